@@ -1,0 +1,73 @@
+"""Markov-Switching Multifractal volatility models, fitted by gradient in JAX."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Loaded on first use, so that `jaxmsm --help` does not wait for JAX.
+_HOMES = {
+    "MSM": "model.msm",
+    "simulate": "model.simulation",
+    "loglik": "filters.api",
+    "filter": "filters.api",
+    "smooth": "filters.api",
+    "particle_loglik": "filters.particle",
+    "read_returns": "io.reader",
+    "load_example": "io.examples",
+    "FitResult": "analysis.result",
+    "PanelResult": "analysis.panel",
+    "fit": "analysis.fitting",
+    "fit_many": "analysis.fitting",
+    "load": "analysis.panel",
+    "select_k": "analysis.selection",
+    "backtest": "analysis.backtesting",
+}
+_MODULES = ("errors", "metrics")
+
+__all__ = [
+    "MSM",
+    "FitResult",
+    "PanelResult",
+    "backtest",
+    "errors",
+    "filter",
+    "fit",
+    "fit_many",
+    "load",
+    "load_example",
+    "loglik",
+    "metrics",
+    "particle_loglik",
+    "read_returns",
+    "select_k",
+    "simulate",
+    "smooth",
+]
+
+if TYPE_CHECKING:
+    from jaxmsm import errors, metrics
+    from jaxmsm.analysis.backtesting import backtest
+    from jaxmsm.analysis.fitting import fit, fit_many
+    from jaxmsm.analysis.panel import PanelResult, load
+    from jaxmsm.analysis.result import FitResult
+    from jaxmsm.analysis.selection import select_k
+    from jaxmsm.filters.api import filter, loglik, smooth
+    from jaxmsm.filters.particle import particle_loglik
+    from jaxmsm.io.examples import load_example
+    from jaxmsm.io.reader import read_returns
+    from jaxmsm.model.msm import MSM
+    from jaxmsm.model.simulation import simulate
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"jaxmsm.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxmsm' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"jaxmsm.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

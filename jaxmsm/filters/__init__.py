@@ -1,0 +1,1 @@
+"""Filters behind one interface, and the scans that drive them."""

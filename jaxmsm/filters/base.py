@@ -1,0 +1,104 @@
+"""The interface of a filter.
+
+Apart from `dynamics` and `initial`, every array has a last axis of *lanes*: independent problems,
+such as assets, starts or dates. Keeping it last lets the CPU vectorise across them.
+Components are always ordered slowest first.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+Belief: TypeAlias = PyTree
+Dynamics: TypeAlias = PyTree
+Weights: TypeAlias = Float[Array, "S lanes"]
+PerLane: TypeAlias = Float[Array, " lanes"]
+PerComponent: TypeAlias = Float[Array, "k D lanes"]
+
+
+@dataclass(frozen=True)
+class Filter(ABC):
+    k: int
+    D: int
+
+    name: ClassVar[str]
+    # The largest `size` that is accepted.
+    max_size: ClassVar[int]
+
+    @property
+    @abstractmethod
+    def is_exact(self) -> bool:
+        """Whether the result is exact whatever the parameters."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """Numbers that one step holds, per lane. Must not allocate."""
+
+    @property
+    @abstractmethod
+    def cost(self) -> int:
+        """Rough multiply-adds per step and lane. Must not allocate."""
+
+    @property
+    def fusable(self) -> bool:
+        """Whether the steps keep to the operations that `fusion` allows."""
+        return False
+
+    @property
+    def cpu_lanes(self) -> int:
+        """How many lanes one CPU core runs best."""
+        return 1
+
+    @abstractmethod
+    def dynamics(self, transitions: Float[Array, "k D D"]) -> Dynamics:
+        """Whatever `predict` needs from the components' transition matrices."""
+
+    @abstractmethod
+    def initial(self, probs: Float[Array, " D"]) -> Belief:
+        """The stationary law."""
+
+    @abstractmethod
+    def predict(self, dynamics: Dynamics, belief: Belief) -> Belief: ...
+
+    @abstractmethod
+    def update(self, predicted: Belief, weights: Weights) -> tuple[Belief, PerLane]:
+        """The posterior and the normaliser, given each sector's density."""
+
+    def pullback(
+        self, dynamics: Dynamics, belief: Belief, weights: Weights, posterior_bar: Belief
+    ) -> tuple[Dynamics, Belief, Weights]:
+        """Gradient of log(normaliser) + <posterior_bar, posterior> in the inputs of one step.
+
+        Autodiff serves any filter that is not `fusable`; the others write it out.
+        """
+        (_, normaliser), pull = jax.vjp(
+            lambda d, b, w: self.update(self.predict(d, b), w), dynamics, belief, weights
+        )
+        return pull((posterior_bar, jnp.reciprocal(normaliser)))
+
+    @abstractmethod
+    def sector_law(self, belief: Belief) -> Weights: ...
+
+    @abstractmethod
+    def marginals(self, belief: Belief) -> PerComponent: ...
+
+    @abstractmethod
+    def modal_state(self, belief: Belief) -> Int[Array, "k lanes"]:
+        """The most probable labelled state."""
+
+    @abstractmethod
+    def expect_product(self, belief: Belief, factors: PerComponent) -> PerLane:
+        """E[prod_l factors[l, value of component l]]."""
+
+    @abstractmethod
+    def combine(self, past: Belief, future: Belief, stationary: Belief) -> Belief:
+        """The law proportional to past * future / stationary, for smoothing."""
+
+    @abstractmethod
+    def sample(self, belief: Belief, key: PRNGKeyArray, paths: int) -> Int[Array, "paths k"]:
+        """States drawn from a belief that has no lane axis."""

@@ -1,0 +1,73 @@
+"""From a method's name to a filter that fits in memory."""
+
+import warnings
+
+from jaxmsm.errors import ApproximationWarning, InputError
+from jaxmsm.filters.base import Filter
+from jaxmsm.filters.dense import DenseFilter
+from jaxmsm.filters.exact import ExactFilter
+from jaxmsm.filters.grouped import GroupedFilter
+from jaxmsm.filters.nested import NestedFilter
+from jaxmsm.filters.sector import SectorFilter
+from jaxmsm.limits import check_choice
+from jaxmsm.model.checks import concrete
+from jaxmsm.model.msm import MSM
+from jaxmsm.model.rates import tied_groups
+
+FILTERS: dict[str, type[Filter]] = {
+    kind.name: kind for kind in (ExactFilter, NestedFilter, SectorFilter, GroupedFilter, DenseFilter)
+}
+METHODS = ("auto", *FILTERS)
+
+# Multiply-adds per step that `auto` will spend. docs/filters.md gives the evidence.
+_EXACT_BUDGET = 250_000
+_NESTED_BUDGET = 5_000_000
+
+
+def choose_filter(method: str, k: int, D: int, groups: tuple[int, ...] | None = None) -> Filter:
+    check_choice("method", method, METHODS)
+    if method == "auto":
+        kernel = _affordable(k, D)
+    elif method != "grouped":
+        kernel = FILTERS[method](k, D)
+    elif groups is None:
+        raise InputError(
+            "method='grouped' must know which rates are equal. "
+            "Build the model with MSM.from_rates(..., groups=[sizes]), or fix b at 1 in a fit."
+        )
+    else:
+        kernel = GroupedFilter(k, D, groups)
+    if kernel.size > kernel.max_size:
+        fitting = [
+            kind.name
+            for kind in (ExactFilter, NestedFilter, SectorFilter)
+            if kind(k, D).size <= kind.max_size
+        ]
+        raise InputError(
+            f"k = {k} with D = {D} is too large for method={kernel.name!r}, which can hold {kernel.max_size:,} "
+            f"numbers a step. Lower k or D{f', or use method={fitting[0]!r}' if fitting else ''}."
+        )
+    if method == "auto" and isinstance(kernel, SectorFilter):
+        warnings.warn(
+            f"k = {k} with D = {D} is too costly for the exact and nested filters, so auto falls back to sector, "
+            "the least accurate: its log-likelihood can be off by tens. Name a method to choose for yourself.",
+            ApproximationWarning,
+            stacklevel=4,
+        )
+    return kernel
+
+
+def filter_for(model: MSM, method: str) -> Filter:
+    if not isinstance(model, MSM):
+        raise InputError(f"model must be a jaxmsm.MSM; got {type(model).__name__}.")
+    if model.gamma.ndim != 1:
+        raise InputError("model holds a batch of parameters; map over it with jax.vmap.")
+    known = concrete(model.gamma) if method == "grouped" else None
+    return choose_filter(method, model.k, model.D, model.groups if known is None else tied_groups(known))
+
+
+def _affordable(k: int, D: int) -> Filter:
+    exact, nested = ExactFilter(k, D), NestedFilter(k, D)
+    if exact.cost <= max(_EXACT_BUDGET, min(nested.cost, _NESTED_BUDGET)):
+        return exact
+    return nested if nested.cost <= _NESTED_BUDGET else SectorFilter(k, D)

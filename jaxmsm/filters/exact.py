@@ -1,0 +1,40 @@
+"""The exact filter on all D^k states, with the transition applied a few components at a time."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmsm.filters.kronecker import KroneckerFilter
+
+# Up to here the law stays in a core's cache and narrow factors win; beyond, matrix products do.
+_CACHED_STATES = 2**14
+_NARROW, _WIDE = 4, 32
+
+
+class ExactFilter(KroneckerFilter):
+    name = "exact"
+    max_size = 2**22
+
+    @property
+    def factor_sizes(self) -> tuple[int, ...]:
+        """Components per factor."""
+        width = _NARROW if self.D**self.k <= _CACHED_STATES else _WIDE
+        most = max(1, int(math.log(width + 0.5, self.D)))
+        whole, rest = divmod(self.k, most)
+        return (rest,) * (rest > 0) + (most,) * whole
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return tuple(self.D**size for size in self.factor_sizes)
+
+    @property
+    def members(self) -> Sequence[Int[np.ndarray, "width components"]]:
+        return [np.indices((self.D,) * size).reshape(size, -1).T for size in self.factor_sizes]
+
+    def dynamics(self, transitions: Float[Array, "k D D"]) -> Sequence[Float[Array, "width width"]]:
+        parts = jnp.split(transitions, np.cumsum(self.factor_sizes)[:-1])
+        return tuple(reduce(jnp.kron, part) for part in parts)

@@ -1,0 +1,67 @@
+"""Make `jax.vmap` put its batch on the lane axis, where the filters want it, instead of first."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+
+def add_lane(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x[..., None], tree)
+
+
+def drop_lane(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x[..., 0], tree)
+
+
+def lane_count(tree: PyTree) -> int:
+    return jax.tree.leaves(tree)[0].shape[-1]
+
+
+def vmap_as_lanes(function: Callable[[PyTree], PyTree], cpu_lanes: int) -> Callable[[PyTree], PyTree]:
+    """Wrap a function whose every input and output has a last axis of lanes."""
+
+    @jax.custom_batching.custom_vmap
+    def merged(tree: PyTree) -> PyTree:
+        if lane_count(tree) <= cpu_lanes:
+            return function(tree)
+        # A CPU wants few enough lanes to stay in cache; an accelerator wants them all at once.
+        return jax.lax.platform_dependent(
+            tree, cpu=partial(_in_chunks, function, cpu_lanes), default=function
+        )
+
+    @merged.def_vmap
+    def merge_batch(size: int, batched: list[PyTree], tree: PyTree) -> tuple[PyTree, PyTree]:
+        def fold(x: Array, has_batch: bool) -> Array:
+            return _join(x if has_batch else jnp.broadcast_to(x, (size, *x.shape)))
+
+        result = merged(jax.tree.map(fold, tree, batched[0]))
+        return jax.tree.map(partial(_split, size), result), jax.tree.map(lambda _: True, result)
+
+    # custom_vmap has no reverse mode, so derivatives go around it.
+    wrapped = jax.custom_jvp(lambda tree: merged(tree))
+    wrapped.defjvp(partial(jax.jvp, function))
+    return wrapped
+
+
+def _join(x: Array) -> Array:
+    return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], x.shape[0] * x.shape[-1])
+
+
+def _split(parts: int, x: Array) -> Array:
+    return jnp.moveaxis(x.reshape(*x.shape[:-1], parts, x.shape[-1] // parts), -2, 0)
+
+
+def _in_chunks(function: Callable[[PyTree], PyTree], width: int, tree: PyTree) -> Any:
+    lanes = lane_count(tree)
+    chunks = -(-lanes // width)
+
+    def chunked(x: Array) -> Array:
+        return _split(
+            chunks, jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, chunks * width - lanes)], mode="edge")
+        )
+
+    return jax.tree.map(lambda x: _join(x)[..., :lanes], jax.lax.map(function, jax.tree.map(chunked, tree)))

@@ -1,0 +1,179 @@
+"""The nested filter: each component's law given the sector of all the slower ones.
+
+Its update is exact. Its prediction projects back onto that family, which loses nothing when k <= 2 or
+all rates are equal, and little otherwise. docs/methods.md has the derivation.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmsm.filters.base import PerLane, Weights
+from jaxmsm.filters.cascade import (
+    Above,
+    Below,
+    CascadeFilter,
+    Chances,
+    StackedChances,
+    propagate,
+    shrink,
+    spread,
+)
+from jaxmsm.filters.fusion import add, keep, reciprocal, total
+from jaxmsm.filters.levels import Stage, by_stage, empty_sector, sweep
+from jaxmsm.filters.occupation import sector_count
+
+# The joint law of the old and the new sector of the components so far.
+Joint: TypeAlias = Float[Array, "old new lanes"]
+Transition: TypeAlias = Float[Array, "D D lanes"]
+_JOINT_AXES = (0, 1)
+
+
+class _Predicted(NamedTuple):
+    """What one level of the prediction leaves for its pullback."""
+
+    joint: Joint
+    old_value: Chances  # law of the component's old value, given the new sector below
+    inverse_mass: Below
+
+
+class NestedFilter(CascadeFilter):
+    name = "nested"
+    max_size = 2**23
+
+    @property
+    def is_exact(self) -> bool:
+        return self.k <= 2
+
+    @property
+    def size(self) -> int:
+        return sum(sector_count(level, self.D) ** 2 for level in range(self.k))
+
+    @property
+    def cost(self) -> int:
+        return self.D * (self.D + 2) * self.size
+
+    def dynamics(self, transitions: Float[Array, "k D D"]) -> Sequence[Array]:
+        return by_stage(self.stages, transitions)
+
+    def initial(self, probs: Float[Array, " D"]) -> Sequence[Array]:
+        return tuple(jnp.broadcast_to(probs[:, None], (s.count, self.D, s.below)) for s in self.stages)
+
+    def chances(self, belief: StackedChances) -> StackedChances:
+        return belief
+
+    def _predict_level(
+        self, stage: Stage, joint: Joint, chances: Chances, transition: Transition
+    ) -> tuple[Joint | None, tuple[Chances, _Predicted]]:
+        values = range(self.D)
+        joint = keep(joint)
+        mass = keep(total(joint[None], chances[:, :, None], axis=1))
+        inverse_mass = reciprocal(total(mass))
+        old_value = keep(mass * inverse_mass)
+        output = keep(propagate(old_value, transition)), _Predicted(joint, old_value, inverse_mass)
+        if stage.stop == self.k:
+            return None, output
+        bordered, odds = stage.halo(joint, _JOINT_AXES), stage.halo(chances, axes=(1,))
+        moved = [
+            add(transition[i, j] * stage.from_below(bordered, j, axis=1) for j in values) for i in values
+        ]
+        if self.D > 2:
+            moved = keep(moved)
+        return add(
+            stage.from_below(odds[i], i)[:, None] * stage.from_below(moved[i], i) for i in values
+        ), output
+
+    def _predict(
+        self, dynamics: Sequence[Array], belief: StackedChances
+    ) -> tuple[StackedChances, Sequence[_Predicted]]:
+        start = empty_sector(belief[0], rank=2)
+        _, outputs = sweep(self.stages, self._predict_level, start, belief, dynamics, axes=_JOINT_AXES)
+        predicted, leftovers = zip(*outputs, strict=True)
+        return predicted, leftovers
+
+    def predict(self, dynamics: Sequence[Array], belief: StackedChances) -> StackedChances:
+        return self._predict(dynamics, belief)[0]
+
+    def _ratios(self, predicted: StackedChances, weights: Weights) -> tuple[PerLane, StackedChances]:
+        """The normaliser, and at each level B_l(n + e_j) / B_(l-1)(n)."""
+
+        def level(stage: Stage, above: Above, chances: Chances) -> tuple[Below, Chances]:
+            below = shrink(stage, above, chances)
+            ahead = keep(jnp.stack([stage.from_above(above, j) for j in range(self.D)]))
+            return below, ahead * keep(reciprocal(below))
+
+        bottom, ratios = sweep(self.stages, level, weights, predicted, down=True)
+        return bottom[0], ratios
+
+    def update(self, predicted: StackedChances, weights: Weights) -> tuple[StackedChances, PerLane]:
+        normaliser, ratios = self._ratios(predicted, weights)
+        return tuple(chance * ratio for chance, ratio in zip(predicted, ratios, strict=True)), normaliser
+
+    def pullback(
+        self,
+        dynamics: Sequence[Array],
+        belief: StackedChances,
+        weights: Weights,
+        posterior_bar: StackedChances,
+    ) -> tuple[Sequence[Array], StackedChances, Weights]:
+        predicted, leftovers = self._predict(dynamics, belief)
+        ratios = keep(self._ratios(predicted, weights)[1])
+        log_weights_bar, predicted_bar = sweep(
+            self.stages, self._update_level_pullback, empty_sector(weights), predicted, ratios, posterior_bar
+        )
+        _, bars = sweep(
+            self.stages,
+            self._predict_level_pullback,
+            None,
+            *(belief, dynamics, leftovers, predicted_bar),
+            down=True,
+            axes=_JOINT_AXES,
+        )
+        dynamics_bar, belief_bar = zip(*bars, strict=True)
+        return dynamics_bar, belief_bar, log_weights_bar * reciprocal(weights)
+
+    def _update_level_pullback(
+        self, stage: Stage, log_below_bar: Below, chances: Chances, ratios: Chances, posterior_bar: Chances
+    ) -> tuple[Above, Chances]:
+        """The carry is the gradient in log B, which stays of order one where B itself is tiny."""
+        centre = keep(log_below_bar - total(posterior_bar, chances, ratios))
+        chances_bar = keep((posterior_bar + centre) * ratios)
+        return spread(stage, chances_bar * chances), chances_bar
+
+    def _predict_level_pullback(
+        self,
+        stage: Stage,
+        above_bar: Joint | None,
+        chances: Chances,
+        transition: Transition,
+        left: _Predicted,
+        predicted_bar: Chances,
+    ) -> tuple[Joint, tuple[Transition, Chances]]:
+        values = range(self.D)
+        old_value_bar = keep(propagate(predicted_bar, jnp.swapaxes(transition, 0, 1)))
+        mass_bar = keep((old_value_bar - total(old_value_bar, left.old_value)) * left.inverse_mass)
+        # Per old value i: the gradient in joint(old, new) * chances[i](old).
+        paths_bar = [mass_bar[i][None] for i in values]
+        chances_bar = total(left.joint[None], mass_bar[:, None], axis=2)
+        transition_bar = left.old_value[:, None] * predicted_bar
+        if above_bar is not None:
+            ahead = [
+                [stage.from_above(stage.from_above(above_bar, i), j, axis=1) for j in values] for i in values
+            ]
+            flows = [keep([total(left.joint, x, axis=1) for x in row]) for row in ahead]
+            flow = keep(jnp.stack([jnp.stack(row) for row in flows]))
+            paths_bar = [
+                add([paths_bar[i], *(transition[i, j] * ahead[i][j] for j in values)]) for i in values
+            ]
+            chances_bar = keep(chances_bar) + total(flow, transition[:, :, None], axis=1)
+            transition_bar = transition_bar + flow * chances[:, None]
+        joint_bar = add(chances[i][:, None] * paths_bar[i] for i in values)
+        return keep(joint_bar), (total(transition_bar, axis=2), chances_bar)
+
+    def combine(
+        self, past: StackedChances, future: StackedChances, stationary: StackedChances
+    ) -> StackedChances:
+        product = tuple(p * f / s for p, f, s in zip(past, future, stationary, strict=True))
+        return self.update(product, jnp.ones((self.stages[-1].above, past[0].shape[-1]), past[0].dtype))[0]

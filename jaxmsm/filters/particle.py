@@ -1,0 +1,76 @@
+"""A bootstrap particle filter: an approximation that shares no recursion with the other filters."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxmsm.filters.api import check_returns
+from jaxmsm.filters.problem import Emission, Observations, log_densities, observe
+from jaxmsm.limits import check_count, check_result_size
+from jaxmsm.model.msm import MSM, log_multiplier
+from jaxmsm.model.simulation import as_key, draw_values, switch
+
+
+class ParticleEstimate(NamedTuple):
+    """The mean of independent runs, its standard error, and the runs.
+
+    Each run is unbiased for the likelihood, so its log is biased low, by about half the runs' variance.
+    The standard error does not include that bias.
+    """
+
+    loglik: Float[Array, ""]
+    std_err: Float[Array, ""]
+    runs: Float[Array, " runs"]
+
+
+def particle_loglik(
+    model: MSM, returns: Any, key: PRNGKeyArray | int = 0, particles: int = 2000, runs: int = 8
+) -> ParticleEstimate:
+    """Estimate the log-likelihood by simulation. Not differentiable."""
+    particles, runs = check_count("particles", particles, 2, 10**7), check_count("runs", runs, 2, 10**4)
+    check_result_size("The particles", 8 * particles * model.k, "Use fewer particles.")
+    values = _runs(model, check_returns(model, returns), jax.random.split(as_key(key), runs), particles)
+    return ParticleEstimate(values.mean(), values.std(ddof=1) / runs**0.5, values)
+
+
+@partial(jax.jit, static_argnames="particles")
+def _runs(
+    model: MSM, returns: Float[Array, " T"], keys: PRNGKeyArray, particles: int
+) -> Float[Array, " runs"]:
+    observations = observe(model, returns, jnp.zeros((), returns.dtype))[0]
+
+    def step(cloud: tuple[Array, Array], inputs: tuple[Observations, PRNGKeyArray]) -> tuple[Any, Array]:
+        switch_key, resample_key = jax.random.split(inputs[1])
+        states = switch(model, switch_key, cloud[0])
+        emission = Emission(log_multiplier(model, states) / 2, model.density)
+        log_weights = cloud[1] + log_densities(emission, jax.tree.map(lambda x: x[None], inputs[0]))[0]
+        score = logsumexp(log_weights)
+        log_weights = log_weights - score
+        # Resampling thins out the slow components' values, so it waits until the weights are uneven.
+        uneven = jnp.exp(2 * log_weights).sum() * particles > 2
+        return jax.lax.cond(
+            uneven, _resample, lambda *kept: kept[:2], states, log_weights, resample_key
+        ), score
+
+    def run(key: PRNGKeyArray) -> Array:
+        start_key, step_key = jax.random.split(key)
+        even = jnp.full(particles, -jnp.log(particles), returns.dtype)
+        cloud = draw_values(model, start_key, (particles, model.k)), even
+        return jax.lax.scan(step, cloud, (observations, jax.random.split(step_key, len(returns))))[1].sum()
+
+    return jax.lax.map(run, keys)
+
+
+def _resample(
+    states: Int[Array, "n k"], log_weights: Float[Array, " n"], key: PRNGKeyArray
+) -> tuple[Array, Array]:
+    """Systematic resampling."""
+    count = len(states)
+    chosen = jnp.searchsorted(
+        jnp.cumsum(jnp.exp(log_weights))[:-1], (jnp.arange(count) + jax.random.uniform(key)) / count
+    )
+    return states[chosen], jnp.full_like(log_weights, -jnp.log(count))

@@ -1,0 +1,108 @@
+"""A model and its returns, put in the form that every filter takes."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxmsm.filters.base import Belief, Dynamics, Filter
+from jaxmsm.filters.occupation import sectors
+from jaxmsm.model.densities import Density
+from jaxmsm.model.msm import MSM
+from jaxmsm.model.rates import transition_matrices
+
+
+class FilterState(NamedTuple):
+    """All that a filter carries from one return to the next."""
+
+    belief: Belief
+    leverage_level: Float[Array, ""]
+
+
+class Emission(NamedTuple):
+    log_scale: Float[Array, "S *lanes"]  # of each sector, in sigmas
+    density: Density
+
+
+class Observations(NamedTuple):
+    """Masks are floats, so that one pytree type serves values and gradients alike."""
+
+    shock: Float[Array, "T *lanes"]  # demeaned return over `log_unit`'s scale; zero where missing
+    log_unit: Float[Array, "T *lanes"]  # log sigma + L / 2
+    seen: Float[Array, "T *lanes"]
+    half_tick: Float[Array, "T *lanes"] | None  # on the shock's scale; zero where not censored
+
+
+class Problem(NamedTuple):
+    dynamics: Dynamics
+    belief: Belief
+    emission: Emission
+    observations: Observations
+
+
+def slowest_first(model: MSM) -> Int[Array, " k"]:
+    """The order in which filters hold the components."""
+    return jnp.argsort(jax.lax.stop_gradient(model.gamma))
+
+
+def stationary_state(kernel: Filter, model: MSM) -> FilterState:
+    return FilterState(kernel.initial(model.probs), jnp.zeros((), model.probs.dtype))
+
+
+def sector_log_scale(model: MSM) -> Float[Array, " S"]:
+    """log (M_1 ... M_k)^(1/2) of each sector."""
+    return (sectors(model.k, model.D).astype(model.m.dtype) * jnp.log(model.m)).sum(1) / 2
+
+
+def observe(
+    model: MSM, returns: Float[Array, " T"], leverage_level: Float[Array, ""]
+) -> tuple[Observations, Float[Array, " T+1"]]:
+    """The observations, and the leverage level before each of them and after the last."""
+    seen = ~jnp.isnan(returns)
+    shock = jnp.where(seen, returns - model.mu, 0) / model.sigma
+    levels = jnp.zeros(len(returns) + 1, shock.dtype)
+    if model.leverage is not None:
+        levels = model.leverage.path(leverage_level, shock)
+    shrinkage = jnp.exp(-levels[:-1] / 2)
+    half_tick = None
+    if model.tick is not None:
+        half_tick = jnp.where(returns == 0, model.tick / (2 * model.sigma) * shrinkage, 0)
+    log_unit = jnp.log(model.sigma) + levels[:-1] / 2
+    return Observations(shock * shrinkage, log_unit, seen.astype(shock.dtype), half_tick), levels
+
+
+def pose(
+    kernel: Filter, model: MSM, returns: Float[Array, " T"], start: FilterState | None = None
+) -> tuple[Problem, Float[Array, " T+1"]]:
+    """The problem, and the path of the leverage level."""
+    start = stationary_state(kernel, model) if start is None else start
+    observations, levels = observe(model, returns, start.leverage_level)
+    dynamics = kernel.dynamics(transition_matrices(model.gamma[slowest_first(model)], model.probs))
+    return Problem(
+        dynamics, start.belief, Emission(sector_log_scale(model), model.density), observations
+    ), levels
+
+
+def log_densities(emission: Emission, observations: Observations) -> Float[Array, "T S *lanes"]:
+    """Log density of each return in each sector, or zero where the return is missing."""
+    shock, log_unit, seen, half_tick = jax.tree.map(lambda x: x[:, None], observations)
+    precision = jnp.exp(-emission.log_scale)
+    log_density = emission.density.log_pdf(shock * precision) - emission.log_scale
+    if half_tick is not None:
+        censored = half_tick > 0
+        radius = jnp.where(censored, half_tick, 1)
+        mass = emission.density.mass((shock - radius) * precision, (shock + radius) * precision)
+        # The floor is for an interval far out in one tail, whose mass rounds to zero.
+        floor = jnp.sqrt(jnp.finfo(mass.dtype).tiny) ** 0.5
+        log_density = jnp.where(censored, jnp.log(jnp.maximum(mass, floor) / (2 * radius)), log_density)
+    return (log_density - log_unit) * seen
+
+
+def sector_weights(
+    emission: Emission, observations: Observations
+) -> tuple[Float[Array, "T S *lanes"], Float[Array, "T *lanes"]]:
+    """Densities over their largest, so that no return underflows them all, and the log of that largest."""
+    log_density = log_densities(emission, observations)
+    peak = jax.lax.stop_gradient(log_density).max(1)
+    return jnp.exp(log_density - peak[:, None]), peak

@@ -1,0 +1,140 @@
+"""The scans over time that drive every filter.
+
+Time is cut into blocks. Densities are computed a block at a time, outside the sequential loop, and
+the gradient keeps one belief per block and recomputes the rest, so memory grows slowly with T.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxmsm.filters.base import Belief, Dynamics, Filter
+from jaxmsm.filters.fusion import fused, pad
+from jaxmsm.filters.problem import Observations, Problem, sector_weights
+
+# Numbers stored for the steps of one block, and for the checkpoints of all blocks.
+_BLOCK_NUMBERS = 2**19
+_CHECKPOINT_NUMBERS = 2**25
+
+
+def block_length(problem: Problem) -> int:
+    steps = len(problem.observations.shock)
+    belief = sum(x.size for x in jax.tree.leaves(problem.belief))
+    per_step = belief + 2 * problem.emission.log_scale.size
+    # Longer blocks mean fewer checkpoints; the square root balances the two.
+    needed = min(math.isqrt(steps), steps * belief // _CHECKPOINT_NUMBERS)
+    blocks = -(-steps // max(_BLOCK_NUMBERS // per_step, needed, 1))
+    return -(-steps // blocks)
+
+
+def into_blocks(tree: PyTree, length: int) -> PyTree:
+    """Split the time axis. The padding is zero, which reads as a missing return."""
+    return jax.tree.map(lambda x: pad(x, 0, -len(x) % length).reshape(-1, length, *x.shape[1:]), tree)
+
+
+def from_blocks(tree: PyTree, steps: int) -> PyTree:
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:steps], tree)
+
+
+def forward(kernel: Filter, record: Callable[[Belief, Belief, Belief], PyTree]) -> Callable[..., Any]:
+    """A loop from (dynamics, belief, weights) to the last posterior, the records and the normalisers.
+
+    `record` picks what to keep of each step's prior, predicted and posterior belief.
+    """
+
+    def loop(dynamics: Dynamics, belief: Belief, weights: Float[Array, "block S lanes"]) -> Any:
+        def step(prior: Belief, weight: Array) -> tuple[Belief, tuple[PyTree, Array]]:
+            predicted = kernel.predict(dynamics, prior)
+            posterior, normaliser = kernel.update(predicted, weight)
+            return posterior, (record(prior, predicted, posterior), normaliser)
+
+        return jax.lax.scan(step, belief, weights)
+
+    return fused(loop, kernel.fusable)
+
+
+def _backward(kernel: Filter) -> Callable[..., Any]:
+    def loop(dynamics: Dynamics, bars: tuple[Dynamics, Belief], beliefs: Belief, weights: Array) -> Any:
+        def step(
+            bars: tuple[Dynamics, Belief], inputs: tuple[Belief, Array]
+        ) -> tuple[tuple[Dynamics, Belief], Array]:
+            dynamics_bar, belief_bar, weights_bar = kernel.pullback(dynamics, *inputs, bars[1])
+            return (jax.tree.map(jnp.add, bars[0], dynamics_bar), belief_bar), weights_bar
+
+        return jax.lax.scan(step, bars, (beliefs, weights), reverse=True)
+
+    return fused(loop, kernel.fusable)
+
+
+def log_scores(normalisers: Array, peaks: Array, block: Observations) -> Float[Array, "block lanes"]:
+    return jnp.where(block.seen > 0, jnp.log(normalisers) + peaks, 0)
+
+
+def _still_observed(blocks: Observations) -> Bool[Array, " blocks"]:
+    return jax.lax.cummax(blocks.seen.max((1, 2)), reverse=True) > 0
+
+
+def _scan_blocks(
+    body: Callable[..., Any], carry: PyTree, inputs: PyTree, needed: Array, reverse: bool = False
+) -> Any:
+    """A scan that skips the blocks that are not `needed`, so that padding a series costs nothing."""
+    if len(needed) == 1:
+        return jax.lax.scan(body, carry, inputs)
+    body = jax.jit(body)
+    shapes = body.eval_shape(carry, jax.tree.map(lambda x: x[0], inputs))[1]
+
+    def skip(carry: PyTree, _: PyTree) -> tuple[PyTree, PyTree]:
+        return carry, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+    return jax.lax.scan(
+        lambda c, x: jax.lax.cond(x[0], body, skip, c, x[1]), carry, (needed, inputs), reverse=reverse
+    )
+
+
+def scores_and_checkpoints(kernel: Filter, problem: Problem, blocks: Observations) -> tuple[Array, Belief]:
+    loop = forward(kernel, lambda *_: None)
+
+    def body(belief: Belief, block: Observations) -> tuple[Belief, tuple[Array, Belief]]:
+        weights, peaks = sector_weights(problem.emission, block)
+        after, (_, normalisers) = loop(problem.dynamics, belief, weights)
+        return after, (log_scores(normalisers, peaks, block), belief)
+
+    return _scan_blocks(body, problem.belief, blocks, _still_observed(blocks))[1]
+
+
+@partial(jax.jit, static_argnums=0)
+def scores(kernel: Filter, problem: Problem) -> Float[Array, "T lanes"]:
+    """The log predictive density of each return."""
+    blocks = into_blocks(problem.observations, block_length(problem))
+    return from_blocks(scores_and_checkpoints(kernel, problem, blocks)[0], len(problem.observations.shock))
+
+
+@partial(jax.jit, static_argnums=0)
+def scores_and_gradient(kernel: Filter, problem: Problem) -> tuple[Float[Array, "T lanes"], Problem]:
+    """The scores, and the gradient of each lane's total in every part of the problem."""
+    blocks = into_blocks(problem.observations, block_length(problem))
+    if len(blocks.shock) == 1:
+        checkpoints = jax.tree.map(lambda x: x[None], problem.belief)
+    else:
+        checkpoints = scores_and_checkpoints(kernel, problem, blocks)[1]
+
+    def body(bars: PyTree, inputs: tuple[Belief, Observations]) -> tuple[PyTree, tuple[Array, Observations]]:
+        checkpoint, block = inputs
+        weights, pull, peaks = jax.vjp(sector_weights, problem.emission, block, has_aux=True)
+        _, (beliefs, normalisers) = forward(kernel, lambda prior, *_: prior)(
+            problem.dynamics, checkpoint, weights
+        )
+        filter_bars, weights_bar = _backward(kernel)(problem.dynamics, bars[:2], beliefs, weights)
+        emission_bar, block_bar = pull(weights_bar)
+        bars = (*filter_bars, jax.tree.map(jnp.add, bars[2], emission_bar))
+        return bars, (log_scores(normalisers, peaks, block), block_bar)
+
+    zeros = jax.tree.map(jnp.zeros_like, problem[:3])
+    bars, outputs = _scan_blocks(body, zeros, (checkpoints, blocks), _still_observed(blocks), reverse=True)
+    step_scores, observations_bar = from_blocks(outputs, len(problem.observations.shock))
+    return step_scores, Problem(*bars, observations_bar)

@@ -1,0 +1,105 @@
+"""Hameedi's sector filter (Algorithm 1), in division-free form.
+
+The belief is the k marginals. Each update is exact for one step but forgets the dependence that the
+observation creates, so the filter is exact only at k = 1.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmsm.filters.base import PerComponent, PerLane, Weights
+from jaxmsm.filters.cascade import Above, Below, CascadeFilter, Chances, StackedChances, propagate, shrink
+from jaxmsm.filters.fusion import add, keep, reciprocal, total
+from jaxmsm.filters.levels import Stage, by_stage, sweep
+
+
+class SectorFilter(CascadeFilter):
+    name = "sector"
+    max_size = 2**23
+
+    @property
+    def is_exact(self) -> bool:
+        return self.k == 1
+
+    @property
+    def size(self) -> int:
+        return math.comb(self.k + self.D, self.D)
+
+    @property
+    def cost(self) -> int:
+        return 3 * self.D * self.size
+
+    def dynamics(self, transitions: Float[Array, "k D D"]) -> Float[Array, "k D D"]:
+        return transitions
+
+    def initial(self, probs: Float[Array, " D"]) -> Float[Array, "k D"]:
+        return jnp.broadcast_to(probs, (self.k, self.D))
+
+    def chances(self, belief: PerComponent) -> StackedChances:
+        return by_stage(self.stages, belief[:, :, None])
+
+    def predict(self, dynamics: Float[Array, "k D D lanes"], belief: PerComponent) -> PerComponent:
+        return keep(propagate(belief[:, :, None], dynamics)[:, :, 0])
+
+    def _evidence(self, predicted: PerComponent, weights: Weights) -> tuple[PerComponent, PerLane, Weights]:
+        """The density given each component's value, the normaliser, and the predicted sector law.
+
+        The first is the leave-one-out law summed against the weights, without forming that law.
+        """
+
+        def level(stage: Stage, above: Above, chances: Chances, law: Below) -> tuple[Below, Array]:
+            given_value = [total(law, stage.from_above(above, j)) for j in range(self.D)]
+            return shrink(stage, above, chances), jnp.stack(keep(given_value))
+
+        chances = self.chances(predicted)
+        sector_law, laws = self.prefix_laws(chances)
+        bottom, evidence = sweep(self.stages, level, weights, chances, laws, down=True)
+        return keep(jnp.concatenate(evidence)), bottom[0], sector_law
+
+    def update(self, predicted: PerComponent, weights: Weights) -> tuple[PerComponent, PerLane]:
+        evidence, normaliser, _ = self._evidence(predicted, weights)
+        return predicted * evidence * keep(reciprocal(normaliser)), normaliser
+
+    def pullback(
+        self, dynamics: Array, belief: PerComponent, weights: Weights, posterior_bar: PerComponent
+    ) -> tuple[Array, PerComponent, Weights]:
+        # The evidence is the normaliser's gradient, so by symmetry of second derivatives
+        # one forward derivative of it does the work of the reverse one.
+        predicted = self.predict(dynamics, belief)
+        (evidence, normaliser, law), (evidence_dot, normaliser_dot, law_dot) = jax.jvp(
+            lambda marginals: self._evidence(marginals, weights),
+            (predicted,),
+            (keep(posterior_bar * predicted),),
+        )
+        inverse = keep(reciprocal(normaliser))
+        shared = keep(1 - normaliser_dot * inverse)
+        predicted_bar = keep((evidence * (posterior_bar + shared) + evidence_dot) * inverse)
+        return (
+            belief[:, :, None] * predicted_bar[:, None],
+            add(dynamics[:, :, j] * predicted_bar[:, None, j] for j in range(self.D)),
+            (law * shared + law_dot) * inverse,
+        )
+
+    def marginals(self, belief: PerComponent) -> PerComponent:
+        return belief
+
+    def expect_product(self, belief: PerComponent, factors: PerComponent) -> PerLane:
+        return (belief * factors).sum(1).prod(0)
+
+    def combine(self, past: PerComponent, future: PerComponent, stationary: PerComponent) -> PerComponent:
+        product = past * future / stationary
+        return product / product.sum(1, keepdims=True)
+
+    def leave_one_out(self, belief: PerComponent) -> Float[Array, "k S_below lanes"]:
+        """For each component, the sector law of the other k - 1."""
+        # A component that is certain to take the last value leaves the table's rows where they are.
+        absent = (jnp.arange(self.D) == self.D - 1)[:, None]
+
+        def without(component: Array) -> Array:
+            others = jnp.where((jnp.arange(self.k) == component)[:, None, None], absent, belief)
+            return self.sector_law(others)[: self.stages[-1].below]
+
+        return jax.lax.map(without, jnp.arange(self.k))

@@ -1,0 +1,1 @@
+"""The model: parameters, switching rates, observation densities and simulation."""

@@ -1,0 +1,48 @@
+"""Checks on values that may be JAX tracers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmsm.errors import InputError
+
+Rule = tuple[Callable[[Any], Any], str]
+
+FINITE: Rule = (lambda x: abs(x) < np.inf, "be finite")
+POSITIVE: Rule = (lambda x: (x > 0) & (x < np.inf), "be positive and finite")
+PROBABILITY: Rule = (lambda x: (x >= 0) & (x <= 1), "lie in [0, 1]")
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The numbers in `value`, or None while JAX traces it without them."""
+    if isinstance(value, jax.core.Tracer):
+        # Under grad alone the primal is still known.
+        value = jax.lax.stop_gradient(value)
+    return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+
+
+def parameter(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) -> Float[Array, "..."]:
+    """`value` as a float array, checked against `rule` whenever its numbers are known."""
+    try:
+        with jax.ensure_compile_time_eval():
+            array = jnp.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numeric; got {value!r}.") from error
+    if array.ndim not in ranks:
+        shapes = " or ".join(("a number", "a flat list of numbers")[rank] for rank in ranks)
+        raise InputError(f"{name} must be {shapes}; got shape {array.shape}.")
+    holds, requirement = rule
+    known = concrete(array)
+    if known is not None and not np.all(holds(known)):
+        raise InputError(f"{name} must {requirement}; got {known[~holds(known)].flat[0]:g}.")
+    return array
+
+
+def nan_unless(rule: Rule, value: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Traced values cannot raise, so one that breaks its rule becomes NaN instead of a wrong number."""
+    with jax.ensure_compile_time_eval():
+        return jnp.where(rule[0](value), value, jnp.nan)

@@ -1,0 +1,201 @@
+"""The Markov-Switching Multifractal model."""
+
+from collections.abc import Sequence
+from typing import Any, Self, TypedDict, Unpack
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmsm.errors import InputError
+from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_choice, check_count
+from jaxmsm.model.checks import FINITE, POSITIVE, PROBABILITY, Rule, concrete, nan_unless, parameter
+from jaxmsm.model.densities import DENSITIES, Density
+from jaxmsm.model.leverage import Leverage
+from jaxmsm.model.rates import cascade_rates, tied_groups
+
+Vector = ArrayLike | Sequence[ArrayLike]
+
+_HIGH_MULTIPLIER: Rule = (lambda x: (x > 0) & (x < 2), "lie strictly between 0 and 2")
+_SPACING: Rule = (lambda x: (x >= 1) & (x < np.inf), "be finite and at least 1")
+_ANCHOR: Rule = (lambda x: (x > 0) & (x <= 1), "lie in (0, 1]")
+_PERSISTENCE: Rule = (lambda x: (x >= 0) & (x < 1), "lie in [0, 1)")
+_SUM_TOLERANCE = 1e-4
+
+
+class Observation(TypedDict, total=False):
+    """Keywords that every constructor takes."""
+
+    mu: Vector  # drift: a constant, or one value per return
+    dist: str  # "normal", or "t" with nu
+    nu: ArrayLike
+    lam: ArrayLike  # leverage strength, with theta
+    theta: ArrayLike  # leverage persistence
+    tick: ArrayLike  # score an exact zero return as |x| < tick / 2
+
+
+class MSM(eqx.Module):
+    """x_t = mu_t + sigma (M_1,t ... M_k,t)^(1/2) eps_t.
+
+    Each step, component l is redrawn with probability `gamma[l]` from the values `m`, which have
+    probabilities `probs`. Build one with `binomial`, `multinomial` or `from_rates`. They accept tracers;
+    a traced parameter outside its range cannot raise, and gives NaN results.
+    """
+
+    m: Float[Array, " D"]
+    probs: Float[Array, " D"]
+    gamma: Float[Array, " k"]
+    sigma: Float[Array, ""]
+    mu: Float[Array, "*T"]
+    density: Density
+    leverage: Leverage | None
+    tick: Float[Array, ""] | None
+    # Sizes of the groups of equal rates. Static, so that `grouped` can run where gamma is traced.
+    groups: tuple[int, ...] | None = eqx.field(static=True, default=None)
+
+    @property
+    def k(self) -> int:
+        """Number of components."""
+        return self.gamma.shape[-1]
+
+    @property
+    def D(self) -> int:
+        """Number of values that a component can take."""
+        return self.m.shape[-1]
+
+    @property
+    def unconditional_variance(self) -> Float[Array, ""]:
+        """sigma^2 E[M]^k, which leaves out any leverage factor."""
+        return self.sigma**2 * (self.probs @ self.m) ** self.k
+
+    @classmethod
+    def binomial(
+        cls,
+        k: int,
+        m0: ArrayLike,
+        sigma: ArrayLike,
+        b: ArrayLike,
+        gamma_k: ArrayLike | None = None,
+        *,
+        gamma_1: ArrayLike | None = None,
+        **observation: Unpack[Observation],
+    ) -> Self:
+        """Multipliers m0 and 2 - m0 with equal probability. Give one of gamma_k and gamma_1."""
+        high = _checked("m0", m0, _HIGH_MULTIPLIER)
+        return cls.multinomial(k, [high, 2 - high], None, sigma, b, gamma_k, gamma_1=gamma_1, **observation)
+
+    @classmethod
+    def multinomial(
+        cls,
+        k: int,
+        m: Vector,
+        probs: Vector | None = None,
+        sigma: ArrayLike = 1.0,
+        b: ArrayLike = 2.0,
+        gamma_k: ArrayLike | None = None,
+        *,
+        gamma_1: ArrayLike | None = None,
+        **observation: Unpack[Observation],
+    ) -> Self:
+        """Any multipliers, used as given. `probs` defaults to equal ones."""
+        k = check_count("k", k, 1, MAX_COMPONENTS)
+        if (gamma_k is None) == (gamma_1 is None):
+            raise InputError("Give exactly one of gamma_k (the fastest rate) and gamma_1 (the slowest).")
+        name, anchor, level = ("gamma_k", gamma_k, k) if gamma_1 is None else ("gamma_1", gamma_1, 1)
+        with jax.ensure_compile_time_eval():
+            gamma = cascade_rates(k, _checked("b", b, _SPACING), _checked(name, anchor, _ANCHOR), level)
+        return cls(**_multipliers(m, probs), gamma=gamma, **_observation(sigma, dict(observation)))
+
+    @classmethod
+    def from_rates(
+        cls,
+        gamma: Vector,
+        m: Vector,
+        probs: Vector | None = None,
+        sigma: ArrayLike = 1.0,
+        *,
+        groups: Sequence[int] | None = None,
+        **observation: Unpack[Observation],
+    ) -> Self:
+        """One free rate per component, in any order.
+
+        `groups` gives the sizes of the groups of equal rates, slowest first. Only `method="grouped"`
+        uses it, and it is found from `gamma` unless that is traced.
+        """
+        rates = _checked("gamma", gamma, PROBABILITY, (1,))
+        k = check_count("The number of rates in gamma", len(rates), 1, MAX_COMPONENTS)
+        known = concrete(rates)
+        if groups is not None:
+            groups = tuple(check_count("Each group size", size, 1, k) for size in groups)
+            if sum(groups) != k:
+                raise InputError(f"groups must add up to the {k} rates in gamma; got {groups}.")
+        elif known is not None and len(tied_groups(known)) < k:
+            groups = tied_groups(known)
+        return cls(
+            **_multipliers(m, probs), gamma=rates, **_observation(sigma, dict(observation)), groups=groups
+        )
+
+
+def _checked(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) -> Float[Array, "..."]:
+    return nan_unless(rule, parameter(name, value, rule, ranks))
+
+
+def _multipliers(m: Vector, probs: Vector | None) -> dict[str, Any]:
+    values = _checked("m", m, POSITIVE, (1,))
+    count = check_count("The number of multipliers in m", len(values), 2, MAX_MULTIPLIERS)
+    weights = _checked("probs", [1 / count] * count if probs is None else probs, POSITIVE, (1,))
+    if len(weights) != count:
+        raise InputError(f"probs must have one entry per multiplier; got {len(weights)} for {count}.")
+    with jax.ensure_compile_time_eval():
+        total = _checked("probs", weights.sum(), (lambda x: abs(x - 1) < _SUM_TOLERANCE, "add up to 1"))
+        return {"m": values, "probs": weights / total}
+
+
+def _observation(sigma: ArrayLike, given: dict[str, Any]) -> dict[str, Any]:
+    given = {name: value for name, value in given.items() if value is not None}
+    fields = {
+        "sigma": _checked("sigma", sigma, POSITIVE),
+        "mu": _checked("mu", given.pop("mu", 0.0), FINITE, (0, 1)),
+        "tick": _checked("tick", given.pop("tick"), POSITIVE) if "tick" in given else None,
+        "density": _density(given),
+        "leverage": _leverage(given),
+    }
+    if given:
+        raise InputError(f"This model has no parameter {', '.join(given)}.")
+    return fields
+
+
+def _density(given: dict[str, Any]) -> Density:
+    dist = check_choice("dist", given.pop("dist", "t" if "nu" in given else "normal"), tuple(DENSITIES))
+    shapes = {}
+    for name, shape in DENSITIES[dist].shape_parameters.items():
+        if name not in given:
+            raise InputError(f"dist={dist!r} needs {name}.")
+        shapes[name] = _checked(name, given.pop(name), _above(shape.floor))
+    return DENSITIES[dist](**shapes)
+
+
+def _above(floor: float) -> Rule:
+    return (lambda x: (x > floor) & (x < np.inf), f"be finite and above {floor:g}")
+
+
+def _leverage(given: dict[str, Any]) -> Leverage | None:
+    if ("lam" in given) != ("theta" in given):
+        raise InputError("Leverage needs both lam (its strength) and theta (its persistence).")
+    if "lam" not in given:
+        return None
+    return Leverage(
+        _checked("lam", given.pop("lam"), FINITE), _checked("theta", given.pop("theta"), _PERSISTENCE)
+    )
+
+
+def check_drift_length(model: MSM, length: int) -> None:
+    if model.mu.ndim and len(model.mu) != length:
+        raise InputError(f"mu has {len(model.mu)} values for {length} returns; give one each, or a constant.")
+
+
+def log_multiplier(model: MSM, states: Array) -> Float[Array, "..."]:
+    """log(M_1 ... M_k) for states whose last axis holds an index into `m` per component."""
+    return jnp.log(model.m)[states].sum(-1)

@@ -1,0 +1,51 @@
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = Path(os.environ.get("JAXMSM_REFERENCE_DATA", ROOT.parent / "shared"))
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not (SHARED / "reference").is_dir():
+        pytest.skip("needs the outside reference data: set JAXMSM_REFERENCE_DATA to its folder")
+    return SHARED
+
+
+def percent_returns(prices):
+    return 100 * np.log(prices.dropna()).diff().iloc[1:]
+
+
+@pytest.fixture(scope="session")
+def sp500():
+    from arch.data import sp500
+
+    return percent_returns(sp500.load()["Adj Close"]).rename("sp500")
+
+
+@pytest.fixture(scope="session")
+def reference_series(shared, sp500):
+    prices = pd.read_csv(shared / "data" / "fx_1973_2002.csv", index_col=0, parse_dates=True)
+    return {name: percent_returns(prices[name]) for name in prices} | {"sp500": sp500}
