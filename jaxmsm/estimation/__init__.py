@@ -1,0 +1,1 @@
+"""Maximum likelihood: coordinates, starts, optimisers, covariance and batches. Always in float64."""

@@ -1,0 +1,119 @@
+"""The coordinates that optimisers move in, chosen to make the likelihood close to quadratic.
+
+Returns are standardised first, so one set of bounds serves any units.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmsm.estimation.specification import Specification
+from jaxmsm.model.densities import DENSITIES
+from jaxmsm.model.rates import cascade_rates
+
+_TYPICAL_SAMPLE = 5000
+
+
+class Axis(NamedTuple):
+    low: float
+    high: float
+    spread: float  # a typical standard error, which sizes the first steps
+    decode: Callable[[Any], Any]
+    encode: Callable[[float], float]
+
+
+_AXES = {
+    "m0": Axis(0.002, 5.0, 0.02, lambda x: 1 + jnp.tanh(x), lambda m0: np.arctanh(abs(m0 - 1))),
+    "sigma": Axis(-40.0, 10.0, 0.06, jnp.exp, np.log),
+    "b": Axis(0.0, np.log(1e4), 0.1, jnp.exp, np.log),
+    # The log of the switching intensity. Beyond 20, gamma_k is too close to 1 to carry the slower rates.
+    "gamma_k": Axis(
+        np.log(1e-9), np.log(20), 0.25, lambda x: -jnp.expm1(-jnp.exp(x)), lambda g: np.log(-np.log1p(-g))
+    ),
+    "mu": Axis(-100.0, 100.0, 0.01, lambda x: x, lambda mu: mu),
+    "lam": Axis(-1.5, 1.5, 0.015, lambda x: x, lambda lam: lam),
+    "theta": Axis(0.0, 8.0, 0.3, lambda x: -jnp.expm1(-x), lambda theta: -np.log1p(-theta)),
+}
+# log(m_j / m_(j-1)), kept positive, which is what resolves label switching.
+_GAP = Axis(0.0, 10.0, 0.08, lambda x: x, lambda gap: gap)
+_LOG_ODDS = Axis(-8.0, 8.0, 0.3, lambda x: x, lambda odds: odds)
+
+
+def axis(spec: Specification, name: str) -> Axis:
+    if name in _AXES:
+        return _AXES[name]
+    shape = DENSITIES[spec.dist].shape_parameters.get(name)
+    if shape is not None:
+        return Axis(1 / shape.high, 1 / shape.low, 0.025, lambda x: 1 / x, lambda value: 1 / value)
+    return _GAP if name in spec.multipliers else _LOG_ODDS
+
+
+def bounds(spec: Specification) -> Float[np.ndarray, "2 n"]:
+    return np.array([axis(spec, name)[:2] for name in spec.coordinates]).reshape(-1, 2).T
+
+
+def typical_curvature(spec: Specification, nobs: int) -> Float[np.ndarray, "n n"]:
+    """A guess at the Hessian of the loss, before any has been measured."""
+    names = spec.coordinates
+    steps = np.diag([axis(spec, name).spread for name in names])
+    if "b" in names:
+        b = names.index("b")
+        steps[b, b] = (1.0 if "gamma_k" in names else 0.5) / spec.k
+        if "gamma_k" in names:
+            # The ridge: the data pin the middle rates, so b and gamma_k rise together.
+            steps[names.index("gamma_k"), b] = 0.35
+    return np.linalg.inv(steps @ steps.T) * max(nobs, 200) / _TYPICAL_SAMPLE
+
+
+def _log_level(spec: Specification, params: Mapping[str, Any], log: Callable[[Any], Any]) -> Any:
+    """E[log (M_1 ... M_k)^(1/2)]. The data pin this plus log sigma, so their sum is sigma's coordinate."""
+    if spec.binomial:
+        return spec.k / 4 * log(params["m0"] * (2 - params["m0"]))
+    return (
+        spec.k
+        / 2
+        * sum(params[p] * log(params[m]) for p, m in zip(spec.probabilities, spec.multipliers, strict=True))
+    )
+
+
+def decode(spec: Specification, point: Float[Array, " n"], fixed: Mapping[str, Any]) -> dict[str, Array]:
+    """Every parameter, from the coordinates and the fixed values."""
+    params = {"b": 1.0, **fixed} | {
+        name: axis(spec, name).decode(point[i]) for i, name in enumerate(spec.coordinates)
+    }
+    if not spec.binomial:
+        params |= _decode_multinomial(spec, params)
+    if "sigma" in spec.coordinates:
+        params["sigma"] *= jnp.exp(-_log_level(spec, params, jnp.log))
+    if spec.anchor == "gamma_1":
+        params["gamma_k"] = cascade_rates(spec.k, params["b"], params["gamma_1"], 1)[-1]
+    return {name: jnp.asarray(params[name]) for name in spec.names}
+
+
+def _decode_multinomial(spec: Specification, raw: Mapping[str, Any]) -> dict[str, Any]:
+    free_p, free_m = spec.free(spec.probabilities), spec.free(spec.multipliers)
+    odds = jnp.exp(jnp.array([0.0, *(raw[name] for name in free_p[1:])]))
+    spare = 1 - sum(raw[name] for name in spec.probabilities if name in spec.fixed)
+    params = {**raw, **dict(zip(free_p, spare * odds / odds.sum(), strict=False))}
+    if free_m:
+        weights = {m: params[p] for m, p in zip(spec.multipliers, spec.probabilities, strict=True)}
+        shape = jnp.exp(jnp.cumsum(jnp.array([0.0, *(raw[name] for name in free_m[1:])])))
+        spare = 1 - sum(weights[name] * raw[name] for name in spec.multipliers if name in spec.fixed)
+        values = spare * shape / (shape * jnp.array([weights[name] for name in free_m])).sum()
+        params |= dict(zip(free_m, values, strict=True))
+    return params
+
+
+def encode(spec: Specification, params: Mapping[str, float]) -> Float[np.ndarray, " n"]:
+    """The nearest point within the bounds, given a value for every parameter."""
+    raw = dict(params)
+    raw["sigma"] *= np.exp(_log_level(spec, params, np.log))
+    if not spec.binomial:
+        free_p, free_m = spec.free(spec.probabilities), spec.free(spec.multipliers)
+        raw |= {name: np.log(params[name] / params[free_p[0]]) for name in free_p}
+        raw |= dict(zip(free_m[1:], np.diff(np.log(sorted(params[name] for name in free_m))), strict=True))
+    with np.errstate(divide="ignore"):
+        return np.clip([axis(spec, name).encode(raw[name]) for name in spec.coordinates], *bounds(spec))

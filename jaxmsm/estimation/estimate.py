@@ -1,0 +1,59 @@
+"""The outcome of a fit, as plain numbers in the returns' units."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmsm.estimation.precision import in_float64
+from jaxmsm.estimation.sample import Caution
+from jaxmsm.estimation.specification import Specification
+from jaxmsm.filters.base import Filter
+from jaxmsm.model.msm import MSM
+
+
+@dataclass(frozen=True)
+class Estimate:
+    spec: Specification
+    method: str
+    optimizer: str
+    status: str
+    message: str
+    params: dict[str, float]
+    covariance: Float[np.ndarray, "params params"]
+    cov_type: str | None
+    loglikelihood: float
+    nobs: int
+    zeros: str  # how zeros were scored: keep, censor or missing
+    tick: float | None
+    evaluations: int
+    # The winning run: each parameter, and "loglikelihood", at every iterate.
+    path: dict[str, list[float]]
+    notes: tuple[str, ...] = ()
+    added: int = 0  # returns that were filtered after the fit; nobs and loglikelihood include them
+    cautions: tuple[Caution, ...] = field(default=(), compare=False)
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether there are parameters to filter and forecast with."""
+        return bool(np.isfinite(self.loglikelihood))
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self.spec.coordinates) - 2 * self.loglikelihood
+
+    @property
+    def bic(self) -> float:
+        return float(np.log(max(self.nobs, 1))) * len(self.spec.coordinates) - 2 * self.loglikelihood
+
+    @property
+    def kernel(self) -> Filter:
+        return self.spec.filter(self.method, tied=self.method == "grouped")
+
+    @in_float64
+    def model(self) -> MSM:
+        return self.spec.model(self.params, self.tick)
+
+    def scored(self, returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T"]:
+        """The returns as this fit's likelihood sees them."""
+        return np.where(returns == 0, np.nan, returns) if self.zeros == "missing" else returns

@@ -1,0 +1,76 @@
+"""Any Optax transformation, Adam included, projected onto the bounds."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from jaxmsm.estimation import coordinates
+from jaxmsm.estimation.objective import Inputs, Objective, Point, Program
+from jaxmsm.estimation.optimizers.base import Optimizer, Plan, Run, expected_fall
+from jaxmsm.estimation.tasks import Evaluation, Task, compute
+
+
+@dataclass(frozen=True)
+class OptaxOptimizer(Optimizer):
+    """The transformation sees the mean loss per return, over coordinates of order one."""
+
+    transformation: optax.GradientTransformation
+
+    name = "optax"
+    max_iterations = 2000
+    tolerance = 1e-4
+
+    def run(self, objective: Objective, start: Point, plan: Plan) -> Task[Run]:
+        point, state = start, self.transformation.init(jnp.asarray(start))
+        path: list[tuple[Point, float]] = []
+        status = "max_iterations"
+        for _ in range(plan.max_iterations + 1):
+            loss, gradient = yield from compute(Evaluation(objective, point))
+            path.append((point, loss))
+            fall = expected_fall(plan.curvature, gradient, ~objective.blocked(point, gradient))
+            if loss == np.inf or fall < plan.tolerance or plan.abandon(path, fall):
+                status = "failed" if loss == np.inf else "converged" if fall < plan.tolerance else "abandoned"
+                break
+            arguments = point, loss, gradient, state, objective.inputs, objective.nobs
+            moved, state = _step(self.transformation, objective.program, *arguments)
+            point = np.asarray(moved)
+        best = min(path, key=lambda visit: visit[1])
+        return Run(path if status == "converged" or best is path[-1] else [*path, best], status, len(path))
+
+
+@dataclass(frozen=True)
+class Adam(OptaxOptimizer):
+    transformation: optax.GradientTransformation = optax.adam(
+        optax.exponential_decay(0.08, 150, 0.5), 0.8, 0.95
+    )
+
+    name = "adam"
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _step(
+    transformation: optax.GradientTransformation,
+    program: Program,
+    point: Array,
+    loss: Array,
+    gradient: Array,
+    state: optax.OptState,
+    inputs: Inputs,
+    nobs: Array,
+) -> tuple[Array, optax.OptState]:
+    low, high = coordinates.bounds(program.spec)
+    # The extra arguments are for transformations that search along a line.
+    updates, state = optax.with_extra_args_support(transformation).update(
+        gradient / nobs,
+        state,
+        point,
+        value=loss / nobs,
+        grad=gradient / nobs,
+        value_fn=lambda x: program.loss(jnp.clip(x, low, high), inputs) / nobs,
+    )
+    return jnp.clip(point + jnp.asarray(updates), low, high), state

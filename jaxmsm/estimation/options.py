@@ -1,0 +1,155 @@
+"""Everything that a user chooses about a fit, checked once."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Literal, TypedDict, Unpack
+
+import numpy as np
+import optax
+
+from jaxmsm.errors import InputError
+from jaxmsm.estimation.covariance import COV_TYPES
+from jaxmsm.estimation.optimizers import choose_optimizer
+from jaxmsm.estimation.optimizers.base import Optimizer
+from jaxmsm.estimation.precision import in_float64
+from jaxmsm.estimation.specification import Specification
+from jaxmsm.estimation.zeros import ZERO_POLICIES
+from jaxmsm.filters.base import Filter
+from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_choice, check_count
+from jaxmsm.model.densities import DENSITIES
+
+
+class FitOptions(TypedDict, total=False):
+    """Keywords of `fit`, `fit_many`, `select_k` and `backtest`. See `fit`."""
+
+    D: int
+    probs: Sequence[float] | Literal["free"] | None
+    mean: str
+    dist: str
+    leverage: bool
+    method: str
+    optimizer: str | optax.GradientTransformation
+    fixed: Mapping[str, float | str] | None
+    starts: Mapping[str, float] | Sequence[Mapping[str, float]] | None
+    zeros: str
+    tick: float | None
+    cov_type: str | None
+    max_iterations: int | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    spec: Specification
+    kernel: Filter
+    optimizer: Optimizer
+    fixed: Mapping[str, float]
+    starts: Sequence[Mapping[str, float]] | None
+    zeros: str
+    tick: float | None
+    cov_type: str | None
+    max_iterations: int
+    once_per_sample: bool  # gamma_1 is 1/T, for each series' own T
+
+    def fixed_for(self, nobs: int) -> dict[str, float]:
+        return dict(self.fixed) | ({"gamma_1": 1 / nobs} if self.once_per_sample else {})
+
+
+@in_float64
+def settle(k: int, **options: Unpack[FitOptions]) -> Settings:
+    unknown = set(options) - set(FitOptions.__annotations__)
+    if unknown:
+        raise TypeError(
+            f"Unknown option {', '.join(sorted(unknown))}; use {', '.join(FitOptions.__annotations__)}."
+        )
+    given = options.get("fixed")
+    once_per_sample = isinstance(given, Mapping) and given.get("gamma_1") == "1/T"
+    if once_per_sample:
+        options["fixed"] = {**(given or {}), "gamma_1": 0.5}  # A stand-in until T is known.
+    spec, fixed = _specify(check_count("k", k, 1, MAX_COMPONENTS), options)
+    starts, tick, cov_type = options.get("starts"), options.get("tick"), options.get("cov_type", "robust")
+    if starts is not None:
+        starts = [
+            _numbers("starts", start) for start in ([starts] if isinstance(starts, Mapping) else starts)
+        ]
+        if not starts:
+            raise InputError("starts is empty; leave it out to use the built-in search.")
+    for label, values in (("fixed", fixed), *(("starts", start) for start in starts or ())):
+        if values or tick is not None:
+            _check_values(spec, label, values, tick)
+    optimizer = choose_optimizer(options.get("optimizer", "lbfgs"))
+    if optimizer.is_global and not spec.binomial:
+        raise InputError("The grid runs over (m0, b), so it needs the binomial model; use optimizer='lbfgs'.")
+    limit = options.get("max_iterations")
+    return Settings(
+        spec=spec,
+        kernel=spec.filter(options.get("method", "auto"), tied=k == 1 or fixed.get("b") == 1),
+        optimizer=optimizer,
+        fixed=fixed,
+        starts=starts,
+        zeros=check_choice("zeros", options.get("zeros", "auto"), ZERO_POLICIES),
+        tick=tick,
+        cov_type=None if cov_type is None else check_choice("cov_type", cov_type, COV_TYPES),
+        max_iterations=optimizer.max_iterations
+        if limit is None
+        else check_count("max_iterations", limit, 1, 10**6),
+        once_per_sample=once_per_sample,
+    )
+
+
+def _numbers(label: str, given: Any) -> dict[str, float]:
+    if not hasattr(given, "items") or not all(isinstance(value, Real) for _, value in given.items()):
+        raise InputError(f"{label} must map parameter names to numbers; got {given!r}.")
+    return {name: float(value) for name, value in given.items()}
+
+
+def _specify(k: int, options: FitOptions) -> tuple[Specification, dict[str, float]]:
+    given, probs = options.get("fixed"), options.get("probs")
+    fixed = {} if given is None else _numbers("fixed", given)
+    if isinstance(probs, str):
+        check_choice("probs", probs, ("free",))
+    listed = None if probs is None or isinstance(probs, str) else list(probs)
+    D = check_count("D", options.get("D", 2 if listed is None else len(listed)), 2, MAX_MULTIPLIERS)
+    labels = [f"p{j}" for j in range(1, D + 1)]
+    binomial = D == 2 and probs is None and not fixed.keys() & {"m1", "m2", *labels}
+    if listed is not None and len(listed) != D:
+        raise InputError(f"probs must have D = {D} entries; got {len(listed)}.")
+    if not binomial and not isinstance(probs, str):
+        pinned = [fixed[label] for label in labels if label in fixed]
+        even = [(1 - sum(pinned)) / max(D - len(pinned), 1)] * D
+        fixed = _numbers("probs", dict(zip(labels, listed or even, strict=True))) | fixed
+    if {"gamma_1", "gamma_k"} <= fixed.keys():
+        raise InputError("Fix gamma_1 or gamma_k, not both: with b they determine each other.")
+    mean = check_choice(
+        "mean", options.get("mean", "constant" if "mu" in fixed else "zero"), ("zero", "constant")
+    )
+    dist = check_choice("dist", options.get("dist", "normal"), tuple(DENSITIES))
+    return Specification(k, D, binomial, mean, dist, bool(options.get("leverage")), frozenset(fixed)), fixed
+
+
+def _check_values(spec: Specification, label: str, given: Mapping[str, float], tick: float | None) -> None:
+    """Build a model from the given values and harmless others, so that the model's own rules apply."""
+    unknown = given.keys() - set(spec.names)
+    if unknown:
+        raise InputError(
+            f"{label} names {', '.join(map(str, unknown))}; this model has {', '.join(spec.names)}."
+        )
+    open_slots = [name for name in spec.probabilities if name not in given]
+    spare = 1 - sum(given.get(name, 0) for name in spec.probabilities)
+    harmless = (
+        dict.fromkeys(spec.names, 0.5)
+        | {"b": 2.0}
+        | dict.fromkeys(open_slots, spare / max(len(open_slots), 1))
+    )
+    harmless |= {name: shape.start for name, shape in DENSITIES[spec.dist].shape_parameters.items()}
+    model = spec.model(harmless | dict(given), tick)
+    pinned = np.isin(spec.multipliers, list(given))
+    if (
+        label == "fixed"
+        and not spec.binomial
+        and not pinned.all()
+        and np.asarray(model.probs * model.m)[pinned].sum() >= 1
+    ):
+        raise InputError(
+            "The fixed multipliers leave no room for a mean of one; lower them, or fix them all."
+        )

@@ -1,0 +1,83 @@
+"""Checks on a series, before any work is spent on it."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmsm.errors import InputError, JaxmsmWarning, PriceLevelWarning, ShortSampleWarning
+from jaxmsm.limits import MAX_OBSERVATIONS
+
+Caution = tuple[type[JaxmsmWarning], str]
+
+FEWEST_RETURNS = 20
+_ENOUGH_TO_IDENTIFY = 250
+# Variances and their squares must be representable in the returns' own units.
+_SCALES = (1e-70, 1e70)
+
+
+class UnusableSeries(InputError):
+    """A series that cannot be fitted. In a panel, `status` is reported in place of the error."""
+
+    def __init__(self, message: str, status: str = "invalid") -> None:
+        super().__init__(message)
+        self.status = status
+
+
+def check_finite(returns: Float[np.ndarray, " T"]) -> None:
+    if len(returns) > MAX_OBSERVATIONS:
+        raise UnusableSeries(
+            f"returns has {len(returns):,} values; the limit is {MAX_OBSERVATIONS:,}. Use a part of it."
+        )
+    infinite = np.flatnonzero(np.isinf(returns))
+    if len(infinite):
+        raise UnusableSeries(
+            f"returns is infinite at position {infinite[0]}, as a price of zero would make it. "
+            "Remove it, or mark it missing with NaN."
+        )
+
+
+def usable_scale(returns: Float[np.ndarray, " T"], estimating: bool) -> float:
+    """The root mean square of a series that can be fitted."""
+    check_finite(returns)
+    seen = returns[~np.isnan(returns)]
+    if not len(seen):
+        raise UnusableSeries(
+            "returns is empty, or every value is missing; give a series of returns.", "empty"
+        )
+    largest = np.abs(seen).max()
+    if not estimating:
+        return float(largest) or 1.0
+    if len(seen) < FEWEST_RETURNS:
+        raise UnusableSeries(
+            f"returns is too short: {len(seen)} observations. A fit needs at least {FEWEST_RETURNS}, "
+            "and a reliable one about a thousand.",
+            "too_short",
+        )
+    if seen.max() / 2 - seen.min() / 2 <= 1e-10 * largest:
+        raise UnusableSeries(
+            "returns is constant, so it has no volatility to fit; check the column.", "constant"
+        )
+    if not _SCALES[0] < largest < _SCALES[1]:
+        raise UnusableSeries(
+            f"The largest return is {largest:g}, too extreme a scale to compute with; rescale the series."
+        )
+    return float(np.sqrt(np.mean(seen**2)))
+
+
+def looks_like_prices(values: Float[np.ndarray, " T"]) -> bool:
+    """Never negative, and each value close to the last."""
+    seen = values[~np.isnan(values)]
+    return len(seen) > 2 and seen.min() > 0 and np.median(np.abs(np.diff(seen))) < 0.15 * np.median(seen)
+
+
+def cautions(returns: Float[np.ndarray, " T"], estimating: bool) -> list[Caution]:
+    found: list[Caution] = []
+    if looks_like_prices(returns):
+        found.append(
+            (PriceLevelWarning, "These look like prices, not returns; pass 100 * diff(log(prices)).")
+        )
+    nobs = np.isfinite(returns).sum()
+    if estimating and nobs < _ENOUGH_TO_IDENTIFY:
+        found.append(
+            (ShortSampleWarning, f"{nobs} returns are too few to identify the model; use a thousand or more.")
+        )
+    return found

@@ -1,0 +1,82 @@
+"""The deterministic multi-start: a few spread starts, then hops between neighbouring modes."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from jaxmsm.estimation.coordinates import typical_curvature
+from jaxmsm.estimation.objective import Matrix, Objective, Point
+from jaxmsm.estimation.optimizers.base import Optimizer, Plan, Run
+from jaxmsm.estimation.starts import first_points, neighbours
+from jaxmsm.estimation.tasks import Evaluation, Task, gather
+
+# All in units of log-likelihood.
+_TOLERANCE = 4e-3
+_IMPROVEMENT = 0.02
+_SAME_MODE = 0.15
+_HOPELESS = 1.0
+_ROUNDS = 6
+_DIFFERENCE_STEP = 1e-5
+
+
+def measured_curvature(objective: Objective, point: Point) -> Task[Matrix]:
+    """A Hessian by differences of gradients: cheap, and good enough to steer by."""
+    steps = np.where(point + _DIFFERENCE_STEP > objective.bounds[1], -_DIFFERENCE_STEP, _DIFFERENCE_STEP)
+    answers = yield [Evaluation(objective, x) for x in (point, *(point + np.diag(steps)))]
+    gradients = np.array([gradient for _, gradient in answers])
+    rows = (gradients[1:] - gradients[0]) / steps[:, None]
+    return (rows + rows.T) / 2
+
+
+class Search:
+    """Finds the modes of one objective. `admissible` rules out points that are not real maxima."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        optimizer: Optimizer,
+        max_iterations: int,
+        admissible: Callable[[Point], bool],
+    ) -> None:
+        self.objective, self.optimizer, self.admissible = objective, optimizer, admissible
+        typical = typical_curvature(objective.spec, objective.nobs)
+        self.plan = Plan(typical, max(_TOLERANCE, optimizer.tolerance), max_iterations, self._futile)
+        self.runs: list[Run] = []
+        self.modes: list[Run] = []  # best first
+
+    def explore(self) -> Task[None]:
+        yield from self._descend(first_points(self.objective))
+        visited: list[Run] = []
+        for _ in range(_ROUNDS):
+            if not self.modes or any(self._near(self.modes[0].point, run.point) for run in visited):
+                return
+            if visited and self.modes[0].loss > visited[-1].loss - _IMPROVEMENT:
+                return
+            visited.append(self.modes[0])
+            yield from self._descend(neighbours(self.objective, self.modes[0].point))
+
+    def _descend(self, points: Iterable[Point]) -> Task[list[None]]:
+        return gather(self._descend_from(point) for point in points)
+
+    def _descend_from(self, point: Point) -> Task[None]:
+        run = yield from self.optimizer.run(self.objective, point, self.plan)
+        self.runs.append(run)
+        if run.status == "abandoned" or run.loss == np.inf or not self.admissible(run.point):
+            return
+        twins = [mode for mode in self.modes if self._near(mode.point, run.point)]
+        if all(run.loss < twin.loss for twin in twins):
+            others = [mode for mode in self.modes if not any(mode is twin for twin in twins)]
+            self.modes = sorted([*others, run], key=lambda mode: mode.loss)
+
+    def _near(self, first: Point, second: Point) -> bool:
+        return bool((first - second) @ self.plan.curvature @ (first - second) / 2 < _SAME_MODE)
+
+    def _futile(self, path: list[tuple[Point, float]], expected_fall: float) -> bool:
+        """Whether a run is rejoining a known mode, or settling well below the best."""
+        point, loss = path[-1]
+        if any(loss >= mode.loss and self._near(point, mode.point) for mode in self.modes):
+            return True
+        if len(path) < 4 or not self.modes:
+            return False
+        recent_fall = path[-3][1] - loss
+        return loss - 4 * max(expected_fall, recent_fall) > self.modes[0].loss + _HOPELESS

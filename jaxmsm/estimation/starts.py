@@ -1,0 +1,82 @@
+"""Where the search begins, and where it looks next."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmsm.estimation.coordinates import encode
+from jaxmsm.estimation.objective import Objective, Point
+from jaxmsm.estimation.specification import Specification
+from jaxmsm.model.densities import DENSITIES
+
+# (switching intensity of the fastest component, expected switches of the slowest in the sample)
+_CASCADES = ((0.7, 4.0), (0.08, 6.0), (3.0, 0.5), (0.3, 0.2))
+
+
+def _log_spread(spec: Specification, returns: Float[np.ndarray, " T"]) -> float:
+    """The standard deviation of log M that matches the ratio of mean absolute to root mean square return."""
+    sizes = np.abs(returns[np.isfinite(returns)])
+    sizes = np.minimum(sizes, np.quantile(sizes[sizes > 0], 0.998))
+    ratio = sizes.mean() / np.sqrt(2 / np.pi * np.mean(sizes**2))
+    return float(np.clip(np.sqrt(max(-8 * np.log(ratio), 0.1) / spec.k), 0.08, 1.6))
+
+
+def guess(objective: Objective, cascade: tuple[float, float] = _CASCADES[0]) -> dict[str, float]:
+    """A value for every parameter, from moments of the standardised returns."""
+    spec, fixed = objective.spec, objective.inputs.fixed
+    spread = _log_spread(spec, objective.inputs.returns)
+    fastest, slowest = cascade[0], cascade[1] / objective.nobs
+    if "gamma_1" in fixed:
+        slowest = -np.log1p(-min(fixed["gamma_1"], 0.999))
+    if "gamma_k" in fixed:
+        fastest = -np.log1p(-min(fixed["gamma_k"], 0.999))
+    ladder = np.linspace(-1, 1, spec.D)
+    multipliers = np.exp(spread * ladder / ladder.std())
+    params = {
+        **dict(zip(spec.multipliers, (multipliers / multipliers.mean())[int(spec.binomial) :], strict=True)),
+        **dict.fromkeys(spec.probabilities, 1 / spec.D),
+        "sigma": 1.0,
+        "b": max(fastest / slowest, 1.1) ** (1 / max(spec.k - 1, 2)),
+        "gamma_k": -np.expm1(-fastest / (4 if spec.k <= 2 else 1)),
+        "mu": float(np.nanmean(objective.inputs.returns)),
+        **{name: shape.start for name, shape in DENSITIES[spec.dist].shape_parameters.items()},
+        "lam": 0.05,
+        "theta": 0.93,
+    }
+    return params | dict(fixed)
+
+
+def point_from(objective: Objective, given: Mapping[str, float]) -> Point:
+    """A user's start, with guesses for what it leaves out."""
+    return encode(objective.spec, guess(objective) | dict(given) | dict(objective.inputs.fixed))
+
+
+def first_points(objective: Objective) -> list[Point]:
+    return [encode(objective.spec, guess(objective, cascade)) for cascade in _CASCADES]
+
+
+def neighbours(objective: Objective, point: Point) -> list[Point]:
+    """Points near the modes that lie beside a given one.
+
+    A slow component that never switches in the sample only rescales sigma. So modes differ in how many
+    such components there are, and in which values they are stuck at.
+    """
+    spec = objective.spec
+    at = dict(zip(spec.coordinates, point, strict=True))
+    params = {name: float(values[0]) for name, values in objective.params(point[None]).items()}
+    multipliers = (
+        [params["m0"], 2 - params["m0"]] if spec.binomial else [params[name] for name in spec.multipliers]
+    )
+    # What turning one component from its lowest value to its highest does to log sigma.
+    flip = np.log(max(multipliers) / min(multipliers)) / 2
+    log_b, rungs = np.log(params["b"]), max(spec.k - 1, 1)
+    sparser, denser = log_b / max(rungs - 1, 1), -log_b / (rungs + 1)
+    moves = [
+        {"sigma": flip},
+        {"sigma": -flip},
+        *({"sigma": side * flip / 2, "b": change} for side in (1, -1) for change in (sparser, denser)),
+        *({"gamma_k": side * min(max(log_b, 0.7), 2.0), "b": side * log_b / rungs} for side in (1, -1)),
+    ]
+    shifts = {tuple(move.get(name, 0.0) for name in at) for move in moves}
+    return [objective.clip(point + np.array(shift)) for shift in sorted(shifts) if any(shift)]

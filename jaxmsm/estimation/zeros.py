@@ -1,0 +1,47 @@
+"""Exact zero returns.
+
+As the lowest multiplier tends to zero, so does some sector's variance, and its density at zero has no
+bound. A zero really means a move of under half a tick, and scoring it so keeps the likelihood bounded.
+"""
+
+from functools import partial
+
+import numpy as np
+from jaxtyping import Float
+from scipy.ndimage import minimum_filter1d
+
+from jaxmsm.estimation.objective import Objective, Point
+from jaxmsm.estimation.tasks import Task
+
+ZERO_POLICIES = ("auto", "keep", "censor", "missing")
+
+_NEIGHBOURS = 21
+# Log-likelihood per zero that a fit may owe to densities narrower than a tick, and still be ordinary.
+_HARMLESS_GAIN = 0.25
+
+
+def estimate_tick(returns: Float[np.ndarray, " T"]) -> float:
+    """The smallest move near a typical zero. A tick's size in returns drifts with the price."""
+    moved = np.flatnonzero(np.abs(returns) > 0)
+    smallest = minimum_filter1d(np.abs(returns[moved]), _NEIGHBOURS, mode="nearest")
+    beside_zeros = np.searchsorted(moved, np.flatnonzero(returns == 0)).clip(max=len(moved) - 1)
+    return float(np.median(smallest[beside_zeros] if len(beside_zeros) else smallest))
+
+
+def is_interior(objective: Objective, point: Point) -> bool:
+    """Whether the multipliers stopped short of the bound at which the lowest vanishes."""
+    spread = np.isin(objective.spec.coordinates, objective.spec.multipliers)
+    return bool((point < objective.bounds[1])[spread].all())
+
+
+def is_ordinary(objective: Objective, point: Point, tick: float) -> Task[bool]:
+    """Whether a maximum describes the returns, rather than feeding on the zeros."""
+    spec = objective.spec
+    if not is_interior(objective, point):
+        return False
+    params = objective.params(point[None])
+    lowest = 2 - params["m0"] if spec.binomial else min(params[name] for name in spec.multipliers)
+    if params["sigma"] * lowest ** (spec.k / 2) > tick / 2:
+        return True
+    kept, censored = yield [partial(each.loss, point) for each in (objective, objective.censored(tick))]
+    return bool(censored - kept < _HARMLESS_GAIN * np.sum(objective.inputs.returns == 0))
