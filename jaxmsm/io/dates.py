@@ -1,0 +1,171 @@
+"""Dates in any common spelling. One order of day and month must fit the whole column."""
+
+import re
+from datetime import date
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.errors import InputError
+from jaxmsm.io.vocabulary import month_of
+
+_CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([AaPp])\.?[Mm]\.?)?"
+_ZONE = r"\s*(?:[A-Z]{1,5})?\s*(?:([-+])(\d\d):?(\d\d)?)?"
+_TIME = re.compile(_CLOCK + _ZONE)
+_TIME_SUFFIX = r"(?:T|[\s,]+)\d{1,2}:\d\d.*$"
+_COMPACT = re.compile(r"((?:1[89]|2[01])\d\d)(0[1-9]|1[0-2])([0-3]\d)?(?:[ T]?([0-2]\d)([0-5]\d)([0-5]\d)?)?")
+_EXCEL_DAYS = (15_000, 80_000)
+_ORDERS = {"dmy": "%d/%m/%Y", "mdy": "%m/%d/%Y", "ymd": "%Y/%m/%d"}
+
+
+class _Spelled(NamedTuple):
+    """The three numbers of a date as written, and the orders that its spelling allows."""
+
+    numbers: tuple[int, int, int]
+    orders: tuple[str, ...]
+
+
+def _spell(text: str) -> _Spelled | None:
+    if compact := _COMPACT.fullmatch(text):
+        return _Spelled((int(compact[1]), int(compact[2]), int(compact[3] or 1)), ("ymd",))
+    if period := re.fullmatch(r"((?:1[89]|2[01])\d\d)(?:[-/]|-?([MQ]))(\d\d?)", text):
+        return _Spelled(
+            (int(period[1]), 3 * int(period[3]) - 2 if period[2] == "Q" else int(period[3]), 1), ("ymd",)
+        )
+    digits = re.findall(r"[0-9]+", text)
+    # The last, since a weekday such as "mardi" can pass for a month.
+    months = [month for word in re.findall(r"[^\W\d_]{3,}", text) if (month := month_of(word))][-1:]
+    if len(text) > 40 or any(len(part) not in (1, 2, 4) for part in digits):
+        return None
+    numbers = [int(part) for part in digits]
+    if months and len(digits) == 1 and len(digits[0]) == 4:
+        return _Spelled((numbers[0], months[0], 1), ("ymd",))
+    if months and len(digits) == 2:
+        return _Spelled((numbers[0], months[0], numbers[1]), ("ymd",) if len(digits[0]) == 4 else ("dmy",))
+    if (
+        len(digits) != 3
+        or len(digits[1]) == 4
+        or not re.fullmatch(r"[^\d]{0,12}\d+(\D{1,2})\d+\D{1,2}\d+\D{0,12}", text)
+    ):
+        return None
+    orders = (
+        ("ymd",) if len(digits[0]) == 4 else ("dmy", "mdy") if len(digits[2]) == 4 else ("dmy", "mdy", "ymd")
+    )
+    return _Spelled((numbers[0], numbers[1], numbers[2]), orders)
+
+
+def looks_like_date(cell: str) -> bool:
+    return _spell(re.sub(_TIME_SUFFIX, "", cell)) is not None
+
+
+def looks_like_time(cell: str) -> bool:
+    return bool(_TIME.fullmatch(cell))
+
+
+def looks_like_count_of_time(cell: str, titled: bool) -> bool:
+    """An epoch; or, under a title that says date, a spreadsheet's day number or a year."""
+    if not re.fullmatch(r"\d{4,19}(\.\d+(e\+\d+)?)?", cell):
+        return False
+    return float(cell) >= 1e8 or (
+        titled and (_EXCEL_DAYS[0] < float(cell) < _EXCEL_DAYS[1] or 1800 < float(cell) < 2200)
+    )
+
+
+def parse_dates(cells: pd.Series, date_format: str | None) -> pd.Series:
+    """Timestamps without a zone, or NaT where a cell is unreadable."""
+    if cells.dtype.kind == "M":
+        local = cells.dt.tz_localize(None)
+        return local if cells.dt.tz is None else _settle_zone(local, local - cells.dt.tz_convert(None))
+    cells = cells.astype(str)
+    if date_format is not None:
+        try:
+            return pd.to_datetime(cells, format=date_format, errors="coerce", utc=True).dt.tz_localize(None)
+        except ValueError as error:
+            raise InputError(f"Cannot use the date format {date_format!r}: {error}") from error
+    sample = cells.iloc[:: max(1, len(cells) // 200)].tolist()
+    if sum(map(looks_like_date, sample)) < sum(looks_like_count_of_time(cell, True) for cell in sample):
+        return _from_counts(pd.to_numeric(cells, errors="coerce"))
+    if re.fullmatch(r"\d{12}|\d{14}|\d{8}[ T]\d{4,6}", sample[len(sample) // 2]):
+        cells = cells.str.replace(r"^(\d{8})[ T]?(\d\d)(\d\d)$", r"\1\2\g<3>00", regex=True)
+        cells = cells.str.replace(r"^(\d{8})[ T]?(\d\d)(\d\d)(\d\d)$", r"\1 \2:\3:\4", regex=True)
+    # Days and clock times repeat, so each distinct one is parsed once.
+    day_codes, days = pd.factorize(cells.str.replace(_TIME_SUFFIX, "", regex=True))
+    timed = cells.str.contains(":", regex=False)
+    time_codes, times = pd.factorize(
+        cells.where(timed, "0:00").str.replace(r"^.*?(?:T|[\s,]+)(\d{1,2}:\d\d)", r"\1", n=1, regex=True)
+    )
+    clock, offset = np.array([_clock_and_offset(text) for text in times], "timedelta64[ns]")[time_codes].T
+    local = pd.Series(
+        _parse_days(list(days), cells.index[np.unique(day_codes, return_index=True)[1]])[day_codes] + clock,
+        cells.index,
+    )
+    return _settle_zone(local, pd.Series(offset, cells.index))
+
+
+def _settle_zone(local: pd.Series, offset: pd.Series) -> pd.Series:
+    """Daily data keeps its local dates. Intraday data goes to UTC, so that a change of offset keeps the order."""
+    return local if (local - local.dt.normalize()).nunique() <= 1 else local - offset
+
+
+def _clock_and_offset(text: str) -> tuple[int | None, int]:
+    """Both in nanoseconds."""
+    found = _TIME.fullmatch(text)
+    if found is None or int(found[1]) > 24 or int(found[2]) > 59:
+        return None, 0
+    hour = int(found[1]) % 12 + 12 * (found[4] in "Pp") if found[4] else int(found[1])
+    seconds = 3600 * hour + 60 * int(found[2]) + float((found[3] or "0").replace(",", "."))
+    offset = int(found[5] + "1") * (3600 * int(found[6]) + 60 * int(found[7] or 0)) if found[5] else 0
+    return round(seconds * 1e9), offset * 10**9
+
+
+def _from_counts(counts: pd.Series) -> pd.Series:
+    if counts.median() < 2200:
+        return pd.to_datetime(counts.astype(str).str[:4], format="%Y", errors="coerce")
+    if counts.median() < _EXCEL_DAYS[1]:
+        return pd.to_datetime(counts.where(counts < _EXCEL_DAYS[1]), unit="D", origin="1899-12-30").dt.round(
+            "s"
+        )
+    # Row by row, since some vendors changed their unit in mid-history.
+    nanoseconds = np.select([counts < 1e10, counts < 1e13, counts < 1e16], [10**9, 10**6, 10**3], 1)
+    return pd.to_datetime(counts.where(counts > 0) * nanoseconds, unit="ns", errors="coerce").dt.round("us")
+
+
+def _day(spelled: _Spelled | None, order: str) -> date | None:
+    if spelled is None or (len(spelled.orders) > 1 and order not in spelled.orders):
+        return None
+    parts = dict(zip(order if len(spelled.orders) > 1 else spelled.orders[0], spelled.numbers, strict=True))
+    if parts["y"] < 100:
+        parts["y"] += 2000 if 2000 + parts["y"] <= date.today().year + 10 else 1900
+    try:
+        return date(parts["y"], parts["m"], parts["d"]) if 1678 <= parts["y"] <= 2261 else None
+    except ValueError:
+        return None
+
+
+def _parse_days(days: list[str], rows: pd.Index) -> np.ndarray:
+    spelled = [_spell(text) for text in days]
+    readings = {
+        order: np.array([_day(each, order) for each in spelled], "datetime64[D]") for order in _ORDERS
+    }
+    fewest = min(np.isnat(reading).sum() for reading in readings.values())
+    fitting = {order: reading for order, reading in readings.items() if np.isnat(reading).sum() == fewest}
+    # With two-digit years, a leading year must earn its place: by giving a clearly steadier calendar.
+    if "ymd" in fitting and len(fitting) > 1:
+        steadiest = min(_roughness(reading) for order, reading in fitting.items() if order != "ymd")
+        if 2 * _roughness(fitting["ymd"]) < steadiest:
+            return fitting["ymd"]
+        del fitting["ymd"]
+    first, *rest = fitting.values()
+    for other in rest:
+        differing = np.flatnonzero((first != other) & ~np.isnat(first) & ~np.isnat(other))
+        if len(differing):
+            raise InputError(
+                f"Row {rows[differing[0]]}: {days[differing[0]]!r} could be day first or month first, and no date "
+                f"settles it. Give --date-format, such as {_ORDERS['dmy']} or {_ORDERS['mdy']} (date_format= in Python)."
+            )
+    return first
+
+
+def _roughness(days: np.ndarray) -> float:
+    return float(np.abs(np.diff(days[~np.isnat(days)].astype(float))).sum())

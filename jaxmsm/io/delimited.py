@@ -1,0 +1,102 @@
+"""Split text into cells, finding the delimiter."""
+
+import csv
+import io
+import re
+from collections import Counter
+
+import pandas as pd
+
+from jaxmsm.errors import InputError
+from jaxmsm.io.dates import looks_like_date
+from jaxmsm.io.numbers import is_missing, looks_like_number
+
+# In order of preference. The last never occurs, and so stands for a single column.
+_DELIMITERS = ("\t", ";", "|", ",", " ", "\x1f")
+_PEEK = 2**20
+_PEEK_LINES = 300
+_MAX_CELLS = 2**29
+_DECIMAL_COMMA = re.compile(r"[^\d,]*\d[\d.\s']*(,\d+(e[-+]?\d+)?)?[^\d,]*", re.IGNORECASE)
+
+
+def split_text(text: str) -> tuple[pd.DataFrame, str]:
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if not text.strip():
+        raise InputError("The file is empty.")
+    head, tail = text[:_PEEK].split("\n")[:_PEEK_LINES], text[-_PEEK:].split("\n")[-_PEEK_LINES:]
+    declared = re.fullmatch(r'"?sep=(.)"?', head[0].strip(" "))
+    delimiter = declared[1] if declared else _find_delimiter([line for line in head if line.strip()])
+    if delimiter == " ":
+        text = re.sub(r"(?m)^ +", "", text)
+    width = max(len(row) for row in _rows(head + tail, delimiter))
+    if width * text.count("\n") > _MAX_CELLS:
+        raise InputError(f"The table has over {_MAX_CELLS:,} cells, the limit; split it, or drop columns.")
+    try:
+        cells = pd.read_csv(
+            # A full first line, or pandas would take the width from a title.
+            io.BytesIO(((delimiter + '""') * (width - 1)).join(['""', "\n"]).encode() + text.encode()),
+            sep=delimiter,
+            header=None,
+            dtype=str,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        ).iloc[1 + bool(declared) :]
+    except pd.errors.ParserError as error:
+        raise InputError(_explain(str(error))) from error
+    return cells.apply(lambda column: column.fillna("").str.strip()), delimiter
+
+
+def _explain(complaint: str) -> str:
+    if extra := re.search(r"in line (\d+), saw (\d+)", complaint):
+        return f"Row {int(extra[1]) - 1} has {extra[2]} cells, more than the other rows; fix or remove it."
+    if unclosed := re.search(r"inside string starting at row (\d+)", complaint):
+        return f"Row {unclosed[1]} opens a quote that never closes; fix or remove it."
+    return f"The table cannot be split into cells ({complaint.strip()})."
+
+
+def _rows(lines: list[str], delimiter: str) -> list[list[str]]:
+    try:
+        return [
+            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) or [""] for line in lines
+        ]
+    except csv.Error as error:
+        raise InputError(f"This does not look like a table ({error}).") from error
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    """The first delimiter that cuts most lines into several cells, some of them numbers."""
+    sample = lines[len(lines) // 2 :][:40]
+    for delimiter in _DELIMITERS[:-1]:
+        rows = [
+            [cell.strip() for cell in row] for row in _rows([line.strip(" ") for line in sample], delimiter)
+        ]
+        split = [
+            row
+            for row in rows
+            if len(row) > 1 and any(looks_like_number(c) or is_missing(c) for c in row[:50])
+        ]
+        if delimiter == "," and split and _is_one_number_each(lines, sample):
+            continue
+        if delimiter == " " and sum(looks_like_number(line) for line in sample) > len(sample) / 2:
+            continue
+        if len(split) > len(rows) / 3:
+            return delimiter
+    return _DELIMITERS[-1]
+
+
+def _is_one_number_each(lines: list[str], sample: list[str]) -> bool:
+    """Whether lines such as 101,25 are one column with decimal commas, rather than two of whole numbers."""
+    kinds = Counter(
+        bool(_DECIMAL_COMMA.fullmatch(line))
+        and looks_like_number(line)
+        and not looks_like_date(line.split(",")[0])
+        for line in sample
+        if not is_missing(line.strip())
+    )
+    titles = [
+        line
+        for line in lines[: len(lines) // 2][:20]
+        if not looks_like_number(line) and not is_missing(line.strip())
+    ]
+    return kinds[True] > 4 * kinds[False] and not (titles and "," in titles[-1])

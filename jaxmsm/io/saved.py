@@ -1,0 +1,211 @@
+"""The saved-fit format: versioned JSON, described in docs/files.md.
+
+Version 1 must stay readable for good. A change to the layout needs a new version, and a step in
+`read_fits` that brings older documents up to it.
+"""
+
+import json
+from collections.abc import Hashable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm import limits
+from jaxmsm.errors import InputError
+from jaxmsm.estimation.estimate import Estimate
+from jaxmsm.estimation.specification import Specification
+from jaxmsm.io.writing import PathLike, atomic, json_text
+
+FORMAT, VERSION = "jaxmsm-fit", 1
+
+
+class Record(NamedTuple):
+    estimate: Estimate
+    returns: pd.Series  # named, and including any added by `update`
+    fingerprint: str | None = None  # of the data and options, for resuming
+
+
+def headline(record: Record) -> dict[str, Any]:
+    """The keys that `jaxmsm fit --json` and a saved fit share."""
+    fit, spec = record.estimate, record.estimate.spec
+    return {
+        "name": _encode_name(record.returns.name),
+        "k": spec.k,
+        "D": spec.D,
+        "mean": spec.mean,
+        "dist": spec.dist,
+        "leverage": spec.leverage,
+        "method": fit.method,
+        "is_exact": fit.kernel.is_exact,
+        "optimizer": fit.optimizer,
+        "status": fit.status,
+        "message": fit.message,
+        "nobs": fit.nobs,
+        "loglikelihood": fit.loglikelihood,
+        "aic": fit.aic,
+        "bic": fit.bic,
+        "params": fit.params,
+        "std_err": dict(zip(spec.names, np.sqrt(np.diag(fit.covariance)), strict=True)),
+        "cov_type": fit.cov_type,
+        "fixed": sorted(spec.fixed),
+        "zeros": fit.zeros,
+        "tick": fit.tick,
+        "evaluations": fit.evaluations,
+        "notes": fit.notes,
+    }
+
+
+def _encode(record: Record) -> dict[str, Any]:
+    returns = record.returns.to_numpy()
+    return headline(record) | {
+        "binomial": record.estimate.spec.binomial,
+        "covariance": record.estimate.covariance,
+        "path": record.estimate.path,
+        "added": record.estimate.added,
+        "fingerprint": record.fingerprint,
+        "index": _encode_index(record.returns.index),
+        "returns": returns.tolist(),
+    }
+
+
+def _decode(entry: dict[str, Any]) -> Record:
+    shape = {name: entry[name] for name in ("k", "D", "binomial", "mean", "dist", "leverage")}
+    limits.check_count("D", entry["D"], 2, limits.MAX_MULTIPLIERS)
+    spec = Specification(**shape, fixed=frozenset(entry["fixed"]))
+    estimate = Estimate(
+        spec=spec,
+        **{
+            name: entry[name]
+            for name in ("method", "optimizer", "status", "message", "cov_type", "zeros", "tick")
+        },
+        params={name: _number(entry["params"][name]) for name in spec.names},
+        covariance=np.array(entry["covariance"], float).reshape(len(spec.names), len(spec.names)),
+        loglikelihood=_number(entry["loglikelihood"]),
+        nobs=int(entry["nobs"]),
+        evaluations=int(entry["evaluations"]),
+        path={name: [_number(value) for value in values] for name, values in entry["path"].items()},
+        notes=tuple(entry["notes"]),
+        added=int(entry["added"]),
+    )
+    returns = pd.Series(
+        np.array(entry["returns"], float), _decode_index(entry["index"]), name=_decode_name(entry["name"])
+    )
+    limits.check_choice("method", estimate.kernel.name, (entry["method"],))
+    return Record(estimate, returns, entry["fingerprint"])
+
+
+def _number(value: float | None) -> float:
+    return np.nan if value is None else float(value)
+
+
+def _encode_name(name: Hashable) -> Any:
+    if isinstance(name, tuple):
+        return [_encode_name(part) for part in name]
+    return name if name is None or isinstance(name, str | int | float | np.number) else str(name)
+
+
+def _decode_name(name: Any) -> Hashable:
+    return tuple(map(_decode_name, name)) if isinstance(name, list) else name
+
+
+def _encode_index(index: pd.Index) -> dict[str, Any]:
+    name = {"name": _encode_name(index.name)}
+    if isinstance(index, pd.RangeIndex):
+        return name | {"type": "range", "start": index.start, "stop": index.stop, "step": index.step}
+    if isinstance(index, pd.DatetimeIndex):
+        instants = index if index.tz is None else index.tz_convert(None)
+        zone = (
+            None
+            if index.tz is None
+            else str(index.tz).removeprefix("tzfile('").removesuffix("')").split("zoneinfo/")[-1]
+        )
+        values = np.datetime_as_string(instants.to_numpy(), "auto").tolist()
+        return name | {
+            "type": "datetime",
+            "unit": index.unit,
+            "zone": zone,
+            "freq": index.freqstr,
+            "values": values,
+        }
+    if isinstance(index, pd.PeriodIndex):
+        return name | {"type": "period", "freq": index.freqstr, "values": index.astype(str).tolist()}
+    if index.inferred_type == "date":
+        return name | {"type": "date", "values": index.astype(str).tolist()}
+    return name | {"type": "labels", "values": [_encode_name(label) for label in index]}
+
+
+def _decode_index(saved: dict[str, Any]) -> pd.Index:
+    index: pd.Index
+    if saved["type"] == "range":
+        index = pd.RangeIndex(saved["start"], saved["stop"], saved["step"])
+    elif saved["type"] == "datetime":
+        index = pd.DatetimeIndex(np.array(saved["values"], f"datetime64[{saved['unit']}]"))
+        index = index if saved["zone"] is None else index.tz_localize("UTC").tz_convert(saved["zone"])
+        # A custom calendar's name does not carry its holidays.
+        if saved["freq"] and not saved["freq"].lstrip("0123456789").startswith(("C", "<")):
+            index = pd.DatetimeIndex(index, freq=saved["freq"])
+    elif saved["type"] == "period":
+        index = pd.PeriodIndex(saved["values"], freq=saved["freq"])
+    elif saved["type"] == "date":
+        index = pd.Index(pd.DatetimeIndex(saved["values"]).date)
+    else:
+        index = pd.Index([_decode_name(label) for label in saved["values"]], tupleize_cols=False)
+    return index.rename(_decode_name(saved["name"]))
+
+
+def write_fits(path: PathLike, records: Iterable[Record], panel: bool) -> None:
+    """One fit to a line, so that memory holds the text of only one."""
+    with atomic(path) as stream:
+        stream.write(
+            json_text({"format": FORMAT, "version": VERSION, "panel": panel, "fits": []})
+            .removesuffix("]}\n")
+            .encode()
+        )
+        for position, record in enumerate(records):
+            stream.write(("," * bool(position) + "\n" + json_text(_encode(record)).rstrip()).encode())
+        stream.write(b"\n]}\n")
+
+
+def is_saved_fit(path: PathLike) -> bool:
+    """Whether a file is JSON, which no table of prices is."""
+    if not Path(path).is_file():
+        return False
+    with open(path, "rb") as stream:
+        return stream.read(200).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
+
+
+def read_fits(path: PathLike) -> tuple[list[Record], bool]:
+    """The records, and whether they were saved as a panel."""
+    try:
+        document = json.loads(Path(path).expanduser().read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot open {path}: {error.strerror}.") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is damaged, or is not a saved fit: its JSON cannot be read ({error})."
+        ) from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(
+            f"{path} is not a saved jaxmsm fit; make one with res.save(), or jaxmsm fit --output."
+        )
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"{path} has format version {version}, newer than the {VERSION} known here; upgrade jaxmsm."
+        )
+    try:
+        limits.check_count("version", version, 1, VERSION)
+        records = [_decode(entry) for entry in document["fits"]]
+        if not document["panel"] and len(records) != 1:
+            raise ValueError("it should hold one fit")
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        raise damaged(
+            path, f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
+        ) from error
+    return records, bool(document["panel"])
+
+
+def damaged(path: PathLike, reason: str) -> InputError:
+    return InputError(f"{path} is damaged: {reason.rstrip('.')}. Restore it from a copy, or fit again.")

@@ -1,0 +1,13 @@
+"""Keep a name from a file as plain text, wherever it is shown or written."""
+
+import re
+
+
+def printable(text: str) -> str:
+    """Control characters spelled out, so that they cannot drive a terminal."""
+    return re.sub("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", lambda found: repr(found[0])[1:-1], text)
+
+
+def spreadsheet_safe(cell: object) -> object:
+    """A leading apostrophe on text that a spreadsheet would run as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell

@@ -1,0 +1,108 @@
+"""What column titles and month names mean, in the common European languages."""
+
+import re
+import unicodedata
+from enum import IntEnum
+from functools import lru_cache
+
+
+class Role(IntEnum):
+    """What a column holds. The first four are wanted, in this order of preference."""
+
+    ADJUSTED = 0
+    CLOSE = 1
+    PRICE = 2
+    RETURN = 3
+    UNKNOWN = 4
+    OTHER = 5
+    DATE = 6
+    TICKER = 7
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_ADJUSTED = _words(
+    "adj adjusted adjclose ajustado ajuste ajustee bereinigt bereinigter angepasst rettificata rettificato"
+)
+_CLOSE = _words(
+    "close closing last settle settlement cloture dernier fermeture schluss schlusskurs zuletzt letzter cierre "
+    "ultimo ultima fechamento fecho chiusura slot slotkoers laatste zamkniecie ostatnio stangning stangningskurs "
+    "senaste sluttkurs lukkekurs siste paatos zaver zaverecna zaro kapanis simdi закрытие закрытия"
+)
+_PRICE = _words(
+    "price prices px prc nav rate value kurs preis prix cours precio preco prezzo koers prijs cena pris fiyat цена"
+)
+_RETURN = _words(
+    "return returns ret rets logret logreturn logreturns rendite rendement rendimiento retorno rendimento zwrot"
+)
+_OTHER = _words(
+    "open opening high low volume vol tickvol spread bid ask prev previous change chg var dividend dividends splits "
+    "split cap marketcap count trades turnover openint vwap factor ouverture ouv haut bas eroffnung eroffnungskurs "
+    "erster hoch tief hochst tiefst volumen umsatz stuck apertura maximo minimo abertura maxima minima massimo minimo "
+    "volumi hoog laag otwarcie najwyzszy najnizszy wolumen zmiana max min hogsta lagsta volym variation variacion "
+    "открытие откр макс мин объем"
+)
+_DATE = _words(
+    "date dates datetime timestamp time day datum data fecha dato tarih paiva zeit jour dia giorno tag period "
+    "periode month year epoch unix ts dt дата"
+)
+_TICKER = _words(
+    "ticker symbol tic permno isin ric cusip sedol code asset security instrument name id stock series simbolo symbole"
+)
+_FILLER = _words("de del di du of plus pct percent log ln simple daily")
+
+_MONTHS = (
+    "jan ene gen sty янв",
+    "feb fev lut фев",
+    "mar mrz mrt maa maer мар",
+    "apr avr abr kwi апр",
+    "may mai mag mei maj мая май",
+    "jun juin giu cze июн",
+    "jul juil lug lip июл",
+    "aug aou ago sie авг",
+    "sep set wrz сен",
+    "oct okt out ott paz окт",
+    "nov lis ноя",
+    "dec dez dic des gru дек",
+)
+
+
+def fold(text: str) -> str:
+    """Lower case, without accents."""
+    letters = unicodedata.normalize("NFKD", text.casefold().replace("ł", "l").replace("\u0131", "i"))
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+def tokens(title: str) -> list[str]:
+    return re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", title)))
+
+
+@lru_cache(maxsize=4096)
+def role_of(title: str) -> Role:
+    words = set(tokens(title))
+    if words & _DATE and not words & (_PRICE | _RETURN | _ADJUSTED):
+        return Role.DATE
+    if words & _RETURN or {"pct", "change"} <= words:
+        return Role.RETURN
+    if words & _OTHER:
+        return Role.OTHER
+    for known, role in ((_ADJUSTED, Role.ADJUSTED), (_CLOSE, Role.CLOSE), (_PRICE, Role.PRICE)):
+        if words & known:
+            return role
+    return Role.TICKER if words & _TICKER else Role.UNKNOWN
+
+
+def subject_of(title: str) -> str:
+    """What is left of a title such as "AAPL.Close" once the words for its role are gone."""
+    known = _ADJUSTED | _CLOSE | _PRICE | _RETURN | _FILLER
+    parts = re.split(r"([\W_]+)", re.sub(r"\([^)]*\)|^\d\. ", "", title))
+    return "".join(part for part in parts if not set(tokens(part)) & known).strip(" ._-/*<>%:")
+
+
+def month_of(word: str) -> int | None:
+    folded = fold(word)
+    return next(
+        (n for n, names in enumerate(_MONTHS, 1) if folded.startswith(tuple(map(fold, names.split())))), None
+    )

@@ -1,0 +1,76 @@
+"""Atomic writes, strict JSON and safe CSV."""
+
+import json
+import math
+import os
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import date
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.errors import InputError
+from jaxmsm.io.text import spreadsheet_safe
+
+PathLike = str | os.PathLike[str]
+
+
+def check_writable(path: PathLike) -> Path:
+    """The real target, checked before any work is spent on its content."""
+    target = Path(path).expanduser().resolve()
+    if target.exists() and not target.is_file():
+        raise InputError(f"Cannot write {path}: it is not a regular file.")
+    if not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
+        raise InputError(f"Cannot write {path}: its folder does not exist, or is read-only.")
+    return target
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[IO[bytes]]:
+    """A file that replaces `path` only once it is whole and on disk."""
+    target = check_writable(path)
+    temporary = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with temporary.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            temporary.chmod(target.stat().st_mode)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's own types, with null for a number that is not finite."""
+    if isinstance(value, float | np.floating):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, Mapping | pd.Series):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, pd.DataFrame):
+        return plain(value.reset_index(allow_duplicates=True).to_dict("records"))
+    if isinstance(value, list | tuple | np.ndarray):
+        return [plain(item) for item in value]
+    if isinstance(value, date):
+        return value.isoformat().removesuffix("T00:00:00")
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def json_text(document: Any, indent: int | None = None) -> str:
+    return json.dumps(plain(document), allow_nan=False, indent=indent) + "\n"
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    flat = table.reset_index(allow_duplicates=True).rename(columns=spreadsheet_safe)
+    flat = flat.apply(lambda cells: cells if cells.dtype.kind in "fiubM" else cells.map(spreadsheet_safe))
+    return flat.to_csv(index=False, lineterminator="\n")
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic(path) as stream:
+        stream.write(text.encode())
