@@ -1,0 +1,178 @@
+"""Out-of-sample comparison with GARCH."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.analysis.fitting import warn_once_each
+from jaxmsm.analysis.progress import progress_display
+from jaxmsm.analysis.series import as_series
+from jaxmsm.analysis.summary import Summary, note_lines, table_text
+from jaxmsm.errors import ConvergenceWarning, InputError
+from jaxmsm.estimation.estimate import Estimate
+from jaxmsm.estimation.options import FitOptions, settle
+from jaxmsm.estimation.precision import in_float64
+from jaxmsm.estimation.sample import usable_scale
+from jaxmsm.forecasting import rolling, scoring
+from jaxmsm.forecasting.baselines import BASELINES, predict_baseline
+from jaxmsm.forecasting.risk import check_alpha
+from jaxmsm.forecasting.variance import Outlook
+from jaxmsm.forecasting.windows import Predictions, Window, plan_windows
+from jaxmsm.io.writing import PathLike
+from jaxmsm.limits import MAX_HORIZON, check_choice, check_count, check_result_size
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MSM = "MSM"
+
+
+@dataclass(frozen=True, eq=False)
+class Backtest:
+    """
+    scores: per model, the total log score (higher is better) and mean QLIKE and MSE (lower is better).
+    tests: per loss, horizon and model, Diebold-Mariano against MSM (positive favours MSM), and the
+        p-value for belonging to the model confidence set.
+    coverage: per model, its VaR breaches, with Kupiec's and Christoffersen's tests.
+    forecasts: per model and date, what was predicted from the returns before that date.
+    params: MSM's estimates, by the first date that each refit predicted.
+    failures: the windows that a model could not fit. Their dates are left out of every model's scores.
+    """
+
+    scores: pd.DataFrame
+    tests: pd.DataFrame
+    coverage: pd.DataFrame
+    forecasts: pd.DataFrame
+    params: pd.DataFrame
+    failures: pd.DataFrame
+    name: Any
+    alpha: float
+
+    def summary(self) -> Summary:
+        tests = self.tests.query("loss != 'mse'")
+        sections = {
+            "Scores: higher log score is better; lower QLIKE and MSE are better": self.scores,
+            "Diebold-Mariano against MSM (positive favours MSM), and the model confidence set": tests,
+            f"Coverage of the {100 * (1 - self.alpha):g}% one-step VaR": self.coverage,
+        }
+        failed = [f"{row.model} failed from {row.date}: {row.message}" for row in self.failures.itertuples()]
+        parts = [f"{title}\n{table_text(table)}" for title, table in sections.items()]
+        return Summary(
+            "\n\n".join(
+                [*parts, *note_lines(failed[:5] + [f"{len(failed) - 5} more failed."] * (len(failed) > 5))]
+            )
+        )
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """Out-of-sample VaR breaches, and MSM's running lead in log score."""
+        from jaxmsm import plots
+
+        by_model = {model: self.forecasts.loc[model] for model in self.scores.index}
+        return plots.finish(plots.contest(self.name, by_model.pop(_MSM), by_model, self.alpha), path)
+
+
+@in_float64
+def backtest(
+    returns: Any,
+    k: int = 8,
+    *,
+    window: int | None = None,
+    scheme: str = "expanding",
+    refit_every: int = 21,
+    horizons: Sequence[int] = (1, 5, 20, 50),
+    alpha: float = 0.01,
+    baselines: Sequence[str] = tuple(BASELINES),
+    paths: int = 2000,
+    seed: int = 0,
+    progress: bool | None = None,
+    **options: Unpack[FitOptions],
+) -> Backtest:
+    """Refit MSM and the baselines every `refit_every` steps, and score their forecasts.
+
+    window: returns in the first fit; by default, half. scheme: "expanding" or "rolling".
+    alpha: the VaR's tail probability. paths, seed: for the forecasts that leverage must simulate.
+    Missing returns are dropped, since the baselines cannot skip them. Other keywords are those of `fit`.
+    """
+    series, settings, alpha = as_series(returns).dropna(), settle(k, **options), check_alpha(alpha)
+    values = series.to_numpy()
+    usable_scale(values, estimating=True)
+    windows = plan_windows(len(values), window, scheme, refit_every)
+    horizons = sorted({check_count("Each horizon", horizon, 1, MAX_HORIZON) for horizon in horizons})
+    if not horizons:
+        raise InputError("horizons is empty; give at least one, such as (1, 20).")
+    outlook, first = Outlook(horizons[-1], paths, seed), windows[0].split
+    models = [
+        _MSM,
+        *dict.fromkeys(check_choice("Each baseline", name, tuple(BASELINES)) for name in baselines),
+    ]
+    count = len(values) - first
+    check_result_size("The forecasts", len(models) * count * outlook.horizon, "Use shorter horizons.")
+    predictions = {
+        m: Predictions(*np.full((2, count), np.nan), np.full((count, outlook.horizon), np.nan))
+        for m in models
+    }
+    failures, estimates = [], {}
+
+    def attempt(model: str, window: Window, predict: Callable[[], Predictions]) -> None:
+        try:
+            for whole, part in zip(predictions[model], predict(), strict=True):
+                whole[window.split - first : window.stop - first] = part
+        except Exception as error:
+            failures.append((model, series.index[window.split], str(error)))
+
+    def predict_msm(outcome: Estimate | Exception, window: Window) -> Predictions:
+        if isinstance(outcome, Exception):
+            raise outcome
+        estimates[window.split] = outcome
+        return rolling.predict(outcome, values, window, outlook, alpha)
+
+    with progress_display("Backtesting", len(windows), progress) as advance:
+        for each, outcome in rolling.refit(values, windows, settings):
+            attempt(_MSM, each, partial(predict_msm, outcome, each))
+            for name in models[1:]:
+                attempt(
+                    name,
+                    each,
+                    partial(predict_baseline, name, values, each, settings.spec.mean, outlook.horizon, alpha),
+                )
+            advance()
+    warn_once_each((f"The refit at {series.index[split]}", fitted) for split, fitted in estimates.items())
+    if failures:
+        warnings.warn(
+            f"{len(failures)} fits failed, and their dates are not scored; see failures.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    # A model with no prediction at all would leave no dates to compare the others on.
+    scorable = {model: made for model, made in predictions.items() if np.isfinite(made.log_score).any()}
+    if _MSM not in scorable:
+        raise InputError(f"MSM failed in every window. The first: {failures[0][2]}")
+    losses, splits = scoring.losses_of(scorable, values[first:], horizons), sorted(estimates)
+    return Backtest(
+        scores=scoring.score_table(losses),
+        tests=scoring.comparison_table(losses, _MSM, seed),
+        coverage=scoring.coverage_table(scorable, values[first:], alpha),
+        forecasts=pd.concat(
+            {m: _dated(made, series.iloc[first:], horizons) for m, made in scorable.items()}, names=["model"]
+        ),
+        params=pd.DataFrame(
+            [{"status": estimates[s].status, **estimates[s].params} for s in splits], series.index[splits]
+        ),
+        failures=pd.DataFrame(failures, columns=["model", "date", "message"]).sort_values(
+            "date", kind="stable", ignore_index=True
+        ),
+        name=series.name,
+        alpha=alpha,
+    )
+
+
+def _dated(made: Predictions, returns: pd.Series, horizons: Sequence[int]) -> pd.DataFrame:
+    """variance_h is for the sum of h returns, starting with that date's."""
+    variances = {f"variance_{horizon}": made.variance[:, :horizon].sum(1) for horizon in horizons}
+    columns = {"return": returns.to_numpy(), "log_score": made.log_score, "value_at_risk": made.value_at_risk}
+    return pd.DataFrame(columns | variances, returns.index)

@@ -1,0 +1,142 @@
+"""`fit` and `fit_many`."""
+
+import hashlib
+import warnings
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.analysis.panel import PanelResult
+from jaxmsm.analysis.progress import progress_display
+from jaxmsm.analysis.result import FitResult
+from jaxmsm.analysis.series import as_series, panel_members
+from jaxmsm.errors import JaxmsmWarning
+from jaxmsm.estimation.estimate import Estimate
+from jaxmsm.estimation.many import estimate_locally, estimate_on_cluster
+from jaxmsm.estimation.options import FitOptions, Settings, settle
+from jaxmsm.estimation.procedure import estimate, failure
+from jaxmsm.estimation.sample import UnusableSeries
+from jaxmsm.estimation.scheduler import run_task
+from jaxmsm.io.journal import Journal
+from jaxmsm.io.saved import Record, write_fits
+from jaxmsm.io.writing import PathLike, csv_text, write_text
+
+
+def fit(returns: Any, k: int = 8, **options: Unpack[FitOptions]) -> FitResult:
+    """Fit MSM(k) to one series by maximum likelihood. NaN is a missing observation.
+
+    Keywords, with their defaults:
+        D=2, probs=None: more multipliers, with equal, given or "free" probabilities.
+        mean="zero" or "constant"; dist="normal" or "t"; leverage=False.
+        method="auto": the filter. See `loglik`.
+        optimizer="lbfgs", "adam", "nelder-mead", "grid", or any Optax transformation.
+        fixed=None: parameters to hold, such as {"gamma_1": 1 / T}. Fixing all of them just evaluates.
+        starts=None: one or more mappings of parameters, in place of the built-in search.
+        zeros="auto", "keep", "censor" or "missing"; tick=None: the tick for censoring, in returns.
+        cov_type="robust", "classic", "hac", or None to skip the standard errors.
+        max_iterations=None: per start.
+    """
+    series = as_series(returns)
+    fitted = run_task(estimate(series.to_numpy(), settle(k, **options)))
+    for category, message in fitted.cautions:
+        warnings.warn(message, category, stacklevel=2)
+    return FitResult(fitted, series)
+
+
+def fit_many(
+    panel: Any,
+    k: int = 8,
+    *,
+    output: PathLike | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+    **options: Unpack[FitOptions],
+) -> PanelResult:
+    """Fit each series of a DataFrame, a mapping or a 2-D array's columns, as `fit` would alone.
+
+    A series that cannot be fitted gets a status and a message, and the rest go on.
+    output: a file that receives the fits as they finish (a table, if it ends in .csv). Run again with
+        the same file, data and options to resume.
+    progress: show progress on stderr; by default, only on a terminal.
+    client: a `dask.distributed.Client` to spread the series over.
+    """
+    settings = settle(k, **options)
+    journal = None if output is None else Journal(output, partial(_publish, output))
+    earlier = journal.recover() if journal else {}
+    members = panel_members(panel)
+    done: dict[Hashable, Record] = {}
+    waiting: list[tuple[pd.Series, str]] = []
+    for name, member in members.items():
+        try:
+            series = as_series(member)
+        except UnusableSeries as error:
+            done[name] = Record(failure(error, np.zeros(0), settings), pd.Series(dtype=float, name=name))
+            continue
+        series.name = name
+        key = _fingerprint(series, settings)
+        if key in earlier and earlier[key].estimate.status != "failed":
+            done[name] = Record(earlier[key].estimate, series, key)
+        else:
+            waiting.append((series, key))
+
+    def finished() -> list[Record]:
+        return [done[name] for name in members if name in done]
+
+    arrays = [series.to_numpy() for series, _ in waiting]
+    outcomes = (
+        estimate_locally(arrays, settings)
+        if client is None
+        else estimate_on_cluster(client, arrays, settings)
+    )
+    what = f"Fitting ({len(done)} settled already)" if done else "Fitting"
+    with progress_display(what, len(waiting), progress) as advance:
+        for position, fitted in outcomes:
+            series, key = waiting[position]
+            done[series.name] = Record(fitted, series, key)
+            if journal:
+                journal.add(done[series.name], finished, len(done))
+            advance()
+    if journal:
+        journal.close(finished())
+    warn_once_each((f"{name}", record.estimate) for name, record in done.items())
+    return PanelResult(finished())
+
+
+def warn_once_each(fits: Iterable[tuple[str, Estimate]]) -> None:
+    """One warning of each kind, however many fits raise it."""
+    raised: dict[type[JaxmsmWarning], list[str]] = defaultdict(list)
+    for label, fitted in fits:
+        for category, message in fitted.cautions:
+            raised[category].append(f"{label}: {message}")
+    for category, (first, *others) in raised.items():
+        warnings.warn(
+            first + (f" Likewise for {len(others)} more." if others else ""), category, stacklevel=3
+        )
+
+
+def _publish(output: PathLike, records: Sequence[Record]) -> None:
+    if Path(output).suffix.lower() == ".csv":
+        write_text(output, csv_text(PanelResult(records).to_frame()))
+    else:
+        write_fits(output, records, panel=True)
+
+
+def _fingerprint(series: pd.Series, settings: Settings) -> str:
+    # A set's order changes between processes, and an optimiser's repr holds addresses.
+    spec = replace(settings.spec, fixed=frozenset())
+    choices = (
+        settings.optimizer.name,
+        sorted(settings.fixed.items()),
+        settings.starts,
+        settings.once_per_sample,
+    )
+    scoring = settings.kernel.name, settings.zeros, settings.tick, settings.cov_type, settings.max_iterations
+    return hashlib.sha256(
+        repr((str(series.name), spec, choices, scoring)).encode() + series.to_numpy().tobytes()
+    ).hexdigest()[:32]

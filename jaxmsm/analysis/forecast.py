@@ -1,0 +1,54 @@
+"""The result of `FitResult.forecast`."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmsm.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """Tables with a row per origin and a column per horizon, named h.1, h.2, ... as in `arch`.
+
+    The row of a date uses the returns up to and including that date. `variance` is that of each
+    single return ahead, and `cumulative_variance` that of their sum. Annualising turns both into
+    yearly rates. `simulated` says whether any horizon came from simulation.
+    """
+
+    variance: pd.DataFrame
+    cumulative_variance: pd.DataFrame
+    simulated: bool
+
+    @property
+    def volatility(self) -> pd.DataFrame:
+        return self.variance**0.5
+
+    @property
+    def cumulative_volatility(self) -> pd.DataFrame:
+        return self.cumulative_variance**0.5
+
+    @classmethod
+    def _of(
+        cls,
+        variance: Float[np.ndarray, "origins horizon"],
+        origins: pd.Index,
+        annualize: float | None,
+        simulated: bool,
+    ) -> Self:
+        steps = np.arange(1, variance.shape[1] + 1)
+        cumulative = variance.cumsum(1)
+        if annualize is not None:
+            if isinstance(annualize, bool) or not isinstance(annualize, Real) or not 0 < annualize < np.inf:
+                raise InputError(
+                    f"annualize is the number of returns in a year, such as 252; got {annualize!r}."
+                )
+            variance, cumulative = variance * annualize, cumulative * annualize / steps
+        columns = [f"h.{step:0{len(str(len(steps)))}d}" for step in steps]
+        return cls(
+            pd.DataFrame(variance, origins, columns), pd.DataFrame(cumulative, origins, columns), simulated
+        )

@@ -1,0 +1,119 @@
+"""Choosing the number of components."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.analysis.fitting import warn_once_each
+from jaxmsm.analysis.progress import progress_display
+from jaxmsm.analysis.result import FitResult
+from jaxmsm.analysis.series import as_series
+from jaxmsm.analysis.summary import Summary, note_lines, table_text
+from jaxmsm.errors import InputError, JaxmsmWarning
+from jaxmsm.estimation.estimate import Estimate
+from jaxmsm.estimation.options import FitOptions, Settings, settle
+from jaxmsm.estimation.procedure import estimate
+from jaxmsm.estimation.scheduler import run_tasks
+from jaxmsm.estimation.zeros import estimate_tick
+from jaxmsm.forecasting.statistics import mean_difference
+from jaxmsm.io.writing import PathLike
+from jaxmsm.limits import MAX_COMPONENTS, check_count
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """`table` has a row per k, `fits` the fit of each, and `best_k` is the k with the lowest BIC.
+
+    Vuong's statistics compare each k with `best_k`, and are negative when it fits worse.
+    """
+
+    table: pd.DataFrame
+    fits: Mapping[int, FitResult]
+    best_k: int
+
+    def summary(self) -> Summary:
+        notes = [
+            f"k = {self.best_k} has the lowest BIC. Vuong's tests compare each k with it; a p-value above 0.05 means "
+            "that the data cannot tell the two apart. out_of_sample is the log score of the held-out returns."
+        ]
+        return Summary("\n".join([table_text(self.table), *note_lines(notes)]))
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """Log-likelihood against k, in and out of sample."""
+        from jaxmsm import plots
+
+        return plots.finish(plots.selection(self.fits[self.best_k].name, self.table, self.best_k), path)
+
+
+def select_k(
+    returns: Any,
+    ks: Iterable[int] = range(1, 11),
+    *,
+    holdout: float = 0.25,
+    progress: bool | None = None,
+    **options: Unpack[FitOptions],
+) -> Selection:
+    """Fit each k, with one filter for all: by default, the one that `auto` gives the largest k.
+
+    The out-of-sample score refits without the last `holdout` share of the returns, and scores those.
+    Pass 0 to skip it. Other keywords are those of `fit`.
+    """
+    series = as_series(returns)
+    values = series.to_numpy()
+    orders = (
+        sorted({check_count("Each k", k, 1, MAX_COMPONENTS) for k in ks}) if isinstance(ks, Iterable) else []
+    )
+    if not orders:
+        raise InputError(f"ks must list the values of k to compare, such as range(1, 11); got {ks!r}.")
+    if not 0 <= holdout <= 0.9:
+        raise InputError(f"holdout is a share of the returns, from 0 to 0.9; got {holdout!r}.")
+    options["method"] = settle(orders[-1], **options).kernel.name
+    split = len(values) - round(holdout * len(values))
+    jobs = [(values, settle(k, **options)) for k in orders]
+    jobs += [
+        (values[:split], replace(settings, cov_type=None)) for _, settings in jobs if split < len(values)
+    ]
+    fitted = _fit_all(jobs, progress)
+    if len({each.zeros for each in fitted}) > 1:
+        warnings.warn(
+            "Some k need their zero returns censored, so all were, to keep them comparable.",
+            JaxmsmWarning,
+            stacklevel=2,
+        )
+        tick = options.get("tick") or estimate_tick(values[:split])
+        fitted = _fit_all(
+            [(x, replace(settings, zeros="censor", tick=tick)) for x, settings in jobs], progress
+        )
+    warn_once_each((f"k = {each.spec.k}", each) for each in fitted)
+    fits = {k: FitResult(each, series) for k, each in zip(orders, fitted, strict=False)}
+    held_out = {
+        each.spec.k: FitResult(each, series).log_scores.iloc[split:].sum() for each in fitted[len(orders) :]
+    }
+    best_k = min(fits, key=lambda k: fits[k].bic)
+    rows = [_row(fit, fits[best_k]) | {"out_of_sample": held_out.get(k, np.nan)} for k, fit in fits.items()]
+    return Selection(pd.DataFrame(rows, pd.Index(orders, name="k")), fits, best_k)
+
+
+def _fit_all(jobs: Sequence[tuple[np.ndarray, Settings]], progress: bool | None) -> list[Estimate]:
+    fitted = {}
+    with progress_display("Fitting", len(jobs), progress) as advance:
+        for position, outcome in run_tasks((estimate(*job) for job in jobs), len(jobs), len(jobs[0][0])):
+            if isinstance(outcome, Exception):
+                raise outcome
+            fitted[position] = outcome
+            advance()
+    return [fitted[position] for position in range(len(jobs))]
+
+
+def _row(fit: FitResult, best: FitResult) -> dict[str, Any]:
+    gaps = (fit.log_scores.to_numpy() - best.log_scores.to_numpy())[np.isfinite(best.log_scores.to_numpy())]
+    tests = *mean_difference(gaps, lags=0), *mean_difference(gaps)
+    row = {field: getattr(fit, field) for field in ("method", "status", "loglikelihood", "aic", "bic")}
+    return row | dict(zip(("vuong", "vuong_pvalue", "vuong_hac", "vuong_hac_pvalue"), tests, strict=True))

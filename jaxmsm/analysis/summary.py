@@ -1,0 +1,80 @@
+"""Text reports."""
+
+import math
+import textwrap
+from collections.abc import Iterable
+
+import pandas as pd
+
+from jaxmsm.estimation.estimate import Estimate
+from jaxmsm.io.text import printable
+
+_WIDTH = 78
+_COVARIANCES = {
+    "robust": "sandwich",
+    "classic": "classic (inverse Hessian)",
+    "hac": "Newey-West",
+    None: "not computed",
+}
+
+
+class Summary(str):
+    """Text that also shows as itself at a prompt."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def number(value: object) -> str:
+    if not isinstance(value, float):
+        return printable(str(value).removesuffix(" 00:00:00"))
+    if math.isnan(value):
+        return "-"
+    return f"{value:.2f}" if 1000 <= abs(value) < 1e9 else f"{value:#.5g}"
+
+
+def table_text(table: pd.DataFrame) -> str:
+    flat = table.reset_index(allow_duplicates=True).astype(object).map(number)
+    return flat.rename(columns=lambda title: printable(str(title))).to_string(index=False)
+
+
+def note_lines(notes: Iterable[str]) -> list[str]:
+    return [textwrap.fill(f"Note: {printable(note)}", _WIDTH, subsequent_indent="      ") for note in notes]
+
+
+def model_name(fit: Estimate) -> str:
+    spec = fit.spec
+    traits = [
+        "binomial" if spec.binomial else f"{spec.D} multipliers",
+        f"{spec.dist} innovations",
+        f"{spec.mean} mean",
+    ]
+    return f"MSM({spec.k}), " + ", ".join(traits + ["leverage"] * spec.leverage)
+
+
+def describe(name: object, fit: Estimate, parameters: pd.DataFrame) -> Summary:
+    facts = {
+        "Status": fit.status if fit.status == "converged" else f"{fit.status}: {printable(fit.message)}",
+        "Filter": f"{fit.method} ({'no approximation' if fit.kernel.is_exact else 'an approximation'})",
+        "Optimiser": f"{fit.optimizer}, {fit.evaluations:,} evaluations",
+        "Observations": f"{fit.nobs:,}"
+        + (f", the last {fit.added:,} added after the fit" if fit.added else ""),
+        "Log-likelihood": f"{fit.loglikelihood:.3f}",
+        "AIC, BIC": f"{fit.aic:.3f}, {fit.bic:.3f}",
+        "Standard errors": _COVARIANCES[fit.cov_type],
+    }
+    if fit.zeros != "keep":
+        facts["Zero returns"] = (
+            "treated as missing" if fit.tick is None else f"censored, with a tick of {fit.tick:.4g}"
+        )
+    title = model_name(fit) if name is None else f"{printable(str(name))}: {model_name(fit)}"
+    shown = parameters.astype(object)
+    shown.loc[list(fit.spec.fixed), "std_err"] = "fixed"
+    lines = [
+        title,
+        "=" * _WIDTH,
+        *(f"{label:<17}{text}" for label, text in facts.items()),
+        "-" * _WIDTH,
+        table_text(shown),
+    ]
+    return Summary("\n".join([*lines, *note_lines(fit.notes)]))

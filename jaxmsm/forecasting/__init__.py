@@ -1,0 +1,1 @@
+"""From a fitted model to volatility paths, forecasts, risk measures and their evaluation."""

@@ -1,0 +1,48 @@
+"""Simulated futures, from a filter's current belief."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxmsm.filters.base import Filter
+from jaxmsm.filters.problem import FilterState, slowest_first
+from jaxmsm.model.msm import MSM
+from jaxmsm.model.simulation import emit, switch
+
+PerPath = Float[Array, " paths"]
+
+
+def simulate_ahead(
+    kernel: Filter,
+    model: MSM,
+    state: FilterState,
+    key: PRNGKeyArray,
+    horizon: int,
+    paths: int,
+    measure: Callable[[PerPath, PerPath, PerPath], PyTree],
+) -> PyTree:
+    """`measure(multiplier, leverage level, cumulative return)` of the paths, stacked over the horizons.
+
+    The random numbers of a step do not depend on the horizon, so a longer run extends a shorter one.
+    """
+    model = eqx.tree_at(lambda m: m.gamma, model, model.gamma[slowest_first(model)])
+
+    def step(
+        carry: tuple[Array, PerPath, PerPath], ahead: Array
+    ) -> tuple[tuple[Array, PerPath, PerPath], PyTree]:
+        states, level, cumulative = carry
+        switch_key, noise_key = jax.random.split(jax.random.fold_in(key, ahead))
+        states = switch(model, switch_key, states)
+        multiplier = model.m[states].prod(-1)
+        next_level, demeaned = emit(
+            model, level, jnp.sqrt(multiplier) * model.density.sample(noise_key, (paths,))
+        )
+        cumulative = cumulative + model.mu + demeaned
+        return (states, next_level, cumulative), measure(multiplier, level, cumulative)
+
+    states = kernel.sample(state.belief, jax.random.fold_in(key, 0), paths)
+    start = states, jnp.full(paths, state.leverage_level), jnp.zeros(paths)
+    return jax.lax.scan(step, start, jnp.arange(1, horizon + 1))[1]

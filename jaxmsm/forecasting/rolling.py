@@ -1,0 +1,60 @@
+"""MSM refitted over the windows of a backtest."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmsm.estimation.estimate import Estimate
+from jaxmsm.estimation.options import Settings
+from jaxmsm.estimation.procedure import estimate
+from jaxmsm.estimation.scheduler import run_tasks
+from jaxmsm.forecasting import variance
+from jaxmsm.forecasting.risk import one_step_risk
+from jaxmsm.forecasting.tracker import Tracker
+from jaxmsm.forecasting.windows import Predictions, Window
+
+# Steps between full searches. The refits in between start from the latest search's maximum.
+_SEARCH_EVERY = 250
+
+
+def refit(
+    returns: Float[np.ndarray, " T"], windows: Sequence[Window], settings: Settings
+) -> Iterator[tuple[Window, Estimate | Exception]]:
+    """Each window's fit, as it finishes. No fit draws on returns after its own split."""
+    settings = replace(settings, cov_type=None)
+    leaders, led_by = [], {}
+    for window in windows:
+        if not leaders or window.split - leaders[-1].split >= _SEARCH_EVERY:
+            leaders.append(window)
+        else:
+            led_by[window] = leaders[-1]
+    starts: dict[Window, Settings] = {}
+    for group in (leaders, list(led_by)):
+        tasks = (estimate(returns[w.first : w.split], starts.get(led_by.get(w, w), settings)) for w in group)
+        for position, outcome in run_tasks(tasks, len(group), len(returns)):
+            if group is leaders and isinstance(outcome, Estimate) and outcome.status == "converged":
+                starts[group[position]] = replace(settings, starts=[outcome.params])
+            yield group[position], outcome
+
+
+def predict(
+    fitted: Estimate,
+    returns: Float[np.ndarray, " T"],
+    window: Window,
+    outlook: variance.Outlook,
+    alpha: float,
+) -> Predictions:
+    tracker = Tracker(fitted.kernel, fitted.model())
+    seen = fitted.scored(returns[window.first : window.stop])
+    split = window.split - window.first
+    eve = tracker.state_after(seen[: split - 1])[0]
+    state = tracker.state_after(seen[split - 1 : split], eve)[0]
+    scores = tracker.table(lambda _kernel, _model, chunk: chunk.loglik, seen[split:], state)
+    return Predictions(
+        # A zero that the fit treats as missing has no score.
+        np.where(np.isnan(seen[split:]), np.nan, scores),
+        one_step_risk(tracker, seen[split:], state, alpha)[:, 0],
+        variance.from_every_origin(tracker, seen[split - 1 : -1], eve, outlook),
+    )

@@ -1,0 +1,55 @@
+"""Volatility and component paths."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmsm.estimation.objective import padded
+from jaxmsm.filters.base import Belief, Filter
+from jaxmsm.filters.problem import pose
+from jaxmsm.filters.tracking import mean_multiplier, model_marginals, track_smoothed
+from jaxmsm.forecasting.tracker import Chunk, Tracker
+from jaxmsm.model.msm import MSM
+
+
+class Paths(NamedTuple):
+    variance: Float[Array | np.ndarray, " T"]
+    components: Float[Array | np.ndarray, "T k"]  # E[M_l]
+
+
+class Filtered(NamedTuple):
+    loglik: Float[Array | np.ndarray, " T"]
+    predicted_variance: Float[Array | np.ndarray, " T"]
+    paths: Paths
+
+
+def _paths(kernel: Filter, model: MSM, belief: Belief) -> Paths:
+    """The variance leaves out sigma and leverage."""
+    return Paths(
+        mean_multiplier(model, kernel.sector_law(belief)),
+        (model_marginals(kernel, model, belief) * model.m).sum(-1),
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def filtered(kernel: Filter, model: MSM, chunk: Chunk) -> Filtered:
+    unit = model.sigma**2 * jnp.exp(chunk.level)
+    before, after = _paths(kernel, model, chunk.predicted), _paths(kernel, model, chunk.posterior)
+    return Filtered(chunk.loglik, unit * before.variance, Paths(unit * after.variance, after.components))
+
+
+@partial(jax.jit, static_argnums=0)
+def _smoothed(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> Paths:
+    problem = pose(kernel, model, returns)[0]
+    paths = track_smoothed(kernel, problem, partial(_paths, kernel, model))
+    return Paths(paths.variance * jnp.exp(2 * problem.observations.log_unit), paths.components)
+
+
+def smoothed(tracker: Tracker, returns: Float[np.ndarray, " T"]) -> Paths:
+    return Paths(
+        *(np.asarray(x)[: len(returns)] for x in _smoothed(tracker.kernel, tracker.model, padded(returns)))
+    )

@@ -1,0 +1,86 @@
+"""Run a fitted model along a series, in chunks of one fixed length.
+
+One compiled program then serves every series, and the cost of new returns ignores the history.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxmsm.filters.base import Belief, Filter, PerLane
+from jaxmsm.filters.problem import FilterState, pose, stationary_state
+from jaxmsm.filters.tracking import run_block, tracking_length
+from jaxmsm.model.msm import MSM
+
+
+class Chunk(NamedTuple):
+    """Consecutive steps, with time as the lane axis."""
+
+    predicted: Belief
+    posterior: Belief
+    loglik: PerLane
+    level: PerLane  # leverage level at the step
+    next_level: PerLane
+
+
+@dataclass(frozen=True, eq=False)
+class Tracker:
+    kernel: Filter
+    model: MSM
+
+    def chunks(
+        self, returns: Float[np.ndarray, " T"], state: FilterState | None
+    ) -> Iterator[tuple[Chunk, int, FilterState]]:
+        """Each chunk, how many of its steps are real, and the state after those."""
+        state = _stationary_state(self.kernel, self.model) if state is None else state
+        size = tracking_length(self.kernel)
+        for first in range(0, len(returns), size):
+            part = returns[first : first + size]
+            filled = np.pad(part, (0, size - len(part)), constant_values=np.nan)
+            chunk, state = _advance(self.kernel, self.model, state, filled, len(part))
+            yield chunk, len(part), state
+
+    def state_after(
+        self, returns: Float[np.ndarray, " T"], state: FilterState | None = None
+    ) -> tuple[FilterState, float]:
+        """The state after the returns, and their log-likelihood."""
+        loglik, state = 0.0, _stationary_state(self.kernel, self.model) if state is None else state
+        for chunk, _, after in self.chunks(returns, state):
+            loglik, state = loglik + np.sum(np.asarray(chunk.loglik)), after
+        return state, float(loglik)
+
+    def table(
+        self,
+        summarise: Callable[[Filter, MSM, Chunk], PyTree],
+        returns: Float[np.ndarray, " T"],
+        state: FilterState | None = None,
+    ) -> PyTree:
+        """`summarise` of every chunk, joined along time. It must return arrays with time first."""
+        parts = [
+            jax.tree.map(partial(_head, steps), summarise(self.kernel, self.model, chunk))
+            for chunk, steps, _ in self.chunks(returns, state)
+        ]
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+
+
+def _head(steps: int, x: Array) -> np.ndarray:
+    return np.asarray(x)[:steps]
+
+
+_stationary_state = jax.jit(stationary_state, static_argnums=0)
+
+
+@partial(jax.jit, static_argnums=0)
+def _advance(
+    kernel: Filter, model: MSM, state: FilterState, returns: Array, steps: Array
+) -> tuple[Chunk, FilterState]:
+    problem, levels = pose(kernel, model, returns, state)
+    block = run_block(kernel, problem)[1]
+    belief = jax.tree.map(lambda x: jnp.take(x, steps - 1, axis=-1), block.posterior)
+    return Chunk(*block, levels[:-1], levels[1:]), FilterState(belief, levels[steps])
