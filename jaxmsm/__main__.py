@@ -1,0 +1,3 @@
+from jaxmsm.cli import main
+
+main()

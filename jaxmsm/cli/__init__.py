@@ -1,0 +1,29 @@
+"""The command line. Heavy imports wait until a command runs, so that --help is instant."""
+
+import os
+import sys
+import warnings
+
+from jaxmsm.cli.commands import app
+from jaxmsm.cli.notices import notice, show_warning
+from jaxmsm.errors import InputError
+
+
+def main() -> None:
+    warnings.showwarning = show_warning
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="jaxmsm")
+    except (InputError, OSError) as error:
+        notice(f"Error: {error}")
+        sys.exit(1)
+    except MemoryError:
+        notice("Error: out of memory. Use a shorter series, a smaller k, or fewer columns.")
+        sys.exit(1)
+    except Exception as error:
+        if os.environ.get("JAXMSM_DEBUG"):
+            raise
+        notice(f"Unexpected error: {type(error).__name__}: {error}. Set JAXMSM_DEBUG=1 to see where.")
+        sys.exit(1)

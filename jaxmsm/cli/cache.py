@@ -1,0 +1,48 @@
+"""A private, persistent cache of compiled programs."""
+
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+_MAX_BYTES = 2**30
+_COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w<>.-]+)'")
+
+
+def cache_folder() -> Path:
+    from platformdirs import user_cache_path
+
+    return Path(os.environ.get("JAXMSM_CACHE_DIR") or user_cache_path("jaxmsm")) / "compiled"
+
+
+def configure_cache(wanted: bool) -> str | None:
+    """Turn the cache on or off. Returns the reason if it was wanted but cannot be used."""
+    import jax
+
+    jax.config.update("jax_enable_compilation_cache", False)
+    if not wanted:
+        return None
+    folder = cache_folder()
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # The entries are machine code, so nobody else may be able to put one there.
+        status = folder.stat()
+        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+            return f"others can write to {folder}"
+    except OSError as error:
+        return f"{folder} cannot be made ({error.strerror})"
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", _MAX_BYTES)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_enable_compilation_cache", True)
+    return None
+
+
+def absorb_cache_warning(message: str) -> bool:
+    """Whether the warning is about the cache. JAX recompiles a corrupt entry but never replaces it, so delete it."""
+    complaint = _COMPLAINT.match(message)
+    if complaint and complaint[1] == "reading":
+        for entry in cache_folder().glob(f"{complaint[2]}-*"):
+            with suppress(OSError):
+                entry.unlink()
+    return complaint is not None

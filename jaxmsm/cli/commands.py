@@ -1,0 +1,168 @@
+"""The commands and their own options."""
+
+from typing import Annotated
+
+import typer
+
+from jaxmsm import __version__
+from jaxmsm.cli.options import Alpha, Components, Data, Model, Output, Seed, Update, grouped, whole_numbers
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxmsm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def jaxmsm(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Markov-Switching Multifractal volatility models. Try: jaxmsm fit --example sp500"""
+
+
+@app.command()
+@grouped
+def fit(
+    data: Data,
+    model: Model,
+    out: Output,
+    k: Components = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Fit on this Dask cluster.")
+    ] = None,
+) -> None:
+    """Fit every series in a file. --output saves the fits, and lets a killed run resume."""
+    from jaxmsm.cli.fitting import Job, run_fit
+
+    run_fit(Job(data, model, out), k, scheduler)
+
+
+@app.command("filter")
+@grouped
+def filter_states(
+    data: Data,
+    model: Model,
+    out: Output,
+    k: Components = None,
+    alpha: Alpha = 0.01,
+    components: Annotated[str, typer.Option(help="Component paths: smoothed or filtered.")] = "smoothed",
+    update: Update = None,
+) -> None:
+    """Volatility, VaR and components at each date. FILE may be a saved fit."""
+    from jaxmsm.cli.reports import Job, run_filter
+
+    run_filter(Job(data, model, out, update), k, alpha, components)
+
+
+@app.command()
+@grouped
+def forecast(
+    data: Data,
+    model: Model,
+    out: Output,
+    k: Components = None,
+    horizon: Annotated[int, typer.Option(help="Steps ahead.")] = 20,
+    alpha: Alpha = 0.01,
+    annualize: Annotated[float | None, typer.Option(help="Returns in a year, such as 252.")] = None,
+    every_origin: Annotated[
+        bool, typer.Option("--every-origin", help="Put variances from every date in --output and --json.")
+    ] = False,
+    paths: Annotated[int | None, typer.Option(help="Simulated paths.")] = None,
+    seed: Seed = 0,
+    update: Update = None,
+) -> None:
+    """Volatility, VaR and expected shortfall ahead. FILE may be a saved fit."""
+    from jaxmsm.cli.reports import Job, run_forecast
+
+    run_forecast(
+        Job(data, model, out, update),
+        k,
+        alpha,
+        every_origin,
+        paths,
+        horizon=horizon,
+        annualize=annualize,
+        seed=seed,
+    )
+
+
+@app.command()
+@grouped
+def select(
+    data: Data,
+    model: Model,
+    out: Output,
+    ks: Annotated[str, typer.Option("-k", help="The values of k to compare, such as 1-10,15.")] = "1-10",
+    holdout: Annotated[
+        float, typer.Option(help="Share of the returns kept for the out-of-sample score.")
+    ] = 0.25,
+) -> None:
+    """Compare numbers of components."""
+    from jaxmsm.cli.reports import Job, run_select
+
+    run_select(Job(data, model, out), whole_numbers("-k", ks), holdout)
+
+
+@app.command()
+@grouped
+def backtest(
+    data: Data,
+    model: Model,
+    out: Output,
+    k: Components = None,
+    window: Annotated[int | None, typer.Option(help="Returns in the first fit; half by default.")] = None,
+    scheme: Annotated[str, typer.Option(help="Windows: expanding or rolling.")] = "expanding",
+    refit_every: Annotated[int, typer.Option(help="Steps between refits.")] = 21,
+    horizons: Annotated[str, typer.Option(help="Horizons of the variance losses.")] = "1,5,20,50",
+    baselines: Annotated[
+        str, typer.Option(help="Models to compare with, or none.")
+    ] = "GARCH,GARCH-t,GJR-t,FIGARCH",
+    alpha: Alpha = 0.01,
+    paths: Annotated[int, typer.Option(help="Simulated paths, with leverage.")] = 2000,
+    seed: Seed = 0,
+) -> None:
+    """Compare MSM's out-of-sample forecasts with GARCH's."""
+    from jaxmsm.cli.reports import Job, run_backtest
+
+    run_backtest(
+        Job(data, model, out),
+        k,
+        window=window,
+        scheme=scheme,
+        refit_every=refit_every,
+        horizons=whole_numbers("--horizons", horizons),
+        baselines=[] if baselines == "none" else baselines.split(","),
+        alpha=alpha,
+        paths=paths,
+        seed=seed,
+    )
+
+
+@app.command()
+@grouped
+def simulate(
+    data: Data,
+    model: Model,
+    out: Output,
+    k: Components = None,
+    n: Annotated[int, typer.Option("-n", help="Number of returns.")] = 1000,
+    seed: Seed = 0,
+    m0: Annotated[float | None, typer.Option(help="High multiplier; 1.4 by default.")] = None,
+    sigma: Annotated[float | None, typer.Option(help="Volatility in percent; 1 by default.")] = None,
+    b: Annotated[float | None, typer.Option(help="Spacing of the rates; 3 by default.")] = None,
+    gamma_k: Annotated[float | None, typer.Option(help="Fastest rate; 0.5 by default.")] = None,
+) -> None:
+    """Simulate returns and components as CSV: from given parameters, a saved fit, or a fit of the data."""
+    from jaxmsm.cli.reports import Job, run_simulate
+
+    run_simulate(Job(data, model, out), k, n, seed, {"m0": m0, "sigma": sigma, "b": b, "gamma_k": gamma_k})

@@ -1,0 +1,146 @@
+"""The options that commands share, as dataclasses."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxmsm.errors import InputError
+
+
+def _panel(title: str) -> Callable[..., Any]:
+    return lambda help, *names, **more: typer.Option(*names, help=help, rich_help_panel=title, **more)
+
+
+_data, _model, _output = _panel("Data"), _panel("Model and fit"), _panel("Output")
+
+
+@dataclass
+class Data:
+    file: Annotated[
+        str | None,
+        typer.Argument(
+            help="Prices or returns: CSV, TSV, gzip, xlsx, Parquet, or - for stdin.", show_default=False
+        ),
+    ] = None
+    example: Annotated[str | None, _data("Use example data: sp500, nasdaq or wti.")] = None
+    column: Annotated[
+        list[str] | None, _data("A column's title or number, or a series' name. Repeatable.")
+    ] = None
+    kind: Annotated[str | None, _data("What the values are: prices, or log or simple returns.")] = None
+    units: Annotated[str | None, _data("Units of returns in the file: percent or fraction.")] = None
+    date_column: Annotated[str | None, _data("Title or number of the date column.")] = None
+    date_format: Annotated[str | None, _data("A pattern such as %d/%m/%Y.")] = None
+    decimal: Annotated[str | None, _data("The decimal mark: . or ,")] = None
+    encoding: Annotated[str | None, _data("Text encoding, such as cp1250.")] = None
+    sheet: Annotated[str | None, _data("Sheet of a workbook. By default, the longest.")] = None
+
+    def reader_options(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("file", "example")}
+
+
+@dataclass
+class Model:
+    method: Annotated[str, _model("Filter: auto, exact, nested, sector, grouped or dense.")] = "auto"
+    optimizer: Annotated[str, _model("lbfgs, adam, nelder-mead or grid.")] = "lbfgs"
+    multipliers: Annotated[
+        int | None, _model("Values per component; 2 is the binomial model.", "--multipliers", "-D")
+    ] = None
+    probs: Annotated[str | None, _model("Their probabilities, such as 0.25,0.5,0.25, or free.")] = None
+    mean: Annotated[str | None, _model("zero (the default) or constant.")] = None
+    dist: Annotated[str, _model("Innovations: normal or t.")] = "normal"
+    leverage: Annotated[bool, _model("Let losses raise volatility more than gains.", "--leverage")] = False
+    fix: Annotated[
+        list[str] | None, _model("Hold parameters, such as b=3 or m0=1.4,sigma=1. Repeatable.")
+    ] = None
+    three_parameter: Annotated[
+        bool, _model("Fit only m0, sigma and b, with gamma_1 = 1/T.", "--three-parameter")
+    ] = False
+    start: Annotated[
+        list[str] | None, _model("A start, such as m0=1.4,b=3, in place of the search. Repeatable.")
+    ] = None
+    zeros: Annotated[str, _model("Exact zero returns: auto, keep, censor or missing.")] = "auto"
+    tick: Annotated[float | None, _model("The tick for censoring, as a percent return.")] = None
+    cov_type: Annotated[str, _model("Standard errors: robust, classic or hac.")] = "robust"
+    max_iterations: Annotated[int | None, _model("Limit per start.")] = None
+
+    def fit_options(self) -> dict[str, Any]:
+        options = vars(self).copy()
+        fixed = _assignments("--fix", ",".join(options.pop("fix") or ()))
+        options["fixed"] = fixed | ({"gamma_1": "1/T"} if options.pop("three_parameter") else {})
+        options["starts"] = [_assignments("--start", text) for text in options.pop("start") or ()] or None
+        options["D"] = options.pop("multipliers")
+        if self.probs not in (None, "free"):
+            options["probs"] = [_number("--probs", text) for text in str(self.probs).split(",")]
+        return {name: value for name, value in options.items() if value is not None}
+
+
+@dataclass
+class Output:
+    json: Annotated[bool, _output("Print JSON instead of a table.", "--json")] = False
+    output: Annotated[
+        Path | None, _output("Also write the results to this .csv or .json file.", "--output", "-o")
+    ] = None
+    plot: Annotated[Path | None, _output("Draw them to this .png, .pdf or .svg file.")] = None
+    no_cache: Annotated[
+        bool, _output("Do not keep compiled programs on disk.", "--no-cache", envvar="JAXMSM_NO_CACHE")
+    ] = False
+
+
+Components = Annotated[int | None, _model("Number of components; 8 by default.", "-k", show_default=False)]
+Alpha = Annotated[float, typer.Option(help="Tail probability: 0.01 gives the 99% VaR.")]
+Seed = Annotated[int, typer.Option(help="Seed of the random numbers.")]
+Update = Annotated[
+    str | None, typer.Option(help="A file with later data, to advance the filter over without a refit.")
+]
+
+
+def _number(option: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{option} needs numbers; got {text!r}.") from None
+
+
+def _assignments(option: str, text: str) -> dict[str, Any]:
+    pairs = [[part.strip() for part in item.split("=")] for item in text.split(",") if item]
+    if any(len(pair) != 2 for pair in pairs):
+        raise InputError(f"{option} takes name=value, such as b=3; got {text!r}.")
+    return {name: value if value == "1/T" else _number(option, value) for name, value in pairs}
+
+
+def whole_numbers(option: str, text: str) -> list[int]:
+    """ "1-3,8" as [1, 2, 3, 8]."""
+    try:
+        spans = [[int(end) for end in part.replace("..", "-").split("-", 1)] for part in text.split(",")]
+    except ValueError:
+        spans = []
+    if not spans or not all(0 <= span[-1] - span[0] < 10**5 for span in spans):
+        raise InputError(f"{option} takes whole numbers and rising ranges, such as 1-10,15; got {text!r}.")
+    return [number for span in spans for number in range(span[0], span[-1] + 1)]
+
+
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer each field of a dataclass argument as an option of its own."""
+    declared = inspect.signature(command).parameters
+    groups: dict[str, Any] = {
+        name: p.annotation for name, p in declared.items() if is_dataclass(p.annotation)
+    }
+    flat = [p for name, p in declared.items() if name not in groups]
+    flat += [p for group in groups.values() for p in inspect.signature(group).parameters.values()]
+
+    @wraps(command)
+    def regroup(**values: Any) -> None:
+        built = {
+            name: group(**{f.name: values.pop(f.name) for f in fields(group)})
+            for name, group in groups.items()
+        }
+        command(**built, **values)
+
+    regroup.__dict__["__signature__"] = inspect.Signature(flat)
+    regroup.__annotations__ = {p.name: p.annotation for p in flat}
+    return regroup
