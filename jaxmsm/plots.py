@@ -57,9 +57,7 @@ def _time_axis(index: pd.Index) -> np.ndarray:
 def _breaches(axes: Axes, returns: pd.Series, value_at_risk: pd.Series, alpha: float) -> None:
     time, breached = _time_axis(returns.index), returns.to_numpy() < -value_at_risk.to_numpy()
     axes.plot(time, returns.to_numpy(), color=_MUTED, linewidth=0.5, label="return")
-    axes.plot(
-        time, -value_at_risk.to_numpy(), color=_ACCENT, linewidth=0.8, label=f"{100 * (1 - alpha):g}% VaR"
-    )
+    axes.plot(time, -value_at_risk.to_numpy(), color=_ACCENT, linewidth=0.8, label=f"{100 * (1 - alpha):g}% VaR")
     label = f"breach ({breached.sum() / max(returns.count(), 1):.2%} of dates)"
     axes.scatter(time[breached], returns.to_numpy()[breached], s=9, color=_ALARM, zorder=3, label=label)
     axes.margins(x=0)
@@ -72,20 +70,13 @@ def _heat_map(axes: Axes, components: pd.DataFrame, half_lives: pd.Series) -> No
         np.arange(len(half_lives)),
     )
     mesh = axes.pcolormesh(
-        time,
-        rows,
-        shown.to_numpy().T,
-        cmap="RdBu_r",
-        norm=CenteredNorm(1),
-        shading="nearest",
-        rasterized=True,
+        time, rows, shown.to_numpy().T, cmap="RdBu_r", norm=CenteredNorm(1), shading="nearest", rasterized=True
     )
     ticks = rows[:: -(-len(rows) // 10)]
-    axes.set_yticks(
-        ticks, [f"{life:,.0f}" if 10 <= life < 1e6 else f"{life:.2g}" for life in half_lives.iloc[ticks]]
-    )
+    axes.set_yticks(ticks, [f"{life:,.0f}" if 10 <= life < 1e6 else f"{life:.2g}" for life in half_lives.iloc[ticks]])
     axes.set_ylabel("half-life, in steps")
     axes.invert_yaxis()
+    axes.margins(x=0)
     axes.figure.colorbar(mesh, ax=axes, label="multiplier", pad=0.01)
     _style(axes, "Smoothed components, slowest on top")
 
@@ -93,9 +84,7 @@ def _heat_map(axes: Axes, components: pd.DataFrame, half_lives: pd.Series) -> No
 def _term_structure(axes: Axes, term: pd.DataFrame) -> None:
     steps = np.arange(1, len(term) + 1)
     marker = "o" if len(term) <= 30 else None
-    axes.plot(
-        steps, term["single"].to_numpy() ** 0.5, color=_INK, marker=marker, markersize=3, label="of that step"
-    )
+    axes.plot(steps, term["single"].to_numpy() ** 0.5, color=_INK, marker=marker, markersize=3, label="of that step")
     average = (term["cumulative"].to_numpy() / steps) ** 0.5
     axes.plot(steps, average, color=_ACCENT, linestyle="--", label="averaged up to that step")
     axes.set(xlabel="steps ahead", ylabel="volatility per step")
@@ -104,12 +93,7 @@ def _term_structure(axes: Axes, term: pd.DataFrame) -> None:
 
 
 def overview(
-    title: str,
-    history: pd.DataFrame,
-    alpha: float,
-    components: pd.DataFrame,
-    half_lives: pd.Series,
-    term: pd.DataFrame,
+    title: str, history: pd.DataFrame, alpha: float, components: pd.DataFrame, half_lives: pd.Series, term: pd.DataFrame
 ) -> Figure:
     figure = _figure(title, 8.2)
     top, middle, bottom = figure.subplots(3, height_ratios=[3, 2.2, 1.5])

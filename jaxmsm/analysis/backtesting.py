@@ -63,9 +63,7 @@ class Backtest:
         failed = [f"{row.model} failed from {row.date}: {row.message}" for row in self.failures.itertuples()]
         parts = [f"{title}\n{table_text(table)}" for title, table in sections.items()]
         return Summary(
-            "\n\n".join(
-                [*parts, *note_lines(failed[:5] + [f"{len(failed) - 5} more failed."] * (len(failed) > 5))]
-            )
+            "\n\n".join([*parts, *note_lines(failed[:5] + [f"{len(failed) - 5} more failed."] * (len(failed) > 5))])
         )
 
     def plot(self, path: PathLike | None = None) -> "Figure":
@@ -106,14 +104,11 @@ def backtest(
     if not horizons:
         raise InputError("horizons is empty; give at least one, such as (1, 20).")
     outlook, first = Outlook(horizons[-1], paths, seed), windows[0].split
-    models = [
-        _MSM,
-        *dict.fromkeys(check_choice("Each baseline", name, tuple(BASELINES)) for name in baselines),
-    ]
+    models = [_MSM, *dict.fromkeys(check_choice("Each baseline", name, tuple(BASELINES)) for name in baselines)]
     count = len(values) - first
     check_result_size("The forecasts", len(models) * count * outlook.horizon, "Use shorter horizons.")
     predictions = {
-        m: Predictions(*np.full((2, count), np.nan), np.full((count, outlook.horizon), np.nan))
+        m: Predictions._make(np.full(shape, np.nan) for shape in (count, count, (count, outlook.horizon)))
         for m in models
     }
     failures, estimates = [], {}

@@ -89,11 +89,7 @@ def fit_many(
         return [done[name] for name in members if name in done]
 
     arrays = [series.to_numpy() for series, _ in waiting]
-    outcomes = (
-        estimate_locally(arrays, settings)
-        if client is None
-        else estimate_on_cluster(client, arrays, settings)
-    )
+    outcomes = estimate_locally(arrays, settings) if client is None else estimate_on_cluster(client, arrays, settings)
     what = f"Fitting ({len(done)} settled already)" if done else "Fitting"
     with progress_display(what, len(waiting), progress) as advance:
         for position, fitted in outcomes:
@@ -115,9 +111,7 @@ def warn_once_each(fits: Iterable[tuple[str, Estimate]]) -> None:
         for category, message in fitted.cautions:
             raised[category].append(f"{label}: {message}")
     for category, (first, *others) in raised.items():
-        warnings.warn(
-            first + (f" Likewise for {len(others)} more." if others else ""), category, stacklevel=3
-        )
+        warnings.warn(first + (f" Likewise for {len(others)} more." if others else ""), category, stacklevel=3)
 
 
 def _publish(output: PathLike, records: Sequence[Record]) -> None:
@@ -130,12 +124,7 @@ def _publish(output: PathLike, records: Sequence[Record]) -> None:
 def _fingerprint(series: pd.Series, settings: Settings) -> str:
     # A set's order changes between processes, and an optimiser's repr holds addresses.
     spec = replace(settings.spec, fixed=frozenset())
-    choices = (
-        settings.optimizer.name,
-        sorted(settings.fixed.items()),
-        settings.starts,
-        settings.once_per_sample,
-    )
+    choices = (settings.optimizer.name, sorted(settings.fixed.items()), settings.starts, settings.once_per_sample)
     scoring = settings.kernel.name, settings.zeros, settings.tick, settings.cov_type, settings.max_iterations
     return hashlib.sha256(
         repr((str(series.name), spec, choices, scoring)).encode() + series.to_numpy().tobytes()

@@ -34,21 +34,13 @@ class Forecast:
 
     @classmethod
     def _of(
-        cls,
-        variance: Float[np.ndarray, "origins horizon"],
-        origins: pd.Index,
-        annualize: float | None,
-        simulated: bool,
+        cls, variance: Float[np.ndarray, "origins horizon"], origins: pd.Index, annualize: float | None, simulated: bool
     ) -> Self:
         steps = np.arange(1, variance.shape[1] + 1)
         cumulative = variance.cumsum(1)
         if annualize is not None:
             if isinstance(annualize, bool) or not isinstance(annualize, Real) or not 0 < annualize < np.inf:
-                raise InputError(
-                    f"annualize is the number of returns in a year, such as 252; got {annualize!r}."
-                )
+                raise InputError(f"annualize is the number of returns in a year, such as 252; got {annualize!r}.")
             variance, cumulative = variance * annualize, cumulative * annualize / steps
         columns = [f"h.{step:0{len(str(len(steps)))}d}" for step in steps]
-        return cls(
-            pd.DataFrame(variance, origins, columns), pd.DataFrame(cumulative, origins, columns), simulated
-        )
+        return cls(pd.DataFrame(variance, origins, columns), pd.DataFrame(cumulative, origins, columns), simulated)

@@ -33,10 +33,7 @@ class PanelResult(Mapping[Hashable, FitResult]):
     def to_frame(self) -> pd.DataFrame:
         """A row per series: its status, measures of fit, parameters, and standard errors as `<name>_se`."""
         rows = [
-            {
-                field: getattr(fit, field)
-                for field in ("status", "k", "method", "nobs", "loglikelihood", "aic", "bic")
-            }
+            {field: getattr(fit, field) for field in ("status", "k", "method", "nobs", "loglikelihood", "aic", "bic")}
             | fit.params.to_dict()
             | fit.std_err.add_suffix("_se").to_dict()
             | {"message": fit.message, "notes": " ".join(fit.notes)}
@@ -64,7 +61,5 @@ def load(path: PathLike) -> FitResult | PanelResult:
         except InputError as error:
             raise damaged(path, str(error)) from error
         if not np.isclose(loglikelihood, fit.loglikelihood, rtol=1e-8, atol=1e-4):
-            raise damaged(
-                path, f"the parameters and returns of {fit.name!r} do not give its saved log-likelihood"
-            )
+            raise damaged(path, f"the parameters and returns of {fit.name!r} do not give its saved log-likelihood")
     return fits if is_panel else next(iter(fits.values()))

@@ -109,15 +109,14 @@ class FitResult:
         return describe(self.name, self._estimate, table)
 
     def __repr__(self) -> str:
-        return f"<FitResult {self.name!r}: {model_name(self._estimate)}; {self.status}, log-likelihood {self.loglikelihood:.3f}>"
+        outcome = f"{self.status}, log-likelihood {self.loglikelihood:.3f}"
+        return f"<FitResult {self.name!r}: {model_name(self._estimate)}; {outcome}>"
 
     @cached_property
     def model(self) -> MSM:
         """The fitted model, in float64, for the kernel layer."""
         if not self._estimate.is_usable:
-            raise InputError(
-                f"{self.name!r} has no fitted model; its status is {self.status}: {self.message}"
-            )
+            raise InputError(f"{self.name!r} has no fitted model; its status is {self.status}: {self.message}")
         return self._estimate.model()
 
     @property
@@ -190,13 +189,7 @@ class FitResult:
 
     @in_float64
     def forecast(
-        self,
-        horizon: int = 1,
-        *,
-        start: Any = None,
-        annualize: float | None = None,
-        paths: int = 2000,
-        seed: int = 0,
+        self, horizon: int = 1, *, start: Any = None, annualize: float | None = None, paths: int = 2000, seed: int = 0
     ) -> Forecast:
         """Variances 1..horizon steps ahead of the last date, or of every date from `start` on.
 
@@ -205,22 +198,15 @@ class FitResult:
         """
         outlook, tracker = variance.Outlook(horizon, paths, seed), self._tracker
         if start is None:
-            origins, table = (
-                self._history[-1].index[-1:],
-                variance.from_state(tracker, self._ending[0], outlook),
-            )
+            origins, table = (self._history[-1].index[-1:], variance.from_state(tracker, self._ending[0], outlook))
         else:
             first, values = position_of(self.returns.index, start), self._values
             origins = self.returns.index[first:]
-            table = variance.from_every_origin(
-                tracker, values[first:], tracker.state_after(values[:first])[0], outlook
-            )
+            table = variance.from_every_origin(tracker, values[first:], tracker.state_after(values[:first])[0], outlook)
         return Forecast._of(table, origins, annualize, self._estimate.spec.leverage and horizon > 1)
 
     @in_float64
-    def risk(
-        self, alpha: float = 0.01, horizon: int = 1, *, paths: int = 100_000, seed: int = 0
-    ) -> pd.DataFrame:
+    def risk(self, alpha: float = 0.01, horizon: int = 1, *, paths: int = 100_000, seed: int = 0) -> pd.DataFrame:
         """Value at risk and expected shortfall of the sum of the next 1..horizon returns, as positive losses.
 
         One step comes from the predictive mixture; longer horizons from `paths` simulations.
@@ -251,9 +237,7 @@ class FitResult:
         if not np.isfinite(gain):
             raise InputError("The new returns are impossible under this model; check their units.")
         count = int(np.isfinite(values).sum())
-        fit = replace(
-            fit, loglikelihood=fit.loglikelihood + gain, nobs=fit.nobs + count, added=fit.added + count
-        )
+        fit = replace(fit, loglikelihood=fit.loglikelihood + gain, nobs=fit.nobs + count, added=fit.added + count)
         result = FitResult(fit, *self._history, later)
         result.__dict__.update(model=self.model, _ending=(state, fit.loglikelihood))
         return result
@@ -269,16 +253,10 @@ class FitResult:
         """Returns with volatility and VaR breaches, the components over time, and the forecast."""
         from jaxmsm import plots
 
-        title = (
-            model_name(self._estimate) if self.name is None else f"{self.name}: {model_name(self._estimate)}"
-        )
+        title = model_name(self._estimate) if self.name is None else f"{self.name}: {model_name(self._estimate)}"
         history = pd.concat(
             [self.returns.rename("return"), self.conditional_volatility, self.conditional_risk(alpha)], axis=1
         )
         forecast = self.forecast(horizon)
-        term = pd.DataFrame(
-            {"single": forecast.variance.iloc[0], "cumulative": forecast.cumulative_variance.iloc[0]}
-        )
-        return plots.finish(
-            plots.overview(title, history, alpha, self.components(), self.half_lives, term), path
-        )
+        term = pd.DataFrame({"single": forecast.variance.iloc[0], "cumulative": forecast.cumulative_variance.iloc[0]})
+        return plots.finish(plots.overview(title, history, alpha, self.components(), self.half_lives, term), path)

@@ -67,9 +67,7 @@ def select_k(
     """
     series = as_series(returns)
     values = series.to_numpy()
-    orders = (
-        sorted({check_count("Each k", k, 1, MAX_COMPONENTS) for k in ks}) if isinstance(ks, Iterable) else []
-    )
+    orders = sorted({check_count("Each k", k, 1, MAX_COMPONENTS) for k in ks}) if isinstance(ks, Iterable) else []
     if not orders:
         raise InputError(f"ks must list the values of k to compare, such as range(1, 11); got {ks!r}.")
     if not 0 <= holdout <= 0.9:
@@ -77,9 +75,7 @@ def select_k(
     options["method"] = settle(orders[-1], **options).kernel.name
     split = len(values) - round(holdout * len(values))
     jobs = [(values, settle(k, **options)) for k in orders]
-    jobs += [
-        (values[:split], replace(settings, cov_type=None)) for _, settings in jobs if split < len(values)
-    ]
+    jobs += [(values[:split], replace(settings, cov_type=None)) for _, settings in jobs if split < len(values)]
     fitted = _fit_all(jobs, progress)
     if len({each.zeros for each in fitted}) > 1:
         warnings.warn(
@@ -88,14 +84,10 @@ def select_k(
             stacklevel=2,
         )
         tick = options.get("tick") or estimate_tick(values[:split])
-        fitted = _fit_all(
-            [(x, replace(settings, zeros="censor", tick=tick)) for x, settings in jobs], progress
-        )
+        fitted = _fit_all([(x, replace(settings, zeros="censor", tick=tick)) for x, settings in jobs], progress)
     warn_once_each((f"k = {each.spec.k}", each) for each in fitted)
     fits = {k: FitResult(each, series) for k, each in zip(orders, fitted, strict=False)}
-    held_out = {
-        each.spec.k: FitResult(each, series).log_scores.iloc[split:].sum() for each in fitted[len(orders) :]
-    }
+    held_out = {each.spec.k: FitResult(each, series).log_scores.iloc[split:].sum() for each in fitted[len(orders) :]}
     best_k = min(fits, key=lambda k: fits[k].bic)
     rows = [_row(fit, fits[best_k]) | {"out_of_sample": held_out.get(k, np.nan)} for k, fit in fits.items()]
     return Selection(pd.DataFrame(rows, pd.Index(orders, name="k")), fits, best_k)

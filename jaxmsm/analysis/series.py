@@ -18,15 +18,11 @@ def as_series(returns: Any) -> pd.Series:
     try:
         values = _floats(returns)
     except (TypeError, ValueError) as error:
-        raise UnusableSeries(
-            f"returns must be numbers ({error}). To read a file, use read_returns."
-        ) from error
+        raise UnusableSeries(f"returns must be numbers ({error}). To read a file, use read_returns.") from error
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if values.ndim != 1:
-        raise UnusableSeries(
-            f"returns must be one series; got shape {values.shape}. For several, use fit_many."
-        )
+        raise UnusableSeries(f"returns must be one series; got shape {values.shape}. For several, use fit_many.")
     if not isinstance(returns, pd.Series):
         return pd.Series(values)
     if (

@@ -10,12 +10,7 @@ from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.io.text import printable
 
 _WIDTH = 78
-_COVARIANCES = {
-    "robust": "sandwich",
-    "classic": "classic (inverse Hessian)",
-    "hac": "Newey-West",
-    None: "not computed",
-}
+_COVARIANCES = {"robust": "sandwich", "classic": "classic (inverse Hessian)", "hac": "Newey-West", None: "not computed"}
 
 
 class Summary(str):
@@ -44,11 +39,7 @@ def note_lines(notes: Iterable[str]) -> list[str]:
 
 def model_name(fit: Estimate) -> str:
     spec = fit.spec
-    traits = [
-        "binomial" if spec.binomial else f"{spec.D} multipliers",
-        f"{spec.dist} innovations",
-        f"{spec.mean} mean",
-    ]
+    traits = ["binomial" if spec.binomial else f"{spec.D} multipliers", f"{spec.dist} innovations", f"{spec.mean} mean"]
     return f"MSM({spec.k}), " + ", ".join(traits + ["leverage"] * spec.leverage)
 
 
@@ -57,16 +48,13 @@ def describe(name: object, fit: Estimate, parameters: pd.DataFrame) -> Summary:
         "Status": fit.status if fit.status == "converged" else f"{fit.status}: {printable(fit.message)}",
         "Filter": f"{fit.method} ({'no approximation' if fit.kernel.is_exact else 'an approximation'})",
         "Optimiser": f"{fit.optimizer}, {fit.evaluations:,} evaluations",
-        "Observations": f"{fit.nobs:,}"
-        + (f", the last {fit.added:,} added after the fit" if fit.added else ""),
+        "Observations": f"{fit.nobs:,}" + (f", the last {fit.added:,} added after the fit" if fit.added else ""),
         "Log-likelihood": f"{fit.loglikelihood:.3f}",
         "AIC, BIC": f"{fit.aic:.3f}, {fit.bic:.3f}",
         "Standard errors": _COVARIANCES[fit.cov_type],
     }
     if fit.zeros != "keep":
-        facts["Zero returns"] = (
-            "treated as missing" if fit.tick is None else f"censored, with a tick of {fit.tick:.4g}"
-        )
+        facts["Zero returns"] = "treated as missing" if fit.tick is None else f"censored, with a tick of {fit.tick:.4g}"
     title = model_name(fit) if name is None else f"{printable(str(name))}: {model_name(fit)}"
     shown = parameters.astype(object)
     shown.loc[list(fit.spec.fixed), "std_err"] = "fixed"

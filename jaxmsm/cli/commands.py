@@ -37,9 +37,7 @@ def fit(
     model: Model,
     out: Output,
     k: Components = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Fit on this Dask cluster.")
-    ] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Fit on this Dask cluster.")] = None,
 ) -> None:
     """Fit every series in a file. --output saves the fits, and lets a killed run resume."""
     from jaxmsm.cli.fitting import Job, run_fit
@@ -85,14 +83,7 @@ def forecast(
     from jaxmsm.cli.reports import Job, run_forecast
 
     run_forecast(
-        Job(data, model, out, update),
-        k,
-        alpha,
-        every_origin,
-        paths,
-        horizon=horizon,
-        annualize=annualize,
-        seed=seed,
+        Job(data, model, out, update), k, alpha, every_origin, paths, horizon=horizon, annualize=annualize, seed=seed
     )
 
 
@@ -103,9 +94,7 @@ def select(
     model: Model,
     out: Output,
     ks: Annotated[str, typer.Option("-k", help="The values of k to compare, such as 1-10,15.")] = "1-10",
-    holdout: Annotated[
-        float, typer.Option(help="Share of the returns kept for the out-of-sample score.")
-    ] = 0.25,
+    holdout: Annotated[float, typer.Option(help="Share of the returns kept for the out-of-sample score.")] = 0.25,
 ) -> None:
     """Compare numbers of components."""
     from jaxmsm.cli.reports import Job, run_select
@@ -124,9 +113,7 @@ def backtest(
     scheme: Annotated[str, typer.Option(help="Windows: expanding or rolling.")] = "expanding",
     refit_every: Annotated[int, typer.Option(help="Steps between refits.")] = 21,
     horizons: Annotated[str, typer.Option(help="Horizons of the variance losses.")] = "1,5,20,50",
-    baselines: Annotated[
-        str, typer.Option(help="Models to compare with, or none.")
-    ] = "GARCH,GARCH-t,GJR-t,FIGARCH",
+    baselines: Annotated[str, typer.Option(help="Models to compare with, or none.")] = "GARCH,GARCH-t,GJR-t,FIGARCH",
     alpha: Alpha = 0.01,
     paths: Annotated[int, typer.Option(help="Simulated paths, with leverage.")] = 2000,
     seed: Seed = 0,

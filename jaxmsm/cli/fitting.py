@@ -36,11 +36,7 @@ def run_fit(job: Job, k: int | None, scheduler: str | None) -> None:
             )
     if output is not None:
         notice(f"Wrote {output}.")
-    job.show(
-        partial(_report, fits),
-        {"fits": [headline(fit._record()) for fit in fits.values()]},
-        partial(_plot, fits),
-    )
+    job.show(partial(_report, fits), {"fits": [headline(fit._record()) for fit in fits.values()]}, partial(_plot, fits))
     if not any(fit._estimate.is_usable for fit in fits.values()):
         raise InputError("No series could be fitted.")
 
@@ -53,9 +49,7 @@ def _client(address: str | None) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError as error:
-        raise InputError(
-            '--scheduler needs Dask: pip install distributed, or the "cluster" extra.'
-        ) from error
+        raise InputError('--scheduler needs Dask: pip install distributed, or the "cluster" extra.') from error
     try:
         client = Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:
@@ -68,7 +62,9 @@ def _report(fits: PanelResult) -> str:
     if len(fits) == 1:
         return next(iter(fits.values())).summary()
     table = fits.to_frame()
-    heading = f"MSM({table['k'].iloc[0]}), {table['method'].iloc[0]} filter. --json and --output include the standard errors."
+    heading = (
+        f"MSM({table['k'].iloc[0]}), {table['method'].iloc[0]} filter. --json and --output include the standard errors."
+    )
     shown = table[["status", "nobs", "loglikelihood", *next(iter(fits.values())).params.index]]
     notes = [
         f"{name}: {note}"

@@ -41,9 +41,7 @@ class Job:
                 with suppress(OSError):
                     read = os.fstat(sys.stdin.fileno()) if source == "-" else Path(source).expanduser().stat()
                     if os.path.samestat(read, target.stat()):
-                        raise InputError(
-                            f"{target} is the input, which is never overwritten; choose another name."
-                        )
+                        raise InputError(f"{target} is the input, which is never overwritten; choose another name.")
         if self.out.plot is not None:
             from jaxmsm.plots import picture_format
 
@@ -86,7 +84,8 @@ class Job:
         if isinstance(last, pd.Timestamp) and isinstance(fresh.index, pd.DatetimeIndex):
             if len(fresh) and fresh.index[0] > last:
                 notice(
-                    f"The update does not reach back to {describe_date(last)}; make sure that no return falls in between."
+                    f"The update does not reach back to {describe_date(last)}; make sure that no return falls in "
+                    "between."
                 )
             fresh = fresh[fresh.index > last]
         notice(f"Advanced the filter over {len(fresh):,} new returns.")
@@ -105,17 +104,12 @@ class Job:
         return saved
 
     def deliver(
-        self,
-        text: Callable[[], str],
-        document: dict[str, Any],
-        table: pd.DataFrame,
-        plot: Callable[[Path], Any],
+        self, text: Callable[[], str], document: dict[str, Any], table: pd.DataFrame, plot: Callable[[Path], Any]
     ) -> None:
         """Write any files, then print the results."""
         if self.out.output is not None:
             write_text(
-                self.out.output,
-                json_text(document) if self.out.output.suffix.lower() == ".json" else csv_text(table),
+                self.out.output, json_text(document) if self.out.output.suffix.lower() == ".json" else csv_text(table)
             )
             notice(f"Wrote {self.out.output}.")
         self.show(text, document, plot)

@@ -23,14 +23,10 @@ _data, _model, _output = _panel("Data"), _panel("Model and fit"), _panel("Output
 class Data:
     file: Annotated[
         str | None,
-        typer.Argument(
-            help="Prices or returns: CSV, TSV, gzip, xlsx, Parquet, or - for stdin.", show_default=False
-        ),
+        typer.Argument(help="Prices or returns: CSV, TSV, gzip, xlsx, Parquet, or - for stdin.", show_default=False),
     ] = None
     example: Annotated[str | None, _data("Use example data: sp500, nasdaq or wti.")] = None
-    column: Annotated[
-        list[str] | None, _data("A column's title or number, or a series' name. Repeatable.")
-    ] = None
+    column: Annotated[list[str] | None, _data("A column's title or number, or a series' name. Repeatable.")] = None
     kind: Annotated[str | None, _data("What the values are: prices, or log or simple returns.")] = None
     units: Annotated[str | None, _data("Units of returns in the file: percent or fraction.")] = None
     date_column: Annotated[str | None, _data("Title or number of the date column.")] = None
@@ -54,15 +50,13 @@ class Model:
     mean: Annotated[str | None, _model("zero (the default) or constant.")] = None
     dist: Annotated[str, _model("Innovations: normal or t.")] = "normal"
     leverage: Annotated[bool, _model("Let losses raise volatility more than gains.", "--leverage")] = False
-    fix: Annotated[
-        list[str] | None, _model("Hold parameters, such as b=3 or m0=1.4,sigma=1. Repeatable.")
-    ] = None
-    three_parameter: Annotated[
-        bool, _model("Fit only m0, sigma and b, with gamma_1 = 1/T.", "--three-parameter")
-    ] = False
-    start: Annotated[
-        list[str] | None, _model("A start, such as m0=1.4,b=3, in place of the search. Repeatable.")
-    ] = None
+    fix: Annotated[list[str] | None, _model("Hold parameters, such as b=3 or m0=1.4,sigma=1. Repeatable.")] = None
+    three_parameter: Annotated[bool, _model("Fit only m0, sigma and b, with gamma_1 = 1/T.", "--three-parameter")] = (
+        False
+    )
+    start: Annotated[list[str] | None, _model("A start, such as m0=1.4,b=3, in place of the search. Repeatable.")] = (
+        None
+    )
     zeros: Annotated[str, _model("Exact zero returns: auto, keep, censor or missing.")] = "auto"
     tick: Annotated[float | None, _model("The tick for censoring, as a percent return.")] = None
     cov_type: Annotated[str, _model("Standard errors: robust, classic or hac.")] = "robust"
@@ -82,9 +76,9 @@ class Model:
 @dataclass
 class Output:
     json: Annotated[bool, _output("Print JSON instead of a table.", "--json")] = False
-    output: Annotated[
-        Path | None, _output("Also write the results to this .csv or .json file.", "--output", "-o")
-    ] = None
+    output: Annotated[Path | None, _output("Also write the results to this .csv or .json file.", "--output", "-o")] = (
+        None
+    )
     plot: Annotated[Path | None, _output("Draw them to this .png, .pdf or .svg file.")] = None
     no_cache: Annotated[
         bool, _output("Do not keep compiled programs on disk.", "--no-cache", envvar="JAXMSM_NO_CACHE")
@@ -94,9 +88,7 @@ class Output:
 Components = Annotated[int | None, _model("Number of components; 8 by default.", "-k", show_default=False)]
 Alpha = Annotated[float, typer.Option(help="Tail probability: 0.01 gives the 99% VaR.")]
 Seed = Annotated[int, typer.Option(help="Seed of the random numbers.")]
-Update = Annotated[
-    str | None, typer.Option(help="A file with later data, to advance the filter over without a refit.")
-]
+Update = Annotated[str | None, typer.Option(help="A file with later data, to advance the filter over without a refit.")]
 
 
 def _number(option: str, text: str) -> float:
@@ -127,18 +119,13 @@ def whole_numbers(option: str, text: str) -> list[int]:
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer each field of a dataclass argument as an option of its own."""
     declared = inspect.signature(command).parameters
-    groups: dict[str, Any] = {
-        name: p.annotation for name, p in declared.items() if is_dataclass(p.annotation)
-    }
+    groups: dict[str, Any] = {name: p.annotation for name, p in declared.items() if is_dataclass(p.annotation)}
     flat = [p for name, p in declared.items() if name not in groups]
     flat += [p for group in groups.values() for p in inspect.signature(group).parameters.values()]
 
     @wraps(command)
     def regroup(**values: Any) -> None:
-        built = {
-            name: group(**{f.name: values.pop(f.name) for f in fields(group)})
-            for name, group in groups.items()
-        }
+        built = {name: group(**{f.name: values.pop(f.name) for f in fields(group)}) for name, group in groups.items()}
         command(**built, **values)
 
     regroup.__dict__["__signature__"] = inspect.Signature(flat)

@@ -36,44 +36,27 @@ def run_filter(job: Job, k: int | None, alpha: float, components: str) -> None:
         table = _rows(pd.concat([result.returns.rename("return"), *volatility, *extras], axis=1))
 
     def text() -> str:
-        latest = pd.DataFrame({"half_life": result.half_lives, "latest_value": paths.iloc[-1]}).rename_axis(
-            "component"
-        )
+        latest = pd.DataFrame({"half_life": result.half_lives, "latest_value": paths.iloc[-1]}).rename_axis("component")
         notes = [
             "Conditional volatility uses the returns before each date, filtered adds that date's, and smoothed uses "
             f"them all. --output or --json gives all {len(table):,} rows, with VaR, residuals and components."
         ]
         return "\n".join(
-            [
-                _about(result),
-                table_text(table.iloc[-_LAST_ROWS:, :4]),
-                "",
-                table_text(latest),
-                *note_lines(notes),
-            ]
+            [_about(result), table_text(table.iloc[-_LAST_ROWS:, :4]), "", table_text(latest), *note_lines(notes)]
         )
 
-    document = {
-        "fit": headline(result._record()),
-        "alpha": alpha,
-        "half_lives": result.half_lives,
-        "steps": table,
-    }
+    document = {"fit": headline(result._record()), "alpha": alpha, "half_lives": result.half_lives, "steps": table}
     job.deliver(text, document, table, partial(result.plot, alpha=alpha))
 
 
-def run_forecast(
-    job: Job, k: int | None, alpha: float, every_origin: bool, paths: int | None, **outlook: Any
-) -> None:
+def run_forecast(job: Job, k: int | None, alpha: float, every_origin: bool, paths: int | None, **outlook: Any) -> None:
     result, horizon = job.fitted(k), outlook["horizon"]
     simulation = {} if paths is None else {"paths": paths}
     with working("Forecasting"):
         forecast = result.forecast(start=0 if every_origin else None, **outlook, **simulation)
         risk = result.risk(alpha, horizon, seed=outlook["seed"], **simulation)
     fields = ("variance", "volatility", "cumulative_variance", "cumulative_volatility")
-    latest = pd.DataFrame(
-        {name: getattr(forecast, name).iloc[-1].to_numpy() for name in fields}, risk.index
-    ).join(risk)
+    latest = pd.DataFrame({name: getattr(forecast, name).iloc[-1].to_numpy() for name in fields}, risk.index).join(risk)
     origin = forecast.variance.index[-1]
     notes = [
         f"From {number(origin)}. VaR and expected shortfall, at {100 * (1 - alpha):g}%, are losses on the sum of the "
@@ -81,12 +64,7 @@ def run_forecast(
         + " Leverage makes the variances simulated too."
         * forecast.simulated
     ]
-    document = {
-        "fit": headline(result._record()),
-        "origin": origin,
-        "alpha": alpha,
-        "annualize": outlook["annualize"],
-    }
+    document = {"fit": headline(result._record()), "origin": origin, "alpha": alpha, "annualize": outlook["annualize"]}
     document |= {"forecast": latest} | ({"origins": _rows(forecast.variance)} if every_origin else {})
     shown = latest.drop(columns=["variance", "cumulative_variance"])
     job.deliver(
@@ -107,18 +85,8 @@ def run_select(job: Job, ks: list[int], holdout: float) -> None:
 
 def run_backtest(job: Job, k: int | None, **plan: Any) -> None:
     test = jaxmsm.backtest(job.series(), DEFAULT_K if k is None else k, **plan, **job.model.fit_options())
-    tables = {
-        "scores": test.scores,
-        "tests": test.tests,
-        "coverage": test.coverage,
-        "params": _rows(test.params),
-    }
-    document = {
-        "name": test.name,
-        "alpha": test.alpha,
-        **tables,
-        "failures": test.failures.set_index("model"),
-    }
+    tables = {"scores": test.scores, "tests": test.tests, "coverage": test.coverage, "params": _rows(test.params)}
+    document = {"name": test.name, "alpha": test.alpha, **tables, "failures": test.failures.set_index("model")}
     job.deliver(test.summary, document, test.forecasts, test.plot)
 
 
@@ -128,16 +96,12 @@ def run_simulate(job: Job, k: int | None, n: int, seed: int, given: dict[str, fl
     if job.data.file is None and job.data.example is None:
         model = _stated_model(job, DEFAULT_K if k is None else k, chosen)
     elif chosen:
-        raise InputError(
-            "With data or a saved fit, the parameters come from the fit; use --fix to hold any of them."
-        )
+        raise InputError("With data or a saved fit, the parameters come from the fit; use --fix to hold any of them.")
     else:
         model = job.fitted(k).model
     returns, states = map(np.asarray, jaxmsm.simulate(model, seed, n))
     table = pd.DataFrame(
-        np.asarray(model.m)[states],
-        pd.RangeIndex(1, n + 1, name="step"),
-        [f"M{j + 1}" for j in range(model.k)],
+        np.asarray(model.m)[states], pd.RangeIndex(1, n + 1, name="step"), [f"M{j + 1}" for j in range(model.k)]
     )
     table.insert(0, "log_return_pct", returns)
 
@@ -146,16 +110,11 @@ def run_simulate(job: Job, k: int | None, n: int, seed: int, given: dict[str, fl
         from jaxmsm.model.rates import half_lives
 
         plots.finish(
-            plots.simulation(
-                table.iloc[:, 0], table.iloc[:, 1:], pd.Series(half_lives(np.asarray(model.gamma)))
-            ),
-            path,
+            plots.simulation(table.iloc[:, 0], table.iloc[:, 1:], pd.Series(half_lives(np.asarray(model.gamma)))), path
         )
 
     document = {"k": model.k, "seed": seed, "steps": table}
-    job.deliver(
-        lambda: f"Simulated {n:,} returns." if job.out.output else csv_text(table), document, table, plot
-    )
+    job.deliver(lambda: f"Simulated {n:,} returns." if job.out.output else csv_text(table), document, table, plot)
 
 
 def _stated_model(job: Job, k: int, given: dict[str, float]) -> jaxmsm.MSM:

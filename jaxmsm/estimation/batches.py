@@ -41,7 +41,5 @@ def sharded_loss_and_gradient(program: Program) -> Callable[..., Any]:
 def evaluate_batch(evaluations: Sequence[Evaluation]) -> list[tuple[float, Point]]:
     filled = [*evaluations, *[evaluations[0]] * (batch_size(evaluations[0]) - len(evaluations))]
     arguments = jax.tree.map(lambda *rows: np.stack(rows), *((e.point, e.objective.inputs) for e in filled))
-    losses, gradients = map(
-        np.asarray, sharded_loss_and_gradient(evaluations[0].objective.program)(*arguments)
-    )
+    losses, gradients = map(np.asarray, sharded_loss_and_gradient(evaluations[0].objective.program)(*arguments))
     return [finite_or_infinite(losses[i], gradients[i]) for i in range(len(evaluations))]

@@ -30,9 +30,7 @@ _AXES = {
     "sigma": Axis(-40.0, 10.0, 0.06, jnp.exp, np.log),
     "b": Axis(0.0, np.log(1e4), 0.1, jnp.exp, np.log),
     # The log of the switching intensity. Beyond 20, gamma_k is too close to 1 to carry the slower rates.
-    "gamma_k": Axis(
-        np.log(1e-9), np.log(20), 0.25, lambda x: -jnp.expm1(-jnp.exp(x)), lambda g: np.log(-np.log1p(-g))
-    ),
+    "gamma_k": Axis(np.log(1e-9), np.log(20), 0.25, lambda x: -jnp.expm1(-jnp.exp(x)), lambda g: np.log(-np.log1p(-g))),
     "mu": Axis(-100.0, 100.0, 0.01, lambda x: x, lambda mu: mu),
     "lam": Axis(-1.5, 1.5, 0.015, lambda x: x, lambda lam: lam),
     "theta": Axis(0.0, 8.0, 0.3, lambda x: -jnp.expm1(-x), lambda theta: -np.log1p(-theta)),
@@ -73,17 +71,13 @@ def _log_level(spec: Specification, params: Mapping[str, Any], log: Callable[[An
     if spec.binomial:
         return spec.k / 4 * log(params["m0"] * (2 - params["m0"]))
     return (
-        spec.k
-        / 2
-        * sum(params[p] * log(params[m]) for p, m in zip(spec.probabilities, spec.multipliers, strict=True))
+        spec.k / 2 * sum(params[p] * log(params[m]) for p, m in zip(spec.probabilities, spec.multipliers, strict=True))
     )
 
 
 def decode(spec: Specification, point: Float[Array, " n"], fixed: Mapping[str, Any]) -> dict[str, Array]:
     """Every parameter, from the coordinates and the fixed values."""
-    params = {"b": 1.0, **fixed} | {
-        name: axis(spec, name).decode(point[i]) for i, name in enumerate(spec.coordinates)
-    }
+    params = {"b": 1.0, **fixed} | {name: axis(spec, name).decode(point[i]) for i, name in enumerate(spec.coordinates)}
     if not spec.binomial:
         params |= _decode_multinomial(spec, params)
     if "sigma" in spec.coordinates:

@@ -31,14 +31,9 @@ def infer(objective: Objective, run: Run, cov_type: str) -> Inference:
     switching = (*spec.multipliers, *spec.probabilities, "b", "gamma_k")
     if set(spec.multipliers) & set(names) and _gain_over_noise(objective, run) < _LEAST_GAIN_OVER_NOISE:
         silent = np.isin(names, switching)
-        notes.append(
-            "Constant volatility fits about as well, so the switching parameters are not identified."
-        )
+        notes.append("Constant volatility fits about as well, so the switching parameters are not identified.")
     kept = identified(hessian, ~on_bound & ~silent)
-    notes += [
-        f"{name} is on a bound of its range, so it has no standard error."
-        for name in names[on_bound & ~silent]
-    ]
+    notes += [f"{name} is on a bound of its range, so it has no standard error." for name in names[on_bound & ~silent]]
     flat = ~kept & ~on_bound & ~silent
     notes += [f"{name} is not identified: the likelihood is flat in it." for name in names[flat]]
 

@@ -21,10 +21,7 @@ _CHUNKS_PER_THREAD = 4
 def estimate_locally(panel: Panel, settings: Settings) -> Iterator[tuple[int, Estimate]]:
     tasks = (estimate(returns, settings) for returns in panel)
     for position, outcome in run_tasks(tasks, len(panel), max(map(len, panel), default=0)):
-        yield (
-            position,
-            failure(outcome, panel[position], settings) if isinstance(outcome, Exception) else outcome,
-        )
+        yield (position, failure(outcome, panel[position], settings) if isinstance(outcome, Exception) else outcome)
 
 
 def _estimate_chunk(panel: Panel, settings: Settings) -> list[tuple[int, Estimate]]:
@@ -50,8 +47,7 @@ def estimate_on_cluster(client: Any, panel: Panel, settings: Settings) -> Iterat
                 outcomes = future.result()
             except Exception as error:
                 outcomes = [
-                    (offset, failure(error, panel[position], settings))
-                    for offset, position in enumerate(positions)
+                    (offset, failure(error, panel[position], settings)) for offset, position in enumerate(positions)
                 ]
             yield from ((positions[offset], fitted) for offset, fitted in outcomes)
     finally:

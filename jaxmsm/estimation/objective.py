@@ -50,9 +50,7 @@ class Program:
     def loss(self, point: Float[Array, " n"], inputs: Inputs) -> Float[Array, ""]:
         return -total_loglik(self.kernel, self.model(point, inputs), jnp.asarray(inputs.returns))
 
-    def curvature(
-        self, point: Float[Array, " n"], inputs: Inputs
-    ) -> tuple[Float[Array, "n n"], Float[Array, "T n"]]:
+    def curvature(self, point: Float[Array, " n"], inputs: Inputs) -> tuple[Float[Array, "n n"], Float[Array, "T n"]]:
         """The Hessian of the loss, and the gradient of each return's share of it."""
 
         def losses(point: Array) -> Array:
@@ -67,9 +65,7 @@ class Program:
         axes = np.eye(len(point))
         bends, slopes = jax.lax.map(second_derivative, (axes[rows] + axes[columns]) / 2)
         diagonal = bends[rows == columns]
-        upper = (
-            jnp.zeros_like(axes).at[rows, columns].set(2 * bends - (diagonal[rows] + diagonal[columns]) / 2)
-        )
+        upper = jnp.zeros_like(axes).at[rows, columns].set(2 * bends - (diagonal[rows] + diagonal[columns]) / 2)
         return upper + jnp.triu(upper, 1).T, slopes[rows == columns].T
 
 
@@ -129,9 +125,7 @@ class Objective:
         filled = np.pad(points, ((0, -len(points) % _PATH_CHUNK), (0, 0)), mode="edge")
         decode = partial(_decode_path, self.spec)
         chunks = [decode(chunk, self.inputs.fixed) for chunk in np.split(filled, len(filled) // _PATH_CHUNK)]
-        return {
-            name: np.concatenate([chunk[name] for chunk in chunks])[: len(points)] for name in self.spec.names
-        }
+        return {name: np.concatenate([chunk[name] for chunk in chunks])[: len(points)] for name in self.spec.names}
 
     def jacobian(self, point: Point) -> Float[np.ndarray, "params n"]:
         rows = _decode_jacobian(self.spec, point, self.inputs.fixed)
@@ -140,6 +134,4 @@ class Objective:
 
 def finite_or_infinite(loss: Array | np.ndarray, gradient: Array | np.ndarray) -> tuple[float, Point]:
     value, slope = float(loss), np.asarray(gradient)
-    return (
-        (value, slope) if np.isfinite(value) and np.isfinite(slope).all() else (np.inf, np.zeros_like(slope))
-    )
+    return (value, slope) if np.isfinite(value) and np.isfinite(slope).all() else (np.inf, np.zeros_like(slope))

@@ -59,9 +59,7 @@ class Settings:
 def settle(k: int, **options: Unpack[FitOptions]) -> Settings:
     unknown = set(options) - set(FitOptions.__annotations__)
     if unknown:
-        raise TypeError(
-            f"Unknown option {', '.join(sorted(unknown))}; use {', '.join(FitOptions.__annotations__)}."
-        )
+        raise TypeError(f"Unknown option {', '.join(sorted(unknown))}; use {', '.join(FitOptions.__annotations__)}.")
     given = options.get("fixed")
     once_per_sample = isinstance(given, Mapping) and given.get("gamma_1") == "1/T"
     if once_per_sample:
@@ -69,9 +67,7 @@ def settle(k: int, **options: Unpack[FitOptions]) -> Settings:
     spec, fixed = _specify(check_count("k", k, 1, MAX_COMPONENTS), options)
     starts, tick, cov_type = options.get("starts"), options.get("tick"), options.get("cov_type", "robust")
     if starts is not None:
-        starts = [
-            _numbers("starts", start) for start in ([starts] if isinstance(starts, Mapping) else starts)
-        ]
+        starts = [_numbers("starts", start) for start in ([starts] if isinstance(starts, Mapping) else starts)]
         if not starts:
             raise InputError("starts is empty; leave it out to use the built-in search.")
     for label, values in (("fixed", fixed), *(("starts", start) for start in starts or ())):
@@ -90,9 +86,7 @@ def settle(k: int, **options: Unpack[FitOptions]) -> Settings:
         zeros=check_choice("zeros", options.get("zeros", "auto"), ZERO_POLICIES),
         tick=tick,
         cov_type=None if cov_type is None else check_choice("cov_type", cov_type, COV_TYPES),
-        max_iterations=optimizer.max_iterations
-        if limit is None
-        else check_count("max_iterations", limit, 1, 10**6),
+        max_iterations=optimizer.max_iterations if limit is None else check_count("max_iterations", limit, 1, 10**6),
         once_per_sample=once_per_sample,
     )
 
@@ -120,9 +114,7 @@ def _specify(k: int, options: FitOptions) -> tuple[Specification, dict[str, floa
         fixed = _numbers("probs", dict(zip(labels, listed or even, strict=True))) | fixed
     if {"gamma_1", "gamma_k"} <= fixed.keys():
         raise InputError("Fix gamma_1 or gamma_k, not both: with b they determine each other.")
-    mean = check_choice(
-        "mean", options.get("mean", "constant" if "mu" in fixed else "zero"), ("zero", "constant")
-    )
+    mean = check_choice("mean", options.get("mean", "constant" if "mu" in fixed else "zero"), ("zero", "constant"))
     dist = check_choice("dist", options.get("dist", "normal"), tuple(DENSITIES))
     return Specification(k, D, binomial, mean, dist, bool(options.get("leverage")), frozenset(fixed)), fixed
 
@@ -131,16 +123,10 @@ def _check_values(spec: Specification, label: str, given: Mapping[str, float], t
     """Build a model from the given values and harmless others, so that the model's own rules apply."""
     unknown = given.keys() - set(spec.names)
     if unknown:
-        raise InputError(
-            f"{label} names {', '.join(map(str, unknown))}; this model has {', '.join(spec.names)}."
-        )
+        raise InputError(f"{label} names {', '.join(map(str, unknown))}; this model has {', '.join(spec.names)}.")
     open_slots = [name for name in spec.probabilities if name not in given]
     spare = 1 - sum(given.get(name, 0) for name in spec.probabilities)
-    harmless = (
-        dict.fromkeys(spec.names, 0.5)
-        | {"b": 2.0}
-        | dict.fromkeys(open_slots, spare / max(len(open_slots), 1))
-    )
+    harmless = dict.fromkeys(spec.names, 0.5) | {"b": 2.0} | dict.fromkeys(open_slots, spare / max(len(open_slots), 1))
     harmless |= {name: shape.start for name, shape in DENSITIES[spec.dist].shape_parameters.items()}
     model = spec.model(harmless | dict(given), tick)
     pinned = np.isin(spec.multipliers, list(given))
@@ -150,6 +136,4 @@ def _check_values(spec: Specification, label: str, given: Mapping[str, float], t
         and not pinned.all()
         and np.asarray(model.probs * model.m)[pinned].sum() >= 1
     ):
-        raise InputError(
-            "The fixed multipliers leave no room for a mean of one; lower them, or fix them all."
-        )
+        raise InputError("The fixed multipliers leave no room for a mean of one; lower them, or fix them all.")

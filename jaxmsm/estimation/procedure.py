@@ -60,9 +60,7 @@ def estimate(returns: Float[np.ndarray, " T"], settings: Settings) -> Task[Estim
     censor = settings.zeros == "censor" and tick is not None
     if tick is not None and censor:
         objective = objective.censored(tick / scale)
-    outcome = yield from _maximise(
-        objective, settings, tick / scale if tick and zero_count and not censor else None
-    )
+    outcome = yield from _maximise(objective, settings, tick / scale if tick and zero_count and not censor else None)
     if outcome.run.status == "unbounded" and settings.zeros == "auto" and tick is not None:
         message = (
             f"{zero_count / objective.nobs:.0%} of the returns are exactly zero, which leaves the likelihood "
@@ -90,15 +88,10 @@ def _maximise(objective: Objective, settings: Settings, zero_tick: float | None)
         return zero_tick is None or zeros.is_interior(objective, point)
 
     optimizer = settings.optimizer
-    plan = Plan(
-        typical_curvature(objective.spec, objective.nobs), optimizer.tolerance, settings.max_iterations
-    )
+    plan = Plan(typical_curvature(objective.spec, objective.nobs), optimizer.tolerance, settings.max_iterations)
     if settings.starts is None and not optimizer.is_global:
         run = yield from _search_and_polish(
-            objective,
-            settings,
-            plan,
-            Search(_cheapest(objective), optimizer, settings.max_iterations, admissible),
+            objective, settings, plan, Search(_cheapest(objective), optimizer, settings.max_iterations, admissible)
         )
     else:
         points = [point_from(objective, start) for start in settings.starts or [{}]]
@@ -156,17 +149,12 @@ def _confirm(objective: Objective, settings: Settings, plan: Plan, run: Run, cov
         run = _continued(run, (yield from settings.optimizer.run(objective, run.point, steering)))
 
 
-def _report(
-    outcome: Outcome, settings: Settings, scale: float, tick: float | None, found: list[Caution]
-) -> Estimate:
+def _report(outcome: Outcome, settings: Settings, scale: float, tick: float | None, found: list[Caution]) -> Estimate:
     objective, run, inference = outcome
     spec = objective.spec
     points, losses = map(np.array, zip(*run.path, strict=True))
     units = np.where(np.isin(spec.names, SCALED), scale, 1.0)
-    path = {
-        name: values * unit
-        for (name, values), unit in zip(objective.params(points).items(), units, strict=True)
-    }
+    path = {name: values * unit for (name, values), unit in zip(objective.params(points).items(), units, strict=True)}
     path |= {name: np.full(len(points), value) for name, value in settings.fixed.items()}
     path["loglikelihood"] = -losses - objective.nobs * np.log(scale)
     if run.status not in ("converged", "evaluated"):

@@ -40,9 +40,7 @@ def usable_scale(returns: Float[np.ndarray, " T"], estimating: bool) -> float:
     check_finite(returns)
     seen = returns[~np.isnan(returns)]
     if not len(seen):
-        raise UnusableSeries(
-            "returns is empty, or every value is missing; give a series of returns.", "empty"
-        )
+        raise UnusableSeries("returns is empty, or every value is missing; give a series of returns.", "empty")
     largest = np.abs(seen).max()
     if not estimating:
         return float(largest) or 1.0
@@ -53,9 +51,7 @@ def usable_scale(returns: Float[np.ndarray, " T"], estimating: bool) -> float:
             "too_short",
         )
     if seen.max() / 2 - seen.min() / 2 <= 1e-10 * largest:
-        raise UnusableSeries(
-            "returns is constant, so it has no volatility to fit; check the column.", "constant"
-        )
+        raise UnusableSeries("returns is constant, so it has no volatility to fit; check the column.", "constant")
     if not _SCALES[0] < largest < _SCALES[1]:
         raise UnusableSeries(
             f"The largest return is {largest:g}, too extreme a scale to compute with; rescale the series."
@@ -72,12 +68,8 @@ def looks_like_prices(values: Float[np.ndarray, " T"]) -> bool:
 def cautions(returns: Float[np.ndarray, " T"], estimating: bool) -> list[Caution]:
     found: list[Caution] = []
     if looks_like_prices(returns):
-        found.append(
-            (PriceLevelWarning, "These look like prices, not returns; pass 100 * diff(log(prices)).")
-        )
+        found.append((PriceLevelWarning, "These look like prices, not returns; pass 100 * diff(log(prices))."))
     nobs = np.isfinite(returns).sum()
     if estimating and nobs < _ENOUGH_TO_IDENTIFY:
-        found.append(
-            (ShortSampleWarning, f"{nobs} returns are too few to identify the model; use a thousand or more.")
-        )
+        found.append((ShortSampleWarning, f"{nobs} returns are too few to identify the model; use a thousand or more."))
     return found

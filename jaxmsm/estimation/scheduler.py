@@ -33,9 +33,7 @@ def run_tasks(tasks: Iterable[Task[T]], count: int, longest: int) -> Iterator[tu
     """
     many_devices = jax.default_backend() != "cpu" or jax.local_device_count() > 1
     batching = many_devices or count >= _BATCH_FROM_SERIES
-    capacity = max(cores(), jax.local_device_count()) * (
-        _RUNNING_PER_BATCH if batching else _RUNNING_PER_CORE
-    )
+    capacity = max(cores(), jax.local_device_count()) * (_RUNNING_PER_BATCH if batching else _RUNNING_PER_CORE)
     capacity = max(1, min(capacity, _RUNNING_RETURNS // max(longest, 1)))
     waiting = enumerate(tasks)
     running: dict[int, tuple[Task[T], Any]] = {}
@@ -53,9 +51,7 @@ def run_tasks(tasks: Iterable[Task[T]], count: int, longest: int) -> Iterator[tu
                     del running[index]
                     yield index, ended.value if isinstance(ended, StopIteration) else ended
             replies = iter(_answer(pool, [r for requests in asked.values() for r in requests], batching))
-            running = {
-                index: (running[index][0], list(islice(replies, len(asked[index])))) for index in asked
-            }
+            running = {index: (running[index][0], list(islice(replies, len(asked[index])))) for index in asked}
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -32,11 +32,7 @@ class Search:
     """Finds the modes of one objective. `admissible` rules out points that are not real maxima."""
 
     def __init__(
-        self,
-        objective: Objective,
-        optimizer: Optimizer,
-        max_iterations: int,
-        admissible: Callable[[Point], bool],
+        self, objective: Objective, optimizer: Optimizer, max_iterations: int, admissible: Callable[[Point], bool]
     ) -> None:
         self.objective, self.optimizer, self.admissible = objective, optimizer, admissible
         typical = typical_curvature(objective.spec, objective.nobs)

@@ -55,9 +55,7 @@ class Specification:
     def coordinates(self) -> tuple[str, ...]:
         """The parameters that an optimiser moves. The others are fixed, or follow from these."""
         # Mean one and total one each use up a degree of freedom.
-        implied = (
-            set() if self.binomial else {*self.free(self.multipliers)[:1], *self.free(self.probabilities)[:1]}
-        )
+        implied = set() if self.binomial else {*self.free(self.multipliers)[:1], *self.free(self.probabilities)[:1]}
         if self.anchor == "gamma_1":
             implied.add("gamma_k")
         if self.k == 1:

@@ -65,9 +65,7 @@ def neighbours(objective: Objective, point: Point) -> list[Point]:
     spec = objective.spec
     at = dict(zip(spec.coordinates, point, strict=True))
     params = {name: float(values[0]) for name, values in objective.params(point[None]).items()}
-    multipliers = (
-        [params["m0"], 2 - params["m0"]] if spec.binomial else [params[name] for name in spec.multipliers]
-    )
+    multipliers = [params["m0"], 2 - params["m0"]] if spec.binomial else [params[name] for name in spec.multipliers]
     # What turning one component from its lowest value to its highest does to log sigma.
     flip = np.log(max(multipliers) / min(multipliers)) / 2
     log_b, rungs = np.log(params["b"]), max(spec.k - 1, 1)

@@ -5,14 +5,16 @@ which is why a series gets the same fit alone or in a panel.
 """
 
 from collections.abc import Callable, Generator, Iterable
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
 
 from jaxmsm.estimation.objective import Objective, Point
 
 T = TypeVar("T")
 
 
-class Evaluation(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Evaluation:
     """A request for the loss and its gradient. Unlike other requests, these can share a batch."""
 
     objective: Objective

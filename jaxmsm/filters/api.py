@@ -63,9 +63,7 @@ class FilterResult(_States):
         Its columns follow the first rows of `sectors`, with one fewer component at the last value.
         """
         if self.method != SectorFilter.name:
-            raise InputError(
-                f"Leave-one-out laws belong to method='sector'; this result used {self.method!r}."
-            )
+            raise InputError(f"Leave-one-out laws belong to method='sector'; this result used {self.method!r}.")
         steps, k, D = self.predicted_marginals.shape
         marginals = self.predicted_marginals[check_count("t", t, -steps, steps - 1)]
         return _leave_one_out(SectorFilter(k, D), add_lane(marginals))[..., 0]
@@ -75,9 +73,7 @@ _leave_one_out = jax.jit(SectorFilter.leave_one_out, static_argnums=0)
 
 
 def check_returns(model: MSM, returns: Any) -> Float[Array, " T"]:
-    series = parameter(
-        "returns", returns.to_numpy() if hasattr(returns, "to_numpy") else returns, _NOT_INFINITE, (1,)
-    )
+    series = parameter("returns", returns.to_numpy() if hasattr(returns, "to_numpy") else returns, _NOT_INFINITE, (1,))
     if not len(series):
         raise InputError("returns is empty; give at least one observation.")
     check_drift_length(model, check_count("The number of returns", len(series), 1, MAX_OBSERVATIONS))
@@ -130,7 +126,8 @@ def _filter(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> FilterRe
     before, after, scores, modes = track(kernel, problem, summarise)
     unit = jnp.exp(2 * problem.observations.log_unit)
     return FilterResult(
-        *after[:2],
+        marginals=after[0],
+        sector_law=after[1],
         method=kernel.name,
         is_exact=kernel.is_exact,
         loglik=scores,

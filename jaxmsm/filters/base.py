@@ -76,9 +76,7 @@ class Filter(ABC):
 
         Autodiff serves any filter that is not `fusable`; the others write it out.
         """
-        (_, normaliser), pull = jax.vjp(
-            lambda d, b, w: self.update(self.predict(d, b), w), dynamics, belief, weights
-        )
+        (_, normaliser), pull = jax.vjp(lambda d, b, w: self.update(self.predict(d, b), w), dynamics, belief, weights)
         return pull((posterior_bar, jnp.reciprocal(normaliser)))
 
     @abstractmethod

@@ -85,17 +85,13 @@ class CascadeFilter(Filter):
     def marginals(self, belief: Belief) -> PerComponent:
         chances = self.chances(belief)
         laws = self.prefix_laws(chances)[1]
-        return jnp.concatenate(
-            [(law[:, None] * chance).sum(2) for law, chance in zip(laws, chances, strict=True)]
-        )
+        return jnp.concatenate([(law[:, None] * chance).sum(2) for law, chance in zip(laws, chances, strict=True)])
 
     def expect_product(self, belief: Belief, factors: PerComponent) -> PerLane:
         stacked = zip(self.chances(belief), by_stage(self.stages, factors), strict=True)
         return total(self.prefix_laws([chance * factor[:, :, None] for chance, factor in stacked])[0])
 
-    def _walk(
-        self, choices: Sequence[PyTree], choose: Callable[[PyTree, Array], Array], walkers: int
-    ) -> Array:
+    def _walk(self, choices: Sequence[PyTree], choose: Callable[[PyTree, Array], Array], walkers: int) -> Array:
         """Values of the components in turn, each chosen knowing the sector of the slower ones."""
 
         def step(following: Array, sector: Array, choice: PyTree) -> tuple[Array, Array]:

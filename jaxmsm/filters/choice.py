@@ -38,11 +38,7 @@ def choose_filter(method: str, k: int, D: int, groups: tuple[int, ...] | None = 
     else:
         kernel = GroupedFilter(k, D, groups)
     if kernel.size > kernel.max_size:
-        fitting = [
-            kind.name
-            for kind in (ExactFilter, NestedFilter, SectorFilter)
-            if kind(k, D).size <= kind.max_size
-        ]
+        fitting = [kind.name for kind in (ExactFilter, NestedFilter, SectorFilter) if kind(k, D).size <= kind.max_size]
         raise InputError(
             f"k = {k} with D = {D} is too large for method={kernel.name!r}, which can hold {kernel.max_size:,} "
             f"numbers a step. Lower k or D{f', or use method={fitting[0]!r}' if fitting else ''}."

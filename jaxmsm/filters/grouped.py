@@ -28,17 +28,13 @@ class GroupedFilter(KroneckerFilter):
 
     @property
     def members(self) -> Sequence[Int[np.ndarray, "width components"]]:
-        return [
-            np.array([np.repeat(np.arange(self.D), n) for n in sectors(size, self.D)]) for size in self.groups
-        ]
+        return [np.array([np.repeat(np.arange(self.D), n) for n in sectors(size, self.D)]) for size in self.groups]
 
     def multiplicity(self, members: Int[np.ndarray, "width components"]) -> Float[np.ndarray, " width"]:
         size = members.shape[1]
         return np.exp(gammaln(size + 1) - gammaln(sectors(size, self.D) + 1).sum(1))
 
-    def _indicators(
-        self, members: Int[np.ndarray, "width components"]
-    ) -> Float[np.ndarray, "width components D"]:
+    def _indicators(self, members: Int[np.ndarray, "width components"]) -> Float[np.ndarray, "width components D"]:
         labelled = super()._indicators(members)
         return np.broadcast_to(labelled.mean(1, keepdims=True), labelled.shape)
 

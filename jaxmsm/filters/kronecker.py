@@ -65,9 +65,7 @@ class KroneckerFilter(Filter):
         return 64 if self.fusable and math.prod(self.widths) <= 32 else 1
 
     def initial(self, probs: Float[Array, " D"]) -> Float[Array, " states"]:
-        laws = [
-            self.multiplicity(values).astype(probs.dtype) * probs[values].prod(1) for values in self.members
-        ]
+        laws = [self.multiplicity(values).astype(probs.dtype) * probs[values].prod(1) for values in self.members]
         return reduce(jnp.kron, laws)
 
     def _around(self, law: Law, factor: int) -> Float[Array, "before width after lanes"]:
@@ -124,9 +122,7 @@ class KroneckerFilter(Filter):
             belief = total(keep(take(keep(pad(belief, 0, 1)), rows)))
         return belief
 
-    def _indicators(
-        self, members: Int[np.ndarray, "width components"]
-    ) -> Float[np.ndarray, "width components D"]:
+    def _indicators(self, members: Int[np.ndarray, "width components"]) -> Float[np.ndarray, "width components D"]:
         """Probability that each component holds each value, given the factor's state."""
         return np.eye(self.D)[members]
 
@@ -134,9 +130,7 @@ class KroneckerFilter(Filter):
         laws = (self._around(belief, factor).sum((0, 2)) for factor in range(len(self.widths)))
         return jnp.concatenate(
             [
-                jnp.einsum(
-                    "wcd,wl->cdl", self._indicators(values).astype(belief.dtype), law, precision=_EXACT
-                )
+                jnp.einsum("wcd,wl->cdl", self._indicators(values).astype(belief.dtype), law, precision=_EXACT)
                 for values, law in zip(self.members, laws, strict=True)
             ]
         )
@@ -156,9 +150,7 @@ class KroneckerFilter(Filter):
 
     def _values(self, states: Int[Array, " n"]) -> Int[Array, "n k"]:
         parts = jnp.unravel_index(states, self.widths)
-        return jnp.hstack(
-            [jnp.asarray(v, jnp.int32)[part] for v, part in zip(self.members, parts, strict=True)]
-        )
+        return jnp.hstack([jnp.asarray(v, jnp.int32)[part] for v, part in zip(self.members, parts, strict=True)])
 
     def modal_state(self, belief: Law) -> Int[Array, "k lanes"]:
         sharing = reduce(np.kron, map(self.multiplicity, self.members)).astype(belief.dtype)
@@ -181,7 +173,8 @@ def _summing_tables(kernel: KroneckerFilter) -> list[Int[np.ndarray, "fan_in row
 
     Each column lists rows of one sector to add up; one past the end points at a zero.
     """
-    sector, tables = _sector_of_state(kernel), []
+    sector = _sector_of_state(kernel)
+    tables: list[np.ndarray] = []
     while not tables or len(sector) > sector_count(kernel.k, kernel.D):
         sizes = np.bincount(sector)
         fan_in = min(_FAN_IN, sizes.max())

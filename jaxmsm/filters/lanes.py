@@ -29,9 +29,7 @@ def vmap_as_lanes(function: Callable[[PyTree], PyTree], cpu_lanes: int) -> Calla
         if lane_count(tree) <= cpu_lanes:
             return function(tree)
         # A CPU wants few enough lanes to stay in cache; an accelerator wants them all at once.
-        return jax.lax.platform_dependent(
-            tree, cpu=partial(_in_chunks, function, cpu_lanes), default=function
-        )
+        return jax.lax.platform_dependent(tree, cpu=partial(_in_chunks, function, cpu_lanes), default=function)
 
     @merged.def_vmap
     def merge_batch(size: int, batched: list[PyTree], tree: PyTree) -> tuple[PyTree, PyTree]:
@@ -60,8 +58,6 @@ def _in_chunks(function: Callable[[PyTree], PyTree], width: int, tree: PyTree) -
     chunks = -(-lanes // width)
 
     def chunked(x: Array) -> Array:
-        return _split(
-            chunks, jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, chunks * width - lanes)], mode="edge")
-        )
+        return _split(chunks, jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, chunks * width - lanes)], mode="edge"))
 
     return jax.tree.map(lambda x: _join(x)[..., :lanes], jax.lax.map(function, jax.tree.map(chunked, tree)))

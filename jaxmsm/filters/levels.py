@@ -101,12 +101,7 @@ def sweep(
 
 
 def _scan_stage(
-    stage: Stage,
-    step: Callable[..., Any],
-    carry: Array,
-    stacked: list[PyTree],
-    down: bool,
-    axes: Sequence[int],
+    stage: Stage, step: Callable[..., Any], carry: Array, stacked: list[PyTree], down: bool, axes: Sequence[int]
 ) -> tuple[Array, PyTree]:
     def resize(x: Array, size: int) -> Array:
         return pad(x, 0, size - x.shape[axes[0]], axes)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxmsm.filters import scan
 from jaxmsm.filters.base import Filter
+from jaxmsm.filters.fusion import add
 from jaxmsm.filters.lanes import add_lane, drop_lane, vmap_as_lanes
 from jaxmsm.filters.problem import Problem, pose
 from jaxmsm.model.msm import MSM
@@ -18,9 +19,7 @@ def _scores(kernel: Filter, problem: Problem) -> Float[Array, " T"]:
 
 
 def _scores_and_gradient(kernel: Filter, problem: Problem) -> tuple[Float[Array, " T"], Problem]:
-    return drop_lane(
-        vmap_as_lanes(partial(scan.scores_and_gradient, kernel), kernel.cpu_lanes)(add_lane(problem))
-    )
+    return drop_lane(vmap_as_lanes(partial(scan.scores_and_gradient, kernel), kernel.cpu_lanes)(add_lane(problem)))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -34,7 +33,7 @@ def _total_jvp(kernel: Filter, primals: tuple[Problem], tangents: tuple[Problem]
     # for reverse mode. A custom_vjp would block the former.
     step_scores, gradient = _scores_and_gradient(kernel, *primals)
     products = jax.tree.map(lambda bar, dot: jnp.sum(bar * dot), gradient, tangents[0])
-    return step_scores.sum(), sum(jax.tree.leaves(products))
+    return step_scores.sum(), add(jax.tree.leaves(products))
 
 
 @partial(jax.jit, static_argnums=0)

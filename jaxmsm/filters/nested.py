@@ -11,16 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmsm.filters.base import PerLane, Weights
-from jaxmsm.filters.cascade import (
-    Above,
-    Below,
-    CascadeFilter,
-    Chances,
-    StackedChances,
-    propagate,
-    shrink,
-    spread,
-)
+from jaxmsm.filters.cascade import Above, Below, CascadeFilter, Chances, StackedChances, propagate, shrink, spread
 from jaxmsm.filters.fusion import add, keep, reciprocal, total
 from jaxmsm.filters.levels import Stage, by_stage, empty_sector, sweep
 from jaxmsm.filters.occupation import sector_count
@@ -76,14 +67,10 @@ class NestedFilter(CascadeFilter):
         if stage.stop == self.k:
             return None, output
         bordered, odds = stage.halo(joint, _JOINT_AXES), stage.halo(chances, axes=(1,))
-        moved = [
-            add(transition[i, j] * stage.from_below(bordered, j, axis=1) for j in values) for i in values
-        ]
+        moved = [add(transition[i, j] * stage.from_below(bordered, j, axis=1) for j in values) for i in values]
         if self.D > 2:
             moved = keep(moved)
-        return add(
-            stage.from_below(odds[i], i)[:, None] * stage.from_below(moved[i], i) for i in values
-        ), output
+        return add(stage.from_below(odds[i], i)[:, None] * stage.from_below(moved[i], i) for i in values), output
 
     def _predict(
         self, dynamics: Sequence[Array], belief: StackedChances
@@ -112,11 +99,7 @@ class NestedFilter(CascadeFilter):
         return tuple(chance * ratio for chance, ratio in zip(predicted, ratios, strict=True)), normaliser
 
     def pullback(
-        self,
-        dynamics: Sequence[Array],
-        belief: StackedChances,
-        weights: Weights,
-        posterior_bar: StackedChances,
+        self, dynamics: Sequence[Array], belief: StackedChances, weights: Weights, posterior_bar: StackedChances
     ) -> tuple[Sequence[Array], StackedChances, Weights]:
         predicted, leftovers = self._predict(dynamics, belief)
         ratios = keep(self._ratios(predicted, weights)[1])
@@ -159,21 +142,15 @@ class NestedFilter(CascadeFilter):
         chances_bar = total(left.joint[None], mass_bar[:, None], axis=2)
         transition_bar = left.old_value[:, None] * predicted_bar
         if above_bar is not None:
-            ahead = [
-                [stage.from_above(stage.from_above(above_bar, i), j, axis=1) for j in values] for i in values
-            ]
+            ahead = [[stage.from_above(stage.from_above(above_bar, i), j, axis=1) for j in values] for i in values]
             flows = [keep([total(left.joint, x, axis=1) for x in row]) for row in ahead]
             flow = keep(jnp.stack([jnp.stack(row) for row in flows]))
-            paths_bar = [
-                add([paths_bar[i], *(transition[i, j] * ahead[i][j] for j in values)]) for i in values
-            ]
+            paths_bar = [add([paths_bar[i], *(transition[i, j] * ahead[i][j] for j in values)]) for i in values]
             chances_bar = keep(chances_bar) + total(flow, transition[:, :, None], axis=1)
             transition_bar = transition_bar + flow * chances[:, None]
         joint_bar = add(chances[i][:, None] * paths_bar[i] for i in values)
         return keep(joint_bar), (total(transition_bar, axis=2), chances_bar)
 
-    def combine(
-        self, past: StackedChances, future: StackedChances, stationary: StackedChances
-    ) -> StackedChances:
+    def combine(self, past: StackedChances, future: StackedChances, stationary: StackedChances) -> StackedChances:
         product = tuple(p * f / s for p, f, s in zip(past, future, stationary, strict=True))
         return self.update(product, jnp.ones((self.stages[-1].above, past[0].shape[-1]), past[0].dtype))[0]

@@ -38,9 +38,7 @@ def particle_loglik(
 
 
 @partial(jax.jit, static_argnames="particles")
-def _runs(
-    model: MSM, returns: Float[Array, " T"], keys: PRNGKeyArray, particles: int
-) -> Float[Array, " runs"]:
+def _runs(model: MSM, returns: Float[Array, " T"], keys: PRNGKeyArray, particles: int) -> Float[Array, " runs"]:
     observations = observe(model, returns, jnp.zeros((), returns.dtype))[0]
 
     def step(cloud: tuple[Array, Array], inputs: tuple[Observations, PRNGKeyArray]) -> tuple[Any, Array]:
@@ -52,9 +50,7 @@ def _runs(
         log_weights = log_weights - score
         # Resampling thins out the slow components' values, so it waits until the weights are uneven.
         uneven = jnp.exp(2 * log_weights).sum() * particles > 2
-        return jax.lax.cond(
-            uneven, _resample, lambda *kept: kept[:2], states, log_weights, resample_key
-        ), score
+        return jax.lax.cond(uneven, _resample, lambda *kept: kept[:2], states, log_weights, resample_key), score
 
     def run(key: PRNGKeyArray) -> Array:
         start_key, step_key = jax.random.split(key)
@@ -65,9 +61,7 @@ def _runs(
     return jax.lax.map(run, keys)
 
 
-def _resample(
-    states: Int[Array, "n k"], log_weights: Float[Array, " n"], key: PRNGKeyArray
-) -> tuple[Array, Array]:
+def _resample(states: Int[Array, "n k"], log_weights: Float[Array, " n"], key: PRNGKeyArray) -> tuple[Array, Array]:
     """Systematic resampling."""
     count = len(states)
     chosen = jnp.searchsorted(

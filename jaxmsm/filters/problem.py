@@ -79,9 +79,7 @@ def pose(
     start = stationary_state(kernel, model) if start is None else start
     observations, levels = observe(model, returns, start.leverage_level)
     dynamics = kernel.dynamics(transition_matrices(model.gamma[slowest_first(model)], model.probs))
-    return Problem(
-        dynamics, start.belief, Emission(sector_log_scale(model), model.density), observations
-    ), levels
+    return Problem(dynamics, start.belief, Emission(sector_log_scale(model), model.density), observations), levels
 
 
 def log_densities(emission: Emission, observations: Observations) -> Float[Array, "T S *lanes"]:

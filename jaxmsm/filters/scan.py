@@ -60,9 +60,7 @@ def forward(kernel: Filter, record: Callable[[Belief, Belief, Belief], PyTree]) 
 
 def _backward(kernel: Filter) -> Callable[..., Any]:
     def loop(dynamics: Dynamics, bars: tuple[Dynamics, Belief], beliefs: Belief, weights: Array) -> Any:
-        def step(
-            bars: tuple[Dynamics, Belief], inputs: tuple[Belief, Array]
-        ) -> tuple[tuple[Dynamics, Belief], Array]:
+        def step(bars: tuple[Dynamics, Belief], inputs: tuple[Belief, Array]) -> tuple[tuple[Dynamics, Belief], Array]:
             dynamics_bar, belief_bar, weights_bar = kernel.pullback(dynamics, *inputs, bars[1])
             return (jax.tree.map(jnp.add, bars[0], dynamics_bar), belief_bar), weights_bar
 
@@ -79,9 +77,7 @@ def _still_observed(blocks: Observations) -> Bool[Array, " blocks"]:
     return jax.lax.cummax(blocks.seen.max((1, 2)), reverse=True) > 0
 
 
-def _scan_blocks(
-    body: Callable[..., Any], carry: PyTree, inputs: PyTree, needed: Array, reverse: bool = False
-) -> Any:
+def _scan_blocks(body: Callable[..., Any], carry: PyTree, inputs: PyTree, needed: Array, reverse: bool = False) -> Any:
     """A scan that skips the blocks that are not `needed`, so that padding a series costs nothing."""
     if len(needed) == 1:
         return jax.lax.scan(body, carry, inputs)
@@ -91,9 +87,7 @@ def _scan_blocks(
     def skip(carry: PyTree, _: PyTree) -> tuple[PyTree, PyTree]:
         return carry, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
-    return jax.lax.scan(
-        lambda c, x: jax.lax.cond(x[0], body, skip, c, x[1]), carry, (needed, inputs), reverse=reverse
-    )
+    return jax.lax.scan(lambda c, x: jax.lax.cond(x[0], body, skip, c, x[1]), carry, (needed, inputs), reverse=reverse)
 
 
 def scores_and_checkpoints(kernel: Filter, problem: Problem, blocks: Observations) -> tuple[Array, Belief]:
@@ -126,9 +120,7 @@ def scores_and_gradient(kernel: Filter, problem: Problem) -> tuple[Float[Array, 
     def body(bars: PyTree, inputs: tuple[Belief, Observations]) -> tuple[PyTree, tuple[Array, Observations]]:
         checkpoint, block = inputs
         weights, pull, peaks = jax.vjp(sector_weights, problem.emission, block, has_aux=True)
-        _, (beliefs, normalisers) = forward(kernel, lambda prior, *_: prior)(
-            problem.dynamics, checkpoint, weights
-        )
+        _, (beliefs, normalisers) = forward(kernel, lambda prior, *_: prior)(problem.dynamics, checkpoint, weights)
         filter_bars, weights_bar = _backward(kernel)(problem.dynamics, bars[:2], beliefs, weights)
         emission_bar, block_bar = pull(weights_bar)
         bars = (*filter_bars, jax.tree.map(jnp.add, bars[2], emission_bar))
@@ -137,4 +129,4 @@ def scores_and_gradient(kernel: Filter, problem: Problem) -> tuple[Float[Array, 
     zeros = jax.tree.map(jnp.zeros_like, problem[:3])
     bars, outputs = _scan_blocks(body, zeros, (checkpoints, blocks), _still_observed(blocks), reverse=True)
     step_scores, observations_bar = from_blocks(outputs, len(problem.observations.shock))
-    return step_scores, Problem(*bars, observations_bar)
+    return step_scores, Problem._make((*bars, observations_bar))

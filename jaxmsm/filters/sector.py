@@ -70,9 +70,7 @@ class SectorFilter(CascadeFilter):
         # one forward derivative of it does the work of the reverse one.
         predicted = self.predict(dynamics, belief)
         (evidence, normaliser, law), (evidence_dot, normaliser_dot, law_dot) = jax.jvp(
-            lambda marginals: self._evidence(marginals, weights),
-            (predicted,),
-            (keep(posterior_bar * predicted),),
+            lambda marginals: self._evidence(marginals, weights), (predicted,), (keep(posterior_bar * predicted),)
         )
         inverse = keep(reciprocal(normaliser))
         shared = keep(1 - normaliser_dot * inverse)

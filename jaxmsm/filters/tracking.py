@@ -35,14 +35,12 @@ def run_block(kernel: Filter, problem: Problem) -> tuple[Belief, Block]:
     dynamics, belief, emission, observations = add_lane(problem)
     weights, peaks = sector_weights(emission, observations)
     last, (beliefs, normalisers) = scan.forward(kernel, lambda _, *kept: kept)(dynamics, belief, weights)
-    block = Block(*beliefs, scan.log_scores(normalisers, peaks, observations))
+    block = Block._make((*beliefs, scan.log_scores(normalisers, peaks, observations)))
     return drop_lane(last), jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), drop_lane(block))
 
 
 def _blocks(kernel: Filter, problem: Problem) -> Observations:
-    return scan.into_blocks(
-        problem.observations, min(tracking_length(kernel), len(problem.observations.shock))
-    )
+    return scan.into_blocks(problem.observations, min(tracking_length(kernel), len(problem.observations.shock)))
 
 
 def track(kernel: Filter, problem: Problem, summarise: Callable[[Block], PyTree]) -> PyTree:

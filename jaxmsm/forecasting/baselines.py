@@ -41,9 +41,7 @@ def predict_baseline(
     # arch would take its start-up value and variance bounds from all the data, which looks ahead.
     backcast = model.volatility.backcast(residuals[:split])
     bounds = np.tile([1e-12, 1e12], (len(residuals) - 1, 1))
-    variance = model.volatility.forecast(
-        dynamics, residuals[:-1], backcast, bounds, split - 1, horizon
-    ).forecasts
+    variance = model.volatility.forecast(dynamics, residuals[:-1], backcast, bounds, split - 1, horizon).forecasts
     assert variance is not None
     variance = variance[-(len(residuals) - split) :]
     log_score = model.distribution.loglikelihood(shape, residuals[split:], variance[:, 0], individual=True)

@@ -30,16 +30,12 @@ def simulate_ahead(
     """
     model = eqx.tree_at(lambda m: m.gamma, model, model.gamma[slowest_first(model)])
 
-    def step(
-        carry: tuple[Array, PerPath, PerPath], ahead: Array
-    ) -> tuple[tuple[Array, PerPath, PerPath], PyTree]:
+    def step(carry: tuple[Array, PerPath, PerPath], ahead: Array) -> tuple[tuple[Array, PerPath, PerPath], PyTree]:
         states, level, cumulative = carry
         switch_key, noise_key = jax.random.split(jax.random.fold_in(key, ahead))
         states = switch(model, switch_key, states)
         multiplier = model.m[states].prod(-1)
-        next_level, demeaned = emit(
-            model, level, jnp.sqrt(multiplier) * model.density.sample(noise_key, (paths,))
-        )
+        next_level, demeaned = emit(model, level, jnp.sqrt(multiplier) * model.density.sample(noise_key, (paths,)))
         cumulative = cumulative + model.mu + demeaned
         return (states, next_level, cumulative), measure(multiplier, level, cumulative)
 

@@ -27,9 +27,7 @@ _FEWEST_TAIL_PATHS = 10
 
 def check_alpha(alpha: float) -> float:
     if not isinstance(alpha, Real) or not 0 < alpha < 0.5:
-        raise InputError(
-            f"alpha is the tail probability, between 0 and 0.5: 0.01 gives the 99% VaR. Got {alpha!r}."
-        )
+        raise InputError(f"alpha is the tail probability, between 0 and 0.5: 0.01 gives the 99% VaR. Got {alpha!r}.")
     return float(alpha)
 
 
@@ -65,9 +63,7 @@ def _tail(model: MSM, mixture: Mixture, alpha: float) -> Float[np.ndarray, "T 2"
             break
         low, high = np.where(excess < 0, quantile, low), np.where(excess > 0, quantile, high)
         newton = quantile - excess / np.maximum((weights * law.pdf(z) / scales).sum(1), 1e-200)
-        quantile = np.where(
-            settled, quantile, np.where((low < newton) & (newton < high), newton, -np.sqrt(low * high))
-        )
+        quantile = np.where(settled, quantile, np.where((low < newton) & (newton < high), newton, -np.sqrt(low * high)))
     tail_mean = (weights * scales * model.density.partial_mean(quantile[:, None] / scales)).sum(1) / alpha
     return -(float(model.mu) + np.column_stack([quantile, tail_mean]))
 
@@ -103,9 +99,7 @@ def _simulated_tail(
     return simulate_ahead(kernel, model, state, jax.random.key(seed), horizon, paths, measure)
 
 
-def risk_ahead(
-    tracker: Tracker, state: FilterState, alpha: float, outlook: Outlook
-) -> Float[np.ndarray, "horizon 2"]:
+def risk_ahead(tracker: Tracker, state: FilterState, alpha: float, outlook: Outlook) -> Float[np.ndarray, "horizon 2"]:
     """VaR and expected shortfall of the sum of the next 1..horizon returns."""
     first = one_step_risk(tracker, np.full(1, np.nan), state, alpha)
     if outlook.horizon == 1:
@@ -113,9 +107,8 @@ def risk_ahead(
     worst = round(alpha * outlook.paths)
     if worst < _FEWEST_TAIL_PATHS:
         raise InputError(
-            f"alpha = {alpha:g} leaves {worst} paths in the tail; raise paths to {_FEWEST_TAIL_PATHS / alpha:.0f} or more."
+            f"alpha = {alpha:g} leaves {worst} paths in the tail; raise paths to {_FEWEST_TAIL_PATHS / alpha:.0f} "
+            "or more."
         )
-    later = _simulated_tail(
-        tracker.kernel, tracker.model, state, outlook.seed, outlook.horizon, outlook.paths, worst
-    )
+    later = _simulated_tail(tracker.kernel, tracker.model, state, outlook.seed, outlook.horizon, outlook.paths, worst)
     return np.vstack([first, np.asarray(later)[1:]])

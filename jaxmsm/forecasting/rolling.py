@@ -24,7 +24,8 @@ def refit(
 ) -> Iterator[tuple[Window, Estimate | Exception]]:
     """Each window's fit, as it finishes. No fit draws on returns after its own split."""
     settings = replace(settings, cov_type=None)
-    leaders, led_by = [], {}
+    leaders: list[Window] = []
+    led_by = {}
     for window in windows:
         if not leaders or window.split - leaders[-1].split >= _SEARCH_EVERY:
             leaders.append(window)
@@ -40,11 +41,7 @@ def refit(
 
 
 def predict(
-    fitted: Estimate,
-    returns: Float[np.ndarray, " T"],
-    window: Window,
-    outlook: variance.Outlook,
-    alpha: float,
+    fitted: Estimate, returns: Float[np.ndarray, " T"], window: Window, outlook: variance.Outlook, alpha: float
 ) -> Predictions:
     tracker = Tracker(fitted.kernel, fitted.model())
     seen = fitted.scored(returns[window.first : window.stop])

@@ -20,9 +20,7 @@ def losses_of(
     """Variance losses compare the forecast sum of the next h variances with the sum of h squared returns."""
     losses = {("log_score", 1): pd.DataFrame({name: -p.log_score for name, p in predictions.items()})}
     for horizon in horizons:
-        realised = sliding_window_view(
-            np.pad(returns**2, (0, horizon - 1), constant_values=np.nan), horizon
-        ).sum(1)
+        realised = sliding_window_view(np.pad(returns**2, (0, horizon - 1), constant_values=np.nan), horizon).sum(1)
         forecast = pd.DataFrame({name: p.variance[:, :horizon].sum(1) for name, p in predictions.items()})
         # This form of QLIKE stays finite when the realised variance is zero.
         losses["qlike", horizon] = forecast.div(horizon).apply(np.log) + forecast.rdiv(realised, axis=0)
@@ -34,9 +32,7 @@ def score_table(losses: Losses) -> pd.DataFrame:
     """The total log score (higher is better), then mean losses (lower is better)."""
     ordered = sorted(losses, key=lambda key: ("log_score", "qlike", "mse").index(key[0]))
     columns = {f"{loss}_{horizon}": losses[loss, horizon].mean() for loss, horizon in ordered[1:]}
-    return pd.DataFrame({"log_score": -losses["log_score", 1].sum(min_count=1), **columns}).rename_axis(
-        "model"
-    )
+    return pd.DataFrame({"log_score": -losses["log_score", 1].sum(min_count=1), **columns}).rename_axis("model")
 
 
 def comparison_table(losses: Losses, reference: str, seed: int) -> pd.DataFrame:
@@ -50,11 +46,7 @@ def comparison_table(losses: Losses, reference: str, seed: int) -> pd.DataFrame:
             gap = (table[name] - table.get(reference, np.nan)).dropna().to_numpy()
             rows.append((loss, horizon, name, *statistics.mean_difference(gap, lags), pvalue))
     columns = ["loss", "horizon", "model", "dm_statistic", "dm_pvalue", "mcs_pvalue"]
-    return (
-        pd.DataFrame(rows, columns=columns)
-        .set_index(columns[:3])
-        .sort_index(level=[0, 1], sort_remaining=False)
-    )
+    return pd.DataFrame(rows, columns=columns).set_index(columns[:3]).sort_index(level=[0, 1], sort_remaining=False)
 
 
 def coverage_table(
@@ -75,8 +67,4 @@ def coverage_table(
             )
             rows[name] = (made.sum(), breaches.sum(), breaches.mean(), *(test.pval for test in tests))
     columns = ["dates", "breaches", "rate", "kupiec_pvalue", "independence_pvalue", "christoffersen_pvalue"]
-    return (
-        pd.DataFrame.from_dict(rows, orient="index", columns=columns)
-        .reindex(list(predictions))
-        .rename_axis("model")
-    )
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).reindex(list(predictions)).rename_axis("model")

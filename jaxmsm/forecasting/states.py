@@ -30,8 +30,7 @@ class Filtered(NamedTuple):
 def _paths(kernel: Filter, model: MSM, belief: Belief) -> Paths:
     """The variance leaves out sigma and leverage."""
     return Paths(
-        mean_multiplier(model, kernel.sector_law(belief)),
-        (model_marginals(kernel, model, belief) * model.m).sum(-1),
+        mean_multiplier(model, kernel.sector_law(belief)), (model_marginals(kernel, model, belief) * model.m).sum(-1)
     )
 
 
@@ -50,6 +49,4 @@ def _smoothed(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> Paths:
 
 
 def smoothed(tracker: Tracker, returns: Float[np.ndarray, " T"]) -> Paths:
-    return Paths(
-        *(np.asarray(x)[: len(returns)] for x in _smoothed(tracker.kernel, tracker.model, padded(returns)))
-    )
+    return Paths(*(np.asarray(x)[: len(returns)] for x in _smoothed(tracker.kernel, tracker.model, padded(returns))))

@@ -14,20 +14,14 @@ def mean_difference(differences: Float[np.ndarray, " n"], lags: int | None = Non
 
     The variance is Newey and West's, with `lags` lags. The p-value is two-sided.
     """
-    variance = (
-        long_run_covariance((differences - differences.mean())[:, None], lags)[0, 0]
-        if len(differences)
-        else 0
-    )
+    variance = long_run_covariance((differences - differences.mean())[:, None], lags)[0, 0] if len(differences) else 0
     if not variance > 0:
         return np.nan, np.nan
     statistic = float(differences.sum() / np.sqrt(variance))
     return statistic, float(2 * stats.norm.sf(abs(statistic)))
 
 
-def confidence_set(
-    losses: Float[np.ndarray, "n models"], horizon: int, seed: int
-) -> Float[np.ndarray, " models"]:
+def confidence_set(losses: Float[np.ndarray, "n models"], horizon: int, seed: int) -> Float[np.ndarray, " models"]:
     """Each model's p-value for belonging to Hansen, Lunde and Nason's model confidence set."""
     from arch.bootstrap import MCS
 

@@ -77,24 +77,16 @@ def from_every_origin(
     tracker: Tracker, returns: Float[np.ndarray, " T"], state: FilterState | None, outlook: Outlook
 ) -> Float[np.ndarray, "T horizon"]:
     """Row t uses the returns up to and including t."""
-    check_result_size(
-        "The forecasts", len(returns) * outlook.horizon, "Use a later start or a shorter horizon."
-    )
+    check_result_size("The forecasts", len(returns) * outlook.horizon, "Use a later start or a shorter horizon.")
     rows = []
     for chunk, steps, _ in tracker.chunks(returns, state):
         states = jax.tree.map(np.asarray, FilterState(chunk.posterior, chunk.next_level))
         # In narrower groups than a chunk, so that little is simulated for its padding.
         for first in range(0, steps, _ORIGINS):
-            group = jax.tree.map(
-                partial(np.take, indices=first + np.arange(_ORIGINS), axis=-1, mode="clip"), states
-            )
+            group = jax.tree.map(partial(np.take, indices=first + np.arange(_ORIGINS), axis=-1, mode="clip"), states)
             rows.append(_from_states(tracker, group, outlook)[: steps - first])
     return np.concatenate(rows)
 
 
-def _from_states(
-    tracker: Tracker, states: FilterState, outlook: Outlook
-) -> Float[np.ndarray, "lanes horizon"]:
-    return np.asarray(
-        _variances(tracker.kernel, tracker.model, states, outlook.seed, outlook.horizon, outlook.paths)
-    )
+def _from_states(tracker: Tracker, states: FilterState, outlook: Outlook) -> Float[np.ndarray, "lanes horizon"]:
+    return np.asarray(_variances(tracker.kernel, tracker.model, states, outlook.seed, outlook.horizon, outlook.paths))

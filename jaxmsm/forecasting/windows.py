@@ -31,9 +31,7 @@ def plan_windows(length: int, window: int | None, scheme: str, refit_every: int)
     check_choice("scheme", scheme, ("expanding", "rolling"))
     check_count("refit_every", refit_every, 1, MAX_OBSERVATIONS)
     if length <= (2 * _SHORTEST_WINDOW if window is None else _SHORTEST_WINDOW):
-        raise InputError(
-            f"returns is too short to backtest: {length} observations. Use over {2 * _SHORTEST_WINDOW}."
-        )
+        raise InputError(f"returns is too short to backtest: {length} observations. Use over {2 * _SHORTEST_WINDOW}.")
     window = length // 2 if window is None else check_count("window", window, _SHORTEST_WINDOW, length - 1)
     return [
         Window(split - window if scheme == "rolling" else 0, split, min(split + refit_every, length))

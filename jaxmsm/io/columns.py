@@ -1,5 +1,6 @@
 """Choose the columns to read, and name their series."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.errors import InputError
+from jaxmsm.io.dates import looks_like_count_of_time
 from jaxmsm.io.layout import Column, Table
-from jaxmsm.io.vocabulary import Role, fold, subject_of
+from jaxmsm.io.vocabulary import Role, fold, subject_of, tokens
 
 
 class Choice(NamedTuple):
@@ -32,11 +34,13 @@ def choose(table: Table, wanted: Sequence[str]) -> Choice:
     """`wanted` may mix titles ("Open"), series ("GOOGL") and positions ("5")."""
     ticker = _ticker_column(table)
     numeric = [column for column in table.columns if column.numeric and column is not ticker]
+    if not numeric:
+        raise InputError("No column of numbers was found; the file should hold prices or returns.")
     titled = [column for name in wanted for column in _matching(name, numeric)]
     subjects = [name for name in wanted if not _matching(name, numeric)]
     chosen = list(dict.fromkeys(titled)) or _preferred(numeric)
     named = _name(chosen)
-    tickers = None if ticker is None else ticker.cells.astype(str)
+    tickers = None if ticker is None else _spelled_alike(ticker.cells.astype(str))
     if tickers is not None and len(chosen) > 1:
         raise ask_for_column("A table with a ticker on each row needs one column of values.", chosen)
     available = list(named) if tickers is None else tickers.unique().tolist()
@@ -47,9 +51,7 @@ def choose(table: Table, wanted: Sequence[str]) -> Choice:
         ]
         if not matches:
             known = dict.fromkeys([*available, *(column.title for column in numeric if column.title)])
-            raise InputError(
-                f"There is no column of numbers or series {name!r}; there are: {_listing(list(known))}."
-            )
+            raise InputError(f"There is no column of numbers or series {name!r}; there are: {_listing(list(known))}.")
         kept += matches
     if kept and tickers is not None:
         tickers = tickers[tickers.isin(kept)]
@@ -58,12 +60,22 @@ def choose(table: Table, wanted: Sequence[str]) -> Choice:
     return Choice(named, tickers, not wanted)
 
 
+def _spelled_alike(tickers: pd.Series) -> pd.Series:
+    """A second spelling of one ticker would split its series in two."""
+    spellings: dict[str, str] = {}
+    for row, ticker in tickers.drop_duplicates().items():
+        other = spellings.setdefault(fold(ticker).strip(". "), ticker)
+        if other != ticker:
+            raise InputError(
+                f"Row {row}: {ticker!r} is nearly the same name as {other!r} above; spell them alike, or apart."
+            )
+    return tickers
+
+
 def _matching(name: str, columns: Sequence[Column]) -> list[Column]:
     return (
         [column for column in columns if name in (column.title, column.label)]
-        or [
-            column for column in columns if fold(name) in (fold(column.title).strip("<>"), fold(column.label))
-        ]
+        or [column for column in columns if fold(name) in (fold(column.title).strip("<>"), fold(column.label))]
         or [column for column in columns if name == str(column.position + 1)]
     )
 
@@ -71,53 +83,55 @@ def _matching(name: str, columns: Sequence[Column]) -> list[Column]:
 def _ticker_column(table: Table) -> Column | None:
     """The column that tells the series of a long table apart."""
     if table.dates is None:
-        return next(
-            (column for column in table.columns if column.role is Role.TICKER and not column.numeric), None
-        )
+        return next((column for column in table.columns if column.role is Role.TICKER and not column.numeric), None)
     repeats = table.dates.duplicated().sum()
     for column in sorted(table.columns, key=lambda column: column.role is not Role.TICKER):
         if column.role is Role.TICKER or (repeats and not column.numeric and column.role is Role.UNKNOWN):
             few = 2 * column.cells.nunique() <= len(column.cells) and (column.cells != "").all()
             separates = pd.concat([table.dates, column.cells], axis=1).duplicated().sum() < repeats / 2
             if few and (
-                separates
-                or not (repeats or column.numeric)
-                or column.cells.nunique() == 1
-                and not column.numeric
+                separates or not (repeats or column.numeric) or (column.cells.nunique() == 1 and not column.numeric)
             ):
                 return column
     return None
 
 
 def _preferred(numeric: list[Column]) -> list[Column]:
-    if not numeric:
-        raise InputError("No column of numbers was found; the file should hold prices or returns.")
-    roles = Counter(column.role for column in numeric)
+    values = [column for column in numeric if not _is_bookkeeping(column)]
+    if not values:
+        raise ask_for_column("No column holds prices or returns.", numeric)
+    roles = Counter(column.role for column in values)
     best = min(roles)
-    if best < Role.UNKNOWN:
-        chosen = [column for column in numeric if column.role is best]
-        if all(column.subject for column in chosen):
-            # A series that lacks the best kind of column still gets its own best.
-            by_subject = {
-                c.subject: c
-                for c in sorted(numeric, key=lambda c: -c.role)
-                if c.subject and c.role < Role.RETURN
-            }
-            chosen += [
-                column for subject, column in by_subject.items() if subject not in {c.subject for c in chosen}
-            ]
-        elif all(subject_of(column.title) for column in chosen) and not roles[Role.OTHER]:
-            # "Gold price" beside "Oil" is a panel; "Close" beside "SMA" is not.
-            chosen = [column for column in numeric if column.role in (best, Role.UNKNOWN)]
-        return chosen
-    # A lone title such as LOW among unknown ones is a ticker.
-    candidates = [column for column in numeric if column.role is not Role.DATE]
-    volume = any(fold(column.title).startswith("volum") for column in candidates)
-    if 2 * roles[Role.OTHER] >= len(candidates) and not (
-        volume and roles[Role.UNKNOWN] == 1 == roles[Role.OTHER]
-    ):
-        raise ask_for_column("No column is titled as a close, a price or a return.", numeric)
-    return [column for column in candidates if not fold(column.title).startswith("volum")]
+    if len(values) == 1 or _are_tickers(values):
+        return values
+    if best >= Role.UNKNOWN:
+        if 2 * roles[Role.OTHER] >= len(values):
+            raise ask_for_column("No column is titled as a close, a price or a return.", numeric)
+        return values
+    chosen = [column for column in values if column.role is best]
+    if all(column.subject for column in chosen):
+        # Each subject gets its own best column, since some may lack an adjusted close.
+        ranked = sorted((c for c in values if c.subject and c.role <= max(best, Role.PRICE)), key=lambda c: -c.role)
+        return sorted({column.subject: column for column in ranked}.values(), key=lambda column: column.position)
+    if all(subject_of(column.title) for column in chosen) and not roles[Role.OTHER]:
+        # "Gold price" beside "Oil" is a panel; "Close" beside "SMA" is not.
+        return [column for column in values if column.role is best or column.role >= Role.UNKNOWN]
+    return chosen
+
+
+def _is_bookkeeping(column: Column) -> bool:
+    """A volume, or a second time stamp."""
+    stamps = column.role is Role.DATE and all(
+        looks_like_count_of_time(str(cell), True) for cell in column.cells.head(20)
+    )
+    return stamps or (fold(column.title).startswith("volum") and column.role is Role.OTHER)
+
+
+def _are_tickers(columns: list[Column]) -> bool:
+    """Among tickers, LOW and NAV are companies too."""
+    symbols = [c for c in columns if c.role is Role.UNKNOWN and re.fullmatch(r"[A-Z0-9.^=-]{1,8}", c.title)]
+    spelled_out = any({"close", "price", "last"} & set(tokens(column.title)) for column in columns)
+    return 2 * len(symbols) > len(columns) and not spelled_out
 
 
 def _name(chosen: list[Column]) -> dict[str, Column]:

@@ -18,9 +18,7 @@ _LARGEST_FRACTION, _SMALLEST_PERCENT = 0.1, 0.2
 
 def _wanders(values: np.ndarray) -> bool:
     """Prices move little from one row to the next, compared with their spread."""
-    return len(values) > 10 and np.mean(np.abs(np.diff(values))) < 0.5 * np.mean(
-        np.abs(values - np.median(values))
-    )
+    return len(values) > 10 and np.mean(np.abs(np.diff(values))) < 0.5 * np.mean(np.abs(values - np.median(values)))
 
 
 def guess_kind(series: Mapping[str, pd.Series], columns: list[Column]) -> str:
@@ -39,8 +37,7 @@ def guess_kind(series: Mapping[str, pd.Series], columns: list[Column]) -> str:
             f"{signed[0]!r} looks like returns and {levels[0]!r} like prices. Choose with --column, or give --kind."
         )
     if present and all(
-        len(v) > 50 and abs(np.median(v) - 1) < 0.02 and np.std(v) > 1e-3 and not _wanders(v)
-        for v in present.values()
+        len(v) > 50 and abs(np.median(v) - 1) < 0.02 and np.std(v) > 1e-3 and not _wanders(v) for v in present.values()
     ):
         raise InputError(
             "The values scatter around 1, like gross returns. Subtract 1, or give --kind prices if they are prices."
@@ -79,8 +76,10 @@ def in_date_order(name: str, values: pd.Series, dates: pd.Series | None) -> pd.S
     if len(conflicts):
         pair = rows.iloc[conflicts[0] - 1 : conflicts[0] + 1]
         raise InputError(
-            f"Rows {pair.index[0]} and {pair.index[1]} have the same date, {describe_date(pair.date.iloc[0])}, but different "
-            f"values for {name!r}: {pair.value.iloc[0]:.10g} and {pair.value.iloc[1]:.10g}. Remove one of these duplicates."
+            f"Rows {pair.index[0]} and {pair.index[1]} have the same date, {describe_date(pair.date.iloc[0])}, "
+            "but different "
+            f"values for {name!r}: {pair.value.iloc[0]:.10g} and {pair.value.iloc[1]:.10g}. Remove one of these "
+            "duplicates."
         )
     return rows.value[~repeated]
 
@@ -89,9 +88,7 @@ def describe_date(stamp: pd.Timestamp) -> str:
     return str(stamp).removesuffix(" 00:00:00")
 
 
-def to_returns(
-    name: str, values: pd.Series, dates: pd.Series | None, kind: str, units: str | None
-) -> pd.Series:
+def to_returns(name: str, values: pd.Series, dates: pd.Series | None, kind: str, units: str | None) -> pd.Series:
     """A return spans any missing prices. A missing return stays NaN."""
 
     def refuse(bad: pd.Series, problem: str) -> None:
@@ -103,7 +100,8 @@ def to_returns(
     if kind == "prices":
         refuse(
             values <= 0,
-            "is not a positive price, so it has no log return. Blank the cell or cut the sample; if these are returns, give --kind.",
+            "is not a positive price, so it has no log return. Blank the cell or cut the sample; if these are "
+            "returns, give --kind.",
         )
         return percent_log_returns(values)
     percent = values * (100 if units == "fraction" else 1)

@@ -30,9 +30,7 @@ def _spell(text: str) -> _Spelled | None:
     if compact := _COMPACT.fullmatch(text):
         return _Spelled((int(compact[1]), int(compact[2]), int(compact[3] or 1)), ("ymd",))
     if period := re.fullmatch(r"((?:1[89]|2[01])\d\d)(?:[-/]|-?([MQ]))(\d\d?)", text):
-        return _Spelled(
-            (int(period[1]), 3 * int(period[3]) - 2 if period[2] == "Q" else int(period[3]), 1), ("ymd",)
-        )
+        return _Spelled((int(period[1]), 3 * int(period[3]) - 2 if period[2] == "Q" else int(period[3]), 1), ("ymd",))
     digits = re.findall(r"[0-9]+", text)
     # The last, since a weekday such as "mardi" can pass for a month.
     months = [month for word in re.findall(r"[^\W\d_]{3,}", text) if (month := month_of(word))][-1:]
@@ -49,9 +47,7 @@ def _spell(text: str) -> _Spelled | None:
         or not re.fullmatch(r"[^\d]{0,12}\d+(\D{1,2})\d+\D{1,2}\d+\D{0,12}", text)
     ):
         return None
-    orders = (
-        ("ymd",) if len(digits[0]) == 4 else ("dmy", "mdy") if len(digits[2]) == 4 else ("dmy", "mdy", "ymd")
-    )
+    orders = ("ymd",) if len(digits[0]) == 4 else ("dmy", "mdy") if len(digits[2]) == 4 else ("dmy", "mdy", "ymd")
     return _Spelled((numbers[0], numbers[1], numbers[2]), orders)
 
 
@@ -97,8 +93,7 @@ def parse_dates(cells: pd.Series, date_format: str | None) -> pd.Series:
     )
     clock, offset = np.array([_clock_and_offset(text) for text in times], "timedelta64[ns]")[time_codes].T
     local = pd.Series(
-        _parse_days(list(days), cells.index[np.unique(day_codes, return_index=True)[1]])[day_codes] + clock,
-        cells.index,
+        _parse_days(list(days), cells.index[np.unique(day_codes, return_index=True)[1]])[day_codes] + clock, cells.index
     )
     return _settle_zone(local, pd.Series(offset, cells.index))
 
@@ -123,9 +118,7 @@ def _from_counts(counts: pd.Series) -> pd.Series:
     if counts.median() < 2200:
         return pd.to_datetime(counts.astype(str).str[:4], format="%Y", errors="coerce")
     if counts.median() < _EXCEL_DAYS[1]:
-        return pd.to_datetime(counts.where(counts < _EXCEL_DAYS[1]), unit="D", origin="1899-12-30").dt.round(
-            "s"
-        )
+        return pd.to_datetime(counts.where(counts < _EXCEL_DAYS[1]), unit="D", origin="1899-12-30").dt.round("s")
     # Row by row, since some vendors changed their unit in mid-history.
     nanoseconds = np.select([counts < 1e10, counts < 1e13, counts < 1e16], [10**9, 10**6, 10**3], 1)
     return pd.to_datetime(counts.where(counts > 0) * nanoseconds, unit="ns", errors="coerce").dt.round("us")
@@ -145,9 +138,7 @@ def _day(spelled: _Spelled | None, order: str) -> date | None:
 
 def _parse_days(days: list[str], rows: pd.Index) -> np.ndarray:
     spelled = [_spell(text) for text in days]
-    readings = {
-        order: np.array([_day(each, order) for each in spelled], "datetime64[D]") for order in _ORDERS
-    }
+    readings = {order: np.array([_day(each, order) for each in spelled], "datetime64[D]") for order in _ORDERS}
     fewest = min(np.isnat(reading).sum() for reading in readings.values())
     fitting = {order: reading for order, reading in readings.items() if np.isnat(reading).sum() == fewest}
     # With two-digit years, a leading year must earn its place: by giving a clearly steadier calendar.
@@ -162,7 +153,8 @@ def _parse_days(days: list[str], rows: pd.Index) -> np.ndarray:
         if len(differing):
             raise InputError(
                 f"Row {rows[differing[0]]}: {days[differing[0]]!r} could be day first or month first, and no date "
-                f"settles it. Give --date-format, such as {_ORDERS['dmy']} or {_ORDERS['mdy']} (date_format= in Python)."
+                f"settles it. Give --date-format, such as {_ORDERS['dmy']} or {_ORDERS['mdy']} (date_format= in "
+                "Python)."
             )
     return first
 

@@ -57,9 +57,7 @@ def _explain(complaint: str) -> str:
 
 def _rows(lines: list[str], delimiter: str) -> list[list[str]]:
     try:
-        return [
-            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) or [""] for line in lines
-        ]
+        return [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) or [""] for line in lines]
     except csv.Error as error:
         raise InputError(f"This does not look like a table ({error}).") from error
 
@@ -68,14 +66,8 @@ def _find_delimiter(lines: list[str]) -> str:
     """The first delimiter that cuts most lines into several cells, some of them numbers."""
     sample = lines[len(lines) // 2 :][:40]
     for delimiter in _DELIMITERS[:-1]:
-        rows = [
-            [cell.strip() for cell in row] for row in _rows([line.strip(" ") for line in sample], delimiter)
-        ]
-        split = [
-            row
-            for row in rows
-            if len(row) > 1 and any(looks_like_number(c) or is_missing(c) for c in row[:50])
-        ]
+        rows = [[cell.strip() for cell in row] for row in _rows([line.strip(" ") for line in sample], delimiter)]
+        split = [row for row in rows if len(row) > 1 and any(looks_like_number(c) or is_missing(c) for c in row[:50])]
         if delimiter == "," and split and _is_one_number_each(lines, sample):
             continue
         if delimiter == " " and sum(looks_like_number(line) for line in sample) > len(sample) / 2:
@@ -88,15 +80,11 @@ def _find_delimiter(lines: list[str]) -> str:
 def _is_one_number_each(lines: list[str], sample: list[str]) -> bool:
     """Whether lines such as 101,25 are one column with decimal commas, rather than two of whole numbers."""
     kinds = Counter(
-        bool(_DECIMAL_COMMA.fullmatch(line))
-        and looks_like_number(line)
-        and not looks_like_date(line.split(",")[0])
+        bool(_DECIMAL_COMMA.fullmatch(line)) and looks_like_number(line) and not looks_like_date(line.split(",")[0])
         for line in sample
         if not is_missing(line.strip())
     )
     titles = [
-        line
-        for line in lines[: len(lines) // 2][:20]
-        if not looks_like_number(line) and not is_missing(line.strip())
+        line for line in lines[: len(lines) // 2][:20] if not looks_like_number(line) and not is_missing(line.strip())
     ]
     return kinds[True] > 4 * kinds[False] and not (titles and "," in titles[-1])

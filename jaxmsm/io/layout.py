@@ -51,8 +51,8 @@ def _sample(cells: pd.Series) -> list[str]:
     return present.iloc[:: max(1, len(present) // _SAMPLE_CELLS)].astype(str).tolist()
 
 
-def _mostly(test: Callable[[str], bool], sample: list[str]) -> bool:
-    return 2 * sum(map(test, sample)) >= max(len(sample), 1)
+def _mostly(test: Callable[[str], object], sample: list[str]) -> bool:
+    return 2 * sum(bool(test(cell)) for cell in sample) >= max(len(sample), 1)
 
 
 def find_table(grid: Grid, date_column: str | None, date_format: str | None) -> Table:
@@ -71,17 +71,12 @@ def find_table(grid: Grid, date_column: str | None, date_format: str | None) -> 
     body = cells.iloc[start:]
     if grid.header is None:
         body = _data_rows(body, header, dated, numeric, date_format)
-        _check_width(body, titles if header else None, samples)
+        _check_width(body, titles if header else None, dated)
     columns = [
-        Column(p, titles[p], subjects[p], body[p], p in numeric or not _sample(body[p]))
-        for p in range(len(titles))
+        Column(p, titles[p], subjects[p], body[p], p in numeric or not _sample(body[p])) for p in range(len(titles))
     ]
     dates, used = _read_dates(columns, dated, samples, date_format)
-    kept = [
-        c
-        for c in columns
-        if c.position not in used and (c.title or samples[c.position]) and not _is_counter(c)
-    ]
+    kept = [c for c in columns if c.position not in used and (c.title or samples[c.position]) and not _is_counter(c)]
     return Table(kept, dates, len(cells) - len(body) - (0 if grid.header else len(header)))
 
 
@@ -98,9 +93,10 @@ def _find_dates(
     for position, sample in enumerate(samples):
         titled = any(role_of(title) is Role.DATE for title in above[position])
         digits = [float(cell) for cell in sample if re.fullmatch(r"\d+(\.\d*)?", cell)]
-        # Bare digits could be prices or volumes, so they need a title, or to come first and in order.
-        in_order = position == 0 and len(samples) > 1 and sorted(digits) in (digits, digits[::-1])
         spelled = _mostly(lambda cell: _is_date(cell, date_format), sample)
+        # Bare digits could be prices or volumes, so they need a date's title, or to stand untitled and in order.
+        untitled = position == 0 or (spelled and not any(re.search(r"[^\W\d]", title) for title in above[position]))
+        in_order = untitled and len(samples) > 1 and sorted(digits) in (digits, digits[::-1])
         counted = sum(looks_like_count_of_time(cell, titled) for cell in sample) > len(sample) / 2
         valued = any(role_of(title) < Role.UNKNOWN for title in above[position][:1]) and not titled
         if (spelled and 2 * len(digits) < len(sample)) or (
@@ -121,14 +117,10 @@ def _holds_numbers(row: list[str], numeric: list[int]) -> bool:
 
 
 def _holds_words(row: list[str], numeric: list[int]) -> bool:
-    return _mostly(
-        lambda cell: not is_missing(cell) and not looks_like_number(cell), [row[p] for p in numeric]
-    )
+    return _mostly(lambda cell: not is_missing(cell) and not looks_like_number(cell), [row[p] for p in numeric])
 
 
-def _first_data_row(
-    head: list[list[str]], dated: int | None, numeric: list[int], date_format: str | None
-) -> int:
+def _first_data_row(head: list[list[str]], dated: int | None, numeric: list[int], date_format: str | None) -> int:
     def is_data(row: list[str]) -> bool:
         if dated is None:
             # pandas writes a header of column numbers over an unnamed index.
@@ -145,12 +137,17 @@ def _first_data_row(
         row = head[filled[n]]
         below_header = any(_holds_words(head[index], numeric) for index in filled[:n])
         label = role_of(row[dated or 0])
-        damaged = _holds_numbers(row, numeric) and label not in (Role.DATE, Role.TICKER) and below_header
-        if (flags[n] or damaged) and not any(
-            _is_header(head[index], numeric) for index in filled[n + 1 : run]
-        ):
+        numberlike = _holds_numbers(row, numeric) or (dated is None and _is_broken_number(row[numeric[0]]))
+        damaged = numberlike and label not in (Role.DATE, Role.TICKER) and below_header
+        if (flags[n] or damaged) and not any(_is_header(head[index], numeric) for index in filled[n + 1 : run]):
             return filled[n]
     return filled[run]
+
+
+def _is_broken_number(cell: str) -> bool:
+    return (len(cell) > 1 and is_missing(cell)) or bool(
+        re.search(r"\d\W\d|^#.*[!?]$|^-?inf(inity)?$", cell, re.IGNORECASE)
+    )
 
 
 def _is_header(row: list[str], numeric: list[int]) -> bool:
@@ -166,9 +163,7 @@ def _header_rows(above: list[list[str]], numeric: list[int], dated: int | None) 
     rows: list[list[str]] = []
     for row in reversed(above):
         filled = sum(bool(row[p]) for p in numeric)
-        if filled and (
-            not rows or 2 * filled >= len(numeric) or any(role_of(row[p]) < Role.UNKNOWN for p in numeric)
-        ):
+        if filled and (not rows or 2 * filled >= len(numeric) or any(role_of(row[p]) < Role.UNKNOWN for p in numeric)):
             rows.insert(0, row)
         elif rows and not (dated is not None and role_of(row[dated]) is Role.DATE):
             break
@@ -178,6 +173,8 @@ def _header_rows(above: list[list[str]], numeric: list[int], dated: int | None) 
 def _titles(header: list[list[str]], width: int, numeric: list[int]) -> tuple[list[str], list[str]]:
     """Each column's title, and its subject where a second header row gives one."""
     blank = [""] * width
+    # A row of units, such as "-" or "(USD)", names nothing.
+    header = [row for row in header if any(re.match(r"[^(\[]*\w", row[p]) for p in numeric)] or header
     if not header:
         return blank, blank
 
@@ -195,67 +192,49 @@ def _titles(header: list[list[str]], width: int, numeric: list[int]) -> tuple[li
     if role_of(subjects[0]) is not Role.TICKER and len(numeric) == 1:
         return fields, blank
     # A merged cell shows its text over the first of its columns only.
-    titles, named = (
-        pd.Series(row).replace("", None).ffill().fillna("").tolist() for row in (fields, subjects)
-    )
-    return titles, subjects if role_of(subjects[0]) is Role.TICKER and all(fields[1:]) and fields[
-        0
-    ] else named
+    titles, named = (pd.Series(row).replace("", None).ffill().fillna("").tolist() for row in (fields, subjects))
+    return titles, subjects if role_of(subjects[0]) is Role.TICKER and all(fields[1:]) and fields[0] else named
 
 
 def _data_rows(
-    body: pd.DataFrame,
-    header: list[list[str]],
-    dated: int | None,
-    numeric: list[int],
-    date_format: str | None,
+    body: pd.DataFrame, header: list[list[str]], dated: int | None, numeric: list[int], date_format: str | None
 ) -> pd.DataFrame:
     """Drop blank rows, notes, repeated headers and the footer. Any other odd row is left to be reported."""
-    anchor = body[numeric[0] if dated is None else dated]
-    wordy = anchor.str.match(r"\s*$|#|\W*[^\W\d]").to_numpy(bool)
-    tail = np.arange(len(body)) >= len(body) - _HEAD_ROWS
-    dropped, in_footer = np.zeros(len(body), bool), True
-    suspects = np.flatnonzero(wordy | tail)
-    rows = body.iloc[suspects].to_numpy().tolist()
-    for position, row in zip(suspects[::-1], rows[::-1], strict=True):
-        key = row[numeric[0] if dated is None else dated]
-        in_footer &= bool(tail[position])
+    key_position = numeric[0] if dated is None else dated
+    keys = body[key_position]
+
+    def is_record(row: list[str]) -> bool:
+        """Whether a row is data, or was meant to be."""
+        key, has_numbers = row[key_position], any(looks_like_number(row[p]) for p in numeric)
         if dated is None:
-            is_data = any(looks_like_number(row[p]) for p in numeric) or (any(row) and is_missing(key))
-            garbled, is_note = bool(re.fullmatch(r"\W*\d\S*", key)), False
-        else:
-            is_data = (
-                looks_like_date(key)
-                or looks_like_count_of_time(key, False)
-                or (tail[position] and _is_date(key, date_format))
-            )
-            is_data = is_data or (
-                looks_like_count_of_time(key, True)
-                and looks_like_count_of_time(anchor.iloc[0], True)
-                and len(key) >= len(anchor.iloc[0].split(".")[0]) - 1
-            )
-            garbled = _holds_numbers(row, numeric) and (not key or len(re.findall(r"\d", key)) > 4)
-            is_note = not any(looks_like_number(row[p]) for p in numeric)
-        commented = row[0].startswith("#") and not is_missing(row[0])
-        if commented or not any(row) or row in header:
+            return has_numbers or bool(re.fullmatch(r"\W*\d\S*", key)) or (bool(key) and is_missing(key))
+        if has_numbers:
+            # "Total" and "Average 2020" are summaries. A blank or a longer run of digits is a damaged date.
+            return not re.match(r"\W*[^\W\d]", key) or len(re.findall(r"\d", key)) > 4 or _is_date(key, date_format)
+        return _is_date(key, date_format) and len(key) <= len(keys.iloc[0]) + 4
+
+    # Only rows that start with a word, and the last few, need a closer look.
+    tail = np.arange(len(body)) >= len(body) - _HEAD_ROWS
+    suspects = np.flatnonzero(keys.str.match(r"$|#|\W*[^\W\d]").to_numpy(bool) | tail)[::-1]
+    dropped, in_footer = np.zeros(len(body), bool), True
+    for position, row in zip(suspects, body.iloc[suspects].to_numpy().tolist(), strict=True):
+        if not any(row) or row in header or (row[0].startswith("#") and not is_missing(row[0])):
             dropped[position] = True
-        elif is_data and (
-            dated is None or len(key) < 20 or not is_note or looks_like_date(key) and not in_footer
-        ):
+        elif is_record(row):
             in_footer = False
         else:
-            in_footer &= not garbled
-            dropped[position] = in_footer or (is_note and not is_data)
+            is_note = dated is not None and not any(looks_like_number(row[p]) for p in numeric)
+            dropped[position] = is_note or (in_footer and tail[position])
     return body[~dropped]
 
 
-def _check_width(body: pd.DataFrame, titles: list[str] | None, samples: list[list[str]]) -> None:
+def _check_width(body: pd.DataFrame, titles: list[str] | None, dated: int | None) -> None:
     """A cell beyond the last column means that an unquoted number was split at its comma."""
     if titles is None:
         width = max(p for p in body if (body[p] != "").mean() > 0.5 or p == 0) + 1
     else:
-        width = max(p for p, title in enumerate(titles) if title) + 1
-    for position in range(width, len(samples)):
+        width = max(p for p, title in enumerate(titles) if title or p == dated) + 1
+    for position in range(width, body.shape[1]):
         extra = body.index[body[position] != ""]
         if len(extra):
             raise InputError(
@@ -290,9 +269,7 @@ def _read_dates(
     unreadable = dates.index[dates.isna()]
     if len(unreadable):
         cell = str(text[unreadable[0]])[:60]
-        raise InputError(
-            f"Row {unreadable[0]}: cannot read {cell!r} as a date. Fix the cell, or give --date-format."
-        )
+        raise InputError(f"Row {unreadable[0]}: cannot read {cell!r} as a date. Fix the cell, or give --date-format.")
     return dates, {column.position for column in used}
 
 
@@ -301,5 +278,6 @@ def _is_counter(column: Column) -> bool:
     if column.position > 0 or column.role < Role.UNKNOWN or len(column.cells) < 3:
         return False
     numbers = pd.to_numeric(column.cells, errors="coerce").to_numpy(float)
-    steps = np.diff(numbers)
-    return bool((numbers % 1 == 0).all() and (steps > 0).all() and np.median(steps) == 1)
+    if not np.isfinite(numbers).all() or (numbers % 1).any():
+        return False
+    return bool((np.diff(numbers) > 0).all() and np.median(np.diff(numbers)) == 1)

@@ -61,9 +61,7 @@ def _decimal_mark_of(cell: str) -> str | None:
     whole, marks = found[1], re.findall("[.,]", found[2])
     if len(marks) > 1:
         return marks[-1] if marks[0] != marks[-1] else {".": ",", ",": "."}[marks[0]]
-    could_group = (
-        len(found[2]) == 4 and 1 <= len(whole) <= 3 and whole[0] != "0" and not re.search(r"\d[eE]", cell)
-    )
+    could_group = len(found[2]) == 4 and 1 <= len(whole) <= 3 and whole[0] != "0" and not re.search(r"\d[eE]", cell)
     return "?" if could_group else marks[0]
 
 
@@ -84,9 +82,7 @@ def find_decimal_mark(wanted: list[pd.Series], others: list[pd.Series], delimite
             return "." if votes["."] >= votes[","] else ","
     if not own["?"]:
         return "."
-    row, cell = next(
-        (row, c) for cells in wanted for row, c in cells.items() if _decimal_mark_of(str(c)) == "?"
-    )
+    row, cell = next((row, c) for cells in wanted for row, c in cells.items() if _decimal_mark_of(str(c)) == "?")
     # When every value has three decimals, the other reading only changes the prices' unit.
     if "." in cell and delimiter != ";" and not own[None]:
         return "."
@@ -120,9 +116,5 @@ def _parse_decorated(cells: pd.Series, decimal: str) -> pd.Series:
     bare = cells.str.replace(_DECORATION, "", regex=True).str.replace("\u2212", "-")
     bare = bare.str.replace(r"^\((.*)\)$", r"-\1", regex=True).str.replace(r"^(.+)-$", r"-\1", regex=True)
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group}][0-9]{{2,3}})*[{group}][0-9]{{3}})"
-    valid = bare.str.fullmatch(
-        rf"[-+]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?"
-    )
-    return (
-        bare.where(valid & ~two_numbers, "nan").str.replace(group, "").str.replace(decimal, ".").astype(float)
-    )
+    valid = bare.str.fullmatch(rf"[-+]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?")
+    return bare.where(valid & ~two_numbers, "nan").str.replace(group, "").str.replace(decimal, ".").astype(float)

@@ -49,9 +49,7 @@ def read_returns(
     ):
         if value is not None:
             limits.check_choice(option, value, choices)
-    wanted = (
-        [] if column is None else [str(column)] if isinstance(column, str | int) else list(map(str, column))
-    )
+    wanted = [] if column is None else [str(column)] if isinstance(column, str | int) else list(map(str, column))
     origin = os.fspath(path) if isinstance(path, str | os.PathLike) else "-"
     origin = "input" if origin == "-" else origin
     try:
@@ -70,8 +68,7 @@ def read_returns(
         holds = "prices" if kind == "prices" else f"{kind} returns in {units}s".replace("percents", "percent")
         holds += " (a guess; see --kind and --units)" if guessed and kind != "prices" else ""
         print(
-            printable(f"Read {origin}: {_account(frame, table, choice, series, holds, grid.remark)}"),
-            file=sys.stderr,
+            printable(f"Read {origin}: {_account(frame, table, choice, series, holds, grid.remark)}"), file=sys.stderr
         )
     return frame
 
@@ -83,28 +80,20 @@ def _values(table: Table, choice: Choice, decimal: str | None, delimiter: str | 
         raise InputError(f"The table has over {limits.MAX_OBSERVATIONS:,} rows, the limit; split it.")
     others = [column.cells for column in table.columns if column.numeric and column not in chosen]
     decimal = decimal or find_decimal_mark([column.cells for column in chosen], others, delimiter)
-    series = {
-        name: parse_numbers(column.cells, decimal, column.label) for name, column in choice.columns.items()
-    }
+    series = {name: parse_numbers(column.cells, decimal, column.label) for name, column in choice.columns.items()}
     if (
         choice.guessed
         and all(column.role >= Role.UNKNOWN for column in chosen)
         and look_like_bars(pd.DataFrame(series))
     ):
-        raise ask_for_column(
-            "These columns look like an open, high, low and close, but no title says which.", chosen
-        )
+        raise ask_for_column("These columns look like an open, high, low and close, but no title says which.", chosen)
     if choice.tickers is not None:
         (values,) = series.values()
-        series = {
-            str(name): rows for name, rows in values[choice.tickers.index].groupby(choice.tickers, sort=False)
-        }
+        series = {str(name): rows for name, rows in values[choice.tickers.index].groupby(choice.tickers, sort=False)}
     return {name: conversion.in_date_order(name, values, table.dates) for name, values in series.items()}
 
 
-def _assemble(
-    series: dict[str, pd.Series], dates: pd.Series | None, kind: str, units: str | None
-) -> pd.DataFrame:
+def _assemble(series: dict[str, pd.Series], dates: pd.Series | None, kind: str, units: str | None) -> pd.DataFrame:
     columns = {}
     for name, values in series.items():
         returns = conversion.to_returns(name, values, dates, kind, units)
@@ -116,9 +105,7 @@ def _assemble(
         columns[name] = returns.set_axis(index)
     frame = pd.concat(columns, axis=1, sort=True).rename_axis(None if dates is None else "date")
     if not frame.notna().to_numpy().any():
-        raise InputError(
-            "There are no returns: the data is too short or all missing. A return needs two prices."
-        )
+        raise InputError("There are no returns: the data is too short or all missing. A return needs two prices.")
     if kind == "prices" and frame.isna().to_numpy().any():
         frame.attrs[SPANS_GAPS] = True
     return frame
@@ -135,9 +122,7 @@ def _account(
     if table.dates is not None:
         span = " to ".join(conversion.describe_date(stamp) for stamp in frame.index[[0, -1]])
     rows = (
-        len(next(iter(choice.columns.values())).cells) * len(series)
-        if choice.tickers is None
-        else len(choice.tickers)
+        len(next(iter(choice.columns.values())).cells) * len(series) if choice.tickers is None else len(choice.tickers)
     )
     skipped = {
         "missing values": sum(values.isna().sum() for values in series.values()),

@@ -14,8 +14,10 @@ import pandas as pd
 
 from jaxmsm import limits
 from jaxmsm.errors import InputError
+from jaxmsm.estimation.covariance import COV_TYPES
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.specification import Specification
+from jaxmsm.estimation.zeros import ZERO_POLICIES
 from jaxmsm.io.writing import PathLike, atomic, json_text
 
 FORMAT, VERSION = "jaxmsm-fit", 1
@@ -72,14 +74,12 @@ def _encode(record: Record) -> dict[str, Any]:
 
 def _decode(entry: dict[str, Any]) -> Record:
     shape = {name: entry[name] for name in ("k", "D", "binomial", "mean", "dist", "leverage")}
+    limits.check_count("k", entry["k"], 1, limits.MAX_COMPONENTS)
     limits.check_count("D", entry["D"], 2, limits.MAX_MULTIPLIERS)
     spec = Specification(**shape, fixed=frozenset(entry["fixed"]))
     estimate = Estimate(
         spec=spec,
-        **{
-            name: entry[name]
-            for name in ("method", "optimizer", "status", "message", "cov_type", "zeros", "tick")
-        },
+        **{name: entry[name] for name in ("method", "optimizer", "status", "message", "cov_type", "zeros", "tick")},
         params={name: _number(entry["params"][name]) for name in spec.names},
         covariance=np.array(entry["covariance"], float).reshape(len(spec.names), len(spec.names)),
         loglikelihood=_number(entry["loglikelihood"]),
@@ -92,8 +92,18 @@ def _decode(entry: dict[str, Any]) -> Record:
     returns = pd.Series(
         np.array(entry["returns"], float), _decode_index(entry["index"]), name=_decode_name(entry["name"])
     )
-    limits.check_choice("method", estimate.kernel.name, (entry["method"],))
+    _check(estimate)
     return Record(estimate, returns, entry["fingerprint"])
+
+
+def _check(estimate: Estimate) -> None:
+    limits.check_choice("method", estimate.method, (estimate.kernel.name,))
+    limits.check_choice("cov_type", estimate.cov_type or COV_TYPES[0], COV_TYPES)
+    limits.check_choice("zeros", estimate.zeros, ZERO_POLICIES)
+    if not estimate.spec.fixed <= set(estimate.spec.names):
+        raise ValueError("fixed names a parameter that the model lacks")
+    if estimate.is_usable != bool(estimate.path):
+        raise ValueError("a fit lacks its log-likelihood or its path")
 
 
 def _number(value: float | None) -> float:
@@ -122,13 +132,7 @@ def _encode_index(index: pd.Index) -> dict[str, Any]:
             else str(index.tz).removeprefix("tzfile('").removesuffix("')").split("zoneinfo/")[-1]
         )
         values = np.datetime_as_string(instants.to_numpy(), "auto").tolist()
-        return name | {
-            "type": "datetime",
-            "unit": index.unit,
-            "zone": zone,
-            "freq": index.freqstr,
-            "values": values,
-        }
+        return name | {"type": "datetime", "unit": index.unit, "zone": zone, "freq": index.freqstr, "values": values}
     if isinstance(index, pd.PeriodIndex):
         return name | {"type": "period", "freq": index.freqstr, "values": index.astype(str).tolist()}
     if index.inferred_type == "date":
@@ -159,9 +163,7 @@ def write_fits(path: PathLike, records: Iterable[Record], panel: bool) -> None:
     """One fit to a line, so that memory holds the text of only one."""
     with atomic(path) as stream:
         stream.write(
-            json_text({"format": FORMAT, "version": VERSION, "panel": panel, "fits": []})
-            .removesuffix("]}\n")
-            .encode()
+            json_text({"format": FORMAT, "version": VERSION, "panel": panel, "fits": []}).removesuffix("]}\n").encode()
         )
         for position, record in enumerate(records):
             stream.write(("," * bool(position) + "\n" + json_text(_encode(record)).rstrip()).encode())
@@ -183,27 +185,19 @@ def read_fits(path: PathLike) -> tuple[list[Record], bool]:
     except OSError as error:
         raise InputError(f"Cannot open {path}: {error.strerror}.") from error
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path} is damaged, or is not a saved fit: its JSON cannot be read ({error})."
-        ) from error
+        raise InputError(f"{path} is damaged, or is not a saved fit: its JSON cannot be read ({error}).") from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise InputError(
-            f"{path} is not a saved jaxmsm fit; make one with res.save(), or jaxmsm fit --output."
-        )
+        raise InputError(f"{path} is not a saved jaxmsm fit; make one with res.save(), or jaxmsm fit --output.")
     version = document.get("version")
     if isinstance(version, int) and version > VERSION:
-        raise InputError(
-            f"{path} has format version {version}, newer than the {VERSION} known here; upgrade jaxmsm."
-        )
+        raise InputError(f"{path} has format version {version}, newer than the {VERSION} known here; upgrade jaxmsm.")
     try:
         limits.check_count("version", version, 1, VERSION)
         records = [_decode(entry) for entry in document["fits"]]
         if not document["panel"] and len(records) != 1:
             raise ValueError("it should hold one fit")
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
-        raise damaged(
-            path, f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
-        ) from error
+        raise damaged(path, f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)) from error
     return records, bool(document["panel"])
 
 

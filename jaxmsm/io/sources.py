@@ -9,6 +9,7 @@ import zipfile
 import zlib
 from datetime import date, time
 from importlib.util import find_spec
+from itertools import zip_longest
 from typing import IO, Any, NamedTuple
 
 import charset_normalizer
@@ -27,18 +28,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = [
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp1257",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "cp950",
-]
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gb18030", "cp949", "cp950"]
 _PEEK = 2**16
 
 
@@ -64,9 +54,7 @@ def read_grid(source: Source, encoding: str | None, sheet: str | None) -> Grid:
 
 def _check_size(size: int) -> None:
     if size > limits.MAX_FILE_BYTES:
-        raise InputError(
-            f"The data is over the limit of {limits.MAX_FILE_BYTES:,} bytes; split it, or drop columns."
-        )
+        raise InputError(f"The data is over the limit of {limits.MAX_FILE_BYTES:,} bytes; split it, or drop columns.")
 
 
 def _bounded(stream: IO[Any] | gzip.GzipFile) -> bytes:
@@ -101,11 +89,7 @@ def _unpack(content: bytes) -> bytes:
             return content
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             _check_size(sum(member.file_size for member in archive.infolist()))
-            names = [
-                name
-                for name in archive.namelist()
-                if not name.endswith("/") and not name.startswith("__MACOSX")
-            ]
+            names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
             if "[Content_Types].xml" in names:
                 return content
             if len(names) != 1:
@@ -136,15 +120,17 @@ def _detect_encoding(content: bytes) -> str:
     try:
         content.decode("utf-8")
     except UnicodeDecodeError as error:
+        salvaged = content[max(0, error.start - _PEEK) : error.start + _PEEK].decode("utf-8", "replace")
+        if sum(not letter.isascii() for letter in salvaged) > 4 * salvaged.count("\ufffd"):
+            row = content.count(b"\n", 0, error.start) + 1
+            raise InputError(f"Row {row} is not in UTF-8 like the rest; fix it, or give --encoding.") from error
         # Only the few lines that are not plain digits say anything about the code page.
         lines = content[max(0, error.start - 200) :][:_PEEK].splitlines()
         matches = charset_normalizer.from_bytes(
             b"\n".join(x for x in lines if not x.isascii()), cp_isolation=_CODE_PAGES
         )
         best = matches.best()
-        western = any(
-            "cp1252" in m.could_be_from_charset and best and m.chaos <= best.chaos + 0.1 for m in matches
-        )
+        western = any("cp1252" in m.could_be_from_charset and best and m.chaos <= best.chaos + 0.1 for m in matches)
         return "cp1252" if western or best is None else best.encoding
     return "utf-8"
 
@@ -164,9 +150,7 @@ def _parquet(content: bytes) -> Grid:
         frame = stored.read().to_pandas()
     except (ArrowException, OSError) as error:
         raise InputError(f"The Parquet file is damaged ({error}).") from error
-    if not isinstance(frame.index, pd.RangeIndex) and (
-        any(frame.index.names) or frame.index.dtype.kind not in "iu"
-    ):
+    if not isinstance(frame.index, pd.RangeIndex) and (any(frame.index.names) or frame.index.dtype.kind not in "iu"):
         frame = frame.reset_index(allow_duplicates=True)
     header = [list(map(str, frame.columns.get_level_values(level))) for level in range(frame.columns.nlevels)]
     frame = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1))
@@ -178,16 +162,22 @@ def _parquet(content: bytes) -> Grid:
 
 def _workbook(content: bytes, sheet: str | None) -> Grid:
     _require("openpyxl", "excel")
+    from openpyxl import load_workbook
+
+    # Not through pandas, which would turn an error such as #DIV/0! into a missing value.
     try:
-        sheets = pd.read_excel(
-            io.BytesIO(content), sheet_name=None, header=None, dtype=object, na_filter=False
-        )
+        book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheets = {}
+        for page in book.worksheets:
+            page.reset_dimensions()
+            sheets[page.title] = [list(map(_cell, row)) for row in page.iter_rows(values_only=True)]
     except Exception as error:  # openpyxl lets its parsers' many errors through.
         raise InputError(f"The workbook cannot be read ({error}).") from error
     if sheet is not None and sheet not in sheets:
         raise InputError(f"There is no sheet {sheet!r}; the workbook has {', '.join(sheets)}.")
     sheet = sheet or max(sheets, key=lambda name: len(sheets[name]))
-    cells = sheets[sheet].map(_cell).astype(object).set_axis(range(1, len(sheets[sheet]) + 1))
+    columns = dict(enumerate(zip_longest(*sheets[sheet], fillvalue="")))
+    cells = pd.DataFrame(columns, range(1, len(sheets[sheet]) + 1), dtype=object)
     return Grid(cells, remark=f"sheet {sheet!r} of {len(sheets)} (see --sheet)" if len(sheets) > 1 else "")
 
 

@@ -103,6 +103,4 @@ def subject_of(title: str) -> str:
 
 def month_of(word: str) -> int | None:
     folded = fold(word)
-    return next(
-        (n for n, names in enumerate(_MONTHS, 1) if folded.startswith(tuple(map(fold, names.split())))), None
-    )
+    return next((n for n, names in enumerate(_MONTHS, 1) if folded.startswith(tuple(map(fold, names.split())))), None)

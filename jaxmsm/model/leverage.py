@@ -17,9 +17,7 @@ class Leverage(eqx.Module):
 
     def advance(self, level: Float[Array, "*paths"], shock: Float[Array, "*paths"]) -> Float[Array, "*paths"]:
         """The next L, after a demeaned return of `shock` sigmas."""
-        return self.theta * level - self.lam * _SATURATION * jnp.tanh(
-            shock * jnp.exp(-level / 2) / _SATURATION
-        )
+        return self.theta * level - self.lam * _SATURATION * jnp.tanh(shock * jnp.exp(-level / 2) / _SATURATION)
 
     def path(self, start: Float[Array, ""], shocks: Float[Array, " T"]) -> Float[Array, " T+1"]:
         """L before each return, and after the last."""

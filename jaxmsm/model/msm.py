@@ -133,9 +133,7 @@ class MSM(eqx.Module):
                 raise InputError(f"groups must add up to the {k} rates in gamma; got {groups}.")
         elif known is not None and len(tied_groups(known)) < k:
             groups = tied_groups(known)
-        return cls(
-            **_multipliers(m, probs), gamma=rates, **_observation(sigma, dict(observation)), groups=groups
-        )
+        return cls(**_multipliers(m, probs), gamma=rates, **_observation(sigma, dict(observation)), groups=groups)
 
 
 def _checked(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) -> Float[Array, "..."]:
@@ -186,9 +184,7 @@ def _leverage(given: dict[str, Any]) -> Leverage | None:
         raise InputError("Leverage needs both lam (its strength) and theta (its persistence).")
     if "lam" not in given:
         return None
-    return Leverage(
-        _checked("lam", given.pop("lam"), FINITE), _checked("theta", given.pop("theta"), _PERSISTENCE)
-    )
+    return Leverage(_checked("lam", given.pop("lam"), FINITE), _checked("theta", given.pop("theta"), _PERSISTENCE))
 
 
 def check_drift_length(model: MSM, length: int) -> None:

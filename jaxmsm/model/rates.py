@@ -8,9 +8,7 @@ from jaxtyping import Array, Float
 _LOG_INTENSITY_CAP = 7.0
 
 
-def cascade_rates(
-    k: int, b: Float[Array, ""], anchor: Float[Array, ""], anchor_level: int
-) -> Float[Array, " k"]:
+def cascade_rates(k: int, b: Float[Array, ""], anchor: Float[Array, ""], anchor_level: int) -> Float[Array, " k"]:
     """gamma_l = 1 - (1 - anchor)^(b^(l - anchor_level)) for l = 1..k, slowest first."""
     interior = (anchor > 0) & (anchor < 1)
     log_intensity = jnp.log(-jnp.log1p(-jnp.where(interior, anchor, 0.5)))

@@ -28,9 +28,7 @@ def simulate(model: MSM, key: PRNGKeyArray | int, n: int) -> Simulation:
 
 
 def as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
-    return (
-        jax.random.key(check_count("seed", key, 0, 2**31 - 1)) if isinstance(key, int | np.integer) else key
-    )
+    return jax.random.key(check_count("seed", key, 0, 2**31 - 1)) if isinstance(key, int | np.integer) else key
 
 
 def draw_values(model: MSM, key: PRNGKeyArray, shape: tuple[int, ...]) -> Int[Array, "..."]:

@@ -9,9 +9,7 @@ from jaxmsm.estimation.optimizers.lbfgs import LBFGS
 from jaxmsm.estimation.optimizers.nelder_mead import NelderMead
 from jaxmsm.limits import check_choice
 
-OPTIMIZERS: dict[str, Optimizer] = {
-    optimizer.name: optimizer for optimizer in (LBFGS(), Adam(), NelderMead(), Grid())
-}
+OPTIMIZERS: dict[str, Optimizer] = {optimizer.name: optimizer for optimizer in (LBFGS(), Adam(), NelderMead(), Grid())}
 
 
 def choose_optimizer(choice: str | optax.GradientTransformation) -> Optimizer:

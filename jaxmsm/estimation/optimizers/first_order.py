@@ -14,6 +14,9 @@ from jaxmsm.estimation.objective import Inputs, Objective, Point, Program
 from jaxmsm.estimation.optimizers.base import Optimizer, Plan, Run, expected_fall
 from jaxmsm.estimation.tasks import Evaluation, Task, compute
 
+# Short memories, since the gradient has no noise to average away.
+_ADAM = optax.adam(optax.exponential_decay(0.08, transition_steps=150, decay_rate=0.5), b1=0.8, b2=0.95)
+
 
 @dataclass(frozen=True)
 class OptaxOptimizer(Optimizer):
@@ -45,9 +48,7 @@ class OptaxOptimizer(Optimizer):
 
 @dataclass(frozen=True)
 class Adam(OptaxOptimizer):
-    transformation: optax.GradientTransformation = optax.adam(
-        optax.exponential_decay(0.08, 150, 0.5), 0.8, 0.95
-    )
+    transformation: optax.GradientTransformation = _ADAM
 
     name = "adam"
 

@@ -35,27 +35,14 @@ class Grid(Optimizer):
         path: list[tuple[Point, float]] = []
         evaluations, halvings = 0, 0
         while halvings <= _HALVINGS and len(path) <= plan.max_iterations:
-            starts = np.tile(
-                path[-1][0] if path else start, (int(np.prod([len(nodes) for nodes in axes])), 1)
-            )
+            starts = np.tile(path[-1][0] if path else start, (int(np.prod([len(nodes) for nodes in axes])), 1))
             starts[:, held] = list(product(*axes))
-            runs = yield from gather(
-                descend(objective, objective.clip(node), profile, held) for node in starts
-            )
+            runs = yield from gather(descend(objective, objective.clip(node), profile, held) for node in starts)
             evaluations += sum(run.evaluations for run in runs)
             best = min(runs, key=lambda run: run.loss)
             if not path or np.array_equal(best.point[held], path[-1][0][held]):
-                spacing, halvings, profile = (
-                    spacing / 2,
-                    halvings + 1,
-                    profile._replace(tolerance=plan.tolerance),
-                )
+                spacing, halvings, profile = (spacing / 2, halvings + 1, profile._replace(tolerance=plan.tolerance))
             path.append(best.path[-1])
-            axes = [
-                centre + np.array([0, -gap, gap])
-                for centre, gap in zip(best.point[held], spacing, strict=True)
-            ]
-        status = (
-            "failed" if path[-1][1] == np.inf else "converged" if halvings > _HALVINGS else "max_iterations"
-        )
+            axes = [centre + np.array([0, -gap, gap]) for centre, gap in zip(best.point[held], spacing, strict=True)]
+        status = "failed" if path[-1][1] == np.inf else "converged" if halvings > _HALVINGS else "max_iterations"
         return Run(path, status, evaluations)

@@ -29,18 +29,14 @@ def _minimise(objective: Objective, start: Point, plan: Plan) -> Run:
     if path[0][1] == np.inf:
         return Run(path, "failed", 1)
     low, high = objective.bounds
-    steps = _REACH * np.linalg.norm(whitening(plan.curvature, np.ones(len(start), bool)), axis=1).clip(
-        max=0.5
-    )
+    steps = _REACH * np.linalg.norm(whitening(plan.curvature, np.ones(len(start), bool)), axis=1).clip(max=0.5)
     inward = np.where(start - low < high - start, steps, -steps)
     result = optimize.minimize(
         objective.loss,
         start,
         method="Nelder-Mead",
         bounds=optimize.Bounds(low, high),
-        callback=lambda intermediate_result: path.append(
-            (intermediate_result.x.copy(), intermediate_result.fun)
-        ),
+        callback=lambda intermediate_result: path.append((intermediate_result.x.copy(), intermediate_result.fun)),
         options={
             "initial_simplex": np.vstack([start, start + np.diag(inward)]),
             "fatol": plan.tolerance,
@@ -48,6 +44,4 @@ def _minimise(objective: Objective, start: Point, plan: Plan) -> Run:
             "maxiter": plan.max_iterations,
         },
     )
-    return Run(
-        [*path, (result.x, result.fun)], "converged" if result.success else "max_iterations", result.nfev + 1
-    )
+    return Run([*path, (result.x, result.fun)], "converged" if result.success else "max_iterations", result.nfev + 1)

@@ -40,9 +40,7 @@ class StudentT(Density):
         reach = 7.5 / jnp.sqrt(self.nu)
         start, stop = (jnp.clip(jnp.arctan(z / width), -reach, reach) for z in (low, high))
         middle, radius = (start + stop) / 2, (stop - start) / 2
-        nodes, weights = (
-            jnp.asarray(x, middle.dtype).reshape(-1, *[1] * middle.ndim) for x in (_NODES, _WEIGHTS)
-        )
+        nodes, weights = (jnp.asarray(x, middle.dtype).reshape(-1, *[1] * middle.ndim) for x in (_NODES, _WEIGHTS))
         heights = jnp.exp(-0.5 * (self.nu - 1) * jnp.log1p(jnp.tan(middle + radius * nodes) ** 2))
         return jnp.exp(self._log_peak()) * width * radius * (weights * heights).sum(0)
 
