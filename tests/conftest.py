@@ -8,12 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
-    "seeded",
-    derandomize=True,
-    database=None,
-    deadline=None,
-    max_examples=25,
-    suppress_health_check=list(HealthCheck),
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 
@@ -49,3 +44,26 @@ def sp500():
 def reference_series(shared, sp500):
     prices = pd.read_csv(shared / "data" / "fx_1973_2002.csv", index_col=0, parse_dates=True)
     return {name: percent_returns(prices[name]) for name in prices} | {"sp500": sp500}
+
+
+TRUTH = {"m0": 1.6, "sigma": 1.2, "b": 5.0, "gamma_k": 0.3}
+
+
+def simulated(seed, n=1500, k=3, **changes):
+    import jaxmsm
+
+    with jax.enable_x64(True):
+        returns = jaxmsm.simulate(jaxmsm.MSM.binomial(k, **TRUTH | changes), seed, n).returns
+    return pd.Series(np.asarray(returns), pd.bdate_range("2000-01-03", periods=n), name=f"s{seed}")
+
+
+@pytest.fixture(scope="session")
+def returns():
+    return simulated(0)
+
+
+@pytest.fixture(scope="session")
+def fitted(returns):
+    import jaxmsm
+
+    return jaxmsm.fit(returns, k=3)

@@ -73,17 +73,11 @@ def division_recursion(model, returns):
         scale = {n: float(model.sigma) * np.sqrt(np.prod(m ** np.array([*n, k - sum(n)]))) for n in heads}
         omega = {n: np.exp(-0.5 * (x / s) ** 2) / (s * np.sqrt(2 * np.pi)) for n, s in scale.items()}
         c = sum(omega[n] * q[n] for n in heads)
-        p = (
-            p
-            * [[sum(law.get(less(n, j), 0) * omega[n] for n in heads) for j in range(D)] for law in left_out]
-            / c
-        )
+        p = p * [[sum(law.get(less(n, j), 0) * omega[n] for n in heads) for j in range(D)] for law in left_out] / c
         total += np.log(c)
     return total, q, left_out
 
 
 def finite_differences(function, point, step=1e-5):
     shifts = step * np.eye(len(point))
-    return np.array(
-        [(np.asarray(function(point + h)) - np.asarray(function(point - h))) / (2 * step) for h in shifts]
-    )
+    return np.array([(np.asarray(function(point + h)) - np.asarray(function(point - h))) / (2 * step) for h in shifts])

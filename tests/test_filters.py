@@ -21,13 +21,7 @@ THREE = {"m": [0.5, 1.0, 1.7], "probs": [0.3, 0.45, 0.25], "sigma": 1.1}
 
 @pytest.mark.parametrize(
     ("method", "gamma"),
-    [
-        ("exact", [0.6, 0.1]),
-        ("dense", [0.1, 0.6]),
-        ("nested", [0.6, 0.1]),
-        ("grouped", [0.3, 0.3]),
-        ("sector", [0.3]),
-    ],
+    [("exact", [0.6, 0.1]), ("dense", [0.1, 0.6]), ("nested", [0.6, 0.1]), ("grouped", [0.3, 0.3]), ("sector", [0.3])],
 )
 def test_likelihood_and_smoothing_match_path_enumeration(method, gamma):
     model = MSM.from_rates(gamma, **THREE, mu=[0.1, 0.0, -0.2, 0.3])
@@ -70,9 +64,7 @@ def test_nested_is_exact_at_equal_rates(m0, sigma, gamma):
     assert jaxmsm.loglik(model, RETURNS, "exact") == pytest.approx(float(truth), abs=1e-8)
 
 
-@given(
-    order=st.permutations(range(4)), method=st.sampled_from(["sector", "nested"]), scale=st.floats(1e-6, 1e6)
-)
+@given(order=st.permutations(range(4)), method=st.sampled_from(["sector", "nested"]), scale=st.floats(1e-6, 1e6))
 def test_component_order_and_units_do_not_matter(order, method, scale):
     gamma = np.array([0.01, 0.1, 0.4, 0.9])
     plain = jaxmsm.loglik(MSM.from_rates(gamma, [1.5, 0.5]), RETURNS, method)
@@ -89,9 +81,7 @@ def test_sector_is_the_papers_recursion_where_that_is_stable(shape):
     assert not result.is_exact
     assert result.loglik.sum() == pytest.approx(loglik, abs=1e-9)
     np.testing.assert_allclose(result.predicted_sector_law[-1], [law[n] for n in heads], atol=1e-10)
-    np.testing.assert_allclose(
-        result.leave_one_out(-1), [[q[n] for n in heads if n in q] for q in left_out], atol=1e-9
-    )
+    np.testing.assert_allclose(result.leave_one_out(-1), [[q[n] for n in heads if n in q] for q in left_out], atol=1e-9)
 
 
 def test_smoothing_ignores_padding_and_nested_stays_close_to_exact():
@@ -116,10 +106,7 @@ def test_particle_filter_brackets_the_truth_and_is_seeded():
     estimate = jaxmsm.particle_loglik(model, returns, 1, particles=1000, runs=12)
     assert 0 < estimate.std_err < 0.2
     assert abs(estimate.loglik - jaxmsm.loglik(model, returns)) < 4 * estimate.std_err
-    assert (
-        jaxmsm.particle_loglik(model, returns, jax.random.key(1), particles=1000, runs=12).loglik
-        == estimate.loglik
-    )
+    assert jaxmsm.particle_loglik(model, returns, jax.random.key(1), particles=1000, runs=12).loglik == estimate.loglik
 
 
 @given(k=st.integers(0, 9), D=st.integers(2, 5))
@@ -131,12 +118,7 @@ def test_occupation_table_lists_each_sector_once_and_nests(k, D):
 
 
 def test_auto_prefers_accuracy_and_announces_sector():
-    assert [choose_filter("auto", k, 2).name for k in (1, 13, 14, 40)] == [
-        "exact",
-        "exact",
-        "nested",
-        "nested",
-    ]
+    assert [choose_filter("auto", k, 2).name for k in (1, 13, 14, 40)] == ["exact", "exact", "nested", "nested"]
     with pytest.warns(ApproximationWarning, match="least accurate"):
         assert choose_filter("auto", 40, 4).name == "sector"
 
@@ -160,9 +142,7 @@ def test_bad_returns_name_the_cause(returns, cause):
 
 
 def test_grouped_never_runs_on_rates_that_are_not_tied():
-    run = jax.jit(
-        lambda gamma: jaxmsm.loglik(MSM.from_rates(gamma, [1.4, 0.6], groups=[2]), RETURNS, "grouped")
-    )
+    run = jax.jit(lambda gamma: jaxmsm.loglik(MSM.from_rates(gamma, [1.4, 0.6], groups=[2]), RETURNS, "grouped"))
     assert np.isfinite(run(np.array([0.2, 0.2])))
     assert np.isnan(run(np.array([0.2, 0.3])))
     with pytest.raises(InputError, match="which rates are equal"):
@@ -181,8 +161,5 @@ def test_reference_values(shared, reference_series, family, method):
             returns = np.pad(returns, (0, 7400 - len(returns)), constant_values=np.nan)
         else:
             m, probs = (np.array(text.split(), float) for text in (row.m, row.probs))
-            model, returns = (
-                MSM.multinomial(row.k, m, probs, row.sigma, row.b, row.gamma_k),
-                returns[: row.first_n],
-            )
+            model, returns = (MSM.multinomial(row.k, m, probs, row.sigma, row.b, row.gamma_k), returns[: row.first_n])
         assert jaxmsm.loglik(model, returns, method) == pytest.approx(getattr(row, method), abs=1e-5), row

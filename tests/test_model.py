@@ -46,9 +46,7 @@ def test_invalid_parameters_are_named(change, cause):
         MSM.binomial(**GOOD | change)
 
 
-@pytest.mark.parametrize(
-    ("probs", "cause"), [([0.5, 0.6], "add up to 1"), ([1.0], "one entry"), ([0, 1], "positive")]
-)
+@pytest.mark.parametrize(("probs", "cause"), [([0.5, 0.6], "add up to 1"), ([1.0], "one entry"), ([0, 1], "positive")])
 def test_invalid_probabilities_are_named(probs, cause):
     with pytest.raises(InputError, match=cause):
         MSM.from_rates([0.1], [0.5, 1.5], probs)
@@ -76,9 +74,7 @@ def test_densities_match_scipy(nu):
     low, high = np.array([-1e-3, -0.5, -40.0, 1.0]), np.array([1e-3, 0.7, 35.0, 2.0])
     np.testing.assert_allclose(density.log_pdf(low), law.logpdf(low), rtol=1e-10)
     np.testing.assert_allclose(density.mass(low, high), law.cdf(high) - law.cdf(low), rtol=1e-6)
-    assert density.partial_mean(-1.5) == pytest.approx(
-        integrate.quad(lambda z: z * law.pdf(z), -np.inf, -1.5)[0]
-    )
+    assert density.partial_mean(-1.5) == pytest.approx(integrate.quad(lambda z: z * law.pdf(z), -np.inf, -1.5)[0])
     assert stats.kstest(density.sample(jax.random.key(0), (20_000,)), law.cdf).pvalue > 0.01
 
 
@@ -90,9 +86,7 @@ def test_leverage_and_censoring_match_a_plain_loop():
         law = stats.t(6, 0.1, np.sqrt(oracles.chain(model)[2] * np.exp(level) * 4 / 6))
         rows.append(law.pdf(x) if x else (law.cdf(0.25) - law.cdf(-0.25)) / 0.5)
         level = 0.9 * level - 0.2 * 3 * np.tanh((x - 0.1) * np.exp(-level / 2) / 1.3 / 3)
-    assert jaxmsm.loglik(model, returns) == pytest.approx(
-        oracles.dense_filter(model, rows)[0].sum(), abs=1e-8
-    )
+    assert jaxmsm.loglik(model, returns) == pytest.approx(oracles.dense_filter(model, rows)[0].sum(), abs=1e-8)
 
 
 @pytest.mark.parametrize("limit", [{"nu": 1e12}, {"lam": 0.0, "theta": 0.9}, {"tick": 1e-6}])

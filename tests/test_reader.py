@@ -89,6 +89,7 @@ def test_intraday_offsets_go_to_utc():
         ("", "{d:%Y-%m-%d},{p}", True),
         ("", "{p}", False),
         ("price", "{p}", False),
+        ("price\n# version 1.2", "{p}", False),
         ("Level,", "{p},{d:%Y%m%d}", True),
         (",0", "{n},{p}", False),
         ("Date,Close,Adj Close,Volume", "{d:%Y-%m-%d},{n}1,{p},7", True),

@@ -33,9 +33,7 @@ def test_gradient_in_every_parameter(method):
         probs = jnp.array([p[3], 0.3, 0.7 - p[3]])
         if method == "grouped":
             gamma = jnp.array([p[6], p[5] / 10, p[5] / 10])
-            return jaxmsm.loglik(
-                MSM.from_rates(gamma, p[:3], probs, p[4], groups=[2, 1], **extras), RETURNS, method
-            )
+            return jaxmsm.loglik(MSM.from_rates(gamma, p[:3], probs, p[4], groups=[2, 1], **extras), RETURNS, method)
         return jaxmsm.loglik(MSM.multinomial(3, p[:3], probs, *p[4:7], **extras), RETURNS, method)
 
     assert_gradient_is_right(loglik, np.array([0.5, 1.0, 1.6, 0.25, 1.1, 2.5, 0.6, 0.05, 6.0, 0.1, 0.8]))
@@ -63,9 +61,7 @@ def test_reverse_over_reverse_and_gradients_of_the_filter():
     np.testing.assert_allclose(
         twice, oracles.finite_differences(jax.jit(jax.grad(loglik)), POINT), rtol=1e-5, atol=1e-6
     )
-    assert_gradient_is_right(
-        lambda p: jaxmsm.filter(MSM.binomial(3, *p), RETURNS, "exact").variance.sum(), POINT
-    )
+    assert_gradient_is_right(lambda p: jaxmsm.filter(MSM.binomial(3, *p), RETURNS, "exact").variance.sum(), POINT)
 
 
 @pytest.mark.parametrize(("method", "k"), [("sector", 3), ("nested", 3), ("exact", 6)])
@@ -76,9 +72,7 @@ def test_vmap_equals_a_loop_and_keeps_derivatives(method, k):
     grid = jax.vmap(jax.vmap(loglik, (None, 0)), (0, None))
     single = jax.jit(jax.value_and_grad(loglik))
     pairs = [[single(point, series) for series in panel] for point in points]
-    np.testing.assert_allclose(
-        jax.jit(grid)(points, panel), [[v for v, _ in row] for row in pairs], rtol=1e-12
-    )
+    np.testing.assert_allclose(jax.jit(grid)(points, panel), [[v for v, _ in row] for row in pairs], rtol=1e-12)
     gradient = jax.jit(jax.grad(lambda p: grid(p, panel).sum()))(points)
     np.testing.assert_allclose(gradient, [sum(g for _, g in row) for row in pairs], rtol=1e-8)
 

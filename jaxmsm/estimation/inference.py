@@ -1,13 +1,15 @@
 """What the curvature at a maximum says about each parameter."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxmsm.estimation.covariance import covariance, identified
-from jaxmsm.estimation.objective import Matrix, Objective
+from jaxmsm.estimation.objective import Matrix, Objective, Point
 from jaxmsm.estimation.optimizers.base import Run, expected_fall
+from jaxmsm.estimation.tasks import Task
 
 # Half the 1% point of chi-squared with three degrees of freedom.
 _LEAST_GAIN_OVER_NOISE = 5.7
@@ -21,10 +23,21 @@ class Inference(NamedTuple):
     shortfall: float  # log-likelihood that a Newton step would still gain
 
 
-def infer(objective: Objective, run: Run, cov_type: str) -> Inference:
+def _derivatives(objective: Objective, point: Point) -> Task[tuple[Matrix, Float[np.ndarray, "nobs n"]]]:
+    """The Hessian of the loss, and each return's gradient. Polarisation gives the cross terms."""
+    rows, columns = np.triu_indices(len(point))
+    axes = np.eye(len(point))
+    answers = yield [partial(objective.along, point, direction) for direction in (axes[rows] + axes[columns]) / 2]
+    bends = np.array([bend for _, bend in answers])
+    diagonal, hessian = bends[rows == columns], np.zeros_like(axes)
+    hessian[rows, columns] = hessian[columns, rows] = 2 * bends - (diagonal[rows] + diagonal[columns]) / 2
+    return hessian, np.column_stack([answers[n][0] for n in np.flatnonzero(rows == columns)])
+
+
+def infer(objective: Objective, run: Run, cov_type: str) -> Task[Inference]:
     spec = objective.spec
     names = np.array(spec.coordinates)
-    hessian, scores = objective.curvature(run.point)
+    hessian, scores = yield from _derivatives(objective, run.point)
     on_bound = np.abs(run.point - objective.bounds).min(0) < _ON_BOUND
     silent = np.zeros(len(names), bool)
     notes = []

@@ -14,18 +14,18 @@ from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.likelihood import step_logliks, total_loglik
+from jaxmsm.filters.scan import SKIPS_PADDING_FROM
 from jaxmsm.model.msm import MSM
 
 Point = Float[np.ndarray, " n"]
 Matrix = Float[np.ndarray, "n n"]
 
-_SHORTEST_PADDED = 8192
 _COARSE_PADDING_UP_TO = 2**20
 
 
 def padded(returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, " longer"]:
     """Extend with gaps to one of a few lengths, so that one compiled program serves many series."""
-    size = max(_SHORTEST_PADDED, 1 << (len(returns) - 1).bit_length())
+    size = max(SKIPS_PADDING_FROM, 1 << (len(returns) - 1).bit_length())
     if size > _COARSE_PADDING_UP_TO:
         size = -(-len(returns) // (size // 8)) * (size // 8)
     return np.pad(returns, (0, size - len(returns)), constant_values=np.nan)
@@ -50,28 +50,24 @@ class Program:
     def loss(self, point: Float[Array, " n"], inputs: Inputs) -> Float[Array, ""]:
         return -total_loglik(self.kernel, self.model(point, inputs), jnp.asarray(inputs.returns))
 
-    def curvature(self, point: Float[Array, " n"], inputs: Inputs) -> tuple[Float[Array, "n n"], Float[Array, "T n"]]:
-        """The Hessian of the loss, and the gradient of each return's share of it."""
+    def along(
+        self, point: Float[Array, " n"], direction: Float[Array, " n"], inputs: Inputs
+    ) -> tuple[Float[Array, " T"], Float[Array, ""]]:
+        """In one direction: the slope of each return's loss, and the second derivative of their sum.
+
+        Forward mode twice needs no stored beliefs, and compiles far sooner than forward over reverse.
+        """
 
         def losses(point: Array) -> Array:
             return -step_logliks(self.kernel, self.model(point, inputs), jnp.asarray(inputs.returns))
 
-        def second_derivative(direction: Array) -> tuple[Array, Array]:
-            slopes, bends = jax.jvp(lambda x: jax.jvp(losses, (x,), (direction,))[1], (point,), (direction,))
-            return bends.sum(), slopes
-
-        # Forward mode twice needs no stored beliefs and compiles quickly. Polarisation gives the cross terms.
-        rows, columns = np.triu_indices(len(point))
-        axes = np.eye(len(point))
-        bends, slopes = jax.lax.map(second_derivative, (axes[rows] + axes[columns]) / 2)
-        diagonal = bends[rows == columns]
-        upper = jnp.zeros_like(axes).at[rows, columns].set(2 * bends - (diagonal[rows] + diagonal[columns]) / 2)
-        return upper + jnp.triu(upper, 1).T, slopes[rows == columns].T
+        slopes, bends = jax.jvp(lambda x: jax.jvp(losses, (x,), (direction,))[1], (point,), (direction,))
+        return slopes, bends.sum()
 
 
 _loss = jax.jit(Program.loss, static_argnums=0)
 _loss_and_gradient = jax.jit(jax.value_and_grad(Program.loss, argnums=1), static_argnums=0)
-_curvature = jax.jit(Program.curvature, static_argnums=0)
+_along = jax.jit(Program.along, static_argnums=0)
 _decode_path = jax.jit(jax.vmap(coordinates.decode, (None, 0, None)), static_argnums=0)
 _decode_jacobian = jax.jit(jax.jacfwd(coordinates.decode, argnums=1), static_argnums=0)
 _PATH_CHUNK = 32
@@ -116,9 +112,16 @@ class Objective:
     def loss_and_gradient(self, point: Point) -> tuple[float, Point]:
         return finite_or_infinite(*_loss_and_gradient(self.program, point, self.inputs))
 
-    def curvature(self, point: Point) -> tuple[Matrix, Float[np.ndarray, "nobs n"]]:
-        hessian, scores = _curvature(self.program, point, self.inputs)
-        return np.asarray(hessian), np.asarray(scores)[np.isfinite(self.inputs.returns)]
+    def along(self, point: Point, direction: Point) -> tuple[Float[np.ndarray, " nobs"], float]:
+        slopes, bend = _along(self.program, point, direction, self.inputs)
+        return np.asarray(slopes)[np.isfinite(self.inputs.returns)], float(bend)
+
+    def prepare(self, curvature: bool) -> None:
+        """Compile what the end of a fit will need, while another core compiles or runs the search."""
+        point = np.zeros(len(self.spec.coordinates))
+        _loss_and_gradient.lower(self.program, point, self.inputs).compile()
+        if curvature:
+            _along.lower(self.program, point, point, self.inputs).compile()
 
     def params(self, points: Float[np.ndarray, "steps n"]) -> dict[str, Float[np.ndarray, " steps"]]:
         """The parameters at each point. Fixed chunks keep the path's length from causing a compilation."""

@@ -12,7 +12,8 @@ from jaxmsm.estimation.tasks import Evaluation, Task, gather
 
 # All in units of log-likelihood.
 _TOLERANCE = 4e-3
-_IMPROVEMENT = 0.02
+_DISTINCT = 0.02
+_CONTENDER = 0.4
 _SAME_MODE = 0.15
 _HOPELESS = 1.0
 _ROUNDS = 6
@@ -43,13 +44,14 @@ class Search:
     def explore(self) -> Task[None]:
         yield from self._descend(first_points(self.objective))
         visited: list[Run] = []
-        for _ in range(_ROUNDS):
-            if not self.modes or any(self._near(self.modes[0].point, run.point) for run in visited):
+        while len(visited) < _ROUNDS:
+            contenders = [mode for mode in self.modes[:2] if mode.loss < self.modes[0].loss + _CONTENDER]
+            # Equal losses mark a flat ridge, which further hops would only wander along.
+            fresh = [mode for mode in contenders if all(abs(mode.loss - old.loss) > _DISTINCT for old in visited)]
+            if not fresh:
                 return
-            if visited and self.modes[0].loss > visited[-1].loss - _IMPROVEMENT:
-                return
-            visited.append(self.modes[0])
-            yield from self._descend(neighbours(self.objective, self.modes[0].point))
+            visited.append(fresh[0])
+            yield from self._descend(neighbours(self.objective, fresh[0].point))
 
     def _descend(self, points: Iterable[Point]) -> Task[list[None]]:
         return gather(self._descend_from(point) for point in points)

@@ -1,32 +1,42 @@
 """Where the search begins, and where it looks next."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxmsm.estimation.coordinates import encode
 from jaxmsm.estimation.objective import Objective, Point
-from jaxmsm.estimation.specification import Specification
 from jaxmsm.model.densities import DENSITIES
 
-# (switching intensity of the fastest component, expected switches of the slowest in the sample)
-_CASCADES = ((0.7, 4.0), (0.08, 6.0), (3.0, 0.5), (0.3, 0.2))
+
+class Cascade(NamedTuple):
+    fastest: float  # switching intensity of the fastest component
+    switches: float  # expected in the whole sample, of the slowest component that takes part
+    share: float = 1.0  # of the components that take part; the rest never switch
 
 
-def _log_spread(spec: Specification, returns: Float[np.ndarray, " T"]) -> float:
+_CASCADES = (Cascade(0.7, 4.0), Cascade(0.08, 6.0), Cascade(3.0, 0.5), Cascade(0.3, 0.2))
+# With many components, the best fit is often a short cascade beside several that stay put.
+_SHORT_CASCADES = (Cascade(0.06, 2.0, 0.55), Cascade(1.5, 2.0, 0.6))
+_SHORT_FROM = 7
+
+
+def _log_spread(active: float, returns: Float[np.ndarray, " T"]) -> float:
     """The standard deviation of log M that matches the ratio of mean absolute to root mean square return."""
     sizes = np.abs(returns[np.isfinite(returns)])
     sizes = np.minimum(sizes, np.quantile(sizes[sizes > 0], 0.998))
     ratio = sizes.mean() / np.sqrt(2 / np.pi * np.mean(sizes**2))
-    return float(np.clip(np.sqrt(max(-8 * np.log(ratio), 0.1) / spec.k), 0.08, 1.6))
+    return float(np.clip(np.sqrt(max(-8 * np.log(ratio), 0.1) / active), 0.08, 1.6))
 
 
-def guess(objective: Objective, cascade: tuple[float, float] = _CASCADES[0]) -> dict[str, float]:
+def guess(objective: Objective, cascade: Cascade = _CASCADES[0]) -> dict[str, float]:
     """A value for every parameter, from moments of the standardised returns."""
     spec, fixed = objective.spec, objective.inputs.fixed
-    spread = _log_spread(spec, objective.inputs.returns)
-    fastest, slowest = cascade[0], cascade[1] / objective.nobs
+    active = cascade.share * spec.k
+    spread = _log_spread(active, objective.inputs.returns)
+    fastest, slowest = cascade.fastest, cascade.switches / objective.nobs
     if "gamma_1" in fixed:
         slowest = -np.log1p(-min(fixed["gamma_1"], 0.999))
     if "gamma_k" in fixed:
@@ -36,8 +46,8 @@ def guess(objective: Objective, cascade: tuple[float, float] = _CASCADES[0]) -> 
     params = {
         **dict(zip(spec.multipliers, (multipliers / multipliers.mean())[int(spec.binomial) :], strict=True)),
         **dict.fromkeys(spec.probabilities, 1 / spec.D),
-        "sigma": 1.0,
-        "b": max(fastest / slowest, 1.1) ** (1 / max(spec.k - 1, 2)),
+        "sigma": np.exp((spec.k - active) * spread**2 / 4),
+        "b": max(fastest / slowest, 1.1) ** (1 / max(active - 1, 2)),
         "gamma_k": -np.expm1(-fastest / (4 if spec.k <= 2 else 1)),
         "mu": float(np.nanmean(objective.inputs.returns)),
         **{name: shape.start for name, shape in DENSITIES[spec.dist].shape_parameters.items()},
@@ -53,7 +63,8 @@ def point_from(objective: Objective, given: Mapping[str, float]) -> Point:
 
 
 def first_points(objective: Objective) -> list[Point]:
-    return [encode(objective.spec, guess(objective, cascade)) for cascade in _CASCADES]
+    cascades = _CASCADES + _SHORT_CASCADES * (objective.spec.k >= _SHORT_FROM)
+    return [encode(objective.spec, guess(objective, cascade)) for cascade in cascades]
 
 
 def neighbours(objective: Objective, point: Point) -> list[Point]:

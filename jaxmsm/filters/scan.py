@@ -20,6 +20,9 @@ from jaxmsm.filters.problem import Observations, Problem, sector_weights
 # Numbers stored for the steps of one block, and for the checkpoints of all blocks.
 _BLOCK_NUMBERS = 2**19
 _CHECKPOINT_NUMBERS = 2**25
+# From this length on, a series may be mostly padding, and short blocks let the scans skip it.
+SKIPS_PADDING_FROM = 8192
+_SKIPPING_BLOCK = 256
 
 
 def block_length(problem: Problem) -> int:
@@ -28,7 +31,8 @@ def block_length(problem: Problem) -> int:
     per_step = belief + 2 * problem.emission.log_scale.size
     # Longer blocks mean fewer checkpoints; the square root balances the two.
     needed = min(math.isqrt(steps), steps * belief // _CHECKPOINT_NUMBERS)
-    blocks = -(-steps // max(_BLOCK_NUMBERS // per_step, needed, 1))
+    longest = min(_BLOCK_NUMBERS // per_step, steps if steps < SKIPS_PADDING_FROM else _SKIPPING_BLOCK)
+    blocks = -(-steps // max(longest, needed, 1))
     return -(-steps // blocks)
 
 

@@ -130,7 +130,7 @@ def _is_bookkeeping(column: Column) -> bool:
 def _are_tickers(columns: list[Column]) -> bool:
     """Among tickers, LOW and NAV are companies too."""
     symbols = [c for c in columns if c.role is Role.UNKNOWN and re.fullmatch(r"[A-Z0-9.^=-]{1,8}", c.title)]
-    spelled_out = any({"close", "price", "last"} & set(tokens(column.title)) for column in columns)
+    spelled_out = any({"close", "price", "last", "return", "returns"} & set(tokens(column.title)) for column in columns)
     return 2 * len(symbols) > len(columns) and not spelled_out
 
 

@@ -146,7 +146,7 @@ def _first_data_row(head: list[list[str]], dated: int | None, numeric: list[int]
 
 def _is_broken_number(cell: str) -> bool:
     return (len(cell) > 1 and is_missing(cell)) or bool(
-        re.search(r"\d\W\d|^#.*[!?]$|^-?inf(inity)?$", cell, re.IGNORECASE)
+        re.search(r"^[^#]*\d\W\d|^#\S+[!?]$|^-?inf(inity)?$", cell, re.IGNORECASE)
     )
 
 
@@ -207,7 +207,7 @@ def _data_rows(
         """Whether a row is data, or was meant to be."""
         key, has_numbers = row[key_position], any(looks_like_number(row[p]) for p in numeric)
         if dated is None:
-            return has_numbers or bool(re.fullmatch(r"\W*\d\S*", key)) or (bool(key) and is_missing(key))
+            return has_numbers or bool(re.fullmatch(r"\W*\d\S*|#\S+|inf", key)) or (bool(key) and is_missing(key))
         if has_numbers:
             # "Total" and "Average 2020" are summaries. A blank or a longer run of digits is a damaged date.
             return not re.match(r"\W*[^\W\d]", key) or len(re.findall(r"\d", key)) > 4 or _is_date(key, date_format)
@@ -218,7 +218,7 @@ def _data_rows(
     suspects = np.flatnonzero(keys.str.match(r"$|#|\W*[^\W\d]").to_numpy(bool) | tail)[::-1]
     dropped, in_footer = np.zeros(len(body), bool), True
     for position, row in zip(suspects, body.iloc[suspects].to_numpy().tolist(), strict=True):
-        if not any(row) or row in header or (row[0].startswith("#") and not is_missing(row[0])):
+        if not any(row) or row in header or (row[0].startswith("#") and not _is_broken_number(row[0])):
             dropped[position] = True
         elif is_record(row):
             in_footer = False

@@ -1,0 +1,100 @@
+"""Choosing k, and backtests."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from arch import arch_model
+from conftest import TRUTH
+
+import jaxmsm
+from jaxmsm.errors import ConvergenceWarning, InputError
+from jaxmsm.forecasting.statistics import mean_difference
+
+PLAN = {"window": 1000, "refit_every": 200, "horizons": (1, 5)}
+
+
+@pytest.fixture(scope="module")
+def contest(returns):
+    return jaxmsm.backtest(returns, k=3, **PLAN)
+
+
+def test_select_k_prefers_the_true_order(returns, fitted, tmp_path):
+    chosen = jaxmsm.select_k(returns, [1, 3])
+    gaps = chosen.fits[1].log_scores - fitted.log_scores
+    early = jaxmsm.fit(returns.iloc[:1125], k=3)
+    assert chosen.best_k == 3
+    assert chosen.table.loglikelihood[3] == fitted.loglikelihood
+    assert chosen.table.vuong[1] == pytest.approx(gaps.mean() / gaps.std(ddof=0) * 1500**0.5)
+    assert chosen.table.vuong_hac_pvalue[1] < 0.01
+    assert chosen.table.out_of_sample[3] == pytest.approx(
+        early.update(returns.iloc[1125:]).loglikelihood - early.loglikelihood
+    )
+    chosen.plot(tmp_path / "k.png")
+    assert (tmp_path / "k.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_mean_difference_matches_statsmodels():
+    import statsmodels.api as sm
+
+    gaps = np.convolve(np.random.default_rng(0).normal(0.05, 1, 500), np.ones(4))
+    truth = sm.OLS(gaps, np.ones(len(gaps))).fit(cov_type="HAC", cov_kwds={"maxlags": 6})
+    assert mean_difference(gaps, 6) == pytest.approx((truth.tvalues[0], truth.pvalues[0]))
+
+
+def test_backtest_predictions_are_those_of_separate_fits(contest, returns):
+    msm, gjr = (contest.forecasts.loc[name].iloc[:200] for name in ("MSM", "GJR-t"))
+    later = jaxmsm.fit(returns.iloc[:1000], k=3).update(returns.iloc[1000:1200])
+    np.testing.assert_allclose(msm.log_score, later.log_scores[1000:])
+    np.testing.assert_allclose(msm.value_at_risk, later.conditional_risk().value_at_risk[1000:])
+    np.testing.assert_allclose(msm.variance_5, later.forecast(5, start=999).cumulative_variance.iloc[:-1, -1])
+    truth = arch_model(returns.iloc[:1200], mean="Zero", o=1, dist="t").fit(last_obs=1000, disp="off")
+    np.testing.assert_allclose(
+        gjr.variance_5, truth.forecast(horizon=5, start=999).variance.sum(axis=1)[:-1], rtol=0.01
+    )
+
+
+def test_backtest_scores(contest, returns, tmp_path):
+    msm = contest.forecasts.loc["MSM"]
+    realised = (returns.iloc[1000:] ** 2).rolling(5).sum().shift(-4)
+    assert contest.scores.qlike_5["MSM"] == pytest.approx(
+        (np.log(msm.variance_5 / 5) + realised / msm.variance_5).mean()
+    )
+    assert contest.scores.mse_1["MSM"] == pytest.approx(((msm.variance_1 - msm["return"] ** 2) ** 2).mean())
+    assert contest.scores.log_score.idxmax() == "MSM"
+    lead = (msm.log_score - contest.forecasts.loc["GARCH"].log_score).to_numpy()
+    assert contest.tests.dm_statistic["log_score", 1, "GARCH"] == pytest.approx(mean_difference(lead)[0])
+    assert contest.tests.mcs_pvalue["log_score", 1, "MSM"] == 1
+    assert contest.coverage.breaches["MSM"] == (msm["return"] < -msm.value_at_risk).sum()
+    assert "FIGARCH" in contest.summary()
+    assert len(contest.plot(tmp_path / "b.svg").axes) == 2
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"leverage": True, "fixed": TRUTH, "paths": 200, "scheme": "rolling", "baselines": []}]
+)
+def test_backtest_does_not_look_ahead(returns, options):
+    changed = returns.copy()
+    changed.iloc[1200] = -12
+    before, after = (
+        jaxmsm.backtest(series, k=3, **PLAN, **options).forecasts.drop(columns=["return", "log_score"]).unstack("model")
+        for series in (returns, changed)
+    )
+    pd.testing.assert_frame_equal(before.iloc[:201], after.iloc[:201], check_exact=True)
+    assert (before.iloc[201] != after.iloc[201]).all()
+
+
+def test_a_failed_window_is_reported_and_the_run_goes_on(returns):
+    stale = returns.mask(np.arange(1500) < 500, 0.0)
+    with pytest.warns(ConvergenceWarning, match="2 fits failed"):
+        result = jaxmsm.backtest(stale, k=3, window=500, refit_every=500, scheme="rolling", baselines=["GARCH"])
+    assert result.failures.model.tolist() == ["MSM", "GARCH"]
+    assert "constant" in result.summary()
+    assert result.scores.log_score["MSM"] == pytest.approx(result.forecasts.loc["MSM"].log_score.iloc[500:].sum())
+
+
+@pytest.mark.parametrize(
+    "options", [{"window": 5000}, {"scheme": "sliding"}, {"baselines": ["EGARCH"]}, {"horizons": []}]
+)
+def test_bad_backtest_options(returns, options):
+    with pytest.raises(InputError, match=next(iter(options)).rstrip("s")):
+        jaxmsm.backtest(returns, k=3, **options)

@@ -1,0 +1,220 @@
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import optax
+import oracles
+import pandas as pd
+import pytest
+from conftest import TRUTH, simulated
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxmsm
+from jaxmsm import MSM, errors
+from jaxmsm.estimation import coordinates
+from jaxmsm.estimation.specification import Specification
+
+
+def test_fit_is_a_maximum_near_the_truth(fitted, returns, x64):
+    assert fitted.status == "converged"
+    assert list(fitted.params.index) == ["m0", "sigma", "b", "gamma_k"]
+    assert ((fitted.params - pd.Series(TRUTH)).abs() < 4 * fitted.std_err).all()
+    scores = oracles.dense_filter(fitted.model, oracles.densities(fitted.model, returns))[0]
+    assert fitted.loglikelihood == pytest.approx(scores.sum(), abs=1e-8)
+    assert fitted.aic == pytest.approx(8 - 2 * scores.sum())
+    assert fitted.bic == pytest.approx(4 * np.log(1500) - 2 * scores.sum())
+    assert fitted.path.iloc[-1].to_dict() == {**fitted.params, "loglikelihood": fitted.loglikelihood}
+    assert f"{fitted.loglikelihood:.3f}" in fitted.summary()
+
+
+@pytest.mark.parametrize("cov_type", ["classic", "robust", "hac"])
+def test_standard_errors_match_finite_differences(returns, cov_type, x64):
+    result = jaxmsm.fit(returns, k=3, cov_type=cov_type)
+    steps = jax.jit(lambda p: jaxmsm.filter(MSM.binomial(3, *p), returns).loglik)
+    point = result.params.to_numpy()
+    scores = oracles.finite_differences(steps, point).T
+    bread = np.linalg.inv(
+        -oracles.finite_differences(lambda p: oracles.finite_differences(steps, p).sum(1), point, 1e-4)
+    )
+    distance = np.abs(np.subtract.outer(np.arange(1500), np.arange(1500)))
+    kernel = np.maximum(1 - distance / 8, 0) if cov_type == "hac" else np.eye(1500)
+    expected = bread if cov_type == "classic" else bread @ scores.T @ kernel @ scores @ bread
+    np.testing.assert_allclose(result.std_err, np.sqrt(np.diag(expected)), rtol=5e-3)
+    np.testing.assert_allclose(result.conf_int().upper - result.params, 1.959964 * result.std_err, rtol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-4, 100])
+def test_units_only_scale_sigma(fitted, returns, scale):
+    scaled = jaxmsm.fit(returns * scale, k=3)
+    np.testing.assert_allclose(scaled.params, fitted.params * [1, scale, 1, 1], rtol=1e-6)
+    np.testing.assert_allclose(scaled.std_err, fitted.std_err * [1, scale, 1, 1], rtol=1e-5)
+
+
+def test_a_second_fit_compiles_nothing_and_runs_repeat(fitted, returns):
+    compiled = []
+
+    def listener(event, *_, **__):
+        compiled.append(event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    again = jaxmsm.fit(returns, k=3)
+    jaxmsm.fit(returns.iloc[:1111] * 3, k=3)
+    assert not any(compiled)
+    jax.jit(lambda x: x + 1)(1)
+    jax.monitoring.unregister_event_duration_listener(listener)
+    assert any(compiled)
+    assert again.params.equals(fitted.params)
+
+
+@pytest.mark.parametrize("optimizer", ["adam", "nelder-mead", "grid", optax.lbfgs()])
+def test_every_optimiser_reaches_the_maximum(fitted, returns, optimizer):
+    result = jaxmsm.fit(returns, k=3, optimizer=optimizer, starts=None if isinstance(optimizer, str) else TRUTH)
+    assert result.status == "converged"
+    assert result.loglikelihood == pytest.approx(fitted.loglikelihood, abs=0.01)
+    assert result.evaluations >= len(result.path) - 2 > 0
+
+
+@pytest.mark.parametrize("optimizer", ["lbfgs", "adam", "nelder-mead", "grid"])
+def test_stopping_early_is_not_called_converged(returns, optimizer):
+    with pytest.warns(errors.ConvergenceWarning, match="iteration limit"):
+        result = jaxmsm.fit(returns, k=3, optimizer=optimizer, max_iterations=1, starts={"m0": 1.1, "b": 40})
+    assert result.status == "max_iterations"
+
+
+def test_three_parameter_fit(returns, x64):
+    result = jaxmsm.fit(returns, k=3, method="sector", fixed={"gamma_1": 1 / 1500})
+    assert result.params.equals(jaxmsm.fit(returns, k=3, method="sector", fixed={"gamma_1": "1/T"}).params)
+    np.testing.assert_allclose(np.asarray(result.model.gamma)[[0, -1]], [1 / 1500, result.params["gamma_k"]])
+    assert result.aic == pytest.approx(6 - 2 * result.loglikelihood)
+    assert result.std_err.isna().tolist() == [False] * 4 + [True]
+    assert (result.method, result.is_exact) == ("sector", False)
+
+
+def test_fixing_everything_evaluates(returns, x64):
+    result = jaxmsm.fit(returns.iloc[:5], k=3, fixed=TRUTH)
+    assert result.status == "evaluated"
+    assert result.params.to_dict() == TRUTH
+    assert result.loglikelihood == pytest.approx(float(jaxmsm.loglik(MSM.binomial(3, **TRUTH), returns.iloc[:5])))
+
+
+def test_multinomial_fit_has_ordered_multipliers_of_mean_one(x64):
+    truth = MSM.multinomial(2, [0.3, 0.8, 3.0], [0.35, 0.494, 0.156], 1.0, 6.0, 0.15, mu=0.2)
+    returns = np.asarray(jaxmsm.simulate(truth, 4, 6000).returns)
+    result = jaxmsm.fit(returns, k=2, D=3, probs="free", mean="constant")
+    assert result.status == "converged"
+    assert result.loglikelihood > jaxmsm.loglik(truth, returns)
+    assert result.model.probs @ result.model.m == pytest.approx(1)
+    assert (np.diff(result.model.m) > 0).all()
+    assert abs(result.params["mu"] - 0.2) < 3 * result.std_err["mu"]
+
+
+def test_student_t_and_leverage_are_recovered():
+    extras = {"nu": 6.0, "lam": 0.15, "theta": 0.9}
+    result = jaxmsm.fit(simulated(1, 6000, k=2, gamma_k=0.03, **extras), k=2, dist="t", leverage=True)
+    assert result.status == "converged"
+    assert ((result.params - pd.Series(extras)).dropna().abs() < 3.5 * result.std_err[sorted(extras)]).all()
+
+
+@given(seed=st.integers(0, 999), fixed=st.sets(st.sampled_from(["m2", "p1", "b", "sigma"])))
+def test_coordinates_round_trip(seed, fixed):
+    spec = Specification(4, 3, False, "constant", "t", True, frozenset(fixed))
+    point = np.random.default_rng(seed).uniform(0.05, 0.45, len(spec.coordinates))
+    with jax.enable_x64(True):
+        params = {name: float(x) for name, x in coordinates.decode(spec, point, dict.fromkeys(fixed, 0.4)).items()}
+    assert sum(params[f"m{j}"] * params[f"p{j}"] for j in (1, 2, 3)) == pytest.approx(1)
+    np.testing.assert_allclose(coordinates.encode(spec, params), point, atol=1e-10)
+
+
+def test_unidentified_parameters_get_nan_and_a_note(returns):
+    single = jaxmsm.fit(returns, k=1)
+    assert single.std_err.isna().tolist() == [False, False, True, False]
+    assert "b is not identified" in single.summary()
+    noise = jaxmsm.fit(np.random.default_rng(0).normal(size=2000), k=3)
+    assert noise.std_err[["m0", "b", "gamma_k"]].isna().all()
+    assert np.isfinite(noise.params).all()
+    assert "switching parameters are not identified" in " ".join(noise.notes)
+
+
+def test_many_zeros_are_censored_unless_told_otherwise():
+    coarse = (simulated(2, 2500) / 0.8).round() * 0.8
+    with pytest.warns(errors.ZeroReturnsWarning, match="censored"):
+        result = jaxmsm.fit(coarse, k=3)
+    assert (result.status, result.zeros) == ("converged", "censor")
+    assert result.params["m0"] == pytest.approx(TRUTH["m0"], abs=0.1)
+    with pytest.warns(errors.ZeroReturnsWarning, match="without an ordinary maximum"):
+        assert jaxmsm.fit(coarse, k=3, zeros="keep").status == "unbounded"
+    assert jaxmsm.fit(coarse, k=3, zeros="missing").nobs == (coarse != 0).sum()
+
+
+def test_a_few_zeros_are_kept(returns):
+    assert jaxmsm.fit(returns.round(2), k=3).zeros == "keep"
+
+
+@pytest.mark.filterwarnings("ignore::jaxmsm.errors.ConvergenceWarning")
+def test_suspect_input_gets_a_named_warning(returns):
+    with pytest.warns(errors.PriceLevelWarning):
+        jaxmsm.fit(100 * np.exp(returns.cumsum() / 100), k=3)
+    with pytest.warns(errors.ShortSampleWarning):
+        jaxmsm.fit(returns.iloc[:60], k=3)
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        ([], "empty"),
+        ([np.nan] * 50, "empty"),
+        ([0.5] * 50, "constant"),
+        ([0.0] * 50, "constant"),
+        ([1.0, -1.0], "too short"),
+        ([1.0, -np.inf] * 30, "infinite at position 1"),
+        ([1e300, -1e299] * 30, "rescale"),
+        (np.ones((50, 2)), "fit_many"),
+        ("prices.csv", "read_returns"),
+        (pd.Series([1.0, 2.0], pd.to_datetime(["2020-01-02", "2020-01-01"])), "sort_index"),
+    ],
+)
+def test_unusable_series_name_the_cause(data, cause):
+    with pytest.raises(errors.InputError, match=cause):
+        jaxmsm.fit(data, k=3)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"k": 40, "method": "exact"}, "too large"),
+        ({"fixed": {"m0": 2.5}}, "m0 must"),
+        ({"fixed": {"nu": 5}}, "this model has"),
+        ({"fixed": {"gamma_1": 0.1, "gamma_k": 0.5}}, "not both"),
+        ({"starts": [{"sigma": -1}]}, "sigma must"),
+        ({"optimizer": "newton"}, "one of lbfgs"),
+        ({"probs": [0.5, 0.2, 0.2]}, "add up to 1"),
+        ({"D": 3, "fixed": {"m3": 4}}, "mean of one"),
+        ({"method": "grouped"}, "fix b at 1"),
+        ({"zeros": "drop"}, "zeros must"),
+    ],
+)
+def test_bad_options_name_the_cause(returns, options, cause):
+    with pytest.raises(errors.InputError, match=cause):
+        jaxmsm.fit(returns, **options)
+
+
+@pytest.mark.parametrize(("series", "k"), [("JPY", 2), ("GBP", 3), ("DEM", 5), ("sp500", 8), ("JPY", 8), ("DEM", 10)])
+def test_reference_optima(shared, reference_series, series, k):
+    best = pd.read_csv(shared / "reference" / "optima.csv", index_col=["series", "k"]).loglik[series, k]
+    result = jaxmsm.fit(reference_series[series], k=k)
+    assert (result.status, result.method, result.zeros) == ("converged", "exact", "keep")
+    assert result.loglikelihood > best - 0.05
+
+
+def test_importing_changes_no_global_setting():
+    script = """
+import os, jax
+before = dict(os.environ), dict(jax.config.values)
+import jaxmsm
+for name in jaxmsm.__all__:
+    getattr(jaxmsm, name)
+assert before == (dict(os.environ), {name: jax.config.values[name] for name in before[1]})
+"""
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

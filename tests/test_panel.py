@@ -1,0 +1,140 @@
+import os
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import ROOT, simulated
+
+import jaxmsm
+from jaxmsm.analysis import fitting
+from jaxmsm.errors import InputError
+from jaxmsm.estimation import many, scheduler
+from jaxmsm.estimation.tasks import compute
+
+
+@pytest.fixture(scope="module")
+def panel():
+    frame = pd.concat([simulated(seed) for seed in range(6)], axis=1)
+    frame.iloc[:400, 1] = frame.iloc[900:, 2] = frame.iloc[::7, 3] = np.nan
+    return frame
+
+
+@pytest.fixture(scope="module")
+def alone(panel):
+    return {name: jaxmsm.fit(panel[name], k=3).loglikelihood for name in panel}
+
+
+def logliks(fits):
+    return {name: fit.loglikelihood for name, fit in fits.items()}
+
+
+def test_a_series_gets_the_same_fit_in_a_panel_and_bad_ones_get_a_status(panel, alone):
+    bad = {"flat": [1.0] * 99, "none": [], "brief": [1.0, 2.0], "wild": [1.0, np.inf] * 50, "words": ["a"]}
+    fits = jaxmsm.fit_many(bad | dict(panel.items()), k=3)
+    table = fits.to_frame()
+    assert table.status.tolist() == ["constant", "empty", "too_short", "invalid", "invalid"] + ["converged"] * 6
+    assert table.loglikelihood.dropna().to_dict() == pytest.approx(alone, abs=1e-6)
+    assert fits["s1"].conditional_volatility.index.equals(panel.index)
+    with pytest.raises(InputError, match="status is constant"):
+        fits["flat"].forecast()
+
+
+def test_vectorised_batches_give_the_same_fits(panel, alone, monkeypatch):
+    sizes, evaluate = [], scheduler.evaluate_batch
+    monkeypatch.setattr(scheduler, "_BATCH_FROM_SERIES", 1)
+    monkeypatch.setattr(scheduler, "evaluate_batch", lambda batch: sizes.append(len(batch)) or evaluate(batch))
+    fits = jaxmsm.fit_many(np.tile(panel.to_numpy(), 3), k=3)
+    assert list(logliks(fits).values()) == pytest.approx(list(alone.values()) * 3, abs=0.01)
+    assert max(sizes) == 64
+
+
+def test_a_task_that_raises_does_not_stop_the_others():
+    tasks = [compute(lambda: 1), compute(lambda: 1 / 0), compute(lambda: 3)]
+    outcomes = dict(scheduler.run_tasks(tasks, 3, 1))
+    assert (outcomes[0], type(outcomes[1]), outcomes[2]) == (1, ZeroDivisionError, 3)
+
+
+@pytest.mark.parametrize("name", ["fits.json", "fits.csv"])
+def test_an_interrupted_run_resumes_without_refitting(panel, alone, name, tmp_path, monkeypatch):
+    asked = []
+
+    def interrupted(arrays, settings):
+        asked.append(len(arrays))
+        for count, outcome in enumerate(many.estimate_locally(arrays, settings)):
+            if count == 3 and len(asked) == 1:
+                raise KeyboardInterrupt
+            yield outcome
+
+    monkeypatch.setattr(fitting, "estimate_locally", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        jaxmsm.fit_many(panel, k=3, output=tmp_path / name)
+    assert (tmp_path / name).exists()
+    assert logliks(jaxmsm.fit_many(panel, k=3, output=tmp_path / name)) == pytest.approx(alone, abs=1e-6)
+    assert asked == [6, 3]
+    assert os.listdir(tmp_path) == [name]
+
+
+def test_saved_fits_are_not_reused_for_other_data_or_options(panel, tmp_path):
+    path = tmp_path / "fits.json"
+    first = jaxmsm.fit_many(panel[["s0"]], k=3, output=path)["s0"]
+    assert jaxmsm.fit_many(2 * panel[["s0"]], k=3, output=path)["s0"].params.sigma == pytest.approx(
+        2 * first.params.sigma
+    )
+    assert jaxmsm.fit_many(2 * panel[["s0"]], k=3, output=path, cov_type="hac")["s0"].cov_type == "hac"
+
+
+def test_series_are_sharded_over_virtual_devices(panel, alone, tmp_path):
+    panel.to_pickle(tmp_path / "panel.pkl")
+    script = """
+import sys, jax, pandas, jaxmsm
+from jaxmsm.estimation import batches
+from jaxmsm.filters.kronecker import KroneckerFilter
+KroneckerFilter.cpu_lanes = 2
+sharded, used = batches.sharded_loss_and_gradient, set()
+def spy(program):
+    def run(*arguments):
+        result = sharded(program)(*arguments)
+        used.update(shard.device for shard in result[0].addressable_shards)
+        return result
+    return run
+batches.sharded_loss_and_gradient = spy
+print(*jaxmsm.fit_many(pandas.read_pickle(sys.argv[1]), k=3, cov_type=None).to_frame().loglikelihood, len(used))
+"""
+    run = subprocess.run(
+        [sys.executable, "-c", script, tmp_path / "panel.pkl"],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"},
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert [float(x) for x in run.stdout.split()] == pytest.approx([*alone.values(), 4], abs=0.01)
+
+
+def test_a_cluster_survives_a_worker_that_dies(panel, alone):
+    from distributed import Client, LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **local) as cluster, Client(cluster) as client:
+        pids, killed = client.run(os.getpid), []
+
+        def kill_a_busy_worker():
+            for _ in range(600):
+                if busy := [worker for worker, tasks in client.processing().items() if tasks]:
+                    time.sleep(1)
+                    os.kill(pids[busy[0]], 9)
+                    return killed.append(busy[0])
+                time.sleep(0.05)
+            return None
+
+        killer = threading.Thread(target=kill_a_busy_worker)
+        killer.start()
+        fits = jaxmsm.fit_many(panel, k=3, client=client, cov_type=None)
+        killer.join()
+        assert killed[0] not in client.nthreads()
+    assert logliks(fits) == pytest.approx(alone, abs=0.01)
