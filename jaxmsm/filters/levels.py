@@ -46,6 +46,12 @@ class Stage:
         """Border with zeros, so that `from_below` needs no branch."""
         return keep(pad(x, int(self.D == 2), 1, axes))
 
+    def interior(self, bordered: Float[Array, "..."], axes: Sequence[int]) -> Float[Array, "..."]:
+        """Undo `halo`, so that only the bordered copy need be stored."""
+        for axis in axes:
+            bordered = jax.lax.slice_in_dim(bordered, int(self.D == 2), -1, axis=axis)
+        return bordered
+
     def from_below(self, bordered: Float[Array, "..."], value: int, axis: int = 0) -> Float[Array, "..."]:
         """x(n - e_value) at each sector n above."""
         if self.D == 2:

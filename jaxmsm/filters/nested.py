@@ -5,8 +5,10 @@ all rates are equal, and little otherwise. docs/methods.md has the derivation.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -59,19 +61,22 @@ class NestedFilter(CascadeFilter):
         self, stage: Stage, joint: Joint, chances: Chances, transition: Transition
     ) -> tuple[Joint | None, tuple[Chances, _Predicted]]:
         values = range(self.D)
-        joint = keep(joint)
+        bordered = stage.halo(joint, _JOINT_AXES)
+        joint = stage.interior(bordered, _JOINT_AXES)
         mass = keep(total(joint[None], chances[:, :, None], axis=1))
         inverse_mass = reciprocal(total(mass))
         old_value = keep(mass * inverse_mass)
         output = keep(propagate(old_value, transition)), _Predicted(joint, old_value, inverse_mass)
         if stage.stop == self.k:
             return None, output
-        bordered, odds = stage.halo(joint, _JOINT_AXES), stage.halo(chances, axes=(1,))
+        odds = stage.halo(chances, axes=(1,))
         moved = [add(transition[i, j] * stage.from_below(bordered, j, axis=1) for j in values) for i in values]
         if self.D > 2:
             moved = keep(moved)
         return add(stage.from_below(odds[i], i)[:, None] * stage.from_below(moved[i], i) for i in values), output
 
+    # A gradient needs these two sweeps three times over; jit lets them be traced once.
+    @partial(jax.jit, static_argnums=0)
     def _predict(
         self, dynamics: Sequence[Array], belief: StackedChances
     ) -> tuple[StackedChances, Sequence[_Predicted]]:
@@ -83,13 +88,14 @@ class NestedFilter(CascadeFilter):
     def predict(self, dynamics: Sequence[Array], belief: StackedChances) -> StackedChances:
         return self._predict(dynamics, belief)[0]
 
+    @partial(jax.jit, static_argnums=0)
     def _ratios(self, predicted: StackedChances, weights: Weights) -> tuple[PerLane, StackedChances]:
         """The normaliser, and at each level B_l(n + e_j) / B_(l-1)(n)."""
 
         def level(stage: Stage, above: Above, chances: Chances) -> tuple[Below, Chances]:
             below = shrink(stage, above, chances)
-            ahead = keep(jnp.stack([stage.from_above(above, j) for j in range(self.D)]))
-            return below, ahead * keep(reciprocal(below))
+            inverse = keep(reciprocal(below))
+            return below, jnp.stack([stage.from_above(above, j) * inverse for j in range(self.D)])
 
         bottom, ratios = sweep(self.stages, level, weights, predicted, down=True)
         return bottom[0], ratios
