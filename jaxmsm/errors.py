@@ -10,7 +10,7 @@ class JaxmsmWarning(UserWarning):
 
 
 class ApproximationWarning(JaxmsmWarning):
-    """A result rests on the least accurate filter, or mixes filters."""
+    """A result rests on the least accurate filter."""
 
 
 class ConvergenceWarning(JaxmsmWarning):

@@ -1,3 +1,7 @@
+import copy
+import pickle
+from itertools import pairwise
+
 import jax
 import numpy as np
 import oracles
@@ -114,7 +118,7 @@ def test_updating_equals_filtering_the_whole_series(returns, cuts):
     series = returns.iloc[:600].mask(np.arange(600) % 50 == 49)
     edges = [*sorted(cuts), 600]
     first = later = evaluated(series.iloc[: edges[0]], **EXTRAS)
-    for start, stop in zip(edges, edges[1:], strict=False):  # noqa: RUF007
+    for start, stop in pairwise(edges):
         later = later.update(series.iloc[start:stop])
     whole = evaluated(series, **EXTRAS)
     assert (later.nobs, len(first.returns)) == (whole.nobs, edges[0])
@@ -150,4 +154,6 @@ def test_bad_requests_name_the_cause(fitted, returns):
 def test_results_are_float64_whatever_jax_is_set_to(fitted):
     assert not jax.config.jax_enable_x64
     assert fitted.log_scores.sum() == pytest.approx(fitted.loglikelihood, abs=1e-8)
+    assert copy.deepcopy(fitted).risk().equals(pickle.loads(pickle.dumps(fitted)).risk())
+    assert pickle.loads(pickle.dumps(fitted)).risk().equals(fitted.risk())
     assert fitted.smoothed_volatility.dtype == fitted.model.sigma.dtype == np.float64

@@ -111,3 +111,19 @@ def test_batched_gradient_lowers_for_cuda_without_cpu_tricks(method):
     assert "xla_cpu" not in module
     assert "inlineable" not in module
     assert "x64xf64" not in module
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("built_in_64", [True, False])
+def test_a_model_built_in_one_precision_runs_in_the_other(built_in_64):
+    with jax.enable_x64(built_in_64):
+        model = MSM.binomial(2, *POINT)
+    with jax.enable_x64(not built_in_64):
+        results = (
+            jaxmsm.loglik(model, RETURNS),
+            jaxmsm.filter(model, RETURNS, "nested").variance,
+            jaxmsm.smooth(model, RETURNS).variance,
+            jaxmsm.simulate(model, 0, 5).returns,
+            jaxmsm.particle_loglik(model, RETURNS, particles=10).loglik,
+        )
+    assert {result.dtype.name for result in results} == {"float32" if built_in_64 else "float64"}

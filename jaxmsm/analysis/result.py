@@ -40,6 +40,10 @@ class FitResult:
         # The history stays in pieces, so that `update` need not copy it.
         self._estimate, self._history = estimate, history
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Without the cached JAX arrays, which would come back as float32.
+        return FitResult, (self._estimate, *self._history)
+
     status: str = _reported("status", '"converged" for a good fit; `message` explains any other.')
     message: str = _reported("message", "The status in words.")
     notes: tuple[str, ...] = _reported("notes", "Anything that a reader of the estimates should know.")

@@ -20,7 +20,7 @@ from jaxmsm.filters.sector import SectorFilter
 from jaxmsm.filters.tracking import Block, mean_multiplier, model_marginals, track, track_smoothed
 from jaxmsm.limits import MAX_OBSERVATIONS, check_count, check_result_size
 from jaxmsm.model.checks import Rule, parameter
-from jaxmsm.model.msm import MSM, check_drift_length
+from jaxmsm.model.msm import MSM, check_drift_length, in_current_precision
 
 _NOT_INFINITE: Rule = (lambda x: abs(x) != np.inf, "not be infinite (use NaN for a missing observation)")
 
@@ -86,16 +86,19 @@ def loglik(model: MSM, returns: Any, method: str = "auto") -> Float[Array, ""]:
     Works under jit, grad, jacfwd, hessian and vmap. `method` is "auto", "exact", "nested", "sector",
     "grouped" or "dense"; "nested" and "sector" are approximations.
     """
+    model = in_current_precision(model)
     return total_loglik(filter_for(model, method), model, check_returns(model, returns))
 
 
 def filter(model: MSM, returns: Any, method: str = "auto") -> FilterResult:
     """Run a filter and keep its results at every step."""
+    model = in_current_precision(model)
     return _filter(filter_for(model, method), model, _tabulable(model, returns))
 
 
 def smooth(model: MSM, returns: Any, method: str = "auto") -> SmoothResult:
     """The hidden state at each step, given the whole series."""
+    model = in_current_precision(model)
     return _smooth(filter_for(model, method), model, _tabulable(model, returns))
 
 

@@ -54,10 +54,6 @@ def choose_filter(method: str, k: int, D: int, groups: tuple[int, ...] | None = 
 
 
 def filter_for(model: MSM, method: str) -> Filter:
-    if not isinstance(model, MSM):
-        raise InputError(f"model must be a jaxmsm.MSM; got {type(model).__name__}.")
-    if model.gamma.ndim != 1:
-        raise InputError("model holds a batch of parameters; map over it with jax.vmap.")
     known = concrete(model.gamma) if method == "grouped" else None
     return choose_filter(method, model.k, model.D, model.groups if known is None else tied_groups(known))
 

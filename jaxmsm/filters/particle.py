@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxmsm.filters.api import check_returns
 from jaxmsm.filters.problem import Emission, Observations, log_densities, observe
 from jaxmsm.limits import check_count, check_result_size
-from jaxmsm.model.msm import MSM, log_multiplier
+from jaxmsm.model.msm import MSM, in_current_precision, log_multiplier
 from jaxmsm.model.simulation import as_key, draw_values, switch
 
 
@@ -31,6 +31,7 @@ def particle_loglik(
     model: MSM, returns: Any, key: PRNGKeyArray | int = 0, particles: int = 2000, runs: int = 8
 ) -> ParticleEstimate:
     """Estimate the log-likelihood by simulation. Not differentiable."""
+    model = in_current_precision(model)
     particles, runs = check_count("particles", particles, 2, 10**7), check_count("runs", runs, 2, 10**4)
     check_result_size("The particles", 8 * particles * model.k, "Use fewer particles.")
     values = _runs(model, check_returns(model, returns), jax.random.split(as_key(key), runs), particles)

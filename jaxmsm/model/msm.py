@@ -68,7 +68,8 @@ class MSM(eqx.Module):
     @property
     def unconditional_variance(self) -> Float[Array, ""]:
         """sigma^2 E[M]^k, which leaves out any leverage factor."""
-        return self.sigma**2 * (self.probs @ self.m) ** self.k
+        model = in_current_precision(self)
+        return model.sigma**2 * (model.probs @ model.m) ** model.k
 
     @classmethod
     def binomial(
@@ -185,6 +186,16 @@ def _leverage(given: dict[str, Any]) -> Leverage | None:
     if "lam" not in given:
         return None
     return Leverage(_checked("lam", given.pop("lam"), FINITE), _checked("theta", given.pop("theta"), _PERSISTENCE))
+
+
+def in_current_precision(model: MSM) -> MSM:
+    """The model may date from another setting of jax_enable_x64, as a fit's float64 model does."""
+    if not isinstance(model, MSM):
+        raise InputError(f"model must be a jaxmsm.MSM; got {type(model).__name__}.")
+    if model.gamma.ndim != 1:
+        raise InputError("model holds a batch of parameters; map over it with jax.vmap.")
+    dtype = jnp.result_type(float)
+    return jax.tree.map(lambda leaf: leaf if jax.typeof(leaf).dtype == dtype else leaf.astype(dtype), model)
 
 
 def check_drift_length(model: MSM, length: int) -> None:

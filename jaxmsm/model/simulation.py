@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmsm.limits import MAX_OBSERVATIONS, check_count, check_result_size
-from jaxmsm.model.msm import MSM, check_drift_length, log_multiplier
+from jaxmsm.model.msm import MSM, check_drift_length, in_current_precision, log_multiplier
 
 
 class Simulation(NamedTuple):
@@ -21,7 +21,7 @@ class Simulation(NamedTuple):
 
 def simulate(model: MSM, key: PRNGKeyArray | int, n: int) -> Simulation:
     """Draw `n` returns, starting from the stationary law. `key` is a JAX key or an integer seed."""
-    n = check_count("n", n, 1, MAX_OBSERVATIONS)
+    model, n = in_current_precision(model), check_count("n", n, 1, MAX_OBSERVATIONS)
     check_result_size("The hidden states", n * model.k, "Simulate fewer steps.")
     check_drift_length(model, n)
     return _simulate(model, as_key(key), n)
