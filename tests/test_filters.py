@@ -92,12 +92,10 @@ def test_smoothing_ignores_padding_and_nested_stays_close_to_exact():
     np.testing.assert_allclose(nested, jaxmsm.smooth(model, RETURNS, "exact").marginals, atol=0.03)
 
 
-def test_wide_factors_agree_with_grouped():
+def test_exact_agrees_with_grouped_beyond_the_reach_of_dense():
     model = MSM.from_rates([0.01] * 8 + [0.3] * 7, [1.3, 0.7])
-    assert not choose_filter("exact", 15, 2).fusable
-    assert jaxmsm.loglik(model, RETURNS, "exact") == pytest.approx(
-        float(jaxmsm.loglik(model, RETURNS, "grouped")), abs=1e-9
-    )
+    truth = float(jaxmsm.loglik(model, RETURNS, "grouped"))
+    assert jaxmsm.loglik(model, RETURNS, "exact") == pytest.approx(truth, abs=1e-9)
 
 
 def test_particle_filter_brackets_the_truth_and_is_seeded():

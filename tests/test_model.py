@@ -78,14 +78,17 @@ def test_densities_match_scipy(nu):
     assert stats.kstest(density.sample(jax.random.key(0), (20_000,)), law.cdf).pvalue > 0.01
 
 
-def test_leverage_and_censoring_match_a_plain_loop():
-    model = MSM.binomial(**GOOD | {"sigma": 1.3}, mu=0.1, nu=6.0, lam=0.2, theta=0.9, tick=0.5)
+@pytest.mark.parametrize("lam", [0.2, 0])
+def test_leverage_and_censoring_match_a_plain_loop(lam):
+    model = MSM.binomial(
+        **GOOD | {"sigma": 1.3}, mu=0.1, nu=6.0, tick=0.5, **({"lam": lam, "theta": 0.9} if lam else {})
+    )
     returns = np.where(np.abs(RETURNS) < 0.25, 0, RETURNS)
     level, rows = 0.0, []
     for x in returns:
         law = stats.t(6, 0.1, np.sqrt(oracles.chain(model)[2] * np.exp(level) * 4 / 6))
         rows.append(law.pdf(x) if x else (law.cdf(0.25) - law.cdf(-0.25)) / 0.5)
-        level = 0.9 * level - 0.2 * 3 * np.tanh((x - 0.1) * np.exp(-level / 2) / 1.3 / 3)
+        level = 0.9 * level - lam * 3 * np.tanh((x - 0.1) * np.exp(-level / 2) / 1.3 / 3)
     assert jaxmsm.loglik(model, returns) == pytest.approx(oracles.dense_filter(model, rows)[0].sum(), abs=1e-8)
 
 

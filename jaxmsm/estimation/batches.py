@@ -18,8 +18,10 @@ _DEVICE_NUMBERS = 2**24
 
 def batch_key(evaluation: Evaluation) -> Hashable:
     """Evaluations with equal keys can run together."""
-    inputs = evaluation.objective.inputs
-    return evaluation.objective.program, len(inputs.returns), inputs.tick is None
+    objective = evaluation.objective
+    # Every lane runs as long as the longest, which on a CPU would outweigh the gain from batching.
+    alike = objective.length_class if jax.default_backend() == "cpu" else None
+    return objective.program, len(objective.inputs.returns), objective.inputs.tick is None, alike
 
 
 def batch_size(evaluation: Evaluation) -> int:

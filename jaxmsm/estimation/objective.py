@@ -89,6 +89,11 @@ class Objective:
         return int(np.isfinite(self.inputs.returns).sum())
 
     @cached_property
+    def length_class(self) -> int:
+        """Equal for series whose lengths, up to the last return, are within about 40%."""
+        return int(2 * np.log2(1 + np.flatnonzero(np.isfinite(self.inputs.returns))[-1]))
+
+    @cached_property
     def bounds(self) -> Float[np.ndarray, "2 n"]:
         return coordinates.bounds(self.spec)
 

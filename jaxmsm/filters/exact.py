@@ -10,9 +10,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxmsm.filters.kronecker import KroneckerFilter
 
-# Up to here the law stays in a core's cache and narrow factors win; beyond, matrix products do.
-_CACHED_STATES = 2**14
-_NARROW, _WIDE = 4, 32
+# Narrow factors need the least arithmetic, and measured faster than matrix products at every k.
+_WIDTH = 4
 
 
 class ExactFilter(KroneckerFilter):
@@ -22,8 +21,7 @@ class ExactFilter(KroneckerFilter):
     @property
     def factor_sizes(self) -> tuple[int, ...]:
         """Components per factor."""
-        width = _NARROW if self.D**self.k <= _CACHED_STATES else _WIDE
-        most = max(1, int(math.log(width + 0.5, self.D)))
+        most = max(1, int(math.log(_WIDTH + 0.5, self.D)))
         whole, rest = divmod(self.k, most)
         return (rest,) * (rest > 0) + (most,) * whole
 

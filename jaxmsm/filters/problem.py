@@ -23,6 +23,8 @@ class FilterState(NamedTuple):
 class Emission(NamedTuple):
     log_scale: Float[Array, "S *lanes"]  # of each sector, in sigmas
     density: Density
+    # The shock and half tick of a censored zero, where all zeros are alike: integrating once is far cheaper.
+    typical_zero: tuple[Float[Array, "*lanes"], Float[Array, "*lanes"]] | None = None
 
 
 class Observations(NamedTuple):
@@ -79,7 +81,10 @@ def pose(
     start = stationary_state(kernel, model) if start is None else start
     observations, levels = observe(model, returns, start.leverage_level)
     dynamics = kernel.dynamics(transition_matrices(model.gamma[slowest_first(model)], model.probs))
-    return Problem(dynamics, start.belief, Emission(sector_log_scale(model), model.density), observations), levels
+    emission = Emission(sector_log_scale(model), model.density)
+    if model.tick is not None and model.leverage is None and model.mu.ndim == 0:
+        emission = emission._replace(typical_zero=(-model.mu / model.sigma, model.tick / (2 * model.sigma)))
+    return Problem(dynamics, start.belief, emission, observations), levels
 
 
 def log_densities(emission: Emission, observations: Observations) -> Float[Array, "T S *lanes"]:
@@ -89,8 +94,8 @@ def log_densities(emission: Emission, observations: Observations) -> Float[Array
     log_density = emission.density.log_pdf(shock * precision) - emission.log_scale
     if half_tick is not None:
         censored = half_tick > 0
-        radius = jnp.where(censored, half_tick, 1)
-        mass = emission.density.mass((shock - radius) * precision, (shock + radius) * precision)
+        centre, radius = emission.typical_zero or (shock, jnp.where(censored, half_tick, 1))
+        mass = emission.density.mass((centre - radius) * precision, (centre + radius) * precision)
         # The floor is for an interval far out in one tail, whose mass rounds to zero.
         floor = jnp.sqrt(jnp.finfo(mass.dtype).tiny) ** 0.5
         log_density = jnp.where(censored, jnp.log(jnp.maximum(mass, floor) / (2 * radius)), log_density)
