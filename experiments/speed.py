@@ -1,0 +1,192 @@
+"""Every speed target, as a ratio measured in one run, in float64. Needs the "bench" extra."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+import speed_baselines as baselines
+import speed_probes as probes
+from common import Experiment, panels
+from speed_probes import POINT, binomial_loglik, compiled, in_own_process, interleaved, seconds
+
+import jaxmsm
+
+PAPER_KS = (5, 8, 10, 12, 15, 20, 25, 30, 40)
+PAPER_SECONDS = {
+    2: (0.3572, 0.6391, 0.8454, 1.1264, 1.6523, 2.6323, 3.8834, 5.5377, 9.2598),
+    3: (0.9073, 2.6984, 4.8702, 7.7983, 14.7030, 33.1357, 64.0308, 108.9450, 255.0306),
+    4: (2.3768, 11.0946, 24.1323, 46.2650, 103.9030, 316.3284, 749.3960, 1580.3953, 5255.0459),
+}
+FILTERS = ("sector", "nested", "exact")
+BATCH = 64
+
+
+class Target(NamedTuple):
+    work: str
+    measured: float
+    sense: str
+    target: float
+
+
+def kernels(run: Experiment) -> Iterator[Target]:
+    k, returns = 3 if run.quick else 10, probes.sp500()
+    batch = np.tile(POINT, (BATCH, 1)), np.array([np.roll(returns, shift) for shift in range(BATCH)])
+    model, large = jaxmsm.MSM.binomial(k, *POINT), jaxmsm.MSM.binomial(4 * k, *POINT)
+    peer = jax.value_and_grad(lambda point, x: baselines.dynamax(jaxmsm.MSM.binomial(k, *point), x))
+    programs = {
+        "dynamax gradient": compiled(peer, POINT, returns),
+        "sector large": compiled(binomial_loglik("sector", 4 * k), POINT, returns),
+    }
+    for method in FILTERS:
+        programs[method] = compiled(binomial_loglik(method, k), POINT, returns)
+        programs[f"{method} gradient"] = compiled(jax.value_and_grad(binomial_loglik(method, k)), POINT, returns)
+    for method in FILTERS[:2]:
+        programs[f"{method} batch"] = compiled(jax.vmap(binomial_loglik(method, k)), *batch)
+    programs["nested long"] = compiled(binomial_loglik("nested", k), POINT, np.tile(returns, 10))
+    programs["nested wide"] = compiled(jax.vmap(binomial_loglik("nested", k)), *(np.tile(x, (10, 1)) for x in batch))
+    works = {name: work for name, (work, _) in programs.items()} | {
+        "dense": partial(baselines.dense, model, returns),
+        "sector loop": partial(baselines.loop, "sector", model, returns),
+        "sector large loop": partial(baselines.loop, "sector", large, returns),
+        "nested loop": partial(baselines.loop, "nested", model, returns),
+    }
+    twins = {"dense": "exact", "dynamax gradient": "exact"} | {
+        name: name.removesuffix(" loop") for name in works if "loop" in name
+    }
+    for baseline, ours in twins.items():
+        np.testing.assert_allclose(jax.tree.leaves(works[baseline]())[0], works[ours](), rtol=1e-7, err_msg=baseline)
+    took = interleaved(works, 1 if run.quick else 7)
+    times = {
+        "ms": {name: 1000 * value for name, value in took.items()},
+        "compile s": {name: p[1] for name, p in programs.items()},
+    }
+    run.table("speed_kernels", pd.DataFrame(times).sort_index().rename_axis("work"))
+    yield Target(f"sector / loop, k = {k}", took["sector"] / took["sector loop"], "<=", 3)
+    yield Target(f"sector / loop, k = {4 * k}", took["sector large"] / took["sector large loop"], "<=", 3)
+    for method, target in (("sector", 1), ("nested", 0.4)):
+        yield Target(
+            f"{method} per series in a batch / loop",
+            took[f"{method} batch"] / BATCH / took[f"{method} loop"],
+            "<=",
+            target,
+        )
+    for method, target in (("exact", 20), ("nested", 40)):
+        yield Target(f"dense / {method}", took["dense"] / took[method], ">=", target)
+    for method in FILTERS:
+        yield Target(f"{method} gradient / value", took[f"{method} gradient"] / took[method], "<=", 5)
+    yield Target("Dynamax gradient / nested gradient", took["dynamax gradient"] / took["nested gradient"], ">=", 25)
+    yield Target("ten times the T", took["nested long"] / took["nested"], "<=", 12)
+    yield Target("ten times the batch", took["nested wide"] / took["nested batch"], "<=", 12)
+
+
+def paper_tables(run: Experiment) -> Iterator[Target]:
+    rows, returns = [], probes.sp500()
+    for D in (3,) if run.quick else PAPER_SECONDS:
+        for k, published in zip(PAPER_KS[: 2 if run.quick else None], PAPER_SECONDS[D], strict=False):
+            arguments = probes.paper_point(D), returns
+            work = compiled(probes.paper_loglik(k), *arguments)[0]
+            took = interleaved({"value": work}, 3 if published < 500 else 1)["value"]
+            compiling = compiled(jax.value_and_grad(probes.paper_loglik(k)), *arguments)[1]
+            rows.append((D, k, published, 1000 * took, published / took, compiling))
+    table = pd.DataFrame(rows, columns=["D", "k", "published s", "ms", "speed-up", "gradient compile s"])
+    run.table("speed_paper", table.set_index(["D", "k"]))
+    figure, (axes,) = panels(1, 7, 4.6)
+    for D, part in table.groupby("D"):
+        for name, values, style in (("paper", part["published s"], "x--"), ("jaxmsm", part.ms / 1000, "o-")):
+            slope = np.polyfit(np.log(part.k), np.log(values), 1)[0]
+            axes.loglog(part.k, values, style, color=f"C{D}", label=f"{name}, D = {D}: slope {slope:.2f}")
+    axes.set(xlabel="k", ylabel="seconds", title="The sector filter on 2,512 returns (the paper's machine differs)")
+    axes.set_xticks(PAPER_KS, list(map(str, PAPER_KS)))
+    axes.tick_params(which="minor", labelbottom=False)
+    figure.legend(fontsize=8, loc="outside right center")
+    run.figure("speed_paper", figure)
+    yield Target("paper's time / ours, worst cell", table["speed-up"].min(), ">=", 200)
+    yield Target("compiling value and gradient, worst cell, s", table["gradient compile s"].max(), "<=", 15)
+
+
+def fits(run: Experiment) -> Iterator[Target]:
+    k, (name, returns) = 3 if run.quick else 10, next(iter(run.real_series().items()))
+    source = ["--example", name] if run.args.fx is None else [str(run.args.fx), "--column", name]
+    model = jaxmsm.fit(returns, k).model
+
+    def command(*arguments: str, cache: str = "") -> None:
+        environment = os.environ | {"JAXMSM_CACHE_DIR": cache}
+        subprocess.run([sys.executable, "-m", "jaxmsm", *arguments], env=environment, capture_output=True, check=True)
+
+    with tempfile.TemporaryDirectory() as caches:
+        works = {
+            "dense": partial(baselines.dense, model, returns.to_numpy()),
+            "warm fit": lambda: jaxmsm.fit(returns, k).nobs,
+            "command, empty cache": lambda: command("fit", *source, "-k", str(k), cache=tempfile.mkdtemp(dir=caches)),
+            "command, full cache": lambda: command("fit", *source, "-k", str(k), cache=next(os.scandir(caches)).path),
+            "--help": partial(command, "--help"),
+        }
+        took = interleaved(works, 1 if run.quick else 3)
+    run.table("speed_fit", pd.Series(took, name=f"seconds, {name}, k = {k}").rename_axis("work").to_frame())
+    yield Target("warm fit / dense", took["warm fit"] / took["dense"], "<=", 8)
+    yield Target("whole command, empty cache / dense", took["command, empty cache"] / took["dense"], "<=", 25)
+    yield Target("--help, s", took["--help"], "<=", 0.5)
+
+
+def many(run: Experiment) -> Iterator[Target]:
+    count, k = (4, 3) if run.quick else (500, 8)
+    took = in_own_process(probes.panel, count, k)
+    run.table("speed_panel", pd.Series(took, name="seconds, or GB").rename_axis("work").to_frame())
+    yield Target(f"per series of {count} / warm single fit", took["whole"] / count / took["single"], "<=", 1 / 3)
+    yield Target("ten times the series", took["whole"] / took["tenth"], "<=", 12)
+    yield Target(f"{count} series, GB", took["gb"], "<=", 2)
+
+
+def backtest(run: Experiment) -> Iterator[Target]:
+    k, returns = 3 if run.quick else 8, jaxmsm.load_example("sp500")
+    test = partial(jaxmsm.backtest, returns, k, baselines=())
+    test(window=len(returns) - 30)
+    single = interleaved({"fit": lambda: jaxmsm.fit(returns, k).nobs}, 3)["fit"]
+    took = seconds(lambda: test(window=len(returns) - (60 if run.quick else 2520), refit_every=21).alpha)
+    yield Target("ten-year backtest / warm single fit", took / single, "<=", 40)
+
+
+def memory(run: Experiment) -> Iterator[Target]:
+    for method in FILTERS[:1] if run.quick else FILTERS:
+        length = 10_000 if run.quick else 1_000_000
+        yield Target(
+            f"{method} gradient, T = {length:,}, GB",
+            in_own_process(probes.gradient, method, 10, 2, length)["gb"],
+            "<=",
+            2,
+        )
+    if not run.quick:
+        yield Target("fit at k = 10, T = 6,419, GB", in_own_process(probes.single_fit, 10, 6419)["gb"], "<=", 1)
+        yield Target(
+            "sector gradient, D = 4, k = 40, GB", in_own_process(probes.gradient, "sector", 40, 4, 2512)["gb"], "<=", 4
+        )
+
+
+def reading(run: Experiment) -> Iterator[Target]:
+    sizes = (1000, 10_000) if run.quick else (1_000_000, 10_000_000)
+    table = pd.DataFrame([in_own_process(probes.reading, rows) for rows in sizes], pd.Index(sizes, name="rows"))
+    run.table("speed_reading", table)
+    yield Target("reading ten times the rows", table.seconds.iloc[1] / table.seconds.iloc[0], "<=", 12)
+
+
+def main() -> None:
+    sections = {section.__name__: section for section in (kernels, paper_tables, fits, many, backtest, memory, reading)}
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--only", nargs="+", choices=sections, default=sections, help="the sections to run")
+    run = Experiment(__doc__, parser)
+    print(f"JAX {jax.__version__} on {jax.devices()}")
+    table = pd.DataFrame([target for name in run.args.only for target in sections[name](run)]).set_index("work")
+    met = np.where(table.sense == "<=", table.measured <= table.target, table.measured >= table.target)
+    run.table("speed_targets", table.assign(met=np.where(met, "yes", "no")))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,117 @@
+"""Timing, and the measurements that need a process of their own: `python speed_probes.py NAME ARGUMENTS`."""
+
+import io
+import json
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from common import PAPER_LENGTH
+
+import jaxmsm
+
+POINT = np.array([1.35, 1.1, 2.2, 0.3])
+PAPER_MULTIPLIERS = {2: [0.7, 1.3], 3: [0.7, 1.0, 1.3], 4: [0.7, 0.9, 1.1, 1.3]}
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - start
+
+
+def interleaved(works: Mapping[Any, Callable[[], object]], rounds: int) -> dict[Any, float]:
+    """Median seconds of each, taking turns so that a change in the machine's load hits all alike."""
+    times: dict[Any, list[float]] = {name: [] for name in works}
+    for _ in range(rounds):
+        for name, work in works.items():
+            # BLAS threads spin for a while after their work, and would slow whatever came next.
+            time.sleep(0.12)
+            first = seconds(work)
+            times[name].append(first if first > 0.05 else float(np.median([seconds(work) for _ in range(5)])))
+    return {name: float(np.median(values)) for name, values in times.items()}
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[], Any], float]:
+    """A call that is ready to run, and the seconds that tracing and compiling took."""
+    start = time.perf_counter()
+    program = jax.jit(function).lower(*arguments).compile()
+    on_device = jax.device_put(arguments)
+    return lambda: program(*on_device), time.perf_counter() - start
+
+
+def binomial_loglik(method: str, k: int) -> Callable[..., jax.Array]:
+    return lambda point, returns: jaxmsm.loglik(jaxmsm.MSM.binomial(k, *point), returns, method)
+
+
+def paper_loglik(k: int) -> Callable[..., jax.Array]:
+    def loglik(point: jax.Array, returns: jax.Array) -> jax.Array:
+        model = jaxmsm.MSM.multinomial(k, point[3:], None, *point[:3])
+        return jaxmsm.loglik(model, returns, "sector")
+
+    return loglik
+
+
+def paper_point(D: int) -> np.ndarray:
+    return np.array([1.1, 1.3, 0.5, *PAPER_MULTIPLIERS[D]])
+
+
+def sp500(length: int = PAPER_LENGTH) -> np.ndarray:
+    return np.resize(jaxmsm.load_example("sp500").to_numpy(), length)
+
+
+def simulated_panel(count: int, k: int, length: int = PAPER_LENGTH) -> np.ndarray:
+    model = jaxmsm.MSM.binomial(k, 1.4, 1.0, 2.5, 0.5)
+    return np.column_stack([jaxmsm.simulate(model, seed, length).returns for seed in range(count)])
+
+
+def gradient(method: str, k: int, D: int, length: int) -> dict[str, float]:
+    function, point = (binomial_loglik(method, k), POINT) if D == 2 else (paper_loglik(k), paper_point(D))
+    work = compiled(jax.value_and_grad(function), point, sp500(length))[0]
+    return {"seconds": seconds(work)}
+
+
+def single_fit(k: int, length: int) -> dict[str, float]:
+    return {"seconds": seconds(lambda: jaxmsm.fit(sp500(length), k).nobs)}
+
+
+def panel(count: int, k: int) -> dict[str, float]:
+    data = simulated_panel(count, k)
+    jaxmsm.fit(data[:, 0], k)
+    single = float(np.mean([seconds(lambda n=n: jaxmsm.fit(data[:, n], k).nobs) for n in range(min(count, 12))]))
+    tenth = seconds(lambda: len(jaxmsm.fit_many(data[:, : max(count // 10, 1)], k)))
+    return {"single": single, "tenth": tenth, "whole": seconds(lambda: len(jaxmsm.fit_many(data, k)))}
+
+
+def reading(rows: int) -> dict[str, float]:
+    stamps = np.datetime64("2000-01-03T00:00:00") + 60 * np.arange(rows)
+    prices = 100 * np.exp(np.random.default_rng(0).normal(0, 1e-4, rows).cumsum())
+    stream = io.BytesIO()
+    pd.DataFrame({"time": stamps, "close": prices.round(4)}).to_csv(stream, index=False)
+    stream.seek(0)
+    return {"seconds": seconds(lambda: len(jaxmsm.read_returns(stream, quiet=True)))}
+
+
+def in_own_process(probe: Callable[..., dict[str, float]], *arguments: Any) -> dict[str, float]:
+    """The probe's results, with that process's peak memory as "gb"."""
+    return json.loads(subprocess.check_output([sys.executable, __file__, probe.__name__, json.dumps(arguments)]))
+
+
+def _peak_gigabytes() -> float:
+    try:
+        # Linux carries ru_maxrss over from the parent, but not this figure.
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e9
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2])) | {"gb": _peak_gigabytes()}))
