@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -8,9 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT, simulated
+from typer.testing import CliRunner
 
 import jaxmsm
 from jaxmsm.analysis import fitting
+from jaxmsm.cli.commands import app
 from jaxmsm.errors import InputError
 from jaxmsm.estimation import many, scheduler
 from jaxmsm.estimation.tasks import compute
@@ -115,7 +118,7 @@ print(*jaxmsm.fit_many(pandas.read_pickle(sys.argv[1]), k=3, cov_type=None).to_f
     assert [float(x) for x in run.stdout.split()] == pytest.approx([*alone.values(), 4], abs=0.01)
 
 
-def test_a_cluster_survives_a_worker_that_dies(panel, alone):
+def test_a_cluster_survives_a_worker_that_dies(panel, alone, tmp_path):
     from distributed import Client, LocalCluster
 
     local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
@@ -137,4 +140,16 @@ def test_a_cluster_survives_a_worker_that_dies(panel, alone):
         fits = jaxmsm.fit_many(panel, k=3, client=client, cov_type=None)
         killer.join()
         assert killed[0] not in client.nthreads()
+        panel[["s0", "s1"]].to_csv(tmp_path / "panel.csv")
+        line = [
+            "fit",
+            str(tmp_path / "panel.csv"),
+            "-k3",
+            "--json",
+            "--no-cache",
+            "--scheduler",
+            cluster.scheduler_address,
+        ]
+        remote = json.loads(CliRunner().invoke(app, line, catch_exceptions=False).stdout)["fits"]
+    assert [fit["loglikelihood"] for fit in remote] == pytest.approx([alone["s0"], alone["s1"]], abs=0.01)
     assert logliks(fits) == pytest.approx(alone, abs=0.01)

@@ -1,0 +1,66 @@
+"""The manual's examples run, and imports point one way."""
+
+import ast
+import os
+import re
+import shlex
+
+import pytest
+import typer
+from conftest import ROOT
+from typer.testing import CliRunner
+
+import jaxmsm
+from jaxmsm.cli import job
+from jaxmsm.cli.commands import app
+
+EXAMPLE = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    "errors",
+    "limits",
+    "metrics",
+    "model",
+    "filters",
+    "estimation",
+    "forecasting",
+    "io",
+    "plots",
+    "analysis",
+    "cli",
+]
+
+
+def test_examples_in_the_manual_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(job, "configure_cache", lambda wanted: None)
+    for page in PAGES:
+        namespace = {}
+        for language, code in EXAMPLE.findall(page.read_text()):
+            if language == "python":
+                exec(compile(code, page.name, "exec"), namespace)
+            for line in re.findall(r"^\$ jaxmsm (.*)", code, re.MULTILINE):
+                result = CliRunner().invoke(app, shlex.split(line, comments=True), catch_exceptions=False)
+                assert result.exit_code == 0, (page.name, line, result.output)
+    assert {"prices.csv", "fit.json", "overview.png"} <= set(os.listdir())
+
+
+def test_the_reference_covers_every_public_name_and_option():
+    api, cli = ((ROOT / "docs" / name).read_text() for name in ("api.md", "cli.md"))
+    names = [*jaxmsm.__all__, *jaxmsm.metrics.__all__, *(name for name in dir(jaxmsm.FitResult) if name[0] != "_")]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", api)] == []
+    commands = typer.main.get_command(app).commands.values()
+    flags = {flag for command in commands for option in command.params for flag in option.opts if flag[0] == "-"}
+    assert [flag for flag in flags if not re.search(rf"`{flag}[` ]", cli)] == []
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    package = ROOT / "jaxmsm"
+    files = [*(package / layer).rglob("*.py"), *package.glob(f"{layer}.py")]
+    imported = set()
+    for node in (node for path in files for node in ast.walk(ast.parse(path.read_text()))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxmsm"):
+            imported |= {f"{node.module}.{alias.name}".split(".")[1] for alias in node.names}
+    assert files
+    assert imported - {"__version__"} <= set(LAYERS[: LAYERS.index(layer) + 1])
