@@ -1,6 +1,8 @@
 """Dates in any common spelling. One order of day and month must fit the whole column."""
 
 import re
+import warnings
+from contextlib import suppress
 from datetime import date
 from typing import NamedTuple
 
@@ -73,12 +75,20 @@ def parse_dates(cells: pd.Series, date_format: str | None) -> pd.Series:
     if cells.dtype.kind == "M":
         local = cells.dt.tz_localize(None)
         return local if cells.dt.tz is None else _settle_zone(local, local - cells.dt.tz_convert(None))
+    if cells.empty:
+        raise InputError("The table has no rows of data.")
     cells = cells.astype(str)
     if date_format is not None:
         try:
             return pd.to_datetime(cells, format=date_format, errors="coerce", utc=True).dt.tz_localize(None)
         except ValueError as error:
             raise InputError(f"Cannot use the date format {date_format!r}: {error}") from error
+    if re.match(r"\d{4}-\d\d-\d\d", cells.iloc[0]) and cells.str.len().nunique() == 1:
+        # Regular ISO stamps, as long files have, parse far faster in one call.
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            stamps = pd.to_datetime(cells, format="ISO8601")
+            if stamps.dtype.kind == "M":
+                return parse_dates(stamps.dt.as_unit("ns"), None)
     sample = cells.iloc[:: max(1, len(cells) // 200)].tolist()
     if sum(map(looks_like_date, sample)) < sum(looks_like_count_of_time(cell, True) for cell in sample):
         return _from_counts(pd.to_numeric(cells, errors="coerce"))
