@@ -9,6 +9,10 @@ import pytest
 import jaxmsm
 from jaxmsm import MSM
 from jaxmsm.filters import scan
+from jaxmsm.filters.base import Filter
+from jaxmsm.filters.choice import choose_filter
+from jaxmsm.filters.lanes import add_lane
+from jaxmsm.filters.problem import pose
 
 pytestmark = pytest.mark.usefixtures("x64")
 RETURNS = np.random.default_rng(1).standard_t(4, 120)
@@ -127,3 +131,19 @@ def test_a_model_built_in_one_precision_runs_in_the_other(built_in_64):
             jaxmsm.particle_loglik(model, RETURNS, particles=10).loglik,
         )
     assert {result.dtype.name for result in results} == {"float32" if built_in_64 else "float64"}
+
+
+@pytest.mark.parametrize("method", ["sector", "nested", "exact"])
+def test_each_written_out_pullback_equals_autodiff(method):
+    kernel, model = choose_filter(method, 3, 2), MSM.binomial(3, *POINT)
+    rng = np.random.default_rng(4)
+    weights = jnp.asarray(rng.uniform(0.1, 1, (4, 1)))
+
+    def both():
+        dynamics, start = add_lane(pose(kernel, model, jnp.zeros(1))[0][:2])
+        belief = kernel.update(start, weights[::-1])[0]
+        arguments = dynamics, belief, weights, jax.tree.map(lambda x: rng.normal(size=x.shape), belief)
+        return kernel.pullback(*arguments), Filter.pullback(kernel, *arguments)
+
+    for written, automatic in zip(*map(jax.tree.leaves, jax.jit(both)()), strict=True):
+        np.testing.assert_allclose(written, automatic, atol=1e-12)
