@@ -20,6 +20,7 @@ from jaxmsm.cli.options import Data, Model, Output
 from jaxmsm.errors import InputError
 from jaxmsm.io.conversion import describe_date
 from jaxmsm.io.saved import is_saved_fit
+from jaxmsm.io.text import listing
 from jaxmsm.io.writing import check_writable, csv_text, json_text, write_text
 
 DEFAULT_K = 8
@@ -123,8 +124,7 @@ class Job:
 
 def _only(names: list[Any]) -> Any:
     if len(names) != 1:
-        listed = ", ".join(map(str, names[:12])) + (", ..." if len(names) > 12 else "")
-        raise InputError(f"This command takes one series. Choose with --column, from: {listed}.")
+        raise InputError(f"This command takes one series. Choose with --column, from: {listing(names)}.")
     return names[0]
 
 

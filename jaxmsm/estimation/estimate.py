@@ -8,6 +8,7 @@ from jaxtyping import Float
 from jaxmsm.estimation.precision import in_float64
 from jaxmsm.estimation.sample import Caution
 from jaxmsm.estimation.specification import Specification
+from jaxmsm.estimation.zeros import as_scored
 from jaxmsm.filters.base import Filter
 from jaxmsm.model.msm import MSM
 
@@ -56,4 +57,4 @@ class Estimate:
 
     def scored(self, returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T"]:
         """The returns as this fit's likelihood sees them."""
-        return np.where(returns == 0, np.nan, returns) if self.zeros == "missing" else returns
+        return as_scored(returns, self.zeros)

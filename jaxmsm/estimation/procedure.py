@@ -27,7 +27,7 @@ _MESSAGES = {
 
 def estimate(returns: Float[np.ndarray, " T"], settings: Settings) -> Task[Estimate]:
     estimating = bool(settings.spec.coordinates)
-    scored = np.where(returns == 0, np.nan, returns) if settings.zeros == "missing" else returns
+    scored = zeros.as_scored(returns, settings.zeros)
     scale = usable_scale(scored, estimating)
     found = cautions(scored, estimating)
     settings = replace(settings, fixed=settings.fixed_for(int(np.isfinite(scored).sum())))

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxmsm.errors import InputError
 from jaxmsm.io.dates import looks_like_count_of_time
 from jaxmsm.io.layout import Column, Table
+from jaxmsm.io.text import listing
 from jaxmsm.io.vocabulary import Role, fold, subject_of, tokens
 
 
@@ -20,13 +21,9 @@ class Choice(NamedTuple):
     guessed: bool
 
 
-def _listing(labels: Sequence[str]) -> str:
-    return ", ".join(labels[:12]) + (", ..." if len(labels) > 12 else "")
-
-
 def ask_for_column(reason: str, columns: Sequence[Column]) -> InputError:
     return InputError(
-        f"{reason} Choose with --column (column= in Python), from: {_listing([c.label for c in columns])}."
+        f"{reason} Choose with --column (column= in Python), from: {listing([c.label for c in columns])}."
     )
 
 
@@ -51,7 +48,7 @@ def choose(table: Table, wanted: Sequence[str]) -> Choice:
         ]
         if not matches:
             known = dict.fromkeys([*available, *(column.title for column in numeric if column.title)])
-            raise InputError(f"There is no column of numbers or series {name!r}; there are: {_listing(list(known))}.")
+            raise InputError(f"There is no column of numbers or series {name!r}; there are: {listing(list(known))}.")
         kept += matches
     if kept and tickers is not None:
         tickers = tickers[tickers.isin(kept)]
@@ -147,7 +144,7 @@ def _name(chosen: list[Column]) -> dict[str, Column]:
     if repeated:
         positions = [str(column.position + 1) for column in chosen if column.label == repeated[0]]
         raise InputError(
-            f"Columns {_listing(positions)} are all titled {repeated[0]!r}. Choose one by number with --column."
+            f"Columns {listing(positions)} are all titled {repeated[0]!r}. Choose one by number with --column."
         )
     return dict(zip(names, chosen, strict=True))
 

@@ -1,11 +1,17 @@
 """Keep a name from a file as plain text, wherever it is shown or written."""
 
 import re
+from collections.abc import Sequence
 
 
 def printable(text: str) -> str:
     """Control characters spelled out, so that they cannot drive a terminal."""
     return re.sub("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", lambda found: repr(found[0])[1:-1], text)
+
+
+def listing(names: Sequence[object]) -> str:
+    """The first dozen, for a message."""
+    return ", ".join(map(str, names[:12])) + (", ..." if len(names) > 12 else "")
 
 
 def spreadsheet_safe(cell: object) -> object:
