@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxmsm import forking  # noqa: F401  Its hook must be in place before any fork.
+
 __version__ = "0.1.0"
 
 # Loaded on first use, so that `jaxmsm --help` does not wait for JAX.

@@ -1,5 +1,14 @@
 """The errors and warnings that jaxmsm raises on purpose."""
 
+import inspect
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_subject = ContextVar("subject", default="")
+
 
 class InputError(ValueError):
     """Bad data, parameters or options. The message names the cause and the remedy."""
@@ -17,6 +26,10 @@ class ConvergenceWarning(JaxmsmWarning):
     """An optimiser stopped short of a maximum."""
 
 
+class DataWarning(JaxmsmWarning):
+    """The data may not be what it seems: out of order, in other units, or with an unadjusted split."""
+
+
 class PriceLevelWarning(JaxmsmWarning):
     """The input looks like prices where returns belong."""
 
@@ -27,3 +40,21 @@ class ShortSampleWarning(JaxmsmWarning):
 
 class ZeroReturnsWarning(JaxmsmWarning):
     """Exact zero returns left the likelihood without an interior maximum."""
+
+
+@contextmanager
+def naming(prefix: str) -> Iterator[None]:
+    """Start each warning raised inside with `prefix`."""
+    token = _subject.set(prefix)
+    try:
+        yield
+    finally:
+        _subject.reset(token)
+
+
+def warn(message: str, category: type[JaxmsmWarning]) -> None:
+    """Warn at the line that called into the package, however deep the cause was found."""
+    frame, level, package = inspect.currentframe(), 1, os.path.dirname(__file__) + os.sep
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(_subject.get() + message, category, stacklevel=level)

@@ -114,3 +114,22 @@ def test_agreement_measures():
     assert metrics.marginal_l1([[1, 0], [0.5, 0.5]], [[0.5, 0.5], [0.5, 0.5]]) == 0.5
     with pytest.raises(InputError, match="same model"):
         metrics.hamming([0, 1], [0])
+
+
+def test_unconditional_variance_is_the_mean_over_all_states():
+    model = MSM.multinomial(3, [0.5, 1.0, 2.0], [0.2, 0.5, 0.3], sigma=1.3, gamma_k=0.4)
+    stationary, _, variances = oracles.chain(model)
+    assert model.unconditional_variance == pytest.approx(stationary @ variances)
+
+
+@pytest.mark.parametrize("extras", [{"lam": 0.2, "theta": 0.95}, {"lam": -0.3, "theta": 0.5, "nu": 8.0}])
+def test_unconditional_variance_includes_leverage(extras):
+    def variance(m0):
+        return MSM.binomial(2, m0, 1.0, 3.0, 0.3, **extras).unconditional_variance
+
+    simulated = jaxmsm.simulate(MSM.binomial(2, 1.4, 1.0, 3.0, 0.3, **extras), 0, 3_000_000).returns.var()
+    assert variance(1.4) == pytest.approx(float(simulated), rel=0.012)
+    assert variance(1.4) > 1.03
+    assert jax.jit(jax.grad(variance))(1.4) == pytest.approx(
+        float(variance(1.4001) - variance(1.3999)) / 2e-4, rel=1e-4
+    )

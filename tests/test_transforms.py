@@ -147,3 +147,34 @@ def test_each_written_out_pullback_equals_autodiff(method):
 
     for written, automatic in zip(*map(jax.tree.leaves, jax.jit(both)()), strict=True):
         np.testing.assert_allclose(written, automatic, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["sector", "nested", "exact"])
+@pytest.mark.parametrize("gamma", [[1e-9, 3e-9, 1e-8], [0, 0, 0.1]])
+def test_float32_survives_rates_that_are_tiny_or_zero(method, gamma, sp500):
+    returns = np.repeat([0.2, 4.0], 150) if 0 in gamma else sp500.to_numpy()[:2000]
+
+    def results(x):
+        model = MSM.from_rates(gamma, [1.9, 0.1])
+        smoothed, filtered = (run(model, x, method).variance for run in (jaxmsm.smooth, jaxmsm.filter))
+        return smoothed, filtered, jaxmsm.loglik(model, x, method)
+
+    truth = results(returns)
+    with jax.enable_x64(False):
+        for single, double in zip((*results(returns), *jax.jit(results)(returns)), truth * 2, strict=True):
+            assert single.dtype == np.float32
+            np.testing.assert_allclose(single, double, rtol=1e-3)
+
+
+def test_float32_smoothing_keeps_its_derivatives():
+    def mean_variance(point):
+        return jaxmsm.smooth(MSM.binomial(2, *point), RETURNS).variance.mean()
+
+    truth = oracles.finite_differences(jax.jit(mean_variance), POINT)
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(jax.jit(jax.grad(mean_variance))(POINT), truth, rtol=1e-2, atol=1e-4)
+
+
+def test_smoothing_that_underflows_even_float64_says_so():
+    with pytest.warns(jaxmsm.errors.JaxmsmWarning, match="never switches"):
+        jaxmsm.smooth(MSM.from_rates([0.0], [1.99, 0.01]), np.repeat([0.01, 4.0], 2000))

@@ -6,6 +6,8 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
+from jaxmsm.forking import check_not_forked
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -15,6 +17,7 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        check_not_forked()
         with jax.enable_x64(True):
             return function(*args, **kwargs)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmsm.errors import InputError
+from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.filters.base import Belief, Filter
 from jaxmsm.filters.choice import filter_for
 from jaxmsm.filters.lanes import add_lane
@@ -18,8 +18,9 @@ from jaxmsm.filters.occupation import sector_count, sectors
 from jaxmsm.filters.problem import pose, slowest_first
 from jaxmsm.filters.sector import SectorFilter
 from jaxmsm.filters.tracking import Block, mean_multiplier, model_marginals, track, track_smoothed
+from jaxmsm.filters.widening import has_rare_switches, widened
 from jaxmsm.limits import MAX_OBSERVATIONS, check_count, check_result_size
-from jaxmsm.model.checks import Rule, parameter
+from jaxmsm.model.checks import Rule, concrete, parameter
 from jaxmsm.model.msm import MSM, check_drift_length, in_current_precision
 
 _NOT_INFINITE: Rule = (lambda x: abs(x) != np.inf, "not be infinite (use NaN for a missing observation)")
@@ -87,19 +88,29 @@ def loglik(model: MSM, returns: Any, method: str = "auto") -> Float[Array, ""]:
     "grouped" or "dense"; "nested" and "sector" are approximations.
     """
     model = in_current_precision(model)
-    return total_loglik(filter_for(model, method), model, check_returns(model, returns))
+    run = widened(partial(total_loglik, filter_for(model, method)), has_rare_switches(model))
+    return run(model, check_returns(model, returns))
 
 
 def filter(model: MSM, returns: Any, method: str = "auto") -> FilterResult:
     """Run a filter and keep its results at every step."""
     model = in_current_precision(model)
-    return _filter(filter_for(model, method), model, _tabulable(model, returns))
+    run = widened(partial(_filter, filter_for(model, method)), has_rare_switches(model))
+    return run(model, _tabulable(model, returns))
 
 
 def smooth(model: MSM, returns: Any, method: str = "auto") -> SmoothResult:
     """The hidden state at each step, given the whole series."""
     model = in_current_precision(model)
-    return _smooth(filter_for(model, method), model, _tabulable(model, returns))
+    result = widened(partial(_smooth, filter_for(model, method)), True)(model, _tabulable(model, returns))
+    variance = concrete(result.variance)
+    if variance is not None and np.isnan(variance).any():
+        warn(
+            "Some smoothed values are NaN: the earlier and later returns rule out each other's states, because a "
+            "component that never switches would have had to. Raise the slowest rates.",
+            JaxmsmWarning,
+        )
+    return result
 
 
 def _tabulable(model: MSM, returns: Any) -> Float[Array, " T"]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmsm.errors import InputError
+from jaxmsm.forking import check_not_forked
 
 Rule = tuple[Callable[[Any], Any], str]
 
@@ -27,6 +28,7 @@ def concrete(value: Any) -> np.ndarray | None:
 
 def parameter(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) -> Float[Array, "..."]:
     """`value` as a float array, checked against `rule` whenever its numbers are known."""
+    check_not_forked()
     try:
         with jax.ensure_compile_time_eval():
             array = jnp.asarray(value, dtype=float)

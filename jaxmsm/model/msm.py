@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmsm.errors import InputError
+from jaxmsm.forking import check_not_forked
 from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_choice, check_count
 from jaxmsm.model.checks import FINITE, POSITIVE, PROBABILITY, Rule, concrete, nan_unless, parameter
 from jaxmsm.model.densities import DENSITIES, Density
@@ -67,8 +68,13 @@ class MSM(eqx.Module):
 
     @property
     def unconditional_variance(self) -> Float[Array, ""]:
-        """sigma^2 E[M]^k, which leaves out any leverage factor."""
+        """The long-run variance of a return: sigma^2 E[M]^k, raised by any leverage."""
         model = in_current_precision(self)
+        if model.leverage is not None:
+            # The one import that points up: with leverage, this moment takes a filter.
+            from jaxmsm.filters.moments import leveraged_variance
+
+            return leveraged_variance(model)
         return model.sigma**2 * (model.probs @ model.m) ** model.k
 
     @classmethod
@@ -190,6 +196,7 @@ def _leverage(given: dict[str, Any]) -> Leverage | None:
 
 def in_current_precision(model: MSM) -> MSM:
     """The model may date from another setting of jax_enable_x64, as a fit's float64 model does."""
+    check_not_forked()
     if not isinstance(model, MSM):
         raise InputError(f"model must be a jaxmsm.MSM; got {type(model).__name__}.")
     if model.gamma.ndim != 1:

@@ -1,0 +1,54 @@
+"""The long-run variance under leverage.
+
+L is a sum over past shocks, and each shock's size depends on the state. Given the path of states the terms are
+independent, so E[exp(L) M_1 ... M_k] is a likelihood: a filter runs back in time, with a weight for each lag.
+"""
+
+import math
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmsm.filters.base import Belief, Filter
+from jaxmsm.filters.choice import filter_for
+from jaxmsm.filters.lanes import add_lane
+from jaxmsm.filters.problem import pose, sector_log_scale
+from jaxmsm.model.checks import concrete
+from jaxmsm.model.msm import MSM
+
+# Dense near zero, where a loud sector's shock saturates, and reaching far into a heavy tail.
+_GRID = np.linspace(-11, 11, 221)
+_NEGLIGIBLE = 1e-6
+_TRACED_LAGS, _MOST_LAGS = 2**12, 2**20
+
+
+def leveraged_variance(model: MSM) -> Float[Array, ""]:
+    """NaN if leverage outlasts the lags that can be summed: a million, or 4,096 when theta is traced."""
+    assert model.leverage is not None
+    theta = concrete(model.leverage.theta)
+    needed = _TRACED_LAGS if theta is None else math.log(_NEGLIGIBLE) / math.log(max(float(theta), 0.5))
+    return _variance(filter_for(model, "auto"), model, min(_MOST_LAGS, 1 << int(needed).bit_length()))
+
+
+@partial(jax.jit, static_argnums=(0, 2))
+def _variance(kernel: Filter, model: MSM, lags: int) -> Float[Array, ""]:
+    assert model.leverage is not None
+    dynamics, stationary = add_lane(
+        pose(kernel, eqx.tree_at(lambda m: m.mu, model, 0 * model.sigma), jnp.zeros(1))[0][:2]
+    )
+    nodes = jnp.asarray(0.1 * np.sinh(_GRID), model.m.dtype)
+    chances = jax.nn.softmax(model.density.log_pdf(nodes) + np.log(np.cosh(_GRID)).astype(nodes.dtype))
+    scales = jnp.exp(sector_log_scale(model))
+    impacts = model.leverage.advance(jnp.zeros_like(nodes), scales[:, None] * nodes)
+
+    def step(belief: Belief, decay: Array) -> tuple[Belief, Array]:
+        return kernel.update(kernel.predict(dynamics, belief), (jnp.exp(decay * impacts) @ chances)[:, None])
+
+    belief, plain = kernel.update(stationary, scales[:, None] ** 2)
+    decays = jnp.cumprod(jnp.full(lags, model.leverage.theta).at[0].set(1))
+    variance = model.sigma**2 * plain[0] * jnp.exp(jnp.log(jax.lax.scan(step, belief, decays)[1]).sum())
+    return jnp.where(decays[-1] < _NEGLIGIBLE**0.5, variance, jnp.nan)
