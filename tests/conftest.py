@@ -49,6 +49,15 @@ def reference_series(shared, sp500):
 TRUTH = {"m0": 1.6, "sigma": 1.2, "b": 5.0, "gamma_k": 0.3}
 
 
+def evaluated(returns, k=3, method="auto", **changes):
+    """A result at known parameters, with nothing estimated."""
+    import jaxmsm
+
+    options = {"dist": "t" if "nu" in changes else "normal", "leverage": "lam" in changes}
+    options |= {name: changes.pop(name) for name in ("zeros", "tick") if name in changes}
+    return jaxmsm.fit(returns, k=k, method=method, fixed=TRUTH | changes, **options)
+
+
 def simulated(seed, n=1500, k=3, **changes):
     import jaxmsm
 

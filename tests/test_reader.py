@@ -213,7 +213,7 @@ def test_identical_duplicates_and_summary_rows_are_skipped():
     "content", ["", "\n\n", "Date,Close", "Date,Close\n2021-01-04,10", "<html>Sorry</html>", b"\x89PNG\0\1"]
 )
 def test_files_without_returns(content):
-    with pytest.raises(InputError, match=r"empty|No column of numbers|no returns|not a text table"):
+    with pytest.raises(InputError, match=r"empty|no rows of data|no returns|not a text table"):
         read(content)
 
 

@@ -1,14 +1,19 @@
+import datetime as dt
 import json
 import os
 from pathlib import Path
 
+import dateutil.tz
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import TRUTH
+from conftest import TRUTH, evaluated
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import jaxmsm
 from jaxmsm.errors import InputError
+from jaxmsm.io.saved import VERSION
 from jaxmsm.io.writing import atomic
 
 VERSION_1 = Path(__file__).parent / "data" / "fit-version-1.json"
@@ -42,6 +47,76 @@ def test_labels_survive(index, tmp_path):
     pd.testing.assert_series_equal(jaxmsm.load(tmp_path / "fit.json").returns, series)
 
 
+ZONES = st.one_of(
+    st.none(),
+    st.timezones(),
+    st.sampled_from(["Asia/Kolkata", "Europe/London"]).map(dateutil.tz.gettz),
+    st.sampled_from([dateutil.tz.tzutc(), dt.UTC, dateutil.tz.tzstr("EST5EDT"), dateutil.tz.tzlocal()]),
+    st.builds(dt.timezone, st.integers(-800, 800).map(lambda n: dt.timedelta(minutes=n)), st.text(max_size=4)),
+    st.builds(dateutil.tz.tzoffset, st.none() | st.just("CET"), st.integers(-12, 12).map(lambda n: 3600 * n)),
+)
+FREQUENCIES = [
+    *("5min", "7h", "D", "B", "W-WED", "ME", "QS-NOV", "SME", "250ms"),
+    pd.offsets.BusinessHour(start="09:30", end="16:30"),
+    pd.offsets.CustomBusinessDay(weekmask="Sun Mon Tue", holidays=["2021-03-15", "2021-03-23"]),
+    pd.offsets.CustomBusinessHour(start="10:00", holidays=["2021-03-15"]),
+    pd.DateOffset(months=1, days=1),
+]
+NAMES = st.recursive(
+    st.none() | st.text() | st.integers() | st.floats(-9, 9) | st.booleans(), lambda x: st.tuples(x, x), max_leaves=3
+)
+DAYS = pd.date_range("2021-03-12 12:00", periods=4)
+INDEXES = st.one_of(
+    st.builds(
+        lambda zone, freq: pd.date_range(DAYS[0], periods=4, freq=freq, tz=zone), ZONES, st.sampled_from(FREQUENCIES)
+    ),
+    st.builds(
+        lambda zone, unit: DAYS[:3].insert(3, pd.NaT).as_unit(unit).tz_localize(zone),
+        ZONES,
+        st.sampled_from(["s", "ns"]),
+    ),
+    st.sampled_from(["h", "D", "W-TUE", "2M", "Q-NOV", "Y-JUN"]).map(
+        lambda freq: pd.period_range("1850", periods=4, freq=freq)
+    ),
+    st.lists(st.text(), min_size=4, max_size=4, unique=True).map(pd.Index),
+    st.lists(st.integers(-(2**62), 2**62), min_size=4, max_size=4, unique=True).map(sorted).map(pd.Index),
+    st.sampled_from(
+        [DAYS - DAYS[0], pd.Index([*DAYS.date[:3], None]), pd.MultiIndex.from_product([["A"], DAYS], names=["a", "b"])]
+    ),
+)
+
+
+@settings(max_examples=150)
+@given(index=INDEXES, name=NAMES, label=st.none() | st.text())
+def test_whatever_is_saved_loads(index, name, label, tmp_path):
+    original = evaluated(
+        pd.Series([0.1, -0.2, np.nan, 0.4], index.rename(label) if index.nlevels == 1 else index, name=name)
+    )
+    original.save(tmp_path / "fit.json")
+    loaded = jaxmsm.load(tmp_path / "fit.json")
+    # The next label shows that the frequency survived too.
+    for before, after in ((original, loaded), (original.update(0.5), loaded.update(0.5))):
+        assert (after.name, after.returns.index.names) == (name, before.returns.index.names)
+        assert list(map(str, after.returns.index)) == list(map(str, before.returns.index))
+        np.testing.assert_array_equal(after.returns, before.returns)
+
+
+def test_version_1_opens_whatever_it_made_of_an_index():
+    with pytest.warns(jaxmsm.errors.DataWarning) as caught:
+        fits = jaxmsm.load(VERSION_1.with_name("fit-version-1-indexes.json"))
+    assert sorted(str(each.message)[:24] for each in caught) == ["The dates of 'backwards'", "The saved time zone 'BRT"]
+    assert {name: str(fit.returns.index[-1]) for name, fit in fits.items()} == {
+        "tzutc": "2020-01-08 00:00:00+00:00",
+        "tzoffset": "2020-01-08 00:00:00+02:00",
+        "named": "2020-01-08 03:00:00+00:00",
+        "hours": "2020-01-07 10:00:00",
+        "weeks": "2020-01-20/2020-01-26",
+        "dates": "2020-01-08",
+        "NaT": "NaT",
+        "backwards": "2020-01-06",
+    }
+
+
 def test_version_1_still_opens():
     fits = jaxmsm.load(VERSION_1)
     assert fits.to_frame().status.to_dict() == {"=1+1": "converged", "flat": "constant"}
@@ -55,7 +130,7 @@ def test_version_1_still_opens():
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda d: d.update(version=2), "newer"),
+        (lambda d: d.update(version=VERSION + 1), "newer"),
         (lambda d: d.update(version="one"), "damaged"),
         (lambda d: d.pop("format"), "not a saved"),
         (lambda d: d["fits"][0].pop("params"), "damaged: 'params'"),

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.errors import InputError
+from jaxmsm.io.evidence import Values, drifts, is_level, present
 from jaxmsm.io.layout import Column
 from jaxmsm.io.vocabulary import Role, tokens
 
@@ -16,36 +17,69 @@ UNITS = ("percent", "fraction")
 _LARGEST_FRACTION, _SMALLEST_PERCENT = 0.1, 0.2
 
 
-def _wanders(values: np.ndarray) -> bool:
-    """Prices move little from one row to the next, compared with their spread."""
-    return len(values) > 10 and np.mean(np.abs(np.diff(values))) < 0.5 * np.mean(np.abs(values - np.median(values)))
-
-
 def guess_kind(series: Mapping[str, pd.Series], columns: list[Column]) -> str:
+    """From the values. A title settles only what they leave open."""
     roles = {column.role for column in columns}
     if max(roles) < Role.RETURN:
         return "prices"
-    if roles == {Role.RETURN}:
-        words = {word for column in columns for word in tokens(column.title)}
-        return "simple" if words & {"simple", "change"} else "log"
-    present = {name: values.dropna().to_numpy() for name, values in series.items() if values.notna().any()}
-    signed = [name for name, values in present.items() if np.mean(values < 0) > 0.1 and not _wanders(values)]
-    # A risk-free rate among returns is never negative, but it is small.
-    levels = [name for name, values in present.items() if name not in signed and np.median(values) > 0.5]
-    if signed and levels:
+    titled = roles == {Role.RETURN}
+    kinds = {name: _kind_of(present(values.to_numpy()), titled) for name, values in series.items()}
+    named = {kind: name for name, kind in reversed(kinds.items())}
+    if "returns" in named and "prices" in named:
         raise InputError(
-            f"{signed[0]!r} looks like returns and {levels[0]!r} like prices. Choose with --column, or give --kind."
+            f"{named['returns']!r} looks like returns and {named['prices']!r} like prices. Choose with --column, or "
+            "give --kind."
         )
-    if present and all(
-        len(v) > 50 and abs(np.median(v) - 1) < 0.02 and np.std(v) > 1e-3 and not _wanders(v) for v in present.values()
-    ):
+    if "cumulative" in named and "returns" not in named and titled:
+        raise InputError(
+            f"{named['cumulative']!r} drifts like a level but is not always positive, as a cumulative return would. "
+            "Turn it into an index; or, if these are returns, give --kind log or --kind simple."
+        )
+    if set(kinds.values()) - {"unknown"} == {"gross"}:
         raise InputError(
             "The values scatter around 1, like gross returns. Subtract 1, or give --kind prices if they are prices."
         )
-    return "log" if signed else "prices"
+    if titled and "small" in named and "returns" not in named and "prices" not in named:
+        raise InputError(
+            f"{named['small']!r} is titled as a return, but is always positive and drifts, like a price. Give --kind "
+            "prices, log or simple."
+        )
+    if "returns" not in named and (not titled or "prices" in named):
+        return "prices"
+    words = {word for column in columns for word in tokens(column.title)}
+    return "simple" if titled and words & {"simple", "change"} else "log"
+
+
+def _kind_of(values: Values, titled_return: bool) -> str:
+    if not len(values):
+        return "unknown"
+    middle, moving = np.median(values), drifts(values)
+    if values.min() <= 0:
+        signed = np.mean(values < 0) > 0.1
+        if moving and len(values) > 30 and (signed or titled_return) and _is_smooth(values):
+            return "cumulative"
+        return "returns" if signed else "prices" if middle > 0.5 and not titled_return else "unknown"
+    near_one = abs(middle - 1) < 0.02 and np.std(values) > 1e-3
+    if near_one and not moving and len(values) > (2 if titled_return else 50):
+        return "gross"
+    if titled_return and not is_level(values):
+        return "prices" if middle > 50 else "unknown"
+    # A risk-free rate among returns is never negative, but it is small.
+    return "prices" if middle > 0.5 else "small"
+
+
+def _is_smooth(values: Values) -> bool:
+    """Prices move little from one row to the next, compared with their spread."""
+    return bool(np.mean(np.abs(np.diff(values))) < 0.7 * np.mean(np.abs(values - np.median(values))))
 
 
 def guess_units(series: Mapping[str, pd.Series], columns: list[Column]) -> str:
+    if all(column.in_fractions for column in columns):
+        return "fraction"
+    if any(column.in_fractions for column in columns):
+        raise InputError(
+            "Only some of these columns are formatted as percentages. Choose with --column, or give --units."
+        )
     for column in columns:
         words = set(tokens(column.title))
         in_title = "%" in column.title or ("change" not in words and words & {"pct", "percent"})
@@ -112,5 +146,5 @@ def to_returns(name: str, values: pd.Series, dates: pd.Series | None, kind: str,
 
 
 def percent_log_returns(prices: pd.Series) -> pd.Series:
-    present = prices.dropna()
-    return pd.Series(100 * np.diff(np.log(present.to_numpy())), present.index[1:])
+    known = prices.dropna()
+    return pd.Series(100 * np.diff(np.log(known.to_numpy())), known.index[1:])

@@ -2,8 +2,10 @@
 
 import re
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
-from datetime import date
+from datetime import date, datetime, timedelta
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +17,14 @@ from jaxmsm.io.vocabulary import month_of
 _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([AaPp])\.?[Mm]\.?)?"
 _ZONE = r"\s*(?:[A-Z]{1,5})?\s*(?:([-+])(\d\d):?(\d\d)?)?"
 _TIME = re.compile(_CLOCK + _ZONE)
-_TIME_SUFFIX = r"(?:T|[\s,]+)\d{1,2}:\d\d.*$"
+_TIME_SUFFIX = r"(?:T|[\s,]{1,9})\d{1,2}:\d\d.*$"
 _COMPACT = re.compile(r"((?:1[89]|2[01])\d\d)(0[1-9]|1[0-2])([0-3]\d)?(?:[ T]?([0-2]\d)([0-5]\d)([0-5]\d)?)?")
 _EXCEL_DAYS = (15_000, 80_000)
 _ORDERS = {"dmy": "%d/%m/%Y", "mdy": "%m/%d/%Y", "ymd": "%Y/%m/%d"}
+_SHORTEST_DAY = np.timedelta64(14, "h")
+
+# Picks among the possible readings of some days, given their text and the row where each first stands.
+Decision = Callable[[list[np.ndarray], list[str], pd.Index], np.ndarray]
 
 
 class _Spelled(NamedTuple):
@@ -28,10 +34,11 @@ class _Spelled(NamedTuple):
     orders: tuple[str, ...]
 
 
+@lru_cache(maxsize=2**14)  # The series of a panel share their labels.
 def _spell(text: str) -> _Spelled | None:
     if compact := _COMPACT.fullmatch(text):
         return _Spelled((int(compact[1]), int(compact[2]), int(compact[3] or 1)), ("ymd",))
-    if period := re.fullmatch(r"((?:1[89]|2[01])\d\d)(?:[-/]|-?([MQ]))(\d\d?)", text):
+    if period := re.fullmatch(r"((?:1[89]|2[01])\d\d)(?:[-/]|[年년] ?|-?([MQ]))(\d\d?)[月월]?", text):
         return _Spelled((int(period[1]), 3 * int(period[3]) - 2 if period[2] == "Q" else int(period[3]), 1), ("ymd",))
     digits = re.findall(r"[0-9]+", text)
     # The last, since a weekday such as "mardi" can pass for a month.
@@ -54,7 +61,7 @@ def _spell(text: str) -> _Spelled | None:
 
 
 def looks_like_date(cell: str) -> bool:
-    return _spell(re.sub(_TIME_SUFFIX, "", cell)) is not None
+    return len(cell) < 100 and _spell(re.sub(_TIME_SUFFIX, "", cell)) is not None
 
 
 def looks_like_time(cell: str) -> bool:
@@ -70,6 +77,19 @@ def looks_like_count_of_time(cell: str, titled: bool) -> bool:
     )
 
 
+def parse_labels(labels: list[str], settled_by: int | None = None) -> pd.DatetimeIndex:
+    """Text labels as dates. If none proves the order of day and month, the steadier calendar decides.
+
+    `settled_by` is how many of the labels make up that calendar; by default, all.
+    """
+
+    def steadiest(readings: list[np.ndarray], _days: list[str], _rows: pd.Index) -> np.ndarray:
+        count = len({re.sub(_TIME_SUFFIX, "", label) for label in labels[:settled_by]})
+        return min(readings, key=lambda reading: _unevenness(reading[:count]))
+
+    return pd.DatetimeIndex(_parse_text(pd.Series(labels, dtype=str), steadiest))
+
+
 def parse_dates(cells: pd.Series, date_format: str | None) -> pd.Series:
     """Timestamps without a zone, or NaT where a cell is unreadable."""
     if cells.dtype.kind == "M":
@@ -78,11 +98,36 @@ def parse_dates(cells: pd.Series, date_format: str | None) -> pd.Series:
     if cells.empty:
         raise InputError("The table has no rows of data.")
     cells = cells.astype(str)
-    if date_format is not None:
-        try:
-            return pd.to_datetime(cells, format=date_format, errors="coerce", utc=True).dt.tz_localize(None)
-        except ValueError as error:
-            raise InputError(f"Cannot use the date format {date_format!r}: {error}") from error
+    return _parse_text(cells, _the_only_reading) if date_format is None else _parse_formatted(cells, date_format)
+
+
+def _parse_formatted(cells: pd.Series, date_format: str) -> pd.Series:
+    try:
+        stamps = pd.to_datetime(cells, format=date_format, errors="coerce", utc=True).dt.tz_localize(None)
+    except (ValueError, re.error) as error:
+        raise InputError(f"Cannot use the date format {date_format!r}: {error}") from error
+    if "%z" in date_format:
+        offset = pd.to_timedelta(cells.map(partial(_written_offset, date_format)))
+        stamps = _settle_zone(stamps + offset, offset)
+    if "%y" in date_format:
+        stamps = stamps.mask(stamps.dt.year > _latest_year(), stamps - pd.DateOffset(years=100))
+    return stamps
+
+
+def _written_offset(date_format: str, cell: str) -> timedelta | None:
+    """pandas can read mixed offsets only by converting to UTC, which forgets them."""
+    try:
+        return datetime.strptime(cell, date_format).utcoffset()
+    except ValueError:
+        return timedelta(0)
+
+
+def _latest_year() -> int:
+    """That two digits can stand for."""
+    return date.today().year + 10
+
+
+def _parse_text(cells: pd.Series, decide: Decision) -> pd.Series:
     if re.match(r"\d{4}-\d\d-\d\d", cells.iloc[0]) and cells.str.len().nunique() == 1:
         # Regular ISO stamps, as long files have, parse far faster in one call.
         with suppress(ValueError), warnings.catch_warnings(action="ignore"):
@@ -99,18 +144,21 @@ def parse_dates(cells: pd.Series, date_format: str | None) -> pd.Series:
     day_codes, days = pd.factorize(cells.str.replace(_TIME_SUFFIX, "", regex=True))
     timed = cells.str.contains(":", regex=False)
     time_codes, times = pd.factorize(
-        cells.where(timed, "0:00").str.replace(r"^.*?(?:T|[\s,]+)(\d{1,2}:\d\d)", r"\1", n=1, regex=True)
+        cells.where(timed, "0:00").str.replace(r"^.*?(?:T|[\s,]{1,9})(\d{1,2}:\d\d)", r"\1", n=1, regex=True)
     )
     clock, offset = np.array([_clock_and_offset(text) for text in times], "timedelta64[ns]")[time_codes].T
-    local = pd.Series(
-        _parse_days(list(days), cells.index[np.unique(day_codes, return_index=True)[1]])[day_codes] + clock, cells.index
-    )
+    first_rows = cells.index[np.unique(day_codes, return_index=True)[1]]
+    local = pd.Series(decide(_readings(list(days)), list(days), first_rows)[day_codes] + clock, cells.index)
     return _settle_zone(local, pd.Series(offset, cells.index))
 
 
 def _settle_zone(local: pd.Series, offset: pd.Series) -> pd.Series:
     """Daily data keeps its local dates. Intraday data goes to UTC, so that a change of offset keeps the order."""
-    return local if (local - local.dt.normalize()).nunique() <= 1 else local - offset
+    if not offset.to_numpy().any():
+        return local
+    steps = np.diff(np.unique(local.dropna().to_numpy()))
+    # The median, since a live quote at the end of a daily file has a time of day.
+    return local if not len(steps) or np.median(steps) > _SHORTEST_DAY else local - offset
 
 
 def _clock_and_offset(text: str) -> tuple[int | None, int]:
@@ -139,14 +187,15 @@ def _day(spelled: _Spelled | None, order: str) -> date | None:
         return None
     parts = dict(zip(order if len(spelled.orders) > 1 else spelled.orders[0], spelled.numbers, strict=True))
     if parts["y"] < 100:
-        parts["y"] += 2000 if 2000 + parts["y"] <= date.today().year + 10 else 1900
+        parts["y"] += 2000 if 2000 + parts["y"] <= _latest_year() else 1900
     try:
         return date(parts["y"], parts["m"], parts["d"]) if 1678 <= parts["y"] <= 2261 else None
     except ValueError:
         return None
 
 
-def _parse_days(days: list[str], rows: pd.Index) -> np.ndarray:
+def _readings(days: list[str]) -> list[np.ndarray]:
+    """The dates under each order of day, month and year that fits the most cells."""
     spelled = [_spell(text) for text in days]
     readings = {order: np.array([_day(each, order) for each in spelled], "datetime64[D]") for order in _ORDERS}
     fewest = min(np.isnat(reading).sum() for reading in readings.values())
@@ -155,9 +204,13 @@ def _parse_days(days: list[str], rows: pd.Index) -> np.ndarray:
     if "ymd" in fitting and len(fitting) > 1:
         steadiest = min(_roughness(reading) for order, reading in fitting.items() if order != "ymd")
         if 2 * _roughness(fitting["ymd"]) < steadiest:
-            return fitting["ymd"]
+            return [fitting["ymd"]]
         del fitting["ymd"]
-    first, *rest = fitting.values()
+    return list(fitting.values())
+
+
+def _the_only_reading(readings: list[np.ndarray], days: list[str], rows: pd.Index) -> np.ndarray:
+    first, *rest = readings
     for other in rest:
         differing = np.flatnonzero((first != other) & ~np.isnat(first) & ~np.isnat(other))
         if len(differing):
@@ -171,3 +224,8 @@ def _parse_days(days: list[str], rows: pd.Index) -> np.ndarray:
 
 def _roughness(days: np.ndarray) -> float:
     return float(np.abs(np.diff(days[~np.isnat(days)].astype(float))).sum())
+
+
+def _unevenness(days: np.ndarray) -> float:
+    steps = np.diff(days[~np.isnat(days)].astype(float))
+    return float(steps.std() / np.abs(steps).mean() + np.abs(steps).mean() / 1e3) if steps.any() else 0.0

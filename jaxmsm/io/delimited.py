@@ -9,28 +9,28 @@ import pandas as pd
 
 from jaxmsm.errors import InputError
 from jaxmsm.io.dates import looks_like_date
+from jaxmsm.io.grid import check_cells
 from jaxmsm.io.numbers import is_missing, looks_like_number
 
 # In order of preference. The last never occurs, and so stands for a single column.
 _DELIMITERS = ("\t", ";", "|", ",", " ", "\x1f")
 _PEEK = 2**20
 _PEEK_LINES = 300
-_MAX_CELLS = 2**29
-_DECIMAL_COMMA = re.compile(r"[^\d,]*\d[\d.\s']*(,\d+(e[-+]?\d+)?)?[^\d,]*", re.IGNORECASE)
+_DECIMAL_COMMA = re.compile(r"[^\d,]*+\d[\d.\s']*+(,\d+(e[-+]?\d+)?)?[^\d,]*", re.IGNORECASE)
 
 
 def split_text(text: str) -> tuple[pd.DataFrame, str]:
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if not text.strip():
         raise InputError("The file is empty.")
-    head, tail = text[:_PEEK].split("\n")[:_PEEK_LINES], text[-_PEEK:].split("\n")[-_PEEK_LINES:]
+    head, tail = _ends(text)
     declared = re.fullmatch(r'"?sep=(.)"?', head[0].strip(" "))
     delimiter = declared[1] if declared else _find_delimiter([line for line in head if line.strip()])
     if delimiter == " ":
-        text = re.sub(r"(?m)^ +", "", text)
+        text = re.sub(r"(?m)^ +", "", text.replace("\t", " "))
+        head, tail = _ends(text)
     width = max(len(row) for row in _rows(head + tail, delimiter))
-    if width * text.count("\n") > _MAX_CELLS:
-        raise InputError(f"The table has over {_MAX_CELLS:,} cells, the limit; split it, or drop columns.")
+    check_cells(width * text.count("\n"))
     try:
         cells = pd.read_csv(
             # A full first line, or pandas would take the width from a title.
@@ -45,6 +45,12 @@ def split_text(text: str) -> tuple[pd.DataFrame, str]:
     except pd.errors.ParserError as error:
         raise InputError(_explain(str(error))) from error
     return cells.apply(lambda column: column.fillna("").str.strip()), delimiter
+
+
+def _ends(text: str) -> tuple[list[str], list[str]]:
+    """The first lines, the last of them whole however long, and the last lines."""
+    head = text[: (text.find("\n", _PEEK) + 1) or None]
+    return head.split("\n")[:_PEEK_LINES], text[-_PEEK:].split("\n")[-_PEEK_LINES:]
 
 
 def _explain(complaint: str) -> str:
@@ -65,6 +71,8 @@ def _rows(lines: list[str], delimiter: str) -> list[list[str]]:
 def _find_delimiter(lines: list[str]) -> str:
     """The first delimiter that cuts most lines into several cells, some of them numbers."""
     sample = lines[len(lines) // 2 :][:40]
+    if _mixes_tabs_and_spaces([lines[0], *sample]):
+        return " "
     for delimiter in _DELIMITERS[:-1]:
         rows = [[cell.strip() for cell in row] for row in _rows([line.strip(" ") for line in sample], delimiter)]
         split = [row for row in rows if len(row) > 1 and any(looks_like_number(c) or is_missing(c) for c in row[:50])]
@@ -75,6 +83,20 @@ def _find_delimiter(lines: list[str]) -> str:
         if len(split) > len(rows) / 3:
             return delimiter
     return _DELIMITERS[-1]
+
+
+def _mixes_tabs_and_spaces(lines: list[str]) -> bool:
+    """Whether runs of white space cut the rows evenly, where tabs alone do not."""
+    words = [line.split() for line in lines]
+    if not any("\t" in line for line in lines) or len({len(row) for row in words[1:]}) != 1:
+        return False
+    cells = [line.strip().split("\t") for line, row in zip(lines, words, strict=True) if len(row) == len(words[-1])]
+
+    def is_value(cell: str) -> bool:
+        return looks_like_number(cell) or looks_like_date(cell)
+
+    glued = any(not is_value(cell) and len(cell.split()) > 1 and all(map(is_value, cell.split())) for cell in cells[-1])
+    return any(map(looks_like_number, words[-1])) and (glued or len({len(row) for row in cells}) > 1)
 
 
 def _is_one_number_each(lines: list[str], sample: list[str]) -> bool:

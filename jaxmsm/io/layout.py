@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxmsm.errors import InputError
 from jaxmsm.io.dates import looks_like_count_of_time, looks_like_time, parse_dates
+from jaxmsm.io.grid import Grid
 from jaxmsm.io.numbers import is_missing, looks_like_number, missing
 from jaxmsm.io.rows import (
     HEAD_ROWS,
@@ -20,7 +21,6 @@ from jaxmsm.io.rows import (
     is_date,
     mostly,
 )
-from jaxmsm.io.sources import Grid
 from jaxmsm.io.vocabulary import Role, fold, role_of
 
 _SAMPLE_CELLS = 40
@@ -33,6 +33,8 @@ class Column:
     subject: str  # from another header row, such as a ticker under "Close"
     cells: pd.Series
     numeric: bool
+    in_fractions: bool = False  # as the format itself says
+    uncomputed: bool = False
 
     @property
     def role(self) -> Role:
@@ -62,13 +64,15 @@ def _sample(cells: pd.Series) -> list[str]:
 def find_table(grid: Grid, date_column: str | None, date_format: str | None) -> Table:
     cells = grid.cells
     if cells.empty:
-        raise InputError("The file is empty.")
+        raise InputError("The file has a header but no rows of data." if grid.header else "The file is empty.")
     samples = [_sample(cells[position]) for position in cells]
     head = cells.head(HEAD_ROWS).astype(str).fillna("").to_numpy().tolist()
     dated = _find_dates(grid.header or head, samples, date_column, date_format)
-    numeric = [p for p, sample in enumerate(samples) if p != dated and mostly(looks_like_number, sample)]
+    numeric = [
+        p for p, s in enumerate(samples) if p != dated and (mostly(looks_like_number, s) or p in grid.uncomputed)
+    ]
     if not numeric:
-        raise InputError("No column of numbers was found; the file should hold prices or returns.")
+        raise _no_numbers(head)
     start = 0 if grid.header else first_data_row(head, dated, numeric, date_format)
     header = grid.header or header_rows(head[:start], numeric, dated)
     titles, subjects = column_titles(header, cells.shape[1], numeric)
@@ -76,12 +80,52 @@ def find_table(grid: Grid, date_column: str | None, date_format: str | None) -> 
     if grid.header is None:
         body = data_rows(body, header, dated, numeric, date_format)
         check_width(body, titles if header else None, dated)
+    valued = set(numeric)
     columns = [
-        Column(p, titles[p], subjects[p], body[p], p in numeric or not _sample(body[p])) for p in range(len(titles))
+        Column(
+            p,
+            titles[p],
+            subjects[p],
+            body[p],
+            p in valued or not _sample(body[p]),
+            p in grid.fractions,
+            p in grid.uncomputed,
+        )
+        for p in range(len(titles))
     ]
     dates, used = _read_dates(columns, dated, samples, date_format)
-    kept = [c for c in columns if c.position not in used and (c.title or samples[c.position]) and not _is_counter(c)]
+    kept = [
+        c
+        for c in columns
+        if c.position not in used and (c.title or samples[c.position] or c.uncomputed) and not _is_counter(c)
+    ]
     return Table(kept, dates, len(cells) - len(body) - (0 if grid.header else len(header)))
+
+
+def _no_numbers(head: list[list[str]]) -> InputError:
+    rows = [row for row in head if any(row)]
+    last = " ".join(rows[-1])[:1000] if rows else ""
+    if not re.search(r"\d\W\d", last) and any(role_of(word) is not Role.UNKNOWN for word in re.split(r"[,;|\s]", last)):
+        return InputError("The file has a header but no rows of data.")
+    return InputError("No column of numbers was found; the file should hold prices or returns.")
+
+
+def _is_epoch(digits: list[float]) -> bool:
+    """In order, on whole minutes, and between 1980 and 2100 in some unit."""
+    steps = np.abs(np.diff(digits))
+    plausible = any(min(digits, default=0) / unit > 3e8 and max(digits) / unit < 4e9 for unit in (1, 1e3, 1e6, 1e9))
+    return plausible and len(digits) > 5 and sorted(digits) in (digits, digits[::-1]) and not (steps % 60).any()
+
+
+def _header_cells(head: list[list[str]], position: int) -> list[str]:
+    """Those above a column's first number, without the file's own titles: lone cells, and rows before a blank one."""
+    cells: list[str] = []
+    for row in head[:30]:
+        if looks_like_number(row[position]) and cells:
+            break
+        filled = sum(map(bool, row))
+        cells = [] if not filled else cells if filled == 1 < len(row) and position == 0 else [*cells, row[position]]
+    return cells
 
 
 def _find_dates(
@@ -102,11 +146,13 @@ def _find_dates(
         untitled = position == 0 or (spelled and not any(re.search(r"[^\W\d]", title) for title in above[position]))
         in_order = untitled and len(samples) > 1 and sorted(digits) in (digits, digits[::-1])
         counted = sum(looks_like_count_of_time(cell, titled) for cell in sample) > len(sample) / 2
-        valued = any(role_of(title) < Role.UNKNOWN for title in above[position][:1]) and not titled
+        valued = any(role_of(title) < Role.UNKNOWN for title in _header_cells(head, position)[:1]) and not titled
         if (spelled and 2 * len(digits) < len(sample)) or (
             (spelled or counted) and (titled or in_order) and not valued
         ):
-            candidates.append((not titled, position))
+            candidates.append((int(not titled), position))
+        elif counted and not valued and _is_epoch(digits):
+            candidates.append((2, position))
     return min(candidates)[1] if candidates else None
 
 

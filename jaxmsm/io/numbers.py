@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxmsm.errors import InputError
 
@@ -37,6 +38,7 @@ _DECORATION = f"^(?:=?\"|')|\"$|{_CURRENCY}|[%\\s'\u2019\u00a0\u202f\u2009]"
 _SHAPE = re.compile(r"\(?[-+\u2212]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?[KMBkmb]?-?\)?")
 _ANY_MARK = re.compile(r"(\d*)((?:[.,]\d*)+)")
 _EVIDENCE_CELLS = 2000
+_LONGEST_NUMBER = 400
 
 
 def is_missing(cell: str) -> bool:
@@ -48,6 +50,8 @@ def missing(cells: pd.Series) -> pd.Series:
 
 
 def looks_like_number(cell: str) -> bool:
+    if len(cell) > _LONGEST_NUMBER:
+        return False
     # A space may only group thousands, so that "1.5 2.5" is not one number.
     spaced = re.search(r"\d\s+(?!\d{3}(?!\d))[-+\d]|\.\d+\s+\d", cell)
     return not spaced and bool(_SHAPE.fullmatch(re.sub(_DECORATION, "", cell)))
@@ -55,8 +59,8 @@ def looks_like_number(cell: str) -> bool:
 
 def _decimal_mark_of(cell: str) -> str | None:
     """The decimal mark that a cell proves, "?" if it has a mark that could be either, or None."""
-    found = _ANY_MARK.search(re.sub(_DECORATION, "", cell))
-    if found is None or not looks_like_number(cell):
+    found = _ANY_MARK.search(re.sub(_DECORATION, "", cell)) if looks_like_number(cell) else None
+    if found is None:
         return None
     whole, marks = found[1], re.findall("[.,]", found[2])
     if len(marks) > 1:
@@ -110,8 +114,23 @@ def parse_numbers(cells: pd.Series, decimal: str, label: str) -> pd.Series:
     return values.mask(values.isin(_MISSING_CODES)).reindex(cells.index)
 
 
+def sample_numbers(cells: pd.DataFrame) -> Float[np.ndarray, "rows columns"]:
+    """As evidence only: whatever cannot be read is NaN."""
+    texts = pd.Series(cells.to_numpy(object).ravel("F")).astype(str).fillna("")
+    values = pd.to_numeric(texts, errors="coerce")
+    odd = texts[values.isna() & ~missing(texts)]
+    if len(odd):
+        votes = _votes([texts])
+        decimal = "," if votes[","] > votes["."] else "."
+        values = values.astype(float)
+        suspects = texts if decimal == "," else odd
+        values[suspects.index] = _parse_decorated(suspects, decimal)
+    values = values.where(np.isfinite(values) & ~values.isin(_MISSING_CODES))
+    return values.to_numpy(float).reshape(cells.shape, order="F")
+
+
 def _parse_decorated(cells: pd.Series, decimal: str) -> pd.Series:
-    group = "," if decimal == "." else "."
+    group, cells = "," if decimal == "." else ".", cells.where(cells.str.len() <= _LONGEST_NUMBER, "nan")
     two_numbers = cells.str.contains(r"\d\s+\d{1,2}(?:\D|$)|\d[A-Z]{3}\d")
     bare = cells.str.replace(_DECORATION, "", regex=True).str.replace("\u2212", "-")
     bare = bare.str.replace(r"^\((.*)\)$", r"-\1", regex=True).str.replace(r"^(.+)-$", r"-\1", regex=True)

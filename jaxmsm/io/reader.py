@@ -3,21 +3,22 @@
 import os
 import sys
 from collections.abc import Sequence
+from functools import partial
 
 import pandas as pd
 
 from jaxmsm import limits
-from jaxmsm.errors import InputError
+from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.io import conversion
-from jaxmsm.io.columns import Choice, ask_for_column, choose, look_like_bars
+from jaxmsm.io.columns import Choice, choose
 from jaxmsm.io.layout import Table, find_table
-from jaxmsm.io.numbers import find_decimal_mark, parse_numbers
+from jaxmsm.io.reshaping import reshape
 from jaxmsm.io.sources import Source, read_grid
-from jaxmsm.io.text import printable
+from jaxmsm.io.spans import SPANNED, record_spans
+from jaxmsm.io.splits import likely_splits
+from jaxmsm.io.text import listing, printable
+from jaxmsm.io.values import Reading, read_values
 from jaxmsm.io.vocabulary import Role
-
-# Set in the `attrs` of a panel whose NaNs are only the other series' dates, not missing returns.
-SPANS_GAPS = "returns_span_gaps"
 
 
 def read_returns(
@@ -53,66 +54,65 @@ def read_returns(
     origin = os.fspath(path) if isinstance(path, str | os.PathLike) else "-"
     origin = "input" if origin == "-" else origin
     try:
-        grid = read_grid(path, encoding, sheet)
+        grid = reshape(read_grid(path, encoding, sheet))
         table = find_table(grid, date_column, date_format)
         choice = choose(table, wanted)
-        series = _values(table, choice, decimal, grid.delimiter)
-        chosen = list(choice.columns.values())
-        guessed = kind is None
-        kind = kind or conversion.guess_kind(series, chosen)
-        units = None if kind == "prices" else units or conversion.guess_units(series, chosen)
-        frame = _assemble(series, table.dates, kind, units)
+        reading = read_values(table, choice, decimal, grid.delimiter)
+        series, chosen = reading.series, list(choice.columns.values())
+        guessed = kind is None and not reading.simple_fractions
+        kind = kind or ("simple" if reading.simple_fractions else conversion.guess_kind(series, chosen))
+        known_units = "fraction" if reading.simple_fractions else None
+        units = None if kind == "prices" else units or known_units or conversion.guess_units(series, chosen)
+        returns = {name: conversion.to_returns(name, x, table.dates, kind, units) for name, x in series.items()}
+        frame = _assemble(returns, series, table.dates)
     except InputError as error:
         raise InputError(f"{origin}: {error}") from error
     if not quiet:
         holds = "prices" if kind == "prices" else f"{kind} returns in {units}s".replace("percents", "percent")
         holds += " (a guess; see --kind and --units)" if guessed and kind != "prices" else ""
-        print(
-            printable(f"Read {origin}: {_account(frame, table, choice, series, holds, grid.remark)}"), file=sys.stderr
-        )
+        remarks = [*grid.remarks, *choice.remarks, *reading.remarks]
+        print(printable(f"Read {origin}: {_account(frame, table, choice, series, holds, remarks)}"), file=sys.stderr)
+    if kind == "prices":
+        if frame.isna().to_numpy().any():
+            frame.attrs[SPANNED] = record_spans(frame)
+        _warn_of_splits(origin, returns, reading, choice, table.dates)
     return frame
 
 
-def _values(table: Table, choice: Choice, decimal: str | None, delimiter: str | None) -> dict[str, pd.Series]:
-    """Each series' values in date order, indexed by row number."""
-    chosen = list(choice.columns.values())
-    if len(chosen[0].cells) > limits.MAX_OBSERVATIONS:
-        raise InputError(f"The table has over {limits.MAX_OBSERVATIONS:,} rows, the limit; split it.")
-    others = [column.cells for column in table.columns if column.numeric and column not in chosen]
-    decimal = decimal or find_decimal_mark([column.cells for column in chosen], others, delimiter)
-    series = {name: parse_numbers(column.cells, decimal, column.label) for name, column in choice.columns.items()}
-    if (
-        choice.guessed
-        and all(column.role >= Role.UNKNOWN for column in chosen)
-        and look_like_bars(pd.DataFrame(series))
-    ):
-        raise ask_for_column("These columns look like an open, high, low and close, but no title says which.", chosen)
-    if choice.tickers is not None:
-        (values,) = series.values()
-        series = {str(name): rows for name, rows in values[choice.tickers.index].groupby(choice.tickers, sort=False)}
-    return {name: conversion.in_date_order(name, values, table.dates) for name, values in series.items()}
-
-
-def _assemble(series: dict[str, pd.Series], dates: pd.Series | None, kind: str, units: str | None) -> pd.DataFrame:
+def _assemble(returns: dict[str, pd.Series], series: dict[str, pd.Series], dates: pd.Series | None) -> pd.DataFrame:
     columns = {}
-    for name, values in series.items():
-        returns = conversion.to_returns(name, values, dates, kind, units)
-        index = (
-            pd.Index(values.index.get_indexer(returns.index))
-            if dates is None
-            else pd.DatetimeIndex(dates[returns.index])
-        )
-        columns[name] = returns.set_axis(index)
+    for name, values in returns.items():
+        rows = values.index
+        index = pd.Index(series[name].index.get_indexer(rows)) if dates is None else pd.DatetimeIndex(dates[rows])
+        columns[name] = values.set_axis(index)
     frame = pd.concat(columns, axis=1, sort=True).rename_axis(None if dates is None else "date")
     if not frame.notna().to_numpy().any():
         raise InputError("There are no returns: the data is too short or all missing. A return needs two prices.")
-    if kind == "prices" and frame.isna().to_numpy().any():
-        frame.attrs[SPANS_GAPS] = True
     return frame
 
 
+def _warn_of_splits(
+    origin: str, returns: dict[str, pd.Series], reading: Reading, choice: Choice, dates: pd.Series | None
+) -> None:
+    found = []
+    for name, values in returns.items():
+        if choice.columns.get(name, next(iter(choice.columns.values()))).role is Role.ADJUSTED:
+            continue
+        for split in likely_splits(values, partial(reading.opening_gaps, name)):
+            when = f"in row {split.row}" if dates is None else f"on {conversion.describe_date(dates[split.row])}"
+            found.append(f"a {split.ratio} split of {name!r} {when}")
+    if found:
+        warn(
+            printable(
+                f"{origin}: The prices jump as if by {listing(found)}, and these are not adjusted closes. Unless the "
+                "move was real, download adjusted prices, or set that return to NaN."
+            ),
+            DataWarning,
+        )
+
+
 def _account(
-    frame: pd.DataFrame, table: Table, choice: Choice, series: dict[str, pd.Series], holds: str, remark: str
+    frame: pd.DataFrame, table: Table, choice: Choice, series: dict[str, pd.Series], holds: str, remarks: list[str]
 ) -> str:
     titles = list(dict.fromkeys(column.title or column.label for column in choice.columns.values()))
     shown = ", ".join(map(repr, titles[:5])) + (f" and {len(titles) - 5} more" if len(titles) > 5 else "")
@@ -130,7 +130,7 @@ def _account(
         "title, note or blank rows": table.other_rows,
     }
     parts = (
-        remark,
+        *remarks,
         f"column{'s' * (len(titles) > 1)} {shown} as {holds}",
         f"{f'{len(series)} series of ' * (len(series) > 1)}{count} percent log returns",
         span,

@@ -5,6 +5,7 @@ Throughout, `dated` is the position of the date column, and `numeric` those of t
 
 import re
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ import pandas as pd
 from jaxmsm.errors import InputError
 from jaxmsm.io.dates import looks_like_count_of_time, looks_like_date, parse_dates
 from jaxmsm.io.numbers import is_missing, looks_like_number
-from jaxmsm.io.vocabulary import Role, role_of
+from jaxmsm.io.vocabulary import Role, is_summary, role_of
 
 # How far into a file a header or a footer may reach.
 HEAD_ROWS = 300
@@ -129,12 +130,32 @@ def data_rows(
             return not re.match(r"\W*[^\W\d]", key) or len(re.findall(r"\d", key)) > 4 or is_date(key, date_format)
         return is_date(key, date_format) and len(key) <= len(keys.iloc[0]) + 4
 
+    def is_summary_row(row: list[str]) -> bool:
+        """An undated row with a label such as "Average", in a column where the data has no such label."""
+        if dated is not None and row[dated]:
+            return False
+        first = next(position for position, cell in enumerate(row) if cell)
+        label = row[first]
+        is_word = re.match(r"\W*[^\W\d]", label) and not is_missing(label) and not _is_broken_number(label)
+        has_numbers = any(looks_like_number(row[p]) for p in numeric)
+        return bool(is_word and has_numbers and is_summary(label) and label not in usual_labels(first))
+
+    @cache
+    def usual_labels(position: int) -> set[str]:
+        counts = body[position].iloc[-10 * HEAD_ROWS :].value_counts()
+        return set(counts.index[counts > 2])
+
     # Only rows that start with a word, and the last few, need a closer look.
     tail = np.arange(len(body)) >= len(body) - HEAD_ROWS
     suspects = np.flatnonzero(keys.str.match(r"$|#|\W*[^\W\d]").to_numpy(bool) | tail)[::-1]
     dropped, in_footer = np.zeros(len(body), bool), True
     for position, row in zip(suspects, body.iloc[suspects].to_numpy().tolist(), strict=True):
-        if not any(row) or row in header or (row[0].startswith("#") and not _is_broken_number(row[0])):
+        if (
+            not any(row)
+            or row in header
+            or (row[0].startswith("#") and not _is_broken_number(row[0]))
+            or (in_footer and tail[position] and is_summary_row(row))
+        ):
             dropped[position] = True
         elif is_record(row):
             in_footer = False

@@ -1,11 +1,11 @@
 """The saved-fit format: versioned JSON, described in docs/files.md.
 
-Version 1 must stay readable for good. A change to the layout needs a new version, and a step in
-`read_fits` that brings older documents up to it.
+Every version must stay readable for good. A change to the layout needs a new version, and a step in
+`_migrate` that brings older entries up to it.
 """
 
 import json
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,9 +18,10 @@ from jaxmsm.estimation.covariance import COV_TYPES
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.estimation.zeros import ZERO_POLICIES
+from jaxmsm.io.labels import decode_index, decode_name, encode_index, encode_name, index_from_version_1
 from jaxmsm.io.writing import PathLike, atomic, json_text
 
-FORMAT, VERSION = "jaxmsm-fit", 1
+FORMAT, VERSION = "jaxmsm-fit", 2
 
 
 class Record(NamedTuple):
@@ -33,7 +34,7 @@ def headline(record: Record) -> dict[str, Any]:
     """The keys that `jaxmsm fit --json` and a saved fit share."""
     fit, spec = record.estimate, record.estimate.spec
     return {
-        "name": _encode_name(record.returns.name),
+        "name": encode_name(record.returns.name),
         "k": spec.k,
         "D": spec.D,
         "mean": spec.mean,
@@ -67,9 +68,13 @@ def _encode(record: Record) -> dict[str, Any]:
         "path": record.estimate.path,
         "added": record.estimate.added,
         "fingerprint": record.fingerprint,
-        "index": _encode_index(record.returns.index),
+        "index": encode_index(record.returns.index),
         "returns": returns.tolist(),
     }
+
+
+def _migrate(entry: dict[str, Any], version: int) -> dict[str, Any]:
+    return entry | {"index": index_from_version_1(entry["index"])} if version < 2 else entry
 
 
 def _decode(entry: dict[str, Any]) -> Record:
@@ -90,7 +95,7 @@ def _decode(entry: dict[str, Any]) -> Record:
         added=int(entry["added"]),
     )
     returns = pd.Series(
-        np.array(entry["returns"], float), _decode_index(entry["index"]), name=_decode_name(entry["name"])
+        np.array(entry["returns"], float), decode_index(entry["index"]), name=decode_name(entry["name"])
     )
     _check(estimate)
     return Record(estimate, returns, entry["fingerprint"])
@@ -110,55 +115,6 @@ def _number(value: float | None) -> float:
     return np.nan if value is None else float(value)
 
 
-def _encode_name(name: Hashable) -> Any:
-    if isinstance(name, tuple):
-        return [_encode_name(part) for part in name]
-    return name if name is None or isinstance(name, str | int | float | np.number) else str(name)
-
-
-def _decode_name(name: Any) -> Hashable:
-    return tuple(map(_decode_name, name)) if isinstance(name, list) else name
-
-
-def _encode_index(index: pd.Index) -> dict[str, Any]:
-    name = {"name": _encode_name(index.name)}
-    if isinstance(index, pd.RangeIndex):
-        return name | {"type": "range", "start": index.start, "stop": index.stop, "step": index.step}
-    if isinstance(index, pd.DatetimeIndex):
-        instants = index if index.tz is None else index.tz_convert(None)
-        zone = (
-            None
-            if index.tz is None
-            else str(index.tz).removeprefix("tzfile('").removesuffix("')").split("zoneinfo/")[-1]
-        )
-        values = np.datetime_as_string(instants.to_numpy(), "auto").tolist()
-        return name | {"type": "datetime", "unit": index.unit, "zone": zone, "freq": index.freqstr, "values": values}
-    if isinstance(index, pd.PeriodIndex):
-        return name | {"type": "period", "freq": index.freqstr, "values": index.astype(str).tolist()}
-    if index.inferred_type == "date":
-        return name | {"type": "date", "values": index.astype(str).tolist()}
-    return name | {"type": "labels", "values": [_encode_name(label) for label in index]}
-
-
-def _decode_index(saved: dict[str, Any]) -> pd.Index:
-    index: pd.Index
-    if saved["type"] == "range":
-        index = pd.RangeIndex(saved["start"], saved["stop"], saved["step"])
-    elif saved["type"] == "datetime":
-        index = pd.DatetimeIndex(np.array(saved["values"], f"datetime64[{saved['unit']}]"))
-        index = index if saved["zone"] is None else index.tz_localize("UTC").tz_convert(saved["zone"])
-        # A custom calendar's name does not carry its holidays.
-        if saved["freq"] and not saved["freq"].lstrip("0123456789").startswith(("C", "<")):
-            index = pd.DatetimeIndex(index, freq=saved["freq"])
-    elif saved["type"] == "period":
-        index = pd.PeriodIndex(saved["values"], freq=saved["freq"])
-    elif saved["type"] == "date":
-        index = pd.Index(pd.DatetimeIndex(saved["values"]).date)
-    else:
-        index = pd.Index([_decode_name(label) for label in saved["values"]], tupleize_cols=False)
-    return index.rename(_decode_name(saved["name"]))
-
-
 def write_fits(path: PathLike, records: Iterable[Record], panel: bool) -> None:
     """One fit to a line, so that memory holds the text of only one."""
     with atomic(path) as stream:
@@ -172,9 +128,9 @@ def write_fits(path: PathLike, records: Iterable[Record], panel: bool) -> None:
 
 def is_saved_fit(path: PathLike) -> bool:
     """Whether a file is JSON, which no table of prices is."""
-    if not Path(path).is_file():
+    if not Path(path).expanduser().is_file():
         return False
-    with open(path, "rb") as stream:
+    with open(Path(path).expanduser(), "rb") as stream:
         return stream.read(200).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
 
 
@@ -193,7 +149,7 @@ def read_fits(path: PathLike) -> tuple[list[Record], bool]:
         raise InputError(f"{path} has format version {version}, newer than the {VERSION} known here; upgrade jaxmsm.")
     try:
         limits.check_count("version", version, 1, VERSION)
-        records = [_decode(entry) for entry in document["fits"]]
+        records = [_decode(_migrate(entry, document["version"])) for entry in document["fits"]]
         if not document["panel"] and len(records) != 1:
             raise ValueError("it should hold one fit")
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:

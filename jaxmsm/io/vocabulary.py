@@ -1,4 +1,4 @@
-"""What column titles and month names mean, in the common European languages."""
+"""What column titles and month names mean, in the common European and East Asian languages."""
 
 import re
 import unicodedata
@@ -32,17 +32,20 @@ _CLOSE = _words(
     "senaste sluttkurs lukkekurs siste paatos zaver zaverecna zaro kapanis simdi закрытие закрытия"
 )
 _PRICE = _words(
-    "price prices px prc nav rate value kurs preis prix cours precio preco prezzo koers prijs cena pris fiyat цена"
+    "price prices px prc dlyprc mthprc ltp nav rate value "
+    "kurs preis prix cours precio preco prezzo koers prijs cena pris fiyat цена"
 )
 _RETURN = _words(
-    "return returns ret rets logret logreturn logreturns rendite rendement rendimiento retorno rendimento zwrot"
+    "return returns ret retx dlyret mthret rets logret logreturn logreturns "
+    "rendite rendement rendimiento retorno rendimento zwrot"
 )
 _OTHER = _words(
     "open opening high low volume vol tickvol spread bid ask prev previous change chg var dividend dividends splits "
     "split cap marketcap count trades turnover openint vwap factor ouverture ouv haut bas eroffnung eroffnungskurs "
     "erster hoch tief hochst tiefst volumen umsatz stuck apertura maximo minimo abertura maxima minima massimo minimo "
     "volumi hoog laag otwarcie najwyzszy najnizszy wolumen zmiana max min hogsta lagsta volym variation variacion "
-    "открытие откр макс мин объем"
+    "открытие откр макс мин объем "
+    "pre preclose prevclose prior yesterday shares traded qty quantity shrout"
 )
 _DATE = _words(
     "date dates datetime timestamp time day datum data fecha dato tarih paiva zeit jour dia giorno tag period "
@@ -52,6 +55,24 @@ _TICKER = _words(
     "ticker symbol tic permno isin ric cusip sedol code asset security instrument name id stock series simbolo symbole"
 )
 _FILLER = _words("de del di du of plus pct percent log ln simple daily")
+_SUMMARY = _words(
+    "total totals subtotal sum average avg mean median high highest low lowest max maximum min minimum std stdev count "
+    "difference summe gesamt mittelwert durchschnitt hochst tiefst moyenne somme promedio media maximo minimo totale"
+)
+# Chinese, Japanese and Korean titles have no spaces, so these are looked for inside them, in this order.
+_UNSPACED = (
+    (
+        Role.OTHER,
+        "前收 昨收 前日 전일 开盘 開盤 始値 시가 最高 高値 고가 最低 安値 저가 "
+        "成交 出来高 売買 거래량 거래대금 涨跌 漲跌 등락 대비",
+    ),
+    (Role.ADJUSTED, "复权 復權 調整後 调整后 수정"),
+    (Role.CLOSE, "收盘 收盤 終値 종가 结算价"),
+    (Role.RETURN, "收益率 報酬率 収益率 수익률"),
+    (Role.PRICE, "价格 價格 価格 净值 基準価額 가격"),
+    (Role.DATE, "日期 日付 时间 時間 날짜 일자"),
+    (Role.TICKER, "代码 代碼 コード 코드"),
+)
 
 _MONTHS = (
     "jan ene gen sty янв",
@@ -82,6 +103,9 @@ def tokens(title: str) -> list[str]:
 @lru_cache(maxsize=4096)
 def role_of(title: str) -> Role:
     words = set(tokens(title))
+    for role, marks in () if title.isascii() else _UNSPACED:
+        if any(mark in title for mark in marks.split()):
+            return role
     if words & _DATE and not words & (_PRICE | _RETURN | _ADJUSTED):
         return Role.DATE
     if words & _RETURN or {"pct", "change"} <= words:
@@ -92,6 +116,28 @@ def role_of(title: str) -> Role:
         if words & known:
             return role
     return Role.TICKER if words & _TICKER else Role.UNKNOWN
+
+
+def rank_of(title: str) -> int:
+    """Among titles of one role and subject, the lowest is read. Over 1 is a word that says little."""
+    words = set(tokens(title))
+    if words & {"settle", "settlement"}:
+        return -1
+    if words & {"rate", "value"} and not words & (_PRICE - {"rate", "value"} | _CLOSE | _ADJUSTED):
+        return 2
+    return int(bool(words & {"last", "retx"}) and not words & {"close", "closing"})
+
+
+def is_open(title: str) -> bool:
+    words = set(tokens(title))
+    opening = (
+        words & _words("o open opening ouverture apertura abertura eroffnung otwarcie 开盘价 始値") or "시가" in title
+    )
+    return bool(opening) and not words & {"interest", "time", "adj"}
+
+
+def is_summary(label: str) -> bool:
+    return bool(_SUMMARY.intersection(tokens(label[:40])))
 
 
 def subject_of(title: str) -> str:

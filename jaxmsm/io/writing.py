@@ -48,6 +48,8 @@ def atomic(path: PathLike) -> Iterator[IO[bytes]]:
 
 def plain(value: Any) -> Any:
     """`value` in JSON's own types, with null for a number that is not finite."""
+    if value is pd.NaT or value is pd.NA:
+        return None
     if isinstance(value, float | np.floating):
         return float(value) if math.isfinite(value) else None
     if isinstance(value, Mapping | pd.Series):
@@ -58,7 +60,8 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, date):
         return value.isoformat().removesuffix("T00:00:00")
-    return value.item() if isinstance(value, np.generic) else value
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if value is None or isinstance(value, str | int) else str(value)
 
 
 def json_text(document: Any, indent: int | None = None) -> str:
@@ -68,7 +71,9 @@ def json_text(document: Any, indent: int | None = None) -> str:
 def csv_text(table: pd.DataFrame) -> str:
     flat = table.reset_index(allow_duplicates=True).rename(columns=spreadsheet_safe)
     flat = flat.apply(lambda cells: cells if cells.dtype.kind in "fiubM" else cells.map(spreadsheet_safe))
-    return flat.to_csv(index=False, lineterminator="\n")
+    text = flat.to_csv(index=False, lineterminator="\n")
+    # Python quotes only the line ending in use, but readers also end a row at a bare carriage return.
+    return flat.to_csv(index=False, lineterminator="\r\n") if "\r" in text else text
 
 
 def write_text(path: PathLike, text: str) -> None:
