@@ -7,9 +7,10 @@ import optax
 import oracles
 import pandas as pd
 import pytest
-from conftest import TRUTH, simulated
+from conftest import TRUTH, evaluated, simulated
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import jaxmsm
 from jaxmsm import MSM, errors
@@ -218,3 +219,74 @@ for name in jaxmsm.__all__:
 assert before == (dict(os.environ), {name: jax.config.values[name] for name in before[1]})
 """
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "hac", "classic"])
+def test_no_tiny_error_next_to_a_bound(sp500, cov_type):
+    result = jaxmsm.fit(sp500[:1000], k=3, cov_type=cov_type)
+    assert result.params["b"] < 1.01
+    assert result.std_err.isna().tolist() == [False, False, True, False]
+    assert any(note.startswith("b is") and "bound" in note for note in result.notes)
+
+
+@given(seed=st.integers(0, 11))
+def test_robust_errors_never_collapse_and_intervals_stay_in_range(seed):
+    series = simulated(seed, 700, b=1.0 + seed % 2 * 8, gamma_k=0.05 + seed % 2 * 0.9499)
+    robust, classic = (jaxmsm.fit(series, k=3, cov_type=kind) for kind in ("robust", "classic"))
+    assert not (robust.std_err < classic.std_err / 4).any()
+    limits = classic.conf_int(0.001)
+    assert not (limits.lower < [1, 0, 1, 0]).any()
+    assert not (limits.upper > [2, np.inf, np.inf, 1]).any()
+
+
+def test_only_a_parameter_that_can_be_zero_is_tested_against_it(returns):
+    result = jaxmsm.fit(returns + 0.04, k=3, mean="constant", fixed=TRUTH)
+    mean = result.params["mu"]
+    step = np.array([-1e-4, 0, 1e-4])
+    scores = np.array([evaluated(returns + 0.04, mu=mean + h).log_scores for h in step])
+    error = np.linalg.norm((scores[2] - scores[0]) / 2e-4) / abs(scores.sum(1) @ [1, -2, 1] / 1e-8)
+    assert result.tvalues.dropna().to_dict() == pytest.approx({"mu": mean / error}, rel=1e-3)
+    assert result.pvalues["mu"] == pytest.approx(2 * stats.norm.sf(abs(mean / error)), rel=1e-2)
+    assert jaxmsm.fit(returns, k=3).tvalues.isna().all()
+
+
+@pytest.mark.parametrize("options", [{"dist": "t"}, {"leverage": True}])
+def test_switching_is_judged_against_the_same_model_without_it(options):
+    extras = {"nu": 4.0} if "dist" in options else {"lam": 0.15, "theta": 0.9}
+    result = jaxmsm.fit(simulated(4, 1500, k=1, m0=1.0, **extras), k=2, **options)
+    assert result.std_err[["m0", "b", "gamma_k"]].isna().all()
+    assert "switching parameters are not identified" in " ".join(result.notes)
+
+
+def test_a_fits_own_parameters_serve_as_a_start(fitted, returns):
+    for starts in (fitted.params, [fitted.params], fitted.params.to_frame().T):
+        again = jaxmsm.fit(returns, k=3, starts=starts)
+        assert again.loglikelihood == pytest.approx(fitted.loglikelihood)
+        assert again.evaluations < 5
+
+
+def test_an_optax_transformation_that_cannot_run_is_refused(returns):
+    with pytest.raises(errors.InputError, match="lookahead"):
+        jaxmsm.fit(returns, k=3, optimizer=optax.lookahead(optax.adam(0.05), 5, 0.5))
+
+
+def test_leverage_that_acts_as_a_slow_component_is_announced(returns, tmp_path):
+    with pytest.warns(errors.JaxmsmWarning, match="slow component"):
+        evaluated(returns, lam=0.03, theta=0.996).save(tmp_path / "fit.json")
+    with pytest.warns(errors.JaxmsmWarning, match="slow component"):
+        assert "slow component" in " ".join(jaxmsm.load(tmp_path / "fit.json").notes)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
+@pytest.mark.parametrize("first", ["work()", "import jax; jax.numpy.ones(2)", ""])
+def test_a_forked_worker_fits_or_fails_at_once(first):
+    script = f"""
+import multiprocessing, jaxmsm
+def work():
+    return jaxmsm.fit([0.1, -0.3], k=1, fixed={TRUTH}).status
+{first}
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply_async(work).get(timeout=90))
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+    assert "get_context('spawn')" in run.stderr if first else run.stdout == "evaluated\n"

@@ -7,20 +7,14 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from conftest import TRUTH, simulated
+from conftest import evaluated, simulated
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
-import jaxmsm
 from jaxmsm.errors import InputError
 
 EXTRAS = {"mu": 0.05, "nu": 7.0, "lam": 0.15, "theta": 0.9}
-
-
-def evaluated(returns, k=3, method="auto", **changes):
-    options = {"dist": "t" if "nu" in changes else "normal", "leverage": "lam" in changes}
-    return jaxmsm.fit(returns, k=k, method=method, fixed=TRUTH | changes, **options)
 
 
 @pytest.mark.parametrize(
@@ -157,3 +151,32 @@ def test_results_are_float64_whatever_jax_is_set_to(fitted):
     assert copy.deepcopy(fitted).risk().equals(pickle.loads(pickle.dumps(fitted)).risk())
     assert pickle.loads(pickle.dumps(fitted)).risk().equals(fitted.risk())
     assert fitted.smoothed_volatility.dtype == fitted.model.sigma.dtype == np.float64
+
+
+def test_expected_shortfall_of_two_steps_matches_the_exact_mixture(fitted, returns):
+    _, matrix, variances = oracles.chain(fitted.model)
+    first = oracles.dense_filter(fitted.model, oracles.densities(fitted.model, returns))[1][-1] @ matrix
+    weights, scales = (first[:, None] * matrix).ravel(), np.sqrt(variances[:, None] + variances).ravel()
+    var = optimize.brentq(lambda x: weights @ stats.norm.cdf(-x / scales) - 0.025, 0, 50)
+    shortfall = weights @ (scales * stats.norm.pdf(var / scales)) / 0.025
+    np.testing.assert_allclose(fitted.risk(0.025, 2, paths=10**6).loc[2], [var, shortfall], rtol=0.01)
+
+
+@pytest.mark.parametrize("options", [{}, {"zeros": "missing"}])
+def test_a_missing_return_is_neither_a_breach_nor_the_lack_of_one(returns, options):
+    gaps = np.arange(1500) % 3 == 0
+    table = evaluated(returns.mask(gaps, 0.0 if options else np.nan), **options).conditional_risk(0.05)
+    breached = returns[~gaps] < -table.value_at_risk[~gaps]
+    assert table.breach.isna().tolist() == gaps.tolist()
+    assert table.breach.mean() == breached.mean()
+    assert table[table.breach].index.equals(breached.index[breached])
+
+
+@pytest.mark.parametrize("extras", [{}, EXTRAS])
+def test_pit_spreads_censored_zeros_evenly_and_repeatably(extras):
+    series = simulated(5, 6000, **extras)
+    series = series.mask(series.abs() < 0.3, 0.0)
+    result = evaluated(series, zeros="censor", tick=0.6, **extras)
+    assert stats.kstest(result.pit, "uniform").pvalue > 0.01
+    early = evaluated(series.iloc[:3000], zeros="censor", tick=0.6, **extras)
+    np.testing.assert_allclose(early.pit, result.pit.iloc[:3000], atol=1e-12)

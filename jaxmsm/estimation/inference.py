@@ -4,16 +4,24 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from jaxmsm.estimation.coordinates import typical_curvature
 from jaxmsm.estimation.covariance import covariance, identified
 from jaxmsm.estimation.objective import Matrix, Objective, Point
-from jaxmsm.estimation.optimizers.base import Run, expected_fall
+from jaxmsm.estimation.optimizers.base import Plan, Run, expected_fall
+from jaxmsm.estimation.optimizers.lbfgs import LBFGS, descend
+from jaxmsm.estimation.starts import point_from
 from jaxmsm.estimation.tasks import Task
 
 # Half the 1% point of chi-squared with three degrees of freedom.
 _LEAST_GAIN_OVER_NOISE = 5.7
+_NOISE_TOLERANCE = 0.01
 _ON_BOUND = 1e-6
+# These approach their upper limits exponentially. One error down may move them this many times the linear guess.
+_SATURATING, _MOST_BENDING = ("m0", "gamma_k", "theta"), 5
+
+Mask = Bool[np.ndarray, " n"]
 
 
 class Inference(NamedTuple):
@@ -42,22 +50,55 @@ def infer(objective: Objective, run: Run, cov_type: str) -> Task[Inference]:
     silent = np.zeros(len(names), bool)
     notes = []
     switching = (*spec.multipliers, *spec.probabilities, "b", "gamma_k")
-    if set(spec.multipliers) & set(names) and _gain_over_noise(objective, run) < _LEAST_GAIN_OVER_NOISE:
-        silent = np.isin(names, switching)
-        notes.append("Constant volatility fits about as well, so the switching parameters are not identified.")
-    kept = identified(hessian, ~on_bound & ~silent)
+    if set(spec.multipliers) & set(names):
+        noise = yield from _loss_at_constant_volatility(objective, np.isin(names, switching))
+        if noise - run.loss < _LEAST_GAIN_OVER_NOISE:
+            silent = np.isin(names, switching)
+            notes.append("Constant volatility fits about as well, so the switching parameters are not identified.")
+    moving = identified(hessian, ~on_bound & ~silent)
+    near_bound = _near_bound(objective, run.point, hessian, scores, moving)
+    kept = moving & ~near_bound
     notes += [f"{name} is on a bound of its range, so it has no standard error." for name in names[on_bound & ~silent]]
-    flat = ~kept & ~on_bound & ~silent
+    notes += [f"{name} is too near a bound of its range to have a standard error." for name in names[near_bound]]
+    flat = ~moving & ~on_bound & ~silent
     notes += [f"{name} is not identified: the likelihood is flat in it." for name in names[flat]]
 
-    jacobian = objective.jacobian(run.point)[:, kept]
-    matrix = jacobian @ covariance(hessian[np.ix_(kept, kept)], scores[:, kept], cov_type) @ jacobian.T
+    # A parameter near its bound is still uncertain, and the others' errors must allow for that.
+    jacobian = objective.jacobian(run.point)[:, moving]
+    matrix = jacobian @ covariance(hessian[np.ix_(moving, moving)], scores[:, moving], cov_type) @ jacobian.T
     unknown = np.isin(spec.names, [*names[~kept], *switching * bool(silent.any())]) | ~jacobian.any(1)
     matrix[unknown] = matrix[:, unknown] = np.nan
-    return Inference(matrix, notes, hessian, expected_fall(hessian, scores.sum(0), kept))
+    return Inference(matrix, notes, hessian, expected_fall(hessian, scores.sum(0), moving))
 
 
-def _gain_over_noise(objective: Objective, run: Run) -> float:
-    returns = objective.inputs.returns
-    variance = np.nanvar(returns) if objective.spec.mean == "constant" else np.nanmean(returns**2)
-    return float(objective.nobs / 2 * (np.log(2 * np.pi * variance) + 1) - run.loss)
+def _near_bound(
+    objective: Objective, point: Point, hessian: Matrix, scores: Float[np.ndarray, "T n"], moving: Mask
+) -> Mask:
+    """Where a bound makes an error look far smaller than it is.
+
+    At b = 1 every score vanishes by symmetry, and the sandwich with them. Near gamma_k = 1 the coordinate is
+    stretched so far that its slope says nothing of a step back.
+    """
+    near, block = np.zeros_like(moving), hessian[np.ix_(moving, moving)]
+    classic, robust = (np.sqrt(np.diag(covariance(block, scores[:, moving], kind))) for kind in ("classic", "robust"))
+    distance = np.abs(point - objective.bounds).min(0)[moving]
+    near[moving] = (distance < classic / 10) | ((distance < classic) & (robust < classic / 3))
+    names = np.array(objective.spec.coordinates)
+    for position, error in zip(np.flatnonzero(moving), classic, strict=True):
+        if names[position] in _SATURATING:
+            stepped = point - np.outer([0, 1e-4, 1], error * np.eye(len(point))[position])
+            here, beside, back = objective.params(stepped)[names[position]]
+            near[position] |= here - back > _MOST_BENDING * 1e4 * (here - beside)
+    return near
+
+
+def _loss_at_constant_volatility(objective: Objective, switching: Mask) -> Task[float]:
+    """Of the same model without its switching: the same density, mean and leverage."""
+    spec, returns = objective.spec, objective.inputs.returns
+    if spec.dist == "normal" and not spec.leverage and objective.inputs.tick is None and "mu" not in spec.fixed:
+        variance = np.nanvar(returns) if spec.mean == "constant" else np.nanmean(returns**2)
+        return float(objective.nobs / 2 * (np.log(2 * np.pi * variance) + 1))
+    start = np.where(np.isin(spec.coordinates, spec.multipliers), objective.bounds[0], point_from(objective, {}))
+    start[np.isin(spec.coordinates, "sigma")] = 0
+    plan = Plan(typical_curvature(spec, objective.nobs), _NOISE_TOLERANCE, LBFGS.max_iterations)
+    return (yield from descend(objective, start, plan, switching)).loss

@@ -1,11 +1,13 @@
 """Fit many series, here or on a Dask cluster. Both yield (position, estimate) as fits finish."""
 
 from collections.abc import Iterator, Sequence
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.procedure import estimate, failure
@@ -16,6 +18,7 @@ Panel = Sequence[Float[np.ndarray, " _T"]]
 # Small enough that a lost worker costs little, and that the slowest chunk does not hold up the end.
 _LARGEST_CHUNK = 16
 _CHUNKS_PER_THREAD = 4
+_PATIENCE_SECONDS = 2
 
 
 def estimate_locally(panel: Panel, settings: Settings) -> Iterator[tuple[int, Estimate]]:
@@ -28,10 +31,26 @@ def _estimate_chunk(panel: Panel, settings: Settings) -> list[tuple[int, Estimat
     return list(estimate_locally(panel, settings))
 
 
+def _as_completed(client: Any, futures: list[Any]) -> Iterator[Any]:
+    """Like Dask's, but for any client, and never waiting in silence."""
+    finished: SimpleQueue[Any] = SimpleQueue()
+    for future in futures:
+        future.add_done_callback(finished.put)
+    remaining, manned = len(futures), True
+    while remaining:
+        try:
+            yield finished.get(timeout=_PATIENCE_SECONDS)
+            remaining -= 1
+        except Empty:
+            if client.status != "running":
+                raise InputError("The Dask client lost its scheduler; run again to go on.") from None
+            was_manned, manned = manned, bool(client.nthreads())
+            if was_manned and not manned:
+                warn("The Dask cluster has no workers, so the fits are waiting for one to join.", JaxmsmWarning)
+
+
 def estimate_on_cluster(client: Any, panel: Panel, settings: Settings) -> Iterator[tuple[int, Estimate]]:
     """Dask runs a dead worker's chunks again elsewhere. A chunk that keeps failing fails only its own series."""
-    from distributed import as_completed
-
     threads = max(1, sum(client.nthreads().values()))
     size = max(1, min(_LARGEST_CHUNK, len(panel) // (_CHUNKS_PER_THREAD * threads)))
     chunks = {
@@ -41,7 +60,7 @@ def estimate_on_cluster(client: Any, panel: Panel, settings: Settings) -> Iterat
         for first in range(0, len(panel), size)
     }
     try:
-        for future in as_completed(list(chunks)):
+        for future in _as_completed(client, list(chunks)):
             positions = chunks.pop(future)
             try:
                 outcomes = future.result()

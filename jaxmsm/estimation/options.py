@@ -1,9 +1,9 @@
 """Everything that a user chooses about a fit, checked once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any, Literal, TypedDict, Unpack, cast
 
 import numpy as np
 import optax
@@ -61,13 +61,13 @@ def settle(k: int, **options: Unpack[FitOptions]) -> Settings:
     if unknown:
         raise TypeError(f"Unknown option {', '.join(sorted(unknown))}; use {', '.join(FitOptions.__annotations__)}.")
     given = options.get("fixed")
-    once_per_sample = isinstance(given, Mapping) and given.get("gamma_1") == "1/T"
+    once_per_sample = given is not None and hasattr(given, "items") and given.get("gamma_1") == "1/T"
     if once_per_sample:
-        options["fixed"] = {**(given or {}), "gamma_1": 0.5}  # A stand-in until T is known.
+        options["fixed"] = {**cast(Mapping[str, float], given), "gamma_1": 0.5}  # A stand-in until T is known.
     spec, fixed = _specify(check_count("k", k, 1, MAX_COMPONENTS), options)
     starts, tick, cov_type = options.get("starts"), options.get("tick"), options.get("cov_type", "robust")
     if starts is not None:
-        starts = [_numbers("starts", start) for start in ([starts] if isinstance(starts, Mapping) else starts)]
+        starts = [_numbers("starts", start) for start in _listed(starts)]
         if not starts:
             raise InputError("starts is empty; leave it out to use the built-in search.")
     for label, values in (("fixed", fixed), *(("starts", start) for start in starts or ())):
@@ -89,6 +89,13 @@ def settle(k: int, **options: Unpack[FitOptions]) -> Settings:
         max_iterations=optimizer.max_iterations if limit is None else check_count("max_iterations", limit, 1, 10**6),
         once_per_sample=once_per_sample,
     )
+
+
+def _listed(starts: Any) -> list[Any]:
+    """One mapping or Series, a sequence of them, or a DataFrame with a row each."""
+    if hasattr(starts, "columns"):
+        return list(starts.to_dict("records"))
+    return list(starts) if isinstance(starts, Iterable) and not hasattr(starts, "items") else [starts]
 
 
 def _numbers(label: str, given: Any) -> dict[str, float]:

@@ -11,7 +11,7 @@ from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.maximisation import Outcome, maximise
 from jaxmsm.estimation.objective import Inputs, Objective, Program, padded
 from jaxmsm.estimation.options import Settings
-from jaxmsm.estimation.sample import Caution, UnusableSeries, cautions, usable_scale
+from jaxmsm.estimation.sample import Caution, UnusableSeries, cautions, leverage_cautions, usable_scale
 from jaxmsm.estimation.specification import SCALED, rescale
 from jaxmsm.estimation.tasks import Task
 
@@ -71,6 +71,8 @@ def _report(outcome: Outcome, settings: Settings, scale: float, tick: float | No
             *found,
             (ZeroReturnsWarning if run.status == "unbounded" else ConvergenceWarning, _MESSAGES[run.status]),
         ]
+    params = {name: float(path[name][-1]) for name in spec.names}
+    found = found + leverage_cautions(params)
     notes = [message for _, message in found] + (inference.notes if inference else [])
     if spec.k == 1 and "b" not in spec.fixed:
         notes.append("b is not identified at k = 1, where it has no effect.")
@@ -80,7 +82,7 @@ def _report(outcome: Outcome, settings: Settings, scale: float, tick: float | No
         optimizer=settings.optimizer.name,
         status=run.status,
         message=_MESSAGES[run.status],
-        params={name: float(path[name][-1]) for name in spec.names},
+        params=params,
         covariance=(inference.covariance if inference else np.nan) * np.outer(units, units),
         cov_type=settings.cov_type,
         loglikelihood=float(path["loglikelihood"][-1]),

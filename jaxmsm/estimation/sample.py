@@ -1,5 +1,7 @@
 """Checks on a series, before any work is spent on it."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from jaxtyping import Float
 
@@ -12,6 +14,8 @@ FEWEST_RETURNS = 20
 _ENOUGH_TO_IDENTIFY = 250
 # Variances and their squares must be representable in the returns' own units.
 _SCALES = (1e-70, 1e70)
+# A half-life of 70 steps. Leverage proper fades within about 20.
+_SLOW_LEVERAGE = 0.99
 
 
 class UnusableSeries(InputError):
@@ -73,3 +77,14 @@ def cautions(returns: Float[np.ndarray, " T"], estimating: bool) -> list[Caution
     if estimating and nobs < _ENOUGH_TO_IDENTIFY:
         found.append((ShortSampleWarning, f"{nobs} returns are too few to identify the model; use a thousand or more."))
     return found
+
+
+def leverage_cautions(params: Mapping[str, float]) -> list[Caution]:
+    if params.get("theta", 0) < _SLOW_LEVERAGE or not params["lam"]:
+        return []
+    message = (
+        f"The leverage is so persistent (theta = {params['theta']:.4f}) that it acts as one more slow component, and "
+        "drifts out of sample: its value at risk can be breached several times too often. Fit without it, or fix "
+        "theta near 0.95."
+    )
+    return [(JaxmsmWarning, message)]

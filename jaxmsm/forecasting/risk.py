@@ -78,12 +78,17 @@ def one_step_risk(
 
 
 def integral_transform(tracker: Tracker, returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T"]:
-    """The predictive probability of a return below the one seen."""
+    """The predictive probability of a return below the one seen, drawn evenly across a censored zero's tick."""
     law, parts, first = tracker.model.density.as_scipy(), [], 0
+    half_ticks = np.where(returns == 0, 0 if tracker.model.tick is None else float(tracker.model.tick) / 2, 0)
+    # Seeded, and by position, so that an update leaves the earlier values as they were.
+    shares = np.random.default_rng(0).random(len(returns))
     for chunk, steps, _ in tracker.chunks(returns, None):
         weights, scales = (x[:steps] for x in _mixture(tracker.kernel, tracker.model, chunk))
-        demeaned = returns[first : first + steps, None] - float(tracker.model.mu)
-        parts.append((weights * law.cdf(demeaned / scales)).sum(1))
+        rows = slice(first, first + steps)
+        edges = returns[rows] - float(tracker.model.mu) + [-half_ticks[rows], half_ticks[rows]]
+        low, high = (weights * law.cdf(edges[..., None] / scales)).sum(-1)
+        parts.append(low + shares[rows] * (high - low))
         first += steps
     return np.concatenate(parts).clip(0, 1)
 

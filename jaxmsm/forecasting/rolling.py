@@ -44,14 +44,13 @@ def predict(
     fitted: Estimate, returns: Float[np.ndarray, " T"], window: Window, outlook: variance.Outlook, alpha: float
 ) -> Predictions:
     tracker = Tracker(fitted.kernel, fitted.model())
-    seen = fitted.scored(returns[window.first : window.stop])
+    seen = returns[window.first : window.stop]
     split = window.split - window.first
     eve = tracker.state_after(seen[: split - 1])[0]
     state = tracker.state_after(seen[split - 1 : split], eve)[0]
     scores = tracker.table(lambda _kernel, _model, chunk: chunk.loglik, seen[split:], state)
     return Predictions(
-        # A zero that the fit treats as missing has no score.
-        np.where(np.isnan(seen[split:]), np.nan, scores),
+        scores,
         one_step_risk(tracker, seen[split:], state, alpha)[:, 0],
         variance.from_every_origin(tracker, seen[split - 1 : -1], eve, outlook),
     )

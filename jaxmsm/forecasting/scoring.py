@@ -40,13 +40,16 @@ def comparison_table(losses: Losses, reference: str, seed: int) -> pd.DataFrame:
     rows = []
     for (loss, horizon), table in losses.items():
         in_set = statistics.confidence_set(table.to_numpy(), horizon, seed)
-        # Overlapping h-step losses are correlated over h steps, which Bartlett weights need twice as many lags for.
-        lags = None if horizon == 1 else 2 * horizon
         for name, pvalue in zip(table, in_set, strict=True):
             gap = (table[name] - table.get(reference, np.nan)).dropna().to_numpy()
-            rows.append((loss, horizon, name, *statistics.mean_difference(gap, lags), pvalue))
+            rows.append((loss, horizon, name, *statistics.mean_difference(gap, horizon), pvalue))
     columns = ["loss", "horizon", "model", "dm_statistic", "dm_pvalue", "mcs_pvalue"]
     return pd.DataFrame(rows, columns=columns).set_index(columns[:3]).sort_index(level=[0, 1], sort_remaining=False)
+
+
+def untested_horizons(losses: Losses) -> list[int]:
+    short = (h for (_, h), table in losses.items() if not statistics.is_testable(len(table), h))
+    return sorted(set(short))
 
 
 def coverage_table(
@@ -54,9 +57,8 @@ def coverage_table(
 ) -> pd.DataFrame:
     from arch import univariate
 
-    rows = {}
+    rows, made = {}, np.isfinite([prediction.value_at_risk for prediction in predictions.values()]).all(0)
     for name, prediction in predictions.items():
-        made = np.isfinite(prediction.value_at_risk)
         if made.sum() > 1:
             pair = returns[made], prediction.value_at_risk[made]
             breaches = univariate.var_exceptions(*pair)

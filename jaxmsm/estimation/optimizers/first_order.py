@@ -1,5 +1,6 @@
 """Any Optax transformation, Adam included, projected onto the bounds."""
 
+import warnings
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,6 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from jaxmsm.errors import InputError
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.objective import Inputs, Objective, Point, Program
 from jaxmsm.estimation.optimizers.base import Optimizer, Plan, Run, expected_fall
@@ -51,6 +53,26 @@ class Adam(OptaxOptimizer):
     transformation: optax.GradientTransformation = _ADAM
 
     name = "adam"
+
+
+def checked(transformation: optax.GradientTransformation) -> optax.GradientTransformation:
+    """Trace one step on a plain vector, so that a transformation that needs more fails before the fit."""
+
+    def step(point: Array) -> Array:
+        extras = {"value": point.sum(), "grad": point, "value_fn": jnp.sum}
+        update = optax.with_extra_args_support(transformation).update
+        with warnings.catch_warnings(action="ignore"):
+            return point + jnp.asarray(update(point, transformation.init(point), point, **extras)[0])
+
+    try:
+        jax.eval_shape(step, jnp.ones(3))
+    except Exception as error:
+        raise InputError(
+            f"This Optax transformation cannot step a plain vector of parameters ({type(error).__name__}: {error}). "
+            "Those that wrap the parameters, as lookahead does, or need more than value, grad and value_fn, do not "
+            "work; pass the inner one."
+        ) from error
+    return transformation
 
 
 @partial(jax.jit, static_argnums=(0, 1))
