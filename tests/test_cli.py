@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import simulated
+from conftest import evaluated, simulated
 
 import jaxmsm
 from jaxmsm import cli
@@ -175,3 +175,59 @@ def test_a_killed_run_resumes_in_a_new_process(run, tmp_path):
     assert 3 <= finished < 24
     assert f"({finished} settled already)" in run("fit panel.csv -k 3 -o fits.json").err
     assert jaxmsm.load("fits.json").to_frame().loglikelihood.count() == 24
+
+
+def test_a_daily_job_keeps_its_state_and_matches_python(run, returns, tmp_path):
+    prices = prices_of(returns).rename("Close").round(4)
+    prices.iloc[:-2].to_csv("download.csv")
+    run("fit download.csv -k 3 -o state.json")
+    result = jaxmsm.fit(jaxmsm.read_returns("download.csv"), k=3)
+    for stop, count in ((-1, 1), (None, 1), (None, 0)):
+        prices.iloc[-30:stop].to_csv("download.csv")
+        captured = run("forecast state.json --update download.csv --save state.json --horizon 1 --json")
+        result = result.update(jaxmsm.read_returns("download.csv")) if count else result
+        assert f"over {count} new" in captured.err
+        assert "Warning" not in captured.err
+        assert strict(captured.out)["forecast"][0]["value_at_risk"] == pytest.approx(result.risk().value_at_risk[1])
+    assert jaxmsm.load("state.json").nobs == 1500
+    before = (tmp_path / "state.json").read_bytes()
+    prices_of(simulated(1, 1510)).to_csv("other.csv")
+    assert "another series" in run("forecast state.json --update other.csv --save state.json", 1).err
+    assert "never overwritten" in run("forecast state.json --update other.csv --save other.csv", 1).err
+    assert "never overwritten" in run("forecast other.csv --save other.csv", 1).err
+    assert (tmp_path / "state.json").read_bytes() == before
+
+
+def test_a_saved_panel_is_forecast_updated_and_kept_whole(run):
+    prices = prices_of(pd.concat([simulated(seed) for seed in range(3)], axis=1)).assign(flat=1.0)
+    prices.iloc[:-2].to_csv("early.csv"), prices.iloc[:-1].to_csv("next.csv"), prices.to_csv("all.csv")
+    run("fit early.csv -k 3 -o fits.json")
+    expected = jaxmsm.load("fits.json").update(jaxmsm.read_returns("next.csv"))
+    report = strict(run("forecast fits.json --update next.csv --save fits.json --horizon 1 --json -o var.csv").out)
+    found = {each["fit"]["name"]: each["forecast"][0]["value_at_risk"] for each in report["forecasts"]}
+    assert found == pytest.approx({name: expected[name].risk().value_at_risk[1] for name in ("s0", "s1", "s2")})
+    assert [each["name"] for each in report["failures"]] == ["flat"]
+    assert pd.read_csv("var.csv").name.tolist() == ["s0", "s1", "s2"]
+    assert "Warning" not in run("forecast fits.json --column s1 --update all.csv --save fits.json --horizon 1").err
+    assert [fit.nobs for fit in jaxmsm.load("fits.json").values()] == [1499, 1500, 1499, 1498]
+    assert "flat has no forecast" in run("forecast fits.json --horizon 1").out
+
+
+def test_missing_and_unusual_labels_are_strict_json(run, sp500):
+    for series, origin in ((sp500[:300], None), (sp500[:300].to_period("D"), "2000-03-14")):
+        evaluated(series).update([0.1]).save("fit.json")
+        assert strict(run("forecast fit.json --horizon 1 --json").out)["origin"] == origin
+        assert len(strict(run("filter fit.json --json").out)["steps"]) == 301
+
+
+@pytest.mark.parametrize("command", ["", "fit", "filter", "forecast", "select", "backtest", "simulate"])
+def test_help_gives_no_type_for_a_flag(run, command):
+    assert "bool" not in run(f"{command} --help").out.lower()
+
+
+def test_a_cache_that_lost_a_time_stamp_goes_on_growing(tmp_path):
+    subprocess.run(**command("simulate -k 2 -n 5", tmp_path), capture_output=True, check=True)
+    before = len(list(tmp_path.rglob("*-cache")))
+    next(tmp_path.rglob("*-atime")).unlink()
+    subprocess.run(**command("simulate -k 3 -n 9", tmp_path), capture_output=True, check=True)
+    assert len(list(tmp_path.rglob("*-cache"))) > before

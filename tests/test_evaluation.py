@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 from arch import arch_model
 from conftest import TRUTH
+from scipy import stats
 
 import jaxmsm
 from jaxmsm.errors import ConvergenceWarning, InputError
-from jaxmsm.forecasting.statistics import mean_difference
+from jaxmsm.forecasting.statistics import mean_difference, vuong
 
 PLAN = {"window": 1000, "refit_every": 200, "horizons": (1, 5)}
 
@@ -33,12 +34,70 @@ def test_select_k_prefers_the_true_order(returns, fitted, tmp_path):
     assert (tmp_path / "k.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_mean_difference_matches_statsmodels():
+def test_vuong_matches_statsmodels():
     import statsmodels.api as sm
 
     gaps = np.convolve(np.random.default_rng(0).normal(0.05, 1, 500), np.ones(4))
     truth = sm.OLS(gaps, np.ones(len(gaps))).fit(cov_type="HAC", cov_kwds={"maxlags": 6})
-    assert mean_difference(gaps, 6) == pytest.approx((truth.tvalues[0], truth.pvalues[0]))
+    assert vuong(gaps, 6) == pytest.approx((truth.tvalues[0], truth.pvalues[0]))
+
+
+def test_diebold_mariano_is_a_ratio_to_the_slowest_cosines(contest, returns):
+    realised = (returns.iloc[1000:] ** 2).rolling(5).sum().shift(-4)
+    garch, msm = (contest.forecasts.loc[name].variance_5 for name in ("GARCH", "MSM"))
+    gaps = (np.log(garch / msm) + realised / garch - realised / msm).dropna().to_numpy()
+    n, degrees = len(gaps), 25
+    waves = np.sqrt(2 / n) * np.cos(np.pi * np.outer(np.arange(1, degrees + 1), np.arange(n) + 0.5) / n)
+    statistic = gaps.mean() / np.sqrt(np.mean((waves @ gaps) ** 2) / n)
+    row = contest.tests.loc["qlike", 5, "GARCH"]
+    assert row.dm_statistic == pytest.approx(statistic)
+
+
+@pytest.mark.parametrize("horizon", [1, 5, 20])
+def test_diebold_mariano_agrees_with_student_on_gaussian_losses(horizon):
+    gaps = np.convolve(np.random.default_rng(0).normal(0.04, 1, 2000), np.ones(horizon), "valid")
+    statistic, pvalue = mean_difference(gaps, horizon)
+    assert pvalue == pytest.approx(2 * stats.t.sf(abs(statistic), 49), abs=0.04)
+
+
+@pytest.mark.parametrize(("count", "horizon"), [(40, 1), (40, 5), (160, 20), (400, 50)])
+@pytest.mark.parametrize("tail", [1.5, 100])
+def test_diebold_mariano_holds_its_size_on_overlapping_losses(count, horizon, tail):
+    shocks = np.random.default_rng(0).standard_t(tail, size=(1500, count + horizon - 1))
+    pvalues = [mean_difference(np.convolve(row, np.ones(horizon), "valid"), horizon)[1] for row in shocks]
+    assert 0.03 < np.mean(np.array(pvalues) < 0.05) < 0.08
+
+
+def test_too_few_dates_give_a_note_in_place_of_a_test(returns):
+    result = jaxmsm.backtest(returns, k=3, fixed=TRUTH, window=1270, refit_every=999, baselines=["GARCH"])
+    tested = result.tests.xs("GARCH", level="model").loc["qlike"].notna().all(axis=1)
+    assert tested.to_dict() == {1: True, 5: True, 20: True, 50: False}
+    assert "horizon 50" in result.summary()
+
+
+def test_kupiec_is_the_binomial_likelihood_ratio(contest):
+    for row in contest.coverage.itertuples():
+        gain = stats.binom.logpmf(row.breaches, row.dates, [row.rate, 0.01]) @ [1, -1]
+        assert row.kupiec_pvalue == pytest.approx(stats.chi2.sf(2 * gain, 1))
+
+
+def test_every_model_is_scored_on_the_same_dates(returns):
+    stale = returns.mask(np.arange(1500) // 300 == 1, 0.0)
+    plan = {"scheme": "rolling", "window": 300, "refit_every": 300, "baselines": ["GARCH"]}
+    with pytest.warns(ConvergenceWarning, match="1 fits failed"):
+        assert jaxmsm.backtest(stale, k=3, fixed=TRUTH, **plan).coverage.dates.tolist() == [900, 900]
+    plan = {"k": 3, "fixed": TRUTH, "zeros": "missing", "refit_every": 999, "baselines": ["GARCH"]}
+    with_zeros, without = (jaxmsm.backtest(series, **plan).scores for series in (stale, stale[stale != 0]))
+    pd.testing.assert_frame_equal(with_zeros, without)
+
+
+def test_select_k_never_picks_an_unbounded_fit():
+    coarse = (jaxmsm.load_example("wti")[:1000] / 2).round() * 2
+    with pytest.warns(jaxmsm.errors.ZeroReturnsWarning):
+        chosen = jaxmsm.select_k(coarse, [1, 3], zeros="keep", holdout=0)
+    assert chosen.table.status.to_dict() == {1: "converged", 3: "unbounded"}
+    assert chosen.best_k == 1
+    assert "could not be chosen" in " ".join(chosen.summary().split())
 
 
 def test_backtest_predictions_are_those_of_separate_fits(contest, returns):
@@ -62,7 +121,7 @@ def test_backtest_scores(contest, returns, tmp_path):
     assert contest.scores.mse_1["MSM"] == pytest.approx(((msm.variance_1 - msm["return"] ** 2) ** 2).mean())
     assert contest.scores.log_score.idxmax() == "MSM"
     lead = (msm.log_score - contest.forecasts.loc["GARCH"].log_score).to_numpy()
-    assert contest.tests.dm_statistic["log_score", 1, "GARCH"] == pytest.approx(mean_difference(lead)[0])
+    assert contest.tests.dm_statistic["log_score", 1, "GARCH"] == pytest.approx(mean_difference(lead, 1)[0])
     assert contest.tests.mcs_pvalue["log_score", 1, "MSM"] == 1
     assert contest.coverage.breaches["MSM"] == (msm["return"] < -msm.value_at_risk).sum()
     assert "FIGARCH" in contest.summary()

@@ -1,3 +1,4 @@
+import csv
 import json
 import os
 import subprocess
@@ -8,7 +9,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT, simulated
+from conftest import ROOT, TRUTH, simulated
 from typer.testing import CliRunner
 
 import jaxmsm
@@ -17,6 +18,9 @@ from jaxmsm.cli.commands import app
 from jaxmsm.errors import InputError
 from jaxmsm.estimation import many, scheduler
 from jaxmsm.estimation.tasks import compute
+
+LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+LOCAL["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
 @pytest.fixture(scope="module")
@@ -121,9 +125,7 @@ print(*jaxmsm.fit_many(pandas.read_pickle(sys.argv[1]), k=3, cov_type=None).to_f
 def test_a_cluster_survives_a_worker_that_dies(panel, alone, tmp_path):
     from distributed import Client, LocalCluster
 
-    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
-    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **local) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **LOCAL) as cluster, Client(cluster) as client:
         pids, killed = client.run(os.getpid), []
 
         def kill_a_busy_worker():
@@ -153,3 +155,22 @@ def test_a_cluster_survives_a_worker_that_dies(panel, alone, tmp_path):
         remote = json.loads(CliRunner().invoke(app, line, catch_exceptions=False).stdout)["fits"]
     assert [fit["loglikelihood"] for fit in remote] == pytest.approx([alone["s0"], alone["s1"]], abs=0.01)
     assert logliks(fits) == pytest.approx(alone, abs=0.01)
+
+
+def test_any_client_works_and_an_empty_cluster_is_announced(returns):
+    from distributed import Client, LocalCluster
+
+    local = LOCAL | {"processes": False, "protocol": "tcp://"}
+    with LocalCluster(n_workers=0, **local) as cluster, Client(cluster, set_as_default=False) as client:
+        threading.Timer(4, cluster.scale, [1]).start()
+        with pytest.warns(jaxmsm.errors.JaxmsmWarning, match="no workers"):
+            assert jaxmsm.fit_many({"a": returns}, k=3, fixed=TRUTH, client=client)["a"].status == "evaluated"
+
+
+@pytest.mark.parametrize("name", ["x\r=1+1", "x\n=1+1", "\r=1", 'x"\r\n=1'])
+def test_a_name_never_starts_a_row_of_its_own(returns, name, tmp_path):
+    jaxmsm.fit_many({name: returns}, k=3, fixed=TRUTH, output=tmp_path / "fits.csv")
+    with open(tmp_path / "fits.csv", newline="") as stream:
+        _, row = csv.reader(stream)
+    assert row[0].lstrip("'") == name
+    assert not row[0].startswith(("=", "\r"))

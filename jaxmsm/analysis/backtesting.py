@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.fitting import warn_once_each
+from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.progress import progress_display
-from jaxmsm.analysis.series import as_series
 from jaxmsm.analysis.summary import Summary, note_lines, table_text
 from jaxmsm.errors import ConvergenceWarning, InputError
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import FitOptions, settle
 from jaxmsm.estimation.precision import in_float64
 from jaxmsm.estimation.sample import usable_scale
+from jaxmsm.estimation.zeros import as_scored
 from jaxmsm.forecasting import rolling, scoring
 from jaxmsm.forecasting.baselines import BASELINES, predict_baseline
 from jaxmsm.forecasting.risk import check_alpha
@@ -42,6 +43,7 @@ class Backtest:
     forecasts: per model and date, what was predicted from the returns before that date.
     params: MSM's estimates, by the first date that each refit predicted.
     failures: the windows that a model could not fit. Their dates are left out of every model's scores.
+    notes: anything else that a reader of the tables should know.
     """
 
     scores: pd.DataFrame
@@ -52,6 +54,7 @@ class Backtest:
     failures: pd.DataFrame
     name: Any
     alpha: float
+    notes: tuple[str, ...] = ()
 
     def summary(self) -> Summary:
         tests = self.tests.query("loss != 'mse'")
@@ -62,9 +65,8 @@ class Backtest:
         }
         failed = [f"{row.model} failed from {row.date}: {row.message}" for row in self.failures.itertuples()]
         parts = [f"{title}\n{table_text(table)}" for title, table in sections.items()]
-        return Summary(
-            "\n\n".join([*parts, *note_lines(failed[:5] + [f"{len(failed) - 5} more failed."] * (len(failed) > 5))])
-        )
+        notes = [*self.notes, *failed[:5], *[f"{len(failed) - 5} more failed."] * (len(failed) > 5)]
+        return Summary("\n\n".join([*parts, *note_lines(notes)]))
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Out-of-sample VaR breaches, and MSM's running lead in log score."""
@@ -94,9 +96,11 @@ def backtest(
 
     window: returns in the first fit; by default, half. scheme: "expanding" or "rolling".
     alpha: the VaR's tail probability. paths, seed: for the forecasts that leverage must simulate.
-    Missing returns are dropped, since the baselines cannot skip them. Other keywords are those of `fit`.
+    Missing returns, and zeros="missing", are dropped for every model, since the baselines cannot skip them.
+    Other keywords are those of `fit`.
     """
-    series, settings, alpha = as_series(returns).dropna(), settle(k, **options), check_alpha(alpha)
+    series, settings, alpha = as_series(returns), settle(k, **options), check_alpha(alpha)
+    series = series[~np.isnan(as_scored(series.to_numpy(), settings.zeros))]
     values = series.to_numpy()
     usable_scale(values, estimating=True)
     windows = plan_windows(len(values), window, scheme, refit_every)
@@ -163,6 +167,10 @@ def backtest(
         ),
         name=series.name,
         alpha=alpha,
+        notes=tuple(
+            f"Too few dates were scored to test the losses at horizon {horizon}, so they have no p-values."
+            for horizon in scoring.untested_horizons(losses)
+        ),
     )
 
 

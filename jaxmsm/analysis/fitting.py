@@ -12,10 +12,10 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
+from jaxmsm.analysis.intake.series import as_series, panel_members
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.result import FitResult
-from jaxmsm.analysis.series import as_series, panel_members
 from jaxmsm.errors import JaxmsmWarning
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.many import estimate_locally, estimate_on_cluster

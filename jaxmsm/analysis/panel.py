@@ -1,13 +1,21 @@
 """The fits of many series, and loading saved fits."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from copy import copy
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxmsm.analysis.intake.continuation import NothingNew
+from jaxmsm.analysis.intake.series import about, panel_members
+from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.analysis.result import FitResult
-from jaxmsm.errors import InputError
+from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.estimation.sample import leverage_cautions
 from jaxmsm.io.saved import Record, damaged, read_fits, write_fits
+from jaxmsm.io.text import listing
 from jaxmsm.io.writing import PathLike
 
 
@@ -15,8 +23,8 @@ class PanelResult(Mapping[Hashable, FitResult]):
     """A mapping from each series' name to its fit, in the panel's order."""
 
     def __init__(self, records: Sequence[Record]) -> None:
-        self._records = records
         self._fits = {record.returns.name: FitResult(record.estimate, record.returns) for record in records}
+        self._fingerprints = {record.returns.name: record.fingerprint for record in records}
 
     def __getitem__(self, name: Hashable) -> FitResult:
         return self._fits[name]
@@ -41,9 +49,39 @@ class PanelResult(Mapping[Hashable, FitResult]):
         ]
         return pd.DataFrame(rows, pd.Index(list(self), name="name", tupleize_cols=False))
 
+    def update(self, new_returns: Any) -> "PanelResult":
+        """A new panel in which each fit has also seen the returns of its own name, as in `FitResult.update`.
+
+        A series that gets none stays as it is, with a warning.
+        """
+        return self._updated(new_returns, list(self))
+
+    def _updated(self, new_returns: Any, names: Sequence[Hashable]) -> "PanelResult":
+        members, later, stale = panel_members(new_returns), copy(self), []
+        later._fits, later._fingerprints = dict(self._fits), dict(self._fingerprints)
+        by_text = {str(name): member for name, member in members.items()}
+        usable = {name: self[name] for name in names if self[name]._estimate.is_usable}
+        if not any(str(name) in by_text for name in usable):
+            raise InputError(
+                f"The new returns, {listing(list(members))}, have none of the names {listing(list(usable))}."
+            )
+        for name, fit in usable.items():
+            with about(name), suppress(NothingNew):
+                later._fits[name] = fit.update(members.get(name, by_text.get(str(name), [])))
+            if later._fits[name] is fit:
+                stale.append(name)
+            else:
+                later._fingerprints[name] = None
+        if len(stale) == len(usable):
+            raise NothingNew("Every fit already runs to the end of its new returns; pass later ones.")
+        if stale:
+            warn(f"No new returns for {listing(stale)}, which stayed as they were.", DataWarning)
+        return later
+
     def save(self, path: PathLike) -> None:
         """Write every fit to one file that `jaxmsm.load` reads back."""
-        write_fits(path, self._records, panel=True)
+        records = (fit._record()._replace(fingerprint=self._fingerprints[name]) for name, fit in self.items())
+        write_fits(path, records, panel=True)
 
 
 def load(path: PathLike) -> FitResult | PanelResult:
@@ -62,4 +100,17 @@ def load(path: PathLike) -> FitResult | PanelResult:
             raise damaged(path, str(error)) from error
         if not np.isclose(loglikelihood, fit.loglikelihood, rtol=1e-8, atol=1e-4):
             raise damaged(path, f"the parameters and returns of {fit.name!r} do not give its saved log-likelihood")
+        _warn_of_old_faults(fit)
     return fits if is_panel else next(iter(fits.values()))
+
+
+def _warn_of_old_faults(fit: FitResult) -> None:
+    """An earlier release may have saved, without a word, what `fit` now refuses or warns of."""
+    dates = dates_of(fit.returns.index)
+    if dates is not None and not dates.dropna().is_monotonic_increasing:
+        warn(
+            f"The dates of {fit.name!r} are out of order, so its forecasts are wrong; sort them, and fit again.",
+            DataWarning,
+        )
+    for category, message in leverage_cautions(fit._estimate.params):
+        warn(f"{fit.name!r}: {message}", category)

@@ -10,12 +10,13 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from jaxmsm.analysis.forecast import Forecast
-from jaxmsm.analysis.series import as_series, continuation, position_of
+from jaxmsm.analysis.intake.continuation import History
+from jaxmsm.analysis.intake.timeline import position_of
 from jaxmsm.analysis.summary import Summary, describe, model_name
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.estimate import Estimate
+from jaxmsm.estimation.intervals import may_be_zero, parameter_range
 from jaxmsm.estimation.precision import in_float64
-from jaxmsm.estimation.sample import check_finite
 from jaxmsm.filters.problem import FilterState
 from jaxmsm.forecasting import risk, states, variance
 from jaxmsm.forecasting.tracker import Tracker
@@ -37,12 +38,11 @@ class FitResult:
     """Made by `fit`, `fit_many`, `load` and `update`, not directly. It never changes."""
 
     def __init__(self, estimate: Estimate, *history: pd.Series) -> None:
-        # The history stays in pieces, so that `update` need not copy it.
-        self._estimate, self._history = estimate, history
+        self._estimate, self._history = estimate, History(history)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the cached JAX arrays, which would come back as float32.
-        return FitResult, (self._estimate, *self._history)
+        return FitResult, (self._estimate, *self._history.pieces)
 
     status: str = _reported("status", '"converged" for a good fit; `message` explains any other.')
     message: str = _reported("message", "The status in words.")
@@ -59,7 +59,7 @@ class FitResult:
 
     @property
     def name(self) -> Hashable:
-        return self._history[0].name
+        return self._history.pieces[0].name
 
     @property
     def k(self) -> int:
@@ -72,7 +72,7 @@ class FitResult:
 
     @property
     def returns(self) -> pd.Series:
-        return pd.concat(self._history) if len(self._history) > 1 else self._history[0].copy()
+        return self._history.whole()
 
     @property
     def params(self) -> pd.Series:
@@ -89,18 +89,23 @@ class FitResult:
 
     @property
     def tvalues(self) -> pd.Series:
-        return (self.params / self.std_err).rename("tvalues")
+        """Against zero, and so NaN for a parameter that cannot be zero. For those, read `conf_int`."""
+        testable = [may_be_zero(self._estimate.spec, name) for name in self.params.index]
+        return (self.params / self.std_err).where(testable).rename("tvalues")
 
     @property
     def pvalues(self) -> pd.Series:
         return (2 * ndtr(-self.tvalues.abs())).rename("pvalues")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Normal-theory intervals, which miss with probability `alpha`."""
+        """Normal-theory intervals, which miss with probability `alpha`, cut to each parameter's range."""
         if not 0 < alpha < 1:
             raise InputError(f"alpha must lie between 0 and 1: 0.05 gives 95% intervals. Got {alpha!r}.")
         margin = ndtri(1 - alpha / 2) * self.std_err
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+        low, high = np.array([parameter_range(self._estimate.spec, name) for name in self.params.index]).T
+        return pd.DataFrame(
+            {"lower": np.maximum(self.params - margin, low), "upper": np.minimum(self.params + margin, high)}
+        )
 
     @property
     def path(self) -> pd.DataFrame:
@@ -108,7 +113,8 @@ class FitResult:
         return pd.DataFrame(self._estimate.path).rename_axis("iteration")
 
     def summary(self) -> Summary:
-        columns = {"estimate": self.params, "std_err": self.std_err, "t": self.tvalues}
+        columns = {"estimate": self.params, "std_err": self.std_err}
+        columns |= {"t": self.tvalues} if self.tvalues.notna().any() else {}
         table = pd.DataFrame(columns).join(self.conf_int().add_suffix("_95")).rename_axis("parameter")
         return describe(self.name, self._estimate, table)
 
@@ -202,7 +208,7 @@ class FitResult:
         """
         outlook, tracker = variance.Outlook(horizon, paths, seed), self._tracker
         if start is None:
-            origins, table = (self._history[-1].index[-1:], variance.from_state(tracker, self._ending[0], outlook))
+            origins, table = (self._history.tail(1).index, variance.from_state(tracker, self._ending[0], outlook))
         else:
             first, values = position_of(self.returns.index, start), self._values
             origins = self.returns.index[first:]
@@ -226,23 +232,26 @@ class FitResult:
         """Each date's one-step value at risk and expected shortfall, and whether its return breached the first."""
         values = risk.one_step_risk(self._tracker, self._values, None, risk.check_alpha(alpha))
         table = pd.DataFrame(values, self.returns.index, ["value_at_risk", "expected_shortfall"])
-        return table.assign(breach=self.returns.to_numpy() < -values[:, 0])
+        breach, missing = self._values < -values[:, 0], np.isnan(self._values)
+        return table.assign(breach=pd.arrays.BooleanArray(breach, missing) if missing.any() else breach)
 
     @in_float64
     def update(self, new_returns: Any) -> "FitResult":
-        """A new result whose filter has also seen `new_returns`. The parameters stay as they are."""
-        later = as_series([new_returns] if np.ndim(new_returns) == 0 else new_returns)
+        """A new result whose filter has also seen `new_returns`. The parameters stay as they are.
+
+        They may overlap the fit's returns, and must then agree with them.
+        """
+        fit, tracker = self._estimate, self._tracker
+        later = self._history.continuation(new_returns)
         if later.empty:
             return self
-        fit, later = self._estimate, continuation(self._history[-1], later)
         values = fit.scored(later.to_numpy())
-        check_finite(values)
-        state, gain = self._tracker.state_after(values, self._ending[0])
+        state, gain = tracker.state_after(values, self._ending[0])
         if not np.isfinite(gain):
             raise InputError("The new returns are impossible under this model; check their units.")
         count = int(np.isfinite(values).sum())
         fit = replace(fit, loglikelihood=fit.loglikelihood + gain, nobs=fit.nobs + count, added=fit.added + count)
-        result = FitResult(fit, *self._history, later)
+        result = FitResult(fit, *self._history.extended(later).pieces)
         result.__dict__.update(model=self.model, _ending=(state, fit.loglikelihood))
         return result
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.fitting import warn_once_each
+from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.result import FitResult
-from jaxmsm.analysis.series import as_series
 from jaxmsm.analysis.summary import Summary, note_lines, table_text
 from jaxmsm.errors import InputError, JaxmsmWarning
 from jaxmsm.estimation.estimate import Estimate
@@ -19,17 +19,21 @@ from jaxmsm.estimation.options import FitOptions, Settings, settle
 from jaxmsm.estimation.procedure import estimate
 from jaxmsm.estimation.scheduler import run_tasks
 from jaxmsm.estimation.zeros import estimate_tick
-from jaxmsm.forecasting.statistics import mean_difference
+from jaxmsm.forecasting.statistics import vuong
+from jaxmsm.io.text import listing
 from jaxmsm.io.writing import PathLike
 from jaxmsm.limits import MAX_COMPONENTS, check_count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# An unbounded likelihood can be made as high as one likes, and any other status but these is short of a maximum.
+_DOUBT = {"converged": 0, "evaluated": 0, "unbounded": 2}
+
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """`table` has a row per k, `fits` the fit of each, and `best_k` is the k with the lowest BIC.
+    """`table` has a row per k, `fits` the fit of each, and `best_k` is the converged k with the lowest BIC.
 
     Vuong's statistics compare each k with `best_k`, and are negative when it fits worse.
     """
@@ -43,6 +47,8 @@ class Selection:
             f"k = {self.best_k} has the lowest BIC. Vuong's tests compare each k with it; a p-value above 0.05 means "
             "that the data cannot tell the two apart. out_of_sample is the log score of the held-out returns."
         ]
+        if left_out := [k for k, fit in self.fits.items() if fit.bic < self.fits[self.best_k].bic]:
+            notes.append(f"k = {listing(left_out)} reached no maximum, and so could not be chosen; see the status.")
         return Summary("\n".join([table_text(self.table), *note_lines(notes)]))
 
     def plot(self, path: PathLike | None = None) -> "Figure":
@@ -87,8 +93,11 @@ def select_k(
         fitted = _fit_all([(x, replace(settings, zeros="censor", tick=tick)) for x, settings in jobs], progress)
     warn_once_each((f"k = {each.spec.k}", each) for each in fitted)
     fits = {k: FitResult(each, series) for k, each in zip(orders, fitted, strict=False)}
-    held_out = {each.spec.k: FitResult(each, series).log_scores.iloc[split:].sum() for each in fitted[len(orders) :]}
-    best_k = min(fits, key=lambda k: fits[k].bic)
+    early = (each for each in fitted[len(orders) :] if each.status != "unbounded")
+    held_out = {each.spec.k: FitResult(each, series).log_scores.iloc[split:].sum() for each in early}
+    best_k = min(fits, key=lambda k: (_DOUBT.get(fits[k].status, 1), fits[k].bic))
+    if fits[best_k].status == "unbounded":
+        raise InputError("Zero returns leave every k without an ordinary maximum to compare; use zeros='censor'.")
     rows = [_row(fit, fits[best_k]) | {"out_of_sample": held_out.get(k, np.nan)} for k, fit in fits.items()]
     return Selection(pd.DataFrame(rows, pd.Index(orders, name="k")), fits, best_k)
 
@@ -106,6 +115,6 @@ def _fit_all(jobs: Sequence[tuple[np.ndarray, Settings]], progress: bool | None)
 
 def _row(fit: FitResult, best: FitResult) -> dict[str, Any]:
     gaps = (fit.log_scores.to_numpy() - best.log_scores.to_numpy())[np.isfinite(best.log_scores.to_numpy())]
-    tests = *mean_difference(gaps, lags=0), *mean_difference(gaps)
+    tests = (np.nan,) * 4 if fit.status == "unbounded" else (*vuong(gaps, lags=0), *vuong(gaps))
     row = {field: getattr(fit, field) for field in ("method", "status", "loglikelihood", "aic", "bic")}
     return row | dict(zip(("vuong", "vuong_pvalue", "vuong_hac", "vuong_hac_pvalue"), tests, strict=True))

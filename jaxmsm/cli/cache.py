@@ -2,11 +2,12 @@
 
 import os
 import re
+import time
 from contextlib import suppress
 from pathlib import Path
 
 _MAX_BYTES = 2**30
-_COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w<>.-]+)'")
+_CORRUPT = re.compile(r"Error reading persistent compilation cache entry for '([\w<>.-]+)'")
 
 
 def cache_folder() -> Path:
@@ -29,8 +30,9 @@ def configure_cache(wanted: bool) -> str | None:
         status = folder.stat()
         if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
             return f"others can write to {folder}"
+        _mend(folder)
     except OSError as error:
-        return f"{folder} cannot be made ({error.strerror})"
+        return f"{folder} cannot be written ({error.strerror})"
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", _MAX_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -38,11 +40,19 @@ def configure_cache(wanted: bool) -> str | None:
     return None
 
 
+def _mend(folder: Path) -> None:
+    """JAX adds nothing to a cache in which one entry lacks its time of last use, as a killed run can leave it."""
+    for entry in folder.glob("*-cache"):
+        stamp = entry.with_name(entry.name.removesuffix("-cache") + "-atime")
+        if not stamp.is_file():
+            stamp.write_bytes(time.time_ns().to_bytes(8, "little"))
+
+
 def absorb_cache_warning(message: str) -> bool:
-    """Whether the warning is about the cache. JAX recompiles a corrupt entry but never replaces it, so delete it."""
-    complaint = _COMPLAINT.match(message)
-    if complaint and complaint[1] == "reading":
-        for entry in cache_folder().glob(f"{complaint[2]}-*"):
+    """Whether the warning is of a corrupt entry. JAX recompiles one but never replaces it, so delete it."""
+    complaint = _CORRUPT.match(message)
+    if complaint:
+        for entry in cache_folder().glob(f"{complaint[1]}-*"):
             with suppress(OSError):
                 entry.unlink()
     return complaint is not None

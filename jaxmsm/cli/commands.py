@@ -1,13 +1,32 @@
 """The commands and their own options."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from jaxmsm import __version__
-from jaxmsm.cli.options import Alpha, Components, Data, Model, Output, Seed, Update, grouped, whole_numbers
+from jaxmsm.cli.options import Alpha, Components, Data, Model, Output, Save, Seed, Update, grouped, whole_numbers
+
+
+class _BareFlags:
+    """Typer would show a type beside an option that takes no value."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        params = super().get_params(ctx)  # type: ignore[misc]
+        for param in params:
+            param.metavar = "" if getattr(param, "is_flag", False) else param.metavar
+        return list(params)
+
+
+class _Group(_BareFlags, TyperGroup): ...
+
+
+class _Command(_BareFlags, TyperCommand): ...
+
 
 app = typer.Typer(
+    cls=_Group,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -30,7 +49,7 @@ def jaxmsm(
     """Markov-Switching Multifractal volatility models. Try: jaxmsm fit --example sp500"""
 
 
-@app.command()
+@app.command(cls=_Command)
 @grouped
 def fit(
     data: Data,
@@ -45,7 +64,7 @@ def fit(
     run_fit(Job(data, model, out), k, scheduler)
 
 
-@app.command("filter")
+@app.command("filter", cls=_Command)
 @grouped
 def filter_states(
     data: Data,
@@ -55,14 +74,15 @@ def filter_states(
     alpha: Alpha = 0.01,
     components: Annotated[str, typer.Option(help="Component paths: smoothed or filtered.")] = "smoothed",
     update: Update = None,
+    save: Save = None,
 ) -> None:
     """Volatility, VaR and components at each date. FILE may be a saved fit."""
     from jaxmsm.cli.reports import Job, run_filter
 
-    run_filter(Job(data, model, out, update), k, alpha, components)
+    run_filter(Job(data, model, out, update, save), k, alpha, components)
 
 
-@app.command()
+@app.command(cls=_Command)
 @grouped
 def forecast(
     data: Data,
@@ -78,16 +98,24 @@ def forecast(
     paths: Annotated[int | None, typer.Option(help="Simulated paths.")] = None,
     seed: Seed = 0,
     update: Update = None,
+    save: Save = None,
 ) -> None:
-    """Volatility, VaR and expected shortfall ahead. FILE may be a saved fit."""
-    from jaxmsm.cli.reports import Job, run_forecast
+    """Volatility, VaR and expected shortfall ahead, for each series. FILE may be a saved fit."""
+    from jaxmsm.cli.forecasts import Job, run_forecast
 
     run_forecast(
-        Job(data, model, out, update), k, alpha, every_origin, paths, horizon=horizon, annualize=annualize, seed=seed
+        Job(data, model, out, update, save),
+        k,
+        alpha,
+        every_origin,
+        paths,
+        horizon=horizon,
+        annualize=annualize,
+        seed=seed,
     )
 
 
-@app.command()
+@app.command(cls=_Command)
 @grouped
 def select(
     data: Data,
@@ -102,7 +130,7 @@ def select(
     run_select(Job(data, model, out), whole_numbers("-k", ks), holdout)
 
 
-@app.command()
+@app.command(cls=_Command)
 @grouped
 def backtest(
     data: Data,
@@ -135,7 +163,7 @@ def backtest(
     )
 
 
-@app.command()
+@app.command(cls=_Command)
 @grouped
 def simulate(
     data: Data,

@@ -1,7 +1,7 @@
 """`jaxmsm fit`, on one series or many."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import Any
 
 import jaxmsm
 from jaxmsm.analysis.panel import PanelResult
+from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import note_lines, table_text
 from jaxmsm.cli.job import DEFAULT_K, Job
 from jaxmsm.cli.notices import notice
@@ -36,7 +37,9 @@ def run_fit(job: Job, k: int | None, scheduler: str | None) -> None:
             )
     if output is not None:
         notice(f"Wrote {output}.")
-    job.show(partial(_report, fits), {"fits": [headline(fit._record()) for fit in fits.values()]}, partial(_plot, fits))
+    job.show(
+        partial(_report, fits), {"fits": [headline(fit._record()) for fit in fits.values()]}, partial(plot_each, fits)
+    )
     if not any(fit._estimate.is_usable for fit in fits.values()):
         raise InputError("No series could be fitted.")
 
@@ -74,12 +77,12 @@ def _report(fits: PanelResult) -> str:
     return "\n".join([heading, table_text(shown), *note_lines(notes)])
 
 
-def _plot(fits: PanelResult, path: Path) -> None:
+def plot_each(fits: Mapping[Hashable, FitResult], path: Path, **options: Any) -> None:
     """Several series get a file each. Its number keeps it apart from any whose name is cleaned to the same."""
     for number, (name, fit) in enumerate(fits.items(), 1):
         if len(fits) == 1:
-            fit.plot(path)
+            fit.plot(path, **options)
         elif fit._estimate.is_usable:
             own = path.with_stem(f"{path.stem}-{number}-{re.sub('[^A-Za-z0-9]+', '_', str(name))[:60]}")
-            fit.plot(own)
+            fit.plot(own, **options)
             notice(f"Drew {own}.")

@@ -33,7 +33,7 @@ class Data:
     date_format: Annotated[str | None, _data("A pattern such as %d/%m/%Y.")] = None
     decimal: Annotated[str | None, _data("The decimal mark: . or ,")] = None
     encoding: Annotated[str | None, _data("Text encoding, such as cp1250.")] = None
-    sheet: Annotated[str | None, _data("Sheet of a workbook. By default, the longest.")] = None
+    sheet: Annotated[str | None, _data("Sheet of a workbook. By default, the one with prices.")] = None
 
     def reader_options(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("file", "example")}
@@ -89,6 +89,7 @@ Components = Annotated[int | None, _model("Number of components; 8 by default.",
 Alpha = Annotated[float, typer.Option(help="Tail probability: 0.01 gives the 99% VaR.")]
 Seed = Annotated[int, typer.Option(help="Seed of the random numbers.")]
 Update = Annotated[str | None, typer.Option(help="A file with later data, to advance the filter over without a refit.")]
+Save = Annotated[Path | None, typer.Option(help="Save the fit, with any update, to this file. It may be FILE itself.")]
 
 
 def _number(option: str, text: str) -> float:

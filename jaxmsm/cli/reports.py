@@ -9,7 +9,7 @@ import pandas as pd
 
 import jaxmsm
 from jaxmsm.analysis.result import FitResult
-from jaxmsm.analysis.summary import note_lines, number, table_text
+from jaxmsm.analysis.summary import note_lines, table_text
 from jaxmsm.cli.job import DEFAULT_K, Job, working
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.precision import in_float64
@@ -19,11 +19,11 @@ from jaxmsm.io.writing import csv_text
 _LAST_ROWS = 10
 
 
-def _about(result: FitResult) -> str:
+def about(result: FitResult) -> str:
     return f"{result.summary().splitlines()[0]}; {result.method} filter"
 
 
-def _rows(table: pd.DataFrame) -> pd.DataFrame:
+def labelled_rows(table: pd.DataFrame) -> pd.DataFrame:
     return table.rename_axis(table.index.name or "step") if table.index.nlevels == 1 else table
 
 
@@ -33,7 +33,7 @@ def run_filter(job: Job, k: int | None, alpha: float, components: str) -> None:
         volatility = [result.conditional_volatility, result.filtered_volatility, result.smoothed_volatility]
         paths = result.components(components)
         extras = [result.conditional_risk(alpha), result.pit, result.log_scores, paths]
-        table = _rows(pd.concat([result.returns.rename("return"), *volatility, *extras], axis=1))
+        table = labelled_rows(pd.concat([result.returns.rename("return"), *volatility, *extras], axis=1))
 
     def text() -> str:
         latest = pd.DataFrame({"half_life": result.half_lives, "latest_value": paths.iloc[-1]}).rename_axis("component")
@@ -42,37 +42,11 @@ def run_filter(job: Job, k: int | None, alpha: float, components: str) -> None:
             f"them all. --output or --json gives all {len(table):,} rows, with VaR, residuals and components."
         ]
         return "\n".join(
-            [_about(result), table_text(table.iloc[-_LAST_ROWS:, :4]), "", table_text(latest), *note_lines(notes)]
+            [about(result), table_text(table.iloc[-_LAST_ROWS:, :4]), "", table_text(latest), *note_lines(notes)]
         )
 
     document = {"fit": headline(result._record()), "alpha": alpha, "half_lives": result.half_lives, "steps": table}
     job.deliver(text, document, table, partial(result.plot, alpha=alpha))
-
-
-def run_forecast(job: Job, k: int | None, alpha: float, every_origin: bool, paths: int | None, **outlook: Any) -> None:
-    result, horizon = job.fitted(k), outlook["horizon"]
-    simulation = {} if paths is None else {"paths": paths}
-    with working("Forecasting"):
-        forecast = result.forecast(start=0 if every_origin else None, **outlook, **simulation)
-        risk = result.risk(alpha, horizon, seed=outlook["seed"], **simulation)
-    fields = ("variance", "volatility", "cumulative_variance", "cumulative_volatility")
-    latest = pd.DataFrame({name: getattr(forecast, name).iloc[-1].to_numpy() for name in fields}, risk.index).join(risk)
-    origin = forecast.variance.index[-1]
-    notes = [
-        f"From {number(origin)}. VaR and expected shortfall, at {100 * (1 - alpha):g}%, are losses on the sum of the "
-        "returns up to each horizon, simulated beyond one step, and never annualised."
-        + " Leverage makes the variances simulated too."
-        * forecast.simulated
-    ]
-    document = {"fit": headline(result._record()), "origin": origin, "alpha": alpha, "annualize": outlook["annualize"]}
-    document |= {"forecast": latest} | ({"origins": _rows(forecast.variance)} if every_origin else {})
-    shown = latest.drop(columns=["variance", "cumulative_variance"])
-    job.deliver(
-        lambda: "\n".join([_about(result), table_text(shown), *note_lines(notes)]),
-        document,
-        _rows(forecast.variance) if every_origin else latest,
-        partial(result.plot, alpha=alpha, horizon=horizon),
-    )
 
 
 def run_select(job: Job, ks: list[int], holdout: float) -> None:
@@ -85,8 +59,14 @@ def run_select(job: Job, ks: list[int], holdout: float) -> None:
 
 def run_backtest(job: Job, k: int | None, **plan: Any) -> None:
     test = jaxmsm.backtest(job.series(), DEFAULT_K if k is None else k, **plan, **job.model.fit_options())
-    tables = {"scores": test.scores, "tests": test.tests, "coverage": test.coverage, "params": _rows(test.params)}
+    tables = {
+        "scores": test.scores,
+        "tests": test.tests,
+        "coverage": test.coverage,
+        "params": labelled_rows(test.params),
+    }
     document = {"name": test.name, "alpha": test.alpha, **tables, "failures": test.failures.set_index("model")}
+    document["notes"] = test.notes
     job.deliver(test.summary, document, test.forecasts, test.plot)
 
 

@@ -1,0 +1,193 @@
+"""Join new returns to a fit's history: drop what it already has, check the rest, and label it alike."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
+
+from jaxmsm.analysis.intake import resemblance
+from jaxmsm.analysis.intake.calendar import Calendar
+from jaxmsm.analysis.intake.series import as_series
+from jaxmsm.analysis.intake.timeline import check_order, dates_of, is_ordinal
+from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.estimation.sample import check_finite
+from jaxmsm.io.conversion import describe_date
+
+# How far back the checks look, so that an update's cost ignores the length of the history.
+_MEMORY = 1000
+
+
+class NothingNew(InputError):
+    """The fit has every one of the returns already."""
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """A fit's returns, in pieces so that an update need not copy them."""
+
+    pieces: Sequence[pd.Series]
+
+    def whole(self) -> pd.Series:
+        return pd.concat(self.pieces) if len(self.pieces) > 1 else self.pieces[0].copy()
+
+    def tail(self, count: int) -> pd.Series:
+        parts: list[pd.Series] = []
+        for piece in reversed(self.pieces):
+            parts.insert(0, piece.iloc[-count:])
+            if (count := count - len(piece)) <= 0:
+                break
+        return pd.concat(parts) if len(parts) > 1 else parts[0]
+
+    def extended(self, later: pd.Series) -> Self:
+        *earlier, last = self.pieces
+        if earlier and len(last) < _MEMORY:
+            return type(self)((*earlier, pd.concat([last, later])))
+        return type(self)((*earlier, last, later))
+
+    def continuation(self, new_returns: Any) -> pd.Series:
+        """Those of the new returns that the history lacks."""
+        later = as_series([new_returns] if np.ndim(new_returns) == 0 else new_returns, checked=False)
+        if later.empty:
+            return later
+        check_finite(later.to_numpy())
+        earlier = self.tail(_MEMORY + len(later))
+        known, given = _dates_of_both(earlier.index, later.index)
+        if known is not None and given is not None:
+            fresh, proven = _by_date(earlier, later, known, given)
+        else:
+            fresh, proven = _by_label(earlier, later, known, getattr(self.pieces[0].index, "freq", None))
+        if not proven:
+            resemblance.check_name(earlier.name, later.name)
+        resemblance.check_units(earlier.to_numpy(), fresh.to_numpy())
+        alike = fresh.index.nlevels == earlier.index.nlevels
+        return fresh.rename(earlier.name).rename_axis(earlier.index.names if alike else fresh.index.names)
+
+
+def _holds_text(index: pd.Index) -> bool:
+    return index.nlevels == 1 and index.dropna().inferred_type == "string"
+
+
+def _dates_of_both(known: pd.Index, given: pd.Index) -> tuple[pd.DatetimeIndex | None, pd.DatetimeIndex | None]:
+    dates = dates_of(known)
+    if dates is not None and dates.isna().all():
+        return dates, None
+    if dates is not None and _holds_text(known) and _holds_text(given):
+        # Together, so that the fit's dates settle the order of day and month.
+        both = dates_of(known.append(given))
+        if both is not None and both[len(known) :].notna().any():
+            return both[: len(known)], both[len(known) :]
+    return dates, dates_of(given)
+
+
+def _by_date(
+    earlier: pd.Series, later: pd.Series, known: pd.DatetimeIndex, given: pd.DatetimeIndex
+) -> tuple[pd.Series, bool]:
+    """The new rows, and whether shared values prove that they continue this series."""
+    if given.hasnans:
+        raise InputError(f"The new return at position {given.isna().argmax()} has no date; give all or none a date.")
+    calendar, history = Calendar(known.dropna()), earlier.to_numpy()
+    given = calendar.in_own_zone(given)
+    check_order(later.index, given)
+    calendar.check_spacing(given)
+    old_keys, new_keys = calendar.keys(calendar.dates), calendar.keys(given)
+    seen = int(np.sum(new_keys <= old_keys[-1]))
+    rows = pd.Series(history[known.notna()], old_keys)
+    shared = rows[~rows.index.duplicated(keep="last")].reindex(new_keys[:seen]).to_numpy()
+    again = pd.Series(later.to_numpy()[:seen], given[:seen])[np.isfinite(shared)]
+    resemblance.check_shared(shared[np.isfinite(shared)], again, history)
+    undated = history[len(known) - int(known.notna()[::-1].argmax()) :]
+    if len(undated) and seen < len(later):
+        after = later.to_numpy()[seen : seen + len(undated)]
+        if resemblance.agree(undated[: len(after)], after, history):
+            seen += len(after)
+        elif seen or calendar.steps_to(given) < len(undated) + 0.5:
+            raise InputError(
+                f"The fit has {len(undated)} undated returns after {describe_date(calendar.dates[-1])}, and the new "
+                "ones give other values for those dates. Pass only later ones, or fit again."
+            )
+    if seen == len(later):
+        raise NothingNew(
+            f"The new returns end at {describe_date(given[-1])}, but the fit already runs to "
+            f"{describe_date(calendar.dates[-1])}; pass later ones."
+        )
+    if not len(again):
+        calendar.check_join(given[seen:], len(undated))
+    fresh = later.iloc[seen:]
+    both_text = _holds_text(earlier.index) and _holds_text(later.index)
+    if not both_text and not 1 < earlier.index.nlevels == later.index.nlevels:
+        fresh = fresh.set_axis(_labels_like(earlier.index, given[seen:], calendar.dates[-1]))
+    return fresh, bool((again.abs() > 0).any())
+
+
+def _labels_like(index: pd.Index, dates: pd.DatetimeIndex, last: pd.Timestamp) -> pd.Index:
+    """Dates, written as `index` writes its own. `last` is the date of its last label."""
+    if isinstance(index, pd.DatetimeIndex):
+        return dates
+    if isinstance(index, pd.PeriodIndex):
+        return dates.to_period(index.freq)
+    if isinstance(index, pd.MultiIndex):
+        levels = [index.get_level_values(level) for level in range(index.nlevels)]
+        return pd.MultiIndex.from_arrays(
+            [x[-1:].repeat(len(dates)) if dates_of(x) is None else _labels_like(x, dates, last) for x in levels]
+        )
+    label = index.dropna()[-1]
+    if isinstance(label, str):
+        with warnings.catch_warnings(action="ignore"):
+            guesses = [guess_datetime_format(label, dayfirst=first) for first in (False, True)]
+        pattern = next((guess for guess in guesses if guess and last.strftime(guess) == label), None)
+        return dates.astype(str) if pattern is None else dates.strftime(pattern)
+    if index.dtype.kind in "iu":
+        return dates.strftime("%Y%m%d").astype(int)
+    return pd.Index(dates.to_pydatetime() if hasattr(label, "hour") else dates.date, dtype=object)
+
+
+def _by_label(
+    earlier: pd.Series, later: pd.Series, known: pd.DatetimeIndex | None, step: Any
+) -> tuple[pd.Series, bool]:
+    """Like `_by_date`, when either side has no dates. `step` is the frequency of the fit's dates, if any."""
+    old, new, history = earlier.index, later.index, earlier.to_numpy()
+    check_order(new, dates_of(new))
+    comparable = known is None and is_ordinal(old) and new.dtype.kind == old.dtype.kind and old.is_unique
+    # Labels from 0 or 1 are what any fresh series gets, so they place nothing.
+    placed = comparable and not (new.dtype.kind in "iu" and new[0] in (0, 1))
+    seen = 0
+    if placed and new[0] <= old[-1]:
+        rows = old.get_indexer(new)
+        if resemblance.agree(history[rows[rows >= 0]], later.to_numpy()[rows >= 0], history):
+            seen = int(np.sum(new <= old[-1]))
+        else:
+            placed = False
+            warn(
+                f"The new returns are labelled from {new[0]}, and the fit has other values up to {old[-1]}. They are "
+                "taken as later returns; pass an array if they are.",
+                DataWarning,
+            )
+        if seen == len(later):
+            raise NothingNew(
+                f"The new returns end at {new[-1]}, but the fit already runs to {old[-1]}; pass later ones."
+            )
+    elif not placed and (seen := resemblance.repeated_count(history, later.to_numpy())):
+        warn(f"The first {seen:,} of the new returns repeat the fit's last, so they were left out.", DataWarning)
+    fresh = later.iloc[seen:]
+    if placed or fresh.empty:
+        return fresh, bool(seen)
+    return fresh.set_axis(_next_labels(old, fresh.index, known, step)), bool(seen)
+
+
+def _next_labels(old: pd.Index, given: pd.Index, known: pd.DatetimeIndex | None, step: Any) -> pd.Index:
+    count = len(given)
+    if known is None:
+        return pd.RangeIndex(old[-1] + 1, old[-1] + 1 + count) if old.dtype.kind in "iu" else given
+    if isinstance(old, pd.PeriodIndex) and old[-1] is not pd.NaT:
+        return pd.period_range(old[-1], periods=count + 1)[1:]
+    if isinstance(old, pd.DatetimeIndex) and step is not None and old[-1] is not pd.NaT:
+        dates = pd.date_range(old[-1], periods=count + 1, freq=step, unit=old.unit)
+        return dates[dates > old[-1]][:count]
+    # Without a frequency the new dates are unknown, and a missing label says so.
+    if isinstance(old, pd.MultiIndex):
+        return pd.MultiIndex(old.levels, np.full((old.nlevels, count), -1))
+    return pd.Index([None] * count, dtype="Int64" if old.dtype.kind in "iu" else old.dtype)

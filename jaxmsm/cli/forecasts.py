@@ -1,0 +1,73 @@
+"""`jaxmsm forecast`, on one series or many."""
+
+from collections.abc import Hashable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxmsm.analysis.result import FitResult
+from jaxmsm.analysis.summary import note_lines, number, table_text
+from jaxmsm.cli.fitting import plot_each
+from jaxmsm.cli.job import Job, working
+from jaxmsm.cli.reports import about, labelled_rows
+from jaxmsm.errors import InputError
+from jaxmsm.io.saved import headline
+
+_FIELDS = ("variance", "volatility", "cumulative_variance", "cumulative_volatility")
+_UNSHOWN = ["variance", "cumulative_variance"]
+
+
+class Report(NamedTuple):
+    document: dict[str, Any]
+    table: pd.DataFrame  # for --output
+    simulated: bool
+
+
+def run_forecast(job: Job, k: int | None, alpha: float, every_origin: bool, paths: int | None, **outlook: Any) -> None:
+    fits = job.fits(k)
+    outlook |= {} if paths is None else {"paths": paths}
+    usable = {name: fit for name, fit in fits.items() if fit._estimate.is_usable or len(fits) == 1}
+    if not usable:
+        raise InputError("No series has a fitted model.")
+    with working("Forecasting"):
+        reports = {name: _report(fit, alpha, every_origin, outlook) for name, fit in usable.items()}
+    meaning = (
+        f"VaR and expected shortfall, at {100 * (1 - alpha):g}%, are losses on the sum of the returns up to each "
+        "horizon, simulated beyond one step, and never annualised."
+        + " Leverage makes the variances simulated too."
+        * any(report.simulated for report in reports.values())
+    )
+    plot = partial(plot_each, fits, alpha=alpha, horizon=outlook["horizon"])
+    if len(fits) == 1:
+        ((document, table, _),), (fit,) = reports.values(), fits.values()
+        lines = [about(fit), table_text(document["forecast"].drop(columns=_UNSHOWN))]
+        notes = [f"From {number(document['origin'])}. {meaning}"]
+    else:
+        failures = [headline(fit._record()) for name, fit in fits.items() if name not in usable]
+        document = {"forecasts": [report.document for report in reports.values()], "failures": failures}
+        table = pd.concat([report.table for report in reports.values()], keys=list(map(str, reports)), names=["name"])
+        lines = [table_text(_first_and_last(reports))]
+        notes = [f"{meaning} --json and --output give every horizon."]
+        notes += [f"{failure['name']} has no forecast: {failure['message']}" for failure in failures]
+    job.deliver(lambda: "\n".join([*lines, *note_lines(notes)]), document, table, plot)
+
+
+def _report(result: FitResult, alpha: float, every_origin: bool, outlook: dict[str, Any]) -> Report:
+    forecast = result.forecast(start=0 if every_origin else None, **outlook)
+    risk = result.risk(alpha, **{name: value for name, value in outlook.items() if name != "annualize"})
+    latest = pd.DataFrame({name: getattr(forecast, name).iloc[-1].to_numpy() for name in _FIELDS}, risk.index).join(
+        risk
+    )
+    document = {"fit": headline(result._record()), "origin": forecast.variance.index[-1], "alpha": alpha}
+    document |= {"annualize": outlook["annualize"], "forecast": latest}
+    document |= {"origins": labelled_rows(forecast.variance)} if every_origin else {}
+    return Report(document, document["origins"] if every_origin else latest, forecast.simulated)
+
+
+def _first_and_last(reports: Mapping[Hashable, Report]) -> pd.DataFrame:
+    tables = [report.document["forecast"].drop(columns=_UNSHOWN) for report in reports.values()]
+    keys = [(str(name), number(report.document["origin"])) for name, report in reports.items()]
+    return pd.concat(
+        [table.loc[table.index[[0, -1]].unique()] for table in tables], keys=keys, names=["name", "origin"]
+    )
