@@ -3,7 +3,9 @@
 import ast
 import os
 import re
+import runpy
 import shlex
+import sys
 
 import pytest
 import typer
@@ -18,6 +20,7 @@ EXAMPLE = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTAL
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "errors",
+    "forking",
     "limits",
     "metrics",
     "model",
@@ -63,4 +66,13 @@ def test_imports_point_one_way(layer):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxmsm"):
             imported |= {f"{node.module}.{alias.name}".split(".")[1] for alias in node.names}
     assert files
-    assert imported - {"__version__"} <= set(LAYERS[: LAYERS.index(layer) + 1])
+    # MSM.unconditional_variance needs a filter when there is leverage.
+    assert imported - {"__version__", *["filters"] * (layer == "model")} <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+@pytest.mark.filterwarnings("ignore::jaxmsm.errors.ConvergenceWarning")
+def test_a_program_written_against_the_first_release_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["program"])
+    runpy.run_path(str(ROOT / "tests" / "data" / "program_616b8f2.py"), run_name="__main__")
+    assert {"fit.json", "fit.png", "k.png"} <= set(os.listdir())
