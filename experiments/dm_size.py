@@ -27,7 +27,7 @@ def forecast(variance: np.ndarray, returns: np.ndarray, rng: np.random.Generator
 def main() -> None:
     run, rng = Experiment(__doc__), np.random.default_rng(0)
     model, rows = jaxmsm.MSM.binomial(5, 1.4, 1.0, 3.0, 0.1), []
-    for dates in (100,) if run.quick else (30, 100, 250, 1000, 2500):
+    for dates in (100,) if run.quick else (100, 250, 1000, 2500):
         for seed in range(10 if run.quick else 2000):
             returns = np.asarray(jaxmsm.simulate(model, seed, dates).returns)
             variance = np.asarray(jaxmsm.filter(model, returns).variance)
