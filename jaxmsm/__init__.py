@@ -11,10 +11,10 @@ __version__ = "0.1.0"
 _HOMES = {
     "MSM": "model.msm",
     "simulate": "model.simulation",
-    "loglik": "filters.api",
-    "filter": "filters.api",
-    "smooth": "filters.api",
-    "particle_loglik": "filters.particle",
+    "loglik": "engine.api",
+    "filter": "engine.api",
+    "smooth": "engine.api",
+    "particle_loglik": "engine.particle",
     "read_returns": "io.reader",
     "load_example": "io.examples",
     "FitResult": "analysis.result",
@@ -54,8 +54,8 @@ if TYPE_CHECKING:
     from jaxmsm.analysis.panel import PanelResult, load
     from jaxmsm.analysis.result import FitResult
     from jaxmsm.analysis.selection import select_k
-    from jaxmsm.filters.api import filter, loglik, smooth
-    from jaxmsm.filters.particle import particle_loglik
+    from jaxmsm.engine.api import filter, loglik, smooth
+    from jaxmsm.engine.particle import particle_loglik
     from jaxmsm.io.examples import load_example
     from jaxmsm.io.reader import read_returns
     from jaxmsm.model.msm import MSM

@@ -25,6 +25,7 @@ LAYERS = [
     "metrics",
     "model",
     "filters",
+    "engine",
     "estimation",
     "forecasting",
     "io",
@@ -67,7 +68,7 @@ def test_imports_point_one_way(layer):
             imported |= {f"{node.module}.{alias.name}".split(".")[1] for alias in node.names}
     assert files
     # MSM.unconditional_variance needs a filter when there is leverage.
-    assert imported - {"__version__", *["filters"] * (layer == "model")} <= set(LAYERS[: LAYERS.index(layer) + 1])
+    assert imported - {"__version__", *["engine"] * (layer == "model")} <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
 @pytest.mark.filterwarnings("ignore::jaxmsm.errors.ConvergenceWarning")

@@ -8,11 +8,11 @@ import pytest
 
 import jaxmsm
 from jaxmsm import MSM
-from jaxmsm.filters import scan
+from jaxmsm.engine import scan
+from jaxmsm.engine.lanes import add_lane
+from jaxmsm.engine.problem import pose
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.choice import choose_filter
-from jaxmsm.filters.lanes import add_lane
-from jaxmsm.filters.problem import pose
 
 pytestmark = pytest.mark.usefixtures("x64")
 RETURNS = np.random.default_rng(1).standard_t(4, 120)

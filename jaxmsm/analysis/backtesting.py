@@ -13,10 +13,10 @@ from jaxmsm.analysis.fitting import warn_once_each
 from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.summary import Summary, note_lines, table_text
+from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import ConvergenceWarning, InputError
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import FitOptions, settle
-from jaxmsm.estimation.precision import in_float64
 from jaxmsm.estimation.sample import usable_scale
 from jaxmsm.estimation.zeros import as_scored
 from jaxmsm.forecasting import rolling, scoring

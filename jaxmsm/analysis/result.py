@@ -13,11 +13,11 @@ from jaxmsm.analysis.forecast import Forecast
 from jaxmsm.analysis.intake.continuation import History
 from jaxmsm.analysis.intake.timeline import position_of
 from jaxmsm.analysis.summary import Summary, describe, model_name
+from jaxmsm.engine.precision import in_float64
+from jaxmsm.engine.problem import FilterState
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.intervals import may_be_zero, parameter_range
-from jaxmsm.estimation.precision import in_float64
-from jaxmsm.filters.problem import FilterState
 from jaxmsm.forecasting import risk, states, variance
 from jaxmsm.forecasting.tracker import Tracker
 from jaxmsm.io.saved import Record, write_fits

@@ -11,8 +11,8 @@ import jaxmsm
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import note_lines, table_text
 from jaxmsm.cli.job import DEFAULT_K, Job, working
+from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import InputError
-from jaxmsm.estimation.precision import in_float64
 from jaxmsm.io.saved import headline
 from jaxmsm.io.writing import csv_text
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.estimation.precision import in_float64
+from jaxmsm.engine.precision import in_float64
 from jaxmsm.estimation.sample import Caution
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.estimation.zeros import as_scored

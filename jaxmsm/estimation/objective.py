@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmsm.engine.likelihood import step_logliks, total_loglik
+from jaxmsm.engine.scan import SKIPS_PADDING_FROM
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.filters.base import Filter
-from jaxmsm.filters.likelihood import step_logliks, total_loglik
-from jaxmsm.filters.scan import SKIPS_PADDING_FROM
 from jaxmsm.model.msm import MSM
 
 Point = Float[np.ndarray, " n"]

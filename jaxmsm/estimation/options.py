@@ -8,11 +8,11 @@ from typing import Any, Literal, TypedDict, Unpack, cast
 import numpy as np
 import optax
 
+from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.covariance import COV_TYPES
 from jaxmsm.estimation.optimizers import choose_optimizer
 from jaxmsm.estimation.optimizers.base import Optimizer
-from jaxmsm.estimation.precision import in_float64
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.estimation.zeros import ZERO_POLICIES
 from jaxmsm.filters.base import Filter

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxmsm.engine.precision import in_float64
 from jaxmsm.estimation.batches import batch_key, batch_size, evaluate_batch
-from jaxmsm.estimation.precision import in_float64
 from jaxmsm.estimation.tasks import Evaluation, Request, Task
 
 T = TypeVar("T")

@@ -1,1 +1,1 @@
-"""Filters behind one interface, and the scans that drive them."""
+"""The mathematics of each filter: its belief, and one step's prediction and update."""

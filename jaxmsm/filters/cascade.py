@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxmsm.engine.lanes import add_lane
 from jaxmsm.filters.base import Belief, Filter, PerComponent, PerLane, Weights
 from jaxmsm.filters.fusion import add, keep, total
-from jaxmsm.filters.lanes import add_lane
 from jaxmsm.filters.levels import Stage, by_stage, empty_sector, plan_stages, sweep
 from jaxmsm.filters.occupation import successors
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxmsm.engine.problem import FilterState, slowest_first
 from jaxmsm.filters.base import Filter
-from jaxmsm.filters.problem import FilterState, slowest_first
 from jaxmsm.model.msm import MSM
 from jaxmsm.model.simulation import emit, switch
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmsm.engine.problem import FilterState, sector_log_scale
 from jaxmsm.errors import InputError
 from jaxmsm.filters.base import Filter
-from jaxmsm.filters.problem import FilterState, sector_log_scale
 from jaxmsm.forecasting.futures import simulate_ahead
 from jaxmsm.forecasting.tracker import Chunk, Tracker
 from jaxmsm.forecasting.variance import Outlook

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmsm.engine.problem import pose
+from jaxmsm.engine.tracking import mean_multiplier, model_marginals, track_smoothed
 from jaxmsm.estimation.objective import padded
 from jaxmsm.filters.base import Belief, Filter
-from jaxmsm.filters.problem import pose
-from jaxmsm.filters.tracking import mean_multiplier, model_marginals, track_smoothed
 from jaxmsm.forecasting.tracker import Chunk, Tracker
 from jaxmsm.model.msm import MSM
 

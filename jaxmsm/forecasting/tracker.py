@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxmsm.engine.problem import FilterState, pose, stationary_state
+from jaxmsm.engine.tracking import run_block, tracking_length
 from jaxmsm.filters.base import Belief, Filter, PerLane
-from jaxmsm.filters.problem import FilterState, pose, stationary_state
-from jaxmsm.filters.tracking import run_block, tracking_length
 from jaxmsm.model.msm import MSM
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmsm.engine.lanes import add_lane
+from jaxmsm.engine.problem import FilterState, slowest_first
 from jaxmsm.filters.base import Belief, Filter, PerLane
-from jaxmsm.filters.lanes import add_lane
-from jaxmsm.filters.problem import FilterState, slowest_first
 from jaxmsm.forecasting.futures import simulate_ahead
 from jaxmsm.forecasting.tracker import Tracker
 from jaxmsm.limits import MAX_HORIZON, check_count, check_result_size

@@ -72,7 +72,7 @@ class MSM(eqx.Module):
         model = in_current_precision(self)
         if model.leverage is not None:
             # The one import that points up: with leverage, this moment takes a filter.
-            from jaxmsm.filters.moments import leveraged_variance
+            from jaxmsm.engine.moments import leveraged_variance
 
             return leveraged_variance(model)
         return model.sigma**2 * (model.probs @ model.m) ** model.k

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmsm.filters import scan
+from jaxmsm.engine import scan
+from jaxmsm.engine.lanes import add_lane, drop_lane, vmap_as_lanes
+from jaxmsm.engine.problem import Problem, pose
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.fusion import add
-from jaxmsm.filters.lanes import add_lane, drop_lane, vmap_as_lanes
-from jaxmsm.filters.problem import Problem, pose
 from jaxmsm.model.msm import MSM
 
 

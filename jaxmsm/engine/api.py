@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmsm.engine.lanes import add_lane
+from jaxmsm.engine.likelihood import total_loglik
+from jaxmsm.engine.problem import pose, slowest_first
+from jaxmsm.engine.tracking import Block, mean_multiplier, model_marginals, track, track_smoothed
+from jaxmsm.engine.widening import has_rare_switches, widened
 from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.filters.base import Belief, Filter
 from jaxmsm.filters.choice import filter_for
-from jaxmsm.filters.lanes import add_lane
-from jaxmsm.filters.likelihood import total_loglik
 from jaxmsm.filters.occupation import sector_count, sectors
-from jaxmsm.filters.problem import pose, slowest_first
 from jaxmsm.filters.sector import SectorFilter
-from jaxmsm.filters.tracking import Block, mean_multiplier, model_marginals, track, track_smoothed
-from jaxmsm.filters.widening import has_rare_switches, widened
 from jaxmsm.limits import MAX_OBSERVATIONS, check_count, check_result_size
 from jaxmsm.model.checks import Rule, concrete, parameter
 from jaxmsm.model.msm import MSM, check_drift_length, in_current_precision

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxmsm.engine.problem import Observations, Problem, sector_weights
 from jaxmsm.filters.base import Belief, Dynamics, Filter
 from jaxmsm.filters.fusion import fused, pad
-from jaxmsm.filters.problem import Observations, Problem, sector_weights
 
 # Numbers stored for the steps of one block, and for the checkpoints of all blocks.
 _BLOCK_NUMBERS = 2**19

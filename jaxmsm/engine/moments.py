@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmsm.engine.lanes import add_lane
+from jaxmsm.engine.problem import pose, sector_log_scale
 from jaxmsm.filters.base import Belief, Filter
 from jaxmsm.filters.choice import filter_for
-from jaxmsm.filters.lanes import add_lane
-from jaxmsm.filters.problem import pose, sector_log_scale
 from jaxmsm.model.checks import concrete
 from jaxmsm.model.msm import MSM
 

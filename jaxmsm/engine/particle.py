@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxmsm.filters.api import check_returns
-from jaxmsm.filters.problem import Emission, Observations, log_densities, observe
+from jaxmsm.engine.api import check_returns
+from jaxmsm.engine.problem import Emission, Observations, log_densities, observe
 from jaxmsm.limits import check_count, check_result_size
 from jaxmsm.model.msm import MSM, in_current_precision, log_multiplier
 from jaxmsm.model.simulation import as_key, draw_values, switch

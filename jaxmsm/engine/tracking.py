@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxmsm.filters import scan
+from jaxmsm.engine import scan
+from jaxmsm.engine.lanes import add_lane, drop_lane
+from jaxmsm.engine.problem import Observations, Problem, sector_log_scale, sector_weights, slowest_first
 from jaxmsm.filters.base import Belief, Filter, PerLane, Weights
-from jaxmsm.filters.lanes import add_lane, drop_lane
-from jaxmsm.filters.problem import Observations, Problem, sector_log_scale, sector_weights, slowest_first
 from jaxmsm.model.msm import MSM
 
 _BLOCK_NUMBERS = 2**22

@@ -1,0 +1,1 @@
+"""Running a filter over time: scans, lanes, derivatives and precision."""
