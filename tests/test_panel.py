@@ -16,8 +16,9 @@ import jaxmsm
 from jaxmsm.analysis import fitting
 from jaxmsm.cli.commands import app
 from jaxmsm.errors import InputError
-from jaxmsm.estimation import many, scheduler
 from jaxmsm.estimation.tasks import compute
+from jaxmsm.parallel import panels as many
+from jaxmsm.parallel import scheduler
 
 LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
 LOCAL["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -98,7 +99,7 @@ def test_series_are_sharded_over_virtual_devices(panel, alone, tmp_path):
     panel.to_pickle(tmp_path / "panel.pkl")
     script = """
 import sys, jax, pandas, jaxmsm
-from jaxmsm.estimation import batches
+from jaxmsm.parallel import devices as batches
 from jaxmsm.filters.kronecker import KroneckerFilter
 KroneckerFilter.cpu_lanes = 2
 sharded, used = batches.sharded_loss_and_gradient, set()

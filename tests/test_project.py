@@ -27,6 +27,7 @@ LAYERS = [
     "filters",
     "engine",
     "estimation",
+    "parallel",
     "forecasting",
     "io",
     "plots",

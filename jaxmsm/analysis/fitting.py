@@ -18,14 +18,14 @@ from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.errors import JaxmsmWarning
 from jaxmsm.estimation.estimate import Estimate
-from jaxmsm.estimation.many import estimate_locally, estimate_on_cluster
 from jaxmsm.estimation.options import FitOptions, Settings, settle
 from jaxmsm.estimation.procedure import estimate, failure
 from jaxmsm.estimation.sample import UnusableSeries
-from jaxmsm.estimation.scheduler import run_task
 from jaxmsm.io.journal import Journal
 from jaxmsm.io.saved import Record, write_fits
 from jaxmsm.io.writing import PathLike, csv_text, write_text
+from jaxmsm.parallel.panels import estimate_locally, estimate_on_cluster
+from jaxmsm.parallel.scheduler import run_task
 
 
 def fit(returns: Any, k: int = 8, **options: Unpack[FitOptions]) -> FitResult:

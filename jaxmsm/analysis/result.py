@@ -17,7 +17,7 @@ from jaxmsm.engine.precision import in_float64
 from jaxmsm.engine.problem import FilterState
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.estimate import Estimate
-from jaxmsm.estimation.intervals import may_be_zero, parameter_range
+from jaxmsm.estimation.uncertainty.ranges import may_be_zero, parameter_range
 from jaxmsm.forecasting import risk, states, variance
 from jaxmsm.forecasting.tracker import Tracker
 from jaxmsm.io.saved import Record, write_fits

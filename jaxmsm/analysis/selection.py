@@ -17,12 +17,12 @@ from jaxmsm.errors import InputError, JaxmsmWarning
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import FitOptions, Settings, settle
 from jaxmsm.estimation.procedure import estimate
-from jaxmsm.estimation.scheduler import run_tasks
 from jaxmsm.estimation.zeros import estimate_tick
 from jaxmsm.forecasting.statistics import vuong
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import PathLike
 from jaxmsm.limits import MAX_COMPONENTS, check_count
+from jaxmsm.parallel.scheduler import run_tasks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

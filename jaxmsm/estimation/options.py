@@ -10,10 +10,10 @@ import optax
 
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import InputError
-from jaxmsm.estimation.covariance import COV_TYPES
 from jaxmsm.estimation.optimizers import choose_optimizer
 from jaxmsm.estimation.optimizers.base import Optimizer
 from jaxmsm.estimation.specification import Specification
+from jaxmsm.estimation.uncertainty.covariance import COV_TYPES
 from jaxmsm.estimation.zeros import ZERO_POLICIES
 from jaxmsm.filters.base import Filter
 from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_choice, check_count

@@ -8,10 +8,10 @@ from jaxtyping import Float
 from jaxmsm.errors import ConvergenceWarning, ZeroReturnsWarning
 from jaxmsm.estimation import zeros
 from jaxmsm.estimation.estimate import Estimate
-from jaxmsm.estimation.maximisation import Outcome, maximise
 from jaxmsm.estimation.objective import Inputs, Objective, Program, padded
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.sample import Caution, UnusableSeries, cautions, leverage_cautions, usable_scale
+from jaxmsm.estimation.search.maximum import Outcome, maximise
 from jaxmsm.estimation.specification import SCALED, rescale
 from jaxmsm.estimation.tasks import Task
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
-from jaxmsm.estimation.covariance import long_run_covariance
+from jaxmsm.estimation.uncertainty.covariance import long_run_covariance
 
 Test = tuple[float, float]  # statistic and p-value
 

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmsm.estimation.coordinates import typical_curvature
-from jaxmsm.estimation.covariance import covariance, identified
 from jaxmsm.estimation.objective import Matrix, Objective, Point
 from jaxmsm.estimation.optimizers.base import Plan, Run, expected_fall
 from jaxmsm.estimation.optimizers.lbfgs import LBFGS, descend
-from jaxmsm.estimation.starts import point_from
+from jaxmsm.estimation.search.starts import point_from
 from jaxmsm.estimation.tasks import Task
+from jaxmsm.estimation.uncertainty.covariance import covariance, identified
 
 # Half the 1% point of chi-squared with three degrees of freedom.
 _LEAST_GAIN_OVER_NOISE = 5.7

@@ -7,7 +7,7 @@ import numpy as np
 from jaxmsm.estimation.coordinates import typical_curvature
 from jaxmsm.estimation.objective import Matrix, Objective, Point
 from jaxmsm.estimation.optimizers.base import Optimizer, Plan, Run
-from jaxmsm.estimation.starts import first_points, neighbours
+from jaxmsm.estimation.search.starts import first_points, neighbours
 from jaxmsm.estimation.tasks import Evaluation, Task, gather
 
 # All in units of log-likelihood.

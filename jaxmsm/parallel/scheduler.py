@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import jax
 
 from jaxmsm.engine.precision import in_float64
-from jaxmsm.estimation.batches import batch_key, batch_size, evaluate_batch
 from jaxmsm.estimation.tasks import Evaluation, Request, Task
+from jaxmsm.parallel.devices import batch_key, batch_size, evaluate_batch
 
 T = TypeVar("T")
 

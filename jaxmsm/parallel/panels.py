@@ -11,7 +11,7 @@ from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.procedure import estimate, failure
-from jaxmsm.estimation.scheduler import run_tasks
+from jaxmsm.parallel.scheduler import run_tasks
 
 Panel = Sequence[Float[np.ndarray, " _T"]]
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxmsm.estimation import zeros
 from jaxmsm.estimation.coordinates import typical_curvature
-from jaxmsm.estimation.inference import Inference, infer
 from jaxmsm.estimation.objective import Objective, Point
 from jaxmsm.estimation.optimizers.base import Plan, Run
 from jaxmsm.estimation.options import Settings
-from jaxmsm.estimation.search import Search, measured_curvature
-from jaxmsm.estimation.starts import point_from
+from jaxmsm.estimation.search.modes import Search, measured_curvature
+from jaxmsm.estimation.search.starts import point_from
 from jaxmsm.estimation.tasks import Evaluation, Task, compute, gather
+from jaxmsm.estimation.uncertainty.wald import Inference, infer
 from jaxmsm.filters.nested import NestedFilter
 
 # In units of log-likelihood: how far nested may misrank two modes, and what a converged fit may leave.

@@ -1,0 +1,1 @@
+"""Finding the best of the likelihood's modes."""
