@@ -10,8 +10,8 @@ from common import Experiment
 from scipy.signal import lfilter
 
 import jaxmsm
-from jaxmsm.forecasting import scoring, statistics
-from jaxmsm.forecasting.windows import Predictions
+from jaxmsm.evaluation import scoring, statistics
+from jaxmsm.evaluation.windows import Predictions
 
 HORIZONS = (1, 5, 20, 50, 100)
 ERROR_SIZE, ERROR_MEMORY = 0.2, 0.8

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxmsm
 from jaxmsm.errors import ConvergenceWarning, InputError
-from jaxmsm.forecasting.statistics import mean_difference, vuong
+from jaxmsm.evaluation.statistics import mean_difference, vuong
 
 PLAN = {"window": 1000, "refit_every": 200, "horizons": (1, 5)}
 

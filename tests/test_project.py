@@ -29,6 +29,7 @@ LAYERS = [
     "estimation",
     "parallel",
     "forecasting",
+    "evaluation",
     "io",
     "plots",
     "analysis",

@@ -19,11 +19,11 @@ from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import FitOptions, settle
 from jaxmsm.estimation.sample import usable_scale
 from jaxmsm.estimation.zeros import as_scored
-from jaxmsm.forecasting import rolling, scoring
-from jaxmsm.forecasting.baselines import BASELINES, predict_baseline
+from jaxmsm.evaluation import rolling, scoring
+from jaxmsm.evaluation.baselines import BASELINES, predict_baseline
+from jaxmsm.evaluation.windows import Predictions, Window, plan_windows
 from jaxmsm.forecasting.risk import check_alpha
 from jaxmsm.forecasting.variance import Outlook
-from jaxmsm.forecasting.windows import Predictions, Window, plan_windows
 from jaxmsm.io.writing import PathLike
 from jaxmsm.limits import MAX_HORIZON, check_choice, check_count, check_result_size
 

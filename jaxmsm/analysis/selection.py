@@ -18,7 +18,7 @@ from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import FitOptions, Settings, settle
 from jaxmsm.estimation.procedure import estimate
 from jaxmsm.estimation.zeros import estimate_tick
-from jaxmsm.forecasting.statistics import vuong
+from jaxmsm.evaluation.statistics import vuong
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import PathLike
 from jaxmsm.limits import MAX_COMPONENTS, check_count

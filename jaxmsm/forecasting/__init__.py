@@ -1,1 +1,1 @@
-"""From a fitted model to volatility paths, forecasts, risk measures and their evaluation."""
+"""What a fitted model says: state paths, variance and risk."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.forecasting.windows import Predictions, Window
+from jaxmsm.evaluation.windows import Predictions, Window
 
 BASELINES: dict[str, dict[str, Any]] = {
     "GARCH": {"vol": "GARCH", "dist": "normal"},

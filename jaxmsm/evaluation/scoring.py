@@ -7,8 +7,8 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxmsm.forecasting import statistics
-from jaxmsm.forecasting.windows import Predictions
+from jaxmsm.evaluation import statistics
+from jaxmsm.evaluation.windows import Predictions
 
 # (loss, horizon) -> a row per date and a column per model; lower is better.
 Losses = Mapping[tuple[str, int], pd.DataFrame]

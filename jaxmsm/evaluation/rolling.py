@@ -9,10 +9,10 @@ from jaxtyping import Float
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.procedure import estimate
+from jaxmsm.evaluation.windows import Predictions, Window
 from jaxmsm.forecasting import variance
 from jaxmsm.forecasting.risk import one_step_risk
 from jaxmsm.forecasting.tracker import Tracker
-from jaxmsm.forecasting.windows import Predictions, Window
 from jaxmsm.parallel.scheduler import run_tasks
 
 # Steps between full searches. The refits in between start from the latest search's maximum.

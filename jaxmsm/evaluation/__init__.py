@@ -1,0 +1,1 @@
+"""Judging forecasts: windows, baselines, scores and tests."""
