@@ -15,8 +15,8 @@ _HOMES = {
     "filter": "engine.api",
     "smooth": "engine.api",
     "particle_loglik": "engine.particle",
-    "read_returns": "io.reader",
-    "load_example": "io.examples",
+    "read_returns": "io.prices.reader",
+    "load_example": "io.prices.examples",
     "FitResult": "analysis.result",
     "PanelResult": "analysis.panel",
     "fit": "analysis.fitting",
@@ -56,8 +56,8 @@ if TYPE_CHECKING:
     from jaxmsm.analysis.selection import select_k
     from jaxmsm.engine.api import filter, loglik, smooth
     from jaxmsm.engine.particle import particle_loglik
-    from jaxmsm.io.examples import load_example
-    from jaxmsm.io.reader import read_returns
+    from jaxmsm.io.prices.examples import load_example
+    from jaxmsm.io.prices.reader import read_returns
     from jaxmsm.model.msm import MSM
     from jaxmsm.model.simulation import simulate
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import jaxmsm
 from jaxmsm.errors import InputError
-from jaxmsm.io.saved import VERSION
+from jaxmsm.io.fits.saved import VERSION
 from jaxmsm.io.writing import atomic
 
 VERSION_1 = Path(__file__).parent / "data" / "fit-version-1.json"

@@ -21,8 +21,8 @@ from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import FitOptions, Settings, settle
 from jaxmsm.estimation.procedure import estimate, failure
 from jaxmsm.estimation.sample import UnusableSeries
-from jaxmsm.io.journal import Journal
-from jaxmsm.io.saved import Record, write_fits
+from jaxmsm.io.fits.journal import Journal
+from jaxmsm.io.fits.saved import Record, write_fits
 from jaxmsm.io.writing import PathLike, csv_text, write_text
 from jaxmsm.parallel.panels import estimate_locally, estimate_on_cluster
 from jaxmsm.parallel.scheduler import run_task

@@ -14,7 +14,7 @@ from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.estimation.sample import leverage_cautions
-from jaxmsm.io.saved import Record, damaged, read_fits, write_fits
+from jaxmsm.io.fits.saved import Record, damaged, read_fits, write_fits
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import PathLike
 

@@ -20,7 +20,7 @@ from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.uncertainty.ranges import may_be_zero, parameter_range
 from jaxmsm.forecasting import risk, states, variance
 from jaxmsm.forecasting.tracker import Tracker
-from jaxmsm.io.saved import Record, write_fits
+from jaxmsm.io.fits.saved import Record, write_fits
 from jaxmsm.io.writing import PathLike
 from jaxmsm.limits import check_choice
 from jaxmsm.model.msm import MSM

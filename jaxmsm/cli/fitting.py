@@ -14,7 +14,7 @@ from jaxmsm.analysis.summary import note_lines, table_text
 from jaxmsm.cli.job import DEFAULT_K, Job
 from jaxmsm.cli.notices import notice
 from jaxmsm.errors import InputError
-from jaxmsm.io.saved import headline
+from jaxmsm.io.fits.saved import headline
 from jaxmsm.io.writing import csv_text, write_text
 
 _CONNECT_SECONDS = 15

@@ -12,7 +12,7 @@ from jaxmsm.cli.fitting import plot_each
 from jaxmsm.cli.job import Job, working
 from jaxmsm.cli.reports import about, labelled_rows
 from jaxmsm.errors import InputError
-from jaxmsm.io.saved import headline
+from jaxmsm.io.fits.saved import headline
 
 _FIELDS = ("variance", "volatility", "cumulative_variance", "cumulative_volatility")
 _UNSHOWN = ["variance", "cumulative_variance"]

@@ -18,8 +18,8 @@ from jaxmsm.cli.cache import configure_cache
 from jaxmsm.cli.notices import notice
 from jaxmsm.cli.options import Data, Model, Output
 from jaxmsm.errors import InputError
-from jaxmsm.io.conversion import describe_date
-from jaxmsm.io.saved import is_saved_fit
+from jaxmsm.io.fits.saved import is_saved_fit
+from jaxmsm.io.prices.series.conversion import describe_date
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import check_writable, csv_text, json_text, write_text
 

@@ -13,7 +13,7 @@ from jaxmsm.analysis.summary import note_lines, table_text
 from jaxmsm.cli.job import DEFAULT_K, Job, working
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import InputError
-from jaxmsm.io.saved import headline
+from jaxmsm.io.fits.saved import headline
 from jaxmsm.io.writing import csv_text
 
 _LAST_ROWS = 10

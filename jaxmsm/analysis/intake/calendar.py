@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmsm.errors import DataWarning, InputError, warn
-from jaxmsm.io.conversion import describe_date
+from jaxmsm.io.prices.series.conversion import describe_date
 
 _DAY = pd.Timedelta(days=1)
 # The period that one return covers, by the least typical number of days between returns.

@@ -15,7 +15,7 @@ from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.intake.timeline import check_order, dates_of, is_ordinal
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.estimation.sample import check_finite
-from jaxmsm.io.conversion import describe_date
+from jaxmsm.io.prices.series.conversion import describe_date
 
 # How far back the checks look, so that an update's cost ignores the length of the history.
 _MEMORY = 1000

@@ -7,8 +7,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmsm.errors import DataWarning, InputError, warn
-from jaxmsm.io.conversion import describe_date
-from jaxmsm.io.vocabulary import fold, subject_of
+from jaxmsm.io.prices.cells.vocabulary import fold, subject_of
+from jaxmsm.io.prices.series.conversion import describe_date
 
 Values = Float[np.ndarray, " _n"]
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxmsm.analysis.intake.timeline import check_order, dates_of
 from jaxmsm.errors import InputError, naming
 from jaxmsm.estimation.sample import UnusableSeries
-from jaxmsm.io.spans import SPANNED, spanned_rows
+from jaxmsm.io.prices.spans import SPANNED, spanned_rows
 
 
 def as_series(returns: Any, checked: bool = True) -> pd.Series:

@@ -9,9 +9,9 @@ import pandas as pd
 
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.estimation.sample import UnusableSeries
-from jaxmsm.io.conversion import describe_date
-from jaxmsm.io.dates import looks_like_date, looks_like_time, parse_labels
-from jaxmsm.io.vocabulary import month_of
+from jaxmsm.io.prices.cells.dates import looks_like_date, looks_like_time, parse_labels
+from jaxmsm.io.prices.cells.vocabulary import month_of
+from jaxmsm.io.prices.series.conversion import describe_date
 
 _SAMPLE = 25
 _PANEL_ADVICE = "If it holds several series, give each a column, with unstack() or pivot(), and use fit_many."

@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from jaxmsm.io.dates import looks_like_date
-from jaxmsm.io.grid import Grid
-from jaxmsm.io.numbers import is_missing, looks_like_number
-from jaxmsm.io.vocabulary import Role, role_of
+from jaxmsm.io.prices.cells.dates import looks_like_date
+from jaxmsm.io.prices.cells.numbers import is_missing, looks_like_number
+from jaxmsm.io.prices.cells.vocabulary import Role, role_of
+from jaxmsm.io.prices.files.grid import Grid
 
 _TOP_ROWS = 30
 _SHORTEST_TABLE = 3

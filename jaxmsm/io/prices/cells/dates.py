@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.errors import InputError
-from jaxmsm.io.vocabulary import month_of
+from jaxmsm.io.prices.cells.vocabulary import month_of
 
 _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([AaPp])\.?[Mm]\.?)?"
 _ZONE = r"\s*(?:[A-Z]{1,5})?\s*(?:([-+])(\d\d):?(\d\d)?)?"

@@ -7,14 +7,14 @@ import pandas as pd
 
 from jaxmsm import limits
 from jaxmsm.errors import InputError
-from jaxmsm.io import crsp
-from jaxmsm.io.bars import overnight
-from jaxmsm.io.columns import Choice
-from jaxmsm.io.conversion import in_date_order
-from jaxmsm.io.evidence import ENOUGH
-from jaxmsm.io.layout import Column, Table
-from jaxmsm.io.numbers import find_decimal_mark, parse_numbers, sample_numbers
-from jaxmsm.io.vocabulary import Role, is_open
+from jaxmsm.io.prices.cells.numbers import find_decimal_mark, parse_numbers, sample_numbers
+from jaxmsm.io.prices.cells.vocabulary import Role, is_open
+from jaxmsm.io.prices.series import crsp
+from jaxmsm.io.prices.series.bars import overnight
+from jaxmsm.io.prices.series.columns import Choice
+from jaxmsm.io.prices.series.conversion import in_date_order
+from jaxmsm.io.prices.series.evidence import ENOUGH
+from jaxmsm.io.prices.tables.layout import Column, Table
 
 
 class Reading(NamedTuple):

@@ -10,10 +10,10 @@ from typing import Any
 import pandas as pd
 
 from jaxmsm.errors import InputError
-from jaxmsm.io.dates import looks_like_date
-from jaxmsm.io.grid import Grid, cell_text, check_cells, require
-from jaxmsm.io.numbers import looks_like_number
-from jaxmsm.io.vocabulary import Role, role_of
+from jaxmsm.io.prices.cells.dates import looks_like_date
+from jaxmsm.io.prices.cells.numbers import looks_like_number
+from jaxmsm.io.prices.cells.vocabulary import Role, role_of
+from jaxmsm.io.prices.files.grid import Grid, cell_text, check_cells, require
 
 _PREVIEW_ROWS, _PREVIEW_COLUMNS = 60, 60
 

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.errors import InputError
-from jaxmsm.io import crsp, evidence
-from jaxmsm.io.bars import find_bars
-from jaxmsm.io.dates import looks_like_count_of_time
-from jaxmsm.io.evidence import Values
-from jaxmsm.io.layout import Column
-from jaxmsm.io.numbers import sample_numbers
+from jaxmsm.io.prices.cells.dates import looks_like_count_of_time
+from jaxmsm.io.prices.cells.numbers import sample_numbers
+from jaxmsm.io.prices.cells.vocabulary import Role, fold, rank_of, subject_of, tokens
+from jaxmsm.io.prices.series import crsp, evidence
+from jaxmsm.io.prices.series.bars import find_bars
+from jaxmsm.io.prices.series.evidence import Values
+from jaxmsm.io.prices.tables.layout import Column
 from jaxmsm.io.text import listing
-from jaxmsm.io.vocabulary import Role, fold, rank_of, subject_of, tokens
 
 Samples = dict[int, Values]  # by position
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.errors import InputError
-from jaxmsm.io.evidence import Values, drifts, is_level, present
-from jaxmsm.io.layout import Column
-from jaxmsm.io.vocabulary import Role, tokens
+from jaxmsm.io.prices.cells.vocabulary import Role, tokens
+from jaxmsm.io.prices.series.evidence import Values, drifts, is_level, present
+from jaxmsm.io.prices.tables.layout import Column
 
 KINDS = ("prices", "log", "simple")
 UNITS = ("percent", "fraction")

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from jaxmsm.errors import InputError
-from jaxmsm.io.saved import Record, is_saved_fit, read_fits, write_fits
+from jaxmsm.io.fits.saved import Record, is_saved_fit, read_fits, write_fits
 from jaxmsm.io.writing import PathLike, check_writable
 
 

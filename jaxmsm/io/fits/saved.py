@@ -18,7 +18,7 @@ from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.estimation.uncertainty.covariance import COV_TYPES
 from jaxmsm.estimation.zeros import ZERO_POLICIES
-from jaxmsm.io.labels import decode_index, decode_name, encode_index, encode_name, index_from_version_1
+from jaxmsm.io.fits.labels import decode_index, decode_name, encode_index, encode_name, index_from_version_1
 from jaxmsm.io.writing import PathLike, atomic, json_text
 
 FORMAT, VERSION = "jaxmsm-fit", 2

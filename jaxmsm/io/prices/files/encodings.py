@@ -6,7 +6,7 @@ import re
 import charset_normalizer
 
 from jaxmsm.errors import InputError
-from jaxmsm.io.vocabulary import Role, role_of
+from jaxmsm.io.prices.cells.vocabulary import Role, role_of
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

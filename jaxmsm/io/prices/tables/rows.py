@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.errors import InputError
-from jaxmsm.io.dates import looks_like_count_of_time, looks_like_date, parse_dates
-from jaxmsm.io.numbers import is_missing, looks_like_number
-from jaxmsm.io.vocabulary import Role, is_summary, role_of
+from jaxmsm.io.prices.cells.dates import looks_like_count_of_time, looks_like_date, parse_dates
+from jaxmsm.io.prices.cells.numbers import is_missing, looks_like_number
+from jaxmsm.io.prices.cells.vocabulary import Role, is_summary, role_of
 
 # How far into a file a header or a footer may reach.
 HEAD_ROWS = 300

@@ -13,11 +13,11 @@ from typing import IO, Any
 import pandas as pd
 
 from jaxmsm.errors import InputError
-from jaxmsm.io.delimited import split_text
-from jaxmsm.io.encodings import decode
-from jaxmsm.io.formats import check_not_foreign, refuse
-from jaxmsm.io.grid import Grid, cell_text, check_cells, check_size, require
-from jaxmsm.io.workbook import read_workbook
+from jaxmsm.io.prices.files.delimited import split_text
+from jaxmsm.io.prices.files.encodings import decode
+from jaxmsm.io.prices.files.formats import check_not_foreign, refuse
+from jaxmsm.io.prices.files.grid import Grid, cell_text, check_cells, check_size, require
+from jaxmsm.io.prices.files.workbook import read_workbook
 
 Source = str | os.PathLike[str] | IO[Any]
 

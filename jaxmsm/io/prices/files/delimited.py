@@ -8,9 +8,9 @@ from collections import Counter
 import pandas as pd
 
 from jaxmsm.errors import InputError
-from jaxmsm.io.dates import looks_like_date
-from jaxmsm.io.grid import check_cells
-from jaxmsm.io.numbers import is_missing, looks_like_number
+from jaxmsm.io.prices.cells.dates import looks_like_date
+from jaxmsm.io.prices.cells.numbers import is_missing, looks_like_number
+from jaxmsm.io.prices.files.grid import check_cells
 
 # In order of preference. The last never occurs, and so stands for a single column.
 _DELIMITERS = ("\t", ";", "|", ",", " ", "\x1f")

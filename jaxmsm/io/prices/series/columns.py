@@ -7,10 +7,10 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxmsm.errors import InputError
-from jaxmsm.io.layout import Column, Table
-from jaxmsm.io.preference import ask_for_column, preferred
+from jaxmsm.io.prices.cells.vocabulary import Role, fold, subject_of
+from jaxmsm.io.prices.series.preference import ask_for_column, preferred
+from jaxmsm.io.prices.tables.layout import Column, Table
 from jaxmsm.io.text import listing
-from jaxmsm.io.vocabulary import Role, fold, subject_of
 
 
 class Choice(NamedTuple):

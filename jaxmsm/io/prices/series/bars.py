@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmsm.io.evidence import Values, is_level, move_together
+from jaxmsm.io.prices.series.evidence import Values, is_level, move_together
 
 _MOST_COLUMNS = 24
 _FEWEST_ROWS = 5

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.errors import InputError
-from jaxmsm.io.dates import looks_like_count_of_time, looks_like_time, parse_dates
-from jaxmsm.io.grid import Grid
-from jaxmsm.io.numbers import is_missing, looks_like_number, missing
-from jaxmsm.io.rows import (
+from jaxmsm.io.prices.cells.dates import looks_like_count_of_time, looks_like_time, parse_dates
+from jaxmsm.io.prices.cells.numbers import is_missing, looks_like_number, missing
+from jaxmsm.io.prices.cells.vocabulary import Role, fold, role_of
+from jaxmsm.io.prices.files.grid import Grid
+from jaxmsm.io.prices.tables.rows import (
     HEAD_ROWS,
     check_width,
     column_titles,
@@ -21,7 +22,6 @@ from jaxmsm.io.rows import (
     is_date,
     mostly,
 )
-from jaxmsm.io.vocabulary import Role, fold, role_of
 
 _SAMPLE_CELLS = 40
 

@@ -9,16 +9,16 @@ import pandas as pd
 
 from jaxmsm import limits
 from jaxmsm.errors import DataWarning, InputError, warn
-from jaxmsm.io import conversion
-from jaxmsm.io.columns import Choice, choose
-from jaxmsm.io.layout import Table, find_table
-from jaxmsm.io.reshaping import reshape
-from jaxmsm.io.sources import Source, read_grid
-from jaxmsm.io.spans import SPANNED, record_spans
-from jaxmsm.io.splits import likely_splits
+from jaxmsm.io.prices.cells.vocabulary import Role
+from jaxmsm.io.prices.files.sources import Source, read_grid
+from jaxmsm.io.prices.series import conversion
+from jaxmsm.io.prices.series.columns import Choice, choose
+from jaxmsm.io.prices.series.splits import likely_splits
+from jaxmsm.io.prices.series.values import Reading, read_values
+from jaxmsm.io.prices.spans import SPANNED, record_spans
+from jaxmsm.io.prices.tables.layout import Table, find_table
+from jaxmsm.io.prices.tables.reshaping import reshape
 from jaxmsm.io.text import listing, printable
-from jaxmsm.io.values import Reading, read_values
-from jaxmsm.io.vocabulary import Role
 
 
 def read_returns(

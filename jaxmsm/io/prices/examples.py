@@ -4,7 +4,7 @@ from importlib import import_module
 
 import pandas as pd
 
-from jaxmsm.io.conversion import percent_log_returns
+from jaxmsm.io.prices.series.conversion import percent_log_returns
 from jaxmsm.limits import check_choice
 
 _PRICE_COLUMNS = {"sp500": "Adj Close", "nasdaq": "Adj Close", "wti": "DCOILWTICO"}

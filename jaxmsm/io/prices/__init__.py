@@ -1,0 +1,1 @@
+"""Price files as vendors write them: from `files` to `tables` to `series`, with `cells` for single values."""
