@@ -17,8 +17,7 @@ from jaxmsm.analysis import fitting
 from jaxmsm.cli.commands import app
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.tasks import compute
-from jaxmsm.parallel import panels as many
-from jaxmsm.parallel import scheduler
+from jaxmsm.parallel import panels, scheduler
 
 LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
 LOCAL["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -72,7 +71,7 @@ def test_an_interrupted_run_resumes_without_refitting(panel, alone, name, tmp_pa
 
     def interrupted(arrays, settings):
         asked.append(len(arrays))
-        for count, outcome in enumerate(many.estimate_locally(arrays, settings)):
+        for count, outcome in enumerate(panels.estimate_locally(arrays, settings)):
             if count == 3 and len(asked) == 1:
                 raise KeyboardInterrupt
             yield outcome
@@ -99,17 +98,17 @@ def test_series_are_sharded_over_virtual_devices(panel, alone, tmp_path):
     panel.to_pickle(tmp_path / "panel.pkl")
     script = """
 import sys, jax, pandas, jaxmsm
-from jaxmsm.parallel import devices as batches
+from jaxmsm.parallel import devices
 from jaxmsm.filters.kronecker import KroneckerFilter
 KroneckerFilter.cpu_lanes = 2
-sharded, used = batches.sharded_loss_and_gradient, set()
+sharded, used = devices.sharded_loss_and_gradient, set()
 def spy(program):
     def run(*arguments):
         result = sharded(program)(*arguments)
         used.update(shard.device for shard in result[0].addressable_shards)
         return result
     return run
-batches.sharded_loss_and_gradient = spy
+devices.sharded_loss_and_gradient = spy
 print(*jaxmsm.fit_many(pandas.read_pickle(sys.argv[1]), k=3, cov_type=None).to_frame().loglikelihood, len(used))
 """
     run = subprocess.run(

@@ -1,13 +1,12 @@
 import datetime as dt
 import json
 import os
-from pathlib import Path
 
 import dateutil.tz
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import TRUTH, evaluated
+from conftest import ROOT, TRUTH, evaluated
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -16,7 +15,7 @@ from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import VERSION
 from jaxmsm.io.writing import atomic
 
-VERSION_1 = Path(__file__).parent / "data" / "fit-version-1.json"
+VERSION_1 = ROOT / "tests" / "data" / "fit-version-1.json"
 
 
 def test_a_reloaded_fit_is_identical(fitted, tmp_path):
