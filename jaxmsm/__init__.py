@@ -15,6 +15,7 @@ _HOMES = {
     "filter": "engine.api",
     "smooth": "engine.api",
     "particle_loglik": "engine.particle",
+    "backend": "engine.native.library",
     "read_returns": "io.prices.reader",
     "load_example": "io.prices.examples",
     "FitResult": "analysis.result",
@@ -31,6 +32,7 @@ __all__ = [
     "MSM",
     "FitResult",
     "PanelResult",
+    "backend",
     "backtest",
     "errors",
     "filter",
@@ -55,6 +57,7 @@ if TYPE_CHECKING:
     from jaxmsm.analysis.result import FitResult
     from jaxmsm.analysis.selection import select_k
     from jaxmsm.engine.api import filter, loglik, smooth
+    from jaxmsm.engine.native.library import backend
     from jaxmsm.engine.particle import particle_loglik
     from jaxmsm.io.prices.examples import load_example
     from jaxmsm.io.prices.reader import read_returns

@@ -136,9 +136,9 @@ def _filter(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> FilterRe
             modes,
         )
 
-    problem = pose(kernel, model, returns)[0]
+    problem = pose(model, returns)[0]
     before, after, scores, modes = track(kernel, problem, summarise)
-    unit = jnp.exp(2 * problem.observations.log_unit)
+    unit = model.sigma**2 * jnp.exp(2 * problem.observations.log_unit)
     return FilterResult(
         marginals=after[0],
         sector_law=after[1],
@@ -155,7 +155,7 @@ def _filter(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> FilterRe
 
 @partial(jax.jit, static_argnums=0)
 def _smooth(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> SmoothResult:
-    problem = pose(kernel, model, returns)[0]
+    problem = pose(model, returns)[0]
     marginals, law, multiplier = track_smoothed(kernel, problem, partial(_describe, kernel, model))
-    variance = jnp.exp(2 * problem.observations.log_unit) * multiplier
+    variance = model.sigma**2 * jnp.exp(2 * problem.observations.log_unit) * multiplier
     return SmoothResult(marginals, law, kernel.name, kernel.is_exact, variance)

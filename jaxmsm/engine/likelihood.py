@@ -8,39 +8,50 @@ from jaxtyping import Array, Float
 
 from jaxmsm.engine import scan
 from jaxmsm.engine.lanes import add_lane, drop_lane, vmap_as_lanes
-from jaxmsm.engine.problem import Problem, pose
+from jaxmsm.engine.native import calls
+from jaxmsm.engine.native.dispatch import natively
+from jaxmsm.engine.problem import Problem, pose, set_up
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.fusion import add
 from jaxmsm.model.msm import MSM
 
 
+@natively(calls.scores)
 def _scores(kernel: Filter, problem: Problem) -> Float[Array, " T"]:
-    return drop_lane(vmap_as_lanes(partial(scan.scores, kernel), kernel.cpu_lanes)(add_lane(problem)))
+    run = vmap_as_lanes(partial(scan.scores, kernel), kernel.cpu_lanes)
+    return drop_lane(run(add_lane(set_up(kernel, problem))))
 
 
+@natively(calls.scores_and_gradient)
 def _scores_and_gradient(kernel: Filter, problem: Problem) -> tuple[Float[Array, " T"], Problem]:
-    return drop_lane(vmap_as_lanes(partial(scan.scores_and_gradient, kernel), kernel.cpu_lanes)(add_lane(problem)))
+    run = vmap_as_lanes(partial(scan.scores_and_gradient, kernel), kernel.cpu_lanes)
+    setup, pull = jax.vjp(partial(set_up, kernel), problem)
+    scores, setup_bar = drop_lane(run(add_lane(setup)))
+    return scores, pull(setup_bar)[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _total(kernel: Filter, problem: Problem) -> Float[Array, ""]:
-    return _scores(kernel, problem).sum()
+def _total(kernel: Filter, problem: Problem) -> tuple[Float[Array, ""], Float[Array, " T"]]:
+    scores = _scores(kernel, problem)
+    return scores.sum(), scores
 
 
 @_total.defjvp
-def _total_jvp(kernel: Filter, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
+def _total_jvp(kernel: Filter, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[tuple[Array, Array], ...]:
     # An inner product with the hand-written gradient serves forward mode, and JAX can transpose it
     # for reverse mode. A custom_vjp would block the former.
-    step_scores, gradient = _scores_and_gradient(kernel, *primals)
+    scores, gradient = _scores_and_gradient(kernel, *primals)
     products = jax.tree.map(lambda bar, dot: jnp.sum(bar * dot), gradient, tangents[0])
-    return step_scores.sum(), add(jax.tree.leaves(products))
+    return (scores.sum(), scores), (add(jax.tree.leaves(products)), jnp.zeros_like(scores))
+
+
+def loglik_and_scores(
+    kernel: Filter, model: MSM, returns: Float[Array, " T"]
+) -> tuple[Float[Array, ""], Float[Array, " T"]]:
+    """The log-likelihood, and each return's share of it. Only the first has a derivative."""
+    return _total(kernel, pose(model, returns)[0])
 
 
 @partial(jax.jit, static_argnums=0)
 def total_loglik(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> Float[Array, ""]:
-    return _total(kernel, pose(kernel, model, returns)[0])
-
-
-def step_logliks(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> Float[Array, " T"]:
-    """Each return's log predictive density. Best differentiated in forward mode."""
-    return _scores(kernel, pose(kernel, model, returns)[0])
+    return loglik_and_scores(kernel, model, returns)[0]

@@ -7,18 +7,18 @@ independent, so E[exp(L) M_1 ... M_k] is a likelihood: a filter runs back in tim
 import math
 from functools import partial
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmsm.engine.lanes import add_lane
-from jaxmsm.engine.problem import pose, sector_log_scale
+from jaxmsm.engine.problem import sector_log_scale, slowest_first
 from jaxmsm.filters.base import Belief, Filter
 from jaxmsm.filters.choice import filter_for
 from jaxmsm.model.checks import concrete
 from jaxmsm.model.msm import MSM
+from jaxmsm.model.rates import transition_matrices
 
 # Dense near zero, where a loud sector's shock saturates, and reaching far into a heavy tail.
 _GRID = np.linspace(-11, 11, 221)
@@ -37,9 +37,8 @@ def leveraged_variance(model: MSM) -> Float[Array, ""]:
 @partial(jax.jit, static_argnums=(0, 2))
 def _variance(kernel: Filter, model: MSM, lags: int) -> Float[Array, ""]:
     assert model.leverage is not None
-    dynamics, stationary = add_lane(
-        pose(kernel, eqx.tree_at(lambda m: m.mu, model, 0 * model.sigma), jnp.zeros(1))[0][:2]
-    )
+    transitions = transition_matrices(model.gamma[slowest_first(model)], model.probs)
+    dynamics, stationary = add_lane((kernel.dynamics(transitions), kernel.initial(model.probs)))
     nodes = jnp.asarray(0.1 * np.sinh(_GRID), model.m.dtype)
     chances = jax.nn.softmax(model.density.log_pdf(nodes) + np.log(np.cosh(_GRID)).astype(nodes.dtype))
     scales = jnp.exp(sector_log_scale(model))

@@ -40,13 +40,13 @@ def particle_loglik(
 
 @partial(jax.jit, static_argnames="particles")
 def _runs(model: MSM, returns: Float[Array, " T"], keys: PRNGKeyArray, particles: int) -> Float[Array, " runs"]:
-    observations = observe(model, returns, jnp.zeros((), returns.dtype))[0]
+    observations = observe(model, returns, 0.0)[0]
 
     def step(cloud: tuple[Array, Array], inputs: tuple[Observations, PRNGKeyArray]) -> tuple[Any, Array]:
         switch_key, resample_key = jax.random.split(inputs[1])
         states = switch(model, switch_key, cloud[0])
-        emission = Emission(log_multiplier(model, states) / 2, model.density)
-        log_weights = cloud[1] + log_densities(emission, jax.tree.map(lambda x: x[None], inputs[0]))[0]
+        emission = Emission(jnp.log(model.sigma) + log_multiplier(model, states) / 2, model.density)
+        log_weights = cloud[1] + log_densities(emission, inputs[0])
         score = logsumexp(log_weights)
         log_weights = log_weights - score
         # Resampling thins out the slow components' values, so it waits until the weights are uneven.

@@ -21,7 +21,7 @@ class FilterState(NamedTuple):
 
 
 class Emission(NamedTuple):
-    log_scale: Float[Array, "S *lanes"]  # of each sector, in sigmas
+    log_scale: Float[Array, "S *lanes"]  # of each sector, sigma included
     density: Density
     # The shock and half tick of a censored zero, where all zeros are alike: integrating once is far cheaper.
     typical_zero: tuple[Float[Array, "*lanes"], Float[Array, "*lanes"]] | None = None
@@ -31,12 +31,21 @@ class Observations(NamedTuple):
     """Masks are floats, so that one pytree type serves values and gradients alike."""
 
     shock: Float[Array, "T *lanes"]  # demeaned return over `log_unit`'s scale; zero where missing
-    log_unit: Float[Array, "T *lanes"]  # log sigma + L / 2
+    log_unit: Float[Array, "T *lanes"]  # L / 2
     seen: Float[Array, "T *lanes"]
     half_tick: Float[Array, "T *lanes"] | None  # on the shock's scale; zero where not censored
 
 
 class Problem(NamedTuple):
+    rates: Float[Array, " k"]  # slowest first
+    probs: Float[Array, " D"]
+    emission: Emission
+    observations: Observations
+
+
+class Setup(NamedTuple):
+    """A problem in one JAX filter's own terms."""
+
     dynamics: Dynamics
     belief: Belief
     emission: Emission
@@ -58,38 +67,39 @@ def sector_log_scale(model: MSM) -> Float[Array, " S"]:
 
 
 def observe(
-    model: MSM, returns: Float[Array, " T"], leverage_level: Float[Array, ""]
+    model: MSM, returns: Float[Array, " T"], leverage_level: Float[Array, ""] | float
 ) -> tuple[Observations, Float[Array, " T+1"]]:
     """The observations, and the leverage level before each of them and after the last."""
     seen = ~jnp.isnan(returns)
-    shock = jnp.where(seen, returns - model.mu, 0) / model.sigma
+    shock = jnp.where(seen, returns - model.mu, 0)
     levels = jnp.zeros(len(returns) + 1, shock.dtype)
     if model.leverage is not None:
-        levels = model.leverage.path(leverage_level, shock)
+        levels = model.leverage.path(jnp.asarray(leverage_level, shock.dtype), shock / model.sigma)
     shrinkage = jnp.exp(-levels[:-1] / 2)
-    half_tick = None
-    if model.tick is not None:
-        half_tick = jnp.where(returns == 0, model.tick / (2 * model.sigma) * shrinkage, 0)
-    log_unit = jnp.log(model.sigma) + levels[:-1] / 2
-    return Observations(shock * shrinkage, log_unit, seen.astype(shock.dtype), half_tick), levels
+    half_tick = None if model.tick is None else jnp.where(returns == 0, model.tick / 2 * shrinkage, 0)
+    return Observations(shock * shrinkage, levels[:-1] / 2, seen.astype(shock.dtype), half_tick), levels
 
 
 def pose(
-    kernel: Filter, model: MSM, returns: Float[Array, " T"], start: FilterState | None = None
+    model: MSM, returns: Float[Array, " T"], leverage_level: Float[Array, ""] | float = 0.0
 ) -> tuple[Problem, Float[Array, " T+1"]]:
     """The problem, and the path of the leverage level."""
-    start = stationary_state(kernel, model) if start is None else start
-    observations, levels = observe(model, returns, start.leverage_level)
-    dynamics = kernel.dynamics(transition_matrices(model.gamma[slowest_first(model)], model.probs))
-    emission = Emission(sector_log_scale(model), model.density)
+    observations, levels = observe(model, returns, leverage_level)
+    emission = Emission(jnp.log(model.sigma) + sector_log_scale(model), model.density)
     if model.tick is not None and model.leverage is None and model.mu.ndim == 0:
-        emission = emission._replace(typical_zero=(-model.mu / model.sigma, model.tick / (2 * model.sigma)))
-    return Problem(dynamics, start.belief, emission, observations), levels
+        emission = emission._replace(typical_zero=(-model.mu, model.tick / 2))
+    # Dividing gives every filter the same gradient in the probabilities: the one that keeps their sum.
+    return Problem(model.gamma[slowest_first(model)], model.probs / model.probs.sum(), emission, observations), levels
 
 
-def log_densities(emission: Emission, observations: Observations) -> Float[Array, "T S *lanes"]:
-    """Log density of each return in each sector, or zero where the return is missing."""
-    shock, log_unit, seen, half_tick = jax.tree.map(lambda x: x[:, None], observations)
+def set_up(kernel: Filter, problem: Problem) -> Setup:
+    dynamics = kernel.dynamics(transition_matrices(problem.rates, problem.probs))
+    return Setup(dynamics, kernel.initial(problem.probs), problem.emission, problem.observations)
+
+
+def log_densities(emission: Emission, observations: Observations) -> Float[Array, "..."]:
+    """Log density of a return in a sector, or zero where it is missing. The two arguments must broadcast."""
+    shock, log_unit, seen, half_tick = observations
     precision = jnp.exp(-emission.log_scale)
     log_density = emission.density.log_pdf(shock * precision) - emission.log_scale
     if half_tick is not None:
@@ -106,6 +116,6 @@ def sector_weights(
     emission: Emission, observations: Observations
 ) -> tuple[Float[Array, "T S *lanes"], Float[Array, "T *lanes"]]:
     """Densities over their largest, so that no return underflows them all, and the log of that largest."""
-    log_density = log_densities(emission, observations)
+    log_density = log_densities(emission, jax.tree.map(lambda x: x[:, None], observations))
     peak = jax.lax.stop_gradient(log_density).max(1)
     return jnp.exp(log_density - peak[:, None]), peak

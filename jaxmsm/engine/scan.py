@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmsm.engine.problem import Observations, Problem, sector_weights
+from jaxmsm.engine.problem import Observations, Setup, sector_weights
 from jaxmsm.filters.base import Belief, Dynamics, Filter
 from jaxmsm.filters.fusion import fused, pad
 
@@ -25,10 +25,10 @@ SKIPS_PADDING_FROM = 8192
 _SKIPPING_BLOCK = 256
 
 
-def block_length(problem: Problem) -> int:
-    steps = len(problem.observations.shock)
-    belief = sum(x.size for x in jax.tree.leaves(problem.belief))
-    per_step = belief + 2 * problem.emission.log_scale.size
+def block_length(setup: Setup) -> int:
+    steps = len(setup.observations.shock)
+    belief = sum(x.size for x in jax.tree.leaves(setup.belief))
+    per_step = belief + 2 * setup.emission.log_scale.size
     # Longer blocks mean fewer checkpoints; the square root balances the two.
     needed = min(math.isqrt(steps), steps * belief // _CHECKPOINT_NUMBERS)
     longest = min(_BLOCK_NUMBERS // per_step, steps if steps < SKIPS_PADDING_FROM else _SKIPPING_BLOCK)
@@ -94,43 +94,43 @@ def _scan_blocks(body: Callable[..., Any], carry: PyTree, inputs: PyTree, needed
     return jax.lax.scan(lambda c, x: jax.lax.cond(x[0], body, skip, c, x[1]), carry, (needed, inputs), reverse=reverse)
 
 
-def scores_and_checkpoints(kernel: Filter, problem: Problem, blocks: Observations) -> tuple[Array, Belief]:
+def _scores_and_checkpoints(kernel: Filter, setup: Setup, blocks: Observations) -> tuple[Array, Belief]:
     loop = forward(kernel, lambda *_: None)
 
     def body(belief: Belief, block: Observations) -> tuple[Belief, tuple[Array, Belief]]:
-        weights, peaks = sector_weights(problem.emission, block)
-        after, (_, normalisers) = loop(problem.dynamics, belief, weights)
+        weights, peaks = sector_weights(setup.emission, block)
+        after, (_, normalisers) = loop(setup.dynamics, belief, weights)
         return after, (log_scores(normalisers, peaks, block), belief)
 
-    return _scan_blocks(body, problem.belief, blocks, _still_observed(blocks))[1]
+    return _scan_blocks(body, setup.belief, blocks, _still_observed(blocks))[1]
 
 
 @partial(jax.jit, static_argnums=0)
-def scores(kernel: Filter, problem: Problem) -> Float[Array, "T lanes"]:
+def scores(kernel: Filter, setup: Setup) -> Float[Array, "T lanes"]:
     """The log predictive density of each return."""
-    blocks = into_blocks(problem.observations, block_length(problem))
-    return from_blocks(scores_and_checkpoints(kernel, problem, blocks)[0], len(problem.observations.shock))
+    blocks = into_blocks(setup.observations, block_length(setup))
+    return from_blocks(_scores_and_checkpoints(kernel, setup, blocks)[0], len(setup.observations.shock))
 
 
 @partial(jax.jit, static_argnums=0)
-def scores_and_gradient(kernel: Filter, problem: Problem) -> tuple[Float[Array, "T lanes"], Problem]:
+def scores_and_gradient(kernel: Filter, setup: Setup) -> tuple[Float[Array, "T lanes"], Setup]:
     """The scores, and the gradient of each lane's total in every part of the problem."""
-    blocks = into_blocks(problem.observations, block_length(problem))
+    blocks = into_blocks(setup.observations, block_length(setup))
     if len(blocks.shock) == 1:
-        checkpoints = jax.tree.map(lambda x: x[None], problem.belief)
+        checkpoints = jax.tree.map(lambda x: x[None], setup.belief)
     else:
-        checkpoints = scores_and_checkpoints(kernel, problem, blocks)[1]
+        checkpoints = _scores_and_checkpoints(kernel, setup, blocks)[1]
 
     def body(bars: PyTree, inputs: tuple[Belief, Observations]) -> tuple[PyTree, tuple[Array, Observations]]:
         checkpoint, block = inputs
-        weights, pull, peaks = jax.vjp(sector_weights, problem.emission, block, has_aux=True)
-        _, (beliefs, normalisers) = forward(kernel, lambda prior, *_: prior)(problem.dynamics, checkpoint, weights)
-        filter_bars, weights_bar = _backward(kernel)(problem.dynamics, bars[:2], beliefs, weights)
+        weights, pull, peaks = jax.vjp(sector_weights, setup.emission, block, has_aux=True)
+        _, (beliefs, normalisers) = forward(kernel, lambda prior, *_: prior)(setup.dynamics, checkpoint, weights)
+        filter_bars, weights_bar = _backward(kernel)(setup.dynamics, bars[:2], beliefs, weights)
         emission_bar, block_bar = pull(weights_bar)
         bars = (*filter_bars, jax.tree.map(jnp.add, bars[2], emission_bar))
         return bars, (log_scores(normalisers, peaks, block), block_bar)
 
-    zeros = jax.tree.map(jnp.zeros_like, problem[:3])
+    zeros = jax.tree.map(jnp.zeros_like, setup[:3])
     bars, outputs = _scan_blocks(body, zeros, (checkpoints, blocks), _still_observed(blocks), reverse=True)
-    step_scores, observations_bar = from_blocks(outputs, len(problem.observations.shock))
-    return step_scores, Problem._make((*bars, observations_bar))
+    step_scores, observations_bar = from_blocks(outputs, len(setup.observations.shock))
+    return step_scores, Setup._make((*bars, observations_bar))

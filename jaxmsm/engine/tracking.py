@@ -12,7 +12,9 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmsm.engine import scan
 from jaxmsm.engine.lanes import add_lane, drop_lane
-from jaxmsm.engine.problem import Observations, Problem, sector_log_scale, sector_weights, slowest_first
+from jaxmsm.engine.native import calls
+from jaxmsm.engine.native.dispatch import natively
+from jaxmsm.engine.problem import Observations, Problem, sector_log_scale, sector_weights, set_up, slowest_first
 from jaxmsm.filters.base import Belief, Filter, PerLane, Weights
 from jaxmsm.model.msm import MSM
 
@@ -30,13 +32,19 @@ def tracking_length(kernel: Filter) -> int:
     return max(1, min(_LONGEST_BLOCK, _BLOCK_NUMBERS // kernel.size))
 
 
-def run_block(kernel: Filter, problem: Problem) -> tuple[Belief, Block]:
-    """Filter a problem that is one block long."""
-    dynamics, belief, emission, observations = add_lane(problem)
+@natively(calls.beliefs)
+def _beliefs(kernel: Filter, problem: Problem, belief: Belief) -> tuple[Belief, Belief, PerLane]:
+    dynamics, belief, emission, observations = add_lane(set_up(kernel, problem)._replace(belief=belief))
     weights, peaks = sector_weights(emission, observations)
-    last, (beliefs, normalisers) = scan.forward(kernel, lambda _, *kept: kept)(dynamics, belief, weights)
-    block = Block._make((*beliefs, scan.log_scores(normalisers, peaks, observations)))
-    return drop_lane(last), jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), drop_lane(block))
+    beliefs, normalisers = scan.forward(kernel, lambda _, *kept: kept)(dynamics, belief, weights)[1]
+    steps = (*beliefs, scan.log_scores(normalisers, peaks, observations))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), drop_lane(steps))
+
+
+def run_block(kernel: Filter, problem: Problem, belief: Belief, observations: Observations) -> tuple[Belief, Block]:
+    """Filter one block, from the posterior before it to the one at its end."""
+    block = Block._make(_beliefs(kernel, problem._replace(observations=observations), belief))
+    return jax.tree.map(lambda x: x[..., -1], block.posterior), block
 
 
 def _blocks(kernel: Filter, problem: Problem) -> Observations:
@@ -47,10 +55,10 @@ def track(kernel: Filter, problem: Problem, summarise: Callable[[Block], PyTree]
     """`summarise` of every block, joined along time. It must return arrays with time first."""
 
     def body(belief: Belief, observations: Observations) -> tuple[Belief, PyTree]:
-        last, block = run_block(kernel, problem._replace(belief=belief, observations=observations))
+        last, block = run_block(kernel, problem, belief, observations)
         return last, summarise(block)
 
-    summaries = jax.lax.scan(jax.checkpoint(body), problem.belief, _blocks(kernel, problem))[1]
+    summaries = jax.lax.scan(jax.checkpoint(body), kernel.initial(problem.probs), _blocks(kernel, problem))[1]
     return scan.from_blocks(summaries, len(problem.observations.shock))
 
 
@@ -59,18 +67,19 @@ def track_smoothed(kernel: Filter, problem: Problem, summarise: Callable[[Belief
 
     The chain is reversible, so what later returns say is the same filter's prediction, run backwards.
     """
-    blocks = _blocks(kernel, problem)
-    checkpoints = drop_lane(scan.scores_and_checkpoints(kernel, add_lane(problem), add_lane(blocks))[1])
+    blocks, stationary, run = (
+        _blocks(kernel, problem),
+        kernel.initial(problem.probs),
+        partial(run_block, kernel, problem),
+    )
+    checkpoints = jax.lax.scan(lambda belief, block: (run(belief, block)[0], belief), stationary, blocks)[1]
 
     def body(later: Belief, inputs: tuple[Belief, Observations]) -> tuple[Belief, PyTree]:
-        checkpoint, observations = inputs
-        past = run_block(kernel, problem._replace(belief=checkpoint, observations=observations))[1].posterior
-        backwards = jax.tree.map(lambda x: x[::-1], observations)
-        earlier, block = run_block(kernel, problem._replace(belief=later, observations=backwards))
-        future = jax.tree.map(lambda x: x[..., ::-1], block.predicted)
-        return earlier, summarise(kernel.combine(past, future, add_lane(problem.belief)))
+        earlier, backwards = run(later, jax.tree.map(lambda x: x[::-1], inputs[1]))
+        future = jax.tree.map(lambda x: x[..., ::-1], backwards.predicted)
+        return earlier, summarise(kernel.combine(run(*inputs)[1].posterior, future, add_lane(stationary)))
 
-    summaries = jax.lax.scan(body, problem.belief, (checkpoints, blocks), reverse=True)[1]
+    summaries = jax.lax.scan(body, stationary, (checkpoints, blocks), reverse=True)[1]
     return scan.from_blocks(summaries, len(problem.observations.shock))
 
 

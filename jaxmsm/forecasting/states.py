@@ -43,9 +43,9 @@ def filtered(kernel: Filter, model: MSM, chunk: Chunk) -> Filtered:
 
 @partial(jax.jit, static_argnums=0)
 def _smoothed(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> Paths:
-    problem = pose(kernel, model, returns)[0]
+    problem = pose(model, returns)[0]
     paths = track_smoothed(kernel, problem, partial(_paths, kernel, model))
-    return Paths(paths.variance * jnp.exp(2 * problem.observations.log_unit), paths.components)
+    return Paths(model.sigma**2 * paths.variance * jnp.exp(2 * problem.observations.log_unit), paths.components)
 
 
 def smoothed(tracker: Tracker, returns: Float[np.ndarray, " T"]) -> Paths:

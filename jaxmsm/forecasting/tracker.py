@@ -78,7 +78,7 @@ _stationary_state = jax.jit(stationary_state, static_argnums=0)
 
 @partial(jax.jit, static_argnums=0)
 def _advance(kernel: Filter, model: MSM, state: FilterState, returns: Array, steps: Array) -> tuple[Chunk, FilterState]:
-    problem, levels = pose(kernel, model, returns, state)
-    block = run_block(kernel, problem)[1]
+    problem, levels = pose(model, returns, state.leverage_level)
+    block = run_block(kernel, problem, state.belief, problem.observations)[1]
     belief = jax.tree.map(lambda x: jnp.take(x, steps - 1, axis=-1), block.posterior)
     return Chunk(*block, levels[:-1], levels[1:]), FilterState(belief, levels[steps])

@@ -1,0 +1,149 @@
+"""Calls to the kernels. Every array has a leading axis of problems.
+
+JAX computes the log densities and differentiates them. A kernel sees only those, the rates and the probabilities.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxmsm.engine.native import library
+from jaxmsm.engine.problem import Emission, Observations, Problem, log_densities
+from jaxmsm.filters.base import Belief, Filter
+from jaxmsm.filters.nested import NestedFilter
+
+# Densities held at once, of one problem and of all. More are taken in turn, so memory stays flat.
+_BLOCK_NUMBERS, _CALL_NUMBERS = 2**20, 2**23
+
+
+def _call(routine: str, kernel: Filter, problem: Problem, outputs: list[tuple[int, ...]], *inputs: Array) -> Any:
+    call = jax.ffi.ffi_call(library.target(routine), [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in outputs])
+    return call(problem.rates, problem.probs[:, 0], *inputs, nested=isinstance(kernel, NestedFilter))
+
+
+@jax.vmap
+def _log_weights(emission: Emission, observations: Observations) -> Float[Array, "S T"]:
+    """Time is last, where XLA vectorises."""
+    return log_densities(emission._replace(log_scale=emission.log_scale[:, None]), observations)
+
+
+def _belief_size(kernel: Filter) -> int:
+    return 2 * kernel.k**2 if isinstance(kernel, NestedFilter) else 2**kernel.k
+
+
+def _forward(kernel: Filter, problem: Problem, belief: Array, block: tuple[Observations, Array]) -> tuple[Array, Array]:
+    observations, steps = block
+    shapes = [observations.seen.shape, belief.shape]
+    scores, after = _call(
+        "forward", kernel, problem, shapes, _log_weights(problem.emission, observations), belief, steps
+    )
+    return after, jnp.where(observations.seen > 0, scores, 0)
+
+
+def _backward(
+    kernel: Filter, problem: Problem, belief_bar: Array, inputs: tuple[Array, tuple[Observations, Array]]
+) -> tuple[Array, tuple[Array, Problem]]:
+    belief, (observations, steps) = inputs
+    log_weights, pull = jax.vjp(_log_weights, problem.emission, observations)
+    shapes = [observations.seen.shape, belief.shape, problem.rates.shape, steps.shape, log_weights.shape]
+    scores, belief_bar, rates_bar, high_bar, log_weights_bar = _call(
+        "gradient", kernel, problem, shapes, log_weights, belief, steps, belief_bar
+    )
+    # The kernel takes the second probability to be one minus the first.
+    gradient = Problem(rates_bar, high_bar[:, None] * jnp.array([1.0, 0.0]), *pull(log_weights_bar))
+    return belief_bar, (jnp.where(observations.seen > 0, scores, 0), gradient)
+
+
+def _steps(observations: Observations) -> Int[Array, " problems"]:
+    """Up to the last return. The kernels skip the padding after it."""
+    return jnp.where(observations.seen > 0, jnp.arange(1, observations.seen.shape[1] + 1, dtype=jnp.int32), 0).max(1)
+
+
+def _block_count(kernel: Filter, problem: Problem) -> int:
+    return -(-problem.observations.seen.shape[1] * (kernel.k + 1) // _BLOCK_NUMBERS)
+
+
+def _blocks(observations: Observations, count: int) -> tuple[Observations, Int[Array, "blocks problems"]]:
+    problems, length = observations.seen.shape
+    size = -(-length // count)
+
+    def split(x: Array) -> Array:
+        return jnp.pad(x, ((0, 0), (0, count * size - length))).reshape(problems, count, size).swapaxes(0, 1)
+
+    steps = _steps(observations) - size * jnp.arange(count, dtype=jnp.int32)[:, None]
+    return jax.tree.map(split, observations), steps.clip(0, size)
+
+
+def _joined(blocks: PyTree, length: int) -> PyTree:
+    return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(x.shape[1], -1)[:, :length], blocks)
+
+
+def _a_few_at_a_time(function: Callable[[Filter, Problem], PyTree]) -> Callable[[Filter, Problem], PyTree]:
+    def run(kernel: Filter, problem: Problem) -> PyTree:
+        problems, length = problem.observations.seen.shape
+        most = _CALL_NUMBERS // min(_BLOCK_NUMBERS, length * (kernel.k + 1)) // 8 * 8
+        if problems <= most:
+            return function(kernel, problem)
+        groups = -(-problems // most)
+        size = -(-problems // (8 * groups)) * 8
+
+        def split(x: Array) -> Array:
+            filled = jnp.pad(x, [(0, groups * size - problems)] + [(0, 0)] * (x.ndim - 1), mode="edge")
+            return filled.reshape(groups, size, *x.shape[1:])
+
+        results = jax.lax.map(partial(function, kernel), jax.tree.map(split, problem))
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:problems], results)
+
+    return run
+
+
+def _start(kernel: Filter, problem: Problem, blocks: int) -> Float[Array, "problems size"]:
+    """Zeros stand for the stationary law, and for the gradient at the end. One block needs neither."""
+    return jnp.zeros((len(problem.rates), _belief_size(kernel) * (blocks > 1)))
+
+
+@_a_few_at_a_time
+def scores(kernel: Filter, problem: Problem) -> Float[Array, "problems T"]:
+    observations, count = problem.observations, _block_count(kernel, problem)
+    step, start = partial(_forward, kernel, problem), _start(kernel, problem, count)
+    if count == 1:
+        return step(start, (observations, _steps(observations)))[1]
+    return _joined(jax.lax.scan(step, start, _blocks(observations, count))[1], observations.seen.shape[1])
+
+
+@_a_few_at_a_time
+def scores_and_gradient(kernel: Filter, problem: Problem) -> tuple[Float[Array, "problems T"], Problem]:
+    observations, count = problem.observations, _block_count(kernel, problem)
+    step, start = partial(_backward, kernel, problem), _start(kernel, problem, count)
+    if count == 1:
+        return step(start, (start, (observations, _steps(observations))))[1]
+    blocks = _blocks(observations, count)
+    beliefs = jax.lax.scan(lambda belief, block: (_forward(kernel, problem, belief, block)[0], belief), start, blocks)[
+        1
+    ]
+    step_scores, bars = jax.lax.scan(step, start, (beliefs, blocks), reverse=True)[1]
+    step_scores, observations_bar = _joined((step_scores, bars.observations), observations.seen.shape[1])
+    return step_scores, Problem._make((*jax.tree.map(lambda x: x.sum(0), bars[:3]), observations_bar))
+
+
+def beliefs(kernel: Filter, problem: Problem, belief: Belief) -> tuple[Belief, Belief, Float[Array, "problems T"]]:
+    """The predicted and posterior beliefs of each step, with time last, and the scores."""
+    seen, k = problem.observations.seen, kernel.k
+    if isinstance(kernel, NestedFilter):
+        belief = jnp.concatenate([jnp.pad(x, ((0, 0),) * 3 + ((0, k - x.shape[3]),)) for x in belief], axis=1)
+    shapes = [seen.shape, *[(*seen.shape, _belief_size(kernel))] * 2]
+    log_weights = _log_weights(problem.emission, problem.observations)
+    step_scores, *laws = _call("track", kernel, problem, shapes, log_weights, belief.reshape(len(seen), -1))
+
+    def unpacked(law: Array) -> Belief:
+        law = law.swapaxes(1, 2)
+        if not isinstance(kernel, NestedFilter):
+            return law
+        nodes = law.reshape(len(seen), k, 2, k, seen.shape[1])
+        return tuple(nodes[:, stage.first : stage.stop, :, : stage.below] for stage in kernel.stages)
+
+    return unpacked(laws[0]), unpacked(laws[1]), jnp.where(seen > 0, step_scores, 0)

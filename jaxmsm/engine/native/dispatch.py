@@ -1,0 +1,100 @@
+"""Let a native kernel stand in for a JAX function, under every transformation.
+
+The choice is made when a program is lowered, so one that is exported for a GPU gets the JAX function.
+Derivatives always come from that function.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+from jaxmsm.engine.native import library
+from jaxmsm.filters.base import Filter
+
+Function = Callable[..., PyTree]
+
+
+def is_native(kernel: Filter) -> bool:
+    """Whether this filter has a kernel here, for float64."""
+    return kernel.D == 2 and kernel.name in ("exact", "nested") and library.chosen().instructions is not None
+
+
+@dataclass(frozen=True)
+class _Call:
+    reference: Function  # of one problem
+    native: Function  # of a leading axis of problems
+    kernel: Filter
+    structure: Any
+
+    def run(self, leaves: tuple[Array, ...], native: bool) -> PyTree:
+        function = partial(self.native, self.kernel) if native else jax.vmap(partial(self.reference, self.kernel))
+        # Lowering can come after the caller's float64 setting has ended.
+        with jax.enable_x64(True):
+            return function(*self.structure.unflatten(leaves))
+
+
+def natively(native: Function) -> Callable[[Function], Function]:
+    """Decorate `function(kernel, *trees)` with its native twin, which takes a batch."""
+
+    def decorate(reference: Function) -> Function:
+        @wraps(reference)
+        def either(kernel: Filter, *trees: PyTree) -> PyTree:
+            leaves, structure = jax.tree.flatten(trees)
+            if jnp.result_type(*leaves) != jnp.float64 or not is_native(kernel):
+                return reference(kernel, *trees)
+            call, batch = _Call(reference, native, kernel, structure), [leaf[None] for leaf in leaves]
+            outputs = [output[0] for output in _primitive.bind(*batch, call=call)]
+            return jax.tree.structure(_shapes(call, batch)).unflatten(outputs)
+
+        return either
+
+    return decorate
+
+
+def _shapes(call: _Call, leaves: Any) -> PyTree:
+    return _run.eval_shape(call, True, *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _run(call: _Call, native: bool, *leaves: Array) -> PyTree:
+    return call.run(leaves, native)
+
+
+def _flat(*leaves: Array, call: _Call, native: bool) -> list[Array]:
+    with jax.enable_x64(True):
+        return jax.tree.leaves(_run(call, native, *leaves))
+
+
+def _abstract(*leaves: Any, call: _Call) -> list[Any]:
+    return [jax.core.ShapedArray(x.shape, x.dtype) for x in jax.tree.leaves(_shapes(call, leaves))]
+
+
+def _batched(leaves: tuple[Array, ...], axes: tuple[int | None, ...], *, call: _Call) -> tuple[list[Array], list[int]]:
+    size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
+    stacked = [
+        jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(leaves, axes, strict=True)
+    ]
+    outputs = _primitive.bind(*(x.reshape(size * x.shape[1], *x.shape[2:]) for x in stacked), call=call)
+    return [x.reshape(*stacked[0].shape[:2], *x.shape[1:]) for x in outputs], [0] * len(outputs)
+
+
+def _jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...], *, call: _Call) -> tuple[list[Array], list[Array]]:
+    return jax.jvp(partial(_flat, call=call, native=False), tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
+
+
+_primitive = Primitive("jaxmsm_filter")
+_primitive.multiple_results = True
+_primitive.def_impl(partial(_flat, native=True))
+_primitive.def_abstract_eval(_abstract)
+batching.primitive_batchers[_primitive] = _batched
+ad.primitive_jvps[_primitive] = _jvp
+mlir.register_lowering(_primitive, mlir.lower_fun(partial(_flat, native=False)))
+mlir.register_lowering(_primitive, mlir.lower_fun(partial(_flat, native=True)), platform="cpu")

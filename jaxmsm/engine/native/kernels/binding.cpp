@@ -1,0 +1,155 @@
+// The handlers that XLA calls. They check every shape, and turn every failure into an error.
+
+#include <initializer_list>
+#include <new>
+#include <string>
+
+#include "exact_adjoint.h"
+#include "nested_adjoint.h"
+#include "sweep.h"
+#include "workers.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace jaxmsm {
+namespace {
+
+namespace ffi = xla::ffi;
+using In = ffi::Buffer<ffi::F64>;
+using Out = ffi::ResultBuffer<ffi::F64>;
+using Steps = ffi::Buffer<ffi::S32>;
+
+// Half-width vectors are quicker for a few problems.
+using NarrowNested = Nested<double, std::min(kVectorBytes, 32)>;
+
+template <class Buffer>
+auto* checked(const char* name, const Buffer& buffer, std::initializer_list<Index> shape) {
+  const auto found = buffer.dimensions();
+  if (!std::equal(found.begin(), found.end(), shape.begin(), shape.end()))
+    throw std::invalid_argument(std::string(name) + " has the wrong shape.");
+  return buffer.typed_data();
+}
+
+// What every routine takes and gives.
+Batch describe(bool nested, In rates, In high, In log_weights, In belief, Out scores) {
+  if (log_weights.dimensions().size() != 3 || belief.dimensions().size() != 2)
+    throw std::invalid_argument("log_weights or belief has the wrong shape.");
+  const Index k = log_weights.dimensions()[1] - 1;
+  if (k < 1 || k > (nested ? Nested<double>::kMostComponents : Exact<double>::kMostComponents))
+    throw std::invalid_argument("log_weights has the wrong shape: k is out of range.");
+  Batch b;
+  b.k = k, b.problems = log_weights.dimensions()[0], b.length = log_weights.dimensions()[2];
+  if (belief.dimensions()[1]) b.belief_size = nested ? Nested<double>::belief_size(k) : Exact<double>::belief_size(k);
+  b.log_weights = log_weights.typed_data();
+  b.rates = checked("rates", rates, {b.problems, k});
+  b.high = checked("high", high, {b.problems});
+  b.belief = checked("belief", belief, {b.problems, b.belief_size});
+  b.scores = checked("scores", *scores, {b.problems, b.length});
+  return b;
+}
+
+template <class Filter, class Routine>
+void sweep_all(ffi::ThreadPool& pool, const Batch& batch, Routine routine) {
+  share_out(pool, (batch.problems + Filter::kProblems - 1) / Filter::kProblems, [&](Index part) {
+    Sweep<Filter> sweep(batch, part * Filter::kProblems);
+    routine(sweep);
+  });
+}
+
+template <class Routine>
+void sweep_all(ffi::ThreadPool& pool, bool nested, const Batch& batch, Routine routine) {
+  // A large k's wide vectors would not fit the cache.
+  const bool narrow = batch.k > 64 || batch.problems <= NarrowNested::kProblems * pool.num_threads();
+  if (!nested)
+    sweep_all<Exact<double>>(pool, batch, routine);
+  else if (narrow)
+    sweep_all<NarrowNested>(pool, batch, routine);
+  else
+    sweep_all<Nested<double>>(pool, batch, routine);
+}
+
+template <class Work>
+ffi::Error guarded(Work work) {
+  try {
+    work();
+    return ffi::Error::Success();
+  } catch (const std::invalid_argument& error) {
+    return ffi::Error::InvalidArgument(error.what());
+  } catch (const std::bad_alloc&) {
+    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "Out of memory; use a smaller k.");
+  } catch (const std::exception& error) {
+    return ffi::Error::Internal(error.what());
+  }
+}
+
+ffi::Error forward(ffi::ThreadPool pool, bool nested, In rates, In high, In log_weights, In belief, Steps steps,
+                   Out scores, Out belief_out) {
+  return guarded([&] {
+    Batch b = describe(nested, rates, high, log_weights, belief, scores);
+    b.steps = checked("steps", steps, {b.problems});
+    b.belief_out = checked("the next belief", *belief_out, {b.problems, b.belief_size});
+    sweep_all(pool, nested, b, [](auto& sweep) { sweep.forward(); });
+  });
+}
+
+ffi::Error gradient(ffi::ThreadPool pool, bool nested, In rates, In high, In log_weights, In belief, Steps steps,
+                    In later_bar, Out scores, Out belief_bar, Out rates_bar, Out high_bar, Out log_weights_bar) {
+  return guarded([&] {
+    Batch b = describe(nested, rates, high, log_weights, belief, scores);
+    b.steps = checked("steps", steps, {b.problems});
+    b.later_bar = checked("later_bar", later_bar, {b.problems, b.belief_size});
+    b.belief_out = checked("belief_bar", *belief_bar, {b.problems, b.belief_size});
+    b.rates_bar = checked("rates_bar", *rates_bar, {b.problems, b.k});
+    b.high_bar = checked("high_bar", *high_bar, {b.problems});
+    b.log_weights_bar = checked("log_weights_bar", *log_weights_bar, {b.problems, b.k + 1, b.length});
+    sweep_all(pool, nested, b, [](auto& sweep) { sweep.gradient(); });
+  });
+}
+
+ffi::Error track(ffi::ThreadPool pool, bool nested, In rates, In high, In log_weights, In belief, Out scores,
+                 Out predicted, Out posterior) {
+  return guarded([&] {
+    Batch b = describe(nested, rates, high, log_weights, belief, scores);
+    if (!b.belief_size || b.length > INT32_MAX)
+      throw std::invalid_argument("belief or log_weights has the wrong shape.");
+    const std::vector<std::int32_t> steps(b.problems, b.length);
+    b.steps = steps.data();
+    b.predicted = checked("predicted", *predicted, {b.problems, b.length, b.belief_size});
+    b.posterior = checked("posterior", *posterior, {b.problems, b.length, b.belief_size});
+    share_out(pool, b.problems, [&](Index problem) {
+      Batch alone = b;
+      alone.problems = problem + 1;
+      nested ? Sweep<NarrowNested>(alone, problem).track() : Sweep<Exact<double>>(alone, problem).track();
+    });
+  });
+}
+
+auto bind() {
+  return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attr<bool>("nested").Arg<In>().Arg<In>().Arg<In>().Arg<In>();
+}
+
+}  // namespace
+}  // namespace jaxmsm
+
+#pragma GCC visibility push(default)
+
+using jaxmsm::In, jaxmsm::Steps;
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_forward, jaxmsm::forward, jaxmsm::bind().Arg<Steps>().Ret<In>().Ret<In>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_gradient, jaxmsm::gradient,
+                              jaxmsm::bind().Arg<Steps>().Arg<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_track, jaxmsm::track, jaxmsm::bind().Ret<In>().Ret<In>().Ret<In>());
+
+extern "C" void jaxmsm_interrupt() { jaxmsm::interruptions++; }
+
+// Asked of the portable library, before any other is loaded: 0 for itself alone, 1 for AVX2, 2 for AVX-512 too.
+extern "C" int jaxmsm_processor_level() {
+#if defined(__x86_64__)
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
+  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")
+             ? 2
+             : 1;
+#else
+  return 0;
+#endif
+}
+
+#pragma GCC visibility pop

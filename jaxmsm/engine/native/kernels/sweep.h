@@ -1,0 +1,220 @@
+// Runs a filter along time, for as many problems as it holds at once.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <cmath>
+#include <stdexcept>
+
+#include "scratch.h"
+
+namespace jaxmsm {
+
+// Raising this stops every sweep that is under way.
+inline std::atomic<int> interruptions{0};
+
+// The buffers of one call, each with a leading axis of problems. Those that a routine does not use are null.
+struct Batch {
+  int k = 0, interruptions_before = interruptions;
+  Index problems = 0, length = 0, belief_size = 0;
+  const double *rates = nullptr, *high = nullptr;  // [k], slowest first; the chance of the high value
+  const double* log_weights = nullptr;             // [k + 1, length]
+  const std::int32_t* steps = nullptr;             // later ones are padding
+  // A series may come in blocks. A belief of zeros starts it, and a gradient of zeros ends it.
+  const double *belief = nullptr, *later_bar = nullptr;
+  double *scores = nullptr, *belief_out = nullptr;
+  double *rates_bar = nullptr, *high_bar = nullptr, *log_weights_bar = nullptr;
+  double *predicted = nullptr, *posterior = nullptr;  // [length, belief_size]
+};
+
+template <class Filter>
+class Sweep {
+ public:
+  Sweep(const Batch& batch, Index first)
+      : in_(batch), first_(first), count_(std::min<Index>(kProblems, batch.problems - first)), filter_(make_filter()) {
+    for (int lane = 0; lane < count_; lane++) steps_ = std::max<Index>(steps_, in_.steps[first + lane]);
+    steps_ = std::min(steps_, in_.length);
+    weights_ = scratch_.array<Real>(steps_ * row() + kWidth<V>);
+    normalisers_ = scratch_.array<Real>(steps_ * kProblems);
+    state_ = scratch_.array<V>(filter_.state_size());
+    exponentiate();
+    filter_.stationary(state_);
+    for (int lane = 0; lane < count_; lane++)
+      if (const double* belief = given(in_.belief, lane)) filter_.read(belief, lane, state_);
+  }
+
+  void forward() {
+    advance(state_, 0, steps_);
+    for (int lane = 0; lane < count_ && in_.belief_size; lane++) filter_.write(state_, lane, belief_out(lane));
+    write_scores();
+  }
+
+  // For one problem, whose belief is a posterior.
+  void track() {
+    V* notes = scratch_.array<V>(filter_.state_size());
+    Real *even = scratch_.array<Real>(row() + kWidth<V>), *unused = scratch_.array<Real>(kProblems);
+    std::fill_n(even, row() + kWidth<V>, 1);
+    filter_.template step<false>(state_, state_, notes, even, unused);
+    for (Index t = 0, at = first_ * in_.length * in_.belief_size; t < steps_; t++, at += in_.belief_size) {
+      check_interruption();
+      filter_.write(state_, 0, in_.predicted + at);
+      filter_.track(state_, notes, weights_ + t * row(), normalisers_ + t * kProblems, in_.posterior + at);
+    }
+    write_scores();
+  }
+
+  void gradient() {
+    Adjoint adjoint(filter_, scratch_);
+    for (int lane = 0; lane < count_; lane++)
+      if (const double* bar = given(in_.later_bar, lane)) adjoint.read(bar, lane);
+    starts_here_ = !given(in_.belief, 0);
+    retreat(adjoint, state_, 0, steps_);
+    for (int lane = 0; lane < count_; lane++) {
+      const Index problem = first_ + lane;
+      adjoint.finish(lane, in_.rates_bar + problem * in_.k, in_.high_bar + problem);
+      if (in_.belief_size) adjoint.write(lane, belief_out(lane));
+      // The stationary law is binomial, and the first step's gradient is the expected law of its count.
+      for (int n = 0; n <= in_.k && steps_ && !given(in_.belief, lane); n++)
+        in_.high_bar[problem] +=
+            weights_[n * kProblems + lane] * (n / in_.high[problem] - (in_.k - n) / (1 - in_.high[problem]));
+    }
+    write_weights_bar();
+    write_scores();
+  }
+
+ private:
+  using Real = typename Filter::Real;
+  using V = typename Filter::V;
+  using Adjoint = typename Filter::Adjoint;
+  static constexpr int kProblems = Filter::kProblems;
+  // Bytes: the steps that are kept for the adjoint should stay in cache, and their checkpoints in memory.
+  static constexpr Index kTapeBytes = 400 << 10, kCheckpointBytes = 64 << 20;
+  static constexpr int kTile = kWidth<Vector<double>>;
+
+  // Spare lanes repeat the last problem.
+  Index problem_in(int lane) const { return first_ + std::min(lane, count_ - 1); }
+  Index row() const { return filter_.sectors() * kProblems; }
+  double* belief_out(int lane) const { return in_.belief_out + (first_ + lane) * in_.belief_size; }
+
+  Filter make_filter() {
+    const double* rates[kProblems];
+    double high[kProblems];
+    for (int lane = 0; lane < kProblems; lane++)
+      rates[lane] = in_.rates + problem_in(lane) * in_.k, high[lane] = in_.high[problem_in(lane)];
+    return Filter(in_.k, rates, high, scratch_);
+  }
+
+  const double* given(const double* beliefs, int lane) const {
+    const double* own = beliefs + (first_ + lane) * in_.belief_size;
+    return std::any_of(own, own + in_.belief_size, [](double x) { return x != 0; }) ? own : nullptr;
+  }
+
+  void check_interruption() const {
+    if (interruptions.load(std::memory_order_relaxed) != in_.interruptions_before)
+      throw std::runtime_error("Interrupted.");
+  }
+
+  // Divides each step's weights by their largest, whose log goes to the scores. Time is the vector axis here.
+  void exponentiate() {
+    using Tile = Vector<double>;
+    const Index length = in_.length, stride = row();
+    const int k = in_.k;
+    if (count_ < kProblems || filter_.sectors() > k + 1) std::fill_n(weights_, steps_ * stride, 1);
+    std::fill_n(weights_ + steps_ * stride, kWidth<V>, 0);
+    for (Index t = 0; t < steps_; t += kTile)
+      for (int lane = 0; lane < count_; lane++) {
+        const int width = std::min<Index>(kTile, steps_ - t);
+        const double* from = in_.log_weights + (first_ + lane) * (k + 1) * length + t;
+        const auto tile = [&](int n) {
+          if (width == kTile) return load<Tile>(from + n * length);
+          Tile part = {};
+          for (int i = 0; i < width; i++) part[i] = from[n * length + i];
+          return part;
+        };
+        Tile peak = tile(0);
+        for (int n = 1; n <= k; n++) peak = tile(n) > peak ? tile(n) : peak;
+        for (int n = 0; n <= k; n++) {
+          const Tile weight = exp_of_negative(tile(n) - peak);
+          Real* to = weights_ + t * stride + n * kProblems + lane;
+          for (int i = 0; i < width; i++) to[i * stride] = weight[i];
+        }
+        for (int i = 0; i < width; i++) in_.scores[(first_ + lane) * length + t + i] = peak[i];
+      }
+  }
+
+  void write_scores() const {
+    for (int lane = 0; lane < count_; lane++) {
+      double* scores = in_.scores + (first_ + lane) * in_.length;
+      for (Index t = 0; t < steps_; t++) scores[t] += std::log(double{normalisers_[t * kProblems + lane]});
+      std::fill(scores + steps_, scores + in_.length, 0);
+    }
+  }
+
+  void write_weights_bar() const {
+    const Index rows = in_.k + 1, length = in_.length, stride = row();
+    double* out = in_.log_weights_bar + first_ * rows * length;
+    for (Index start = 0; start < steps_; start += 32)
+      for (int lane = 0; lane < count_; lane++)
+        for (Index n = 0, stop = std::min(start + 32, steps_); n < rows; n++)
+          for (Index t = start; t < stop; t++)
+            out[(lane * rows + n) * length + t] = weights_[t * stride + n * kProblems + lane];
+    for (Index i = 0; i < count_ * rows; i++) std::fill(out + i * length + steps_, out + (i + 1) * length, 0);
+  }
+
+  void advance(V* state, Index first, Index last) {
+    Scratch scratch;
+    V* notes = scratch.array<V>(filter_.notes_size() ? filter_.state_size() : 0);
+    for (Index t = first; t < last; t++) {
+      check_interruption();
+      filter_.template step<false>(state, state, notes, weights_ + t * row(), normalisers_ + t * kProblems);
+    }
+  }
+
+  // Runs the adjoint from `last` back to `first`, where the filter was in `state`.
+  // A stretch that is too long to keep is cut at checkpoints, and each part is run again.
+  void retreat(Adjoint& adjoint, const V* state, Index first, Index last) {
+    const Index size = filter_.state_size(), slot = size + filter_.notes_size(), steps = last - first;
+    const Index most_parts = std::max<Index>(8, kCheckpointBytes / (size * sizeof(V)));
+    // A longer tape is slower, but far less so than another round of checkpoints.
+    const Index longest = std::max<Index>(4, kCheckpointBytes / 8 / (slot * sizeof(V)));
+    const Index cached = std::clamp<Index>(kTapeBytes / (slot * sizeof(V)), 4, longest);
+    if (steps <= cached || (steps <= longest && steps < steps_)) return replay(adjoint, state, first, last);
+    const Index part = std::max(cached, (steps + most_parts - 1) / most_parts), parts = (steps + part - 1) / part;
+    Scratch scratch;
+    V* checkpoints = scratch.array<V>(parts * size);
+    std::copy_n(state, size, checkpoints);
+    for (Index i = 1; i < parts; i++) {
+      std::copy_n(checkpoints + (i - 1) * size, size, checkpoints + i * size);
+      advance(checkpoints + i * size, first + (i - 1) * part, first + i * part);
+    }
+    for (Index i = parts - 1; i >= 0; i--)
+      retreat(adjoint, checkpoints + i * size, first + i * part, std::min(last, first + (i + 1) * part));
+  }
+
+  void replay(Adjoint& adjoint, const V* state, Index first, Index last) {
+    const Index size = filter_.state_size(), slot = size + filter_.notes_size();
+    Scratch scratch;
+    V* at = scratch.array<V>((last - first) * slot + size);
+    std::copy_n(state, size, at);
+    for (Index t = first; t < last; t++, at += slot)
+      filter_.template step<true>(at, at + slot, at + size, weights_ + t * row(), normalisers_ + t * kProblems);
+    for (Index t = last - 1; t >= first; t--) {
+      check_interruption();
+      at -= slot;
+      adjoint.step(at, at + size, weights_ + t * row(), normalisers_ + t * kProblems, t == 0 && starts_here_);
+    }
+  }
+
+  [[maybe_unused]] FlushDenormals flush_;
+  Scratch scratch_;
+  const Batch& in_;
+  const Index first_;
+  const int count_;
+  const Filter filter_;
+  Index steps_ = 0;
+  bool starts_here_ = true;
+  Real *weights_, *normalisers_;  // [steps, sectors, problems] and [steps, problems]
+  V* state_;
+};
+
+}  // namespace jaxmsm

@@ -1,0 +1,184 @@
+"""The C++ kernels against the JAX filters, for every instruction set that this processor can run."""
+
+import os
+import subprocess
+import sys
+import threading
+from functools import cache, partial
+
+import jax
+import numpy as np
+import oracles
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+import jaxmsm
+from jaxmsm import MSM
+from jaxmsm.engine.native import calls, library
+from jaxmsm.engine.problem import pose
+from jaxmsm.filters.choice import choose_filter
+
+pytestmark = [
+    pytest.mark.usefixtures("x64"),
+    pytest.mark.skipif(not library.usable_instructions(), reason="the kernels were not built"),
+]
+STEPS, PROBLEMS = 150, 11
+RATES = st.sampled_from([0.0, 1e-12, 1e-7, 1 - 1e-3, 1 - 1e-9, 1.0]) | st.floats(1e-4, 0.999)
+
+
+def results(method, model, returns):
+    value, gradient = jax.value_and_grad(jaxmsm.loglik, (0, 1))(model, returns, method)
+    steps = jaxmsm.filter(model, returns, method)
+    return value, jaxmsm.loglik(model, returns, method), gradient, steps.loglik, steps.variance, steps.marginals
+
+
+def compiled_for(instructions, function, *arguments):
+    with pytest.MonkeyPatch.context() as patch:
+        if instructions:
+            library.register(instructions)
+        patch.setattr(library, "chosen", lambda: library.Backend(instructions))
+        jax.clear_caches()
+        program = jax.jit(function).lower(*arguments)
+        jax.clear_caches()
+    assert ("jaxmsm_" in program.as_text()) == bool(instructions)
+    return program.compile()
+
+
+def batch(seed, gamma, m0, high):
+    rng = np.random.default_rng(seed)
+    returns = rng.standard_t(3, (PROBLEMS, STEPS))
+    returns[rng.random(returns.shape) < 0.1] = np.nan
+    returns[1, 90:], returns[2, :], returns[3, :70], returns[4, 30] = np.nan, np.nan, np.nan, -60
+    models = [MSM.from_rates(np.roll(gamma, n), [m0, 2 - m0], [high, 1 - high], 1 + n / 9) for n in range(PROBLEMS)]
+    models = [model.__class__(**vars(model) | {"groups": None}) for model in models]
+    return jax.tree.map(lambda *x: np.stack(x), *models), returns
+
+
+@cache
+def programs(method, k):
+    arguments, function = batch(0, np.full(k, 0.5), 1.5, 0.5), jax.vmap(partial(results, method))
+    return [compiled_for(name, function, *arguments) for name in (None, *library.usable_instructions())]
+
+
+def assert_close(found, expected):
+    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        for row, truth in zip(np.asarray(ours), np.asarray(theirs), strict=True):
+            np.testing.assert_allclose(row, truth, rtol=1e-6, atol=1e-8 * (1 + np.abs(truth).max()))
+
+
+@pytest.mark.parametrize(("method", "k"), [*[("exact", k) for k in (1, 2, 5, 7, 11)], *[("nested", k) for k in (1, 4)]])
+@settings(max_examples=20)
+@given(
+    seed=st.integers(0, 99),
+    rates=st.lists(RATES, min_size=11, max_size=11),
+    m0=st.floats(1.01, 1.8) | st.just(1.9999),
+    high=st.just(0.5) | st.floats(0.05, 0.95),
+)
+@example(seed=0, rates=[1.0] * 11, m0=1.5, high=0.3)
+def test_kernels_equal_the_jax_filters(method, k, seed, rates, m0, high):
+    # Where a switch is impossible and a state has underflowed, the gradient in its rate is astronomical or lost.
+    gamma = np.maximum(rates[:k], 1e-7 if m0 > 1.9 else 0)
+    arguments = batch(seed, gamma, m0, high)
+    expected, *others = (program(*arguments) for program in programs(method, k))
+    for found in others:
+        assert_close(found, expected)
+
+
+@pytest.mark.parametrize("instructions", library.usable_instructions())
+@pytest.mark.parametrize(("method", "k"), [("exact", 9), ("nested", 70)])
+def test_long_series_in_blocks_and_checkpoints_match_grouped(instructions, method, k, monkeypatch):
+    monkeypatch.setattr(calls, "_BLOCK_NUMBERS", 150 * k)
+    monkeypatch.setattr(calls, "_CALL_NUMBERS", 1200 * k)
+    returns = np.random.default_rng(0).standard_t(4, (9, 500))
+    returns[0, 200:] = returns[1, :300] = np.nan
+
+    def loglik(method, p, x):
+        model = MSM.from_rates([p[0]] * k, [p[1], 2 - p[1]], [p[2], 1 - p[2]], p[3], groups=[k], nu=p[4])
+        return jaxmsm.loglik(model, x, method)
+
+    def both(method, p, x):
+        run = partial(loglik, method)
+        return jax.vmap(run, (None, 0))(p, x), jax.vmap(jax.value_and_grad(run), (None, 0))(p, x)
+
+    point = np.array([0.05, 1.15, 0.45, 1.1, 8.0])
+    found = compiled_for(instructions, partial(both, method), point, returns)(point, returns)
+    assert_close(found, jax.jit(partial(both, "grouped"))(point, returns))
+
+
+@pytest.mark.parametrize("method", ["exact", "nested"])
+def test_a_bad_traced_parameter_gives_nan(method):
+    run = jax.jit(jax.vmap(lambda p: jaxmsm.loglik(MSM.binomial(7, *p), np.arange(20.0), method)))
+    values = run(np.array([[2.5, 1, 2, 0.5], [1.5, 1, 2, 1.5], [1.5, -1, 2, 0.5], [1.5, 9, 2, 0.5]]))
+    assert np.isnan(values).tolist() == [True, True, True, False]
+
+
+@pytest.mark.parametrize("instructions", library.usable_instructions())
+@pytest.mark.parametrize("nested", [False, True])
+@pytest.mark.parametrize("routine", ["forward", "gradient", "track"])
+def test_every_wrong_shape_is_an_error(instructions, nested, routine):
+    library.register(instructions)
+    belief = (2, 18 if nested else 8)
+    inputs, outputs = {
+        "forward": ([(2,)], [belief]),
+        "gradient": ([(2,), belief], [belief, (2, 3), (2,), (2, 4, 9)]),
+        "track": ([], [(2, 9, belief[1])] * 2),
+    }[routine]
+    shapes, count = [(2, 3), (2,), (2, 4, 9), belief, *inputs, (2, 9), *outputs], 4 + len(inputs)
+
+    def run(shapes):
+        # The counts of steps are out of range too, which only means all of them or none.
+        steps = np.resize(np.int32([10**9, -5]), shapes[4])
+        arguments = [steps if n == 4 else np.full(shape, 0.5) for n, shape in enumerate(shapes[:count])]
+        types = [jax.ShapeDtypeStruct(shape, float) for shape in shapes[count:]]
+        return np.asarray(jax.ffi.ffi_call(library.target(routine, instructions), types)(*arguments, nested=nested)[0])
+
+    assert np.isfinite(run(shapes)).all()
+    for n, shape in enumerate(shapes):
+        wrong = (*shape[:-1], shape[-1] - 1) if n % 2 else (*shape, 1)
+        with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="wrong shape"):
+            run([*shapes[:n], wrong, *shapes[n + 1 :]])
+
+
+@pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")
+def test_an_interruption_stops_a_running_kernel_and_no_later_one():
+    problem = jax.tree.map(lambda x: x[None], pose(MSM.binomial(20, 1.2, 1.0, 2.0, 0.5), np.ones(40_000))[0])
+    run, done = jax.jit(partial(calls.scores, choose_filter("exact", 20, 2))), threading.Event()
+
+    def interrupt():
+        while not done.wait(0.2):
+            library.interrupt()
+
+    (thread := threading.Thread(target=interrupt)).start()
+    try:
+        with pytest.raises(jax.errors.JaxRuntimeError, match="Interrupted"):
+            np.asarray(run(problem))
+    finally:
+        done.set()
+        thread.join()
+    model = MSM.binomial(2, 1.2, 1.0, 2.0, 0.5)
+    assert jaxmsm.loglik(model, [1.0, 2.0]) == pytest.approx(oracles.enumerate_paths(model, [1.0, 2.0])[0])
+
+
+@pytest.mark.parametrize(
+    ("setting", "fault", "expected"),
+    [
+        ("portable", "", "native (portable)"),
+        ("jax", "", "jax (JAXMSM_BACKEND=jax)"),
+        ("", "library._path = lambda name: None", "jax (the kernels were not built"),
+        ("", "library._path = lambda name: __import__('jax').__file__", "jax (the kernels cannot be loaded"),
+        ("", "jax.ffi.register_ffi_target = lambda *_, **__: exec('raise RuntimeError')", "jax (the kernels cannot"),
+    ],
+)
+def test_the_backend_says_which_and_why_and_always_works(setting, fault, expected):
+    script = f"""
+import jax, jaxmsm
+from jaxmsm.engine.native import library
+{fault}
+jax.config.update("jax_enable_x64", True)
+print(jaxmsm.backend(), jaxmsm.loglik(jaxmsm.MSM.binomial(1, 1.0, 1.0, 2.0, 0.5), [0.0]), sep="\\n")
+"""
+    environment = os.environ | {"JAXMSM_BACKEND": setting}
+    backend, value = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True).splitlines()
+    assert backend.startswith(expected)
+    assert float(value) == pytest.approx(-np.log(2 * np.pi) / 2)
