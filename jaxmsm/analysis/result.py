@@ -1,13 +1,14 @@
 """A fitted model, and everything that can be asked of it."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from jaxmsm.analysis.forecast import Forecast
 from jaxmsm.analysis.intake.continuation import History
@@ -95,13 +96,13 @@ class FitResult:
 
     @property
     def pvalues(self) -> pd.Series:
-        return (2 * ndtr(-self.tvalues.abs())).rename("pvalues")
+        return (self.tvalues.abs() / math.sqrt(2)).map(math.erfc).rename("pvalues")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Normal-theory intervals, which miss with probability `alpha`, cut to each parameter's range."""
         if not 0 < alpha < 1:
             raise InputError(f"alpha must lie between 0 and 1: 0.05 gives 95% intervals. Got {alpha!r}.")
-        margin = ndtri(1 - alpha / 2) * self.std_err
+        margin = -NormalDist().inv_cdf(alpha / 2) * self.std_err
         low, high = np.array([parameter_range(self._estimate.spec, name) for name in self.params.index]).T
         return pd.DataFrame(
             {"lower": np.maximum(self.params - margin, low), "upper": np.minimum(self.params + margin, high)}

@@ -4,15 +4,16 @@ Returns are standardised first, so one set of bounds serves any units.
 """
 
 from collections.abc import Callable, Mapping
+from functools import cache
+from itertools import accumulate
+from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.model.densities import DENSITIES
-from jaxmsm.model.rates import cascade_rates
 
 _TYPICAL_SAMPLE = 5000
 
@@ -21,23 +22,33 @@ class Axis(NamedTuple):
     low: float
     high: float
     spread: float  # a typical standard error, which sizes the first steps
-    decode: Callable[[Any], Any]
+    decode: Callable[[Any, ModuleType], Any]  # with numpy or jax.numpy
     encode: Callable[[float], float]
 
 
+def _plain(low: float, high: float, spread: float) -> Axis:
+    return Axis(low, high, spread, lambda x, _: x, lambda value: value)
+
+
+def _logarithmic(low: float, high: float, spread: float) -> Axis:
+    return Axis(low, high, spread, lambda x, xp: xp.exp(x), np.log)
+
+
 _AXES = {
-    "m0": Axis(0.002, 5.0, 0.02, lambda x: 1 + jnp.tanh(x), lambda m0: np.arctanh(abs(m0 - 1))),
-    "sigma": Axis(-40.0, 10.0, 0.06, jnp.exp, np.log),
-    "b": Axis(0.0, np.log(1e4), 0.1, jnp.exp, np.log),
+    "m0": Axis(0.002, 5.0, 0.02, lambda x, xp: 1 + xp.tanh(x), lambda m0: np.arctanh(abs(m0 - 1))),
+    "sigma": _logarithmic(-40.0, 10.0, 0.06),
+    "b": _logarithmic(0.0, np.log(1e4), 0.1),
     # The log of the switching intensity. Beyond 20, gamma_k is too close to 1 to carry the slower rates.
-    "gamma_k": Axis(np.log(1e-9), np.log(20), 0.25, lambda x: -jnp.expm1(-jnp.exp(x)), lambda g: np.log(-np.log1p(-g))),
-    "mu": Axis(-100.0, 100.0, 0.01, lambda x: x, lambda mu: mu),
-    "lam": Axis(-1.5, 1.5, 0.015, lambda x: x, lambda lam: lam),
-    "theta": Axis(0.0, 8.0, 0.3, lambda x: -jnp.expm1(-x), lambda theta: -np.log1p(-theta)),
+    "gamma_k": Axis(
+        np.log(1e-9), np.log(20), 0.25, lambda x, xp: -xp.expm1(-xp.exp(x)), lambda g: np.log(-np.log1p(-g))
+    ),
+    "mu": _plain(-100.0, 100.0, 0.01),
+    "lam": _plain(-1.5, 1.5, 0.015),
+    "theta": Axis(0.0, 8.0, 0.3, lambda x, xp: -xp.expm1(-x), lambda theta: -np.log1p(-theta)),
 }
 # log(m_j / m_(j-1)), kept positive, which is what resolves label switching.
-_GAP = Axis(0.0, 10.0, 0.08, lambda x: x, lambda gap: gap)
-_LOG_ODDS = Axis(-8.0, 8.0, 0.3, lambda x: x, lambda odds: odds)
+_GAP = _plain(0.0, 10.0, 0.08)
+_LOG_ODDS = _plain(-8.0, 8.0, 0.3)
 
 
 def axis(spec: Specification, name: str) -> Axis:
@@ -45,10 +56,11 @@ def axis(spec: Specification, name: str) -> Axis:
         return _AXES[name]
     shape = DENSITIES[spec.dist].shape_parameters.get(name)
     if shape is not None:
-        return Axis(1 / shape.high, 1 / shape.low, 0.025, lambda x: 1 / x, lambda value: 1 / value)
+        return Axis(1 / shape.high, 1 / shape.low, 0.025, lambda x, _: 1 / x, lambda value: 1 / value)
     return _GAP if name in spec.multipliers else _LOG_ODDS
 
 
+@cache
 def bounds(spec: Specification) -> Float[np.ndarray, "2 n"]:
     return np.array([axis(spec, name)[:2] for name in spec.coordinates]).reshape(-1, 2).T
 
@@ -75,30 +87,31 @@ def _log_level(spec: Specification, params: Mapping[str, Any], log: Callable[[An
     )
 
 
-def decode(spec: Specification, point: Float[Array, " n"], fixed: Mapping[str, Any]) -> dict[str, Array]:
+def decode(
+    spec: Specification, point: Float[Array | np.ndarray, "n *batch"], fixed: Mapping[str, Any], xp: ModuleType = np
+) -> dict[str, Any]:
     """Every parameter, from the coordinates and the fixed values."""
-    params = {"b": 1.0, **fixed} | {name: axis(spec, name).decode(point[i]) for i, name in enumerate(spec.coordinates)}
+    moving = {name: axis(spec, name).decode(point[i], xp) for i, name in enumerate(spec.coordinates)}
+    params = {"b": 1.0, **fixed, **moving}
     if not spec.binomial:
-        params |= _decode_multinomial(spec, params)
+        params |= _decode_multinomial(spec, params, xp)
     if "sigma" in spec.coordinates:
-        params["sigma"] *= jnp.exp(-_log_level(spec, params, jnp.log))
+        params["sigma"] = params["sigma"] * xp.exp(-_log_level(spec, params, xp.log))
     if spec.anchor == "gamma_1":
-        params["gamma_k"] = cascade_rates(spec.k, params["b"], params["gamma_1"], 1)[-1]
-    return {name: jnp.asarray(params[name]) for name in spec.names}
+        params["gamma_k"] = -xp.expm1(xp.log1p(-params["gamma_1"]) * xp.power(params["b"], spec.k - 1))
+    return {name: params[name] for name in spec.names}
 
 
-def _decode_multinomial(spec: Specification, raw: Mapping[str, Any]) -> dict[str, Any]:
+def _decode_multinomial(spec: Specification, raw: Mapping[str, Any], xp: ModuleType) -> dict[str, Any]:
     free_p, free_m = spec.free(spec.probabilities), spec.free(spec.multipliers)
-    odds = jnp.exp(jnp.array([0.0, *(raw[name] for name in free_p[1:])]))
+    odds = dict(zip(free_p, [1.0, *(xp.exp(raw[name]) for name in free_p[1:])], strict=False))
     spare = 1 - sum(raw[name] for name in spec.probabilities if name in spec.fixed)
-    params = {**raw, **dict(zip(free_p, spare * odds / odds.sum(), strict=False))}
-    if free_m:
-        weights = {m: params[p] for m, p in zip(spec.multipliers, spec.probabilities, strict=True)}
-        shape = jnp.exp(jnp.cumsum(jnp.array([0.0, *(raw[name] for name in free_m[1:])])))
-        spare = 1 - sum(weights[name] * raw[name] for name in spec.multipliers if name in spec.fixed)
-        values = spare * shape / (shape * jnp.array([weights[name] for name in free_m])).sum()
-        params |= dict(zip(free_m, values, strict=True))
-    return params
+    params = {**raw, **{name: spare * value / sum(odds.values()) for name, value in odds.items()}}
+    weights = {m: params[p] for m, p in zip(spec.multipliers, spec.probabilities, strict=True)}
+    shape = dict(zip(free_m, map(xp.exp, accumulate((raw[name] for name in free_m[1:]), initial=0.0)), strict=False))
+    spare = 1 - sum(weights[name] * raw[name] for name in spec.multipliers if name in spec.fixed)
+    mean = sum(value * weights[name] for name, value in shape.items())
+    return params | {name: spare * value / mean for name, value in shape.items()}
 
 
 def encode(spec: Specification, params: Mapping[str, float]) -> Float[np.ndarray, " n"]:

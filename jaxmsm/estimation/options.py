@@ -3,10 +3,9 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Literal, TypedDict, Unpack, cast
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, cast
 
 import numpy as np
-import optax
 
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import InputError
@@ -19,6 +18,9 @@ from jaxmsm.filters.base import Filter
 from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_choice, check_count
 from jaxmsm.model.densities import DENSITIES
 
+if TYPE_CHECKING:
+    import optax
+
 
 class FitOptions(TypedDict, total=False):
     """Keywords of `fit`, `fit_many`, `select_k` and `backtest`. See `fit`."""
@@ -29,7 +31,7 @@ class FitOptions(TypedDict, total=False):
     dist: str
     leverage: bool
     method: str
-    optimizer: str | optax.GradientTransformation
+    optimizer: "str | optax.GradientTransformation"
     fixed: Mapping[str, float | str] | None
     starts: Mapping[str, float] | Sequence[Mapping[str, float]] | None
     zeros: str

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from jaxmsm.engine.padding import padded
 from jaxmsm.errors import ConvergenceWarning, ZeroReturnsWarning
 from jaxmsm.estimation import zeros
 from jaxmsm.estimation.estimate import Estimate
-from jaxmsm.estimation.objective import Inputs, Objective, Program, padded
+from jaxmsm.estimation.objective import Inputs, Objective, Program
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.sample import Caution, UnusableSeries, cautions, leverage_cautions, usable_scale
 from jaxmsm.estimation.search.maximum import Outcome, maximise
@@ -31,7 +32,7 @@ def estimate(returns: Float[np.ndarray, " T"], settings: Settings) -> Task[Estim
     scale = usable_scale(scored, estimating)
     found = cautions(scored, estimating)
     settings = replace(settings, fixed=settings.fixed_for(int(np.isfinite(scored).sum())))
-    inputs = Inputs(padded(scored / scale), rescale(settings.fixed, 1 / scale), None)
+    inputs = Inputs(padded(settings.kernel, scored / scale), rescale(settings.fixed, 1 / scale), None)
     objective = Objective(Program(settings.spec, settings.kernel), inputs)
     starts = None if settings.starts is None else [rescale(start, 1 / scale) for start in settings.starts]
     settings = replace(settings, starts=starts)

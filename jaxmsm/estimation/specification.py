@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from jaxmsm.filters.base import Filter
@@ -35,7 +36,7 @@ class Specification:
     def anchor(self) -> str:
         return "gamma_1" if "gamma_1" in self.fixed else "gamma_k"
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         """Every parameter that is reported, in order."""
         return (
@@ -51,7 +52,7 @@ class Specification:
     def free(self, names: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(name for name in names if name not in self.fixed)
 
-    @property
+    @cached_property
     def coordinates(self) -> tuple[str, ...]:
         """The parameters that an optimiser moves. The others are fixed, or follow from these."""
         # Mean one and total one each use up a degree of freedom.

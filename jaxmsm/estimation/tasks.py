@@ -5,27 +5,48 @@ which is why a series gets the same fit alone or in a panel.
 """
 
 from collections.abc import Callable, Generator, Iterable
-from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from concurrent.futures import CancelledError
+from contextvars import ContextVar
+from threading import Event
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+from jaxtyping import Float
 
 from jaxmsm.estimation.objective import Objective, Point
 
 T = TypeVar("T")
 
 
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """A request for the loss and its gradient. Unlike other requests, these can share a batch."""
+class Evaluation(NamedTuple):
+    """A request for an `Iterate`. Unlike other requests, these can share a batch."""
 
     objective: Objective
     point: Point
-
-    def __call__(self) -> tuple[float, Point]:
-        return self.objective.loss_and_gradient(self.point)
+    wants_scores: bool = False
 
 
-Request: TypeAlias = Callable[[], Any]
+class Iterate(NamedTuple):
+    point: Point
+    loss: float
+    gradient: Point
+    scores: Float[np.ndarray, " T"] | None = None  # each return's log predictive density
+
+
+Request: TypeAlias = Evaluation | Callable[[], Any]
 Task: TypeAlias = Generator[list[Request], list[Any], T]
+
+cancellation: ContextVar[Event | None] = ContextVar("cancellation", default=None)
+
+
+def check_cancelled() -> None:
+    """For a request that runs long, to call now and then."""
+    if (event := cancellation.get()) is not None and event.is_set():
+        raise CancelledError
+
+
+def evaluate(objective: Objective, point: Point) -> Task[Iterate]:
+    return (yield [Evaluation(objective, point)])[0]
 
 
 def compute(request: Callable[[], T]) -> Task[T]:

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 from jaxtyping import Float
-from scipy.ndimage import minimum_filter1d
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmsm.estimation.objective import Objective, Point
 from jaxmsm.estimation.tasks import Task
@@ -27,7 +27,7 @@ def as_scored(returns: Float[np.ndarray, " T"], policy: str) -> Float[np.ndarray
 def estimate_tick(returns: Float[np.ndarray, " T"]) -> float:
     """The smallest move near a typical zero. A tick's size in returns drifts with the price."""
     moved = np.flatnonzero(np.abs(returns) > 0)
-    smallest = minimum_filter1d(np.abs(returns[moved]), _NEIGHBOURS, mode="nearest")
+    smallest = sliding_window_view(np.pad(np.abs(returns[moved]), _NEIGHBOURS // 2, "edge"), _NEIGHBOURS).min(1)
     beside_zeros = np.searchsorted(moved, np.flatnonzero(returns == 0)).clip(max=len(moved) - 1)
     return float(np.median(smallest[beside_zeros] if len(beside_zeros) else smallest))
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.special import gammaln
 
 from jaxmsm.filters.kronecker import KroneckerFilter
 from jaxmsm.filters.occupation import predecessors, sector_count, sectors
@@ -32,6 +31,8 @@ class GroupedFilter(KroneckerFilter):
 
     def multiplicity(self, members: Int[np.ndarray, "width components"]) -> Float[np.ndarray, " width"]:
         size = members.shape[1]
+        from scipy.special import gammaln
+
         return np.exp(gammaln(size + 1) - gammaln(sectors(size, self.D) + 1).sum(1))
 
     def _indicators(self, members: Int[np.ndarray, "width components"]) -> Float[np.ndarray, "width components D"]:

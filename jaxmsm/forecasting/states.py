@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmsm.engine.padding import padded
 from jaxmsm.engine.problem import pose
 from jaxmsm.engine.tracking import mean_multiplier, model_marginals, track_smoothed
-from jaxmsm.estimation.objective import padded
 from jaxmsm.filters.base import Belief, Filter
 from jaxmsm.forecasting.tracker import Chunk, Tracker
 from jaxmsm.model.msm import MSM
@@ -49,4 +49,4 @@ def _smoothed(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> Paths:
 
 
 def smoothed(tracker: Tracker, returns: Float[np.ndarray, " T"]) -> Paths:
-    return Paths(*(np.asarray(x)[: len(returns)] for x in _smoothed(tracker.kernel, tracker.model, padded(returns))))
+    return Paths(*(np.asarray(x)[: len(returns)] for x in _smoothed(tracker.kernel, tracker.model, padded(tracker.kernel, returns))))

@@ -1,47 +1,81 @@
-"""Many evaluations as one vectorised call, sharded over the local devices."""
+"""Evaluations as one vectorised call, sharded over the local devices."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import cache
-from typing import Any
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxmsm.estimation.objective import Point, Program, finite_or_infinite
-from jaxmsm.estimation.tasks import Evaluation
+from jaxmsm.engine.native.dispatch import is_native, native_lanes
+from jaxmsm.estimation.objective import Objective, Program
+from jaxmsm.estimation.tasks import Evaluation, Iterate
 
 _ACCELERATOR_LANES = 512
 # Numbers that the lanes of one device may hold: their returns and their filters' state.
-_DEVICE_NUMBERS = 2**24
+_DEVICE_NUMBERS = 2**22
+# The JAX filters' vector lanes gain too little to repay their compilation on fewer series than this.
+_WIDE_FROM_SERIES = 100
 
 
-def batch_key(evaluation: Evaluation) -> Hashable:
-    """Evaluations with equal keys can run together."""
-    objective = evaluation.objective
-    # Every lane runs as long as the longest, which on a CPU would outweigh the gain from batching.
-    alike = objective.length_class if jax.default_backend() == "cpu" else None
-    return objective.program, len(objective.inputs.returns), objective.inputs.tick is None, alike
+class Batching(NamedTuple):
+    """Evaluations with equal batchings can run together."""
+
+    lanes: int  # per device
+    devices: int
+    fewest: int  # that are worth a batch; fewer run one by one
+    program: Program
+    shapes: Hashable
+
+    @property
+    def size(self) -> int:
+        return self.lanes * self.devices
+
+    def alone(self) -> "Batching":
+        return self._replace(lanes=1, devices=1, fewest=1)
 
 
-def batch_size(evaluation: Evaluation) -> int:
-    kernel = evaluation.objective.program.kernel
-    lanes = kernel.cpu_lanes if jax.default_backend() == "cpu" else _ACCELERATOR_LANES
-    affordable = _DEVICE_NUMBERS // (len(evaluation.objective.inputs.returns) + 16 * kernel.size)
-    return max(1, min(lanes, affordable)) * jax.local_device_count()
+def is_wide(series: int) -> bool:
+    """Whether to fill many lanes, or many devices."""
+    return jax.default_backend() != "cpu" or jax.local_device_count() > 1 or series >= _WIDE_FROM_SERIES
+
+
+@lru_cache(maxsize=256)
+def batching(objective: Objective, wide: bool) -> Batching:
+    kernel, returns, on_cpu = objective.program.kernel, objective.inputs.returns, jax.default_backend() == "cpu"
+    native, devices = is_native(kernel), jax.local_device_count() if wide else 1
+    lanes = native_lanes(kernel) if native else (kernel.cpu_lanes if wide else 1) if on_cpu else _ACCELERATOR_LANES
+    lanes = max(1, min(lanes, _DEVICE_NUMBERS * (1 if on_cpu else 4) // (len(returns) + 16 * kernel.size)))
+    # On a CPU, idle lanes cost as much as busy ones, and every lane runs as long as the longest.
+    costly = on_cpu and not native
+    length_class = int(2 * math.log2(1 + np.flatnonzero(np.isfinite(returns)).max(initial=0))) if costly else None
+    shapes = len(returns), objective.inputs.tick is None, length_class
+    return Batching(lanes, devices, -(-2 * lanes * devices // 3) if costly else 1, objective.program, shapes)
 
 
 @cache
-def sharded_loss_and_gradient(program: Program) -> Callable[..., Any]:
-    batched = jax.vmap(jax.value_and_grad(program.loss))
-    if jax.local_device_count() == 1:
+def compiled(program: Program, devices: int) -> Callable[..., Any]:
+    batched = jax.vmap(jax.value_and_grad(program.loss_and_scores, has_aux=True))
+    if devices == 1:
         return jax.jit(batched)
     mesh, spec = Mesh(np.array(jax.local_devices()), ("series",)), PartitionSpec("series")
     return jax.jit(jax.shard_map(batched, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False))
 
 
-def evaluate_batch(evaluations: Sequence[Evaluation]) -> list[tuple[float, Point]]:
-    filled = [*evaluations, *[evaluations[0]] * (batch_size(evaluations[0]) - len(evaluations))]
-    arguments = jax.tree.map(lambda *rows: np.stack(rows), *((e.point, e.objective.inputs) for e in filled))
-    losses, gradients = map(np.asarray, sharded_loss_and_gradient(evaluations[0].objective.program)(*arguments))
-    return [finite_or_infinite(losses[i], gradients[i]) for i in range(len(evaluations))]
+def evaluate_batch(plan: Batching, evaluations: Sequence[Evaluation]) -> list[Iterate]:
+    filled = [*evaluations, *[evaluations[0]] * (plan.size - len(evaluations))]
+    arguments = jax.tree.map(lambda *rows: np.array(rows), *((e.point, e.objective.inputs) for e in filled))
+    (losses, scores), gradients = compiled(plan.program, plan.devices)(*arguments)
+    losses, gradients = np.asarray(losses), np.asarray(gradients)
+    defined = np.isfinite(losses) & np.isfinite(gradients).all(1)
+    return [
+        Iterate(
+            each.point,
+            float(losses[lane]) if defined[lane] else np.inf,
+            gradients[lane] if defined[lane] else np.zeros_like(each.point),
+            np.asarray(scores)[lane] if each.wants_scores else None,
+        )
+        for lane, each in enumerate(evaluations)
+    ]

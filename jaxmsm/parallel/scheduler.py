@@ -1,24 +1,27 @@
 """Runs tasks on every core, a bounded number at a time."""
 
 import os
-from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
+from queue import SimpleQueue
+from threading import Event
 from typing import Any, TypeVar
 
 import jax
 
+from jaxmsm.engine.native import library
 from jaxmsm.engine.precision import in_float64
-from jaxmsm.estimation.tasks import Evaluation, Request, Task
-from jaxmsm.parallel.devices import batch_key, batch_size, evaluate_batch
+from jaxmsm.estimation.tasks import Evaluation, Request, Task, cancellation
+from jaxmsm.parallel.devices import Batching, batching, evaluate_batch, is_wide
 
 T = TypeVar("T")
 
-# A CPU's vector lanes gain too little to repay their compilation on fewer series than this.
-_BATCH_FROM_SERIES = 100
-_RUNNING_PER_CORE = 2
-_RUNNING_PER_BATCH = 48
+_RUNNING_PER_CORE = 4
+_RUNNING_PER_WIDE_BATCH = 48
 _RUNNING_RETURNS = 2**24
 
 
@@ -26,34 +29,105 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@dataclass(eq=False)
+class _Running:
+    position: int
+    task: Task[Any]
+    answers: list[Any] | None = None
+    unanswered: int = 0
+
+    @in_float64
+    def advance(self) -> list[Request]:
+        if self.answers is None:
+            return next(self.task)
+        failure = next((answer for answer in self.answers if isinstance(answer, Exception)), None)
+        return self.task.send(self.answers) if failure is None else self.task.throw(failure)
+
+
+_Asked = tuple[_Running, int, Any]  # a task, a place among its answers, and the request
+
+
+@dataclass
+class _Requests:
+    """Those that no worker has yet, by how they can be batched. The ones under None cannot."""
+
+    wide: bool
+    queues: dict[Batching | None, deque[_Asked]] = field(default_factory=lambda: defaultdict(deque))
+
+    def add(self, owner: _Running, requests: list[Request]) -> None:
+        owner.answers, owner.unanswered = [None] * len(requests), len(requests)
+        for place, request in enumerate(requests):
+            plan = batching(request.objective, self.wide) if isinstance(request, Evaluation) else None
+            self.queues[plan].append((owner, place, request))
+
+    def take(self, only_full: bool) -> tuple[list[_Asked], Callable[[], list[Any]]] | None:
+        """The fullest batch, and the work that answers it."""
+        fullness = {plan: len(queue) / (plan.size if plan else 1) for plan, queue in self.queues.items()}
+        if max(fullness.values(), default=0) < (1 if only_full else 1e-9):
+            return None
+        plan = max(fullness, key=lambda plan: min(fullness[plan], 1))
+        # Taken out and put back last, so that the kinds of request take turns.
+        queue = self.queues.pop(plan)
+        used = plan.alone() if plan and len(queue) < plan.fewest else plan
+        asked = [queue.popleft() for _ in range(min(len(queue), used.size if used else 1))]
+        if queue:
+            self.queues[plan] = queue
+        requests = [request for _, _, request in asked]
+        return asked, partial(evaluate_batch, used, requests) if used else lambda: [requests[0]()]
+
+
 def run_tasks(tasks: Iterable[Task[T]], count: int, longest: int) -> Iterator[tuple[int, T | Exception]]:
     """Yield (position, result) as each of `count` tasks ends. A task that raises yields its exception.
 
     `longest` is the length of the longest series, which bounds how many are held at once.
     """
-    many_devices = jax.default_backend() != "cpu" or jax.local_device_count() > 1
-    batching = many_devices or count >= _BATCH_FROM_SERIES
-    capacity = max(cores(), jax.local_device_count()) * (_RUNNING_PER_BATCH if batching else _RUNNING_PER_CORE)
-    capacity = max(1, min(capacity, _RUNNING_RETURNS // max(longest, 1)))
-    waiting = enumerate(tasks)
-    running: dict[int, tuple[Task[T], Any]] = {}
-    pool = ThreadPoolExecutor(cores())
+    requests, waiting, workers = _Requests(is_wide(count)), enumerate(tasks), cores()
+    room = max(workers, jax.local_device_count()) * (_RUNNING_PER_WIDE_BATCH if requests.wide else _RUNNING_PER_CORE)
+    room = max(1, min(room, _RUNNING_RETURNS // max(longest, 1)))
+    ready = deque(_Running(*entry) for entry in islice(waiting, room))
+    busy: dict[Future[list[Any]], list[_Asked]] = {}
+    finished: SimpleQueue[Future[list[Any]]] = SimpleQueue()
+    cancelled = Event()
+    pool = ThreadPoolExecutor(workers, initializer=cancellation.set, initargs=(cancelled,))
     try:
         while True:
-            running |= {index: (task, None) for index, task in islice(waiting, capacity - len(running))}
-            if not running:
-                return
-            asked: dict[int, list[Request]] = {}
-            for index, (task, answers) in list(running.items()):
+            # A part-filled batch waits for more, unless a core would stand idle.
+            while len(busy) < 2 * workers and (job := requests.take(only_full=bool(ready) or len(busy) >= workers)):
+                future = pool.submit(in_float64(job[1]))
+                busy[future] = job[0]
+                future.add_done_callback(finished.put)
+            if busy and not (ready and finished.empty()):
+                future = finished.get()
+                ready.extend(_deliver(future, busy.pop(future)))
+            elif ready:
+                owner = ready.popleft()
                 try:
-                    asked[index] = _advance(task, answers)
+                    requests.add(owner, owner.advance())
+                    ready.extend([owner] * (not owner.unanswered))
                 except Exception as ended:
-                    del running[index]
-                    yield index, ended.value if isinstance(ended, StopIteration) else ended
-            replies = iter(_answer(pool, [r for requests in asked.values() for r in requests], batching))
-            running = {index: (running[index][0], list(islice(replies, len(asked[index])))) for index in asked}
+                    ready.extend(_Running(*entry) for entry in islice(waiting, 1))
+                    yield owner.position, ended.value if isinstance(ended, StopIteration) else ended
+            else:
+                return
+    except KeyboardInterrupt:
+        cancelled.set()
+        while wait([future for future in busy if not future.cancel()], timeout=0.02).not_done:
+            library.interrupt()
+        raise
     finally:
+        cancelled.set()
         pool.shutdown(cancel_futures=True)
+
+
+def _deliver(future: Future[list[Any]], asked: list[_Asked]) -> Iterator[_Running]:
+    """Hand out the answers, and yield the tasks that now have all of theirs."""
+    failure = future.exception()
+    for (owner, place, _), answer in zip(asked, [failure] * len(asked) if failure else future.result(), strict=True):
+        assert owner.answers is not None
+        owner.answers[place] = answer
+        owner.unanswered -= 1
+        if not owner.unanswered:
+            yield owner
 
 
 def run_task(task: Task[T]) -> T:
@@ -61,32 +135,3 @@ def run_task(task: Task[T]) -> T:
     if isinstance(result, Exception):
         raise result
     return result
-
-
-@in_float64
-def _advance(task: Task[Any], answers: list[Any] | None) -> list[Request]:
-    if answers is None:
-        return next(task)
-    failure = next((answer for answer in answers if isinstance(answer, Exception)), None)
-    return task.send(answers) if failure is None else task.throw(failure)
-
-
-def _answer(pool: ThreadPoolExecutor, requests: list[Request], batching: bool) -> list[Any]:
-    groups: dict[Hashable, list[tuple[int, Evaluation]]] = defaultdict(list)
-    for position, request in enumerate(requests):
-        if batching and isinstance(request, Evaluation):
-            groups[batch_key(request)].append((position, request))
-    pending: dict[int, tuple[Future[Any], int | None]] = {}
-    for group in groups.values():
-        size = batch_size(group[0][1])
-        for first in range(0, len(group) if size > 1 else 0, size):
-            positions, batch = zip(*group[first : first + size], strict=True)
-            # On a CPU, idle lanes cost as much as busy ones.
-            if jax.default_backend() != "cpu" or 3 * len(batch) >= 2 * size:
-                future = pool.submit(in_float64(evaluate_batch), batch)
-                pending |= {position: (future, lane) for lane, position in enumerate(positions)}
-    for position, request in enumerate(requests):
-        if position not in pending:
-            pending[position] = pool.submit(in_float64(request)), None
-    ordered = (pending[position] for position in range(len(requests)))
-    return [f.exception() or (f.result() if lane is None else f.result()[lane]) for f, lane in ordered]

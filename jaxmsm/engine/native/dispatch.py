@@ -26,6 +26,11 @@ def is_native(kernel: Filter) -> bool:
     return kernel.D == 2 and kernel.name in ("exact", "nested") and library.chosen().instructions is not None
 
 
+def native_lanes(kernel: Filter) -> int:
+    """How many problems cost the same as one: `nested` is vectorised across problems, and `exact` across states."""
+    return 4 if kernel.name == "nested" else 1
+
+
 @dataclass(frozen=True)
 class _Call:
     reference: Function  # of one problem

@@ -1,19 +1,25 @@
 """Optimisers, by the name that `optimizer=` takes."""
 
-import optax
+from typing import Any
 
 from jaxmsm.estimation.optimizers.base import Optimizer
-from jaxmsm.estimation.optimizers.first_order import Adam, OptaxOptimizer, checked
 from jaxmsm.estimation.optimizers.grid import Grid
 from jaxmsm.estimation.optimizers.lbfgs import LBFGS
 from jaxmsm.estimation.optimizers.nelder_mead import NelderMead
 from jaxmsm.limits import check_choice
 
-OPTIMIZERS: dict[str, Optimizer] = {optimizer.name: optimizer for optimizer in (LBFGS(), Adam(), NelderMead(), Grid())}
+_OPTIMIZERS: dict[str, Optimizer] = {optimizer.name: optimizer for optimizer in (LBFGS(), NelderMead(), Grid())}
 
 
-def choose_optimizer(choice: str | optax.GradientTransformation) -> Optimizer:
-    if isinstance(choice, optax.GradientTransformation):
-        return OptaxOptimizer(checked(choice))
+def choose_optimizer(choice: Any) -> Optimizer:
+    """From a name or an Optax transformation."""
     spelled = choice.lower().replace("_", "-") if isinstance(choice, str) else choice
-    return OPTIMIZERS[check_choice("optimizer", spelled, tuple(OPTIMIZERS))]
+    if hasattr(choice, "init") and hasattr(choice, "update"):
+        from jaxmsm.estimation.optimizers.first_order import OptaxOptimizer, checked
+
+        return OptaxOptimizer(checked(choice))
+    if check_choice("optimizer", spelled, (*_OPTIMIZERS, "adam")) == "adam":
+        from jaxmsm.estimation.optimizers.first_order import Adam  # Optax is slow to import.
+
+        return Adam()
+    return _OPTIMIZERS[spelled]

@@ -14,7 +14,7 @@ from jaxmsm.errors import InputError
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.objective import Inputs, Objective, Point, Program
 from jaxmsm.estimation.optimizers.base import Optimizer, Plan, Run, expected_fall
-from jaxmsm.estimation.tasks import Evaluation, Task, compute
+from jaxmsm.estimation.tasks import Task, evaluate
 
 # Short memories, since the gradient has no noise to average away.
 _ADAM = optax.adam(optax.exponential_decay(0.08, transition_steps=150, decay_rate=0.5), b1=0.8, b2=0.95)
@@ -35,7 +35,7 @@ class OptaxOptimizer(Optimizer):
         path: list[tuple[Point, float]] = []
         status = "max_iterations"
         for _ in range(plan.max_iterations + 1):
-            loss, gradient = yield from compute(Evaluation(objective, point))
+            _, loss, gradient, _ = yield from evaluate(objective, point)
             path.append((point, loss))
             fall = expected_fall(plan.curvature, gradient, ~objective.blocked(point, gradient))
             if loss == np.inf or fall < plan.tolerance or plan.abandon(path, fall):

@@ -1,34 +1,23 @@
-"""Optax's L-BFGS directions, with a line search that respects bounds.
+"""L-BFGS, with a line search that respects bounds.
 
-Optax's own line search evaluates the loss inside its compiled step, so its evaluations could not
-share a batch with those of other starts, and it knows neither bounds nor when to stop.
+A library's line search calls the loss itself, so its evaluations could not share a batch with those of other starts.
 """
 
+from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import jax
 import numpy as np
-import optax
 
 from jaxmsm.estimation.objective import Objective, Point
 from jaxmsm.estimation.optimizers.base import Optimizer, Plan, Run, whitening
-from jaxmsm.estimation.tasks import Evaluation, Task, compute
+from jaxmsm.estimation.tasks import Iterate, Task, evaluate
 
-_DIRECTIONS = optax.scale_by_lbfgs(memory_size=12)
-_forget = jax.jit(_DIRECTIONS.init)
-_direction = jax.jit(_DIRECTIONS.update)
-
+_MEMORY = 12
 _SUFFICIENT_FALL, _FLATTENING = 1e-4, 0.9
 _TRIALS = 12
 # In any one coordinate. Longer steps leap from one mode's basin to another's.
 _LONGEST_STEP = 1.0
-
-
-class Iterate(NamedTuple):
-    point: Point
-    loss: float
-    gradient: Point
 
 
 @dataclass(frozen=True)
@@ -43,20 +32,22 @@ class LBFGS(Optimizer):
 
 def descend(objective: Objective, start: Point, plan: Plan, held: np.ndarray) -> Task[Run]:
     """Minimise over the coordinates that are not `held`."""
-    here = Iterate(start, *(yield from compute(Evaluation(objective, start))))
+    here = yield from evaluate(objective, start)
     path, evaluations = [here[:2]], 1
     if here.loss == np.inf:
         return Run(path, "failed", evaluations)
     frozen, fresh = None, True
+    memory: deque[tuple[Point, Point, float]] = deque(maxlen=_MEMORY)
     while True:
         blocked = held | objective.blocked(here.point, here.gradient)
         if frozen is None or (blocked != frozen).any():
             frozen, fresh = blocked, True
             basis = whitening(plan.curvature, ~blocked)
-            inverse, state = np.linalg.pinv(basis), _forget(here.point)
+            # Its columns are orthogonal.
+            inverse = basis / np.maximum((basis**2).sum(0), 1e-300)
+            memory.clear()
         slope = here.gradient @ basis
-        scaled, state = _direction(slope, state, inverse @ here.point)
-        direction = -basis @ np.asarray(scaled)
+        direction = -basis @ _newton_step(slope, memory)
         # Either estimate alone can be far too small along a ridge.
         fall = max(-here.gradient @ direction, slope @ slope / 4) / 2
         if fall < plan.tolerance:
@@ -72,11 +63,28 @@ def descend(objective: Objective, start: Point, plan: Plan, held: np.ndarray) ->
         evaluations += trials
         if there is None and fresh:
             return Run(path, "stalled", evaluations)
-        if there is None or (there.gradient - here.gradient) @ (there.point - here.point) <= 0:
+        if there is None:
             frozen = None
-        if there is not None:
-            here, fresh = there, False
-            path.append(here[:2])
+            continue
+        step, change = (there.point - here.point) @ inverse, (there.gradient - here.gradient) @ basis
+        memory.append((step, change, step @ change))
+        here, fresh, frozen = there, False, frozen if memory[-1][2] > 0 else None
+        path.append(here[:2])
+
+
+def _newton_step(slope: Point, memory: Sequence[tuple[Point, Point, float]]) -> Point:
+    """The two-loop recursion, over each remembered step, its change of slope, and their product."""
+    if not memory:
+        return slope / max(1.0, np.sqrt(slope @ slope))
+    shares = []
+    for step, change, product in reversed(memory):
+        shares.append(step @ slope / product)
+        slope = slope - shares[-1] * change
+    _, change, product = memory[-1]
+    result = slope * (product / (change @ change))
+    for step, change, product in memory:
+        result += (shares.pop() - change @ result / product) * step
+    return result
 
 
 def _line_search(objective: Objective, here: Iterate, direction: Point) -> Task[tuple[Iterate | None, int]]:
@@ -88,7 +96,7 @@ def _line_search(objective: Objective, here: Iterate, direction: Point) -> Task[
     step, best = min(1.0, longest), None
     for trial in range(1, _TRIALS + 1):
         point = objective.clip(here.point + step * direction)
-        there = Iterate(point, *(yield from compute(Evaluation(objective, point))))
+        there = yield from evaluate(objective, point)
         promised = min(here.gradient @ (point - here.point), 0.0)
         if there.loss < (best or here).loss + _SUFFICIENT_FALL * promised:
             best, new_slope = there, there.gradient @ direction

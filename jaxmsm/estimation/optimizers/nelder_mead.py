@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import optimize
 
 from jaxmsm.estimation.objective import Objective, Point
 from jaxmsm.estimation.optimizers.base import Optimizer, Plan, Run, whitening
-from jaxmsm.estimation.tasks import Task, compute
+from jaxmsm.estimation.tasks import Task, check_cancelled, compute
 
 # The first simplex, in standard errors.
 _REACH = 2.0
@@ -25,14 +24,20 @@ class NelderMead(Optimizer):
 
 
 def _minimise(objective: Objective, start: Point, plan: Plan) -> Run:
-    path = [(start, objective.loss(start))]
+    from scipy import optimize
+
+    def loss(point: Point) -> float:
+        check_cancelled()
+        return objective.loss(point)
+
+    path = [(start, loss(start))]
     if path[0][1] == np.inf:
         return Run(path, "failed", 1)
     low, high = objective.bounds
     steps = _REACH * np.linalg.norm(whitening(plan.curvature, np.ones(len(start), bool)), axis=1).clip(max=0.5)
     inward = np.where(start - low < high - start, steps, -steps)
     result = optimize.minimize(
-        objective.loss,
+        loss,
         start,
         method="Nelder-Mead",
         bounds=optimize.Bounds(low, high),

@@ -1,11 +1,13 @@
 """From an objective to its maximum: search, polish, and check the result."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxmsm.engine.native.dispatch import is_native
 from jaxmsm.estimation import zeros
 from jaxmsm.estimation.coordinates import typical_curvature
 from jaxmsm.estimation.objective import Objective, Point
@@ -22,6 +24,7 @@ _RANKING_MARGIN = 0.5
 _SHORTFALL = 0.01
 _FINALISTS = 3
 _RESTARTS = 2
+_NATIVE_NESTED_FROM = 8
 
 
 class Outcome(NamedTuple):
@@ -60,15 +63,21 @@ def _cheapest(objective: Objective) -> Objective:
     """Nested's maxima lie next to the exact ones, so it can stand in while searching."""
     kernel = objective.program.kernel
     nested = NestedFilter(kernel.k, kernel.D)
-    return objective.under(nested) if kernel.is_exact and 2 * nested.cost < kernel.cost else objective
+    cheaper = kernel.k >= _NATIVE_NESTED_FROM if is_native(kernel) else 2 * nested.cost < kernel.cost
+    return objective.under(nested) if kernel.is_exact and cheaper and kernel != nested else objective
+
+
+def _compile(objective: Objective) -> Task[None]:
+    """Have the polish compiled on one core while the search is on another. Gaps alone take no time to filter."""
+    gaps = objective.inputs._replace(returns=np.full_like(objective.inputs.returns, np.nan))
+    yield [Evaluation(replace(objective, inputs=gaps), objective.bounds.mean(0))]
 
 
 def _search_and_polish(
     objective: Objective, settings: Settings, plan: Plan, admissible: Callable[[Point], bool]
 ) -> Task[Run]:
     search = Search(_cheapest(objective), settings.optimizer, settings.max_iterations, admissible)
-    preparing: Task[Any] = compute(partial(objective.prepare, settings.cov_type is not None))
-    yield from gather([preparing, search.explore()])
+    yield from gather([search.explore(), *[_compile(objective)] * (search.objective is not objective)])
     spent = sum(run.evaluations for run in search.runs)
     if not search.modes:
         return min(search.runs, key=lambda run: run.loss)._replace(evaluations=spent)
@@ -76,7 +85,7 @@ def _search_and_polish(
     finalists = [mode for mode in search.modes[:_FINALISTS] if mode.loss < best.loss + _RANKING_MARGIN]
     if search.objective is not objective and len(finalists) > 1:
         answers = yield [Evaluation(objective, mode.point) for mode in finalists]
-        best, spent = finalists[int(np.argmin([loss for loss, _ in answers]))], spent + len(finalists)
+        best, spent = finalists[int(np.argmin([answer.loss for answer in answers]))], spent + len(finalists)
     curvature = yield from measured_curvature(search.objective, best.point)
     polished = yield from settings.optimizer.run(objective, best.point, plan._replace(curvature=curvature))
     return _continued(best._replace(evaluations=spent + len(best.point) + 1), polished)

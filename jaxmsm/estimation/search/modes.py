@@ -24,7 +24,7 @@ def measured_curvature(objective: Objective, point: Point) -> Task[Matrix]:
     """A Hessian by differences of gradients: cheap, and good enough to steer by."""
     steps = np.where(point + _DIFFERENCE_STEP > objective.bounds[1], -_DIFFERENCE_STEP, _DIFFERENCE_STEP)
     answers = yield [Evaluation(objective, x) for x in (point, *(point + np.diag(steps)))]
-    gradients = np.array([gradient for _, gradient in answers])
+    gradients = np.array([answer.gradient for answer in answers])
     rows = (gradients[1:] - gradients[0]) / steps[:, None]
     return (rows + rows.T) / 2
 

@@ -1,6 +1,5 @@
 """What the curvature at a maximum says about each parameter."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +10,14 @@ from jaxmsm.estimation.objective import Matrix, Objective, Point
 from jaxmsm.estimation.optimizers.base import Plan, Run, expected_fall
 from jaxmsm.estimation.optimizers.lbfgs import LBFGS, descend
 from jaxmsm.estimation.search.starts import point_from
-from jaxmsm.estimation.tasks import Task
+from jaxmsm.estimation.tasks import Evaluation, Task
 from jaxmsm.estimation.uncertainty.covariance import covariance, identified
 
 # Half the 1% point of chi-squared with three degrees of freedom.
 _LEAST_GAIN_OVER_NOISE = 5.7
 _NOISE_TOLERANCE = 0.01
 _ON_BOUND = 1e-6
+_STEP = 1e-5
 # These approach their upper limits exponentially. One error down may move them this many times the linear guess.
 _SATURATING, _MOST_BENDING = ("m0", "gamma_k", "theta"), 5
 
@@ -32,14 +32,15 @@ class Inference(NamedTuple):
 
 
 def _derivatives(objective: Objective, point: Point) -> Task[tuple[Matrix, Float[np.ndarray, "nobs n"]]]:
-    """The Hessian of the loss, and each return's gradient. Polarisation gives the cross terms."""
-    rows, columns = np.triu_indices(len(point))
-    axes = np.eye(len(point))
-    answers = yield [partial(objective.along, point, direction) for direction in (axes[rows] + axes[columns]) / 2]
-    bends = np.array([bend for _, bend in answers])
-    diagonal, hessian = bends[rows == columns], np.zeros_like(axes)
-    hessian[rows, columns] = hessian[columns, rows] = 2 * bends - (diagonal[rows] + diagonal[columns]) / 2
-    return hessian, np.column_stack([answers[n][0] for n in np.flatnonzero(rows == columns)])
+    """The Hessian of the loss, and each return's gradient, by central differences of the search's own program."""
+    low, high = objective.bounds
+    centre, steps = np.clip(point, low + _STEP, high - _STEP), _STEP * np.eye(len(point))
+    answers = yield [Evaluation(objective, objective.clip(x), True) for x in (*centre + steps, *centre - steps)]
+    pairs, seen = list(zip(answers, answers[len(point) :], strict=False)), np.isfinite(objective.inputs.returns)
+    rows = np.array([above.gradient - below.gradient for above, below in pairs]) / (2 * _STEP)
+    rows[[max(above.loss, below.loss) == np.inf for above, below in pairs]] = np.nan
+    scores = np.column_stack([(below.scores - above.scores)[seen] for above, below in pairs]) / (2 * _STEP)
+    return (rows + rows.T) / 2, scores
 
 
 def infer(objective: Objective, run: Run, cov_type: str) -> Task[Inference]:

@@ -1,0 +1,23 @@
+"""Extend a series with gaps to one of a few lengths, so that one compiled program serves many."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmsm.engine.native.dispatch import is_native
+from jaxmsm.engine.scan import SKIPS_PADDING_FROM
+from jaxmsm.filters.base import Filter
+
+_SHORTEST_NATIVE = 2048
+_COARSE_UP_TO = 2**20
+
+
+def with_gaps(values: Float[np.ndarray, " T"], length: int) -> Float[np.ndarray, " length"]:
+    return np.pad(values, (0, length - len(values)), constant_values=np.nan)
+
+
+def padded(kernel: Filter, returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, " longer"]:
+    """The JAX filters skip the padding. The native ones still pay for its densities, but compile sooner."""
+    native = is_native(kernel)
+    size = max(_SHORTEST_NATIVE if native else SKIPS_PADDING_FROM, 1 << (len(returns) - 1).bit_length())
+    step = size // 8 if size > _COARSE_UP_TO else size // 4 if native and size > _SHORTEST_NATIVE else size
+    return with_gaps(returns, max(1, -(-len(returns) // step)) * step)
