@@ -13,16 +13,18 @@ from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import Summary, note_lines, table_text
+from jaxmsm.engine.padding import with_gaps
 from jaxmsm.errors import InputError, JaxmsmWarning
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import FitOptions, Settings, settle
-from jaxmsm.estimation.procedure import estimate
+from jaxmsm.estimation.procedure import estimate, log_scores
+from jaxmsm.estimation.tasks import gather
 from jaxmsm.estimation.zeros import estimate_tick
 from jaxmsm.evaluation.statistics import vuong
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import PathLike
 from jaxmsm.limits import MAX_COMPONENTS, check_count
-from jaxmsm.parallel.scheduler import run_tasks
+from jaxmsm.parallel.scheduler import run_task, run_tasks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,8 +82,9 @@ def select_k(
         raise InputError(f"holdout is a share of the returns, from 0 to 0.9; got {holdout!r}.")
     options["method"] = settle(orders[-1], **options).kernel.name
     split = len(values) - round(holdout * len(values))
-    jobs = [(values, settle(k, **options)) for k in orders]
-    jobs += [(values[:split], replace(settings, cov_type=None)) for _, settings in jobs if split < len(values)]
+    jobs = [(values, replace(settle(k, **options), room=orders[-1])) for k in orders]
+    early = with_gaps(values[:split], len(values))
+    jobs += [(early, replace(settings, cov_type=None)) for _, settings in jobs if split < len(values)]
     fitted = _fit_all(jobs, progress)
     if len({each.zeros for each in fitted}) > 1:
         warnings.warn(
@@ -93,12 +96,14 @@ def select_k(
         fitted = _fit_all([(x, replace(settings, zeros="censor", tick=tick)) for x, settings in jobs], progress)
     warn_once_each((f"k = {each.spec.k}", each) for each in fitted)
     fits = {k: FitResult(each, series) for k, each in zip(orders, fitted, strict=False)}
-    early = (each for each in fitted[len(orders) :] if each.status != "unbounded")
-    held_out = {each.spec.k: FitResult(each, series).log_scores.iloc[split:].sum() for each in early}
+    scores = run_task(gather(log_scores(each, values, orders[-1]) for each in fitted))
+    refits = zip(fitted[len(orders) :], scores[len(orders) :], strict=True)
+    held_out = {each.spec.k: np.nansum(own[split:]) for each, own in refits if each.status != "unbounded"}
     best_k = min(fits, key=lambda k: (_DOUBT.get(fits[k].status, 1), fits[k].bic))
     if fits[best_k].status == "unbounded":
         raise InputError("Zero returns leave every k without an ordinary maximum to compare; use zeros='censor'.")
-    rows = [_row(fit, fits[best_k]) | {"out_of_sample": held_out.get(k, np.nan)} for k, fit in fits.items()]
+    gaps = (own - scores[orders.index(best_k)] for own in scores)
+    rows = [_row(fit, next(gaps)) | {"out_of_sample": held_out.get(k, np.nan)} for k, fit in fits.items()]
     return Selection(pd.DataFrame(rows, pd.Index(orders, name="k")), fits, best_k)
 
 
@@ -113,8 +118,8 @@ def _fit_all(jobs: Sequence[tuple[np.ndarray, Settings]], progress: bool | None)
     return [fitted[position] for position in range(len(jobs))]
 
 
-def _row(fit: FitResult, best: FitResult) -> dict[str, Any]:
-    gaps = (fit.log_scores.to_numpy() - best.log_scores.to_numpy())[np.isfinite(best.log_scores.to_numpy())]
+def _row(fit: FitResult, gaps: np.ndarray) -> dict[str, Any]:
+    gaps = gaps[np.isfinite(gaps)]
     tests = (np.nan,) * 4 if fit.status == "unbounded" else (*vuong(gaps, lags=0), *vuong(gaps))
     row = {field: getattr(fit, field) for field in ("method", "status", "loglikelihood", "aic", "bic")}
     return row | dict(zip(("vuong", "vuong_pvalue", "vuong_hac", "vuong_hac_pvalue"), tests, strict=True))

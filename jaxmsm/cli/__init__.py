@@ -1,5 +1,7 @@
 """The command line. Heavy imports wait until a command runs, so that --help is instant."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -10,6 +12,9 @@ from jaxmsm.errors import InputError
 
 
 def main() -> None:
+    # Importing JAX and tracing make a million lasting objects, which the collector would scan again and again.
+    gc.set_threshold(500_000)
+    atexit.register(gc.freeze)
     warnings.showwarning = show_warning
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

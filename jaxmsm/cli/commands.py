@@ -36,14 +36,17 @@ app = typer.Typer(
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(f"jaxmsm {__version__}")
+        from jaxmsm import backend
+
+        print(f"jaxmsm {__version__}\nBackend: {backend()}")
         raise typer.Exit
 
 
 @app.callback()
 def jaxmsm(
     version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version and the backend."),
     ] = False,
 ) -> None:
     """Markov-Switching Multifractal volatility models. Try: jaxmsm fit --example sp500"""

@@ -79,26 +79,29 @@ def typical_curvature(spec: Specification, nobs: int) -> Float[np.ndarray, "n n"
 
 
 def _log_level(spec: Specification, params: Mapping[str, Any], log: Callable[[Any], Any]) -> Any:
-    """E[log (M_1 ... M_k)^(1/2)]. The data pin this plus log sigma, so their sum is sigma's coordinate."""
+    """E[log M^(1/2)]. The data pin k times this plus log sigma, so their sum is sigma's coordinate."""
     if spec.binomial:
-        return spec.k / 4 * log(params["m0"] * (2 - params["m0"]))
-    return (
-        spec.k / 2 * sum(params[p] * log(params[m]) for p, m in zip(spec.probabilities, spec.multipliers, strict=True))
-    )
+        return log(params["m0"] * (2 - params["m0"])) / 4
+    return sum(params[p] * log(params[m]) for p, m in zip(spec.probabilities, spec.multipliers, strict=True)) / 2
 
 
 def decode(
-    spec: Specification, point: Float[Array | np.ndarray, "n *batch"], fixed: Mapping[str, Any], xp: ModuleType = np
+    spec: Specification,
+    point: Float[Array | np.ndarray, "n *batch"],
+    fixed: Mapping[str, Any],
+    xp: ModuleType = np,
+    k: Any = None,
 ) -> dict[str, Any]:
-    """Every parameter, from the coordinates and the fixed values."""
+    """Every parameter, from the coordinates and the fixed values. `k` replaces the specification's."""
+    k = spec.k if k is None else k
     moving = {name: axis(spec, name).decode(point[i], xp) for i, name in enumerate(spec.coordinates)}
     params = {"b": 1.0, **fixed, **moving}
     if not spec.binomial:
         params |= _decode_multinomial(spec, params, xp)
     if "sigma" in spec.coordinates:
-        params["sigma"] = params["sigma"] * xp.exp(-_log_level(spec, params, xp.log))
+        params["sigma"] = params["sigma"] * xp.exp(-k * _log_level(spec, params, xp.log))
     if spec.anchor == "gamma_1":
-        params["gamma_k"] = -xp.expm1(xp.log1p(-params["gamma_1"]) * xp.power(params["b"], spec.k - 1))
+        params["gamma_k"] = -xp.expm1(xp.log1p(-params["gamma_1"]) * xp.power(params["b"], k - 1))
     return {name: params[name] for name in spec.names}
 
 
@@ -117,7 +120,7 @@ def _decode_multinomial(spec: Specification, raw: Mapping[str, Any], xp: ModuleT
 def encode(spec: Specification, params: Mapping[str, float]) -> Float[np.ndarray, " n"]:
     """The nearest point within the bounds, given a value for every parameter."""
     raw = dict(params)
-    raw["sigma"] *= np.exp(_log_level(spec, params, np.log))
+    raw["sigma"] *= np.exp(spec.k * _log_level(spec, params, np.log))
     if not spec.binomial:
         free_p, free_m = spec.free(spec.probabilities), spec.free(spec.multipliers)
         raw |= {name: np.log(params[name] / params[free_p[0]]) for name in free_p}

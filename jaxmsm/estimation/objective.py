@@ -1,51 +1,22 @@
-"""The loss of one series, and the compiled programs behind it."""
+"""The loss of one series."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxmsm.engine.likelihood import loglik_and_scores
 from jaxmsm.estimation import coordinates
+from jaxmsm.estimation.programs import Inputs, Program
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.filters.base import Filter
-from jaxmsm.model.msm import MSM
 
 Point = Float[np.ndarray, " n"]
 Matrix = Float[np.ndarray, "n n"]
 
 _JACOBIAN_STEP = 1e-5
-
-
-class Inputs(NamedTuple):
-    """What differs between the series that share a program."""
-
-    returns: Float[np.ndarray, " T"]
-    fixed: Mapping[str, float]
-    tick: float | None
-
-
-@dataclass(frozen=True)
-class Program:
-    spec: Specification
-    kernel: Filter
-
-    def model(self, point: Float[Array, " n"], inputs: Inputs) -> MSM:
-        return self.spec.model(coordinates.decode(self.spec, point, inputs.fixed, jnp), inputs.tick)
-
-    def loss_and_scores(self, point: Float[Array, " n"], inputs: Inputs) -> tuple[Float[Array, ""], Float[Array, " T"]]:
-        loglik, scores = loglik_and_scores(self.kernel, self.model(point, inputs), jnp.asarray(inputs.returns))
-        return -loglik, scores
-
-    def loss(self, point: Float[Array, " n"], inputs: Inputs) -> Float[Array, ""]:
-        return self.loss_and_scores(point, inputs)[0]
-
-
 _loss = jax.jit(Program.loss, static_argnums=0)
 
 

@@ -52,6 +52,7 @@ class Settings:
     cov_type: str | None
     max_iterations: int
     once_per_sample: bool  # gamma_1 is 1/T, for each series' own T
+    room: int = 0  # the largest k among the fits that run together, which can then share a program
 
     def fixed_for(self, nobs: int) -> dict[str, float]:
         return dict(self.fixed) | ({"gamma_1": 1 / nobs} if self.once_per_sample else {})

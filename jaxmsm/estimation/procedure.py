@@ -7,14 +7,15 @@ from jaxtyping import Float
 
 from jaxmsm.engine.padding import padded
 from jaxmsm.errors import ConvergenceWarning, ZeroReturnsWarning
-from jaxmsm.estimation import zeros
+from jaxmsm.estimation import coordinates, zeros
 from jaxmsm.estimation.estimate import Estimate
-from jaxmsm.estimation.objective import Inputs, Objective, Program
+from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.options import Settings
+from jaxmsm.estimation.programs import Inputs, Program
 from jaxmsm.estimation.sample import Caution, UnusableSeries, cautions, leverage_cautions, usable_scale
 from jaxmsm.estimation.search.maximum import Outcome, maximise
 from jaxmsm.estimation.specification import SCALED, rescale
-from jaxmsm.estimation.tasks import Task
+from jaxmsm.estimation.tasks import Evaluation, Task
 
 _MESSAGES = {
     "converged": "Reached a maximum.",
@@ -33,7 +34,7 @@ def estimate(returns: Float[np.ndarray, " T"], settings: Settings) -> Task[Estim
     found = cautions(scored, estimating)
     settings = replace(settings, fixed=settings.fixed_for(int(np.isfinite(scored).sum())))
     inputs = Inputs(padded(settings.kernel, scored / scale), rescale(settings.fixed, 1 / scale), None)
-    objective = Objective(Program(settings.spec, settings.kernel), inputs)
+    objective = Objective(Program(settings.spec, settings.kernel, settings.room), inputs)
     starts = None if settings.starts is None else [rescale(start, 1 / scale) for start in settings.starts]
     settings = replace(settings, starts=starts)
     zero_count, tick = int(np.sum(scored == 0)), settings.tick
@@ -95,6 +96,18 @@ def _report(outcome: Outcome, settings: Settings, scale: float, tick: float | No
         notes=tuple(notes),
         cautions=tuple(found),
     )
+
+
+def log_scores(fitted: Estimate, returns: Float[np.ndarray, " T"], room: int = 0) -> Task[Float[np.ndarray, " T"]]:
+    """Each return's log predictive density, from the program that the fit has compiled already."""
+    scored = fitted.scored(returns)
+    scale = usable_scale(scored, estimating=False)
+    params = rescale(fitted.params, 1 / scale)
+    fixed, tick = {name: params[name] for name in fitted.spec.fixed}, fitted.tick and fitted.tick / scale
+    inputs = Inputs(padded(fitted.kernel, scored / scale), fixed, tick)
+    objective = Objective(Program(fitted.spec, fitted.kernel, room), inputs)
+    (answer,) = yield [Evaluation(objective, coordinates.encode(fitted.spec, params), True)]
+    return np.where(np.isnan(scored), np.nan, answer.scores[: len(scored)] - np.log(scale))
 
 
 def failure(error: BaseException, returns: Float[np.ndarray, " T"], settings: Settings) -> Estimate:

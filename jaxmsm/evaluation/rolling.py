@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from jaxmsm.engine.padding import with_gaps
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.procedure import estimate
@@ -31,9 +32,11 @@ def refit(
             leaders.append(window)
         else:
             led_by[window] = leaders[-1]
+    longest = max(window.split - window.first for window in windows)  # One length, so one compilation.
     starts: dict[Window, Settings] = {}
     for group in (leaders, list(led_by)):
-        tasks = (estimate(returns[w.first : w.split], starts.get(led_by.get(w, w), settings)) for w in group)
+        samples = ((with_gaps(returns[w.first : w.split], longest), led_by.get(w, w)) for w in group)
+        tasks = (estimate(sample, starts.get(leader, settings)) for sample, leader in samples)
         for position, outcome in run_tasks(tasks, len(group), len(returns)):
             if group is leaders and isinstance(outcome, Estimate) and outcome.status == "converged":
                 starts[group[position]] = replace(settings, starts=[outcome.params])

@@ -1,10 +1,10 @@
 """Tests for comparing forecasts."""
 
+import math
 from functools import cache
 
 import numpy as np
 from jaxtyping import Float
-from scipy import stats
 
 from jaxmsm.estimation.uncertainty.covariance import long_run_covariance
 
@@ -20,7 +20,7 @@ def vuong(differences: Float[np.ndarray, " n"], lags: int | None = None) -> Test
     if not variance > 0:
         return np.nan, np.nan
     statistic = float(differences.sum() / np.sqrt(variance))
-    return statistic, float(2 * stats.norm.sf(abs(statistic)))
+    return statistic, math.erfc(abs(statistic) / math.sqrt(2))
 
 
 def _cosines(count: int, horizon: int) -> int:

@@ -49,4 +49,9 @@ def _smoothed(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> Paths:
 
 
 def smoothed(tracker: Tracker, returns: Float[np.ndarray, " T"]) -> Paths:
-    return Paths(*(np.asarray(x)[: len(returns)] for x in _smoothed(tracker.kernel, tracker.model, padded(tracker.kernel, returns))))
+    return Paths(
+        *(
+            np.asarray(x)[: len(returns)]
+            for x in _smoothed(tracker.kernel, tracker.model, padded(tracker.kernel, returns))
+        )
+    )

@@ -1,7 +1,8 @@
 """Checks on values that may be JAX tracers."""
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxmsm.errors import InputError
 from jaxmsm.forking import check_not_forked
 
+T = TypeVar("T")
 Rule = tuple[Callable[[Any], Any], str]
 
 FINITE: Rule = (lambda x: abs(x) < np.inf, "be finite")
@@ -26,12 +28,19 @@ def concrete(value: Any) -> np.ndarray | None:
     return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
 
 
+def namespace(*values: Any) -> ModuleType:
+    """NumPy unless something is traced: each eager JAX operation would be compiled on its first use."""
+    return jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)) else np
+
+
 def parameter(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) -> Float[Array, "..."]:
     """`value` as a float array, checked against `rule` whenever its numbers are known."""
     check_not_forked()
     try:
-        with jax.ensure_compile_time_eval():
-            array = jnp.asarray(value, dtype=float)
+        if value is None or isinstance(value, str | bytes):
+            raise TypeError
+        with np.errstate(over="ignore"):
+            array = namespace(value).asarray(value, dtype=jnp.result_type(float))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numeric; got {value!r}.") from error
     if array.ndim not in ranks:
@@ -46,5 +55,10 @@ def parameter(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) 
 
 def nan_unless(rule: Rule, value: Float[Array, "..."]) -> Float[Array, "..."]:
     """Traced values cannot raise, so one that breaks its rule becomes NaN instead of a wrong number."""
+    return namespace(value).where(rule[0](value), value, np.nan)
+
+
+def on_device(tree: T) -> T:
+    """Known numbers stay known, even inside jit."""
     with jax.ensure_compile_time_eval():
-        return jnp.where(rule[0](value), value, jnp.nan)
+        return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(np.array(x)), tree)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxmsm.errors import InputError
 from jaxmsm.forking import check_not_forked
 from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_choice, check_count
-from jaxmsm.model.checks import FINITE, POSITIVE, PROBABILITY, Rule, concrete, nan_unless, parameter
+from jaxmsm.model.checks import FINITE, POSITIVE, PROBABILITY, Rule, concrete, nan_unless, on_device, parameter
 from jaxmsm.model.densities import DENSITIES, Density
 from jaxmsm.model.leverage import Leverage
 from jaxmsm.model.rates import cascade_rates, tied_groups
@@ -111,9 +111,8 @@ class MSM(eqx.Module):
         if (gamma_k is None) == (gamma_1 is None):
             raise InputError("Give exactly one of gamma_k (the fastest rate) and gamma_1 (the slowest).")
         name, anchor, level = ("gamma_k", gamma_k, k) if gamma_1 is None else ("gamma_1", gamma_1, 1)
-        with jax.ensure_compile_time_eval():
-            gamma = cascade_rates(k, _checked("b", b, _SPACING), _checked(name, anchor, _ANCHOR), level)
-        return cls(**_multipliers(m, probs), gamma=gamma, **_observation(sigma, dict(observation)))
+        gamma = cascade_rates(k, _checked("b", b, _SPACING), _checked(name, anchor, _ANCHOR), level)
+        return on_device(cls(**_multipliers(m, probs), gamma=gamma, **_observation(sigma, dict(observation))))
 
     @classmethod
     def from_rates(
@@ -140,7 +139,8 @@ class MSM(eqx.Module):
                 raise InputError(f"groups must add up to the {k} rates in gamma; got {groups}.")
         elif known is not None and len(tied_groups(known)) < k:
             groups = tied_groups(known)
-        return cls(**_multipliers(m, probs), gamma=rates, **_observation(sigma, dict(observation)), groups=groups)
+        fields = _multipliers(m, probs) | _observation(sigma, dict(observation))
+        return on_device(cls(**fields, gamma=rates, groups=groups))
 
 
 def _checked(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) -> Float[Array, "..."]:
@@ -153,9 +153,8 @@ def _multipliers(m: Vector, probs: Vector | None) -> dict[str, Any]:
     weights = _checked("probs", [1 / count] * count if probs is None else probs, POSITIVE, (1,))
     if len(weights) != count:
         raise InputError(f"probs must have one entry per multiplier; got {len(weights)} for {count}.")
-    with jax.ensure_compile_time_eval():
-        total = _checked("probs", weights.sum(), (lambda x: abs(x - 1) < _SUM_TOLERANCE, "add up to 1"))
-        return {"m": values, "probs": weights / total}
+    total = _checked("probs", weights.sum(), (lambda x: abs(x - 1) < _SUM_TOLERANCE, "add up to 1"))
+    return {"m": values, "probs": weights / total}
 
 
 def _observation(sigma: ArrayLike, given: dict[str, Any]) -> dict[str, Any]:

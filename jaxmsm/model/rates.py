@@ -4,16 +4,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmsm.model.checks import namespace
+
 # exp(-exp(7)) is zero in float64, so the cap changes no value and keeps derivatives finite.
 _LOG_INTENSITY_CAP = 7.0
 
 
 def cascade_rates(k: int, b: Float[Array, ""], anchor: Float[Array, ""], anchor_level: int) -> Float[Array, " k"]:
     """gamma_l = 1 - (1 - anchor)^(b^(l - anchor_level)) for l = 1..k, slowest first."""
-    interior = (anchor > 0) & (anchor < 1)
-    log_intensity = jnp.log(-jnp.log1p(-jnp.where(interior, anchor, 0.5)))
-    log_intensity = log_intensity + (np.arange(1, k + 1) - anchor_level) * jnp.log(b)
-    return jnp.where(interior, -jnp.expm1(-jnp.exp(jnp.minimum(log_intensity, _LOG_INTENSITY_CAP))), anchor)
+    xp, interior = namespace(b, anchor), (anchor > 0) & (anchor < 1)
+    log_intensity = xp.log(-xp.log1p(-xp.where(interior, anchor, 0.5)))
+    log_intensity = log_intensity + (np.arange(1, k + 1, dtype=b.dtype) - anchor_level) * xp.log(b)
+    return xp.where(interior, -xp.expm1(-xp.exp(xp.minimum(log_intensity, _LOG_INTENSITY_CAP))), anchor)
 
 
 def transition_matrices(gamma: Float[Array, " k"], probs: Float[Array, " D"]) -> Float[Array, "k D D"]:

@@ -9,13 +9,16 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxmsm.engine.native.dispatch import is_native, native_lanes
-from jaxmsm.estimation.objective import Objective, Program
+from jaxmsm.engine.native.calls import choice_of
+from jaxmsm.engine.native.dispatch import NESTED_IS_CHEAPER_FROM, NESTED_LANES, is_native
+from jaxmsm.estimation.objective import Objective
+from jaxmsm.estimation.programs import Program, SharedProgram
 from jaxmsm.estimation.tasks import Evaluation, Iterate
+from jaxmsm.filters.base import Filter
 
 _ACCELERATOR_LANES = 512
 # Numbers that the lanes of one device may hold: their returns and their filters' state.
-_DEVICE_NUMBERS = 2**22
+_DEVICE_NUMBERS = 2**24
 # The JAX filters' vector lanes gain too little to repay their compilation on fewer series than this.
 _WIDE_FROM_SERIES = 100
 
@@ -26,7 +29,8 @@ class Batching(NamedTuple):
     lanes: int  # per device
     devices: int
     fewest: int  # that are worth a batch; fewer run one by one
-    program: Program
+    program: Program | SharedProgram
+    kernel: Filter
     shapes: Hashable
 
     @property
@@ -46,28 +50,38 @@ def is_wide(series: int) -> bool:
 def batching(objective: Objective, wide: bool) -> Batching:
     kernel, returns, on_cpu = objective.program.kernel, objective.inputs.returns, jax.default_backend() == "cpu"
     native, devices = is_native(kernel), jax.local_device_count() if wide else 1
-    lanes = native_lanes(kernel) if native else (kernel.cpu_lanes if wide else 1) if on_cpu else _ACCELERATOR_LANES
-    lanes = max(1, min(lanes, _DEVICE_NUMBERS * (1 if on_cpu else 4) // (len(returns) + 16 * kernel.size)))
+    program = objective.program.shared(len(returns))
+    if native:
+        searches_nested = isinstance(program, SharedProgram) and program.spec.k >= NESTED_IS_CHEAPER_FROM
+        lanes, numbers = NESTED_LANES if searches_nested or kernel.name == "nested" else 1, 8 * len(returns)
+    else:
+        lanes = 1 if not wide else kernel.cpu_lanes if on_cpu else _ACCELERATOR_LANES
+        numbers = len(returns) + 16 * kernel.size
+    lanes = max(1, min(lanes, _DEVICE_NUMBERS // numbers))
     # On a CPU, idle lanes cost as much as busy ones, and every lane runs as long as the longest.
     costly = on_cpu and not native
     length_class = int(2 * math.log2(1 + np.flatnonzero(np.isfinite(returns)).max(initial=0))) if costly else None
     shapes = len(returns), objective.inputs.tick is None, length_class
-    return Batching(lanes, devices, -(-2 * lanes * devices // 3) if costly else 1, objective.program, shapes)
+    return Batching(lanes, devices, -(-2 * lanes * devices // 3) if costly else 1, program, kernel, shapes)
 
 
 @cache
-def compiled(program: Program, devices: int) -> Callable[..., Any]:
-    batched = jax.vmap(jax.value_and_grad(program.loss_and_scores, has_aux=True))
+def compiled(program: Program | SharedProgram, devices: int) -> Callable[..., Any]:
     if devices == 1:
-        return jax.jit(batched)
+        return jax.jit(program.evaluate)
     mesh, spec = Mesh(np.array(jax.local_devices()), ("series",)), PartitionSpec("series")
-    return jax.jit(jax.shard_map(batched, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False))
+    return jax.jit(
+        jax.shard_map(
+            program.evaluate, mesh=mesh, in_specs=(spec, spec, PartitionSpec()), out_specs=spec, check_vma=False
+        )
+    )
 
 
 def evaluate_batch(plan: Batching, evaluations: Sequence[Evaluation]) -> list[Iterate]:
     filled = [*evaluations, *[evaluations[0]] * (plan.size - len(evaluations))]
     arguments = jax.tree.map(lambda *rows: np.array(rows), *((e.point, e.objective.inputs) for e in filled))
-    (losses, scores), gradients = compiled(plan.program, plan.devices)(*arguments)
+    arguments[1].returns[len(evaluations) :] = np.nan  # The filters skip a lane that has only gaps.
+    losses, scores, gradients = compiled(plan.program, plan.devices)(*arguments, choice_of(plan.kernel))
     losses, gradients = np.asarray(losses), np.asarray(gradients)
     defined = np.isfinite(losses) & np.isfinite(gradients).all(1)
     return [

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmsm.engine.native import library
@@ -20,9 +21,17 @@ from jaxmsm.filters.nested import NestedFilter
 _BLOCK_NUMBERS, _CALL_NUMBERS = 2**20, 2**23
 
 
-def _call(routine: str, kernel: Filter, problem: Problem, outputs: list[tuple[int, ...]], *inputs: Array) -> Any:
+Choice = Int[Array | np.ndarray, "2"]
+
+
+def choice_of(kernel: Filter) -> Choice:
+    """Which filter to run, and its k. A kernel reads both at run time."""
+    return np.array([isinstance(kernel, NestedFilter), kernel.k], np.int32)
+
+
+def _call(routine: str, choice: Choice, problem: Problem, outputs: list[tuple[int, ...]], *inputs: Array) -> Any:
     call = jax.ffi.ffi_call(library.target(routine), [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in outputs])
-    return call(problem.rates, problem.probs[:, 0], *inputs, nested=isinstance(kernel, NestedFilter))
+    return call(choice, problem.rates, problem.probs[:, 0], *inputs)
 
 
 @jax.vmap
@@ -35,23 +44,23 @@ def _belief_size(kernel: Filter) -> int:
     return 2 * kernel.k**2 if isinstance(kernel, NestedFilter) else 2**kernel.k
 
 
-def _forward(kernel: Filter, problem: Problem, belief: Array, block: tuple[Observations, Array]) -> tuple[Array, Array]:
+def _forward(choice: Choice, problem: Problem, belief: Array, block: tuple[Observations, Array]) -> tuple[Array, Array]:
     observations, steps = block
     shapes = [observations.seen.shape, belief.shape]
     scores, after = _call(
-        "forward", kernel, problem, shapes, _log_weights(problem.emission, observations), belief, steps
+        "forward", choice, problem, shapes, _log_weights(problem.emission, observations), belief, steps
     )
     return after, jnp.where(observations.seen > 0, scores, 0)
 
 
 def _backward(
-    kernel: Filter, problem: Problem, belief_bar: Array, inputs: tuple[Array, tuple[Observations, Array]]
+    choice: Choice, problem: Problem, belief_bar: Array, inputs: tuple[Array, tuple[Observations, Array]]
 ) -> tuple[Array, tuple[Array, Problem]]:
     belief, (observations, steps) = inputs
     log_weights, pull = jax.vjp(_log_weights, problem.emission, observations)
     shapes = [observations.seen.shape, belief.shape, problem.rates.shape, steps.shape, log_weights.shape]
     scores, belief_bar, rates_bar, high_bar, log_weights_bar = _call(
-        "gradient", kernel, problem, shapes, log_weights, belief, steps, belief_bar
+        "gradient", choice, problem, shapes, log_weights, belief, steps, belief_bar
     )
     # The kernel takes the second probability to be one minus the first.
     gradient = Problem(rates_bar, high_bar[:, None] * jnp.array([1.0, 0.0]), *pull(log_weights_bar))
@@ -109,22 +118,31 @@ def _start(kernel: Filter, problem: Problem, blocks: int) -> Float[Array, "probl
 @_a_few_at_a_time
 def scores(kernel: Filter, problem: Problem) -> Float[Array, "problems T"]:
     observations, count = problem.observations, _block_count(kernel, problem)
-    step, start = partial(_forward, kernel, problem), _start(kernel, problem, count)
+    step, start = partial(_forward, choice_of(kernel), problem), _start(kernel, problem, count)
     if count == 1:
         return step(start, (observations, _steps(observations)))[1]
     return _joined(jax.lax.scan(step, start, _blocks(observations, count))[1], observations.seen.shape[1])
 
 
+def fits_one_call(k: int, length: int) -> bool:
+    return length * (k + 1) <= _BLOCK_NUMBERS
+
+
+def gradient_in_one_call(choice: Choice, problem: Problem) -> tuple[Float[Array, "problems T"], Problem]:
+    """The problem may have more components than were chosen. Then the fastest are used, and the first sectors."""
+    nothing = jnp.zeros((len(problem.rates), 0))
+    return _backward(choice, problem, nothing, (nothing, (problem.observations, _steps(problem.observations))))[1]
+
+
 @_a_few_at_a_time
 def scores_and_gradient(kernel: Filter, problem: Problem) -> tuple[Float[Array, "problems T"], Problem]:
     observations, count = problem.observations, _block_count(kernel, problem)
-    step, start = partial(_backward, kernel, problem), _start(kernel, problem, count)
+    choice = choice_of(kernel)
     if count == 1:
-        return step(start, (start, (observations, _steps(observations))))[1]
-    blocks = _blocks(observations, count)
-    beliefs = jax.lax.scan(lambda belief, block: (_forward(kernel, problem, belief, block)[0], belief), start, blocks)[
-        1
-    ]
+        return gradient_in_one_call(choice, problem)
+    step, start = partial(_backward, choice, problem), _start(kernel, problem, count)
+    blocks, advance = _blocks(observations, count), partial(_forward, choice, problem)
+    beliefs = jax.lax.scan(lambda belief, block: (advance(belief, block)[0], belief), start, blocks)[1]
     step_scores, bars = jax.lax.scan(step, start, (beliefs, blocks), reverse=True)[1]
     step_scores, observations_bar = _joined((step_scores, bars.observations), observations.seen.shape[1])
     return step_scores, Problem._make((*jax.tree.map(lambda x: x.sum(0), bars[:3]), observations_bar))
@@ -137,7 +155,7 @@ def beliefs(kernel: Filter, problem: Problem, belief: Belief) -> tuple[Belief, B
         belief = jnp.concatenate([jnp.pad(x, ((0, 0),) * 3 + ((0, k - x.shape[3]),)) for x in belief], axis=1)
     shapes = [seen.shape, *[(*seen.shape, _belief_size(kernel))] * 2]
     log_weights = _log_weights(problem.emission, problem.observations)
-    step_scores, *laws = _call("track", kernel, problem, shapes, log_weights, belief.reshape(len(seen), -1))
+    step_scores, *laws = _call("track", choice_of(kernel), problem, shapes, log_weights, belief.reshape(len(seen), -1))
 
     def unpacked(law: Array) -> Belief:
         law = law.swapaxes(1, 2)

@@ -20,15 +20,14 @@ from jaxmsm.filters.base import Filter
 
 Function = Callable[..., PyTree]
 
+# Nested is vectorised across problems, and so runs this many for the cost of one. Exact is vectorised across states.
+NESTED_LANES = 4
+NESTED_IS_CHEAPER_FROM = 8
+
 
 def is_native(kernel: Filter) -> bool:
     """Whether this filter has a kernel here, for float64."""
     return kernel.D == 2 and kernel.name in ("exact", "nested") and library.chosen().instructions is not None
-
-
-def native_lanes(kernel: Filter) -> int:
-    """How many problems cost the same as one: `nested` is vectorised across problems, and `exact` across states."""
-    return 4 if kernel.name == "nested" else 1
 
 
 @dataclass(frozen=True)

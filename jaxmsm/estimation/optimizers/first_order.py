@@ -12,8 +12,9 @@ from jaxtyping import Array
 
 from jaxmsm.errors import InputError
 from jaxmsm.estimation import coordinates
-from jaxmsm.estimation.objective import Inputs, Objective, Point, Program
+from jaxmsm.estimation.objective import Objective, Point
 from jaxmsm.estimation.optimizers.base import Optimizer, Plan, Run, expected_fall
+from jaxmsm.estimation.programs import Inputs, Program
 from jaxmsm.estimation.tasks import Task, evaluate
 
 # Short memories, since the gradient has no noise to average away.

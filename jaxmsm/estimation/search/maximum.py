@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmsm.engine.native.dispatch import is_native
+from jaxmsm.engine.native.dispatch import NESTED_IS_CHEAPER_FROM, is_native
 from jaxmsm.estimation import zeros
 from jaxmsm.estimation.coordinates import typical_curvature
 from jaxmsm.estimation.objective import Objective, Point
@@ -24,7 +24,6 @@ _RANKING_MARGIN = 0.5
 _SHORTFALL = 0.01
 _FINALISTS = 3
 _RESTARTS = 2
-_NATIVE_NESTED_FROM = 8
 
 
 class Outcome(NamedTuple):
@@ -63,7 +62,7 @@ def _cheapest(objective: Objective) -> Objective:
     """Nested's maxima lie next to the exact ones, so it can stand in while searching."""
     kernel = objective.program.kernel
     nested = NestedFilter(kernel.k, kernel.D)
-    cheaper = kernel.k >= _NATIVE_NESTED_FROM if is_native(kernel) else 2 * nested.cost < kernel.cost
+    cheaper = kernel.k >= NESTED_IS_CHEAPER_FROM if is_native(kernel) else 2 * nested.cost < kernel.cost
     return objective.under(nested) if kernel.is_exact and cheaper and kernel != nested else objective
 
 
@@ -77,7 +76,8 @@ def _search_and_polish(
     objective: Objective, settings: Settings, plan: Plan, admissible: Callable[[Point], bool]
 ) -> Task[Run]:
     search = Search(_cheapest(objective), settings.optimizer, settings.max_iterations, admissible)
-    yield from gather([search.explore(), *[_compile(objective)] * (search.objective is not objective)])
+    two_programs = search.objective is not objective and not is_native(objective.program.kernel)
+    yield from gather([search.explore(), *[_compile(objective)] * two_programs])
     spent = sum(run.evaluations for run in search.runs)
     if not search.modes:
         return min(search.runs, key=lambda run: run.loss)._replace(evaluations=spent)

@@ -16,7 +16,7 @@ namespace {
 namespace ffi = xla::ffi;
 using In = ffi::Buffer<ffi::F64>;
 using Out = ffi::ResultBuffer<ffi::F64>;
-using Steps = ffi::Buffer<ffi::S32>;
+using Integers = ffi::Buffer<ffi::S32>;
 
 // Half-width vectors are quicker for a few problems.
 using NarrowNested = Nested<double, std::min(kVectorBytes, 32)>;
@@ -29,18 +29,20 @@ auto* checked(const char* name, const Buffer& buffer, std::initializer_list<Inde
   return buffer.typed_data();
 }
 
-// What every routine takes and gives.
-Batch describe(bool nested, In rates, In high, In log_weights, In belief, Out scores) {
+// What every routine takes and gives. `choice` says whether to run nested, and with how many components.
+Batch describe(Integers choice, In rates, In high, In log_weights, In belief, Out scores) {
   if (log_weights.dimensions().size() != 3 || belief.dimensions().size() != 2)
     throw std::invalid_argument("log_weights or belief has the wrong shape.");
-  const Index k = log_weights.dimensions()[1] - 1;
-  if (k < 1 || k > (nested ? Nested<double>::kMostComponents : Exact<double>::kMostComponents))
-    throw std::invalid_argument("log_weights has the wrong shape: k is out of range.");
   Batch b;
-  b.k = k, b.problems = log_weights.dimensions()[0], b.length = log_weights.dimensions()[2];
-  if (belief.dimensions()[1]) b.belief_size = nested ? Nested<double>::belief_size(k) : Exact<double>::belief_size(k);
+  b.nested = checked("choice", choice, {2})[0], b.k = choice.typed_data()[1];
+  b.problems = log_weights.dimensions()[0], b.room = log_weights.dimensions()[1] - 1;
+  b.length = log_weights.dimensions()[2];
+  if (b.k < 1 || b.k > b.room || b.k > (b.nested ? Nested<double>::kMostComponents : Exact<double>::kMostComponents))
+    throw std::invalid_argument("log_weights has the wrong shape, or k is out of range.");
+  if (belief.dimensions()[1])
+    b.belief_size = b.nested ? Nested<double>::belief_size(b.k) : Exact<double>::belief_size(b.k);
   b.log_weights = log_weights.typed_data();
-  b.rates = checked("rates", rates, {b.problems, k});
+  b.rates = checked("rates", rates, {b.problems, b.room});
   b.high = checked("high", high, {b.problems});
   b.belief = checked("belief", belief, {b.problems, b.belief_size});
   b.scores = checked("scores", *scores, {b.problems, b.length});
@@ -56,10 +58,10 @@ void sweep_all(ffi::ThreadPool& pool, const Batch& batch, Routine routine) {
 }
 
 template <class Routine>
-void sweep_all(ffi::ThreadPool& pool, bool nested, const Batch& batch, Routine routine) {
+void sweep_all(ffi::ThreadPool& pool, const Batch& batch, Routine routine) {
   // A large k's wide vectors would not fit the cache.
   const bool narrow = batch.k > 64 || batch.problems <= NarrowNested::kProblems * pool.num_threads();
-  if (!nested)
+  if (!batch.nested)
     sweep_all<Exact<double>>(pool, batch, routine);
   else if (narrow)
     sweep_all<NarrowNested>(pool, batch, routine);
@@ -81,34 +83,34 @@ ffi::Error guarded(Work work) {
   }
 }
 
-ffi::Error forward(ffi::ThreadPool pool, bool nested, In rates, In high, In log_weights, In belief, Steps steps,
+ffi::Error forward(ffi::ThreadPool pool, Integers choice, In rates, In high, In log_weights, In belief, Integers steps,
                    Out scores, Out belief_out) {
   return guarded([&] {
-    Batch b = describe(nested, rates, high, log_weights, belief, scores);
+    Batch b = describe(choice, rates, high, log_weights, belief, scores);
     b.steps = checked("steps", steps, {b.problems});
     b.belief_out = checked("the next belief", *belief_out, {b.problems, b.belief_size});
-    sweep_all(pool, nested, b, [](auto& sweep) { sweep.forward(); });
+    sweep_all(pool, b, [](auto& sweep) { sweep.forward(); });
   });
 }
 
-ffi::Error gradient(ffi::ThreadPool pool, bool nested, In rates, In high, In log_weights, In belief, Steps steps,
+ffi::Error gradient(ffi::ThreadPool pool, Integers choice, In rates, In high, In log_weights, In belief, Integers steps,
                     In later_bar, Out scores, Out belief_bar, Out rates_bar, Out high_bar, Out log_weights_bar) {
   return guarded([&] {
-    Batch b = describe(nested, rates, high, log_weights, belief, scores);
+    Batch b = describe(choice, rates, high, log_weights, belief, scores);
     b.steps = checked("steps", steps, {b.problems});
     b.later_bar = checked("later_bar", later_bar, {b.problems, b.belief_size});
     b.belief_out = checked("belief_bar", *belief_bar, {b.problems, b.belief_size});
-    b.rates_bar = checked("rates_bar", *rates_bar, {b.problems, b.k});
+    b.rates_bar = checked("rates_bar", *rates_bar, {b.problems, b.room});
     b.high_bar = checked("high_bar", *high_bar, {b.problems});
-    b.log_weights_bar = checked("log_weights_bar", *log_weights_bar, {b.problems, b.k + 1, b.length});
-    sweep_all(pool, nested, b, [](auto& sweep) { sweep.gradient(); });
+    b.log_weights_bar = checked("log_weights_bar", *log_weights_bar, {b.problems, b.room + 1, b.length});
+    sweep_all(pool, b, [](auto& sweep) { sweep.gradient(); });
   });
 }
 
-ffi::Error track(ffi::ThreadPool pool, bool nested, In rates, In high, In log_weights, In belief, Out scores,
+ffi::Error track(ffi::ThreadPool pool, Integers choice, In rates, In high, In log_weights, In belief, Out scores,
                  Out predicted, Out posterior) {
   return guarded([&] {
-    Batch b = describe(nested, rates, high, log_weights, belief, scores);
+    Batch b = describe(choice, rates, high, log_weights, belief, scores);
     if (!b.belief_size || b.length > INT32_MAX)
       throw std::invalid_argument("belief or log_weights has the wrong shape.");
     const std::vector<std::int32_t> steps(b.problems, b.length);
@@ -118,24 +120,23 @@ ffi::Error track(ffi::ThreadPool pool, bool nested, In rates, In high, In log_we
     share_out(pool, b.problems, [&](Index problem) {
       Batch alone = b;
       alone.problems = problem + 1;
-      nested ? Sweep<NarrowNested>(alone, problem).track() : Sweep<Exact<double>>(alone, problem).track();
+      b.nested ? Sweep<NarrowNested>(alone, problem).track() : Sweep<Exact<double>>(alone, problem).track();
     });
   });
 }
 
-auto bind() {
-  return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attr<bool>("nested").Arg<In>().Arg<In>().Arg<In>().Arg<In>();
-}
+auto bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Integers>().Arg<In>().Arg<In>().Arg<In>().Arg<In>(); }
 
 }  // namespace
 }  // namespace jaxmsm
 
 #pragma GCC visibility push(default)
 
-using jaxmsm::In, jaxmsm::Steps;
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_forward, jaxmsm::forward, jaxmsm::bind().Arg<Steps>().Ret<In>().Ret<In>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_gradient, jaxmsm::gradient,
-                              jaxmsm::bind().Arg<Steps>().Arg<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>());
+using jaxmsm::In, jaxmsm::Integers;
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_forward, jaxmsm::forward, jaxmsm::bind().Arg<Integers>().Ret<In>().Ret<In>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    jaxmsm_gradient, jaxmsm::gradient,
+    jaxmsm::bind().Arg<Integers>().Arg<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_track, jaxmsm::track, jaxmsm::bind().Ret<In>().Ret<In>().Ret<In>());
 
 extern "C" void jaxmsm_interrupt() { jaxmsm::interruptions++; }

@@ -15,10 +15,12 @@ inline std::atomic<int> interruptions{0};
 
 // The buffers of one call, each with a leading axis of problems. Those that a routine does not use are null.
 struct Batch {
+  bool nested = false;
   int k = 0, interruptions_before = interruptions;
-  Index problems = 0, length = 0, belief_size = 0;
-  const double *rates = nullptr, *high = nullptr;  // [k], slowest first; the chance of the high value
-  const double* log_weights = nullptr;             // [k + 1, length]
+  // There is room for more components than k. The last k rates and the first k + 1 weights are used.
+  Index room = 0, problems = 0, length = 0, belief_size = 0;
+  const double *rates = nullptr, *high = nullptr;  // [room], slowest first; the chance of the high value
+  const double* log_weights = nullptr;             // [room + 1, length]
   const std::int32_t* steps = nullptr;             // later ones are padding
   // A series may come in blocks. A belief of zeros starts it, and a gradient of zeros ends it.
   const double *belief = nullptr, *later_bar = nullptr;
@@ -71,7 +73,8 @@ class Sweep {
     retreat(adjoint, state_, 0, steps_);
     for (int lane = 0; lane < count_; lane++) {
       const Index problem = first_ + lane;
-      adjoint.finish(lane, in_.rates_bar + problem * in_.k, in_.high_bar + problem);
+      std::fill_n(in_.rates_bar + problem * in_.room, in_.room, 0);
+      adjoint.finish(lane, in_.rates_bar + first_rate(problem), in_.high_bar + problem);
       if (in_.belief_size) adjoint.write(lane, belief_out(lane));
       // The stationary law is binomial, and the first step's gradient is the expected law of its count.
       for (int n = 0; n <= in_.k && steps_ && !given(in_.belief, lane); n++)
@@ -93,6 +96,7 @@ class Sweep {
 
   // Spare lanes repeat the last problem.
   Index problem_in(int lane) const { return first_ + std::min(lane, count_ - 1); }
+  Index first_rate(Index problem) const { return (problem + 1) * in_.room - in_.k; }
   Index row() const { return filter_.sectors() * kProblems; }
   double* belief_out(int lane) const { return in_.belief_out + (first_ + lane) * in_.belief_size; }
 
@@ -100,7 +104,7 @@ class Sweep {
     const double* rates[kProblems];
     double high[kProblems];
     for (int lane = 0; lane < kProblems; lane++)
-      rates[lane] = in_.rates + problem_in(lane) * in_.k, high[lane] = in_.high[problem_in(lane)];
+      rates[lane] = in_.rates + first_rate(problem_in(lane)), high[lane] = in_.high[problem_in(lane)];
     return Filter(in_.k, rates, high, scratch_);
   }
 
@@ -124,7 +128,7 @@ class Sweep {
     for (Index t = 0; t < steps_; t += kTile)
       for (int lane = 0; lane < count_; lane++) {
         const int width = std::min<Index>(kTile, steps_ - t);
-        const double* from = in_.log_weights + (first_ + lane) * (k + 1) * length + t;
+        const double* from = in_.log_weights + (first_ + lane) * (in_.room + 1) * length + t;
         const auto tile = [&](int n) {
           if (width == kTile) return load<Tile>(from + n * length);
           Tile part = {};
@@ -151,14 +155,15 @@ class Sweep {
   }
 
   void write_weights_bar() const {
-    const Index rows = in_.k + 1, length = in_.length, stride = row();
+    const Index rows = in_.room + 1, length = in_.length, stride = row();
     double* out = in_.log_weights_bar + first_ * rows * length;
     for (Index start = 0; start < steps_; start += 32)
       for (int lane = 0; lane < count_; lane++)
-        for (Index n = 0, stop = std::min(start + 32, steps_); n < rows; n++)
+        for (Index n = 0, stop = std::min(start + 32, steps_); n <= in_.k; n++)
           for (Index t = start; t < stop; t++)
             out[(lane * rows + n) * length + t] = weights_[t * stride + n * kProblems + lane];
-    for (Index i = 0; i < count_ * rows; i++) std::fill(out + i * length + steps_, out + (i + 1) * length, 0);
+    for (Index i = 0; i < count_ * rows; i++)
+      std::fill(out + i * length + (i % rows <= in_.k ? steps_ : 0), out + (i + 1) * length, 0);
   }
 
   void advance(V* state, Index first, Index last) {

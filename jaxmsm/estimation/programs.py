@@ -1,0 +1,76 @@
+"""The JAX programs that evaluate a loss."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmsm.engine.likelihood import loglik_and_scores
+from jaxmsm.engine.native import calls
+from jaxmsm.engine.native.dispatch import is_native
+from jaxmsm.engine.problem import Problem, pose
+from jaxmsm.estimation import coordinates
+from jaxmsm.estimation.specification import Specification
+from jaxmsm.filters.base import Filter
+from jaxmsm.model.msm import MSM
+
+# Losses, each return's log predictive density, and the losses' gradients.
+Results = tuple[Float[Array, " batch"], Float[Array, "batch T"], Float[Array, "batch n"]]
+
+
+class Inputs(NamedTuple):
+    """What differs between the series that share a program."""
+
+    returns: Float[np.ndarray, " T"]
+    fixed: Mapping[str, float]
+    tick: float | None
+
+
+@dataclass(frozen=True)
+class Program:
+    spec: Specification
+    kernel: Filter
+    room: int = 0  # the largest k among the fits that run together
+
+    def model(self, point: Float[Array, " n"], inputs: Inputs) -> MSM:
+        return self.spec.model(coordinates.decode(self.spec, point, inputs.fixed, jnp), inputs.tick)
+
+    def loss_and_scores(self, point: Float[Array, " n"], inputs: Inputs) -> tuple[Float[Array, ""], Float[Array, " T"]]:
+        loglik, scores = loglik_and_scores(self.kernel, self.model(point, inputs), jnp.asarray(inputs.returns))
+        return -loglik, scores
+
+    def loss(self, point: Float[Array, " n"], inputs: Inputs) -> Float[Array, ""]:
+        return self.loss_and_scores(point, inputs)[0]
+
+    def evaluate(self, points: Float[Array, "batch n"], inputs: Inputs, _choice: Any) -> Results:
+        (losses, scores), gradients = jax.vmap(jax.value_and_grad(self.loss_and_scores, has_aux=True))(points, inputs)
+        return losses, scores, gradients
+
+    def shared(self, length: int) -> "Program | SharedProgram":
+        """What to compile, for series of this length."""
+        spec = self.spec
+        k = max(spec.k, self.room) if spec.binomial and spec.anchor == "gamma_k" and spec.k > 1 else spec.k
+        return SharedProgram(replace(spec, k=k)) if is_native(self.kernel) and calls.fits_one_call(k, length) else self
+
+
+@dataclass(frozen=True)
+class SharedProgram:
+    """One compilation for both native filters, and for every k up to the specification's."""
+
+    spec: Specification
+
+    def _pose(self, point: Float[Array, " n"], inputs: Inputs, k: Array) -> Problem:
+        model = self.spec.model(coordinates.decode(self.spec, point, inputs.fixed, jnp, k), inputs.tick)
+        problem = pose(model, jnp.asarray(inputs.returns))[0]
+        # The first sectors count each unused component at its low value. A cascade's rates need no sorting.
+        log_scale = problem.emission.log_scale - (self.spec.k - k) * jnp.log(model.m[1]) / 2
+        return problem._replace(rates=model.gamma, emission=problem.emission._replace(log_scale=log_scale))
+
+    def evaluate(self, points: Float[Array, "batch n"], inputs: Inputs, choice: calls.Choice) -> Results:
+        problem, pull = jax.vjp(lambda points: jax.vmap(self._pose, (0, 0, None))(points, inputs, choice[1]), points)
+        scores, gradient = calls.gradient_in_one_call(choice, problem)
+        return -scores.sum(1), scores, -pull(gradient)[0]
