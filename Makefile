@@ -1,7 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
+KERNELS := $(wildcard jaxmsm/engine/native/kernels/*)
 
-.PHONY: demo test lint
+.PHONY: demo test test-fallback lint sanitize
 
 demo: $(VENV)/.core
 	$(VENV)/bin/jaxmsm fit --example sp500
@@ -9,17 +10,31 @@ demo: $(VENV)/.core
 test: $(VENV)/.test
 	$(VENV)/bin/pytest -n auto --maxprocesses 4
 
+# A cross-section of the tests, again without the native kernels.
+test-fallback: $(VENV)/.test
+	JAXMSM_BACKEND=jax $(VENV)/bin/pytest -n auto --maxprocesses 4 -m fallback
+
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/clang-format --dry-run --Werror $(KERNELS)
 
-$(VENV)/.core: pyproject.toml
+# The kernels' tests under AddressSanitizer and UBSan. Needs GCC on Linux.
+sanitize: $(VENV)/.test
+	$(VENV)/bin/pip install --quiet --no-deps --upgrade --target build/sanitized -C cmake.define.JAXMSM_SANITIZE=ON .
+	test -f build/sanitized/jaxmsm_kernels/portable.so
+	PYTHONPATH=build/sanitized ASAN_OPTIONS=detect_leaks=0 \
+	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	  $(VENV)/bin/pytest tests/engine/test_native.py
+
+$(VENV)/.core: pyproject.toml CMakeLists.txt $(KERNELS)
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/pip install --quiet --editable .
 	touch $@
 
 # The stamp of an extra, such as .test.
-$(VENV)/.%: $(VENV)/.core
+$(VENV)/.%: pyproject.toml CMakeLists.txt $(KERNELS)
+	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/pip install --quiet --editable '.[$*]'
-	touch $@
+	touch $@ $(VENV)/.core

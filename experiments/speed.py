@@ -1,13 +1,10 @@
 """Every speed target, as a ratio measured in one run, in float64. Needs the "bench" extra."""
 
 import argparse
-import os
-import subprocess
-import sys
-import tempfile
+import runpy
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,7 +12,8 @@ import pandas as pd
 import speed_baselines as baselines
 import speed_probes as probes
 from common import Experiment, panels
-from speed_probes import POINT, binomial_loglik, compiled, in_own_process, interleaved, seconds
+from speed_probes import POINT, Target, binomial_loglik, compiled, in_own_process, interleaved
+from speed_release import jobs
 
 import jaxmsm
 
@@ -27,13 +25,6 @@ PAPER_SECONDS = {
 }
 FILTERS = ("sector", "nested", "exact")
 BATCH = 64
-
-
-class Target(NamedTuple):
-    work: str
-    measured: float
-    sense: str
-    target: float
 
 
 def kernels(run: Experiment) -> Iterator[Target]:
@@ -51,6 +42,7 @@ def kernels(run: Experiment) -> Iterator[Target]:
     for method in FILTERS[:2]:
         programs[f"{method} batch"] = compiled(jax.vmap(binomial_loglik(method, k)), *batch)
     programs["nested long"] = compiled(binomial_loglik("nested", k), POINT, np.tile(returns, 10))
+    programs["exact gradient long"] = compiled(jax.grad(binomial_loglik("exact", k)), POINT, np.tile(returns, 10))
     programs["nested wide"] = compiled(jax.vmap(binomial_loglik("nested", k)), *(np.tile(x, (10, 1)) for x in batch))
     works = {name: work for name, (work, _) in programs.items()} | {
         "dense": partial(baselines.dense, model, returns),
@@ -81,9 +73,15 @@ def kernels(run: Experiment) -> Iterator[Target]:
     for method, target in (("exact", 20), ("nested", 40)):
         yield Target(f"dense / {method}", took["dense"] / took[method], ">=", target)
     for method in FILTERS:
-        yield Target(f"{method} gradient / value", took[f"{method} gradient"] / took[method], "<=", 5)
+        yield Target(
+            f"{method} gradient / value",
+            took[f"{method} gradient"] / took[method],
+            "<=",
+            5 if method == "sector" else 4.5,
+        )
     yield Target("Dynamax gradient / nested gradient", took["dynamax gradient"] / took["nested gradient"], ">=", 25)
     yield Target("ten times the T", took["nested long"] / took["nested"], "<=", 12)
+    yield Target("ten times the T, gradient", took["exact gradient long"] / took["exact gradient"], "<=", 12)
     yield Target("ten times the batch", took["nested wide"] / took["nested batch"], "<=", 12)
 
 
@@ -112,62 +110,24 @@ def paper_tables(run: Experiment) -> Iterator[Target]:
     yield Target("compiling value and gradient, worst cell, s", table["gradient compile s"].max(), "<=", 15)
 
 
-def fits(run: Experiment) -> Iterator[Target]:
-    k, (name, returns) = 3 if run.quick else 10, next(iter(run.real_series().items()))
-    source = ["--example", name] if run.args.fx is None else [str(run.args.fx), "--column", name]
-    model = jaxmsm.fit(returns, k).model
-
-    def command(*arguments: str, cache: str = "") -> None:
-        environment = os.environ | {"JAXMSM_CACHE_DIR": cache}
-        subprocess.run([sys.executable, "-m", "jaxmsm", *arguments], env=environment, capture_output=True, check=True)
-
-    with tempfile.TemporaryDirectory() as caches:
-        works = {
-            "dense": partial(baselines.dense, model, returns.to_numpy()),
-            "warm fit": lambda: jaxmsm.fit(returns, k).nobs,
-            "command, empty cache": lambda: command("fit", *source, "-k", str(k), cache=tempfile.mkdtemp(dir=caches)),
-            "command, full cache": lambda: command("fit", *source, "-k", str(k), cache=next(os.scandir(caches)).path),
-            "--help": partial(command, "--help"),
-        }
-        took = interleaved(works, 1 if run.quick else 3)
-    run.table("speed_fit", pd.Series(took, name=f"seconds, {name}, k = {k}").rename_axis("work").to_frame())
-    yield Target("warm fit / dense", took["warm fit"] / took["dense"], "<=", 8)
-    yield Target("whole command, empty cache / dense", took["command, empty cache"] / took["dense"], "<=", 25)
-    yield Target("--help, s", took["--help"], "<=", 0.5)
-
-
-def many(run: Experiment) -> Iterator[Target]:
-    count, k = (4, 3) if run.quick else (500, 8)
-    took = in_own_process(probes.panel, count, k)
-    run.table("speed_panel", pd.Series(took, name="seconds, or GB").rename_axis("work").to_frame())
-    yield Target(f"per series of {count} / warm single fit", took["whole"] / count / took["single"], "<=", 1 / 3)
-    yield Target("ten times the series", took["whole"] / took["tenth"], "<=", 12)
-    yield Target(f"{count} series, GB", took["gb"], "<=", 2)
-
-
-def backtest(run: Experiment) -> Iterator[Target]:
-    k, returns = 3 if run.quick else 8, jaxmsm.load_example("sp500")
-    test = partial(jaxmsm.backtest, returns, k, baselines=())
-    test(window=len(returns) - 30)
-    single = interleaved({"fit": lambda: jaxmsm.fit(returns, k).nobs}, 3)["fit"]
-    took = seconds(lambda: test(window=len(returns) - (60 if run.quick else 2520), refit_every=21).alpha)
-    yield Target("ten-year backtest / warm single fit", took / single, "<=", 40)
+def yardstick(run: Experiment) -> Iterator[Target]:
+    """Against bare vector loops, from a script that has `build`, `compare` and `CASES`."""
+    if run.args.yardstick is not None:
+        script = runpy.run_path(str(run.args.yardstick))
+        native = script["build"]()
+        for work, k in script["CASES"][: 1 if run.quick else None]:
+            bare, ours = np.median([script["compare"](native, work, k) for _ in range(3)], axis=0)
+            yield Target(f"{work}, k = {k} / yardstick", ours / bare, "<=", 1.5)
 
 
 def memory(run: Experiment) -> Iterator[Target]:
-    for method in FILTERS[:1] if run.quick else FILTERS:
+    for method in FILTERS[1:2] if run.quick else FILTERS:
         length = 10_000 if run.quick else 1_000_000
-        yield Target(
-            f"{method} gradient, T = {length:,}, GB",
-            in_own_process(probes.gradient, method, 10, 2, length)["gb"],
-            "<=",
-            2,
-        )
+        used = in_own_process(probes.gradient, method, 10, 2, length)["gb"]
+        yield Target(f"{method} gradient, T = {length:,}, GB", used, "<=", 1)
     if not run.quick:
-        yield Target("fit at k = 10, T = 6,419, GB", in_own_process(probes.single_fit, 10, 6419)["gb"], "<=", 1)
-        yield Target(
-            "sector gradient, D = 4, k = 40, GB", in_own_process(probes.gradient, "sector", 40, 4, 2512)["gb"], "<=", 4
-        )
+        used = in_own_process(probes.gradient, "sector", 40, 4, 2512)["gb"]
+        yield Target("sector gradient, D = 4, k = 40, GB", used, "<=", 4)
 
 
 def reading(run: Experiment) -> Iterator[Target]:
@@ -178,11 +138,13 @@ def reading(run: Experiment) -> Iterator[Target]:
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (kernels, paper_tables, fits, many, backtest, memory, reading)}
+    sections = {section.__name__: section for section in (kernels, yardstick, paper_tables, jobs, memory, reading)}
     parser = argparse.ArgumentParser()
     parser.add_argument("--only", nargs="+", choices=sections, default=sections, help="the sections to run")
+    parser.add_argument("--release", default="616b8f2", help="the commit to compare whole jobs with")
+    parser.add_argument("--yardstick", type=Path, help="a script that times bare vector loops of the filters")
     run = Experiment(__doc__, parser)
-    print(f"JAX {jax.__version__} on {jax.devices()}")
+    print(f"JAX {jax.__version__} on {jax.devices()}, backend {jaxmsm.backend()}")
     table = pd.DataFrame([target for name in run.args.only for target in sections[name](run)]).set_index("work")
     met = np.where(table.sense == "<=", table.measured <= table.target, table.measured >= table.target)
     run.table("speed_targets", table.assign(met=np.where(met, "yes", "no")))

@@ -2,12 +2,14 @@
 
 import io
 import json
+import os
 import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +20,13 @@ import jaxmsm
 
 POINT = np.array([1.35, 1.1, 2.2, 0.3])
 PAPER_MULTIPLIERS = {2: [0.7, 1.3], 3: [0.7, 1.0, 1.3], 4: [0.7, 0.9, 1.1, 1.3]}
+
+
+class Target(NamedTuple):
+    work: str
+    measured: float
+    sense: str
+    target: float
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -77,16 +86,28 @@ def gradient(method: str, k: int, D: int, length: int) -> dict[str, float]:
     return {"seconds": seconds(work)}
 
 
-def single_fit(k: int, length: int) -> dict[str, float]:
-    return {"seconds": seconds(lambda: jaxmsm.fit(sp500(length), k).nobs)}
+def warm_fit(fx: str | None, k: int) -> dict[str, float]:
+    returns = jaxmsm.read_returns(fx, quiet=True)["DEM"].dropna() if fx else jaxmsm.load_example("sp500")
+    jaxmsm.fit(returns, k)
+    return interleaved({"seconds": lambda: jaxmsm.fit(returns, k).nobs}, 3)
 
 
 def panel(count: int, k: int) -> dict[str, float]:
     data = simulated_panel(count, k)
     jaxmsm.fit(data[:, 0], k)
-    single = float(np.mean([seconds(lambda n=n: jaxmsm.fit(data[:, n], k).nobs) for n in range(min(count, 12))]))
-    tenth = seconds(lambda: len(jaxmsm.fit_many(data[:, : max(count // 10, 1)], k)))
-    return {"single": single, "tenth": tenth, "whole": seconds(lambda: len(jaxmsm.fit_many(data, k)))}
+    return {"seconds": seconds(lambda: len(jaxmsm.fit_many(data, k)))}
+
+
+def backtest(k: int, steps: int) -> dict[str, float]:
+    returns = jaxmsm.load_example("sp500")
+    jaxmsm.backtest(returns, k, baselines=(), window=len(returns) - 30)
+    return {"seconds": seconds(lambda: jaxmsm.backtest(returns, k, baselines=(), window=len(returns) - steps).alpha)}
+
+
+def sector(sizes: list[tuple[int, int]], with_gradient: bool) -> dict[str, float]:
+    transform = jax.value_and_grad if with_gradient else lambda function: function
+    works = {(D, k): compiled(transform(paper_loglik(k)), paper_point(D), sp500())[0] for D, k in sizes}
+    return {"seconds": float(np.exp(np.log(list(interleaved(works, 9).values())).mean()))}
 
 
 def reading(rows: int) -> dict[str, float]:
@@ -98,9 +119,12 @@ def reading(rows: int) -> dict[str, float]:
     return {"seconds": seconds(lambda: len(jaxmsm.read_returns(stream, quiet=True)))}
 
 
-def in_own_process(probe: Callable[..., dict[str, float]], *arguments: Any) -> dict[str, float]:
-    """The probe's results, with that process's peak memory as "gb"."""
-    return json.loads(subprocess.check_output([sys.executable, __file__, probe.__name__, json.dumps(arguments)]))
+def in_own_process(
+    probe: Callable[..., dict[str, float]], *arguments: Any, root: Path | None = None
+) -> dict[str, float]:
+    """The probe's results, with that process's peak memory as "gb". `root` holds the jaxmsm to import."""
+    command = [sys.executable, __file__, probe.__name__, json.dumps(arguments)]
+    return json.loads(subprocess.check_output(command, env=os.environ | ({"PYTHONPATH": str(root)} if root else {})))
 
 
 def _peak_gigabytes() -> float:

@@ -19,5 +19,5 @@ def padded(kernel: Filter, returns: Float[np.ndarray, " T"]) -> Float[np.ndarray
     """The JAX filters skip the padding. The native ones still pay for its densities, but compile sooner."""
     native = is_native(kernel)
     size = max(_SHORTEST_NATIVE if native else SKIPS_PADDING_FROM, 1 << (len(returns) - 1).bit_length())
-    step = size // 8 if size > _COARSE_UP_TO else size // 4 if native and size > _SHORTEST_NATIVE else size
-    return with_gaps(returns, max(1, -(-len(returns) // step)) * step)
+    step = size // 8 if size > _COARSE_UP_TO else max(size // 8, _SHORTEST_NATIVE // 2) if native else size
+    return with_gaps(returns, max(_SHORTEST_NATIVE, -(-len(returns) // step) * step))

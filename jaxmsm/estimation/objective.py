@@ -39,8 +39,12 @@ class Objective:
     def bounds(self) -> Float[np.ndarray, "2 n"]:
         return coordinates.bounds(self.spec)
 
-    def under(self, kernel: Filter) -> Self:
-        return replace(self, program=replace(self.program, kernel=kernel))
+    def under(self, kernel: Filter, rough: bool = False) -> Self:
+        return replace(self, program=replace(self.program, kernel=kernel, rough=rough))
+
+    @property
+    def precise(self) -> Self:
+        return self.under(self.program.kernel)
 
     def censored(self, tick: float) -> Self:
         return replace(self, inputs=self.inputs._replace(tick=tick))

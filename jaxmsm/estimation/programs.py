@@ -21,6 +21,8 @@ from jaxmsm.model.msm import MSM
 # Losses, each return's log predictive density, and the losses' gradients.
 Results = tuple[Float[Array, " batch"], Float[Array, "batch T"], Float[Array, "batch n"]]
 
+_ROUGH_LENGTH, _ROUGH_COMPONENTS = 2**15, 24
+
 
 class Inputs(NamedTuple):
     """What differs between the series that share a program."""
@@ -35,6 +37,7 @@ class Program:
     spec: Specification
     kernel: Filter
     room: int = 0  # the largest k among the fits that run together
+    rough: bool = False  # float32 will do, as it does for telling modes apart
 
     def model(self, point: Float[Array, " n"], inputs: Inputs) -> MSM:
         return self.spec.model(coordinates.decode(self.spec, point, inputs.fixed, jnp), inputs.tick)
@@ -62,6 +65,10 @@ class SharedProgram:
     """One compilation for both native filters, and for every k up to the specification's."""
 
     spec: Specification
+
+    def may_be_rough(self, length: int) -> bool:
+        """Rounding errors add up along a series, and a large k's rare states underflow."""
+        return length <= _ROUGH_LENGTH and self.spec.k <= _ROUGH_COMPONENTS
 
     def _pose(self, point: Float[Array, " n"], inputs: Inputs, k: Array) -> Problem:
         model = self.spec.model(coordinates.decode(self.spec, point, inputs.fixed, jnp, k), inputs.tick)

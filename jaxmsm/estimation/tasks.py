@@ -7,6 +7,7 @@ which is why a series gets the same fit alone or in a panel.
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError
 from contextvars import ContextVar
+from itertools import count
 from threading import Event
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -46,7 +47,10 @@ def check_cancelled() -> None:
 
 
 def evaluate(objective: Objective, point: Point) -> Task[Iterate]:
-    return (yield [Evaluation(objective, point)])[0]
+    (answer,) = yield [Evaluation(objective, point)]
+    if answer.loss == np.inf and objective.program.rough:
+        (answer,) = yield [Evaluation(objective.precise, point)]
+    return answer
 
 
 def compute(request: Callable[[], T]) -> Task[T]:
@@ -54,20 +58,25 @@ def compute(request: Callable[[], T]) -> Task[T]:
     return (yield [request])[0]
 
 
-def gather(tasks: Iterable[Task[T]]) -> Task[list[T]]:
-    """Advance the tasks in lockstep, and return their results in order."""
-    running = dict(enumerate(tasks))
+def gather(tasks: Iterable[Task[T]], more: Callable[[int], Iterable[Task[T]]] = lambda running: ()) -> Task[list[T]]:
+    """Advance the tasks in lockstep, and return their results in order.
+
+    At each step `more` is told how many are still running, and may add others.
+    """
+    numbers = count()
+    answered: dict[int, tuple[Task[T], Any]] = {next(numbers): (task, None) for task in tasks}
     results: dict[int, T] = {}
-    answers: dict[int, Any] = dict.fromkeys(running)
     while True:
-        asked = {}
-        for index, task in list(running.items()):
-            try:
-                asked[index] = task.send(answers[index])
-            except StopIteration as finished:
-                results[index] = finished.value
-                del running[index]
-        if not running:
+        asked: dict[int, tuple[Task[T], list[Request]]] = {}
+        while True:
+            for index, (task, answers) in answered.items():
+                try:
+                    asked[index] = task, task.send(answers)
+                except StopIteration as finished:
+                    results[index] = finished.value
+            if not (answered := {next(numbers): (task, None) for task in more(len(asked))}):
+                break
+        if not asked:
             return [results[index] for index in sorted(results)]
-        replies = iter((yield [request for requests in asked.values() for request in requests]))
-        answers = {index: [next(replies) for _ in requests] for index, requests in asked.items()}
+        replies = iter((yield [request for _, requests in asked.values() for request in requests]))
+        answered = {index: (task, [next(replies) for _ in requests]) for index, (task, requests) in asked.items()}

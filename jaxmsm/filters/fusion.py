@@ -15,13 +15,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Int, PyTree
 
 # The attributes are internal to XLA. Past the releases that were tested, run slower rather than risk them.
-_ENABLED = jax.__version_info__ < (0, 13) and not os.environ.get("JAXMSM_NO_FUSION")
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    _ENABLED = jax.__version_info__ < (0, 13) and not os.environ.get("JAXMSM_NO_FUSION")
+except ImportError:
+    _ENABLED = False
 # `total` writes out this many terms at most, and folds a longer axis into this many parts first.
 _LONGEST_CHAIN, _FOLD = 12, 8
 

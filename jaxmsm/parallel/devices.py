@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmsm.engine.native.calls import choice_of
-from jaxmsm.engine.native.dispatch import NESTED_IS_CHEAPER_FROM, NESTED_LANES, is_native
+from jaxmsm.engine.native.dispatch import NESTED_IS_CHEAPER_FROM, NESTED_LANES, ROUGH_LANES, is_native
 from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.programs import Program, SharedProgram
 from jaxmsm.estimation.tasks import Evaluation, Iterate
@@ -31,6 +31,7 @@ class Batching(NamedTuple):
     fewest: int  # that are worth a batch; fewer run one by one
     program: Program | SharedProgram
     kernel: Filter
+    rough: bool
     shapes: Hashable
 
     @property
@@ -51,9 +52,11 @@ def batching(objective: Objective, wide: bool) -> Batching:
     kernel, returns, on_cpu = objective.program.kernel, objective.inputs.returns, jax.default_backend() == "cpu"
     native, devices = is_native(kernel), jax.local_device_count() if wide else 1
     program = objective.program.shared(len(returns))
+    may_be_rough = isinstance(program, SharedProgram) and program.may_be_rough(len(returns))
     if native:
         searches_nested = isinstance(program, SharedProgram) and program.spec.k >= NESTED_IS_CHEAPER_FROM
-        lanes, numbers = NESTED_LANES if searches_nested or kernel.name == "nested" else 1, 8 * len(returns)
+        lanes = (ROUGH_LANES if may_be_rough else NESTED_LANES) if searches_nested or kernel.name == "nested" else 1
+        numbers = 8 * len(returns)
     else:
         lanes = 1 if not wide else kernel.cpu_lanes if on_cpu else _ACCELERATOR_LANES
         numbers = len(returns) + 16 * kernel.size
@@ -62,7 +65,8 @@ def batching(objective: Objective, wide: bool) -> Batching:
     costly = on_cpu and not native
     length_class = int(2 * math.log2(1 + np.flatnonzero(np.isfinite(returns)).max(initial=0))) if costly else None
     shapes = len(returns), objective.inputs.tick is None, length_class
-    return Batching(lanes, devices, -(-2 * lanes * devices // 3) if costly else 1, program, kernel, shapes)
+    fewest = -(-2 * lanes * devices // 3) if costly else 1
+    return Batching(lanes, devices, fewest, program, kernel, objective.program.rough and may_be_rough, shapes)
 
 
 @cache
@@ -81,7 +85,7 @@ def evaluate_batch(plan: Batching, evaluations: Sequence[Evaluation]) -> list[It
     filled = [*evaluations, *[evaluations[0]] * (plan.size - len(evaluations))]
     arguments = jax.tree.map(lambda *rows: np.array(rows), *((e.point, e.objective.inputs) for e in filled))
     arguments[1].returns[len(evaluations) :] = np.nan  # The filters skip a lane that has only gaps.
-    losses, scores, gradients = compiled(plan.program, plan.devices)(*arguments, choice_of(plan.kernel))
+    losses, scores, gradients = compiled(plan.program, plan.devices)(*arguments, choice_of(plan.kernel, plan.rough))
     losses, gradients = np.asarray(losses), np.asarray(gradients)
     defined = np.isfinite(losses) & np.isfinite(gradients).all(1)
     return [

@@ -20,7 +20,7 @@ from jaxmsm.parallel.devices import Batching, batching, evaluate_batch, is_wide
 
 T = TypeVar("T")
 
-_RUNNING_PER_CORE = 4
+_RUNNING_PER_CORE = 8
 _RUNNING_PER_WIDE_BATCH = 48
 _RUNNING_RETURNS = 2**24
 

@@ -1,6 +1,7 @@
 """The C++ kernels against the JAX filters, for every instruction set that this processor can run."""
 
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -15,9 +16,15 @@ from hypothesis import strategies as st
 
 import jaxmsm
 from jaxmsm import MSM
-from jaxmsm.engine.native import calls, library
+from jaxmsm.engine import api, likelihood
+from jaxmsm.engine.native import calls, dispatch, library
 from jaxmsm.engine.problem import pose
+from jaxmsm.estimation.objective import Objective
+from jaxmsm.estimation.programs import Inputs, Program, SharedProgram
+from jaxmsm.estimation.specification import Specification
+from jaxmsm.estimation.tasks import evaluate
 from jaxmsm.filters.choice import choose_filter
+from jaxmsm.parallel.scheduler import run_task
 
 pytestmark = [
     pytest.mark.usefixtures("x64"),
@@ -33,15 +40,20 @@ def results(method, model, returns):
     return value, jaxmsm.loglik(model, returns, method), gradient, steps.loglik, steps.variance, steps.marginals
 
 
+def forget_traces():
+    for function in (dispatch._run, likelihood.total_loglik, api._filter):
+        function.clear_cache()
+
+
 def compiled_for(instructions, function, *arguments):
     with pytest.MonkeyPatch.context() as patch:
         if instructions:
             library.register(instructions)
         patch.setattr(library, "chosen", lambda: library.Backend(instructions))
-        jax.clear_caches()
-        program = jax.jit(function).lower(*arguments)
-        jax.clear_caches()
-    assert ("jaxmsm_" in program.as_text()) == bool(instructions)
+        forget_traces()
+        program = jax.jit(lambda *given: function(*given)).lower(*arguments)
+        forget_traces()
+    assert set(re.findall(r"@jaxmsm_[a-z]+_(\w+)", program.as_text())) == {instructions} - {None}
     return program.compile()
 
 
@@ -114,30 +126,58 @@ def test_a_bad_traced_parameter_gives_nan(method):
 
 
 @pytest.mark.parametrize("instructions", library.usable_instructions())
-@pytest.mark.parametrize("nested", [False, True])
+@pytest.mark.parametrize("method", [0, 1, 2])
 @pytest.mark.parametrize("routine", ["forward", "gradient", "track"])
-def test_every_wrong_shape_is_an_error(instructions, nested, routine):
+def test_every_wrong_shape_is_an_error(instructions, method, routine):
     library.register(instructions)
-    belief = (2, 18 if nested else 8)
+    belief = (2, 18 if method else 8)
     inputs, outputs = {
         "forward": ([(2,)], [belief]),
         "gradient": ([(2,), belief], [belief, (2, 3), (2,), (2, 4, 9)]),
         "track": ([], [(2, 9, belief[1])] * 2),
     }[routine]
+    choice = np.int32([method, 3])
     shapes, count = [(2, 3), (2,), (2, 4, 9), belief, *inputs, (2, 9), *outputs], 4 + len(inputs)
 
-    def run(shapes):
+    def run(shapes, choice=choice):
         # The counts of steps are out of range too, which only means all of them or none.
         steps = np.resize(np.int32([10**9, -5]), shapes[4])
         arguments = [steps if n == 4 else np.full(shape, 0.5) for n, shape in enumerate(shapes[:count])]
         types = [jax.ShapeDtypeStruct(shape, float) for shape in shapes[count:]]
-        return np.asarray(jax.ffi.ffi_call(library.target(routine, instructions), types)(*arguments, nested=nested)[0])
+        return np.asarray(jax.ffi.ffi_call(library.target(routine, instructions), types)(choice, *arguments)[0])
 
     assert np.isfinite(run(shapes)).all()
     for n, shape in enumerate(shapes):
         wrong = (*shape[:-1], shape[-1] - 1) if n % 2 else (*shape, 1)
         with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="wrong shape"):
             run([*shapes[:n], wrong, *shapes[n + 1 :]])
+    for wrong in ([method], [method, 4], [method, 0], [method, -1]):
+        with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="wrong shape"):
+            run(shapes, np.int32(wrong))
+
+
+@cache
+def shared_program():
+    return jax.jit(SharedProgram(Specification(9, dist="t", mean="constant", leverage=True)).evaluate)
+
+
+@pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")
+@pytest.mark.parametrize(("method", "k"), [("exact", 2), ("exact", 6), ("nested", 5), ("nested", 9)])
+def test_one_program_serves_each_filter_and_k_and_float32_is_close(method, k):
+    rng, kernel = np.random.default_rng(k), choose_filter(method, k, 2)
+    points, inputs = rng.uniform(0.05, 0.4, (9, 8)), Inputs(rng.standard_t(4, (9, 300)), {}, None)
+    own = Program(Specification(k, dist="t", mean="constant", leverage=True), kernel)
+    expected = jax.jit(own.evaluate)(points, inputs, None)
+    assert_close(shared_program()(points, inputs, calls.choice_of(kernel)), expected)
+    for rough, truth in zip(shared_program()(points, inputs, calls.choice_of(kernel, True)), expected, strict=True):
+        np.testing.assert_allclose(rough, truth, rtol=1e-4, atol=2e-4)
+
+
+def test_a_search_falls_back_where_float32_underflows():
+    returns = np.r_[np.random.default_rng(0).normal(0, 0.01, 500), 30.0]
+    program = Program(Specification(9), choose_filter("nested", 9, 2), rough=True)
+    objective, point = Objective(program, Inputs(returns, {}, None)), np.array([0.6, -2.0, 1.0, -12.0])
+    assert run_task(evaluate(objective, point)).loss == pytest.approx(objective.loss(point), rel=1e-12)
 
 
 @pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")

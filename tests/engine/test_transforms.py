@@ -31,6 +31,7 @@ def assert_gradient_is_right(function, point):
 
 
 @pytest.mark.parametrize("method", ["sector", "nested", "exact", "dense", "grouped"])
+@pytest.mark.fallback
 def test_gradient_in_every_parameter(method):
     def loglik(p):
         extras = {"mu": p[7], "nu": p[8], "lam": p[9], "theta": p[10], "tick": 0.3}
@@ -69,6 +70,7 @@ def test_reverse_over_reverse_and_gradients_of_the_filter():
 
 
 @pytest.mark.parametrize(("method", "k"), [("sector", 3), ("nested", 3), ("exact", 6)])
+@pytest.mark.fallback
 def test_vmap_equals_a_loop_and_keeps_derivatives(method, k):
     loglik = binomial(method, k)
     rng = np.random.default_rng(2)

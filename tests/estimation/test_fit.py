@@ -18,6 +18,7 @@ from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.specification import Specification
 
 
+@pytest.mark.fallback
 def test_fit_is_a_maximum_near_the_truth(fitted, returns, x64):
     assert fitted.status == "converged"
     assert list(fitted.params.index) == ["m0", "sigma", "b", "gamma_k"]
@@ -31,6 +32,7 @@ def test_fit_is_a_maximum_near_the_truth(fitted, returns, x64):
 
 
 @pytest.mark.parametrize("cov_type", ["classic", "robust", "hac"])
+@pytest.mark.fallback
 def test_standard_errors_match_finite_differences(returns, cov_type, x64):
     result = jaxmsm.fit(returns, k=3, cov_type=cov_type)
     steps = jax.jit(lambda p: jaxmsm.filter(MSM.binomial(3, *p), returns).loglik)
@@ -46,6 +48,14 @@ def test_standard_errors_match_finite_differences(returns, cov_type, x64):
     np.testing.assert_allclose(result.conf_int().upper - result.params, 1.959964 * result.std_err, rtol=1e-6)
 
 
+def test_standard_errors_match_autodiff(x64):
+    returns = simulated(3, 2000, k=2, nu=7.0, mu=0.1).to_numpy()
+    result = jaxmsm.fit(returns, k=2, dist="t", mean="constant", cov_type="classic")
+    hessian = jax.jit(jax.hessian(lambda p: -jaxmsm.loglik(MSM.binomial(2, *p[:4], mu=p[4], nu=p[5]), returns)))
+    expected = np.sqrt(np.diag(np.linalg.inv(hessian(result.params.to_numpy()))))
+    np.testing.assert_allclose(result.std_err, expected, rtol=1e-4)
+
+
 @pytest.mark.parametrize("scale", [1e-4, 100])
 def test_units_only_scale_sigma(fitted, returns, scale):
     scaled = jaxmsm.fit(returns * scale, k=3)
@@ -53,6 +63,7 @@ def test_units_only_scale_sigma(fitted, returns, scale):
     np.testing.assert_allclose(scaled.std_err, fitted.std_err * [1, scale, 1, 1], rtol=1e-5)
 
 
+@pytest.mark.fallback
 def test_a_second_fit_compiles_nothing_and_runs_repeat(fitted, returns):
     compiled = []
 

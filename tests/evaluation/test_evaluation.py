@@ -19,6 +19,7 @@ def contest(returns):
     return jaxmsm.backtest(returns, k=3, **PLAN)
 
 
+@pytest.mark.fallback
 def test_select_k_prefers_the_true_order(returns, fitted, tmp_path):
     chosen = jaxmsm.select_k(returns, [1, 3])
     gaps = chosen.fits[1].log_scores - fitted.log_scores
@@ -100,6 +101,7 @@ def test_select_k_never_picks_an_unbounded_fit():
     assert "could not be chosen" in " ".join(chosen.summary().split())
 
 
+@pytest.mark.fallback
 def test_backtest_predictions_are_those_of_separate_fits(contest, returns):
     msm, gjr = (contest.forecasts.loc[name].iloc[:200] for name in ("MSM", "GJR-t"))
     later = jaxmsm.fit(returns.iloc[:1000], k=3).update(returns.iloc[1000:1200])

@@ -23,6 +23,7 @@ THREE = {"m": [0.5, 1.0, 1.7], "probs": [0.3, 0.45, 0.25], "sigma": 1.1}
     ("method", "gamma"),
     [("exact", [0.6, 0.1]), ("dense", [0.1, 0.6]), ("nested", [0.6, 0.1]), ("grouped", [0.3, 0.3]), ("sector", [0.3])],
 )
+@pytest.mark.fallback
 def test_likelihood_and_smoothing_match_path_enumeration(method, gamma):
     model = MSM.from_rates(gamma, **THREE, mu=[0.1, 0.0, -0.2, 0.3])
     returns = np.array([0.4, np.nan, -2.5, 0.1])
@@ -38,6 +39,7 @@ def test_likelihood_and_smoothing_match_path_enumeration(method, gamma):
     ("method", "gamma"),
     [("exact", [0.5, 0.01, 0.9, 0.1]), ("grouped", [0.5, 0.02, 0.5, 0.02, 0.02]), ("nested", [0.05] * 5)],
 )
+@pytest.mark.fallback
 def test_per_step_results_match_the_dense_filter(method, gamma):
     model = MSM.from_rates(gamma, **THREE)
     scores, laws = oracles.dense_filter(model, oracles.densities(model, RETURNS))
@@ -149,6 +151,7 @@ def test_grouped_never_runs_on_rates_that_are_not_tied():
 
 @pytest.mark.parametrize("method", ["exact", "sector", "nested"])
 @pytest.mark.parametrize("family", ["binomial", "multinomial"])
+@pytest.mark.fallback
 def test_reference_values(shared, reference_series, family, method):
     table = pd.read_csv(shared / "reference" / f"loglik_{family}.csv")
     for row in table[table.k < 20].itertuples() if method == "exact" else table.itertuples():

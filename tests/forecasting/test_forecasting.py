@@ -20,6 +20,7 @@ EXTRAS = {"mu": 0.05, "nu": 7.0, "lam": 0.15, "theta": 0.9}
 @pytest.mark.parametrize(
     ("method", "k", "b"), [("exact", 3, 5.0), ("nested", 3, 1.0), ("grouped", 3, 1.0), ("sector", 1, 1.0)]
 )
+@pytest.mark.fallback
 def test_forecasts_match_powers_of_the_dense_matrix(returns, method, k, b):
     result = evaluated(returns.iloc[:300], k, method, b=b)
     _, matrix, variances = oracles.chain(result.model)
@@ -75,6 +76,7 @@ def test_leverage_forecasts_match_an_independent_simulation(returns):
     np.testing.assert_allclose(forecast.variance.iloc[0], expected, rtol=0.01)
 
 
+@pytest.mark.fallback
 def test_one_step_risk_is_the_mixtures_quantile_and_tail_mean(fitted, returns):
     _, matrix, variances = oracles.chain(fitted.model)
     weights = oracles.dense_filter(fitted.model, oracles.densities(fitted.model, returns))[1][-1] @ matrix
@@ -108,6 +110,7 @@ def test_no_look_ahead(returns, extras):
 
 
 @given(cuts=st.lists(st.integers(1, 599), min_size=1, max_size=3, unique=True))
+@pytest.mark.fallback
 def test_updating_equals_filtering_the_whole_series(returns, cuts):
     series = returns.iloc[:600].mask(np.arange(600) % 50 == 49)
     edges = [*sorted(cuts), 600]

@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -17,7 +18,7 @@ from jaxmsm.analysis import fitting
 from jaxmsm.cli.commands import app
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.tasks import compute
-from jaxmsm.parallel import panels, scheduler
+from jaxmsm.parallel import devices, panels, scheduler
 
 LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
 LOCAL["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -39,6 +40,7 @@ def logliks(fits):
     return {name: fit.loglikelihood for name, fit in fits.items()}
 
 
+@pytest.mark.fallback
 def test_a_series_gets_the_same_fit_in_a_panel_and_bad_ones_get_a_status(panel, alone):
     bad = {"flat": [1.0] * 99, "none": [], "brief": [1.0, 2.0], "wild": [1.0, np.inf] * 50, "words": ["a"]}
     fits = jaxmsm.fit_many(bad | dict(panel.items()), k=3)
@@ -50,13 +52,41 @@ def test_a_series_gets_the_same_fit_in_a_panel_and_bad_ones_get_a_status(panel, 
         fits["flat"].forecast()
 
 
-def test_vectorised_batches_give_the_same_fits(panel, alone, monkeypatch):
+def test_vectorised_batches_give_the_same_fits(panel, monkeypatch):
+    fit_alone = [jaxmsm.fit(panel[name], k=2, method="sector").loglikelihood for name in panel]
     sizes, evaluate = [], scheduler.evaluate_batch
-    monkeypatch.setattr(scheduler, "_BATCH_FROM_SERIES", 1)
-    monkeypatch.setattr(scheduler, "evaluate_batch", lambda batch: sizes.append(len(batch)) or evaluate(batch))
-    fits = jaxmsm.fit_many(np.tile(panel.to_numpy(), 3), k=3)
-    assert list(logliks(fits).values()) == pytest.approx(list(alone.values()) * 3, abs=0.01)
+    monkeypatch.setattr(devices, "_WIDE_FROM_SERIES", 1)
+    monkeypatch.setattr(scheduler, "evaluate_batch", lambda *job: sizes.append(len(job[1])) or evaluate(*job))
+    fits = jaxmsm.fit_many(np.tile(panel.to_numpy(), 5), k=2, method="sector")
+    assert list(logliks(fits).values()) == pytest.approx(fit_alone * 5, abs=0.01)
     assert max(sizes) == 64
+
+
+@pytest.mark.fallback
+def test_a_series_that_shares_its_lanes_gets_the_same_fit(panel):
+    for name, fit in jaxmsm.fit_many(panel.iloc[:, :3], k=7).items():
+        np.testing.assert_allclose(fit.params, jaxmsm.fit(panel[name], k=7).params, rtol=1e-9)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+@pytest.mark.parametrize("options", [{"k": 19, "method": "exact"}, {"k": 9, "optimizer": "nelder-mead"}])
+@pytest.mark.fallback
+def test_ctrl_c_stops_a_long_fit(options):
+    if options["k"] > 9 and not jaxmsm.backend().startswith("native"):
+        pytest.skip("one evaluation of a JAX filter cannot be interrupted")
+    script = f"""
+import jax, jaxmsm, numpy as np
+jax.monitoring.register_event_duration_secs_listener(lambda e, *_, **__: "backend" in e and print(flush=True))
+jaxmsm.fit(np.random.default_rng(0).standard_t(3, 100_000), starts=[dict(b=b) for b in range(2, 99)], **{options})
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.readline()
+        time.sleep(1)
+        process.send_signal(signal.SIGINT)
+        try:
+            assert b"KeyboardInterrupt" in process.communicate(timeout=30)[1]  # The fit itself would take minutes.
+        finally:
+            process.kill()
 
 
 def test_a_task_that_raises_does_not_stop_the_others():
@@ -101,14 +131,14 @@ import sys, jax, pandas, jaxmsm
 from jaxmsm.parallel import devices
 from jaxmsm.filters.kronecker import KroneckerFilter
 KroneckerFilter.cpu_lanes = 2
-sharded, used = devices.sharded_loss_and_gradient, set()
-def spy(program):
+sharded, used = devices.compiled, set()
+def spy(*program):
     def run(*arguments):
-        result = sharded(program)(*arguments)
+        result = sharded(*program)(*arguments)
         used.update(shard.device for shard in result[0].addressable_shards)
         return result
     return run
-devices.sharded_loss_and_gradient = spy
+devices.compiled = spy
 print(*jaxmsm.fit_many(pandas.read_pickle(sys.argv[1]), k=3, cov_type=None).to_frame().loglikelihood, len(used))
 """
     run = subprocess.run(

@@ -24,9 +24,9 @@ _BLOCK_NUMBERS, _CALL_NUMBERS = 2**20, 2**23
 Choice = Int[Array | np.ndarray, "2"]
 
 
-def choice_of(kernel: Filter) -> Choice:
-    """Which filter to run, and its k. A kernel reads both at run time."""
-    return np.array([isinstance(kernel, NestedFilter), kernel.k], np.int32)
+def choice_of(kernel: Filter, rough: bool = False) -> Choice:
+    """Which filter to run, and its k. `rough` runs nested in float32, and gives NaN where that would underflow."""
+    return np.array([isinstance(kernel, NestedFilter) * (1 + rough), kernel.k], np.int32)
 
 
 def _call(routine: str, choice: Choice, problem: Problem, outputs: list[tuple[int, ...]], *inputs: Array) -> Any:
@@ -38,6 +38,27 @@ def _call(routine: str, choice: Choice, problem: Problem, outputs: list[tuple[in
 def _log_weights(emission: Emission, observations: Observations) -> Float[Array, "S T"]:
     """Time is last, where XLA vectorises."""
     return log_densities(emission._replace(log_scale=emission.log_scale[:, None]), observations)
+
+
+@jax.vmap
+def _pull(emission: Emission, observations: Observations, bar: Float[Array, "S T"]) -> tuple[Emission, Observations]:
+    """The gradient through `_log_weights`, an input at a time. Reverse mode would store five tables like `bar`."""
+    leaves, structure = jax.tree.flatten((emission._replace(log_scale=emission.log_scale[:, None]), observations))
+
+    def gradient(position: int) -> Array:
+        def vary(leaf: Array) -> Array:
+            return log_densities(*structure.unflatten([*leaves[:position], leaf, *leaves[position + 1 :]]))
+
+        # A weight depends on one element of each input, so one derivative along ones gives them all.
+        leaf = leaves[position]
+        terms = bar * jax.jvp(vary, (leaf,), (jnp.ones_like(leaf),))[1]
+        # As products, because XLA would store every operand of a plain sum.
+        if leaf.ndim == 1:
+            return jnp.ones(len(bar)) @ terms
+        by_sector = terms @ observations.seen
+        return by_sector if leaf.ndim else by_sector.sum()
+
+    return structure.unflatten(map(gradient, range(len(leaves))))
 
 
 def _belief_size(kernel: Filter) -> int:
@@ -57,13 +78,15 @@ def _backward(
     choice: Choice, problem: Problem, belief_bar: Array, inputs: tuple[Array, tuple[Observations, Array]]
 ) -> tuple[Array, tuple[Array, Problem]]:
     belief, (observations, steps) = inputs
-    log_weights, pull = jax.vjp(_log_weights, problem.emission, observations)
+    log_weights = _log_weights(problem.emission, observations)
     shapes = [observations.seen.shape, belief.shape, problem.rates.shape, steps.shape, log_weights.shape]
     scores, belief_bar, rates_bar, high_bar, log_weights_bar = _call(
         "gradient", choice, problem, shapes, log_weights, belief, steps, belief_bar
     )
     # The kernel takes the second probability to be one minus the first.
-    gradient = Problem(rates_bar, high_bar[:, None] * jnp.array([1.0, 0.0]), *pull(log_weights_bar))
+    gradient = Problem(
+        rates_bar, high_bar[:, None] * jnp.array([1.0, 0.0]), *_pull(problem.emission, observations, log_weights_bar)
+    )
     return belief_bar, (jnp.where(observations.seen > 0, scores, 0), gradient)
 
 

@@ -21,8 +21,8 @@ from jaxmsm.filters.base import Filter
 Function = Callable[..., PyTree]
 
 # Nested is vectorised across problems, and so runs this many for the cost of one. Exact is vectorised across states.
-NESTED_LANES = 4
-NESTED_IS_CHEAPER_FROM = 8
+NESTED_LANES, ROUGH_LANES = 4, 8
+NESTED_IS_CHEAPER_FROM = 7
 
 
 def is_native(kernel: Filter) -> bool:

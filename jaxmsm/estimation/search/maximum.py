@@ -63,7 +63,8 @@ def _cheapest(objective: Objective) -> Objective:
     kernel = objective.program.kernel
     nested = NestedFilter(kernel.k, kernel.D)
     cheaper = kernel.k >= NESTED_IS_CHEAPER_FROM if is_native(kernel) else 2 * nested.cost < kernel.cost
-    return objective.under(nested) if kernel.is_exact and cheaper and kernel != nested else objective
+    stands_in = kernel == nested or (kernel.is_exact and cheaper)
+    return objective.under(nested, rough=is_native(nested)) if stands_in else objective
 
 
 def _compile(objective: Objective) -> Task[None]:
@@ -76,7 +77,9 @@ def _search_and_polish(
     objective: Objective, settings: Settings, plan: Plan, admissible: Callable[[Point], bool]
 ) -> Task[Run]:
     search = Search(_cheapest(objective), settings.optimizer, settings.max_iterations, admissible)
-    two_programs = search.objective is not objective and not is_native(objective.program.kernel)
+    two_programs = search.objective.program.kernel != objective.program.kernel and not is_native(
+        objective.program.kernel
+    )
     yield from gather([search.explore(), *[_compile(objective)] * two_programs])
     spent = sum(run.evaluations for run in search.runs)
     if not search.modes:
@@ -86,7 +89,7 @@ def _search_and_polish(
     if search.objective is not objective and len(finalists) > 1:
         answers = yield [Evaluation(objective, mode.point) for mode in finalists]
         best, spent = finalists[int(np.argmin([answer.loss for answer in answers]))], spent + len(finalists)
-    curvature = yield from measured_curvature(search.objective, best.point)
+    curvature = yield from measured_curvature(search.objective.precise, best.point)
     polished = yield from settings.optimizer.run(objective, best.point, plan._replace(curvature=curvature))
     return _continued(best._replace(evaluations=spent + len(best.point) + 1), polished)
 

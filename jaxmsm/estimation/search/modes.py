@@ -1,6 +1,7 @@
 """The deterministic multi-start: a few spread starts, then hops between neighbouring modes."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ _CONTENDER = 0.4
 _SAME_MODE = 0.15
 _HOPELESS = 1.0
 _ROUNDS = 6
+_STRAGGLERS = 2
 _DIFFERENCE_STEP = 1e-5
 
 
@@ -40,21 +42,20 @@ class Search:
         self.plan = Plan(typical, max(_TOLERANCE, optimizer.tolerance), max_iterations, self._futile)
         self.runs: list[Run] = []
         self.modes: list[Run] = []  # best first
+        self.visited: list[Run] = []
 
-    def explore(self) -> Task[None]:
-        yield from self._descend(first_points(self.objective))
-        visited: list[Run] = []
-        while len(visited) < _ROUNDS:
-            contenders = [mode for mode in self.modes[:2] if mode.loss < self.modes[0].loss + _CONTENDER]
-            # Equal losses mark a flat ridge, which further hops would only wander along.
-            fresh = [mode for mode in contenders if all(abs(mode.loss - old.loss) > _DISTINCT for old in visited)]
-            if not fresh:
-                return
-            visited.append(fresh[0])
-            yield from self._descend(neighbours(self.objective, fresh[0].point))
+    def explore(self) -> Task[Any]:
+        return gather(map(self._descend_from, first_points(self.objective)), self._hops)
 
-    def _descend(self, points: Iterable[Point]) -> Task[list[None]]:
-        return gather(self._descend_from(point) for point in points)
+    def _hops(self, running: int) -> Iterable[Task[None]]:
+        """From the best mode that has not been left yet. They need not wait for a straggler."""
+        if running > _STRAGGLERS or len(self.visited) == _ROUNDS:
+            return ()
+        contenders = [mode for mode in self.modes[:2] if mode.loss < self.modes[0].loss + _CONTENDER]
+        # Equal losses mark a flat ridge, which further hops would only wander along.
+        fresh = [mode for mode in contenders if all(abs(mode.loss - old.loss) > _DISTINCT for old in self.visited)]
+        self.visited += fresh[:1]
+        return map(self._descend_from, neighbours(self.objective, fresh[0].point) if fresh else ())
 
     def _descend_from(self, point: Point) -> Task[None]:
         run = yield from self.optimizer.run(self.objective, point, self.plan)

@@ -21,6 +21,9 @@ _CASCADES = (Cascade(0.7, 4.0), Cascade(0.08, 6.0), Cascade(3.0, 0.5), Cascade(0
 # With many components, the best fit is often a short cascade beside several that stay put.
 _SHORT_CASCADES = (Cascade(0.06, 2.0, 0.55), Cascade(1.5, 2.0, 0.6))
 _SHORT_FROM = 7
+# With more still, so is a dense one, in which every component switches.
+_DENSE_CASCADES = (Cascade(3.0, 7.0), Cascade(0.25, 1.5))
+_DENSE_FROM = 9
 
 
 def _log_spread(active: float, returns: Float[np.ndarray, " T"]) -> float:
@@ -63,7 +66,8 @@ def point_from(objective: Objective, given: Mapping[str, float]) -> Point:
 
 
 def first_points(objective: Objective) -> list[Point]:
-    cascades = _CASCADES + _SHORT_CASCADES * (objective.spec.k >= _SHORT_FROM)
+    k = objective.spec.k
+    cascades = _CASCADES + _SHORT_CASCADES * (k >= _SHORT_FROM) + _DENSE_CASCADES * (k >= _DENSE_FROM)
     return [encode(objective.spec, guess(objective, cascade)) for cascade in cascades]
 
 

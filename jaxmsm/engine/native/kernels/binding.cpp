@@ -18,8 +18,11 @@ using In = ffi::Buffer<ffi::F64>;
 using Out = ffi::ResultBuffer<ffi::F64>;
 using Integers = ffi::Buffer<ffi::S32>;
 
+enum Method { kExact, kNested, kRoughNested };
+
 // Half-width vectors are quicker for a few problems.
 using NarrowNested = Nested<double, std::min(kVectorBytes, 32)>;
+using RoughNested = Nested<float, std::min(kVectorBytes, 32)>;
 
 template <class Buffer>
 auto* checked(const char* name, const Buffer& buffer, std::initializer_list<Index> shape) {
@@ -29,12 +32,13 @@ auto* checked(const char* name, const Buffer& buffer, std::initializer_list<Inde
   return buffer.typed_data();
 }
 
-// What every routine takes and gives. `choice` says whether to run nested, and with how many components.
+// What every routine takes and gives. `choice` holds a Method and k.
 Batch describe(Integers choice, In rates, In high, In log_weights, In belief, Out scores) {
   if (log_weights.dimensions().size() != 3 || belief.dimensions().size() != 2)
     throw std::invalid_argument("log_weights or belief has the wrong shape.");
   Batch b;
-  b.nested = checked("choice", choice, {2})[0], b.k = choice.typed_data()[1];
+  const int method = checked("choice", choice, {2})[0];
+  b.nested = method != kExact, b.rough = method == kRoughNested, b.k = choice.typed_data()[1];
   b.problems = log_weights.dimensions()[0], b.room = log_weights.dimensions()[1] - 1;
   b.length = log_weights.dimensions()[2];
   if (b.k < 1 || b.k > b.room || b.k > (b.nested ? Nested<double>::kMostComponents : Exact<double>::kMostComponents))
@@ -63,6 +67,8 @@ void sweep_all(ffi::ThreadPool& pool, const Batch& batch, Routine routine) {
   const bool narrow = batch.k > 64 || batch.problems <= NarrowNested::kProblems * pool.num_threads();
   if (!batch.nested)
     sweep_all<Exact<double>>(pool, batch, routine);
+  else if (batch.rough)
+    sweep_all<RoughNested>(pool, batch, routine);
   else if (narrow)
     sweep_all<NarrowNested>(pool, batch, routine);
   else

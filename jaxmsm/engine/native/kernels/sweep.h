@@ -15,7 +15,7 @@ inline std::atomic<int> interruptions{0};
 
 // The buffers of one call, each with a leading axis of problems. Those that a routine does not use are null.
 struct Batch {
-  bool nested = false;
+  bool nested = false, rough = false;
   int k = 0, interruptions_before = interruptions;
   // There is room for more components than k. The last k rates and the first k + 1 weights are used.
   Index room = 0, problems = 0, length = 0, belief_size = 0;
@@ -149,7 +149,11 @@ class Sweep {
   void write_scores() const {
     for (int lane = 0; lane < count_; lane++) {
       double* scores = in_.scores + (first_ + lane) * in_.length;
-      for (Index t = 0; t < steps_; t++) scores[t] += std::log(double{normalisers_[t * kProblems + lane]});
+      for (Index t = 0; t < steps_; t++) {
+        const double normaliser = normalisers_[t * kProblems + lane];
+        // In float32, so rare a return may owe its chance to states that have underflowed.
+        scores[t] += sizeof(Real) == 4 && normaliser < 1e-22 ? NAN : std::log(normaliser);
+      }
       std::fill(scores + steps_, scores + in_.length, 0);
     }
   }
