@@ -20,7 +20,7 @@ from jaxmsm.estimation.options import FitOptions, settle
 from jaxmsm.estimation.sample import usable_scale
 from jaxmsm.estimation.zeros import as_scored
 from jaxmsm.evaluation import rolling, scoring
-from jaxmsm.evaluation.baselines import BASELINES, predict_baseline
+from jaxmsm.evaluation.baselines import BASELINES, DEFAULT_BASELINES, predict_baseline
 from jaxmsm.evaluation.windows import Predictions, Window, plan_windows
 from jaxmsm.forecasting.risk import check_alpha
 from jaxmsm.forecasting.variance import Outlook
@@ -86,7 +86,7 @@ def backtest(
     refit_every: int = 21,
     horizons: Sequence[int] = (1, 5, 20, 50),
     alpha: float = 0.01,
-    baselines: Sequence[str] = tuple(BASELINES),
+    baselines: Sequence[str] = DEFAULT_BASELINES,
     paths: int = 2000,
     seed: int = 0,
     progress: bool | None = None,

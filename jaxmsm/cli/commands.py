@@ -36,7 +36,7 @@ app = typer.Typer(
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from jaxmsm import backend
+        from jaxmsm.engine.native.library import backend
 
         print(f"jaxmsm {__version__}\nBackend: {backend()}")
         raise typer.Exit

@@ -1,6 +1,7 @@
 """The log-likelihood, with a derivative that is fast in both modes."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +38,7 @@ def _total(kernel: Filter, problem: Problem) -> tuple[Float[Array, ""], Float[Ar
 
 
 @_total.defjvp
-def _total_jvp(kernel: Filter, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[tuple[Array, Array], ...]:
+def _total_jvp(kernel: Filter, primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
     # An inner product with the hand-written gradient serves forward mode, and JAX can transpose it
     # for reverse mode. A custom_vjp would block the former.
     scores, gradient = _scores_and_gradient(kernel, *primals)

@@ -4,6 +4,7 @@ Within a block, time is the lane axis, so each summary is one vectorised call.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax

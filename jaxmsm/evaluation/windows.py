@@ -19,6 +19,16 @@ class Window(NamedTuple):
     stop: int
 
 
+class Contest(NamedTuple):
+    """What a baseline is asked: to fit returns[:split], and predict each later one."""
+
+    returns: Float[np.ndarray, " T"]
+    split: int
+    mean: str
+    horizon: int
+    alpha: float
+
+
 class Predictions(NamedTuple):
     """One row per predicted date, made from the returns before that date."""
 

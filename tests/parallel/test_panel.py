@@ -75,7 +75,8 @@ def test_ctrl_c_stops_a_long_fit(options):
     if options["k"] > 9 and not jaxmsm.backend().startswith("native"):
         pytest.skip("one evaluation of a JAX filter cannot be interrupted")
     script = f"""
-import jax, jaxmsm, numpy as np
+import signal, jax, jaxmsm, numpy as np
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with it ignored.
 jax.monitoring.register_event_duration_secs_listener(lambda e, *_, **__: "backend" in e and print(flush=True))
 jaxmsm.fit(np.random.default_rng(0).standard_t(3, 100_000), starts=[dict(b=b) for b in range(2, 99)], **{options})
 """

@@ -47,7 +47,7 @@ def _pull(emission: Emission, observations: Observations, bar: Float[Array, "S T
 
     def gradient(position: int) -> Array:
         def vary(leaf: Array) -> Array:
-            return log_densities(*structure.unflatten([*leaves[:position], leaf, *leaves[position + 1 :]]))
+            return log_densities(*jax.tree.unflatten(structure, [*leaves[:position], leaf, *leaves[position + 1 :]]))
 
         # A weight depends on one element of each input, so one derivative along ones gives them all.
         leaf = leaves[position]
@@ -58,7 +58,7 @@ def _pull(emission: Emission, observations: Observations, bar: Float[Array, "S T
         by_sector = terms @ observations.seen
         return by_sector if leaf.ndim else by_sector.sum()
 
-    return structure.unflatten(map(gradient, range(len(leaves))))
+    return jax.tree.unflatten(structure, map(gradient, range(len(leaves))))
 
 
 def _belief_size(kernel: Filter) -> int:

@@ -41,7 +41,7 @@ class _Call:
         function = partial(self.native, self.kernel) if native else jax.vmap(partial(self.reference, self.kernel))
         # Lowering can come after the caller's float64 setting has ended.
         with jax.enable_x64(True):
-            return function(*self.structure.unflatten(leaves))
+            return function(*jax.tree.unflatten(self.structure, leaves))
 
 
 def natively(native: Function) -> Callable[[Function], Function]:
@@ -55,7 +55,7 @@ def natively(native: Function) -> Callable[[Function], Function]:
                 return reference(kernel, *trees)
             call, batch = _Call(reference, native, kernel, structure), [leaf[None] for leaf in leaves]
             outputs = [output[0] for output in _primitive.bind(*batch, call=call)]
-            return jax.tree.structure(_shapes(call, batch)).unflatten(outputs)
+            return jax.tree.unflatten(jax.tree.structure(_shapes(call, batch)), outputs)
 
         return either
 
