@@ -48,20 +48,21 @@ class Experiment:
         """The currencies, if their file was given, and the S&P 500."""
         return self.currencies() | {"sp500": jaxmsm.load_example("sp500")}
 
-    def market(self) -> dict[str, pd.Series]:
-        """The last 6,000 returns of each series that was asked for, or else the example data."""
-        series = self.currencies()
+    def market(self, length: int | None = 6000) -> dict[str, pd.Series]:
+        """The last returns of each series that was asked for, or else the example data."""
+        series = {}
         for path in (
             file for given in self.args.data for file in (sorted(given.iterdir()) if given.is_dir() else [given])
         ):
             panel, label = jaxmsm.read_returns(path, quiet=True), f"{path.parent.name}/{path.stem}"
             series |= {label if panel.shape[1] == 1 else f"{label}/{name}": panel[name].dropna() for name in panel}
+        series |= self.currencies()
         if self.args.stocks:
             from skfolio.datasets import load_sp500_dataset
 
             series |= dict((100 * np.log(load_sp500_dataset().loc["2002":]).diff().iloc[1:]).items())
         series = series or {name: jaxmsm.load_example(name) for name in ("sp500", "nasdaq", "wti")}
-        return {name: returns.iloc[-6000:] for name, returns in series.items()}
+        return {name: returns.iloc[-(length or 0) :] for name, returns in series.items()}
 
     def table(self, name: str, table: pd.DataFrame) -> None:
         """Print as Markdown, and save as CSV."""

@@ -1,35 +1,90 @@
-"""MSM against four GARCH models: fit on the first half of each series, and score on the second.
+"""The forecast preset against seven GARCH models: each is fitted once, on the start of a series, and scored on the rest."""
 
-MSM's k, density and leverage are those with the lowest BIC on the first half.
-"""
+import argparse
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 
-from itertools import product
-
+import numpy as np
 import pandas as pd
-from common import Experiment
+from common import Experiment, panels
 
 import jaxmsm
 
+RIVALS = ("GARCH", "GARCH-t", "GJR-t", "GJR-skewt", "FIGARCH", "FIGARCH-t", "MF2-GARCH-t")
+HORIZONS = (1, 5, 20, 60)
+LOSSES = ["log_score", *(f"qlike_{horizon}" for horizon in HORIZONS)]
+
+
+def contest(returns: pd.Series, k: int, window: int | None) -> pd.DataFrame:
+    """A row per model, in which higher is better, and NaN if it failed. Exact zeros are dropped for all."""
+    with warnings.catch_warnings(action="ignore", category=jaxmsm.errors.JaxmsmWarning):
+        test = jaxmsm.backtest(
+            returns if window is None else returns.iloc[-3 * window :],
+            k,
+            preset="forecast",
+            zeros="missing",
+            window=window,
+            refit_every=len(returns),
+            horizons=HORIZONS,
+            baselines=RIVALS,
+            progress=False,
+        )
+    table = test.scores[LOSSES] * [1, *[-1000] * len(HORIZONS)]
+    return table.join(test.coverage[["breaches", "dates"]]).reindex(["MSM", *RIVALS]).rename_axis("model")
+
+
+def standings(results: pd.DataFrame) -> pd.Series:
+    """The lead is over the rival with the best mean, on the series that it could fit."""
+    row = {"series": results.index.unique("series").size}
+    for loss in LOSSES:
+        table = results[loss].unstack()
+        leads = table[list(RIVALS)].rsub(table["MSM"], axis=0)
+        row[loss] = f"{(leads.min(axis=1) > 0).sum()}, {leads.mean().min():+.1f}"
+    ours = results.xs("MSM", level="model")
+    rates = 100 * ours.breaches / ours.dates
+    row["1% VaR breaches, %"] = (
+        f"{100 * ours.breaches.sum() / ours.dates.sum():.2f} ({rates.min():.2f} to {rates.max():.2f})"
+    )
+    return pd.Series(row | {"failed fits": int(results.log_score.isna().sum())})
+
+
+def draw(run: Experiment, gains: pd.DataFrame) -> None:
+    figure, row = panels(2, 10, 1.2 + 0.16 * len(gains))
+    titles = {"log_score": "Log score", "qlike_20": "20-step QLIKE, times 1,000"}
+    gains = gains.sort_values("log_score")
+    for axes, (loss, title) in zip(row, titles.items(), strict=True):
+        axes.barh(gains.index, gains[loss], color=np.where(gains[loss] > 0, "#1f4e79", "#c0392b"))
+        axes.set(title=title, xlabel="MSM's gain on that series' best rival", ylim=(-1, len(gains)))
+        axes.tick_params(axis="y", labelsize=7, labelleft=axes is row[0])
+    run.figure("forecast_contest", figure)
+
 
 def main() -> None:
-    run = Experiment(__doc__)
-    series = run.real_series() if not run.quick else {"sp500": jaxmsm.load_example("sp500").iloc[:1200]}
-    halves = {name: returns.iloc[: len(returns) // 2] for name, returns in series.items()}
-    grid = [(3, "normal", False)] if run.quick else product((2, 3, 4, 5, 6, 8, 10), ("normal", "t"), (False, True))
-    candidates = [{"k": k, "dist": dist, "leverage": leverage} for k, dist, leverage in grid]
-    bic = pd.DataFrame(jaxmsm.fit_many(halves, cov_type=None, **each).to_frame().bic for each in candidates)
-    tables = {}
-    for name, returns in series.items():
-        chosen, once = candidates[bic[name].argmin()], {"refit_every": len(returns), "horizons": (1, 20)}
-        contest = jaxmsm.backtest(returns, **chosen, **once)
-        plain = jaxmsm.backtest(returns, 3 if run.quick else 8, baselines=(), **once).scores
-        label = f"MSM({chosen['k']}){'-t' * (chosen['dist'] == 't')}{' with leverage' * chosen['leverage']}, chosen"
-        table = pd.concat([contest.scores.rename({"MSM": label}), plain.rename({"MSM": "plain MSM(8)"})])
-        tables[name] = table[["log_score", "qlike_20"]].assign(
-            **{f"p, {loss}": contest.tests.dm_pvalue[loss, h] for loss, h in (("log_score", 1), ("qlike", 20))}
-        )
-        tables[name]["qlike_20"] = tables[name].qlike_20.map("{:.4f}".format)
-    run.table("forecast_contest", pd.concat(tables, names=["series"]))
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--resample", help="sum the returns to a pandas frequency, such as W, ME or h")
+    parser.add_argument("--window", type=int, help="fit this many returns, and score twice as many; by default, half")
+    run = Experiment(__doc__, parser)
+    series = run.market(None if run.args.resample else 6000)
+    if run.args.resample:
+        series = {name: x.resample(run.args.resample).sum(min_count=1).dropna() for name, x in series.items()}
+    if run.quick:
+        series = {name: returns.iloc[-600:] for name, returns in list(series.items())[:1]}
+    with ProcessPoolExecutor(1 if run.quick else None, get_context("spawn")) as pool:
+        tables = pool.map(partial(contest, k=3 if run.quick else 8, window=run.args.window), series.values())
+        results = pd.concat(tables, keys=list(series), names=["series"])
+    results.to_csv(run.args.output / "forecast_contest_models.csv")
+    names = list(series)
+    groups = {"all": names, "odd": names[::2], "even": names[1::2]}
+    table = pd.DataFrame({label: standings(results.loc[part]) for label, part in groups.items() if part}).T
+    run.table("forecast_contest", table.rename_axis("won, lead"))
+    by_model = results[LOSSES].unstack("series")
+    leads = (by_model.loc["MSM"] - by_model.loc[list(RIVALS)]).T.groupby(level=0, sort=False).mean().T
+    run.table("forecast_contest_rivals", leads.assign(failures=by_model["log_score"].isna().sum(axis=1)))
+    gains = (by_model.loc["MSM"] - by_model.loc[list(RIVALS)].max()).unstack(0)[LOSSES]
+    run.table("forecast_contest_losses", gains[(gains.log_score < 0) | (gains.qlike_20 < 0)])
+    draw(run, gains)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.fitting import warn_once_each
-from jaxmsm.analysis.intake.series import as_series
+from jaxmsm.analysis.intake.series import as_sample, as_series
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.summary import Summary, note_lines, table_text
 from jaxmsm.engine.precision import in_float64
@@ -131,7 +131,7 @@ def backtest(
         return rolling.predict(outcome, values, window, outlook, alpha)
 
     with progress_display("Backtesting", len(windows), progress) as advance:
-        for each, outcome in rolling.refit(values, windows, settings):
+        for each, outcome in rolling.refit(as_sample(series), windows, settings):
             attempt(_MSM, each, partial(predict_msm, outcome, each))
             for name in models[1:]:
                 attempt(

@@ -12,7 +12,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxmsm.analysis.intake.series import as_series, panel_members
+from jaxmsm.analysis.intake.series import as_sample, as_series, panel_members
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.result import FitResult
@@ -32,8 +32,10 @@ def fit(returns: Any, k: int = 8, **options: Unpack[FitOptions]) -> FitResult:
     """Fit MSM(k) to one series by maximum likelihood. NaN is a missing observation.
 
     Keywords, with their defaults:
+        preset=None: "forecast" is the recommended model for forecasts and risk. Other keywords override its parts.
         D=2, probs=None: more multipliers, with equal, given or "free" probabilities.
-        mean="zero" or "constant"; dist="normal" or "t"; leverage=False.
+        mean="zero" or "constant"; dist="normal", "t" or "skewt"; leverage=False, "adaptive" or True.
+        prior=None, "default", or a mapping such as {"b": (3, 0.5)} of centres and spreads.
         method="auto": the filter. See `loglik`.
         optimizer="lbfgs", "adam", "nelder-mead", "grid", or any Optax transformation.
         fixed=None: parameters to hold, such as {"gamma_1": 1 / T}. Fixing all of them just evaluates.
@@ -43,7 +45,7 @@ def fit(returns: Any, k: int = 8, **options: Unpack[FitOptions]) -> FitResult:
         max_iterations=None: per start.
     """
     series = as_series(returns)
-    fitted = run_task(estimate(series.to_numpy(), settle(k, **options)))
+    fitted = run_task(estimate(as_sample(series), settle(k, **options)))
     for category, message in fitted.cautions:
         warnings.warn(message, category, stacklevel=2)
     return FitResult(fitted, series)
@@ -88,8 +90,8 @@ def fit_many(
     def finished() -> list[Record]:
         return [done[name] for name in members if name in done]
 
-    arrays = [series.to_numpy() for series, _ in waiting]
-    outcomes = estimate_locally(arrays, settings) if client is None else estimate_on_cluster(client, arrays, settings)
+    samples = [as_sample(series) for series, _ in waiting]
+    outcomes = estimate_locally(samples, settings) if client is None else estimate_on_cluster(client, samples, settings)
     what = f"Fitting ({len(done)} settled already)" if done else "Fitting"
     with progress_display(what, len(waiting), progress) as advance:
         for position, fitted in outcomes:
@@ -126,6 +128,8 @@ def _fingerprint(series: pd.Series, settings: Settings) -> str:
     spec = replace(settings.spec, fixed=frozenset())
     choices = (settings.optimizer.name, sorted(settings.fixed.items()), settings.starts, settings.once_per_sample)
     scoring = settings.kernel.name, settings.zeros, settings.tick, settings.cov_type, settings.max_iterations
+    # Left out when there is none, so that the files of earlier releases still resume.
+    prior = [(settings.prior, as_sample(series).days)] if settings.prior else []
     return hashlib.sha256(
-        repr((str(series.name), spec, choices, scoring)).encode() + series.to_numpy().tobytes()
+        repr((str(series.name), spec, choices, scoring, *prior)).encode() + series.to_numpy().tobytes()
     ).hexdigest()[:32]

@@ -112,5 +112,5 @@ def _warn_of_old_faults(fit: FitResult) -> None:
             f"The dates of {fit.name!r} are out of order, so its forecasts are wrong; sort them, and fit again.",
             DataWarning,
         )
-    for category, message in leverage_cautions(fit._estimate.params):
+    for category, message in leverage_cautions(fit._estimate.spec.leverage, fit._estimate.params):
         warn(f"{fit.name!r}: {message}", category)

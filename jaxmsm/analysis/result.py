@@ -214,7 +214,7 @@ class FitResult:
             first, values = position_of(self.returns.index, start), self._values
             origins = self.returns.index[first:]
             table = variance.from_every_origin(tracker, values[first:], tracker.state_after(values[:first])[0], outlook)
-        return Forecast._of(table, origins, annualize, self._estimate.spec.leverage and horizon > 1)
+        return Forecast._of(table, origins, annualize, variance.is_simulated(self.model, horizon))
 
     @in_float64
     def risk(self, alpha: float = 0.01, horizon: int = 1, *, paths: int = 100_000, seed: int = 0) -> pd.DataFrame:
@@ -223,7 +223,7 @@ class FitResult:
         One step comes from the predictive mixture; longer horizons from `paths` simulations.
         """
         outlook = variance.Outlook(horizon, paths, seed)
-        table = risk.risk_ahead(self._tracker, self._ending[0], risk.check_alpha(alpha), outlook)
+        table = risk.risk_ahead([(self._tracker, self._ending[0])], risk.check_alpha(alpha), outlook)
         return pd.DataFrame(
             table, pd.RangeIndex(1, horizon + 1, name="horizon"), ["value_at_risk", "expected_shortfall"]
         )

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.fitting import warn_once_each
-from jaxmsm.analysis.intake.series import as_series
+from jaxmsm.analysis.intake.series import as_sample, as_series
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import Summary, note_lines, table_text
-from jaxmsm.engine.padding import with_gaps
 from jaxmsm.errors import InputError, JaxmsmWarning
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import FitOptions, Settings, settle
 from jaxmsm.estimation.procedure import estimate, log_scores
+from jaxmsm.estimation.sample import Sample
 from jaxmsm.estimation.tasks import gather
 from jaxmsm.estimation.zeros import estimate_tick
 from jaxmsm.evaluation.statistics import vuong
@@ -74,7 +74,8 @@ def select_k(
     Pass 0 to skip it. Other keywords are those of `fit`.
     """
     series = as_series(returns)
-    values = series.to_numpy()
+    sample = as_sample(series)
+    values = sample.returns
     orders = sorted({check_count("Each k", k, 1, MAX_COMPONENTS) for k in ks}) if isinstance(ks, Iterable) else []
     if not orders:
         raise InputError(f"ks must list the values of k to compare, such as range(1, 11); got {ks!r}.")
@@ -82,8 +83,8 @@ def select_k(
         raise InputError(f"holdout is a share of the returns, from 0 to 0.9; got {holdout!r}.")
     options["method"] = settle(orders[-1], **options).kernel.name
     split = len(values) - round(holdout * len(values))
-    jobs = [(values, replace(settle(k, **options), room=orders[-1])) for k in orders]
-    early = with_gaps(values[:split], len(values))
+    jobs = [(sample, replace(settle(k, **options), room=orders[-1])) for k in orders]
+    early = sample.part(0, split, len(values))
     jobs += [(early, replace(settings, cov_type=None)) for _, settings in jobs if split < len(values)]
     fitted = _fit_all(jobs, progress)
     if len({each.zeros for each in fitted}) > 1:
@@ -107,10 +108,10 @@ def select_k(
     return Selection(pd.DataFrame(rows, pd.Index(orders, name="k")), fits, best_k)
 
 
-def _fit_all(jobs: Sequence[tuple[np.ndarray, Settings]], progress: bool | None) -> list[Estimate]:
+def _fit_all(jobs: Sequence[tuple[Sample, Settings]], progress: bool | None) -> list[Estimate]:
     fitted = {}
     with progress_display("Fitting", len(jobs), progress) as advance:
-        for position, outcome in run_tasks((estimate(*job) for job in jobs), len(jobs), len(jobs[0][0])):
+        for position, outcome in run_tasks((estimate(*job) for job in jobs), len(jobs), len(jobs[0][0].returns)):
             if isinstance(outcome, Exception):
                 raise outcome
             fitted[position] = outcome

@@ -40,7 +40,8 @@ def note_lines(notes: Iterable[str]) -> list[str]:
 def model_name(fit: Estimate) -> str:
     spec = fit.spec
     traits = ["binomial" if spec.binomial else f"{spec.D} multipliers", f"{spec.dist} innovations", f"{spec.mean} mean"]
-    return f"MSM({spec.k}), " + ", ".join(traits + ["leverage"] * spec.leverage)
+    leverage = [] if not spec.leverage else ["leverage" if spec.leverage is True else f"{spec.leverage} leverage"]
+    return f"MSM({spec.k}), " + ", ".join(traits + leverage)
 
 
 def describe(name: object, fit: Estimate, parameters: pd.DataFrame) -> Summary:

@@ -17,7 +17,8 @@ from jaxmsm.engine.problem import sector_log_scale, slowest_first
 from jaxmsm.filters.base import Belief, Filter
 from jaxmsm.filters.choice import filter_for
 from jaxmsm.model.checks import concrete
-from jaxmsm.model.msm import MSM
+from jaxmsm.model.leverage import AdaptiveLeverage
+from jaxmsm.model.msm import MSM, blank_memory
 from jaxmsm.model.rates import transition_matrices
 
 # Dense near zero, where a loud sector's shock saturates, and reaching far into a heavy tail.
@@ -31,7 +32,18 @@ def leveraged_variance(model: MSM) -> Float[Array, ""]:
     assert model.leverage is not None
     theta = concrete(model.leverage.theta)
     needed = _TRACED_LAGS if theta is None else math.log(_NEGLIGIBLE) / math.log(max(float(theta), 0.5))
-    return _variance(filter_for(model, "auto"), model, min(_MOST_LAGS, 1 << int(needed).bit_length()))
+    lags = min(_MOST_LAGS, 1 << int(needed).bit_length())
+    if isinstance(model.leverage, AdaptiveLeverage):
+        return _settled_forecast(model, model.leverage, max(lags, _TRACED_LAGS))
+    return _variance(filter_for(model, "auto"), model, lags)
+
+
+@partial(jax.jit, static_argnums=2)
+def _settled_forecast(model: MSM, leverage: AdaptiveLeverage, lags: int) -> Float[Array, ""]:
+    """Where the approximate forecasts end up."""
+    plain = jnp.full(lags, (model.probs @ model.m) ** model.k)
+    variance = model.sigma**2 * leverage.expected(blank_memory(model), plain, model.density)[-1]
+    return jnp.where(leverage.theta**lags < _NEGLIGIBLE**0.5, variance, jnp.nan)
 
 
 @partial(jax.jit, static_argnums=(0, 2))
@@ -42,7 +54,7 @@ def _variance(kernel: Filter, model: MSM, lags: int) -> Float[Array, ""]:
     nodes = jnp.asarray(0.1 * np.sinh(_GRID), model.m.dtype)
     chances = jax.nn.softmax(model.density.log_pdf(nodes) + np.log(np.cosh(_GRID)).astype(nodes.dtype))
     scales = jnp.exp(sector_log_scale(model))
-    impacts = model.leverage.advance(jnp.zeros_like(nodes), scales[:, None] * nodes)
+    impacts = model.leverage.impact(scales[:, None] * nodes)
 
     def step(belief: Belief, decay: Array) -> tuple[Belief, Array]:
         return kernel.update(kernel.predict(dynamics, belief), (jnp.exp(decay * impacts) @ chances)[:, None])

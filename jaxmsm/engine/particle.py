@@ -40,7 +40,7 @@ def particle_loglik(
 
 @partial(jax.jit, static_argnames="particles")
 def _runs(model: MSM, returns: Float[Array, " T"], keys: PRNGKeyArray, particles: int) -> Float[Array, " runs"]:
-    observations = observe(model, returns, 0.0)[0]
+    observations = observe(model, returns)[0]
 
     def step(cloud: tuple[Array, Array], inputs: tuple[Observations, PRNGKeyArray]) -> tuple[Any, Array]:
         switch_key, resample_key = jax.random.split(inputs[1])

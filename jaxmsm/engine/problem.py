@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Int
 from jaxmsm.filters.base import Belief, Dynamics, Filter
 from jaxmsm.filters.occupation import sectors
 from jaxmsm.model.densities import Density
-from jaxmsm.model.msm import MSM
+from jaxmsm.model.leverage import Memory
+from jaxmsm.model.msm import MSM, blank_memory
 from jaxmsm.model.rates import transition_matrices
 
 
@@ -17,7 +18,7 @@ class FilterState(NamedTuple):
     """All that a filter carries from one return to the next."""
 
     belief: Belief
-    leverage_level: Float[Array, ""]
+    memory: Memory  # of the leverage
 
 
 class Emission(NamedTuple):
@@ -58,7 +59,7 @@ def slowest_first(model: MSM) -> Int[Array, " k"]:
 
 
 def stationary_state(kernel: Filter, model: MSM) -> FilterState:
-    return FilterState(kernel.initial(model.probs), jnp.zeros((), model.probs.dtype))
+    return FilterState(kernel.initial(model.probs), blank_memory(model))
 
 
 def sector_log_scale(model: MSM) -> Float[Array, " S"]:
@@ -67,29 +68,31 @@ def sector_log_scale(model: MSM) -> Float[Array, " S"]:
 
 
 def observe(
-    model: MSM, returns: Float[Array, " T"], leverage_level: Float[Array, ""] | float
-) -> tuple[Observations, Float[Array, " T+1"]]:
-    """The observations, and the leverage level before each of them and after the last."""
+    model: MSM, returns: Float[Array, " T"], memory: Memory | None = None
+) -> tuple[Observations, Float[Array, "memory T+1"]]:
+    """The observations, and the leverage's memory before each of them and after the last."""
     seen = ~jnp.isnan(returns)
     shock = jnp.where(seen, returns - model.mu, 0)
-    levels = jnp.zeros(len(returns) + 1, shock.dtype)
+    memories = jnp.zeros((1, len(returns) + 1), shock.dtype)
     if model.leverage is not None:
-        levels = model.leverage.path(jnp.asarray(leverage_level, shock.dtype), shock / model.sigma)
-    shrinkage = jnp.exp(-levels[:-1] / 2)
+        start = blank_memory(model) if memory is None else memory
+        memories = model.leverage.path(start, shock / model.sigma, seen & (returns != 0))
+    log_unit = memories[0, :-1] / 2
+    shrinkage = jnp.exp(-log_unit)
     half_tick = None if model.tick is None else jnp.where(returns == 0, model.tick / 2 * shrinkage, 0)
-    return Observations(shock * shrinkage, levels[:-1] / 2, seen.astype(shock.dtype), half_tick), levels
+    return Observations(shock * shrinkage, log_unit, seen.astype(shock.dtype), half_tick), memories
 
 
 def pose(
-    model: MSM, returns: Float[Array, " T"], leverage_level: Float[Array, ""] | float = 0.0
-) -> tuple[Problem, Float[Array, " T+1"]]:
-    """The problem, and the path of the leverage level."""
-    observations, levels = observe(model, returns, leverage_level)
+    model: MSM, returns: Float[Array, " T"], memory: Memory | None = None
+) -> tuple[Problem, Float[Array, "memory T+1"]]:
+    """The problem, and the path of the leverage's memory."""
+    observations, memories = observe(model, returns, memory)
     emission = Emission(jnp.log(model.sigma) + sector_log_scale(model), model.density)
     if model.tick is not None and model.leverage is None and model.mu.ndim == 0:
         emission = emission._replace(typical_zero=(-model.mu, model.tick / 2))
     # Dividing gives every filter the same gradient in the probabilities: the one that keeps their sum.
-    return Problem(model.gamma[slowest_first(model)], model.probs / model.probs.sum(), emission, observations), levels
+    return Problem(model.gamma[slowest_first(model)], model.probs / model.probs.sum(), emission, observations), memories
 
 
 def set_up(kernel: Filter, problem: Problem) -> Setup:

@@ -55,8 +55,10 @@ def axis(spec: Specification, name: str) -> Axis:
     if name in _AXES:
         return _AXES[name]
     shape = DENSITIES[spec.dist].shape_parameters.get(name)
+    if shape is not None and shape.valid[1] < np.inf:
+        return _plain(*shape.sought, 0.02)
     if shape is not None:
-        return Axis(1 / shape.high, 1 / shape.low, 0.025, lambda x, _: 1 / x, lambda value: 1 / value)
+        return Axis(1 / shape.sought[1], 1 / shape.sought[0], 0.025, lambda x, _: 1 / x, lambda value: 1 / value)
     return _GAP if name in spec.multipliers else _LOG_ODDS
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmsm.engine.precision import in_float64
+from jaxmsm.estimation.prior import Prior
 from jaxmsm.estimation.sample import Caution
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.estimation.zeros import as_scored
@@ -33,6 +34,7 @@ class Estimate:
     notes: tuple[str, ...] = ()
     added: int = 0  # returns that were filtered after the fit; nobs and loglikelihood include them
     cautions: tuple[Caution, ...] = field(default=(), compare=False)
+    prior: Prior | None = None
 
     @property
     def is_usable(self) -> bool:

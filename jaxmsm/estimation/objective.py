@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmsm.estimation import coordinates
+from jaxmsm.estimation.prior import penalty
 from jaxmsm.estimation.programs import Inputs, Program
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.filters.base import Filter
@@ -16,13 +17,13 @@ from jaxmsm.filters.base import Filter
 Point = Float[np.ndarray, " n"]
 Matrix = Float[np.ndarray, "n n"]
 
-_JACOBIAN_STEP = 1e-5
+_JACOBIAN_STEP, _CURVATURE_STEP = 1e-5, 1e-3
 _loss = jax.jit(Program.loss, static_argnums=0)
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """Minus the log-likelihood of standardised returns. A point where it is undefined has infinite loss."""
+    """Minus the log-likelihood of standardised returns, and any log prior. Where undefined, the loss is infinite."""
 
     program: Program
     inputs: Inputs
@@ -65,6 +66,19 @@ class Objective:
         with np.errstate(over="ignore", divide="ignore"):
             params = coordinates.decode(self.spec, points.T, self.inputs.fixed)
         return {name: np.full(len(points), value) for name, value in params.items()}
+
+    def penalty(self, points: Float[np.ndarray, "steps n"]) -> Float[np.ndarray, " steps"]:
+        """The prior's part of the loss."""
+        return np.full(len(points), penalty(self.spec, self.params(points), self.inputs.prior))
+
+    def prior_curvature(self, point: Point) -> Matrix:
+        """Its Hessian, less any negative part."""
+        steps = _CURVATURE_STEP * np.eye(len(point))
+        centre = np.clip(point, *self.bounds + 2 * _CURVATURE_STEP * np.array([[1], [-1]]))
+        corners = (centre + a * steps[:, None] + b * steps for a, b in ((1, 1), (1, -1), (-1, 1), (-1, -1)))
+        values = [self.penalty(corner.reshape(-1, len(point))).reshape(steps.shape) for corner in corners]
+        steepness, axes = np.linalg.eigh((values[0] - values[1] - values[2] + values[3]) / (2 * _CURVATURE_STEP) ** 2)
+        return axes * np.maximum(steepness, 0) @ axes.T
 
     def jacobian(self, point: Point) -> Float[np.ndarray, "params n"]:
         above, below = (self.params(point + side * _JACOBIAN_STEP * np.eye(len(point))) for side in (1, -1))

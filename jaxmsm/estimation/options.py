@@ -11,12 +11,15 @@ from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.optimizers import choose_optimizer
 from jaxmsm.estimation.optimizers.base import Optimizer
+from jaxmsm.estimation.prior import Prior, check_prior, default_prior
+from jaxmsm.estimation.sample import Sample
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.estimation.uncertainty.covariance import COV_TYPES
 from jaxmsm.estimation.zeros import ZERO_POLICIES
 from jaxmsm.filters.base import Filter
 from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_choice, check_count
 from jaxmsm.model.densities import DENSITIES
+from jaxmsm.model.msm import check_leverage
 
 if TYPE_CHECKING:
     import optax
@@ -25,11 +28,13 @@ if TYPE_CHECKING:
 class FitOptions(TypedDict, total=False):
     """Keywords of `fit`, `fit_many`, `select_k` and `backtest`. See `fit`."""
 
+    preset: str | None
     D: int
     probs: Sequence[float] | Literal["free"] | None
     mean: str
     dist: str
-    leverage: bool
+    leverage: bool | str
+    prior: str | Prior | None
     method: str
     optimizer: "str | optax.GradientTransformation"
     fixed: Mapping[str, float | str] | None
@@ -40,6 +45,11 @@ class FitOptions(TypedDict, total=False):
     max_iterations: int | None
 
 
+PRESETS: dict[str, FitOptions] = {
+    "forecast": {"mean": "constant", "dist": "skewt", "leverage": "adaptive", "prior": "default"}
+}
+
+
 @dataclass(frozen=True)
 class Settings:
     spec: Specification
@@ -47,6 +57,7 @@ class Settings:
     optimizer: Optimizer
     fixed: Mapping[str, float]
     starts: Sequence[Mapping[str, float]] | None
+    prior: Prior | Literal["default"]
     zeros: str
     tick: float | None
     cov_type: str | None
@@ -57,13 +68,18 @@ class Settings:
     def fixed_for(self, nobs: int) -> dict[str, float]:
         return dict(self.fixed) | ({"gamma_1": 1 / nobs} if self.once_per_sample else {})
 
+    def prior_for(self, sample: Sample) -> Prior:
+        return default_prior(self.spec, sample) if self.prior == "default" else self.prior
+
 
 @in_float64
 def settle(k: int, **options: Unpack[FitOptions]) -> Settings:
     unknown = set(options) - set(FitOptions.__annotations__)
     if unknown:
         raise TypeError(f"Unknown option {', '.join(sorted(unknown))}; use {', '.join(FitOptions.__annotations__)}.")
-    given = options.get("fixed")
+    if options.get("preset") is not None:
+        options = PRESETS[check_choice("preset", options["preset"], tuple(PRESETS))] | options
+    given, prior = options.get("fixed"), options.get("prior")
     once_per_sample = given is not None and hasattr(given, "items") and given.get("gamma_1") == "1/T"
     if once_per_sample:
         options["fixed"] = {**cast(Mapping[str, float], given), "gamma_1": 0.5}  # A stand-in until T is known.
@@ -86,6 +102,9 @@ def settle(k: int, **options: Unpack[FitOptions]) -> Settings:
         optimizer=optimizer,
         fixed=fixed,
         starts=starts,
+        prior="default"
+        if isinstance(prior, str) and prior == "default"
+        else check_prior(spec, {} if prior is None else prior),
         zeros=check_choice("zeros", options.get("zeros", "auto"), ZERO_POLICIES),
         tick=tick,
         cov_type=None if cov_type is None else check_choice("cov_type", cov_type, COV_TYPES),
@@ -126,7 +145,7 @@ def _specify(k: int, options: FitOptions) -> tuple[Specification, dict[str, floa
         raise InputError("Fix gamma_1 or gamma_k, not both: with b they determine each other.")
     mean = check_choice("mean", options.get("mean", "constant" if "mu" in fixed else "zero"), ("zero", "constant"))
     dist = check_choice("dist", options.get("dist", "normal"), tuple(DENSITIES))
-    return Specification(k, D, binomial, mean, dist, bool(options.get("leverage")), frozenset(fixed)), fixed
+    return Specification(k, D, binomial, mean, dist, check_leverage(options.get("leverage")), frozenset(fixed)), fixed
 
 
 def _check_values(spec: Specification, label: str, given: Mapping[str, float], tick: float | None) -> None:

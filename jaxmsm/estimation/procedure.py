@@ -1,6 +1,7 @@
 """One fit from start to finish: check the series, settle its zeros, maximise, and report."""
 
 from dataclasses import replace
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -9,10 +10,11 @@ from jaxmsm.engine.padding import padded
 from jaxmsm.errors import ConvergenceWarning, ZeroReturnsWarning
 from jaxmsm.estimation import coordinates, zeros
 from jaxmsm.estimation.estimate import Estimate
-from jaxmsm.estimation.objective import Objective
+from jaxmsm.estimation.objective import Objective, Point
 from jaxmsm.estimation.options import Settings
+from jaxmsm.estimation.prior import Prior, conflicts, terms_of
 from jaxmsm.estimation.programs import Inputs, Program
-from jaxmsm.estimation.sample import Caution, UnusableSeries, cautions, leverage_cautions, usable_scale
+from jaxmsm.estimation.sample import Caution, Sample, UnusableSeries, cautions, leverage_cautions, usable_scale
 from jaxmsm.estimation.search.maximum import Outcome, maximise
 from jaxmsm.estimation.specification import SCALED, rescale
 from jaxmsm.estimation.tasks import Evaluation, Task
@@ -27,13 +29,16 @@ _MESSAGES = {
 }
 
 
-def estimate(returns: Float[np.ndarray, " T"], settings: Settings) -> Task[Estimate]:
+def estimate(sample: Sample, settings: Settings) -> Task[Estimate]:
     estimating = bool(settings.spec.coordinates)
-    scored = zeros.as_scored(returns, settings.zeros)
+    scored = zeros.as_scored(sample.returns, settings.zeros)
     scale = usable_scale(scored, estimating)
-    found = cautions(scored, estimating)
-    settings = replace(settings, fixed=settings.fixed_for(int(np.isfinite(scored).sum())))
-    inputs = Inputs(padded(settings.kernel, scored / scale), rescale(settings.fixed, 1 / scale), None)
+    found = cautions(scored, estimating, bool(settings.prior))
+    prior = settings.prior_for(sample._replace(returns=scored))
+    settings = replace(settings, fixed=settings.fixed_for(int(np.isfinite(scored).sum())), prior=prior)
+    inputs = Inputs(
+        padded(settings.kernel, scored / scale), rescale(settings.fixed, 1 / scale), None, terms_of(prior, scale)
+    )
     objective = Objective(Program(settings.spec, settings.kernel, settings.room), inputs)
     starts = None if settings.starts is None else [rescale(start, 1 / scale) for start in settings.starts]
     settings = replace(settings, starts=starts)
@@ -67,15 +72,18 @@ def _report(outcome: Outcome, settings: Settings, scale: float, tick: float | No
     units = np.where(np.isin(spec.names, SCALED), scale, 1.0)
     path = {name: values * unit for (name, values), unit in zip(objective.params(points).items(), units, strict=True)}
     path |= {name: np.full(len(points), value) for name, value in settings.fixed.items()}
-    path["loglikelihood"] = -losses - objective.nobs * np.log(scale)
+    path["loglikelihood"] = objective.penalty(points) - losses - objective.nobs * np.log(scale)
     if run.status not in ("converged", "evaluated"):
         found = [
             *found,
             (ZeroReturnsWarning if run.status == "unbounded" else ConvergenceWarning, _MESSAGES[run.status]),
         ]
     params = {name: float(path[name][-1]) for name in spec.names}
-    found = found + leverage_cautions(params)
+    found = found + leverage_cautions(spec.leverage, params)
     notes = [message for _, message in found] + (inference.notes if inference else [])
+    prior = cast(Prior, settings.prior)
+    if surprising := conflicts(spec, params, prior):
+        notes.append(f"The data disagree with the prior on {', '.join(surprising)}; compare a fit with prior=None.")
     if spec.k == 1 and "b" not in spec.fixed:
         notes.append("b is not identified at k = 1, where it has no effect.")
     return Estimate(
@@ -95,19 +103,36 @@ def _report(outcome: Outcome, settings: Settings, scale: float, tick: float | No
         path={name: values.tolist() for name, values in path.items()},
         notes=tuple(notes),
         cautions=tuple(found),
+        prior=prior or None,
     )
 
 
-def log_scores(fitted: Estimate, returns: Float[np.ndarray, " T"], room: int = 0) -> Task[Float[np.ndarray, " T"]]:
-    """Each return's log predictive density, from the program that the fit has compiled already."""
+class Resumed(NamedTuple):
+    objective: Objective
+    point: Point
+    scale: float
+
+    def params(self, points: Float[np.ndarray, "steps n"]) -> dict[str, Float[np.ndarray, " steps"]]:
+        """In the returns' own units."""
+        return rescale(self.objective.params(points), self.scale)
+
+
+def resume(fitted: Estimate, returns: Float[np.ndarray, " T"], room: int = 0) -> Resumed:
+    """A finished fit's objective, on its own returns or on more."""
     scored = fitted.scored(returns)
-    scale = usable_scale(scored, estimating=False)
+    scale = usable_scale(scored, bool(fitted.spec.coordinates))
     params = rescale(fitted.params, 1 / scale)
     fixed, tick = {name: params[name] for name in fitted.spec.fixed}, fitted.tick and fitted.tick / scale
-    inputs = Inputs(padded(fitted.kernel, scored / scale), fixed, tick)
+    inputs = Inputs(padded(fitted.kernel, scored / scale), fixed, tick, terms_of(fitted.prior or {}, scale))
     objective = Objective(Program(fitted.spec, fitted.kernel, room), inputs)
-    (answer,) = yield [Evaluation(objective, coordinates.encode(fitted.spec, params), True)]
-    return np.where(np.isnan(scored), np.nan, answer.scores[: len(scored)] - np.log(scale))
+    return Resumed(objective, coordinates.encode(fitted.spec, params), scale)
+
+
+def log_scores(fitted: Estimate, returns: Float[np.ndarray, " T"], room: int) -> Task[Float[np.ndarray, " T"]]:
+    """Each return's log predictive density, from the program that the fit has compiled already."""
+    objective, point, scale = resume(fitted, returns, room)
+    (answer,) = yield [Evaluation(objective, point, True)]
+    return np.where(np.isnan(fitted.scored(returns)), np.nan, answer.scores[: len(returns)] - np.log(scale))
 
 
 def failure(error: BaseException, returns: Float[np.ndarray, " T"], settings: Settings) -> Estimate:

@@ -14,6 +14,7 @@ from jaxmsm.engine.native import calls
 from jaxmsm.engine.native.dispatch import is_native
 from jaxmsm.engine.problem import Problem, pose
 from jaxmsm.estimation import coordinates
+from jaxmsm.estimation.prior import Terms, penalty
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.filters.base import Filter
 from jaxmsm.model.msm import MSM
@@ -30,6 +31,13 @@ class Inputs(NamedTuple):
     returns: Float[np.ndarray, " T"]
     fixed: Mapping[str, float]
     tick: float | None
+    prior: Terms = {}  # noqa: RUF012
+
+
+def _decoded(spec: Specification, point: Float[Array, " n"], inputs: Inputs, k: Any) -> tuple[MSM, Float[Array, ""]]:
+    """The model at a point, and the prior's part of the loss."""
+    params = coordinates.decode(spec, point, inputs.fixed, jnp, k)
+    return spec.model(params, inputs.tick), jnp.asarray(penalty(spec, params, inputs.prior, jnp, k))
 
 
 @dataclass(frozen=True)
@@ -39,12 +47,10 @@ class Program:
     room: int = 0  # the largest k among the fits that run together
     rough: bool = False  # float32 will do, as it does for telling modes apart
 
-    def model(self, point: Float[Array, " n"], inputs: Inputs) -> MSM:
-        return self.spec.model(coordinates.decode(self.spec, point, inputs.fixed, jnp), inputs.tick)
-
     def loss_and_scores(self, point: Float[Array, " n"], inputs: Inputs) -> tuple[Float[Array, ""], Float[Array, " T"]]:
-        loglik, scores = loglik_and_scores(self.kernel, self.model(point, inputs), jnp.asarray(inputs.returns))
-        return -loglik, scores
+        model, prior = _decoded(self.spec, point, inputs, self.spec.k)
+        loglik, scores = loglik_and_scores(self.kernel, model, jnp.asarray(inputs.returns))
+        return prior - loglik, scores
 
     def loss(self, point: Float[Array, " n"], inputs: Inputs) -> Float[Array, ""]:
         return self.loss_and_scores(point, inputs)[0]
@@ -52,6 +58,10 @@ class Program:
     def evaluate(self, points: Float[Array, "batch n"], inputs: Inputs, _choice: Any) -> Results:
         (losses, scores), gradients = jax.vmap(jax.value_and_grad(self.loss_and_scores, has_aux=True))(points, inputs)
         return losses, scores, gradients
+
+    def losses(self, points: Float[Array, "batch n"], inputs: Inputs, _choice: Any) -> Float[Array, " batch"]:
+        """Of one series, without gradients."""
+        return jax.vmap(self.loss, (0, None))(points, inputs)
 
     def shared(self, length: int) -> "Program | SharedProgram":
         """What to compile, for series of this length."""
@@ -70,14 +80,20 @@ class SharedProgram:
         """Rounding errors add up along a series, and a large k's rare states underflow."""
         return length <= _ROUGH_LENGTH and self.spec.k <= _ROUGH_COMPONENTS
 
-    def _pose(self, point: Float[Array, " n"], inputs: Inputs, k: Array) -> Problem:
-        model = self.spec.model(coordinates.decode(self.spec, point, inputs.fixed, jnp, k), inputs.tick)
+    def _pose(self, point: Float[Array, " n"], inputs: Inputs, k: Array) -> tuple[Problem, Float[Array, ""]]:
+        model, prior = _decoded(self.spec, point, inputs, k)
         problem = pose(model, jnp.asarray(inputs.returns))[0]
         # The first sectors count each unused component at its low value. A cascade's rates need no sorting.
         log_scale = problem.emission.log_scale - (self.spec.k - k) * jnp.log(model.m[1]) / 2
-        return problem._replace(rates=model.gamma, emission=problem.emission._replace(log_scale=log_scale))
+        return problem._replace(rates=model.gamma, emission=problem.emission._replace(log_scale=log_scale)), prior
 
     def evaluate(self, points: Float[Array, "batch n"], inputs: Inputs, choice: calls.Choice) -> Results:
-        problem, pull = jax.vjp(lambda points: jax.vmap(self._pose, (0, 0, None))(points, inputs, choice[1]), points)
+        (problem, prior), pull = jax.vjp(
+            lambda points: jax.vmap(self._pose, (0, 0, None))(points, inputs, choice[1]), points
+        )
         scores, gradient = calls.gradient_in_one_call(choice, problem)
-        return -scores.sum(1), scores, -pull(gradient)[0]
+        return prior - scores.sum(1), scores, -pull((gradient, -jnp.ones_like(prior)))[0]
+
+    def losses(self, points: Float[Array, "batch n"], inputs: Inputs, choice: calls.Choice) -> Float[Array, " batch"]:
+        problem, prior = jax.vmap(self._pose, (0, None, None))(points, inputs, choice[1])
+        return prior - calls.scores_in_one_call(choice, problem).sum(1)

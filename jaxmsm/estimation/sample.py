@@ -1,21 +1,32 @@
-"""Checks on a series, before any work is spent on it."""
+"""The data of one fit, and checks on it before any work is spent."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxmsm.engine.padding import with_gaps
 from jaxmsm.errors import InputError, JaxmsmWarning, PriceLevelWarning, ShortSampleWarning
 from jaxmsm.limits import MAX_OBSERVATIONS
 
 Caution = tuple[type[JaxmsmWarning], str]
 
 FEWEST_RETURNS = 20
-_ENOUGH_TO_IDENTIFY = 250
+_ENOUGH_TO_IDENTIFY, _ENOUGH_WITH_A_PRIOR = 250, 100
 # Variances and their squares must be representable in the returns' own units.
 _SCALES = (1e-70, 1e70)
 # A half-life of 70 steps. Leverage proper fades within about 20.
 _SLOW_LEVERAGE = 0.99
+
+
+class Sample(NamedTuple):
+    returns: Float[np.ndarray, " T"]
+    days: float = 1.0  # trading days in a step
+
+    def part(self, first: int, stop: int, length: int) -> "Sample":
+        """Extended with gaps, so that parts of one `length` share a compiled program."""
+        return self._replace(returns=with_gaps(self.returns[first:stop], length))
 
 
 class UnusableSeries(InputError):
@@ -69,22 +80,22 @@ def looks_like_prices(values: Float[np.ndarray, " T"]) -> bool:
     return len(seen) > 2 and seen.min() > 0 and np.median(np.abs(np.diff(seen))) < 0.15 * np.median(seen)
 
 
-def cautions(returns: Float[np.ndarray, " T"], estimating: bool) -> list[Caution]:
+def cautions(returns: Float[np.ndarray, " T"], estimating: bool, has_prior: bool) -> list[Caution]:
     found: list[Caution] = []
     if looks_like_prices(returns):
         found.append((PriceLevelWarning, "These look like prices, not returns; pass 100 * diff(log(prices))."))
     nobs = np.isfinite(returns).sum()
-    if estimating and nobs < _ENOUGH_TO_IDENTIFY:
+    if estimating and nobs < (_ENOUGH_WITH_A_PRIOR if has_prior else _ENOUGH_TO_IDENTIFY):
         found.append((ShortSampleWarning, f"{nobs} returns are too few to identify the model; use a thousand or more."))
     return found
 
 
-def leverage_cautions(params: Mapping[str, float]) -> list[Caution]:
-    if params.get("theta", 0) < _SLOW_LEVERAGE or not params["lam"]:
+def leverage_cautions(form: bool | str, params: Mapping[str, float]) -> list[Caution]:
+    if form is not True or params["theta"] < _SLOW_LEVERAGE or not params["lam"]:
         return []
     message = (
         f"The leverage is so persistent (theta = {params['theta']:.4f}) that it acts as one more slow component, and "
-        "drifts out of sample: its value at risk can be breached several times too often. Fit without it, or fix "
-        "theta near 0.95."
+        "drifts out of sample: its value at risk can be breached several times too often. Use leverage='adaptive', "
+        "or preset='forecast'."
     )
     return [(JaxmsmWarning, message)]

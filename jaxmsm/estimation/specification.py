@@ -21,7 +21,7 @@ class Specification:
     binomial: bool = True
     mean: str = "zero"
     dist: str = "normal"
-    leverage: bool = False
+    leverage: bool | str = False
     fixed: frozenset[str] = frozenset()
 
     @property
@@ -46,7 +46,7 @@ class Specification:
             *("gamma_1",) * (self.anchor == "gamma_1"),
             *("mu",) * (self.mean == "constant"),
             *DENSITIES[self.dist].shape_parameters,
-            *("lam", "theta") * self.leverage,
+            *("lam", "theta") * bool(self.leverage),
         )
 
     def free(self, names: tuple[str, ...]) -> tuple[str, ...]:
@@ -70,12 +70,12 @@ class Specification:
     def model(self, params: Mapping[str, Any], tick: Any = None) -> MSM:
         shared = {*self.multipliers, *self.probabilities, "gamma_k", "gamma_1"}
         rest = {name: params[name] for name in self.names if name not in shared}
-        rest |= {self.anchor: params[self.anchor], "dist": self.dist, "tick": tick}
+        rest |= {self.anchor: params[self.anchor], "dist": self.dist, "leverage": self.leverage, "tick": tick}
         if self.binomial:
             return MSM.binomial(self.k, params["m0"], **rest)
         m, probs = ([params[name] for name in names] for names in (self.multipliers, self.probabilities))
         return MSM.multinomial(self.k, m, probs, **rest)
 
 
-def rescale(params: Mapping[str, float], factor: float) -> dict[str, float]:
+def rescale(params: Mapping[str, Any], factor: float) -> dict[str, Any]:
     return {name: value * factor if name in SCALED else value for name, value in params.items()}

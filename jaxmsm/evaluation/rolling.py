@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.engine.padding import with_gaps
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.procedure import estimate
+from jaxmsm.estimation.sample import Sample
 from jaxmsm.evaluation.windows import Predictions, Window
 from jaxmsm.forecasting import variance
 from jaxmsm.forecasting.risk import one_step_risk
@@ -21,7 +21,7 @@ _SEARCH_EVERY = 250
 
 
 def refit(
-    returns: Float[np.ndarray, " T"], windows: Sequence[Window], settings: Settings
+    sample: Sample, windows: Sequence[Window], settings: Settings
 ) -> Iterator[tuple[Window, Estimate | Exception]]:
     """Each window's fit, as it finishes. No fit draws on returns after its own split."""
     settings = replace(settings, cov_type=None)
@@ -32,12 +32,13 @@ def refit(
             leaders.append(window)
         else:
             led_by[window] = leaders[-1]
-    longest = max(window.split - window.first for window in windows)  # One length, so one compilation.
+    longest = max(window.split - window.first for window in windows)
     starts: dict[Window, Settings] = {}
     for group in (leaders, list(led_by)):
-        samples = ((with_gaps(returns[w.first : w.split], longest), led_by.get(w, w)) for w in group)
-        tasks = (estimate(sample, starts.get(leader, settings)) for sample, leader in samples)
-        for position, outcome in run_tasks(tasks, len(group), len(returns)):
+        tasks = (
+            estimate(sample.part(w.first, w.split, longest), starts.get(led_by.get(w, w), settings)) for w in group
+        )
+        for position, outcome in run_tasks(tasks, len(group), longest):
             if group is leaders and isinstance(outcome, Estimate) and outcome.status == "converged":
                 starts[group[position]] = replace(settings, starts=[outcome.params])
             yield group[position], outcome

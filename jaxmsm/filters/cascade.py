@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxmsm.engine.lanes import add_lane
 from jaxmsm.filters.base import Belief, Filter, PerComponent, PerLane, Weights
 from jaxmsm.filters.fusion import add, keep, total
 from jaxmsm.filters.levels import Stage, by_stage, empty_sector, plan_stages, sweep
@@ -123,4 +122,6 @@ class CascadeFilter(Filter):
             return (uniform >= jnp.cumsum(chances[:-1, :, 0], 0).take(sector, axis=1, mode="clip")).sum(0)
 
         uniforms = by_stage(self.stages, jax.random.uniform(key, (self.k, paths)))
-        return self._walk(list(zip(self.chances(add_lane(belief)), uniforms, strict=True)), draw, paths).T
+        return self._walk(
+            list(zip(self.chances(jax.tree.map(lambda x: x[..., None], belief)), uniforms, strict=True)), draw, paths
+        ).T

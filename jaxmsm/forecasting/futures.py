@@ -31,14 +31,14 @@ def simulate_ahead(
     model = eqx.tree_at(lambda m: m.gamma, model, model.gamma[slowest_first(model)])
 
     def step(carry: tuple[Array, PerPath, PerPath], ahead: Array) -> tuple[tuple[Array, PerPath, PerPath], PyTree]:
-        states, level, cumulative = carry
+        states, memory, cumulative = carry
         switch_key, noise_key = jax.random.split(jax.random.fold_in(key, ahead))
         states = switch(model, switch_key, states)
         multiplier = model.m[states].prod(-1)
-        next_level, demeaned = emit(model, level, jnp.sqrt(multiplier) * model.density.sample(noise_key, (paths,)))
+        next_memory, demeaned = emit(model, memory, jnp.sqrt(multiplier) * model.density.sample(noise_key, (paths,)))
         cumulative = cumulative + model.mu + demeaned
-        return (states, next_level, cumulative), measure(multiplier, level, cumulative)
+        return (states, next_memory, cumulative), measure(multiplier, memory[0], cumulative)
 
     states = kernel.sample(state.belief, jax.random.fold_in(key, 0), paths)
-    start = states, jnp.full(paths, state.leverage_level), jnp.zeros(paths)
+    start = states, jnp.tile(state.memory[:, None], paths), jnp.zeros(paths)
     return jax.lax.scan(step, start, jnp.arange(1, horizon + 1))[1]

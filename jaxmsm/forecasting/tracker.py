@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxmsm.engine.problem import FilterState, pose, stationary_state
 from jaxmsm.engine.tracking import run_block, tracking_length
 from jaxmsm.filters.base import Belief, Filter, PerLane
+from jaxmsm.model.leverage import Memory
 from jaxmsm.model.msm import MSM
 
 
@@ -26,7 +27,7 @@ class Chunk(NamedTuple):
     posterior: Belief
     loglik: PerLane
     level: PerLane  # leverage level at the step
-    next_level: PerLane
+    next_memory: Memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ _stationary_state = jax.jit(stationary_state, static_argnums=0)
 
 @partial(jax.jit, static_argnums=0)
 def _advance(kernel: Filter, model: MSM, state: FilterState, returns: Array, steps: Array) -> tuple[Chunk, FilterState]:
-    problem, levels = pose(model, returns, state.leverage_level)
+    problem, memories = pose(model, returns, state.memory)
     block = run_block(kernel, problem, state.belief, problem.observations)[1]
     belief = jax.tree.map(lambda x: jnp.take(x, steps - 1, axis=-1), block.posterior)
-    return Chunk(*block, levels[:-1], levels[1:]), FilterState(belief, levels[steps])
+    return Chunk(*block, memories[0, :-1], memories[:, 1:]), FilterState(belief, memories[:, steps])

@@ -14,6 +14,7 @@ from jaxmsm.filters.base import Belief, Filter, PerLane
 from jaxmsm.forecasting.futures import simulate_ahead
 from jaxmsm.forecasting.tracker import Tracker
 from jaxmsm.limits import MAX_HORIZON, check_count, check_result_size
+from jaxmsm.model.leverage import AdaptiveLeverage
 from jaxmsm.model.msm import MSM
 
 _ORIGINS = 32
@@ -34,6 +35,10 @@ class Outlook:
         check_count("seed", self.seed, 0, 2**31 - 1)
 
 
+def is_simulated(model: MSM, horizon: int) -> bool:
+    return horizon > 1 and model.leverage is not None and not isinstance(model.leverage, AdaptiveLeverage)
+
+
 def _closed_form(kernel: Filter, model: MSM, belief: Belief, horizon: int) -> Float[Array, "lanes horizon"]:
     """E[prod M_l at t+h] = E[prod (rho_l^h M_l + (1 - rho_l^h) E M)], with rho = 1 - gamma."""
     log_rho = jnp.log1p(-model.gamma[slowest_first(model)])[:, None]
@@ -49,9 +54,12 @@ def _closed_form(kernel: Filter, model: MSM, belief: Belief, horizon: int) -> Fl
 def _variances(
     kernel: Filter, model: MSM, states: FilterState, seed: Array, horizon: int, paths: int
 ) -> Float[Array, "lanes horizon"]:
-    plain = model.sigma**2 * _closed_form(kernel, model, states.belief, horizon)
-    if model.leverage is None or horizon == 1:
-        return plain * jnp.exp(states.leverage_level)[:, None]
+    multipliers = _closed_form(kernel, model, states.belief, horizon)
+    if isinstance(model.leverage, AdaptiveLeverage):
+        return model.sigma**2 * model.leverage.expected(states.memory, multipliers.T, model.density).T
+    plain = model.sigma**2 * multipliers
+    if not is_simulated(model, horizon):
+        return plain * jnp.exp(states.memory[0])[:, None]
 
     # Only leverage's effect is simulated, as a ratio on the same paths, so most of the noise cancels.
     # Origins share their random numbers, which makes a forecast independent of what else was asked for.
@@ -80,7 +88,7 @@ def from_every_origin(
     check_result_size("The forecasts", len(returns) * outlook.horizon, "Use a later start or a shorter horizon.")
     rows = []
     for chunk, steps, _ in tracker.chunks(returns, state):
-        states = jax.tree.map(np.asarray, FilterState(chunk.posterior, chunk.next_level))
+        states = jax.tree.map(np.asarray, FilterState(chunk.posterior, chunk.next_memory))
         # In narrower groups than a chunk, so that little is simulated for its padding.
         for first in range(0, steps, _ORIGINS):
             group = jax.tree.map(partial(np.take, indices=first + np.arange(_ORIGINS), axis=-1, mode="clip"), states)

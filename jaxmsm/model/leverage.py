@@ -1,25 +1,97 @@
-"""Leverage: a variance factor driven by past returns alone, so every filter stays valid."""
+"""Leverage: a variance factor exp(L) that is driven by past returns alone, so every filter stays valid.
+
+Its *memory* is all that it carries to the next return, with L first. Shocks are demeaned returns over sigma.
+"""
+
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-# Shocks saturate near this many sigmas, so that one crash cannot blow the factor up.
+from jaxmsm.model.densities import Density
+from jaxmsm.model.smoothing import decayed_sums
+
+Memory = Float[Array, "memory *paths"]
+
+# Shocks saturate near this many standard deviations, so that one crash cannot blow the factor up.
 _SATURATION = 3.0
+_LOCAL_DECAY = 0.97
 
 
 class Leverage(eqx.Module):
-    """The variance is multiplied by exp(L), and L rises after a loss when `lam` is positive."""
+    """L rises after a loss when `lam` is positive. This form measures the loss against the long-run sigma."""
 
     lam: Float[Array, ""]
     theta: Float[Array, ""]
 
-    def advance(self, level: Float[Array, "*paths"], shock: Float[Array, "*paths"]) -> Float[Array, "*paths"]:
-        """The next L, after a demeaned return of `shock` sigmas."""
-        return self.theta * level - self.lam * _SATURATION * jnp.tanh(shock * jnp.exp(-level / 2) / _SATURATION)
+    memory_size: ClassVar[int] = 1
 
-    def path(self, start: Float[Array, ""], shocks: Float[Array, " T"]) -> Float[Array, " T+1"]:
-        """L before each return, and after the last."""
-        last, before = jax.lax.scan(lambda level, shock: (self.advance(level, shock), level), start, shocks)
-        return jnp.append(before, last)
+    def impact(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return -self.lam * _SATURATION * jnp.tanh(z / _SATURATION)
+
+    def advance(self, memory: Memory, shock: Float[Array, "*paths"]) -> Memory:
+        return self.theta * memory + self.impact(shock * jnp.exp(-memory / 2))
+
+    def path(self, start: Memory, shocks: Float[Array, " T"], moved: Bool[Array, " T"]) -> Float[Array, "memory T+1"]:
+        """The memory before each return, and after the last. `moved` is false at a gap, and at an exact zero."""
+        last, before = jax.lax.scan(lambda level, shock: (self.advance(level, shock), level), start[0], shocks)
+        return jnp.append(before, last)[None]
+
+
+class AdaptiveLeverage(Leverage):
+    """Measures a loss against the recent returns, so that L has no level of its own to trade against sigma.
+
+    Beside L it remembers weighted sums of the squared shocks and of their count, whose ratio is the local variance.
+    """
+
+    memory_size: ClassVar[int] = 3
+
+    def _news(self, squares: Array, count: Array, shock: Array) -> Array:
+        known = squares > 1e-20
+        return self.impact(
+            jnp.where(known, shock * jnp.sqrt(jnp.where(known, count / jnp.where(known, squares, 1), 1)), 0)
+        )
+
+    def advance(self, memory: Memory, shock: Float[Array, "*paths"]) -> Memory:
+        level, squares, count = memory
+        level = self.theta * level + self._news(squares, count, shock)
+        return jnp.stack([level, _LOCAL_DECAY * squares + shock**2, _LOCAL_DECAY * count + 1])
+
+    def path(self, start: Memory, shocks: Float[Array, " T"], moved: Bool[Array, " T"]) -> Float[Array, "memory T+1"]:
+        shocks = jnp.where(moved, shocks, 0)
+        squares = decayed_sums(_LOCAL_DECAY, start[1], shocks**2)
+        count = decayed_sums(_LOCAL_DECAY, start[2], moved.astype(shocks.dtype))
+        return jnp.stack(
+            [decayed_sums(self.theta, start[0], self._news(squares[:-1], count[:-1], shocks)), squares, count]
+        )
+
+    def expected(
+        self, memory: Memory, plain: Float[Array, "horizon *paths"], density: Density
+    ) -> Float[Array, "horizon *paths"]:
+        """The variances ahead, from those without leverage. Beyond one step this is an approximation.
+
+        It carries three cumulants of L, and takes each shock to be an innovation times its forecast volatility.
+        """
+        nodes, weights = density.quadrature()
+
+        def step(carry: tuple[Array, ...], without: Array) -> tuple[tuple[Array, ...], Array]:
+            mean, second, third, squares, count = carry
+            variance = without * jnp.exp(mean + second / 2 + third / 6)
+            news = self._news(squares[..., None], count[..., None], jnp.sqrt(variance)[..., None] * nodes)
+            drift = news @ weights
+            news = news - drift[..., None]
+            cumulants = (
+                self.theta * mean + drift,
+                self.theta**2 * second + news**2 @ weights,
+                self.theta**3 * third + news**3 @ weights,
+            )
+            return (*cumulants, _LOCAL_DECAY * squares + variance, _LOCAL_DECAY * count + 1), variance
+
+        nothing = jnp.zeros_like(memory[0])
+        return jax.lax.scan(step, (memory[0], nothing, nothing, memory[1], memory[2]), plain)[1]
+
+
+# By the value that `leverage=` takes.
+LEVERAGES: dict[bool | str, type[Leverage]] = {True: Leverage, "adaptive": AdaptiveLeverage}

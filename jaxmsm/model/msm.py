@@ -14,7 +14,7 @@ from jaxmsm.forking import check_not_forked
 from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_choice, check_count
 from jaxmsm.model.checks import FINITE, POSITIVE, PROBABILITY, Rule, concrete, nan_unless, on_device, parameter
 from jaxmsm.model.densities import DENSITIES, Density
-from jaxmsm.model.leverage import Leverage
+from jaxmsm.model.leverage import LEVERAGES, Leverage
 from jaxmsm.model.rates import cascade_rates, tied_groups
 
 Vector = ArrayLike | Sequence[ArrayLike]
@@ -24,14 +24,17 @@ _SPACING: Rule = (lambda x: (x >= 1) & (x < np.inf), "be finite and at least 1")
 _ANCHOR: Rule = (lambda x: (x > 0) & (x <= 1), "lie in (0, 1]")
 _PERSISTENCE: Rule = (lambda x: (x >= 0) & (x < 1), "lie in [0, 1)")
 _SUM_TOLERANCE = 1e-4
+_SHAPES = {name for kind in DENSITIES.values() for name in kind.shape_parameters}
 
 
 class Observation(TypedDict, total=False):
     """Keywords that every constructor takes."""
 
     mu: Vector  # drift: a constant, or one value per return
-    dist: str  # "normal", or "t" with nu
+    dist: str  # "normal", "t" with nu, or "skewt" with nu and skew
     nu: ArrayLike
+    skew: ArrayLike
+    leverage: bool | str  # "adaptive", for that form
     lam: ArrayLike  # leverage strength, with theta
     theta: ArrayLike  # leverage persistence
     tick: ArrayLike  # score an exact zero return as |x| < tick / 2
@@ -172,25 +175,43 @@ def _observation(sigma: ArrayLike, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _density(given: dict[str, Any]) -> Density:
-    dist = check_choice("dist", given.pop("dist", "t" if "nu" in given else "normal"), tuple(DENSITIES))
+    implied = next(
+        (name for name, kind in DENSITIES.items() if set(kind.shape_parameters) == given.keys() & _SHAPES), "skewt"
+    )
+    dist = check_choice("dist", given.pop("dist", implied), tuple(DENSITIES))
     shapes = {}
     for name, shape in DENSITIES[dist].shape_parameters.items():
         if name not in given:
             raise InputError(f"dist={dist!r} needs {name}.")
-        shapes[name] = _checked(name, given.pop(name), _above(shape.floor))
+        shapes[name] = _checked(name, given.pop(name), _within(*shape.valid))
     return DENSITIES[dist](**shapes)
 
 
-def _above(floor: float) -> Rule:
-    return (lambda x: (x > floor) & (x < np.inf), f"be finite and above {floor:g}")
+def _within(low: float, high: float) -> Rule:
+    wording = f"be finite and above {low:g}" if high == np.inf else f"lie strictly between {low:g} and {high:g}"
+    return (lambda x: (x > low) & (x < high), wording)
+
+
+def check_leverage(choice: Any) -> bool | str:
+    if isinstance(choice, str) and choice not in LEVERAGES:
+        raise InputError(f"leverage must be False, True or 'adaptive'; got {choice!r}.")
+    return choice if isinstance(choice, str) else bool(choice)
 
 
 def _leverage(given: dict[str, Any]) -> Leverage | None:
-    if ("lam" in given) != ("theta" in given):
-        raise InputError("Leverage needs both lam (its strength) and theta (its persistence).")
-    if "lam" not in given:
+    form = check_leverage(given.pop("leverage", "lam" in given or "theta" in given))
+    if not form:
         return None
-    return Leverage(_checked("lam", given.pop("lam"), FINITE), _checked("theta", given.pop("theta"), _PERSISTENCE))
+    if not {"lam", "theta"} <= given.keys():
+        raise InputError("Leverage needs both lam (its strength) and theta (its persistence).")
+    return LEVERAGES[form](
+        _checked("lam", given.pop("lam"), FINITE), _checked("theta", given.pop("theta"), _PERSISTENCE)
+    )
+
+
+def blank_memory(model: MSM) -> Float[Array, " memory"]:
+    """What the leverage remembers before any return. Without leverage, L stays at zero."""
+    return jnp.zeros(1 if model.leverage is None else model.leverage.memory_size, model.sigma.dtype)
 
 
 def in_current_precision(model: MSM) -> MSM:

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmsm.limits import MAX_OBSERVATIONS, check_count, check_result_size
-from jaxmsm.model.msm import MSM, check_drift_length, in_current_precision, log_multiplier
+from jaxmsm.model.leverage import Memory
+from jaxmsm.model.msm import MSM, blank_memory, check_drift_length, in_current_precision, log_multiplier
 
 
 class Simulation(NamedTuple):
@@ -46,14 +47,12 @@ def switch(model: MSM, key: PRNGKeyArray, states: Int[Array, "*paths k"]) -> Int
     return jnp.where(uniform < model.gamma, _inverse_cdf(model, uniform / model.gamma), states)
 
 
-def emit(
-    model: MSM, level: Float[Array, "*paths"], shock: Float[Array, "*paths"]
-) -> tuple[Float[Array, "*paths"], Float[Array, "*paths"]]:
-    """The next leverage level and the demeaned return, for a shock of (M_1 ... M_k)^(1/2) eps."""
+def emit(model: MSM, memory: Memory, shock: Float[Array, "*paths"]) -> tuple[Memory, Float[Array, "*paths"]]:
+    """The leverage's next memory and the demeaned return, for a shock of (M_1 ... M_k)^(1/2) eps."""
     if model.leverage is None:
-        return level, model.sigma * shock
-    shock = shock * jnp.exp(level / 2)
-    return model.leverage.advance(level, shock), model.sigma * shock
+        return memory, model.sigma * shock
+    shock = shock * jnp.exp(memory[0] / 2)
+    return model.leverage.advance(memory, shock), model.sigma * shock
 
 
 @partial(jax.jit, static_argnames="n")
@@ -63,5 +62,5 @@ def _simulate(model: MSM, key: PRNGKeyArray, n: int) -> Simulation:
     latest_redraw = jax.lax.cummax(jnp.where(redrawn, jnp.arange(n)[:, None], 0))
     states = jnp.take_along_axis(draw_values(model, value_key, (n, model.k)), latest_redraw, axis=0)
     shocks = jnp.exp(log_multiplier(model, states) / 2) * model.density.sample(noise_key, (n,))
-    _, demeaned = jax.lax.scan(partial(emit, model), jnp.zeros((), shocks.dtype), shocks)
+    _, demeaned = jax.lax.scan(partial(emit, model), blank_memory(model), shocks)
     return Simulation(model.mu + demeaned, states)

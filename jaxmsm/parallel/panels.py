@@ -4,16 +4,14 @@ from collections.abc import Iterator, Sequence
 from queue import Empty, SimpleQueue
 from typing import Any
 
-import numpy as np
-from jaxtyping import Float
-
 from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.procedure import estimate, failure
+from jaxmsm.estimation.sample import Sample
 from jaxmsm.parallel.scheduler import run_tasks
 
-Panel = Sequence[Float[np.ndarray, " _T"]]
+Panel = Sequence[Sample]
 
 # Small enough that a lost worker costs little, and that the slowest chunk does not hold up the end.
 _LARGEST_CHUNK = 16
@@ -22,9 +20,12 @@ _PATIENCE_SECONDS = 2
 
 
 def estimate_locally(panel: Panel, settings: Settings) -> Iterator[tuple[int, Estimate]]:
-    tasks = (estimate(returns, settings) for returns in panel)
-    for position, outcome in run_tasks(tasks, len(panel), max(map(len, panel), default=0)):
-        yield (position, failure(outcome, panel[position], settings) if isinstance(outcome, Exception) else outcome)
+    tasks = (estimate(sample, settings) for sample in panel)
+    for position, outcome in run_tasks(tasks, len(panel), max((len(sample.returns) for sample in panel), default=0)):
+        yield (
+            position,
+            failure(outcome, panel[position].returns, settings) if isinstance(outcome, Exception) else outcome,
+        )
 
 
 def _estimate_chunk(panel: Panel, settings: Settings) -> list[tuple[int, Estimate]]:
@@ -66,7 +67,8 @@ def estimate_on_cluster(client: Any, panel: Panel, settings: Settings) -> Iterat
                 outcomes = future.result()
             except Exception as error:
                 outcomes = [
-                    (offset, failure(error, panel[position], settings)) for offset, position in enumerate(positions)
+                    (offset, failure(error, panel[position].returns, settings))
+                    for offset, position in enumerate(positions)
                 ]
             yield from ((positions[offset], fitted) for offset, fitted in outcomes)
     finally:

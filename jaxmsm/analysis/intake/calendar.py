@@ -34,6 +34,13 @@ class Calendar:
         fitting = (name for days, name in _PERIODS if self._typical_days >= days and local.to_period(name).is_unique)
         return next(fitting, None)
 
+    @property
+    def trading_days(self) -> float:
+        """In one step, with 252 to a year. Any daily series counts as one, with or without weekends."""
+        if self._typical_days < 0.9:
+            return 1 / float(np.median(self.dates.tz_localize(None).normalize().value_counts()))
+        return 1.0 if self._typical_days < 2 else self._typical_days * 252 / 365.25
+
     def in_own_zone(self, later: pd.DatetimeIndex) -> pd.DatetimeIndex:
         """Daily stamps name a local date, whatever their zone. Intraday stamps are instants."""
         zone = self.dates.tz

@@ -133,17 +133,17 @@ def _a_few_at_a_time(function: Callable[[Filter, Problem], PyTree]) -> Callable[
     return run
 
 
-def _start(kernel: Filter, problem: Problem, blocks: int) -> Float[Array, "problems size"]:
-    """Zeros stand for the stationary law, and for the gradient at the end. One block needs neither."""
-    return jnp.zeros((len(problem.rates), _belief_size(kernel) * (blocks > 1)))
+def _start(kernel: Filter, problem: Problem) -> Float[Array, "problems size"]:
+    """Zeros stand for the stationary law, and for the gradient at the end."""
+    return jnp.zeros((len(problem.rates), _belief_size(kernel)))
 
 
 @_a_few_at_a_time
 def scores(kernel: Filter, problem: Problem) -> Float[Array, "problems T"]:
     observations, count = problem.observations, _block_count(kernel, problem)
-    step, start = partial(_forward, choice_of(kernel), problem), _start(kernel, problem, count)
     if count == 1:
-        return step(start, (observations, _steps(observations)))[1]
+        return scores_in_one_call(choice_of(kernel), problem)
+    step, start = partial(_forward, choice_of(kernel), problem), _start(kernel, problem)
     return _joined(jax.lax.scan(step, start, _blocks(observations, count))[1], observations.seen.shape[1])
 
 
@@ -151,8 +151,13 @@ def fits_one_call(k: int, length: int) -> bool:
     return length * (k + 1) <= _BLOCK_NUMBERS
 
 
-def gradient_in_one_call(choice: Choice, problem: Problem) -> tuple[Float[Array, "problems T"], Problem]:
+def scores_in_one_call(choice: Choice, problem: Problem) -> Float[Array, "problems T"]:
     """The problem may have more components than were chosen. Then the fastest are used, and the first sectors."""
+    nothing = jnp.zeros((len(problem.rates), 0))
+    return _forward(choice, problem, nothing, (problem.observations, _steps(problem.observations)))[1]
+
+
+def gradient_in_one_call(choice: Choice, problem: Problem) -> tuple[Float[Array, "problems T"], Problem]:
     nothing = jnp.zeros((len(problem.rates), 0))
     return _backward(choice, problem, nothing, (nothing, (problem.observations, _steps(problem.observations))))[1]
 
@@ -163,7 +168,7 @@ def scores_and_gradient(kernel: Filter, problem: Problem) -> tuple[Float[Array, 
     choice = choice_of(kernel)
     if count == 1:
         return gradient_in_one_call(choice, problem)
-    step, start = partial(_backward, choice, problem), _start(kernel, problem, count)
+    step, start = partial(_backward, choice, problem), _start(kernel, problem)
     blocks, advance = _blocks(observations, count), partial(_forward, choice, problem)
     beliefs = jax.lax.scan(lambda belief, block: (advance(belief, block)[0], belief), start, blocks)[1]
     step_scores, bars = jax.lax.scan(step, start, (beliefs, blocks), reverse=True)[1]

@@ -32,8 +32,9 @@ def identified(hessian: Matrix, candidates: Bool[np.ndarray, " n"]) -> Bool[np.n
     return kept
 
 
-def covariance(hessian: Matrix, scores: Float[np.ndarray, "T n"], cov_type: str) -> Matrix:
+def covariance(hessian: Matrix, scores: Float[np.ndarray, "T n"], cov_type: str, prior: Matrix | float = 0.0) -> Matrix:
+    """`prior` is its share of the Hessian. It joins the scores' variance, or its own estimates would look certain."""
     inverse = np.linalg.inv(hessian)
     if cov_type == "classic":
         return inverse
-    return inverse @ long_run_covariance(scores, None if cov_type == "hac" else 0) @ inverse
+    return inverse @ (long_run_covariance(scores, None if cov_type == "hac" else 0) + prior) @ inverse

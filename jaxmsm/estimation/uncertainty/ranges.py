@@ -19,7 +19,7 @@ def parameter_range(spec: Specification, name: str) -> tuple[float, float]:
     if name in _RANGES:
         return _RANGES[name]
     if name in DENSITIES[spec.dist].shape_parameters:
-        return DENSITIES[spec.dist].shape_parameters[name].floor, np.inf
+        return DENSITIES[spec.dist].shape_parameters[name].valid
     if name in spec.multipliers:
         return 0.0, np.inf
     return (0.0, 1.0) if name in spec.probabilities else (-np.inf, np.inf)

@@ -1,5 +1,6 @@
 """What the curvature at a maximum says about each parameter."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,8 +32,8 @@ class Inference(NamedTuple):
     shortfall: float  # log-likelihood that a Newton step would still gain
 
 
-def _derivatives(objective: Objective, point: Point) -> Task[tuple[Matrix, Float[np.ndarray, "nobs n"]]]:
-    """The Hessian of the loss, and each return's gradient, by central differences of the search's own program."""
+def _derivatives(objective: Objective, point: Point) -> Task[tuple[Point, Matrix, Float[np.ndarray, "nobs n"]]]:
+    """The loss's gradient and Hessian, and each return's gradient, by central differences."""
     low, high = objective.bounds
     centre, steps = np.clip(point, low + _STEP, high - _STEP), _STEP * np.eye(len(point))
     answers = yield [Evaluation(objective, objective.clip(x), True) for x in (*centre + steps, *centre - steps)]
@@ -40,24 +41,30 @@ def _derivatives(objective: Objective, point: Point) -> Task[tuple[Matrix, Float
     rows = np.array([above.gradient - below.gradient for above, below in pairs]) / (2 * _STEP)
     rows[[max(above.loss, below.loss) == np.inf for above, below in pairs]] = np.nan
     scores = np.column_stack([(below.scores - above.scores)[seen] for above, below in pairs]) / (2 * _STEP)
-    return (rows + rows.T) / 2, scores
+    return np.mean([answer.gradient for answer in answers], axis=0), (rows + rows.T) / 2, scores
 
 
 def infer(objective: Objective, run: Run, cov_type: str) -> Task[Inference]:
     spec = objective.spec
     names = np.array(spec.coordinates)
-    hessian, scores = yield from _derivatives(objective, run.point)
+    gradient, hessian, scores = yield from _derivatives(objective, run.point)
+    prior = objective.prior_curvature(run.point)
+
+    def errors(kind: str) -> Matrix:
+        block = np.ix_(moving, moving)
+        return covariance(hessian[block], scores[:, moving], kind, prior[block])
+
     on_bound = np.abs(run.point - objective.bounds).min(0) < _ON_BOUND
     silent = np.zeros(len(names), bool)
     notes = []
     switching = (*spec.multipliers, *spec.probabilities, "b", "gamma_k")
-    if set(spec.multipliers) & set(names):
+    if set(spec.multipliers) & set(names) and not objective.inputs.prior:
         noise = yield from _loss_at_constant_volatility(objective, np.isin(names, switching))
         if noise - run.loss < _LEAST_GAIN_OVER_NOISE:
             silent = np.isin(names, switching)
             notes.append("Constant volatility fits about as well, so the switching parameters are not identified.")
     moving = identified(hessian, ~on_bound & ~silent)
-    near_bound = _near_bound(objective, run.point, hessian, scores, moving)
+    near_bound = _near_bound(objective, run.point, errors, moving)
     kept = moving & ~near_bound
     notes += [f"{name} is on a bound of its range, so it has no standard error." for name in names[on_bound & ~silent]]
     notes += [f"{name} is too near a bound of its range to have a standard error." for name in names[near_bound]]
@@ -66,22 +73,25 @@ def infer(objective: Objective, run: Run, cov_type: str) -> Task[Inference]:
 
     # A parameter near its bound is still uncertain, and the others' errors must allow for that.
     jacobian = objective.jacobian(run.point)[:, moving]
-    matrix = jacobian @ covariance(hessian[np.ix_(moving, moving)], scores[:, moving], cov_type) @ jacobian.T
+    matrix = jacobian @ errors(cov_type) @ jacobian.T
     unknown = np.isin(spec.names, [*names[~kept], *switching * bool(silent.any())]) | ~jacobian.any(1)
     matrix[unknown] = matrix[:, unknown] = np.nan
-    return Inference(matrix, notes, hessian, expected_fall(hessian, scores.sum(0), moving))
+    # The share of each parameter's variance that its prior accounts for.
+    spread = jacobian @ errors("classic")
+    borrowed = np.sum(spread @ prior[np.ix_(moving, moving)] * spread, axis=1) > np.sum(spread * jacobian, axis=1) / 2
+    if borrowed.any():
+        notes.append(f"The prior says more than the data about {', '.join(np.array(spec.names)[borrowed])}.")
+    return Inference(matrix, notes, hessian, expected_fall(hessian, gradient, moving))
 
 
-def _near_bound(
-    objective: Objective, point: Point, hessian: Matrix, scores: Float[np.ndarray, "T n"], moving: Mask
-) -> Mask:
+def _near_bound(objective: Objective, point: Point, errors: Callable[[str], Matrix], moving: Mask) -> Mask:
     """Where a bound makes an error look far smaller than it is.
 
     At b = 1 every score vanishes by symmetry, and the sandwich with them. Near gamma_k = 1 the coordinate is
     stretched so far that its slope says nothing of a step back.
     """
-    near, block = np.zeros_like(moving), hessian[np.ix_(moving, moving)]
-    classic, robust = (np.sqrt(np.diag(covariance(block, scores[:, moving], kind))) for kind in ("classic", "robust"))
+    near = np.zeros_like(moving)
+    classic, robust = (np.sqrt(np.diag(errors(kind))) for kind in ("classic", "robust"))
     distance = np.abs(point - objective.bounds).min(0)[moving]
     near[moving] = (distance < classic / 10) | ((distance < classic) & (robust < classic / 3))
     names = np.array(objective.spec.coordinates)

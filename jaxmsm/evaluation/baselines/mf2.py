@@ -124,9 +124,9 @@ def predict(contest: Contest) -> Predictions:
     if not converged:
         raise RuntimeError(f"MF2-GARCH did not converge: {runs[0].message}")
     p, density = _decode(min(converged, key=lambda run: run.fun).x)
-    p, law = Parameters._make(map(float, p)), density.as_scipy()
+    p = Parameters._make(map(float, p))
     in_sample = forecast(p, returns[:split], 0, 3.0, 1)[:, 0]
     variance = forecast(p, returns, split, np.mean((returns[:split] - p.mu) ** 4 / in_sample**2), horizon)
     scale = np.sqrt(variance[:, 0])
-    log_score = law.logpdf((returns[split:] - p.mu) / scale) - np.log(scale)
-    return Predictions(log_score, -(p.mu + scale * law.ppf(alpha)), variance)
+    log_score = np.log(density.pdf((returns[split:] - p.mu) / scale) / scale)
+    return Predictions(log_score, -(p.mu + scale * density.quantile(alpha)), variance)

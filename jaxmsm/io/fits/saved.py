@@ -15,6 +15,7 @@ import pandas as pd
 from jaxmsm import limits
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.estimate import Estimate
+from jaxmsm.estimation.prior import check_prior
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.estimation.uncertainty.covariance import COV_TYPES
 from jaxmsm.estimation.zeros import ZERO_POLICIES
@@ -40,6 +41,7 @@ def headline(record: Record) -> dict[str, Any]:
         "mean": spec.mean,
         "dist": spec.dist,
         "leverage": spec.leverage,
+        "prior": fit.prior,
         "method": fit.method,
         "is_exact": fit.kernel.is_exact,
         "optimizer": fit.optimizer,
@@ -74,7 +76,7 @@ def _encode(record: Record) -> dict[str, Any]:
 
 
 def _migrate(entry: dict[str, Any], version: int) -> dict[str, Any]:
-    return entry | {"index": index_from_version_1(entry["index"])} if version < 2 else entry
+    return entry | {"index": index_from_version_1(entry["index"]), "prior": None} if version < 2 else entry
 
 
 def _decode(entry: dict[str, Any]) -> Record:
@@ -93,6 +95,7 @@ def _decode(entry: dict[str, Any]) -> Record:
         path={name: [_number(value) for value in values] for name, values in entry["path"].items()},
         notes=tuple(entry["notes"]),
         added=int(entry["added"]),
+        prior=entry["prior"] and check_prior(spec, entry["prior"]),
     )
     returns = pd.Series(
         np.array(entry["returns"], float), decode_index(entry["index"]), name=decode_name(entry["name"])

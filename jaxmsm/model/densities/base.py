@@ -1,23 +1,28 @@
 """What an innovation density must provide."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+Values = Float[np.ndarray, "*shape"]
+
+_GRID = np.linspace(-4, 4, 24)
+
 
 class ShapeParameter(NamedTuple):
-    """How a fit treats one field of a density: it must exceed `floor`, and is sought from `start`.
+    """A field of a density. It lies strictly within `valid`, and a fit seeks it within `sought`, from `start`.
 
-    The search runs over 1 / value between `low` and `high`, so that a limit at infinity is near.
+    Where it has no upper limit, the search runs over its reciprocal, so that infinity is near.
     """
 
-    floor: float
+    valid: tuple[float, float]
+    sought: tuple[float, float]
     start: float
-    low: float
-    high: float
 
 
 class Density(eqx.Module):
@@ -35,10 +40,22 @@ class Density(eqx.Module):
     @abstractmethod
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]: ...
 
-    @abstractmethod
-    def as_scipy(self) -> Any:
-        """The same law as a frozen SciPy distribution, for tail work outside JAX."""
+    def quadrature(self) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
+        """Nodes and weights for the mean of a bounded function."""
+        nodes = jnp.asarray(0.6 * np.sinh(_GRID), float)
+        return nodes, jax.nn.softmax(self.log_pdf(nodes) + jnp.asarray(np.log(np.cosh(_GRID)), float))
+
+    # The rest is tail work, done outside JAX.
 
     @abstractmethod
-    def partial_mean(self, z: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-        """E[Z; Z < z], outside JAX."""
+    def pdf(self, z: Values) -> Values: ...
+
+    @abstractmethod
+    def cdf(self, z: Values) -> Values: ...
+
+    @abstractmethod
+    def quantile(self, chance: Values | float) -> Values: ...
+
+    @abstractmethod
+    def partial_mean(self, z: Values) -> Values:
+        """E[Z; Z < z]."""

@@ -1,13 +1,13 @@
 """Gaussian innovations."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmsm.model.densities.base import Density
+from jaxmsm.model.densities.base import Density, Values
 
 
 class Normal(Density):
@@ -20,10 +20,14 @@ class Normal(Density):
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
         return jax.random.normal(key, shape)
 
-    def as_scipy(self) -> Any:
-        from scipy import stats
+    def pdf(self, z: Values) -> Values:
+        return np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
-        return stats.norm()
+    def cdf(self, z: Values) -> Values:
+        return scipy.special.ndtr(z)
 
-    def partial_mean(self, z: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-        return -self.as_scipy().pdf(z)
+    def quantile(self, chance: Values | float) -> Values:
+        return scipy.special.ndtri(chance)
+
+    def partial_mean(self, z: Values) -> Values:
+        return -self.pdf(z)

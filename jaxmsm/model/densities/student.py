@@ -1,37 +1,38 @@
 """Student-t innovations, scaled to variance one."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
+import scipy
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmsm.model.densities.base import Density, ShapeParameter
+from jaxmsm.model.densities.base import Density, ShapeParameter, Values
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-_SERIES_FROM = 100.0
+_SHIFTS = range(0, 20, 2)
 
 
 class StudentT(Density):
     nu: Float[Array, ""]
 
     shape_parameters: ClassVar[dict[str, ShapeParameter]] = {
-        "nu": ShapeParameter(floor=2.0, start=12.0, low=2.05, high=1e4)
+        "nu": ShapeParameter(valid=(2.0, np.inf), sought=(2.05, 1e4), start=12.0)
     }
 
-    def _log_peak(self) -> Float[Array, ""]:
+    def log_peak(self) -> Float[Array, ""]:
         nu = self.nu
-        # The two log-gammas cancel to nothing at large nu, where their series is better.
-        direct = gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * jnp.log(nu / 2)
-        series = -1 / (4 * nu) + (1 / nu) ** 3 / 24 - (1 / nu) ** 5 / 20
-        gamma_ratio = jnp.where(nu < _SERIES_FROM, direct, series)
+        # A series for the ratio of gammas, taken at a larger nu. Log-gammas would cancel, and compile slowly.
+        far = 1 / (nu + 2 * len(_SHIFTS))
+        series = far * (-1 / 4 + far**2 * (1 / 24 + far**2 * (-1 / 20 + far**2 * (17 / 112 - far**2 * 31 / 36))))
+        steps_back = sum(jnp.log1p(1 / (nu + shift)) for shift in _SHIFTS)
+        gamma_ratio = series + 0.5 * jnp.log1p(2 * len(_SHIFTS) / nu) - steps_back
         return gamma_ratio - 0.5 * (math.log(2 * math.pi) + jnp.log1p(-2 / nu))
 
     def log_pdf(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return self._log_peak() - 0.5 * (self.nu + 1) * jnp.log1p(z * z / (self.nu - 2))
+        return self.log_peak() - 0.5 * (self.nu + 1) * jnp.log1p(z * z / (self.nu - 2))
 
     def mass(self, low: Float[Array, "*shape"], high: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         # JAX's incomplete beta has no derivative in nu. With z = sqrt(nu - 2) tan(angle) the
@@ -42,17 +43,23 @@ class StudentT(Density):
         middle, radius = (start + stop) / 2, (stop - start) / 2
         nodes, weights = (jnp.asarray(x, middle.dtype).reshape(-1, *[1] * middle.ndim) for x in (_NODES, _WEIGHTS))
         heights = jnp.exp(-0.5 * (self.nu - 1) * jnp.log1p(jnp.tan(middle + radius * nodes) ** 2))
-        return jnp.exp(self._log_peak()) * width * radius * (weights * heights).sum(0)
+        return jnp.exp(self.log_peak()) * width * radius * (weights * heights).sum(0)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
         return jax.random.t(key, self.nu, shape) * jnp.sqrt(1 - 2 / self.nu)
 
-    def as_scipy(self) -> Any:
-        from scipy import stats
+    def pdf(self, z: Values) -> Values:
+        nu = np.asarray(self.nu)
+        return np.exp(-scipy.special.betaln(nu / 2, 0.5) - (nu + 1) / 2 * np.log1p(z * z / (nu - 2))) / np.sqrt(nu - 2)
 
-        nu = float(self.nu)
-        return stats.t(nu, scale=math.sqrt(1 - 2 / nu))
+    def cdf(self, z: Values) -> Values:
+        nu = np.asarray(self.nu)
+        return scipy.special.stdtr(nu, z / np.sqrt(1 - 2 / nu))
 
-    def partial_mean(self, z: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-        nu = float(self.nu)
-        return -(nu - 2 + z * z) / (nu - 1) * self.as_scipy().pdf(z)
+    def quantile(self, chance: Values | float) -> Values:
+        nu = np.asarray(self.nu)
+        return scipy.special.stdtrit(nu, chance) * np.sqrt(1 - 2 / nu)
+
+    def partial_mean(self, z: Values) -> Values:
+        nu = np.asarray(self.nu)
+        return -(nu - 2 + z * z) / (nu - 1) * self.pdf(z)

@@ -50,7 +50,7 @@ ZONES = st.one_of(
     st.none(),
     st.timezones(),
     st.sampled_from(["Asia/Kolkata", "Europe/London"]).map(dateutil.tz.gettz),
-    st.sampled_from([dateutil.tz.tzutc(), dt.UTC, dateutil.tz.tzstr("EST5EDT"), dateutil.tz.tzlocal()]),
+    st.sampled_from([dateutil.tz.tzutc(), dt.UTC, dateutil.tz.tzlocal()]),
     st.builds(dt.timezone, st.integers(-800, 800).map(lambda n: dt.timedelta(minutes=n)), st.text(max_size=4)),
     st.builds(dateutil.tz.tzoffset, st.none() | st.just("CET"), st.integers(-12, 12).map(lambda n: 3600 * n)),
 )

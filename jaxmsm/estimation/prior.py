@@ -1,0 +1,120 @@
+"""Priors. A term gives a quantity's centre, and its spread near that centre, in the quantity's own units.
+
+Each is normal, on a scale that has no bounds nearby.
+"""
+
+from collections.abc import Mapping
+from numbers import Real
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmsm.errors import InputError
+from jaxmsm.estimation.sample import Sample
+from jaxmsm.estimation.specification import SCALED, Specification
+from jaxmsm.estimation.uncertainty.ranges import parameter_range
+
+Prior: TypeAlias = Mapping[str, tuple[float, float]]
+Terms: TypeAlias = Mapping[str, Float[np.ndarray, "2"]]  # on the unbounded scales
+
+# The mean steps between redraws at each end of the cascade, and the standard deviation of log (M_1 ... M_k).
+DERIVED = ("slowest", "fastest", "dispersion")
+# In standard deviations: of a mean that is surely not small, and of an estimate that its prior did not expect.
+_SURPRISE = 4
+
+
+def default_prior(spec: Specification, sample: Sample) -> Prior:
+    seen, days = sample.returns[np.isfinite(sample.returns)], sample.days
+    drift = 0.012 * float(np.sqrt(days * np.mean(seen**2)))
+    doubt = 1 if days == 1 else 2  # It was learned from daily returns.
+    # Within a day, there is memory at every scale down to a few steps.
+    fastest, memory = (max(1.5, steps / max(days, 1)) for steps in (8, 16))
+    slowest = max(365 / days, 20 * fastest)
+    prior = {
+        "dispersion": (0.76, 0.06 * doubt),
+        "slowest": (slowest, 0.45 * doubt * slowest),
+        "fastest": (fastest, 0.55 * doubt * fastest),
+        "mu": (drift, drift),
+        "nu": (6.7, 0.9 * doubt),
+        "skew": (-0.03, 0.1),
+        "lam": (0.08, 0.1),
+        "theta": (1 - 1 / memory, 0.2 * doubt / memory),
+    }
+    if abs(seen.mean() - drift) > _SURPRISE * np.hypot(drift, seen.std() / np.sqrt(len(seen))):
+        del prior["mu"]
+    return {name: term for name, term in prior.items() if name in quantities(spec)}
+
+
+def quantities(spec: Specification) -> tuple[str, ...]:
+    """Those that the fit can move, and so can take a prior."""
+    moving = set(spec.coordinates)
+    movers = {
+        "slowest": {"b", "gamma_k"} if spec.anchor == "gamma_k" and spec.k > 1 else set(),
+        "fastest": {"b"} if spec.anchor == "gamma_1" else {"gamma_k"},
+        "dispersion": {*spec.multipliers, *spec.probabilities},
+    }
+    free = [name for name in spec.free(spec.names) if name in moving or name not in ("b", "gamma_k")]
+    return (*free, *(name for name in DERIVED if movers[name] & moving))
+
+
+def check_prior(spec: Specification, given: Any) -> Prior:
+    if not hasattr(given, "items"):
+        raise InputError(f"prior must be 'default', None, or a mapping of names to (centre, spread); got {given!r}.")
+    for name, term in given.items():
+        if name not in quantities(spec):
+            raise InputError(f"prior names {name}, but this fit estimates {', '.join(quantities(spec)) or 'nothing'}.")
+        if np.shape(term) != (2,) or not all(isinstance(x, Real) for x in term) or not 0 < term[1] < np.inf:
+            raise InputError(f"The prior of {name} must be (centre, spread), with a positive spread; got {term!r}.")
+        low, high = (0, np.inf) if name in DERIVED else parameter_range(spec, name)
+        if not low < term[0] < high:
+            raise InputError(f"The prior of {name} must be centred between {low:g} and {high:g}; got {term[0]:g}.")
+    return {name: (float(centre), float(spread)) for name, (centre, spread) in given.items()}
+
+
+def _unbounded(name: str, value: Any, xp: ModuleType) -> Any:
+    if name in ("sigma", "b", *DERIVED):
+        return xp.log(value)
+    if name == "gamma_k":
+        return xp.log(-xp.log1p(-value))
+    return 1 / value if name == "nu" else xp.log1p(-value) if name == "theta" else value
+
+
+def terms_of(prior: Prior, scale: float) -> Terms:
+    """For returns that were divided by `scale`."""
+    terms = {}
+    for name, term in prior.items():
+        centre, spread = np.divide(term, scale if name in SCALED else 1)
+        # A complex step gives the value and the slope at once.
+        moved = _unbounded(name, centre + 1e-30j * spread, np)
+        terms[name] = np.array([moved.real, abs(moved.imag) * 1e30])
+    return terms
+
+
+def _derived(spec: Specification, params: Mapping[str, Any], k: Any, xp: ModuleType) -> dict[str, Any]:
+    """Their logs."""
+    anchor, span = -_unbounded("gamma_k", params[spec.anchor], xp), (k - 1) * xp.log(params["b"])
+    fastest = anchor if spec.anchor == "gamma_k" else anchor - span
+    if spec.binomial:
+        variance = xp.arctanh(params["m0"] - 1) ** 2
+    else:
+        logs = [(params[p], xp.log(params[m])) for p, m in zip(spec.probabilities, spec.multipliers, strict=True)]
+        variance = sum(p * x**2 for p, x in logs) - sum(p * x for p, x in logs) ** 2
+    return {"slowest": fastest + span, "fastest": fastest, "dispersion": xp.log(k * variance + 1e-12) / 2}
+
+
+def _gaps(spec: Specification, params: Mapping[str, Any], terms: Terms, xp: ModuleType, k: Any) -> dict[str, Any]:
+    derived = _derived(spec, params, k, xp) if terms.keys() & set(DERIVED) else {}
+    values = {name: derived[name] if name in DERIVED else _unbounded(name, params[name], xp) for name in terms}
+    return {name: (values[name] - term[0]) / term[1] for name, term in terms.items()}
+
+
+def penalty(spec: Specification, params: Mapping[str, Any], terms: Terms, xp: ModuleType = np, k: Any = None) -> Any:
+    """Minus the log prior, up to a constant."""
+    return sum((gap**2 / 2 for gap in _gaps(spec, params, terms, xp, spec.k if k is None else k).values()), 0.0)
+
+
+def conflicts(spec: Specification, params: Mapping[str, float], prior: Prior) -> list[str]:
+    """The quantities that the data have pulled far from their priors."""
+    return [name for name, gap in _gaps(spec, params, terms_of(prior, 1.0), np, spec.k).items() if abs(gap) > _SURPRISE]

@@ -1,0 +1,73 @@
+"""Hansen's (1994) skewed t: a Student t stretched by 1 - skew to the left of its mode, and 1 + skew to the right."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxmsm.model.densities.base import Density, ShapeParameter, Values
+from jaxmsm.model.densities.student import StudentT
+
+
+class SkewedT(Density):
+    nu: Float[Array, ""]
+    skew: Float[Array, ""]
+
+    shape_parameters: ClassVar[dict[str, ShapeParameter]] = StudentT.shape_parameters | {
+        "skew": ShapeParameter(valid=(-1.0, 1.0), sought=(-0.95, 0.95), start=0.0)
+    }
+
+    @property
+    def _symmetric(self) -> StudentT:
+        return StudentT(self.nu)
+
+    def _moments(self, outside_jax: bool = False) -> tuple[Any, Any]:
+        """The mean and standard deviation of the stretched t."""
+        nu, skew = map(np.asarray, (self.nu, self.skew)) if outside_jax else (self.nu, self.skew)
+        peak = self._symmetric.pdf(np.zeros(())) if outside_jax else jnp.exp(self._symmetric.log_peak())
+        mean = 4 * skew * peak * (nu - 2) / (nu - 1)
+        return mean, (1 + 3 * skew**2 - mean**2) ** 0.5
+
+    def log_pdf(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        mean, spread = self._moments()
+        y = mean + spread * z
+        return jnp.log(spread) + self._symmetric.log_pdf(y * jnp.where(y < 0, 1 / (1 - self.skew), 1 / (1 + self.skew)))
+
+    def mass(self, low: Float[Array, "*shape"], high: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        mean, spread = self._moments()
+
+        def side(cut: Any, stretch: Array) -> Array:
+            return stretch * self._symmetric.mass(*(cut(mean + spread * z, 0) / stretch for z in (low, high)))
+
+        return side(jnp.minimum, 1 - self.skew) + side(jnp.maximum, 1 + self.skew)
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        (size_key, side_key), (mean, spread) = jax.random.split(key), self._moments()
+        left = jax.random.uniform(side_key, shape) < (1 - self.skew) / 2
+        return (abs(self._symmetric.sample(size_key, shape)) * (self.skew + jnp.where(left, -1, 1)) - mean) / spread
+
+    def _unstretched(self, z: Values) -> tuple[Values, Values]:
+        """The point of the symmetric t that z comes from, and the stretch on its side."""
+        mean, spread = self._moments(outside_jax=True)
+        y = mean + spread * z
+        stretch = 1 + np.asarray(self.skew) * np.where(y < 0, -1, 1)
+        return y / stretch, stretch
+
+    def pdf(self, z: Values) -> Values:
+        return self._moments(outside_jax=True)[1] * self._symmetric.pdf(self._unstretched(z)[0])
+
+    def cdf(self, z: Values) -> Values:
+        t, stretch = self._unstretched(z)
+        return stretch * self._symmetric.cdf(t) - (t >= 0) * np.asarray(self.skew)
+
+    def quantile(self, chance: Values | float) -> Values:
+        (mean, spread), skew = self._moments(outside_jax=True), np.asarray(self.skew)
+        right = chance >= (1 - skew) / 2
+        stretch = 1 + skew * np.where(right, 1, -1)
+        return (stretch * self._symmetric.quantile((chance + right * skew) / stretch) - mean) / spread
+
+    def partial_mean(self, z: Values) -> Values:
+        (mean, spread), (t, stretch) = self._moments(outside_jax=True), self._unstretched(z)
+        return (stretch**2 * self._symmetric.partial_mean(t) + mean * ((t >= 0) - self.cdf(z))) / spread
