@@ -1,4 +1,4 @@
-"""The forecast preset against seven GARCH models: each is fitted once, on the start of a series, and scored on the rest."""
+"""The forecast preset against seven GARCH models, each fitted on the start of a series and scored on the rest."""
 
 import argparse
 import warnings

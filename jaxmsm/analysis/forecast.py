@@ -10,6 +10,8 @@ from jaxtyping import Float
 
 from jaxmsm.errors import InputError
 
+_BANDS = [0.025, 0.25, 0.5, 0.75, 0.975]
+
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
@@ -17,12 +19,14 @@ class Forecast:
 
     The row of a date uses the returns up to and including that date. `variance` is that of each
     single return ahead, and `cumulative_variance` that of their sum. Annualising turns both into
-    yearly rates. `simulated` says whether any horizon came from simulation.
+    yearly rates. `simulated` says whether any horizon came from simulation. With a posterior, `bands` has
+    quantiles of `variance` over its draws, a row for each.
     """
 
     variance: pd.DataFrame
     cumulative_variance: pd.DataFrame
     simulated: bool
+    bands: pd.DataFrame | None = None
 
     @property
     def volatility(self) -> pd.DataFrame:
@@ -34,7 +38,12 @@ class Forecast:
 
     @classmethod
     def _of(
-        cls, variance: Float[np.ndarray, "origins horizon"], origins: pd.Index, annualize: float | None, simulated: bool
+        cls,
+        variance: Float[np.ndarray, "origins horizon"],
+        origins: pd.Index,
+        annualize: float | None,
+        simulated: bool,
+        by_draw: Float[np.ndarray, "draws horizon"] | None = None,
     ) -> Self:
         steps = np.arange(1, variance.shape[1] + 1)
         cumulative = variance.cumsum(1)
@@ -43,4 +52,7 @@ class Forecast:
                 raise InputError(f"annualize is the number of returns in a year, such as 252; got {annualize!r}.")
             variance, cumulative = variance * annualize, cumulative * annualize / steps
         columns = [f"h.{step:0{len(str(len(steps)))}d}" for step in steps]
-        return cls(pd.DataFrame(variance, origins, columns), pd.DataFrame(cumulative, origins, columns), simulated)
+        bands = None if by_draw is None else pd.DataFrame(by_draw * (annualize or 1), columns=columns).quantile(_BANDS)
+        return cls(
+            pd.DataFrame(variance, origins, columns), pd.DataFrame(cumulative, origins, columns), simulated, bands
+        )

@@ -11,6 +11,14 @@ from jaxmsm.io.text import printable
 
 _WIDTH = 78
 _COVARIANCES = {"robust": "sandwich", "classic": "classic (inverse Hessian)", "hac": "Newey-West", None: "not computed"}
+_PRIOR = (
+    "These estimates come from a prior as well as the data: they are the posterior's mode, not maximum likelihood. "
+    "The log-likelihood leaves the prior out."
+)
+_ONE_MODE = (
+    "These Wald errors and intervals describe one mode of several, and so tend to be too narrow. For better ones use "
+    'conf_int(method="posterior") or "profile", or --intervals on the command line.'
+)
 
 
 class Summary(str):
@@ -44,7 +52,7 @@ def model_name(fit: Estimate) -> str:
     return f"MSM({spec.k}), " + ", ".join(traits + leverage)
 
 
-def describe(name: object, fit: Estimate, parameters: pd.DataFrame) -> Summary:
+def describe(name: object, fit: Estimate, parameters: pd.DataFrame, intervals: str) -> Summary:
     facts = {
         "Status": fit.status if fit.status == "converged" else f"{fit.status}: {printable(fit.message)}",
         "Filter": f"{fit.method} ({'no approximation' if fit.kernel.is_exact else 'an approximation'})",
@@ -54,6 +62,14 @@ def describe(name: object, fit: Estimate, parameters: pd.DataFrame) -> Summary:
         "AIC, BIC": f"{fit.aic:.3f}, {fit.bic:.3f}",
         "Standard errors": _COVARIANCES[fit.cov_type],
     }
+    notes = list(fit.notes)
+    if fit.prior:
+        facts["Prior"] = "on " + ", ".join(fit.prior)
+        notes.insert(0, _PRIOR)
+    if intervals != "wald":
+        facts["Intervals"] = f"{intervals}, over all the modes"
+    elif parameters["std_err"].notna().any():
+        notes.append(_ONE_MODE)
     if fit.zeros != "keep":
         facts["Zero returns"] = "treated as missing" if fit.tick is None else f"censored, with a tick of {fit.tick:.4g}"
     title = model_name(fit) if name is None else f"{printable(str(name))}: {model_name(fit)}"
@@ -62,8 +78,8 @@ def describe(name: object, fit: Estimate, parameters: pd.DataFrame) -> Summary:
     lines = [
         title,
         "=" * _WIDTH,
-        *(f"{label:<17}{text}" for label, text in facts.items()),
+        *(textwrap.fill(f"{label:<17}{text}", _WIDTH, subsequent_indent=" " * 17) for label, text in facts.items()),
         "-" * _WIDTH,
         table_text(shown),
     ]
-    return Summary("\n".join([*lines, *note_lines(fit.notes)]))
+    return Summary("\n".join([*lines, *note_lines(notes)]))

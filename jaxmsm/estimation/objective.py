@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxmsm.engine.native.calls import choice_of
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.prior import penalty
 from jaxmsm.estimation.programs import Inputs, Program
@@ -18,7 +19,9 @@ Point = Float[np.ndarray, " n"]
 Matrix = Float[np.ndarray, "n n"]
 
 _JACOBIAN_STEP, _CURVATURE_STEP = 1e-5, 1e-3
+_LARGEST_BATCH, _BATCH_RETURNS = 16, 2**19
 _loss = jax.jit(Program.loss, static_argnums=0)
+_losses = jax.jit(lambda program, *arguments: program.losses(*arguments), static_argnums=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +63,20 @@ class Objective:
     def loss(self, point: Point) -> float:
         loss = float(_loss(self.program, point, self.inputs))
         return loss if np.isfinite(loss) else np.inf
+
+    @property
+    def batch_size(self) -> int:
+        """Of `losses`."""
+        return max(1, min(_LARGEST_BATCH, _BATCH_RETURNS // len(self.inputs.returns)))
+
+    def losses(self, points: Float[np.ndarray, "batch n"]) -> Float[np.ndarray, " batch"]:
+        program, length = self.program, len(self.inputs.returns)
+        rough = program.rough and program.may_be_rough(length)
+        filled = np.resize(points, (self.batch_size, points.shape[1]))
+        found = np.asarray(_losses(program.shared(length), filled, self.inputs, choice_of(program.kernel, rough)))
+        if rough and not np.isfinite(found).all():
+            return self.precise.losses(points)
+        return np.where(np.isfinite(found), found, np.inf)[: len(points)]
 
     def params(self, points: Float[np.ndarray, "steps n"]) -> dict[str, Float[np.ndarray, " steps"]]:
         """The parameters at each point."""

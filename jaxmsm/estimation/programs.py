@@ -63,6 +63,11 @@ class Program:
         """Of one series, without gradients."""
         return jax.vmap(self.loss, (0, None))(points, inputs)
 
+    def may_be_rough(self, length: int) -> bool:
+        """Rounding errors add up along a series, and a large k's rare states underflow."""
+        shared = self.shared(length)
+        return shared is not self and length <= _ROUGH_LENGTH and shared.spec.k <= _ROUGH_COMPONENTS
+
     def shared(self, length: int) -> "Program | SharedProgram":
         """What to compile, for series of this length."""
         spec = self.spec
@@ -75,10 +80,6 @@ class SharedProgram:
     """One compilation for both native filters, and for every k up to the specification's."""
 
     spec: Specification
-
-    def may_be_rough(self, length: int) -> bool:
-        """Rounding errors add up along a series, and a large k's rare states underflow."""
-        return length <= _ROUGH_LENGTH and self.spec.k <= _ROUGH_COMPONENTS
 
     def _pose(self, point: Float[Array, " n"], inputs: Inputs, k: Array) -> tuple[Problem, Float[Array, ""]]:
         model, prior = _decoded(self.spec, point, inputs, k)

@@ -52,7 +52,7 @@ def batching(objective: Objective, wide: bool) -> Batching:
     kernel, returns, on_cpu = objective.program.kernel, objective.inputs.returns, jax.default_backend() == "cpu"
     native, devices = is_native(kernel), jax.local_device_count() if wide else 1
     program = objective.program.shared(len(returns))
-    may_be_rough = isinstance(program, SharedProgram) and program.may_be_rough(len(returns))
+    may_be_rough = objective.program.may_be_rough(len(returns))
     if native:
         searches_nested = isinstance(program, SharedProgram) and program.spec.k >= NESTED_IS_CHEAPER_FROM
         lanes = (ROUGH_LANES if may_be_rough else NESTED_LANES) if searches_nested or kernel.name == "nested" else 1

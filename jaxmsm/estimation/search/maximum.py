@@ -13,7 +13,7 @@ from jaxmsm.estimation.coordinates import typical_curvature
 from jaxmsm.estimation.objective import Objective, Point
 from jaxmsm.estimation.optimizers.base import Plan, Run
 from jaxmsm.estimation.options import Settings
-from jaxmsm.estimation.search.modes import Search, measured_curvature
+from jaxmsm.estimation.search.modes import Reach, Search, measured_curvature
 from jaxmsm.estimation.search.starts import point_from
 from jaxmsm.estimation.tasks import Evaluation, Task, compute, gather
 from jaxmsm.estimation.uncertainty.wald import Inference, infer
@@ -58,7 +58,7 @@ def maximise(objective: Objective, settings: Settings, zero_tick: float | None) 
     return (yield from _confirm(objective, settings, plan, run, settings.cov_type))
 
 
-def _cheapest(objective: Objective) -> Objective:
+def cheapest(objective: Objective) -> Objective:
     """Nested's maxima lie next to the exact ones, so it can stand in while searching."""
     kernel = objective.program.kernel
     nested = NestedFilter(kernel.k, kernel.D)
@@ -76,7 +76,7 @@ def _compile(objective: Objective) -> Task[None]:
 def _search_and_polish(
     objective: Objective, settings: Settings, plan: Plan, admissible: Callable[[Point], bool]
 ) -> Task[Run]:
-    search = Search(_cheapest(objective), settings.optimizer, settings.max_iterations, admissible)
+    search = Search(cheapest(objective), settings.optimizer, settings.max_iterations, admissible, Reach())
     two_programs = search.objective.program.kernel != objective.program.kernel and not is_native(
         objective.program.kernel
     )

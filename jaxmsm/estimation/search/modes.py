@@ -1,7 +1,7 @@
 """The deterministic multi-start: a few spread starts, then hops between neighbouring modes."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,12 +14,18 @@ from jaxmsm.estimation.tasks import Evaluation, Task, gather
 # All in units of log-likelihood.
 _TOLERANCE = 4e-3
 _DISTINCT = 0.02
-_CONTENDER = 0.4
 _SAME_MODE = 0.15
-_HOPELESS = 1.0
-_ROUNDS = 6
 _STRAGGLERS = 2
 _DIFFERENCE_STEP = 1e-5
+
+
+class Reach(NamedTuple):
+    """How far the search goes. Margins are below the best mode."""
+
+    leaders: int = 2  # modes that it may hop from
+    contender: float = 0.4  # if they are within this margin
+    hopeless: float = 1.0  # runs that settle beyond this one are dropped
+    rounds: int = 6
 
 
 def measured_curvature(objective: Objective, point: Point) -> Task[Matrix]:
@@ -35,8 +41,14 @@ class Search:
     """Finds the modes of one objective. `admissible` rules out points that are not real maxima."""
 
     def __init__(
-        self, objective: Objective, optimizer: Optimizer, max_iterations: int, admissible: Callable[[Point], bool]
+        self,
+        objective: Objective,
+        optimizer: Optimizer,
+        max_iterations: int,
+        admissible: Callable[[Point], bool],
+        reach: Reach,
     ) -> None:
+        self.reach = reach
         self.objective, self.optimizer, self.admissible = objective, optimizer, admissible
         typical = typical_curvature(objective.spec, objective.nobs)
         self.plan = Plan(typical, max(_TOLERANCE, optimizer.tolerance), max_iterations, self._futile)
@@ -44,14 +56,16 @@ class Search:
         self.modes: list[Run] = []  # best first
         self.visited: list[Run] = []
 
-    def explore(self) -> Task[Any]:
-        return gather(map(self._descend_from, first_points(self.objective)), self._hops)
+    def explore(self, *known: Point) -> Task[Any]:
+        return gather(map(self._descend_from, [*known, *first_points(self.objective)]), self._hops)
 
     def _hops(self, running: int) -> Iterable[Task[None]]:
         """From the best mode that has not been left yet. They need not wait for a straggler."""
-        if running > _STRAGGLERS or len(self.visited) == _ROUNDS:
+        if running > _STRAGGLERS or len(self.visited) == self.reach.rounds:
             return ()
-        contenders = [mode for mode in self.modes[:2] if mode.loss < self.modes[0].loss + _CONTENDER]
+        contenders = [
+            mode for mode in self.modes[: self.reach.leaders] if mode.loss < self.modes[0].loss + self.reach.contender
+        ]
         # Equal losses mark a flat ridge, which further hops would only wander along.
         fresh = [mode for mode in contenders if all(abs(mode.loss - old.loss) > _DISTINCT for old in self.visited)]
         self.visited += fresh[:1]
@@ -78,4 +92,4 @@ class Search:
         if len(path) < 4 or not self.modes:
             return False
         recent_fall = path[-3][1] - loss
-        return loss - 4 * max(expected_fall, recent_fall) > self.modes[0].loss + _HOPELESS
+        return loss - 4 * max(expected_fall, recent_fall) > self.modes[0].loss + self.reach.hopeless

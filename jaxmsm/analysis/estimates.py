@@ -1,0 +1,158 @@
+"""The part of a fit's result that is about its parameters."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.analysis.intake.continuation import History
+from jaxmsm.analysis.posterior import Posterior, check_miss_chance, sample_posterior
+from jaxmsm.analysis.summary import Summary, describe
+from jaxmsm.errors import ConvergenceWarning, InputError, warn
+from jaxmsm.estimation.estimate import Estimate
+from jaxmsm.estimation.procedure import Resumed, resume
+from jaxmsm.estimation.specification import SCALED
+from jaxmsm.estimation.uncertainty.profile import profile_limits
+from jaxmsm.estimation.uncertainty.ranges import may_be_zero, parameter_range
+from jaxmsm.estimation.uncertainty.survey import Survey, survey
+from jaxmsm.limits import check_choice, check_count
+from jaxmsm.parallel.scheduler import run_task
+
+INTERVALS = ("wald", "posterior", "profile")
+DEFAULT_DRAWS = 2000
+_NOTABLE_GAIN = 0.1
+
+
+def _reported(field: str, doc: str) -> Any:
+    return property(lambda self: getattr(self._estimate, field), doc=doc)
+
+
+class Estimates:
+    def __init__(self, estimate: Estimate, *history: pd.Series) -> None:
+        self._estimate, self._history = estimate, History(history)
+        self._posteriors: dict[tuple[int, int], Posterior] = {}
+
+    status: str = _reported("status", '"converged" for a good fit; `message` explains any other.')
+    message: str = _reported("message", "The status in words.")
+    notes: tuple[str, ...] = _reported("notes", "Anything that a reader of the estimates should know.")
+    method: str = _reported("method", "The filter behind every figure here.")
+    optimizer: str = _reported("optimizer", "The optimiser's name.")
+    evaluations: int = _reported("evaluations", "Likelihood evaluations, over all starts.")
+    loglikelihood: float = _reported("loglikelihood", "Of all the returns, in their own units.")
+    aic: float = _reported("aic", "Akaike's criterion.")
+    bic: float = _reported("bic", "Schwarz's criterion.")
+    nobs: int = _reported("nobs", "Returns that are not missing.")
+    cov_type: str | None = _reported("cov_type", "The kind of standard errors.")
+    zeros: str = _reported("zeros", 'How zero returns were scored: "keep", "censor" or "missing".')
+
+    @property
+    def name(self) -> Hashable:
+        return self._history.pieces[0].name
+
+    @property
+    def k(self) -> int:
+        return self._estimate.spec.k
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the filter is exact whatever the parameters."""
+        return self._estimate.kernel.is_exact
+
+    @property
+    def returns(self) -> pd.Series:
+        return self._history.whole()
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self._estimate.params, name="params")
+
+    @property
+    def param_cov(self) -> pd.DataFrame:
+        return pd.DataFrame(self._estimate.covariance, self.params.index, self.params.index, copy=True)
+
+    @property
+    def std_err(self) -> pd.Series:
+        """NaN for a parameter that is fixed, on a bound or not identified; see `notes`."""
+        return pd.Series(np.sqrt(np.diag(self._estimate.covariance)), self.params.index, name="std_err")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Against zero, and so NaN for a parameter that cannot be zero. For those, read `conf_int`."""
+        testable = [may_be_zero(self._estimate.spec, name) for name in self.params.index]
+        return (self.params / self.std_err).where(testable).rename("tvalues")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return (self.tvalues.abs() / math.sqrt(2)).map(math.erfc).rename("pvalues")
+
+    @property
+    def prior(self) -> dict[str, tuple[float, float]] | None:
+        """Each quantity's centre and spread, in the form that `prior=` takes."""
+        return None if self._estimate.prior is None else dict(self._estimate.prior)
+
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Intervals that should miss with probability `alpha`.
+
+        "wald" is instant, but describes one mode, and is too narrow. "posterior" and "profile" take in all the modes.
+        """
+        check_miss_chance(alpha)
+        if check_choice("method", method, INTERVALS) == "posterior":
+            return self.posterior().conf_int(alpha)
+        if method == "profile":
+            units = np.where(self.params.index.isin(SCALED), self._resumed.scale, 1.0)
+            limits = run_task(profile_limits(self._survey, alpha)) * units[:, None]
+            return pd.DataFrame(limits, self.params.index, ["lower", "upper"])
+        margin = -NormalDist().inv_cdf(alpha / 2) * self.std_err
+        low, high = np.array([parameter_range(self._estimate.spec, name) for name in self.params.index]).T
+        return pd.DataFrame(
+            {"lower": np.maximum(self.params - margin, low), "upper": np.minimum(self.params + margin, high)}
+        )
+
+    def posterior(self, draws: int = DEFAULT_DRAWS, seed: int = 0, *, progress: bool | None = None) -> Posterior:
+        """Draws of the parameters from all the modes, under the fit's prior or else a flat one."""
+        key = check_count("draws", draws, 10, 10**6), check_count("seed", seed, 0, 2**31 - 1)
+        if key not in self._posteriors:
+            arguments = self._estimate, self.returns, self._resumed, self._survey
+            self._posteriors[key] = sample_posterior(*arguments, *key, progress)
+        found = self._posteriors[key]
+        return replace(found, draws=found.draws.copy(), diagnostics=found.diagnostics.copy())
+
+    def _check_usable(self) -> None:
+        if not self._estimate.is_usable:
+            raise InputError(f"{self.name!r} has no fitted model; its status is {self.status}: {self.message}")
+
+    @cached_property
+    def _resumed(self) -> Resumed:
+        self._check_usable()
+        if self.status in ("evaluated", "unbounded"):
+            raise InputError(f"This fit has no posterior or profile. {self.message}")
+        return resume(self._estimate, self.returns.to_numpy())
+
+    @cached_property
+    def _survey(self) -> Survey:
+        found = run_task(survey(*self._resumed[:2]))
+        if found.gain > _NOTABLE_GAIN and not self._estimate.added:
+            best = self._resumed.params(found.modes[0].point[None])
+            starts = {name: float(f"{best[name][0]:.6g}") for name in self._estimate.spec.coordinates}
+            warn(
+                f"A wider search found a maximum {found.gain:.2f} higher; to get it, pass {starts=}.",
+                ConvergenceWarning,
+            )
+        return found
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """The iterates of the winning start. Until the final polish, their log-likelihoods may be nested's."""
+        return pd.DataFrame(self._estimate.path).rename_axis("iteration")
+
+    def summary(self, intervals: str = "wald") -> Summary:
+        """`intervals` is a method of `conf_int`."""
+        columns = {"estimate": self.params, "std_err": self.std_err}
+        columns |= {"t": self.tvalues} if self.tvalues.notna().any() else {}
+        table = pd.DataFrame(columns).join(self.conf_int(method=intervals).add_suffix("_95"))
+        return describe(self.name, self._estimate, table.rename_axis("parameter"), intervals)

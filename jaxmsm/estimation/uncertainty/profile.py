@@ -1,0 +1,147 @@
+"""Profile-likelihood intervals: how far each parameter goes among all points near enough to the maximum, in any mode.
+
+A spring pulls the parameter outwards from a mode. Wherever the optimiser then settles is a point on the profile.
+"""
+
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmsm.estimation.objective import Objective, Point
+from jaxmsm.estimation.optimizers.base import Plan, Run
+from jaxmsm.estimation.optimizers.lbfgs import descend
+from jaxmsm.estimation.tasks import Task, gather
+from jaxmsm.estimation.uncertainty.ranges import parameter_range
+from jaxmsm.estimation.uncertainty.survey import Mode, Survey
+
+# A parameter on a scale where it is nearly linear in the coordinates, and its gradient.
+Gauge = Callable[[Point], tuple[float, Point]]
+
+_WALKS, _STRIDES, _ITERATIONS = 2, 16, 30
+_SLACK = 0.15  # of the spring, in standard errors
+_TOLERANCE, _NEAR_ENOUGH = 2e-3, 0.02  # in log-likelihood
+
+
+class _Stop(NamedTuple):
+    distance: float
+    height: float  # sqrt(2 (loss - the mode's)), which is nearly linear in the distance
+    point: Point
+
+
+def profile_limits(survey: Survey, alpha: float) -> Task[Float[np.ndarray, "params 2"]]:
+    """For standardised returns. NaN for a parameter that is fixed, or has no effect."""
+    objective, spec = survey.objective, survey.objective.spec
+    ceiling = survey.modes[0].loss + NormalDist().inv_cdf(alpha / 2) ** 2 / 2
+    modes = [mode for mode in survey.modes if mode.loss < ceiling]
+    moves = objective.jacobian(objective.bounds.mean(0).clip(-0.3, 0.3)).any(1)
+
+    def limits(name: str) -> Task[tuple[float, float]]:
+        gauge = _gauge(objective, name)
+        walks = [
+            _walk(objective, gauge, side, mode, np.sqrt(2 * (ceiling - mode.loss)))
+            for side in (-1, 1)
+            for mode in sorted(modes, key=lambda mode: -_reach(gauge, side, mode, ceiling))[:_WALKS]
+        ]
+        points = np.array([*(yield from gather(walks)), *(mode.point for mode in modes)])
+        return _hull(objective, name, points)
+
+    table = np.full((len(moves), 2), np.nan)
+    table[moves] = yield from gather(limits(name) for name in np.array(spec.names)[moves])
+    return table
+
+
+def _is_coordinate(objective: Objective, name: str) -> bool:
+    spec = objective.spec
+    return (
+        name in spec.coordinates
+        and name != "sigma"
+        and (spec.binomial or name not in (*spec.multipliers, *spec.probabilities))
+    )
+
+
+def _gauge(objective: Objective, name: str) -> Gauge:
+    if _is_coordinate(objective, name):
+        axis = np.eye(objective.bounds.shape[1])[objective.spec.coordinates.index(name)]
+        return lambda point: (point @ axis, axis)
+
+    def logarithm(point: Point) -> tuple[float, Point]:
+        logs = np.log(objective.params(np.vstack([point, point + 1e-7 * np.eye(len(point))]))[name])
+        return logs[0], (logs[1:] - logs[0]) / 1e-7
+
+    return logarithm
+
+
+def _error(gauge: Gauge, mode: Mode) -> float:
+    slope = gauge(mode.point)[1]
+    return max(float(np.sqrt(slope @ np.linalg.solve(mode.curvature, slope))), 1e-9)
+
+
+def _reach(gauge: Gauge, side: int, mode: Mode, ceiling: float) -> float:
+    """As the mode's curvature predicts it."""
+    return side * gauge(mode.point)[0] + _error(gauge, mode) * np.sqrt(2 * (ceiling - mode.loss))
+
+
+def _hull(objective: Objective, name: str, points: Float[np.ndarray, "points n"]) -> tuple[float, float]:
+    """A limit on the search's bound stands for the end of the parameter's range."""
+    values = objective.params(points)[name]
+    ends = [values.argmin(), values.argmax()]
+    unlimited = [False, False]
+    if _is_coordinate(objective, name):
+        position = objective.spec.coordinates.index(name)
+        own = objective.params(np.where(np.arange(points.shape[1]) == position, objective.bounds, points[0]))[name]
+        unlimited = np.isclose(values[ends], np.sort(own), rtol=1e-9, atol=0).tolist()
+    low, high = np.where(unlimited, parameter_range(objective.spec, name), values[ends])
+    return low, high
+
+
+def _pulled(task: Task[Run], spring: Callable[[Point], tuple[float, Point]]) -> Task[Run]:
+    """The task, with the spring's energy added to every loss that it is told."""
+    answers = None
+    while True:
+        try:
+            answers = yield (next(task) if answers is None else task.send(answers))
+        except StopIteration as finished:
+            return finished.value
+        pulls = (spring(answer.point) for answer in answers)
+        answers = [
+            a._replace(loss=a.loss + e, gradient=a.gradient + f) for a, (e, f) in zip(answers, pulls, strict=True)
+        ]
+
+
+def _walk(objective: Objective, gauge: Gauge, side: int, mode: Mode, height: float) -> Task[Point]:
+    """From a mode, to where the profile has risen to `height`, or to a bound."""
+    (origin, slope), error = gauge(mode.point), _error(gauge, mode)
+    stiffness = (_SLACK * error) ** -2
+    plan = Plan(mode.curvature + stiffness * np.outer(slope, slope), _TOLERANCE, _ITERATIONS)
+    heading = side * np.linalg.solve(mode.curvature, slope) / error**2
+    inside, outside, stride = _Stop(0.0, 0.0, mode.point), None, height * error
+
+    def spring(point: Point) -> tuple[float, Point]:
+        value, direction = gauge(point)
+        stretch = value - origin - side * target
+        return stiffness * stretch**2 / 2, stiffness * stretch * direction
+
+    for _ in range(_STRIDES):
+        # The profile pulls back, so the spring is anchored a little further out.
+        target = inside.distance + stride + _SLACK**2 * height * error
+        start = objective.clip(inside.point + stride * heading)
+        run = yield from _pulled(descend(objective, start, plan, np.zeros(len(start), bool)), spring)
+        rise = min(run.loss - spring(run.point)[0] - mode.rough_loss, 1e6)
+        stop = _Stop(side * (gauge(run.point)[0] - origin), np.sqrt(2 * max(rise, 0)), run.point)
+        if abs(rise - height**2 / 2) < _NEAR_ENOUGH:
+            return stop.point
+        if stop.distance - inside.distance < stride / 20:
+            return stop.point if stop.height < height and stop.distance > inside.distance else inside.point
+        heading = (stop.point - inside.point) / (stop.distance - inside.distance)
+        climb = max((stop.height - inside.height) / (stop.distance - inside.distance), 1e-9)
+        inside, outside = (stop, outside) if stop.height < height else (inside, stop)
+        if outside is None:
+            stride = min((height - inside.height) / climb, 2.5 * stride)
+        elif (gap := outside.distance - inside.distance) > error / 50:
+            stride = gap * np.clip((height - inside.height) / (outside.height - inside.height), 0.1, 0.95)
+        else:
+            break
+    return inside.point

@@ -1,0 +1,121 @@
+"""Draws from the posterior, by sequential Monte Carlo. It needs no gradient, and fills the filters' lanes.
+
+Walkers start from a mixture around the modes, and are tempered to the posterior. They live on islands that are
+resampled apart, so that the islands' agreement is evidence of mixing.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmsm.estimation.objective import Objective
+from jaxmsm.estimation.tasks import Task
+from jaxmsm.estimation.uncertainty.mixing import Chains, has_mixed, mixing
+from jaxmsm.estimation.uncertainty.proposal import Points, Proposal
+from jaxmsm.estimation.uncertainty.survey import Survey
+
+PerWalker = Float[np.ndarray, " walkers"]
+
+_ISLANDS, _PER_ISLAND = 4, 100
+_WALKERS = _ISLANDS * _PER_ISLAND
+_KEPT_SHARE, _MOST_STAGES, _MOVES_PER_STAGE = 0.6, 20, 2
+_THINNING, _FEWEST_SWEEPS = 4, 20
+_JUMP_SHARE = 0.55
+
+
+def sweeps_for(draws: int) -> int:
+    return max(_FEWEST_SWEEPS, _THINNING * -(-draws // _WALKERS))
+
+
+def _log_posterior(objective: Objective, points: Points) -> Task[PerWalker]:
+    """Apart from any prior of the fit, it is flat within the bounds: in m0 and theta, and in the other coordinates."""
+    inside = np.flatnonzero((objective.clip(points) == points).all(1))
+    size, result = objective.batch_size, np.full(len(points), -np.inf)
+    losses = yield [
+        partial(objective.losses, points[inside[first : first + size]]) for first in range(0, len(inside), size)
+    ]
+    at = dict(zip(objective.spec.coordinates, points[inside].T, strict=True))
+    result[inside] = -np.concatenate([[], *losses]) - 2 * np.log(np.cosh(at.get("m0", 0))) - at.get("theta", 0)
+    return result
+
+
+class _Population:
+    def __init__(self, survey: Survey, rng: np.random.Generator) -> None:
+        self.objective, self.rng = survey.objective, rng
+        self.start = self.proposal = Proposal.around(survey.modes)
+        self.heat = 0.0  # the posterior's share of the log target; the rest is the start's
+        self.points, self.log_posterior = np.zeros((0, self.objective.bounds.shape[1])), np.zeros(0)
+        self.ancestors: Int[np.ndarray, " walkers"] = np.arange(_WALKERS)
+
+    def scatter(self) -> Task[None]:
+        while len(self.points) < _WALKERS:
+            drawn = self.start.draw(self.rng, _WALKERS)
+            self.points = np.vstack([self.points, drawn[(self.objective.clip(drawn) == drawn).all(1)]])[:_WALKERS]
+        self.log_posterior = yield from _log_posterior(self.objective, self.points)
+
+    def warm(self, fully: bool) -> None:
+        """Raise the heat as far as leaves enough effective walkers, and resample each island."""
+        excess = (self.log_posterior - self.start.log_density(self.points)).reshape(_ISLANDS, -1)
+        excess -= excess.max(1, keepdims=True)
+        for step in (1 - self.heat) * 0.8 ** np.arange(60):
+            weights = np.exp(step * excess)
+            weights /= weights.sum(1, keepdims=True)
+            if fully or np.sum(1 / np.sum(weights**2, axis=1)) >= _KEPT_SHARE * np.isfinite(excess).sum():
+                break
+        self.heat = 1.0 if step == 1 - self.heat else self.heat + step
+        marks = (np.arange(_PER_ISLAND) + self.rng.random((_ISLANDS, 1))) / _PER_ISLAND
+        chosen = np.array([np.searchsorted(row.cumsum()[:-1], own) for row, own in zip(weights, marks, strict=True)])
+        self.ancestors = (chosen + _PER_ISLAND * np.arange(_ISLANDS)[:, None]).ravel()
+        self.points, self.log_posterior = self.points[self.ancestors], self.log_posterior[self.ancestors]
+
+    def adapt(self) -> None:
+        self.proposal = self.proposal.refitted(self.points).refitted(self.points)
+
+    def move(self) -> Task[None]:
+        """Metropolis, by a jump drawn from the proposal or a step along the difference of two other walkers."""
+        rng, here = self.rng, self.points
+        jumping = rng.random(_WALKERS) < _JUMP_SHARE
+        first, second = (np.arange(_WALKERS) + rng.integers(1, _WALKERS, (2, _WALKERS))) % _WALKERS
+        # A whole difference carries a walker from one mode to the same place in another.
+        reach = np.where(rng.random(_WALKERS) < 0.15, 1, rng.uniform(0.15, 1, _WALKERS) * 1.7 / np.sqrt(here.shape[1]))
+        stepped = here + reach[:, None] * (here[first] - here[second])
+        there = np.where(jumping[:, None], self.proposal.draw(rng, _WALKERS), stepped)
+        found = yield from _log_posterior(self.objective, there)
+        odds = self.heat * (found - self.log_posterior)
+        odds += (1 - self.heat) * (self.start.log_density(there) - self.start.log_density(here))
+        odds -= jumping * (self.proposal.log_density(there) - self.proposal.log_density(here))
+        taken = np.log(rng.random(_WALKERS)) < odds
+        self.points, self.log_posterior = (
+            np.where(taken[:, None], there, here),
+            np.where(taken, found, self.log_posterior),
+        )
+
+
+def draw_posterior(survey: Survey, draws: int, seed: int, advance: Callable[[], None]) -> Task[Chains]:
+    """At least `draws` of them. `advance` is called once, and then `sweeps_for(draws)` times."""
+    population = _Population(survey, np.random.default_rng(seed))
+    yield from population.scatter()
+    for stage in range(1, _MOST_STAGES + 1):
+        population.warm(fully=stage == _MOST_STAGES)
+        for _ in range(_MOVES_PER_STAGE):
+            population.adapt()
+            yield from population.move()
+        if population.heat == 1:
+            break
+    advance()
+    population.adapt()
+    kept = []
+    # A run that has not mixed gets as long again.
+    for thinning in (_THINNING, 2 * _THINNING):
+        for _ in range(sweeps_for(draws)):
+            yield from population.move()
+            kept.append(population.points)
+            if thinning == _THINNING:
+                advance()
+        points = np.array(kept[thinning - 1 :: thinning]).reshape(-1, _ISLANDS, _PER_ISLAND, kept[0].shape[1])
+        chains = Chains(points, population.ancestors)
+        if has_mixed(*mixing(chains), draws).all():
+            break
+    return chains
