@@ -1,6 +1,9 @@
 """What every experiment shares: its options, its data and its report."""
 
 import argparse
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +66,13 @@ class Experiment:
             series |= dict((100 * np.log(load_sp500_dataset().loc["2002":]).diff().iloc[1:]).items())
         series = series or {name: jaxmsm.load_example(name) for name in ("sp500", "nasdaq", "wti")}
         return {name: returns.iloc[-(length or 0) :] for name, returns in series.items()}
+
+    def map(self, work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        """On every core."""
+        if self.quick:
+            return list(map(work, items))
+        with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+            return list(pool.map(work, items))
 
     def table(self, name: str, table: pd.DataFrame) -> None:
         """Print as Markdown, and save as CSV."""

@@ -2,9 +2,7 @@
 
 import argparse
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
@@ -13,6 +11,7 @@ from common import Experiment, panels
 import jaxmsm
 
 RIVALS = ("GARCH", "GARCH-t", "GJR-t", "GJR-skewt", "FIGARCH", "FIGARCH-t", "MF2-GARCH-t")
+SHORTEST = 200
 HORIZONS = (1, 5, 20, 60)
 LOSSES = ["log_score", *(f"qlike_{horizon}" for horizon in HORIZONS)]
 
@@ -69,11 +68,11 @@ def main() -> None:
     series = run.market(None if run.args.resample else 6000)
     if run.args.resample:
         series = {name: x.resample(run.args.resample).sum(min_count=1).dropna() for name, x in series.items()}
+    series = {name: returns for name, returns in series.items() if (returns != 0).sum() > SHORTEST}
     if run.quick:
         series = {name: returns.iloc[-600:] for name, returns in list(series.items())[:1]}
-    with ProcessPoolExecutor(1 if run.quick else None, get_context("spawn")) as pool:
-        tables = pool.map(partial(contest, k=3 if run.quick else 8, window=run.args.window), series.values())
-        results = pd.concat(tables, keys=list(series), names=["series"])
+    tables = run.map(partial(contest, k=3 if run.quick else 8, window=run.args.window), series.values())
+    results = pd.concat(tables, keys=list(series), names=["series"])
     results.to_csv(run.args.output / "forecast_contest_models.csv")
     names = list(series)
     groups = {"all": names, "odd": names[::2], "even": names[1::2]}

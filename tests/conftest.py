@@ -1,4 +1,6 @@
 import os
+import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -47,14 +49,18 @@ def reference_series(shared, sp500):
 
 
 TRUTH = {"m0": 1.6, "sigma": 1.2, "b": 5.0, "gamma_k": 0.3}
+ADAPTIVE = {"mu": 0.05, "nu": 7.0, "skew": -0.3, "lam": 0.12, "theta": 0.9, "leverage": "adaptive"}
 
 
 def evaluated(returns, k=3, method="auto", **changes):
     """A result at known parameters, with nothing estimated."""
     import jaxmsm
 
-    options = {"dist": "t" if "nu" in changes else "normal", "leverage": "lam" in changes}
-    options |= {name: changes.pop(name) for name in ("zeros", "tick") if name in changes}
+    options = {
+        "dist": "skewt" if "skew" in changes else "t" if "nu" in changes else "normal",
+        "leverage": "lam" in changes,
+    }
+    options |= {name: changes.pop(name) for name in ("zeros", "tick", "leverage") if name in changes}
     return jaxmsm.fit(returns, k=k, method=method, fixed=TRUTH | changes, **options)
 
 
@@ -76,3 +82,37 @@ def fitted(returns):
     import jaxmsm
 
     return jaxmsm.fit(returns, k=3)
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    """Run the command line in this process, where its programs are already compiled."""
+    from jaxmsm import cli
+    from jaxmsm.cli import job
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(job, "configure_cache", lambda wanted: None)
+
+    def invoke(line, code=0):
+        monkeypatch.setattr(sys, "argv", ["jaxmsm", *line.split()])
+        with warnings.catch_warnings():
+            warnings.simplefilter("always")
+            with pytest.raises(SystemExit) as ending:
+                cli.main()
+        captured = capsys.readouterr()
+        assert ending.value.code == code, captured.err
+        assert "Unexpected" not in captured.err
+        return captured
+
+    return invoke
+
+
+def prices_of(returns):
+    start = returns.iloc[:1].shift(-1, freq="B") * 0
+    return 100 * np.exp(pd.concat([start, returns]).cumsum() / 100).rename_axis("Date")
+
+
+@pytest.fixture
+def prices(returns, tmp_path):
+    prices_of(returns).to_csv(tmp_path / "p.csv")
+    prices_of(returns).iloc[:1401].to_csv(tmp_path / "early.csv")

@@ -36,6 +36,7 @@ class Estimates:
     def __init__(self, estimate: Estimate, *history: pd.Series) -> None:
         self._estimate, self._history = estimate, History(history)
         self._posteriors: dict[tuple[int, int], Posterior] = {}
+        self._profiles: dict[float, np.ndarray] = {}
 
     status: str = _reported("status", '"converged" for a good fit; `message` explains any other.')
     message: str = _reported("message", "The status in words.")
@@ -105,8 +106,9 @@ class Estimates:
             return self.posterior().conf_int(alpha)
         if method == "profile":
             units = np.where(self.params.index.isin(SCALED), self._resumed.scale, 1.0)
-            limits = run_task(profile_limits(self._survey, alpha)) * units[:, None]
-            return pd.DataFrame(limits, self.params.index, ["lower", "upper"])
+            if alpha not in self._profiles:
+                self._profiles[alpha] = run_task(profile_limits(self._survey, alpha))
+            return pd.DataFrame(self._profiles[alpha] * units[:, None], self.params.index, ["lower", "upper"])
         margin = -NormalDist().inv_cdf(alpha / 2) * self.std_err
         low, high = np.array([parameter_range(self._estimate.spec, name) for name in self.params.index]).T
         return pd.DataFrame(
@@ -122,6 +124,10 @@ class Estimates:
         found = self._posteriors[key]
         return replace(found, draws=found.draws.copy(), diagnostics=found.diagnostics.copy())
 
+    @property
+    def _has_intervals(self) -> bool:
+        return self._estimate.is_usable and self.status not in ("evaluated", "unbounded")
+
     def _check_usable(self) -> None:
         if not self._estimate.is_usable:
             raise InputError(f"{self.name!r} has no fitted model; its status is {self.status}: {self.message}")
@@ -129,7 +135,7 @@ class Estimates:
     @cached_property
     def _resumed(self) -> Resumed:
         self._check_usable()
-        if self.status in ("evaluated", "unbounded"):
+        if not self._has_intervals:
             raise InputError(f"This fit has no posterior or profile. {self.message}")
         return resume(self._estimate, self.returns.to_numpy())
 

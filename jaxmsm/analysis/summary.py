@@ -11,7 +11,7 @@ from jaxmsm.io.text import printable
 
 _WIDTH = 78
 _COVARIANCES = {"robust": "sandwich", "classic": "classic (inverse Hessian)", "hac": "Newey-West", None: "not computed"}
-_PRIOR = (
+PRIOR_NOTE = (
     "These estimates come from a prior as well as the data: they are the posterior's mode, not maximum likelihood. "
     "The log-likelihood leaves the prior out."
 )
@@ -65,7 +65,7 @@ def describe(name: object, fit: Estimate, parameters: pd.DataFrame, intervals: s
     notes = list(fit.notes)
     if fit.prior:
         facts["Prior"] = "on " + ", ".join(fit.prior)
-        notes.insert(0, _PRIOR)
+        notes.insert(0, PRIOR_NOTE)
     if intervals != "wald":
         facts["Intervals"] = f"{intervals}, over all the modes"
     elif parameters["std_err"].notna().any():

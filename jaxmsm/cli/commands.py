@@ -1,5 +1,6 @@
 """The commands and their own options."""
 
+import re
 from typing import Annotated, Any
 
 import typer
@@ -22,7 +23,11 @@ class _BareFlags:
 class _Group(_BareFlags, TyperGroup): ...
 
 
-class _Command(_BareFlags, TyperCommand): ...
+class _Command(_BareFlags, TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """--leverage takes no value, but may be written as in Python: --leverage adaptive."""
+        line = re.sub(r"\0--leverage[\0=]adaptive(?=\0|$)", "\0--adaptive-leverage", "\0".join(["", *args]))
+        return super().parse_args(ctx, line.split("\0")[1:])
 
 
 app = typer.Typer(
@@ -60,11 +65,14 @@ def fit(
     out: Output,
     k: Components = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Fit on this Dask cluster.")] = None,
+    intervals: Annotated[
+        str, typer.Option(help="95% intervals: wald, or over all the modes, posterior or profile.")
+    ] = "wald",
 ) -> None:
     """Fit every series in a file. --output saves the fits, and lets a killed run resume."""
     from jaxmsm.cli.fitting import Job, run_fit
 
-    run_fit(Job(data, model, out), k, scheduler)
+    run_fit(Job(data, model, out), k, scheduler, intervals)
 
 
 @app.command("filter", cls=_Command)
@@ -99,6 +107,7 @@ def forecast(
         bool, typer.Option("--every-origin", help="Put variances from every date in --output and --json.")
     ] = False,
     paths: Annotated[int | None, typer.Option(help="Simulated paths.")] = None,
+    posterior: Annotated[bool, typer.Option("--posterior", help="Allow for error in the parameters.")] = False,
     seed: Seed = 0,
     update: Update = None,
     save: Save = None,
@@ -114,6 +123,7 @@ def forecast(
         paths,
         horizon=horizon,
         annualize=annualize,
+        posterior=posterior,
         seed=seed,
     )
 
@@ -144,13 +154,16 @@ def backtest(
     scheme: Annotated[str, typer.Option(help="Windows: expanding or rolling.")] = "expanding",
     refit_every: Annotated[int, typer.Option(help="Steps between refits.")] = 21,
     horizons: Annotated[str, typer.Option(help="Horizons of the variance losses.")] = "1,5,20,50",
-    baselines: Annotated[str, typer.Option(help="Models to compare with, or none.")] = "GARCH,GARCH-t,GJR-t,FIGARCH",
+    baselines: Annotated[
+        str, typer.Option(help="Models to compare with; all, or none.")
+    ] = "GARCH,GARCH-t,GJR-t,FIGARCH",
     alpha: Alpha = 0.01,
-    paths: Annotated[int, typer.Option(help="Simulated paths, with leverage.")] = 2000,
+    paths: Annotated[int, typer.Option(help="Simulated paths, with --leverage.")] = 2000,
     seed: Seed = 0,
 ) -> None:
     """Compare MSM's out-of-sample forecasts with GARCH's."""
     from jaxmsm.cli.reports import Job, run_backtest
+    from jaxmsm.evaluation.baselines import BASELINES
 
     run_backtest(
         Job(data, model, out),
@@ -159,7 +172,7 @@ def backtest(
         scheme=scheme,
         refit_every=refit_every,
         horizons=whole_numbers("--horizons", horizons),
-        baselines=[] if baselines == "none" else baselines.split(","),
+        baselines=[] if baselines == "none" else list(BASELINES) if baselines == "all" else baselines.split(","),
         alpha=alpha,
         paths=paths,
         seed=seed,

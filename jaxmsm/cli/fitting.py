@@ -7,20 +7,25 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import jaxmsm
+from jaxmsm.analysis.estimates import INTERVALS
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.result import FitResult
-from jaxmsm.analysis.summary import note_lines, table_text
-from jaxmsm.cli.job import DEFAULT_K, Job
+from jaxmsm.analysis.summary import PRIOR_NOTE, note_lines, table_text
+from jaxmsm.cli.job import DEFAULT_K, Job, working
 from jaxmsm.cli.notices import notice
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import headline
 from jaxmsm.io.writing import csv_text, write_text
+from jaxmsm.limits import check_choice
 
 _CONNECT_SECONDS = 15
 
 
-def run_fit(job: Job, k: int | None, scheduler: str | None) -> None:
+def run_fit(job: Job, k: int | None, scheduler: str | None, intervals: str) -> None:
+    check_choice("--intervals", intervals, INTERVALS)
     panel, output = job.panel(), job.out.output
     if panel.shape[1] == 1 and scheduler is None:
         result = job.fit(panel, k)
@@ -37,9 +42,13 @@ def run_fit(job: Job, k: int | None, scheduler: str | None) -> None:
             )
     if output is not None:
         notice(f"Wrote {output}.")
-    job.show(
-        partial(_report, fits), {"fits": [headline(fit._record()) for fit in fits.values()]}, partial(plot_each, fits)
-    )
+    with working("Finding the intervals"):
+        wanted = (name for name, fit in fits.items() if intervals != "wald" and (fit._has_intervals or len(fits) == 1))
+        limits = {name: fits[name].conf_int(method=intervals).rename_axis("parameter") for name in wanted}
+    entries = [
+        headline(fit._record()) | ({"intervals": limits[name]} if name in limits else {}) for name, fit in fits.items()
+    ]
+    job.show(partial(_report, fits, intervals, limits), {"fits": entries}, partial(plot_each, fits))
     if not any(fit._estimate.is_usable for fit in fits.values()):
         raise InputError("No series could be fitted.")
 
@@ -61,9 +70,9 @@ def _client(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _report(fits: PanelResult) -> str:
+def _report(fits: PanelResult, intervals: str, limits: Mapping[Hashable, pd.DataFrame]) -> str:
     if len(fits) == 1:
-        return next(iter(fits.values())).summary()
+        return next(iter(fits.values())).summary(intervals)
     table = fits.to_frame()
     heading = (
         f"MSM({table['k'].iloc[0]}), {table['method'].iloc[0]} filter. --json and --output include the standard errors."
@@ -74,7 +83,13 @@ def _report(fits: PanelResult) -> str:
         for name, fit in fits.items()
         for note in (fit.notes if fit._estimate.is_usable else [fit.message])
     ]
-    return "\n".join([heading, table_text(shown), *note_lines(notes)])
+    lines = [heading, table_text(shown)]
+    if limits:
+        joined = pd.concat(limits.values(), keys=list(map(str, limits)), names=["name"])
+        lines += [f"\n95% {intervals} intervals", table_text(joined)]
+    if any(fit.prior for fit in fits.values()):
+        notes.insert(0, PRIOR_NOTE)
+    return "\n".join([*lines, *note_lines(notes)])
 
 
 def plot_each(fits: Mapping[Hashable, FitResult], path: Path, **options: Any) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import note_lines, number, table_text
 from jaxmsm.cli.fitting import plot_each
-from jaxmsm.cli.job import Job, working
+from jaxmsm.cli.job import Job, suggest_preset, working
 from jaxmsm.cli.reports import about, labelled_rows
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import headline
@@ -25,20 +25,23 @@ class Report(NamedTuple):
 
 
 def run_forecast(job: Job, k: int | None, alpha: float, every_origin: bool, paths: int | None, **outlook: Any) -> None:
+    if every_origin and outlook["posterior"]:
+        raise InputError("The posterior has seen every return, so --posterior cannot go with --every-origin.")
     fits = job.fits(k)
     outlook |= {} if paths is None else {"paths": paths}
     usable = {name: fit for name, fit in fits.items() if fit._estimate.is_usable or len(fits) == 1}
     if not usable:
         raise InputError("No series has a fitted model.")
+    suggest_preset(fit.prior for fit in usable.values())
     with working("Forecasting"):
         reports = {name: _report(fit, alpha, every_origin, outlook) for name, fit in usable.items()}
     meaning = (
         f"VaR and expected shortfall, at {100 * (1 - alpha):g}%, are losses on the sum of the returns up to each "
         "horizon, simulated beyond one step, and never annualised."
-        + " Leverage makes the variances simulated too."
-        * any(report.simulated for report in reports.values())
+        + " Leverage makes the variances simulated too." * any(report.simulated for report in reports.values())
+        + " All allow for error in the parameters." * outlook["posterior"]
     )
-    plot = partial(plot_each, fits, alpha=alpha, horizon=outlook["horizon"])
+    plot = partial(plot_each, fits, alpha=alpha, horizon=outlook["horizon"], posterior=outlook["posterior"])
     if len(fits) == 1:
         ((document, table, _),), (fit,) = reports.values(), fits.values()
         lines = [about(fit), table_text(document["forecast"].drop(columns=_UNSHOWN))]
@@ -59,6 +62,8 @@ def _report(result: FitResult, alpha: float, every_origin: bool, outlook: dict[s
     latest = pd.DataFrame({name: getattr(forecast, name).iloc[-1].to_numpy() for name in _FIELDS}, risk.index).join(
         risk
     )
+    if forecast.bands is not None:
+        latest["volatility_lower_95"], latest["volatility_upper_95"] = forecast.bands.to_numpy()[[0, -1]] ** 0.5
     document = {"fit": headline(result._record()), "origin": forecast.variance.index[-1], "alpha": alpha}
     document |= {"annualize": outlook["annualize"], "forecast": latest}
     document |= {"origins": labelled_rows(forecast.variance)} if every_origin else {}

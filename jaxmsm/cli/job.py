@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -151,6 +151,12 @@ class Job:
             with working("Drawing"):
                 plot(self.out.plot)
         print(json_text(document) if self.out.json else text().rstrip("\n") + "\n", end="", flush=True)
+
+
+def suggest_preset(priors: Iterable[object]) -> None:
+    """Once, if any model lacks a prior, which is what most sets the preset apart."""
+    if not all(priors):
+        notice("For better forecasts and risk, fit with --preset forecast.")
 
 
 def _length(fits: FitResult | PanelResult) -> int:

@@ -1,6 +1,7 @@
 """The options that commands share, as dataclasses."""
 
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from functools import wraps
@@ -41,6 +42,7 @@ class Data:
 
 @dataclass
 class Model:
+    preset: Annotated[str | None, _model("forecast: the recommended model for forecasts and risk.")] = None
     method: Annotated[str, _model("Filter: auto, exact, nested, sector, grouped or dense.")] = "auto"
     optimizer: Annotated[str, _model("lbfgs, adam, nelder-mead or grid.")] = "lbfgs"
     multipliers: Annotated[
@@ -48,8 +50,14 @@ class Model:
     ] = None
     probs: Annotated[str | None, _model("Their probabilities, such as 0.25,0.5,0.25, or free.")] = None
     mean: Annotated[str | None, _model("zero (the default) or constant.")] = None
-    dist: Annotated[str, _model("Innovations: normal or t.")] = "normal"
-    leverage: Annotated[bool, _model("Let losses raise volatility more than gains.", "--leverage")] = False
+    dist: Annotated[str | None, _model("Innovations: normal (the default), t or skewt.")] = None
+    adaptive_leverage: Annotated[
+        bool, _model("Let losses raise volatility more than gains.", "--adaptive-leverage")
+    ] = False
+    leverage: Annotated[
+        bool | None, _model("A plainer form, which can drift out of sample; or none.", show_default=False)
+    ] = None
+    prior: Annotated[str | None, _model("default, none, or centres and spreads such as b=3:0.5,nu=7:1.")] = None
     fix: Annotated[list[str] | None, _model("Hold parameters, such as b=3 or m0=1.4,sigma=1. Repeatable.")] = None
     three_parameter: Annotated[bool, _model("Fit only m0, sigma and b, with gamma_1 = 1/T.", "--three-parameter")] = (
         False
@@ -68,6 +76,12 @@ class Model:
         options["fixed"] = fixed | ({"gamma_1": "1/T"} if options.pop("three_parameter") else {})
         options["starts"] = [_assignments("--start", text) for text in options.pop("start") or ()] or None
         options["D"] = options.pop("multipliers")
+        if options.pop("adaptive_leverage"):
+            if self.leverage is not None:
+                raise InputError("Give only one of --adaptive-leverage, --leverage and --no-leverage.")
+            options["leverage"] = "adaptive"
+        if self.prior not in (None, "default"):
+            options["prior"] = {} if self.prior == "none" else _prior(str(self.prior))
         if self.probs not in (None, "free"):
             options["probs"] = [_number("--probs", text) for text in str(self.probs).split(",")]
         return {name: value for name, value in options.items() if value is not None}
@@ -104,6 +118,13 @@ def _assignments(option: str, text: str) -> dict[str, Any]:
     if any(len(pair) != 2 for pair in pairs):
         raise InputError(f"{option} takes name=value, such as b=3; got {text!r}.")
     return {name: value if value == "1/T" else _number(option, value) for name, value in pairs}
+
+
+def _prior(text: str) -> dict[str, tuple[float, float]]:
+    terms = [re.fullmatch(r"\s*(\w+)\s*=([^:]+):([^:]+)", item) for item in text.split(",")]
+    if not all(terms):
+        raise InputError(f"--prior takes default, none, or name=centre:spread, such as b=3:0.5; got {text!r}.")
+    return {term[1]: (_number("--prior", term[2]), _number("--prior", term[3])) for term in terms if term}
 
 
 def whole_numbers(option: str, text: str) -> list[int]:

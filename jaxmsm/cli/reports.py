@@ -10,7 +10,7 @@ import pandas as pd
 import jaxmsm
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import note_lines, table_text
-from jaxmsm.cli.job import DEFAULT_K, Job, working
+from jaxmsm.cli.job import DEFAULT_K, Job, suggest_preset, working
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import headline
@@ -29,6 +29,7 @@ def labelled_rows(table: pd.DataFrame) -> pd.DataFrame:
 
 def run_filter(job: Job, k: int | None, alpha: float, components: str) -> None:
     result = job.fitted(k)
+    suggest_preset([result.prior])
     with working("Filtering"):
         volatility = [result.conditional_volatility, result.filtered_volatility, result.smoothed_volatility]
         paths = result.components(components)
@@ -59,6 +60,7 @@ def run_select(job: Job, ks: list[int], holdout: float) -> None:
 
 def run_backtest(job: Job, k: int | None, **plan: Any) -> None:
     test = jaxmsm.backtest(job.series(), DEFAULT_K if k is None else k, **plan, **job.model.fit_options())
+    suggest_preset([job.model.preset or job.model.prior])
     tables = {
         "scores": test.scores,
         "tests": test.tests,
@@ -99,11 +101,13 @@ def run_simulate(job: Job, k: int | None, n: int, seed: int, given: dict[str, fl
 
 def _stated_model(job: Job, k: int, given: dict[str, float]) -> jaxmsm.MSM:
     options = job.model.fit_options()
+    if options.keys() & {"preset", "prior"}:
+        raise InputError("--preset and --prior shape a fit, so they need data; to state a model, use --dist and --fix.")
     params = {"sigma": 1.0, "b": 3.0} | given | options["fixed"]
     params |= {} if "gamma_1" in params else {"gamma_k": params.get("gamma_k", 0.5)}
-    if options["leverage"] and "lam" not in params:
+    if options.get("leverage") and "lam" not in params:
         raise InputError("To simulate leverage, give its parameters, such as --fix lam=0.1,theta=0.95.")
-    params |= {"dist": options["dist"]} if options["dist"] != "normal" else {}
+    params |= {name: options[name] for name in ("dist", "leverage") if options.get(name, "normal") != "normal"}
     if options.get("D", 2) == 2 and "probs" not in options:
         return jaxmsm.MSM.binomial(k, **{"m0": 1.4} | params)
     names = [f"m{j + 1}" for j in range(options.get("D") or len(options["probs"]))]

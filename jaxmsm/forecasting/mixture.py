@@ -70,6 +70,6 @@ def predictive(kernel: Filter, model: MSM, chunk: Chunk, steps: int) -> Mixture:
 def pooled(mixtures: Sequence[Mixture]) -> Mixture:
     """An equal mixture of them all."""
     parts = mixtures[0].weights.shape[1]
-    weights, scales = (np.hstack([mixture[field] for mixture in mixtures]) for field in (0, 1))
+    weights, scales = np.hstack([m.weights for m in mixtures]), np.hstack([m.scales for m in mixtures])
     shapes = jax.tree.map(lambda *values: np.repeat(values, parts), *(mixture[2:] for mixture in mixtures))
     return Mixture(weights / len(mixtures), scales, *shapes)

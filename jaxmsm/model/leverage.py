@@ -3,7 +3,7 @@
 Its *memory* is all that it carries to the next return, with L first. Shocks are demeaned returns over sigma.
 """
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -76,7 +76,7 @@ class AdaptiveLeverage(Leverage):
         """
         nodes, weights = density.quadrature()
 
-        def step(carry: tuple[Array, ...], without: Array) -> tuple[tuple[Array, ...], Array]:
+        def step(carry: Any, without: Array) -> tuple[Any, Array]:
             mean, second, third, squares, count = carry
             variance = without * jnp.exp(mean + second / 2 + third / 6)
             news = self._news(squares[..., None], count[..., None], jnp.sqrt(variance)[..., None] * nodes)

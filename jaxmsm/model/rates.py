@@ -10,7 +10,9 @@ from jaxmsm.model.checks import namespace
 _LOG_INTENSITY_CAP = 7.0
 
 
-def cascade_rates(k: int, b: Float[Array, ""], anchor: Float[Array, ""], anchor_level: int) -> Float[Array, " k"]:
+def cascade_rates(
+    k: int, b: Float[Array | np.ndarray, ""], anchor: Float[Array | np.ndarray, ""], anchor_level: int
+) -> Float[Array, " k"]:
     """gamma_l = 1 - (1 - anchor)^(b^(l - anchor_level)) for l = 1..k, slowest first."""
     xp, interior = namespace(b, anchor), (anchor > 0) & (anchor < 1)
     log_intensity = xp.log(-xp.log1p(-xp.where(interior, anchor, 0.5)))

@@ -4,49 +4,15 @@ import os
 import subprocess
 import sys
 import time
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import evaluated, simulated
+from conftest import evaluated, prices_of, simulated
 
 import jaxmsm
-from jaxmsm import cli
-from jaxmsm.cli import job
 
 NAMES = ["=1+1", "[red]", "$x^$", "../x"]
-
-
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    """Run the command line in this process, where its programs are already compiled."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(job, "configure_cache", lambda wanted: None)
-
-    def invoke(line, code=0):
-        monkeypatch.setattr(sys, "argv", ["jaxmsm", *line.split()])
-        with warnings.catch_warnings():
-            warnings.simplefilter("always")
-            with pytest.raises(SystemExit) as ending:
-                cli.main()
-        captured = capsys.readouterr()
-        assert ending.value.code == code, captured.err
-        assert "Unexpected" not in captured.err
-        return captured
-
-    return invoke
-
-
-def prices_of(returns):
-    start = returns.iloc[:1].shift(-1, freq="B") * 0
-    return 100 * np.exp(pd.concat([start, returns]).cumsum() / 100).rename_axis("Date")
-
-
-@pytest.fixture
-def prices(returns, tmp_path):
-    prices_of(returns).to_csv(tmp_path / "p.csv")
-    prices_of(returns).iloc[:1401].to_csv(tmp_path / "early.csv")
 
 
 def strict(text):

@@ -131,7 +131,12 @@ def test_backtest_scores(contest, returns, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"leverage": True, "fixed": TRUTH, "paths": 200, "scheme": "rolling", "baselines": []}]
+    "options",
+    [
+        {},
+        {"leverage": True, "fixed": TRUTH, "paths": 200, "scheme": "rolling", "baselines": []},
+        {"preset": "forecast", "baselines": ["GJR-skewt", "MF2-GARCH-t"]},
+    ],
 )
 def test_backtest_does_not_look_ahead(returns, options):
     changed = returns.copy()

@@ -7,7 +7,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from conftest import evaluated, simulated
+from conftest import ADAPTIVE, evaluated, simulated
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
@@ -86,7 +86,7 @@ def test_one_step_risk_is_the_mixtures_quantile_and_tail_mean(fitted, returns):
     assert integrate.quad(lambda x: -x * weights @ law.pdf(x), -np.inf, -var)[0] / 0.025 == pytest.approx(shortfall)
 
 
-@pytest.mark.parametrize("extras", [{}, EXTRAS])
+@pytest.mark.parametrize("extras", [{}, EXTRAS, ADAPTIVE])
 def test_var_has_its_nominal_coverage_and_pit_is_uniform(extras):
     result = evaluated(simulated(5, 8000, **extras), **extras)
     breaches = result.conditional_risk(0.05).breach
@@ -95,7 +95,7 @@ def test_var_has_its_nominal_coverage_and_pit_is_uniform(extras):
     assert breaches.equals((result.pit < 0.05).rename("breach"))
 
 
-@pytest.mark.parametrize("extras", [{}, EXTRAS])
+@pytest.mark.parametrize("extras", [{}, EXTRAS, ADAPTIVE])
 def test_no_look_ahead(returns, extras):
     def known_in_advance(series):
         result = evaluated(series, **extras)
@@ -109,15 +109,16 @@ def test_no_look_ahead(returns, extras):
     assert (after.iloc[301] > before.iloc[301]).all()
 
 
+@pytest.mark.parametrize("extras", [EXTRAS, ADAPTIVE])
 @given(cuts=st.lists(st.integers(1, 599), min_size=1, max_size=3, unique=True))
 @pytest.mark.fallback
-def test_updating_equals_filtering_the_whole_series(returns, cuts):
+def test_updating_equals_filtering_the_whole_series(returns, extras, cuts):
     series = returns.iloc[:600].mask(np.arange(600) % 50 == 49)
     edges = [*sorted(cuts), 600]
-    first = later = evaluated(series.iloc[: edges[0]], **EXTRAS)
+    first = later = evaluated(series.iloc[: edges[0]], **extras)
     for start, stop in pairwise(edges):
         later = later.update(series.iloc[start:stop])
-    whole = evaluated(series, **EXTRAS)
+    whole = evaluated(series, **extras)
     assert (later.nobs, len(first.returns)) == (whole.nobs, edges[0])
     assert later.loglikelihood == pytest.approx(whole.loglikelihood, abs=1e-8)
     pd.testing.assert_frame_equal(later.forecast().variance, whole.forecast().variance, check_freq=False)
@@ -175,7 +176,7 @@ def test_a_missing_return_is_neither_a_breach_nor_the_lack_of_one(returns, optio
     assert table[table.breach].index.equals(breached.index[breached])
 
 
-@pytest.mark.parametrize("extras", [{}, EXTRAS])
+@pytest.mark.parametrize("extras", [{}, EXTRAS, ADAPTIVE])
 def test_pit_spreads_censored_zeros_evenly_and_repeatably(extras):
     series = simulated(5, 6000, **extras)
     series = series.mask(series.abs() < 0.3, 0.0)

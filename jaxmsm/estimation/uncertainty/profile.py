@@ -16,6 +16,7 @@ from jaxmsm.estimation.optimizers.lbfgs import descend
 from jaxmsm.estimation.tasks import Task, gather
 from jaxmsm.estimation.uncertainty.ranges import parameter_range
 from jaxmsm.estimation.uncertainty.survey import Mode, Survey
+from jaxmsm.model.rates import cascade_rates
 
 # A parameter on a scale where it is nearly linear in the coordinates, and its gradient.
 Gauge = Callable[[Point], tuple[float, Point]]
@@ -34,23 +35,36 @@ class _Stop(NamedTuple):
 def profile_limits(survey: Survey, alpha: float) -> Task[Float[np.ndarray, "params 2"]]:
     """For standardised returns. NaN for a parameter that is fixed, or has no effect."""
     objective, spec = survey.objective, survey.objective.spec
-    ceiling = survey.modes[0].loss + NormalDist().inv_cdf(alpha / 2) ** 2 / 2
-    modes = [mode for mode in survey.modes if mode.loss < ceiling]
+    critical = NormalDist().inv_cdf(alpha / 2) ** 2 / 2
+    rooms = (survey.modes[0].loss + critical + _frozen_cost(objective, mode) - mode.loss for mode in survey.modes)
+    modes = [
+        (mode, np.sqrt(2 * min(room, critical))) for mode, room in zip(survey.modes, rooms, strict=True) if room > 0
+    ]
     moves = objective.jacobian(objective.bounds.mean(0).clip(-0.3, 0.3)).any(1)
 
     def limits(name: str) -> Task[tuple[float, float]]:
         gauge = _gauge(objective, name)
         walks = [
-            _walk(objective, gauge, side, mode, np.sqrt(2 * (ceiling - mode.loss)))
+            _walk(objective, gauge, side, *start)
             for side in (-1, 1)
-            for mode in sorted(modes, key=lambda mode: -_reach(gauge, side, mode, ceiling))[:_WALKS]
+            for start in sorted(modes, key=lambda start: -_reach(gauge, side, *start))[:_WALKS]
         ]
-        points = np.array([*(yield from gather(walks)), *(mode.point for mode in modes)])
+        points = np.array([*(yield from gather(walks)), *(mode.point for mode, _ in modes)])
         return _hull(objective, name, points)
 
-    table = np.full((len(moves), 2), np.nan)
+    table = np.full((len(spec.names), 2), np.nan)
     table[moves] = yield from gather(limits(name) for name in np.array(spec.names)[moves])
     return table
+
+
+def _frozen_cost(objective: Objective, mode: Mode) -> float:
+    """What a mode pays for the values of components that never change in the sample: log D each.
+
+    Chi-squared makes no allowance for it, and would shut out the true mode of a slow cascade far too often.
+    """
+    spec, params = objective.spec, objective.params(mode.point[None])
+    rates = cascade_rates(spec.k, params["b"], params[spec.anchor], spec.k if spec.anchor == "gamma_k" else 1)
+    return float(np.log(spec.D) * np.sum((1 - rates * (1 - 1 / spec.D)) ** objective.nobs))
 
 
 def _is_coordinate(objective: Objective, name: str) -> bool:
@@ -79,9 +93,9 @@ def _error(gauge: Gauge, mode: Mode) -> float:
     return max(float(np.sqrt(slope @ np.linalg.solve(mode.curvature, slope))), 1e-9)
 
 
-def _reach(gauge: Gauge, side: int, mode: Mode, ceiling: float) -> float:
+def _reach(gauge: Gauge, side: int, mode: Mode, height: float) -> float:
     """As the mode's curvature predicts it."""
-    return side * gauge(mode.point)[0] + _error(gauge, mode) * np.sqrt(2 * (ceiling - mode.loss))
+    return side * gauge(mode.point)[0] + _error(gauge, mode) * height
 
 
 def _hull(objective: Objective, name: str, points: Float[np.ndarray, "points n"]) -> tuple[float, float]:

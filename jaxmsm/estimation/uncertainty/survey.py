@@ -12,7 +12,7 @@ from jaxmsm.estimation.search.maximum import cheapest
 from jaxmsm.estimation.search.modes import Reach, Search, measured_curvature
 from jaxmsm.estimation.tasks import Evaluation, Task, gather
 
-_REACH = Reach(leaders=8, contender=3.0, hopeless=5.0, rounds=6)
+_REACH = Reach(leaders=8, contender=3.5, hopeless=5.5, rounds=6)
 _MOST_MODES, _LEAST_WEIGHT = 16, 7.0
 # Coordinates are of order one. A flat direction gets a standard error of this.
 _WIDEST = 1.0

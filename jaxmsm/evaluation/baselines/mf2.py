@@ -56,7 +56,7 @@ def _decode(point: Float[Array, "8"]) -> tuple[Parameters, StudentT]:
 def factors(p: Parameters, returns: Float[Array, " T"]) -> tuple[Float[Array, " T"], Float[Array, " T"]]:
     """h and tau before each return."""
 
-    def step(carry: tuple[Array, ...], inputs: tuple[Array, Array]) -> tuple[Any, tuple[Array, Array, Array]]:
+    def step(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, Any]:
         (h, tau, total), (shock, leaving) = carry, inputs
         error = shock**2 / h
         total = total + error - leaving
