@@ -27,6 +27,11 @@ class Contest(NamedTuple):
     mean: str
     horizon: int
     alpha: float
+    measure: Float[np.ndarray, " T"] | None = None  # rescaled to the squared returns, as MSM sees it
+
+    def measured(self) -> Float[np.ndarray, " T"]:
+        assert self.measure is not None
+        return self.measure
 
 
 class Predictions(NamedTuple):

@@ -6,9 +6,14 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.evaluation.baselines import garch, mf2
+from jaxmsm.evaluation.baselines import garch, har, mf2, realized_egarch
 from jaxmsm.evaluation.windows import Contest, Predictions, Window
 
+NEED_A_MEASURE: dict[str, Callable[[Contest], Predictions]] = {
+    "HAR": partial(har.predict, logs=False),
+    "log-HAR": partial(har.predict, logs=True),
+    "Realized-EGARCH": realized_egarch.predict,
+}
 BASELINES: dict[str, Callable[[Contest], Predictions]] = {
     "GARCH": partial(garch.predict, vol="GARCH", dist="normal"),
     "GARCH-t": partial(garch.predict, vol="GARCH", dist="t"),
@@ -17,6 +22,7 @@ BASELINES: dict[str, Callable[[Contest], Predictions]] = {
     "GJR-skewt": partial(garch.predict, vol="GARCH", o=1, dist="skewt"),
     "FIGARCH-t": partial(garch.predict, vol="FIGARCH", dist="t"),
     "MF2-GARCH-t": mf2.predict,
+    **NEED_A_MEASURE,
 }
 DEFAULT_BASELINES = ("GARCH", "GARCH-t", "GJR-t", "FIGARCH")
 

@@ -33,7 +33,7 @@ def _best_fit(model: Any) -> Any:
 def predict(contest: Contest, **specification: Any) -> Predictions:
     from arch import arch_model
 
-    scaled, split, mean, horizon, alpha = contest
+    scaled, split, mean, horizon, alpha, _ = contest
     kind: Any = mean.capitalize()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The convergence flag is checked instead.

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxmsm.evaluation.baselines.fitting import best_of, scored
 from jaxmsm.evaluation.windows import Contest, Predictions
 from jaxmsm.model.densities.student import StudentT
 
@@ -43,7 +44,7 @@ class Parameters(NamedTuple):
         return self.lambda_0 / (1 - self.lambda_1 - self.lambda_2)
 
 
-def _decode(point: Float[Array, "8"]) -> tuple[Parameters, StudentT]:
+def _decode(point: Any) -> tuple[Parameters, StudentT]:
     """Each factor has a persistence, and a share of it that is news. A box then holds every constraint."""
     mu, fast, fast_news, of_losses, log_level, slow, slow_news, inverse_nu = point
     news = 2 * fast * fast_news
@@ -109,24 +110,10 @@ def _padded(returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, " longer"]:
 
 
 def predict(contest: Contest) -> Predictions:
-    from scipy import optimize
-
-    returns, split, mean, horizon, alpha = contest
-    bounds = [_BOUNDS[0] if mean == "constant" else (0, 0), *_BOUNDS[1:]]
-    settings = {"method": "SLSQP", "jac": True, "bounds": bounds, "options": {"ftol": 1e-9, "maxiter": 500}}
-
-    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _loss(point, _padded(returns[:split]), split)
-        return float(value), np.array(gradient)
-
-    runs = [optimize.minimize(loss, start, **settings) for start in _STARTS]
-    converged = [run for run in runs if run.success and np.isfinite(run.fun)]
-    if not converged:
-        raise RuntimeError(f"MF2-GARCH did not converge: {runs[0].message}")
-    p, density = _decode(min(converged, key=lambda run: run.fun).x)
+    returns, split, sample = contest.returns, contest.split, _padded(contest.returns[: contest.split])
+    p, density = _decode(
+        best_of("MF2-GARCH", lambda point: _loss(point, sample, split), _STARTS, _BOUNDS, contest.mean)
+    )
     p = Parameters._make(map(float, p))
-    in_sample = forecast(p, returns[:split], 0, 3.0, 1)[:, 0]
-    variance = forecast(p, returns, split, np.mean((returns[:split] - p.mu) ** 4 / in_sample**2), horizon)
-    scale = np.sqrt(variance[:, 0])
-    log_score = np.log(density.pdf((returns[split:] - p.mu) / scale) / scale)
-    return Predictions(log_score, -(p.mu + scale * density.quantile(alpha)), variance)
+    kurtosis = np.mean((returns[:split] - p.mu) ** 4 / forecast(p, returns[:split], 0, 3.0, 1)[:, 0] ** 2)
+    return scored(contest, p.mu, density, forecast(p, returns, split, kurtosis, contest.horizon))

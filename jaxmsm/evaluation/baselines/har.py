@@ -1,0 +1,62 @@
+"""Corsi's HAR (2009), and its log form with leverage (Corsi and Reno, 2012), with Student-t returns.
+
+Each horizon has its own regression.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from jaxmsm.engine.padding import with_gaps
+from jaxmsm.evaluation.baselines.fitting import best_of, scored
+from jaxmsm.evaluation.windows import Contest, Predictions
+from jaxmsm.model.densities.student import StudentT
+
+_SPANS = (1, 5, 22)
+_BOUNDS = ((-1, 1), (-3, 3), (0.005, 0.48))
+_PADDING = 2048
+
+
+def _means(values: Float[np.ndarray, " T"]) -> Float[np.ndarray, "T spans"]:
+    return np.column_stack([pd.Series(values).rolling(span).mean() for span in _SPANS])
+
+
+def forecast(contest: Contest, logs: bool) -> Float[np.ndarray, "T horizon"]:
+    """Row t forecasts the measure at t, t + 1, ... from the days before t."""
+    measure, split = contest.measured(), contest.split
+    target = np.log(measure) if logs else measure
+    columns = [np.ones((len(target), 1)), _means(pd.Series(target).ffill().to_numpy())]
+    known = np.hstack(columns + [np.minimum(_means(contest.returns), 0)] * logs)
+    known = np.vstack([np.full(known.shape[1], np.nan), known[:-1]])
+    forecasts = []
+    for ahead in range(contest.horizon):
+        rows = np.flatnonzero(np.isfinite(known[: max(split - ahead, 0)].sum(1) + target[ahead:split]))
+        if len(rows) < 5 * known.shape[1]:
+            raise ValueError(f"The window has too few measures for a horizon of {ahead + 1}.")
+        fitted = known @ np.linalg.lstsq(known[rows], target[rows + ahead])[0]
+        # A regression in levels can forecast a negative variance.
+        floor = np.quantile(measure[rows + ahead], 0.05)
+        forecasts.append(
+            np.exp(fitted + np.var(target[rows + ahead] - fitted[rows]) / 2) if logs else np.maximum(fitted, floor)
+        )
+    return np.column_stack(forecasts)
+
+
+@jax.jit
+@jax.value_and_grad
+def _loss(point: Float[Array, "3"], returns: Float[Array, " T"], forecasts: Float[Array, " T"]) -> Float[Array, ""]:
+    """In the mean, the log ratio of the returns' variance to the measure, and 1 / nu. NaN is a gap."""
+    scale = jnp.sqrt(jnp.nan_to_num(forecasts, nan=1) * jnp.exp(point[1]))
+    scores = StudentT(1 / point[2]).log_pdf((jnp.nan_to_num(returns) - point[0]) / scale) - jnp.log(scale)
+    return -scores.mean(where=jnp.isfinite(forecasts))
+
+
+def predict(contest: Contest, logs: bool) -> Predictions:
+    forecasts, split = forecast(contest, logs), contest.split
+    sample = [with_gaps(x[:split], split + -split % _PADDING) for x in (contest.returns, forecasts[:, 0])]
+    mu, log_ratio, inverse_nu = best_of(
+        "HAR", lambda point: _loss(point, *sample), [(0, 0, 0.13)], _BOUNDS, contest.mean
+    )
+    return scored(contest, mu, StudentT(1 / inverse_nu), forecasts[split:] * np.exp(log_ratio))
