@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,7 @@ class Experiment:
         parser.add_argument("--stocks", action="store_true", help="add skfolio's 20 stocks, from 2002")
         self.args = parser.parse_args()
         self.quick: bool = self.args.quick
+        self._sources: dict[str, tuple[Path, str]] = {}
         self.args.output.mkdir(parents=True, exist_ok=True)
         jax.config.update("jax_enable_x64", True)
 
@@ -58,14 +60,24 @@ class Experiment:
             file for given in self.args.data for file in (sorted(given.iterdir()) if given.is_dir() else [given])
         ):
             panel, label = jaxmsm.read_returns(path, quiet=True), f"{path.parent.name}/{path.stem}"
-            series |= {label if panel.shape[1] == 1 else f"{label}/{name}": panel[name].dropna() for name in panel}
+            for name in panel:
+                key = label if panel.shape[1] == 1 else f"{label}/{name}"
+                series[key], self._sources[key] = panel[name].dropna(), (path, name)
         series |= self.currencies()
         if self.args.stocks:
             from skfolio.datasets import load_sp500_dataset
 
             series |= dict((100 * np.log(load_sp500_dataset().loc["2002":]).diff().iloc[1:]).items())
-        series = series or {name: jaxmsm.load_example(name) for name in ("sp500", "nasdaq", "wti")}
+        series = series or {name: jaxmsm.load_example(name) for name in ("sp500", "nasdaq")}
         return {name: returns.iloc[-(length or 0) :] for name, returns in series.items()}
+
+    def measure(self, name: str) -> pd.Series:
+        """Of a series from `market` that came from a file, or of an example share index."""
+        if name in self._sources:
+            path, column = self._sources[name]
+            return jaxmsm.read_realized(path, quiet=True)[column]
+        bars = import_module(f"arch.data.{name}").load()
+        return jaxmsm.range_variance(bars.High, bars.Low, bars.Close)
 
     def map(self, work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         """On every core."""

@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -12,34 +13,43 @@ import jaxmsm
 
 RIVALS = ("GARCH", "GARCH-t", "GJR-t", "GJR-skewt", "FIGARCH", "FIGARCH-t", "MF2-GARCH-t")
 SHORTEST = 200
+MEASURED_RIVALS = ("HAR", "log-HAR", "Realized-EGARCH")
+ALONE = "MSM on returns alone"
 HORIZONS = (1, 5, 20, 60)
 LOSSES = ["log_score", *(f"qlike_{horizon}" for horizon in HORIZONS)]
 
 
-def contest(returns: pd.Series, k: int, window: int | None) -> pd.DataFrame:
+def contest(
+    data: tuple[pd.Series, pd.Series | None], k: int, window: int | None, rivals: Sequence[str]
+) -> pd.DataFrame:
     """A row per model, in which higher is better, and NaN if it failed. Exact zeros are dropped for all."""
+    returns, measure = data
     with warnings.catch_warnings(action="ignore", category=jaxmsm.errors.JaxmsmWarning):
         test = jaxmsm.backtest(
             returns if window is None else returns.iloc[-3 * window :],
             k,
             preset="forecast",
+            realized=measure,
             zeros="missing",
             window=window,
             refit_every=len(returns),
             horizons=HORIZONS,
-            baselines=RIVALS,
+            baselines=rivals,
             progress=False,
         )
     table = test.scores[LOSSES] * [1, *[-1000] * len(HORIZONS)]
-    return table.join(test.coverage[["breaches", "dates"]]).reindex(["MSM", *RIVALS]).rename_axis("model")
+    table = table.join(test.coverage[["breaches", "dates"]]).reindex(["MSM", *rivals]).rename_axis("model")
+    if measure is not None:
+        table.loc[ALONE] = contest((returns, None), k, window, ()).loc["MSM"]
+    return table
 
 
-def standings(results: pd.DataFrame) -> pd.Series:
+def standings(results: pd.DataFrame, rivals: Sequence[str]) -> pd.Series:
     """The lead is over the rival with the best mean, on the series that it could fit."""
     row = {"series": results.index.unique("series").size}
     for loss in LOSSES:
         table = results[loss].unstack()
-        leads = table[list(RIVALS)].rsub(table["MSM"], axis=0)
+        leads = table[list(rivals)].rsub(table["MSM"], axis=0)
         row[loss] = f"{(leads.min(axis=1) > 0).sum()}, {leads.mean().min():+.1f}"
     ours = results.xs("MSM", level="model")
     rates = 100 * ours.breaches / ours.dates
@@ -64,6 +74,9 @@ def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("--resample", help="sum the returns to a pandas frequency, such as W, ME or h")
     parser.add_argument("--window", type=int, help="fit this many returns, and score twice as many; by default, half")
+    parser.add_argument(
+        "--realized", action="store_true", help="give the models each file's measure, and face its rivals"
+    )
     run = Experiment(__doc__, parser)
     series = run.market(None if run.args.resample else 6000)
     if run.args.resample:
@@ -71,17 +84,22 @@ def main() -> None:
     series = {name: returns for name, returns in series.items() if (returns != 0).sum() > SHORTEST}
     if run.quick:
         series = {name: returns.iloc[-600:] for name, returns in list(series.items())[:1]}
-    tables = run.map(partial(contest, k=3 if run.quick else 8, window=run.args.window), series.values())
+    rivals = MEASURED_RIVALS if run.args.realized else RIVALS
+    data = [(returns, run.measure(name) if run.args.realized else None) for name, returns in series.items()]
+    tables = run.map(partial(contest, k=3 if run.quick else 8, window=run.args.window, rivals=rivals), data)
     results = pd.concat(tables, keys=list(series), names=["series"])
     results.to_csv(run.args.output / "forecast_contest_models.csv")
     names = list(series)
     groups = {"all": names, "odd": names[::2], "even": names[1::2]}
-    table = pd.DataFrame({label: standings(results.loc[part]) for label, part in groups.items() if part}).T
+    table = pd.DataFrame({label: standings(results.loc[part], rivals) for label, part in groups.items() if part}).T
+    for label, part in groups.items() if run.args.realized else ():
+        if part:
+            table.loc[f"{label}, against returns alone"] = standings(results.loc[part], [ALONE])
     run.table("forecast_contest", table.rename_axis("won, lead"))
     by_model = results[LOSSES].unstack("series")
-    leads = (by_model.loc["MSM"] - by_model.loc[list(RIVALS)]).T.groupby(level=0, sort=False).mean().T
+    leads = (by_model.loc["MSM"] - by_model.loc[list(rivals)]).T.groupby(level=0, sort=False).mean().T
     run.table("forecast_contest_rivals", leads.assign(failures=by_model["log_score"].isna().sum(axis=1)))
-    gains = (by_model.loc["MSM"] - by_model.loc[list(RIVALS)].max()).unstack(0)[LOSSES]
+    gains = (by_model.loc["MSM"] - by_model.loc[list(rivals)].max()).unstack(0)[LOSSES]
     run.table("forecast_contest_losses", gains[(gains.log_score < 0) | (gains.qlike_20 < 0)])
     draw(run, gains)
 

@@ -3,7 +3,9 @@
 import argparse
 import runpy
 from collections.abc import Iterator
+from copy import copy
 from functools import partial
+from itertools import count
 from pathlib import Path
 
 import jax
@@ -120,6 +122,43 @@ def yardstick(run: Experiment) -> Iterator[Target]:
             yield Target(f"{work}, k = {k} / yardstick", ours / bare, "<=", 1.5)
 
 
+def forecasting(run: Experiment) -> Iterator[Target]:
+    k, length, draws = (3, 600, 400) if run.quick else (8, 5000, 2000)
+    returns, measure, seeds = jaxmsm.load_example("sp500").iloc[:length], run.measure("sp500"), count(1)
+    fit = partial(jaxmsm.fit, returns, k)
+    plain, preset = fit(), fit(preset="forecast")
+    longer = jaxmsm.fit(probes.sp500(20 * length), k, preset="forecast", prior=None, fixed=preset.params)
+    works = {
+        "plain fit": fit,
+        "preset fit": partial(fit, preset="forecast"),
+        "preset fit with ranges": partial(fit, preset="forecast", realized=measure),
+        # On a copy, so that the survey of the modes is timed too.
+        "posterior": lambda: copy(plain).posterior(draws, next(seeds)),
+        "preset's posterior": lambda: copy(preset).posterior(draws, next(seeds)),
+        "profile": lambda: copy(plain).conf_int(method="profile"),
+        "20 steps from every origin": partial(preset.forecast, 20, start=0),
+        "update": partial(preset.update, [0.3]),
+        "update of 20 times the history": partial(longer.update, [0.3]),
+    }
+    works = {
+        name: work for name, work in works.items() if not (run.quick and name in ("preset's posterior", "profile"))
+    }
+    for work in works.values():
+        work()
+    took = interleaved(works, 1 if run.quick else 3)
+    run.table("speed_forecasting", pd.Series(took, name="seconds").rename_axis("work").to_frame())
+    yield Target("preset fit / plain fit", took["preset fit"] / took["plain fit"], "<=", 3)
+    yield Target("posterior / plain fit", took["posterior"] / took["plain fit"], "<=", 15)
+    yield Target("with ranges / preset fit", took["preset fit with ranges"] / took["preset fit"], "<=", 3)
+    yield Target("update, 20 times the history", took["update of 20 times the history"] / took["update"], "<=", 1.5)
+
+
+def intraday(run: Experiment) -> Iterator[Target]:
+    if not run.quick:
+        used = in_own_process(probes.intraday, 1_000_000)
+        yield Target(f"a million intraday returns, in {used['seconds']:.0f} s: GB", used["gb"], "<=", 2)
+
+
 def memory(run: Experiment) -> Iterator[Target]:
     for method in FILTERS[1:2] if run.quick else FILTERS:
         length = 10_000 if run.quick else 1_000_000
@@ -138,7 +177,10 @@ def reading(run: Experiment) -> Iterator[Target]:
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (kernels, yardstick, paper_tables, jobs, memory, reading)}
+    sections = {
+        section.__name__: section
+        for section in (kernels, yardstick, paper_tables, jobs, forecasting, intraday, memory, reading)
+    }
     parser = argparse.ArgumentParser()
     parser.add_argument("--only", nargs="+", choices=sections, default=sections, help="the sections to run")
     parser.add_argument("--release", default="616b8f2", help="the commit to compare whole jobs with")

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 import pandas as pd
 from common import PAPER_LENGTH
+from intraday import simulated
 
 import jaxmsm
 
@@ -108,6 +109,11 @@ def sector(sizes: list[tuple[int, int]], with_gradient: bool) -> dict[str, float
     transform = jax.value_and_grad if with_gradient else lambda function: function
     works = {(D, k): compiled(transform(paper_loglik(k)), paper_point(D), sp500())[0] for D, k in sizes}
     return {"seconds": float(np.exp(np.log(list(interleaved(works, 9).values())).mean()))}
+
+
+def intraday(length: int) -> dict[str, float]:
+    returns = simulated(length)
+    return {"seconds": seconds(lambda: jaxmsm.fit(returns, preset="forecast", seasonal=True).nobs)}
 
 
 def reading(rows: int) -> dict[str, float]:

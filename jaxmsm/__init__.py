@@ -17,6 +17,9 @@ _HOMES = {
     "particle_loglik": "engine.particle",
     "backend": "engine.native.library",
     "read_returns": "io.prices.reader",
+    "read_realized": "io.prices.realized",
+    "range_variance": "covariates.measures",
+    "realized_variance": "covariates.measures",
     "load_example": "io.prices.examples",
     "FitResult": "analysis.result",
     "PanelResult": "analysis.panel",
@@ -43,7 +46,10 @@ __all__ = [
     "loglik",
     "metrics",
     "particle_loglik",
+    "range_variance",
+    "read_realized",
     "read_returns",
+    "realized_variance",
     "select_k",
     "simulate",
     "smooth",
@@ -56,11 +62,13 @@ if TYPE_CHECKING:
     from jaxmsm.analysis.panel import PanelResult, load
     from jaxmsm.analysis.result import FitResult
     from jaxmsm.analysis.selection import select_k
+    from jaxmsm.covariates.measures import range_variance, realized_variance
     from jaxmsm.engine.api import filter, loglik, smooth
     from jaxmsm.engine.native.library import backend
     from jaxmsm.engine.particle import particle_loglik
     from jaxmsm.io.prices.examples import load_example
     from jaxmsm.io.prices.reader import read_returns
+    from jaxmsm.io.prices.realized import read_realized
     from jaxmsm.model.msm import MSM
     from jaxmsm.model.simulation import simulate
 

@@ -23,6 +23,7 @@ LAYERS = [
     "forking",
     "limits",
     "metrics",
+    "covariates",
     "model",
     "filters",
     "engine",

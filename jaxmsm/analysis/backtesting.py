@@ -10,22 +10,22 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.fitting import warn_once_each
-from jaxmsm.analysis.intake.series import as_sample, as_series
+from jaxmsm.analysis.intake.preparation import Factors, as_sample, measure_for
+from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.summary import Summary, note_lines, table_text
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import ConvergenceWarning, InputError
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import FitOptions, settle
-from jaxmsm.estimation.sample import usable_scale
-from jaxmsm.estimation.zeros import as_scored
+from jaxmsm.estimation.sample import Sample, usable_scale
 from jaxmsm.evaluation import rolling, scoring
-from jaxmsm.evaluation.baselines import BASELINES, DEFAULT_BASELINES, predict_baseline
+from jaxmsm.evaluation.baselines import choose_baselines, predict_baseline
 from jaxmsm.evaluation.windows import Predictions, Window, plan_windows
 from jaxmsm.forecasting.risk import check_alpha
 from jaxmsm.forecasting.variance import Outlook
 from jaxmsm.io.writing import PathLike
-from jaxmsm.limits import MAX_HORIZON, check_choice, check_count, check_result_size
+from jaxmsm.limits import MAX_HORIZON, check_count, check_result_size
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,12 +81,13 @@ def backtest(
     returns: Any,
     k: int = 8,
     *,
+    realized: Any = None,
     window: int | None = None,
     scheme: str = "expanding",
     refit_every: int = 21,
     horizons: Sequence[int] = (1, 5, 20, 50),
     alpha: float = 0.01,
-    baselines: Sequence[str] = DEFAULT_BASELINES,
+    baselines: Sequence[str] | None = None,
     paths: int = 2000,
     seed: int = 0,
     progress: bool | None = None,
@@ -95,20 +96,23 @@ def backtest(
     """Refit MSM and the baselines every `refit_every` steps, and score their forecasts.
 
     window: returns in the first fit; by default, half. scheme: "expanding" or "rolling".
+    baselines: names, or "all". By default four GARCH models, and with `realized` three that use it too.
     alpha: the VaR's tail probability. paths, seed: for the forecasts that leverage must simulate.
     Missing returns, and zeros="missing", are dropped for every model, since the baselines cannot skip them.
     Other keywords are those of `fit`.
     """
-    series, settings, alpha = as_series(returns), settle(k, **options), check_alpha(alpha)
-    series = series[~np.isnan(as_scored(series.to_numpy(), settings.zeros))]
-    values = series.to_numpy()
+    series, settings, alpha = as_series(returns), settle(k, realized is not None, **options), check_alpha(alpha)
+    measure, kept = measure_for(series, realized), ~np.isnan(Sample(series.to_numpy()).scored(settings.zeros).returns)
+    series, values = series[kept], series.to_numpy()[kept]
     usable_scale(values, estimating=True)
+    sample = as_sample(series, None if measure is None else measure[kept], settings.spec.seasonal)
     windows = plan_windows(len(values), window, scheme, refit_every)
     horizons = sorted({check_count("Each horizon", horizon, 1, MAX_HORIZON) for horizon in horizons})
     if not horizons:
         raise InputError("horizons is empty; give at least one, such as (1, 20).")
     outlook, first = Outlook(horizons[-1], paths, seed), windows[0].split
-    models = [_MSM, *dict.fromkeys(check_choice("Each baseline", name, tuple(BASELINES)) for name in baselines)]
+    models = [_MSM, *choose_baselines(baselines, measure is not None)]
+    factors = Factors(series, settings.spec.seasonal, outlook.horizon)
     count = len(values) - first
     check_result_size("The forecasts", len(models) * count * outlook.horizon, "Use shorter horizons.")
     predictions = {
@@ -128,16 +132,16 @@ def backtest(
         if isinstance(outcome, Exception):
             raise outcome
         estimates[window.split] = outcome
-        return rolling.predict(outcome, values, window, outlook, alpha)
+        return rolling.predict(outcome, sample, window, outlook, alpha, factors.starting_at(window.split, window.stop))
 
     with progress_display("Backtesting", len(windows), progress) as advance:
-        for each, outcome in rolling.refit(as_sample(series), windows, settings):
+        for each, outcome in rolling.refit(sample, windows, settings):
             attempt(_MSM, each, partial(predict_msm, outcome, each))
             for name in models[1:]:
                 attempt(
                     name,
                     each,
-                    partial(predict_baseline, name, values, each, settings.spec.mean, outlook.horizon, alpha),
+                    partial(predict_baseline, name, sample, each, settings.spec.mean, outlook.horizon, alpha),
                 )
             advance()
     warn_once_each((f"The refit at {series.index[split]}", fitted) for split, fitted in estimates.items())

@@ -1,7 +1,7 @@
 """The part of a fit's result that is about its parameters."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from statistics import NormalDist
@@ -11,15 +11,18 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.intake.continuation import History
+from jaxmsm.analysis.intake.preparation import Past, prepare
 from jaxmsm.analysis.posterior import Posterior, check_miss_chance, sample_posterior
 from jaxmsm.analysis.summary import Summary, describe
 from jaxmsm.errors import ConvergenceWarning, InputError, warn
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.procedure import Resumed, resume
+from jaxmsm.estimation.sample import Sample
 from jaxmsm.estimation.specification import SCALED
 from jaxmsm.estimation.uncertainty.profile import profile_limits
 from jaxmsm.estimation.uncertainty.ranges import may_be_zero, parameter_range
 from jaxmsm.estimation.uncertainty.survey import Survey, survey
+from jaxmsm.io.fits.saved import Record
 from jaxmsm.limits import check_choice, check_count
 from jaxmsm.parallel.scheduler import run_task
 
@@ -33,8 +36,8 @@ def _reported(field: str, doc: str) -> Any:
 
 
 class Estimates:
-    def __init__(self, estimate: Estimate, *history: pd.Series) -> None:
-        self._estimate, self._history = estimate, History(history)
+    def __init__(self, estimate: Estimate, *history: pd.Series, measures: Sequence[pd.Series] = ()) -> None:
+        self._estimate, self._history, self._measures = estimate, History(history), History(measures)
         self._posteriors: dict[tuple[int, int], Posterior] = {}
         self._profiles: dict[float, np.ndarray] = {}
 
@@ -67,6 +70,28 @@ class Estimates:
     @property
     def returns(self) -> pd.Series:
         return self._history.whole()
+
+    @property
+    def realized(self) -> pd.Series | None:
+        """The measure as it was given, on the returns' dates."""
+        if not self._measures.pieces:
+            return None
+        return self._measures.whole().set_axis(self.returns.index).rename("realized")
+
+    def _record(self) -> Record:
+        return Record(
+            self._estimate, self.returns, None, self._measures.whole().to_numpy() if self._measures.pieces else None
+        )
+
+    @cached_property
+    def _prepared(self) -> tuple[Sample, Past]:
+        record = self._record()
+        sample, past = prepare(record.returns, record.measure, self._estimate.spec.seasonal)
+        return sample.scored(self.zeros), past
+
+    @property
+    def _sample(self) -> Sample:
+        return self._prepared[0]
 
     @property
     def params(self) -> pd.Series:
@@ -119,7 +144,7 @@ class Estimates:
         """Draws of the parameters from all the modes, under the fit's prior or else a flat one."""
         key = check_count("draws", draws, 10, 10**6), check_count("seed", seed, 0, 2**31 - 1)
         if key not in self._posteriors:
-            arguments = self._estimate, self.returns, self._resumed, self._survey
+            arguments = self._estimate, self.name, self._sample, self._resumed, self._survey
             self._posteriors[key] = sample_posterior(*arguments, *key, progress)
         found = self._posteriors[key]
         return replace(found, draws=found.draws.copy(), diagnostics=found.diagnostics.copy())
@@ -137,7 +162,7 @@ class Estimates:
         self._check_usable()
         if not self._has_intervals:
             raise InputError(f"This fit has no posterior or profile. {self.message}")
-        return resume(self._estimate, self.returns.to_numpy())
+        return resume(self._estimate, self._sample)
 
     @cached_property
     def _survey(self) -> Survey:

@@ -12,7 +12,9 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxmsm.analysis.intake.series import as_sample, as_series, panel_members
+from jaxmsm.analysis.intake.preparation import as_sample, measure_for
+from jaxmsm.analysis.intake.realized import own_measure
+from jaxmsm.analysis.intake.series import as_series, panel_members
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.result import FitResult
@@ -20,7 +22,7 @@ from jaxmsm.errors import JaxmsmWarning
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import FitOptions, Settings, settle
 from jaxmsm.estimation.procedure import estimate, failure
-from jaxmsm.estimation.sample import UnusableSeries
+from jaxmsm.estimation.sample import Sample, UnusableSeries
 from jaxmsm.io.fits.journal import Journal
 from jaxmsm.io.fits.saved import Record, write_fits
 from jaxmsm.io.writing import PathLike, csv_text, write_text
@@ -28,7 +30,7 @@ from jaxmsm.parallel.panels import estimate_locally, estimate_on_cluster
 from jaxmsm.parallel.scheduler import run_task
 
 
-def fit(returns: Any, k: int = 8, **options: Unpack[FitOptions]) -> FitResult:
+def fit(returns: Any, k: int = 8, *, realized: Any = None, **options: Unpack[FitOptions]) -> FitResult:
     """Fit MSM(k) to one series by maximum likelihood. NaN is a missing observation.
 
     Keywords, with their defaults:
@@ -36,6 +38,8 @@ def fit(returns: Any, k: int = 8, **options: Unpack[FitOptions]) -> FitResult:
         D=2, probs=None: more multipliers, with equal, given or "free" probabilities.
         mean="zero" or "constant"; dist="normal", "t" or "skewt"; leverage=False, "adaptive" or True.
         prior=None, "default", or a mapping such as {"b": (3, 0.5)} of centres and spreads.
+        realized=None: a second measure of each return's variance, in any units. See `read_realized`.
+        seasonal=False: True adds a time-of-day factor, for intraday returns.
         method="auto": the filter. See `loglik`.
         optimizer="lbfgs", "adam", "nelder-mead", "grid", or any Optax transformation.
         fixed=None: parameters to hold, such as {"gamma_1": 1 / T}. Fixing all of them just evaluates.
@@ -45,16 +49,18 @@ def fit(returns: Any, k: int = 8, **options: Unpack[FitOptions]) -> FitResult:
         max_iterations=None: per start.
     """
     series = as_series(returns)
-    fitted = run_task(estimate(as_sample(series), settle(k, **options)))
+    settings, measure = settle(k, realized is not None, **options), measure_for(series, realized)
+    fitted = run_task(estimate(as_sample(series, measure, settings.spec.seasonal), settings))
     for category, message in fitted.cautions:
         warnings.warn(message, category, stacklevel=2)
-    return FitResult(fitted, series)
+    return FitResult._of(Record(fitted, series, None, measure))
 
 
 def fit_many(
     panel: Any,
     k: int = 8,
     *,
+    realized: Any = None,
     output: PathLike | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -63,40 +69,43 @@ def fit_many(
     """Fit each series of a DataFrame, a mapping or a 2-D array's columns, as `fit` would alone.
 
     A series that cannot be fitted gets a status and a message, and the rest go on.
+    realized: a DataFrame or mapping of measures, matched by name.
     output: a file that receives the fits as they finish (a table, if it ends in .csv). Run again with
         the same file, data and options to resume.
     progress: show progress on stderr; by default, only on a terminal.
     client: a `dask.distributed.Client` to spread the series over.
     """
-    settings = settle(k, **options)
+    settings = settle(k, realized is not None, **options)
     journal = None if output is None else Journal(output, partial(_publish, output))
     earlier = journal.recover() if journal else {}
     members = panel_members(panel)
     done: dict[Hashable, Record] = {}
-    waiting: list[tuple[pd.Series, str]] = []
+    waiting: list[tuple[pd.Series, Sample, str, np.ndarray | None]] = []
     for name, member in members.items():
         try:
             series = as_series(member)
+            series.name = name
+            measure = None if realized is None else measure_for(series, own_measure(realized, name, len(members) == 1))
+            sample = as_sample(series, measure, settings.spec.seasonal)
         except UnusableSeries as error:
             done[name] = Record(failure(error, np.zeros(0), settings), pd.Series(dtype=float, name=name))
             continue
-        series.name = name
-        key = _fingerprint(series, settings)
+        key = _fingerprint(name, sample, settings)
         if key in earlier and earlier[key].estimate.status != "failed":
-            done[name] = Record(earlier[key].estimate, series, key)
+            done[name] = Record(earlier[key].estimate, series, key, measure)
         else:
-            waiting.append((series, key))
+            waiting.append((series, sample, key, measure))
 
     def finished() -> list[Record]:
         return [done[name] for name in members if name in done]
 
-    samples = [as_sample(series) for series, _ in waiting]
+    samples = [sample for _, sample, _, _ in waiting]
     outcomes = estimate_locally(samples, settings) if client is None else estimate_on_cluster(client, samples, settings)
     what = f"Fitting ({len(done)} settled already)" if done else "Fitting"
     with progress_display(what, len(waiting), progress) as advance:
         for position, fitted in outcomes:
-            series, key = waiting[position]
-            done[series.name] = Record(fitted, series, key)
+            series, _, key, measure = waiting[position]
+            done[series.name] = Record(fitted, series, key, measure)
             if journal:
                 journal.add(done[series.name], finished, len(done))
             advance()
@@ -123,13 +132,13 @@ def _publish(output: PathLike, records: Sequence[Record]) -> None:
         write_fits(output, records, panel=True)
 
 
-def _fingerprint(series: pd.Series, settings: Settings) -> str:
+def _fingerprint(name: Hashable, sample: Sample, settings: Settings) -> str:
     # A set's order changes between processes, and an optimiser's repr holds addresses.
     spec = replace(settings.spec, fixed=frozenset())
     choices = (settings.optimizer.name, sorted(settings.fixed.items()), settings.starts, settings.once_per_sample)
     scoring = settings.kernel.name, settings.zeros, settings.tick, settings.cov_type, settings.max_iterations
-    # Left out when there is none, so that the files of earlier releases still resume.
-    prior = [(settings.prior, as_sample(series).days)] if settings.prior else []
-    return hashlib.sha256(
-        repr((str(series.name), spec, choices, scoring, *prior)).encode() + series.to_numpy().tobytes()
-    ).hexdigest()[:32]
+    # Options that are not in use are left out, so that the files of earlier releases still resume.
+    prior = [(settings.prior, sample.days)] if settings.prior else []
+    text = repr((str(name), spec, choices, scoring, *prior)).replace(", realized=False, seasonal=False", "")
+    data = [sample.returns, *(np.round(x, 9) for x in sample.extras if x is not None)]
+    return hashlib.sha256(text.encode() + b"".join(x.tobytes() for x in data)).hexdigest()[:32]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.intake.continuation import NothingNew
+from jaxmsm.analysis.intake.realized import own_measure
 from jaxmsm.analysis.intake.series import about, panel_members
 from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.analysis.result import FitResult
@@ -23,7 +24,7 @@ class PanelResult(Mapping[Hashable, FitResult]):
     """A mapping from each series' name to its fit, in the panel's order."""
 
     def __init__(self, records: Sequence[Record]) -> None:
-        self._fits = {record.returns.name: FitResult(record.estimate, record.returns) for record in records}
+        self._fits = {record.returns.name: FitResult._of(record) for record in records}
         self._fingerprints = {record.returns.name: record.fingerprint for record in records}
 
     def __getitem__(self, name: Hashable) -> FitResult:
@@ -49,14 +50,14 @@ class PanelResult(Mapping[Hashable, FitResult]):
         ]
         return pd.DataFrame(rows, pd.Index(list(self), name="name", tupleize_cols=False))
 
-    def update(self, new_returns: Any) -> "PanelResult":
+    def update(self, new_returns: Any, realized: Any = None) -> "PanelResult":
         """A new panel in which each fit has also seen the returns of its own name, as in `FitResult.update`.
 
         A series that gets none stays as it is, with a warning.
         """
-        return self._updated(new_returns, list(self))
+        return self._updated(new_returns, list(self), realized)
 
-    def _updated(self, new_returns: Any, names: Sequence[Hashable]) -> "PanelResult":
+    def _updated(self, new_returns: Any, names: Sequence[Hashable], realized: Any) -> "PanelResult":
         members, later, stale = panel_members(new_returns), copy(self), []
         later._fits, later._fingerprints = dict(self._fits), dict(self._fingerprints)
         by_text = {str(name): member for name, member in members.items()}
@@ -67,7 +68,11 @@ class PanelResult(Mapping[Hashable, FitResult]):
             )
         for name, fit in usable.items():
             with about(name), suppress(NothingNew):
-                later._fits[name] = fit.update(members.get(name, by_text.get(str(name), [])))
+                own = members.get(name, by_text.get(str(name), []))
+                measure = (
+                    own_measure(realized, name, len(usable) == 1) if realized is not None and np.size(own) else None
+                )
+                later._fits[name] = fit.update(own, measure)
             if later._fits[name] is fit:
                 stale.append(name)
             else:

@@ -1,7 +1,7 @@
 """The result of `FitResult.posterior`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ from jaxmsm.engine.problem import FilterState
 from jaxmsm.errors import ConvergenceWarning, InputError, warn
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.procedure import Resumed
+from jaxmsm.estimation.sample import Sample
 from jaxmsm.estimation.uncertainty.mixing import FEWEST_EFFECTIVE, LARGEST_R_HAT, has_mixed, mixing
 from jaxmsm.estimation.uncertainty.sampler import draw_posterior, sweeps_for
 from jaxmsm.estimation.uncertainty.survey import Survey
@@ -47,11 +48,11 @@ class Posterior:
     diagnostics: pd.DataFrame
     name: Any
     _estimate: Estimate
-    _returns: np.ndarray = field(repr=False)
+    _sample: Sample
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the cached JAX arrays, which would come back as float32.
-        return Posterior, (self.draws, self.diagnostics, self.name, self._estimate, self._returns)
+        return Posterior, (self.draws, self.diagnostics, self.name, self._estimate, self._sample)
 
     @property
     def mixed(self) -> bool:
@@ -97,22 +98,29 @@ class Posterior:
         """Some of the draws, each filtered to the last return."""
         fit, rows = self._estimate, self.draws.iloc[:_DRAWS_IN_A_FORECAST].to_dict("records")
         trackers = [Tracker(fit.kernel, fit.spec.model(row, fit.tick)) for row in rows]
-        return [(tracker, tracker.state_after(fit.scored(self._returns))[0]) for tracker in trackers]
+        return [(tracker, tracker.state_after(self._sample)[0]) for tracker in trackers]
 
 
 def sample_posterior(
-    fit: Estimate, returns: pd.Series, resumed: Resumed, survey: Survey, draws: int, seed: int, progress: bool | None
+    fit: Estimate,
+    name: Any,
+    sample: Sample,
+    resumed: Resumed,
+    survey: Survey,
+    draws: int,
+    seed: int,
+    progress: bool | None,
 ) -> Posterior:
     with progress_display("Sampling", 1 + sweeps_for(draws), progress) as advance:
         chains = run_task(draw_posterior(survey, draws, seed, advance))
     points = chains.values.reshape(-1, chains.values.shape[-1])
-    table = pd.DataFrame(resumed.params(points)).assign(**{name: fit.params[name] for name in fit.spec.fixed})
+    table = pd.DataFrame(resumed.params(points)).assign(**{fixed: fit.params[fixed] for fixed in fit.spec.fixed})
     moving = table.columns[table.nunique() > 1]
     measures = mixing(chains._replace(values=table[moving].to_numpy().reshape(*chains.values.shape[:-1], -1)))
     diagnostics = pd.DataFrame({"ess": np.minimum(measures[0], draws), "r_hat": measures[1]}, moving)
     # Shuffled, so that any first few are a fair sample.
     chosen = table.sample(draws, random_state=seed, ignore_index=True).rename_axis("draw")
-    result = Posterior(chosen, diagnostics, returns.name, fit, returns.to_numpy())
+    result = Posterior(chosen, diagnostics, name, fit, sample)
     for complaint in result._complaints:
         warn(complaint, ConvergenceWarning)
     return result

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,12 +10,14 @@ import pandas as pd
 
 from jaxmsm.analysis.estimates import DEFAULT_DRAWS, Estimates
 from jaxmsm.analysis.forecast import Forecast
+from jaxmsm.analysis.intake.preparation import Factors, Past, prepare
+from jaxmsm.analysis.intake.realized import later_measure
 from jaxmsm.analysis.intake.timeline import position_of
 from jaxmsm.analysis.posterior import Posterior
-from jaxmsm.analysis.summary import model_name
+from jaxmsm.analysis.summary import heading, model_name
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.engine.problem import FilterState
-from jaxmsm.errors import InputError
+from jaxmsm.errors import InputError, warn
 from jaxmsm.forecasting import risk, states, variance
 from jaxmsm.forecasting.tracker import Tracker
 from jaxmsm.io.fits.saved import Record, write_fits
@@ -33,7 +35,13 @@ class FitResult(Estimates):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the cached JAX arrays, which would come back as float32.
-        return FitResult, (self._estimate, *self._history.pieces)
+        return partial(FitResult, measures=self._measures.pieces), (self._estimate, *self._history.pieces)
+
+    @classmethod
+    def _of(cls, record: Record) -> "FitResult":
+        return cls(
+            record.estimate, record.returns, measures=() if record.measure is None else [pd.Series(record.measure)]
+        )
 
     def __repr__(self) -> str:
         outcome = f"{self.status}, log-likelihood {self.loglikelihood:.3f}"
@@ -49,25 +57,26 @@ class FitResult(Estimates):
     def _tracker(self) -> Tracker:
         return Tracker(self._estimate.kernel, self.model)
 
-    @property
-    def _values(self) -> np.ndarray:
-        return self._estimate.scored(self.returns.to_numpy())
+    @cached_property
+    def _past(self) -> Past:
+        return self._prepared[1]
 
     @cached_property
     @in_float64
     def _ending(self) -> tuple[FilterState, float]:
         """The filter's state after the last return, and the log-likelihood that led there."""
-        return self._tracker.state_after(self._values)
+        self._past  # noqa: B018  Made ready too, so that no update has to go over the history.
+        return self._tracker.state_after(self._sample)
 
     @cached_property
     @in_float64
     def _filtered(self) -> states.Filtered:
-        return self._tracker.table(states.filtered, self._values)
+        return self._tracker.table(states.filtered, self._sample)
 
     @cached_property
     @in_float64
     def _smoothed(self) -> states.Paths:
-        return states.smoothed(self._tracker, self._values)
+        return states.smoothed(self._tracker, self._sample)
 
     def _dated(self, values: Any, name: str) -> pd.Series:
         return pd.Series(values, self.returns.index, name=name, copy=True)
@@ -88,15 +97,21 @@ class FitResult(Estimates):
         return self._dated(np.sqrt(self._smoothed.variance), "smoothed_volatility")
 
     @property
+    def seasonal_factor(self) -> pd.Series:
+        """The time of day's factor in each return's volatility. All ones without `seasonal=True`."""
+        log_factor = self._sample.extras.log_factor
+        return self._dated(1.0 if log_factor is None else np.exp(log_factor), "seasonal_factor")
+
+    @property
     def log_scores(self) -> pd.Series:
-        """Each return's log predictive density. They add up to `loglikelihood`."""
-        return self._dated(np.where(np.isnan(self._values), np.nan, self._filtered.loglik), "log_score")
+        """Each return's log predictive density. Without a realised measure, they add up to `loglikelihood`."""
+        return self._dated(np.where(np.isnan(self._sample.returns), np.nan, self._filtered.log_score), "log_score")
 
     @property
     @in_float64
     def pit(self) -> pd.Series:
         """Probability integral transforms: independent and uniform if the model is right."""
-        return self._dated(risk.integral_transform(self._tracker, self._values), "pit")
+        return self._dated(risk.integral_transform(self._tracker, self._sample), "pit")
 
     @property
     def half_lives(self) -> pd.Series:
@@ -122,12 +137,12 @@ class FitResult(Estimates):
         if not isinstance(posterior, Posterior):
             self.posterior()
             return self._posteriors[DEFAULT_DRAWS, 0]._origins
-        returns, own = self.returns.to_numpy(), posterior._returns
-        if posterior._estimate.params != self._estimate.params or not np.array_equal(returns[: len(own)], own, True):
+        own, later = self._sample[: len(posterior._sample)], self._sample[len(posterior._sample) :]
+        if posterior._estimate.params != self._estimate.params or not np.array_equal(
+            own.returns, posterior._sample.returns, True
+        ):
             raise InputError("This posterior belongs to another fit; use this one's, or that of a fit that it updates.")
-        return [
-            (tracker, tracker.state_after(self._values[len(own) :], state)[0]) for tracker, state in posterior._origins
-        ]
+        return [(tracker, tracker.state_after(later, state)[0]) for tracker, state in posterior._origins]
 
     @in_float64
     def forecast(
@@ -149,14 +164,19 @@ class FitResult(Estimates):
         simulated = variance.is_simulated(self.model, horizon)
         if start is None:
             rows = np.vstack([variance.from_state(*origin, outlook) for origin in self._origins(posterior)])
+            rows = rows * self._past.factors(horizon) ** 2
             mean = rows.mean(0, keepdims=True)
             return Forecast._of(mean, self._history.tail(1).index, annualize, simulated, rows if posterior else None)
         if posterior:
             raise InputError(
                 "The posterior has seen every return, so it cannot forecast from earlier dates; drop start."
             )
-        first, values = position_of(self.returns.index, start), self._values
+        first, values = position_of(self.returns.index, start), self._sample
         table = variance.from_every_origin(tracker, values[first:], tracker.state_after(values[:first])[0], outlook)
+        table = (
+            table
+            * Factors(self.returns, self._estimate.spec.seasonal, horizon).starting_at(first + 1, len(values) + 1) ** 2
+        )
         return Forecast._of(table, self.returns.index[first:], annualize, simulated)
 
     @in_float64
@@ -175,7 +195,7 @@ class FitResult(Estimates):
         `posterior` allows for error in the parameters, by mixing over draws of them.
         """
         alpha, outlook = risk.check_alpha(alpha), variance.Outlook(horizon, paths, seed)
-        table = risk.risk_ahead(self._origins(posterior), alpha, outlook)
+        table = risk.risk_ahead(self._origins(posterior), alpha, outlook, self._past.factors(horizon))
         return pd.DataFrame(
             table, pd.RangeIndex(1, horizon + 1, name="horizon"), ["value_at_risk", "expected_shortfall"]
         )
@@ -183,14 +203,14 @@ class FitResult(Estimates):
     @in_float64
     def conditional_risk(self, alpha: float = 0.01) -> pd.DataFrame:
         """Each date's one-step value at risk and expected shortfall, and whether its return breached the first."""
-        values = risk.one_step_risk(self._tracker, self._values, None, risk.check_alpha(alpha))
+        values = risk.one_step_risk(self._tracker, self._sample, None, risk.check_alpha(alpha))
         table = pd.DataFrame(values, self.returns.index, ["value_at_risk", "expected_shortfall"])
-        breach, missing = self._values < -values[:, 0], np.isnan(self._values)
+        breach, missing = self._sample.returns < -values[:, 0], np.isnan(self._sample.returns)
         return table.assign(breach=pd.arrays.BooleanArray(breach, missing) if missing.any() else breach)
 
     @in_float64
-    def update(self, new_returns: Any) -> "FitResult":
-        """A new result whose filter has also seen `new_returns`. The parameters stay as they are.
+    def update(self, new_returns: Any, realized: Any = None) -> "FitResult":
+        """A new result whose filter has also seen `new_returns`, and their measure. The parameters stay as they are.
 
         They may overlap the fit's returns, and must then agree with them.
         """
@@ -198,18 +218,20 @@ class FitResult(Estimates):
         later = self._history.continuation(new_returns)
         if later.empty:
             return self
-        values = fit.scored(later.to_numpy())
-        state, gain = tracker.state_after(values, self._ending[0])
+        measure = later_measure(fit.spec.realized, new_returns, later, realized, self._history.tail(100).index)
+        sample, past = prepare(later, measure, fit.spec.seasonal, self._past)
+        for category, message in sample.cautions:
+            warn(message, category)
+        sample = sample.scored(fit.zeros)
+        state, gain = tracker.state_after(sample, self._ending[0])
         if not np.isfinite(gain):
             raise InputError("The new returns are impossible under this model; check their units.")
-        count = int(np.isfinite(values).sum())
+        count = int(np.isfinite(sample.returns).sum())
         fit = replace(fit, loglikelihood=fit.loglikelihood + gain, nobs=fit.nobs + count, added=fit.added + count)
-        result = FitResult(fit, *self._history.extended(later).pieces)
-        result.__dict__.update(model=self.model, _ending=(state, fit.loglikelihood))
+        measures = () if measure is None else self._measures.extended(pd.Series(measure)).pieces
+        result = FitResult(fit, *self._history.extended(later).pieces, measures=measures)
+        result.__dict__.update(model=self.model, _ending=(state, fit.loglikelihood), _past=past)
         return result
-
-    def _record(self) -> Record:
-        return Record(self._estimate, self.returns)
 
     def save(self, path: PathLike) -> None:
         """Write the fit and its returns as versioned JSON, atomically. `jaxmsm.load` reads it back."""
@@ -229,7 +251,7 @@ class FitResult(Estimates):
         """
         from jaxmsm import plots
 
-        title = model_name(self._estimate) if self.name is None else f"{self.name}: {model_name(self._estimate)}"
+        title = heading(self.name, self._estimate)
         history = pd.concat(
             [self.returns.rename("return"), self.conditional_volatility, self.conditional_risk(alpha)], axis=1
         )

@@ -9,18 +9,20 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.fitting import warn_once_each
-from jaxmsm.analysis.intake.series import as_sample, as_series
+from jaxmsm.analysis.intake.preparation import as_sample, measure_for
+from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import Summary, note_lines, table_text
 from jaxmsm.errors import InputError, JaxmsmWarning
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import FitOptions, Settings, settle
-from jaxmsm.estimation.procedure import estimate, log_scores
+from jaxmsm.estimation.procedure import estimate, step_logliks
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.estimation.tasks import gather
 from jaxmsm.estimation.zeros import estimate_tick
 from jaxmsm.evaluation.statistics import vuong
+from jaxmsm.io.fits.saved import Record
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import PathLike
 from jaxmsm.limits import MAX_COMPONENTS, check_count
@@ -64,6 +66,7 @@ def select_k(
     returns: Any,
     ks: Iterable[int] = range(1, 11),
     *,
+    realized: Any = None,
     holdout: float = 0.25,
     progress: bool | None = None,
     **options: Unpack[FitOptions],
@@ -74,17 +77,18 @@ def select_k(
     Pass 0 to skip it. Other keywords are those of `fit`.
     """
     series = as_series(returns)
-    sample = as_sample(series)
+    measure = measure_for(series, realized)
+    sample = as_sample(series, measure, bool(options.get("seasonal")))
     values = sample.returns
     orders = sorted({check_count("Each k", k, 1, MAX_COMPONENTS) for k in ks}) if isinstance(ks, Iterable) else []
     if not orders:
         raise InputError(f"ks must list the values of k to compare, such as range(1, 11); got {ks!r}.")
     if not 0 <= holdout <= 0.9:
         raise InputError(f"holdout is a share of the returns, from 0 to 0.9; got {holdout!r}.")
-    options["method"] = settle(orders[-1], **options).kernel.name
+    options["method"] = settle(orders[-1], realized is not None, **options).kernel.name
     split = len(values) - round(holdout * len(values))
-    jobs = [(sample, replace(settle(k, **options), room=orders[-1])) for k in orders]
-    early = sample.part(0, split, len(values))
+    jobs = [(sample, replace(settle(k, realized is not None, **options), room=orders[-1])) for k in orders]
+    early = sample[:split].padded(len(values))
     jobs += [(early, replace(settings, cov_type=None)) for _, settings in jobs if split < len(values)]
     fitted = _fit_all(jobs, progress)
     if len({each.zeros for each in fitted}) > 1:
@@ -96,8 +100,12 @@ def select_k(
         tick = options.get("tick") or estimate_tick(values[:split])
         fitted = _fit_all([(x, replace(settings, zeros="censor", tick=tick)) for x, settings in jobs], progress)
     warn_once_each((f"k = {each.spec.k}", each) for each in fitted)
-    fits = {k: FitResult(each, series) for k, each in zip(orders, fitted, strict=False)}
-    scores = run_task(gather(log_scores(each, values, orders[-1]) for each in fitted))
+    results = [FitResult._of(Record(each, series, None, measure)) for each in fitted]
+    fits = dict(zip(orders, results, strict=False))
+    if measure is None:
+        scores = run_task(gather(step_logliks(each, sample, orders[-1]) for each in fitted))
+    else:
+        scores = [result.log_scores.to_numpy() for result in results]
     refits = zip(fitted[len(orders) :], scores[len(orders) :], strict=True)
     held_out = {each.spec.k: np.nansum(own[split:]) for each, own in refits if each.status != "unbounded"}
     best_k = min(fits, key=lambda k: (_DOUBT.get(fits[k].status, 1), fits[k].bic))
@@ -111,7 +119,7 @@ def select_k(
 def _fit_all(jobs: Sequence[tuple[Sample, Settings]], progress: bool | None) -> list[Estimate]:
     fitted = {}
     with progress_display("Fitting", len(jobs), progress) as advance:
-        for position, outcome in run_tasks((estimate(*job) for job in jobs), len(jobs), len(jobs[0][0].returns)):
+        for position, outcome in run_tasks((estimate(*job) for job in jobs), len(jobs), len(jobs[0][0])):
             if isinstance(outcome, Exception):
                 raise outcome
             fitted[position] = outcome

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.io.text import printable
+from jaxmsm.model.measurement import WEIGHT
 
 _WIDTH = 78
 _COVARIANCES = {"robust": "sandwich", "classic": "classic (inverse Hessian)", "hac": "Newey-West", None: "not computed"}
@@ -49,7 +50,12 @@ def model_name(fit: Estimate) -> str:
     spec = fit.spec
     traits = ["binomial" if spec.binomial else f"{spec.D} multipliers", f"{spec.dist} innovations", f"{spec.mean} mean"]
     leverage = [] if not spec.leverage else ["leverage" if spec.leverage is True else f"{spec.leverage} leverage"]
-    return f"MSM({spec.k}), " + ", ".join(traits + leverage)
+    extras = ["realised measure"] * spec.realized + ["time of day"] * spec.seasonal
+    return f"MSM({spec.k}), " + ", ".join(traits + leverage + extras)
+
+
+def heading(name: object, fit: Estimate) -> str:
+    return model_name(fit) if name is None else f"{printable(str(name))}: {model_name(fit)}"
 
 
 def describe(name: object, fit: Estimate, parameters: pd.DataFrame, intervals: str) -> Summary:
@@ -66,17 +72,20 @@ def describe(name: object, fit: Estimate, parameters: pd.DataFrame, intervals: s
     if fit.prior:
         facts["Prior"] = "on " + ", ".join(fit.prior)
         notes.insert(0, PRIOR_NOTE)
+    if fit.spec.realized:
+        notes.append(
+            f"The log-likelihood includes the measure's, at a weight of {WEIGHT}. Compare models by log_scores."
+        )
     if intervals != "wald":
         facts["Intervals"] = f"{intervals}, over all the modes"
     elif parameters["std_err"].notna().any():
         notes.append(_ONE_MODE)
     if fit.zeros != "keep":
         facts["Zero returns"] = "treated as missing" if fit.tick is None else f"censored, with a tick of {fit.tick:.4g}"
-    title = model_name(fit) if name is None else f"{printable(str(name))}: {model_name(fit)}"
     shown = parameters.astype(object)
     shown.loc[list(fit.spec.fixed), "std_err"] = "fixed"
     lines = [
-        title,
+        textwrap.fill(heading(name, fit), _WIDTH),
         "=" * _WIDTH,
         *(textwrap.fill(f"{label:<17}{text}", _WIDTH, subsequent_indent=" " * 17) for label, text in facts.items()),
         "-" * _WIDTH,

@@ -155,15 +155,14 @@ def backtest(
     refit_every: Annotated[int, typer.Option(help="Steps between refits.")] = 21,
     horizons: Annotated[str, typer.Option(help="Horizons of the variance losses.")] = "1,5,20,50",
     baselines: Annotated[
-        str, typer.Option(help="Models to compare with; all, or none.")
-    ] = "GARCH,GARCH-t,GJR-t,FIGARCH",
+        str | None, typer.Option(help="Models to compare with, such as GJR-t,MF2-GARCH-t; all, or none.")
+    ] = None,
     alpha: Alpha = 0.01,
     paths: Annotated[int, typer.Option(help="Simulated paths, with --leverage.")] = 2000,
     seed: Seed = 0,
 ) -> None:
     """Compare MSM's out-of-sample forecasts with GARCH's."""
     from jaxmsm.cli.reports import Job, run_backtest
-    from jaxmsm.evaluation.baselines import BASELINES
 
     run_backtest(
         Job(data, model, out),
@@ -172,7 +171,7 @@ def backtest(
         scheme=scheme,
         refit_every=refit_every,
         horizons=whole_numbers("--horizons", horizons),
-        baselines=[] if baselines == "none" else list(BASELINES) if baselines == "all" else baselines.split(","),
+        baselines=baselines if baselines in (None, "all") else [] if baselines == "none" else str(baselines).split(","),
         alpha=alpha,
         paths=paths,
         seed=seed,

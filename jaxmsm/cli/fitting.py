@@ -9,12 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-import jaxmsm
 from jaxmsm.analysis.estimates import INTERVALS
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import PRIOR_NOTE, note_lines, table_text
-from jaxmsm.cli.job import DEFAULT_K, Job, working
+from jaxmsm.cli.job import Job, working
 from jaxmsm.cli.notices import notice
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import headline
@@ -26,9 +25,9 @@ _CONNECT_SECONDS = 15
 
 def run_fit(job: Job, k: int | None, scheduler: str | None, intervals: str) -> None:
     check_choice("--intervals", intervals, INTERVALS)
-    panel, output = job.panel(), job.out.output
-    if panel.shape[1] == 1 and scheduler is None:
-        result = job.fit(panel, k)
+    market, output = job.market(), job.out.output
+    if market.returns.shape[1] == 1 and scheduler is None:
+        result = job.fit(market, k)
         fits = PanelResult([result._record()])
         if output is not None and output.suffix.lower() == ".csv":
             write_text(output, csv_text(fits.to_frame()))
@@ -36,10 +35,7 @@ def run_fit(job: Job, k: int | None, scheduler: str | None, intervals: str) -> N
             result.save(output)
     else:
         with _client(scheduler) as client:
-            options = job.model.fit_options()
-            fits = jaxmsm.fit_many(
-                panel, DEFAULT_K if k is None else k, output=output, progress=True, client=client, **options
-            )
+            fits = job.fit_many(market, k, output=output, client=client)
     if output is not None:
         notice(f"Wrote {output}.")
     with working("Finding the intervals"):

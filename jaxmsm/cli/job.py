@@ -15,11 +15,11 @@ from jaxmsm.analysis.intake.continuation import NothingNew
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.cli.cache import configure_cache
+from jaxmsm.cli.data import Market, only, read_file, read_market
 from jaxmsm.cli.notices import notice
 from jaxmsm.cli.options import Data, Model, Output
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import is_saved_fit
-from jaxmsm.io.prices.series.conversion import describe_date
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import check_writable, csv_text, json_text, write_text
 
@@ -43,7 +43,7 @@ class Job:
         for option, target in targets.items():
             # A daily job replaces its saved fit, which loses nothing: the new one holds all of the old.
             kept = None if option == "--save" and self._has_saved_fit else self.data.file
-            for source in filter(None, (kept, self.update)):
+            for source in filter(None, (kept, self.update, self.data.realized)):
                 with suppress(OSError):
                     read = os.fstat(sys.stdin.fileno()) if source == "-" else Path(source).expanduser().stat()
                     if os.path.samestat(read, target.stat()):
@@ -53,26 +53,21 @@ class Job:
 
             picture_format(self.out.plot)
 
-    def panel(self) -> pd.DataFrame:
-        file, example = self.data.file, self.data.example
-        if file is not None and example is None:
-            if is_saved_fit(file):
-                raise InputError(f"{file} is JSON. This command needs a table of prices or returns; export it as CSV.")
-            return jaxmsm.read_returns(file, **self.data.reader_options())
-        if example is None or file is not None:
-            raise InputError("Give either a FILE or --example sp500|nasdaq|wti.")
-        returns = jaxmsm.load_example(example)
-        span = " to ".join(describe_date(stamp) for stamp in returns.index[[0, -1]])
-        notice(f"Example {example}: {len(returns):,} percent log returns; {span}.")
-        return returns.to_frame()
+    def market(self) -> Market:
+        return read_market(self.data)
 
-    def series(self) -> pd.Series:
-        panel = self.panel()
-        return panel[_only(list(panel))]
-
-    def fit(self, returns: Any, k: int | None) -> FitResult:
+    def fit(self, market: Market, k: int | None) -> FitResult:
+        series = market.series()
         with working("Compiling and fitting"):
-            return jaxmsm.fit(returns, DEFAULT_K if k is None else k, **self.model.fit_options())
+            return jaxmsm.fit(
+                series, DEFAULT_K if k is None else k, realized=market.measure(series), **self.model.fit_options()
+            )
+
+    def fit_many(self, market: Market, k: int | None, **options: Any) -> PanelResult:
+        options |= self.model.fit_options()
+        return jaxmsm.fit_many(
+            market.returns, DEFAULT_K if k is None else k, realized=market.realized, progress=True, **options
+        )
 
     def fitted(self, k: int | None) -> FitResult:
         """The one series' fit: saved or new, advanced over any update, and saved again if that was asked."""
@@ -84,14 +79,14 @@ class Job:
         whole: FitResult | PanelResult
         if self._has_saved_fit:
             whole = self._saved(k)
-        elif (panel := self.panel()).shape[1] > 1 and several:
-            whole = jaxmsm.fit_many(panel, DEFAULT_K if k is None else k, progress=True, **self.model.fit_options())
+        elif (market := self.market()).returns.shape[1] > 1 and several:
+            whole = self.fit_many(market, k)
         else:
-            whole = self.fit(panel[_only(list(panel))], k)
+            whole = self.fit(market, k)
         names = self._chosen(whole) if isinstance(whole, PanelResult) else [whole.name]
-        names = names if several else [_only(names)]
+        names = names if several else [only(names)]
         if self.update is not None:
-            whole = self._advanced(whole, names, jaxmsm.read_returns(self.update, **self.data.reader_options()))
+            whole = self._advanced(whole, names, self.update)
         if self.save is not None:
             whole.save(self.save)
             notice(f"Saved {self.save}.")
@@ -104,6 +99,8 @@ class Job:
     def _saved(self, k: int | None) -> FitResult | PanelResult:
         if self.model != Model():
             raise InputError("A saved fit brings its own model, so leave out the model and fit options.")
+        if self.data.realized is not None and self.update is None:
+            raise InputError("A saved fit brings its own measure, so --realized only goes with --update.")
         with working("Loading"):
             saved = jaxmsm.load(str(self.data.file))
         first = next(iter(saved.values())) if isinstance(saved, PanelResult) else saved
@@ -119,17 +116,18 @@ class Job:
             raise InputError(f"The saved panel lacks one of {listing(wanted)}; it has: {listing(list(fits))}.")
         return names or list(fits)
 
-    def _advanced(
-        self, whole: FitResult | PanelResult, names: list[Hashable], later: pd.DataFrame
-    ) -> FitResult | PanelResult:
-        own = later[str(names[0]) if str(names[0]) in later else _only(list(later))] if len(names) == 1 else None
+    def _advanced(self, whole: FitResult | PanelResult, names: list[Hashable], path: str) -> FitResult | PanelResult:
+        measured = (whole[names[0]] if isinstance(whole, PanelResult) else whole)._estimate.spec.realized
+        later = read_file(self.data, path, self.data.realized or ("auto" if measured else None))
+        own = later.series(names[0]) if len(names) == 1 else None
+        measure = later.realized if own is None else later.measure(own)
         advanced: FitResult | PanelResult
         try:
             with working("Updating"):
                 if isinstance(whole, PanelResult):
-                    advanced = whole._updated(later if own is None else {names[0]: own}, names)
+                    advanced = whole._updated(later.returns if own is None else {names[0]: own}, names, measure)
                 else:
-                    advanced = whole.update(own)
+                    advanced = whole.update(own, measure)
         except NothingNew:
             advanced = whole  # A holiday, or a job that was run twice.
         notice(f"Advanced the filter over {_length(advanced) - _length(whole):,} new returns.")
@@ -161,12 +159,6 @@ def suggest_preset(priors: Iterable[object]) -> None:
 
 def _length(fits: FitResult | PanelResult) -> int:
     return sum(len(fit.returns) for fit in (fits.values() if isinstance(fits, PanelResult) else [fits]))
-
-
-def _only(names: list[Any]) -> Any:
-    if len(names) != 1:
-        raise InputError(f"This command takes one series. Choose with --column, from: {listing(names)}.")
-    return names[0]
 
 
 @contextmanager

@@ -35,9 +35,17 @@ class Data:
     decimal: Annotated[str | None, _data("The decimal mark: . or ,")] = None
     encoding: Annotated[str | None, _data("Text encoding, such as cp1250.")] = None
     sheet: Annotated[str | None, _data("Sheet of a workbook. By default, the one with prices.")] = None
+    realized: Annotated[
+        str | None, _data("A second measure of variance: range, intraday, auto, a column's title, or another file.")
+    ] = None
 
-    def reader_options(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("file", "example")}
+    @property
+    def layout(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("date_column", "date_format", "decimal", "encoding", "sheet")}
+
+    @property
+    def contents(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("column", "kind", "units")}
 
 
 @dataclass
@@ -57,6 +65,7 @@ class Model:
     leverage: Annotated[
         bool | None, _model("A plainer form, which can drift out of sample; or none.", show_default=False)
     ] = None
+    seasonal: Annotated[bool, _model("Add a time-of-day factor, for intraday returns.", "--seasonal")] = False
     prior: Annotated[str | None, _model("default, none, or centres and spreads such as b=3:0.5,nu=7:1.")] = None
     fix: Annotated[list[str] | None, _model("Hold parameters, such as b=3 or m0=1.4,sigma=1. Repeatable.")] = None
     three_parameter: Annotated[bool, _model("Fit only m0, sigma and b, with gamma_1 = 1/T.", "--three-parameter")] = (

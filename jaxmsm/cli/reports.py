@@ -9,8 +9,9 @@ import pandas as pd
 
 import jaxmsm
 from jaxmsm.analysis.result import FitResult
-from jaxmsm.analysis.summary import note_lines, table_text
+from jaxmsm.analysis.summary import heading, note_lines, table_text
 from jaxmsm.cli.job import DEFAULT_K, Job, suggest_preset, working
+from jaxmsm.cli.notices import notice
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import headline
@@ -20,7 +21,7 @@ _LAST_ROWS = 10
 
 
 def about(result: FitResult) -> str:
-    return f"{result.summary().splitlines()[0]}; {result.method} filter"
+    return f"{heading(result.name, result._estimate)}; {result.method} filter"
 
 
 def labelled_rows(table: pd.DataFrame) -> pd.DataFrame:
@@ -51,15 +52,18 @@ def run_filter(job: Job, k: int | None, alpha: float, components: str) -> None:
 
 
 def run_select(job: Job, ks: list[int], holdout: float) -> None:
-    series = job.series()
-    chosen = jaxmsm.select_k(series, ks, holdout=holdout, **job.model.fit_options())
+    series = (market := job.market()).series()
+    chosen = jaxmsm.select_k(series, ks, realized=market.measure(series), holdout=holdout, **job.model.fit_options())
     fits = [headline(fit._record()) for fit in chosen.fits.values()]
     document = {"name": series.name, "best_k": chosen.best_k, "table": chosen.table, "fits": fits}
     job.deliver(chosen.summary, document, chosen.table, chosen.plot)
 
 
 def run_backtest(job: Job, k: int | None, **plan: Any) -> None:
-    test = jaxmsm.backtest(job.series(), DEFAULT_K if k is None else k, **plan, **job.model.fit_options())
+    series = (market := job.market()).series()
+    test = jaxmsm.backtest(
+        series, DEFAULT_K if k is None else k, realized=market.measure(series), **plan, **job.model.fit_options()
+    )
     suggest_preset([job.model.preset or job.model.prior])
     tables = {
         "scores": test.scores,
@@ -80,7 +84,9 @@ def run_simulate(job: Job, k: int | None, n: int, seed: int, given: dict[str, fl
     elif chosen:
         raise InputError("With data or a saved fit, the parameters come from the fit; use --fix to hold any of them.")
     else:
-        model = job.fitted(k).model
+        if (result := job.fitted(k))._estimate.spec.seasonal:
+            notice("The simulated returns have no times, so they leave out the time-of-day factor.")
+        model = result.model
     returns, states = map(np.asarray, jaxmsm.simulate(model, seed, n))
     table = pd.DataFrame(
         np.asarray(model.m)[states], pd.RangeIndex(1, n + 1, name="step"), [f"M{j + 1}" for j in range(model.k)]
@@ -101,8 +107,10 @@ def run_simulate(job: Job, k: int | None, n: int, seed: int, given: dict[str, fl
 
 def _stated_model(job: Job, k: int, given: dict[str, float]) -> jaxmsm.MSM:
     options = job.model.fit_options()
-    if options.keys() & {"preset", "prior"}:
-        raise InputError("--preset and --prior shape a fit, so they need data; to state a model, use --dist and --fix.")
+    if options.keys() & {"preset", "prior"} or options["seasonal"] or job.data.realized:
+        raise InputError(
+            "--preset, --prior, --seasonal and --realized need data; to state a model, use --dist and --fix."
+        )
     params = {"sigma": 1.0, "b": 3.0} | given | options["fixed"]
     params |= {} if "gamma_1" in params else {"gamma_k": params.get("gamma_k", 0.5)}
     if options.get("leverage") and "lam" not in params:

@@ -11,7 +11,7 @@ from jaxmsm.engine import scan
 from jaxmsm.engine.lanes import add_lane, drop_lane, vmap_as_lanes
 from jaxmsm.engine.native import calls
 from jaxmsm.engine.native.dispatch import natively
-from jaxmsm.engine.problem import Problem, pose, set_up
+from jaxmsm.engine.problem import NO_EXTRAS, Extras, Problem, pose, set_up
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.fusion import add
 from jaxmsm.model.msm import MSM
@@ -47,10 +47,10 @@ def _total_jvp(kernel: Filter, primals: tuple[Problem], tangents: tuple[Problem]
 
 
 def loglik_and_scores(
-    kernel: Filter, model: MSM, returns: Float[Array, " T"]
+    kernel: Filter, model: MSM, returns: Float[Array, " T"], extras: Extras = NO_EXTRAS
 ) -> tuple[Float[Array, ""], Float[Array, " T"]]:
     """The log-likelihood, and each return's share of it. Only the first has a derivative."""
-    return _total(kernel, pose(model, returns)[0])
+    return _total(kernel, pose(model, returns, None, extras)[0])
 
 
 @partial(jax.jit, static_argnums=0)

@@ -15,9 +15,9 @@ def with_gaps(values: Float[np.ndarray, " T"], length: int) -> Float[np.ndarray,
     return np.pad(values, (0, length - len(values)), constant_values=np.nan)
 
 
-def padded(kernel: Filter, returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, " longer"]:
+def padded_length(kernel: Filter, length: int) -> int:
     """The JAX filters skip the padding. The native ones still pay for its densities, but compile sooner."""
     native = is_native(kernel)
-    size = max(_SHORTEST_NATIVE if native else SKIPS_PADDING_FROM, 1 << (len(returns) - 1).bit_length())
+    size = max(_SHORTEST_NATIVE if native else SKIPS_PADDING_FROM, 1 << (length - 1).bit_length())
     step = size // 8 if size > _COARSE_UP_TO else max(size // 8, _SHORTEST_NATIVE // 2) if native else size
-    return with_gaps(returns, max(_SHORTEST_NATIVE, -(-len(returns) // step) * step))
+    return max(_SHORTEST_NATIVE, -(-length // step) * step)

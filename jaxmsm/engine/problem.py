@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmsm.filters.base import Belief, Dynamics, Filter
 from jaxmsm.filters.occupation import sectors
 from jaxmsm.model.densities import Density
 from jaxmsm.model.leverage import Memory
+from jaxmsm.model.measurement import Measurement
 from jaxmsm.model.msm import MSM, blank_memory
 from jaxmsm.model.rates import transition_matrices
 
@@ -21,20 +23,32 @@ class FilterState(NamedTuple):
     memory: Memory  # of the leverage
 
 
+class Extras(NamedTuple):
+    """What may come with each return. NaN marks a gap."""
+
+    log_factor: Float[Array | np.ndarray, " T"] | None = None  # a known factor in its volatility
+    log_measure: Float[Array | np.ndarray, " T"] | None = None
+
+
+NO_EXTRAS = Extras()
+
+
 class Emission(NamedTuple):
     log_scale: Float[Array, "S *lanes"]  # of each sector, sigma included
     density: Density
     # The shock and half tick of a censored zero, where all zeros are alike: integrating once is far cheaper.
     typical_zero: tuple[Float[Array, "*lanes"], Float[Array, "*lanes"]] | None = None
+    measurement: tuple[Measurement, Float[Array, "*lanes"]] | None = None  # with log sigma
 
 
 class Observations(NamedTuple):
     """Masks are floats, so that one pytree type serves values and gradients alike."""
 
     shock: Float[Array, "T *lanes"]  # demeaned return over `log_unit`'s scale; zero where missing
-    log_unit: Float[Array, "T *lanes"]  # L / 2
+    log_unit: Float[Array, "T *lanes"]  # L / 2, and the log of any known factor
     seen: Float[Array, "T *lanes"]
     half_tick: Float[Array, "T *lanes"] | None  # on the shock's scale; zero where not censored
+    measure: tuple[Float[Array, "T *lanes"], Float[Array, "T *lanes"]] | None = None  # its log, and its mask
 
 
 class Problem(NamedTuple):
@@ -68,29 +82,37 @@ def sector_log_scale(model: MSM) -> Float[Array, " S"]:
 
 
 def observe(
-    model: MSM, returns: Float[Array, " T"], memory: Memory | None = None
+    model: MSM, returns: Float[Array, " T"], memory: Memory | None = None, extras: Extras = NO_EXTRAS
 ) -> tuple[Observations, Float[Array, "memory T+1"]]:
     """The observations, and the leverage's memory before each of them and after the last."""
     seen = ~jnp.isnan(returns)
     shock = jnp.where(seen, returns - model.mu, 0)
+    log_factor = 0.0 if extras.log_factor is None else jnp.nan_to_num(extras.log_factor)
     memories = jnp.zeros((1, len(returns) + 1), shock.dtype)
     if model.leverage is not None:
         start = blank_memory(model) if memory is None else memory
-        memories = model.leverage.path(start, shock / model.sigma, seen & (returns != 0))
-    log_unit = memories[0, :-1] / 2
+        memories = model.leverage.path(start, shock / (model.sigma * jnp.exp(log_factor)), seen & (returns != 0))
+    log_unit = memories[0, :-1] / 2 + log_factor
     shrinkage = jnp.exp(-log_unit)
     half_tick = None if model.tick is None else jnp.where(returns == 0, model.tick / 2 * shrinkage, 0)
-    return Observations(shock * shrinkage, log_unit, seen.astype(shock.dtype), half_tick), memories
+    observations = Observations(shock * shrinkage, log_unit, seen.astype(shock.dtype), half_tick)
+    if extras.log_measure is None:
+        return observations, memories
+    measured = ~jnp.isnan(extras.log_measure)
+    log_measure = jnp.where(measured, extras.log_measure - 2 * jnp.log(model.sigma), 0)
+    return observations._replace(measure=(log_measure, measured.astype(shock.dtype))), memories
 
 
 def pose(
-    model: MSM, returns: Float[Array, " T"], memory: Memory | None = None
+    model: MSM, returns: Float[Array, " T"], memory: Memory | None = None, extras: Extras = NO_EXTRAS
 ) -> tuple[Problem, Float[Array, "memory T+1"]]:
     """The problem, and the path of the leverage's memory."""
-    observations, memories = observe(model, returns, memory)
+    observations, memories = observe(model, returns, memory, extras)
     emission = Emission(jnp.log(model.sigma) + sector_log_scale(model), model.density)
-    if model.tick is not None and model.leverage is None and model.mu.ndim == 0:
+    if model.tick is not None and model.leverage is None and model.mu.ndim == 0 and extras.log_factor is None:
         emission = emission._replace(typical_zero=(-model.mu, model.tick / 2))
+    if model.measurement is not None and extras.log_measure is not None:
+        emission = emission._replace(measurement=(model.measurement, jnp.log(model.sigma)))
     # Dividing gives every filter the same gradient in the probabilities: the one that keeps their sum.
     return Problem(model.gamma[slowest_first(model)], model.probs / model.probs.sum(), emission, observations), memories
 
@@ -101,8 +123,8 @@ def set_up(kernel: Filter, problem: Problem) -> Setup:
 
 
 def log_densities(emission: Emission, observations: Observations) -> Float[Array, "..."]:
-    """Log density of a return in a sector, or zero where it is missing. The two arguments must broadcast."""
-    shock, log_unit, seen, half_tick = observations
+    """Log density of a return, and any measure, in a sector; zero where it is missing. The arguments must broadcast."""
+    shock, log_unit, seen, half_tick, measure = observations
     precision = jnp.exp(-emission.log_scale)
     log_density = emission.density.log_pdf(shock * precision) - emission.log_scale
     if half_tick is not None:
@@ -112,6 +134,10 @@ def log_densities(emission: Emission, observations: Observations) -> Float[Array
         # The floor is for an interval far out in one tail, whose mass rounds to zero.
         floor = jnp.sqrt(jnp.finfo(mass.dtype).tiny) ** 0.5
         log_density = jnp.where(censored, jnp.log(jnp.maximum(mass, floor) / (2 * radius)), log_density)
+    if emission.measurement is not None and measure is not None:
+        measurement, log_sigma = emission.measurement
+        log_variance = 2 * (emission.log_scale - log_sigma + log_unit)
+        log_density += measure[1] * measurement.log_weight(measure[0], log_variance, shock * precision)
     return (log_density - log_unit) * seen
 
 

@@ -44,6 +44,11 @@ _AXES = {
     ),
     "mu": _plain(-100.0, 100.0, 0.01),
     "lam": _plain(-1.5, 1.5, 0.015),
+    "xi": _plain(-50.0, 50.0, 0.04),
+    "phi": _plain(0.0, 3.0, 0.025),
+    "delta_1": _plain(-3.0, 3.0, 0.015),
+    "delta_2": _plain(-3.0, 5.0, 0.025),
+    "s": _logarithmic(-4.0, 2.0, 0.025),
     "theta": Axis(0.0, 8.0, 0.3, lambda x, xp: -xp.expm1(-x), lambda theta: -np.log1p(-theta)),
 }
 # log(m_j / m_(j-1)), kept positive, which is what resolves label switching.

@@ -9,7 +9,6 @@ from jaxmsm.engine.precision import in_float64
 from jaxmsm.estimation.prior import Prior
 from jaxmsm.estimation.sample import Caution
 from jaxmsm.estimation.specification import Specification
-from jaxmsm.estimation.zeros import as_scored
 from jaxmsm.filters.base import Filter
 from jaxmsm.model.msm import MSM
 
@@ -56,7 +55,3 @@ class Estimate:
     @in_float64
     def model(self) -> MSM:
         return self.spec.model(self.params, self.tick)
-
-    def scored(self, returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T"]:
-        """The returns as this fit's likelihood sees them."""
-        return as_scored(returns, self.zeros)

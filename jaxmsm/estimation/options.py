@@ -1,7 +1,7 @@
 """Everything that a user chooses about a fit, checked once."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, cast
 
@@ -35,6 +35,7 @@ class FitOptions(TypedDict, total=False):
     dist: str
     leverage: bool | str
     prior: str | Prior | None
+    seasonal: bool
     method: str
     optimizer: "str | optax.GradientTransformation"
     fixed: Mapping[str, float | str] | None
@@ -73,7 +74,7 @@ class Settings:
 
 
 @in_float64
-def settle(k: int, **options: Unpack[FitOptions]) -> Settings:
+def settle(k: int, realized: bool = False, **options: Unpack[FitOptions]) -> Settings:
     unknown = set(options) - set(FitOptions.__annotations__)
     if unknown:
         raise TypeError(f"Unknown option {', '.join(sorted(unknown))}; use {', '.join(FitOptions.__annotations__)}.")
@@ -84,6 +85,7 @@ def settle(k: int, **options: Unpack[FitOptions]) -> Settings:
     if once_per_sample:
         options["fixed"] = {**cast(Mapping[str, float], given), "gamma_1": 0.5}  # A stand-in until T is known.
     spec, fixed = _specify(check_count("k", k, 1, MAX_COMPONENTS), options)
+    spec = replace(spec, realized=realized, seasonal=bool(options.get("seasonal")))
     starts, tick, cov_type = options.get("starts"), options.get("tick"), options.get("cov_type", "robust")
     if starts is not None:
         starts = [_numbers("starts", start) for start in _listed(starts)]

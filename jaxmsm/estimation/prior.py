@@ -42,6 +42,15 @@ def default_prior(spec: Specification, sample: Sample) -> Prior:
         "lam": (0.08, 0.1),
         "theta": (1 - 1 / memory, 0.2 * doubt / memory),
     }
+    if spec.realized:
+        # A measure would otherwise spend the cascade on its own short-lived errors.
+        prior |= {
+            "dispersion": (0.68, 0.035 * doubt),
+            "slowest": (0.55 * slowest, 0.11 * doubt * slowest),
+            "fastest": (1.5 * fastest, 0.22 * doubt * fastest),
+            "theta": (1 - 1.2 / memory, 0.2 * doubt / memory),
+            "phi": (0.9, 0.01),
+        }
     if abs(seen.mean() - drift) > _SURPRISE * np.hypot(drift, seen.std() / np.sqrt(len(seen))):
         del prior["mu"]
     return {name: term for name, term in prior.items() if name in quantities(spec)}
@@ -74,7 +83,7 @@ def check_prior(spec: Specification, given: Any) -> Prior:
 
 
 def _unbounded(name: str, value: Any, xp: ModuleType) -> Any:
-    if name in ("sigma", "b", *DERIVED):
+    if name in ("sigma", "b", "s", *DERIVED):
         return xp.log(value)
     if name == "gamma_k":
         return xp.log(-xp.log1p(-value))

@@ -1,12 +1,13 @@
 """One fit from start to finish: check the series, settle its zeros, maximise, and report."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.engine.padding import padded
+from jaxmsm.engine.padding import padded_length
 from jaxmsm.errors import ConvergenceWarning, ZeroReturnsWarning
 from jaxmsm.estimation import coordinates, zeros
 from jaxmsm.estimation.estimate import Estimate
@@ -14,10 +15,19 @@ from jaxmsm.estimation.objective import Objective, Point
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.prior import Prior, conflicts, terms_of
 from jaxmsm.estimation.programs import Inputs, Program
-from jaxmsm.estimation.sample import Caution, Sample, UnusableSeries, cautions, leverage_cautions, usable_scale
+from jaxmsm.estimation.sample import (
+    Caution,
+    Sample,
+    UnusableSeries,
+    cautions,
+    check_measure,
+    leverage_cautions,
+    usable_scale,
+)
 from jaxmsm.estimation.search.maximum import Outcome, maximise
 from jaxmsm.estimation.specification import SCALED, rescale
 from jaxmsm.estimation.tasks import Evaluation, Task
+from jaxmsm.filters.base import Filter
 
 _MESSAGES = {
     "converged": "Reached a maximum.",
@@ -31,14 +41,14 @@ _MESSAGES = {
 
 def estimate(sample: Sample, settings: Settings) -> Task[Estimate]:
     estimating = bool(settings.spec.coordinates)
-    scored = zeros.as_scored(sample.returns, settings.zeros)
+    sample = sample.scored(settings.zeros)
+    scored = sample.returns
     scale = usable_scale(scored, estimating)
-    found = cautions(scored, estimating, bool(settings.prior))
-    prior = settings.prior_for(sample._replace(returns=scored))
+    found = [*cautions(scored, estimating, bool(settings.prior)), *sample.cautions]
+    check_measure(sample, estimating)
+    prior = settings.prior_for(sample)
     settings = replace(settings, fixed=settings.fixed_for(int(np.isfinite(scored).sum())), prior=prior)
-    inputs = Inputs(
-        padded(settings.kernel, scored / scale), rescale(settings.fixed, 1 / scale), None, terms_of(prior, scale)
-    )
+    inputs = _inputs(settings.kernel, sample, scale, settings.fixed, prior)
     objective = Objective(Program(settings.spec, settings.kernel, settings.room), inputs)
     starts = None if settings.starts is None else [rescale(start, 1 / scale) for start in settings.starts]
     settings = replace(settings, starts=starts)
@@ -63,6 +73,11 @@ def estimate(sample: Sample, settings: Settings) -> Task[Estimate]:
             "The likelihood is not finite at any start; check for wild values, and any fixed ones.", "failed"
         )
     return _report(outcome, settings, scale, tick if censor else None, found)
+
+
+def _inputs(kernel: Filter, sample: Sample, scale: float, fixed: Mapping[str, float], prior: Prior) -> Inputs:
+    data = sample.standardised(scale).padded(padded_length(kernel, len(sample)))
+    return Inputs(data.returns, rescale(fixed, 1 / scale), None, terms_of(prior, scale), data.extras)
 
 
 def _report(outcome: Outcome, settings: Settings, scale: float, tick: float | None, found: list[Caution]) -> Estimate:
@@ -117,22 +132,24 @@ class Resumed(NamedTuple):
         return rescale(self.objective.params(points), self.scale)
 
 
-def resume(fitted: Estimate, returns: Float[np.ndarray, " T"], room: int = 0) -> Resumed:
-    """A finished fit's objective, on its own returns or on more."""
-    scored = fitted.scored(returns)
-    scale = usable_scale(scored, bool(fitted.spec.coordinates))
-    params = rescale(fitted.params, 1 / scale)
-    fixed, tick = {name: params[name] for name in fitted.spec.fixed}, fitted.tick and fitted.tick / scale
-    inputs = Inputs(padded(fitted.kernel, scored / scale), fixed, tick, terms_of(fitted.prior or {}, scale))
-    objective = Objective(Program(fitted.spec, fitted.kernel, room), inputs)
-    return Resumed(objective, coordinates.encode(fitted.spec, params), scale)
+def resume(fitted: Estimate, sample: Sample, room: int = 0) -> Resumed:
+    """A finished fit's objective, on its own sample or on more."""
+    sample = sample.scored(fitted.zeros)
+    scale = usable_scale(sample.returns, bool(fitted.spec.coordinates))
+    inputs = _inputs(
+        fitted.kernel, sample, scale, {name: fitted.params[name] for name in fitted.spec.fixed}, fitted.prior or {}
+    )
+    objective = Objective(
+        Program(fitted.spec, fitted.kernel, room), inputs._replace(tick=fitted.tick and fitted.tick / scale)
+    )
+    return Resumed(objective, coordinates.encode(fitted.spec, rescale(fitted.params, 1 / scale)), scale)
 
 
-def log_scores(fitted: Estimate, returns: Float[np.ndarray, " T"], room: int) -> Task[Float[np.ndarray, " T"]]:
-    """Each return's log predictive density, from the program that the fit has compiled already."""
-    objective, point, scale = resume(fitted, returns, room)
+def step_logliks(fitted: Estimate, sample: Sample, room: int) -> Task[Float[np.ndarray, " T"]]:
+    """Each step's share of the log-likelihood, from the program that the fit has compiled already."""
+    objective, point, scale = resume(fitted, sample, room)
     (answer,) = yield [Evaluation(objective, point, True)]
-    return np.where(np.isnan(fitted.scored(returns)), np.nan, answer.scores[: len(returns)] - np.log(scale))
+    return np.where(np.isnan(objective.inputs.returns), np.nan, answer.scores - np.log(scale))[: len(sample)]
 
 
 def failure(error: BaseException, returns: Float[np.ndarray, " T"], settings: Settings) -> Estimate:

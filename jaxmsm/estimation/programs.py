@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxmsm.engine.likelihood import loglik_and_scores
 from jaxmsm.engine.native import calls
 from jaxmsm.engine.native.dispatch import is_native
-from jaxmsm.engine.problem import Problem, pose
+from jaxmsm.engine.problem import NO_EXTRAS, Extras, Problem, pose
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.prior import Terms, penalty
 from jaxmsm.estimation.specification import Specification
@@ -32,6 +32,7 @@ class Inputs(NamedTuple):
     fixed: Mapping[str, float]
     tick: float | None
     prior: Terms = {}  # noqa: RUF012
+    extras: Extras = NO_EXTRAS
 
 
 def _decoded(spec: Specification, point: Float[Array, " n"], inputs: Inputs, k: Any) -> tuple[MSM, Float[Array, ""]]:
@@ -49,7 +50,7 @@ class Program:
 
     def loss_and_scores(self, point: Float[Array, " n"], inputs: Inputs) -> tuple[Float[Array, ""], Float[Array, " T"]]:
         model, prior = _decoded(self.spec, point, inputs, self.spec.k)
-        loglik, scores = loglik_and_scores(self.kernel, model, jnp.asarray(inputs.returns))
+        loglik, scores = loglik_and_scores(self.kernel, model, jnp.asarray(inputs.returns), inputs.extras)
         return prior - loglik, scores
 
     def loss(self, point: Float[Array, " n"], inputs: Inputs) -> Float[Array, ""]:
@@ -83,7 +84,7 @@ class SharedProgram:
 
     def _pose(self, point: Float[Array, " n"], inputs: Inputs, k: Array) -> tuple[Problem, Float[Array, ""]]:
         model, prior = _decoded(self.spec, point, inputs, k)
-        problem = pose(model, jnp.asarray(inputs.returns))[0]
+        problem = pose(model, jnp.asarray(inputs.returns), None, inputs.extras)[0]
         # The first sectors count each unused component at its low value. A cascade's rates need no sorting.
         log_scale = problem.emission.log_scale - (self.spec.k - k) * jnp.log(model.m[1]) / 2
         return problem._replace(rates=model.gamma, emission=problem.emission._replace(log_scale=log_scale)), prior

@@ -1,12 +1,15 @@
 """The data of one fit, and checks on it before any work is spent."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Self
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxmsm.engine.padding import with_gaps
+from jaxmsm.engine.problem import NO_EXTRAS, Extras
 from jaxmsm.errors import InputError, JaxmsmWarning, PriceLevelWarning, ShortSampleWarning
 from jaxmsm.limits import MAX_OBSERVATIONS
 
@@ -20,13 +23,34 @@ _SCALES = (1e-70, 1e70)
 _SLOW_LEVERAGE = 0.99
 
 
-class Sample(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Sample:
     returns: Float[np.ndarray, " T"]
     days: float = 1.0  # trading days in a step
+    extras: Extras = NO_EXTRAS
+    cautions: tuple[Caution, ...] = ()
 
-    def part(self, first: int, stop: int, length: int) -> "Sample":
-        """Extended with gaps, so that parts of one `length` share a compiled program."""
-        return self._replace(returns=with_gaps(self.returns[first:stop], length))
+    def __len__(self) -> int:
+        return len(self.returns)
+
+    def _mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
+        return replace(self, returns=change(self.returns), extras=jax.tree.map(change, self.extras))
+
+    def __getitem__(self, rows: slice) -> Self:
+        return self._mapped(lambda values: values[rows])
+
+    def padded(self, length: int) -> Self:
+        """Extended with gaps, so that samples of one `length` share a compiled program."""
+        return self._mapped(lambda values: with_gaps(values, length))
+
+    def scored(self, zeros: str) -> Self:
+        """As a likelihood with this policy for zeros sees it."""
+        return replace(self, returns=np.where(self.returns == 0, np.nan, self.returns)) if zeros == "missing" else self
+
+    def standardised(self, scale: float) -> Self:
+        measure = self.extras.log_measure
+        extras = self.extras._replace(log_measure=None if measure is None else measure - 2 * np.log(scale))
+        return replace(self, returns=self.returns / scale, extras=extras)
 
 
 class UnusableSeries(InputError):
@@ -72,6 +96,15 @@ def usable_scale(returns: Float[np.ndarray, " T"], estimating: bool) -> float:
             f"The largest return is {largest:g}, too extreme a scale to compute with; rescale the series."
         )
     return float(np.sqrt(np.mean(seen**2)))
+
+
+def check_measure(sample: Sample, estimating: bool) -> None:
+    measure = sample.extras.log_measure
+    if estimating and measure is not None and np.isfinite(measure + sample.returns).sum() < FEWEST_RETURNS:
+        raise UnusableSeries(
+            f"realized has too few usable values on the returns' dates: a fit needs over {2 * FEWEST_RETURNS}.",
+            "too_short",
+        )
 
 
 def looks_like_prices(values: Float[np.ndarray, " T"]) -> bool:

@@ -1,12 +1,13 @@
 """Which model is fitted, and the names of its parameters."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.choice import choose_filter
+from jaxmsm.model import measurement
 from jaxmsm.model.densities import DENSITIES
 from jaxmsm.model.msm import MSM
 
@@ -23,6 +24,8 @@ class Specification:
     dist: str = "normal"
     leverage: bool | str = False
     fixed: frozenset[str] = frozenset()
+    realized: bool = False
+    seasonal: bool = False
 
     @property
     def multipliers(self) -> tuple[str, ...]:
@@ -47,6 +50,7 @@ class Specification:
             *("mu",) * (self.mean == "constant"),
             *DENSITIES[self.dist].shape_parameters,
             *("lam", "theta") * bool(self.leverage),
+            *measurement.PARAMETERS * self.realized,
         )
 
     def free(self, names: tuple[str, ...]) -> tuple[str, ...]:
@@ -68,13 +72,15 @@ class Specification:
         return choose_filter(method, self.k, self.D, (self.k,) if tied else None)
 
     def model(self, params: Mapping[str, Any], tick: Any = None) -> MSM:
-        shared = {*self.multipliers, *self.probabilities, "gamma_k", "gamma_1"}
+        shared = {*self.multipliers, *self.probabilities, "gamma_k", "gamma_1", *measurement.PARAMETERS}
         rest = {name: params[name] for name in self.names if name not in shared}
         rest |= {self.anchor: params[self.anchor], "dist": self.dist, "leverage": self.leverage, "tick": tick}
         if self.binomial:
-            return MSM.binomial(self.k, params["m0"], **rest)
-        m, probs = ([params[name] for name in names] for names in (self.multipliers, self.probabilities))
-        return MSM.multinomial(self.k, m, probs, **rest)
+            model = MSM.binomial(self.k, params["m0"], **rest)
+        else:
+            m, probs = ([params[name] for name in names] for names in (self.multipliers, self.probabilities))
+            model = MSM.multinomial(self.k, m, probs, **rest)
+        return replace(model, measurement=measurement.measurement_of(params)) if self.realized else model
 
 
 def rescale(params: Mapping[str, Any], factor: float) -> dict[str, Any]:

@@ -20,10 +20,6 @@ _NEIGHBOURS = 21
 _HARMLESS_GAIN = 0.25
 
 
-def as_scored(returns: Float[np.ndarray, " T"], policy: str) -> Float[np.ndarray, " T"]:
-    return np.where(returns == 0, np.nan, returns) if policy == "missing" else returns
-
-
 def estimate_tick(returns: Float[np.ndarray, " T"]) -> float:
     """The smallest move near a typical zero. A tick's size in returns drifts with the price."""
     moved = np.flatnonzero(np.abs(returns) > 0)

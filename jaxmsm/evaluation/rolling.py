@@ -36,7 +36,7 @@ def refit(
     starts: dict[Window, Settings] = {}
     for group in (leaders, list(led_by)):
         tasks = (
-            estimate(sample.part(w.first, w.split, longest), starts.get(led_by.get(w, w), settings)) for w in group
+            estimate(sample[w.first : w.split].padded(longest), starts.get(led_by.get(w, w), settings)) for w in group
         )
         for position, outcome in run_tasks(tasks, len(group), longest):
             if group is leaders and isinstance(outcome, Estimate) and outcome.status == "converged":
@@ -45,16 +45,21 @@ def refit(
 
 
 def predict(
-    fitted: Estimate, returns: Float[np.ndarray, " T"], window: Window, outlook: variance.Outlook, alpha: float
+    fitted: Estimate,
+    sample: Sample,
+    window: Window,
+    outlook: variance.Outlook,
+    alpha: float,
+    factors: Float[np.ndarray, "n horizon"],
 ) -> Predictions:
     tracker = Tracker(fitted.kernel, fitted.model())
-    seen = returns[window.first : window.stop]
+    seen = sample[window.first : window.stop]
     split = window.split - window.first
     eve = tracker.state_after(seen[: split - 1])[0]
     state = tracker.state_after(seen[split - 1 : split], eve)[0]
-    scores = tracker.table(lambda _kernel, _model, chunk: chunk.loglik, seen[split:], state)
+    scores = tracker.table(lambda _kernel, _model, chunk: chunk.log_score, seen[split:], state)
     return Predictions(
         scores,
         one_step_risk(tracker, seen[split:], state, alpha)[:, 0],
-        variance.from_every_origin(tracker, seen[split - 1 : -1], eve, outlook),
+        variance.from_every_origin(tracker, seen[split - 1 : -1], eve, outlook) * factors**2,
     )

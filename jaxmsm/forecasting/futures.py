@@ -20,13 +20,14 @@ def simulate_ahead(
     model: MSM,
     state: FilterState,
     key: PRNGKeyArray,
-    horizon: int,
+    factors: Float[Array, " horizon"],
     paths: int,
     measure: Callable[[PerPath, PerPath, PerPath], PyTree],
 ) -> PyTree:
     """`measure(multiplier, leverage level, cumulative return)` of the paths, stacked over the horizons.
 
     The random numbers of a step do not depend on the horizon, so a longer run extends a shorter one.
+    `factors` multiply each step's volatility.
     """
     model = eqx.tree_at(lambda m: m.gamma, model, model.gamma[slowest_first(model)])
 
@@ -36,9 +37,9 @@ def simulate_ahead(
         states = switch(model, switch_key, states)
         multiplier = model.m[states].prod(-1)
         next_memory, demeaned = emit(model, memory, jnp.sqrt(multiplier) * model.density.sample(noise_key, (paths,)))
-        cumulative = cumulative + model.mu + demeaned
+        cumulative = cumulative + model.mu + factors[ahead - 1] * demeaned
         return (states, next_memory, cumulative), measure(multiplier, memory[0], cumulative)
 
     states = kernel.sample(state.belief, jax.random.fold_in(key, 0), paths)
     start = states, jnp.tile(state.memory[:, None], paths), jnp.zeros(paths)
-    return jax.lax.scan(step, start, jnp.arange(1, horizon + 1))[1]
+    return jax.lax.scan(step, start, jnp.arange(1, len(factors) + 1))[1]

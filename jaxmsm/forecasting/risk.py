@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmsm.engine.problem import FilterState
+from jaxmsm.engine.problem import Extras, FilterState
 from jaxmsm.errors import InputError
+from jaxmsm.estimation.sample import Sample
 from jaxmsm.filters.base import Filter
 from jaxmsm.forecasting.futures import simulate_ahead
 from jaxmsm.forecasting.mixture import Mixture, pooled, predictive
@@ -31,24 +32,25 @@ def check_alpha(alpha: float) -> float:
     return float(alpha)
 
 
-def _mixtures(tracker: Tracker, returns: Float[np.ndarray, " T"], state: FilterState | None) -> Iterator[Mixture]:
+def _mixtures(tracker: Tracker, sample: Sample, state: FilterState | None) -> Iterator[Mixture]:
     return (
-        predictive(tracker.kernel, tracker.model, chunk, steps) for chunk, steps, _ in tracker.chunks(returns, state)
+        predictive(tracker.kernel, tracker.model, chunk, steps) for chunk, steps, _ in tracker.chunks(sample, state)
     )
 
 
 def one_step_risk(
-    tracker: Tracker, returns: Float[np.ndarray, " T"], state: FilterState | None, alpha: float
+    tracker: Tracker, sample: Sample, state: FilterState | None, alpha: float
 ) -> Float[np.ndarray, "T 2"]:
     """VaR and expected shortfall of each return, given those before it."""
-    return np.concatenate([mixture.tail(alpha) for mixture in _mixtures(tracker, returns, state)])
+    return np.concatenate([mixture.tail(alpha) for mixture in _mixtures(tracker, sample, state)])
 
 
-def integral_transform(tracker: Tracker, returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T"]:
+def integral_transform(tracker: Tracker, sample: Sample) -> Float[np.ndarray, " T"]:
     """The predictive probability of a return below the one seen, drawn evenly across a censored zero's tick."""
+    returns = sample.returns
     half_ticks = np.where(returns == 0, 0 if tracker.model.tick is None else float(tracker.model.tick) / 2, 0)
     edges, parts, first = returns + np.array([-half_ticks, half_ticks]), [], 0
-    for mixture in _mixtures(tracker, returns, None):
+    for mixture in _mixtures(tracker, sample, None):
         parts.append(mixture.cdf(edges[:, first : first + len(mixture.weights)]))
         first += len(mixture.weights)
     low, high = np.hstack(parts)
@@ -56,9 +58,9 @@ def integral_transform(tracker: Tracker, returns: Float[np.ndarray, " T"]) -> Fl
     return (low + np.random.default_rng(0).random(len(returns)) * (high - low)).clip(0, 1)
 
 
-@partial(jax.jit, static_argnums=(0, 4, 5, 6, 7))
+@partial(jax.jit, static_argnums=(0, 5, 6, 7))
 def _simulated_tail(
-    kernel: Filter, model: MSM, state: FilterState, key: Array, horizon: int, paths: int, worst: int, whole: bool
+    kernel: Filter, model: MSM, state: FilterState, key: Array, factors: Array, paths: int, worst: int, whole: bool
 ) -> Float[Array, "horizon n"]:
     """The `worst` losses at each horizon, or unless `whole`, only the least of them and their mean."""
 
@@ -66,14 +68,18 @@ def _simulated_tail(
         losses = jax.lax.top_k(-cumulative, min(worst, paths))[0]
         return losses if whole else jnp.stack([losses[-1], losses.mean()])
 
-    return simulate_ahead(kernel, model, state, key, horizon, paths, measure)
+    return simulate_ahead(kernel, model, state, key, factors, paths, measure)
 
 
 def risk_ahead(
-    origins: Sequence[tuple[Tracker, FilterState]], alpha: float, outlook: Outlook
+    origins: Sequence[tuple[Tracker, FilterState]],
+    alpha: float,
+    outlook: Outlook,
+    factors: Float[np.ndarray, " horizon"],
 ) -> Float[np.ndarray, "horizon 2"]:
     """VaR and expected shortfall of the sum of the next 1..horizon returns, under an equal mixture of the origins."""
-    first = pooled([next(_mixtures(tracker, np.full(1, np.nan), state)) for tracker, state in origins]).tail(alpha)
+    gap = Sample(np.full(1, np.nan), extras=Extras(log_factor=np.log(factors[:1])))
+    first = pooled([next(_mixtures(tracker, gap, state)) for tracker, state in origins]).tail(alpha)
     if outlook.horizon == 1:
         return first
     paths = -(-outlook.paths // len(origins))
@@ -85,9 +91,7 @@ def risk_ahead(
         )
 
     def simulated(tracker: Tracker, state: FilterState, key: Array, whole: bool) -> np.ndarray:
-        return np.asarray(
-            _simulated_tail(tracker.kernel, tracker.model, state, key, outlook.horizon, paths, worst, whole)
-        )
+        return np.asarray(_simulated_tail(tracker.kernel, tracker.model, state, key, factors, paths, worst, whole))
 
     if len(origins) == 1:
         return np.vstack([first, simulated(*origins[0], key, False)[1:]])

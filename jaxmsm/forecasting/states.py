@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmsm.engine.padding import padded
-from jaxmsm.engine.problem import pose
+from jaxmsm.engine.padding import padded_length
+from jaxmsm.engine.problem import Extras, pose
 from jaxmsm.engine.tracking import mean_multiplier, model_marginals, track_smoothed
+from jaxmsm.estimation.sample import Sample
 from jaxmsm.filters.base import Belief, Filter
 from jaxmsm.forecasting.tracker import Chunk, Tracker
 from jaxmsm.model.msm import MSM
@@ -22,7 +23,7 @@ class Paths(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    loglik: Float[Array | np.ndarray, " T"]
+    log_score: Float[Array | np.ndarray, " T"]
     predicted_variance: Float[Array | np.ndarray, " T"]
     paths: Paths
 
@@ -38,20 +39,18 @@ def _paths(kernel: Filter, model: MSM, belief: Belief) -> Paths:
 def filtered(kernel: Filter, model: MSM, chunk: Chunk) -> Filtered:
     unit = model.sigma**2 * jnp.exp(chunk.level)
     before, after = _paths(kernel, model, chunk.predicted), _paths(kernel, model, chunk.posterior)
-    return Filtered(chunk.loglik, unit * before.variance, Paths(unit * after.variance, after.components))
+    return Filtered(chunk.log_score, unit * before.variance, Paths(unit * after.variance, after.components))
 
 
 @partial(jax.jit, static_argnums=0)
-def _smoothed(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> Paths:
-    problem = pose(model, returns)[0]
+def _smoothed(kernel: Filter, model: MSM, returns: Float[Array, " T"], extras: Extras) -> Paths:
+    problem = pose(model, returns, None, extras)[0]
     paths = track_smoothed(kernel, problem, partial(_paths, kernel, model))
     return Paths(model.sigma**2 * paths.variance * jnp.exp(2 * problem.observations.log_unit), paths.components)
 
 
-def smoothed(tracker: Tracker, returns: Float[np.ndarray, " T"]) -> Paths:
+def smoothed(tracker: Tracker, sample: Sample) -> Paths:
+    data = sample.padded(padded_length(tracker.kernel, len(sample)))
     return Paths(
-        *(
-            np.asarray(x)[: len(returns)]
-            for x in _smoothed(tracker.kernel, tracker.model, padded(tracker.kernel, returns))
-        )
+        *(np.asarray(x)[: len(sample)] for x in _smoothed(tracker.kernel, tracker.model, data.returns, data.extras))
     )

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
-from jaxmsm.engine.problem import FilterState, pose, stationary_state
+from jaxmsm.engine.problem import Extras, FilterState, log_densities, pose, stationary_state
 from jaxmsm.engine.tracking import run_block, tracking_length
+from jaxmsm.estimation.sample import Sample
 from jaxmsm.filters.base import Belief, Filter, PerLane
 from jaxmsm.model.leverage import Memory
 from jaxmsm.model.msm import MSM
@@ -25,8 +26,9 @@ class Chunk(NamedTuple):
 
     predicted: Belief
     posterior: Belief
-    loglik: PerLane
-    level: PerLane  # leverage level at the step
+    loglik: PerLane  # with any measure
+    log_score: PerLane  # of the return alone
+    level: PerLane  # log of the variance's known factors: leverage, and the time of day
     next_memory: Memory
 
 
@@ -35,37 +37,33 @@ class Tracker:
     kernel: Filter
     model: MSM
 
-    def chunks(
-        self, returns: Float[np.ndarray, " T"], state: FilterState | None
-    ) -> Iterator[tuple[Chunk, int, FilterState]]:
+    def chunks(self, sample: Sample, state: FilterState | None) -> Iterator[tuple[Chunk, int, FilterState]]:
         """Each chunk, how many of its steps are real, and the state after those."""
         state = _stationary_state(self.kernel, self.model) if state is None else state
         size = tracking_length(self.kernel)
-        for first in range(0, len(returns), size):
-            part = returns[first : first + size]
-            filled = np.pad(part, (0, size - len(part)), constant_values=np.nan)
-            chunk, state = _advance(self.kernel, self.model, state, filled, len(part))
+        for first in range(0, len(sample), size):
+            part = sample[first : first + size]
+            filled = part.padded(size)
+            chunk, state = _advance(self.kernel, self.model, state, filled.returns, filled.extras, len(part))
             yield chunk, len(part), state
 
-    def state_after(
-        self, returns: Float[np.ndarray, " T"], state: FilterState | None = None
-    ) -> tuple[FilterState, float]:
+    def state_after(self, sample: Sample, state: FilterState | None = None) -> tuple[FilterState, float]:
         """The state after the returns, and their log-likelihood."""
         loglik, state = 0.0, _stationary_state(self.kernel, self.model) if state is None else state
-        for chunk, _, after in self.chunks(returns, state):
+        for chunk, _, after in self.chunks(sample, state):
             loglik, state = loglik + np.sum(np.asarray(chunk.loglik)), after
         return state, float(loglik)
 
     def table(
         self,
         summarise: Callable[[Filter, MSM, Chunk], PyTree],
-        returns: Float[np.ndarray, " T"],
+        sample: Sample,
         state: FilterState | None = None,
     ) -> PyTree:
         """`summarise` of every chunk, joined along time. It must return arrays with time first."""
         parts = [
             jax.tree.map(partial(_head, steps), summarise(self.kernel, self.model, chunk))
-            for chunk, steps, _ in self.chunks(returns, state)
+            for chunk, steps, _ in self.chunks(sample, state)
         ]
         return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 
@@ -78,8 +76,16 @@ _stationary_state = jax.jit(stationary_state, static_argnums=0)
 
 
 @partial(jax.jit, static_argnums=0)
-def _advance(kernel: Filter, model: MSM, state: FilterState, returns: Array, steps: Array) -> tuple[Chunk, FilterState]:
-    problem, memories = pose(model, returns, state.memory)
+def _advance(
+    kernel: Filter, model: MSM, state: FilterState, returns: Array, extras: Extras, steps: Array
+) -> tuple[Chunk, FilterState]:
+    problem, memories = pose(model, returns, state.memory, extras)
     block = run_block(kernel, problem, state.belief, problem.observations)[1]
     belief = jax.tree.map(lambda x: jnp.take(x, steps - 1, axis=-1), block.posterior)
-    return Chunk(*block, memories[0, :-1], memories[:, 1:]), FilterState(belief, memories[:, steps])
+    scores = block.loglik
+    if extras.log_measure is not None:
+        alone = problem.emission._replace(log_scale=problem.emission.log_scale[:, None], measurement=None)
+        scores = jax.nn.logsumexp(log_densities(alone, problem.observations), 0, kernel.sector_law(block.predicted))
+    return Chunk(*block, scores, 2 * problem.observations.log_unit, memories[:, 1:]), FilterState(
+        belief, memories[:, steps]
+    )

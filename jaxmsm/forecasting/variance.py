@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxmsm.engine.lanes import add_lane
 from jaxmsm.engine.problem import FilterState, slowest_first
+from jaxmsm.estimation.sample import Sample
 from jaxmsm.filters.base import Belief, Filter, PerLane
 from jaxmsm.forecasting.futures import simulate_ahead
 from jaxmsm.forecasting.tracker import Tracker
@@ -67,7 +68,7 @@ def _variances(
         return (multiplier * jnp.exp(level)).sum() / multiplier.sum()
 
     def effect(state: FilterState) -> Float[Array, " horizon"]:
-        return simulate_ahead(kernel, model, state, jax.random.key(seed), horizon, paths, ratio)
+        return simulate_ahead(kernel, model, state, jax.random.key(seed), jnp.ones(horizon), paths, ratio)
 
     by_origin = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), states)
     return plain * jax.lax.map(effect, by_origin, batch_size=_origins_at_once(paths * model.k))
@@ -82,12 +83,12 @@ def from_state(tracker: Tracker, state: FilterState, outlook: Outlook) -> Float[
 
 
 def from_every_origin(
-    tracker: Tracker, returns: Float[np.ndarray, " T"], state: FilterState | None, outlook: Outlook
+    tracker: Tracker, sample: Sample, state: FilterState | None, outlook: Outlook
 ) -> Float[np.ndarray, "T horizon"]:
-    """Row t uses the returns up to and including t."""
-    check_result_size("The forecasts", len(returns) * outlook.horizon, "Use a later start or a shorter horizon.")
+    """Row t uses the returns up to and including t. Any time-of-day factor is left to the caller."""
+    check_result_size("The forecasts", len(sample) * outlook.horizon, "Use a later start or a shorter horizon.")
     rows = []
-    for chunk, steps, _ in tracker.chunks(returns, state):
+    for chunk, steps, _ in tracker.chunks(sample, state):
         states = jax.tree.map(np.asarray, FilterState(chunk.posterior, chunk.next_memory))
         # In narrower groups than a chunk, so that little is simulated for its padding.
         for first in range(0, steps, _ORIGINS):

@@ -15,6 +15,7 @@ from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_choice, check_c
 from jaxmsm.model.checks import FINITE, POSITIVE, PROBABILITY, Rule, concrete, nan_unless, on_device, parameter
 from jaxmsm.model.densities import DENSITIES, Density
 from jaxmsm.model.leverage import LEVERAGES, Leverage
+from jaxmsm.model.measurement import Measurement
 from jaxmsm.model.rates import cascade_rates, tied_groups
 
 Vector = ArrayLike | Sequence[ArrayLike]
@@ -58,6 +59,7 @@ class MSM(eqx.Module):
     tick: Float[Array, ""] | None
     # Sizes of the groups of equal rates. Static, so that `grouped` can run where gamma is traced.
     groups: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    measurement: Measurement | None = None  # of a fit with a realised measure
 
     @property
     def k(self) -> int:

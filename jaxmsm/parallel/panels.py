@@ -21,7 +21,7 @@ _PATIENCE_SECONDS = 2
 
 def estimate_locally(panel: Panel, settings: Settings) -> Iterator[tuple[int, Estimate]]:
     tasks = (estimate(sample, settings) for sample in panel)
-    for position, outcome in run_tasks(tasks, len(panel), max((len(sample.returns) for sample in panel), default=0)):
+    for position, outcome in run_tasks(tasks, len(panel), max(map(len, panel), default=0)):
         yield (
             position,
             failure(outcome, panel[position].returns, settings) if isinstance(outcome, Exception) else outcome,

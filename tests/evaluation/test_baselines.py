@@ -3,9 +3,12 @@
 import numpy as np
 import pytest
 from arch import arch_model
+from arch.univariate import HARX
 
 import jaxmsm
-from jaxmsm.evaluation.baselines import mf2
+from jaxmsm.evaluation.baselines import har, mf2, realized_egarch
+from jaxmsm.evaluation.windows import Contest
+from jaxmsm.io.prices.examples import example_table
 
 pytestmark = pytest.mark.usefixtures("x64")
 POINT = mf2.Parameters(0.03, 0.005, 0.16, 0.84, 0.02, 0.11, 0.87)
@@ -51,3 +54,40 @@ def test_other_baselines_are_archs(sp500, name, options):
     ours = jaxmsm.backtest(returns, k=1, window=1500, refit_every=100, horizons=[1], baselines=[name]).forecasts
     theirs = arch_model(returns, mean="Zero", **options).fit(last_obs=1500, disp="off").forecast(start=1499)
     np.testing.assert_allclose(ours.loc[name].variance_1, theirs.variance.iloc[:-1, 0], rtol=0.02)
+
+
+@pytest.fixture(scope="module")
+def contest(sp500):
+    bars = example_table("sp500")
+    measure = jaxmsm.range_variance(bars.High, bars.Low, bars.Close).to_numpy()[1:1201]
+    return Contest(sp500.to_numpy()[:1200], 1000, "constant", 5, 0.01, measure)
+
+
+def test_har_is_archs_regression(contest):
+    theirs = (
+        HARX(contest.measure, lags=[1, 5, 22], rescale=False).fit(last_obs=1000, disp="off").forecast(start=999).mean
+    )
+    np.testing.assert_allclose(har.forecast(contest, logs=False)[1000:, 0], theirs.iloc[:-1, 0])
+
+
+def test_log_har_regresses_each_horizon_on_logs_and_losses(contest):
+    logs, x = np.log(contest.measure), contest.returns
+    rows = np.array(
+        [
+            [1, *(logs[t - n : t].mean() for n in (1, 5, 22)), *(min(x[t - n : t].mean(), 0) for n in (1, 5, 22))]
+            for t in range(22, 1200)
+        ]
+    )
+    slopes, (squares,), *_ = np.linalg.lstsq(rows[:974], logs[26:1000])
+    np.testing.assert_allclose(har.forecast(contest, logs=True)[22:, 4], np.exp(rows @ slopes + squares / 974 / 2))
+
+
+def test_realized_egarch_recovers_the_variance_of_its_own_simulation():
+    rng, log_h, rows = np.random.default_rng(0), 0.0, []
+    for z, u in zip(rng.standard_t(10, 4000) * 0.8**0.5, rng.normal(0, 0.4, 4000), strict=True):
+        rows.append((np.exp(log_h / 2) * z, np.exp(log_h - 0.2 - 0.1 * z + 0.08 * (z * z - 1) + u), np.exp(log_h)))
+        log_h = 0.96 * log_h - 0.1 * z + 0.03 * (z * z - 1) + 0.3 * u
+    returns, measure, truth = np.array(rows).T
+    made = realized_egarch.predict(Contest(returns, 3000, "zero", 200, 0.01, measure))
+    assert np.median(abs(made.variance[:, 0] / truth[3000:] - 1)) < 0.05
+    np.testing.assert_allclose(made.variance[:, -1], truth[:3000].mean(), rtol=0.1)

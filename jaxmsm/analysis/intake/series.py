@@ -7,13 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.analysis.intake.calendar import Calendar
 from jaxmsm.analysis.intake.timeline import check_order, dates_of
 from jaxmsm.errors import InputError, naming
-from jaxmsm.estimation.sample import Sample, UnusableSeries
+from jaxmsm.estimation.sample import UnusableSeries
 from jaxmsm.io.prices.spans import SPANNED, spanned_rows
-
-_DATES_JUDGED = 200_000
 
 
 def as_series(returns: Any, checked: bool = True) -> pd.Series:
@@ -40,12 +37,6 @@ def as_series(returns: Any, checked: bool = True) -> pd.Series:
     if SPANNED not in returns.attrs or not series.hasnans:
         return series
     return series[~spanned_rows(returns.attrs[SPANNED], series, dates)]
-
-
-def as_sample(series: pd.Series) -> Sample:
-    """A series without dates counts as daily."""
-    dates = dates_of(series.index)
-    return Sample(series.to_numpy(), 1.0 if dates is None else Calendar(dates.dropna()[:_DATES_JUDGED]).trading_days)
 
 
 def _floats(returns: Any) -> np.ndarray:

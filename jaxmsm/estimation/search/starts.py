@@ -56,6 +56,7 @@ def guess(objective: Objective, cascade: Cascade = _CASCADES[0]) -> dict[str, fl
         **{name: shape.start for name, shape in DENSITIES[spec.dist].shape_parameters.items()},
         "lam": 0.05,
         "theta": 0.93,
+        **{"xi": -0.3, "phi": 0.9, "delta_1": -0.05, "delta_2": 0.7, "s": 0.45},
     }
     return params | dict(fixed)
 

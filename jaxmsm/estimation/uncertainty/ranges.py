@@ -11,6 +11,8 @@ _RANGES = {
     "b": (1.0, np.inf),
     "gamma_k": (0.0, 1.0),
     "gamma_1": (0.0, 1.0),
+    "phi": (0.0, np.inf),
+    "s": (0.0, np.inf),
     "theta": (0.0, 1.0),
 }
 

@@ -106,7 +106,8 @@ def _near_bound(objective: Objective, point: Point, errors: Callable[[str], Matr
 def _loss_at_constant_volatility(objective: Objective, switching: Mask) -> Task[float]:
     """Of the same model without its switching: the same density, mean and leverage."""
     spec, returns = objective.spec, objective.inputs.returns
-    if spec.dist == "normal" and not spec.leverage and objective.inputs.tick is None and "mu" not in spec.fixed:
+    plain = spec.dist == "normal" and not (spec.leverage or spec.realized or spec.seasonal)
+    if plain and objective.inputs.tick is None and "mu" not in spec.fixed:
         variance = np.nanvar(returns) if spec.mean == "constant" else np.nanmean(returns**2)
         return float(objective.nobs / 2 * (np.log(2 * np.pi * variance) + 1))
     start = np.where(np.isin(spec.coordinates, spec.multipliers), objective.bounds[0], point_from(objective, {}))

@@ -1,13 +1,16 @@
 """The rivals in a backtest, by the names that `baselines=` takes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
+import jax
 import numpy as np
-from jaxtyping import Float
 
+from jaxmsm.errors import InputError
+from jaxmsm.estimation.sample import Sample
 from jaxmsm.evaluation.baselines import garch, har, mf2, realized_egarch
 from jaxmsm.evaluation.windows import Contest, Predictions, Window
+from jaxmsm.limits import check_choice
 
 NEED_A_MEASURE: dict[str, Callable[[Contest], Predictions]] = {
     "HAR": partial(har.predict, logs=False),
@@ -24,16 +27,26 @@ BASELINES: dict[str, Callable[[Contest], Predictions]] = {
     "MF2-GARCH-t": mf2.predict,
     **NEED_A_MEASURE,
 }
-DEFAULT_BASELINES = ("GARCH", "GARCH-t", "GJR-t", "FIGARCH")
+_DEFAULTS = ("GARCH", "GARCH-t", "GJR-t", "FIGARCH")
 
 
-def predict_baseline(
-    name: str, returns: Float[np.ndarray, " T"], window: Window, mean: str, horizon: int, alpha: float
-) -> Predictions:
-    scale = np.sqrt(np.mean(returns[window.first : window.split] ** 2))
+def choose_baselines(names: Sequence[str] | None, has_measure: bool) -> list[str]:
+    usable = [name for name in BASELINES if has_measure or name not in NEED_A_MEASURE]
+    if names is None:
+        return [name for name in usable if name in _DEFAULTS or name in NEED_A_MEASURE]
+    names = usable if isinstance(names, str) and names == "all" else [names] if isinstance(names, str) else names
+    for name in names:
+        if check_choice("Each baseline", name, tuple(BASELINES)) not in usable:
+            raise InputError(f"The baseline {name} needs a realised measure; pass realized= (--realized).")
+    return list(dict.fromkeys(names))
+
+
+def predict_baseline(name: str, sample: Sample, window: Window, mean: str, horizon: int, alpha: float) -> Predictions:
+    scale = np.sqrt(np.mean(sample.returns[window.first : window.split] ** 2))
     if not scale > 0:
         raise ValueError("The window's returns are all zero.")
     # The optimisers need returns of order one.
-    scaled = returns[window.first : window.stop] / scale
-    made = BASELINES[name](Contest(scaled, window.split - window.first, mean, horizon, alpha))
+    scaled = sample[window.first : window.stop].standardised(scale)
+    measure = jax.tree.map(np.exp, scaled.extras.log_measure)
+    made = BASELINES[name](Contest(scaled.returns, window.split - window.first, mean, horizon, alpha, measure))
     return Predictions(made.log_score - np.log(scale), made.value_at_risk * scale, made.variance * scale**2)

@@ -29,6 +29,7 @@ class Record(NamedTuple):
     estimate: Estimate
     returns: pd.Series  # named, and including any added by `update`
     fingerprint: str | None = None  # of the data and options, for resuming
+    measure: np.ndarray | None = None  # the realised one, as it was given
 
 
 def headline(record: Record) -> dict[str, Any]:
@@ -41,6 +42,8 @@ def headline(record: Record) -> dict[str, Any]:
         "mean": spec.mean,
         "dist": spec.dist,
         "leverage": spec.leverage,
+        "realized": spec.realized,
+        "seasonal": spec.seasonal,
         "prior": fit.prior,
         "method": fit.method,
         "is_exact": fit.kernel.is_exact,
@@ -72,15 +75,17 @@ def _encode(record: Record) -> dict[str, Any]:
         "fingerprint": record.fingerprint,
         "index": encode_index(record.returns.index),
         "returns": returns.tolist(),
+        "measure": None if record.measure is None else record.measure.tolist(),
     }
 
 
 def _migrate(entry: dict[str, Any], version: int) -> dict[str, Any]:
-    return entry | {"index": index_from_version_1(entry["index"]), "prior": None} if version < 2 else entry
+    absent = {"prior": None, "realized": False, "seasonal": False, "measure": None}
+    return entry | absent | {"index": index_from_version_1(entry["index"])} if version < 2 else entry
 
 
 def _decode(entry: dict[str, Any]) -> Record:
-    shape = {name: entry[name] for name in ("k", "D", "binomial", "mean", "dist", "leverage")}
+    shape = {name: entry[name] for name in ("k", "D", "binomial", "mean", "dist", "leverage", "realized", "seasonal")}
     limits.check_count("k", entry["k"], 1, limits.MAX_COMPONENTS)
     limits.check_count("D", entry["D"], 2, limits.MAX_MULTIPLIERS)
     spec = Specification(**shape, fixed=frozenset(entry["fixed"]))
@@ -101,7 +106,10 @@ def _decode(entry: dict[str, Any]) -> Record:
         np.array(entry["returns"], float), decode_index(entry["index"]), name=decode_name(entry["name"])
     )
     _check(estimate)
-    return Record(estimate, returns, entry["fingerprint"])
+    measure = None if entry["measure"] is None else np.array(entry["measure"], float)
+    if estimate.is_usable and (len(returns) if spec.realized else None) != (None if measure is None else len(measure)):
+        raise ValueError("its realised measure does not match its returns")
+    return Record(estimate, returns, entry["fingerprint"], measure)
 
 
 def _check(estimate: Estimate) -> None:

@@ -10,8 +10,11 @@ from jaxmsm.limits import check_choice
 _PRICE_COLUMNS = {"sp500": "Adj Close", "nasdaq": "Adj Close", "wti": "DCOILWTICO"}
 
 
+def example_table(name: str) -> pd.DataFrame:
+    return import_module(f"arch.data.{check_choice('example', name, tuple(_PRICE_COLUMNS))}").load()
+
+
 def load_example(name: str) -> pd.Series:
     """Daily percent log returns of "sp500", "nasdaq" or "wti"."""
-    check_choice("example", name, tuple(_PRICE_COLUMNS))
-    prices = import_module(f"arch.data.{name}").load()[_PRICE_COLUMNS[name]]
+    prices = example_table(name)[_PRICE_COLUMNS[name]]
     return percent_log_returns(prices).rename(name).rename_axis("date")

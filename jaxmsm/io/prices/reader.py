@@ -2,8 +2,10 @@
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -43,43 +45,84 @@ def read_returns(
     kind: "prices", or "log" or "simple" returns. units: "percent" or "fraction", for returns.
     date_column: a title or position. date_format: a strptime pattern. decimal: "." or ",".
     """
-    for option, value, choices in (
-        ("kind", kind, conversion.KINDS),
-        ("units", units, conversion.UNITS),
-        ("decimal", decimal, (".", ",")),
-    ):
+    return returns_of(
+        open_table(path, date_column, date_format, decimal, encoding, sheet), column, kind, units, quiet
+    ).frame
+
+
+class Opened(NamedTuple):
+    """A file's table, which is read once, since it may be standard input."""
+
+    origin: str
+    table: Table
+    delimiter: str | None
+    decimal: str | None
+    remarks: tuple[str, ...]
+
+
+class Returns(NamedTuple):
+    frame: pd.DataFrame
+    choice: Choice
+    values: dict[str, pd.Series]  # each series' prices or returns, by row number
+    kind: str
+
+
+@contextmanager
+def blaming(origin: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{origin}: {error}") from error
+
+
+def open_table(
+    path: Source,
+    date_column: str | None = None,
+    date_format: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Opened:
+    if decimal is not None:
+        limits.check_choice("decimal", decimal, (".", ","))
+    origin = os.fspath(path) if isinstance(path, str | os.PathLike) else "-"
+    origin = "input" if origin == "-" else origin
+    with blaming(origin):
+        grid = reshape(read_grid(path, encoding, sheet))
+        return Opened(origin, find_table(grid, date_column, date_format), grid.delimiter, decimal, tuple(grid.remarks))
+
+
+def returns_of(
+    opened: Opened, column: Any = None, kind: str | None = None, units: str | None = None, quiet: bool = False
+) -> Returns:
+    for option, value, choices in (("kind", kind, conversion.KINDS), ("units", units, conversion.UNITS)):
         if value is not None:
             limits.check_choice(option, value, choices)
     wanted = [] if column is None else [str(column)] if isinstance(column, str | int) else list(map(str, column))
-    origin = os.fspath(path) if isinstance(path, str | os.PathLike) else "-"
-    origin = "input" if origin == "-" else origin
-    try:
-        grid = reshape(read_grid(path, encoding, sheet))
-        table = find_table(grid, date_column, date_format)
+    origin, table = opened[:2]
+    with blaming(origin):
         choice = choose(table, wanted)
-        reading = read_values(table, choice, decimal, grid.delimiter)
+        reading = read_values(table, choice, opened.decimal, opened.delimiter)
         series, chosen = reading.series, list(choice.columns.values())
         guessed = kind is None and not reading.simple_fractions
         kind = kind or ("simple" if reading.simple_fractions else conversion.guess_kind(series, chosen))
         known_units = "fraction" if reading.simple_fractions else None
         units = None if kind == "prices" else units or known_units or conversion.guess_units(series, chosen)
         returns = {name: conversion.to_returns(name, x, table.dates, kind, units) for name, x in series.items()}
-        frame = _assemble(returns, series, table.dates)
-    except InputError as error:
-        raise InputError(f"{origin}: {error}") from error
+        frame = assemble(returns, series, table.dates)
     if not quiet:
         holds = "prices" if kind == "prices" else f"{kind} returns in {units}s".replace("percents", "percent")
         holds += " (a guess; see --kind and --units)" if guessed and kind != "prices" else ""
-        remarks = [*grid.remarks, *choice.remarks, *reading.remarks]
+        remarks = [*opened.remarks, *choice.remarks, *reading.remarks]
         print(printable(f"Read {origin}: {_account(frame, table, choice, series, holds, remarks)}"), file=sys.stderr)
     if kind == "prices":
         if frame.isna().to_numpy().any():
             frame.attrs[SPANNED] = record_spans(frame)
         _warn_of_splits(origin, returns, reading, choice, table.dates)
-    return frame
+    return Returns(frame, choice, series, kind)
 
 
-def _assemble(returns: dict[str, pd.Series], series: dict[str, pd.Series], dates: pd.Series | None) -> pd.DataFrame:
+def assemble(returns: dict[str, pd.Series], series: dict[str, pd.Series], dates: pd.Series | None) -> pd.DataFrame:
     columns = {}
     for name, values in returns.items():
         rows = values.index

@@ -47,6 +47,12 @@ _OTHER = _words(
     "открытие откр макс мин объем "
     "pre preclose prevclose prior yesterday shares traded qty quantity shrout"
 )
+_EDGES = {
+    "high": _words(
+        "h hi high askhi haut hoch hochst maximo maxima massimo hoog najwyzszy hogsta max макс 最高 高値 고가"
+    ),
+    "low": _words("l lo low bidlo bas tief tiefst minimo minima laag najnizszy lagsta min мин 最低 安値 저가"),
+}
 _DATE = _words(
     "date dates datetime timestamp time day datum data fecha dato tarih paiva zeit jour dia giorno tag period "
     "periode month year epoch unix ts dt дата"
@@ -150,3 +156,26 @@ def subject_of(title: str) -> str:
 def month_of(word: str) -> int | None:
     folded = fold(word)
     return next((n for n, names in enumerate(_MONTHS, 1) if folded.startswith(tuple(map(fold, names.split())))), None)
+
+
+def edge_of(title: str) -> tuple[str, str] | None:
+    """ "high" or "low", and the subject that the rest of the title names."""
+    words = tokens(title)
+    for edge, marks in _EDGES.items():
+        if any(word in marks or any(mark in word for mark in marks if not mark.isascii()) for word in [*words, title]):
+            return edge, fold(subject_of(" ".join(word for word in words if word not in marks and word.isascii())))
+    return None
+
+
+def measure_power(title: str) -> int | None:
+    """1 if the title names a realised variance, and 2 if it names a volatility, which must be squared."""
+    words = tokens(title)
+    if set(words) & {"implied", "volume", "iv"}:
+        return None
+    realised = any(
+        word in ("realized", "realised") or re.fullmatch(r"(rv|rk|bv|bpv|medrv|minrv)\d*(min|m)?", word)
+        for word in words
+    )
+    if set(words) & {"volatility", "rvol"} or (realised and "vol" in words):
+        return 2
+    return 1 if realised or "variance" in words else None

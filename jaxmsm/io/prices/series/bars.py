@@ -18,6 +18,8 @@ class Bars(NamedTuple):
     inside: list[int]  # the columns that lie between the low and the high
     close: int | None  # if the values single one out
     adjusted: int | None
+    low: int
+    high: int
 
 
 def find_bars(columns: dict[int, Values]) -> Bars | None:
@@ -28,13 +30,15 @@ def find_bars(columns: dict[int, Values]) -> Bars | None:
     if complete.sum() < _FEWEST_ROWS:
         return None
     levels = {key: values[complete] for key, values in levels.items()}
-    candidates = [_inside(levels, low, high) for low, high in permutations(levels, 2)]
-    inside = max(candidates, key=len)
+    candidates = [(_inside(levels, *edges), edges) for edges in permutations(levels, 2)]
+    inside, edges = max(candidates, key=lambda candidate: len(candidate[0]))
     if not inside:
         return None
     close = _close(levels, inside)
     others = (key for key in levels if key not in inside and close is not None)
-    return Bars(inside, close, next((key for key in others if _is_adjusted(levels[key], levels[close or 0])), None))
+    return Bars(
+        inside, close, next((key for key in others if _is_adjusted(levels[key], levels[close or 0])), None), *edges
+    )
 
 
 def _inside(levels: dict[int, Values], low: int, high: int) -> list[int]:

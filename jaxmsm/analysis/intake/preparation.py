@@ -1,0 +1,107 @@
+"""From a checked series to the sample that a filter sees, with whatever is computed from its past."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmsm.analysis.intake.calendar import Calendar
+from jaxmsm.analysis.intake.realized import aligned, check_belongs
+from jaxmsm.analysis.intake.timeline import dates_of
+from jaxmsm.covariates.clock import Seconds, wall_seconds
+from jaxmsm.covariates.measures import Rescaler, rescale_measure
+from jaxmsm.covariates.seasonal import Season, has_daily_pattern
+from jaxmsm.engine.problem import Extras
+from jaxmsm.errors import DataWarning, InputError
+from jaxmsm.estimation.sample import Caution, Sample, UnusableSeries, check_finite
+
+Measure = Float[np.ndarray, " T"] | None
+
+_DATES_JUDGED = 200_000
+_SUGGESTION = (
+    "Volatility here depends on the time of day, so the risk at some hours will be far off; use seasonal=True "
+    "(--seasonal)."
+)
+
+
+class Past(NamedTuple):
+    """All that later returns need to know of the earlier ones, apart from the filter's state."""
+
+    rescaler: Rescaler = Rescaler()
+    season: Season | None = None
+
+    def factors(self, horizon: int) -> Float[np.ndarray, " horizon"]:
+        """Of the next returns' volatility."""
+        return np.ones(horizon) if self.season is None else self.season.upcoming(horizon)
+
+
+def measure_for(series: pd.Series, realized: Any) -> Measure:
+    if realized is None:
+        return None
+    measure = aligned(series, realized)
+    check_belongs(series.to_numpy(), measure)
+    return measure
+
+
+def _times(series: pd.Series) -> Seconds:
+    dates = dates_of(series.index)
+    if dates is None or dates.hasnans or not len(dates):
+        raise UnusableSeries("seasonal=True needs the time of every return; give a Series with a DatetimeIndex.")
+    return wall_seconds(dates)
+
+
+def _blank_season(seconds: Seconds) -> Season:
+    try:
+        return Season.of(seconds)
+    except InputError as error:
+        raise UnusableSeries(str(error)) from error
+
+
+def prepare(series: pd.Series, measure: Measure, seasonal: bool, past: Past | None = None) -> tuple[Sample, Past]:
+    """The sample, and the past for the returns after it."""
+    returns, (rescaler, season), extras = series.to_numpy(), past or Past(), Extras()
+    check_finite(returns)
+    found: list[Caution] = []
+    if seasonal:
+        seconds = _times(series)
+        stretch, season = (season or _blank_season(seconds)).advance(seconds, returns)
+        extras = extras._replace(log_factor=np.log(stretch.factors))
+    if measure is not None:
+        factors = 1 if extras.log_factor is None else np.exp(extras.log_factor)
+        rescaled, implausible, rescaler = rescale_measure(returns / factors, measure / factors**2, rescaler)
+        extras = extras._replace(log_measure=np.log(rescaled * factors**2))
+        if count := int(np.sum(implausible | ((measure == 0) & (np.abs(returns) > 0)))):
+            found.append(
+                (DataWarning, f"{count:,} of the realized values are zero or look like bad ticks, and were left out.")
+            )
+    return Sample(returns, extras=extras, cautions=tuple(found)), Past(rescaler, season)
+
+
+def as_sample(series: pd.Series, measure: Measure, seasonal: bool) -> Sample:
+    """For a fit. A series without dates counts as daily."""
+    sample, dates = prepare(series, measure, seasonal)[0], dates_of(series.index)
+    if dates is None:
+        return sample
+    days = Calendar(dates.dropna()[:_DATES_JUDGED]).trading_days
+    hint = (
+        days < 1
+        and not seasonal
+        and has_daily_pattern(wall_seconds(dates[:_DATES_JUDGED]), sample.returns[:_DATES_JUDGED])
+    )
+    return Sample(sample.returns, days, sample.extras, (*sample.cautions, *[(DataWarning, _SUGGESTION)] * hint))
+
+
+class Factors:
+    """The time-of-day factors ahead of each date of a series. Its own later stamps are taken as known in advance."""
+
+    def __init__(self, series: pd.Series, seasonal: bool, horizon: int) -> None:
+        self.horizon, self.stretch = horizon, None
+        if seasonal:
+            seconds = _times(series)
+            season = _blank_season(seconds)
+            later = season.clock.read(seconds)[2].upcoming(horizon)
+            self.stretch = season.advance(np.r_[seconds, later], np.r_[series.to_numpy(), np.full(horizon, np.nan)])[0]
+
+    def starting_at(self, first: int, stop: int) -> Float[np.ndarray, "#rows horizon"]:
+        return np.ones((1, self.horizon)) if self.stretch is None else self.stretch.ahead(first, stop, self.horizon)

@@ -1,0 +1,116 @@
+"""Put a realised measure beside its returns, by date, and check that it belongs there."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmsm.analysis.intake.calendar import Calendar
+from jaxmsm.analysis.intake.series import as_series
+from jaxmsm.analysis.intake.timeline import dates_of
+from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.estimation.sample import UnusableSeries
+from jaxmsm.io.prices.series.conversion import describe_date
+from jaxmsm.io.text import listing
+
+Values = Float[np.ndarray, " T"]
+
+_FEWEST_TO_JUDGE, _LONGEST_LAG, _QUARTER = 200, 3, 63
+
+
+def own_measure(realized: Any, name: Hashable, alone: bool = True) -> Any:
+    """The column of that name. If the series is `alone`, a single measure of any name will do."""
+    if not isinstance(realized, pd.DataFrame | Mapping):
+        if alone:
+            return realized
+        if np.ndim(realized) == 2 and isinstance(name, int) and name < np.shape(realized)[1]:
+            return np.asarray(realized)[:, name]
+        raise UnusableSeries("For several series, realized must be a DataFrame or a mapping with the same names.")
+    names = list(realized)
+    found = [each for each in names if str(each) == str(name)] or (names if alone else [])
+    if len(found) != 1:
+        raise UnusableSeries(f"realized has no column {name!r}; it has: {listing(names)}.")
+    return realized[found[0]]
+
+
+def aligned(series: pd.Series, realized: Any, calendar: pd.Index | None = None) -> Values:
+    """A value or NaN for each return. `calendar` is an index that shows their spacing, if they are too few to."""
+    given = own_measure(realized, series.name)
+    try:
+        measure = as_series([given] if np.ndim(given) == 0 else given, checked=False)
+    except UnusableSeries as error:
+        raise UnusableSeries(str(error).replace("returns must", "realized must").split(" To read")[0]) from error
+    if (bad := (measure < 0) | np.isinf(measure)).any():
+        raise UnusableSeries(
+            f"realized is {measure[bad].iloc[0]:g} at {describe_date(measure.index[bad][0])}, but a variance is "
+            "finite and never negative. Pass variances, not their logs, and mark a missing one with NaN."
+        )
+    ours, theirs = dates_of(series.index), dates_of(measure.index)
+    if ours is not None and theirs is not None and len(theirs):
+        known = dates_of(calendar) if calendar is not None else None
+        rhythm = Calendar((ours if known is None else known).dropna()[-1000:])
+        keys, own_keys = (rhythm.keys(rhythm.in_own_zone(dates)) for dates in (ours, theirs))
+    elif ours is None and theirs is None and hasattr(given, "iloc") and not series.index.equals(measure.index):
+        keys, own_keys = series.index, measure.index
+    elif len(measure) == len(series):
+        return measure.to_numpy()
+    else:
+        raise UnusableSeries(
+            f"realized has {len(measure):,} values for {len(series):,} returns; give both dates, or one each."
+        )
+    present = measure.set_axis(own_keys).dropna()
+    if not present.index.is_unique:
+        raise UnusableSeries(
+            f"realized has several values for {describe_date(present.index[present.index.duplicated()][0])}; give one "
+            "for each return, summing any finer ones."
+        )
+    if len(present) and not own_keys.isin(keys).any():
+        spans = [" to ".join(map(describe_date, (labels.min(), labels.max()))) for labels in (own_keys, keys)]
+        raise UnusableSeries(
+            f"realized shares no date with the returns: it runs from {spans[0]}, and they from {spans[1]}."
+        )
+    return present.reindex(keys).to_numpy()
+
+
+def check_belongs(returns: Values, measure: Values) -> None:
+    """A measure is high on the days when its own returns are large, and more so than on the days beside them."""
+    table = pd.DataFrame({"size": np.abs(returns), "measure": np.sqrt(measure)}).where(lambda x: x > 0)
+    if (count := len(table.dropna())) < _FEWEST_TO_JUDGE:
+        return
+    noise, levels = count**-0.5, table.rank()
+    surprises = (table / table.rolling(_QUARTER, 1, center=True).median()).rank()
+    with np.errstate(invalid="ignore", divide="ignore"):
+        by_lag = pd.Series(
+            {
+                lag: surprises["size"].corr(surprises.measure.shift(-lag))
+                for lag in range(-_LONGEST_LAG, _LONGEST_LAG + 1)
+            }
+        ).fillna(0)
+        overall = levels["size"].corr(levels.measure)
+    if by_lag.max() > by_lag[0] + 3.5 * noise + 0.02:
+        lag = int(by_lag.idxmax())
+        raise UnusableSeries(
+            f"realized seems to belong to other dates: it matches the returns {abs(lag)} step{'s' * (abs(lag) > 1)} "
+            f"{'before' if lag > 0 else 'after'} its own. Label each value with the day that it measures."
+        )
+    if by_lag[0] < max(0.05, 2 * noise) and not overall > 0.2:
+        raise UnusableSeries(
+            "realized is unrelated to the size of the returns, so it seems to belong to other dates or another series."
+        )
+
+
+def later_measure(wanted: bool, given: Any, fresh: pd.Series, realized: Any, calendar: pd.Index) -> Values | None:
+    """For an update: the measure of the `fresh` returns, which are the last of those `given`."""
+    if not wanted:
+        if realized is not None:
+            raise InputError("This fit was made without a realised measure, so it cannot use one; fit again with it.")
+        return None
+    if realized is None:
+        warn("This fit uses a realised measure, and the new returns came without one; pass realized=.", DataWarning)
+        return np.full(len(fresh), np.nan)
+    series = as_series([given] if np.ndim(given) == 0 else given, checked=False).rename(fresh.name)
+    measure = aligned(series, realized, calendar)
+    check_belongs(series.to_numpy(), measure)
+    return measure[len(series) - len(fresh) :]

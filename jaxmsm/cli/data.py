@@ -1,0 +1,71 @@
+"""The returns, and any realised measure, that a command's options name."""
+
+import io
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+import jaxmsm
+from jaxmsm.cli.notices import notice
+from jaxmsm.cli.options import Data
+from jaxmsm.errors import InputError
+from jaxmsm.io.fits.saved import is_saved_fit
+from jaxmsm.io.prices.examples import example_table
+from jaxmsm.io.prices.reader import open_table, returns_of
+from jaxmsm.io.prices.realized import has_ranges, realized_of
+from jaxmsm.io.prices.series.conversion import describe_date
+from jaxmsm.io.text import listing
+
+
+class Market(NamedTuple):
+    returns: pd.DataFrame
+    realized: pd.DataFrame | None
+
+    def series(self, preferred: Any = None) -> pd.Series:
+        return self.returns[str(preferred) if str(preferred) in self.returns else only(list(self.returns))]
+
+    def measure(self, series: pd.Series) -> Any:
+        return (
+            self.realized[series.name] if self.realized is not None and series.name in self.realized else self.realized
+        )
+
+
+def only(names: list[Any]) -> Any:
+    if len(names) != 1:
+        raise InputError(f"This command takes one series. Choose with --column, from: {listing(names)}.")
+    return names[0]
+
+
+def read_file(data: Data, path: Any, measure: str | None, suggest: bool = False) -> Market:
+    opened = open_table(path, **data.layout)
+    returns = returns_of(opened, **data.contents)
+    if measure is None:
+        if suggest and has_ranges(opened, returns):
+            notice("This file's highs and lows went unused; --realized range gives better forecasts with them.")
+        return Market(returns.frame, None)
+    if is_measure_file(measure):
+        return Market(returns.frame, jaxmsm.read_realized(measure))
+    return Market(*realized_of(opened, returns, measure, {}, quiet=False))
+
+
+def is_measure_file(measure: str) -> bool:
+    return measure not in ("auto", "range", "intraday") and Path(measure).expanduser().is_file()
+
+
+def read_market(data: Data) -> Market:
+    if data.file is not None and data.example is None:
+        if is_saved_fit(data.file):
+            raise InputError(f"{data.file} is JSON. This command needs a table of prices or returns; export it as CSV.")
+        return read_file(data, data.file, data.realized, suggest=True)
+    if data.example is None or data.file is not None:
+        raise InputError("Give either a FILE or --example sp500|nasdaq|wti.")
+    returns = jaxmsm.load_example(data.example)
+    span = " to ".join(describe_date(stamp) for stamp in returns.index[[0, -1]])
+    notice(f"Example {data.example}: {len(returns):,} percent log returns; {span}.")
+    if data.realized is None:
+        return Market(returns.to_frame(), None)
+    if is_measure_file(data.realized):
+        return Market(returns.to_frame(), jaxmsm.read_realized(data.realized))
+    bars = io.BytesIO(example_table(data.example).to_csv().encode())
+    return Market(returns.to_frame(), jaxmsm.read_realized(bars, data.realized))

@@ -1,0 +1,174 @@
+"""`read_realized`: a daily measure of variance, from whatever a file has."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.covariates.measures import Rescaler, by_day, range_variance, realized_variance, rescale_measure
+from jaxmsm.errors import InputError
+from jaxmsm.io.prices.cells.numbers import find_decimal_mark, parse_numbers
+from jaxmsm.io.prices.cells.vocabulary import fold, measure_power
+from jaxmsm.io.prices.files.sources import Source
+from jaxmsm.io.prices.reader import Opened, Returns, assemble, blaming, open_table, returns_of
+from jaxmsm.io.prices.series.conversion import in_date_order
+from jaxmsm.io.prices.series.ranges import bar_columns
+from jaxmsm.io.prices.tables.layout import Column
+from jaxmsm.io.text import listing, printable
+
+# What a variance in percent squared per day is, over one in each of the usual units.
+_UNITS = np.array([1, 1e4, 1 / 252, 1e4 / 252])
+_POWERS = {"variance": 1, "volatility": 2}
+
+
+def read_realized(
+    path: Source,
+    measure: str = "auto",
+    *,
+    column: str | int | Sequence[str | int] | None = None,
+    kind: str | None = None,
+    units: str | None = None,
+    quiet: bool = False,
+    **layout: str | None,
+) -> pd.DataFrame:
+    """Variances in percent squared, labelled as `read_returns` labels its returns.
+
+    measure: "range" for highs and lows; "variance" or "volatility" for a column of those, or that column's title;
+        "intraday" to sum squared returns to days. "auto" takes a column, else intraday prices, else ranges.
+    The other keywords are those of `read_returns`. Faulty values become NaN, and are counted on stderr.
+    """
+    return realized_of(
+        open_table(path, **layout), None, measure, {"column": column, "kind": kind, "units": units}, quiet
+    )[1]
+
+
+def has_ranges(opened: Opened, returns: Returns) -> bool:
+    name = next(iter(returns.values))
+    return returns.kind == "prices" and _bars(opened, returns, name) is not None
+
+
+def realized_of(
+    opened: Opened, returns: Returns | None, measure: str, options: dict[str, Any], quiet: bool
+) -> tuple[pd.DataFrame | None, pd.DataFrame]:
+    """The returns that the measure goes with, if the file has any, and the measure."""
+    numeric = [column for column in opened.table.columns if column.numeric]
+    titled = [column for column in numeric if fold(measure) in (fold(column.title), fold(column.label))]
+    if not titled and measure in ("auto", *_POWERS, "rv"):
+        titled = [
+            column for column in numeric if measure_power(column.title) or (len(numeric) == 1 and measure != "auto")
+        ]
+    titled = [] if measure in ("range", "intraday") else titled
+    if returns is None and len(titled) < len(numeric):
+        returns = returns_of(opened, **options, quiet=True)
+    frame = None if returns is None else returns.frame
+    with blaming(opened.origin):
+        if titled:
+            table, source = _from_columns(opened, returns, titled, _POWERS.get(measure))
+        elif returns is None or measure not in ("auto", "range", "intraday"):
+            raise InputError(
+                f"There is no measure {measure!r}. Use range, intraday, or the title of a column of realised variance "
+                f"or volatility, from: {listing([column.label for column in numeric])}."
+            )
+        elif measure == "intraday" or (measure == "auto" and _is_intraday(returns.frame.index)):
+            table, frame, source = (
+                realized_variance(returns.frame),
+                by_day(returns.frame),
+                "squared returns, summed to days",
+            )
+        else:
+            table, source = _from_ranges(opened, returns), "highs and lows"
+    faulty = table == 0
+    for name in table if frame is not None else ():
+        assert frame is not None
+        own = frame[name].dropna()
+        faulty.loc[own.index, name] |= rescale_measure(
+            own.to_numpy(), table.loc[own.index, name].to_numpy(), Rescaler()
+        ).implausible
+    table = table.mask(faulty)
+    if not table.notna().to_numpy().any():
+        raise InputError(f"{opened.origin}: The {source} give no usable measure: all are flat, zero or missing.")
+    if not quiet:
+        left_out = int(faulty.to_numpy().sum())
+        fault = f"; left out {left_out:,} that were zero, flat, upside down or bad ticks" * bool(left_out)
+        print(
+            printable(f"Read {opened.origin}: {table.count().sum():,} realised variances from {source}{fault}."),
+            file=sys.stderr,
+        )
+    return frame, table
+
+
+def _is_intraday(index: pd.Index) -> bool:
+    return isinstance(index, pd.DatetimeIndex) and 3 * index.tz_localize(None).normalize().nunique() < len(index)
+
+
+def _numbers(opened: Opened, column: Column) -> pd.Series:
+    others = [other.cells for other in opened.table.columns if other.numeric and other is not column]
+    return parse_numbers(
+        column.cells, opened.decimal or find_decimal_mark([column.cells], others[:8], opened.delimiter), column.label
+    )
+
+
+def _labelled(opened: Opened, returns: Returns, measures: dict[str, pd.Series]) -> pd.DataFrame:
+    filled = {name: values.fillna(-1) for name, values in measures.items()}
+    return assemble(filled, returns.values, opened.table.dates).reindex(returns.frame.index).replace(-1, np.nan)
+
+
+def _bars(opened: Opened, returns: Returns, name: str) -> tuple[Column, Column, Column] | None:
+    close = returns.choice.columns.get(name, next(iter(returns.choice.columns.values())))
+    return bar_columns(opened.table, close, returns.values[name].index)
+
+
+def _from_ranges(opened: Opened, returns: Returns) -> pd.DataFrame:
+    """A faulty bar gets zero."""
+    measures, parsed = {}, {}
+    for name, prices in returns.values.items():
+        if returns.kind != "prices" or (bar := _bars(opened, returns, name)) is None:
+            raise InputError(
+                f"No highs and lows were found for {name!r}. A measure needs those, a column of realised variance or "
+                "volatility, or intraday prices."
+            )
+        parsed |= {column: _numbers(opened, column) for column in bar if column not in parsed}
+        high, low, close = (parsed[column][prices.dropna().index] for column in bar)
+        # A close that is further outside its bar than the bar is wide shows that one of them is wrong.
+        astray = (close > 2 * high - low) | (close < 2 * low - high)
+        adjustment = prices.dropna() / close.where(close > 0)
+        variance = range_variance(high * adjustment, low * adjustment, prices.dropna()).mask(astray)
+        measures[name] = variance.fillna(0).where(high.notna() & low.notna())
+    return _labelled(opened, returns, measures)
+
+
+def _from_columns(
+    opened: Opened, returns: Returns | None, columns: list[Column], power: int | None
+) -> tuple[pd.DataFrame, str]:
+    def variances(column: Column) -> pd.Series:
+        values = _numbers(opened, column)
+        if (values < 0).any():
+            row = (values < 0).idxmax()
+            raise InputError(f"Row {row}, {column.label!r}: {values[row]:.6g} is negative, which a variance never is.")
+        return values ** (power or measure_power(column.title) or 1)
+
+    if returns is None:
+        series = {c.subject or c.label: in_date_order(c.label, variances(c), opened.table.dates) for c in columns}
+        table, typical = assemble(series, series, opened.table.dates), 1.0
+    else:
+        own = {
+            name: [c for c in columns if c.subject == name or fold(name) in fold(c.title)] for name in returns.values
+        }
+        if returns.choice.tickers is None and len(own) > 1 and not all(own.values()):
+            raise InputError(
+                f"The measures {listing([c.label for c in columns])} do not name each series; choose one with --column."
+            )
+        chosen = {name: (found or columns)[0] for name, found in own.items()}
+        columns = list(dict.fromkeys(chosen.values()))
+        parsed = {column: variances(column) for column in columns}
+        table = _labelled(
+            opened, returns, {name: parsed[column][returns.values[name].index] for name, column in chosen.items()}
+        )
+        typical = float(np.nanmean(returns.frame**2)) / 2
+    middle = np.nanmedian(table[table > 0]) if (table > 0).to_numpy().any() else 1.0
+    units = _UNITS[: 2 if returns is None else None]
+    return table * units[np.abs(np.log(middle * units / (typical or 1))).argmin()], listing(
+        [f"column {c.label!r}" for c in columns]
+    )
