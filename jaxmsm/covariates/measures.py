@@ -69,7 +69,7 @@ class Rescaler(NamedTuple):
     logs_seen: float = 0.0
     in_returns: float = 0.0
     in_measure: float = 0.0
-    count: int = 0
+    given: int = 0
 
 
 class Rescaled(NamedTuple):
@@ -91,7 +91,7 @@ def rescale_measure(returns: Values, measure: Values, state: Rescaler) -> Rescal
     given, squared = seen & (measure > 0), np.where(seen, returns, 0) ** 2
     squares, returns_seen = _sums(_FAST, state.squares, squared), _sums(_FAST, state.returns_seen, seen)
     logs = _sums(_FAST, state.logs, np.log(np.where(given, measure, 1)))
-    logs_seen, count = _sums(_FAST, state.logs_seen, given), state.count + np.cumsum(given)
+    logs_seen, count = _sums(_FAST, state.logs_seen, given), state.given + np.cumsum(given)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         variance, jump = squares / returns_seen, measure / np.exp(logs / logs_seen)[:-1]
         judged = given & (count > _WARM_UP)
@@ -102,4 +102,4 @@ def rescale_measure(returns: Values, measure: Values, state: Rescaler) -> Rescal
         ready = used & (count > 2 * _WARM_UP) & (in_returns[1:] > 0)
         rescaled = np.where(ready, measure * in_returns[1:] / in_measure[1:], np.nan)
     ends = (float(x[-1]) for x in (squares, returns_seen, logs, logs_seen, in_returns, in_measure))
-    return Rescaled(rescaled, implausible, Rescaler._make((*ends, state.count + int(given.sum()))))
+    return Rescaled(rescaled, implausible, Rescaler._make((*ends, state.given + int(given.sum()))))

@@ -102,7 +102,7 @@ def test_updates_saves_and_panels_keep_the_measure(returns, measure, tmp_path):
     options = {"realized": {"a": measure}, "fixed": TRUTH | LINK, "output": tmp_path / "panel.json"}
     panel = jaxmsm.fit_many({"a": returns[:1400], "b": returns}, k=3, **options)
     assert "no column 'b'" in panel["b"].message
-    updated = jaxmsm.load(tmp_path / "panel.json").update({"a": returns[1400:]}, realized={"a": measure})
+    updated = jaxmsm.load(tmp_path / "panel.json").update({"a": returns[1399:]}, realized={"a": measure})
     np.testing.assert_allclose(updated["a"].risk(), whole.risk())
     with pytest.warns(DataWarning, match="without one"):
         assert first.update(returns[1400:]).realized[1400:].isna().all()

@@ -122,7 +122,8 @@ def _bars(opened: Opened, returns: Returns, name: str) -> tuple[Column, Column, 
 
 def _from_ranges(opened: Opened, returns: Returns) -> pd.DataFrame:
     """A faulty bar gets zero."""
-    measures, parsed = {}, {}
+    measures = {}
+    parsed: dict[Column, pd.Series] = {}
     for name, prices in returns.values.items():
         if returns.kind != "prices" or (bar := _bars(opened, returns, name)) is None:
             raise InputError(
