@@ -1,6 +1,7 @@
 """Whole jobs, timed here and in an earlier release. Each runs in a process of its own."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -58,6 +59,7 @@ def jobs(run: Experiment) -> Iterator[Target]:
         "sector, value and gradient": (probe(probes.sector, [[2, large]], True), 2, 1),
         "sector, the paper's tables": (probe(probes.sector, [[D, 2 * large] for D in (2, 3, 4)], False), 2, 1),
     }
+    works = {name: work for name, work in works.items() if re.search(run.args.jobs, name)}
     with _versions(None if run.quick else run.args.release) as versions:
         rows = [
             {"work": name, "version": version, **work(root)}
@@ -71,6 +73,8 @@ def jobs(run: Experiment) -> Iterator[Target]:
         yield Target(
             f"{name}: release / now", table.seconds[name, "release"] / table.seconds[name, "now"], ">=", target
         )
+    if f"{series} series" not in works:
+        return
     yield Target(f"{series} series, GB", table.gb[f"{series} series", "now"], "<=", 1)
     tenth = in_own_process(probes.panel, max(series // 10, 1), small)["seconds"]
     yield Target("ten times the series", table.seconds[f"{series} series", "now"] / tenth, "<=", 12)

@@ -27,7 +27,8 @@ _SURPRISE = 4
 
 def default_prior(spec: Specification, sample: Sample) -> Prior:
     seen, days = sample.returns[np.isfinite(sample.returns)], sample.days
-    drift = 0.012 * float(np.sqrt(days * np.mean(seen**2)))
+    size = float(np.sqrt(np.mean(seen**2)))
+    drift = 0.012 * size * days**0.5
     doubt = 1 if days == 1 else 2  # It was learned from daily returns.
     # Within a day, there is memory at every scale down to a few steps.
     fastest, memory = (max(1.5, steps / max(days, 1)) for steps in (8, 16))
@@ -50,7 +51,7 @@ def default_prior(spec: Specification, sample: Sample) -> Prior:
             "fastest": (1.5 * fastest, 0.22 * doubt * fastest),
             "theta": (1 - 1.2 / memory, 0.2 * doubt / memory),
             "phi": (0.9, 0.01),
-        }
+        } | ({} if spec.seasonal else {"sigma": (size, 0.05 * doubt * size)})
     if abs(seen.mean() - drift) > _SURPRISE * np.hypot(drift, seen.std() / np.sqrt(len(seen))):
         del prior["mu"]
     return {name: term for name, term in prior.items() if name in quantities(spec)}

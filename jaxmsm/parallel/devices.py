@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxmsm.engine.native import library
 from jaxmsm.engine.native.calls import choice_of
 from jaxmsm.engine.native.dispatch import NESTED_IS_CHEAPER_FROM, NESTED_LANES, ROUGH_LANES, is_native
 from jaxmsm.estimation.objective import Objective
@@ -56,6 +57,8 @@ def batching(objective: Objective, wide: bool) -> Batching:
     if native:
         searches_nested = isinstance(program, SharedProgram) and program.spec.k >= NESTED_IS_CHEAPER_FROM
         lanes = (ROUGH_LANES if may_be_rough else NESTED_LANES) if searches_nested or kernel.name == "nested" else 1
+        if wide and lanes == ROUGH_LANES and library.chosen().instructions == "avx512":
+            lanes *= 2
         numbers = 8 * len(returns)
     else:
         lanes = 1 if not wide else kernel.cpu_lanes if on_cpu else _ACCELERATOR_LANES

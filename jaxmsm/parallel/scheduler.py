@@ -84,6 +84,7 @@ def run_tasks(tasks: Iterable[Task[T]], count: int, longest: int) -> Iterator[tu
     requests, waiting, workers = _Requests(is_wide(count)), enumerate(tasks), cores()
     room = max(workers, jax.local_device_count()) * (_RUNNING_PER_WIDE_BATCH if requests.wide else _RUNNING_PER_CORE)
     room = max(1, min(room, _RUNNING_RETURNS // max(longest, 1)))
+    workers += requests.wide  # A spare keeps the cores busy while another waits for the interpreter.
     ready = deque(_Running(*entry) for entry in islice(waiting, room))
     busy: dict[Future[list[Any]], list[_Asked]] = {}
     finished: SimpleQueue[Future[list[Any]]] = SimpleQueue()

@@ -1,10 +1,10 @@
 """Where the search begins, and where it looks next."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxmsm.estimation.coordinates import encode
 from jaxmsm.estimation.objective import Objective, Point
@@ -26,19 +26,19 @@ _DENSE_CASCADES = (Cascade(3.0, 7.0), Cascade(0.25, 1.5))
 _DENSE_FROM = 9
 
 
-def _log_spread(active: float, returns: Float[np.ndarray, " T"]) -> float:
-    """The standard deviation of log M that matches the ratio of mean absolute to root mean square return."""
-    sizes = np.abs(returns[np.isfinite(returns)])
+@lru_cache(maxsize=8)
+def _log_variance(objective: Objective) -> float:
+    """Of log (M_1 ... M_k), to match the ratio of mean absolute to root mean square return."""
+    sizes = np.abs(objective.inputs.returns[np.isfinite(objective.inputs.returns)])
     sizes = np.minimum(sizes, np.quantile(sizes[sizes > 0], 0.998))
-    ratio = sizes.mean() / np.sqrt(2 / np.pi * np.mean(sizes**2))
-    return float(np.clip(np.sqrt(max(-8 * np.log(ratio), 0.1) / active), 0.08, 1.6))
+    return max(-8 * np.log(sizes.mean() / np.sqrt(2 / np.pi * np.mean(sizes**2))), 0.1)
 
 
 def guess(objective: Objective, cascade: Cascade = _CASCADES[0]) -> dict[str, float]:
     """A value for every parameter, from moments of the standardised returns."""
     spec, fixed = objective.spec, objective.inputs.fixed
     active = cascade.share * spec.k
-    spread = _log_spread(active, objective.inputs.returns)
+    spread = float(np.clip(np.sqrt(_log_variance(objective) / active), 0.08, 1.6))
     fastest, slowest = cascade.fastest, cascade.switches / objective.nobs
     if "gamma_1" in fixed:
         slowest = -np.log1p(-min(fixed["gamma_1"], 0.999))

@@ -67,6 +67,8 @@ void sweep_all(ffi::ThreadPool& pool, const Batch& batch, Routine routine) {
   const bool narrow = batch.k > 64 || batch.problems <= NarrowNested::kProblems * pool.num_threads();
   if (!batch.nested)
     sweep_all<Exact<double>>(pool, batch, routine);
+  else if (batch.rough && batch.problems % Nested<float>::kProblems == 0)
+    sweep_all<Nested<float>>(pool, batch, routine);
   else if (batch.rough)
     sweep_all<RoughNested>(pool, batch, routine);
   else if (narrow)
