@@ -29,6 +29,8 @@ from jaxmsm.model.rates import half_lives
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_RECENT = 100
+
 
 class FitResult(Estimates):
     """Made by `fit`, `fit_many`, `load` and `update`, not directly. It never changes."""
@@ -218,7 +220,8 @@ class FitResult(Estimates):
         later = self._history.continuation(new_returns)
         if later.empty:
             return self
-        measure = later_measure(fit.spec.realized, new_returns, later, realized, self._history.tail(100).index)
+        known = self._measures.tail(_RECENT) if fit.spec.realized else None
+        measure = later_measure(self._history.tail(_RECENT), known, new_returns, later, realized)
         sample, past = prepare(later, measure, fit.spec.seasonal, self._past)
         for category, message in sample.cautions:
             warn(message, category)

@@ -108,6 +108,15 @@ def test_updates_saves_and_panels_keep_the_measure(returns, measure, tmp_path):
         assert first.update(returns[1400:]).realized[1400:].isna().all()
 
 
+@pytest.mark.parametrize("factor", [1e-4, 252])
+def test_an_update_in_other_units_is_left_out_however_long_it_goes_on(returns, measure, factor):
+    result = evaluated(returns[:1400], measure)
+    for stop in (1401, 1402, 1450, 1500):
+        with pytest.warns(DataWarning, match="other units"):
+            result = result.update(returns[:stop], realized=factor * measure.ffill())
+    np.testing.assert_allclose(result.risk(), evaluated(returns, measure[:1400]).risk())
+
+
 def test_a_backtest_with_the_preset_and_its_rivals_does_not_look_ahead(returns, measure):
     def forecasts(values):
         plan = {

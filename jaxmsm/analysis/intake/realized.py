@@ -18,6 +18,7 @@ from jaxmsm.io.text import listing
 Values = Float[np.ndarray, " T"]
 
 _FEWEST_TO_JUDGE, _LONGEST_LAG, _QUARTER = 200, 3, 63
+_OTHER_UNITS = 100
 
 
 def own_measure(realized: Any, name: Hashable, alone: bool = True) -> Any:
@@ -101,9 +102,14 @@ def check_belongs(returns: Values, measure: Values) -> None:
         )
 
 
-def later_measure(wanted: bool, given: Any, fresh: pd.Series, realized: Any, calendar: pd.Index) -> Values | None:
-    """For an update: the measure of the `fresh` returns, which are the last of those `given`."""
-    if not wanted:
+def later_measure(
+    earlier: pd.Series, known: pd.Series | None, given: Any, fresh: pd.Series, realized: Any
+) -> Values | None:
+    """For an update: the measure of the `fresh` returns, which are the last of those `given`.
+
+    `earlier` and `known` are the fit's latest returns, and their measure.
+    """
+    if known is None:
         if realized is not None:
             raise InputError("This fit was made without a realised measure, so it cannot use one; fit again with it.")
         return None
@@ -111,6 +117,14 @@ def later_measure(wanted: bool, given: Any, fresh: pd.Series, realized: Any, cal
         warn("This fit uses a realised measure, and the new returns came without one; pass realized=.", DataWarning)
         return np.full(len(fresh), np.nan)
     series = as_series([given] if np.ndim(given) == 0 else given, checked=False).rename(fresh.name)
-    measure = aligned(series, realized, calendar)
+    measure = aligned(series, realized, earlier.index)
     check_belongs(series.to_numpy(), measure)
-    return measure[len(series) - len(fresh) :]
+    later = pd.Series(measure[len(series) - len(fresh) :])
+    change, wilder = (
+        later[later > 0].median() / known[known > 0].median(),
+        (fresh**2).median() / ((earlier**2).mean() or 1),
+    )
+    if change < 1 / _OTHER_UNITS or change > _OTHER_UNITS * max(1, wilder):
+        warn(f"The new measure is {change:.2g} times the fit's, as if in other units, and was left out.", DataWarning)
+        return np.full(len(fresh), np.nan)
+    return later.to_numpy()

@@ -167,9 +167,10 @@ def _from_columns(
         table = _labelled(
             opened, returns, {name: parsed[column][returns.values[name].index] for name, column in chosen.items()}
         )
-        typical = float(np.nanmean(returns.frame**2)) / 2
+        # One ordinary day is added, since a short file's own returns may all be tiny.
+        typical = (np.nansum(returns.frame**2) + 1) / (returns.frame.count().sum() + 1) / 2
     middle = np.nanmedian(table[table > 0]) if (table > 0).to_numpy().any() else 1.0
     units = _UNITS[: 2 if returns is None else None]
-    return table * units[np.abs(np.log(middle * units / (typical or 1))).argmin()], listing(
+    return table * units[np.abs(np.log(middle * units / typical)).argmin()], listing(
         [f"column {c.label!r}" for c in columns]
     )
