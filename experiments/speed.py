@@ -153,6 +153,26 @@ def forecasting(run: Experiment) -> Iterator[Target]:
     yield Target("update, 20 times the history", took["update of 20 times the history"] / took["update"], "<=", 1.5)
 
 
+def pairs(run: Experiment) -> Iterator[Target]:
+    model = probes.pair_model(2 if run.quick else 5)
+    returns = np.asarray(jaxmsm.simulate(model, 0, len(probes.sp500())).returns)
+    works = {"dense": partial(baselines.dense_pair, model, returns), "ours": compiled(jaxmsm.loglik, model, returns)[0]}
+    np.testing.assert_allclose(works["dense"](), works["ours"](), rtol=1e-9)
+    took = interleaved(works, 1 if run.quick else 7)
+    yield Target(f"dense / bivariate's {1000 * took['ours']:.1f} ms", took["dense"] / took["ours"], ">=", 30)
+    if not run.quick:
+        used = in_own_process(probes.pair_fit, 8)
+        yield Target(f"a bivariate fit at k = 8, in {used['seconds']:.0f} s: GB", used["gb"], "<=", 2)
+
+
+def portfolios(run: Experiment) -> Iterator[Target]:
+    if not run.quick:
+        alone, joined = (in_own_process(probes.portfolio, 500, 8, joined) for joined in (False, True))
+        work = f"500 assets and their risk / fit_many's {alone['seconds']:.0f} s"
+        yield Target(work, joined["seconds"] / alone["seconds"], "<=", 1.5)
+        yield Target("500 assets and their risk, GB", joined["gb"], "<=", 3)
+
+
 def intraday(run: Experiment) -> Iterator[Target]:
     if not run.quick:
         used = in_own_process(probes.intraday, 1_000_000)
@@ -179,7 +199,18 @@ def reading(run: Experiment) -> Iterator[Target]:
 def main() -> None:
     sections = {
         section.__name__: section
-        for section in (kernels, yardstick, paper_tables, jobs, forecasting, intraday, memory, reading)
+        for section in (
+            kernels,
+            yardstick,
+            paper_tables,
+            jobs,
+            forecasting,
+            pairs,
+            portfolios,
+            intraday,
+            memory,
+            reading,
+        )
     }
     parser = argparse.ArgumentParser()
     parser.add_argument("--only", nargs="+", choices=sections, default=sections, help="the sections to run")

@@ -16,7 +16,21 @@ def dense(model: jaxmsm.MSM, returns: np.ndarray) -> float:
     variances = float(model.sigma) ** 2 * reduce(np.kron, [np.asarray(model.m)] * model.k)
     distinct, sector = np.unique(variances.round(14), return_inverse=True)
     densities = np.exp(-(returns[:, None] ** 2) / (2 * distinct)) / np.sqrt(2 * np.pi * distinct)
-    law, normalisers = np.full(len(matrix), 1 / len(matrix)), np.empty(len(returns))
+    return _forward(np.full(len(matrix), 1 / len(matrix)), matrix, densities, sector)
+
+
+def dense_pair(model: jaxmsm.BivariateMSM, returns: np.ndarray) -> float:
+    """Like `dense`, with one density for each of the (k + 1)^2 sectors."""
+    matrix, law = (reduce(np.kron, np.asarray(factors)) for factors in (model.transitions, model.probs))
+    variances = np.column_stack([reduce(np.kron, [own] * model.k) for own in np.asarray(model.m).T])
+    distinct, sector = np.unique((variances * np.asarray(model.sigma) ** 2).round(12), axis=0, return_inverse=True)
+    (u, v), rho = returns.T[:, :, None] / np.sqrt(distinct.T[:, None]), float(model.rho)
+    densities = np.exp(-(u**2 - 2 * rho * u * v + v**2) / (2 - 2 * rho**2)) / np.sqrt(distinct.prod(1) * (1 - rho**2))
+    return _forward(law, matrix, densities / (2 * np.pi), sector.ravel())
+
+
+def _forward(law: np.ndarray, matrix: np.ndarray, densities: np.ndarray, sector: np.ndarray) -> float:
+    normalisers = np.empty(len(densities))
     for step, density in enumerate(densities):
         law = law @ matrix * density[sector]
         normalisers[step] = law.sum()

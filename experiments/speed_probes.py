@@ -99,6 +99,25 @@ def panel(count: int, k: int) -> dict[str, float]:
     return {"seconds": seconds(lambda: len(jaxmsm.fit_many(data, k)))}
 
 
+def pair_model(k: int) -> jaxmsm.BivariateMSM:
+    return jaxmsm.BivariateMSM(k, (1.4, 1.35), (0.7, 1.1), 2.5, 0.5, -0.4, 0.6, 0.8)
+
+
+def pair_fit(k: int) -> dict[str, float]:
+    returns = np.asarray(jaxmsm.simulate(pair_model(k), 0, PAPER_LENGTH).returns)
+    return {"seconds": seconds(lambda: jaxmsm.fit_bivariate(returns, k).covariance().size)}
+
+
+def portfolio(count: int, k: int, joined: bool) -> dict[str, float]:
+    """Returns keep their simulated sizes, and take their signs from a common factor and noise."""
+    rng, sizes = np.random.default_rng(0), np.abs(simulated_panel(count, k, 2500))
+    data = sizes * np.sign(rng.normal(size=(len(sizes), 1)) + rng.normal(size=sizes.shape))
+    jaxmsm.fit(data[:, 0], k, preset="forecast")
+    if joined:
+        return {"seconds": seconds(lambda: jaxmsm.fit_portfolio(data, k).risk(np.ones(count) / count).size)}
+    return {"seconds": seconds(lambda: len(jaxmsm.fit_many(data, k, preset="forecast")))}
+
+
 def backtest(k: int, steps: int) -> dict[str, float]:
     returns = jaxmsm.load_example("sp500")
     jaxmsm.backtest(returns, k, baselines=(), window=len(returns) - 30)

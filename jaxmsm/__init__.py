@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 # Loaded on first use, so that `jaxmsm --help` does not wait for JAX.
 _HOMES = {
     "MSM": "model.msm",
+    "BivariateMSM": "model.bivariate",
     "simulate": "model.simulation",
     "loglik": "engine.api",
     "filter": "engine.api",
@@ -25,7 +26,11 @@ _HOMES = {
     "PanelResult": "analysis.panel",
     "fit": "analysis.fitting",
     "fit_many": "analysis.fitting",
-    "load": "analysis.panel",
+    "fit_bivariate": "analysis.portfolio.pair",
+    "fit_portfolio": "analysis.portfolio.joined",
+    "BivariateResult": "analysis.portfolio.pair",
+    "PortfolioResult": "analysis.portfolio.joined",
+    "load": "analysis.loading",
     "select_k": "analysis.selection",
     "backtest": "analysis.backtesting",
 }
@@ -33,14 +38,19 @@ _MODULES = ("errors", "metrics")
 
 __all__ = [
     "MSM",
+    "BivariateMSM",
+    "BivariateResult",
     "FitResult",
     "PanelResult",
+    "PortfolioResult",
     "backend",
     "backtest",
     "errors",
     "filter",
     "fit",
+    "fit_bivariate",
     "fit_many",
+    "fit_portfolio",
     "load",
     "load_example",
     "loglik",
@@ -59,7 +69,10 @@ if TYPE_CHECKING:
     from jaxmsm import errors, metrics
     from jaxmsm.analysis.backtesting import backtest
     from jaxmsm.analysis.fitting import fit, fit_many
-    from jaxmsm.analysis.panel import PanelResult, load
+    from jaxmsm.analysis.loading import load
+    from jaxmsm.analysis.panel import PanelResult
+    from jaxmsm.analysis.portfolio.joined import PortfolioResult, fit_portfolio
+    from jaxmsm.analysis.portfolio.pair import BivariateResult, fit_bivariate
     from jaxmsm.analysis.result import FitResult
     from jaxmsm.analysis.selection import select_k
     from jaxmsm.covariates.measures import range_variance, realized_variance
@@ -69,6 +82,7 @@ if TYPE_CHECKING:
     from jaxmsm.io.prices.examples import load_example
     from jaxmsm.io.prices.reader import read_returns
     from jaxmsm.io.prices.realized import read_realized
+    from jaxmsm.model.bivariate import BivariateMSM
     from jaxmsm.model.msm import MSM
     from jaxmsm.model.simulation import simulate
 

@@ -5,11 +5,13 @@ from numbers import Integral
 from jaxmsm.errors import InputError
 
 MAX_COMPONENTS = 200
+MAX_PAIR_COMPONENTS = 8
 MAX_MULTIPLIERS = 16
 MAX_OBSERVATIONS = 50_000_000
 MAX_FILE_BYTES = 2 * 2**30
 MAX_FILE_CELLS = 2**29
 MAX_HORIZON = 100_000
+MAX_PATHS = 2_000_000
 # Numbers in any one table of results, such as dates by horizons or dates by sectors.
 MAX_RESULT_CELLS = 2**29
 

@@ -72,6 +72,12 @@ def simulated(seed, n=1500, k=3, **changes):
     return pd.Series(np.asarray(returns), pd.bdate_range("2000-01-03", periods=n), name=f"s{seed}")
 
 
+def correlated_panel(n=1500):
+    """Independent sizes, and signs that mostly follow a common one."""
+    rng, sizes = np.random.default_rng(0), pd.DataFrame({name: simulated(i, n) for i, name in enumerate("abc")}).abs()
+    return sizes * np.sign(1.5 * rng.normal(size=(n, 1)) + rng.normal(size=(n, 3)) * [1, 1, 0.5])
+
+
 @pytest.fixture(scope="session")
 def returns():
     return simulated(0)

@@ -30,6 +30,7 @@ LAYERS = [
     "estimation",
     "parallel",
     "forecasting",
+    "multivariate",
     "evaluation",
     "io",
     "plots",

@@ -13,6 +13,10 @@ from jaxmsm.errors import InputError
 _BANDS = [0.025, 0.25, 0.5, 0.75, 0.975]
 
 
+def step_names(horizon: int) -> list[str]:
+    return [f"h.{step:0{len(str(horizon))}d}" for step in range(1, horizon + 1)]
+
+
 @dataclass(frozen=True, eq=False)
 class Forecast:
     """Tables with a row per origin and a column per horizon, named h.1, h.2, ... as in `arch`.
@@ -51,7 +55,7 @@ class Forecast:
             if isinstance(annualize, bool) or not isinstance(annualize, Real) or not 0 < annualize < np.inf:
                 raise InputError(f"annualize is the number of returns in a year, such as 252; got {annualize!r}.")
             variance, cumulative = variance * annualize, cumulative * annualize / steps
-        columns = [f"h.{step:0{len(str(len(steps)))}d}" for step in steps]
+        columns = step_names(len(steps))
         bands = None if by_draw is None else pd.DataFrame(by_draw * (annualize or 1), columns=columns).quantile(_BANDS)
         return cls(
             pd.DataFrame(variance, origins, columns), pd.DataFrame(cumulative, origins, columns), simulated, bands

@@ -1,4 +1,4 @@
-"""The fits of many series, and loading saved fits."""
+"""The fits of many series."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -11,11 +11,9 @@ import pandas as pd
 from jaxmsm.analysis.intake.continuation import NothingNew
 from jaxmsm.analysis.intake.realized import own_measure
 from jaxmsm.analysis.intake.series import about, panel_members
-from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.errors import DataWarning, InputError, warn
-from jaxmsm.estimation.sample import leverage_cautions
-from jaxmsm.io.fits.saved import Record, damaged, read_fits, write_fits
+from jaxmsm.io.fits.saved import Record, write_fits
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import PathLike
 
@@ -85,37 +83,7 @@ class PanelResult(Mapping[Hashable, FitResult]):
 
     def save(self, path: PathLike) -> None:
         """Write every fit to one file that `jaxmsm.load` reads back."""
-        records = (fit._record()._replace(fingerprint=self._fingerprints[name]) for name, fit in self.items())
-        write_fits(path, records, panel=True)
+        write_fits(path, self._records(), panel=True)
 
-
-def load(path: PathLike) -> FitResult | PanelResult:
-    """Read back what `save`, or `jaxmsm fit --output`, wrote.
-
-    Each fit is filtered once, which readies it for `update` and checks it against its saved log-likelihood.
-    """
-    records, is_panel = read_fits(path)
-    fits = PanelResult(records)
-    for fit in fits.values():
-        if not fit._estimate.is_usable:
-            continue
-        try:
-            loglikelihood = fit._ending[1]
-        except InputError as error:
-            raise damaged(path, str(error)) from error
-        if not np.isclose(loglikelihood, fit.loglikelihood, rtol=1e-8, atol=1e-4):
-            raise damaged(path, f"the parameters and returns of {fit.name!r} do not give its saved log-likelihood")
-        _warn_of_old_faults(fit)
-    return fits if is_panel else next(iter(fits.values()))
-
-
-def _warn_of_old_faults(fit: FitResult) -> None:
-    """An earlier release may have saved, without a word, what `fit` now refuses or warns of."""
-    dates = dates_of(fit.returns.index)
-    if dates is not None and not dates.dropna().is_monotonic_increasing:
-        warn(
-            f"The dates of {fit.name!r} are out of order, so its forecasts are wrong; sort them, and fit again.",
-            DataWarning,
-        )
-    for category, message in leverage_cautions(fit._estimate.spec.leverage, fit._estimate.params):
-        warn(f"{fit.name!r}: {message}", category)
+    def _records(self) -> Iterator[Record]:
+        return (fit._record()._replace(fingerprint=self._fingerprints[name]) for name, fit in self.items())

@@ -9,22 +9,26 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.estimates import DEFAULT_DRAWS, Estimates
-from jaxmsm.analysis.forecast import Forecast
+from jaxmsm.analysis.forecast import Forecast, step_names
 from jaxmsm.analysis.intake.preparation import Factors, Past, prepare
 from jaxmsm.analysis.intake.realized import later_measure
 from jaxmsm.analysis.intake.timeline import position_of
 from jaxmsm.analysis.posterior import Posterior
+from jaxmsm.analysis.risk import MEASURES, with_breaches
 from jaxmsm.analysis.summary import heading, model_name
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.engine.problem import FilterState
 from jaxmsm.errors import InputError, warn
 from jaxmsm.forecasting import risk, states, variance
+from jaxmsm.forecasting.futures import cumulative_returns
+from jaxmsm.forecasting.mixture import Mixture
 from jaxmsm.forecasting.tracker import Tracker
 from jaxmsm.io.fits.saved import Record, write_fits
 from jaxmsm.io.writing import PathLike
-from jaxmsm.limits import check_choice
+from jaxmsm.limits import MAX_PATHS, check_choice, check_count, check_result_size
 from jaxmsm.model.msm import MSM
 from jaxmsm.model.rates import half_lives
+from jaxmsm.model.simulation import as_key
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -198,17 +202,30 @@ class FitResult(Estimates):
         """
         alpha, outlook = risk.check_alpha(alpha), variance.Outlook(horizon, paths, seed)
         table = risk.risk_ahead(self._origins(posterior), alpha, outlook, self._past.factors(horizon))
-        return pd.DataFrame(
-            table, pd.RangeIndex(1, horizon + 1, name="horizon"), ["value_at_risk", "expected_shortfall"]
-        )
+        return pd.DataFrame(table, pd.RangeIndex(1, horizon + 1, name="horizon"), MEASURES)
 
     @in_float64
     def conditional_risk(self, alpha: float = 0.01) -> pd.DataFrame:
         """Each date's one-step value at risk and expected shortfall, and whether its return breached the first."""
         values = risk.one_step_risk(self._tracker, self._sample, None, risk.check_alpha(alpha))
-        table = pd.DataFrame(values, self.returns.index, ["value_at_risk", "expected_shortfall"])
-        breach, missing = self._sample.returns < -values[:, 0], np.isnan(self._sample.returns)
-        return table.assign(breach=pd.arrays.BooleanArray(breach, missing) if missing.any() else breach)
+        return with_breaches(values, self._sample.returns, self.returns.index)
+
+    @in_float64
+    def _laws(self, history: bool = True) -> Mixture:
+        """Of the next return, after those of each past one."""
+        return risk.every_law(
+            self._tracker, self._sample[: None if history else 0], self._ending[0], self._past.factors(1)
+        )
+
+    @in_float64
+    def simulate(self, horizon: int = 1, paths: int = 1000, seed: int = 0) -> pd.DataFrame:
+        """Future returns from the belief after the last date: a row per path, and a column per step."""
+        check_count("paths", paths, 1, MAX_PATHS)
+        variance.Outlook(horizon, MAX_PATHS, seed)
+        check_result_size("The paths", paths * horizon, "Use fewer paths or a shorter horizon.")
+        start = self._tracker.kernel, self.model, self._ending[0], as_key(seed)
+        sums = np.asarray(cumulative_returns(*start, self._past.factors(horizon), paths))
+        return pd.DataFrame(np.diff(sums.T, prepend=0), columns=step_names(horizon)).rename_axis("path")
 
     @in_float64
     def update(self, new_returns: Any, realized: Any = None) -> "FitResult":

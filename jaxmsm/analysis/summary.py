@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
@@ -11,7 +11,7 @@ from jaxmsm.io.text import printable
 from jaxmsm.model.measurement import WEIGHT
 
 _WIDTH = 78
-_COVARIANCES = {"robust": "sandwich", "classic": "classic (inverse Hessian)", "hac": "Newey-West", None: "not computed"}
+COVARIANCES = {"robust": "sandwich", "classic": "classic (inverse Hessian)", "hac": "Newey-West", None: "not computed"}
 PRIOR_NOTE = (
     "These estimates come from a prior as well as the data: they are the posterior's mode, not maximum likelihood. "
     "The log-likelihood leaves the prior out."
@@ -66,7 +66,7 @@ def describe(name: object, fit: Estimate, parameters: pd.DataFrame, intervals: s
         "Observations": f"{fit.nobs:,}" + (f", the last {fit.added:,} added after the fit" if fit.added else ""),
         "Log-likelihood": f"{fit.loglikelihood:.3f}",
         "AIC, BIC": f"{fit.aic:.3f}, {fit.bic:.3f}",
-        "Standard errors": _COVARIANCES[fit.cov_type],
+        "Standard errors": COVARIANCES[fit.cov_type],
     }
     notes = list(fit.notes)
     if fit.prior:
@@ -82,10 +82,17 @@ def describe(name: object, fit: Estimate, parameters: pd.DataFrame, intervals: s
         notes.append(_ONE_MODE)
     if fit.zeros != "keep":
         facts["Zero returns"] = "treated as missing" if fit.tick is None else f"censored, with a tick of {fit.tick:.4g}"
+    return report(heading(name, fit), facts, parameters, notes, fit.spec.fixed)
+
+
+def report(
+    title: str, facts: Mapping[str, str], parameters: pd.DataFrame, notes: Iterable[str], fixed: Iterable[str] = ()
+) -> Summary:
     shown = parameters.astype(object)
-    shown.loc[list(fit.spec.fixed), "std_err"] = "fixed"
+    for name in fixed:
+        shown.loc[name, "std_err"] = "fixed"
     lines = [
-        textwrap.fill(heading(name, fit), _WIDTH),
+        textwrap.fill(printable(title), _WIDTH),
         "=" * _WIDTH,
         *(textwrap.fill(f"{label:<17}{text}", _WIDTH, subsequent_indent=" " * 17) for label, text in facts.items()),
         "-" * _WIDTH,

@@ -7,7 +7,20 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from jaxmsm import __version__
-from jaxmsm.cli.options import Alpha, Components, Data, Model, Output, Save, Seed, Update, grouped, whole_numbers
+from jaxmsm.cli.options import (
+    Alpha,
+    Components,
+    Data,
+    Holdings,
+    Model,
+    Output,
+    Save,
+    Scheduler,
+    Seed,
+    Update,
+    grouped,
+    whole_numbers,
+)
 
 
 class _BareFlags:
@@ -64,7 +77,7 @@ def fit(
     model: Model,
     out: Output,
     k: Components = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Fit on this Dask cluster.")] = None,
+    scheduler: Scheduler = None,
     intervals: Annotated[
         str, typer.Option(help="95% intervals: wald, or over all the modes, posterior or profile.")
     ] = "wald",
@@ -126,6 +139,28 @@ def forecast(
         posterior=posterior,
         seed=seed,
     )
+
+
+@app.command(cls=_Command)
+@grouped
+def portfolio(
+    data: Data,
+    holdings: Holdings,
+    model: Model,
+    out: Output,
+    k: Components = None,
+    horizon: Annotated[int, typer.Option(help="Steps ahead.")] = 1,
+    alpha: Alpha = 0.01,
+    paths: Annotated[int, typer.Option(help="Simulated paths.")] = 100_000,
+    seed: Seed = 0,
+    update: Update = None,
+    save: Save = None,
+) -> None:
+    """VaR and expected shortfall of several assets together, and each one's part. FILE may be a saved portfolio."""
+    from jaxmsm.cli.portfolios import Job, run_portfolio
+
+    job = Job(data, model, out, update, save, reads=[holdings.weights], writes={"--margins": holdings.margins})
+    run_portfolio(job, holdings, k, alpha, horizon=horizon, paths=paths, seed=seed)
 
 
 @app.command(cls=_Command)

@@ -34,7 +34,7 @@ def run_fit(job: Job, k: int | None, scheduler: str | None, intervals: str) -> N
         elif output is not None:
             result.save(output)
     else:
-        with _client(scheduler) as client:
+        with cluster_client(scheduler) as client:
             fits = job.fit_many(market, k, output=output, client=client)
     if output is not None:
         notice(f"Wrote {output}.")
@@ -50,7 +50,7 @@ def run_fit(job: Job, k: int | None, scheduler: str | None, intervals: str) -> N
 
 
 @contextmanager
-def _client(address: str | None) -> Iterator[Any]:
+def cluster_client(address: str | None) -> Iterator[Any]:
     if address is None:
         yield None
         return

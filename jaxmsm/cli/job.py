@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -28,22 +28,30 @@ DEFAULT_K = 8
 
 class Job:
     def __init__(
-        self, data: Data, model: Model, out: Output, update: str | None = None, save: Path | None = None
+        self,
+        data: Data,
+        model: Model,
+        out: Output,
+        update: str | None = None,
+        save: Path | None = None,
+        reads: Sequence[str | None] = (),
+        writes: Mapping[str, Path | None] | None = None,
     ) -> None:
+        """`reads` and `writes` are any files that a command's own options name."""
         self.data, self.model, self.out, self.update, self.save = data, model, out, update, save
-        self._check_targets()
+        self._check_targets(reads, writes or {})
         if problem := configure_cache(not out.no_cache):
             notice(f"Running without the compilation cache: {problem}.")
 
-    def _check_targets(self) -> None:
-        paths = {"--output": self.out.output, "--plot": self.out.plot, "--save": self.save}
+    def _check_targets(self, reads: Sequence[str | None], writes: Mapping[str, Path | None]) -> None:
+        paths = {"--output": self.out.output, "--plot": self.out.plot, "--save": self.save, **writes}
         targets = {option: check_writable(path) for option, path in paths.items() if path is not None}
         if len(set(targets.values())) < len(targets):
             raise InputError(f"Two of {listing(list(targets))} name the same file.")
         for option, target in targets.items():
             # A daily job replaces its saved fit, which loses nothing: the new one holds all of the old.
-            kept = None if option == "--save" and self._has_saved_fit else self.data.file
-            for source in filter(None, (kept, self.update, self.data.realized)):
+            kept = None if option == "--save" and self.has_saved_fit else self.data.file
+            for source in filter(None, (kept, self.update, self.data.realized, *reads)):
                 with suppress(OSError):
                     read = os.fstat(sys.stdin.fileno()) if source == "-" else Path(source).expanduser().stat()
                     if os.path.samestat(read, target.stat()):
@@ -77,7 +85,7 @@ class Job:
     def fits(self, k: int | None, several: bool = True) -> dict[Hashable, FitResult]:
         """Like `fitted`, for each series that was chosen."""
         whole: FitResult | PanelResult
-        if self._has_saved_fit:
+        if self.has_saved_fit:
             whole = self._saved(k)
         elif (market := self.market()).returns.shape[1] > 1 and several:
             whole = self.fit_many(market, k)
@@ -87,22 +95,30 @@ class Job:
         names = names if several else [only(names)]
         if self.update is not None:
             whole = self._advanced(whole, names, self.update)
-        if self.save is not None:
-            whole.save(self.save)
-            notice(f"Saved {self.save}.")
+        self.keep(whole)
         return {name: whole[name] if isinstance(whole, PanelResult) else whole for name in names}
 
+    def keep(self, result: Any) -> None:
+        if self.save is not None:
+            result.save(self.save)
+            notice(f"Saved {self.save}.")
+
     @property
-    def _has_saved_fit(self) -> bool:
+    def has_saved_fit(self) -> bool:
         return self.data.file is not None and self.data.example is None and is_saved_fit(self.data.file)
 
-    def _saved(self, k: int | None) -> FitResult | PanelResult:
+    def loaded(self) -> Any:
         if self.model != Model():
             raise InputError("A saved fit brings its own model, so leave out the model and fit options.")
         if self.data.realized is not None and self.update is None:
             raise InputError("A saved fit brings its own measure, so --realized only goes with --update.")
         with working("Loading"):
-            saved = jaxmsm.load(str(self.data.file))
+            return jaxmsm.load(str(self.data.file))
+
+    def _saved(self, k: int | None) -> FitResult | PanelResult:
+        saved = self.loaded()
+        if not isinstance(saved, FitResult | PanelResult):
+            raise InputError(f"{self.data.file} holds a pair or a portfolio; open it with jaxmsm portfolio.")
         first = next(iter(saved.values())) if isinstance(saved, PanelResult) else saved
         if k not in (None, first.k):
             raise InputError(f"The saved fit has k = {first.k}, so leave out -k.")
@@ -110,7 +126,7 @@ class Job:
 
     def _chosen(self, fits: PanelResult) -> list[Hashable]:
         """--column may name series of a saved panel, or columns of the file that updates it."""
-        wanted = self.data.column if self._has_saved_fit else None
+        wanted = self.data.column if self.has_saved_fit else None
         names = [name for name in fits if wanted and str(name) in wanted]
         if wanted and len(names) < len(set(wanted)) and self.update is None and len(fits) > 1:
             raise InputError(f"The saved panel lacks one of {listing(wanted)}; it has: {listing(list(fits))}.")

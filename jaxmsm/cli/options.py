@@ -108,6 +108,22 @@ class Output:
     ] = False
 
 
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Fit on this Dask cluster.")]
+
+
+@dataclass
+class Holdings:
+    weights: Annotated[
+        str | None, typer.Option(help="Shares of the capital: A=0.6,B=-0.4, a file of names and weights, or equal.")
+    ] = None
+    bivariate: Annotated[bool, _model("Fit the bivariate MSM to two series; -k is then 5.", "--bivariate")] = False
+    two_step: Annotated[bool, _model("Stop at its two-step estimate.", "--two-step")] = False
+    margins: Annotated[
+        Path | None, typer.Option(help="Keep the assets' fits in this file, so that a killed run resumes.")
+    ] = None
+    scheduler: Scheduler = None
+
+
 Components = Annotated[int | None, _model("Number of components; 8 by default.", "-k", show_default=False)]
 Alpha = Annotated[float, typer.Option(help="Tail probability: 0.01 gives the 99% VaR.")]
 Seed = Annotated[int, typer.Option(help="Seed of the random numbers.")]

@@ -1,108 +1,92 @@
 """The kernel layer: pure JAX functions of a model and its returns."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxmsm.engine.lanes import add_lane
+from jaxmsm.engine import pair, states
 from jaxmsm.engine.likelihood import total_loglik
-from jaxmsm.engine.problem import pose, slowest_first
-from jaxmsm.engine.tracking import Block, mean_multiplier, model_marginals, track, track_smoothed
+from jaxmsm.engine.states import FilterResult, SmoothResult
 from jaxmsm.engine.widening import has_rare_switches, widened
 from jaxmsm.errors import InputError, JaxmsmWarning, warn
-from jaxmsm.filters.base import Belief, Filter
+from jaxmsm.filters.base import Filter
 from jaxmsm.filters.choice import filter_for
-from jaxmsm.filters.occupation import sector_count, sectors
-from jaxmsm.filters.sector import SectorFilter
+from jaxmsm.filters.occupation import sector_count
+from jaxmsm.filters.pair import pair_filter
 from jaxmsm.limits import MAX_OBSERVATIONS, check_count, check_result_size
+from jaxmsm.model.bivariate import BivariateMSM
 from jaxmsm.model.checks import Rule, concrete, parameter
 from jaxmsm.model.msm import MSM, check_drift_length, in_current_precision
 
 _NOT_INFINITE: Rule = (lambda x: abs(x) != np.inf, "not be infinite (use NaN for a missing observation)")
 
 
-class _States(eqx.Module):
-    marginals: Float[Array, "T k D"]
-    sector_law: Float[Array, "T S"]
-    method: str = eqx.field(static=True)
-    is_exact: bool = eqx.field(static=True)
+class _Job(NamedTuple):
+    model: Any
+    returns: Float[Array, "T *series"]
+    kernel: Filter
+    filtered: Callable[..., FilterResult]
+    smoothed: Callable[..., SmoothResult]
 
-    @property
-    def sectors(self) -> Int[np.ndarray, "S D"]:
-        """The occupation vector of each column of a sector law."""
-        return sectors(*self.marginals.shape[-2:]).copy()
+    def run(self, function: Callable[..., Any], in_float64: bool = False) -> Any:
+        wide = in_float64 or has_rare_switches(self.model)
+        return widened(partial(function, self.kernel), wide)(self.model, self.returns)
 
-
-class SmoothResult(_States):
-    """At each step, given every return: the variance, each component's law, and the sector's."""
-
-    variance: Float[Array, " T"]
-
-
-class FilterResult(_States):
-    """Per-step output of a filter.
-
-    `loglik`, `variance` and the `predicted_` fields use the returns before each step.
-    `filtered_variance`, `marginals`, `sector_law` and `modal_state` also use that step's return.
-    """
-
-    loglik: Float[Array, " T"]
-    variance: Float[Array, " T"]
-    filtered_variance: Float[Array, " T"]
-    predicted_marginals: Float[Array, "T k D"]
-    predicted_sector_law: Float[Array, "T S"]
-    modal_state: Int[Array, "T k"]
-
-    def leave_one_out(self, t: int) -> Float[Array, "k S_below"]:
-        """The sector filter's Q(n, l) at step t: the predicted sector law of all components but l.
-
-        Its columns follow the first rows of `sectors`, with one fewer component at the last value.
-        """
-        if self.method != SectorFilter.name:
-            raise InputError(f"Leave-one-out laws belong to method='sector'; this result used {self.method!r}.")
-        steps, k, D = self.predicted_marginals.shape
-        marginals = self.predicted_marginals[check_count("t", t, -steps, steps - 1)]
-        return _leave_one_out(SectorFilter(k, D), add_lane(marginals))[..., 0]
+    def check_tabulable(self) -> None:
+        k, D = self.kernel.k, self.kernel.D
+        cells = len(self.returns) * (sector_count(k, D) + k * D)
+        check_result_size("The laws at every step", cells, "Use a shorter series, or loglik.")
 
 
-_leave_one_out = jax.jit(SectorFilter.leave_one_out, static_argnums=0)
+def _job(model: MSM | BivariateMSM, returns: Any, method: str) -> _Job:
+    model = in_current_precision(model, (MSM, BivariateMSM))
+    if isinstance(model, MSM):
+        kernel = filter_for(model, method)
+        return _Job(model, check_returns(model, returns), kernel, states.filtered, states.smoothed)
+    kernel, table = pair_filter(model.k, method), _observed(returns, (1, 2))
+    if table.shape[1:] != (2,):
+        raise InputError(f"A bivariate model's returns must have shape (T, 2); got {table.shape}.")
+    return _Job(model, table, kernel, pair.filtered, pair.smoothed)
+
+
+def _observed(returns: Any, ranks: tuple[int, ...]) -> Float[Array, "T *series"]:
+    values = parameter("returns", returns.to_numpy() if hasattr(returns, "to_numpy") else returns, _NOT_INFINITE, ranks)
+    if not len(values):
+        raise InputError("returns is empty; give at least one observation.")
+    check_count("The number of returns", len(values), 1, MAX_OBSERVATIONS)
+    return values
 
 
 def check_returns(model: MSM, returns: Any) -> Float[Array, " T"]:
-    series = parameter("returns", returns.to_numpy() if hasattr(returns, "to_numpy") else returns, _NOT_INFINITE, (1,))
-    if not len(series):
-        raise InputError("returns is empty; give at least one observation.")
-    check_drift_length(model, check_count("The number of returns", len(series), 1, MAX_OBSERVATIONS))
+    series = _observed(returns, (1,))
+    check_drift_length(model, len(series))
     return series
 
 
-def loglik(model: MSM, returns: Any, method: str = "auto") -> Float[Array, ""]:
-    """The log-likelihood of a series, from the stationary law. NaN is a missing observation.
+def loglik(model: MSM | BivariateMSM, returns: Any, method: str = "auto") -> Float[Array, ""]:
+    """The log-likelihood of a series, or a pair's two columns, from the stationary law. NaN is a missing observation.
 
-    Works under jit, grad, jacfwd, hessian and vmap. `method` is "auto", "exact", "nested", "sector",
-    "grouped" or "dense"; "nested" and "sector" are approximations.
+    Works under jit, grad, jacfwd, hessian and vmap. `method` is "auto", "exact", "nested", "nested+1" and so on,
+    "sector", "grouped" or "dense". The nested filters and "sector" are approximations.
     """
-    model = in_current_precision(model)
-    run = widened(partial(total_loglik, filter_for(model, method)), has_rare_switches(model))
-    return run(model, check_returns(model, returns))
+    return _job(model, returns, method).run(total_loglik)
 
 
-def filter(model: MSM, returns: Any, method: str = "auto") -> FilterResult:
+def filter(model: MSM | BivariateMSM, returns: Any, method: str = "auto") -> FilterResult:
     """Run a filter and keep its results at every step."""
-    model = in_current_precision(model)
-    run = widened(partial(_filter, filter_for(model, method)), has_rare_switches(model))
-    return run(model, _tabulable(model, returns))
+    job = _job(model, returns, method)
+    job.check_tabulable()
+    return job.run(job.filtered)
 
 
-def smooth(model: MSM, returns: Any, method: str = "auto") -> SmoothResult:
+def smooth(model: MSM | BivariateMSM, returns: Any, method: str = "auto") -> SmoothResult:
     """The hidden state at each step, given the whole series."""
-    model = in_current_precision(model)
-    result = widened(partial(_smooth, filter_for(model, method)), True)(model, _tabulable(model, returns))
+    job = _job(model, returns, method)
+    job.check_tabulable()
+    result = job.run(job.smoothed, in_float64=True)
     variance = concrete(result.variance)
     if variance is not None and np.isnan(variance).any():
         warn(
@@ -111,51 +95,3 @@ def smooth(model: MSM, returns: Any, method: str = "auto") -> SmoothResult:
             JaxmsmWarning,
         )
     return result
-
-
-def _tabulable(model: MSM, returns: Any) -> Float[Array, " T"]:
-    series = check_returns(model, returns)
-    cells = len(series) * (sector_count(model.k, model.D) + model.k * model.D)
-    check_result_size("The laws at every step", cells, "Use a shorter series, or loglik.")
-    return series
-
-
-def _describe(kernel: Filter, model: MSM, belief: Belief) -> tuple[Array, Array, Array]:
-    law = kernel.sector_law(belief)
-    return model_marginals(kernel, model, belief), law.T, mean_multiplier(model, law)
-
-
-@partial(jax.jit, static_argnums=0)
-def _filter(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> FilterResult:
-    def summarise(block: Block) -> tuple[Any, ...]:
-        modes = kernel.modal_state(block.posterior)[jnp.argsort(slowest_first(model))].T
-        return (
-            _describe(kernel, model, block.predicted),
-            _describe(kernel, model, block.posterior),
-            block.loglik,
-            modes,
-        )
-
-    problem = pose(model, returns)[0]
-    before, after, scores, modes = track(kernel, problem, summarise)
-    unit = model.sigma**2 * jnp.exp(2 * problem.observations.log_unit)
-    return FilterResult(
-        marginals=after[0],
-        sector_law=after[1],
-        method=kernel.name,
-        is_exact=kernel.is_exact,
-        loglik=scores,
-        variance=unit * before[2],
-        filtered_variance=unit * after[2],
-        predicted_marginals=before[0],
-        predicted_sector_law=before[1],
-        modal_state=modes,
-    )
-
-
-@partial(jax.jit, static_argnums=0)
-def _smooth(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> SmoothResult:
-    problem = pose(model, returns)[0]
-    marginals, law, multiplier = track_smoothed(kernel, problem, partial(_describe, kernel, model))
-    variance = model.sigma**2 * jnp.exp(2 * problem.observations.log_unit) * multiplier
-    return SmoothResult(marginals, law, kernel.name, kernel.is_exact, variance)

@@ -9,21 +9,22 @@ from jaxtyping import Array, Float
 
 from jaxmsm.engine import scan
 from jaxmsm.engine.lanes import add_lane, drop_lane, vmap_as_lanes
-from jaxmsm.engine.native import calls
+from jaxmsm.engine.native import calls, pair_calls
 from jaxmsm.engine.native.dispatch import natively
 from jaxmsm.engine.problem import NO_EXTRAS, Extras, Problem, pose, set_up
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.fusion import add
+from jaxmsm.model.bivariate import BivariateMSM
 from jaxmsm.model.msm import MSM
 
 
-@natively(calls.scores)
+@natively(binomial=calls.scores, pair=pair_calls.scores)
 def _scores(kernel: Filter, problem: Problem) -> Float[Array, " T"]:
     run = vmap_as_lanes(partial(scan.scores, kernel), kernel.cpu_lanes)
     return drop_lane(run(add_lane(set_up(kernel, problem))))
 
 
-@natively(calls.scores_and_gradient)
+@natively(binomial=calls.scores_and_gradient, pair=pair_calls.scores_and_gradient)
 def _scores_and_gradient(kernel: Filter, problem: Problem) -> tuple[Float[Array, " T"], Problem]:
     run = vmap_as_lanes(partial(scan.scores_and_gradient, kernel), kernel.cpu_lanes)
     setup, pull = jax.vjp(partial(set_up, kernel), problem)
@@ -47,12 +48,12 @@ def _total_jvp(kernel: Filter, primals: tuple[Problem], tangents: tuple[Problem]
 
 
 def loglik_and_scores(
-    kernel: Filter, model: MSM, returns: Float[Array, " T"], extras: Extras = NO_EXTRAS
+    kernel: Filter, model: MSM | BivariateMSM, returns: Float[Array, "T *series"], extras: Extras = NO_EXTRAS
 ) -> tuple[Float[Array, ""], Float[Array, " T"]]:
     """The log-likelihood, and each return's share of it. Only the first has a derivative."""
     return _total(kernel, pose(model, returns, None, extras)[0])
 
 
 @partial(jax.jit, static_argnums=0)
-def total_loglik(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> Float[Array, ""]:
+def total_loglik(kernel: Filter, model: MSM | BivariateMSM, returns: Float[Array, "T *series"]) -> Float[Array, ""]:
     return loglik_and_scores(kernel, model, returns)[0]

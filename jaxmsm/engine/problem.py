@@ -1,6 +1,10 @@
-"""A model and its returns, put in the form that every filter takes."""
+"""A model and its returns, put in the form that every filter takes.
 
-from typing import NamedTuple
+Another kind of model enters by registering its own `pose` and `log_densities`, as `pair.py` does.
+"""
+
+from functools import singledispatch
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +61,9 @@ class Problem(NamedTuple):
     emission: Emission
     observations: Observations
 
+    def transitions(self) -> Float[Array, "k D D"]:
+        return transition_matrices(self.rates, self.probs)
+
 
 class Setup(NamedTuple):
     """A problem in one JAX filter's own terms."""
@@ -103,8 +110,9 @@ def observe(
     return observations._replace(measure=(log_measure, measured.astype(shock.dtype))), memories
 
 
+@singledispatch
 def pose(
-    model: MSM, returns: Float[Array, " T"], memory: Memory | None = None, extras: Extras = NO_EXTRAS
+    model: Any, returns: Float[Array, " T"], memory: Memory | None = None, extras: Extras = NO_EXTRAS
 ) -> tuple[Problem, Float[Array, "memory T+1"]]:
     """The problem, and the path of the leverage's memory."""
     observations, memories = observe(model, returns, memory, extras)
@@ -118,11 +126,12 @@ def pose(
 
 
 def set_up(kernel: Filter, problem: Problem) -> Setup:
-    dynamics = kernel.dynamics(transition_matrices(problem.rates, problem.probs))
+    dynamics = kernel.dynamics(problem.transitions())
     return Setup(dynamics, kernel.initial(problem.probs), problem.emission, problem.observations)
 
 
-def log_densities(emission: Emission, observations: Observations) -> Float[Array, "..."]:
+@singledispatch
+def log_densities(emission: Any, observations: Observations) -> Float[Array, "..."]:
     """Log density of a return, and any measure, in a sector; zero where it is missing. The arguments must broadcast."""
     shock, log_unit, seen, half_tick, measure = observations
     precision = jnp.exp(-emission.log_scale)

@@ -33,7 +33,7 @@ def tracking_length(kernel: Filter) -> int:
     return max(1, min(_LONGEST_BLOCK, _BLOCK_NUMBERS // kernel.size))
 
 
-@natively(calls.beliefs)
+@natively(binomial=calls.beliefs)
 def _beliefs(kernel: Filter, problem: Problem, belief: Belief) -> tuple[Belief, Belief, PerLane]:
     dynamics, belief, emission, observations = add_lane(set_up(kernel, problem)._replace(belief=belief))
     weights, peaks = sector_weights(emission, observations)

@@ -26,7 +26,7 @@ class Axis(NamedTuple):
     encode: Callable[[float], float]
 
 
-def _plain(low: float, high: float, spread: float) -> Axis:
+def plain_axis(low: float, high: float, spread: float) -> Axis:
     return Axis(low, high, spread, lambda x, _: x, lambda value: value)
 
 
@@ -34,7 +34,7 @@ def _logarithmic(low: float, high: float, spread: float) -> Axis:
     return Axis(low, high, spread, lambda x, xp: xp.exp(x), np.log)
 
 
-_AXES = {
+AXES = {
     "m0": Axis(0.002, 5.0, 0.02, lambda x, xp: 1 + xp.tanh(x), lambda m0: np.arctanh(abs(m0 - 1))),
     "sigma": _logarithmic(-40.0, 10.0, 0.06),
     "b": _logarithmic(0.0, np.log(1e4), 0.1),
@@ -42,26 +42,26 @@ _AXES = {
     "gamma_k": Axis(
         np.log(1e-9), np.log(20), 0.25, lambda x, xp: -xp.expm1(-xp.exp(x)), lambda g: np.log(-np.log1p(-g))
     ),
-    "mu": _plain(-100.0, 100.0, 0.01),
-    "lam": _plain(-1.5, 1.5, 0.015),
-    "xi": _plain(-50.0, 50.0, 0.04),
-    "phi": _plain(0.0, 3.0, 0.025),
-    "delta_1": _plain(-3.0, 3.0, 0.015),
-    "delta_2": _plain(-3.0, 5.0, 0.025),
+    "mu": plain_axis(-100.0, 100.0, 0.01),
+    "lam": plain_axis(-1.5, 1.5, 0.015),
+    "xi": plain_axis(-50.0, 50.0, 0.04),
+    "phi": plain_axis(0.0, 3.0, 0.025),
+    "delta_1": plain_axis(-3.0, 3.0, 0.015),
+    "delta_2": plain_axis(-3.0, 5.0, 0.025),
     "s": _logarithmic(-4.0, 2.0, 0.025),
     "theta": Axis(0.0, 8.0, 0.3, lambda x, xp: -xp.expm1(-x), lambda theta: -np.log1p(-theta)),
 }
 # log(m_j / m_(j-1)), kept positive, which is what resolves label switching.
-_GAP = _plain(0.0, 10.0, 0.08)
-_LOG_ODDS = _plain(-8.0, 8.0, 0.3)
+_GAP = plain_axis(0.0, 10.0, 0.08)
+_LOG_ODDS = plain_axis(-8.0, 8.0, 0.3)
 
 
 def axis(spec: Specification, name: str) -> Axis:
-    if name in _AXES:
-        return _AXES[name]
+    if name in AXES:
+        return AXES[name]
     shape = DENSITIES[spec.dist].shape_parameters.get(name)
     if shape is not None and shape.valid[1] < np.inf:
-        return _plain(*shape.sought, 0.02)
+        return plain_axis(*shape.sought, 0.02)
     if shape is not None:
         return Axis(1 / shape.sought[1], 1 / shape.sought[0], 0.025, lambda x, _: 1 / x, lambda value: 1 / value)
     return _GAP if name in spec.multipliers else _LOG_ODDS

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmsm.filters.base import Filter, PerComponent, PerLane, Weights
 from jaxmsm.filters.fusion import add, keep, pad, reciprocal, take, total
-from jaxmsm.filters.occupation import sector_count, sector_index
+from jaxmsm.filters.occupation import sector_index
 
 Law: TypeAlias = Float[Array, "states lanes"]
 Rows: TypeAlias = Float[Array, "width rest lanes"]
@@ -43,6 +43,10 @@ class KroneckerFilter(Filter):
     def multiplicity(self, members: Int[np.ndarray, "width components"]) -> Float[np.ndarray, " width"]:
         """How many labelled states each state of a factor stands for."""
         return np.ones(len(members))
+
+    def sector_of(self, counts: Int[np.ndarray, "states D"]) -> Int[np.ndarray, " states"]:
+        """Which weight each occupation vector takes."""
+        return sector_index(counts)
 
     @property
     def is_exact(self) -> bool:
@@ -164,7 +168,7 @@ class KroneckerFilter(Filter):
 def _sector_of_state(kernel: KroneckerFilter) -> Int[np.ndarray, " states"]:
     counts = [np.eye(kernel.D, dtype=np.int16)[values].sum(1, dtype=np.int16) for values in kernel.members]
     joint = reduce(lambda left, right: (left[:, None] + right).reshape(-1, kernel.D), counts)
-    return sector_index(joint).astype(np.int32)
+    return kernel.sector_of(joint).astype(np.int32)
 
 
 @cache
@@ -175,7 +179,7 @@ def _summing_tables(kernel: KroneckerFilter) -> list[Int[np.ndarray, "fan_in row
     """
     sector = _sector_of_state(kernel)
     tables: list[np.ndarray] = []
-    while not tables or len(sector) > sector_count(kernel.k, kernel.D):
+    while not tables or len(sector) > sector.max() + 1:
         sizes = np.bincount(sector)
         fan_in = min(_FAN_IN, sizes.max())
         columns = -(-sizes // fan_in)

@@ -1,6 +1,7 @@
 """Simulated futures, from a filter's current belief."""
 
 from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -43,3 +44,10 @@ def simulate_ahead(
     states = kernel.sample(state.belief, jax.random.fold_in(key, 0), paths)
     start = states, jnp.tile(state.memory[:, None], paths), jnp.zeros(paths)
     return jax.lax.scan(step, start, jnp.arange(1, len(factors) + 1))[1]
+
+
+@partial(jax.jit, static_argnums=(0, 5))
+def cumulative_returns(
+    kernel: Filter, model: MSM, state: FilterState, key: PRNGKeyArray, factors: Array, paths: int
+) -> Float[Array, "horizon paths"]:
+    return simulate_ahead(kernel, model, state, key, factors, paths, lambda *parts: parts[2])

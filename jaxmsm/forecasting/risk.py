@@ -38,6 +38,25 @@ def _mixtures(tracker: Tracker, sample: Sample, state: FilterState | None) -> It
     )
 
 
+def _next_law(tracker: Tracker, state: FilterState, factors: Float[np.ndarray, " horizon"]) -> Mixture:
+    return next(_mixtures(tracker, Sample(np.full(1, np.nan), extras=Extras(log_factor=np.log(factors[:1]))), state))
+
+
+def every_law(tracker: Tracker, sample: Sample, ending: FilterState, factors: Float[np.ndarray, " horizon"]) -> Mixture:
+    """Of each return, and of the one after the last."""
+    laws = [*_mixtures(tracker, sample, None), _next_law(tracker, ending, factors)]
+    return laws[0]._replace(weights=np.vstack([x.weights for x in laws]), scales=np.vstack([x.scales for x in laws]))
+
+
+def check_tail_paths(alpha: float, paths: int) -> int:
+    if (worst := round(alpha * paths)) < _FEWEST_TAIL_PATHS:
+        raise InputError(
+            f"alpha = {alpha:g} leaves {worst} paths in the tail; raise paths to {_FEWEST_TAIL_PATHS / alpha:.0f} "
+            "or more."
+        )
+    return worst
+
+
 def one_step_risk(
     tracker: Tracker, sample: Sample, state: FilterState | None, alpha: float
 ) -> Float[np.ndarray, "T 2"]:
@@ -78,17 +97,11 @@ def risk_ahead(
     factors: Float[np.ndarray, " horizon"],
 ) -> Float[np.ndarray, "horizon 2"]:
     """VaR and expected shortfall of the sum of the next 1..horizon returns, under an equal mixture of the origins."""
-    gap = Sample(np.full(1, np.nan), extras=Extras(log_factor=np.log(factors[:1])))
-    first = pooled([next(_mixtures(tracker, gap, state)) for tracker, state in origins]).tail(alpha)
+    first = pooled([_next_law(tracker, state, factors) for tracker, state in origins]).tail(alpha)
     if outlook.horizon == 1:
         return first
     paths = -(-outlook.paths // len(origins))
-    worst, key = round(alpha * paths * len(origins)), jax.random.key(outlook.seed)
-    if worst < _FEWEST_TAIL_PATHS:
-        raise InputError(
-            f"alpha = {alpha:g} leaves {worst} paths in the tail; raise paths to {_FEWEST_TAIL_PATHS / alpha:.0f} "
-            "or more."
-        )
+    worst, key = check_tail_paths(alpha, paths * len(origins)), jax.random.key(outlook.seed)
 
     def simulated(tracker: Tracker, state: FilterState, key: Array, whole: bool) -> np.ndarray:
         return np.asarray(_simulated_tail(tracker.kernel, tracker.model, state, key, factors, paths, worst, whole))

@@ -14,7 +14,7 @@ from jaxmsm.estimation.sample import Sample
 from jaxmsm.filters.base import Belief, Filter, PerLane
 from jaxmsm.forecasting.futures import simulate_ahead
 from jaxmsm.forecasting.tracker import Tracker
-from jaxmsm.limits import MAX_HORIZON, check_count, check_result_size
+from jaxmsm.limits import MAX_HORIZON, MAX_PATHS, check_count, check_result_size
 from jaxmsm.model.leverage import AdaptiveLeverage
 from jaxmsm.model.msm import MSM
 
@@ -32,7 +32,7 @@ class Outlook:
 
     def __post_init__(self) -> None:
         check_count("horizon", self.horizon, 1, MAX_HORIZON)
-        check_count("paths", self.paths, 100, 2 * 10**6)
+        check_count("paths", self.paths, 100, MAX_PATHS)
         check_count("seed", self.seed, 0, 2**31 - 1)
 
 

@@ -20,6 +20,11 @@ POSITIVE: Rule = (lambda x: (x > 0) & (x < np.inf), "be positive and finite")
 PROBABILITY: Rule = (lambda x: (x >= 0) & (x <= 1), "lie in [0, 1]")
 
 
+def within(low: float, high: float) -> Rule:
+    wording = f"be finite and above {low:g}" if high == np.inf else f"lie strictly between {low:g} and {high:g}"
+    return (lambda x: (x > low) & (x < high), wording)
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The numbers in `value`, or None while JAX traces it without them."""
     if isinstance(value, jax.core.Tracer):
@@ -44,7 +49,7 @@ def parameter(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) 
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numeric; got {value!r}.") from error
     if array.ndim not in ranks:
-        shapes = " or ".join(("a number", "a flat list of numbers")[rank] for rank in ranks)
+        shapes = " or ".join(("a number", "a flat list of numbers", "a table")[rank] for rank in ranks)
         raise InputError(f"{name} must be {shapes}; got shape {array.shape}.")
     holds, requirement = rule
     known = concrete(array)
@@ -53,9 +58,10 @@ def parameter(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) 
     return array
 
 
-def nan_unless(rule: Rule, value: Float[Array, "..."]) -> Float[Array, "..."]:
+def checked(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) -> Float[Array, "..."]:
     """Traced values cannot raise, so one that breaks its rule becomes NaN instead of a wrong number."""
-    return namespace(value).where(rule[0](value), value, np.nan)
+    array = parameter(name, value, rule, ranks)
+    return namespace(array).where(rule[0](array), array, np.nan)
 
 
 def on_device(tree: T) -> T:

@@ -1,28 +1,25 @@
 """The Markov-Switching Multifractal model."""
 
 from collections.abc import Sequence
-from typing import Any, Self, TypedDict, Unpack
+from typing import Any, Self, TypedDict, TypeVar, Unpack, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmsm.errors import InputError
 from jaxmsm.forking import check_not_forked
 from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_choice, check_count
-from jaxmsm.model.checks import FINITE, POSITIVE, PROBABILITY, Rule, concrete, nan_unless, on_device, parameter
+from jaxmsm.model.checks import FINITE, POSITIVE, PROBABILITY, Rule, checked, concrete, on_device, within
 from jaxmsm.model.densities import DENSITIES, Density
 from jaxmsm.model.leverage import LEVERAGES, Leverage
 from jaxmsm.model.measurement import Measurement
-from jaxmsm.model.rates import cascade_rates, tied_groups
+from jaxmsm.model.rates import checked_rates, tied_groups
 
+Model = TypeVar("Model")
 Vector = ArrayLike | Sequence[ArrayLike]
 
-_HIGH_MULTIPLIER: Rule = (lambda x: (x > 0) & (x < 2), "lie strictly between 0 and 2")
-_SPACING: Rule = (lambda x: (x >= 1) & (x < np.inf), "be finite and at least 1")
-_ANCHOR: Rule = (lambda x: (x > 0) & (x <= 1), "lie in (0, 1]")
 _PERSISTENCE: Rule = (lambda x: (x >= 0) & (x < 1), "lie in [0, 1)")
 _SUM_TOLERANCE = 1e-4
 _SHAPES = {name for kind in DENSITIES.values() for name in kind.shape_parameters}
@@ -95,7 +92,7 @@ class MSM(eqx.Module):
         **observation: Unpack[Observation],
     ) -> Self:
         """Multipliers m0 and 2 - m0 with equal probability. Give one of gamma_k and gamma_1."""
-        high = _checked("m0", m0, _HIGH_MULTIPLIER)
+        high = checked("m0", m0, within(0, 2))
         return cls.multinomial(k, [high, 2 - high], None, sigma, b, gamma_k, gamma_1=gamma_1, **observation)
 
     @classmethod
@@ -112,11 +109,7 @@ class MSM(eqx.Module):
         **observation: Unpack[Observation],
     ) -> Self:
         """Any multipliers, used as given. `probs` defaults to equal ones."""
-        k = check_count("k", k, 1, MAX_COMPONENTS)
-        if (gamma_k is None) == (gamma_1 is None):
-            raise InputError("Give exactly one of gamma_k (the fastest rate) and gamma_1 (the slowest).")
-        name, anchor, level = ("gamma_k", gamma_k, k) if gamma_1 is None else ("gamma_1", gamma_1, 1)
-        gamma = cascade_rates(k, _checked("b", b, _SPACING), _checked(name, anchor, _ANCHOR), level)
+        gamma = checked_rates(k, b, gamma_k, gamma_1)
         return on_device(cls(**_multipliers(m, probs), gamma=gamma, **_observation(sigma, dict(observation))))
 
     @classmethod
@@ -135,7 +128,7 @@ class MSM(eqx.Module):
         `groups` gives the sizes of the groups of equal rates, slowest first. Only `method="grouped"`
         uses it, and it is found from `gamma` unless that is traced.
         """
-        rates = _checked("gamma", gamma, PROBABILITY, (1,))
+        rates = checked("gamma", gamma, PROBABILITY, (1,))
         k = check_count("The number of rates in gamma", len(rates), 1, MAX_COMPONENTS)
         known = concrete(rates)
         if groups is not None:
@@ -148,26 +141,22 @@ class MSM(eqx.Module):
         return on_device(cls(**fields, gamma=rates, groups=groups))
 
 
-def _checked(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) -> Float[Array, "..."]:
-    return nan_unless(rule, parameter(name, value, rule, ranks))
-
-
 def _multipliers(m: Vector, probs: Vector | None) -> dict[str, Any]:
-    values = _checked("m", m, POSITIVE, (1,))
+    values = checked("m", m, POSITIVE, (1,))
     count = check_count("The number of multipliers in m", len(values), 2, MAX_MULTIPLIERS)
-    weights = _checked("probs", [1 / count] * count if probs is None else probs, POSITIVE, (1,))
+    weights = checked("probs", [1 / count] * count if probs is None else probs, POSITIVE, (1,))
     if len(weights) != count:
         raise InputError(f"probs must have one entry per multiplier; got {len(weights)} for {count}.")
-    total = _checked("probs", weights.sum(), (lambda x: abs(x - 1) < _SUM_TOLERANCE, "add up to 1"))
+    total = checked("probs", weights.sum(), (lambda x: abs(x - 1) < _SUM_TOLERANCE, "add up to 1"))
     return {"m": values, "probs": weights / total}
 
 
 def _observation(sigma: ArrayLike, given: dict[str, Any]) -> dict[str, Any]:
     given = {name: value for name, value in given.items() if value is not None}
     fields = {
-        "sigma": _checked("sigma", sigma, POSITIVE),
-        "mu": _checked("mu", given.pop("mu", 0.0), FINITE, (0, 1)),
-        "tick": _checked("tick", given.pop("tick"), POSITIVE) if "tick" in given else None,
+        "sigma": checked("sigma", sigma, POSITIVE),
+        "mu": checked("mu", given.pop("mu", 0.0), FINITE, (0, 1)),
+        "tick": checked("tick", given.pop("tick"), POSITIVE) if "tick" in given else None,
         "density": _density(given),
         "leverage": _leverage(given),
     }
@@ -185,13 +174,8 @@ def _density(given: dict[str, Any]) -> Density:
     for name, shape in DENSITIES[dist].shape_parameters.items():
         if name not in given:
             raise InputError(f"dist={dist!r} needs {name}.")
-        shapes[name] = _checked(name, given.pop(name), _within(*shape.valid))
+        shapes[name] = checked(name, given.pop(name), within(*shape.valid))
     return DENSITIES[dist](**shapes)
-
-
-def _within(low: float, high: float) -> Rule:
-    wording = f"be finite and above {low:g}" if high == np.inf else f"lie strictly between {low:g} and {high:g}"
-    return (lambda x: (x > low) & (x < high), wording)
 
 
 def check_leverage(choice: Any) -> bool | str:
@@ -206,9 +190,7 @@ def _leverage(given: dict[str, Any]) -> Leverage | None:
         return None
     if not {"lam", "theta"} <= given.keys():
         raise InputError("Leverage needs both lam (its strength) and theta (its persistence).")
-    return LEVERAGES[form](
-        _checked("lam", given.pop("lam"), FINITE), _checked("theta", given.pop("theta"), _PERSISTENCE)
-    )
+    return LEVERAGES[form](checked("lam", given.pop("lam"), FINITE), checked("theta", given.pop("theta"), _PERSISTENCE))
 
 
 def blank_memory(model: MSM) -> Float[Array, " memory"]:
@@ -216,12 +198,13 @@ def blank_memory(model: MSM) -> Float[Array, " memory"]:
     return jnp.zeros(1 if model.leverage is None else model.leverage.memory_size, model.sigma.dtype)
 
 
-def in_current_precision(model: MSM) -> MSM:
+def in_current_precision(model: Model, kinds: tuple[type, ...] = (MSM,)) -> Model:
     """The model may date from another setting of jax_enable_x64, as a fit's float64 model does."""
     check_not_forked()
-    if not isinstance(model, MSM):
-        raise InputError(f"model must be a jaxmsm.MSM; got {type(model).__name__}.")
-    if model.gamma.ndim != 1:
+    if not isinstance(model, kinds):
+        names = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"model must be a jaxmsm.{names}; got {type(model).__name__}.")
+    if cast(MSM, model).gamma.ndim != 1:
         raise InputError("model holds a batch of parameters; map over it with jax.vmap.")
     dtype = jnp.result_type(float)
     return jax.tree.map(lambda leaf: leaf if jax.typeof(leaf).dtype == dtype else leaf.astype(dtype), model)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmsm.limits import MAX_OBSERVATIONS, check_count, check_result_size
+from jaxmsm.model.bivariate import BivariateMSM, simulate_pair
 from jaxmsm.model.leverage import Memory
 from jaxmsm.model.msm import MSM, blank_memory, check_drift_length, in_current_precision, log_multiplier
 
@@ -16,14 +17,16 @@ from jaxmsm.model.msm import MSM, blank_memory, check_drift_length, in_current_p
 class Simulation(NamedTuple):
     """Returns, and for each step and component the index into `model.m` of its hidden value."""
 
-    returns: Float[Array, " n"]
+    returns: Float[Array, "n *series"]
     states: Int[Array, "n k"]
 
 
-def simulate(model: MSM, key: PRNGKeyArray | int, n: int) -> Simulation:
+def simulate(model: MSM | BivariateMSM, key: PRNGKeyArray | int, n: int) -> Simulation:
     """Draw `n` returns, starting from the stationary law. `key` is a JAX key or an integer seed."""
-    model, n = in_current_precision(model), check_count("n", n, 1, MAX_OBSERVATIONS)
+    model, n = in_current_precision(model, (MSM, BivariateMSM)), check_count("n", n, 1, MAX_OBSERVATIONS)
     check_result_size("The hidden states", n * model.k, "Simulate fewer steps.")
+    if isinstance(model, BivariateMSM):
+        return Simulation(*simulate_pair(model, as_key(key), n))
     check_drift_length(model, n)
     return _simulate(model, as_key(key), n)
 

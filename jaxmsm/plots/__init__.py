@@ -3,6 +3,7 @@
 from jaxmsm.plots.canvas import finish, picture_format
 from jaxmsm.plots.comparisons import contest, selection
 from jaxmsm.plots.parameters import posterior
+from jaxmsm.plots.portfolios import portfolio
 from jaxmsm.plots.series import overview, simulation
 
-__all__ = ["contest", "finish", "overview", "picture_format", "posterior", "selection", "simulation"]
+__all__ = ["contest", "finish", "overview", "picture_format", "portfolio", "posterior", "selection", "simulation"]

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import jaxmsm
 from jaxmsm import MSM
-from jaxmsm.engine import api, likelihood
+from jaxmsm.engine import likelihood, states
 from jaxmsm.engine.native import calls, dispatch, library
 from jaxmsm.engine.problem import pose
 from jaxmsm.estimation.objective import Objective
@@ -41,7 +41,7 @@ def results(method, model, returns):
 
 
 def forget_traces():
-    for function in (dispatch._run, likelihood.total_loglik, api._filter):
+    for function in (dispatch._run, likelihood.total_loglik, states.filtered):
         function.clear_cache()
 
 
@@ -53,7 +53,7 @@ def compiled_for(instructions, function, *arguments):
         forget_traces()
         program = jax.jit(lambda *given: function(*given)).lower(*arguments)
         forget_traces()
-    assert set(re.findall(r"@jaxmsm_[a-z]+_(\w+)", program.as_text())) == {instructions} - {None}
+    assert set(re.findall(r"@jaxmsm_[a-z_]+_([a-z0-9]+)", program.as_text())) == {instructions} - {None}
     return program.compile()
 
 
@@ -222,3 +222,53 @@ print(jaxmsm.backend(), jaxmsm.loglik(jaxmsm.MSM.binomial(1, 1.0, 1.0, 2.0, 0.5)
     backend, value = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True).splitlines()
     assert backend.startswith(expected)
     assert float(value) == pytest.approx(-np.log(2 * np.pi) / 2)
+
+
+def pair_results(k, point, returns):
+    def loglik(point, returns):
+        return jaxmsm.loglik(jaxmsm.BivariateMSM(k, point[:2], point[2:4], *point[4:]), returns)
+
+    return loglik(point, returns), jax.value_and_grad(loglik, (0, 1))(point, returns)
+
+
+@cache
+def pair_programs(k):
+    arguments = np.full((3, 9), 0.5), np.zeros((3, 60, 2))
+    function = jax.vmap(partial(pair_results, k))
+    return [compiled_for(name, function, *arguments) for name in (None, *library.usable_instructions())]
+
+
+@pytest.mark.parametrize("k", [1, 2, 4])
+@settings(max_examples=15)
+@given(
+    seed=st.integers(0, 99),
+    m0=st.floats(1.01, 1.95),
+    rate=st.sampled_from([1e-6, 0.999]) | st.floats(0.01, 0.99),
+    arrivals=st.sampled_from([0.0, 1.0]) | st.floats(0, 1),
+    rho_m=st.sampled_from([-1.0, 1.0]) | st.floats(-1, 1),
+)
+def test_pair_kernels_equal_the_jax_filter(k, seed, m0, rate, arrivals, rho_m):
+    rng = np.random.default_rng(seed)
+    returns = np.where(rng.random((3, 60, 2)) < 0.1, np.nan, rng.standard_t(5, (3, 60, 2)))
+    points = np.array([[m0, 1.4, 1.0, 1.3, b, rate, 0.4, arrivals, rho_m] for b in (1.5, 3, 9)])
+    expected, *others = (program(points, returns) for program in pair_programs(k))
+    for found in others:
+        assert_close(found, expected)
+
+
+@pytest.mark.parametrize("instructions", library.usable_instructions())
+@pytest.mark.parametrize("routine", ["pair_forward", "pair_gradient"])
+def test_every_wrong_shape_of_a_pair_is_an_error(instructions, routine):
+    library.register(instructions)
+    inputs = [(2, 4, 4), (16,), (5, 9)]
+    shapes, count = ([*inputs, (5,), (16,)], 3) if routine == "pair_forward" else ([*inputs, (), (16,), *inputs], 5)
+
+    def run(shapes):
+        types = [jax.ShapeDtypeStruct(shape, float) for shape in shapes[count:]]
+        call = jax.ffi.ffi_call(library.target(routine, instructions), types)
+        return np.asarray(call(*(np.full(shape, 0.25) for shape in shapes[:count]))[0])
+
+    assert np.isfinite(run(shapes)).all()
+    for n, shape in enumerate(shapes):
+        with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="wrong shape"):
+            run([*shapes[:n], (*shape[:-1], shape[-1] - 1) if shape else (2,), *shapes[n + 1 :]])

@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 
 from jaxmsm.engine.native import library
 from jaxmsm.filters.base import Filter
+from jaxmsm.filters.pair import PairFilter
 
 Function = Callable[..., PyTree]
 
@@ -25,9 +26,15 @@ NESTED_LANES, ROUGH_LANES = 4, 8
 NESTED_IS_CHEAPER_FROM = 7
 
 
+def _family(kernel: Filter) -> str | None:
+    """Which kernels serve this filter here, in float64."""
+    binomial = kernel.D == 2 and kernel.name in ("exact", "nested")
+    family = "pair" if isinstance(kernel, PairFilter) else "binomial" if binomial else None
+    return family if family and library.chosen().instructions else None
+
+
 def is_native(kernel: Filter) -> bool:
-    """Whether this filter has a kernel here, for float64."""
-    return kernel.D == 2 and kernel.name in ("exact", "nested") and library.chosen().instructions is not None
+    return _family(kernel) is not None
 
 
 @dataclass(frozen=True)
@@ -44,14 +51,15 @@ class _Call:
             return function(*jax.tree.unflatten(self.structure, leaves))
 
 
-def natively(native: Function) -> Callable[[Function], Function]:
-    """Decorate `function(kernel, *trees)` with its native twin, which takes a batch."""
+def natively(**twins: Function) -> Callable[[Function], Function]:
+    """Decorate `function(kernel, *trees)` with a native twin for each family of kernels. A twin takes a batch."""
 
     def decorate(reference: Function) -> Function:
         @wraps(reference)
         def either(kernel: Filter, *trees: PyTree) -> PyTree:
             leaves, structure = jax.tree.flatten(trees)
-            if jnp.result_type(*leaves) != jnp.float64 or not is_native(kernel):
+            native = twins.get(_family(kernel) or "") if jnp.result_type(*leaves) == jnp.float64 else None
+            if native is None:
                 return reference(kernel, *trees)
             call, batch = _Call(reference, native, kernel, structure), [leaf[None] for leaf in leaves]
             outputs = [output[0] for output in _primitive.bind(*batch, call=call)]

@@ -5,7 +5,8 @@ Every version must stay readable for good. A change to the layout needs a new ve
 """
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -126,11 +127,13 @@ def _number(value: float | None) -> float:
     return np.nan if value is None else float(value)
 
 
-def write_fits(path: PathLike, records: Iterable[Record], panel: bool) -> None:
-    """One fit to a line, so that memory holds the text of only one."""
+def write_fits(path: PathLike, records: Iterable[Record], panel: bool, joint: dict[str, Any] | None = None) -> None:
+    """One fit to a line, so that memory holds the text of only one. `joint` has any keys for a pair or portfolio."""
     with atomic(path) as stream:
         stream.write(
-            json_text({"format": FORMAT, "version": VERSION, "panel": panel, "fits": []}).removesuffix("]}\n").encode()
+            json_text({"format": FORMAT, "version": VERSION, "panel": panel, **(joint or {}), "fits": []})
+            .removesuffix("]}\n")
+            .encode()
         )
         for position, record in enumerate(records):
             stream.write(("," * bool(position) + "\n" + json_text(_encode(record)).rstrip()).encode())
@@ -145,8 +148,8 @@ def is_saved_fit(path: PathLike) -> bool:
         return stream.read(200).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
 
 
-def read_fits(path: PathLike) -> tuple[list[Record], bool]:
-    """The records, and whether they were saved as a panel."""
+def read_fits(path: PathLike) -> tuple[list[Record], dict[str, Any]]:
+    """The records, and the rest of the document."""
     try:
         document = json.loads(Path(path).expanduser().read_bytes())
     except OSError as error:
@@ -158,15 +161,19 @@ def read_fits(path: PathLike) -> tuple[list[Record], bool]:
     version = document.get("version")
     if isinstance(version, int) and version > VERSION:
         raise InputError(f"{path} has format version {version}, newer than the {VERSION} known here; upgrade jaxmsm.")
-    try:
+    with reading(path):
         limits.check_count("version", version, 1, VERSION)
-        records = [_decode(_migrate(entry, document["version"])) for entry in document["fits"]]
+        records = [_decode(_migrate(entry, document["version"])) for entry in document.pop("fits")]
         if not document["panel"] and len(records) != 1:
             raise ValueError("it should hold one fit")
+    return records, document
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Whatever goes wrong inside is put down to damage in the file."""
+    try:
+        yield
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
-        raise damaged(path, f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)) from error
-    return records, bool(document["panel"])
-
-
-def damaged(path: PathLike, reason: str) -> InputError:
-    return InputError(f"{path} is damaged: {reason.rstrip('.')}. Restore it from a copy, or fit again.")
+        reason = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
+        raise InputError(f"{path} is damaged: {reason.rstrip('.')}. Restore it from a copy, or fit again.") from error

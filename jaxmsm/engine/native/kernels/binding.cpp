@@ -6,6 +6,7 @@
 
 #include "exact_adjoint.h"
 #include "nested_adjoint.h"
+#include "pair.h"
 #include "sweep.h"
 #include "workers.h"
 #include "xla/ffi/api/ffi.h"
@@ -133,6 +134,44 @@ ffi::Error track(ffi::ThreadPool pool, Integers choice, In rates, In high, In lo
   });
 }
 
+struct PairShape {
+  Index k, states, steps, sectors;
+};
+
+PairShape pair_shape(In matrices, In belief, In weights) {
+  const Index k = matrices.element_count() / 16;
+  if (k < 1 || k > Pair::kMostComponents) throw std::invalid_argument("matrices has the wrong shape.");
+  const Index sectors = (k + 1) * (k + 1);
+  const PairShape shape{k, Index{1} << 2 * k, Index(weights.element_count()) / sectors, sectors};
+  checked("matrices", matrices, {k, 4, 4});
+  checked("belief", belief, {shape.states});
+  checked("weights", weights, {shape.steps, sectors});
+  return shape;
+}
+
+ffi::Error pair_forward(In matrices, In belief, In weights, Out normalisers, Out belief_out) {
+  return guarded([&] {
+    const PairShape s = pair_shape(matrices, belief, weights);
+    Pair(s.k, matrices.typed_data(), weights.typed_data())
+        .forward(belief.typed_data(), s.steps, checked("normalisers", *normalisers, {s.steps}),
+                 checked("the next belief", *belief_out, {s.states}));
+  });
+}
+
+ffi::Error pair_gradient(In matrices, In belief, In weights, In scale, In later_bar, Out matrices_bar, Out belief_bar,
+                         Out weights_bar) {
+  return guarded([&] {
+    const PairShape s = pair_shape(matrices, belief, weights);
+    Pair(s.k, matrices.typed_data(), weights.typed_data())
+        .gradient(belief.typed_data(), s.steps, *checked("scale", scale, {}),
+                  checked("later_bar", later_bar, {s.states}), checked("matrices_bar", *matrices_bar, {s.k, 4, 4}),
+                  checked("belief_bar", *belief_bar, {s.states}),
+                  checked("weights_bar", *weights_bar, {s.steps, s.sectors}));
+  });
+}
+
+auto bind_pair() { return ffi::Ffi::Bind().Arg<In>().Arg<In>().Arg<In>(); }
+
 auto bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Integers>().Arg<In>().Arg<In>().Arg<In>().Arg<In>(); }
 
 }  // namespace
@@ -146,6 +185,9 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
     jaxmsm_gradient, jaxmsm::gradient,
     jaxmsm::bind().Arg<Integers>().Arg<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_track, jaxmsm::track, jaxmsm::bind().Ret<In>().Ret<In>().Ret<In>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_pair_forward, jaxmsm::pair_forward, jaxmsm::bind_pair().Ret<In>().Ret<In>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_pair_gradient, jaxmsm::pair_gradient,
+                              jaxmsm::bind_pair().Arg<In>().Arg<In>().Ret<In>().Ret<In>().Ret<In>());
 
 extern "C" void jaxmsm_interrupt() { jaxmsm::interruptions++; }
 

@@ -13,6 +13,10 @@ namespace jaxmsm {
 // Raising this stops every sweep that is under way.
 inline std::atomic<int> interruptions{0};
 
+inline void check_interruption(int before) {
+  if (interruptions.load(std::memory_order_relaxed) != before) throw std::runtime_error("Interrupted.");
+}
+
 // The buffers of one call, each with a leading axis of problems. Those that a routine does not use are null.
 struct Batch {
   bool nested = false, rough = false;
@@ -58,7 +62,7 @@ class Sweep {
     std::fill_n(even, row() + kWidth<V>, 1);
     filter_.template step<false>(state_, state_, notes, even, unused);
     for (Index t = 0, at = first_ * in_.length * in_.belief_size; t < steps_; t++, at += in_.belief_size) {
-      check_interruption();
+      check_interruption(in_.interruptions_before);
       filter_.write(state_, 0, in_.predicted + at);
       filter_.track(state_, notes, weights_ + t * row(), normalisers_ + t * kProblems, in_.posterior + at);
     }
@@ -111,11 +115,6 @@ class Sweep {
   const double* given(const double* beliefs, int lane) const {
     const double* own = beliefs + (first_ + lane) * in_.belief_size;
     return std::any_of(own, own + in_.belief_size, [](double x) { return x != 0; }) ? own : nullptr;
-  }
-
-  void check_interruption() const {
-    if (interruptions.load(std::memory_order_relaxed) != in_.interruptions_before)
-      throw std::runtime_error("Interrupted.");
   }
 
   // Divides each step's weights by their largest, whose log goes to the scores. Time is the vector axis here.
@@ -174,7 +173,7 @@ class Sweep {
     Scratch scratch;
     V* notes = scratch.array<V>(filter_.notes_size() ? filter_.state_size() : 0);
     for (Index t = first; t < last; t++) {
-      check_interruption();
+      check_interruption(in_.interruptions_before);
       filter_.template step<false>(state, state, notes, weights_ + t * row(), normalisers_ + t * kProblems);
     }
   }
@@ -208,7 +207,7 @@ class Sweep {
     for (Index t = first; t < last; t++, at += slot)
       filter_.template step<true>(at, at + slot, at + size, weights_ + t * row(), normalisers_ + t * kProblems);
     for (Index t = last - 1; t >= first; t--) {
-      check_interruption();
+      check_interruption(in_.interruptions_before);
       at -= slot;
       adjoint.step(at, at + size, weights_ + t * row(), normalisers_ + t * kProblems, t == 0 && starts_here_);
     }

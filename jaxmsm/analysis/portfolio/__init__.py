@@ -1,0 +1,1 @@
+"""Results that cover several assets."""

@@ -1,0 +1,191 @@
+"""`fit_portfolio`: each asset's own MSM, joined by a copula."""
+
+from collections import deque
+from collections.abc import Hashable, Iterator, Mapping
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmsm.analysis.fitting import fit_many
+from jaxmsm.analysis.intake.units import WHOLE, settle_units, simple_returns
+from jaxmsm.analysis.panel import PanelResult
+from jaxmsm.analysis.portfolio.assets import check_overlap, new_members
+from jaxmsm.analysis.portfolio.book import Book, Weights
+from jaxmsm.analysis.progress import progress_display
+from jaxmsm.analysis.result import FitResult
+from jaxmsm.analysis.summary import Summary, model_name, report
+from jaxmsm.errors import ConvergenceWarning, DataWarning, InputError, warn
+from jaxmsm.forecasting.variance import Outlook
+from jaxmsm.io.fits.joint import encode_copula
+from jaxmsm.io.fits.saved import write_fits
+from jaxmsm.io.text import listing
+from jaxmsm.io.writing import PathLike
+from jaxmsm.limits import check_choice
+from jaxmsm.multivariate.copula import Copula, fit_copula
+from jaxmsm.multivariate.margins import Grid, Quantiles
+from jaxmsm.multivariate.scenarios import Scenarios, TailDraws, tail
+from jaxmsm.multivariate.target import Square, normalised
+
+# Draws for each past date, and the most draws times assets that are held at once.
+_PAST_PATHS, _BATCH_NUMBERS, _SCENARIO_NUMBERS = 2048, 2**18, 2**22
+_DATES_AT_ONCE = 64
+
+
+class PortfolioResult(Book):
+    """Made by `fit_portfolio`, `load` and `update`, not directly. It never changes."""
+
+    def __init__(self, margins: PanelResult, copula: Copula, units: str) -> None:
+        self.margins, self._copula, self.units = margins, copula, units
+
+    def __repr__(self) -> str:
+        return f"<PortfolioResult: {len(self._fits)} assets, {len(self.failed)} failed>"
+
+    @cached_property
+    def _fits(self) -> dict[Hashable, FitResult]:
+        return {name: fit for name, fit in self.margins.items() if fit._estimate.is_usable}
+
+    @cached_property
+    def _members(self) -> Mapping[Hashable, pd.Series]:
+        return {name: fit.returns for name, fit in self._fits.items()}
+
+    @property
+    def _title(self) -> str:
+        return f"{len(self._fits)} assets, joined by a Student-t copula with DCC correlations"
+
+    @property
+    def assets(self) -> list[Hashable]:
+        return list(self.margins)
+
+    @property
+    def failed(self) -> dict[Hashable, str]:
+        return {name: fit.message for name, fit in self.margins.items() if name not in self._fits}
+
+    @property
+    def params(self) -> pd.Series:
+        """The copula's. Each asset's are in `margins`."""
+        return pd.Series({name: getattr(self._copula, name) for name in ("a", "b", "nu")}, name="params")
+
+    @cached_property
+    def _pits(self) -> Float[np.ndarray, "T N"]:
+        return self._aligned.table({name: fit.pit for name, fit in self._fits.items()})
+
+    @cached_property
+    def _ending(self) -> Square:
+        return deque(self._copula.states(self._pits), 1)[0]
+
+    @cached_property
+    def _scores(self) -> Float[np.ndarray, " T"]:
+        own = self._aligned.table({name: fit.log_scores for name, fit in self._fits.items()})
+        return np.where(np.isnan(own).all(1), np.nan, np.nansum(own, 1) + self._copula.log_densities(self._pits))
+
+    @property
+    def log_scores(self) -> pd.Series:
+        """The joint log predictive density of each date's returns."""
+        return pd.Series(self._scores, self._table.index, name="log_score", copy=True)
+
+    @property
+    def loglikelihood(self) -> float:
+        return float(np.nansum(self._scores))
+
+    def _covariances(self, horizon: int) -> Iterator[Square]:
+        scales = np.array([fit.forecast(horizon).volatility.iloc[0] for fit in self._fits.values()]).T
+        return (self._copula.ahead(self._ending, step) * np.outer(own, own) for step, own in enumerate(scales))
+
+    def _held(self, weights: Weights) -> list[Hashable]:
+        return [name for name, weight in zip(self._fits, weights, strict=True) if weight]
+
+    def _scenarios(self, weights: Weights, alpha: float, outlook: Outlook) -> Iterator[Scenarios]:
+        grid, held, tables = Grid(self._copula.nu), weights != 0, []
+        for position, name in enumerate(self._held(weights)):
+            fit, later = self._fits[name], np.zeros((0, len(grid.chances)))
+            if outlook.horizon > 1:
+                seed = int(np.random.SeedSequence([outlook.seed, position]).generate_state(1)[0] // 2)
+                sums = np.sort(fit.simulate(outlook.horizon, outlook.paths, seed).to_numpy().T.cumsum(0)[1:])
+                later = sums[:, (grid.chances * outlook.paths).astype(int)]
+            tables.append(np.vstack([Quantiles(fit._laws(history=False)).at(np.zeros(1, int), grid.chances), later]))
+        gains = simple_returns(np.stack(tables, 1), self.units) * weights[held, None]
+        paths = min(outlook.paths, max(_SCENARIO_NUMBERS // len(tables), 4 * _PAST_PATHS))
+        draws, total = TailDraws.of(len(tables), grid.nu, paths, alpha, outlook.seed), np.zeros((len(tables),) * 2)
+        for table, step in zip(gains, self._covariances(outlook.horizon), strict=True):
+            total = total + step[np.ix_(held, held)]
+            outcomes = np.zeros((len(draws.lead), len(weights)))
+            outcomes[:, held] = grid.gains(table[None], normalised(total)[None], draws)[0].T
+            yield Scenarios(outcomes, draws.chances)
+
+    def _tails(self, weights: Weights, alpha: float) -> Float[np.ndarray, "T 2"]:
+        grid, names, block = Grid(self._copula.nu), self._held(weights), np.ix_(weights != 0, weights != 0)
+        margins, draws = (
+            [Quantiles(self._fits[name]._laws()) for name in names],
+            TailDraws.of(len(names), grid.nu, _PAST_PATHS, alpha, 0),
+        )
+        states, tails = (normalised(state[block]) for state in self._copula.states(self._pits)), []
+        firsts, batch = range(0, len(self._table), _DATES_AT_ONCE), max(1, _BATCH_NUMBERS // draws.rest.size)
+        with progress_display("Risk at each date", len(firsts), None) as advance:
+            for first in firsts:
+                dates = np.arange(first, min(first + _DATES_AT_ONCE, len(self._table)))
+                # On its holiday, an asset's law is that of its next return.
+                rows = (np.searchsorted(self._aligned.rows[name], dates) for name in names)
+                tables = np.stack([own.at(row, grid.chances) for own, row in zip(margins, rows, strict=True)], 1)
+                gains = simple_returns(tables, self.units) * weights[weights != 0, None]
+                for part in np.split(gains, range(batch, len(gains), batch)):
+                    outcomes = grid.gains(part, np.array(list(islice(states, len(part)))), draws)
+                    tails.append(tail(outcomes.sum(1), draws.chances, alpha))
+                advance()
+        return np.concatenate(tails)
+
+    def _paths(self) -> dict[str, pd.DataFrame]:
+        size = len(self._fits)
+        means = [
+            (normalised(state).sum() - size) / max(size * (size - 1), 1) for state in self._copula.states(self._pits)
+        ]
+        return {"Mean correlation": pd.DataFrame({"correlation": means[:-1]}, self._table.index)}
+
+    def summary(self) -> Summary:
+        others = [f"{name} ({fit.status})" for name, fit in self._fits.items() if fit.status != "converged"]
+        facts = {
+            "Margins": model_name(next(iter(self._fits.values()))._estimate),
+            "Dates": f"{len(self._table):,}",
+            "Units": self.units,
+        }
+        notes = [f"{name} has no model, and cannot be held: {reason}" for name, reason in self.failed.items()]
+        notes += [f"These margins are not at a maximum: {listing(others)}."] * bool(others)
+        return report(self._title, facts, self.params.rename("estimate").rename_axis("parameter").to_frame(), notes)
+
+    def update(self, new_rows: Any, realized: Any = None) -> "PortfolioResult":
+        """A new result that has also seen `new_rows`, checked as in `FitResult.update`. No parameter changes."""
+        margins = self.margins.update(new_members(new_rows, self.assets, list(self.failed)), realized)
+        later = PortfolioResult(margins, self._copula, self.units)
+        later._table  # noqa: B018  Dates that cannot be matched are refused now.
+        return later
+
+    def save(self, path: PathLike) -> None:
+        """Write the margins and the copula to one file, atomically. `jaxmsm.load` reads it back."""
+        write_fits(path, self.margins._records(), True, {"portfolio": encode_copula(self._copula, self.units)})
+
+
+def fit_portfolio(panel: Any, k: int = 8, *, units: str | None = None, **options: Any) -> PortfolioResult:
+    """Fit each asset's log returns with the forecast preset, and join them by a t copula with dynamic correlations.
+
+    units: "percent" or "fraction". By default it is judged from the returns' size.
+    Other keywords go to `fit_many`, among them `realized`, `output`, `progress` and `client`.
+    """
+    check_choice("units", units or "percent", tuple(WHOLE))
+    if options.get("x") is not None:
+        raise InputError("A portfolio's margins take no regressors; leave out x.")
+    options.setdefault("preset", "forecast")
+    margins = fit_many(panel, k, **options)
+    book = PortfolioResult(margins, Copula(0, 0, np.inf, np.eye(0)), "")
+    if not book._fits:
+        raise InputError("No asset could be fitted. {}: {}".format(*next(iter(book.failed.items()))))
+    if book.failed:
+        warn(f"{listing(list(book.failed))} could not be fitted, and cannot be held; see `failed`.", DataWarning)
+    check_overlap(book._table)
+    book.units = settle_units(units, book._members.values())
+    book._copula, converged = fit_copula(book._pits)
+    if not converged:
+        warn("The copula's optimiser stopped short of a maximum, so the correlations may be off.", ConvergenceWarning)
+    return book

@@ -1,0 +1,237 @@
+"""`fit_bivariate` and its result."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmsm.analysis.intake.continuation import History, NothingNew
+from jaxmsm.analysis.intake.series import about, as_series, panel_members
+from jaxmsm.analysis.intake.units import settle_units, simple_returns
+from jaxmsm.analysis.portfolio.assets import align, check_overlap, new_members
+from jaxmsm.analysis.portfolio.book import Book, Weights
+from jaxmsm.analysis.posterior import check_miss_chance
+from jaxmsm.analysis.summary import COVARIANCES, Summary, report
+from jaxmsm.engine.pair import sector_covariances
+from jaxmsm.engine.precision import in_float64
+from jaxmsm.errors import ConvergenceWarning, InputError, warn
+from jaxmsm.estimation.sample import cautions, usable_scale
+from jaxmsm.estimation.uncertainty.covariance import COV_TYPES
+from jaxmsm.filters.pair import pair_filter
+from jaxmsm.forecasting.variance import Outlook
+from jaxmsm.io.fits.joint import encode_pair
+from jaxmsm.io.fits.saved import write_fits
+from jaxmsm.io.writing import PathLike
+from jaxmsm.limits import MAX_COMPONENTS, check_choice, check_count
+from jaxmsm.model.bivariate import BivariateMSM
+from jaxmsm.multivariate import pair_forecasts
+from jaxmsm.multivariate.pair_fit import MESSAGES, NAMES, PairEstimate, estimate_pair
+from jaxmsm.multivariate.pair_surface import pair_model
+from jaxmsm.multivariate.scenarios import Scenarios
+from jaxmsm.multivariate.target import Square
+
+_RANGES = np.array([(1, 2), (1, 2), (0, np.inf), (0, np.inf), (1, np.inf), (0, 1), (-1, 1), (0, 1), (-1, 1)]).T
+
+
+class BivariateResult(Book):
+    """Made by `fit_bivariate`, `load` and `update`, not directly. Names that end in _a belong to the first series."""
+
+    def __init__(self, estimate: PairEstimate, members: Mapping[Hashable, pd.Series], units: str) -> None:
+        self._estimate, self._series, self.units = estimate, members, units
+        self.k, self.status, self.notes = estimate.k, estimate.status, estimate.notes
+        self.message, self.loglikelihood = MESSAGES[estimate.status], estimate.loglikelihood
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Without the cached JAX arrays, which would come back as float32.
+        return BivariateResult, (self._estimate, self._series, self.units)
+
+    def __repr__(self) -> str:
+        return f"<BivariateResult {self._title}; {self.status}, log-likelihood {self.loglikelihood:.3f}>"
+
+    @property
+    def _members(self) -> Mapping[Hashable, pd.Series]:
+        return self._series
+
+    @property
+    def _title(self) -> str:
+        return "{} and {}: bivariate MSM({})".format(*self.assets, self.k)
+
+    @cached_property
+    @in_float64
+    def model(self) -> BivariateMSM:
+        return pair_model(self.k, self._estimate.params)
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self._estimate.params, name="params")
+
+    @property
+    def param_cov(self) -> pd.DataFrame:
+        return pd.DataFrame(self._estimate.covariance, list(NAMES), list(NAMES), copy=True)
+
+    @property
+    def std_err(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self._estimate.covariance)), list(NAMES), name="std_err")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals, which describe one mode."""
+        check_miss_chance(alpha)
+        margin = -NormalDist().inv_cdf(alpha / 2) * self.std_err
+        return pd.DataFrame(
+            {
+                "lower": np.maximum(self.params - margin, _RANGES[0]),
+                "upper": np.minimum(self.params + margin, _RANGES[1]),
+            }
+        )
+
+    @property
+    def nobs(self) -> int:
+        """Dates with a return."""
+        return int(self._table.notna().any(axis=1).sum())
+
+    @property
+    def aic(self) -> float:
+        return 2 * (len(NAMES) - len(self._estimate.fixed)) - 2 * self.loglikelihood
+
+    @property
+    def bic(self) -> float:
+        return float(np.log(self.nobs)) * (len(NAMES) - len(self._estimate.fixed)) - 2 * self.loglikelihood
+
+    @cached_property
+    @in_float64
+    def _path(self) -> pair_forecasts.PairPath:
+        return pair_forecasts.track_pair(self.model, self._table.to_numpy())
+
+    @property
+    def log_scores(self) -> pd.Series:
+        """The joint log predictive density of each date's returns."""
+        scores = pd.Series(self._path.log_scores, self._table.index, name="log_score", copy=True)
+        return scores.where(self._table.notna().any(axis=1).to_numpy())
+
+    @property
+    @in_float64
+    def conditional_covariance(self) -> pd.DataFrame:
+        """Each date's moments, given the dates before it."""
+        moments = self._path.laws @ np.asarray(sector_covariances(self.model))[:, [0, 1, 0], [0, 1, 1]]
+        return pd.DataFrame(moments, self._table.index, ["variance_a", "variance_b", "covariance"])
+
+    @property
+    def conditional_volatility(self) -> pd.DataFrame:
+        return self.conditional_covariance.iloc[:, :2].set_axis(self._table.columns, axis=1) ** 0.5
+
+    @property
+    def conditional_correlation(self) -> pd.Series:
+        return (self.conditional_covariance["covariance"] / self.conditional_volatility.prod(axis=1)).rename(
+            "correlation"
+        )
+
+    @property
+    def conditional_hedge_ratios(self) -> pd.DataFrame:
+        """`hedge_ratios` for each date, from the dates before it."""
+        moments = self.conditional_covariance.to_numpy()
+        return pd.DataFrame(moments[:, 2:] / moments[:, [1, 0]], self._table.index, self._table.columns)
+
+    def hedge_ratios(self, horizon: int = 1) -> pd.Series:
+        """For one unit of each series, the amount of the other to sell for the least variance over the horizon."""
+        matrix = self.covariance(horizon).to_numpy()
+        return pd.Series(matrix[0, 1] / np.diag(matrix)[::-1], self._table.columns, name="hedge_ratio")
+
+    def _covariances(self, horizon: int) -> Iterator[Square]:
+        return iter(np.asarray(pair_forecasts.covariances_ahead(self.model, self._path.belief, horizon)))
+
+    def _gains(self, weights: Weights) -> pair_forecasts.Gains:
+        return lambda returns: weights * simple_returns(returns, self.units)
+
+    def _scenarios(self, weights: Weights, alpha: float, outlook: Outlook) -> Iterator[Scenarios]:
+        gains = self._gains(weights)
+        return pair_forecasts.pair_scenarios(self.model, self._path.belief, gains, alpha, outlook.paths, outlook.seed)
+
+    def _tails(self, weights: Weights, alpha: float) -> Float[np.ndarray, "T 2"]:
+        return pair_forecasts.one_step_tails(self.model, self._path.laws, self._gains(weights), alpha)
+
+    def _paths(self) -> dict[str, pd.DataFrame]:
+        return {"Volatility": self.conditional_volatility, "Correlation": self.conditional_correlation.to_frame()}
+
+    def summary(self) -> Summary:
+        fit = self._estimate
+        facts = {
+            "Status": self.status if self.status == "converged" else f"{self.status}: {self.message}",
+            "Estimator": "two steps" if fit.two_step else "joint maximum likelihood",
+            "Dates": f"{self.nobs:,}" + f", the last {fit.added:,} added after the fit" * bool(fit.added),
+            "Log-likelihood": f"{self.loglikelihood:.3f}",
+            "AIC, BIC": f"{self.aic:.3f}, {self.bic:.3f}",
+            "Standard errors": COVARIANCES[fit.cov_type],
+            "Units": self.units,
+        }
+        table = pd.DataFrame({"estimate": self.params, "std_err": self.std_err}).join(self.conf_int().add_suffix("_95"))
+        return report(self._title, facts, table.rename_axis("parameter"), self.notes, fit.fixed)
+
+    @in_float64
+    def update(self, new_rows: Any) -> "BivariateResult":
+        """A new result that has also seen `new_rows`, checked as in `FitResult.update`. No parameter changes."""
+        members = dict(self._series)
+        for name, given in new_members(new_rows, self.assets, ()).items():
+            with about(name), suppress(NothingNew):
+                if len(fresh := History([members[name]]).continuation(given)):
+                    members[name] = pd.concat([members[name], fresh])
+        if all(members[name] is series for name, series in self._series.items()):
+            raise NothingNew("The fit already runs to the end of the new returns; pass later ones.")
+        values, known = align(members).table(members), len(self._table)
+        # A return that comes late changes a date that has been filtered already.
+        continues = np.array_equal(values[:known], self._table, equal_nan=True)
+        path = pair_forecasts.track_pair(self.model, values[known * continues :], self._path if continues else None)
+        if not np.isfinite(total := float(path.log_scores.sum())):
+            raise InputError("The new returns are impossible under this model; check their units.")
+        fit = replace(self._estimate, loglikelihood=total, added=self._estimate.added + len(values) - known)
+        later = BivariateResult(fit, members, self.units)
+        later._path = path
+        return later
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit and its returns as versioned JSON, atomically. `jaxmsm.load` reads it back."""
+        write_fits(path, [], True, {"pair": encode_pair(self._estimate, self._series, self.units)})
+
+
+@in_float64
+def fit_bivariate(
+    two_columns: Any,
+    k: int = 5,
+    *,
+    two_step: bool = False,
+    fixed: Mapping[str, float] | None = None,
+    cov_type: str | None = "robust",
+    units: str | None = None,
+) -> BivariateResult:
+    """Fit the bivariate MSM to two series of log returns. A date with one return missing uses the other.
+
+    two_step: stop at Calvet, Fisher and Thompson's two-step estimate, short of the joint maximum.
+    fixed: parameters to hold, such as {"rho_m": 1}. cov_type is as in `fit`, and units as in `fit_portfolio`.
+    """
+    pair_filter(check_count("k", k, 1, MAX_COMPONENTS))
+    if check_choice("cov_type", cov_type or "robust", COV_TYPES) == "classic" and two_step:
+        raise InputError("The inverse Hessian would ignore the first step's error; use cov_type='robust' or 'hac'.")
+    members = panel_members(np.array(two_columns) if isinstance(two_columns, list | tuple) else two_columns)
+    if len(members) != 2:
+        raise InputError(
+            f"The bivariate model takes two series; got {len(members)}. For any number, use fit_portfolio."
+        )
+    for name, member in members.items():
+        with about(name):
+            members[name] = series = as_series(member)
+            series.name = name
+            usable_scale(series.to_numpy(), True)
+            for category, message in cautions(series.to_numpy(), True, False):
+                warn(message, category)
+    table = align(members).table(members)
+    check_overlap(pd.DataFrame(table, columns=list(map(str, members))))
+    units = settle_units(units, members.values())
+    estimate = estimate_pair(table, int(k), bool(two_step), {} if fixed is None else fixed, cov_type)
+    if estimate.status not in ("converged", "evaluated"):
+        warn(MESSAGES[estimate.status], ConvergenceWarning)
+    return BivariateResult(estimate, members, units)

@@ -1,0 +1,116 @@
+"""`jaxmsm portfolio`."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxmsm
+from jaxmsm.analysis.intake.continuation import NothingNew
+from jaxmsm.analysis.portfolio.assets import matched_weights
+from jaxmsm.analysis.portfolio.joined import PortfolioResult
+from jaxmsm.analysis.portfolio.pair import BivariateResult
+from jaxmsm.analysis.summary import note_lines, number, table_text
+from jaxmsm.cli.data import read_file
+from jaxmsm.cli.fitting import cluster_client
+from jaxmsm.cli.job import Job, working
+from jaxmsm.cli.notices import notice
+from jaxmsm.cli.options import Holdings, Model
+from jaxmsm.errors import InputError
+from jaxmsm.forecasting.risk import check_alpha, check_tail_paths
+from jaxmsm.forecasting.variance import Outlook
+from jaxmsm.io.weights import read_weights, weights_in_text
+
+Joint = PortfolioResult | BivariateResult
+
+# Gross weights beyond this are more likely percentages or amounts of money than leverage.
+_LEVERED = 8
+
+
+def run_portfolio(job: Job, holdings: Holdings, k: int | None, alpha: float, **outlook: Any) -> None:
+    check_tail_paths(check_alpha(alpha), Outlook(**outlook).paths)
+    book, given = (_saved if job.has_saved_fit else _fitted)(job, holdings, k)
+    if job.update is not None:
+        book = _advanced(job, book, job.update)
+    job.keep(book)
+    names = book.returns.columns
+    if given is None:
+        notice("Holding every asset with a model in equal parts; --weights gives others.")
+        given = pd.Series(1 / len(names), names)
+    weights = pd.Series(matched_weights(given, book.assets, book.failed), names)
+    with working("Finding the risk"):
+        risk, covariance = book.risk(weights, alpha, **outlook), book.covariance(outlook["horizon"]).to_numpy()
+        assets = book.contributions(weights, alpha, **outlook)
+    assets.insert(0, "volatility", np.sqrt(np.diag(covariance)))
+    assets.insert(0, "weight", weights.to_numpy())
+    document = {"model": "portfolio", "params": book.params.to_dict(), "loglikelihood": book.loglikelihood}
+    if isinstance(book, BivariateResult):
+        assets["hedge_ratio"] = book.hedge_ratios(outlook["horizon"]).to_numpy()
+        document |= {"model": "bivariate", "k": book.k, "status": book.status, "std_err": book.std_err.to_dict()}
+    document |= {"origin": book.returns.index[-1], "alpha": alpha, "risk": risk, "assets": assets}
+    document |= {"covariance": covariance, "failures": [{"name": n, "message": m} for n, m in book.failed.items()]}
+    net, gross = weights.sum(), weights.abs().sum()
+    if gross > _LEVERED:
+        notice(f"The weights were taken as multiples of your capital, {gross:g} in all. For 60%, write 0.6 or 60%.")
+    meaning = (
+        f"From {number(document['origin'])}. VaR and expected shortfall, at {100 * (1 - alpha):g}%, are losses in "
+        f"{book.units} units of the capital, from buying now and holding. The assets' figures are for horizon "
+        f"{outlook['horizon']}, and their parts add up to its risk. The weights add up to {net:.4g}."
+    )
+    lines = [book.summary(), "", table_text(risk), "", table_text(assets), *note_lines([meaning])]
+    job.deliver(lambda: "\n".join(lines), document, assets, partial(book.plot, weights=weights, alpha=alpha))
+
+
+def _weights(given: str | None, assets: list[Any]) -> pd.Series | None:
+    names = list(map(str, assets))
+    if given in (None, "equal"):
+        return None
+    with suppress(OSError):
+        if Path(given).expanduser().is_file():
+            return read_weights(given, names)
+    return weights_in_text(given, names)
+
+
+def _saved(job: Job, holdings: Holdings, k: int | None) -> tuple[Joint, pd.Series | None]:
+    book = job.loaded()
+    if not isinstance(book, Joint):
+        raise InputError(f"{job.data.file} holds separate fits. Give the prices, or a file saved by this command.")
+    if k is not None or holdings != Holdings(holdings.weights) or job.data.column:
+        raise InputError("A saved portfolio brings its own assets and model, so give only --weights.")
+    return book, _weights(holdings.weights, book.assets)
+
+
+def _fitted(job: Job, holdings: Holdings, k: int | None) -> tuple[Joint, pd.Series | None]:
+    market, options = job.market(), job.model.fit_options()
+    options.update({} if k is None else {"k": k})
+    weights = _weights(holdings.weights, list(market.returns))
+    if weights is not None:
+        # A wrong name should not wait for the fit.
+        matched_weights(weights, list(market.returns), {})
+    if not holdings.bivariate:
+        if holdings.two_step:
+            raise InputError("--two-step goes with --bivariate.")
+        with cluster_client(holdings.scheduler) as client:
+            options |= {"realized": market.realized, "output": holdings.margins, "client": client, "progress": True}
+            return jaxmsm.fit_portfolio(market.returns, units="percent", **options), weights
+    has_others = holdings.scheduler or holdings.margins or job.data.realized
+    if has_others or replace(job.model, fix=None, cov_type="robust") != Model():
+        raise InputError("Of the model and fit options, --bivariate takes only -k, --fix, --cov-type and --two-step.")
+    options = {name: options[name] for name in ("k", "fixed", "cov_type") if name in options}
+    with working("Compiling and fitting"):
+        return jaxmsm.fit_bivariate(market.returns, two_step=holdings.two_step, units="percent", **options), weights
+
+
+def _advanced(job: Job, book: Joint, path: str) -> Joint:
+    measured = isinstance(book, PortfolioResult) and any(fit.realized is not None for fit in book.margins.values())
+    later, before = read_file(job.data, path, job.data.realized or ("auto" if measured else None)), len(book.returns)
+    if later.realized is not None and not measured:
+        raise InputError("This fit has no realised measure, so leave out --realized.")
+    with working("Updating"), suppress(NothingNew):
+        book = book.update(later.returns, *[later.realized] * measured)
+    notice(f"Advanced over {len(book.returns) - before:,} new dates.")
+    return book

@@ -1,0 +1,127 @@
+"""A bivariate model and its returns, put to the same scans as one series."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmsm.engine.problem import log_densities, pose
+from jaxmsm.engine.states import FilterResult, SmoothResult
+from jaxmsm.engine.tracking import Block, track, track_smoothed
+from jaxmsm.filters.base import Belief, Filter
+from jaxmsm.filters.pair import pair_sectors
+from jaxmsm.model.bivariate import BivariateMSM
+
+
+class PairEmission(NamedTuple):
+    log_scale: Float[Array, "S *lanes"]
+    other_log_scale: Float[Array, "S *lanes"]
+    rho: Float[Array, "*lanes"]
+
+
+class PairObservations(NamedTuple):
+    shock: Float[Array, "T *lanes"]  # zero where missing
+    other_shock: Float[Array, "T *lanes"]
+    masks: tuple[Float[Array, "T *lanes"], Float[Array, "T *lanes"]]
+    seen: Float[Array, "T *lanes"]  # either of them
+
+
+class PairProblem(NamedTuple):
+    matrices: Float[Array, "k 4 4"]
+    probs: Float[Array, "k 4"]
+    emission: PairEmission
+    observations: PairObservations
+
+    def transitions(self) -> Float[Array, "k 4 4"]:
+        return self.matrices
+
+
+def sector_log_scales(model: BivariateMSM) -> Float[Array, "S 2"]:
+    highs = pair_sectors(model.k).astype(model.m0.dtype)
+    return jnp.log(model.sigma) + (highs * jnp.log(model.m0) + (model.k - highs) * jnp.log(2 - model.m0)) / 2
+
+
+@pose.register(BivariateMSM)
+def _pose(model: BivariateMSM, returns: Float[Array, "T 2"], *_: Any) -> tuple[PairProblem, None]:
+    missing = jnp.isnan(returns.T)
+    shocks, masks, scales = jnp.where(missing, 0, returns.T), (~missing).astype(returns.dtype), sector_log_scales(model)
+    observations = PairObservations(shocks[0], shocks[1], (masks[0], masks[1]), masks.max(0))
+    emission = PairEmission(scales[:, 0], scales[:, 1], model.rho)
+    return PairProblem(model.transitions, model.probs, emission, observations), None
+
+
+@log_densities.register(PairEmission)
+def _log_densities(emission: PairEmission, observations: PairObservations) -> Float[Array, "..."]:
+    """With one return missing, its shock and the correlation are zero, which leaves the other's own density."""
+    first, second = observations.masks
+    u = observations.shock * jnp.exp(-emission.log_scale)
+    v = observations.other_shock * jnp.exp(-emission.other_log_scale)
+    rho, log_root = emission.rho * first * second, math.log(2 * math.pi) / 2
+    log_scales = first * (emission.log_scale + log_root) + second * (emission.other_log_scale + log_root)
+    return -log_scales - (jnp.log1p(-(rho**2)) + u**2 + (v - rho * u) ** 2 / (1 - rho**2)) / 2
+
+
+class PairSmoothResult(SmoothResult):
+    """`variance` has a column per series. Marginals run over HH, HL, LH and LL."""
+
+    covariance: Float[Array, "T 2 2"]
+
+    @property
+    def sectors(self) -> Int[np.ndarray, "S 2"]:
+        """How many components are high in each series, for each column of a sector law."""
+        return pair_sectors(self.marginals.shape[-2])
+
+
+class PairFilterResult(FilterResult):
+    """Laid out like `PairSmoothResult`."""
+
+    covariance: Float[Array, "T 2 2"]
+    filtered_covariance: Float[Array, "T 2 2"]
+
+    @property
+    def sectors(self) -> Int[np.ndarray, "S 2"]:
+        return pair_sectors(self.marginals.shape[-2])
+
+
+def sector_covariances(model: BivariateMSM) -> Float[Array, "S 2 2"]:
+    scales = jnp.exp(sector_log_scales(model))
+    return scales[:, :, None] * scales[:, None] * jnp.where(np.eye(2, dtype=bool), 1, model.rho)
+
+
+def _describe(kernel: Filter, model: BivariateMSM, belief: Belief) -> tuple[Array, Array, Array, Array]:
+    law = kernel.sector_law(belief).T
+    covariance = (law[:, :, None, None] * sector_covariances(model)).sum(1)
+    return jnp.moveaxis(kernel.marginals(belief), -1, 0), law, jnp.diagonal(covariance, 0, 1, 2), covariance
+
+
+@partial(jax.jit, static_argnums=0)
+def filtered(kernel: Filter, model: BivariateMSM, returns: Float[Array, "T 2"]) -> PairFilterResult:
+    def summarise(block: Block) -> tuple[Any, ...]:
+        before, after = (_describe(kernel, model, belief) for belief in block[:2])
+        return before, after, block.loglik, kernel.modal_state(block.posterior).T
+
+    before, after, scores, modes = track(kernel, pose(model, returns)[0], summarise)
+    return PairFilterResult(
+        marginals=after[0],
+        sector_law=after[1],
+        method=kernel.name,
+        is_exact=True,
+        loglik=scores,
+        variance=before[2],
+        filtered_variance=after[2],
+        predicted_marginals=before[0],
+        predicted_sector_law=before[1],
+        modal_state=modes,
+        covariance=before[3],
+        filtered_covariance=after[3],
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def smoothed(kernel: Filter, model: BivariateMSM, returns: Float[Array, "T 2"]) -> PairSmoothResult:
+    marginals, law, *moments = track_smoothed(kernel, pose(model, returns)[0], partial(_describe, kernel, model))
+    return PairSmoothResult(marginals, law, kernel.name, True, *moments)

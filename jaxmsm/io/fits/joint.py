@@ -1,0 +1,50 @@
+"""The parts of the saved format that hold a pair, or a portfolio's copula."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.io.fits.labels import decode_index, decode_name, encode_index, encode_name
+from jaxmsm.multivariate.copula import Copula
+from jaxmsm.multivariate.pair_fit import NAMES, PairEstimate
+
+
+def encode_copula(copula: Copula, units: str) -> dict[str, Any]:
+    return asdict(copula) | {"units": units}
+
+
+def decode_copula(entry: dict[str, Any], assets: int) -> Copula:
+    a, b, nu = (float(entry[name]) for name in ("a", "b", "nu"))
+    if not (a >= 0 and b >= 0 and a + b < 1 and 2 < nu < np.inf):
+        raise ValueError("its copula's parameters are out of range")
+    target = np.array(entry["target"], float).reshape(assets, assets)
+    if not (np.allclose(target, target.T) and np.allclose(np.diag(target), 1) and np.linalg.eigvalsh(target).min() > 0):
+        raise ValueError("its copula's target is not a correlation matrix")
+    return Copula(a, b, nu, target)
+
+
+def encode_pair(estimate: PairEstimate, members: Mapping[Hashable, pd.Series], units: str) -> dict[str, Any]:
+    series = [
+        {"name": encode_name(name), "index": encode_index(own.index), "returns": own.tolist()}
+        for name, own in members.items()
+    ]
+    return asdict(estimate) | {"units": units, "series": series}
+
+
+def decode_pair(entry: dict[str, Any]) -> tuple[PairEstimate, dict[Hashable, pd.Series]]:
+    estimate = PairEstimate(
+        **{name: entry[name] for name in ("k", "two_step", "cov_type", "status", "added")},
+        params={name: float(entry["params"][name]) for name in NAMES},
+        covariance=np.array(entry["covariance"], float).reshape(len(NAMES), len(NAMES)),
+        fixed=tuple(entry["fixed"]),
+        loglikelihood=float(entry["loglikelihood"]),
+        notes=tuple(entry["notes"]),
+    )
+    first, second = (
+        pd.Series(np.array(own["returns"], float), decode_index(own["index"]), name=decode_name(own["name"]))
+        for own in entry["series"]
+    )
+    return estimate, {first.name: first, second.name: second}

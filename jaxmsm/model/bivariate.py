@@ -1,0 +1,114 @@
+"""The bivariate MSM of Calvet, Fisher and Thompson (2006)."""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from jaxmsm.errors import InputError
+from jaxmsm.model.checks import POSITIVE, PROBABILITY, Rule, checked, on_device, within
+from jaxmsm.model.msm import Vector
+from jaxmsm.model.rates import checked_rates
+
+# Whether each series has its high multiplier, in a component's states HH, HL, LH and LL.
+HIGH = np.array([[1, 1], [1, 0], [0, 1], [0, 0]])
+_SIGNS = 2 * HIGH - 1
+_ALIKE = _SIGNS.prod(1)
+_CORRELATION: Rule = (lambda x: abs(x) <= 1, "lie in [-1, 1]")
+
+
+class BivariateMSM(eqx.Module):
+    """Two binomial MSMs with shared rates, whose shocks have correlation `rho`.
+
+    A component's arrival in one series also hits the other with probability arrivals + (1 - arrivals) gamma.
+    Multipliers that are drawn together have correlation `rho_m`. Tracers are accepted, as by `MSM`.
+    """
+
+    m0: Float[Array, "2"]
+    sigma: Float[Array, "2"]
+    gamma: Float[Array, " k"]
+    rho: Float[Array, ""]
+    arrivals: Float[Array, ""]
+    rho_m: Float[Array, ""]
+
+    def __init__(
+        self,
+        k: int,
+        m0: Vector,
+        sigma: Vector,
+        b: ArrayLike,
+        gamma_k: ArrayLike | None = None,
+        rho: ArrayLike = 0.0,
+        arrivals: ArrayLike = 0.0,
+        rho_m: ArrayLike = 1.0,
+        *,
+        gamma_1: ArrayLike | None = None,
+    ) -> None:
+        self.m0, self.sigma = _one_each("m0", m0, within(0, 2)), _one_each("sigma", sigma, POSITIVE)
+        self.gamma = on_device(checked_rates(k, b, gamma_k, gamma_1))
+        self.rho = on_device(checked("rho", rho, within(-1, 1)))
+        self.arrivals = on_device(checked("arrivals", arrivals, PROBABILITY))
+        self.rho_m = on_device(checked("rho_m", rho_m, _CORRELATION))
+
+    @property
+    def k(self) -> int:
+        return self.gamma.shape[-1]
+
+    @property
+    def m(self) -> Float[Array, "4 2"]:
+        """Each series' multiplier, in each state of a component."""
+        return jnp.where(HIGH, self.m0, 2 - self.m0)
+
+    @property
+    def _shared(self) -> Float[Array, "k 1"]:
+        return (self.arrivals + (1 - self.arrivals) * self.gamma)[:, None]
+
+    @property
+    def probs(self) -> Float[Array, "k 4"]:
+        """Each component's stationary law."""
+        return (1 + _ALIKE * self.rho_m * self._shared / (2 - self._shared)) / 4
+
+    @property
+    def transitions(self) -> Float[Array, "k 4 4"]:
+        # Case by case, since the shorter formula would lose a small rate to cancellation.
+        rate = self.gamma[:, None, None]
+        both = rate * self._shared[:, None]
+        alone = rate * (1 - rate) * (1 - self.arrivals)
+        series_kept = (_SIGNS[:, None] == _SIGNS).sum(-1)
+        stay = (1 - rate) * (1 - rate * (1 - self.arrivals))
+        return stay * (series_kept == 2) + alone * series_kept / 2 + both * (1 + _ALIKE * self.rho_m) / 4
+
+
+def _one_each(name: str, value: Vector, rule: Rule) -> Float[Array, "2"]:
+    pair = checked(name, value, rule, (0, 1))
+    if pair.shape != (2,):
+        raise InputError(f"{name} must be two numbers, one for each series; got {pair.size}.")
+    return on_device(pair)
+
+
+def _draw(laws: Float[Array, "*shape 4"], key: PRNGKeyArray) -> Int[Array, "*shape"]:
+    return (jax.random.uniform(key, (*laws.shape[:-1], 1)) >= laws.cumsum(-1)[..., :-1]).sum(-1, dtype=jnp.int32)
+
+
+def step_pair(
+    model: BivariateMSM, states: Int[Array, "*paths k"], key: PRNGKeyArray
+) -> tuple[Int[Array, "*paths k"], Float[Array, "*paths 2"]]:
+    """The next states, and their returns."""
+    switch_key, noise_key = jax.random.split(key)
+    states = _draw(model.transitions[np.arange(model.k), states], switch_key)
+    first, own = jax.random.normal(noise_key, (2, *states.shape[:-1]))
+    shocks = jnp.stack([first, model.rho * first + jnp.sqrt(1 - model.rho**2) * own], -1)
+    return states, model.sigma * jnp.exp(jnp.log(model.m)[states].sum(-2) / 2) * shocks
+
+
+@partial(jax.jit, static_argnames="n")
+def simulate_pair(model: BivariateMSM, key: PRNGKeyArray, n: int) -> tuple[Float[Array, "n 2"], Int[Array, "n k"]]:
+    def step(states: Array, key: PRNGKeyArray) -> tuple[Array, tuple[Array, Array]]:
+        states, returns = step_pair(model, states, key)
+        return states, (returns, states)
+
+    keys = jax.random.split(key, n + 1)
+    return jax.lax.scan(step, _draw(model.probs, keys[0]), keys[1:])[1]

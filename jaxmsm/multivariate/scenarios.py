@@ -1,0 +1,69 @@
+"""Risk from weighted scenarios, and draws that put many of them in the tail."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy
+from jaxtyping import Float
+
+# The share of the draws that fall in the tail, and the half-width around the VaR that its contributions average over.
+_TAIL_SHARE, _NEAR = 0.3, 0.4
+
+
+def tail(
+    gains: Float[np.ndarray, "n paths"], chances: Float[np.ndarray, " paths"], alpha: float
+) -> Float[np.ndarray, "n 2"]:
+    """Value at risk and expected shortfall of each row, as losses."""
+    order = np.argsort(gains)
+    gains, chances = np.take_along_axis(gains, order, 1), chances[order]
+    below = chances.cumsum(1) - chances
+    quantiles = [np.interp(alpha, middles, row) for middles, row in zip(below + chances / 2, gains, strict=True)]
+    return -np.column_stack([quantiles, ((alpha - below).clip(0, chances) * gains).sum(1) / alpha])
+
+
+class Scenarios(NamedTuple):
+    gains: Float[np.ndarray, "paths N"]  # each asset's weight times its simple return
+    chances: Float[np.ndarray, " paths"]
+
+    def risk(self, alpha: float) -> Float[np.ndarray, "2"]:
+        return tail(self.gains.sum(1)[None], self.chances, alpha)[0]
+
+    def contributions(self, alpha: float) -> Float[np.ndarray, "N 2"]:
+        """Euler's: each asset's mean loss near the value at risk, and beyond it. They add up to `risk`."""
+        order = np.argsort(self.gains.sum(1))
+        losses, chances = -self.gains[order], self.chances[order]
+        below = chances.cumsum() - chances
+        near = chances * np.maximum(1 - np.abs((below + chances / 2) / alpha - 1) / _NEAR, 0)
+        around = near @ losses
+        shares = [around * self.risk(alpha)[0] / around.sum(), (alpha - below).clip(0, chances) @ losses / alpha]
+        return np.column_stack(shares)
+
+
+class TailDraws(NamedTuple):
+    """Quasi-random draws of a spherical t. One direction is stratified, finely in its lower tail."""
+
+    lead: Float[np.ndarray, " paths"]
+    rest: Float[np.ndarray, "paths N"]
+    chances: Float[np.ndarray, " paths"]
+
+    @classmethod
+    def of(cls, size: int, nu: float, paths: int, alpha: float, seed: int) -> Self:
+        """`paths` is rounded up to a power of two. An infinite `nu` gives the normal."""
+        sobol = scipy.stats.qmc.Sobol(size + 2, seed=seed).random_base2((paths - 1).bit_length())
+        uniform = sobol[np.argsort(sobol[:, 0]), 1:].clip(1e-12)
+        power = max(np.log(alpha) / np.log(_TAIL_SHARE), 1)
+        edges = np.linspace(0, 1, len(uniform) + 1) ** power
+        lead, rest = scipy.stats.t.ppf((edges[1:] + edges[:-1]) / 2, nu), scipy.special.ndtri(uniform[:, 1:])
+        if nu < np.inf:
+            rest *= np.sqrt((nu + lead**2) / scipy.special.chdtri(nu + 1, uniform[:, 0]))[:, None]
+        return cls(lead, rest, np.diff(edges))
+
+    def along(
+        self, correlations: Float[np.ndarray, "n N N"], exposures: Float[np.ndarray, "n N"]
+    ) -> Float[np.ndarray, "n N paths"]:
+        """Draws with these correlations, whose stratified direction is that of the exposures."""
+        factors = np.linalg.cholesky(correlations)
+        direction = exposures[:, None] @ factors
+        direction /= np.linalg.norm(direction, axis=2, keepdims=True)
+        slopes = factors @ direction.swapaxes(1, 2)
+        return np.concatenate([slopes, factors - slopes * direction], 2) @ np.vstack([self.lead, self.rest.T])
