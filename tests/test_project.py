@@ -22,6 +22,7 @@ LAYERS = [
     "errors",
     "forking",
     "limits",
+    "registry",
     "metrics",
     "covariates",
     "model",

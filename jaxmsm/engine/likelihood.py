@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxmsm.engine import scan
 from jaxmsm.engine.lanes import add_lane, drop_lane, vmap_as_lanes
-from jaxmsm.engine.native import calls, pair_calls
+from jaxmsm.engine.native import block_calls, calls
 from jaxmsm.engine.native.dispatch import natively
 from jaxmsm.engine.problem import NO_EXTRAS, Extras, Problem, pose, set_up
 from jaxmsm.filters.base import Filter
@@ -18,13 +18,13 @@ from jaxmsm.model.bivariate import BivariateMSM
 from jaxmsm.model.msm import MSM
 
 
-@natively(binomial=calls.scores, pair=pair_calls.scores)
+@natively(binomial=calls.scores, blocks=block_calls.scores)
 def _scores(kernel: Filter, problem: Problem) -> Float[Array, " T"]:
     run = vmap_as_lanes(partial(scan.scores, kernel), kernel.cpu_lanes)
     return drop_lane(run(add_lane(set_up(kernel, problem))))
 
 
-@natively(binomial=calls.scores_and_gradient, pair=pair_calls.scores_and_gradient)
+@natively(binomial=calls.scores_and_gradient, blocks=block_calls.scores_and_gradient)
 def _scores_and_gradient(kernel: Filter, problem: Problem) -> tuple[Float[Array, " T"], Problem]:
     run = vmap_as_lanes(partial(scan.scores_and_gradient, kernel), kernel.cpu_lanes)
     setup, pull = jax.vjp(partial(set_up, kernel), problem)

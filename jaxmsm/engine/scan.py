@@ -77,8 +77,8 @@ def log_scores(normalisers: Array, peaks: Array, block: Observations) -> Float[A
     return jnp.where(block.seen > 0, jnp.log(normalisers) + peaks, 0)
 
 
-def _still_observed(blocks: Observations) -> Bool[Array, " blocks"]:
-    return jax.lax.cummax(blocks.seen.max((1, 2)), reverse=True) > 0
+def still_observed(blocks: Observations) -> Bool[Array, " blocks"]:
+    return jax.lax.cummax(blocks.seen.reshape(len(blocks.seen), -1).max(1), reverse=True) > 0
 
 
 def _scan_blocks(body: Callable[..., Any], carry: PyTree, inputs: PyTree, needed: Array, reverse: bool = False) -> Any:
@@ -102,7 +102,7 @@ def _scores_and_checkpoints(kernel: Filter, setup: Setup, blocks: Observations) 
         after, (_, normalisers) = loop(setup.dynamics, belief, weights)
         return after, (log_scores(normalisers, peaks, block), belief)
 
-    return _scan_blocks(body, setup.belief, blocks, _still_observed(blocks))[1]
+    return _scan_blocks(body, setup.belief, blocks, still_observed(blocks))[1]
 
 
 @partial(jax.jit, static_argnums=0)
@@ -131,6 +131,6 @@ def scores_and_gradient(kernel: Filter, setup: Setup) -> tuple[Float[Array, "T l
         return bars, (log_scores(normalisers, peaks, block), block_bar)
 
     zeros = jax.tree.map(jnp.zeros_like, setup[:3])
-    bars, outputs = _scan_blocks(body, zeros, (checkpoints, blocks), _still_observed(blocks), reverse=True)
+    bars, outputs = _scan_blocks(body, zeros, (checkpoints, blocks), still_observed(blocks), reverse=True)
     step_scores, observations_bar = from_blocks(outputs, len(setup.observations.shock))
     return step_scores, Setup._make((*bars, observations_bar))

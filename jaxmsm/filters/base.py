@@ -7,7 +7,7 @@ Components are always ordered slowest first.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,11 @@ class Filter(ABC):
     name: ClassVar[str]
     # The largest `size` that is accepted.
     max_size: ClassVar[int]
+
+    @classmethod
+    def build(cls, method: str, k: int, D: int, groups: tuple[int, ...] | None) -> Self:
+        """`groups` gives the sizes of the groups of equal rates, where those are known."""
+        return cls(k, D)
 
     @property
     @abstractmethod

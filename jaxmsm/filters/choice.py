@@ -1,23 +1,20 @@
 """From a method's name to a filter that fits in memory."""
 
+import re
 import warnings
 
 from jaxmsm.errors import ApproximationWarning, InputError
 from jaxmsm.filters.base import Filter
-from jaxmsm.filters.dense import DenseFilter
 from jaxmsm.filters.exact import ExactFilter
-from jaxmsm.filters.grouped import GroupedFilter
 from jaxmsm.filters.nested import NestedFilter
 from jaxmsm.filters.sector import SectorFilter
 from jaxmsm.limits import check_choice
 from jaxmsm.model.checks import concrete
 from jaxmsm.model.msm import MSM
 from jaxmsm.model.rates import tied_groups
+from jaxmsm.registry import named_classes
 
-FILTERS: dict[str, type[Filter]] = {
-    kind.name: kind for kind in (ExactFilter, NestedFilter, SectorFilter, GroupedFilter, DenseFilter)
-}
-METHODS = ("auto", *FILTERS)
+FILTERS: dict[str, type[Filter]] = named_classes("jaxmsm.filters")
 
 # Multiply-adds per step that `auto` will spend. docs/filters.md gives the evidence.
 _EXACT_BUDGET = 250_000
@@ -25,18 +22,9 @@ _NESTED_BUDGET = 5_000_000
 
 
 def choose_filter(method: str, k: int, D: int, groups: tuple[int, ...] | None = None) -> Filter:
-    check_choice("method", method, METHODS)
-    if method == "auto":
-        kernel = _affordable(k, D)
-    elif method != "grouped":
-        kernel = FILTERS[method](k, D)
-    elif groups is None:
-        raise InputError(
-            "method='grouped' must know which rates are equal. "
-            "Build the model with MSM.from_rates(..., groups=[sizes]), or fix b at 1 in a fit."
-        )
-    else:
-        kernel = GroupedFilter(k, D, groups)
+    family = re.sub(r"\+[0-9]{1,3}\Z", "+r", method) if isinstance(method, str) else method
+    check_choice("method", family, ("auto", *FILTERS))
+    kernel = _affordable(k, D) if method == "auto" else FILTERS[family].build(method, k, D, groups)
     if kernel.size > kernel.max_size:
         fitting = [kind.name for kind in (ExactFilter, NestedFilter, SectorFilter) if kind(k, D).size <= kind.max_size]
         raise InputError(

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmsm.errors import InputError
 from jaxmsm.filters.kronecker import KroneckerFilter
 from jaxmsm.filters.occupation import predecessors, sector_count, sectors
 
@@ -20,6 +22,15 @@ class GroupedFilter(KroneckerFilter):
 
     name = "grouped"
     max_size = 2**22
+
+    @classmethod
+    def build(cls, method: str, k: int, D: int, groups: tuple[int, ...] | None) -> Self:
+        if groups is None:
+            raise InputError(
+                "method='grouped' must know which rates are equal. "
+                "Build the model with MSM.from_rates(..., groups=[sizes]), or fix b at 1 in a fit."
+            )
+        return cls(k, D, groups)
 
     @property
     def widths(self) -> tuple[int, ...]:

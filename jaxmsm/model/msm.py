@@ -22,7 +22,6 @@ Vector = ArrayLike | Sequence[ArrayLike]
 
 _PERSISTENCE: Rule = (lambda x: (x >= 0) & (x < 1), "lie in [0, 1)")
 _SUM_TOLERANCE = 1e-4
-_SHAPES = {name for kind in DENSITIES.values() for name in kind.shape_parameters}
 
 
 class Observation(TypedDict, total=False):
@@ -166,9 +165,7 @@ def _observation(sigma: ArrayLike, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _density(given: dict[str, Any]) -> Density:
-    implied = next(
-        (name for name, kind in DENSITIES.items() if set(kind.shape_parameters) == given.keys() & _SHAPES), "skewt"
-    )
+    implied = "skewt" if "skew" in given else "t" if "nu" in given else "normal"
     dist = check_choice("dist", given.pop("dist", implied), tuple(DENSITIES))
     shapes = {}
     for name, shape in DENSITIES[dist].shape_parameters.items():

@@ -45,7 +45,7 @@ def portfolio(
 ) -> Figure:
     heights = [3, *[1.5] * len(paths), 3]
     figure = titled_figure(title, sum(heights) + 1)
-    over_time, today = map(figure.add_subfigure, figure.add_gridspec(2, height_ratios=[sum(heights[:-1]), heights[-1]]))
+    over_time, today = figure.subfigures(2, squeeze=False, height_ratios=[sum(heights[:-1]), heights[-1]])[:, 0]
     top, *others = over_time.subplots(1 + len(paths), sharex=True, height_ratios=heights[:-1])
     draw_breaches(top, history["return"], history["value_at_risk"], alpha)
     top.legend(ncols=3, frameon=False, fontsize=9, loc="lower right", bbox_to_anchor=(1, 0.97))

@@ -36,6 +36,8 @@ RATES = st.sampled_from([0.0, 1e-12, 1e-7, 1 - 1e-3, 1 - 1e-9, 1.0]) | st.floats
 
 def results(method, model, returns):
     value, gradient = jax.value_and_grad(jaxmsm.loglik, (0, 1))(model, returns, method)
+    if "+" in method:  # Its results at each step have no kernel.
+        return value, jaxmsm.loglik(model, returns, method), gradient
     steps = jaxmsm.filter(model, returns, method)
     return value, jaxmsm.loglik(model, returns, method), gradient, steps.loglik, steps.variance, steps.marginals
 
@@ -79,7 +81,10 @@ def assert_close(found, expected):
             np.testing.assert_allclose(row, truth, rtol=1e-6, atol=1e-8 * (1 + np.abs(truth).max()))
 
 
-@pytest.mark.parametrize(("method", "k"), [*[("exact", k) for k in (1, 2, 5, 7, 11)], *[("nested", k) for k in (1, 4)]])
+@pytest.mark.parametrize(
+    ("method", "k"),
+    [*[("exact", k) for k in (1, 2, 5, 7, 11)], ("nested", 1), ("nested", 4), ("nested+1", 4), ("nested+4", 7)],
+)
 @settings(max_examples=20)
 @given(
     seed=st.integers(0, 99),
@@ -257,18 +262,22 @@ def test_pair_kernels_equal_the_jax_filter(k, seed, m0, rate, arrivals, rho_m):
 
 
 @pytest.mark.parametrize("instructions", library.usable_instructions())
-@pytest.mark.parametrize("routine", ["pair_forward", "pair_gradient"])
-def test_every_wrong_shape_of_a_pair_is_an_error(instructions, routine):
+@pytest.mark.parametrize("routine", ["block_forward", "block_gradient"])
+@pytest.mark.parametrize(("depth", "inputs"), [(0, [(2, 4, 4), (16,), (5, 9)]), (2, [(4, 2, 2), (28,), (5, 5)])])
+def test_every_wrong_shape_of_a_block_is_an_error(instructions, routine, depth, inputs):
     library.register(instructions)
-    inputs = [(2, 4, 4), (16,), (5, 9)]
-    shapes, count = ([*inputs, (5,), (16,)], 3) if routine == "pair_forward" else ([*inputs, (), (16,), *inputs], 5)
+    forward, belief = routine == "block_forward", inputs[1]
+    shapes, count = ([*inputs, (5,), belief], 3) if forward else ([*inputs, (), belief, *inputs], 5)
 
-    def run(shapes):
+    def run(shapes, depth=depth):
         types = [jax.ShapeDtypeStruct(shape, float) for shape in shapes[count:]]
         call = jax.ffi.ffi_call(library.target(routine, instructions), types)
-        return np.asarray(call(*(np.full(shape, 0.25) for shape in shapes[:count]))[0])
+        return np.asarray(call(*(np.full(shape, 0.25) for shape in shapes[:count]), depth=np.int64(depth))[0])
 
     assert np.isfinite(run(shapes)).all()
     for n, shape in enumerate(shapes):
         with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="wrong shape"):
             run([*shapes[:n], (*shape[:-1], shape[-1] - 1) if shape else (2,), *shapes[n + 1 :]])
+    for wrong in (-1, 4, 70):
+        with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="out of range"):
+            run(shapes, wrong)

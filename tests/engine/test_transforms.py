@@ -30,7 +30,7 @@ def assert_gradient_is_right(function, point):
     np.testing.assert_allclose(jax.jit(jax.grad(function))(point), expected, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["sector", "nested", "exact", "dense", "grouped"])
+@pytest.mark.parametrize("method", ["sector", "nested", "nested+1", "exact", "dense", "grouped"])
 @pytest.mark.fallback
 def test_gradient_in_every_parameter(method):
     def loglik(p):

@@ -21,7 +21,14 @@ THREE = {"m": [0.5, 1.0, 1.7], "probs": [0.3, 0.45, 0.25], "sigma": 1.1}
 
 @pytest.mark.parametrize(
     ("method", "gamma"),
-    [("exact", [0.6, 0.1]), ("dense", [0.1, 0.6]), ("nested", [0.6, 0.1]), ("grouped", [0.3, 0.3]), ("sector", [0.3])],
+    [
+        ("exact", [0.6, 0.1]),
+        ("dense", [0.1, 0.6]),
+        ("nested", [0.6, 0.1]),
+        ("grouped", [0.3, 0.3]),
+        ("sector", [0.3]),
+        ("nested+3", [0.6, 0.1]),
+    ],
 )
 @pytest.mark.fallback
 def test_likelihood_and_smoothing_match_path_enumeration(method, gamma):
@@ -37,7 +44,12 @@ def test_likelihood_and_smoothing_match_path_enumeration(method, gamma):
 
 @pytest.mark.parametrize(
     ("method", "gamma"),
-    [("exact", [0.5, 0.01, 0.9, 0.1]), ("grouped", [0.5, 0.02, 0.5, 0.02, 0.02]), ("nested", [0.05] * 5)],
+    [
+        ("exact", [0.5, 0.01, 0.9, 0.1]),
+        ("grouped", [0.5, 0.02, 0.5, 0.02, 0.02]),
+        ("nested", [0.05] * 5),
+        ("nested+2", [0.5, 0.01, 0.9, 0.1]),
+    ],
 )
 @pytest.mark.fallback
 def test_per_step_results_match_the_dense_filter(method, gamma):
@@ -164,3 +176,32 @@ def test_reference_values(shared, reference_series, family, method):
             m, probs = (np.array(text.split(), float) for text in (row.m, row.probs))
             model, returns = (MSM.multinomial(row.k, m, probs, row.sigma, row.b, row.gamma_k), returns[: row.first_n])
         assert jaxmsm.loglik(model, returns, method) == pytest.approx(getattr(row, method), abs=1e-5), row
+
+
+@pytest.mark.parametrize(("k", "r"), [(6, 0), (6, 2), (13, 1)])
+@pytest.mark.fallback
+def test_nested_plus_r_is_the_exact_filter_projected_after_each_prediction(k, r):
+    model, returns = MSM.binomial(k, 1.5, 1.0, 1.6, 0.7), RETURNS[:25]
+    states, law, total = oracles.states_of(model), np.full(2**k, 0.5**k), 0
+    variances = np.asarray(model.m)[states].prod(1)
+    for x in returns:
+        for rate in np.asarray(model.gamma):
+            law = (law.reshape(2, -1).T @ ((1 - rate) * np.eye(2) + rate / 2)).ravel()
+        projected = 1
+        for level in range(k):
+            first = max(level - r, 0)
+            node = states[:, first:level] @ 2 ** np.arange(level - first) * k + states[:, :first].sum(1)
+            branch = 2 * node + states[:, level]
+            projected = projected * np.bincount(branch, law)[branch] / np.bincount(node, law)[node]
+        law = projected * np.exp(-(x**2) / (2 * variances)) / np.sqrt(2 * np.pi * variances)
+        total, law = total + np.log(law.sum()), law / law.sum()
+    assert jaxmsm.loglik(model, returns, f"nested+{r}") == pytest.approx(total, abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("method", "cause"),
+    [("nested+r", "as a number"), ("nested+-1", "one of"), ("exact+1", "one of"), ("nested+25", "too large")],
+)
+def test_a_bad_depth_is_refused(method, cause):
+    with pytest.raises(InputError, match=cause):
+        choose_filter(method, 40, 2)

@@ -18,7 +18,8 @@ EXTRAS = {"mu": 0.05, "nu": 7.0, "lam": 0.15, "theta": 0.9}
 
 
 @pytest.mark.parametrize(
-    ("method", "k", "b"), [("exact", 3, 5.0), ("nested", 3, 1.0), ("grouped", 3, 1.0), ("sector", 1, 1.0)]
+    ("method", "k", "b"),
+    [("exact", 3, 5.0), ("nested", 3, 1.0), ("nested+1", 3, 5.0), ("grouped", 3, 1.0), ("sector", 1, 1.0)],
 )
 @pytest.mark.fallback
 def test_forecasts_match_powers_of_the_dense_matrix(returns, method, k, b):

@@ -18,6 +18,7 @@ from jaxtyping import Array, PyTree
 from jaxmsm.engine.native import library
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.pair import PairFilter
+from jaxmsm.filters.windowed import WindowedFilter
 
 Function = Callable[..., PyTree]
 
@@ -29,12 +30,14 @@ NESTED_IS_CHEAPER_FROM = 7
 def _family(kernel: Filter) -> str | None:
     """Which kernels serve this filter here, in float64."""
     binomial = kernel.D == 2 and kernel.name in ("exact", "nested")
-    family = "pair" if isinstance(kernel, PairFilter) else "binomial" if binomial else None
+    by_block = isinstance(kernel, PairFilter) or (isinstance(kernel, WindowedFilter) and kernel.D == 2 and kernel.r > 0)
+    family = "blocks" if by_block else "binomial" if binomial else None
     return family if family and library.chosen().instructions else None
 
 
 def is_native(kernel: Filter) -> bool:
-    return _family(kernel) is not None
+    """Whether it has the kernels that take a batch, and k at run time."""
+    return _family(kernel) == "binomial"
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from jaxmsm.forking import check_not_forked
 from jaxmsm.limits import check_choice
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
-_ROUTINES = ("forward", "gradient", "track", "pair_forward", "pair_gradient")
+_ROUTINES = ("forward", "gradient", "track", "block_forward", "block_gradient")
 
 _registered: dict[str, ctypes.CDLL] = {}
 

@@ -63,7 +63,7 @@ def cheapest(objective: Objective) -> Objective:
     kernel = objective.program.kernel
     nested = NestedFilter(kernel.k, kernel.D)
     cheaper = kernel.k >= NESTED_IS_CHEAPER_FROM if is_native(kernel) else 2 * nested.cost < kernel.cost
-    stands_in = kernel == nested or (kernel.is_exact and cheaper)
+    stands_in = kernel == nested or cheaper
     return objective.under(nested, rough=is_native(nested)) if stands_in else objective
 
 

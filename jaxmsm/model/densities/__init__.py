@@ -1,8 +1,6 @@
 """Innovation densities, by the name that `dist=` takes."""
 
 from jaxmsm.model.densities.base import Density
-from jaxmsm.model.densities.normal import Normal
-from jaxmsm.model.densities.skewed import SkewedT
-from jaxmsm.model.densities.student import StudentT
+from jaxmsm.registry import named_classes
 
-DENSITIES: dict[str, type[Density]] = {"normal": Normal, "t": StudentT, "skewt": SkewedT}
+DENSITIES: dict[str, type[Density]] = named_classes(__name__)

@@ -28,6 +28,7 @@ class ShapeParameter(NamedTuple):
 class Density(eqx.Module):
     """A law with mean zero and variance one. Its array fields broadcast against the arguments."""
 
+    name: ClassVar[str]
     shape_parameters: ClassVar[dict[str, ShapeParameter]] = {}
 
     @abstractmethod

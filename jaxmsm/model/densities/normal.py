@@ -11,6 +11,8 @@ from jaxmsm.model.densities.base import Density, Values
 
 
 class Normal(Density):
+    name = "normal"
+
     def log_pdf(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return -0.5 * (z * z + math.log(2 * math.pi))
 

@@ -15,6 +15,7 @@ class SkewedT(Density):
     nu: Float[Array, ""]
     skew: Float[Array, ""]
 
+    name = "skewt"
     shape_parameters: ClassVar[dict[str, ShapeParameter]] = StudentT.shape_parameters | {
         "skew": ShapeParameter(valid=(-1.0, 1.0), sought=(-0.95, 0.95), start=0.0)
     }

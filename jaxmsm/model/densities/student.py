@@ -18,6 +18,7 @@ _SHIFTS = range(0, 20, 2)
 class StudentT(Density):
     nu: Float[Array, ""]
 
+    name = "t"
     shape_parameters: ClassVar[dict[str, ShapeParameter]] = {
         "nu": ShapeParameter(valid=(2.0, np.inf), sought=(2.05, 1e4), start=12.0)
     }

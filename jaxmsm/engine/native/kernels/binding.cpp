@@ -8,6 +8,7 @@
 #include "nested_adjoint.h"
 #include "pair.h"
 #include "sweep.h"
+#include "windowed_adjoint.h"
 #include "workers.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -134,43 +135,48 @@ ffi::Error track(ffi::ThreadPool pool, Integers choice, In rates, In high, In lo
   });
 }
 
-struct PairShape {
-  Index k, states, steps, sectors;
+// Of a filter that takes one block of one problem.
+struct BlockShape {
+  Index k, values, states, sectors, steps;
 };
 
-PairShape pair_shape(In matrices, In belief, In weights) {
-  const Index k = matrices.element_count() / 16;
-  if (k < 1 || k > Pair::kMostComponents) throw std::invalid_argument("matrices has the wrong shape.");
-  const Index sectors = (k + 1) * (k + 1);
-  const PairShape shape{k, Index{1} << 2 * k, Index(weights.element_count()) / sectors, sectors};
-  checked("matrices", matrices, {k, 4, 4});
-  checked("belief", belief, {shape.states});
-  checked("weights", weights, {shape.steps, sectors});
-  return shape;
-}
-
-ffi::Error pair_forward(In matrices, In belief, In weights, Out normalisers, Out belief_out) {
+// Calls `run` with the filter and its shape. A `depth` of zero means a pair, and any other is the r of nested+r.
+template <class Run>
+ffi::Error with_block_filter(Index depth, In matrices, In belief, In weights, Run run) {
   return guarded([&] {
-    const PairShape s = pair_shape(matrices, belief, weights);
-    Pair(s.k, matrices.typed_data(), weights.typed_data())
-        .forward(belief.typed_data(), s.steps, checked("normalisers", *normalisers, {s.steps}),
-                 checked("the next belief", *belief_out, {s.states}));
+    const Index values = depth ? 2 : 4, k = matrices.element_count() / (values * values);
+    const bool too_large = k > (depth ? Windowed::kMostComponents : Pair::kMostComponents);
+    if (too_large || depth < 0 || depth >= k || depth > Windowed::kDeepest)
+      throw std::invalid_argument("matrices has the wrong shape, or depth is out of range.");
+    const Index states = depth ? Windowed::belief_size(k, depth) : Index{1} << 2 * k;
+    const Index sectors = depth ? k + 1 : (k + 1) * (k + 1);
+    const BlockShape shape{k, values, states, sectors, Index(weights.element_count()) / sectors};
+    checked("matrices", matrices, {k, values, values});
+    checked("belief", belief, {states});
+    checked("weights", weights, {shape.steps, sectors});
+    depth ? run(Windowed(k, depth, matrices.typed_data(), weights.typed_data()), shape)
+          : run(Pair(k, matrices.typed_data(), weights.typed_data()), shape);
   });
 }
 
-ffi::Error pair_gradient(In matrices, In belief, In weights, In scale, In later_bar, Out matrices_bar, Out belief_bar,
-                         Out weights_bar) {
-  return guarded([&] {
-    const PairShape s = pair_shape(matrices, belief, weights);
-    Pair(s.k, matrices.typed_data(), weights.typed_data())
-        .gradient(belief.typed_data(), s.steps, *checked("scale", scale, {}),
-                  checked("later_bar", later_bar, {s.states}), checked("matrices_bar", *matrices_bar, {s.k, 4, 4}),
-                  checked("belief_bar", *belief_bar, {s.states}),
-                  checked("weights_bar", *weights_bar, {s.steps, s.sectors}));
+ffi::Error block_forward(Index depth, In matrices, In belief, In weights, Out normalisers, Out belief_out) {
+  return with_block_filter(depth, matrices, belief, weights, [&](auto&& filter, BlockShape s) {
+    filter.forward(belief.typed_data(), s.steps, checked("normalisers", *normalisers, {s.steps}),
+                   checked("the next belief", *belief_out, {s.states}));
   });
 }
 
-auto bind_pair() { return ffi::Ffi::Bind().Arg<In>().Arg<In>().Arg<In>(); }
+ffi::Error block_gradient(Index depth, In matrices, In belief, In weights, In scale, In later_bar, Out matrices_bar,
+                          Out belief_bar, Out weights_bar) {
+  return with_block_filter(depth, matrices, belief, weights, [&](auto&& filter, BlockShape s) {
+    filter.gradient(
+        belief.typed_data(), s.steps, *checked("scale", scale, {}), checked("later_bar", later_bar, {s.states}),
+        checked("matrices_bar", *matrices_bar, {s.k, s.values, s.values}),
+        checked("belief_bar", *belief_bar, {s.states}), checked("weights_bar", *weights_bar, {s.steps, s.sectors}));
+  });
+}
+
+auto bind_block() { return ffi::Ffi::Bind().Attr<Index>("depth").Arg<In>().Arg<In>().Arg<In>(); }
 
 auto bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Integers>().Arg<In>().Arg<In>().Arg<In>().Arg<In>(); }
 
@@ -185,9 +191,9 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
     jaxmsm_gradient, jaxmsm::gradient,
     jaxmsm::bind().Arg<Integers>().Arg<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_track, jaxmsm::track, jaxmsm::bind().Ret<In>().Ret<In>().Ret<In>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_pair_forward, jaxmsm::pair_forward, jaxmsm::bind_pair().Ret<In>().Ret<In>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_pair_gradient, jaxmsm::pair_gradient,
-                              jaxmsm::bind_pair().Arg<In>().Arg<In>().Ret<In>().Ret<In>().Ret<In>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_block_forward, jaxmsm::block_forward, jaxmsm::bind_block().Ret<In>().Ret<In>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_block_gradient, jaxmsm::block_gradient,
+                              jaxmsm::bind_block().Arg<In>().Arg<In>().Ret<In>().Ret<In>().Ret<In>());
 
 extern "C" void jaxmsm_interrupt() { jaxmsm::interruptions++; }
 

@@ -1,0 +1,73 @@
+"""Calls to the kernels of a pair and of nested+r. They take one block of one problem, and JAX chains the blocks."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmsm.engine import scan
+from jaxmsm.engine.native import library
+from jaxmsm.engine.problem import Observations, Problem, sector_weights
+from jaxmsm.filters.base import Filter
+from jaxmsm.filters.windowed import WindowedFilter
+
+
+def _call(routine: str, depth: int, outputs: list[Array], *inputs: Array) -> Any:
+    shapes = [jax.ShapeDtypeStruct(like.shape, jnp.float64) for like in outputs]
+    return jax.ffi.ffi_call(library.target(routine), shapes)(*inputs, depth=np.int64(depth))
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _block(depth: int, matrices: Array, belief: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """The sum of the log normalisers, the last posterior, and without a derivative, each normaliser."""
+    normalisers, after = _call("block_forward", depth, [weights[:, 0], belief], matrices, belief, weights)
+    return jnp.log(normalisers).sum(), after, normalisers
+
+
+_block.defvjp(
+    lambda depth, *inputs: (_block(depth, *inputs), inputs),
+    lambda depth, inputs, bars: tuple(_call("block_gradient", depth, list(inputs), *inputs, *bars[:2])),
+)
+
+
+def _start(kernel: Filter, problem: Problem) -> tuple[int, Float[Array, " states"]]:
+    """The kernel's depth, which is zero for a pair, and the stationary law in its layout."""
+    law = kernel.initial(problem.probs)
+    if not isinstance(kernel, WindowedFilter):
+        return 0, law
+    nodes = math.comb(kernel.k - kernel.r + 1, 2)
+    return kernel.r, jnp.concatenate([law.head, jnp.tile(jnp.repeat(problem.probs, len(law.head)), nodes)])
+
+
+def _total(kernel: Filter, problem: Problem) -> tuple[Float[Array, ""], Float[Array, " T"]]:
+    """The log-likelihood, less a constant, and the scores."""
+    steps, matrices, (depth, start) = len(problem.observations.seen), problem.transitions(), _start(kernel, problem)
+
+    def run(belief: Array, block: Observations) -> tuple[Array, tuple[Array, Array]]:
+        weights, peaks = sector_weights(problem.emission, block)
+        total, after, normalisers = _block(depth, matrices, belief, weights)
+        return after, (total, scan.log_scores(normalisers, peaks, block))
+
+    def skip(belief: Array, block: Observations) -> tuple[Array, tuple[Array, Array]]:
+        return belief, (jnp.zeros(()), jnp.zeros_like(block.seen))
+
+    @jax.checkpoint
+    def body(belief: Array, inputs: tuple[Array, Observations]) -> Any:
+        return jax.lax.cond(inputs[0], run, skip, belief, inputs[1])
+
+    # The gradient stores one block's beliefs and a belief per block, which the square root balances.
+    blocks = scan.into_blocks(problem.observations, math.isqrt(steps))
+    totals, step_scores = jax.lax.scan(body, start, (scan.still_observed(blocks), blocks))[1]
+    return totals.sum(), scan.from_blocks(step_scores, steps)
+
+
+def scores(kernel: Filter, problems: Problem) -> Float[Array, "problems T"]:
+    return jax.lax.map(partial(_total, kernel), problems)[1]
+
+
+def scores_and_gradient(kernel: Filter, problems: Problem) -> tuple[Float[Array, "problems T"], Problem]:
+    return jax.lax.map(jax.grad(partial(_total, kernel), has_aux=True), problems)[::-1]

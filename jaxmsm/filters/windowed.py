@@ -1,0 +1,199 @@
+"""nested+r: each component's law given the values of the r before it, and the sector of all the slower ones.
+
+Those r values are the *window*. It is the first axis of an array, with its slowest component leading. The joint law
+of the prediction keeps the window's old values alone, and applies a transition when its component leaves the window.
+That costs D^r times what `nested` does, where keeping old and new values would cost D^2r.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxmsm.errors import InputError
+from jaxmsm.filters.base import Filter, PerComponent, PerLane, Weights
+from jaxmsm.filters.fusion import add, reciprocal
+from jaxmsm.filters.levels import Stage, by_stage, plan_stages, sweep
+from jaxmsm.filters.occupation import sector_count, successors
+
+Nodes = Float[Array, "window sectors lanes"]
+Chances = Float[Array, "window D sectors lanes"]
+
+
+class WindowBelief(NamedTuple):
+    head: Float[Array, "window lanes"]  # the law of the first window
+    chances: Sequence[Float[Array, "count window D sectors lanes"]]  # of each later component
+
+
+def _fold(stage: Stage, wide: Float[Array, "wider below lanes"]) -> Float[Array, "window above lanes"]:
+    """Move the window's slowest component into the sector."""
+    parts = stage.halo(wide.reshape(stage.D, -1, *wide.shape[-2:]), axes=(2,))
+    return add(stage.from_below(parts[value], value, axis=1) for value in range(stage.D))
+
+
+def _unfold(stage: Stage, above: Float[Array, "window above lanes"]) -> Float[Array, "wider below lanes"]:
+    return jnp.concatenate([stage.from_above(above, value, axis=1) for value in range(stage.D)])
+
+
+def _moved(law: Float[Array, "values ... lanes"], transitions: Float[Array, "n D D lanes"]) -> Array:
+    """After the transitions of the n components that its leading axes run over."""
+    shape, (_, D, _, lanes) = law.shape, transitions.shape
+    for position, matrix in enumerate(transitions):
+        law = law.reshape(D**position, D, 1, -1, lanes)
+        law = add(law[:, value] * matrix[value][:, None] for value in range(D))
+    return law.reshape(shape)
+
+
+@dataclass(frozen=True)
+class WindowedFilter(Filter):
+    depth: int
+
+    name = "nested+r"
+    max_size = 2**23
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "name", f"nested+{self.depth}")
+
+    @classmethod
+    def build(cls, method: str, k: int, D: int, groups: tuple[int, ...] | None) -> Self:
+        if method == cls.name:
+            raise InputError("Give r as a number, such as method='nested+2'.")
+        return cls(k, D, int(method.partition("+")[2]))
+
+    @property
+    def r(self) -> int:
+        return min(self.depth, self.k - 1)
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        """A level for each component that leaves the window, as another enters."""
+        return plan_stages(self.k - self.r, self.D)
+
+    @property
+    def _last_window(self) -> list[Stage]:
+        return [Stage(level, level + 1, self.D) for level in range(self.k - self.r, self.k)]
+
+    @property
+    def is_exact(self) -> bool:
+        return self.k <= self.depth + 2
+
+    @property
+    def size(self) -> int:
+        counts = [sector_count(level, self.D) for level in range(self.k - self.r)]
+        return self.D**self.r * sum(count * (count + self.D * self.r) for count in counts)
+
+    @property
+    def cost(self) -> int:
+        return self.D * (self.D + 2) * self.size
+
+    def dynamics(self, transitions: Float[Array, "k D D"]) -> Sequence[Float[Array, "count r+1 D D"]]:
+        return by_stage(self.stages, transitions[np.arange(self.k - self.r)[:, None] + np.arange(self.r + 1)])
+
+    def initial(self, probs: Float[Array, " D"]) -> WindowBelief:
+        head = reduce(jnp.kron, [probs] * self.r, jnp.ones(1, probs.dtype))
+        shapes = ((stage.count, len(head), self.D, stage.below) for stage in self.stages)
+        return WindowBelief(head, tuple(jnp.broadcast_to(probs[:, None], shape) for shape in shapes))
+
+    def _predict_level(
+        self, stage: Stage, joint: Float[Array, "window old new lanes"], chances: Chances, transitions: Array
+    ) -> tuple[Array | None, Chances]:
+        values, paths = range(self.D), joint[:, None] * chances[:, :, :, None]
+        mass = _moved(paths.sum(2), transitions)
+        predicted = mass * reciprocal(add(mass[:, value, None] for value in values))
+        if stage.stop == self.k - self.r:
+            return None, predicted
+        leaving = stage.halo(paths.reshape(self.D, *joint.shape), axes=(2, 3))
+        moved = [add(transitions[0, i, j] * stage.from_below(leaving[i], j, axis=2) for j in values) for i in values]
+        return add(stage.from_below(moved[i], i, axis=1) for i in values), predicted
+
+    def predict(self, dynamics: Sequence[Array], belief: WindowBelief) -> WindowBelief:
+        start = belief.head[:, None, None]
+        chances = sweep(self.stages, self._predict_level, start, belief.chances, dynamics, axes=(1, 2))[1]
+        return WindowBelief(_moved(belief.head, dynamics[0][0, :-1]), chances)
+
+    def _descend(
+        self, belief: WindowBelief, weights: Weights, gather: Callable[..., Array]
+    ) -> tuple[WindowBelief, PerLane]:
+        """Weigh the belief, from the fastest component to the slowest. `gather` is a sum, or a maximum."""
+
+        def level(stage: Stage, above: Nodes, chances: Chances) -> tuple[Nodes, Chances]:
+            weighted = chances * _unfold(stage, above).reshape(chances.shape)
+            below = gather(weighted, 1)
+            return below, weighted * reciprocal(below)[:, None]
+
+        top = reduce(lambda above, stage: _unfold(stage, above), self._last_window[::-1], weights[None])
+        bottom, chances = sweep(self.stages, level, top, belief.chances, down=True, axes=(1,))
+        normaliser = gather(head := belief.head * bottom[:, 0], 0)
+        return WindowBelief(head * reciprocal(normaliser), chances), normaliser
+
+    def update(self, predicted: WindowBelief, weights: Weights) -> tuple[WindowBelief, PerLane]:
+        return self._descend(predicted, weights, jnp.sum)
+
+    def _even(self, belief: WindowBelief) -> Weights:
+        return jnp.ones((sector_count(self.k, self.D), belief.head.shape[-1]), belief.head.dtype)
+
+    def _ascend(self, belief: WindowBelief) -> tuple[Nodes, Sequence[Float[Array, "count D lanes"]]]:
+        """The law of the last level's nodes, and of each component after the first window."""
+
+        def level(stage: Stage, below: Nodes, chances: Chances) -> tuple[Nodes, Array]:
+            wide = below[:, None] * chances
+            return _fold(stage, wide), wide.sum((0, 2))
+
+        return sweep(self.stages, level, belief.head[:, None], belief.chances, axes=(1,))
+
+    def sector_law(self, belief: WindowBelief) -> Weights:
+        return reduce(lambda law, stage: _fold(stage, law), self._last_window, self._ascend(belief)[0])[0]
+
+    @property
+    def _window_values(self) -> Int[np.ndarray, "r window"]:
+        return np.indices((self.D,) * self.r, np.int32).reshape(self.r, self.D**self.r)
+
+    def marginals(self, belief: WindowBelief) -> PerComponent:
+        first = (np.eye(self.D, dtype=belief.head.dtype)[self._window_values][..., None] * belief.head[:, None]).sum(1)
+        return jnp.concatenate([first, *self._ascend(belief)[1]])
+
+    def expect_product(self, belief: WindowBelief, factors: PerComponent) -> PerLane:
+        head = belief.head * factors[np.arange(self.r)[:, None], self._window_values].prod(0)
+        later = zip(belief.chances, by_stage(self.stages, factors[self.r :]), strict=True)
+        return self._ascend(WindowBelief(head, [own * factor[:, None, :, None] for own, factor in later]))[0].sum(
+            (0, 1)
+        )
+
+    def combine(self, past: WindowBelief, future: WindowBelief, stationary: WindowBelief) -> WindowBelief:
+        return self.update(jax.tree.map(lambda p, f, s: p * f / s, past, future, stationary), self._even(past))[0]
+
+    def _walk(
+        self, belief: WindowBelief, lanes: Array, choose: Callable[[Array, Array], Array]
+    ) -> Int[Array, "k walkers"]:
+        """Each walker's values in turn. `choose` takes a level's number, and the chances at the walkers' nodes."""
+
+        def step(following: Array, node: tuple[Array, Array], level: tuple[Array, Chances]) -> tuple[Any, Array]:
+            (window, sector), (number, chances) = node, level
+            value = choose(number, chances[window, :, sector, lanes]).astype(jnp.int32)
+            leaving, window = jnp.divmod(window * self.D + value, len(chances))
+            return (window, following[leaving, sector]), value
+
+        window = choose(jnp.array(0), belief.head.T[lanes]).astype(jnp.int32)
+        node, drawn = (window, jnp.zeros_like(window)), [jnp.asarray(self._window_values)[:, window]]
+        for stage, chances in zip(self.stages, belief.chances, strict=True):
+            following = jnp.asarray(successors(stage.stop - 1, self.D))
+            node, values = jax.lax.scan(
+                partial(step, following), node, (jnp.arange(stage.first, stage.stop) + 1, chances)
+            )
+            drawn.append(values)
+        return jnp.concatenate(drawn)
+
+    def modal_state(self, belief: WindowBelief) -> Int[Array, "k lanes"]:
+        best = self._descend(belief, self._even(belief), jnp.max)[0]
+        return self._walk(best, jnp.arange(belief.head.shape[-1]), lambda _, chances: chances.argmax(1))
+
+    def sample(self, belief: WindowBelief, key: PRNGKeyArray, paths: int) -> Int[Array, "paths k"]:
+        def draw(level: Array, chances: Float[Array, "paths values"]) -> Array:
+            return (jax.random.uniform(jax.random.fold_in(key, level), (paths, 1)) >= chances.cumsum(1)[:, :-1]).sum(1)
+
+        return self._walk(jax.tree.map(lambda x: x[..., None], belief), jnp.zeros(paths, int), draw).T
