@@ -1,12 +1,13 @@
-"""Accuracy against cost for sector, nested and particles, over a wide range of parameters.
+"""Accuracy against cost for sector, nested, nested+r and particles, over a wide range of parameters.
 
 The truth is exact up to k = 20, and grouped (four groups of equal rates) at k = 30 and 40. "simulated"
-returns come from the model that filters them. "real" ones are the S&P 500's, under random parameters
-that can fit them very badly.
+returns come from the model that filters them. "real" ones are those of each series in turn, under random
+parameters that can fit them very badly.
 """
 
 import time
 from collections.abc import Callable
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,8 @@ from common import PAPER_LENGTH, Experiment, panels
 import jaxmsm
 
 # k: parameter draws, each used on both kinds of data
-DRAWS = {4: 60, 8: 60, 10: 60, 13: 30, 16: 6, 20: 1, 30: 10, 40: 6}
+DRAWS = {4: 48, 10: 96, 16: 96, 20: 12, 30: 6, 40: 4}
+DEPTHS = (2, 4, 6, 7)
 PARTICLE_DRAWS = 1
 
 
@@ -38,12 +40,19 @@ def timed(function: Callable[..., object], *arguments: object) -> tuple[float, f
 def main() -> None:
     run = Experiment(__doc__)
     length, rng, rows = 200 if run.quick else PAPER_LENGTH, np.random.default_rng(0), []
-    real = jaxmsm.load_example("sp500").to_numpy()[:length]
+    market = [x.to_numpy()[-length:] for x in run.market().values() if len(x) >= length]
+    series = cycle([1.2 * x / x.std() for x in rng.permutation(market)])
     for k, draws in ({3: 2} if run.quick else DRAWS).items():
         for number in range(draws):
             model, described = draw(k, rng)
-            for data, returns in (("simulated", jaxmsm.simulate(model, number, length).returns), ("real", real)):
+            for data, returns in (
+                ("simulated", jaxmsm.simulate(model, number, length).returns),
+                ("real", next(series)),
+            ):
                 methods = ("exact" if k <= 20 else "grouped", "nested", "sector")
+                methods += tuple(
+                    f"nested+{r}" for r in DEPTHS if r < (k if run.quick else k - 2) and (k <= 20 or r <= 4)
+                )
                 results = {method: timed(jaxmsm.loglik, model, returns, method) for method in methods}
                 if number < PARTICLE_DRAWS:
                     results["particles"] = timed(
@@ -67,19 +76,18 @@ def main() -> None:
     # The fastest call, since the first includes compilation.
     table = errors.assign(ms=1000 * cases.groupby(["k", "method"]).seconds.min())
     run.table("accuracy", table)
-    worst = cases[cases.method == "nested"].sort_values("error", ascending=False).groupby("data").head(3)
-    run.table("accuracy_worst_nested", worst.drop(columns=["method", "seconds"]).set_index("k"))
+    worst = cases[cases.method.str.startswith("nested")].sort_values("error", ascending=False).groupby("method").head(2)
+    run.table("accuracy_worst_nested", worst.drop(columns="seconds").set_index("k"))
 
     figure, (left, right) = panels(2)
     for method, part in table.groupby("method"):
         part = part.droplevel("method")
         line = right.plot(part.ms, "o-", label=method)[0]
         if method not in ("exact", "grouped"):
-            left.plot(part["median error, simulated"], "o-", color=line.get_color())
-            left.plot(part["median error, real"], "x--", color=line.get_color())
-    left.set(yscale="log", xlabel="k", title="Median log-likelihood error (dashed: real data)")
+            left.plot(part["median error, real"].loc[lambda error: error > 1e-9], "o-", color=line.get_color())
+    left.set(yscale="log", xlabel="k", title="Median log-likelihood error, on real series")
     right.set(yscale="log", xlabel="k", title="Milliseconds per evaluation")
-    right.legend()
+    figure.legend(*right.get_legend_handles_labels(), loc="outside right center", fontsize=8)
     run.figure("accuracy", figure)
 
 

@@ -26,6 +26,8 @@ _HOMES = {
     "PanelResult": "analysis.panel",
     "fit": "analysis.fitting",
     "fit_many": "analysis.fitting",
+    "fit_gmm": "analysis.gmm",
+    "GMMResult": "analysis.gmm",
     "fit_bivariate": "analysis.portfolio.pair",
     "fit_portfolio": "analysis.portfolio.joined",
     "BivariateResult": "analysis.portfolio.pair",
@@ -41,6 +43,7 @@ __all__ = [
     "BivariateMSM",
     "BivariateResult",
     "FitResult",
+    "GMMResult",
     "PanelResult",
     "PortfolioResult",
     "backend",
@@ -49,6 +52,7 @@ __all__ = [
     "filter",
     "fit",
     "fit_bivariate",
+    "fit_gmm",
     "fit_many",
     "fit_portfolio",
     "load",
@@ -69,6 +73,7 @@ if TYPE_CHECKING:
     from jaxmsm import errors, metrics
     from jaxmsm.analysis.backtesting import backtest
     from jaxmsm.analysis.fitting import fit, fit_many
+    from jaxmsm.analysis.gmm import GMMResult, fit_gmm
     from jaxmsm.analysis.loading import load
     from jaxmsm.analysis.panel import PanelResult
     from jaxmsm.analysis.portfolio.joined import PortfolioResult, fit_portfolio

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.fitting import warn_once_each
-from jaxmsm.analysis.intake.preparation import Factors, as_sample, measure_for
+from jaxmsm.analysis.intake.preparation import Factors, as_sample, given_for
+from jaxmsm.analysis.intake.regressors import regressor_names
 from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.summary import Summary, note_lines, table_text
@@ -18,6 +20,7 @@ from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import ConvergenceWarning, InputError
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import FitOptions, settle
+from jaxmsm.estimation.regression import least_squares
 from jaxmsm.estimation.sample import Sample, usable_scale
 from jaxmsm.evaluation import rolling, scoring
 from jaxmsm.evaluation.baselines import choose_baselines, predict_baseline
@@ -31,6 +34,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MSM = "MSM"
+_SLOPES_NOTE = (
+    "The baselines take their lags and regressors from least squares in each window, and every model's variances "
+    "are scored against those residuals."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +89,7 @@ def backtest(
     k: int = 8,
     *,
     realized: Any = None,
+    x: Any = None,
     window: int | None = None,
     scheme: str = "expanding",
     refit_every: int = 21,
@@ -101,17 +109,18 @@ def backtest(
     Missing returns, and zeros="missing", are dropped for every model, since the baselines cannot skip them.
     Other keywords are those of `fit`.
     """
-    series, settings, alpha = as_series(returns), settle(k, realized is not None, **options), check_alpha(alpha)
-    measure, kept = measure_for(series, realized), ~np.isnan(Sample(series.to_numpy()).scored(settings.zeros).returns)
+    series, alpha = as_series(returns), check_alpha(alpha)
+    settings = settle(k, realized is not None, regressor_names(x), **options)
+    given, kept = given_for(series, realized, x), ~np.isnan(Sample(series.to_numpy()).scored(settings.zeros).returns)
     series, values = series[kept], series.to_numpy()[kept]
     usable_scale(values, estimating=True)
-    sample = as_sample(series, None if measure is None else measure[kept], settings.spec.seasonal)
+    sample = as_sample(series, jax.tree.map(lambda part: part[kept], given), settings.spec.seasonal)
     windows = plan_windows(len(values), window, scheme, refit_every)
     horizons = sorted({check_count("Each horizon", horizon, 1, MAX_HORIZON) for horizon in horizons})
     if not horizons:
         raise InputError("horizons is empty; give at least one, such as (1, 20).")
     outlook, first = Outlook(horizons[-1], paths, seed), windows[0].split
-    models = [_MSM, *choose_baselines(baselines, measure is not None)]
+    models = [_MSM, *choose_baselines(baselines, realized is not None)]
     factors = Factors(series, settings.spec.seasonal, outlook.horizon)
     count = len(values) - first
     check_result_size("The forecasts", len(models) * count * outlook.horizon, "Use shorter horizons.")
@@ -119,7 +128,7 @@ def backtest(
         m: Predictions._make(np.full(shape, np.nan) for shape in (count, count, (count, outlook.horizon)))
         for m in models
     }
-    failures, estimates = [], {}
+    failures, estimates, residuals = [], {}, values.copy()
 
     def attempt(model: str, window: Window, predict: Callable[[], Predictions]) -> None:
         try:
@@ -137,12 +146,12 @@ def backtest(
     with progress_display("Backtesting", len(windows), progress) as advance:
         for each, outcome in rolling.refit(sample, windows, settings):
             attempt(_MSM, each, partial(predict_msm, outcome, each))
+            seen, split = sample[each.first : each.stop], each.split - each.first
+            shifts = least_squares(settings.spec, seen, split).shifts
+            residuals[each.split : each.stop] -= shifts[split:]
+            task = seen, split, shifts, "zero" if settings.spec.mean == "zero" else "constant", outlook.horizon, alpha
             for name in models[1:]:
-                attempt(
-                    name,
-                    each,
-                    partial(predict_baseline, name, sample, each, settings.spec.mean, outlook.horizon, alpha),
-                )
+                attempt(name, each, partial(predict_baseline, name, *task))
             advance()
     warn_once_each((f"The refit at {series.index[split]}", fitted) for split, fitted in estimates.items())
     if failures:
@@ -155,7 +164,7 @@ def backtest(
     scorable = {model: made for model, made in predictions.items() if np.isfinite(made.log_score).any()}
     if _MSM not in scorable:
         raise InputError(f"MSM failed in every window. The first: {failures[0][2]}")
-    losses, splits = scoring.losses_of(scorable, values[first:], horizons), sorted(estimates)
+    losses, splits = scoring.losses_of(scorable, residuals[first:], horizons), sorted(estimates)
     return Backtest(
         scores=scoring.score_table(losses),
         tests=scoring.comparison_table(losses, _MSM, seed),
@@ -171,7 +180,8 @@ def backtest(
         ),
         name=series.name,
         alpha=alpha,
-        notes=tuple(
+        notes=(_SLOPES_NOTE,) * bool(settings.spec.slopes)
+        + tuple(
             f"Too few dates were scored to test the losses at horizon {horizon}, so they have no p-values."
             for horizon in scoring.untested_horizons(losses)
         ),

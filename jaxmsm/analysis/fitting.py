@@ -9,11 +9,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxmsm.analysis.intake.preparation import as_sample, measure_for
+from jaxmsm.analysis.intake.preparation import Given, as_sample, given_for
 from jaxmsm.analysis.intake.realized import own_measure
+from jaxmsm.analysis.intake.regressors import regressor_names
 from jaxmsm.analysis.intake.series import as_series, panel_members
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.progress import progress_display
@@ -30,13 +32,15 @@ from jaxmsm.parallel.panels import estimate_locally, estimate_on_cluster
 from jaxmsm.parallel.scheduler import run_task
 
 
-def fit(returns: Any, k: int = 8, *, realized: Any = None, **options: Unpack[FitOptions]) -> FitResult:
+def fit(returns: Any, k: int = 8, *, realized: Any = None, x: Any = None, **options: Unpack[FitOptions]) -> FitResult:
     """Fit MSM(k) to one series by maximum likelihood. NaN is a missing observation.
 
     Keywords, with their defaults:
         preset=None: "forecast" is the recommended model for forecasts and risk. Other keywords override its parts.
         D=2, probs=None: more multipliers, with equal, given or "free" probabilities.
-        mean="zero" or "constant"; dist="normal", "t" or "skewt"; leverage=False, "adaptive" or True.
+        mean="zero", "constant" or "ar"; lags=None: for "ar", a count (1 by default) or a list of lags.
+        x=None: regressors in the mean, aligned by date. Each row goes with the return of its own date.
+        dist="normal", "t" or "skewt"; leverage=False, "adaptive" or True.
         prior=None, "default", or a mapping such as {"b": (3, 0.5)} of centres and spreads.
         realized=None: a second measure of each return's variance, in any units. See `read_realized`.
         seasonal=False: True adds a time-of-day factor, for intraday returns.
@@ -49,11 +53,11 @@ def fit(returns: Any, k: int = 8, *, realized: Any = None, **options: Unpack[Fit
         max_iterations=None: per start.
     """
     series = as_series(returns)
-    settings, measure = settle(k, realized is not None, **options), measure_for(series, realized)
-    fitted = run_task(estimate(as_sample(series, measure, settings.spec.seasonal), settings))
+    settings, given = settle(k, realized is not None, regressor_names(x), **options), given_for(series, realized, x)
+    fitted = run_task(estimate(as_sample(series, given, settings.spec.seasonal), settings))
     for category, message in fitted.cautions:
         warnings.warn(message, category, stacklevel=2)
-    return FitResult._of(Record(fitted, series, None, measure))
+    return FitResult._of(Record(fitted, series, None, *given))
 
 
 def fit_many(
@@ -61,6 +65,7 @@ def fit_many(
     k: int = 8,
     *,
     realized: Any = None,
+    x: Any = None,
     output: PathLike | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -69,32 +74,32 @@ def fit_many(
     """Fit each series of a DataFrame, a mapping or a 2-D array's columns, as `fit` would alone.
 
     A series that cannot be fitted gets a status and a message, and the rest go on.
-    realized: a DataFrame or mapping of measures, matched by name.
+    realized: a DataFrame or mapping of measures, matched by name. x: regressors, the same for every series.
     output: a file that receives the fits as they finish (a table, if it ends in .csv). Run again with
         the same file, data and options to resume.
     progress: show progress on stderr; by default, only on a terminal.
     client: a `dask.distributed.Client` to spread the series over.
     """
-    settings = settle(k, realized is not None, **options)
+    settings = settle(k, realized is not None, regressor_names(x), **options)
     journal = None if output is None else Journal(output, partial(_publish, output))
     earlier = journal.recover() if journal else {}
     members = panel_members(panel)
     done: dict[Hashable, Record] = {}
-    waiting: list[tuple[pd.Series, Sample, str, np.ndarray | None]] = []
+    waiting: list[tuple[pd.Series, Sample, str, Given]] = []
     for name, member in members.items():
         try:
             series = as_series(member)
             series.name = name
-            measure = None if realized is None else measure_for(series, own_measure(realized, name, len(members) == 1))
-            sample = as_sample(series, measure, settings.spec.seasonal)
+            given = given_for(series, None if realized is None else own_measure(realized, name, len(members) == 1), x)
+            sample = as_sample(series, given, settings.spec.seasonal)
         except UnusableSeries as error:
             done[name] = Record(failure(error, np.zeros(0), settings), pd.Series(dtype=float, name=name))
             continue
         key = _fingerprint(name, sample, settings)
         if key in earlier and earlier[key].estimate.status != "failed":
-            done[name] = Record(earlier[key].estimate, series, key, measure)
+            done[name] = Record(earlier[key].estimate, series, key, *given)
         else:
-            waiting.append((series, sample, key, measure))
+            waiting.append((series, sample, key, given))
 
     def finished() -> list[Record]:
         return [done[name] for name in members if name in done]
@@ -104,8 +109,8 @@ def fit_many(
     what = f"Fitting ({len(done)} settled already)" if done else "Fitting"
     with progress_display(what, len(waiting), progress) as advance:
         for position, fitted in outcomes:
-            series, _, key, measure = waiting[position]
-            done[series.name] = Record(fitted, series, key, measure)
+            series, _, key, given = waiting[position]
+            done[series.name] = Record(fitted, series, key, *given)
             if journal:
                 journal.add(done[series.name], finished, len(done))
             advance()
@@ -139,6 +144,8 @@ def _fingerprint(name: Hashable, sample: Sample, settings: Settings) -> str:
     scoring = settings.kernel.name, settings.zeros, settings.tick, settings.cov_type, settings.max_iterations
     # Options that are not in use are left out, so that the files of earlier releases still resume.
     prior = [(settings.prior, sample.days)] if settings.prior else []
-    text = repr((str(name), spec, choices, scoring, *prior)).replace(", realized=False, seasonal=False", "")
-    data = [sample.returns, *(np.round(x, 9) for x in sample.extras if x is not None)]
+    text = repr((str(name), spec, choices, scoring, *prior))
+    text = text.replace(", realized=False, seasonal=False, lags=(), regressors=()", "")
+    data = [sample.returns, *jax.tree.leaves(sample.extras.regressors)]
+    data += [np.round(x, 9) for x in jax.tree.leaves(sample.extras[:2])]
     return hashlib.sha256(text.encode() + b"".join(x.tobytes() for x in data)).hexdigest()[:32]

@@ -48,14 +48,14 @@ class PanelResult(Mapping[Hashable, FitResult]):
         ]
         return pd.DataFrame(rows, pd.Index(list(self), name="name", tupleize_cols=False))
 
-    def update(self, new_returns: Any, realized: Any = None) -> "PanelResult":
+    def update(self, new_returns: Any, realized: Any = None, x: Any = None) -> "PanelResult":
         """A new panel in which each fit has also seen the returns of its own name, as in `FitResult.update`.
 
         A series that gets none stays as it is, with a warning.
         """
-        return self._updated(new_returns, list(self), realized)
+        return self._updated(new_returns, list(self), realized, x)
 
-    def _updated(self, new_returns: Any, names: Sequence[Hashable], realized: Any) -> "PanelResult":
+    def _updated(self, new_returns: Any, names: Sequence[Hashable], realized: Any, x: Any) -> "PanelResult":
         members, later, stale = panel_members(new_returns), copy(self), []
         later._fits, later._fingerprints = dict(self._fits), dict(self._fingerprints)
         by_text = {str(name): member for name, member in members.items()}
@@ -70,7 +70,7 @@ class PanelResult(Mapping[Hashable, FitResult]):
                 measure = (
                     own_measure(realized, name, len(usable) == 1) if realized is not None and np.size(own) else None
                 )
-                later._fits[name] = fit.update(own, measure)
+                later._fits[name] = fit.update(own, measure, x)
             if later._fits[name] is fit:
                 stale.append(name)
             else:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.fitting import warn_once_each
-from jaxmsm.analysis.intake.preparation import as_sample, measure_for
+from jaxmsm.analysis.intake.preparation import as_sample, given_for
+from jaxmsm.analysis.intake.regressors import regressor_names
 from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.result import FitResult
@@ -67,6 +68,7 @@ def select_k(
     ks: Iterable[int] = range(1, 11),
     *,
     realized: Any = None,
+    x: Any = None,
     holdout: float = 0.25,
     progress: bool | None = None,
     **options: Unpack[FitOptions],
@@ -77,17 +79,17 @@ def select_k(
     Pass 0 to skip it. Other keywords are those of `fit`.
     """
     series = as_series(returns)
-    measure = measure_for(series, realized)
-    sample = as_sample(series, measure, bool(options.get("seasonal")))
+    given, parts = given_for(series, realized, x), (realized is not None, regressor_names(x))
+    sample = as_sample(series, given, bool(options.get("seasonal")))
     values = sample.returns
     orders = sorted({check_count("Each k", k, 1, MAX_COMPONENTS) for k in ks}) if isinstance(ks, Iterable) else []
     if not orders:
         raise InputError(f"ks must list the values of k to compare, such as range(1, 11); got {ks!r}.")
     if not 0 <= holdout <= 0.9:
         raise InputError(f"holdout is a share of the returns, from 0 to 0.9; got {holdout!r}.")
-    options["method"] = settle(orders[-1], realized is not None, **options).kernel.name
+    options["method"] = settle(orders[-1], *parts, **options).kernel.name
     split = len(values) - round(holdout * len(values))
-    jobs = [(sample, replace(settle(k, realized is not None, **options), room=orders[-1])) for k in orders]
+    jobs = [(sample, replace(settle(k, *parts, **options), room=orders[-1])) for k in orders]
     early = sample[:split].padded(len(values))
     jobs += [(early, replace(settings, cov_type=None)) for _, settings in jobs if split < len(values)]
     fitted = _fit_all(jobs, progress)
@@ -98,11 +100,11 @@ def select_k(
             stacklevel=2,
         )
         tick = options.get("tick") or estimate_tick(values[:split])
-        fitted = _fit_all([(x, replace(settings, zeros="censor", tick=tick)) for x, settings in jobs], progress)
+        fitted = _fit_all([(data, replace(own, zeros="censor", tick=tick)) for data, own in jobs], progress)
     warn_once_each((f"k = {each.spec.k}", each) for each in fitted)
-    results = [FitResult._of(Record(each, series, None, measure)) for each in fitted]
+    results = [FitResult._of(Record(each, series, None, *given)) for each in fitted]
     fits = dict(zip(orders, results, strict=False))
-    if measure is None:
+    if given.measure is None:
         scores = run_task(gather(step_logliks(each, sample, orders[-1]) for each in fitted))
     else:
         scores = [result.log_scores.to_numpy() for result in results]

@@ -48,9 +48,15 @@ def note_lines(notes: Iterable[str]) -> list[str]:
 
 def model_name(fit: Estimate) -> str:
     spec = fit.spec
-    traits = ["binomial" if spec.binomial else f"{spec.D} multipliers", f"{spec.dist} innovations", f"{spec.mean} mean"]
+    traits = [
+        "binomial" if spec.binomial else f"{spec.D} multipliers",
+        f"{spec.dist} innovations",
+        f"{spec.mean} mean".replace("ar ", "AR "),
+    ]
     leverage = [] if not spec.leverage else ["leverage" if spec.leverage is True else f"{spec.leverage} leverage"]
-    extras = ["realised measure"] * spec.realized + ["time of day"] * spec.seasonal
+    extras = (
+        ["regressors"] * bool(spec.regressors) + ["realised measure"] * spec.realized + ["time of day"] * spec.seasonal
+    )
     return f"MSM({spec.k}), " + ", ".join(traits + leverage + extras)
 
 

@@ -9,6 +9,7 @@ from typer.core import TyperCommand, TyperGroup
 from jaxmsm import __version__
 from jaxmsm.cli.options import (
     Alpha,
+    Annualize,
     Components,
     Data,
     Holdings,
@@ -17,10 +18,14 @@ from jaxmsm.cli.options import (
     Save,
     Scheduler,
     Seed,
+    Side,
+    Simple,
     Update,
     grouped,
+    numbers,
     whole_numbers,
 )
+from jaxmsm.errors import InputError
 
 
 class _BareFlags:
@@ -96,14 +101,19 @@ def filter_states(
     out: Output,
     k: Components = None,
     alpha: Alpha = 0.01,
-    components: Annotated[str, typer.Option(help="Component paths: smoothed or filtered.")] = "smoothed",
+    components: Annotated[
+        str, typer.Option(help="Component paths: smoothed, filtered, viterbi or sampled.")
+    ] = "smoothed",
+    side: Side = "long",
+    simple: Simple = False,
+    seed: Seed = 0,
     update: Update = None,
     save: Save = None,
 ) -> None:
     """Volatility, VaR and components at each date. FILE may be a saved fit."""
     from jaxmsm.cli.reports import Job, run_filter
 
-    run_filter(Job(data, model, out, update, save), k, alpha, components)
+    run_filter(Job(data, model, out, update, save), k, alpha, components, seed, side=side, simple=simple)
 
 
 @app.command(cls=_Command)
@@ -114,8 +124,10 @@ def forecast(
     out: Output,
     k: Components = None,
     horizon: Annotated[int, typer.Option(help="Steps ahead.")] = 20,
-    alpha: Alpha = 0.01,
-    annualize: Annotated[float | None, typer.Option(help="Returns in a year, such as 252.")] = None,
+    alpha: Annotated[str, typer.Option(help="Tail probabilities, such as 0.01 or 0.01,0.025.")] = "0.01",
+    side: Side = "long",
+    simple: Simple = False,
+    annualize: Annualize = None,
     every_origin: Annotated[
         bool, typer.Option("--every-origin", help="Put variances from every date in --output and --json.")
     ] = False,
@@ -126,12 +138,12 @@ def forecast(
     save: Save = None,
 ) -> None:
     """Volatility, VaR and expected shortfall ahead, for each series. FILE may be a saved fit."""
-    from jaxmsm.cli.forecasts import Job, run_forecast
+    from jaxmsm.cli.forecasts import Job, Stakes, run_forecast
 
     run_forecast(
         Job(data, model, out, update, save),
         k,
-        alpha,
+        Stakes(list(dict.fromkeys(numbers("--alpha", alpha))), side, simple),
         every_origin,
         paths,
         horizon=horizon,
@@ -161,6 +173,26 @@ def portfolio(
 
     job = Job(data, model, out, update, save, reads=[holdings.weights], writes={"--margins": holdings.margins})
     run_portfolio(job, holdings, k, alpha, horizon=horizon, paths=paths, seed=seed)
+
+
+@app.command(cls=_Command)
+@grouped
+def diagnose(
+    data: Data,
+    model: Model,
+    out: Output,
+    k: Components = None,
+    alpha: Alpha = 0.01,
+    test_lags: Annotated[int, typer.Option(help="Autocorrelations to test.")] = 10,
+    compare: Annotated[
+        str | None, typer.Option(help="Filters to check the fit's against, such as nested+2,nested+4, or auto.")
+    ] = None,
+    update: Update = None,
+) -> None:
+    """Test a fit's residuals, forecast distributions and VaR. FILE may be a saved fit."""
+    from jaxmsm.cli.reports import Job, run_diagnose
+
+    run_diagnose(Job(data, model, out, update), k, compare, alpha=alpha, lags=test_lags)
 
 
 @app.command(cls=_Command)
@@ -226,8 +258,33 @@ def simulate(
     sigma: Annotated[float | None, typer.Option(help="Volatility in percent; 1 by default.")] = None,
     b: Annotated[float | None, typer.Option(help="Spacing of the rates; 3 by default.")] = None,
     gamma_k: Annotated[float | None, typer.Option(help="Fastest rate; 0.5 by default.")] = None,
+    horizon: Annotated[int | None, typer.Option(help="Simulate this many steps on from the last date instead.")] = None,
+    paths: Annotated[int, typer.Option(help="Paths, with --horizon.")] = 1000,
 ) -> None:
-    """Simulate returns and components as CSV: from given parameters, a saved fit, or a fit of the data."""
-    from jaxmsm.cli.reports import Job, run_simulate
+    """Simulate returns as CSV: from given parameters, a saved fit, or a fit of the data."""
+    from jaxmsm.cli.simulation import Job, run_futures, run_simulate
 
-    run_simulate(Job(data, model, out), k, n, seed, {"m0": m0, "sigma": sigma, "b": b, "gamma_k": gamma_k})
+    stated = {"m0": m0, "sigma": sigma, "b": b, "gamma_k": gamma_k}
+    given = {name: value for name, value in stated.items() if value is not None}
+    if given and (horizon is not None or data.file or data.example):
+        raise InputError("With data or a saved fit, the parameters come from the fit; use --fix to hold any of them.")
+    if horizon is None:
+        run_simulate(Job(data, model, out), k, n, seed, given)
+    else:
+        run_futures(Job(data, model, out), k, horizon, paths, seed)
+
+
+@app.command(cls=_Command)
+@grouped
+def gmm(
+    data: Data,
+    out: Output,
+    k: Annotated[int, typer.Option("-k", help="Number of components.")] = 10,
+    multipliers: Annotated[str, typer.Option(help="Their law: binomial or lognormal.")] = "binomial",
+    horizon: Annotated[int, typer.Option(help="Steps ahead.")] = 20,
+    annualize: Annualize = None,
+) -> None:
+    """Lux's moment estimator, and its linear forecasts."""
+    from jaxmsm.cli.reports import Job, run_gmm
+
+    run_gmm(Job(data, Model(), out), k, multipliers, horizon, annualize)

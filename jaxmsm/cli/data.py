@@ -53,11 +53,11 @@ def is_measure_file(measure: str) -> bool:
     return measure not in ("auto", "range", "intraday") and Path(measure).expanduser().is_file()
 
 
-def read_market(data: Data) -> Market:
+def read_market(data: Data, suggest: bool) -> Market:
     if data.file is not None and data.example is None:
         if is_saved_fit(data.file):
             raise InputError(f"{data.file} is JSON. This command needs a table of prices or returns; export it as CSV.")
-        return read_file(data, data.file, data.realized, suggest=True)
+        return read_file(data, data.file, data.realized, suggest)
     if data.example is None or data.file is not None:
         raise InputError("Give either a FILE or --example sp500|nasdaq|wti.")
     returns = jaxmsm.load_example(data.example)

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmsm.analysis.estimates import INTERVALS
+from jaxmsm.analysis.fitted.estimates import INTERVALS
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import PRIOR_NOTE, note_lines, table_text

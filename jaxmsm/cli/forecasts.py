@@ -10,12 +10,17 @@ from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import note_lines, number, table_text
 from jaxmsm.cli.fitting import plot_each
 from jaxmsm.cli.job import Job, suggest_preset, working
-from jaxmsm.cli.reports import about, labelled_rows
+from jaxmsm.cli.reports import about, by_horizon, labelled_rows
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import headline
 
-_FIELDS = ("variance", "volatility", "cumulative_variance", "cumulative_volatility")
 _UNSHOWN = ["variance", "cumulative_variance"]
+
+
+class Stakes(NamedTuple):
+    levels: list[float]
+    side: str
+    simple: bool
 
 
 class Report(NamedTuple):
@@ -24,24 +29,29 @@ class Report(NamedTuple):
     simulated: bool
 
 
-def run_forecast(job: Job, k: int | None, alpha: float, every_origin: bool, paths: int | None, **outlook: Any) -> None:
+def run_forecast(
+    job: Job, k: int | None, stakes: Stakes, every_origin: bool, paths: int | None, **outlook: Any
+) -> None:
     if every_origin and outlook["posterior"]:
         raise InputError("The posterior has seen every return, so --posterior cannot go with --every-origin.")
     fits = job.fits(k)
-    outlook |= {} if paths is None else {"paths": paths}
+    outlook |= {"x": job.x} | ({} if paths is None else {"paths": paths})
     usable = {name: fit for name, fit in fits.items() if fit._estimate.is_usable or len(fits) == 1}
     if not usable:
         raise InputError("No series has a fitted model.")
     suggest_preset(fit.prior for fit in usable.values())
     with working("Forecasting"):
-        reports = {name: _report(fit, alpha, every_origin, outlook) for name, fit in usable.items()}
+        reports = {name: _report(fit, stakes, every_origin, outlook) for name, fit in usable.items()}
     meaning = (
-        f"VaR and expected shortfall, at {100 * (1 - alpha):g}%, are losses on the sum of the returns up to each "
+        f"VaR and expected shortfall, at {' and '.join(f'{100 * (1 - level):g}%' for level in stakes.levels)}, are "
+        "losses on the sum of the returns up to each "
         "horizon, simulated beyond one step, and never annualised."
+        + " They are those of a short position." * (stakes.side == "short")
+        + " They are simple returns." * stakes.simple
         + " Leverage makes the variances simulated too." * any(report.simulated for report in reports.values())
         + " All allow for error in the parameters." * outlook["posterior"]
     )
-    plot = partial(plot_each, fits, alpha=alpha, horizon=outlook["horizon"], posterior=outlook["posterior"])
+    plot = partial(plot_each, fits, alpha=stakes.levels[0], horizon=outlook["horizon"], posterior=outlook["posterior"])
     if len(fits) == 1:
         ((document, table, _),), (fit,) = reports.values(), fits.values()
         lines = [about(fit), table_text(document["forecast"].drop(columns=_UNSHOWN))]
@@ -56,15 +66,18 @@ def run_forecast(job: Job, k: int | None, alpha: float, every_origin: bool, path
     job.deliver(lambda: "\n".join([*lines, *note_lines(notes)]), document, table, plot)
 
 
-def _report(result: FitResult, alpha: float, every_origin: bool, outlook: dict[str, Any]) -> Report:
-    forecast = result.forecast(start=0 if every_origin else None, **outlook)
-    risk = result.risk(alpha, **{name: value for name, value in outlook.items() if name != "annualize"})
-    latest = pd.DataFrame({name: getattr(forecast, name).iloc[-1].to_numpy() for name in _FIELDS}, risk.index).join(
-        risk
-    )
+def _report(result: FitResult, stakes: Stakes, every_origin: bool, outlook: dict[str, Any]) -> Report:
+    forecast, (levels, side, simple) = result.forecast(start=0 if every_origin else None, **outlook), stakes
+    shared = {name: value for name, value in outlook.items() if name != "annualize"}
+    latest, risk = by_horizon(forecast), result.risk(levels, side=side, simple=simple, units="percent", **shared)
+    if result._estimate.spec.slopes and forecast.mean is not None:
+        latest.insert(0, "mean", forecast.mean.iloc[-1].to_numpy())
+    for level in levels:
+        latest = latest.join(risk.loc[level].add_suffix(f"_{level:g}" * (len(levels) > 1)))
     if forecast.bands is not None:
         latest["volatility_lower_95"], latest["volatility_upper_95"] = forecast.bands.to_numpy()[[0, -1]] ** 0.5
-    document = {"fit": headline(result._record()), "origin": forecast.variance.index[-1], "alpha": alpha}
+    document = {"fit": headline(result._record()), "origin": forecast.variance.index[-1]}
+    document |= {"alpha": levels if len(levels) > 1 else levels[0], "side": side, "simple": simple}
     document |= {"annualize": outlook["annualize"], "forecast": latest}
     document |= {"origins": labelled_rows(forecast.variance)} if every_origin else {}
     return Report(document, document["origins"] if every_origin else latest, forecast.simulated)

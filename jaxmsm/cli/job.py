@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +21,13 @@ from jaxmsm.cli.notices import notice
 from jaxmsm.cli.options import Data, Model, Output
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import is_saved_fit
+from jaxmsm.io.prices.regressors import read_regressors
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import check_writable, csv_text, json_text, write_text
 
 DEFAULT_K = 8
+
+Plot = Callable[[Path], Any] | None
 
 
 class Job:
@@ -51,7 +55,7 @@ class Job:
         for option, target in targets.items():
             # A daily job replaces its saved fit, which loses nothing: the new one holds all of the old.
             kept = None if option == "--save" and self.has_saved_fit else self.data.file
-            for source in filter(None, (kept, self.update, self.data.realized, *reads)):
+            for source in filter(None, (kept, self.update, self.data.realized, self.data.x, *reads)):
                 with suppress(OSError):
                     read = os.fstat(sys.stdin.fileno()) if source == "-" else Path(source).expanduser().stat()
                     if os.path.samestat(read, target.stat()):
@@ -61,21 +65,32 @@ class Job:
 
             picture_format(self.out.plot)
 
-    def market(self) -> Market:
-        return read_market(self.data)
+    def market(self, suggest: bool = True) -> Market:
+        return read_market(self.data, suggest)
+
+    @cached_property
+    def x(self) -> pd.DataFrame | None:
+        if self.data.x is None:
+            if self.data.x_column:
+                raise InputError("--x-column chooses from the table that --x names; give both.")
+            return None
+        table = read_regressors(self.data.x, self.data.x_column)
+        notice(f"Read {self.data.x}: the regressors {listing(list(table))}, on {len(table):,} dates.")
+        return table
+
+    def options(self, market: Market, series: pd.Series | None = None) -> dict[str, Any]:
+        """The keywords of a fit of one series, or of all."""
+        realized = market.realized if series is None else market.measure(series)
+        return {"realized": realized, "x": self.x, **self.model.fit_options()}
 
     def fit(self, market: Market, k: int | None) -> FitResult:
         series = market.series()
         with working("Compiling and fitting"):
-            return jaxmsm.fit(
-                series, DEFAULT_K if k is None else k, realized=market.measure(series), **self.model.fit_options()
-            )
+            return jaxmsm.fit(series, DEFAULT_K if k is None else k, **self.options(market, series))
 
     def fit_many(self, market: Market, k: int | None, **options: Any) -> PanelResult:
-        options |= self.model.fit_options()
-        return jaxmsm.fit_many(
-            market.returns, DEFAULT_K if k is None else k, realized=market.realized, progress=True, **options
-        )
+        options |= self.options(market)
+        return jaxmsm.fit_many(market.returns, DEFAULT_K if k is None else k, progress=True, **options)
 
     def fitted(self, k: int | None) -> FitResult:
         """The one series' fit: saved or new, advanced over any update, and saved again if that was asked."""
@@ -141,18 +156,18 @@ class Job:
         try:
             with working("Updating"):
                 if isinstance(whole, PanelResult):
-                    advanced = whole._updated(later.returns if own is None else {names[0]: own}, names, measure)
+                    advanced = whole._updated(later.returns if own is None else {names[0]: own}, names, measure, self.x)
                 else:
-                    advanced = whole.update(own, measure)
+                    advanced = whole.update(own, measure, self.x)
         except NothingNew:
             advanced = whole  # A holiday, or a job that was run twice.
         notice(f"Advanced the filter over {_length(advanced) - _length(whole):,} new returns.")
         return advanced
 
-    def deliver(
-        self, text: Callable[[], str], document: dict[str, Any], table: pd.DataFrame, plot: Callable[[Path], Any]
-    ) -> None:
+    def deliver(self, text: Callable[[], str], document: dict[str, Any], table: pd.DataFrame, plot: Plot) -> None:
         """Write any files, then print the results."""
+        if self.out.plot is not None and plot is None:
+            raise InputError("These results have no picture; leave out --plot.")
         if self.out.output is not None:
             write_text(
                 self.out.output, json_text(document) if self.out.output.suffix.lower() == ".json" else csv_text(table)
@@ -160,8 +175,8 @@ class Job:
             notice(f"Wrote {self.out.output}.")
         self.show(text, document, plot)
 
-    def show(self, text: Callable[[], str], document: dict[str, Any], plot: Callable[[Path], Any]) -> None:
-        if self.out.plot is not None:
+    def show(self, text: Callable[[], str], document: dict[str, Any], plot: Plot) -> None:
+        if self.out.plot is not None and plot is not None:
             with working("Drawing"):
                 plot(self.out.plot)
         print(json_text(document) if self.out.json else text().rstrip("\n") + "\n", end="", flush=True)

@@ -38,6 +38,10 @@ class Data:
     realized: Annotated[
         str | None, _data("A second measure of variance: range, intraday, auto, a column's title, or another file.")
     ] = None
+    x: Annotated[
+        str | None, _data("A dated table of regressors for the mean, with rows for any dates ahead.", "--x")
+    ] = None
+    x_column: Annotated[list[str] | None, _data("A title in that table; by default, all. Repeatable.")] = None
 
     @property
     def layout(self) -> dict[str, Any]:
@@ -51,13 +55,16 @@ class Data:
 @dataclass
 class Model:
     preset: Annotated[str | None, _model("forecast: the recommended model for forecasts and risk.")] = None
-    method: Annotated[str, _model("Filter: auto, exact, nested, sector, grouped or dense.")] = "auto"
+    method: Annotated[str, _model("Filter: auto, exact, nested, nested+2 and so on, sector, grouped or dense.")] = (
+        "auto"
+    )
     optimizer: Annotated[str, _model("lbfgs, adam, nelder-mead or grid.")] = "lbfgs"
     multipliers: Annotated[
         int | None, _model("Values per component; 2 is the binomial model.", "--multipliers", "-D")
     ] = None
     probs: Annotated[str | None, _model("Their probabilities, such as 0.25,0.5,0.25, or free.")] = None
-    mean: Annotated[str | None, _model("zero (the default) or constant.")] = None
+    mean: Annotated[str | None, _model("zero (the default), constant or ar.")] = None
+    lags: Annotated[str | None, _model("Of an autoregressive mean: a count, or a list such as 1,5.")] = None
     dist: Annotated[str | None, _model("Innovations: normal (the default), t or skewt.")] = None
     adaptive_leverage: Annotated[
         bool, _model("Let losses raise volatility more than gains.", "--adaptive-leverage")
@@ -85,6 +92,8 @@ class Model:
         options["fixed"] = fixed | ({"gamma_1": "1/T"} if options.pop("three_parameter") else {})
         options["starts"] = [_assignments("--start", text) for text in options.pop("start") or ()] or None
         options["D"] = options.pop("multipliers")
+        if self.lags is not None:
+            options["lags"] = int(self.lags) if self.lags.isdecimal() else whole_numbers("--lags", self.lags)
         if options.pop("adaptive_leverage"):
             if self.leverage is not None:
                 raise InputError("Give only one of --adaptive-leverage, --leverage and --no-leverage.")
@@ -92,7 +101,7 @@ class Model:
         if self.prior not in (None, "default"):
             options["prior"] = {} if self.prior == "none" else _prior(str(self.prior))
         if self.probs not in (None, "free"):
-            options["probs"] = [_number("--probs", text) for text in str(self.probs).split(",")]
+            options["probs"] = numbers("--probs", str(self.probs))
         return {name: value for name, value in options.items() if value is not None}
 
 
@@ -126,6 +135,9 @@ class Holdings:
 
 Components = Annotated[int | None, _model("Number of components; 8 by default.", "-k", show_default=False)]
 Alpha = Annotated[float, typer.Option(help="Tail probability: 0.01 gives the 99% VaR.")]
+Annualize = Annotated[float | None, typer.Option(help="Returns in a year, such as 252.")]
+Side = Annotated[str, typer.Option(help="The position whose losses count: long or short.")]
+Simple = Annotated[bool, typer.Option("--simple", help="Give losses as simple returns, not log returns.")]
 Seed = Annotated[int, typer.Option(help="Seed of the random numbers.")]
 Update = Annotated[str | None, typer.Option(help="A file with later data, to advance the filter over without a refit.")]
 Save = Annotated[Path | None, typer.Option(help="Save the fit, with any update, to this file. It may be FILE itself.")]
@@ -136,6 +148,10 @@ def _number(option: str, text: str) -> float:
         return float(text)
     except ValueError:
         raise InputError(f"{option} needs numbers; got {text!r}.") from None
+
+
+def numbers(option: str, text: str) -> list[float]:
+    return [_number(option, part) for part in text.split(",")]
 
 
 def _assignments(option: str, text: str) -> dict[str, Any]:

@@ -79,13 +79,14 @@ def _saved(job: Job, holdings: Holdings, k: int | None) -> tuple[Joint, pd.Serie
     book = job.loaded()
     if not isinstance(book, Joint):
         raise InputError(f"{job.data.file} holds separate fits. Give the prices, or a file saved by this command.")
-    if k is not None or holdings != Holdings(holdings.weights) or job.data.column:
+    if k is not None or holdings != Holdings(holdings.weights) or job.data.column or job.data.x:
         raise InputError("A saved portfolio brings its own assets and model, so give only --weights.")
     return book, _weights(holdings.weights, book.assets)
 
 
 def _fitted(job: Job, holdings: Holdings, k: int | None) -> tuple[Joint, pd.Series | None]:
-    market, options = job.market(), job.model.fit_options()
+    market = job.market()
+    options = job.options(market)
     options.update({} if k is None else {"k": k})
     weights = _weights(holdings.weights, list(market.returns))
     if weights is not None:
@@ -95,9 +96,9 @@ def _fitted(job: Job, holdings: Holdings, k: int | None) -> tuple[Joint, pd.Seri
         if holdings.two_step:
             raise InputError("--two-step goes with --bivariate.")
         with cluster_client(holdings.scheduler) as client:
-            options |= {"realized": market.realized, "output": holdings.margins, "client": client, "progress": True}
+            options |= {"output": holdings.margins, "client": client, "progress": True}
             return jaxmsm.fit_portfolio(market.returns, units="percent", **options), weights
-    has_others = holdings.scheduler or holdings.margins or job.data.realized
+    has_others = holdings.scheduler or holdings.margins or job.data.realized or job.data.x
     if has_others or replace(job.model, fix=None, cov_type="robust") != Model():
         raise InputError("Of the model and fit options, --bivariate takes only -k, --fix, --cov-type and --two-step.")
     options = {name: options[name] for name in ("k", "fixed", "cov_type") if name in options}

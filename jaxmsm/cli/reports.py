@@ -1,21 +1,19 @@
 """The commands that report on one series."""
 
+import textwrap
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import jaxmsm
+from jaxmsm.analysis.forecast import Forecast
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import heading, note_lines, table_text
 from jaxmsm.cli.job import DEFAULT_K, Job, suggest_preset, working
-from jaxmsm.cli.notices import notice
-from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import headline
-from jaxmsm.io.writing import csv_text
+from jaxmsm.limits import check_choice
 
 _LAST_ROWS = 10
 
@@ -28,13 +26,33 @@ def labelled_rows(table: pd.DataFrame) -> pd.DataFrame:
     return table.rename_axis(table.index.name or "step") if table.index.nlevels == 1 else table
 
 
-def run_filter(job: Job, k: int | None, alpha: float, components: str) -> None:
+def by_horizon(forecast: Forecast) -> pd.DataFrame:
+    """From its last origin."""
+    fields = ("variance", "volatility", "cumulative_variance", "cumulative_volatility")
+    table = pd.DataFrame({name: getattr(forecast, name).iloc[-1] for name in fields})
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="horizon"))
+
+
+def _components(result: FitResult, kind: str, seed: int) -> pd.DataFrame:
+    if kind == "sampled":
+        return result.sample_states(1, seed).set_axis(result.returns.index)
+    return result.viterbi() if kind == "viterbi" else result.components(kind)
+
+
+def run_filter(job: Job, k: int | None, alpha: float, components: str, seed: int, **position: Any) -> None:
+    check_choice("--components", components, ("smoothed", "filtered", "viterbi", "sampled"))
     result = job.fitted(k)
     suggest_preset([result.prior])
     with working("Filtering"):
         volatility = [result.conditional_volatility, result.filtered_volatility, result.smoothed_volatility]
-        paths = result.components(components)
-        extras = [result.conditional_risk(alpha), result.pit, result.log_scores, paths]
+        paths = _components(result, components, seed)
+        extras = [
+            result.conditional_risk(alpha, units="percent", **position),
+            result.pit,
+            result.log_scores,
+            paths,
+            result.std_resid,
+        ]
         table = labelled_rows(pd.concat([result.returns.rename("return"), *volatility, *extras], axis=1))
 
     def text() -> str:
@@ -51,9 +69,35 @@ def run_filter(job: Job, k: int | None, alpha: float, components: str) -> None:
     job.deliver(text, document, table, partial(result.plot, alpha=alpha))
 
 
+def run_diagnose(job: Job, k: int | None, compare: str | None, **options: Any) -> None:
+    result = job.fitted(k)
+    with working("Testing"):
+        tables = {"tests": result.diagnostics(**options)}
+        if compare is not None:
+            tables["filters"] = result.compare_filters(None if compare == "auto" else compare.split(","))
+    tests = tables["tests"]
+    lines = [about(result), table_text(tests.drop(columns="verdict")), ""]
+    lines += [textwrap.fill(verdict, 78, subsequent_indent="      ") for verdict in tests["verdict"]]
+    lines += ["", table_text(tables["filters"])] if compare else []
+    document = {"fit": headline(result._record()), "alpha": options["alpha"], **tables}
+    job.deliver(lambda: "\n".join(lines), document, tests, partial(result.plot_diagnostics, **options))
+
+
+def run_gmm(job: Job, k: int, multipliers: str, horizon: int, annualize: float | None) -> None:
+    if job.data.realized or job.data.x:
+        raise InputError("gmm uses the returns alone; leave out --realized and --x.")
+    result = jaxmsm.fit_gmm(job.market(suggest=False).series(), k, multipliers)
+    table = by_horizon(result.forecast(horizon, annualize=annualize))
+    document = {name: getattr(result, name) for name in ("k", "multipliers", "j_statistic", "notes")}
+    document |= {"name": result.returns.name, "params": result.params.to_dict(), "std_err": result.std_err.to_dict()}
+    document |= {"origin": result.returns.index[-1], "annualize": annualize, "forecast": table}
+    shown = table[["volatility", "cumulative_volatility"]]
+    job.deliver(lambda: f"{result.summary()}\n\n{table_text(shown)}", document, table, None)
+
+
 def run_select(job: Job, ks: list[int], holdout: float) -> None:
     series = (market := job.market()).series()
-    chosen = jaxmsm.select_k(series, ks, realized=market.measure(series), holdout=holdout, **job.model.fit_options())
+    chosen = jaxmsm.select_k(series, ks, holdout=holdout, **job.options(market, series))
     fits = [headline(fit._record()) for fit in chosen.fits.values()]
     document = {"name": series.name, "best_k": chosen.best_k, "table": chosen.table, "fits": fits}
     job.deliver(chosen.summary, document, chosen.table, chosen.plot)
@@ -61,9 +105,7 @@ def run_select(job: Job, ks: list[int], holdout: float) -> None:
 
 def run_backtest(job: Job, k: int | None, **plan: Any) -> None:
     series = (market := job.market()).series()
-    test = jaxmsm.backtest(
-        series, DEFAULT_K if k is None else k, realized=market.measure(series), **plan, **job.model.fit_options()
-    )
+    test = jaxmsm.backtest(series, DEFAULT_K if k is None else k, **plan, **job.options(market, series))
     suggest_preset([job.model.preset or job.model.prior])
     tables = {
         "scores": test.scores,
@@ -74,52 +116,3 @@ def run_backtest(job: Job, k: int | None, **plan: Any) -> None:
     document = {"name": test.name, "alpha": test.alpha, **tables, "failures": test.failures.set_index("model")}
     document["notes"] = test.notes
     job.deliver(test.summary, document, test.forecasts, test.plot)
-
-
-@in_float64
-def run_simulate(job: Job, k: int | None, n: int, seed: int, given: dict[str, float | None]) -> None:
-    chosen = {name: value for name, value in given.items() if value is not None}
-    if job.data.file is None and job.data.example is None:
-        model = _stated_model(job, DEFAULT_K if k is None else k, chosen)
-    elif chosen:
-        raise InputError("With data or a saved fit, the parameters come from the fit; use --fix to hold any of them.")
-    else:
-        if (result := job.fitted(k))._estimate.spec.seasonal:
-            notice("The simulated returns have no times, so they leave out the time-of-day factor.")
-        model = result.model
-    returns, states = map(np.asarray, jaxmsm.simulate(model, seed, n))
-    table = pd.DataFrame(
-        np.asarray(model.m)[states], pd.RangeIndex(1, n + 1, name="step"), [f"M{j + 1}" for j in range(model.k)]
-    )
-    table.insert(0, "log_return_pct", returns)
-
-    def plot(path: Path) -> None:
-        from jaxmsm import plots
-        from jaxmsm.model.rates import half_lives
-
-        plots.finish(
-            plots.simulation(table.iloc[:, 0], table.iloc[:, 1:], pd.Series(half_lives(np.asarray(model.gamma)))), path
-        )
-
-    document = {"k": model.k, "seed": seed, "steps": table}
-    job.deliver(lambda: f"Simulated {n:,} returns." if job.out.output else csv_text(table), document, table, plot)
-
-
-def _stated_model(job: Job, k: int, given: dict[str, float]) -> jaxmsm.MSM:
-    options = job.model.fit_options()
-    if options.keys() & {"preset", "prior"} or options["seasonal"] or job.data.realized:
-        raise InputError(
-            "--preset, --prior, --seasonal and --realized need data; to state a model, use --dist and --fix."
-        )
-    params = {"sigma": 1.0, "b": 3.0} | given | options["fixed"]
-    params |= {} if "gamma_1" in params else {"gamma_k": params.get("gamma_k", 0.5)}
-    if options.get("leverage") and "lam" not in params:
-        raise InputError("To simulate leverage, give its parameters, such as --fix lam=0.1,theta=0.95.")
-    params |= {name: options[name] for name in ("dist", "leverage") if options.get(name, "normal") != "normal"}
-    if options.get("D", 2) == 2 and "probs" not in options:
-        return jaxmsm.MSM.binomial(k, **{"m0": 1.4} | params)
-    names = [f"m{j + 1}" for j in range(options.get("D") or len(options["probs"]))]
-    if not set(names) <= set(params):
-        raise InputError(f"To simulate this model, give {', '.join(names)} with --fix.")
-    m = [params.pop(name) for name in names]
-    return jaxmsm.MSM.multinomial(k, m, options.get("probs"), **params)

@@ -6,6 +6,7 @@ independent, so E[exp(L) M_1 ... M_k] is a likelihood: a filter runs back in tim
 
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +15,11 @@ from jaxtyping import Array, Float
 
 from jaxmsm.engine.lanes import add_lane
 from jaxmsm.engine.problem import sector_log_scale, slowest_first
+from jaxmsm.errors import InputError
 from jaxmsm.filters.base import Belief, Filter
 from jaxmsm.filters.choice import filter_for
 from jaxmsm.model.checks import concrete
-from jaxmsm.model.leverage import AdaptiveLeverage
+from jaxmsm.model.leverage import Leverage
 from jaxmsm.model.msm import MSM, blank_memory
 from jaxmsm.model.rates import transition_matrices
 
@@ -33,13 +35,15 @@ def leveraged_variance(model: MSM) -> Float[Array, ""]:
     theta = concrete(model.leverage.theta)
     needed = _TRACED_LAGS if theta is None else math.log(_NEGLIGIBLE) / math.log(max(float(theta), 0.5))
     lags = min(_MOST_LAGS, 1 << int(needed).bit_length())
-    if isinstance(model.leverage, AdaptiveLeverage):
+    if hasattr(model.leverage, "expected"):
         return _settled_forecast(model, model.leverage, max(lags, _TRACED_LAGS))
+    if type(model.leverage).advance is not Leverage.advance:
+        raise InputError(f"leverage={model.leverage.name!r} has no formula for the long-run variance; simulate it.")
     return _variance(filter_for(model, "auto"), model, lags)
 
 
 @partial(jax.jit, static_argnums=2)
-def _settled_forecast(model: MSM, leverage: AdaptiveLeverage, lags: int) -> Float[Array, ""]:
+def _settled_forecast(model: MSM, leverage: Any, lags: int) -> Float[Array, ""]:
     """Where the approximate forecasts end up."""
     plain = jnp.full(lags, (model.probs @ model.m) ** model.k)
     variance = model.sigma**2 * leverage.expected(blank_memory(model), plain, model.density)[-1]

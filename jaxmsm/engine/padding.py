@@ -11,8 +11,8 @@ _SHORTEST_NATIVE = 2048
 _COARSE_UP_TO = 2**20
 
 
-def with_gaps(values: Float[np.ndarray, " T"], length: int) -> Float[np.ndarray, " length"]:
-    return np.pad(values, (0, length - len(values)), constant_values=np.nan)
+def with_gaps(values: Float[np.ndarray, "T *more"], length: int) -> Float[np.ndarray, "length *more"]:
+    return np.pad(values, [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1), constant_values=np.nan)
 
 
 def padded_length(kernel: Filter, length: int) -> int:

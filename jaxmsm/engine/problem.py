@@ -16,7 +16,7 @@ from jaxmsm.filters.occupation import sectors
 from jaxmsm.model.densities import Density
 from jaxmsm.model.leverage import Memory
 from jaxmsm.model.measurement import Measurement
-from jaxmsm.model.msm import MSM, blank_memory
+from jaxmsm.model.msm import MSM, blank_memory, drift, leverage_memory, with_lags
 from jaxmsm.model.rates import transition_matrices
 
 
@@ -24,7 +24,7 @@ class FilterState(NamedTuple):
     """All that a filter carries from one return to the next."""
 
     belief: Belief
-    memory: Memory  # of the leverage
+    memory: Memory  # of past returns, for leverage and lags
 
 
 class Extras(NamedTuple):
@@ -32,6 +32,7 @@ class Extras(NamedTuple):
 
     log_factor: Float[Array | np.ndarray, " T"] | None = None  # a known factor in its volatility
     log_measure: Float[Array | np.ndarray, " T"] | None = None
+    regressors: Float[Array | np.ndarray, "T P"] | None = None
 
 
 NO_EXTRAS = Extras()
@@ -91,14 +92,16 @@ def sector_log_scale(model: MSM) -> Float[Array, " S"]:
 def observe(
     model: MSM, returns: Float[Array, " T"], memory: Memory | None = None, extras: Extras = NO_EXTRAS
 ) -> tuple[Observations, Float[Array, "memory T+1"]]:
-    """The observations, and the leverage's memory before each of them and after the last."""
-    seen = ~jnp.isnan(returns)
-    shock = jnp.where(seen, returns - model.mu, 0)
+    """The observations, and the model's memory before each of them and after the last."""
+    seen, start, own = ~jnp.isnan(returns), blank_memory(model) if memory is None else memory, leverage_memory(model)
+    memories = jnp.zeros((own, len(returns) + 1), returns.dtype)
+    if model.regression is not None:
+        memories = jnp.vstack([memories, model.regression.recent(start[own:], returns)])
+    shock = jnp.where(seen, returns - with_lags(model, drift(model, extras.regressors), memories[:, :-1]), 0)
     log_factor = 0.0 if extras.log_factor is None else jnp.nan_to_num(extras.log_factor)
-    memories = jnp.zeros((1, len(returns) + 1), shock.dtype)
     if model.leverage is not None:
-        start = blank_memory(model) if memory is None else memory
-        memories = model.leverage.path(start, shock / (model.sigma * jnp.exp(log_factor)), seen & (returns != 0))
+        levels = model.leverage.path(start[:own], shock / (model.sigma * jnp.exp(log_factor)), seen & (returns != 0))
+        memories = levels if model.regression is None else jnp.vstack([levels, memories[own:]])
     log_unit = memories[0, :-1] / 2 + log_factor
     shrinkage = jnp.exp(-log_unit)
     half_tick = None if model.tick is None else jnp.where(returns == 0, model.tick / 2 * shrinkage, 0)
@@ -114,10 +117,11 @@ def observe(
 def pose(
     model: Any, returns: Float[Array, " T"], memory: Memory | None = None, extras: Extras = NO_EXTRAS
 ) -> tuple[Problem, Float[Array, "memory T+1"]]:
-    """The problem, and the path of the leverage's memory."""
+    """The problem, and the path of the model's memory."""
     observations, memories = observe(model, returns, memory, extras)
     emission = Emission(jnp.log(model.sigma) + sector_log_scale(model), model.density)
-    if model.tick is not None and model.leverage is None and model.mu.ndim == 0 and extras.log_factor is None:
+    varies = model.mu.ndim or any(part is not None for part in (model.leverage, model.regression, extras.log_factor))
+    if model.tick is not None and not varies:
         emission = emission._replace(typical_zero=(-model.mu, model.tick / 2))
     if model.measurement is not None and extras.log_measure is not None:
         emission = emission._replace(measurement=(model.measurement, jnp.log(model.sigma)))

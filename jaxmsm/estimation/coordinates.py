@@ -54,9 +54,12 @@ AXES = {
 # log(m_j / m_(j-1)), kept positive, which is what resolves label switching.
 _GAP = plain_axis(0.0, 10.0, 0.08)
 _LOG_ODDS = plain_axis(-8.0, 8.0, 0.3)
+_SLOPE = plain_axis(-100.0, 100.0, 0.012)
 
 
 def axis(spec: Specification, name: str) -> Axis:
+    if name in spec.slopes:
+        return _SLOPE
     if name in AXES:
         return AXES[name]
     shape = DENSITIES[spec.dist].shape_parameters.get(name)
@@ -92,6 +95,11 @@ def _log_level(spec: Specification, params: Mapping[str, Any], log: Callable[[An
     return sum(params[p] * log(params[m]) for p, m in zip(spec.probabilities, spec.multipliers, strict=True)) / 2
 
 
+def _mean_shift(spec: Specification, params: Mapping[str, Any]) -> Any:
+    """The data pin mu plus this, so their sum is mu's coordinate."""
+    return sum(params[name] * params[f"centre of {name}"] for name in spec.beta_names)
+
+
 def decode(
     spec: Specification,
     point: Float[Array | np.ndarray, "n *batch"],
@@ -107,6 +115,9 @@ def decode(
         params |= _decode_multinomial(spec, params, xp)
     if "sigma" in spec.coordinates:
         params["sigma"] = params["sigma"] * xp.exp(-k * _log_level(spec, params, xp.log))
+    params |= {name: params[name] / params[f"spread of {name}"] for name in spec.free(spec.beta_names)}
+    if "mu" in spec.coordinates:
+        params["mu"] = params["mu"] - _mean_shift(spec, params)
     if spec.anchor == "gamma_1":
         params["gamma_k"] = -xp.expm1(xp.log1p(-params["gamma_1"]) * xp.power(params["b"], k - 1))
     return {name: params[name] for name in spec.names}
@@ -128,6 +139,9 @@ def encode(spec: Specification, params: Mapping[str, float]) -> Float[np.ndarray
     """The nearest point within the bounds, given a value for every parameter."""
     raw = dict(params)
     raw["sigma"] *= np.exp(spec.k * _log_level(spec, params, np.log))
+    raw |= {name: params[name] * params[f"spread of {name}"] for name in spec.beta_names}
+    if "mu" in spec.coordinates:
+        raw["mu"] += _mean_shift(spec, params)
     if not spec.binomial:
         free_p, free_m = spec.free(spec.probabilities), spec.free(spec.multipliers)
         raw |= {name: np.log(params[name] / params[free_p[0]]) for name in free_p}

@@ -17,7 +17,7 @@ from jaxmsm.estimation.specification import Specification
 from jaxmsm.estimation.uncertainty.covariance import COV_TYPES
 from jaxmsm.estimation.zeros import ZERO_POLICIES
 from jaxmsm.filters.base import Filter
-from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_choice, check_count
+from jaxmsm.limits import MAX_COMPONENTS, MAX_LAG, MAX_MULTIPLIERS, check_choice, check_count
 from jaxmsm.model.densities import DENSITIES
 from jaxmsm.model.msm import check_leverage
 
@@ -32,6 +32,7 @@ class FitOptions(TypedDict, total=False):
     D: int
     probs: Sequence[float] | Literal["free"] | None
     mean: str
+    lags: int | Sequence[int] | None
     dist: str
     leverage: bool | str
     prior: str | Prior | None
@@ -74,10 +75,14 @@ class Settings:
 
 
 @in_float64
-def settle(k: int, realized: bool = False, **options: Unpack[FitOptions]) -> Settings:
+def settle(k: int, realized: bool = False, regressors: tuple[str, ...] = (), **options: Unpack[FitOptions]) -> Settings:
     unknown = set(options) - set(FitOptions.__annotations__)
     if unknown:
         raise TypeError(f"Unknown option {', '.join(sorted(unknown))}; use {', '.join(FitOptions.__annotations__)}.")
+    if _lags("ar", options.get("lags")) and options.get("lags") is not None:
+        options.setdefault("mean", "ar")
+    if regressors:
+        options.setdefault("mean", "constant")
     if options.get("preset") is not None:
         options = PRESETS[check_choice("preset", options["preset"], tuple(PRESETS))] | options
     given, prior = options.get("fixed"), options.get("prior")
@@ -85,7 +90,11 @@ def settle(k: int, realized: bool = False, **options: Unpack[FitOptions]) -> Set
     if once_per_sample:
         options["fixed"] = {**cast(Mapping[str, float], given), "gamma_1": 0.5}  # A stand-in until T is known.
     spec, fixed = _specify(check_count("k", k, 1, MAX_COMPONENTS), options)
-    spec = replace(spec, realized=realized, seasonal=bool(options.get("seasonal")))
+    spec = replace(spec, realized=realized, seasonal=bool(options.get("seasonal")), regressors=regressors)
+    if len(set(spec.names)) < len(spec.names):
+        raise InputError(
+            f"Two columns of x give their slopes one name, among {', '.join(spec.beta_names)}; rename one."
+        )
     starts, tick, cov_type = options.get("starts"), options.get("tick"), options.get("cov_type", "robust")
     if starts is not None:
         starts = [_numbers("starts", start) for start in _listed(starts)]
@@ -145,9 +154,22 @@ def _specify(k: int, options: FitOptions) -> tuple[Specification, dict[str, floa
         fixed = _numbers("probs", dict(zip(labels, listed or even, strict=True))) | fixed
     if {"gamma_1", "gamma_k"} <= fixed.keys():
         raise InputError("Fix gamma_1 or gamma_k, not both: with b they determine each other.")
-    mean = check_choice("mean", options.get("mean", "constant" if "mu" in fixed else "zero"), ("zero", "constant"))
+    mean = check_choice(
+        "mean", options.get("mean", "constant" if "mu" in fixed else "zero"), ("zero", "constant", "ar")
+    )
     dist = check_choice("dist", options.get("dist", "normal"), tuple(DENSITIES))
-    return Specification(k, D, binomial, mean, dist, check_leverage(options.get("leverage")), frozenset(fixed)), fixed
+    leverage, lags = check_leverage(options.get("leverage")), _lags(mean, options.get("lags"))
+    return Specification(k, D, binomial, mean, dist, leverage, frozenset(fixed), lags=lags), fixed
+
+
+def _lags(mean: str, given: Any) -> tuple[int, ...]:
+    """A count, or the lags themselves."""
+    given = int(mean == "ar") if given is None else given
+    listed = given if isinstance(given, Iterable) else range(1, check_count("lags", given, 0, MAX_LAG) + 1)
+    lags = tuple(sorted({check_count("Each lag", lag, 1, MAX_LAG) for lag in listed}))
+    if lags and mean != "ar":
+        raise InputError(f"lags go with mean='ar'; got mean={mean!r}.")
+    return lags
 
 
 def _check_values(spec: Specification, label: str, given: Mapping[str, float], tick: float | None) -> None:

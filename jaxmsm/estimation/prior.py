@@ -51,8 +51,8 @@ def default_prior(spec: Specification, sample: Sample) -> Prior:
             "fastest": (1.5 * fastest, 0.22 * doubt * fastest),
             "theta": (1 - 1.2 / memory, 0.2 * doubt / memory),
             "phi": (0.9, 0.01),
-        } | ({} if spec.seasonal else {"sigma": (size, 0.05 * doubt * size)})
-    if abs(seen.mean() - drift) > _SURPRISE * np.hypot(drift, seen.std() / np.sqrt(len(seen))):
+        } | ({} if spec.seasonal or spec.slopes else {"sigma": (size, 0.05 * doubt * size)})
+    if spec.regressors or abs(seen.mean() - drift) > _SURPRISE * np.hypot(drift, seen.std() / np.sqrt(len(seen))):
         del prior["mu"]
     return {name: term for name, term in prior.items() if name in quantities(spec)}
 

@@ -15,6 +15,7 @@ from jaxmsm.estimation.objective import Objective, Point
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.prior import Prior, conflicts, terms_of
 from jaxmsm.estimation.programs import Inputs, Program
+from jaxmsm.estimation.regression import check_slopes, regressor_sizes
 from jaxmsm.estimation.sample import (
     Caution,
     Sample,
@@ -25,7 +26,7 @@ from jaxmsm.estimation.sample import (
     usable_scale,
 )
 from jaxmsm.estimation.search.maximum import Outcome, maximise
-from jaxmsm.estimation.specification import SCALED, rescale
+from jaxmsm.estimation.specification import SCALED, Specification, rescale
 from jaxmsm.estimation.tasks import Evaluation, Task
 from jaxmsm.filters.base import Filter
 
@@ -46,9 +47,10 @@ def estimate(sample: Sample, settings: Settings) -> Task[Estimate]:
     scale = usable_scale(scored, estimating)
     found = [*cautions(scored, estimating, bool(settings.prior)), *sample.cautions]
     check_measure(sample, estimating)
+    check_slopes(settings.spec, sample)
     prior = settings.prior_for(sample)
     settings = replace(settings, fixed=settings.fixed_for(int(np.isfinite(scored).sum())), prior=prior)
-    inputs = _inputs(settings.kernel, sample, scale, settings.fixed, prior)
+    inputs = _inputs(settings.spec, settings.kernel, sample, scale, settings.fixed, prior)
     objective = Objective(Program(settings.spec, settings.kernel, settings.room), inputs)
     starts = None if settings.starts is None else [rescale(start, 1 / scale) for start in settings.starts]
     settings = replace(settings, starts=starts)
@@ -75,9 +77,13 @@ def estimate(sample: Sample, settings: Settings) -> Task[Estimate]:
     return _report(outcome, settings, scale, tick if censor else None, found)
 
 
-def _inputs(kernel: Filter, sample: Sample, scale: float, fixed: Mapping[str, float], prior: Prior) -> Inputs:
+def _inputs(
+    spec: Specification, kernel: Filter, sample: Sample, scale: float, fixed: Mapping[str, float], prior: Prior
+) -> Inputs:
     data = sample.standardised(scale).padded(padded_length(kernel, len(sample)))
-    return Inputs(data.returns, rescale(fixed, 1 / scale), None, terms_of(prior, scale), data.extras)
+    return Inputs(
+        data.returns, rescale(fixed, 1 / scale) | regressor_sizes(spec, data), None, terms_of(prior, scale), data.extras
+    )
 
 
 def _report(outcome: Outcome, settings: Settings, scale: float, tick: float | None, found: list[Caution]) -> Estimate:
@@ -137,12 +143,19 @@ def resume(fitted: Estimate, sample: Sample, room: int = 0) -> Resumed:
     sample = sample.scored(fitted.zeros)
     scale = usable_scale(sample.returns, bool(fitted.spec.coordinates))
     inputs = _inputs(
-        fitted.kernel, sample, scale, {name: fitted.params[name] for name in fitted.spec.fixed}, fitted.prior or {}
+        fitted.spec,
+        fitted.kernel,
+        sample,
+        scale,
+        {name: fitted.params[name] for name in fitted.spec.fixed},
+        fitted.prior or {},
     )
     objective = Objective(
         Program(fitted.spec, fitted.kernel, room), inputs._replace(tick=fitted.tick and fitted.tick / scale)
     )
-    return Resumed(objective, coordinates.encode(fitted.spec, rescale(fitted.params, 1 / scale)), scale)
+    return Resumed(
+        objective, coordinates.encode(fitted.spec, {**inputs.fixed, **rescale(fitted.params, 1 / scale)}), scale
+    )
 
 
 def step_logliks(fitted: Estimate, sample: Sample, room: int) -> Task[Float[np.ndarray, " T"]]:

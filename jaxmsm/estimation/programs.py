@@ -29,7 +29,7 @@ class Inputs(NamedTuple):
     """What differs between the series that share a program."""
 
     returns: Float[np.ndarray, " T"]
-    fixed: Mapping[str, float]
+    fixed: Mapping[str, float]  # with the sizes of any regressors
     tick: float | None
     prior: Terms = {}  # noqa: RUF012
     extras: Extras = NO_EXTRAS

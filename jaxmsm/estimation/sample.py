@@ -48,8 +48,11 @@ class Sample:
         return replace(self, returns=np.where(self.returns == 0, np.nan, self.returns)) if zeros == "missing" else self
 
     def standardised(self, scale: float) -> Self:
-        measure = self.extras.log_measure
-        extras = self.extras._replace(log_measure=None if measure is None else measure - 2 * np.log(scale))
+        """The regressors shrink with the returns, so that their slopes stay the same."""
+        extras = self.extras._replace(
+            log_measure=jax.tree.map(lambda x: x - 2 * np.log(scale), self.extras.log_measure),
+            regressors=jax.tree.map(lambda x: x / scale, self.extras.regressors),
+        )
         return replace(self, returns=self.returns / scale, extras=extras)
 
 

@@ -20,12 +20,22 @@ _NEIGHBOURS = 21
 _HARMLESS_GAIN = 0.25
 
 
-def estimate_tick(returns: Float[np.ndarray, " T"]) -> float:
-    """The smallest move near a typical zero. A tick's size in returns drifts with the price."""
+def _local_ticks(returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T"]:
+    """The smallest move near each return. A tick's size in returns drifts with the price."""
     moved = np.flatnonzero(np.abs(returns) > 0)
     smallest = sliding_window_view(np.pad(np.abs(returns[moved]), _NEIGHBOURS // 2, "edge"), _NEIGHBOURS).min(1)
-    beside_zeros = np.searchsorted(moved, np.flatnonzero(returns == 0)).clip(max=len(moved) - 1)
-    return float(np.median(smallest[beside_zeros] if len(beside_zeros) else smallest))
+    return smallest[np.searchsorted(moved, np.arange(len(returns))).clip(max=len(moved) - 1)]
+
+
+def estimate_tick(returns: Float[np.ndarray, " T"]) -> float:
+    """Near a typical zero, or if there is none, near a typical move."""
+    return float(np.median(_local_ticks(returns)[returns == 0 if (returns == 0).any() else np.abs(returns) > 0]))
+
+
+def unrounded(returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T"]:
+    """With seeded noise, as if each price had moved by up to half a tick."""
+    noise = np.diff(np.random.default_rng(0).random(len(returns) + 1))
+    return returns + _local_ticks(returns) * noise * (returns == 0)
 
 
 def is_interior(objective: Objective, point: Point) -> bool:

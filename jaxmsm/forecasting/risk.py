@@ -6,6 +6,7 @@ Both risk measures are losses: positive numbers in the returns' units.
 from collections.abc import Iterator, Sequence
 from functools import partial
 from numbers import Real
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jaxmsm.estimation.sample import Sample
 from jaxmsm.filters.base import Filter
 from jaxmsm.forecasting.futures import simulate_ahead
 from jaxmsm.forecasting.mixture import Mixture, pooled, predictive
+from jaxmsm.forecasting.position import LONG, Position
 from jaxmsm.forecasting.tracker import Tracker
 from jaxmsm.forecasting.variance import Outlook
 from jaxmsm.limits import check_result_size
@@ -26,8 +28,8 @@ from jaxmsm.model.msm import MSM
 _FEWEST_TAIL_PATHS = 10
 
 
-def check_alpha(alpha: float) -> float:
-    if not isinstance(alpha, Real) or not 0 < alpha < 0.5:
+def check_alpha(alpha: Any) -> float:
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 0.5:
         raise InputError(f"alpha is the tail probability, between 0 and 0.5: 0.01 gives the 99% VaR. Got {alpha!r}.")
     return float(alpha)
 
@@ -38,14 +40,14 @@ def _mixtures(tracker: Tracker, sample: Sample, state: FilterState | None) -> It
     )
 
 
-def _next_law(tracker: Tracker, state: FilterState, factors: Float[np.ndarray, " horizon"]) -> Mixture:
-    return next(_mixtures(tracker, Sample(np.full(1, np.nan), extras=Extras(log_factor=np.log(factors[:1]))), state))
+def _next_law(tracker: Tracker, state: FilterState, ahead: Extras) -> Mixture:
+    return next(_mixtures(tracker, Sample(np.full(1, np.nan), extras=ahead)[:1], state))
 
 
-def every_law(tracker: Tracker, sample: Sample, ending: FilterState, factors: Float[np.ndarray, " horizon"]) -> Mixture:
+def every_law(tracker: Tracker, sample: Sample, ending: FilterState, ahead: Extras) -> Mixture:
     """Of each return, and of the one after the last."""
-    laws = [*_mixtures(tracker, sample, None), _next_law(tracker, ending, factors)]
-    return laws[0]._replace(weights=np.vstack([x.weights for x in laws]), scales=np.vstack([x.scales for x in laws]))
+    laws = [*_mixtures(tracker, sample, None), _next_law(tracker, ending, ahead)]
+    return Mixture._make([*map(np.vstack, zip(*(law[:3] for law in laws), strict=True)), laws[0].density])
 
 
 def check_tail_paths(alpha: float, paths: int) -> int:
@@ -58,10 +60,10 @@ def check_tail_paths(alpha: float, paths: int) -> int:
 
 
 def one_step_risk(
-    tracker: Tracker, sample: Sample, state: FilterState | None, alpha: float
+    tracker: Tracker, sample: Sample, state: FilterState | None, alpha: float, position: Position = LONG
 ) -> Float[np.ndarray, "T 2"]:
     """VaR and expected shortfall of each return, given those before it."""
-    return np.concatenate([mixture.tail(alpha) for mixture in _mixtures(tracker, sample, state)])
+    return np.concatenate([mixture.tail(alpha, position) for mixture in _mixtures(tracker, sample, state)])
 
 
 def integral_transform(tracker: Tracker, sample: Sample) -> Float[np.ndarray, " T"]:
@@ -77,34 +79,45 @@ def integral_transform(tracker: Tracker, sample: Sample) -> Float[np.ndarray, " 
     return (low + np.random.default_rng(0).random(len(returns)) * (high - low)).clip(0, 1)
 
 
-@partial(jax.jit, static_argnums=(0, 5, 6, 7))
+@partial(jax.jit, static_argnums=(0, 5, 6, 7, 8))
 def _simulated_tail(
-    kernel: Filter, model: MSM, state: FilterState, key: Array, factors: Array, paths: int, worst: int, whole: bool
+    kernel: Filter,
+    model: MSM,
+    state: FilterState,
+    key: Array,
+    ahead: Extras,
+    position: Position,
+    paths: int,
+    worst: int,
+    whole: bool,
 ) -> Float[Array, "horizon n"]:
     """The `worst` losses at each horizon, or unless `whole`, only the least of them and their mean."""
 
     def measure(_multiplier: Array, _level: Array, cumulative: Array) -> Array:
-        losses = jax.lax.top_k(-cumulative, min(worst, paths))[0]
+        losses = jax.lax.top_k(position.loss(cumulative, jnp), min(worst, paths))[0]
         return losses if whole else jnp.stack([losses[-1], losses.mean()])
 
-    return simulate_ahead(kernel, model, state, key, factors, paths, measure)
+    return simulate_ahead(kernel, model, state, key, ahead, paths, measure)
 
 
 def risk_ahead(
     origins: Sequence[tuple[Tracker, FilterState]],
     alpha: float,
     outlook: Outlook,
-    factors: Float[np.ndarray, " horizon"],
+    ahead: Extras,
+    position: Position,
 ) -> Float[np.ndarray, "horizon 2"]:
     """VaR and expected shortfall of the sum of the next 1..horizon returns, under an equal mixture of the origins."""
-    first = pooled([_next_law(tracker, state, factors) for tracker, state in origins]).tail(alpha)
+    first = pooled([_next_law(tracker, state, ahead) for tracker, state in origins]).tail(alpha, position)
     if outlook.horizon == 1:
         return first
     paths = -(-outlook.paths // len(origins))
     worst, key = check_tail_paths(alpha, paths * len(origins)), jax.random.key(outlook.seed)
 
     def simulated(tracker: Tracker, state: FilterState, key: Array, whole: bool) -> np.ndarray:
-        return np.asarray(_simulated_tail(tracker.kernel, tracker.model, state, key, factors, paths, worst, whole))
+        return np.asarray(
+            _simulated_tail(tracker.kernel, tracker.model, state, key, ahead, position, paths, worst, whole)
+        )
 
     if len(origins) == 1:
         return np.vstack([first, simulated(*origins[0], key, False)[1:]])

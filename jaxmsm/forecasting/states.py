@@ -26,6 +26,7 @@ class Filtered(NamedTuple):
     log_score: Float[Array | np.ndarray, " T"]
     predicted_variance: Float[Array | np.ndarray, " T"]
     paths: Paths
+    mean: Float[Array | np.ndarray, " T"]
 
 
 def _paths(kernel: Filter, model: MSM, belief: Belief) -> Paths:
@@ -39,7 +40,7 @@ def _paths(kernel: Filter, model: MSM, belief: Belief) -> Paths:
 def filtered(kernel: Filter, model: MSM, chunk: Chunk) -> Filtered:
     unit = model.sigma**2 * jnp.exp(chunk.level)
     before, after = _paths(kernel, model, chunk.predicted), _paths(kernel, model, chunk.posterior)
-    return Filtered(chunk.log_score, unit * before.variance, Paths(unit * after.variance, after.components))
+    return Filtered(chunk.log_score, unit * before.variance, Paths(unit * after.variance, after.components), chunk.mean)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -18,7 +18,7 @@ from jaxmsm.engine.tracking import run_block, tracking_length
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.filters.base import Belief, Filter, PerLane
 from jaxmsm.model.leverage import Memory
-from jaxmsm.model.msm import MSM
+from jaxmsm.model.msm import MSM, drift, with_lags
 
 
 class Chunk(NamedTuple):
@@ -30,6 +30,7 @@ class Chunk(NamedTuple):
     log_score: PerLane  # of the return alone
     level: PerLane  # log of the variance's known factors: leverage, and the time of day
     next_memory: Memory
+    mean: PerLane
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,6 @@ def _advance(
     if extras.log_measure is not None:
         alone = problem.emission._replace(log_scale=problem.emission.log_scale[:, None], measurement=None)
         scores = jax.nn.logsumexp(log_densities(alone, problem.observations), 0, kernel.sector_law(block.predicted))
-    return Chunk(*block, scores, 2 * problem.observations.log_unit, memories[:, 1:]), FilterState(
-        belief, memories[:, steps]
-    )
+    mean = jnp.broadcast_to(with_lags(model, drift(model, extras.regressors), memories[:, :-1]), returns.shape)
+    chunk = Chunk(*block, scores, 2 * problem.observations.log_unit, memories[:, 1:], mean)
+    return chunk, FilterState(belief, memories[:, steps])

@@ -1,4 +1,4 @@
-"""Variance forecasts."""
+"""Forecasts of the variance of a return about its conditional mean."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -9,13 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmsm.engine.lanes import add_lane
-from jaxmsm.engine.problem import FilterState, slowest_first
+from jaxmsm.engine.problem import Extras, FilterState, slowest_first
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.filters.base import Belief, Filter, PerLane
 from jaxmsm.forecasting.futures import simulate_ahead
 from jaxmsm.forecasting.tracker import Tracker
 from jaxmsm.limits import MAX_HORIZON, MAX_PATHS, check_count, check_result_size
-from jaxmsm.model.leverage import AdaptiveLeverage
 from jaxmsm.model.msm import MSM
 
 _ORIGINS = 32
@@ -37,7 +36,7 @@ class Outlook:
 
 
 def is_simulated(model: MSM, horizon: int) -> bool:
-    return horizon > 1 and model.leverage is not None and not isinstance(model.leverage, AdaptiveLeverage)
+    return horizon > 1 and model.leverage is not None and not hasattr(model.leverage, "expected")
 
 
 def _closed_form(kernel: Filter, model: MSM, belief: Belief, horizon: int) -> Float[Array, "lanes horizon"]:
@@ -56,7 +55,7 @@ def _variances(
     kernel: Filter, model: MSM, states: FilterState, seed: Array, horizon: int, paths: int
 ) -> Float[Array, "lanes horizon"]:
     multipliers = _closed_form(kernel, model, states.belief, horizon)
-    if isinstance(model.leverage, AdaptiveLeverage):
+    if model.leverage is not None and hasattr(model.leverage, "expected"):
         return model.sigma**2 * model.leverage.expected(states.memory, multipliers.T, model.density).T
     plain = model.sigma**2 * multipliers
     if not is_simulated(model, horizon):
@@ -67,8 +66,13 @@ def _variances(
     def ratio(multiplier: Array, level: Array, _: Array) -> Array:
         return (multiplier * jnp.exp(level)).sum() / multiplier.sum()
 
+    # The mean has no effect on leverage, so any regressors may be zero.
+    still = Extras(
+        jnp.zeros(horizon), None, None if model.regression is None else jnp.zeros((horizon, len(model.regression.beta)))
+    )
+
     def effect(state: FilterState) -> Float[Array, " horizon"]:
-        return simulate_ahead(kernel, model, state, jax.random.key(seed), jnp.ones(horizon), paths, ratio)
+        return simulate_ahead(kernel, model, state, jax.random.key(seed), still, paths, ratio)
 
     by_origin = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), states)
     return plain * jax.lax.map(effect, by_origin, batch_size=_origins_at_once(paths * model.k))

@@ -6,6 +6,7 @@ from typing import Any, Self, TypedDict, TypeVar, Unpack, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmsm.errors import InputError
@@ -16,6 +17,7 @@ from jaxmsm.model.densities import DENSITIES, Density
 from jaxmsm.model.leverage import LEVERAGES, Leverage
 from jaxmsm.model.measurement import Measurement
 from jaxmsm.model.rates import checked_rates, tied_groups
+from jaxmsm.model.regression import Regression
 
 Model = TypeVar("Model")
 Vector = ArrayLike | Sequence[ArrayLike]
@@ -56,6 +58,7 @@ class MSM(eqx.Module):
     # Sizes of the groups of equal rates. Static, so that `grouped` can run where gamma is traced.
     groups: tuple[int, ...] | None = eqx.field(static=True, default=None)
     measurement: Measurement | None = None  # of a fit with a realised measure
+    regression: Regression | None = None  # of a fit with lags or regressors
 
     @property
     def k(self) -> int:
@@ -69,7 +72,7 @@ class MSM(eqx.Module):
 
     @property
     def unconditional_variance(self) -> Float[Array, ""]:
-        """The long-run variance of a return: sigma^2 E[M]^k, raised by any leverage."""
+        """The long-run variance of a return about its conditional mean: sigma^2 E[M]^k, raised by any leverage."""
         model = in_current_precision(self)
         if model.leverage is not None:
             # The one import that points up: with leverage, this moment takes a filter.
@@ -177,7 +180,7 @@ def _density(given: dict[str, Any]) -> Density:
 
 def check_leverage(choice: Any) -> bool | str:
     if isinstance(choice, str) and choice not in LEVERAGES:
-        raise InputError(f"leverage must be False, True or 'adaptive'; got {choice!r}.")
+        raise InputError(f"leverage must be one of {', '.join(map(repr, [False, *LEVERAGES]))}; got {choice!r}.")
     return choice if isinstance(choice, str) else bool(choice)
 
 
@@ -190,9 +193,29 @@ def _leverage(given: dict[str, Any]) -> Leverage | None:
     return LEVERAGES[form](checked("lam", given.pop("lam"), FINITE), checked("theta", given.pop("theta"), _PERSISTENCE))
 
 
+def leverage_memory(model: MSM) -> int:
+    """A model's memory of past returns has this many numbers for its leverage, L first, and then any lags."""
+    return 1 if model.leverage is None else model.leverage.memory_size
+
+
 def blank_memory(model: MSM) -> Float[Array, " memory"]:
-    """What the leverage remembers before any return. Without leverage, L stays at zero."""
-    return jnp.zeros(1 if model.leverage is None else model.leverage.memory_size, model.sigma.dtype)
+    """Before any return. Without leverage, L stays at zero."""
+    lags = 0 if model.regression is None else len(model.regression.ar)
+    return jnp.zeros(leverage_memory(model) + lags, model.sigma.dtype)
+
+
+def drift(model: MSM, regressors: Float[Array | np.ndarray, "T P"] | None) -> Float[Array, "*T"]:
+    """The mean, apart from the lags."""
+    return model.mu if model.regression is None else model.mu + model.regression.explained(regressors)
+
+
+def with_lags(model: MSM, drift: Float[Array, "*n"], memory: Float[Array, "memory *n"]) -> Float[Array, "*n"]:
+    """The conditional mean."""
+    if model.regression is None:
+        return drift
+    return drift + sum(
+        slope * lag for slope, lag in zip(model.regression.ar, memory[leverage_memory(model) :], strict=True)
+    )
 
 
 def in_current_precision(model: Model, kinds: tuple[type, ...] = (MSM,)) -> Model:

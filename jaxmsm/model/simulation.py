@@ -11,7 +11,16 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxmsm.limits import MAX_OBSERVATIONS, check_count, check_result_size
 from jaxmsm.model.bivariate import BivariateMSM, simulate_pair
 from jaxmsm.model.leverage import Memory
-from jaxmsm.model.msm import MSM, blank_memory, check_drift_length, in_current_precision, log_multiplier
+from jaxmsm.model.msm import (
+    MSM,
+    blank_memory,
+    check_drift_length,
+    drift,
+    in_current_precision,
+    leverage_memory,
+    log_multiplier,
+    with_lags,
+)
 
 
 class Simulation(NamedTuple):
@@ -50,12 +59,16 @@ def switch(model: MSM, key: PRNGKeyArray, states: Int[Array, "*paths k"]) -> Int
     return jnp.where(uniform < model.gamma, _inverse_cdf(model, uniform / model.gamma), states)
 
 
-def emit(model: MSM, memory: Memory, shock: Float[Array, "*paths"]) -> tuple[Memory, Float[Array, "*paths"]]:
-    """The leverage's next memory and the demeaned return, for a shock of (M_1 ... M_k)^(1/2) eps."""
-    if model.leverage is None:
-        return memory, model.sigma * shock
-    shock = shock * jnp.exp(memory[0] / 2)
-    return model.leverage.advance(memory, shock), model.sigma * shock
+def emit(
+    model: MSM, memory: Memory, shock: Float[Array, "*paths"], drift: Array, factor: Array | float = 1.0
+) -> tuple[Memory, Float[Array, "*paths"]]:
+    """The next memory and the return, for a shock of (M_1 ... M_k)^(1/2) eps. `factor` is a known one in its size."""
+    own, recent = jnp.split(memory, [leverage_memory(model)])
+    if model.leverage is not None:
+        shock = shock * jnp.exp(own[0] / 2)
+        own = model.leverage.advance(own, shock)
+    outcome = with_lags(model, drift, memory) + factor * (model.sigma * shock)
+    return jnp.concatenate([own, outcome[None], recent])[:-1], outcome
 
 
 @partial(jax.jit, static_argnames="n")
@@ -65,5 +78,7 @@ def _simulate(model: MSM, key: PRNGKeyArray, n: int) -> Simulation:
     latest_redraw = jax.lax.cummax(jnp.where(redrawn, jnp.arange(n)[:, None], 0))
     states = jnp.take_along_axis(draw_values(model, value_key, (n, model.k)), latest_redraw, axis=0)
     shocks = jnp.exp(log_multiplier(model, states) / 2) * model.density.sample(noise_key, (n,))
-    _, demeaned = jax.lax.scan(partial(emit, model), blank_memory(model), shocks)
-    return Simulation(model.mu + demeaned, states)
+    steps = shocks, jnp.broadcast_to(drift(model, None), n)
+    return Simulation(
+        jax.lax.scan(lambda memory, step: emit(model, memory, *step), blank_memory(model), steps)[1], states
+    )

@@ -46,7 +46,7 @@ class Quantiles:
 
     def __init__(self, laws: Mixture) -> None:
         self._weights, self._units = laws.weights, laws.scales.min(1)
-        self._centres = np.broadcast_to(laws.centre, laws.scales.shape)[:, 0]
+        self._centres = laws.centre[:, 0]
         scales = laws.scales[0] / self._units[0]
         low, high = np.arcsinh(laws.density.quantile(np.array([_RAREST, 1 - _RAREST])) * scales.max())
         self._places = np.linspace(low, high, _RETURNS)

@@ -1,9 +1,20 @@
 """Pictures. Everything here takes finished tables, and computes no statistics."""
 
 from jaxmsm.plots.canvas import finish, picture_format
+from jaxmsm.plots.checks import diagnostics
 from jaxmsm.plots.comparisons import contest, selection
 from jaxmsm.plots.parameters import posterior
 from jaxmsm.plots.portfolios import portfolio
 from jaxmsm.plots.series import overview, simulation
 
-__all__ = ["contest", "finish", "overview", "picture_format", "portfolio", "posterior", "selection", "simulation"]
+__all__ = [
+    "contest",
+    "diagnostics",
+    "finish",
+    "overview",
+    "picture_format",
+    "portfolio",
+    "posterior",
+    "selection",
+    "simulation",
+]

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxmsm.analysis.intake.calendar import Calendar
 from jaxmsm.analysis.intake.realized import aligned, check_belongs
+from jaxmsm.analysis.intake.regressors import Regressors, regressor_names, regressors_for
 from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.covariates.clock import Seconds, wall_seconds
 from jaxmsm.covariates.measures import Rescaler, rescale_measure
@@ -36,12 +37,18 @@ class Past(NamedTuple):
         return np.ones(horizon) if self.season is None else self.season.upcoming(horizon)
 
 
-def measure_for(series: pd.Series, realized: Any) -> Measure:
-    if realized is None:
-        return None
-    measure = aligned(series, realized)
-    check_belongs(series.to_numpy(), measure)
-    return measure
+class Given(NamedTuple):
+    """What the user gave beside the returns, on their dates."""
+
+    measure: Measure = None
+    regressors: Regressors = None
+
+
+def given_for(series: pd.Series, realized: Any, x: Any) -> Given:
+    measure = None if realized is None else aligned(series, realized)
+    if measure is not None:
+        check_belongs(series.to_numpy(), measure)
+    return Given(measure, regressors_for(series, x, regressor_names(x)))
 
 
 def _times(series: pd.Series) -> Seconds:
@@ -58,16 +65,16 @@ def _blank_season(seconds: Seconds) -> Season:
         raise UnusableSeries(str(error)) from error
 
 
-def prepare(series: pd.Series, measure: Measure, seasonal: bool, past: Past | None = None) -> tuple[Sample, Past]:
+def prepare(series: pd.Series, given: Given, seasonal: bool, past: Past | None = None) -> tuple[Sample, Past]:
     """The sample, and the past for the returns after it."""
-    returns, (rescaler, season), extras = series.to_numpy(), past or Past(), Extras()
+    returns, (rescaler, season), extras = series.to_numpy(), past or Past(), Extras(regressors=given.regressors)
     check_finite(returns)
     found: list[Caution] = []
     if seasonal:
         seconds = _times(series)
         stretch, season = (season or _blank_season(seconds)).advance(seconds, returns)
         extras = extras._replace(log_factor=np.log(stretch.factors))
-    if measure is not None:
+    if (measure := given.measure) is not None:
         factors = 1 if extras.log_factor is None else np.exp(extras.log_factor)
         rescaled, implausible, rescaler = rescale_measure(returns / factors, measure / factors**2, rescaler)
         extras = extras._replace(log_measure=np.log(rescaled * factors**2))
@@ -78,9 +85,9 @@ def prepare(series: pd.Series, measure: Measure, seasonal: bool, past: Past | No
     return Sample(returns, extras=extras, cautions=tuple(found)), Past(rescaler, season)
 
 
-def as_sample(series: pd.Series, measure: Measure, seasonal: bool) -> Sample:
+def as_sample(series: pd.Series, given: Given, seasonal: bool) -> Sample:
     """For a fit. A series without dates counts as daily."""
-    sample, dates = prepare(series, measure, seasonal)[0], dates_of(series.index)
+    sample, dates = prepare(series, given, seasonal)[0], dates_of(series.index)
     if dates is None:
         return sample
     days = Calendar(dates.dropna()[:_DATES_JUDGED]).trading_days

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmsm.analysis.intake.calendar import Calendar
+from jaxmsm.analysis.intake.alignment import on_dates_of
 from jaxmsm.analysis.intake.series import as_series
-from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.estimation.sample import UnusableSeries
 from jaxmsm.io.prices.series.conversion import describe_date
@@ -37,7 +36,6 @@ def own_measure(realized: Any, name: Hashable, alone: bool = True) -> Any:
 
 
 def aligned(series: pd.Series, realized: Any, calendar: pd.Index | None = None) -> Values:
-    """A value or NaN for each return. `calendar` is an index that shows their spacing, if they are too few to."""
     given = own_measure(realized, series.name)
     try:
         measure = as_series([given] if np.ndim(given) == 0 else given, checked=False)
@@ -48,31 +46,7 @@ def aligned(series: pd.Series, realized: Any, calendar: pd.Index | None = None) 
             f"realized is {measure[bad].iloc[0]:g} at {describe_date(measure.index[bad][0])}, but a variance is "
             "finite and never negative. Pass variances, not their logs, and mark a missing one with NaN."
         )
-    ours, theirs = dates_of(series.index), dates_of(measure.index)
-    if ours is not None and theirs is not None and len(theirs):
-        known = dates_of(calendar) if calendar is not None else None
-        rhythm = Calendar((ours if known is None else known).dropna()[-1000:])
-        keys, own_keys = (rhythm.keys(rhythm.in_own_zone(dates)) for dates in (ours, theirs))
-    elif ours is None and theirs is None and hasattr(given, "iloc") and not series.index.equals(measure.index):
-        keys, own_keys = series.index, measure.index
-    elif len(measure) == len(series):
-        return measure.to_numpy()
-    else:
-        raise UnusableSeries(
-            f"realized has {len(measure):,} values for {len(series):,} returns; give both dates, or one each."
-        )
-    present = measure.set_axis(own_keys).dropna()
-    if not present.index.is_unique:
-        raise UnusableSeries(
-            f"realized has several values for {describe_date(present.index[present.index.duplicated()][0])}; give one "
-            "for each return, summing any finer ones."
-        )
-    if len(present) and not own_keys.isin(keys).any():
-        spans = [" to ".join(map(describe_date, (labels.min(), labels.max()))) for labels in (own_keys, keys)]
-        raise UnusableSeries(
-            f"realized shares no date with the returns: it runs from {spans[0]}, and they from {spans[1]}."
-        )
-    return present.reindex(keys).to_numpy()
+    return on_dates_of(series, measure, hasattr(given, "iloc"), "realized", calendar)
 
 
 def check_belongs(returns: Values, measure: Values) -> None:

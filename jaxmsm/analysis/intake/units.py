@@ -8,6 +8,7 @@ import pandas as pd
 from jaxmsm.analysis.intake.calendar import Calendar
 from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.forecasting.position import Position
 from jaxmsm.limits import check_choice
 
 WHOLE = {"percent": 100.0, "fraction": 1.0}
@@ -41,5 +42,4 @@ def settle_units(units: str | None, members: Iterable[pd.Series]) -> str:
 
 
 def simple_returns(log_returns: np.ndarray, units: str) -> np.ndarray:
-    # The cap keeps a far tail's sum finite.
-    return WHOLE[units] * np.expm1(np.minimum(log_returns / WHOLE[units], 50))
+    return -Position(1, WHOLE[units]).loss(log_returns)

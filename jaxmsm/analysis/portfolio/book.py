@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxmsm.analysis.fitted.risk import MEASURES, Levels, by_level, with_breaches
 from jaxmsm.analysis.intake.units import simple_returns
 from jaxmsm.analysis.portfolio.assets import Aligned, align, matched_weights
-from jaxmsm.analysis.risk import MEASURES, with_breaches
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import DataWarning, warn
 from jaxmsm.forecasting.risk import check_alpha, check_tail_paths
@@ -112,14 +112,18 @@ class Book(ABC):
 
     @in_float64
     def risk(
-        self, weights: Any, alpha: float = 0.01, horizon: int = 1, *, paths: int = 100_000, seed: int = 0
+        self, weights: Any, alpha: Levels = 0.01, horizon: int = 1, *, paths: int = 100_000, seed: int = 0
     ) -> pd.DataFrame:
         """Value at risk and expected shortfall of buying now and holding for 1..horizon steps.
 
         Both are positive losses, as simple returns in the panel's units.
         """
-        rows = [scenarios.risk(alpha) for scenarios in self._ahead(weights, alpha, Outlook(horizon, paths, seed))]
-        return pd.DataFrame(rows, pd.RangeIndex(1, horizon + 1, name="horizon"), MEASURES)
+
+        def table(alpha: float) -> pd.DataFrame:
+            rows = [scenarios.risk(alpha) for scenarios in self._ahead(weights, alpha, Outlook(horizon, paths, seed))]
+            return pd.DataFrame(rows, pd.RangeIndex(1, horizon + 1, name="horizon"), MEASURES)
+
+        return by_level(alpha, table)
 
     @in_float64
     def contributions(

@@ -174,8 +174,8 @@ def fit_portfolio(panel: Any, k: int = 8, *, units: str | None = None, **options
     Other keywords go to `fit_many`, among them `realized`, `output`, `progress` and `client`.
     """
     check_choice("units", units or "percent", tuple(WHOLE))
-    if options.get("x") is not None:
-        raise InputError("A portfolio's margins take no regressors; leave out x.")
+    if options.get("mean") == "ar" or any(options.get(name) is not None for name in ("x", "lags")):
+        raise InputError("A portfolio's margins take no lags or regressors; use mean='constant' or 'zero'.")
     options.setdefault("preset", "forecast")
     margins = fit_many(panel, k, **options)
     book = PortfolioResult(margins, Copula(0, 0, np.inf, np.eye(0)), "")

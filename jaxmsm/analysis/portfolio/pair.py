@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxmsm.analysis.fitted.posterior import check_miss_chance
 from jaxmsm.analysis.intake.continuation import History, NothingNew
 from jaxmsm.analysis.intake.series import about, as_series, panel_members
 from jaxmsm.analysis.intake.units import settle_units, simple_returns
 from jaxmsm.analysis.portfolio.assets import align, check_overlap, new_members
 from jaxmsm.analysis.portfolio.book import Book, Weights
-from jaxmsm.analysis.posterior import check_miss_chance
 from jaxmsm.analysis.summary import COVARIANCES, Summary, report
 from jaxmsm.engine.pair import sector_covariances
 from jaxmsm.engine.precision import in_float64

@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxmsm.estimation.coordinates import encode
 from jaxmsm.estimation.objective import Objective, Point
+from jaxmsm.estimation.regression import least_squares
+from jaxmsm.estimation.sample import Sample
 from jaxmsm.model.densities import DENSITIES
 
 
@@ -27,18 +29,27 @@ _DENSE_FROM = 9
 
 
 @lru_cache(maxsize=8)
-def _log_variance(objective: Objective) -> float:
-    """Of log (M_1 ... M_k), to match the ratio of mean absolute to root mean square return."""
-    sizes = np.abs(objective.inputs.returns[np.isfinite(objective.inputs.returns)])
+def _moments(objective: Objective) -> tuple[dict[str, float], float, float]:
+    """The mean's parameters, the share of the returns' size that it leaves, and the variance of log (M_1 ... M_k).
+
+    The last matches the ratio of mean absolute to root mean square return.
+    """
+    returns, size = objective.inputs.returns, 1.0
+    mean = {"mu": float(np.nanmean(returns))}
+    if objective.spec.slopes:
+        mean, shifts = least_squares(objective.spec, Sample(returns, extras=objective.inputs.extras))
+        returns = returns - shifts - mean["mu"]
+        size = float(np.nanstd(returns))
+    sizes = np.abs(returns[np.isfinite(returns)])
     sizes = np.minimum(sizes, np.quantile(sizes[sizes > 0], 0.998))
-    return max(-8 * np.log(sizes.mean() / np.sqrt(2 / np.pi * np.mean(sizes**2))), 0.1)
+    return mean, size, max(-8 * np.log(sizes.mean() / np.sqrt(2 / np.pi * np.mean(sizes**2))), 0.1)
 
 
 def guess(objective: Objective, cascade: Cascade = _CASCADES[0]) -> dict[str, float]:
     """A value for every parameter, from moments of the standardised returns."""
     spec, fixed = objective.spec, objective.inputs.fixed
-    active = cascade.share * spec.k
-    spread = float(np.clip(np.sqrt(_log_variance(objective) / active), 0.08, 1.6))
+    active, (mean, size, log_variance) = cascade.share * spec.k, _moments(objective)
+    spread = float(np.clip(np.sqrt(log_variance / active), 0.08, 1.6))
     fastest, slowest = cascade.fastest, cascade.switches / objective.nobs
     if "gamma_1" in fixed:
         slowest = -np.log1p(-min(fixed["gamma_1"], 0.999))
@@ -49,10 +60,10 @@ def guess(objective: Objective, cascade: Cascade = _CASCADES[0]) -> dict[str, fl
     params = {
         **dict(zip(spec.multipliers, (multipliers / multipliers.mean())[int(spec.binomial) :], strict=True)),
         **dict.fromkeys(spec.probabilities, 1 / spec.D),
-        "sigma": np.exp((spec.k - active) * spread**2 / 4),
+        "sigma": size * np.exp((spec.k - active) * spread**2 / 4),
         "b": max(fastest / slowest, 1.1) ** (1 / max(active - 1, 2)),
         "gamma_k": -np.expm1(-fastest / (4 if spec.k <= 2 else 1)),
-        "mu": float(np.nanmean(objective.inputs.returns)),
+        **mean,
         **{name: shape.start for name, shape in DENSITIES[spec.dist].shape_parameters.items()},
         "lam": 0.05,
         "theta": 0.93,

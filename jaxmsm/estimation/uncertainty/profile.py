@@ -14,7 +14,7 @@ from jaxmsm.estimation.objective import Objective, Point
 from jaxmsm.estimation.optimizers.base import Plan, Run
 from jaxmsm.estimation.optimizers.lbfgs import descend
 from jaxmsm.estimation.tasks import Task, gather
-from jaxmsm.estimation.uncertainty.ranges import parameter_range
+from jaxmsm.estimation.uncertainty.ranges import may_be_zero, parameter_range
 from jaxmsm.estimation.uncertainty.survey import Mode, Survey
 from jaxmsm.model.rates import cascade_rates
 
@@ -71,7 +71,7 @@ def _is_coordinate(objective: Objective, name: str) -> bool:
     spec = objective.spec
     return (
         name in spec.coordinates
-        and name != "sigma"
+        and name not in ("sigma", *["mu"] * bool(spec.regressors))
         and (spec.binomial or name not in (*spec.multipliers, *spec.probabilities))
     )
 
@@ -81,11 +81,12 @@ def _gauge(objective: Objective, name: str) -> Gauge:
         axis = np.eye(objective.bounds.shape[1])[objective.spec.coordinates.index(name)]
         return lambda point: (point @ axis, axis)
 
-    def logarithm(point: Point) -> tuple[float, Point]:
-        logs = np.log(objective.params(np.vstack([point, point + 1e-7 * np.eye(len(point))]))[name])
-        return logs[0], (logs[1:] - logs[0]) / 1e-7
+    def derived(point: Point) -> tuple[float, Point]:
+        values = objective.params(np.vstack([point, point + 1e-7 * np.eye(len(point))]))[name]
+        values = values if may_be_zero(objective.spec, name) else np.log(values)
+        return values[0], (values[1:] - values[0]) / 1e-7
 
-    return logarithm
+    return derived
 
 
 def _error(gauge: Gauge, mode: Mode) -> float:

@@ -1,15 +1,17 @@
 """The rivals in a backtest, by the names that `baselines=` takes."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.evaluation.baselines import garch, har, mf2, realized_egarch
-from jaxmsm.evaluation.windows import Contest, Predictions, Window
+from jaxmsm.evaluation.windows import Contest, Predictions
 from jaxmsm.limits import check_choice
 
 NEED_A_MEASURE: dict[str, Callable[[Contest], Predictions]] = {
@@ -41,12 +43,17 @@ def choose_baselines(names: Sequence[str] | None, has_measure: bool) -> list[str
     return list(dict.fromkeys(names))
 
 
-def predict_baseline(name: str, sample: Sample, window: Window, mean: str, horizon: int, alpha: float) -> Predictions:
-    scale = np.sqrt(np.mean(sample.returns[window.first : window.split] ** 2))
+def predict_baseline(
+    name: str, sample: Sample, split: int, shifts: Float[np.ndarray, " T"], mean: str, horizon: int, alpha: float
+) -> Predictions:
+    """Fitted on the returns before `split`. `shifts` are the known parts of their means."""
+    sample = replace(sample, returns=sample.returns - shifts)
+    scale = np.sqrt(np.mean(sample.returns[:split] ** 2))
     if not scale > 0:
         raise ValueError("The window's returns are all zero.")
     # The optimisers need returns of order one.
-    scaled = sample[window.first : window.stop].standardised(scale)
+    scaled = sample.standardised(scale)
     measure = jax.tree.map(np.exp, scaled.extras.log_measure)
-    made = BASELINES[name](Contest(scaled.returns, window.split - window.first, mean, horizon, alpha, measure))
-    return Predictions(made.log_score - np.log(scale), made.value_at_risk * scale, made.variance * scale**2)
+    made = BASELINES[name](Contest(scaled.returns, split, mean, horizon, alpha, measure))
+    value_at_risk = made.value_at_risk * scale - shifts[split:]
+    return Predictions(made.log_score - np.log(scale), value_at_risk, made.variance * scale**2)

@@ -31,6 +31,7 @@ class Record(NamedTuple):
     returns: pd.Series  # named, and including any added by `update`
     fingerprint: str | None = None  # of the data and options, for resuming
     measure: np.ndarray | None = None  # the realised one, as it was given
+    regressors: np.ndarray | None = None
 
 
 def headline(record: Record) -> dict[str, Any]:
@@ -41,6 +42,8 @@ def headline(record: Record) -> dict[str, Any]:
         "k": spec.k,
         "D": spec.D,
         "mean": spec.mean,
+        "lags": spec.lags,
+        "regressors": spec.regressors,
         "dist": spec.dist,
         "leverage": spec.leverage,
         "realized": spec.realized,
@@ -77,11 +80,13 @@ def _encode(record: Record) -> dict[str, Any]:
         "index": encode_index(record.returns.index),
         "returns": returns.tolist(),
         "measure": None if record.measure is None else record.measure.tolist(),
+        "x": None if record.regressors is None else record.regressors.T.tolist(),
     }
 
 
 def _migrate(entry: dict[str, Any], version: int) -> dict[str, Any]:
-    absent = {"prior": None, "realized": False, "seasonal": False, "measure": None}
+    absent: dict[str, Any] = {"prior": None, "realized": False, "seasonal": False, "measure": None, "x": None}
+    absent |= {"lags": [], "regressors": []}
     return entry | absent | {"index": index_from_version_1(entry["index"])} if version < 2 else entry
 
 
@@ -89,7 +94,8 @@ def _decode(entry: dict[str, Any]) -> Record:
     shape = {name: entry[name] for name in ("k", "D", "binomial", "mean", "dist", "leverage", "realized", "seasonal")}
     limits.check_count("k", entry["k"], 1, limits.MAX_COMPONENTS)
     limits.check_count("D", entry["D"], 2, limits.MAX_MULTIPLIERS)
-    spec = Specification(**shape, fixed=frozenset(entry["fixed"]))
+    lags = tuple(limits.check_count("Each lag", lag, 1, limits.MAX_LAG) for lag in entry["lags"])
+    spec = Specification(**shape, fixed=frozenset(entry["fixed"]), lags=lags, regressors=tuple(entry["regressors"]))
     estimate = Estimate(
         spec=spec,
         **{name: entry[name] for name in ("method", "optimizer", "status", "message", "cov_type", "zeros", "tick")},
@@ -110,7 +116,9 @@ def _decode(entry: dict[str, Any]) -> Record:
     measure = None if entry["measure"] is None else np.array(entry["measure"], float)
     if estimate.is_usable and (len(returns) if spec.realized else None) != (None if measure is None else len(measure)):
         raise ValueError("its realised measure does not match its returns")
-    return Record(estimate, returns, entry["fingerprint"], measure)
+    has_x = estimate.is_usable and spec.regressors
+    regressors = np.array(entry["x"], float).reshape(len(spec.regressors), len(returns)).T if has_x else None
+    return Record(estimate, returns, entry["fingerprint"], measure, regressors)
 
 
 def _check(estimate: Estimate) -> None:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxmsm import limits
 from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.io.prices.cells.numbers import find_decimal_mark, parse_numbers
 from jaxmsm.io.prices.cells.vocabulary import Role
 from jaxmsm.io.prices.files.sources import Source, read_grid
 from jaxmsm.io.prices.series import conversion
@@ -18,7 +19,7 @@ from jaxmsm.io.prices.series.columns import Choice, choose
 from jaxmsm.io.prices.series.splits import likely_splits
 from jaxmsm.io.prices.series.values import Reading, read_values
 from jaxmsm.io.prices.spans import SPANNED, record_spans
-from jaxmsm.io.prices.tables.layout import Table, find_table
+from jaxmsm.io.prices.tables.layout import Column, Table, find_table
 from jaxmsm.io.prices.tables.reshaping import reshape
 from jaxmsm.io.text import listing, printable
 
@@ -58,6 +59,12 @@ class Opened(NamedTuple):
     delimiter: str | None
     decimal: str | None
     remarks: tuple[str, ...]
+
+    def numbers(self, column: Column) -> pd.Series:
+        """As they stand, by row number."""
+        others = [other.cells for other in self.table.columns if other.numeric and other is not column]
+        decimal = self.decimal or find_decimal_mark([column.cells], others[:8], self.delimiter)
+        return parse_numbers(column.cells, decimal, column.label)
 
 
 class Returns(NamedTuple):

@@ -9,7 +9,6 @@ import pandas as pd
 
 from jaxmsm.covariates.measures import Rescaler, by_day, range_variance, realized_variance, rescale_measure
 from jaxmsm.errors import InputError
-from jaxmsm.io.prices.cells.numbers import find_decimal_mark, parse_numbers
 from jaxmsm.io.prices.cells.vocabulary import fold, measure_power
 from jaxmsm.io.prices.files.sources import Source
 from jaxmsm.io.prices.reader import Opened, Returns, assemble, blaming, open_table, returns_of
@@ -103,13 +102,6 @@ def _is_intraday(index: pd.Index) -> bool:
     return isinstance(index, pd.DatetimeIndex) and 3 * index.tz_localize(None).normalize().nunique() < len(index)
 
 
-def _numbers(opened: Opened, column: Column) -> pd.Series:
-    others = [other.cells for other in opened.table.columns if other.numeric and other is not column]
-    return parse_numbers(
-        column.cells, opened.decimal or find_decimal_mark([column.cells], others[:8], opened.delimiter), column.label
-    )
-
-
 def _labelled(opened: Opened, returns: Returns, measures: dict[str, pd.Series]) -> pd.DataFrame:
     filled = {name: values.fillna(-1) for name, values in measures.items()}
     return assemble(filled, returns.values, opened.table.dates).reindex(returns.frame.index).replace(-1, np.nan)
@@ -130,7 +122,7 @@ def _from_ranges(opened: Opened, returns: Returns) -> pd.DataFrame:
                 f"No highs and lows were found for {name!r}. A measure needs those, a column of realised variance or "
                 "volatility, or intraday prices."
             )
-        parsed |= {column: _numbers(opened, column) for column in bar if column not in parsed}
+        parsed |= {column: opened.numbers(column) for column in bar if column not in parsed}
         high, low, close = (parsed[column][prices.dropna().index] for column in bar)
         # A close that is further outside its bar than the bar is wide shows that one of them is wrong.
         astray = (close > 2 * high - low) | (close < 2 * low - high)
@@ -144,7 +136,7 @@ def _from_columns(
     opened: Opened, returns: Returns | None, columns: list[Column], power: int | None
 ) -> tuple[pd.DataFrame, str]:
     def variances(column: Column) -> pd.Series:
-        values = _numbers(opened, column)
+        values = opened.numbers(column)
         if (values < 0).any():
             row = (values < 0).idxmax()
             raise InputError(f"Row {row}, {column.label!r}: {values[row]:.6g} is negative, which a variance never is.")

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmsm.analysis.fitted.posterior import Posterior, check_miss_chance, sample_posterior
 from jaxmsm.analysis.intake.continuation import History
-from jaxmsm.analysis.intake.preparation import Past, prepare
-from jaxmsm.analysis.posterior import Posterior, check_miss_chance, sample_posterior
+from jaxmsm.analysis.intake.preparation import Given, Past, prepare
 from jaxmsm.analysis.summary import Summary, describe
 from jaxmsm.errors import ConvergenceWarning, InputError, warn
 from jaxmsm.estimation.estimate import Estimate
@@ -36,8 +36,15 @@ def _reported(field: str, doc: str) -> Any:
 
 
 class Estimates:
-    def __init__(self, estimate: Estimate, *history: pd.Series, measures: Sequence[pd.Series] = ()) -> None:
-        self._estimate, self._history, self._measures = estimate, History(history), History(measures)
+    def __init__(
+        self,
+        estimate: Estimate,
+        *history: pd.Series,
+        measures: Sequence[pd.Series] = (),
+        regressors: Sequence[pd.DataFrame] = (),
+    ) -> None:
+        self._estimate, self._history = estimate, History(history)
+        self._measures, self._regressors = History(measures), History(regressors)
         self._posteriors: dict[tuple[int, int], Posterior] = {}
         self._profiles: dict[float, np.ndarray] = {}
 
@@ -79,14 +86,13 @@ class Estimates:
         return self._measures.whole().set_axis(self.returns.index).rename("realized")
 
     def _record(self) -> Record:
-        return Record(
-            self._estimate, self.returns, None, self._measures.whole().to_numpy() if self._measures.pieces else None
-        )
+        given = (own.whole().to_numpy() if own.pieces else None for own in (self._measures, self._regressors))
+        return Record(self._estimate, self.returns, None, *given)
 
     @cached_property
     def _prepared(self) -> tuple[Sample, Past]:
         record = self._record()
-        sample, past = prepare(record.returns, record.measure, self._estimate.spec.seasonal)
+        sample, past = prepare(record.returns, Given(record.measure, record.regressors), self._estimate.spec.seasonal)
         return sample.scored(self.zeros), past
 
     @property

@@ -1,43 +1,16 @@
-"""Leverage: a variance factor exp(L) that is driven by past returns alone, so every filter stays valid.
-
-Its *memory* is all that it carries to the next return, with L first. Shocks are demeaned returns over sigma.
-"""
+"""The form of leverage that the forecast preset uses."""
 
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmsm.model.densities import Density
+from jaxmsm.model.leverage.base import Leverage, Memory
 from jaxmsm.model.smoothing import decayed_sums
 
-Memory = Float[Array, "memory *paths"]
-
-# Shocks saturate near this many standard deviations, so that one crash cannot blow the factor up.
-_SATURATION = 3.0
 _LOCAL_DECAY = 0.97
-
-
-class Leverage(eqx.Module):
-    """L rises after a loss when `lam` is positive. This form measures the loss against the long-run sigma."""
-
-    lam: Float[Array, ""]
-    theta: Float[Array, ""]
-
-    memory_size: ClassVar[int] = 1
-
-    def impact(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return -self.lam * _SATURATION * jnp.tanh(z / _SATURATION)
-
-    def advance(self, memory: Memory, shock: Float[Array, "*paths"]) -> Memory:
-        return self.theta * memory + self.impact(shock * jnp.exp(-memory / 2))
-
-    def path(self, start: Memory, shocks: Float[Array, " T"], moved: Bool[Array, " T"]) -> Float[Array, "memory T+1"]:
-        """The memory before each return, and after the last. `moved` is false at a gap, and at an exact zero."""
-        last, before = jax.lax.scan(lambda level, shock: (self.advance(level, shock), level), start[0], shocks)
-        return jnp.append(before, last)[None]
 
 
 class AdaptiveLeverage(Leverage):
@@ -46,6 +19,7 @@ class AdaptiveLeverage(Leverage):
     Beside L it remembers weighted sums of the squared shocks and of their count, whose ratio is the local variance.
     """
 
+    name = "adaptive"
     memory_size: ClassVar[int] = 3
 
     def _news(self, squares: Array, count: Array, shock: Array) -> Array:
@@ -91,7 +65,3 @@ class AdaptiveLeverage(Leverage):
 
         nothing = jnp.zeros_like(memory[0])
         return jax.lax.scan(step, (memory[0], nothing, nothing, memory[1], memory[2]), plain)[1]
-
-
-# By the value that `leverage=` takes.
-LEVERAGES: dict[bool | str, type[Leverage]] = {True: Leverage, "adaptive": AdaptiveLeverage}

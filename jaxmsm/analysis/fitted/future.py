@@ -1,0 +1,147 @@
+"""The part of a fit's result that looks beyond its last date."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.analysis.fitted.estimates import DEFAULT_DRAWS
+from jaxmsm.analysis.fitted.past import Hindsight
+from jaxmsm.analysis.fitted.posterior import Posterior
+from jaxmsm.analysis.fitted.risk import MEASURES, Levels, by_level, held
+from jaxmsm.analysis.forecast import Forecast, step_names
+from jaxmsm.analysis.intake.preparation import Factors
+from jaxmsm.analysis.intake.regressors import regressors_ahead
+from jaxmsm.analysis.intake.timeline import position_of
+from jaxmsm.engine.precision import in_float64
+from jaxmsm.engine.problem import Extras, FilterState
+from jaxmsm.errors import InputError
+from jaxmsm.forecasting import risk, variance
+from jaxmsm.forecasting.futures import cumulative_returns
+from jaxmsm.forecasting.mean import Moments, moments_ahead
+from jaxmsm.forecasting.mixture import Mixture
+from jaxmsm.forecasting.tracker import Tracker
+from jaxmsm.limits import MAX_LAG, MAX_PATHS, check_count, check_result_size
+from jaxmsm.model.simulation import as_key
+
+if TYPE_CHECKING:
+    pass
+
+# Enough returns for any lag, and enough dates to show their spacing.
+_RECENT = 10 * MAX_LAG
+
+
+class Foresight(Hindsight):
+    """A fit with regressors needs `x` here: their values on the dates ahead."""
+
+    def _ahead(self, horizon: int, x: Any) -> Extras:
+        names = self._estimate.spec.regressors
+        regressors = regressors_ahead(self._history.tail(_RECENT if names else 1).index, x, names, horizon)
+        return Extras(np.log(self._past.factors(horizon)), None, regressors)
+
+    def _origins(self, posterior: Posterior | bool) -> Sequence[tuple[Tracker, FilterState]]:
+        """The models to average over, each with its state after the last return."""
+        if not isinstance(posterior, Posterior | bool | np.bool_ | None):
+            raise InputError(f"posterior must be True, False or the result of posterior(); got {posterior!r}.")
+        if not posterior:
+            return [(self._tracker, self._ending[0])]
+        if not isinstance(posterior, Posterior):
+            self.posterior()
+            return self._posteriors[DEFAULT_DRAWS, 0]._origins
+        own, later = self._sample[: len(posterior._sample)], self._sample[len(posterior._sample) :]
+        if posterior._estimate.params != self._estimate.params or not np.array_equal(
+            own.returns, posterior._sample.returns, True
+        ):
+            raise InputError("This posterior belongs to another fit; use this one's, or that of a fit that it updates.")
+        return [(tracker, tracker.state_after(later, state)[0]) for tracker, state in posterior._origins]
+
+    @in_float64
+    def forecast(
+        self,
+        horizon: int = 1,
+        *,
+        start: Any = None,
+        annualize: float | None = None,
+        paths: int = 2000,
+        seed: int = 0,
+        posterior: Posterior | bool = False,
+        x: Any = None,
+    ) -> Forecast:
+        """Variances and means 1..horizon steps ahead of the last date, or of every date from `start` on.
+
+        Only `leverage=True` needs `paths` simulations. `annualize` is the number of returns in a year.
+        `posterior` allows for error in the parameters, by averaging over draws of them.
+        """
+        outlook, tracker = variance.Outlook(horizon, paths, seed), self._tracker
+        simulated, regressors = variance.is_simulated(self.model, horizon), self._ahead(horizon, x).regressors
+        if start is None:
+            recent, squares = self._history.tail(MAX_LAG), self._past.factors(horizon) ** 2
+            draws = np.array(
+                [
+                    moments_ahead(
+                        own.model, variance.from_state(own, state, outlook) * squares, recent.to_numpy(), regressors
+                    )
+                    for own, state in self._origins(posterior)
+                ]
+            )
+            by_draw = draws[:, 1, 0] if posterior else None
+            return Forecast._of(Moments(*draws.mean(0)), recent.index[-1:], annualize, simulated, by_draw)
+        if posterior:
+            raise InputError(
+                "The posterior has seen every return, so it cannot forecast from earlier dates; drop start."
+            )
+        first, sample = position_of(self.returns.index, start), self._sample
+        table = variance.from_every_origin(tracker, sample[first:], tracker.state_after(sample[:first])[0], outlook)
+        factors = Factors(self.returns, self._estimate.spec.seasonal, horizon).starting_at(first + 1, len(sample) + 1)
+        if regressors is not None:
+            regressors = np.vstack([np.asarray(sample.extras.regressors)[first + 1 :], regressors])
+        moments = moments_ahead(self.model, table * factors**2, sample.returns, regressors)
+        return Forecast._of(moments, self.returns.index[first:], annualize, simulated)
+
+    @in_float64
+    def risk(
+        self,
+        alpha: Levels = 0.01,
+        horizon: int = 1,
+        *,
+        side: str = "long",
+        simple: bool = False,
+        units: str | None = None,
+        paths: int = 100_000,
+        seed: int = 0,
+        posterior: Posterior | bool = False,
+        x: Any = None,
+    ) -> pd.DataFrame:
+        """Value at risk and expected shortfall of the sum of the next 1..horizon returns, as positive losses.
+
+        One step comes from the predictive mixture; longer horizons from `paths` simulations.
+        alpha: one tail probability, or a list, which adds an outer label to the rows. side: "long" or "short".
+        simple: give the loss as a simple return. Its `units`, "percent" or "fraction", are judged if not given.
+        posterior: allow for error in the parameters, by mixing over draws of them.
+        """
+        outlook, position = variance.Outlook(horizon, paths, seed), held(side, simple, units, self._history)
+        origins, ahead = self._origins(posterior), self._ahead(horizon, x)
+
+        def table(alpha: float) -> pd.DataFrame:
+            values = risk.risk_ahead(origins, alpha, outlook, ahead, position)
+            return pd.DataFrame(values, pd.RangeIndex(1, horizon + 1, name="horizon"), MEASURES)
+
+        return by_level(alpha, table)
+
+    @in_float64
+    def _laws(self, history: bool = True) -> Mixture:
+        """Of the next return, after those of each past one."""
+        return risk.every_law(
+            self._tracker, self._sample[: None if history else 0], self._ending[0], self._ahead(1, None)
+        )
+
+    @in_float64
+    def simulate(self, horizon: int = 1, paths: int = 1000, seed: int = 0, *, x: Any = None) -> pd.DataFrame:
+        """Future returns from the belief after the last date: a row per path, and a column per step."""
+        check_count("paths", paths, 1, MAX_PATHS)
+        variance.Outlook(horizon, MAX_PATHS, seed)
+        check_result_size("The paths", paths * horizon, "Use fewer paths or a shorter horizon.")
+        start = self._tracker.kernel, self.model, self._ending[0], as_key(seed)
+        sums = np.asarray(cumulative_returns(*start, self._ahead(horizon, x), paths))
+        return pd.DataFrame(np.diff(sums.T, prepend=0), columns=step_names(horizon)).rename_axis("path")

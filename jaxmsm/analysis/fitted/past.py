@@ -1,0 +1,202 @@
+"""The part of a fit's result that describes the dates that it has seen."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmsm.analysis.fitted.estimates import Estimates
+from jaxmsm.analysis.fitted.risk import Levels, by_level, held, with_breaches
+from jaxmsm.analysis.intake.preparation import Past
+from jaxmsm.analysis.summary import heading
+from jaxmsm.engine.decoding import decode
+from jaxmsm.engine.likelihood import loglik_and_scores
+from jaxmsm.engine.precision import in_float64
+from jaxmsm.engine.problem import FilterState
+from jaxmsm.errors import InputError
+from jaxmsm.evaluation.diagnostics import autocorrelations, run_checks
+from jaxmsm.filters.choice import filter_for
+from jaxmsm.filters.exact import ExactFilter
+from jaxmsm.forecasting import risk, states
+from jaxmsm.forecasting.tracker import Tracker
+from jaxmsm.io.writing import PathLike
+from jaxmsm.limits import MAX_PATHS, check_choice, check_count, check_result_size
+from jaxmsm.model.msm import MSM
+from jaxmsm.model.rates import half_lives
+from jaxmsm.model.simulation import as_key
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Hindsight(Estimates):
+    @cached_property
+    def model(self) -> MSM:
+        """The fitted model, in float64, for the kernel layer."""
+        self._check_usable()
+        return self._estimate.model()
+
+    @property
+    def _tracker(self) -> Tracker:
+        return Tracker(self._estimate.kernel, self.model)
+
+    @cached_property
+    def _past(self) -> Past:
+        return self._prepared[1]
+
+    @cached_property
+    @in_float64
+    def _ending(self) -> tuple[FilterState, float]:
+        """The filter's state after the last return, and the log-likelihood that led there."""
+        self._past  # noqa: B018  Made ready too, so that no update has to go over the history.
+        return self._tracker.state_after(self._sample)
+
+    @cached_property
+    @in_float64
+    def _filtered(self) -> states.Filtered:
+        return self._tracker.table(states.filtered, self._sample)
+
+    @cached_property
+    @in_float64
+    def _smoothed(self) -> states.Paths:
+        return states.smoothed(self._tracker, self._sample)
+
+    def _dated(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(values, self.returns.index, name=name, copy=True)
+
+    @property
+    def conditional_volatility(self) -> pd.Series:
+        """One step ahead: each return's standard deviation, given the returns before it."""
+        return self._dated(np.sqrt(self._filtered.predicted_variance), "conditional_volatility")
+
+    @property
+    def filtered_volatility(self) -> pd.Series:
+        """Given the returns up to and including each date."""
+        return self._dated(np.sqrt(self._filtered.paths.variance), "filtered_volatility")
+
+    @property
+    def smoothed_volatility(self) -> pd.Series:
+        """Given every return, later ones too. For describing the past, never for forecasting."""
+        return self._dated(np.sqrt(self._smoothed.variance), "smoothed_volatility")
+
+    @property
+    def seasonal_factor(self) -> pd.Series:
+        """The time of day's factor in each return's volatility. All ones without `seasonal=True`."""
+        log_factor = self._sample.extras.log_factor
+        return self._dated(1.0 if log_factor is None else np.exp(log_factor), "seasonal_factor")
+
+    @property
+    def log_scores(self) -> pd.Series:
+        """Each return's log predictive density. Without a realised measure, they add up to `loglikelihood`."""
+        return self._dated(np.where(np.isnan(self._sample.returns), np.nan, self._filtered.log_score), "log_score")
+
+    @property
+    @in_float64
+    def pit(self) -> pd.Series:
+        """Probability integral transforms: independent and uniform if the model is right."""
+        return self._dated(risk.integral_transform(self._tracker, self._sample), "pit")
+
+    @property
+    def half_lives(self) -> pd.Series:
+        """Of each component, in steps, slowest first."""
+        names = [f"M{level}" for level in range(1, self.k + 1)]
+        return pd.Series(half_lives(np.asarray(self.model.gamma)), names, name="half_life")
+
+    def components(self, kind: str = "smoothed") -> pd.DataFrame:
+        """The expected value of each component at each date: "smoothed" or "filtered"."""
+        paths = (
+            self._smoothed
+            if check_choice("kind", kind, ("smoothed", "filtered")) == "smoothed"
+            else self._filtered.paths
+        )
+        return pd.DataFrame(np.array(paths.components), self.returns.index, self.half_lives.index)
+
+    @property
+    def resid(self) -> pd.Series:
+        """Each return less its mean, given the returns before it."""
+        return self._dated(self._sample.returns - self._filtered.mean, "resid")
+
+    @property
+    def std_resid(self) -> pd.Series:
+        """`resid` over `conditional_volatility`. It is a mixture, with fatter tails than the innovations'."""
+        return (self.resid / self.conditional_volatility).rename("std_resid")
+
+    @in_float64
+    def conditional_risk(
+        self, alpha: Levels = 0.01, *, side: str = "long", simple: bool = False, units: str | None = None
+    ) -> pd.DataFrame:
+        """Each date's one-step `risk`, and whether its loss breached the value at risk."""
+        position = held(side, simple, units, self._history)
+
+        def table(alpha: float) -> pd.DataFrame:
+            values = risk.one_step_risk(self._tracker, self._sample, None, alpha, position)
+            return with_breaches(values, -position.loss(self._sample.returns), self.returns.index)
+
+        return by_level(alpha, table)
+
+    @in_float64
+    def _state_paths(self, paths: int, seed: int | None) -> np.ndarray:
+        model, sample = self.model, self._sample
+        if (kernel := ExactFilter(model.k, model.D)).size > kernel.max_size:
+            raise InputError(
+                f"Paths of states need the exact filter, which holds {kernel.max_size:,} states at most; this fit has "
+                f"{model.D}^{model.k}. Use components(), or a smaller k."
+            )
+        check_result_size("The paths", paths * len(sample) * model.k, "Ask for fewer paths.")
+        indices = decode(kernel, model, sample.returns, sample.extras, paths, None if seed is None else as_key(seed))
+        return np.asarray(model.m)[indices.reshape(-1, model.k)]
+
+    def viterbi(self) -> pd.DataFrame:
+        """Each component's value on the most probable whole path, by the exact filter whatever the fit used."""
+        return pd.DataFrame(self._state_paths(1, None), self.returns.index, self.half_lives.index)
+
+    def sample_states(self, paths: int = 100, seed: int = 0) -> pd.DataFrame:
+        """Paths like `viterbi`'s, drawn given every return. The outer label is the path: `.loc[0]` is the first."""
+        values = self._state_paths(check_count("paths", paths, 1, MAX_PATHS), check_count("seed", seed, 0, 2**31 - 1))
+        dates = self.returns.index.to_flat_index()
+        index = pd.MultiIndex.from_product([range(paths), dates], names=["path", dates.name])
+        return pd.DataFrame(values, index, self.half_lives.index, copy=False)
+
+    def diagnostics(self, alpha: float = 0.01, lags: int = 10) -> pd.DataFrame:
+        """Tests of what a right model implies, each with a verdict at the 5% level.
+
+        `alpha` is the tail probability of the VaR that is tested, and `lags` the autocorrelations'.
+        """
+        limits, fit = self.conditional_risk(risk.check_alpha(alpha))["value_at_risk"], self._estimate
+        table = np.column_stack([self._sample.returns, self.std_resid, self.pit, limits])
+        return run_checks(table[np.isfinite(table[:, 0])], alpha, lags, len(fit.spec.free(fit.spec.ar_names)))
+
+    def plot_diagnostics(self, path: PathLike | None = None, *, alpha: float = 0.01, lags: int = 10) -> "Figure":
+        """What each test of `diagnostics` looks at, under its verdict."""
+        from jaxmsm import plots
+
+        tests, seen = self.diagnostics(alpha, lags), np.isfinite(self._sample.returns)
+        correlations = autocorrelations(self.std_resid[seen].to_numpy(), 3 * lags)
+        series = self.pit[seen], self.conditional_risk(alpha)["breach"][seen].astype(float)
+        return plots.finish(
+            plots.diagnostics(heading(self.name, self._estimate), tests, correlations, *series, alpha), path
+        )
+
+    @in_float64
+    def compare_filters(self, methods: Iterable[str] | None = None) -> pd.DataFrame:
+        """The log-likelihood at these estimates under the fit's filter and others, and its error against the last.
+
+        By default the others are nested+r at the next two even r. Their agreement shows that the last has settled.
+        """
+        fit, model = self._estimate, self.model
+        if methods is None:
+            depth = getattr(fit.kernel, "depth", 0) // 2 * 2
+            methods = [] if self.is_exact else [f"nested+{depth + 2}", f"nested+{depth + 4}"]
+        names = [self.method, *([methods] if isinstance(methods, str) else methods)]
+        kernels = {kernel.name: kernel for kernel in (filter_for(model, name) for name in names)}
+        totals = np.array(
+            [_loglik(kernel, model, self._sample.returns, self._sample.extras) for kernel in kernels.values()]
+        )
+        columns = {"is_exact": [each.is_exact for each in kernels.values()], "loglikelihood": totals}
+        return pd.DataFrame(columns | {"error": totals - totals[-1]}, pd.Index(kernels, name="method"))
+
+
+_loglik = jax.jit(lambda *arguments: loglik_and_scores(*arguments)[0], static_argnums=0)

@@ -1,0 +1,63 @@
+"""Least squares on lags and regressors: to check them, to start a fit, and to centre a backtest's rivals."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmsm.estimation.sample import FEWEST_RETURNS, Sample, UnusableSeries
+from jaxmsm.estimation.specification import Specification
+
+_PERFECT = 1e-6
+
+
+class Line(NamedTuple):
+    params: dict[str, float]
+    shifts: Float[np.ndarray, " T"]  # of each return's mean, apart from mu
+
+
+def _design(spec: Specification, sample: Sample) -> Float[np.ndarray, "T slopes"]:
+    lagged = [np.pad(sample.returns, (lag, 0))[: len(sample)] for lag in spec.lags]
+    given = [] if sample.extras.regressors is None else [np.asarray(sample.extras.regressors)]
+    return np.nan_to_num(np.column_stack([np.zeros((len(sample), 0)), *lagged, *given]))
+
+
+def least_squares(spec: Specification, sample: Sample, stop: int | None = None) -> Line:
+    """Fitted on the returns before `stop`."""
+    design, seen = _design(spec, sample), np.flatnonzero(np.isfinite(sample.returns[:stop]))
+    columns, returns, has_mu = design[seen], sample.returns[seen], spec.mean != "zero"
+    centres, spreads = columns.mean(0) * has_mu, np.where(np.ptp(columns, axis=0) > 0, columns.std(0), np.inf)
+    slopes = np.linalg.lstsq((columns - centres) / spreads, returns)[0] / spreads
+    params = dict(zip(spec.slopes, slopes, strict=True)) | {"mu": (returns.mean() - centres @ slopes) * has_mu}
+    return Line(params, design @ slopes)
+
+
+def regressor_sizes(spec: Specification, sample: Sample) -> dict[str, float]:
+    """What `coordinates` needs to make a slope's coordinate that of a standardised regressor."""
+    if sample.extras.regressors is None:
+        return {}
+    columns = np.asarray(sample.extras.regressors)[np.isfinite(sample.returns)].T
+    sizes = {f"centre of {name}": float(x.mean()) for name, x in zip(spec.beta_names, columns, strict=True)}
+    return sizes | {
+        f"spread of {name}": float(x.std()) or 1.0 for name, x in zip(spec.beta_names, columns, strict=True)
+    }
+
+
+def check_slopes(spec: Specification, sample: Sample) -> None:
+    if not (free := spec.free(spec.slopes)):
+        return
+    seen = np.isfinite(sample.returns)
+    if seen.sum() < FEWEST_RETURNS + max(spec.lags, default=0) + 2 * len(free):
+        raise UnusableSeries(f"{seen.sum()} returns are too few for these lags and regressors.", "too_short")
+    columns = _design(spec, sample)[seen][:, np.isin(spec.slopes, free)]
+    if (flat := np.ptp(columns, axis=0) <= 1e-12 * np.abs(columns).max(0)).any():
+        raise UnusableSeries(f"{free[flat.argmax()]} is constant; leave it out, since mu is the constant term.")
+    table = np.column_stack([columns, sample.returns[seen]])
+    table = table - table.mean(0) * (spec.mean != "zero")
+    novelty = np.abs(np.diag(np.linalg.qr(table / np.linalg.norm(table, axis=0), "r")))
+    if (novelty[:-1] < _PERFECT).any():
+        raise UnusableSeries(
+            f"{free[(novelty < _PERFECT).argmax()]} follows from the other terms of the mean; leave it out."
+        )
+    if novelty[-1] < _PERFECT:
+        raise UnusableSeries("The regressors explain the returns exactly; check that x does not hold the returns.")
