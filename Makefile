@@ -1,18 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv
+PYTEST = $(VENV)/bin/pytest -n auto --maxprocesses 4 --dist worksteal
 KERNELS := $(wildcard jaxmsm/engine/native/kernels/*)
 
-.PHONY: demo test test-fallback lint sanitize
+.PHONY: demo test test-slow test-fallback lint sanitize
 
 demo: $(VENV)/.core
 	$(VENV)/bin/jaxmsm fit --example sp500
 
 test: $(VENV)/.test
-	$(VENV)/bin/pytest -n auto --maxprocesses 4
+	$(PYTEST) -m "not slow"
+
+# The wider sweeps of what `test` samples, the manual's examples, and whatever needs processes of its own.
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
 
 # A cross-section of the tests, again without the native kernels.
 test-fallback: $(VENV)/.test
-	JAXMSM_BACKEND=jax $(VENV)/bin/pytest -n auto --maxprocesses 4 -m fallback
+	JAXMSM_BACKEND=jax $(PYTEST) -m fallback
 
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .

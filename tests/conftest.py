@@ -17,6 +17,16 @@ settings.load_profile("seeded")
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("JAXMSM_REFERENCE_DATA", ROOT.parent / "shared"))
 
+# Compiling is most of a test's time. So processes share their programs, and except in the fallback's run, which
+# checks what XLA makes of the JAX filters, those are optimised less. Another jaxlib may abort on these flags.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / "build" / "compiled"))
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+if jax.__version_info__ < (0, 11) and os.environ.get("JAXMSM_BACKEND") != "jax":
+    flags = ["cpu_use_fusion_emitters=false", "backend_optimization_level=1", "cpu_parallel_codegen_split_count=1"]
+    os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in flags))
+
 
 @pytest.fixture
 def x64():

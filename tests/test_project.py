@@ -55,7 +55,11 @@ def test_examples_in_the_manual_run(tmp_path, monkeypatch):
 
 
 def test_the_reference_covers_every_public_name_and_option():
-    api, cli = ((ROOT / "docs" / name).read_text() for name in ("api.md", "cli.md"))
+    api, several, cli = ((ROOT / "docs" / name).read_text() for name in ("api.md", "portfolios.md", "cli.md"))
+    members = [
+        name for kind in (jaxmsm.PortfolioResult, jaxmsm.BivariateResult) for name in dir(kind) if name[0] != "_"
+    ]
+    assert [name for name in members if not re.search(rf"`{name}\b", several)] == []
     names = [*jaxmsm.__all__, *jaxmsm.metrics.__all__, *(name for name in dir(jaxmsm.FitResult) if name[0] != "_")]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", api)] == []
     commands = typer.main.get_command(app).commands.values()

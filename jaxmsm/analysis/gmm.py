@@ -81,7 +81,7 @@ def fit_gmm(returns: Any, k: int = 10, multipliers: str = "binomial") -> GMMResu
     if zeros := int((values == 0).sum()):
         message = (
             f"{zeros:,} of the returns are exactly zero, as rounded prices make them. These moments use log |return|, "
-            "which rounding distorts, so noise of one tick was put back. The estimate may still be off; `fit` is safer."
+            "which rounding distorts, so each got half a tick of noise. The estimate may still be off; `fit` is safer."
         )
         found.append((ZeroReturnsWarning, message))
     fitted = match_moments(unrounded(values) if zeros else values, k, law)

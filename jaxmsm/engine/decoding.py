@@ -5,7 +5,7 @@ wherever the filter takes a sum. Beliefs are recomputed from nested checkpoints,
 """
 
 from collections.abc import Iterator, Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.problem import Emission, Extras, Observations, pose, sector_weights
 from jaxmsm.engine.scan import into_blocks
 from jaxmsm.filters.exact import ExactFilter
@@ -60,10 +61,10 @@ def _run(kernel: ExactFilter, chain: _Chain, law: Law, block: tuple[Array, Obser
     return jax.lax.scan(step, law, (block[0], sector_weights(chain.emission, block[1])[0]))
 
 
-_advance = jax.jit(lambda *arguments: _run(*arguments)[0], static_argnums=0)
+_advance = quick_jit(0)(lambda *arguments: _run(*arguments)[0])
 
 
-@partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def _retreat(kernel: ExactFilter, chain: _Chain, law: Law, block: Any, later: Array) -> Int[Array, "block paths"]:
     """The block's states, given those of the step after it."""
 
@@ -77,7 +78,7 @@ def _retreat(kernel: ExactFilter, chain: _Chain, law: Law, block: Any, later: Ar
     return jax.lax.scan(step, later, (block[0], _run(kernel, chain, law, block)[1]), reverse=True)[1]
 
 
-@partial(jax.jit, static_argnums=(0, 4))
+@quick_jit(0, 4)
 def _prepare(kernel: ExactFilter, model: MSM, returns: Array, extras: Extras, length: int) -> tuple[Any, ...]:
     problem = pose(model, returns, None, extras)[0]
     blocks = into_blocks(problem.observations, length)

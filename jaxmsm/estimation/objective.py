@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.native.calls import choice_of
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.prior import penalty
@@ -20,7 +21,7 @@ Matrix = Float[np.ndarray, "n n"]
 
 _JACOBIAN_STEP, _CURVATURE_STEP = 1e-5, 1e-3
 _LARGEST_BATCH, _BATCH_RETURNS = 16, 2**19
-_loss = jax.jit(Program.loss, static_argnums=0)
+_loss = quick_jit(0)(Program.loss)
 _losses = jax.jit(lambda program, *arguments: program.losses(*arguments), static_argnums=0)
 
 

@@ -33,9 +33,8 @@ def estimate_tick(returns: Float[np.ndarray, " T"]) -> float:
 
 
 def unrounded(returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T"]:
-    """With seeded noise, as if each price had moved by up to half a tick."""
-    noise = np.diff(np.random.default_rng(0).random(len(returns) + 1))
-    return returns + _local_ticks(returns) * noise * (returns == 0)
+    """Each moved by up to half a tick, from a fixed seed."""
+    return returns + _local_ticks(returns) * np.random.default_rng(0).uniform(-0.5, 0.5, len(returns))
 
 
 def is_interior(objective: Objective, point: Point) -> bool:

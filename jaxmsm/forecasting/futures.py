@@ -1,13 +1,13 @@
 """Simulated futures, from a filter's current belief."""
 
 from collections.abc import Callable
-from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.problem import Extras, FilterState, slowest_first
 from jaxmsm.filters.base import Filter
 from jaxmsm.model.msm import MSM, drift
@@ -51,7 +51,7 @@ def simulate_ahead(
     return jax.lax.scan(step, start, (jnp.arange(1, len(factors) + 1), means, factors))[1]
 
 
-@partial(jax.jit, static_argnums=(0, 5))
+@quick_jit(0, 5)
 def cumulative_returns(
     kernel: Filter, model: MSM, state: FilterState, key: PRNGKeyArray, ahead: Extras, paths: int
 ) -> Float[Array, "horizon paths"]:

@@ -1,7 +1,6 @@
 """The law of the next return: a mixture over sectors, and over draws of the parameters if there are several."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.problem import sector_log_scale
 from jaxmsm.filters.base import Filter
 from jaxmsm.forecasting.position import LONG, Position
@@ -74,7 +74,7 @@ class Mixture(NamedTuple):
         return np.column_stack([position.loss(x), shortfall])
 
 
-@partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def _parts(kernel: Filter, model: MSM, chunk: Chunk) -> tuple[Array, Array]:
     scales = model.sigma * jnp.exp(chunk.level[:, None] / 2 + sector_log_scale(model))
     return kernel.sector_law(chunk.predicted).T, scales

@@ -4,7 +4,6 @@ Both risk measures are losses: positive numbers in the returns' units.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.problem import Extras, FilterState
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.sample import Sample
@@ -79,7 +79,7 @@ def integral_transform(tracker: Tracker, sample: Sample) -> Float[np.ndarray, " 
     return (low + np.random.default_rng(0).random(len(returns)) * (high - low)).clip(0, 1)
 
 
-@partial(jax.jit, static_argnums=(0, 5, 6, 7, 8))
+@quick_jit(0, 5, 6, 7, 8)
 def _simulated_tail(
     kernel: Filter,
     model: MSM,

@@ -3,11 +3,11 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.padding import padded_length
 from jaxmsm.engine.problem import Extras, pose
 from jaxmsm.engine.tracking import mean_multiplier, model_marginals, track_smoothed
@@ -36,14 +36,14 @@ def _paths(kernel: Filter, model: MSM, belief: Belief) -> Paths:
     )
 
 
-@partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def filtered(kernel: Filter, model: MSM, chunk: Chunk) -> Filtered:
     unit = model.sigma**2 * jnp.exp(chunk.level)
     before, after = _paths(kernel, model, chunk.predicted), _paths(kernel, model, chunk.posterior)
     return Filtered(chunk.log_score, unit * before.variance, Paths(unit * after.variance, after.components), chunk.mean)
 
 
-@partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def _smoothed(kernel: Filter, model: MSM, returns: Float[Array, " T"], extras: Extras) -> Paths:
     problem = pose(model, returns, None, extras)[0]
     paths = track_smoothed(kernel, problem, partial(_paths, kernel, model))

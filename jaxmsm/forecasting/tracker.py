@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.problem import Extras, FilterState, log_densities, pose, stationary_state
 from jaxmsm.engine.tracking import run_block, tracking_length
 from jaxmsm.estimation.sample import Sample
@@ -73,10 +74,10 @@ def _head(steps: int, x: Array) -> np.ndarray:
     return np.asarray(x)[:steps]
 
 
-_stationary_state = jax.jit(stationary_state, static_argnums=0)
+_stationary_state = quick_jit(0)(stationary_state)
 
 
-@partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def _advance(
     kernel: Filter, model: MSM, state: FilterState, returns: Array, extras: Extras, steps: Array
 ) -> tuple[Chunk, FilterState]:

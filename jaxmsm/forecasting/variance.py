@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.lanes import add_lane
 from jaxmsm.engine.problem import Extras, FilterState, slowest_first
 from jaxmsm.estimation.sample import Sample
@@ -50,7 +51,7 @@ def _closed_form(kernel: Filter, model: MSM, belief: Belief, horizon: int) -> Fl
     return jax.lax.map(at, jnp.arange(1, horizon + 1)).T
 
 
-@partial(jax.jit, static_argnums=(0, 4, 5))
+@quick_jit(0, 4, 5)
 def _variances(
     kernel: Filter, model: MSM, states: FilterState, seed: Array, horizon: int, paths: int
 ) -> Float[Array, "lanes horizon"]:

@@ -1,7 +1,6 @@
 """What a bivariate model says of its next returns."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.lanes import add_lane
 from jaxmsm.engine.pair import sector_log_scales
 from jaxmsm.engine.problem import pose
@@ -28,7 +28,7 @@ class PairPath(NamedTuple):
     belief: Float[np.ndarray, " states"]  # after the last
 
 
-@partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def _advance(kernel: PairFilter, model: BivariateMSM, belief: Array, returns: Array, steps: Array) -> tuple[Array, ...]:
     problem = pose(model, returns)[0]
     block = run_block(kernel, problem, belief, problem.observations)[1]
@@ -47,7 +47,7 @@ def track_pair(model: BivariateMSM, returns: Float[np.ndarray, "T 2"], earlier: 
     return PairPath(np.concatenate([x for x, _ in parts]), np.concatenate([x for _, x in parts]), np.asarray(belief))
 
 
-@partial(jax.jit, static_argnums=2)
+@quick_jit(2)
 def covariances_ahead(model: BivariateMSM, belief: Array, horizon: int) -> Float[Array, "horizon 2 2"]:
     """Each moment is the mean of a product over the components, and each factor moves by its own transition."""
     roots = jnp.sqrt(model.m)
@@ -94,7 +94,7 @@ def one_step_tails(
     )
 
 
-_step = jax.jit(step_pair)
+_step = quick_jit()(step_pair)
 
 
 def pair_scenarios(

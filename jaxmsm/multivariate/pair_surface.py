@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Bool, Float
 
+from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.likelihood import loglik_and_scores
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.estimation.coordinates import AXES, Axis, plain_axis
@@ -61,7 +62,7 @@ def _loss(k: int, joint: bool, point: Array, returns: Float[Array, "T 2"]) -> tu
     return -totals.sum(), -scores.sum(0)
 
 
-_evaluate = jax.jit(jax.value_and_grad(_loss, 2, has_aux=True), static_argnums=(0, 1))
+_evaluate = quick_jit(0, 1)(jax.value_and_grad(_loss, 2, has_aux=True))
 
 
 class Minimum(NamedTuple):

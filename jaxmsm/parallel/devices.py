@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.native import library
 from jaxmsm.engine.native.calls import choice_of
 from jaxmsm.engine.native.dispatch import NESTED_IS_CHEAPER_FROM, NESTED_LANES, ROUGH_LANES, is_native
@@ -34,6 +35,7 @@ class Batching(NamedTuple):
     kernel: Filter
     rough: bool
     shapes: Hashable
+    wide: bool
 
     @property
     def size(self) -> int:
@@ -69,13 +71,13 @@ def batching(objective: Objective, wide: bool) -> Batching:
     length_class = int(2 * math.log2(1 + np.flatnonzero(np.isfinite(returns)).max(initial=0))) if costly else None
     shapes = len(returns), objective.inputs.tick is None, length_class
     fewest = -(-2 * lanes * devices // 3) if costly else 1
-    return Batching(lanes, devices, fewest, program, kernel, objective.program.rough and may_be_rough, shapes)
+    return Batching(lanes, devices, fewest, program, kernel, objective.program.rough and may_be_rough, shapes, wide)
 
 
 @cache
-def compiled(program: Program | SharedProgram, devices: int) -> Callable[..., Any]:
+def compiled(program: Program | SharedProgram, devices: int, wide: bool) -> Callable[..., Any]:
     if devices == 1:
-        return jax.jit(program.evaluate)
+        return jax.jit(program.evaluate) if wide else quick_jit()(program.evaluate)
     mesh, spec = Mesh(np.array(jax.local_devices()), ("series",)), PartitionSpec("series")
     return jax.jit(
         jax.shard_map(
@@ -88,7 +90,9 @@ def evaluate_batch(plan: Batching, evaluations: Sequence[Evaluation]) -> list[It
     filled = [*evaluations, *[evaluations[0]] * (plan.size - len(evaluations))]
     arguments = jax.tree.map(lambda *rows: np.array(rows), *((e.point, e.objective.inputs) for e in filled))
     arguments[1].returns[len(evaluations) :] = np.nan  # The filters skip a lane that has only gaps.
-    losses, scores, gradients = compiled(plan.program, plan.devices)(*arguments, choice_of(plan.kernel, plan.rough))
+    losses, scores, gradients = compiled(plan.program, plan.devices, plan.wide)(
+        *arguments, choice_of(plan.kernel, plan.rough)
+    )
     losses, gradients = np.asarray(losses), np.asarray(gradients)
     defined = np.isfinite(losses) & np.isfinite(gradients).all(1)
     return [

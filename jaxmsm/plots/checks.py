@@ -15,7 +15,7 @@ _BINS = 20
 
 def _judge(axes: Axes, title: str, tests: pd.DataFrame) -> None:
     style(axes, title)
-    lines = [f"{verdict} (p = {pvalue:.2g})".removesuffix(" (p = nan)") for _, pvalue, verdict in tests.to_numpy()]
+    lines = [f"{verdict} (p={pvalue:.2g})".removesuffix(" (p=nan)") for _, pvalue, verdict in tests.to_numpy()]
     colour = ALARM if tests["verdict"].str.startswith("fail").any() else "black"
     axes.set_xlabel("\n".join(textwrap.fill(line, 70) for line in lines), loc="left", fontsize=8, color=colour)
 

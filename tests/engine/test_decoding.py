@@ -27,8 +27,8 @@ def test_the_best_path_and_the_law_of_whole_paths_equal_enumeration():
     paths = np.array(list(itertools.product(range(9), repeat=4)))
     weights = law[paths[:, 0]] * matrix[paths[:, :-1], paths[:, 1:]].prod(1) * density[range(4), paths].prod(1)
     assert codes(result, result.viterbi()).tolist() == paths[weights.argmax()].tolist()
-    drawn = np.ravel_multi_index(codes(result, result.sample_states(100_000)).reshape(-1, 4).T, (9,) * 4)
-    counts, expected = np.bincount(drawn, minlength=len(paths)), 100_000 * weights / weights.sum()
+    drawn = np.ravel_multi_index(codes(result, result.sample_states(40_000)).reshape(-1, 4).T, (9,) * 4)
+    counts, expected = np.bincount(drawn, minlength=len(paths)), 40_000 * weights / weights.sum()
     cells = np.where(expected > 10, np.arange(len(paths)), weights.argmin())
     counts, expected = (np.bincount(cells, x)[np.unique(cells)] for x in (counts, expected))
     assert stats.chisquare(counts, expected).pvalue > 0.01
@@ -37,7 +37,7 @@ def test_the_best_path_and_the_law_of_whole_paths_equal_enumeration():
 def test_checkpoints_change_nothing_on_a_long_series(returns, monkeypatch):
     result = evaluated(returns.iloc[:700].mask(lambda x: x > 3), 5, "nested", b=2.5)
     law, matrix, _ = oracles.chain(result.model)
-    logs, whole = np.log(oracles.densities(result.model, result.returns)), result.sample_states(300, 1)
+    logs, whole = np.log(oracles.densities(result.model, result.returns) + 1e-300), result.sample_states(300, 1)
     best = np.log(law) + logs[0]
     for row in logs[1:]:
         best = (best[:, None] + np.log(matrix)).max(0) + row

@@ -279,5 +279,5 @@ def test_every_wrong_shape_of_a_block_is_an_error(instructions, routine, depth, 
         with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="wrong shape"):
             run([*shapes[:n], (*shape[:-1], shape[-1] - 1) if shape else (2,), *shapes[n + 1 :]])
     for wrong in (-1, 4, 70):
-        with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="out of range"):
+        with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="wrong shape"):
             run(shapes, wrong)

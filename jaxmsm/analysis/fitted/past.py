@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -12,6 +11,7 @@ from jaxmsm.analysis.fitted.estimates import Estimates
 from jaxmsm.analysis.fitted.risk import Levels, by_level, held, with_breaches
 from jaxmsm.analysis.intake.preparation import Past
 from jaxmsm.analysis.summary import heading
+from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.decoding import decode
 from jaxmsm.engine.likelihood import loglik_and_scores
 from jaxmsm.engine.precision import in_float64
@@ -199,4 +199,4 @@ class Hindsight(Estimates):
         return pd.DataFrame(columns | {"error": totals - totals[-1]}, pd.Index(kernels, name="method"))
 
 
-_loglik = jax.jit(lambda *arguments: loglik_and_scores(*arguments)[0], static_argnums=0)
+_loglik = quick_jit(0)(lambda *arguments: loglik_and_scores(*arguments)[0])

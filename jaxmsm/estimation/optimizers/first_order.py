@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.errors import InputError
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.objective import Objective, Point
@@ -76,7 +76,7 @@ def checked(transformation: optax.GradientTransformation) -> optax.GradientTrans
     return transformation
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@quick_jit(0, 1)
 def _step(
     transformation: optax.GradientTransformation,
     program: Program,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.padding import with_gaps
 from jaxmsm.evaluation.baselines.fitting import best_of, scored
 from jaxmsm.evaluation.windows import Contest, Predictions
@@ -44,7 +45,7 @@ def forecast(contest: Contest, logs: bool) -> Float[np.ndarray, "T horizon"]:
     return np.column_stack(forecasts)
 
 
-@jax.jit
+@quick_jit()
 @jax.value_and_grad
 def _loss(point: Float[Array, "3"], returns: Float[Array, " T"], forecasts: Float[Array, " T"]) -> Float[Array, ""]:
     """In the mean, the log ratio of the returns' variance to the measure, and 1 / nu. NaN is a gap."""

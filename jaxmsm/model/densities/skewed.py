@@ -45,9 +45,10 @@ class SkewedT(Density):
         return side(jnp.minimum, 1 - self.skew) + side(jnp.maximum, 1 + self.skew)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
-        (size_key, side_key), (mean, spread) = jax.random.split(key), self._moments()
-        left = jax.random.uniform(side_key, shape) < (1 - self.skew) / 2
-        return (abs(self._symmetric.sample(size_key, shape)) * (self.skew + jnp.where(left, -1, 1)) - mean) / spread
+        # Bailey's polar form of the t. JAX's own sampler rejects in a loop, and takes seconds to compile.
+        (radius, angle, side), (mean, spread) = jax.random.uniform(key, (3, *shape)), self._moments()
+        size = jnp.sqrt((self.nu - 2) * jnp.expm1(-2 / self.nu * jnp.log1p(-radius))) * jnp.cos(np.pi / 2 * angle)
+        return (size * (self.skew + jnp.where(side < (1 - self.skew) / 2, -1, 1)) - mean) / spread
 
     def _unstretched(self, z: Values) -> tuple[Values, Values]:
         """The point of the symmetric t that z comes from, and the stretch on its side."""

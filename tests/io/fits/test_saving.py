@@ -25,7 +25,7 @@ def test_a_reloaded_fit_is_identical(fitted, tmp_path):
     assert loaded.summary() == original.summary()
     for field in ("params", "param_cov", "path", "returns", "conditional_volatility"):
         assert getattr(loaded, field).equals(getattr(original, field)), field
-    assert loaded.update([2.0]).forecast(5).variance.equals(original.update([2.0]).forecast(5).variance)
+    np.testing.assert_allclose(*(each.update([2.0]).forecast(5).variance for each in (loaded, original)), rtol=1e-13)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,28 @@
+"""A `jit` for programs that take longer to compile than to run, as most of the analysis layer's do."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+import jax
+
+
+@cache
+def _options() -> dict[str, Any]:
+    """XLA's older CPU code generator takes as little as a third of the time, for code a few percent slower."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except (ValueError, RuntimeError):  # This XLA no longer has it.
+        return {}
+    return options
+
+
+def quick_jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Takes the positions of the static arguments. The result cannot be called from inside another `jit`."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        compiled = cache(lambda: jax.jit(function, static_argnums=static, compiler_options=_options()))
+        return wraps(function)(lambda *arguments: compiled()(*arguments))
+
+    return decorate
