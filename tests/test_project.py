@@ -40,6 +40,7 @@ LAYERS = [
 ]
 
 
+@pytest.mark.slow
 def test_examples_in_the_manual_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(job, "configure_cache", lambda wanted: None)
@@ -81,6 +82,7 @@ def test_imports_point_one_way(layer):
 
 
 @pytest.mark.filterwarnings("ignore::jaxmsm.errors.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_program_written_against_the_first_release_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["program"])

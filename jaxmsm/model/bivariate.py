@@ -14,9 +14,10 @@ from jaxmsm.model.msm import Vector
 from jaxmsm.model.rates import checked_rates
 
 # Whether each series has its high multiplier, in a component's states HH, HL, LH and LL.
-HIGH = np.array([[1, 1], [1, 0], [0, 1], [0, 0]])
+# JAX remembers a constant's type across precisions, so these have one that both precisions keep.
+HIGH = np.array([[1, 1], [1, 0], [0, 1], [0, 0]], np.int8)
 _SIGNS = 2 * HIGH - 1
-_ALIKE = _SIGNS.prod(1)
+_ALIKE = _SIGNS.prod(1, dtype=np.int8)
 _CORRELATION: Rule = (lambda x: abs(x) <= 1, "lie in [-1, 1]")
 
 

@@ -110,6 +110,7 @@ def command(line, tmp_path):
 
 
 @pytest.mark.usefixtures("prices")
+@pytest.mark.slow
 def test_the_cache_is_private_optional_shared_between_lengths_and_heals(tmp_path):
     def evaluate(file, extra=""):
         line = f"fit {file} -k 3 --fix m0=1.5,sigma=1,b=3,gamma_k=0.5 {extra}"
@@ -131,6 +132,7 @@ def test_the_cache_is_private_optional_shared_between_lengths_and_heals(tmp_path
     assert biggest.stat().st_size > 1000
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_in_a_new_process(run, tmp_path):
     prices_of(pd.concat([simulated(seed) for seed in range(24)], axis=1)).to_csv("panel.csv")
     with subprocess.Popen(**command("fit panel.csv -k 3 -o fits.json", tmp_path), stderr=subprocess.DEVNULL) as process:
@@ -191,6 +193,7 @@ def test_help_gives_no_type_for_a_flag(run, command):
     assert "bool" not in run(f"{command} --help").out.lower()
 
 
+@pytest.mark.slow
 def test_a_cache_that_lost_a_time_stamp_goes_on_growing(tmp_path):
     subprocess.run(**command("simulate -k 2 -n 5", tmp_path), capture_output=True, check=True)
     before = len(list(tmp_path.rglob("*-cache")))

@@ -36,6 +36,7 @@ def test_a_daily_job_matches_python(run):
 
 
 @pytest.mark.usefixtures("files")
+@pytest.mark.slow
 def test_two_columns_take_the_bivariate_model(run):
     line = "portfolio early.csv --column a --column c --bivariate -k 2 --fix rho_m=1 --weights a=1,c=-1"
     assert "hedge_ratio" in run(f"{line} --save pair.json --plot pair.png").out

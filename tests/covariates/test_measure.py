@@ -117,6 +117,7 @@ def test_an_update_in_other_units_is_left_out_however_long_it_goes_on(returns, m
     np.testing.assert_allclose(result.risk(), evaluated(returns, measure[:1400]).risk())
 
 
+@pytest.mark.slow
 def test_a_backtest_with_the_preset_and_its_rivals_does_not_look_ahead(returns, measure):
     def forecasts(values):
         plan = {

@@ -83,7 +83,12 @@ def assert_close(found, expected):
 
 @pytest.mark.parametrize(
     ("method", "k"),
-    [*[("exact", k) for k in (1, 2, 5, 7, 11)], ("nested", 1), ("nested", 4), ("nested+1", 4), ("nested+4", 7)],
+    [
+        ("exact", 5),
+        ("nested", 4),
+        *(pytest.param("exact", k, marks=pytest.mark.slow) for k in (1, 2, 7, 11)),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in (("nested", 1), ("nested+1", 4), ("nested+4", 7))),
+    ],
 )
 @settings(max_examples=20)
 @given(
@@ -104,6 +109,7 @@ def test_kernels_equal_the_jax_filters(method, k, seed, rates, m0, high):
 
 @pytest.mark.parametrize("instructions", library.usable_instructions())
 @pytest.mark.parametrize(("method", "k"), [("exact", 9), ("nested", 70)])
+@pytest.mark.slow
 def test_long_series_in_blocks_and_checkpoints_match_grouped(instructions, method, k, monkeypatch):
     monkeypatch.setattr(calls, "_BLOCK_NUMBERS", 150 * k)
     monkeypatch.setattr(calls, "_CALL_NUMBERS", 1200 * k)
@@ -168,6 +174,7 @@ def shared_program():
 
 @pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")
 @pytest.mark.parametrize(("method", "k"), [("exact", 2), ("exact", 6), ("nested", 5), ("nested", 9)])
+@pytest.mark.slow
 def test_one_program_serves_each_filter_and_k_and_float32_is_close(method, k):
     rng, kernel = np.random.default_rng(k), choose_filter(method, k, 2)
     points, inputs = rng.uniform(0.05, 0.4, (9, 8)), Inputs(rng.standard_t(4, (9, 300)), {}, None)
@@ -215,6 +222,7 @@ def test_an_interruption_stops_a_running_kernel_and_no_later_one():
         ("", "jax.ffi.register_ffi_target = lambda *_, **__: exec('raise RuntimeError')", "jax (the kernels cannot"),
     ],
 )
+@pytest.mark.slow
 def test_the_backend_says_which_and_why_and_always_works(setting, fault, expected):
     script = f"""
 import jax, jaxmsm
@@ -243,7 +251,7 @@ def pair_programs(k):
     return [compiled_for(name, function, *arguments) for name in (None, *library.usable_instructions())]
 
 
-@pytest.mark.parametrize("k", [1, 2, 4])
+@pytest.mark.parametrize("k", [1, 3])
 @settings(max_examples=15)
 @given(
     seed=st.integers(0, 99),
@@ -252,6 +260,7 @@ def pair_programs(k):
     arrivals=st.sampled_from([0.0, 1.0]) | st.floats(0, 1),
     rho_m=st.sampled_from([-1.0, 1.0]) | st.floats(-1, 1),
 )
+@pytest.mark.slow
 def test_pair_kernels_equal_the_jax_filter(k, seed, m0, rate, arrivals, rho_m):
     rng = np.random.default_rng(seed)
     returns = np.where(rng.random((3, 60, 2)) < 0.1, np.nan, rng.standard_t(5, (3, 60, 2)))

@@ -32,6 +32,7 @@ def assert_gradient_is_right(function, point):
 
 @pytest.mark.parametrize("method", ["sector", "nested", "nested+1", "exact", "dense", "grouped"])
 @pytest.mark.fallback
+@pytest.mark.slow
 def test_gradient_in_every_parameter(method):
     def loglik(p):
         extras = {"mu": p[7], "nu": p[8], "lam": p[9], "theta": p[10], "tick": 0.3}
@@ -52,6 +53,7 @@ def test_gradient_across_padded_stages_and_time_blocks(method, k, monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["sector", "nested", "exact"])
+@pytest.mark.slow
 def test_forward_mode_and_hessian(method):
     loglik = binomial(method, 3)
     gradient = jax.jit(jax.grad(loglik))
@@ -60,6 +62,7 @@ def test_forward_mode_and_hessian(method):
     np.testing.assert_allclose(jax.jit(jax.hessian(loglik))(POINT), expected, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_reverse_over_reverse_and_gradients_of_the_filter():
     loglik = binomial("nested", 2)
     twice = jax.jit(jax.jacrev(jax.grad(loglik)))(POINT)
@@ -84,6 +87,7 @@ def test_vmap_equals_a_loop_and_keeps_derivatives(method, k):
 
 
 @pytest.mark.parametrize("D", [2, 3, 4])
+@pytest.mark.slow
 def test_sector_has_a_finite_gradient_at_forty_components(D):
     model = MSM.multinomial(40, np.linspace(0.7, 1.3, D), sigma=1.0, b=1.3, gamma_k=0.5)
     value, gradient = jax.value_and_grad(jaxmsm.loglik)(model, RETURNS[:20], "sector")
@@ -93,6 +97,7 @@ def test_sector_has_a_finite_gradient_at_forty_components(D):
 
 
 @pytest.mark.parametrize("method", ["sector", "nested", "exact"])
+@pytest.mark.slow
 def test_float32_is_close_and_survives_a_fifty_sigma_return(method, sp500):
     point, returns = np.array([1.35, 1.1, 2.2, 0.3]), sp500.to_numpy()
     crashed = returns.copy()
@@ -121,6 +126,7 @@ def test_batched_gradient_lowers_for_cuda_without_cpu_tricks(method):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("built_in_64", [True, False])
+@pytest.mark.slow
 def test_a_model_built_in_one_precision_runs_in_the_other(built_in_64):
     with jax.enable_x64(built_in_64):
         model = MSM.binomial(2, *POINT)
@@ -153,6 +159,7 @@ def test_each_written_out_pullback_equals_autodiff(method):
 
 @pytest.mark.parametrize("method", ["sector", "nested", "exact"])
 @pytest.mark.parametrize("gamma", [[1e-9, 3e-9, 1e-8], [0, 0, 0.1]])
+@pytest.mark.slow
 def test_float32_survives_rates_that_are_tiny_or_zero(method, gamma, sp500):
     returns = np.repeat([0.2, 4.0], 150) if 0 in gamma else sp500.to_numpy()[:2000]
 
@@ -180,3 +187,20 @@ def test_float32_smoothing_keeps_its_derivatives():
 def test_smoothing_that_underflows_even_float64_says_so():
     with pytest.warns(jaxmsm.errors.JaxmsmWarning, match="never switches"):
         jaxmsm.smooth(MSM.from_rates([0.0], [1.99, 0.01]), np.repeat([0.01, 4.0], 2000))
+
+
+@pytest.mark.parametrize(
+    ("build", "method"),
+    [
+        (lambda: jaxmsm.BivariateMSM(1, (1.5, 1.3), (1.0, 2.0), 2.0, 0.3, 0.4, 0.5, 0.6), "exact"),
+        (lambda: MSM.binomial(3, *POINT, nu=7.0, skew=0.2), "nested+1"),
+    ],
+)
+@pytest.mark.slow
+def test_no_constant_carries_its_precision_into_the_other(build, method):
+    for wide in (True, False, True):
+        with jax.enable_x64(wide):
+            returns = jaxmsm.simulate(build(), 0, 20).returns
+            total = jaxmsm.loglik(build(), returns, method)
+            assert total.dtype == ("float64" if wide else "float32")
+            assert jaxmsm.filter(build(), returns, method).loglik.sum() == pytest.approx(float(total), rel=1e-5)

@@ -48,6 +48,7 @@ def test_standard_errors_match_finite_differences(returns, cov_type, x64):
     np.testing.assert_allclose(result.conf_int().upper - result.params, 1.959964 * result.std_err, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_autodiff(x64):
     returns = simulated(3, 2000, k=2, nu=7.0, mu=0.1).to_numpy()
     result = jaxmsm.fit(returns, k=2, dist="t", mean="constant", cov_type="classic")
@@ -213,6 +214,7 @@ def test_bad_options_name_the_cause(returns, options, cause):
 
 
 @pytest.mark.parametrize(("series", "k"), [("JPY", 2), ("GBP", 3), ("DEM", 5), ("sp500", 8), ("JPY", 8), ("DEM", 10)])
+@pytest.mark.slow
 def test_reference_optima(shared, reference_series, series, k):
     best = pd.read_csv(shared / "reference" / "optima.csv", index_col=["series", "k"]).loglik[series, k]
     result = jaxmsm.fit(reference_series[series], k=k)
@@ -262,6 +264,7 @@ def test_only_a_parameter_that_can_be_zero_is_tested_against_it(returns):
 
 
 @pytest.mark.parametrize("options", [{"dist": "t"}, {"leverage": True}])
+@pytest.mark.slow
 def test_switching_is_judged_against_the_same_model_without_it(options):
     extras = {"nu": 4.0} if "dist" in options else {"lam": 0.15, "theta": 0.9}
     result = jaxmsm.fit(simulated(4, 1500, k=1, m0=1.0, **extras), k=2, **options)
@@ -290,6 +293,7 @@ def test_leverage_that_acts_as_a_slow_component_is_announced(returns, tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
 @pytest.mark.parametrize("first", ["work()", "import jax; jax.numpy.ones(2)", ""])
+@pytest.mark.slow
 def test_a_forked_worker_fits_or_fails_at_once(first):
     script = f"""
 import multiprocessing, jaxmsm

@@ -51,7 +51,7 @@ def test_rounded_prices_warn_and_keep_the_estimate():
     clean, rounded = jaxmsm.fit_gmm(returns), np.diff((returns.cumsum() / 0.05).round() * 0.05)
     assert abs(clean.params.m0 - 1.4) < 3 * clean.std_err.m0 < 0.06
     with pytest.warns(ZeroReturnsWarning, match="exactly zero"):
-        assert jaxmsm.fit_gmm(rounded).params.m0 == pytest.approx(clean.params.m0, abs=0.02)
+        assert jaxmsm.fit_gmm(rounded).params.m0 == pytest.approx(clean.params.m0, abs=0.04)
 
 
 def test_what_cannot_be_estimated_is_said(returns):

@@ -83,6 +83,7 @@ def test_a_large_drift_is_not_shrunk(returns):
     assert jaxmsm.fit(returns + 1, k=3, preset="forecast").params["mu"] == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.slow
 def test_select_k_compares_the_same_fits(preset, returns):
     table = jaxmsm.select_k(returns, [1, 2, 3], preset="forecast").table
     assert table.loglikelihood[3] == pytest.approx(preset.loglikelihood, abs=1e-6)
@@ -91,6 +92,7 @@ def test_select_k_compares_the_same_fits(preset, returns):
 
 
 @pytest.mark.parametrize("options", [{"D": 3}, {"fixed": {"gamma_1": "1/T"}}, {"zeros": "censor", "dist": "skewt"}])
+@pytest.mark.slow
 def test_the_default_prior_suits_other_models(options):
     result = jaxmsm.fit(simulated(2, 600).round(1), k=2, prior="default", **options)
     assert result.status == "converged"

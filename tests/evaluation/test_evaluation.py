@@ -63,6 +63,7 @@ def test_diebold_mariano_agrees_with_student_on_gaussian_losses(horizon):
 
 @pytest.mark.parametrize(("count", "horizon"), [(40, 1), (40, 5), (160, 20), (400, 50)])
 @pytest.mark.parametrize("tail", [1.5, 100])
+@pytest.mark.slow
 def test_diebold_mariano_holds_its_size_on_overlapping_losses(count, horizon, tail):
     shocks = np.random.default_rng(0).standard_t(tail, size=(1500, count + horizon - 1))
     pvalues = [mean_difference(np.convolve(row, np.ones(horizon), "valid"), horizon)[1] for row in shocks]
@@ -138,6 +139,7 @@ def test_backtest_scores(contest, returns, tmp_path):
         {"preset": "forecast", "baselines": ["GJR-skewt", "MF2-GARCH-t"]},
     ],
 )
+@pytest.mark.slow
 def test_backtest_does_not_look_ahead(returns, options):
     changed = returns.copy()
     changed.iloc[1200] = -12

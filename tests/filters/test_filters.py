@@ -164,6 +164,7 @@ def test_grouped_never_runs_on_rates_that_are_not_tied():
 @pytest.mark.parametrize("method", ["exact", "sector", "nested"])
 @pytest.mark.parametrize("family", ["binomial", "multinomial"])
 @pytest.mark.fallback
+@pytest.mark.slow
 def test_reference_values(shared, reference_series, family, method):
     table = pd.read_csv(shared / "reference" / f"loglik_{family}.csv")
     for row in table[table.k < 20].itertuples() if method == "exact" else table.itertuples():

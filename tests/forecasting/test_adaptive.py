@@ -98,6 +98,7 @@ def test_one_step_risk_does_not_assume_symmetry(returns, alpha):
     assert shortfall == pytest.approx(tail / alpha, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_long_run_variance_is_near_that_of_a_long_simulation(x64):
     model = jaxmsm.MSM.binomial(3, **TRUTH | ADAPTIVE | {"b": 2.0, "lam": 0.25, "skew": 0.0})
     assert model.unconditional_variance > 1.1 * TRUTH["sigma"] ** 2
@@ -105,6 +106,7 @@ def test_the_long_run_variance_is_near_that_of_a_long_simulation(x64):
     assert 0.92 < model.unconditional_variance / variance < 1  # The manual says that it runs a little low.
 
 
+@pytest.mark.slow
 def test_the_parameters_are_recovered():
     result = jaxmsm.fit(simulated(1, 6000, gamma_k=0.05, **ADAPTIVE), k=3, preset="forecast", prior=None)
     names = ["mu", "nu", "skew", "lam", "theta"]

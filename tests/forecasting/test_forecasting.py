@@ -44,6 +44,7 @@ def test_forecasts_match_powers_of_the_dense_matrix(returns, method, k, b):
     assert tail == pytest.approx(0.05, abs=0.003)
 
 
+@pytest.mark.slow
 def test_twenty_components_forecast_smooth_and_settle_at_the_unconditional_variance(returns):
     result = evaluated(returns, k=20, m0=1.2, b=1.3)
     assert result.method == "nested"
@@ -88,6 +89,7 @@ def test_one_step_risk_is_the_mixtures_quantile_and_tail_mean(fitted, returns):
 
 
 @pytest.mark.parametrize("extras", [{}, EXTRAS, ADAPTIVE])
+@pytest.mark.slow
 def test_var_has_its_nominal_coverage_and_pit_is_uniform(extras):
     result = evaluated(simulated(5, 8000, **extras), **extras)
     breaches = result.conditional_risk(0.05).breach
@@ -178,6 +180,7 @@ def test_a_missing_return_is_neither_a_breach_nor_the_lack_of_one(returns, optio
 
 
 @pytest.mark.parametrize("extras", [{}, EXTRAS, ADAPTIVE])
+@pytest.mark.slow
 def test_pit_spreads_censored_zeros_evenly_and_repeatably(extras):
     series = simulated(5, 6000, **extras)
     series = series.mask(series.abs() < 0.3, 0.0)

@@ -86,6 +86,7 @@ def test_published_transition_and_independent_series():
     assert jaxmsm.loglik(pair(3, np.r_[POINT[:6], 0, 0, 0]), RETURNS) == pytest.approx(float(sum(alone)), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_reference_likelihoods_and_forecasts(shared):
     prices = pd.read_csv(shared / "data" / "fx_1973_2002.csv", index_col=0)
     for row in pd.read_csv(shared / "reference" / "loglik_bivariate.csv").itertuples(index=False):

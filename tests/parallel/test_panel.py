@@ -52,6 +52,7 @@ def test_a_series_gets_the_same_fit_in_a_panel_and_bad_ones_get_a_status(panel, 
         fits["flat"].forecast()
 
 
+@pytest.mark.slow
 def test_vectorised_batches_give_the_same_fits(panel, monkeypatch):
     fit_alone = [jaxmsm.fit(panel[name], k=2, method="sector").loglikelihood for name in panel]
     sizes, evaluate = [], scheduler.evaluate_batch
@@ -71,6 +72,7 @@ def test_a_series_that_shares_its_lanes_gets_the_same_fit(panel):
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 @pytest.mark.parametrize("options", [{"k": 19, "method": "exact"}, {"k": 9, "optimizer": "nelder-mead"}])
 @pytest.mark.fallback
+@pytest.mark.slow
 def test_ctrl_c_stops_a_long_fit(options):
     if options["k"] > 9 and not jaxmsm.backend().startswith("native"):
         pytest.skip("one evaluation of a JAX filter cannot be interrupted")
@@ -125,6 +127,7 @@ def test_saved_fits_are_not_reused_for_other_data_or_options(panel, tmp_path):
     assert jaxmsm.fit_many(2 * panel[["s0"]], k=3, output=path, cov_type="hac")["s0"].cov_type == "hac"
 
 
+@pytest.mark.slow
 def test_series_are_sharded_over_virtual_devices(panel, alone, tmp_path):
     panel.to_pickle(tmp_path / "panel.pkl")
     script = """
@@ -153,6 +156,7 @@ print(*jaxmsm.fit_many(pandas.read_pickle(sys.argv[1]), k=3, cov_type=None).to_f
     assert [float(x) for x in run.stdout.split()] == pytest.approx([*alone.values(), 4], abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_a_worker_that_dies(panel, alone, tmp_path):
     from distributed import Client, LocalCluster
 
