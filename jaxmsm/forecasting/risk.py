@@ -70,11 +70,11 @@ def integral_transform(tracker: Tracker, sample: Sample) -> Float[np.ndarray, " 
     """The predictive probability of a return below the one seen, drawn evenly across a censored zero's tick."""
     returns = sample.returns
     half_ticks = np.where(returns == 0, 0 if tracker.model.tick is None else float(tracker.model.tick) / 2, 0)
-    edges, parts, first = returns + np.array([-half_ticks, half_ticks]), [], 0
+    edges, parts, first = returns + np.outer([-1, 1] if half_ticks.any() else [0], half_ticks), [], 0
     for mixture in _mixtures(tracker, sample, None):
         parts.append(mixture.cdf(edges[:, first : first + len(mixture.weights)]))
         first += len(mixture.weights)
-    low, high = np.hstack(parts)
+    low, high = np.hstack(parts)[[0, -1]]
     # Seeded, and by position, so that an update leaves the earlier values as they were.
     return (low + np.random.default_rng(0).random(len(returns)) * (high - low)).clip(0, 1)
 

@@ -44,6 +44,12 @@ def _news(scores: Table, target: Square) -> Iterator[Square]:
         yield row[:, None] * row + spread
 
 
+def _all_news(scores: Table, target: Square) -> Float[np.ndarray, "T N N"]:
+    news, gaps = scores[:, :, None] * scores[:, None], np.isnan(scores).any(1)
+    news[gaps] = np.reshape(list(_news(scores[gaps], target)), (-1, *target.shape))
+    return news
+
+
 def _log_t(nu: float, size: np.ndarray | int, distance: np.ndarray) -> np.ndarray:
     constant = scipy.special.gammaln((nu + size) / 2) - scipy.special.gammaln(nu / 2)
     return constant - size / 2 * np.log(np.pi * (nu - 2)) - (nu + size) / 2 * np.log1p(distance / (nu - 2))
@@ -109,7 +115,7 @@ def fit_copula(pits: Table) -> tuple[Copula, bool]:
     @lru_cache(maxsize=1)
     def prepared(nu: float) -> list[tuple[Table, Square, np.ndarray]]:
         scored = [(scores, shrunk_target(scores)) for scores in (t_scores(group, nu) for group in groups)]
-        return [(scores, target, np.array(list(_news(scores, target))) - target) for scores, target in scored]
+        return [(scores, target, _all_news(scores, target) - target) for scores, target in scored]
 
     def loss(point: np.ndarray) -> float:
         a, b, nu = _decoded(point)

@@ -34,6 +34,7 @@ class Batching(NamedTuple):
     program: Program | SharedProgram
     kernel: Filter
     rough: bool
+    length: int
     shapes: Hashable
     wide: bool
 
@@ -61,7 +62,7 @@ def batching(objective: Objective, wide: bool) -> Batching:
         lanes = (ROUGH_LANES if may_be_rough else NESTED_LANES) if searches_nested or kernel.name == "nested" else 1
         if wide and lanes == ROUGH_LANES and library.chosen().instructions == "avx512":
             lanes *= 2
-        numbers = 8 * len(returns)
+        numbers = 16 * len(returns)
     else:
         lanes = 1 if not wide else kernel.cpu_lanes if on_cpu else _ACCELERATOR_LANES
         numbers = len(returns) + 16 * kernel.size
@@ -69,9 +70,9 @@ def batching(objective: Objective, wide: bool) -> Batching:
     # On a CPU, idle lanes cost as much as busy ones, and every lane runs as long as the longest.
     costly = on_cpu and not native
     length_class = int(2 * math.log2(1 + np.flatnonzero(np.isfinite(returns)).max(initial=0))) if costly else None
-    shapes = len(returns), objective.inputs.tick is None, length_class
+    shapes, rough = (objective.inputs.tick is None, length_class), objective.program.rough and may_be_rough
     fewest = -(-2 * lanes * devices // 3) if costly else 1
-    return Batching(lanes, devices, fewest, program, kernel, objective.program.rough and may_be_rough, shapes, wide)
+    return Batching(lanes, devices, fewest, program, kernel, rough, len(returns), shapes, wide)
 
 
 @cache

@@ -9,7 +9,7 @@ from functools import partial
 from itertools import islice
 from queue import SimpleQueue
 from threading import Event
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
@@ -23,6 +23,8 @@ T = TypeVar("T")
 _RUNNING_PER_CORE = 8
 _RUNNING_PER_WIDE_BATCH = 48
 _RUNNING_RETURNS = 2**24
+# In the batches that workers hold, whatever the number of cores. A gradient needs up to 250 bytes for each.
+_BUSY_RETURNS = 3 * 2**20
 
 
 def cores() -> int:
@@ -47,6 +49,12 @@ class _Running:
 _Asked = tuple[_Running, int, Any]  # a task, a place among its answers, and the request
 
 
+class _Job(NamedTuple):
+    asked: list[_Asked]
+    work: Callable[[], list[Any]]  # which answers them
+    returns: int
+
+
 @dataclass
 class _Requests:
     """Those that no worker has yet, by how they can be batched. The ones under None cannot."""
@@ -60,8 +68,8 @@ class _Requests:
             plan = batching(request.objective, self.wide) if isinstance(request, Evaluation) else None
             self.queues[plan].append((owner, place, request))
 
-    def take(self, only_full: bool) -> tuple[list[_Asked], Callable[[], list[Any]]] | None:
-        """The fullest batch, and the work that answers it."""
+    def take(self, only_full: bool) -> _Job | None:
+        """The fullest batch."""
         fullness = {plan: len(queue) / (plan.size if plan else 1) for plan, queue in self.queues.items()}
         if max(fullness.values(), default=0) < (1 if only_full else 1e-9):
             return None
@@ -73,7 +81,9 @@ class _Requests:
         if queue:
             self.queues[plan] = queue
         requests = [request for _, _, request in asked]
-        return asked, partial(evaluate_batch, used, requests) if used else lambda: [requests[0]()]
+        if used is None:
+            return _Job(asked, lambda: [requests[0]()], 0)
+        return _Job(asked, partial(evaluate_batch, used, requests), used.size * used.length)
 
 
 def run_tasks(tasks: Iterable[Task[T]], count: int, longest: int) -> Iterator[tuple[int, T | Exception]]:
@@ -86,20 +96,24 @@ def run_tasks(tasks: Iterable[Task[T]], count: int, longest: int) -> Iterator[tu
     room = max(1, min(room, _RUNNING_RETURNS // max(longest, 1)))
     workers += requests.wide  # A spare keeps the cores busy while another waits for the interpreter.
     ready = deque(_Running(*entry) for entry in islice(waiting, room))
-    busy: dict[Future[list[Any]], list[_Asked]] = {}
+    busy: dict[Future[list[Any]], _Job] = {}
     finished: SimpleQueue[Future[list[Any]]] = SimpleQueue()
     cancelled = Event()
     pool = ThreadPoolExecutor(workers, initializer=cancellation.set, initargs=(cancelled,))
     try:
         while True:
             # A part-filled batch waits for more, unless a core would stand idle.
-            while len(busy) < 2 * workers and (job := requests.take(only_full=bool(ready) or len(busy) >= workers)):
-                future = pool.submit(in_float64(job[1]))
-                busy[future] = job[0]
+            while (
+                len(busy) < 2 * workers
+                and sum(each.returns for each in busy.values()) < _BUSY_RETURNS
+                and (job := requests.take(only_full=bool(ready) or len(busy) >= workers))
+            ):
+                future = pool.submit(in_float64(job.work))
+                busy[future] = job
                 future.add_done_callback(finished.put)
             if busy and not (ready and finished.empty()):
                 future = finished.get()
-                ready.extend(_deliver(future, busy.pop(future)))
+                ready.extend(_deliver(future, busy.pop(future).asked))
             elif ready:
                 owner = ready.popleft()
                 try:
@@ -136,3 +150,9 @@ def run_task(task: Task[T]) -> T:
     if isinstance(result, Exception):
         raise result
     return result
+
+
+def on_every_core(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """A map, for work that spends its time outside the interpreter."""
+    with ThreadPoolExecutor(cores()) as pool:
+        return list(pool.map(function, items))

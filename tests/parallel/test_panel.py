@@ -17,7 +17,7 @@ import jaxmsm
 from jaxmsm.analysis import fitting
 from jaxmsm.cli.commands import app
 from jaxmsm.errors import InputError
-from jaxmsm.estimation.tasks import compute
+from jaxmsm.estimation.tasks import Iterate, compute
 from jaxmsm.parallel import devices, panels, scheduler
 
 LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
@@ -90,6 +90,25 @@ jaxmsm.fit(np.random.default_rng(0).standard_t(3, 100_000), starts=[dict(b=b) fo
             assert b"KeyboardInterrupt" in process.communicate(timeout=30)[1]  # The fit itself would take minutes.
         finally:
             process.kill()
+
+
+@pytest.mark.parametrize("length", [2**17, 2**18, 2**20])
+def test_more_cores_do_not_hold_more_of_a_long_series(length, monkeypatch):
+    held, peaks = [], []
+
+    def evaluate(plan, evaluations):
+        held.append(plan.size * plan.length)
+        time.sleep(0.02)
+        peaks.append(sum(held))
+        held.pop()
+        return [Iterate(each.point, np.inf, 0 * each.point) for each in evaluations]
+
+    monkeypatch.setattr(scheduler, "cores", lambda: 64)
+    monkeypatch.setattr(scheduler, "evaluate_batch", evaluate)
+    starts = [{"b": b} for b in range(2, 42)]
+    with pytest.raises(InputError, match="not finite at any start"):
+        jaxmsm.fit(np.random.default_rng(0).normal(size=length), method="nested", starts=starts)
+    assert length < max(peaks) <= 4 * 2**20
 
 
 def test_a_task_that_raises_does_not_stop_the_others():

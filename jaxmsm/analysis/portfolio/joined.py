@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property
 from itertools import islice
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from jaxmsm.multivariate.copula import Copula, fit_copula
 from jaxmsm.multivariate.margins import Grid, Quantiles
 from jaxmsm.multivariate.scenarios import Scenarios, TailDraws, tail
 from jaxmsm.multivariate.target import Square, normalised
+from jaxmsm.parallel.scheduler import on_every_core
 
 # Draws for each past date, and the most draws times assets that are held at once.
 _PAST_PATHS, _BATCH_NUMBERS, _SCENARIO_NUMBERS = 2048, 2**18, 2**22
@@ -71,7 +73,8 @@ class PortfolioResult(Book):
 
     @cached_property
     def _pits(self) -> Float[np.ndarray, "T N"]:
-        return self._aligned.table({name: fit.pit for name, fit in self._fits.items()})
+        pits = on_every_core(attrgetter("pit"), self._fits.values())
+        return self._aligned.table(dict(zip(self._fits, pits, strict=True)))
 
     @cached_property
     def _ending(self) -> Square:

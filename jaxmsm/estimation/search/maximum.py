@@ -24,6 +24,8 @@ _RANKING_MARGIN = 0.5
 _SHORTFALL = 0.01
 _FINALISTS = 3
 _RESTARTS = 2
+# Memory leaves a longer series too few lanes for the native nested filter to pay, until a larger k.
+_FILLS_LANES, _CHEAPER_ALONE_FROM = 2**18, 11
 
 
 class Outcome(NamedTuple):
@@ -62,7 +64,8 @@ def cheapest(objective: Objective) -> Objective:
     """Nested's maxima lie next to the exact ones, so it can stand in while searching."""
     kernel = objective.program.kernel
     nested = NestedFilter(kernel.k, kernel.D)
-    cheaper = kernel.k >= NESTED_IS_CHEAPER_FROM if is_native(kernel) else 2 * nested.cost < kernel.cost
+    least_k = NESTED_IS_CHEAPER_FROM if len(objective.inputs.returns) <= _FILLS_LANES else _CHEAPER_ALONE_FROM
+    cheaper = kernel.k >= least_k if is_native(kernel) else 2 * nested.cost < kernel.cost
     stands_in = kernel == nested or cheaper
     return objective.under(nested, rough=is_native(nested)) if stands_in else objective
 
