@@ -99,7 +99,7 @@ def panel(count: int, k: int) -> dict[str, float]:
     return {"seconds": seconds(lambda: len(jaxmsm.fit_many(data, k)))}
 
 
-def pair_model(k: int) -> jaxmsm.BivariateMSM:
+def pair_model(k: int) -> "jaxmsm.BivariateMSM":  # Quoted, since an earlier release imports this file too.
     return jaxmsm.BivariateMSM(k, (1.4, 1.35), (0.7, 1.1), 2.5, 0.5, -0.4, 0.6, 0.8)
 
 
