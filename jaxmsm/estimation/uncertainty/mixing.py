@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int
-from scipy.special import ndtri
 
 PerColumn = Float[np.ndarray, " n"]
 
@@ -20,7 +20,7 @@ def mixing(chains: Chains) -> tuple[PerColumn, PerColumn]:
     """The effective number of draws, from the spread of the families' means, and R-hat across the islands."""
     flat = chains.values.reshape(-1, chains.values.shape[-1])
     ranks = [np.searchsorted(np.sort(column), column, side) for column in flat.T for side in ("left", "right")]
-    scores = ndtri(np.reshape(ranks, (-1, 2, len(flat))).mean(1).T / len(flat))
+    scores = scipy.special.ndtri(np.reshape(ranks, (-1, 2, len(flat))).mean(1).T / len(flat))
     scores = (scores - scores.mean(0)).reshape(chains.values.shape)
     totals = np.zeros((len(chains.ancestors), flat.shape[1]))
     np.add.at(totals, chains.ancestors, scores.sum(0).reshape(totals.shape))

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.special import logsumexp
 
 from jaxmsm.estimation.uncertainty.survey import Mode
 
@@ -52,12 +52,12 @@ class Proposal(NamedTuple):
 
     def log_density(self, points: Points) -> Float[np.ndarray, " walkers"]:
         """Up to a constant."""
-        return logsumexp(self._by_part(points)[0], axis=0)
+        return scipy.special.logsumexp(self._by_part(points)[0], axis=0)
 
     def refitted(self, points: Points) -> Self:
         """One step of EM, which leaves the broad part as it is."""
         logs, distances = self._by_part(points)
-        owned = np.exp(logs - logsumexp(logs, axis=0))
+        owned = np.exp(logs - scipy.special.logsumexp(logs, axis=0))
         pull, counts = owned * (_DEGREES + points.shape[1]) / (_DEGREES + distances), owned.sum(1)
         centres = (pull @ points + _INERTIA * self.centres) / (pull.sum(1)[:, None] + _INERTIA)
         offsets = points - centres[:, None]

@@ -126,6 +126,22 @@ def test_version_1_still_opens():
     assert fit.forecast().variance.iloc[0, 0] == pytest.approx(0.61810876)
 
 
+def test_version_2_still_opens():
+    """The fit has a prior, a measure, a time of day, a lag and a regressor."""
+    fit = jaxmsm.load(VERSION_1.with_name("fit-version-2.json"))
+    assert {"ar_1", "news", "skew", "xi"} <= set(fit.params.index)
+    assert str(fit.returns.index[-1]) == "2021-06-18 13:00:00-04:00"
+    assert (fit.loglikelihood, fit.conditional_volatility.iloc[-1]) == pytest.approx((-632.803512, 0.7789875))
+
+
+@pytest.mark.parametrize(
+    ("kind", "loglikelihood", "covariance"), [("pair", -521.231607, 0.336057), ("portfolio", -525.777483, 0.495708)]
+)
+def test_version_2_of_several_assets_still_opens(kind, loglikelihood, covariance):
+    fit = jaxmsm.load(VERSION_1.with_name(f"fit-version-2-{kind}.json"))
+    assert (fit.loglikelihood, fit.covariance().loc["A", "B"]) == pytest.approx((loglikelihood, covariance), abs=1e-5)
+
+
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
