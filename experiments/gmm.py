@@ -16,6 +16,7 @@ import jaxmsm
 
 M0, KNOWN = 1.3, {"b": 2.0, "gamma_k": 0.5}
 HORIZONS = (1, 20)
+SIMULATED_SERIES = {10: 20, 20: 12, 40: 6}  # By k. A likelihood fit takes a minute at k = 40.
 
 
 def trial(returns: np.ndarray, k: int) -> pd.DataFrame:
@@ -60,8 +61,8 @@ def standings(trials: list[pd.DataFrame], simulated: bool) -> pd.DataFrame:
 
 def main() -> None:
     run, tables = Experiment(__doc__), {}
-    count, length = (1, 800) if run.quick else (20, 10_000)
-    for k in (4,) if run.quick else (10, 20, 40):
+    length = 800 if run.quick else 5000
+    for k, count in ({4: 1} if run.quick else SIMULATED_SERIES).items():
         model = jaxmsm.MSM.binomial(k, M0, 1.0, **KNOWN)
         simulated = [np.asarray(jaxmsm.simulate(model, seed, length).returns) for seed in range(count)]
         tables["simulated", k] = standings([trial(returns, k) for returns in simulated], True)

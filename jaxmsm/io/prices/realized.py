@@ -87,7 +87,9 @@ def realized_of(
         ).implausible
     table = table.mask(faulty)
     if not table.notna().to_numpy().any():
-        raise InputError(f"{opened.origin}: The {source} give no usable measure: all are flat, zero or missing.")
+        raise InputError(
+            f"{opened.origin}: No usable measure comes from the {source}: all values are flat, zero or missing."
+        )
     if not quiet:
         left_out = int(faulty.to_numpy().sum())
         fault = f"; left out {left_out:,} that were zero, flat, upside down or bad ticks" * bool(left_out)
