@@ -236,7 +236,7 @@ def saved(write):
         (saved(BARS.reset_index().to_feather), "Feather"),
         (pickle.dumps(BARS), "pickle"),
         (json.dumps({"prices": [1, 2]}), "JSON.*CSV"),
-        (BARS.to_json(orient="values"), "JSON"),
+        (BARS.to_json(orient="values", date_format="iso"), "JSON"),
         (BARS.to_html(), "HTML"),
         (BARS[:0].to_csv(), "header but no rows"),
         (BARS[:0].to_csv(sep=";"), "header but no rows"),
