@@ -101,8 +101,9 @@ class Nested {
     const V* const nothing = row_ + k_ + 1;
     V* law = keep_notes ? posterior + kNoteSize * node(k_) : spare_;
     law[0] = V{} + 1;
-    for (int l = 0, k = k_; l < k; l++) {
-      const int size = l + 1;
+    const int k = k_;
+    const auto level = [&](auto size) {
+      const int l = size - 1;
       const V rise = rise_[l], fall = fall_[l], *const chance = posterior + 2 * node(l);
       V* const grown = keep_notes ? law + size * size : spare_ + size % 2 * k * k;
       for (int n = 0; n < size + (size < k); n++) {
@@ -128,7 +129,8 @@ class Nested {
           notes[at].was_low = low * inverse, notes[at].was_high = high * inverse, notes[at].inverse_mass = inverse;
       }
       law = grown;
-    }
+    };
+    for (int size = 1; size <= k; size++) with_size(size, level);
   }
 
   const int k_;

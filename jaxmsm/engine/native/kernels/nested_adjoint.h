@@ -38,8 +38,9 @@ class Nested<Real, bytes>::Adjoint {
   void through_prediction(const V* posterior) {
     const Note* const notes = f_.node_notes(posterior);
     V* const mass_bar = row_;
-    for (int k = f_.k_, l = k - 1; l >= 0; l--) {
-      const int size = l + 1;
+    const int k = f_.k_;
+    const auto level = [&](auto size) {
+      const int l = size - 1;
       const V rise = f_.rise_[l], fall = f_.fall_[l];
       const V *const chance = posterior + 2 * node(l), *const law = posterior + kNoteSize * node(k) + joint(l);
       const V* const grown_bar = joint_bars_ + size % 2 * k * k;
@@ -76,7 +77,8 @@ class Nested<Real, bytes>::Adjoint {
         bar[2 * o] = a_bar, bar[2 * o + 1] = b_bar;
       }
       flip_bars_[2 * l] += rise_bar, flip_bars_[2 * l + 1] += fall_bar;
-    }
+    };
+    for (int size = k; size > 0; size--) with_size(size, level);
   }
 
   // The gradient in the log of the evidence is carried, which stays of order one where the evidence is tiny.

@@ -40,6 +40,17 @@ constexpr int kWidth = sizeof(V) / sizeof(V{}[0]);
 template <class Real>
 constexpr Real kTiny = std::numeric_limits<Real>::min() / std::numeric_limits<Real>::epsilon();
 
+// Visits a small size as a constant, so that the loops over it unroll.
+template <int largest = 10, class Visit>
+INLINE void with_size(int size, Visit visit) {
+  if constexpr (largest == 0)
+    visit(size);
+  else if (size == largest)
+    visit(std::integral_constant<int, largest>());
+  else
+    with_size<largest - 1>(size, visit);
+}
+
 constexpr int count_bits(Index x) { return __builtin_popcountll(x); }
 
 template <class V, class Real>
