@@ -185,6 +185,21 @@ def test_one_program_serves_each_filter_and_k_and_float32_is_close(method, k):
         np.testing.assert_allclose(rough, truth, rtol=1e-4, atol=2e-4)
 
 
+@pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")
+@pytest.mark.parametrize(("method", "rough"), [("exact", False), ("nested", False), ("nested", True)])
+def test_a_result_does_not_depend_on_the_lengths_of_its_neighbours(method, rough):
+    model, choice = MSM.binomial(7, 1.4, 1.0, 2.0, 0.5), calls.choice_of(choose_filter(method, 7, 2), rough)
+    returns = np.random.default_rng(0).standard_t(4, (8, 200))
+
+    def first_result(lengths):
+        cut = np.where(np.arange(200) < np.array(lengths)[:, None], returns, np.nan)
+        problems = jax.vmap(lambda x: pose(model, x)[0])(cut)
+        return [leaf[0] for leaf in jax.tree.leaves(jax.jit(calls.gradient_in_one_call)(choice, problems))]
+
+    for among_longer, alone in zip(first_result([50] + [200] * 7), first_result([50] + [0] * 7), strict=True):
+        np.testing.assert_array_equal(among_longer, alone)
+
+
 def test_a_search_falls_back_where_float32_underflows():
     returns = np.r_[np.random.default_rng(0).normal(0, 0.01, 500), 30.0]
     program = Program(Specification(9), choose_filter("nested", 9, 2), rough=True)

@@ -38,12 +38,12 @@ class Sweep {
  public:
   Sweep(const Batch& batch, Index first)
       : in_(batch), first_(first), count_(std::min<Index>(kProblems, batch.problems - first)), filter_(make_filter()) {
-    for (int lane = 0; lane < count_; lane++) steps_ = std::max<Index>(steps_, in_.steps[first + lane]);
-    steps_ = std::min(steps_, in_.length);
+    for (int lane = 0; lane < count_; lane++) steps_ = std::max(steps_, steps_of(lane));
     weights_ = scratch_.array<Real>(steps_ * row() + kWidth<V>);
     normalisers_ = scratch_.array<Real>(steps_ * kProblems);
     state_ = scratch_.array<V>(filter_.state_size());
     exponentiate();
+    end_short_lanes();
     filter_.stationary(state_);
     for (int lane = 0; lane < count_; lane++)
       if (const double* belief = given(in_.belief, lane)) filter_.read(belief, lane, state_);
@@ -100,6 +100,7 @@ class Sweep {
 
   // Spare lanes repeat the last problem.
   Index problem_in(int lane) const { return first_ + std::min(lane, count_ - 1); }
+  Index steps_of(int lane) const { return std::clamp<Index>(in_.steps[first_ + lane], 0, in_.length); }
   Index first_rate(Index problem) const { return (problem + 1) * in_.room - in_.k; }
   Index row() const { return filter_.sectors() * kProblems; }
   double* belief_out(int lane) const { return in_.belief_out + (first_ + lane) * in_.belief_size; }
@@ -145,15 +146,23 @@ class Sweep {
       }
   }
 
+  // Weights of zero give a gradient of exactly zero. Equal ones would add rounding errors, and so make a result
+  // depend on the lengths of its neighbours.
+  void end_short_lanes() {
+    for (int lane = 0; lane < count_; lane++)
+      for (Index i = steps_of(lane) * row() + lane; i < steps_ * row(); i += kProblems) weights_[i] = 0;
+  }
+
   void write_scores() const {
     for (int lane = 0; lane < count_; lane++) {
       double* scores = in_.scores + (first_ + lane) * in_.length;
-      for (Index t = 0; t < steps_; t++) {
+      const Index steps = steps_of(lane);
+      for (Index t = 0; t < steps; t++) {
         const double normaliser = normalisers_[t * kProblems + lane];
         // In float32, so rare a return may owe its chance to states that have underflowed.
         scores[t] += sizeof(Real) == 4 && normaliser < 1e-22 ? NAN : std::log(normaliser);
       }
-      std::fill(scores + steps_, scores + in_.length, 0);
+      std::fill(scores + steps, scores + in_.length, 0);
     }
   }
 
