@@ -2,12 +2,15 @@
 
 import inspect
 import os
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 _subject = ContextVar("subject", default="")
+# Python has one list of warning filters, and two threads that each save and restore it leave it changed.
+filters_lock = threading.RLock()
 
 
 class InputError(ValueError):
@@ -50,6 +53,13 @@ def naming(prefix: str) -> Iterator[None]:
         yield
     finally:
         _subject.reset(token)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Ignore another library's warnings."""
+    with filters_lock, warnings.catch_warnings(action="ignore"):
+        yield
 
 
 def warn(message: str, category: type[JaxmsmWarning]) -> None:

@@ -14,6 +14,11 @@ MAX_FILE_BYTES = 2 * 2**30
 MAX_FILE_CELLS = 2**29
 MAX_HORIZON = 100_000
 MAX_PATHS = 2_000_000
+# Of one simulation: its paths times its steps, which bounds its time, and the bytes that its paths carry along.
+MAX_SIMULATED_STEPS, MAX_SIMULATED_BYTES = 2**30, 2**27
+# A portfolio's held assets times the horizon. Each has a table of quantiles.
+MAX_ASSET_STEPS = 2**18
+UNITS = ("percent", "fraction")
 # Numbers in any one table of results, such as dates by horizons or dates by sectors.
 MAX_RESULT_CELLS = 2**29
 
@@ -21,7 +26,7 @@ MAX_RESULT_CELLS = 2**29
 def check_count(name: str, value: object, low: int, high: int) -> int:
     """Return `value` as an int, or explain the range that it must lie in."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}; got {value!r}.")
+        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}; got {_brief(value)}.")
     return int(value)
 
 
@@ -30,7 +35,32 @@ def check_result_size(what: str, cells: int, remedy: str) -> None:
         raise InputError(f"{what} would hold {cells:,} numbers; the limit is {MAX_RESULT_CELLS:,}. {remedy}")
 
 
+def check_simulation(paths: int, horizon: int, path_bytes: int = 0) -> None:
+    """`path_bytes` is what one path carries from step to step."""
+    if paths * horizon > MAX_SIMULATED_STEPS:
+        raise InputError(
+            f"{paths:,} paths over a horizon of {horizon:,} make {paths * horizon:,} steps; the limit is "
+            f"{MAX_SIMULATED_STEPS:,}. Use paths={MAX_SIMULATED_STEPS // horizon} or fewer, or a shorter horizon."
+        )
+    if paths * path_bytes > MAX_SIMULATED_BYTES:
+        raise InputError(
+            f"{paths:,} paths of this model would take too much memory; its limit is "
+            f"paths={MAX_SIMULATED_BYTES // path_bytes}."
+        )
+
+
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")
+        raise InputError(f"{name} must be one of {', '.join(choices)}; got {_brief(value)}.")
     return value
+
+
+def check_flag(name: str, value: object) -> bool:
+    """Anything else would pass for true, as "no" does."""
+    if value is None or (getattr(value, "shape", ()) == () and value in (True, False)):
+        return bool(value)
+    raise InputError(f"{name} must be True or False; got {_brief(value)}.")
+
+
+def _brief(value: object) -> str:
+    return f"a {type(value).__name__}" if getattr(value, "shape", ()) else repr(value)

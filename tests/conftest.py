@@ -77,6 +77,7 @@ def evaluated(returns, k=3, method="auto", **changes):
 def simulated(seed, n=1500, k=3, **changes):
     import jaxmsm
 
+    changes = {"leverage": "lam" in changes} | changes
     with jax.enable_x64(True):
         returns = jaxmsm.simulate(jaxmsm.MSM.binomial(k, **TRUTH | changes), seed, n).returns
     return pd.Series(np.asarray(returns), pd.bdate_range("2000-01-03", periods=n), name=f"s{seed}")

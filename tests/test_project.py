@@ -3,9 +3,7 @@
 import ast
 import os
 import re
-import runpy
 import shlex
-import sys
 
 import pytest
 import typer
@@ -79,12 +77,3 @@ def test_imports_point_one_way(layer):
     assert files
     # MSM.unconditional_variance needs a filter when there is leverage.
     assert imported - {"__version__", *["engine"] * (layer == "model")} <= set(LAYERS[: LAYERS.index(layer) + 1])
-
-
-@pytest.mark.filterwarnings("ignore::jaxmsm.errors.ConvergenceWarning")
-@pytest.mark.slow
-def test_a_program_written_against_the_first_release_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", ["program"])
-    runpy.run_path(str(ROOT / "tests" / "data" / "program_616b8f2.py"), run_name="__main__")
-    assert {"fit.json", "fit.png", "k.png"} <= set(os.listdir())

@@ -51,10 +51,11 @@ PROGRAM = """
 import jax, jaxmsm
 jax.config.update("jax_enable_x64", True)
 parts = {"dist": "logistic", "leverage": "signed"}
-returns = jaxmsm.simulate(jaxmsm.MSM.binomial(2, 1.6, 1.0, 5.0, 0.1, lam=0.2, theta=0.9, **parts), 0, 2000).returns
+returns = jaxmsm.simulate(jaxmsm.MSM.binomial(2, 1.6, 1.0, 5.0, 0.1, lam=0.2, theta=0.9, **parts), 0, 4000).returns
 jaxmsm.fit(returns, 2, method="singly", **parts).save("fit.json")
 res = jaxmsm.load("fit.json")
-assert abs(res.params.lam - 0.2) < 3 * res.std_err.lam < 0.2
+# Over 60 samples of half this length, the estimate of lam varies by 0.032.
+assert abs(res.params.lam - 0.2) < 3 * res.std_err.lam < 0.1
 assert abs(jaxmsm.loglik(res.model, returns, "exact") - res.loglikelihood) < 1e-8
 assert 0.005 < res.conditional_risk().breach.mean() < 0.02 and res.forecast(2).simulated
 print(res.method, type(res.model.density).__name__, type(res.model.leverage).__name__)

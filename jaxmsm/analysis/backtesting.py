@@ -114,14 +114,14 @@ def backtest(
     given, kept = given_for(series, realized, x), ~np.isnan(Sample(series.to_numpy()).scored(settings.zeros).returns)
     series, values = series[kept], series.to_numpy()[kept]
     usable_scale(values, estimating=True)
-    sample = as_sample(series, jax.tree.map(lambda part: part[kept], given), settings.spec.seasonal)
+    sample = as_sample(series, jax.tree.map(lambda part: part[kept], given), settings.spec.openings)
     windows = plan_windows(len(values), window, scheme, refit_every)
-    horizons = sorted({check_count("Each horizon", horizon, 1, MAX_HORIZON) for horizon in horizons})
+    horizons = sorted({check_count("Each of horizons", each, 1, MAX_HORIZON) for each in np.atleast_1d(horizons)})
     if not horizons:
         raise InputError("horizons is empty; give at least one, such as (1, 20).")
     outlook, first = Outlook(horizons[-1], paths, seed), windows[0].split
     models = [_MSM, *choose_baselines(baselines, realized is not None)]
-    factors = Factors(series, settings.spec.seasonal, outlook.horizon)
+    factors = Factors(series, settings.spec.openings, outlook.horizon)
     count = len(values) - first
     check_result_size("The forecasts", len(models) * count * outlook.horizon, "Use shorter horizons.")
     predictions = {

@@ -1,15 +1,15 @@
 """`fit` and `fit_many`."""
 
-import hashlib
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -17,15 +17,18 @@ from jaxmsm.analysis.intake.preparation import Given, as_sample, given_for
 from jaxmsm.analysis.intake.realized import own_measure
 from jaxmsm.analysis.intake.regressors import regressor_names
 from jaxmsm.analysis.intake.series import as_series, panel_members
+from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.result import FitResult
+from jaxmsm.covariates.clock import wall_seconds
 from jaxmsm.errors import JaxmsmWarning
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import FitOptions, Settings, settle
 from jaxmsm.estimation.procedure import estimate, failure
 from jaxmsm.estimation.sample import Sample, UnusableSeries
-from jaxmsm.io.fits.journal import Journal
+from jaxmsm.io.fits.fingerprints import fingerprint, fingerprint_until_version_2
+from jaxmsm.io.fits.journal import Journal, open_journal
 from jaxmsm.io.fits.saved import Record, write_fits
 from jaxmsm.io.writing import PathLike, csv_text, write_text
 from jaxmsm.parallel.panels import estimate_locally, estimate_on_cluster
@@ -51,10 +54,11 @@ def fit(returns: Any, k: int = 8, *, realized: Any = None, x: Any = None, **opti
         zeros="auto", "keep", "censor" or "missing"; tick=None: the tick for censoring, in returns.
         cov_type="robust", "classic", "hac", or None to skip the standard errors.
         max_iterations=None: per start.
+        units=None: "percent" or "fraction", for losses as simple returns. By default they are judged from the size.
     """
     series = as_series(returns)
     settings, given = settle(k, realized is not None, regressor_names(x), **options), given_for(series, realized, x)
-    fitted = run_task(estimate(as_sample(series, given, settings.spec.seasonal), settings))
+    fitted = run_task(estimate(as_sample(series, given, settings.spec.openings), settings))
     for category, message in fitted.cautions:
         warnings.warn(message, category, stacklevel=2)
     return FitResult._of(Record(fitted, series, None, *given))
@@ -81,9 +85,22 @@ def fit_many(
     client: a `dask.distributed.Client` to spread the series over.
     """
     settings = settle(k, realized is not None, regressor_names(x), **options)
-    journal = None if output is None else Journal(output, partial(_publish, output))
-    earlier = journal.recover() if journal else {}
     members = panel_members(panel)
+    with nullcontext() if output is None else open_journal(output, partial(_publish, output)) as journal:
+        records = _fit_each(members, realized, x, settings, journal, progress, client)
+    warn_once_each((f"{record.returns.name}", record.estimate) for record in records)
+    return PanelResult(records)
+
+
+def _fit_each(
+    members: dict[Hashable, Any],
+    realized: Any,
+    x: Any,
+    settings: Settings,
+    journal: Journal | None,
+    progress: bool | None,
+    client: Any,
+) -> list[Record]:
     done: dict[Hashable, Record] = {}
     waiting: list[tuple[pd.Series, Sample, str, Given]] = []
     for name, member in members.items():
@@ -91,13 +108,13 @@ def fit_many(
             series = as_series(member)
             series.name = name
             given = given_for(series, None if realized is None else own_measure(realized, name, len(members) == 1), x)
-            sample = as_sample(series, given, settings.spec.seasonal)
+            sample = as_sample(series, given, settings.spec.openings)
         except UnusableSeries as error:
             done[name] = Record(failure(error, np.zeros(0), settings), pd.Series(dtype=float, name=name))
             continue
-        key = _fingerprint(name, sample, settings)
-        if key in earlier and earlier[key].estimate.status != "failed":
-            done[name] = Record(earlier[key].estimate, series, key, *given)
+        key, former_key = _fingerprints(series, given, sample, settings)
+        if journal and (earlier := journal.find([key, former_key])):
+            done[name] = Record(replace(earlier, units=settings.units), series, key, *given)
         else:
             waiting.append((series, sample, key, given))
 
@@ -116,17 +133,17 @@ def fit_many(
             advance()
     if journal:
         journal.close(finished())
-    warn_once_each((f"{name}", record.estimate) for name, record in done.items())
-    return PanelResult(finished())
+    return finished()
 
 
 def warn_once_each(fits: Iterable[tuple[str, Estimate]]) -> None:
-    """One warning of each kind, however many fits raise it."""
-    raised: dict[type[JaxmsmWarning], list[str]] = defaultdict(list)
+    """One warning for each cause, however many fits raise it."""
+    raised: dict[tuple[type[JaxmsmWarning], str], list[str]] = defaultdict(list)
     for label, fitted in fits:
         for category, message in fitted.cautions:
-            raised[category].append(f"{label}: {message}")
-    for category, (first, *others) in raised.items():
+            wording = re.sub("[^ a-zA-Z]|e-", "", message)
+            raised[category, wording].append(f"{label}: {message}")
+    for (category, _), (first, *others) in raised.items():
         warnings.warn(first + (f" Likewise for {len(others)} more." if others else ""), category, stacklevel=3)
 
 
@@ -137,15 +154,13 @@ def _publish(output: PathLike, records: Sequence[Record]) -> None:
         write_fits(output, records, panel=True)
 
 
-def _fingerprint(name: Hashable, sample: Sample, settings: Settings) -> str:
-    # A set's order changes between processes, and an optimiser's repr holds addresses.
-    spec = replace(settings.spec, fixed=frozenset())
-    choices = (settings.optimizer.name, sorted(settings.fixed.items()), settings.starts, settings.once_per_sample)
-    scoring = settings.kernel.name, settings.zeros, settings.tick, settings.cov_type, settings.max_iterations
-    # Options that are not in use are left out, so that the files of earlier releases still resume.
-    prior = [(settings.prior, sample.days)] if settings.prior else []
-    text = repr((str(name), spec, choices, scoring, *prior))
-    text = text.replace(", realized=False, seasonal=False, lags=(), regressors=()", "")
-    data = [sample.returns, *jax.tree.leaves(sample.extras.regressors)]
-    data += [np.round(x, 9) for x in jax.tree.leaves(sample.extras[:2])]
-    return hashlib.sha256(text.encode() + b"".join(x.tobytes() for x in data)).hexdigest()[:32]
+def _fingerprints(series: pd.Series, given: Given, sample: Sample, settings: Settings) -> tuple[str, str]:
+    """Today's, and that of earlier releases' journals."""
+    options, dates, extras = settings.keywords(), dates_of(series.index), sample.extras
+    times = None if dates is None else wall_seconds(dates)
+    as_given = sample.returns, given.regressors
+    derived = [None if x is None else np.asarray(x) for x in (extras.log_factor, extras.log_measure)]
+    return (
+        fingerprint(series.name, options, (sample.returns, times, *given)),
+        fingerprint_until_version_2(series.name, options, sample.days, as_given, derived),
+    )

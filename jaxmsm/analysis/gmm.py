@@ -65,8 +65,7 @@ class GMMResult:
 
     def update(self, new_returns: Any) -> "GMMResult":
         """A new result that has also seen `new_returns`, checked as in `FitResult.update`. No parameter changes."""
-        later = History([self.returns]).continuation(new_returns)
-        return self if later.empty else replace(self, returns=pd.concat([self.returns, later]))
+        return replace(self, returns=History([self.returns]).continued(new_returns))
 
 
 def fit_gmm(returns: Any, k: int = 10, multipliers: str = "binomial") -> GMMResult:

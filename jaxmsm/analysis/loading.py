@@ -1,27 +1,36 @@
 """Opening what was saved."""
 
+from typing import Any
+
 import numpy as np
 
+from jaxmsm.analysis.intake.preparation import Given, prepare
 from jaxmsm.analysis.intake.timeline import dates_of
-from jaxmsm.analysis.intake.units import WHOLE
 from jaxmsm.analysis.panel import PanelResult
+from jaxmsm.analysis.portfolio.book import Book
 from jaxmsm.analysis.portfolio.joined import PortfolioResult
 from jaxmsm.analysis.portfolio.pair import BivariateResult
 from jaxmsm.analysis.result import FitResult
+from jaxmsm.covariates.clock import MOST_OPENINGS
 from jaxmsm.errors import DataWarning, warn
-from jaxmsm.estimation.sample import leverage_cautions
-from jaxmsm.io.fits.joint import decode_copula, decode_pair
+from jaxmsm.estimation.gaps import stale_prices
+from jaxmsm.estimation.sample import parameter_cautions
+from jaxmsm.io.fits.joint import decode_copula, decode_pair, decode_weights
 from jaxmsm.io.fits.saved import read_fits, reading
 from jaxmsm.io.writing import PathLike
-from jaxmsm.limits import check_choice
+from jaxmsm.limits import UNITS, check_choice
+
+Loaded = FitResult | PanelResult | PortfolioResult | BivariateResult
+# A day has one or two openings among dozens of returns.
+_OTHER_FACTOR, _NOTABLE_SHARE = 0.2, 0.005
 
 
-def load(path: PathLike) -> FitResult | PanelResult | PortfolioResult | BivariateResult:
-    """Read back what `save`, or `jaxmsm fit --output`, wrote.
+def load(path: PathLike) -> Loaded:
+    """Read back what `save`, or `jaxmsm fit --output`, wrote to `path`.
 
     Each fit is filtered once, which readies it for `update` and checks it against its saved log-likelihood.
     """
-    records, document = read_fits(path)
+    records, document, origin = read_fits(path)
     fits = PanelResult(records)
     usable = [fit for fit in fits.values() if fit._estimate.is_usable]
     for fit in usable:
@@ -29,24 +38,38 @@ def load(path: PathLike) -> FitResult | PanelResult | PortfolioResult | Bivariat
             _check_loglikelihood(fit.name, fit._ending[1], fit.loglikelihood)
         _warn_of_old_faults(fit)
     with reading(path):
-        if "pair" in document:
-            pair = BivariateResult(*decode_pair(document["pair"]), _units(document["pair"]))
-            _check_loglikelihood(pair.assets, pair._path.log_scores.sum(), pair.loglikelihood)
-            return pair
-        if "portfolio" in document:
-            return PortfolioResult(
-                fits, decode_copula(document["portfolio"], len(usable)), _units(document["portfolio"])
-            )
-    return fits if document["panel"] else next(iter(fits.values()))
+        result = _assembled(document, fits, len(usable))
+    if isinstance(result, Book):
+        result._warn_of_doubts()
+    result._origin = origin
+    return result
 
 
-def _units(entry: dict[str, object]) -> str:
-    return check_choice("units", entry["units"], tuple(WHOLE))
+def _assembled(document: dict[str, Any], fits: PanelResult, usable: int) -> Loaded:
+    book: PortfolioResult | BivariateResult
+    if "pair" in document:
+        entry = document["pair"]
+        book = BivariateResult(*decode_pair(entry), check_choice("units", entry["units"], UNITS))
+        _check_loglikelihood(book.assets, book._path.log_scores.sum(), book.loglikelihood)
+    elif "portfolio" in document:
+        entry = document["portfolio"]
+        book = PortfolioResult(fits, decode_copula(entry, usable), check_choice("units", entry["units"], UNITS))
+    else:
+        return fits if document["panel"] else next(iter(fits.values()))
+    book._weights = decode_weights(entry)
+    return book
 
 
 def _check_loglikelihood(name: object, found: float, saved: float) -> None:
     if not np.isclose(found, saved, rtol=1e-8, atol=1e-4):
         raise ValueError(f"the parameters and returns of {name!r} do not give its saved log-likelihood")
+
+
+def _pools_unlike_openings(fit: FitResult) -> bool:
+    if not 0 < fit._estimate.spec.openings < MOST_OPENINGS:
+        return False
+    apart = np.asarray(prepare(fit.returns, Given(), MOST_OPENINGS)[0].extras.log_factor)
+    return bool(np.mean(np.abs(np.log(fit.seasonal_factor) - apart) > _OTHER_FACTOR) > _NOTABLE_SHARE)
 
 
 def _warn_of_old_faults(fit: FitResult) -> None:
@@ -57,5 +80,13 @@ def _warn_of_old_faults(fit: FitResult) -> None:
             f"The dates of {fit.name!r} are out of order, so its forecasts are wrong; sort them, and fit again.",
             DataWarning,
         )
-    for category, message in leverage_cautions(fit._estimate.spec.leverage, fit._estimate.params):
+    if _pools_unlike_openings(fit):
+        warn(
+            f"{fit.name!r} was fitted with one time-of-day factor for the openings of all the day's sessions, so its "
+            "risk at each is wrong; fit again.",
+            DataWarning,
+        )
+    if message := stale_prices(fit._sample.returns, only_at_end=True):
+        warn(f"{fit.name!r}: {message}", DataWarning)
+    for category, message in parameter_cautions(fit._estimate.spec, fit._estimate.params):
         warn(f"{fit.name!r}: {message}", category)

@@ -13,13 +13,16 @@ from jaxmsm.analysis.intake.realized import own_measure
 from jaxmsm.analysis.intake.series import about, panel_members
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.io.fits.saved import Record, write_fits
 from jaxmsm.io.text import listing
-from jaxmsm.io.writing import PathLike
+from jaxmsm.io.writing import Origin, PathLike
 
 
 class PanelResult(Mapping[Hashable, FitResult]):
     """A mapping from each series' name to its fit, in the panel's order."""
+
+    _origin: Origin | None = None
 
     def __init__(self, records: Sequence[Record]) -> None:
         self._fits = {record.returns.name: FitResult._of(record) for record in records}
@@ -36,6 +39,13 @@ class PanelResult(Mapping[Hashable, FitResult]):
 
     def __repr__(self) -> str:
         return f"<PanelResult: {len(self)} series, {sum(fit.status == 'converged' for fit in self.values())} converged>"
+
+    def _with(self, estimates: Mapping[Hashable, Estimate]) -> "PanelResult":
+        """With these in place of some series' own."""
+        changed = copy(self)
+        records = {name: self[name]._record()._replace(estimate=estimate) for name, estimate in estimates.items()}
+        changed._fits = self._fits | {name: FitResult._of(record) for name, record in records.items()}
+        return changed
 
     def to_frame(self) -> pd.DataFrame:
         """A row per series: its status, measures of fit, parameters, and standard errors as `<name>_se`."""
@@ -83,7 +93,7 @@ class PanelResult(Mapping[Hashable, FitResult]):
 
     def save(self, path: PathLike) -> None:
         """Write every fit to one file that `jaxmsm.load` reads back."""
-        write_fits(path, self._records(), panel=True)
+        write_fits(path, self._records(), panel=True, origin=self._origin)
 
     def _records(self) -> Iterator[Record]:
         return (fit._record()._replace(fingerprint=self._fingerprints[name]) for name, fit in self.items())

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxmsm.analysis.fitted.future import Foresight
 from jaxmsm.analysis.fitted.posterior import Posterior
+from jaxmsm.analysis.intake.frames import as_pandas
 from jaxmsm.analysis.intake.preparation import Given, prepare
 from jaxmsm.analysis.intake.realized import later_measure
 from jaxmsm.analysis.intake.regressors import regressors_for
@@ -17,7 +18,7 @@ from jaxmsm.analysis.summary import heading, model_name
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import InputError, warn
 from jaxmsm.io.fits.saved import Record, write_fits
-from jaxmsm.io.writing import PathLike
+from jaxmsm.io.writing import Origin, PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,10 +29,12 @@ _RECENT = 100
 class FitResult(Foresight):
     """Made by `fit`, `fit_many`, `load` and `update`, not directly. It never changes."""
 
+    _origin: Origin | None = None
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the cached JAX arrays, which would come back as float32.
         build = partial(FitResult, measures=self._measures.pieces, regressors=self._regressors.pieces)
-        return build, (self._estimate, *self._history.pieces)
+        return build, (self._estimate, *self._history.pieces), {"_origin": self._origin}
 
     @classmethod
     def _of(cls, record: Record) -> "FitResult":
@@ -47,17 +50,34 @@ class FitResult(Foresight):
     def update(self, new_returns: Any, realized: Any = None, x: Any = None) -> "FitResult":
         """A new result that has also seen `new_returns`, with their measure and regressors. No parameter changes.
 
-        They may overlap the fit's returns, and must then agree with them.
+        They may overlap the fit's returns, and must then agree with them. Those for the fit's last dates are taken if
+        it has them as missing.
         """
-        fit, tracker = self._estimate, self._tracker
-        later = self._history.continuation(new_returns)
+        self._check_usable()
+        new_returns = as_pandas(new_returns)
+        later, replaces = self._history.continuation(new_returns, self.zeros)
         if later.empty:
             return self
+        result = self._without_last(replaces)._extended(later, new_returns, realized, x)
+        result._origin = self._origin
+        return result
+
+    def _without_last(self, count: int) -> "FitResult":
+        """Of missing returns, which add nothing to the log-likelihood."""
+        if not count:
+            return self
+        parts = (self._history, self._measures, self._regressors)
+        history, measures, regressors = (part.without_last(count).pieces for part in parts)
+        return FitResult(self._estimate, *history, measures=measures, regressors=regressors)
+
+    def _extended(self, later: pd.Series, new_returns: Any, realized: Any, x: Any) -> "FitResult":
+        """`later` holds the last of `new_returns`, labelled like the fit's."""
+        fit, tracker = self._estimate, self._tracker
         recent, known = self._history.tail(_RECENT), self._measures.tail(_RECENT) if fit.spec.realized else None
         measure = later_measure(recent, known, new_returns, later, realized)
         given = as_series([new_returns] if np.ndim(new_returns) == 0 else new_returns, checked=False)
         regressors = regressors_for(given, x, fit.spec.regressors, recent.index, len(given) - len(later))
-        sample, past = prepare(later, Given(measure, regressors), fit.spec.seasonal, self._past)
+        sample, past = prepare(later, Given(measure, regressors), fit.spec.openings, self._past)
         for category, message in sample.cautions:
             warn(message, category)
         sample = sample.scored(fit.zeros)
@@ -73,8 +93,11 @@ class FitResult(Foresight):
         return result
 
     def save(self, path: PathLike) -> None:
-        """Write the fit and its returns as versioned JSON, atomically. `jaxmsm.load` reads it back."""
-        write_fits(path, [self._record()], panel=False)
+        """Write the fit and its returns as versioned JSON, atomically. `jaxmsm.load` reads it back.
+
+        A loaded fit refuses to replace its own file if another job has changed that since.
+        """
+        write_fits(path, [self._record()], panel=False, origin=self._origin)
 
     def plot(
         self,

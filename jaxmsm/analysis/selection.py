@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -80,14 +81,15 @@ def select_k(
     """
     series = as_series(returns)
     given, parts = given_for(series, realized, x), (realized is not None, regressor_names(x))
-    sample = as_sample(series, given, bool(options.get("seasonal")))
-    values = sample.returns
     orders = sorted({check_count("Each k", k, 1, MAX_COMPONENTS) for k in ks}) if isinstance(ks, Iterable) else []
     if not orders:
         raise InputError(f"ks must list the values of k to compare, such as range(1, 11); got {ks!r}.")
-    if not 0 <= holdout <= 0.9:
+    if not isinstance(holdout, Real) or not 0 <= holdout <= 0.9:
         raise InputError(f"holdout is a share of the returns, from 0 to 0.9; got {holdout!r}.")
-    options["method"] = settle(orders[-1], *parts, **options).kernel.name
+    largest = settle(orders[-1], *parts, **options)
+    options["method"] = largest.kernel.name
+    sample = as_sample(series, given, largest.spec.openings)
+    values = sample.returns
     split = len(values) - round(holdout * len(values))
     jobs = [(sample, replace(settle(k, *parts, **options), room=orders[-1])) for k in orders]
     early = sample[:split].padded(len(values))

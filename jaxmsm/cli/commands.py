@@ -9,10 +9,12 @@ from typer.core import TyperCommand, TyperGroup
 from jaxmsm import __version__
 from jaxmsm.cli.options import (
     Alpha,
+    Alphas,
     Annualize,
     Components,
     Data,
     Holdings,
+    Margins,
     Model,
     Output,
     Save,
@@ -22,7 +24,7 @@ from jaxmsm.cli.options import (
     Simple,
     Update,
     grouped,
-    numbers,
+    levels,
     whole_numbers,
 )
 from jaxmsm.errors import InputError
@@ -100,7 +102,7 @@ def filter_states(
     model: Model,
     out: Output,
     k: Components = None,
-    alpha: Alpha = 0.01,
+    alpha: Alphas = "0.01",
     components: Annotated[
         str, typer.Option(help="Component paths: smoothed, filtered, viterbi or sampled.")
     ] = "smoothed",
@@ -113,7 +115,7 @@ def filter_states(
     """Volatility, VaR and components at each date. FILE may be a saved fit."""
     from jaxmsm.cli.reports import Job, run_filter
 
-    run_filter(Job(data, model, out, update, save), k, alpha, components, seed, side=side, simple=simple)
+    run_filter(Job(data, model, out, update, save), k, levels(alpha), components, seed, side=side, simple=simple)
 
 
 @app.command(cls=_Command)
@@ -124,7 +126,7 @@ def forecast(
     out: Output,
     k: Components = None,
     horizon: Annotated[int, typer.Option(help="Steps ahead.")] = 20,
-    alpha: Annotated[str, typer.Option(help="Tail probabilities, such as 0.01 or 0.01,0.025.")] = "0.01",
+    alpha: Alphas = "0.01",
     side: Side = "long",
     simple: Simple = False,
     annualize: Annualize = None,
@@ -143,7 +145,7 @@ def forecast(
     run_forecast(
         Job(data, model, out, update, save),
         k,
-        Stakes(list(dict.fromkeys(numbers("--alpha", alpha))), side, simple),
+        Stakes(levels(alpha), side, simple),
         every_origin,
         paths,
         horizon=horizon,
@@ -158,11 +160,11 @@ def forecast(
 def portfolio(
     data: Data,
     holdings: Holdings,
-    model: Model,
+    model: Margins,
     out: Output,
     k: Components = None,
     horizon: Annotated[int, typer.Option(help="Steps ahead.")] = 1,
-    alpha: Alpha = 0.01,
+    alpha: Alphas = "0.01",
     paths: Annotated[int, typer.Option(help="Simulated paths.")] = 100_000,
     seed: Seed = 0,
     update: Update = None,
@@ -172,7 +174,7 @@ def portfolio(
     from jaxmsm.cli.portfolios import Job, run_portfolio
 
     job = Job(data, model, out, update, save, reads=[holdings.weights], writes={"--margins": holdings.margins})
-    run_portfolio(job, holdings, k, alpha, horizon=horizon, paths=paths, seed=seed)
+    run_portfolio(job, holdings, k, levels(alpha), horizon=horizon, paths=paths, seed=seed)
 
 
 @app.command(cls=_Command)

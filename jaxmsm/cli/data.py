@@ -1,16 +1,21 @@
 """The returns, and any realised measure, that a command's options name."""
 
 import io
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 import jaxmsm
+from jaxmsm.analysis.intake.units import settle_units
+from jaxmsm.analysis.result import FitResult
 from jaxmsm.cli.notices import notice
 from jaxmsm.cli.options import Data
 from jaxmsm.errors import InputError
+from jaxmsm.forecasting.position import WHOLE
 from jaxmsm.io.fits.saved import is_saved_fit
+from jaxmsm.io.prices.cells.vocabulary import measure_power, tokens
 from jaxmsm.io.prices.examples import example_table
 from jaxmsm.io.prices.reader import open_table, returns_of
 from jaxmsm.io.prices.realized import has_ranges, realized_of
@@ -30,6 +35,26 @@ class Market(NamedTuple):
             self.realized[series.name] if self.realized is not None and series.name in self.realized else self.realized
         )
 
+    def in_units_of(self, fits: Mapping[str, FitResult]) -> "Market":
+        """For an update. Files are read in percent, but a saved fit, or its measure, may be in fractions."""
+        returns = self.returns.copy()
+        realized = None if self.realized is None else self.realized.copy()
+        for name, fit in fits.items():
+            if name not in returns or not fit._estimate.is_usable:
+                continue
+            returns[name] *= one_percent(fit)
+            if realized is not None and fit.realized is not None:
+                # In percent squared, the fit's measure would be about as large as its squared returns.
+                size = fit.realized.median() * (one_percent(fit) / fit.returns.std()) ** 2
+                for column in [name] if name in realized else list(realized)[: len(fits) == 1]:
+                    realized[column] *= 1e-4 if size < 10**-2.5 else 1
+        return Market(returns, realized)
+
+
+def one_percent(fit: FitResult) -> float:
+    """In the fit's own units."""
+    return WHOLE[settle_units(fit.units, [fit.returns])] / 100
+
 
 def only(names: list[Any]) -> Any:
     if len(names) != 1:
@@ -45,8 +70,23 @@ def read_file(data: Data, path: Any, measure: str | None, suggest: bool = False)
             notice("This file's highs and lows went unused; --realized range gives better forecasts with them.")
         return Market(returns.frame, None)
     if is_measure_file(measure):
-        return Market(returns.frame, jaxmsm.read_realized(measure))
+        return Market(returns.frame, _named_like(returns.frame, jaxmsm.read_realized(measure)))
     return Market(*realized_of(opened, returns, measure, {}, quiet=False))
+
+
+def _named_like(returns: pd.DataFrame, measures: pd.DataFrame) -> pd.DataFrame:
+    """A title such as "AAPL rv" goes with the series that it names."""
+
+    def series(title: str) -> str:
+        words = tokens(title)
+        cuts = [(words[:n], words[n:]) for n in range(1, len(words))]
+        rests = [own for cut in cuts for own, other in (cut, cut[::-1]) if measure_power(" ".join(other))]
+        found = [by_words[tuple(own)] for own in (words, *rests) if tuple(own) in by_words]
+        return title if title in returns or not found else found[0]
+
+    by_words = {tuple(tokens(name)): name for name in returns}
+    renamed = measures.rename(columns=series)
+    return renamed if renamed.columns.is_unique else measures
 
 
 def is_measure_file(measure: str) -> bool:
@@ -66,6 +106,6 @@ def read_market(data: Data, suggest: bool) -> Market:
     if data.realized is None:
         return Market(returns.to_frame(), None)
     if is_measure_file(data.realized):
-        return Market(returns.to_frame(), jaxmsm.read_realized(data.realized))
+        return Market(returns.to_frame(), _named_like(returns.to_frame(), jaxmsm.read_realized(data.realized)))
     bars = io.BytesIO(example_table(data.example).to_csv().encode())
     return Market(returns.to_frame(), jaxmsm.read_realized(bars, data.realized))

@@ -10,7 +10,7 @@ from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import note_lines, number, table_text
 from jaxmsm.cli.fitting import plot_each
 from jaxmsm.cli.job import Job, suggest_preset, working
-from jaxmsm.cli.reports import about, by_horizon, labelled_rows
+from jaxmsm.cli.reports import about, alpha_entry, by_horizon, labelled_rows, percentages, side_by_side
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import headline
 
@@ -43,12 +43,12 @@ def run_forecast(
     with working("Forecasting"):
         reports = {name: _report(fit, stakes, every_origin, outlook) for name, fit in usable.items()}
     meaning = (
-        f"VaR and expected shortfall, at {' and '.join(f'{100 * (1 - level):g}%' for level in stakes.levels)}, are "
-        "losses on the sum of the returns up to each "
-        "horizon, simulated beyond one step, and never annualised."
+        f"VaR and expected shortfall, at {percentages(stakes.levels)}, are losses on the sum of the returns up to "
+        "each horizon, simulated beyond one step, and never annualised."
         + " They are those of a short position." * (stakes.side == "short")
         + " They are simple returns." * stakes.simple
         + " Leverage makes the variances simulated too." * any(report.simulated for report in reports.values())
+        + " The fit is in fractions, and so are these." * any(fit.units == "fraction" for fit in usable.values())
         + " All allow for error in the parameters." * outlook["posterior"]
     )
     plot = partial(plot_each, fits, alpha=stakes.levels[0], horizon=outlook["horizon"], posterior=outlook["posterior"])
@@ -69,15 +69,14 @@ def run_forecast(
 def _report(result: FitResult, stakes: Stakes, every_origin: bool, outlook: dict[str, Any]) -> Report:
     forecast, (levels, side, simple) = result.forecast(start=0 if every_origin else None, **outlook), stakes
     shared = {name: value for name, value in outlook.items() if name != "annualize"}
-    latest, risk = by_horizon(forecast), result.risk(levels, side=side, simple=simple, units="percent", **shared)
+    latest, risk = by_horizon(forecast), result.risk(levels, side=side, simple=simple, **shared)
     if result._estimate.spec.slopes and forecast.mean is not None:
         latest.insert(0, "mean", forecast.mean.iloc[-1].to_numpy())
-    for level in levels:
-        latest = latest.join(risk.loc[level].add_suffix(f"_{level:g}" * (len(levels) > 1)))
+    latest = latest.join(side_by_side(risk, levels))
     if forecast.bands is not None:
         latest["volatility_lower_95"], latest["volatility_upper_95"] = forecast.bands.to_numpy()[[0, -1]] ** 0.5
     document = {"fit": headline(result._record()), "origin": forecast.variance.index[-1]}
-    document |= {"alpha": levels if len(levels) > 1 else levels[0], "side": side, "simple": simple}
+    document |= {"alpha": alpha_entry(levels), "side": side, "simple": simple}
     document |= {"annualize": outlook["annualize"], "forecast": latest}
     document |= {"origins": labelled_rows(forecast.variance)} if every_origin else {}
     return Report(document, document["origins"] if every_origin else latest, forecast.simulated)

@@ -3,7 +3,8 @@
 import os
 import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -21,9 +22,11 @@ from jaxmsm.cli.notices import notice
 from jaxmsm.cli.options import Data, Model, Output
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import is_saved_fit
+from jaxmsm.io.locking import locked
 from jaxmsm.io.prices.regressors import read_regressors
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import check_writable, csv_text, json_text, write_text
+from jaxmsm.limits import UNITS, check_choice
 
 DEFAULT_K = 8
 
@@ -81,7 +84,7 @@ class Job:
     def options(self, market: Market, series: pd.Series | None = None) -> dict[str, Any]:
         """The keywords of a fit of one series, or of all."""
         realized = market.realized if series is None else market.measure(series)
-        return {"realized": realized, "x": self.x, **self.model.fit_options()}
+        return {"realized": realized, "x": self.x, "units": "percent", **self.model.fit_options()}
 
     def fit(self, market: Market, k: int | None) -> FitResult:
         series = market.series()
@@ -99,23 +102,28 @@ class Job:
 
     def fits(self, k: int | None, several: bool = True) -> dict[Hashable, FitResult]:
         """Like `fitted`, for each series that was chosen."""
-        whole: FitResult | PanelResult
-        if self.has_saved_fit:
-            whole = self._saved(k)
-        elif (market := self.market()).returns.shape[1] > 1 and several:
-            whole = self.fit_many(market, k)
-        else:
-            whole = self.fit(market, k)
-        names = self._chosen(whole) if isinstance(whole, PanelResult) else [whole.name]
-        names = names if several else [only(names)]
-        if self.update is not None:
-            whole = self._advanced(whole, names, self.update)
-        self.keep(whole)
+        with self.turn():
+            whole = self._whole(k, several)
+            names = self._chosen(whole) if isinstance(whole, PanelResult) else [whole.name]
+            names = names if several else [only(names)]
+            if self.update is not None:
+                whole = self._advanced(whole, names, self.update)
+            self.keep(whole)
         return {name: whole[name] if isinstance(whole, PanelResult) else whole for name in names}
 
-    def keep(self, result: Any) -> None:
+    def _whole(self, k: int | None, several: bool) -> FitResult | PanelResult:
+        if self.has_saved_fit:
+            return self._saved(k)
+        market = self.market()
+        return self.fit_many(market, k) if market.returns.shape[1] > 1 and several else self.fit(market, k)
+
+    def turn(self) -> AbstractContextManager[None]:
+        """Jobs that save to one file take turns from loading to saving, so that each builds on the last."""
+        return nullcontext() if self.save is None else locked(check_writable(self.save))
+
+    def keep(self, result: Any, **options: Any) -> None:
         if self.save is not None:
-            result.save(self.save)
+            result.save(self.save, **options)
             notice(f"Saved {self.save}.")
 
     @property
@@ -123,7 +131,7 @@ class Job:
         return self.data.file is not None and self.data.example is None and is_saved_fit(self.data.file)
 
     def loaded(self) -> Any:
-        if self.model != Model():
+        if self.model != type(self.model)():
             raise InputError("A saved fit brings its own model, so leave out the model and fit options.")
         if self.data.realized is not None and self.update is None:
             raise InputError("A saved fit brings its own measure, so --realized only goes with --update.")
@@ -137,7 +145,16 @@ class Job:
         first = next(iter(saved.values())) if isinstance(saved, PanelResult) else saved
         if k not in (None, first.k):
             raise InputError(f"The saved fit has k = {first.k}, so leave out -k.")
-        return saved
+        if self.data.units is None:
+            return saved
+        # With an update, --units is that file's, and settles only what the fit leaves open.
+        units, origin = check_choice("--units", self.data.units, UNITS), saved._origin
+        fits = saved if isinstance(saved, PanelResult) else PanelResult([saved._record()])
+        open_names = [name for name, fit in fits.items() if fit.units is None or self.update is None]
+        fits = fits._with({name: replace(fits[name]._estimate, units=units) for name in open_names})
+        stated = fits if isinstance(saved, PanelResult) else fits[saved.name]
+        stated._origin = origin
+        return stated
 
     def _chosen(self, fits: PanelResult) -> list[Hashable]:
         """--column may name series of a saved panel, or columns of the file that updates it."""
@@ -148,8 +165,11 @@ class Job:
         return names or list(fits)
 
     def _advanced(self, whole: FitResult | PanelResult, names: list[Hashable], path: str) -> FitResult | PanelResult:
-        measured = (whole[names[0]] if isinstance(whole, PanelResult) else whole)._estimate.spec.realized
+        fits = {name: whole[name] if isinstance(whole, PanelResult) else whole for name in names}
+        measured = fits[names[0]]._estimate.spec.realized
         later = read_file(self.data, path, self.data.realized or ("auto" if measured else None))
+        columns = {name: later.series(name).name if len(names) == 1 else str(name) for name in names}
+        later = later.in_units_of({columns[name]: fit for name, fit in fits.items()})
         own = later.series(names[0]) if len(names) == 1 else None
         measure = later.realized if own is None else later.measure(own)
         advanced: FitResult | PanelResult
@@ -189,7 +209,7 @@ def suggest_preset(priors: Iterable[object]) -> None:
 
 
 def _length(fits: FitResult | PanelResult) -> int:
-    return sum(len(fit.returns) for fit in (fits.values() if isinstance(fits, PanelResult) else [fits]))
+    return sum(fit.nobs for fit in (fits.values() if isinstance(fits, PanelResult) else [fits]))
 
 
 @contextmanager

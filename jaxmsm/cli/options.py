@@ -29,7 +29,9 @@ class Data:
     example: Annotated[str | None, _data("Use example data: sp500, nasdaq or wti.")] = None
     column: Annotated[list[str] | None, _data("A column's title or number, or a series' name. Repeatable.")] = None
     kind: Annotated[str | None, _data("What the values are: prices, or log or simple returns.")] = None
-    units: Annotated[str | None, _data("Units of returns in the file: percent or fraction.")] = None
+    units: Annotated[str | None, _data("Units of the returns in the file or the saved fit: percent or fraction.")] = (
+        None
+    )
     date_column: Annotated[str | None, _data("Title or number of the date column.")] = None
     date_format: Annotated[str | None, _data("A pattern such as %d/%m/%Y.")] = None
     decimal: Annotated[str | None, _data("The decimal mark: . or ,")] = None
@@ -63,9 +65,11 @@ class Model:
         int | None, _model("Values per component; 2 is the binomial model.", "--multipliers", "-D")
     ] = None
     probs: Annotated[str | None, _model("Their probabilities, such as 0.25,0.5,0.25, or free.")] = None
-    mean: Annotated[str | None, _model("zero (the default), constant or ar.")] = None
+    mean: Annotated[str | None, _model("zero, constant or ar. By default zero, or the preset's constant.")] = None
     lags: Annotated[str | None, _model("Of an autoregressive mean: a count, or a list such as 1,5.")] = None
-    dist: Annotated[str | None, _model("Innovations: normal (the default), t or skewt.")] = None
+    dist: Annotated[
+        str | None, _model("Innovations: normal, t or skewt. By default normal, or the preset's skewt.")
+    ] = None
     adaptive_leverage: Annotated[
         bool, _model("Let losses raise volatility more than gains.", "--adaptive-leverage")
     ] = False
@@ -106,6 +110,20 @@ class Model:
 
 
 @dataclass
+class Margins(Model):
+    """A portfolio's assets start from the preset."""
+
+    preset: Annotated[str | None, _model("Each asset's model: forecast, by default.")] = None
+    mean: Annotated[str | None, _model("The preset's constant, by default, or zero.")] = None
+    lags: Annotated[str | None, _model("A portfolio takes none.", hidden=True)] = None
+    dist: Annotated[str | None, _model("Innovations: the preset's skewt, by default, or t or normal.")] = None
+    adaptive_leverage: Annotated[
+        bool, _model("Let losses raise volatility more than gains, as the preset does.", "--adaptive-leverage")
+    ] = False
+    prior: Annotated[str | None, _model("The preset's, by default; none; or terms such as b=3:0.5,nu=7:1.")] = None
+
+
+@dataclass
 class Output:
     json: Annotated[bool, _output("Print JSON instead of a table.", "--json")] = False
     output: Annotated[Path | None, _output("Also write the results to this .csv or .json file.", "--output", "-o")] = (
@@ -123,7 +141,10 @@ Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Fit on t
 @dataclass
 class Holdings:
     weights: Annotated[
-        str | None, typer.Option(help="Shares of the capital: A=0.6,B=-0.4, a file of names and weights, or equal.")
+        str | None,
+        typer.Option(
+            help="Shares of the capital: A=0.6,B=-0.4, a file of holdings, or equal. By default, any saved ones."
+        ),
     ] = None
     bivariate: Annotated[bool, _model("Fit the bivariate MSM to two series; -k is then 5.", "--bivariate")] = False
     two_step: Annotated[bool, _model("Stop at its two-step estimate.", "--two-step")] = False
@@ -135,6 +156,7 @@ class Holdings:
 
 Components = Annotated[int | None, _model("Number of components; 8 by default.", "-k", show_default=False)]
 Alpha = Annotated[float, typer.Option(help="Tail probability: 0.01 gives the 99% VaR.")]
+Alphas = Annotated[str, typer.Option(help="Tail probabilities, such as 0.01 or 0.01,0.025.")]
 Annualize = Annotated[float | None, typer.Option(help="Returns in a year, such as 252.")]
 Side = Annotated[str, typer.Option(help="The position whose losses count: long or short.")]
 Simple = Annotated[bool, typer.Option("--simple", help="Give losses as simple returns, not log returns.")]
@@ -152,6 +174,10 @@ def _number(option: str, text: str) -> float:
 
 def numbers(option: str, text: str) -> list[float]:
     return [_number(option, part) for part in text.split(",")]
+
+
+def levels(text: str) -> list[float]:
+    return list(dict.fromkeys(numbers("--alpha", text)))
 
 
 def _assignments(option: str, text: str) -> dict[str, Any]:

@@ -33,13 +33,29 @@ def by_horizon(forecast: Forecast) -> pd.DataFrame:
     return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="horizon"))
 
 
+def side_by_side(table: pd.DataFrame, levels: list[float]) -> pd.DataFrame:
+    """From a table with the level as its outer label. With several, each column ends in its own."""
+    rows = len(table) // len(levels)
+    parts = [table.iloc[n * rows : (n + 1) * rows].droplevel(0) for n in range(len(levels))]
+    suffixes = [f"_{level:g}" for level in levels] if len(levels) > 1 else [""]
+    return pd.concat(map(pd.DataFrame.add_suffix, parts, suffixes), axis=1)
+
+
+def alpha_entry(levels: list[float]) -> float | list[float]:
+    return levels if len(levels) > 1 else levels[0]
+
+
+def percentages(levels: list[float]) -> str:
+    return " and ".join(f"{100 * (1 - level):g}%" for level in levels)
+
+
 def _components(result: FitResult, kind: str, seed: int) -> pd.DataFrame:
     if kind == "sampled":
         return result.sample_states(1, seed).set_axis(result.returns.index)
     return result.viterbi() if kind == "viterbi" else result.components(kind)
 
 
-def run_filter(job: Job, k: int | None, alpha: float, components: str, seed: int, **position: Any) -> None:
+def run_filter(job: Job, k: int | None, levels: list[float], components: str, seed: int, **position: Any) -> None:
     check_choice("--components", components, ("smoothed", "filtered", "viterbi", "sampled"))
     result = job.fitted(k)
     suggest_preset([result.prior])
@@ -47,7 +63,7 @@ def run_filter(job: Job, k: int | None, alpha: float, components: str, seed: int
         volatility = [result.conditional_volatility, result.filtered_volatility, result.smoothed_volatility]
         paths = _components(result, components, seed)
         extras = [
-            result.conditional_risk(alpha, units="percent", **position),
+            side_by_side(result.conditional_risk(levels, **position), levels),
             result.pit,
             result.log_scores,
             paths,
@@ -65,8 +81,9 @@ def run_filter(job: Job, k: int | None, alpha: float, components: str, seed: int
             [about(result), table_text(table.iloc[-_LAST_ROWS:, :4]), "", table_text(latest), *note_lines(notes)]
         )
 
-    document = {"fit": headline(result._record()), "alpha": alpha, "half_lives": result.half_lives, "steps": table}
-    job.deliver(text, document, table, partial(result.plot, alpha=alpha))
+    document = {"fit": headline(result._record()), "alpha": alpha_entry(levels)}
+    document |= {"half_lives": result.half_lives, "steps": table}
+    job.deliver(text, document, table, partial(result.plot, alpha=levels[0]))
 
 
 def run_diagnose(job: Job, k: int | None, compare: str | None, **options: Any) -> None:

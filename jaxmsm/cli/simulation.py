@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmsm
+from jaxmsm.cli.data import one_percent
 from jaxmsm.cli.job import DEFAULT_K, Job, working
 from jaxmsm.cli.notices import notice
 from jaxmsm.engine.precision import in_float64
@@ -25,7 +26,7 @@ def run_futures(job: Job, k: int | None, horizon: int, paths: int, seed: int) ->
 @in_float64
 def run_simulate(job: Job, k: int | None, n: int, seed: int, given: dict[str, float]) -> None:
     if job.data.file is None and job.data.example is None:
-        model = _stated_model(job, DEFAULT_K if k is None else k, given)
+        model, to_percent = _stated_model(job, DEFAULT_K if k is None else k, given), 1.0
     else:
         if (result := job.fitted(k))._estimate.spec.seasonal:
             notice("The simulated returns have no times, so they leave out the time-of-day factor.")
@@ -33,12 +34,12 @@ def run_simulate(job: Job, k: int | None, n: int, seed: int, given: dict[str, fl
             raise InputError(
                 "This fit has regressors, so it can simulate only the dates ahead; give --horizon and --x."
             )
-        model = result.model
+        model, to_percent = result.model, 1 / one_percent(result)
     returns, states = map(np.asarray, jaxmsm.simulate(model, seed, n))
     table = pd.DataFrame(
         np.asarray(model.m)[states], pd.RangeIndex(1, n + 1, name="step"), [f"M{j + 1}" for j in range(model.k)]
     )
-    table.insert(0, "log_return_pct", returns)
+    table.insert(0, "log_return_pct", returns * to_percent)
 
     def plot(path: Path) -> None:
         from jaxmsm import plots
@@ -69,6 +70,8 @@ def _stated_model(job: Job, k: int, given: dict[str, float]) -> jaxmsm.MSM:
     if options.get("leverage") and "lam" not in params:
         raise InputError("To simulate leverage, give its parameters, such as --fix lam=0.1,theta=0.95.")
     params |= {name: options[name] for name in ("dist", "leverage") if options.get(name, "normal") != "normal"}
+    if params.keys() & {"lam", "theta"}:
+        params.setdefault("leverage", True)
     if options.get("D", 2) == 2 and "probs" not in options:
         return jaxmsm.MSM.binomial(k, **{"m0": 1.4} | params)
     names = [f"m{j + 1}" for j in range(options.get("D") or len(options["probs"]))]

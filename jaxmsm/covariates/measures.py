@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxmsm.errors import InputError
+from jaxmsm.covariates.sessions import trading_days
+from jaxmsm.errors import DataWarning, InputError, warn
 
 Values = Float[np.ndarray, " T"]
 
@@ -15,28 +16,57 @@ _FAST, _SLOW = 0.06, 1 / 250
 _WARM_UP = 10
 # Times its recent level, at which a measure is taken for a bad tick unless the return was large too.
 _TOO_LARGE, _TOO_SMALL = 40, 1 / 1000
+# Closes beyond their bars on one side, as a share of all and in a row, that stray quotes do not explain.
+_ASTRAY_SHARE, _ASTRAY_RUN, _ROUNDING = 0.15, 10, 1e-3
 
 
 def range_variance(high: Any, low: Any, close: Any) -> Any:
     """Each bar's variance in percent squared, from its high, its low and the previous close (Parkinson, 1980).
 
     NaN for the first bar, a flat one, one whose high is below its low, and one with a price that is not positive.
+    The three must be adjusted alike. Tables with the same column names are matched by name, and others by position.
     """
     labelled = next((x for x in (close, high, low) if isinstance(x, pd.Series | pd.DataFrame)), None)
     if len({np.shape(x) for x in (high, low, close)}) > 1 or np.ndim(close) not in (1, 2):
         raise InputError("high, low and close must be series, or tables of series, of one shape.")
-    tables = [pd.DataFrame(x).astype(float) for x in (high, low, close)]
+    tables = [pd.DataFrame(_in_order_of(labelled, x)).astype(float) for x in (high, low, close)]
     if labelled is not None:
         if any(hasattr(x, "iloc") and not x.index.equals(labelled.index) for x in (high, low, close)):
             raise InputError("high, low and close must have the same index.")
         if isinstance(labelled.index, pd.DatetimeIndex) and not labelled.index.is_monotonic_increasing:
             raise InputError("The bars must be oldest first; use sort_index().")
     top, bottom = (table.to_numpy() for table in tables[:2])
+    _warn_of_stray_closes(top, bottom, tables[2])
     before = tables[2].where(tables[2] > 0).ffill().shift().to_numpy()
     sound = (bottom > 0) & (bottom < top) & (top < np.inf)
     ratio = np.where(sound, np.maximum(top, before), np.nan) / np.where(sound, np.minimum(bottom, before), 1)
     variance = ((100 * np.log(ratio)) ** 2 / (4 * np.log(2))).reshape(np.shape(close))
     return variance if labelled is None else _like(labelled, variance)
+
+
+def _in_order_of(labelled: Any, table: Any) -> Any:
+    if not isinstance(table, pd.DataFrame) or table.columns.equals(labelled.columns):
+        return table
+    shared = table.columns.isin(labelled.columns)
+    if shared.any() and not (shared.all() and table.columns.is_unique):
+        odd = table.columns.symmetric_difference(labelled.columns, sort=False).tolist()
+        raise InputError(f"high, low and close must have the same columns, once each; they differ in {odd}.")
+    return table[labelled.columns] if shared.any() else table
+
+
+def _warn_of_stray_closes(high: np.ndarray, low: np.ndarray, close: pd.DataFrame) -> None:
+    sound = (low > 0) & (low < high) & (close > 0)
+    sides = [sound & (close > high * (1 + _ROUNDING)), sound & (close < low * (1 - _ROUNDING))]
+    astray = (sides[0] | sides[1]).sum()
+    in_a_row = sum(side.rolling(_ASTRAY_RUN).sum().eq(_ASTRAY_RUN).any() for side in sides)
+    doubted = ((astray > _ASTRAY_SHARE * sound.sum()) | (in_a_row > 0)).to_numpy()
+    if doubted.any():
+        which = f" of {close.columns[doubted.argmax()]!r}" if close.shape[1] > 1 else ""
+        warn(
+            f"{astray.iloc[doubted.argmax()]:,} closes{which} lie outside their high and low, as an adjusted close or "
+            "another asset's would, and so the ranges are too large. Give the close that goes with them.",
+            DataWarning,
+        )
 
 
 def _like(labelled: pd.Series | pd.DataFrame, values: np.ndarray) -> pd.Series | pd.DataFrame:
@@ -46,17 +76,17 @@ def _like(labelled: pd.Series | pd.DataFrame, values: np.ndarray) -> pd.Series |
 
 
 def by_day(intraday: Any) -> Any:
-    """Sums over each date of the index's own clock."""
+    """Sums over each trading day."""
     if not isinstance(getattr(intraday, "index", None), pd.DatetimeIndex):
         raise InputError("Intraday returns must be a Series or DataFrame with a DatetimeIndex.")
-    days = intraday.index.tz_localize(None).normalize()
+    days = trading_days(intraday.index)
     if days.is_unique:
         raise InputError("These returns are a day or more apart; realised variance needs several a day.")
     return intraday.groupby(days).sum(min_count=1)
 
 
 def realized_variance(intraday_returns: Any) -> Any:
-    """Each date's sum of squared returns, the overnight one included."""
+    """Each day's sum of squared `intraday_returns`, the overnight one included. No session is split at midnight."""
     return by_day(intraday_returns**2 if hasattr(intraday_returns, "iloc") else intraday_returns)
 
 

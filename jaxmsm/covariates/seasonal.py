@@ -46,20 +46,22 @@ class Season:
     pending: tuple[tuple[Int[np.ndarray, " _T"], Values], ...] = ()
 
     @classmethod
-    def of(cls, seconds: Seconds) -> Self:
-        clock = Clock.of(seconds)
-        return cls(clock, np.zeros(clock.slots + 2), np.zeros(clock.slots + 2))
+    def of(cls, seconds: Seconds, most_openings: int) -> Self:
+        clock = Clock.of(seconds, most_openings)
+        return cls(clock, *np.zeros((2, clock.slots + 2 * most_openings)))
 
     def _table(self) -> Table:
-        sizes, counts, reach = self.sizes[:-2], self.counts[:-2], _NEIGHBOURHOOD // self.clock.width
+        slots, reach = self.clock.slots, _NEIGHBOURHOOD // self.clock.width
+        sizes, counts = self.sizes[:slots], self.counts[:slots]
         near = [np.convolve(np.pad(x, reach, "wrap"), np.ones(2 * reach + 1), "valid") for x in (sizes, counts)]
         usual = (sizes.sum() + 1) / (counts.sum() + 1)
         within = (sizes + _NEIGHBOURS * (near[0] + usual) / (near[1] + 1)) / (counts + _NEIGHBOURS)
-        night = (self.sizes[-2] + _FIRST_OVERNIGHT * usual) / (self.counts[-2] + 1)
+        nights, weekends = slice(slots, None, 2), slice(slots + 1, None, 2)
+        night = (self.sizes[nights] + _FIRST_OVERNIGHT * usual) / (self.counts[nights] + 1)
         # A market that closes only at weekends has no nights to go by.
-        trust = min(_WEEKDAYS, self.counts[-2] + 1)
-        weekend = (self.sizes[-1] + trust * night) / (self.counts[-1] + trust)
-        return np.maximum(np.r_[within, night, weekend] / usual, _FLOOR)
+        trust = np.minimum(_WEEKDAYS, self.counts[nights] + 1)
+        weekend = (self.sizes[weekends] + trust * night) / (self.counts[weekends] + trust)
+        return np.maximum(np.r_[within, np.column_stack([night, weekend]).ravel()] / usual, _FLOOR)
 
     def _closed(self, table: Table) -> Self:
         """With the pending day taken into the sums."""

@@ -1,10 +1,12 @@
 """A `jit` for programs that take longer to compile than to run, as most of the analysis layer's do."""
 
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, lru_cache, partial, wraps
 from typing import Any
 
 import jax
+
+_KEPT_SIZES = 8
 
 
 @cache
@@ -24,5 +26,18 @@ def quick_jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         compiled = cache(lambda: jax.jit(function, static_argnums=static, compiler_options=_options()))
         return wraps(function)(lambda *arguments: compiled()(*arguments))
+
+    return decorate
+
+
+def jit_by_size(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A `quick_jit` whose first argument is a size that users choose. Only the latest sizes keep their programs."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @lru_cache(maxsize=_KEPT_SIZES)
+        def compiled(size: int) -> Callable[..., Any]:
+            return quick_jit(*(position - 1 for position in static))(partial(function, size))
+
+        return wraps(function)(lambda size, *arguments: compiled(size)(*arguments))
 
     return decorate

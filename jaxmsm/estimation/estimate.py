@@ -34,6 +34,7 @@ class Estimate:
     added: int = 0  # returns that were filtered after the fit; nobs and loglikelihood include them
     cautions: tuple[Caution, ...] = field(default=(), compare=False)
     prior: Prior | None = None
+    units: str | None = None  # "percent" or "fraction", if known
 
     @property
     def is_usable(self) -> bool:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, cast
 
 import numpy as np
 
+from jaxmsm.covariates.clock import MOST_OPENINGS
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.optimizers import choose_optimizer
@@ -17,7 +18,7 @@ from jaxmsm.estimation.specification import Specification
 from jaxmsm.estimation.uncertainty.covariance import COV_TYPES
 from jaxmsm.estimation.zeros import ZERO_POLICIES
 from jaxmsm.filters.base import Filter
-from jaxmsm.limits import MAX_COMPONENTS, MAX_LAG, MAX_MULTIPLIERS, check_choice, check_count
+from jaxmsm.limits import MAX_COMPONENTS, MAX_LAG, MAX_MULTIPLIERS, UNITS, check_choice, check_count, check_flag
 from jaxmsm.model.densities import DENSITIES
 from jaxmsm.model.msm import check_leverage
 
@@ -45,6 +46,7 @@ class FitOptions(TypedDict, total=False):
     tick: float | None
     cov_type: str | None
     max_iterations: int | None
+    units: str | None
 
 
 PRESETS: dict[str, FitOptions] = {
@@ -65,6 +67,7 @@ class Settings:
     cov_type: str | None
     max_iterations: int
     once_per_sample: bool  # gamma_1 is 1/T, for each series' own T
+    units: str | None = None
     room: int = 0  # the largest k among the fits that run together, which can then share a program
 
     def fixed_for(self, nobs: int) -> dict[str, float]:
@@ -72,6 +75,18 @@ class Settings:
 
     def prior_for(self, sample: Sample) -> Prior:
         return default_prior(self.spec, sample) if self.prior == "default" else self.prior
+
+    def keywords(self) -> dict[str, Any]:
+        """Every choice that can change an estimate, by its public name."""
+        model = ("k", "D", "binomial", "mean", "lags", "regressors", "dist", "leverage", "realized", "seasonal")
+        fitting = ("starts", "prior", "zeros", "tick", "cov_type", "max_iterations")
+        return {
+            **{name: getattr(self.spec, name) for name in model},
+            **{name: getattr(self, name) for name in fitting},
+            "method": self.kernel.name,
+            "optimizer": self.optimizer.name,
+            "fixed": dict(self.fixed) | ({"gamma_1": "1/T"} if self.once_per_sample else {}),
+        }
 
 
 @in_float64
@@ -90,7 +105,8 @@ def settle(k: int, realized: bool = False, regressors: tuple[str, ...] = (), **o
     if once_per_sample:
         options["fixed"] = {**cast(Mapping[str, float], given), "gamma_1": 0.5}  # A stand-in until T is known.
     spec, fixed = _specify(check_count("k", k, 1, MAX_COMPONENTS), options)
-    spec = replace(spec, realized=realized, seasonal=bool(options.get("seasonal")), regressors=regressors)
+    openings = MOST_OPENINGS if check_flag("seasonal", options.get("seasonal")) else 0
+    spec = replace(spec, realized=realized, openings=openings, regressors=regressors)
     if len(set(spec.names)) < len(spec.names):
         raise InputError(
             f"Two columns of x give their slopes one name, among {', '.join(spec.beta_names)}; rename one."
@@ -106,7 +122,7 @@ def settle(k: int, realized: bool = False, regressors: tuple[str, ...] = (), **o
     optimizer = choose_optimizer(options.get("optimizer", "lbfgs"))
     if optimizer.is_global and not spec.binomial:
         raise InputError("The grid runs over (m0, b), so it needs the binomial model; use optimizer='lbfgs'.")
-    limit = options.get("max_iterations")
+    limit, units = options.get("max_iterations"), options.get("units")
     return Settings(
         spec=spec,
         kernel=spec.filter(options.get("method", "auto"), tied=k == 1 or fixed.get("b") == 1),
@@ -121,6 +137,7 @@ def settle(k: int, realized: bool = False, regressors: tuple[str, ...] = (), **o
         cov_type=None if cov_type is None else check_choice("cov_type", cov_type, COV_TYPES),
         max_iterations=optimizer.max_iterations if limit is None else check_count("max_iterations", limit, 1, 10**6),
         once_per_sample=once_per_sample,
+        units=None if units is None else check_choice("units", units, UNITS),
     )
 
 
@@ -142,8 +159,11 @@ def _specify(k: int, options: FitOptions) -> tuple[Specification, dict[str, floa
     fixed = {} if given is None else _numbers("fixed", given)
     if isinstance(probs, str):
         check_choice("probs", probs, ("free",))
+    elif probs is not None and np.ndim(probs) != 1:
+        raise InputError(f"probs must be 'free', or a list with one probability per multiplier; got {probs!r}.")
     listed = None if probs is None or isinstance(probs, str) else list(probs)
-    D = check_count("D", options.get("D", 2 if listed is None else len(listed)), 2, MAX_MULTIPLIERS)
+    count = 2 if listed is None else check_count("The number of probs", len(listed), 2, MAX_MULTIPLIERS)
+    D = check_count("D", options.get("D", count), 2, MAX_MULTIPLIERS)
     labels = [f"p{j}" for j in range(1, D + 1)]
     binomial = D == 2 and probs is None and not fixed.keys() & {"m1", "m2", *labels}
     if listed is not None and len(listed) != D:

@@ -22,7 +22,7 @@ from jaxmsm.estimation.sample import (
     UnusableSeries,
     cautions,
     check_measure,
-    leverage_cautions,
+    parameter_cautions,
     usable_scale,
 )
 from jaxmsm.estimation.search.maximum import Outcome, maximise
@@ -100,7 +100,7 @@ def _report(outcome: Outcome, settings: Settings, scale: float, tick: float | No
             (ZeroReturnsWarning if run.status == "unbounded" else ConvergenceWarning, _MESSAGES[run.status]),
         ]
     params = {name: float(path[name][-1]) for name in spec.names}
-    found = found + leverage_cautions(spec.leverage, params)
+    found = found + parameter_cautions(spec, params)
     notes = [message for _, message in found] + (inference.notes if inference else [])
     prior = cast(Prior, settings.prior)
     if surprising := conflicts(spec, params, prior):
@@ -125,6 +125,7 @@ def _report(outcome: Outcome, settings: Settings, scale: float, tick: float | No
         notes=tuple(notes),
         cautions=tuple(found),
         prior=prior or None,
+        units=settings.units,
     )
 
 
@@ -183,4 +184,5 @@ def failure(error: BaseException, returns: Float[np.ndarray, " T"], settings: Se
         tick=None,
         evaluations=0,
         path={},
+        units=settings.units,
     )

@@ -10,17 +10,22 @@ from jaxtyping import Float
 
 from jaxmsm.engine.padding import with_gaps
 from jaxmsm.engine.problem import NO_EXTRAS, Extras
-from jaxmsm.errors import InputError, JaxmsmWarning, PriceLevelWarning, ShortSampleWarning
+from jaxmsm.errors import DataWarning, InputError, JaxmsmWarning, PriceLevelWarning, ShortSampleWarning
+from jaxmsm.estimation.gaps import stale_prices
+from jaxmsm.estimation.specification import Specification
 from jaxmsm.limits import MAX_OBSERVATIONS
 
 Caution = tuple[type[JaxmsmWarning], str]
 
 FEWEST_RETURNS = 20
+CONSTANT = "returns is constant, so it has no volatility to fit; check the column."
 _ENOUGH_TO_IDENTIFY, _ENOUGH_WITH_A_PRIOR = 250, 100
 # Variances and their squares must be representable in the returns' own units.
 _SCALES = (1e-70, 1e70)
 # A half-life of 70 steps. Leverage proper fades within about 20.
 _SLOW_LEVERAGE = 0.99
+# An estimate of a unit root falls a little short of one.
+_UNIT_ROOT = 0.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +98,7 @@ def usable_scale(returns: Float[np.ndarray, " T"], estimating: bool) -> float:
             "too_short",
         )
     if seen.max() / 2 - seen.min() / 2 <= 1e-10 * largest:
-        raise UnusableSeries("returns is constant, so it has no volatility to fit; check the column.", "constant")
+        raise UnusableSeries(CONSTANT, "constant")
     if not _SCALES[0] < largest < _SCALES[1]:
         raise UnusableSeries(
             f"The largest return is {largest:g}, too extreme a scale to compute with; rescale the series."
@@ -113,25 +118,35 @@ def check_measure(sample: Sample, estimating: bool) -> None:
 def looks_like_prices(values: Float[np.ndarray, " T"]) -> bool:
     """Never negative, and each value close to the last."""
     seen = values[~np.isnan(values)]
-    return len(seen) > 2 and seen.min() > 0 and np.median(np.abs(np.diff(seen))) < 0.15 * np.median(seen)
+    return len(seen) > 2 and 0 < seen.min() < seen.max() and np.median(np.abs(np.diff(seen))) < 0.15 * np.median(seen)
 
 
 def cautions(returns: Float[np.ndarray, " T"], estimating: bool, has_prior: bool) -> list[Caution]:
     found: list[Caution] = []
     if looks_like_prices(returns):
         found.append((PriceLevelWarning, "These look like prices, not returns; pass 100 * diff(log(prices))."))
+    if message := stale_prices(returns):
+        found.append((DataWarning, message))
     nobs = np.isfinite(returns).sum()
     if estimating and nobs < (_ENOUGH_WITH_A_PRIOR if has_prior else _ENOUGH_TO_IDENTIFY):
         found.append((ShortSampleWarning, f"{nobs} returns are too few to identify the model; use a thousand or more."))
     return found
 
 
-def leverage_cautions(form: bool | str, params: Mapping[str, float]) -> list[Caution]:
-    if form is not True or params["theta"] < _SLOW_LEVERAGE or not params["lam"]:
-        return []
-    message = (
-        f"The leverage is so persistent (theta = {params['theta']:.4f}) that it acts as one more slow component, and "
-        "drifts out of sample: its value at risk can be breached several times too often. Use leverage='adaptive', "
-        "or preset='forecast'."
-    )
-    return [(JaxmsmWarning, message)]
+def parameter_cautions(spec: Specification, params: Mapping[str, float]) -> list[Caution]:
+    """Values that fit the sample, but forecast badly."""
+    messages = []
+    if spec.leverage is True and params["theta"] >= _SLOW_LEVERAGE and params["lam"]:
+        messages.append(
+            f"The leverage is so persistent (theta = {params['theta']:.4f}) that it acts as one more slow component, "
+            "and drifts out of sample: its value at risk can be breached several times too often. Use "
+            "leverage='adaptive', or preset='forecast'."
+        )
+    slopes = [params[f"ar_{lag}"] if lag in spec.lags else 0 for lag in range(1, max(spec.lags, default=0) + 1)]
+    if (root := np.abs(np.roots([1, *np.negative(slopes)])).max(initial=0)) >= _UNIT_ROOT:
+        state = "explosive" if root > 1 else "at the edge of being stationary"
+        messages.append(
+            f"The autoregression is {state}: its largest root has size {root:.4f}, so the variance ahead keeps "
+            "growing. Check that these are returns and not levels, or leave out lags."
+        )
+    return [(JaxmsmWarning, message) for message in messages]

@@ -33,9 +33,13 @@ class Specification:
     leverage: bool | str = False
     fixed: frozenset[str] = frozenset()
     realized: bool = False
-    seasonal: bool = False
+    openings: int = 0  # of a day, that get time-of-day factors of their own; none without `seasonal`
     lags: tuple[int, ...] = ()
     regressors: tuple[str, ...] = ()  # the columns' names
+
+    @property
+    def seasonal(self) -> bool:
+        return self.openings > 0
 
     @property
     def ar_names(self) -> tuple[str, ...]:

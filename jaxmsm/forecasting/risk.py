@@ -4,26 +4,22 @@ Both risk measures are losses: positive numbers in the returns' units.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from numbers import Real
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.problem import Extras, FilterState
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.sample import Sample
-from jaxmsm.filters.base import Filter
-from jaxmsm.forecasting.futures import simulate_ahead
+from jaxmsm.forecasting.futures import Origin, cumulative_returns
 from jaxmsm.forecasting.mixture import Mixture, pooled, predictive
 from jaxmsm.forecasting.position import LONG, Position
 from jaxmsm.forecasting.tracker import Tracker
 from jaxmsm.forecasting.variance import Outlook
-from jaxmsm.limits import check_result_size
-from jaxmsm.model.msm import MSM
 
 _FEWEST_TAIL_PATHS = 10
 
@@ -79,29 +75,8 @@ def integral_transform(tracker: Tracker, sample: Sample) -> Float[np.ndarray, " 
     return (low + np.random.default_rng(0).random(len(returns)) * (high - low)).clip(0, 1)
 
 
-@quick_jit(0, 5, 6, 7, 8)
-def _simulated_tail(
-    kernel: Filter,
-    model: MSM,
-    state: FilterState,
-    key: Array,
-    ahead: Extras,
-    position: Position,
-    paths: int,
-    worst: int,
-    whole: bool,
-) -> Float[Array, "horizon n"]:
-    """The `worst` losses at each horizon, or unless `whole`, only the least of them and their mean."""
-
-    def measure(_multiplier: Array, _level: Array, cumulative: Array) -> Array:
-        losses = jax.lax.top_k(position.loss(cumulative, jnp), min(worst, paths))[0]
-        return losses if whole else jnp.stack([losses[-1], losses.mean()])
-
-    return simulate_ahead(kernel, model, state, key, ahead, paths, measure)
-
-
 def risk_ahead(
-    origins: Sequence[tuple[Tracker, FilterState]],
+    origins: Sequence[Origin],
     alpha: float,
     outlook: Outlook,
     ahead: Extras,
@@ -112,17 +87,12 @@ def risk_ahead(
     if outlook.horizon == 1:
         return first
     paths = -(-outlook.paths // len(origins))
-    worst, key = check_tail_paths(alpha, paths * len(origins)), jax.random.key(outlook.seed)
+    worst = check_tail_paths(alpha, paths * len(origins))
 
-    def simulated(tracker: Tracker, state: FilterState, key: Array, whole: bool) -> np.ndarray:
-        return np.asarray(
-            _simulated_tail(tracker.kernel, tracker.model, state, key, ahead, position, paths, worst, whole)
-        )
+    def tail(sums: Float[np.ndarray, " paths"]) -> tuple[float, float]:
+        gains = np.partition(position.sign * sums, worst - 1)[:worst]
+        losses = position.loss(position.sign * gains)
+        return losses.min(), losses.mean()
 
-    if len(origins) == 1:
-        return np.vstack([first, simulated(*origins[0], key, False)[1:]])
-    check_result_size("The simulated losses", 2 * worst * outlook.horizon, "Use fewer paths or a shorter horizon.")
-    losses = np.zeros((outlook.horizon, 0))
-    for origin, own_key in zip(origins, jax.random.split(key, len(origins)), strict=True):
-        losses = np.sort(np.hstack([losses, simulated(*origin, own_key, True)]))[:, -worst:]
-    return np.vstack([first, np.column_stack([losses[:, 0], losses.mean(1)])[1:]])
+    later = islice(cumulative_returns(origins, jax.random.key(outlook.seed), ahead, paths), 1, None)
+    return np.vstack([first, list(map(tail, later))])

@@ -2,24 +2,25 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.lanes import add_lane
 from jaxmsm.engine.problem import Extras, FilterState, slowest_first
+from jaxmsm.engine.stepping import in_blocks, scan_first
 from jaxmsm.estimation.sample import Sample
-from jaxmsm.filters.base import Belief, Filter, PerLane
+from jaxmsm.filters.base import Filter, PerLane
 from jaxmsm.forecasting.futures import simulate_ahead
 from jaxmsm.forecasting.tracker import Tracker
 from jaxmsm.limits import MAX_HORIZON, MAX_PATHS, check_count, check_result_size
 from jaxmsm.model.msm import MSM
 
 _ORIGINS = 32
-_SIMULATED_NUMBERS = 2**20
 
 
 @dataclass(frozen=True)
@@ -40,51 +41,38 @@ def is_simulated(model: MSM, horizon: int) -> bool:
     return horizon > 1 and model.leverage is not None and not hasattr(model.leverage, "expected")
 
 
-def _closed_form(kernel: Filter, model: MSM, belief: Belief, horizon: int) -> Float[Array, "lanes horizon"]:
+@quick_jit(0)
+def _closed_form(
+    kernel: Filter, model: MSM, states: FilterState, count: Array, outlook: PyTree, horizons: Array
+) -> tuple[PyTree, Float[Array, "block lanes"]]:
     """E[prod M_l at t+h] = E[prod (rho_l^h M_l + (1 - rho_l^h) E M)], with rho = 1 - gamma."""
     log_rho = jnp.log1p(-model.gamma[slowest_first(model)])[:, None]
-    mean = model.probs @ model.m
+    mean, leverage = model.probs @ model.m, cast(Any, model.leverage)
 
-    def at(ahead: Array) -> PerLane:
-        return kernel.expect_product(belief, add_lane(mean + jnp.exp(ahead * log_rho) * (model.m - mean)))
+    def step(outlook: PyTree, ahead: Array) -> tuple[PyTree, PerLane]:
+        variance = kernel.expect_product(states.belief, add_lane(mean + jnp.exp(ahead * log_rho) * (model.m - mean)))
+        if outlook is not None:
+            outlook, variance = leverage.expected(outlook, variance, model.density)
+        return outlook, model.sigma**2 * variance
 
-    return jax.lax.map(at, jnp.arange(1, horizon + 1)).T
+    return scan_first(count, step, outlook, horizons)
 
 
-@quick_jit(0, 4, 5)
-def _variances(
-    kernel: Filter, model: MSM, states: FilterState, seed: Array, horizon: int, paths: int
-) -> Float[Array, "lanes horizon"]:
-    multipliers = _closed_form(kernel, model, states.belief, horizon)
-    if model.leverage is not None and hasattr(model.leverage, "expected"):
-        return model.sigma**2 * model.leverage.expected(states.memory, multipliers.T, model.density).T
-    plain = model.sigma**2 * multipliers
-    if not is_simulated(model, horizon):
-        return plain * jnp.exp(states.memory[0])[:, None]
+def _leverage_effect(tracker: Tracker, state: FilterState, outlook: Outlook) -> Float[np.ndarray, " horizon"]:
+    """Only this is simulated, as a ratio on the same paths, so most of the noise cancels.
 
-    # Only leverage's effect is simulated, as a ratio on the same paths, so most of the noise cancels.
-    # Origins share their random numbers, which makes a forecast independent of what else was asked for.
-    def ratio(multiplier: Array, level: Array, _: Array) -> Array:
-        return (multiplier * jnp.exp(level)).sum() / multiplier.sum()
-
+    Origins share their random numbers, which makes a forecast independent of what else was asked for.
+    """
     # The mean has no effect on leverage, so any regressors may be zero.
-    still = Extras(
-        jnp.zeros(horizon), None, None if model.regression is None else jnp.zeros((horizon, len(model.regression.beta)))
-    )
-
-    def effect(state: FilterState) -> Float[Array, " horizon"]:
-        return simulate_ahead(kernel, model, state, jax.random.key(seed), still, paths, ratio)
-
-    by_origin = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), states)
-    return plain * jax.lax.map(effect, by_origin, batch_size=_origins_at_once(paths * model.k))
-
-
-def _origins_at_once(numbers: int) -> int:
-    return 1 << max(0, (_SIMULATED_NUMBERS // numbers).bit_length() - 1)
+    regression, horizon = tracker.model.regression, outlook.horizon
+    still = Extras(np.zeros(horizon), None, None if regression is None else np.zeros((horizon, len(regression.beta))))
+    blocks = simulate_ahead([(tracker, state)], jax.random.key(outlook.seed), still, outlook.paths)
+    with_leverage, without = np.vstack([steps.multipliers for steps in blocks]).T
+    return with_leverage / without
 
 
 def from_state(tracker: Tracker, state: FilterState, outlook: Outlook) -> Float[np.ndarray, "1 horizon"]:
-    return _from_states(tracker, add_lane(jax.tree.map(np.asarray, state)), outlook)
+    return _from_states(tracker, add_lane(jax.tree.map(np.asarray, state)), 1, outlook)
 
 
 def from_every_origin(
@@ -98,9 +86,21 @@ def from_every_origin(
         # In narrower groups than a chunk, so that little is simulated for its padding.
         for first in range(0, steps, _ORIGINS):
             group = jax.tree.map(partial(np.take, indices=first + np.arange(_ORIGINS), axis=-1, mode="clip"), states)
-            rows.append(_from_states(tracker, group, outlook)[: steps - first])
+            rows.append(_from_states(tracker, group, min(_ORIGINS, steps - first), outlook))
     return np.concatenate(rows)
 
 
-def _from_states(tracker: Tracker, states: FilterState, outlook: Outlook) -> Float[np.ndarray, "lanes horizon"]:
-    return np.asarray(_variances(tracker.kernel, tracker.model, states, outlook.seed, outlook.horizon, outlook.paths))
+def _from_states(
+    tracker: Tracker, states: FilterState, count: int, outlook: Outlook
+) -> Float[np.ndarray, "count horizon"]:
+    """From the first `count` lanes."""
+    model, leverage = tracker.model, cast(Any, tracker.model.leverage)
+    start = leverage.outlook(states.memory) if hasattr(leverage, "expected") else None
+    blocks = in_blocks(partial(_closed_form, tracker.kernel, model, states), start, np.arange(1, outlook.horizon + 1))
+    variances = np.vstack(list(blocks)).T[:count]
+    if start is not None:
+        return variances
+    if not is_simulated(model, outlook.horizon):
+        return variances * np.exp(states.memory[0, :count, None])
+    origins = (jax.tree.map(partial(np.take, indices=lane, axis=-1), states) for lane in range(count))
+    return variances * [_leverage_effect(tracker, state, outlook) for state in origins]

@@ -1,11 +1,14 @@
 """Atomic writes, strict JSON and safe CSV."""
 
+import hashlib
 import json
 import math
 import os
 import secrets
+import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 from typing import IO, Any
@@ -14,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.errors import InputError
+from jaxmsm.io.locking import locked
 from jaxmsm.io.text import spreadsheet_safe
 
 PathLike = str | os.PathLike[str]
@@ -29,19 +33,56 @@ def check_writable(path: PathLike) -> Path:
     return target
 
 
+@dataclass
+class Origin:
+    """The file that a result was loaded from, as it was when that result or an update of it last read or wrote it."""
+
+    path: Path
+    digest: bytes
+
+
+def _digest(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").digest()
+
+
+def _copy_access(source: Path, target: Path) -> None:
+    """The owner, group, mode and access lists, as far as this user may set them."""
+    status = source.stat()
+    for owner, group in ((-1, status.st_gid), (status.st_uid, -1)) if hasattr(os, "chown") else ():
+        with suppress(OSError):
+            os.chown(target, owner, group)
+    shutil.copystat(source, target)
+
+
+def _replace_unless_changed(origin: Origin, new: Path) -> None:
+    digest = _digest(new)
+    if origin.path.exists() and _digest(origin.path) not in (origin.digest, digest):
+        raise InputError(
+            f"{origin.path} has changed since it was loaded, and saving over it would lose another job's work. Load "
+            "it again and repeat the update, or save under another name."
+        )
+    new.replace(origin.path)
+    origin.digest = digest
+
+
 @contextmanager
-def atomic(path: PathLike) -> Iterator[IO[bytes]]:
-    """A file that replaces `path` only once it is whole and on disk."""
+def atomic(path: PathLike, origin: Origin | None = None) -> Iterator[IO[bytes]]:
+    """A file that replaces `path` only once it is whole and on disk, and never a newer one than its `origin`."""
     target = check_writable(path)
     temporary = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with temporary.open("xb") as stream:
+            if target.exists():
+                _copy_access(target, temporary)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        if target.exists():
-            temporary.chmod(target.stat().st_mode)
-        temporary.replace(target)
+        with locked(target):
+            if origin is not None and origin.path == target:
+                _replace_unless_changed(origin, temporary)
+            else:
+                temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
 

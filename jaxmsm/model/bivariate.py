@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jaxmsm.errors import InputError
 from jaxmsm.model.checks import POSITIVE, PROBABILITY, Rule, checked, on_device, within
 from jaxmsm.model.msm import Vector
+from jaxmsm.model.pickling import KeepsPrecision
 from jaxmsm.model.rates import checked_rates
 
 # Whether each series has its high multiplier, in a component's states HH, HL, LH and LL.
@@ -21,7 +21,7 @@ _ALIKE = _SIGNS.prod(1, dtype=np.int8)
 _CORRELATION: Rule = (lambda x: abs(x) <= 1, "lie in [-1, 1]")
 
 
-class BivariateMSM(eqx.Module):
+class BivariateMSM(KeepsPrecision):
     """Two binomial MSMs with shared rates, whose shocks have correlation `rho`.
 
     A component's arrival in one series also hits the other with probability arrivals + (1 - arrivals) gamma.

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmsm.errors import InputError
+from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.forking import check_not_forked
-from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_choice, check_count
+from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_choice, check_count, check_flag
 from jaxmsm.model.checks import FINITE, POSITIVE, PROBABILITY, Rule, checked, concrete, on_device, within
 from jaxmsm.model.densities import DENSITIES, Density
 from jaxmsm.model.leverage import LEVERAGES, Leverage
 from jaxmsm.model.measurement import Measurement
+from jaxmsm.model.pickling import KeepsPrecision
 from jaxmsm.model.rates import checked_rates, tied_groups
 from jaxmsm.model.regression import Regression
 
@@ -33,13 +34,13 @@ class Observation(TypedDict, total=False):
     dist: str  # "normal", "t" with nu, or "skewt" with nu and skew
     nu: ArrayLike
     skew: ArrayLike
-    leverage: bool | str  # "adaptive", for that form
+    leverage: bool | str  # the form that lam and theta belong to: True or "adaptive"
     lam: ArrayLike  # leverage strength, with theta
     theta: ArrayLike  # leverage persistence
     tick: ArrayLike  # score an exact zero return as |x| < tick / 2
 
 
-class MSM(eqx.Module):
+class MSM(KeepsPrecision):
     """x_t = mu_t + sigma (M_1,t ... M_k,t)^(1/2) eps_t.
 
     Each step, component l is redrawn with probability `gamma[l]` from the values `m`, which have
@@ -181,16 +182,24 @@ def _density(given: dict[str, Any]) -> Density:
 def check_leverage(choice: Any) -> bool | str:
     if isinstance(choice, str) and choice not in LEVERAGES:
         raise InputError(f"leverage must be one of {', '.join(map(repr, [False, *LEVERAGES]))}; got {choice!r}.")
-    return choice if isinstance(choice, str) else bool(choice)
+    return choice if isinstance(choice, str) else check_flag("leverage", choice)
 
 
 def _leverage(given: dict[str, Any]) -> Leverage | None:
+    is_named = "leverage" in given
     form = check_leverage(given.pop("leverage", "lam" in given or "theta" in given))
     if not form:
         return None
     if not {"lam", "theta"} <= given.keys():
         raise InputError("Leverage needs both lam (its strength) and theta (its persistence).")
-    return LEVERAGES[form](checked("lam", given.pop("lam"), FINITE), checked("theta", given.pop("theta"), _PERSISTENCE))
+    lam, theta = checked("lam", given.pop("lam"), FINITE), checked("theta", given.pop("theta"), _PERSISTENCE)
+    if not is_named:
+        warn(
+            "No form of leverage was named, so lam and theta are those of the plain one. Give leverage='adaptive' for "
+            "a fit with the preset, whose own model is res.model, or leverage=True for this form.",
+            JaxmsmWarning,
+        )
+    return LEVERAGES[form](lam, theta)
 
 
 def leverage_memory(model: MSM) -> int:
@@ -228,6 +237,11 @@ def in_current_precision(model: Model, kinds: tuple[type, ...] = (MSM,)) -> Mode
         raise InputError("model holds a batch of parameters; map over it with jax.vmap.")
     dtype = jnp.result_type(float)
     return jax.tree.map(lambda leaf: leaf if jax.typeof(leaf).dtype == dtype else leaf.astype(dtype), model)
+
+
+def in_numpy(model: Model) -> Model:
+    """For arithmetic outside `jit`, where JAX would compile each operation for each shape."""
+    return jax.tree.map(np.asarray, model)
 
 
 def check_drift_length(model: MSM, length: int) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmsm.errors import InputError
+from jaxmsm.model.checks import namespace
 
 
 class Regression(eqx.Module):
@@ -26,4 +27,4 @@ class Regression(eqx.Module):
             return 0.0
         if regressors is None:
             raise InputError("This model's mean needs its regressors, which only the fit has; use the fit's methods.")
-        return (jnp.nan_to_num(regressors) * self.beta).sum(1)
+        return (namespace(regressors, self.beta).nan_to_num(regressors) * self.beta).sum(1)

@@ -1,19 +1,22 @@
 """What a bivariate model says of its next returns."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmsm.engine.compiling import quick_jit
+from jaxmsm.engine.compiling import jit_by_size, quick_jit
 from jaxmsm.engine.lanes import add_lane
 from jaxmsm.engine.pair import sector_log_scales
 from jaxmsm.engine.problem import pose
+from jaxmsm.engine.stepping import in_blocks, scan_first
 from jaxmsm.engine.tracking import run_block, tracking_length
 from jaxmsm.filters.pair import PairFilter, pair_filter
+from jaxmsm.forecasting.futures import batches
 from jaxmsm.model.bivariate import BivariateMSM, step_pair
 from jaxmsm.multivariate.scenarios import Scenarios, TailDraws
 
@@ -47,18 +50,21 @@ def track_pair(model: BivariateMSM, returns: Float[np.ndarray, "T 2"], earlier: 
     return PairPath(np.concatenate([x for x, _ in parts]), np.concatenate([x for _, x in parts]), np.asarray(belief))
 
 
-@quick_jit(2)
-def covariances_ahead(model: BivariateMSM, belief: Array, horizon: int) -> Float[Array, "horizon 2 2"]:
-    """Each moment is the mean of a product over the components, and each factor moves by its own transition."""
-    roots = jnp.sqrt(model.m)
-    factors = jnp.broadcast_to((roots[:, :, None] * roots[:, None]).reshape(4, 4), (model.k, 4, 4))
-
-    def step(factors: Array, _: None) -> tuple[Array, Array]:
+@quick_jit()
+def _covariances(model: BivariateMSM, belief: Array, count: Array, factors: Array, steps: Array) -> tuple[Array, Array]:
+    def step(factors: Array, _: Array) -> tuple[Array, Array]:
         factors = model.transitions @ factors
-        return factors, pair_filter(model.k).expect_product(add_lane(belief), factors).reshape(2, 2)
+        return factors, units * pair_filter(model.k).expect_product(add_lane(belief), factors).reshape(2, 2)
 
     units = jnp.outer(model.sigma, model.sigma) * jnp.where(np.eye(2, dtype=bool), 1, model.rho)
-    return units * jax.lax.scan(step, factors, length=horizon)[1]
+    return scan_first(count, step, factors, steps)
+
+
+def covariances_ahead(model: BivariateMSM, belief: np.ndarray, horizon: int) -> Float[np.ndarray, "horizon 2 2"]:
+    """Each moment is the mean of a product over the components, and each factor moves by its own transition."""
+    roots = np.sqrt(np.asarray(model.m))
+    factors = np.broadcast_to((roots[:, :, None] * roots[:, None]).reshape(4, 4), (model.k, 4, 4))
+    return np.concatenate(list(in_blocks(partial(_covariances, model, belief), factors, np.arange(horizon))))
 
 
 def _by_sector(model: BivariateMSM, gains: Gains, alpha: float) -> tuple[Float[np.ndarray, "S paths 2"], np.ndarray]:
@@ -94,7 +100,18 @@ def one_step_tails(
     )
 
 
-_step = quick_jit()(step_pair)
+@jit_by_size()
+def _start(paths: int, model: BivariateMSM, belief: Array, key: PRNGKeyArray) -> tuple[PRNGKeyArray, Array, Array]:
+    key, own = jax.random.split(key)
+    states, returns = step_pair(model, pair_filter(model.k).sample(belief, own, paths), jax.random.fold_in(key, 0))
+    return key, states.astype(jnp.int8), returns
+
+
+@jit_by_size()
+def _step(_paths: int, model: BivariateMSM, key: PRNGKeyArray, states: Array, sums: Array) -> tuple[Array, ...]:
+    key, own = jax.random.split(jax.random.fold_in(key, 1))
+    states, returns = step_pair(model, states, own)
+    return key, states.astype(jnp.int8), sums + returns
 
 
 def pair_scenarios(
@@ -106,12 +123,7 @@ def pair_scenarios(
     ).laws
     outcomes, chances = _by_sector(model, gains, alpha)
     yield Scenarios(outcomes.reshape(-1, 2), np.outer(law, chances).ravel())
-    key, own = jax.random.split(jax.random.key(seed))
-    states, cumulative = _step(
-        model, pair_filter(model.k).sample(jnp.asarray(belief), own, paths), jax.random.fold_in(key, 0)
-    )
+    moving = [_start(size, model, belief, key) for key, size in batches(jax.random.key(seed), paths, 2 * model.k)]
     while True:
-        key, own = jax.random.split(jax.random.fold_in(key, 1))
-        states, returns = _step(model, states, own)
-        cumulative = cumulative + returns
-        yield Scenarios(gains(np.asarray(cumulative)), np.full(paths, 1 / paths))
+        moving = [_step(len(sums), model, key, states, sums) for key, states, sums in moving]
+        yield Scenarios(gains(np.vstack([sums for *_, sums in moving])[:paths]), np.full(paths, 1 / paths))

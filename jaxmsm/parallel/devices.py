@@ -17,6 +17,7 @@ from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.programs import Program, SharedProgram
 from jaxmsm.estimation.tasks import Evaluation, Iterate
 from jaxmsm.filters.base import Filter
+from jaxmsm.parallel.resources import device_count
 
 _ACCELERATOR_LANES = 512
 # Numbers that the lanes of one device may hold: their returns and their filters' state.
@@ -48,13 +49,13 @@ class Batching(NamedTuple):
 
 def is_wide(series: int) -> bool:
     """Whether to fill many lanes, or many devices."""
-    return jax.default_backend() != "cpu" or jax.local_device_count() > 1 or series >= _WIDE_FROM_SERIES
+    return jax.default_backend() != "cpu" or device_count() > 1 or series >= _WIDE_FROM_SERIES
 
 
 @lru_cache(maxsize=256)
-def batching(objective: Objective, wide: bool) -> Batching:
+def batching(objective: Objective, wide: bool, devices: int) -> Batching:
     kernel, returns, on_cpu = objective.program.kernel, objective.inputs.returns, jax.default_backend() == "cpu"
-    native, devices = is_native(kernel), jax.local_device_count() if wide else 1
+    native, devices = is_native(kernel), devices if wide else 1
     program = objective.program.shared(len(returns))
     may_be_rough = objective.program.may_be_rough(len(returns))
     if native:

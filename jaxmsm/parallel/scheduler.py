@@ -11,12 +11,11 @@ from queue import SimpleQueue
 from threading import Event
 from typing import Any, NamedTuple, TypeVar
 
-import jax
-
 from jaxmsm.engine.native import library
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.estimation.tasks import Evaluation, Request, Task, cancellation
 from jaxmsm.parallel.devices import Batching, batching, evaluate_batch, is_wide
+from jaxmsm.parallel.resources import cores, device_count, on_callers_device
 
 T = TypeVar("T")
 
@@ -25,10 +24,6 @@ _RUNNING_PER_WIDE_BATCH = 48
 _RUNNING_RETURNS = 2**24
 # In the batches that workers hold, whatever the number of cores. A gradient needs up to 250 bytes for each.
 _BUSY_RETURNS = 3 * 2**20
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @dataclass(eq=False)
@@ -60,12 +55,13 @@ class _Requests:
     """Those that no worker has yet, by how they can be batched. The ones under None cannot."""
 
     wide: bool
+    devices: int
     queues: dict[Batching | None, deque[_Asked]] = field(default_factory=lambda: defaultdict(deque))
 
     def add(self, owner: _Running, requests: list[Request]) -> None:
         owner.answers, owner.unanswered = [None] * len(requests), len(requests)
         for place, request in enumerate(requests):
-            plan = batching(request.objective, self.wide) if isinstance(request, Evaluation) else None
+            plan = batching(request.objective, self.wide, self.devices) if isinstance(request, Evaluation) else None
             self.queues[plan].append((owner, place, request))
 
     def take(self, only_full: bool) -> _Job | None:
@@ -91,10 +87,11 @@ def run_tasks(tasks: Iterable[Task[T]], count: int, longest: int) -> Iterator[tu
 
     `longest` is the length of the longest series, which bounds how many are held at once.
     """
-    requests, waiting, workers = _Requests(is_wide(count)), enumerate(tasks), cores()
-    room = max(workers, jax.local_device_count()) * (_RUNNING_PER_WIDE_BATCH if requests.wide else _RUNNING_PER_CORE)
+    requests, waiting, workers = _Requests(is_wide(count), device_count()), enumerate(tasks), cores()
+    room = max(workers, requests.devices) * (_RUNNING_PER_WIDE_BATCH if requests.wide else _RUNNING_PER_CORE)
     room = max(1, min(room, _RUNNING_RETURNS // max(longest, 1)))
-    workers += requests.wide  # A spare keeps the cores busy while another waits for the interpreter.
+    # A spare keeps the cores busy while another waits for the interpreter, unless the user has set a limit.
+    workers += requests.wide and workers == os.cpu_count()
     ready = deque(_Running(*entry) for entry in islice(waiting, room))
     busy: dict[Future[list[Any]], _Job] = {}
     finished: SimpleQueue[Future[list[Any]]] = SimpleQueue()
@@ -108,7 +105,7 @@ def run_tasks(tasks: Iterable[Task[T]], count: int, longest: int) -> Iterator[tu
                 and sum(each.returns for each in busy.values()) < _BUSY_RETURNS
                 and (job := requests.take(only_full=bool(ready) or len(busy) >= workers))
             ):
-                future = pool.submit(in_float64(job.work))
+                future = pool.submit(on_callers_device(in_float64(job.work)))
                 busy[future] = job
                 future.add_done_callback(finished.put)
             if busy and not (ready and finished.empty()):
@@ -155,4 +152,4 @@ def run_task(task: Task[T]) -> T:
 def on_every_core(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     """A map, for work that spends its time outside the interpreter."""
     with ThreadPoolExecutor(cores()) as pool:
-        return list(pool.map(function, items))
+        return list(pool.map(on_callers_device(function), items))

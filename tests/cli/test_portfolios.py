@@ -1,4 +1,3 @@
-import io
 import json
 from pathlib import Path
 
@@ -7,8 +6,6 @@ import pytest
 from conftest import correlated_panel, prices_of
 
 import jaxmsm
-from jaxmsm.errors import InputError
-from jaxmsm.io.weights import read_weights, weights_in_text
 
 
 @pytest.fixture
@@ -60,26 +57,3 @@ def test_two_columns_take_the_bivariate_model(run):
 )
 def test_bad_options_are_refused_before_any_fit(run, flags, cause):
     assert cause in run(f"portfolio all.csv {flags}", 1).err
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "NA,0.75\n7203,-0.25",
-        "\ufeffname;weight\r\nNA;0,75\r\n\r\n7203;-0,25\r\n",
-        "NA,7203\n0.75,-0.25",
-        ",NA,7203\nweight,75%,(25%)",
-        ",0\nNA,0.75\n7203,-0.25",
-        "weight\tticker\n0.75\tNA\n-0.25\t7203",
-        "Holdings\nTicker,Name,Price,Weight (%)\nNA,One,12.5,75\n7203,Two,3,-25",
-    ],
-)
-def test_tables_of_weights(text):
-    assert read_weights(io.StringIO(text), ["NA", "7203"]).to_dict() == {"NA": 0.75, "7203": -0.25}
-
-
-def test_no_holding_is_dropped_and_no_column_is_guessed():
-    assert list(read_weights(io.StringIO("X,0.1\nA,0.5\nB,0.4"), ["A", "B"]).index) == ["X", "A", "B"]
-    assert weights_in_text("EURUSD=X=-1, B = 2e0", []).to_dict() == {"EURUSD=X": -1, "B": 2}
-    with pytest.raises(InputError, match="2 columns of numbers"):
-        read_weights(io.StringIO("name,price,count\nA,3.5,7\nB,4.5,2"), ["A", "B"])

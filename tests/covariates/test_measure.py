@@ -11,7 +11,9 @@ from conftest import TRUTH
 from scipy import stats
 
 import jaxmsm
+from jaxmsm.analysis.intake.realized import doubt_of
 from jaxmsm.errors import DataWarning, InputError
+from jaxmsm.io.prices.examples import example_table
 
 LINK = {"xi": -0.2, "phi": 0.9, "delta_1": -0.1, "delta_2": 0.3, "s": 0.4}
 
@@ -157,3 +159,43 @@ def test_a_wrong_measure_names_the_cause(returns, measure, fitted):
         fitted.update([0.1], realized=[1.0])
     with pytest.raises(InputError, match="needs a realised"):
         jaxmsm.backtest(returns, baselines=["HAR"])
+
+
+@pytest.fixture(scope="module")
+def bars():
+    return example_table("nasdaq").iloc[-1500:]
+
+
+def test_bars_are_matched_by_name(bars):
+    high, low, close = (
+        pd.DataFrame({"a": bars[title], "b": 3 * bars[title] ** 2}) for title in ("High", "Low", "Close")
+    )
+    expected = jaxmsm.range_variance(high, low, close)
+    pd.testing.assert_frame_equal(jaxmsm.range_variance(high[["b", "a"]], low, close), expected)
+    pd.testing.assert_frame_equal(jaxmsm.range_variance(high.add_prefix("high "), low, close), expected)
+    with pytest.raises(InputError, match="same columns"):
+        jaxmsm.range_variance(high.rename(columns={"b": "c"}), low, close)
+
+
+@pytest.mark.parametrize("factor", [0.8, np.linspace(0.97, 1, 1500), np.where(np.arange(1500) < 30, 0.5, 1)])
+def test_a_close_that_is_adjusted_unlike_its_bar_is_flagged(bars, factor):
+    with pytest.warns(DataWarning, match="outside their high and low"):
+        jaxmsm.range_variance(bars.High, bars.Low, bars.Close * factor)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda measure, _: (252 * measure) ** 0.5, "like a volatility"),
+        (lambda measure, _: measure.rolling(3).mean(), "changes smoothly"),
+        (lambda _, returns: returns.rolling(63).var(), "changes smoothly"),
+        (lambda _, returns: (returns**2).ewm(alpha=0.06).mean() ** 0.5, "changes smoothly"),
+    ],
+)
+def test_what_is_not_a_days_own_variance_is_flagged(bars, change, cause):
+    returns, measure = 100 * np.log(bars.Close).diff(), jaxmsm.range_variance(bars.High, bars.Low, bars.Close)
+    assert doubt_of(returns.to_numpy(), measure.to_numpy()) is None
+    held = TRUTH | {"xi": 0, "phi": 1, "delta_1": 0, "delta_2": 0, "s": 1}
+    with pytest.raises((InputError, DataWarning), match=f"{cause}|other dates"):
+        jaxmsm.fit(returns, k=3, fixed=held, realized=change(measure, returns))
+    assert cause in doubt_of(returns.to_numpy(), change(measure, returns).to_numpy())

@@ -35,7 +35,7 @@ def assert_gradient_is_right(function, point):
 @pytest.mark.slow
 def test_gradient_in_every_parameter(method):
     def loglik(p):
-        extras = {"mu": p[7], "nu": p[8], "lam": p[9], "theta": p[10], "tick": 0.3}
+        extras = {"mu": p[7], "nu": p[8], "lam": p[9], "theta": p[10], "leverage": True, "tick": 0.3}
         probs = jnp.array([p[3], 0.3, 0.7 - p[3]])
         if method == "grouped":
             gamma = jnp.array([p[6], p[5] / 10, p[5] / 10])

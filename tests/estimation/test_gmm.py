@@ -47,11 +47,15 @@ def test_linear_forecasts(returns):
 
 
 def test_rounded_prices_warn_and_keep_the_estimate():
-    returns = simulated(0, 40_000, 10, **LUX).to_numpy()
-    clean, rounded = jaxmsm.fit_gmm(returns), np.diff((returns.cumsum() / 0.05).round() * 0.05)
-    assert abs(clean.params.m0 - 1.4) < 3 * clean.std_err.m0 < 0.06
-    with pytest.warns(ZeroReturnsWarning, match="exactly zero"):
-        assert jaxmsm.fit_gmm(rounded).params.m0 == pytest.approx(clean.params.m0, abs=0.04)
+    """Rounding moves one estimate at random by 0.014, on top of its bias of -0.012. Sixteen leave 0.0035 of it."""
+    shifts = []
+    for seed in range(16):
+        returns = simulated(seed, 40_000, 10, **LUX).to_numpy()
+        clean, rounded = jaxmsm.fit_gmm(returns), np.diff((returns.cumsum() / 0.05).round() * 0.05)
+        assert abs(clean.params.m0 - 1.4) < 3 * clean.std_err.m0 < 0.06
+        with pytest.warns(ZeroReturnsWarning, match="exactly zero"):
+            shifts.append(jaxmsm.fit_gmm(rounded).params.m0 - clean.params.m0)
+    assert abs(np.mean(shifts)) < 0.02
 
 
 def test_what_cannot_be_estimated_is_said(returns):

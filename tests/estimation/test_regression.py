@@ -140,3 +140,15 @@ def test_the_command_line_reads_them_from_a_file(run, data, result):
 def test_bad_input_names_its_cause(data, attempt, cause):
     with pytest.raises(InputError, match=cause):
         attempt(data)
+
+
+@pytest.mark.parametrize("mean", ["regressor", "lag"])
+@pytest.mark.slow
+def test_slopes_do_not_pass_for_switching_volatility(mean):
+    z, noise = np.random.default_rng(3).normal(size=(2, 1000))
+    series, options = (
+        (noise + 20 * z, {"x": z}) if mean == "regressor" else (signal.lfilter([1], [1, -0.8], noise), {"lags": 1})
+    )
+    result = jaxmsm.fit(series, k=2, **options)
+    assert np.isnan(result.std_err["m0"])
+    assert any("Constant volatility" in note for note in result.notes)

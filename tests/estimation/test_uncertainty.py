@@ -137,3 +137,10 @@ def test_bad_requests_name_the_cause(fitted, bimodal, returns):
             request()
     assert "one mode" in fitted.summary()
     assert "one mode" not in fitted.summary("profile")
+
+
+@pytest.mark.slow
+def test_a_posterior_forecast_allows_for_the_error_in_the_mean(returns):
+    result = jaxmsm.fit(returns[:250], k=3, fixed=TRUTH, mean="constant")
+    plain, wide = (result.forecast(250, posterior=flag).cumulative_variance.iloc[0, -1] for flag in (False, True))
+    assert wide == pytest.approx(plain + (250 * result.posterior().draws.mu).var(), rel=0.03)

@@ -113,7 +113,7 @@ def test_exact_agrees_with_grouped_beyond_the_reach_of_dense():
 
 
 def test_particle_filter_brackets_the_truth_and_is_seeded():
-    model = MSM.binomial(4, 1.5, 1.2, 3.0, 0.5, lam=0.1, theta=0.8)
+    model = MSM.binomial(4, 1.5, 1.2, 3.0, 0.5, lam=0.1, theta=0.8, leverage=True)
     returns = np.where(np.arange(300) % 9, RETURNS, np.nan)
     estimate = jaxmsm.particle_loglik(model, returns, 1, particles=1000, runs=12)
     assert 0 < estimate.std_err < 0.2

@@ -1,5 +1,6 @@
 """Adaptive leverage with skewed innovations, against plain loops and simulation."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import oracles
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import jaxmsm
+from jaxmsm.errors import JaxmsmWarning
 from jaxmsm.model.smoothing import decayed_sums
 
 SHAPE = [ADAPTIVE["nu"], ADAPTIVE["skew"]]
@@ -103,7 +105,8 @@ def test_the_long_run_variance_is_near_that_of_a_long_simulation(x64):
     model = jaxmsm.MSM.binomial(3, **TRUTH | ADAPTIVE | {"b": 2.0, "lam": 0.25, "skew": 0.0})
     assert model.unconditional_variance > 1.1 * TRUTH["sigma"] ** 2
     variance = np.var(np.asarray(jaxmsm.simulate(model, 0, 2_000_000).returns))
-    assert 0.92 < model.unconditional_variance / variance < 1  # The manual says that it runs a little low.
+    # From seed to seed, that variance moves by 0.6%.
+    assert model.unconditional_variance == pytest.approx(variance, rel=0.02)
 
 
 @pytest.mark.slow
@@ -112,3 +115,10 @@ def test_the_parameters_are_recovered():
     names = ["mu", "nu", "skew", "lam", "theta"]
     assert (result.status, result.prior) == ("converged", None)
     assert (abs(result.params[names] - [ADAPTIVE[name] for name in names]) < 3.5 * result.std_err[names]).all()
+
+
+@pytest.mark.parametrize("shape", [{}, {"nu": 7.0}, {"nu": 7.0, "skew": -0.3}])
+def test_parameters_that_name_no_form_of_leverage_are_flagged(shape):
+    with pytest.warns(JaxmsmWarning, match="leverage='adaptive'"):
+        model = jaxmsm.MSM.binomial(3, **TRUTH, **shape, lam=0.1, theta=0.9)
+    assert eqx.tree_equal(model, jaxmsm.MSM.binomial(3, **TRUTH, **shape, lam=0.1, theta=0.9, leverage=True))

@@ -40,7 +40,7 @@ def test_a_short_position_mirrors_a_long_one(result, returns):
         *(x.astype(float) for x in (result.conditional_risk(side="short"), mirror.conditional_risk())), 1e-8
     )
     fractions = evaluated(returns / 20, **ADAPTIVE | {"mu": 0.0005}, sigma=0.06)
-    np.testing.assert_allclose(100 * fractions.risk(simple=True), result.risk(simple=True))
+    np.testing.assert_allclose(100 * fractions.risk(simple=True, units="fraction"), result.risk(simple=True))
     assert result.risk(simple=True).value_at_risk[1] == pytest.approx(
         -100 * np.expm1(-result.risk().value_at_risk[1] / 100)
     )

@@ -81,7 +81,11 @@ def test_densities_match_scipy(nu):
 @pytest.mark.parametrize("lam", [0.2, 0])
 def test_leverage_and_censoring_match_a_plain_loop(lam):
     model = MSM.binomial(
-        **GOOD | {"sigma": 1.3}, mu=0.1, nu=6.0, tick=0.5, **({"lam": lam, "theta": 0.9} if lam else {})
+        **GOOD | {"sigma": 1.3},
+        mu=0.1,
+        nu=6.0,
+        tick=0.5,
+        **({"lam": lam, "theta": 0.9, "leverage": True} if lam else {}),
     )
     returns = np.where(np.abs(RETURNS) < 0.25, 0, RETURNS)
     level, rows = 0.0, []
@@ -92,7 +96,7 @@ def test_leverage_and_censoring_match_a_plain_loop(lam):
     assert jaxmsm.loglik(model, returns) == pytest.approx(oracles.dense_filter(model, rows)[0].sum(), abs=1e-8)
 
 
-@pytest.mark.parametrize("limit", [{"nu": 1e12}, {"lam": 0.0, "theta": 0.9}, {"tick": 1e-6}])
+@pytest.mark.parametrize("limit", [{"nu": 1e12}, {"lam": 0.0, "theta": 0.9, "leverage": True}, {"tick": 1e-6}])
 def test_extensions_reduce_to_the_plain_model(limit):
     returns = np.append(RETURNS[1:], 0)
     plain = jaxmsm.loglik(MSM.binomial(**GOOD), returns)
@@ -126,9 +130,11 @@ def test_unconditional_variance_is_the_mean_over_all_states():
 @pytest.mark.slow
 def test_unconditional_variance_includes_leverage(extras):
     def variance(m0):
-        return MSM.binomial(2, m0, 1.0, 3.0, 0.3, **extras).unconditional_variance
+        return MSM.binomial(2, m0, 1.0, 3.0, 0.3, **extras, leverage=True).unconditional_variance
 
-    simulated = jaxmsm.simulate(MSM.binomial(2, 1.4, 1.0, 3.0, 0.3, **extras), 0, 3_000_000).returns.var()
+    simulated = jaxmsm.simulate(
+        MSM.binomial(2, 1.4, 1.0, 3.0, 0.3, **extras, leverage=True), 0, 3_000_000
+    ).returns.var()
     assert variance(1.4) == pytest.approx(float(simulated), rel=0.012)
     assert variance(1.4) > 1.03
     assert jax.jit(jax.grad(variance))(1.4) == pytest.approx(

@@ -121,7 +121,12 @@ def test_fractions_give_the_same_risk(book, panel):
 
 
 def test_ragged_assets_lose_nothing_and_failed_ones_are_refused(panel):
-    members = {"a": panel.a.iloc[400:], "b": panel.b.iloc[:-50], "c": panel.c.drop(panel.index[::17]), "d": panel.a * 0}
+    members = {
+        "a": panel.a.iloc[400:],
+        "b": panel.b.iloc[:-50],
+        "c": panel.c.drop(panel.index[::17]),
+        "d": panel.a * 0 + 5,
+    }
     with pytest.warns(DataWarning, match="d could not be fitted"):
         book = jaxmsm.fit_portfolio(members, k=3)
     assert book.returns.count().tolist() == [len(members[name]) for name in "abc"]

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxmsm.analysis.fitted.posterior import Posterior, check_miss_chance, sample_posterior
 from jaxmsm.analysis.intake.continuation import History
 from jaxmsm.analysis.intake.preparation import Given, Past, prepare
+from jaxmsm.analysis.intake.units import evident_units
 from jaxmsm.analysis.summary import Summary, describe
 from jaxmsm.errors import ConvergenceWarning, InputError, warn
 from jaxmsm.estimation.estimate import Estimate
@@ -78,6 +79,11 @@ class Estimates:
     def returns(self) -> pd.Series:
         return self._history.whole()
 
+    @cached_property
+    def units(self) -> str | None:
+        """Of the returns: "percent" or "fraction", as given to `fit` or as their size shows. None if it does not."""
+        return self._estimate.units or evident_units(self._history.pieces[0])
+
     @property
     def realized(self) -> pd.Series | None:
         """The measure as it was given, on the returns' dates."""
@@ -87,12 +93,12 @@ class Estimates:
 
     def _record(self) -> Record:
         given = (own.whole().to_numpy() if own.pieces else None for own in (self._measures, self._regressors))
-        return Record(self._estimate, self.returns, None, *given)
+        return Record(replace(self._estimate, units=self.units), self.returns, None, *given)
 
     @cached_property
     def _prepared(self) -> tuple[Sample, Past]:
         record = self._record()
-        sample, past = prepare(record.returns, Given(record.measure, record.regressors), self._estimate.spec.seasonal)
+        sample, past = prepare(record.returns, Given(record.measure, record.regressors), self._estimate.spec.openings)
         return sample.scored(self.zeros), past
 
     @property

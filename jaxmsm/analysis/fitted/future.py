@@ -1,10 +1,11 @@
 """The part of a fit's result that looks beyond its last date."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxmsm.analysis.fitted.estimates import DEFAULT_DRAWS
 from jaxmsm.analysis.fitted.past import Hindsight
@@ -15,18 +16,14 @@ from jaxmsm.analysis.intake.preparation import Factors
 from jaxmsm.analysis.intake.regressors import regressors_ahead
 from jaxmsm.analysis.intake.timeline import position_of
 from jaxmsm.engine.precision import in_float64
-from jaxmsm.engine.problem import Extras, FilterState
+from jaxmsm.engine.problem import Extras
 from jaxmsm.errors import InputError
 from jaxmsm.forecasting import risk, variance
-from jaxmsm.forecasting.futures import cumulative_returns
-from jaxmsm.forecasting.mean import Moments, moments_ahead
+from jaxmsm.forecasting.futures import Origin, cumulative_returns
+from jaxmsm.forecasting.mean import mixed_moments, moments_ahead
 from jaxmsm.forecasting.mixture import Mixture
-from jaxmsm.forecasting.tracker import Tracker
-from jaxmsm.limits import MAX_LAG, MAX_PATHS, check_count, check_result_size
+from jaxmsm.limits import MAX_LAG, MAX_PATHS, check_count, check_flag, check_result_size
 from jaxmsm.model.simulation import as_key
-
-if TYPE_CHECKING:
-    pass
 
 # Enough returns for any lag, and enough dates to show their spacing.
 _RECENT = 10 * MAX_LAG
@@ -40,7 +37,7 @@ class Foresight(Hindsight):
         regressors = regressors_ahead(self._history.tail(_RECENT if names else 1).index, x, names, horizon)
         return Extras(np.log(self._past.factors(horizon)), None, regressors)
 
-    def _origins(self, posterior: Posterior | bool) -> Sequence[tuple[Tracker, FilterState]]:
+    def _origins(self, posterior: Posterior | bool) -> Sequence[Origin]:
         """The models to average over, each with its state after the last return."""
         if not isinstance(posterior, Posterior | bool | np.bool_ | None):
             raise InputError(f"posterior must be True, False or the result of posterior(); got {posterior!r}.")
@@ -71,29 +68,27 @@ class Foresight(Hindsight):
         """Variances and means 1..horizon steps ahead of the last date, or of every date from `start` on.
 
         Only `leverage=True` needs `paths` simulations. `annualize` is the number of returns in a year.
-        `posterior` allows for error in the parameters, by averaging over draws of them.
+        `posterior` allows for error in the parameters, by mixing over draws of them.
         """
         outlook, tracker = variance.Outlook(horizon, paths, seed), self._tracker
         simulated, regressors = variance.is_simulated(self.model, horizon), self._ahead(horizon, x).regressors
         if start is None:
             recent, squares = self._history.tail(MAX_LAG), self._past.factors(horizon) ** 2
-            draws = np.array(
-                [
-                    moments_ahead(
-                        own.model, variance.from_state(own, state, outlook) * squares, recent.to_numpy(), regressors
-                    )
-                    for own, state in self._origins(posterior)
-                ]
-            )
-            by_draw = draws[:, 1, 0] if posterior else None
-            return Forecast._of(Moments(*draws.mean(0)), recent.index[-1:], annualize, simulated, by_draw)
-        if posterior:
+            draws = [
+                moments_ahead(
+                    own.model, variance.from_state(own, state, outlook) * squares, recent.to_numpy(), regressors
+                )
+                for own, state in self._origins(posterior)
+            ]
+            by_draw = np.vstack([draw.variance for draw in draws]) if posterior else None
+            return Forecast._of(mixed_moments(draws), recent.index[-1:], annualize, simulated, by_draw)
+        if isinstance(posterior, Posterior) or check_flag("posterior", posterior):
             raise InputError(
                 "The posterior has seen every return, so it cannot forecast from earlier dates; drop start."
             )
         first, sample = position_of(self.returns.index, start), self._sample
         table = variance.from_every_origin(tracker, sample[first:], tracker.state_after(sample[:first])[0], outlook)
-        factors = Factors(self.returns, self._estimate.spec.seasonal, horizon).starting_at(first + 1, len(sample) + 1)
+        factors = Factors(self.returns, self._estimate.spec.openings, horizon).starting_at(first + 1, len(sample) + 1)
         if regressors is not None:
             regressors = np.vstack([np.asarray(sample.extras.regressors)[first + 1 :], regressors])
         moments = moments_ahead(self.model, table * factors**2, sample.returns, regressors)
@@ -117,10 +112,10 @@ class Foresight(Hindsight):
 
         One step comes from the predictive mixture; longer horizons from `paths` simulations.
         alpha: one tail probability, or a list, which adds an outer label to the rows. side: "long" or "short".
-        simple: give the loss as a simple return. Its `units`, "percent" or "fraction", are judged if not given.
+        simple: give the loss as a simple return. Its `units`, "percent" or "fraction", are the fit's if not given.
         posterior: allow for error in the parameters, by mixing over draws of them.
         """
-        outlook, position = variance.Outlook(horizon, paths, seed), held(side, simple, units, self._history)
+        outlook, position = variance.Outlook(horizon, paths, seed), held(side, simple, units, self)
         origins, ahead = self._origins(posterior), self._ahead(horizon, x)
 
         def table(alpha: float) -> pd.DataFrame:
@@ -142,6 +137,11 @@ class Foresight(Hindsight):
         check_count("paths", paths, 1, MAX_PATHS)
         variance.Outlook(horizon, MAX_PATHS, seed)
         check_result_size("The paths", paths * horizon, "Use fewer paths or a shorter horizon.")
-        start = self._tracker.kernel, self.model, self._ending[0], as_key(seed)
-        sums = np.asarray(cumulative_returns(*start, self._ahead(horizon, x), paths))
-        return pd.DataFrame(np.diff(sums.T, prepend=0), columns=step_names(horizon)).rename_axis("path")
+        sums = np.zeros((horizon + 1, paths))
+        for step, row in enumerate(self._sums_ahead(horizon, paths, seed, x), 1):
+            sums[step] = row
+        return pd.DataFrame(np.diff(sums.T), columns=step_names(horizon), copy=False).rename_axis("path")
+
+    def _sums_ahead(self, horizon: int, paths: int, seed: int, x: Any = None) -> Iterator[Float[np.ndarray, " paths"]]:
+        """Of the next 1..horizon returns on each path. To be read in float64."""
+        return cumulative_returns(self._origins(False), as_key(seed), self._ahead(horizon, x), paths)

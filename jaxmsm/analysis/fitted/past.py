@@ -129,7 +129,7 @@ class Hindsight(Estimates):
         self, alpha: Levels = 0.01, *, side: str = "long", simple: bool = False, units: str | None = None
     ) -> pd.DataFrame:
         """Each date's one-step `risk`, and whether its loss breached the value at risk."""
-        position = held(side, simple, units, self._history)
+        position = held(side, simple, units, self)
 
         def table(alpha: float) -> pd.DataFrame:
             values = risk.one_step_risk(self._tracker, self._sample, None, alpha, position)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,7 +33,7 @@ _DRAWS_IN_A_FORECAST = 100
 
 
 def check_miss_chance(alpha: float) -> float:
-    if not 0 < alpha < 1:
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise InputError(f"alpha must lie between 0 and 1: 0.05 gives 95% intervals. Got {alpha!r}.")
     return alpha
 
@@ -96,7 +97,12 @@ class Posterior:
     @in_float64
     def _origins(self) -> Sequence[tuple[Tracker, FilterState]]:
         """Some of the draws, each filtered to the last return."""
-        fit, rows = self._estimate, self.draws.iloc[:_DRAWS_IN_A_FORECAST].to_dict("records")
+        fit, draws = self._estimate, self.draws
+        if "mu" in self.diagnostics.index and len(draws) > _DRAWS_IN_A_FORECAST:
+            # The mean's error can be most of a long forecast's variance, so its quantiles are covered evenly.
+            middles = (np.arange(_DRAWS_IN_A_FORECAST) + 0.5) / _DRAWS_IN_A_FORECAST
+            draws = draws.sort_values("mu").iloc[(middles * len(draws)).astype(int)]
+        rows = draws.iloc[:_DRAWS_IN_A_FORECAST].to_dict("records")
         trackers = [Tracker(fit.kernel, fit.spec.model(row, fit.tick)) for row in rows]
         return [(tracker, tracker.state_after(self._sample)[0]) for tracker in trackers]
 

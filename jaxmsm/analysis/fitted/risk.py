@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmsm.analysis.intake.continuation import History
-from jaxmsm.analysis.intake.units import WHOLE, settle_units
+from jaxmsm.analysis.fitted.estimates import Estimates
+from jaxmsm.analysis.intake.units import settle_units
 from jaxmsm.errors import InputError
-from jaxmsm.forecasting.position import SIDES, Position
+from jaxmsm.forecasting.position import SIDES, WHOLE, Position
 from jaxmsm.forecasting.risk import check_alpha
-from jaxmsm.limits import check_choice
+from jaxmsm.limits import UNITS, check_choice, check_flag
 
 Levels = float | Sequence[float]
 MEASURES = ["value_at_risk", "expected_shortfall"]
@@ -33,6 +33,11 @@ def by_level(alpha: Levels, table: Callable[[float], pd.DataFrame]) -> pd.DataFr
     return pd.concat(map(table, levels), keys=levels, names=["alpha"])
 
 
-def held(side: str, simple: bool, units: str | None, returns: History) -> Position:
+def held(side: str, simple: bool, units: str | None, result: Estimates) -> Position:
+    """`units` overrides the result's own."""
     sign = SIDES[check_choice("side", side, tuple(SIDES))]
-    return Position(sign, WHOLE[settle_units(units, [returns.pieces[0]])] if simple else None)
+    if units is not None:
+        check_choice("units", units, UNITS)
+    if not check_flag("simple", simple):
+        return Position(sign)
+    return Position(sign, WHOLE[settle_units(units or result.units, result._history.pieces[:1])])

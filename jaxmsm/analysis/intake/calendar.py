@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.io.prices.series.conversion import describe_date
 
@@ -16,6 +17,8 @@ _PERIODS = ((360, "Y"), (88, "Q"), (28, "M"), (7, "W"), (0.9, "D"))
 _OTHER_SPACING = 1.5
 # Chances, on the fit's own calendar, of gaps as odd as the new ones.
 _UNLIKELY, _IMPOSSIBLE = 0.02, 1e-4
+_DATES_JUDGED = 200_000
+_HOLIDAY, _FOUR_WEEKS = 2, 28  # in days
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +78,7 @@ class Calendar:
         known = self._gaps(self.dates.unique())
         return float(self._gaps(self.dates[-1:].append(first[:1]))[0] / np.median(known)) if len(known) else np.inf
 
-    def check_spacing(self, later: pd.DatetimeIndex) -> None:
+    def check_spacing(self, later: pd.DatetimeIndex, what: str = "The new returns") -> None:
         known, new = self._gaps(self.dates.unique()), self._gaps(later.unique())
         if len(known) < 2 or not len(new):
             return
@@ -85,15 +88,38 @@ class Calendar:
         as_odd = known >= found if found > usual else known <= found
         chance = ((as_odd.sum() + 1) / (len(known) + 1)) ** np.sum(new >= found if found > usual else new <= found)
         message = (
-            f"The new returns are {_spell(np.median(np.diff(later.unique()) / _DAY))} apart, but the fit's are "
-            f"{_spell(self._typical_days)} apart. Pass returns of the same spacing, or fit again."
+            f"{what} are {_spell(np.median(np.diff(later.unique()) / _DAY))} apart, but the fit's are "
+            f"{_spell(self._typical_days)} apart. Pass some of the same spacing, or fit again."
         )
         if chance < _IMPOSSIBLE:
             raise InputError(message)
         if chance < _UNLIKELY or not as_odd.any():
             warn(message, DataWarning)
 
-    def check_join(self, later: pd.DatetimeIndex, undated: int) -> None:
+    def is_trading_day(self, later: pd.DatetimeIndex) -> Bool[np.ndarray, " n"]:
+        """False for a day of the week that daily returns have never had."""
+        if self._period != "D" or len(self.dates) < _FOUR_WEEKS:
+            return np.ones(len(later), bool)
+        return np.isin(later.day_of_week, self.dates.day_of_week.unique())
+
+    def check_steps(self, later: pd.DatetimeIndex, what: str) -> None:
+        """Flag dates that are not one step after another, holidays aside."""
+        self.check_spacing(later, what)
+        known, new = self._gaps(self.dates.unique()), self._gaps(later)
+        if len(known) < 10 or not len(new):
+            return
+        known, new = known / np.median(known), new / np.median(known)
+        holiday = _HOLIDAY if self._period == "D" else _OTHER_SPACING - 1
+        skips = new.max() > max(1.1 * known.max(), 1 + holiday)
+        if self._period == "D":
+            # As long as the fit's own runs of as many dates have taken, at a time of holidays.
+            usual = np.nan_to_num(pd.Series(known).rolling(len(new)).sum().quantile(0.99))
+            skips |= new.sum() > max(usual, 1.05 * known.mean() * len(new) + holiday)
+        if skips:
+            first, last = describe_date(later[0]), describe_date(later[-1])
+            warn(f"{what} skip dates between {first} and {last}, but each is taken as the next step.", DataWarning)
+
+    def check_join(self, later: pd.DatetimeIndex, undated: int, what: str = "the new returns") -> None:
         """Warn if the first new date comes sooner or later than any did before."""
         known = self._gaps(self.dates.unique())
         if len(known) < 10:
@@ -101,10 +127,16 @@ class Calendar:
         steps, ordinary = self.steps_to(later) - undated, known / np.median(known)
         last, first = describe_date(self.dates[-1]), describe_date(later[0])
         # Up to two days is a holiday, even if the fit has seen none.
-        if steps > max(1.1 * ordinary.max(), 3 if self._period == "D" else _OTHER_SPACING):
-            warn(f"The fit ends on {last} and the new returns start on {first}; any between are missing.", DataWarning)
+        if steps > max(1.1 * ordinary.max(), 1 + _HOLIDAY if self._period == "D" else _OTHER_SPACING):
+            warn(f"The fit ends on {last} and {what} start on {first}; any between are missing.", DataWarning)
         elif self._period != "D" and steps < ordinary.min() / _OTHER_SPACING:
             warn(f"{first} follows {last} sooner than the fit's spacing allows; check their frequency.", DataWarning)
+
+
+def trading_days_of(index: pd.Index) -> float:
+    """In one step. A series without dates counts as daily."""
+    dates = dates_of(index)
+    return 1.0 if dates is None else Calendar(dates.dropna()[:_DATES_JUDGED]).trading_days
 
 
 def _spell(days: float) -> str:

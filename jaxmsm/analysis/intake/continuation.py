@@ -1,19 +1,20 @@
 """Join new returns to a fit's history: drop what it already has, check the rest, and label it alike."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 from pandas.tseries.api import guess_datetime_format
 
 from jaxmsm.analysis.intake import resemblance
 from jaxmsm.analysis.intake.calendar import Calendar
 from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.intake.timeline import check_order, dates_of, is_ordinal
-from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.errors import DataWarning, InputError, silenced, warn
+from jaxmsm.estimation.gaps import stale_prices
 from jaxmsm.estimation.sample import check_finite
 from jaxmsm.io.prices.series.conversion import describe_date
 
@@ -23,6 +24,11 @@ _MEMORY = 1000
 
 class NothingNew(InputError):
     """The fit has every one of the returns already."""
+
+
+class Continuation(NamedTuple):
+    returns: pd.Series  # those that the history lacks
+    replaces: int = 0  # of the history's last rows, which were missing, and whose returns have come late
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,23 +54,35 @@ class History:
             return type(self)((*earlier, pd.concat([last, later])))
         return type(self)((*earlier, last, later))
 
-    def continuation(self, new_returns: Any) -> pd.Series:
-        """Those of the new returns that the history lacks."""
+    def without_last(self, count: int) -> Self:
+        return type(self)([self.whole().iloc[:-count]]) if count and self.pieces else self
+
+    def continued(self, new_returns: Any) -> pd.Series:
+        """The whole history, with those of the new returns that it lacks."""
+        later, replaces = self.continuation(new_returns)
+        kept = self.without_last(replaces).whole()
+        return kept if later.empty else pd.concat([kept, later])
+
+    def continuation(self, new_returns: Any, zeros: str = "keep") -> Continuation:
+        """`zeros` is how the fit scores them."""
         later = as_series([new_returns] if np.ndim(new_returns) == 0 else new_returns, checked=False)
         if later.empty:
-            return later
+            return Continuation(later)
         check_finite(later.to_numpy())
         earlier = self.tail(_MEMORY + len(later))
         known, given = _dates_of_both(earlier.index, later.index)
         if known is not None and given is not None:
-            fresh, proven = _by_date(earlier, later, known, given)
+            (fresh, replaces), proven = _by_date(earlier, later, known, given)
         else:
-            fresh, proven = _by_label(earlier, later, known, getattr(self.pieces[0].index, "freq", None))
+            (fresh, replaces), proven = _by_label(earlier, later, known, getattr(self.pieces[0].index, "freq", None))
         if not proven:
             resemblance.check_name(earlier.name, later.name)
         resemblance.check_units(earlier.to_numpy(), fresh.to_numpy())
+        if message := stale_prices(np.r_[earlier, fresh], only_at_end=True) if zeros != "missing" else None:
+            warn(message, DataWarning)
         alike = fresh.index.nlevels == earlier.index.nlevels
-        return fresh.rename(earlier.name).rename_axis(earlier.index.names if alike else fresh.index.names)
+        names = earlier.index.names if alike else fresh.index.names
+        return Continuation(fresh.rename(earlier.name).rename_axis(names), replaces)
 
 
 def _holds_text(index: pd.Index) -> bool:
@@ -83,9 +101,30 @@ def _dates_of_both(known: pd.Index, given: pd.Index) -> tuple[pd.DatetimeIndex |
     return dates, dates_of(given)
 
 
+def _late(history: Float[np.ndarray, " T"], rows: Int[np.ndarray, " n"], given: pd.Series) -> tuple[int, int]:
+    """How many of these the fit has already, and how many of its last rows the others replace.
+
+    `rows` places each in the history, or is -1. A late return is taken only if the fit has seen none after it: an
+    earlier gap may be one that the user made, as for a split.
+    """
+    present = np.flatnonzero(~np.isnan(history))
+    is_lacking = given.notna().to_numpy() & ((rows < 0) | np.isnan(history[rows]))
+    is_awaited = is_lacking & (rows > present.max(initial=0))
+    seen = int(is_awaited.argmax()) if is_awaited.any() else len(given)
+    dropped = given.iloc[:seen][(is_lacking & (given != 0).to_numpy())[:seen]]
+    if len(dropped):
+        warn(
+            f"The fit has no return for {len(dropped):,} of the earlier dates that the new returns cover, such as "
+            f"{describe_date(dropped.index[-1])}, where they have {dropped.iloc[-1]:.6g}. It goes on without them; fit "
+            "again to use them.",
+            DataWarning,
+        )
+    return seen, len(history) - int(rows[seen]) if is_awaited.any() else 0
+
+
 def _by_date(
     earlier: pd.Series, later: pd.Series, known: pd.DatetimeIndex, given: pd.DatetimeIndex
-) -> tuple[pd.Series, bool]:
+) -> tuple[Continuation, bool]:
     """The new rows, and whether shared values prove that they continue this series."""
     if given.hasnans:
         raise InputError(f"The new return at position {given.isna().argmax()} has no date; give all or none a date.")
@@ -95,12 +134,15 @@ def _by_date(
     calendar.check_spacing(given)
     old_keys, new_keys = calendar.keys(calendar.dates), calendar.keys(given)
     seen = int(np.sum(new_keys <= old_keys[-1]))
-    rows = pd.Series(history[known.notna()], old_keys)
-    shared = rows[~rows.index.duplicated(keep="last")].reindex(new_keys[:seen]).to_numpy()
-    again = pd.Series(later.to_numpy()[:seen], given[:seen])[np.isfinite(shared)]
+    places = pd.Series(np.flatnonzero(known.notna()), old_keys)
+    rows = places[~places.index.duplicated(keep="last")].reindex(new_keys[:seen], fill_value=-1).to_numpy()
+    shared = np.where(rows >= 0, history[rows], np.nan)
+    overlap = pd.Series(later.to_numpy()[:seen], given[:seen])
+    again = overlap[np.isfinite(shared)]
     resemblance.check_shared(shared[np.isfinite(shared)], again, history)
+    seen, replaces = _late(history, rows, overlap.where(new_keys[:seen] >= old_keys[0]))
     undated = history[len(known) - int(known.notna()[::-1].argmax()) :]
-    if len(undated) and seen < len(later):
+    if len(undated) and seen < len(later) and not replaces:
         after = later.to_numpy()[seen : seen + len(undated)]
         if resemblance.agree(undated[: len(after)], after, history):
             seen += len(after)
@@ -114,13 +156,13 @@ def _by_date(
             f"The new returns end at {describe_date(given[-1])}, but the fit already runs to "
             f"{describe_date(calendar.dates[-1])}; pass later ones."
         )
-    if not len(again):
+    if not len(again) and not replaces:
         calendar.check_join(given[seen:], len(undated))
     fresh = later.iloc[seen:]
     both_text = _holds_text(earlier.index) and _holds_text(later.index)
     if not both_text and not 1 < earlier.index.nlevels == later.index.nlevels:
         fresh = fresh.set_axis(_labels_like(earlier.index, given[seen:], calendar.dates[-1]))
-    return fresh, bool((again.abs() > 0).any())
+    return Continuation(fresh, replaces), bool((again.abs() > 0).any())
 
 
 def _labels_like(index: pd.Index, dates: pd.DatetimeIndex, last: pd.Timestamp) -> pd.Index:
@@ -136,7 +178,7 @@ def _labels_like(index: pd.Index, dates: pd.DatetimeIndex, last: pd.Timestamp) -
         )
     label = index.dropna()[-1]
     if isinstance(label, str):
-        with warnings.catch_warnings(action="ignore"):
+        with silenced():
             guesses = [guess_datetime_format(label, dayfirst=first) for first in (False, True)]
         pattern = next((guess for guess in guesses if guess and last.strftime(guess) == label), None)
         return dates.astype(str) if pattern is None else dates.strftime(pattern)
@@ -147,18 +189,21 @@ def _labels_like(index: pd.Index, dates: pd.DatetimeIndex, last: pd.Timestamp) -
 
 def _by_label(
     earlier: pd.Series, later: pd.Series, known: pd.DatetimeIndex | None, step: Any
-) -> tuple[pd.Series, bool]:
+) -> tuple[Continuation, bool]:
     """Like `_by_date`, when either side has no dates. `step` is the frequency of the fit's dates, if any."""
     old, new, history = earlier.index, later.index, earlier.to_numpy()
     check_order(new, dates_of(new))
     comparable = known is None and is_ordinal(old) and new.dtype.kind == old.dtype.kind and old.is_unique
     # Labels from 0 or 1 are what any fresh series gets, so they place nothing.
     placed = comparable and not (new.dtype.kind in "iu" and new[0] in (0, 1))
-    seen = 0
+    seen = replaces = 0
     if placed and new[0] <= old[-1]:
         rows = old.get_indexer(new)
-        if resemblance.agree(history[rows[rows >= 0]], later.to_numpy()[rows >= 0], history):
-            seen = int(np.sum(new <= old[-1]))
+        shared = history[rows[rows >= 0]]
+        are_gaps = len(shared) > 0 and np.isnan(shared).all()
+        if are_gaps or resemblance.agree(shared, later.to_numpy()[rows >= 0], history):
+            count = int(np.sum(new <= old[-1]))
+            seen, replaces = _late(history, rows[:count], later.where(new >= old[0]).iloc[:count])
         else:
             placed = False
             warn(
@@ -174,8 +219,8 @@ def _by_label(
         warn(f"The first {seen:,} of the new returns repeat the fit's last, so they were left out.", DataWarning)
     fresh = later.iloc[seen:]
     if placed or fresh.empty:
-        return fresh, bool(seen)
-    return fresh.set_axis(_next_labels(old, fresh.index, known, step)), bool(seen)
+        return Continuation(fresh, replaces), bool(seen)
+    return Continuation(fresh.set_axis(_next_labels(old, fresh.index, known, step))), bool(seen)
 
 
 def _next_labels(old: pd.Index, given: pd.Index, known: pd.DatetimeIndex | None, step: Any) -> pd.Index:

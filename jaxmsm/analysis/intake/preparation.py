@@ -1,13 +1,14 @@
 """From a checked series to the sample that a filter sees, with whatever is computed from its past."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmsm.analysis.intake.calendar import Calendar
-from jaxmsm.analysis.intake.realized import aligned, check_belongs
+from jaxmsm.analysis.intake.calendar import trading_days_of
+from jaxmsm.analysis.intake.realized import aligned, check_belongs, doubt_of
 from jaxmsm.analysis.intake.regressors import Regressors, regressor_names, regressors_for
 from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.covariates.clock import Seconds, wall_seconds
@@ -15,6 +16,7 @@ from jaxmsm.covariates.measures import Rescaler, rescale_measure
 from jaxmsm.covariates.seasonal import Season, has_daily_pattern
 from jaxmsm.engine.problem import Extras
 from jaxmsm.errors import DataWarning, InputError
+from jaxmsm.estimation.gaps import sparse_spacing
 from jaxmsm.estimation.sample import Caution, Sample, UnusableSeries, check_finite
 
 Measure = Float[np.ndarray, " T"] | None
@@ -58,55 +60,64 @@ def _times(series: pd.Series) -> Seconds:
     return wall_seconds(dates)
 
 
-def _blank_season(seconds: Seconds) -> Season:
+def _blank_season(seconds: Seconds, openings: int) -> Season:
     try:
-        return Season.of(seconds)
+        return Season.of(seconds, openings)
     except InputError as error:
         raise UnusableSeries(str(error)) from error
 
 
-def prepare(series: pd.Series, given: Given, seasonal: bool, past: Past | None = None) -> tuple[Sample, Past]:
-    """The sample, and the past for the returns after it."""
+def prepare(series: pd.Series, given: Given, openings: int, past: Past | None = None) -> tuple[Sample, Past]:
+    """The sample, and the past for the returns after it. Without `openings` there is no time-of-day factor."""
     returns, (rescaler, season), extras = series.to_numpy(), past or Past(), Extras(regressors=given.regressors)
     check_finite(returns)
     found: list[Caution] = []
-    if seasonal:
+    if openings:
         seconds = _times(series)
-        stretch, season = (season or _blank_season(seconds)).advance(seconds, returns)
+        stretch, season = (season or _blank_season(seconds, openings)).advance(seconds, returns)
         extras = extras._replace(log_factor=np.log(stretch.factors))
     if (measure := given.measure) is not None:
         factors = 1 if extras.log_factor is None else np.exp(extras.log_factor)
         rescaled, implausible, rescaler = rescale_measure(returns / factors, measure / factors**2, rescaler)
         extras = extras._replace(log_measure=np.log(rescaled * factors**2))
         if count := int(np.sum(implausible | ((measure == 0) & (np.abs(returns) > 0)))):
-            found.append(
-                (DataWarning, f"{count:,} of the realized values are zero or look like bad ticks, and were left out.")
+            message = (
+                f"{count:,} of the realized values are zero, or as far out of line with their returns as bad ticks "
+                "and flash crashes are, and were left out."
             )
+            found.append((DataWarning, message))
     return Sample(returns, extras=extras, cautions=tuple(found)), Past(rescaler, season)
 
 
-def as_sample(series: pd.Series, given: Given, seasonal: bool) -> Sample:
-    """For a fit. A series without dates counts as daily."""
-    sample, dates = prepare(series, given, seasonal)[0], dates_of(series.index)
-    if dates is None:
-        return sample
-    days = Calendar(dates.dropna()[:_DATES_JUDGED]).trading_days
-    hint = (
-        days < 1
-        and not seasonal
-        and has_daily_pattern(wall_seconds(dates[:_DATES_JUDGED]), sample.returns[:_DATES_JUDGED])
-    )
-    return Sample(sample.returns, days, sample.extras, (*sample.cautions, *[(DataWarning, _SUGGESTION)] * hint))
+def _doubts(series: pd.Series, given: Given, suggest_seasonal: bool) -> Iterator[str | None]:
+    returns = series.to_numpy()
+    if spacing := sparse_spacing(~np.isnan(returns)):
+        yield (
+            f"The returns come only every {spacing} rows, as weekly ones in a daily table do, but each is taken to "
+            "cover one row. If they span the gaps, call dropna(), and do not mix spacings in a portfolio."
+        )
+    if given.measure is not None:
+        yield doubt_of(returns, given.measure)
+    dates = dates_of(series.index[:_DATES_JUDGED]) if suggest_seasonal else None
+    if dates is not None and has_daily_pattern(wall_seconds(dates), returns[:_DATES_JUDGED]):
+        yield _SUGGESTION
+
+
+def as_sample(series: pd.Series, given: Given, openings: int) -> Sample:
+    """For a fit."""
+    sample, days = prepare(series, given, openings)[0], trading_days_of(series.index)
+    doubts = [(DataWarning, message) for message in _doubts(series, given, days < 1 and not openings) if message]
+    return Sample(sample.returns, days, sample.extras, (*sample.cautions, *doubts))
 
 
 class Factors:
     """The time-of-day factors ahead of each date of a series. Its own later stamps are taken as known in advance."""
 
-    def __init__(self, series: pd.Series, seasonal: bool, horizon: int) -> None:
+    def __init__(self, series: pd.Series, openings: int, horizon: int) -> None:
         self.horizon, self.stretch = horizon, None
-        if seasonal:
+        if openings:
             seconds = _times(series)
-            season = _blank_season(seconds)
+            season = _blank_season(seconds, openings)
             later = season.clock.read(seconds)[2].upcoming(horizon)
             self.stretch = season.advance(np.r_[seconds, later], np.r_[series.to_numpy(), np.full(horizon, np.nan)])[0]
 

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmsm.analysis.intake.alignment import on_dates_of
-from jaxmsm.analysis.intake.calendar import Calendar
+from jaxmsm.analysis.intake.alignment import last_date, on_dates_of, rows_after
+from jaxmsm.analysis.intake.frames import as_pandas
 from jaxmsm.analysis.intake.series import as_series
-from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.sample import UnusableSeries
 from jaxmsm.io.prices.series.conversion import describe_date
@@ -22,6 +21,7 @@ Regressors = Float[np.ndarray, "T P"] | None
 
 def _columns(x: Any) -> dict[str, Any]:
     """Unnamed ones are x0, x1, ..., as in arch."""
+    x = as_pandas(x)
     if isinstance(x, pd.DataFrame | Mapping):
         pairs = list(x.items())
     elif np.ndim(x) > 2:
@@ -48,6 +48,7 @@ def _chosen(x: Any, names: Sequence[str], need: str) -> list[tuple[str, pd.Serie
         if names:
             raise InputError(f"The mean depends on {listing(names)}; give {need} as x= (--x).")
         return []
+    x = as_pandas(x)
     if np.ndim(x) == 1 and len(x) == len(names) > 1:  # One date's row.
         x = x.to_frame().T if isinstance(x, pd.Series) else [x]
     columns, chosen = _columns(x), []
@@ -73,7 +74,9 @@ def regressors_for(
     """For the returns after the first `skip`. Only a missing return may lack them."""
     columns = []
     for name, values, labelled in _chosen(x, names, "their values on the new dates"):
-        columns.append(column := on_dates_of(series, values, labelled, f"The regressor {name!r}", calendar)[skip:])
+        columns.append(
+            column := on_dates_of(series, values, labelled, f"The regressor {name!r}", calendar, skip)[skip:]
+        )
         if (bad := ~np.isfinite(column) & series.notna().to_numpy()[skip:]).any():
             raise UnusableSeries(
                 f"The regressor {name!r} is missing or infinite at {describe_date(series.index[skip + bad.argmax()])}, "
@@ -84,17 +87,11 @@ def regressors_for(
 
 def regressors_ahead(known: pd.Index, x: Any, names: Sequence[str], horizon: int) -> Regressors:
     """With dates, the first rows after the `known` ones. Without, there must be one row a step."""
-    columns, ours = [], dates_of(known)
+    columns = []
     for name, values, _ in _chosen(x, names, f"their values for the {horizon} step{'s' * (horizon > 1)} ahead"):
-        theirs, where = dates_of(values.index), ""
-        if ours is not None and theirs is not None and not ours[-1:].hasnans:
-            calendar, where = Calendar(ours.dropna()), f" after {describe_date(ours[-1])}"
-            values = values.set_axis(calendar.in_own_zone(theirs)).sort_index()
-            values = values[calendar.keys(values.index) > calendar.keys(ours[-1:])[0]].iloc[:horizon]
-            if not calendar.keys(values.index).is_unique:
-                raise InputError(f"The regressor {name!r} has several values for one step{where}; give one each.")
-            if len(values):
-                calendar.check_join(values.index, 0)
+        where = ""
+        if (later := rows_after(known, values, horizon, f"The regressor {name!r}")) is not None:
+            values, where = later, f" after {last_date(known)}"
         if len(values) != horizon or not np.isfinite(values).all():
             raise InputError(
                 f"The regressor {name!r} has {np.isfinite(values).sum():,} values{where}, for a horizon of {horizon}; "

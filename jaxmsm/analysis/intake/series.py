@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmsm.analysis.intake.frames import as_pandas
 from jaxmsm.analysis.intake.timeline import check_order, dates_of
 from jaxmsm.errors import InputError, naming
 from jaxmsm.estimation.sample import UnusableSeries
@@ -18,6 +19,7 @@ def as_series(returns: Any, checked: bool = True) -> pd.Series:
 
     `checked=False` leaves the order to a caller that knows more about the dates.
     """
+    returns = as_pandas(returns)
     if isinstance(returns, pd.DataFrame) and returns.shape[1] == 1:
         returns = returns.iloc[:, 0]
     try:
@@ -48,6 +50,7 @@ def _floats(returns: Any) -> np.ndarray:
 
 
 def panel_members(panel: Any) -> dict[Hashable, Any]:
+    panel = as_pandas(panel)
     if isinstance(panel, pd.DataFrame):
         if not panel.columns.is_unique:
             raise InputError(
@@ -55,7 +58,7 @@ def panel_members(panel: Any) -> dict[Hashable, Any]:
             )
         members = {name: panel[name] for name in panel}
     elif isinstance(panel, Mapping):
-        members = dict(panel)
+        members = {name: as_pandas(member) for name, member in panel.items()}
     elif getattr(panel, "ndim", None) == 2:
         members = dict(enumerate(np.asanyarray(panel).T))
     else:

@@ -1,43 +1,75 @@
 """Whether log returns are in percent or in fractions, which turning them into simple returns must know."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxmsm.analysis.intake.calendar import Calendar
-from jaxmsm.analysis.intake.timeline import dates_of
+from jaxmsm.analysis.intake.calendar import trading_days_of
 from jaxmsm.errors import DataWarning, InputError, warn
-from jaxmsm.forecasting.position import Position
+from jaxmsm.forecasting.position import WHOLE, Position
 from jaxmsm.limits import check_choice
 
-WHOLE = {"percent": 100.0, "fraction": 1.0}
 # Root mean square daily returns. Few assets move by over 10% a day, or by under 0.1%.
 _DIVIDE, _DOUBT, _LARGEST_PERCENT = 0.1, 1.5, 25.0
+# The wildest large shares and Bitcoin move by 2.5% on a mean day. Beyond that, a bond fund in percent is as likely.
+_LARGEST_MEAN_FRACTION = 0.028
+# Read as fractions, a money-market fund's percentages would double its price every year, and steadily.
+_LARGEST_YEARLY_GROWTH, _STEADY = np.log(2), 4.0
+_ADVICE = "give units='percent' or units='fraction' (--units)"
 
 
-def _daily_size(returns: pd.Series) -> float:
-    dates = dates_of(returns.index)
-    days = 1.0 if dates is None else Calendar(dates.dropna()[:5000]).trading_days
-    return float(np.sqrt((returns**2).mean() / days))
+class _Daily(NamedTuple):
+    size: float  # root mean square
+    is_wild: bool  # if read as fractions
+
+
+def _daily(returns: pd.Series) -> _Daily:
+    values, days = returns.dropna().to_numpy(), trading_days_of(returns.index)
+    size = float(np.sqrt(np.mean(values**2) / days))
+    grows = abs(values.mean()) / days * 252 > _LARGEST_YEARLY_GROWTH
+    steadily = abs(values.mean()) * np.sqrt(len(values)) > _STEADY * values.std()
+    swings = np.abs(values).mean() / np.sqrt(days) > _LARGEST_MEAN_FRACTION
+    return _Daily(size, bool(swings or (grows and steadily)))
+
+
+def _judged(members: Iterable[pd.Series]) -> tuple[str | None, str]:
+    """The likelier units, and any reason to doubt them."""
+    sizes, wild = np.array([_daily(returns) for returns in members]).T
+    size = float(np.median(sizes))
+    if size > _LARGEST_PERCENT:
+        return None, f"Daily returns of size {size:.3g} are neither percentages nor fractions. Rescale them, or"
+    if size > _DIVIDE:
+        guess, mixed = "percent", sizes.min() < _DIVIDE / 2 and sizes.max() > 4 * _DIVIDE
+        doubtful = mixed or size < _DIVIDE * _DOUBT
+    else:
+        guess, doubtful = "fraction", wild.mean() >= 0.5 or size > _DIVIDE / _DOUBT or sizes.max() > _DIVIDE
+    span = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (sizes.min(), sizes.max())))
+    doubt = (
+        f"Daily returns of size {span} could be a quiet asset's in percent, or a wild one's in fractions, and were "
+        f"taken to be in {guess} units. Check that all share one unit, and"
+    )
+    return guess, doubt if doubtful else ""
+
+
+def evident_units(returns: pd.Series) -> str | None:
+    """None unless their size leaves no doubt."""
+    if not returns.count():
+        return None
+    guess, doubt = _judged([returns])
+    return None if doubt else guess
 
 
 def settle_units(units: str | None, members: Iterable[pd.Series]) -> str:
+    """Those that were given, or else a guess, with a warning if it is in doubt."""
     if units is not None:
         return check_choice("units", units, tuple(WHOLE))
-    sizes = np.array([_daily_size(returns) for returns in members])
-    size, advice = float(np.median(sizes)), "give units='percent' or units='fraction'"
-    if size > _LARGEST_PERCENT:
-        raise InputError(
-            f"Daily returns of size {size:.3g} are neither percentages nor fractions. Rescale them, or {advice}."
-        )
-    guess = "percent" if size > _DIVIDE else "fraction"
-    if _DIVIDE / _DOUBT < size < _DIVIDE * _DOUBT or sizes.min() < _DIVIDE / 2 < 4 * _DIVIDE < sizes.max():
-        warn(
-            f"The daily returns are of size {sizes.min():.2g} to {sizes.max():.2g}, and were all taken to be in "
-            f"{guess} units. Check that they share one unit, and {advice}.",
-            DataWarning,
-        )
+    guess, doubt = _judged(members)
+    if guess is None:
+        raise InputError(f"{doubt} {_ADVICE}.")
+    if doubt:
+        warn(f"{doubt} {_ADVICE}.", DataWarning)
     return guess
 
 

@@ -1,7 +1,7 @@
 """Several assets' returns on one calendar, and weights by name."""
 
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -10,12 +10,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxmsm.analysis.intake.calendar import Calendar
+from jaxmsm.analysis.intake.frames import as_pandas
 from jaxmsm.analysis.intake.series import panel_members
 from jaxmsm.analysis.intake.timeline import dates_of, is_ordinal
 from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.io.holdings.labels import is_cash
 from jaxmsm.io.text import listing
-
-_FEWEST_SHARED = 10
 
 
 class Aligned(NamedTuple):
@@ -62,16 +62,6 @@ def align(members: Mapping[Hashable, pd.Series]) -> Aligned:
     return Aligned(labels, {name: ordered.get_indexer(own) for name, own in keys.items()})
 
 
-def check_overlap(returns: pd.DataFrame) -> None:
-    seen = returns.notna().to_numpy()
-    shared = (seen & (seen.sum(1) > 1)[:, None]).sum(0)
-    if len(shared) > 1 and shared.min() < _FEWEST_SHARED:
-        raise InputError(
-            f"{returns.columns[shared.argmin()]} shares {shared.min()} dates with the other assets, too few to tell "
-            "its correlations. Put one date's returns in one row, or leave it out."
-        )
-
-
 def _by_known_name(what: str, given: Sequence[tuple[Hashable, Any]], names: Sequence[Hashable]) -> dict[Hashable, Any]:
     """Names are also matched as text, which is how a file or a command line gives them."""
     known: dict[Hashable, Hashable] = {str(name): name for name in names} | {name: name for name in names}
@@ -83,8 +73,9 @@ def _by_known_name(what: str, given: Sequence[tuple[Hashable, Any]], names: Sequ
     return dict(zip(found, (value for _, value in given), strict=True))
 
 
-def new_members(new_rows: Any, names: Sequence[Hashable], failed: Sequence[Hashable]) -> dict[Hashable, Any]:
-    """Each fitted asset's later returns. One that has no column is missing on those dates."""
+def given_members(new_rows: Any, names: Sequence[Hashable]) -> dict[Hashable, Any]:
+    """The later returns of those assets that have any."""
+    new_rows = as_pandas(new_rows)
     if isinstance(new_rows, pd.Series):
         # One row of a table, as `frame.iloc[-1]` gives.
         new_rows = new_rows.to_frame().T
@@ -93,7 +84,13 @@ def new_members(new_rows: Any, names: Sequence[Hashable], failed: Sequence[Hasha
         if values.shape[1] != len(names):
             raise InputError(f"The new rows have {values.shape[1]} columns, for {len(names)} assets.")
         new_rows = dict(zip(names, values.T, strict=True))
-    members = _by_known_name("new rows", list(panel_members(new_rows).items()), names)
+    return _by_known_name("new rows", list(panel_members(new_rows).items()), names)
+
+
+def new_members(
+    members: Mapping[Hashable, Any], names: Sequence[Hashable], failed: Sequence[Hashable]
+) -> dict[Hashable, Any]:
+    """Each fitted asset's later returns. One that has no column is missing on those dates."""
     given = {name: member for name, member in members.items() if name not in failed}
     if not given:
         raise InputError("The new rows have no asset with a fitted model.")
@@ -107,15 +104,23 @@ def new_members(new_rows: Any, names: Sequence[Hashable], failed: Sequence[Hasha
     return given | dict.fromkeys(absent, gaps)
 
 
-def matched_weights(weights: Any, names: Sequence[Hashable], failed: Mapping[Hashable, str]) -> Float[np.ndarray, " N"]:
-    """One for each fitted asset. Unnamed weights are taken in the order of `names`."""
+def matched_weights(
+    weights: Any, names: Sequence[Hashable], failed: Mapping[Hashable, str], cash: Collection[Hashable] = ()
+) -> pd.Series:
+    """One for each asset that can be held. Unnamed weights are taken in the order of `names`.
+
+    Cash needs no weight, and a weight for cash needs no column.
+    """
+    weights = as_pandas(weights)
     if isinstance(weights, pd.DataFrame):
         weights = weights.squeeze()
     if not hasattr(weights, "items"):
         if np.shape(weights) != (len(names),):
             raise InputError(f"weights must map names to numbers, or list one for each of {listing(names)}.")
         weights = dict(zip(names, weights, strict=True))
-    given = _by_known_name("weights", list(weights.items()), names)
+    labels = set(map(str, names))
+    items = [(label, weight) for label, weight in weights.items() if str(label) in labels or not is_cash(str(label))]
+    given = dict.fromkeys(cash, 0.0) | _by_known_name("weights", items, names)
     for name, weight in given.items():
         if not isinstance(weight, Real) or not np.isfinite(float(weight)):
             raise InputError(f"The weight of {name} must be a finite number; got {weight!r}.")
@@ -123,6 +128,7 @@ def matched_weights(weights: Any, names: Sequence[Hashable], failed: Mapping[Has
             raise InputError(f"This risk depends on {name}, which has no fitted model: {failed[name]}")
     if missing := [name for name in names if name not in given and name not in failed]:
         raise InputError(f"The weights lack {listing(missing)}. Give every asset one, and 0 to any that is not held.")
-    if not any(given.values()):
-        raise InputError("Every weight is zero; hold at least one asset.")
-    return np.array([given[name] for name in names if name not in failed], float)
+    if not any(weight for name, weight in given.items() if name not in cash):
+        raise InputError("Every weight is zero, cash aside; hold at least one asset.")
+    held = [name for name in names if name not in failed]
+    return pd.Series([given[name] for name in held], pd.Index(held, tupleize_cols=False), float, "weight")

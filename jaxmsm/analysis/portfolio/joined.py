@@ -2,8 +2,9 @@
 
 from collections import deque
 from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 from operator import attrgetter
 from typing import Any
 
@@ -12,20 +13,23 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmsm.analysis.fitting import fit_many
-from jaxmsm.analysis.intake.units import WHOLE, settle_units, simple_returns
+from jaxmsm.analysis.intake.units import settle_units, simple_returns
 from jaxmsm.analysis.panel import PanelResult
-from jaxmsm.analysis.portfolio.assets import check_overlap, new_members
+from jaxmsm.analysis.portfolio import cash
+from jaxmsm.analysis.portfolio.assets import given_members, new_members
 from jaxmsm.analysis.portfolio.book import Book, Weights
+from jaxmsm.analysis.portfolio.calendars import check_overlap
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import Summary, model_name, report
 from jaxmsm.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxmsm.forecasting.variance import Outlook
-from jaxmsm.io.fits.joint import encode_copula
+from jaxmsm.io.fits.joint import encode_copula, encode_weights
 from jaxmsm.io.fits.saved import write_fits
+from jaxmsm.io.holdings.labels import is_cash
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import PathLike
-from jaxmsm.limits import check_choice
+from jaxmsm.limits import MAX_ASSET_STEPS
 from jaxmsm.multivariate.copula import Copula, fit_copula
 from jaxmsm.multivariate.margins import Grid, Quantiles
 from jaxmsm.multivariate.scenarios import Scenarios, TailDraws, tail
@@ -35,6 +39,8 @@ from jaxmsm.parallel.scheduler import on_every_core
 # Draws for each past date, and the most draws times assets that are held at once.
 _PAST_PATHS, _BATCH_NUMBERS, _SCENARIO_NUMBERS = 2048, 2**18, 2**22
 _DATES_AT_ONCE = 64
+# Quasi-random draws in the tail gain nothing beyond this many.
+_MOST_SCENARIOS = 2**18
 
 
 class PortfolioResult(Book):
@@ -64,7 +70,12 @@ class PortfolioResult(Book):
 
     @property
     def failed(self) -> dict[Hashable, str]:
-        return {name: fit.message for name, fit in self.margins.items() if name not in self._fits}
+        known = self._fits.keys() | self._interest.keys()
+        return {name: fit.message for name, fit in self.margins.items() if name not in known}
+
+    @cached_property
+    def _interest(self) -> dict[Hashable, float]:
+        return cash.interest_rates(self.margins, self.units)
 
     @property
     def params(self) -> pd.Series:
@@ -102,22 +113,28 @@ class PortfolioResult(Book):
         return [name for name, weight in zip(self._fits, weights, strict=True) if weight]
 
     def _scenarios(self, weights: Weights, alpha: float, outlook: Outlook) -> Iterator[Scenarios]:
-        grid, held, tables = Grid(self._copula.nu), weights != 0, []
-        for position, name in enumerate(self._held(weights)):
-            fit, later = self._fits[name], np.zeros((0, len(grid.chances)))
-            if outlook.horizon > 1:
-                seed = int(np.random.SeedSequence([outlook.seed, position]).generate_state(1)[0] // 2)
-                sums = np.sort(fit.simulate(outlook.horizon, outlook.paths, seed).to_numpy().T.cumsum(0)[1:])
-                later = sums[:, (grid.chances * outlook.paths).astype(int)]
-            tables.append(np.vstack([Quantiles(fit._laws(history=False)).at(np.zeros(1, int), grid.chances), later]))
-        gains = simple_returns(np.stack(tables, 1), self.units) * weights[held, None]
-        paths = min(outlook.paths, max(_SCENARIO_NUMBERS // len(tables), 4 * _PAST_PATHS))
-        draws, total = TailDraws.of(len(tables), grid.nu, paths, alpha, outlook.seed), np.zeros((len(tables),) * 2)
-        for table, step in zip(gains, self._covariances(outlook.horizon), strict=True):
-            total = total + step[np.ix_(held, held)]
-            outcomes = np.zeros((len(draws.lead), len(weights)))
-            outcomes[:, held] = grid.gains(table[None], normalised(total)[None], draws)[0].T
-            yield Scenarios(outcomes, draws.chances)
+        grid, names, held = Grid(self._copula.nu), self._held(weights), weights != 0
+        if len(names) * outlook.horizon > MAX_ASSET_STEPS:
+            raise InputError(
+                f"The limit for {len(names):,} held assets is a horizon of {MAX_ASSET_STEPS // len(names):,}; got "
+                f"{outlook.horizon:,}."
+            )
+        # Float32 is far finer than a simulated quantile, and halves the table.
+        tables = np.zeros((outlook.horizon - 1, len(names), len(grid.chances)), np.float32)
+        ranks, first = (grid.chances * outlook.paths).astype(int), []
+        for position, fit in enumerate(self._fits[name] for name in names):
+            first.append(Quantiles(fit._laws(history=False)).at(np.zeros(1, int), grid.chances)[0])
+            seed = int(np.random.SeedSequence([outlook.seed, position]).generate_state(1)[0] // 2)
+            later = islice(fit._sums_ahead(outlook.horizon, outlook.paths, seed), 1, None) if len(tables) else ()
+            for step, sums in enumerate(later):
+                tables[step, position] = np.sort(sums)[ranks]
+
+        paths = min(outlook.paths, _MOST_SCENARIOS, max(_SCENARIO_NUMBERS // len(names), 4 * _PAST_PATHS))
+        draws, total = TailDraws.of(len(names), grid.nu, paths, alpha, outlook.seed), np.zeros((len(names),) * 2)
+        for table, covariance in zip(chain([first], tables), self._covariances(outlook.horizon), strict=True):
+            total = total + covariance[np.ix_(held, held)]
+            gains = simple_returns(np.asarray(table, float), self.units) * weights[held, None]
+            yield Scenarios(grid.gains(gains[None], normalised(total)[None], draws)[0].T, draws.chances)
 
     def _tails(self, weights: Weights, alpha: float) -> Float[np.ndarray, "T 2"]:
         grid, names, block = Grid(self._copula.nu), self._held(weights), np.ix_(weights != 0, weights != 0)
@@ -155,19 +172,26 @@ class PortfolioResult(Book):
             "Units": self.units,
         }
         notes = [f"{name} has no model, and cannot be held: {reason}" for name, reason in self.failed.items()]
+        notes += [f"Held as cash, with no risk: {listing(list(self._interest))}."] * bool(self._interest)
+        notes += self._doubts
         notes += [f"These margins are not at a maximum: {listing(others)}."] * bool(others)
         return report(self._title, facts, self.params.rename("estimate").rename_axis("parameter").to_frame(), notes)
 
     def update(self, new_rows: Any, realized: Any = None) -> "PortfolioResult":
         """A new result that has also seen `new_rows`, checked as in `FitResult.update`. No parameter changes."""
-        margins = self.margins.update(new_members(new_rows, self.assets, list(self.failed)), realized)
-        later = PortfolioResult(margins, self._copula, self.units)
-        later._table  # noqa: B018  Dates that cannot be matched are refused now.
+        members = given_members(new_rows, self.assets)
+        margins = self.margins.update(new_members(members, self.assets, [*self.failed, *self._interest]), realized)
+        later = PortfolioResult(cash.without_moved_cash(margins, members, self.units), self._copula, self.units)
+        later._continue_from(self)
         return later
 
-    def save(self, path: PathLike) -> None:
-        """Write the margins and the copula to one file, atomically. `jaxmsm.load` reads it back."""
-        write_fits(path, self.margins._records(), True, {"portfolio": encode_copula(self._copula, self.units)})
+    def save(self, path: PathLike, *, weights: Any = None) -> None:
+        """Write the margins and the copula to one file, atomically. `jaxmsm.load` reads it back.
+
+        weights: to keep with it, in place of any that it was loaded with.
+        """
+        entry = encode_copula(self._copula, self.units) | encode_weights(self._weights_to_save(weights))
+        write_fits(path, self.margins._records(), True, {"portfolio": entry}, self._origin)
 
 
 def fit_portfolio(panel: Any, k: int = 8, *, units: str | None = None, **options: Any) -> PortfolioResult:
@@ -176,18 +200,28 @@ def fit_portfolio(panel: Any, k: int = 8, *, units: str | None = None, **options
     units: "percent" or "fraction". By default it is judged from the returns' size.
     Other keywords go to `fit_many`, among them `realized`, `output`, `progress` and `client`.
     """
-    check_choice("units", units or "percent", tuple(WHOLE))
-    if options.get("mean") == "ar" or any(options.get(name) is not None for name in ("x", "lags")):
+    if str(options.get("mean")) == "ar" or any(options.get(name) is not None for name in ("x", "lags")):
         raise InputError("A portfolio's margins take no lags or regressors; use mean='constant' or 'zero'.")
     options.setdefault("preset", "forecast")
-    margins = fit_many(panel, k, **options)
-    book = PortfolioResult(margins, Copula(0, 0, np.inf, np.eye(0)), "")
-    if not book._fits:
-        raise InputError("No asset could be fitted. {}: {}".format(*next(iter(book.failed.items()))))
+    margins = cash.constants_unfitted(fit_many(panel, k, units=units, **options))
+    usable = {name: fit for name, fit in margins.items() if fit._estimate.is_usable}
+    if not usable:
+        name, fit = next(iter(margins.items()))
+        raise InputError(f"No asset could be fitted. {name}: {fit.message}")
+    units = settle_units(units, [fit.returns for fit in usable.values()])
+    margins = margins._with({name: replace(fit._estimate, units=units) for name, fit in margins.items()})
+
+    book = PortfolioResult(margins, Copula(0, 0, np.inf, np.eye(0)), units)
     if book.failed:
         warn(f"{listing(list(book.failed))} could not be fitted, and cannot be held; see `failed`.", DataWarning)
+    if still := [name for name in book._interest if not is_cash(str(name))]:
+        warn(
+            f"{listing(still)} never moves, and is held as cash, with no risk. If it is cash, put that word in its "
+            "name; if it is a stale price, leave it out.",
+            DataWarning,
+        )
     check_overlap(book._table)
-    book.units = settle_units(units, book._members.values())
+    book._warn_of_doubts()
     book._copula, converged = fit_copula(book._pits)
     if not converged:
         warn("The copula's optimiser stopped short of a maximum, so the correlations may be off.", ConvergenceWarning)

@@ -15,8 +15,9 @@ from jaxmsm.analysis.fitted.posterior import check_miss_chance
 from jaxmsm.analysis.intake.continuation import History, NothingNew
 from jaxmsm.analysis.intake.series import about, as_series, panel_members
 from jaxmsm.analysis.intake.units import settle_units, simple_returns
-from jaxmsm.analysis.portfolio.assets import align, check_overlap, new_members
+from jaxmsm.analysis.portfolio.assets import align, given_members, new_members
 from jaxmsm.analysis.portfolio.book import Book, Weights
+from jaxmsm.analysis.portfolio.calendars import check_overlap
 from jaxmsm.analysis.summary import COVARIANCES, Summary, report
 from jaxmsm.engine.pair import sector_covariances
 from jaxmsm.engine.precision import in_float64
@@ -25,10 +26,10 @@ from jaxmsm.estimation.sample import cautions, usable_scale
 from jaxmsm.estimation.uncertainty.covariance import COV_TYPES
 from jaxmsm.filters.pair import pair_filter
 from jaxmsm.forecasting.variance import Outlook
-from jaxmsm.io.fits.joint import encode_pair
+from jaxmsm.io.fits.joint import encode_pair, encode_weights
 from jaxmsm.io.fits.saved import write_fits
 from jaxmsm.io.writing import PathLike
-from jaxmsm.limits import MAX_COMPONENTS, check_choice, check_count
+from jaxmsm.limits import MAX_COMPONENTS, check_choice, check_count, check_flag
 from jaxmsm.model.bivariate import BivariateMSM
 from jaxmsm.multivariate import pair_forecasts
 from jaxmsm.multivariate.pair_fit import MESSAGES, NAMES, PairEstimate, estimate_pair
@@ -49,7 +50,8 @@ class BivariateResult(Book):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the cached JAX arrays, which would come back as float32.
-        return BivariateResult, (self._estimate, self._series, self.units)
+        kept = {"_weights": self._weights, "_origin": self._origin}
+        return BivariateResult, (self._estimate, self._series, self.units), kept
 
     def __repr__(self) -> str:
         return f"<BivariateResult {self._title}; {self.status}, log-likelihood {self.loglikelihood:.3f}>"
@@ -143,14 +145,15 @@ class BivariateResult(Book):
         return pd.Series(matrix[0, 1] / np.diag(matrix)[::-1], self._table.columns, name="hedge_ratio")
 
     def _covariances(self, horizon: int) -> Iterator[Square]:
-        return iter(np.asarray(pair_forecasts.covariances_ahead(self.model, self._path.belief, horizon)))
+        return iter(pair_forecasts.covariances_ahead(self.model, self._path.belief, horizon))
 
     def _gains(self, weights: Weights) -> pair_forecasts.Gains:
         return lambda returns: weights * simple_returns(returns, self.units)
 
     def _scenarios(self, weights: Weights, alpha: float, outlook: Outlook) -> Iterator[Scenarios]:
         gains = self._gains(weights)
-        return pair_forecasts.pair_scenarios(self.model, self._path.belief, gains, alpha, outlook.paths, outlook.seed)
+        steps = pair_forecasts.pair_scenarios(self.model, self._path.belief, gains, alpha, outlook.paths, outlook.seed)
+        return (step._replace(gains=step.gains[:, weights != 0]) for step in steps)
 
     def _tails(self, weights: Weights, alpha: float) -> Float[np.ndarray, "T 2"]:
         return pair_forecasts.one_step_tails(self.model, self._path.laws, self._gains(weights), alpha)
@@ -170,17 +173,16 @@ class BivariateResult(Book):
             "Units": self.units,
         }
         table = pd.DataFrame({"estimate": self.params, "std_err": self.std_err}).join(self.conf_int().add_suffix("_95"))
-        return report(self._title, facts, table.rename_axis("parameter"), self.notes, fit.fixed)
+        return report(self._title, facts, table.rename_axis("parameter"), [*self.notes, *self._doubts], fit.fixed)
 
     @in_float64
     def update(self, new_rows: Any) -> "BivariateResult":
         """A new result that has also seen `new_rows`, checked as in `FitResult.update`. No parameter changes."""
         members = dict(self._series)
-        for name, given in new_members(new_rows, self.assets, ()).items():
+        for name, given in new_members(given_members(new_rows, self.assets), self.assets, ()).items():
             with about(name), suppress(NothingNew):
-                if len(fresh := History([members[name]]).continuation(given)):
-                    members[name] = pd.concat([members[name], fresh])
-        if all(members[name] is series for name, series in self._series.items()):
+                members[name] = History([members[name]]).continued(given)
+        if all(members[name].equals(series) for name, series in self._series.items()):
             raise NothingNew("The fit already runs to the end of the new returns; pass later ones.")
         values, known = align(members).table(members), len(self._table)
         # A return that comes late changes a date that has been filtered already.
@@ -191,11 +193,16 @@ class BivariateResult(Book):
         fit = replace(self._estimate, loglikelihood=total, added=self._estimate.added + len(values) - known)
         later = BivariateResult(fit, members, self.units)
         later._path = path
+        later._continue_from(self)
         return later
 
-    def save(self, path: PathLike) -> None:
-        """Write the fit and its returns as versioned JSON, atomically. `jaxmsm.load` reads it back."""
-        write_fits(path, [], True, {"pair": encode_pair(self._estimate, self._series, self.units)})
+    def save(self, path: PathLike, *, weights: Any = None) -> None:
+        """Write the fit and its returns as versioned JSON, atomically. `jaxmsm.load` reads it back.
+
+        weights: to keep with it, in place of any that it was loaded with.
+        """
+        entry = encode_pair(self._estimate, self._series, self.units) | encode_weights(self._weights_to_save(weights))
+        write_fits(path, [], True, {"pair": entry}, self._origin)
 
 
 @in_float64
@@ -214,7 +221,8 @@ def fit_bivariate(
     fixed: parameters to hold, such as {"rho_m": 1}. cov_type is as in `fit`, and units as in `fit_portfolio`.
     """
     pair_filter(check_count("k", k, 1, MAX_COMPONENTS))
-    if check_choice("cov_type", cov_type or "robust", COV_TYPES) == "classic" and two_step:
+    two_step = check_flag("two_step", two_step)
+    if cov_type is not None and check_choice("cov_type", cov_type, COV_TYPES) == "classic" and two_step:
         raise InputError("The inverse Hessian would ignore the first step's error; use cov_type='robust' or 'hac'.")
     members = panel_members(np.array(two_columns) if isinstance(two_columns, list | tuple) else two_columns)
     if len(members) != 2:
@@ -231,7 +239,9 @@ def fit_bivariate(
     table = align(members).table(members)
     check_overlap(pd.DataFrame(table, columns=list(map(str, members))))
     units = settle_units(units, members.values())
-    estimate = estimate_pair(table, int(k), bool(two_step), {} if fixed is None else fixed, cov_type)
+    estimate = estimate_pair(table, int(k), two_step, {} if fixed is None else fixed, cov_type)
     if estimate.status not in ("converged", "evaluated"):
         warn(MESSAGES[estimate.status], ConvergenceWarning)
-    return BivariateResult(estimate, members, units)
+    result = BivariateResult(estimate, members, units)
+    result._warn_of_doubts()
+    return result

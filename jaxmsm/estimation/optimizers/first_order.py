@@ -1,6 +1,5 @@
 """Any Optax transformation, Adam included, projected onto the bounds."""
 
-import warnings
 from dataclasses import dataclass
 
 import jax
@@ -10,7 +9,7 @@ import optax
 from jaxtyping import Array
 
 from jaxmsm.engine.compiling import quick_jit
-from jaxmsm.errors import InputError
+from jaxmsm.errors import InputError, silenced
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.objective import Objective, Point
 from jaxmsm.estimation.optimizers.base import Optimizer, Plan, Run, expected_fall
@@ -62,7 +61,7 @@ def checked(transformation: optax.GradientTransformation) -> optax.GradientTrans
     def step(point: Array) -> Array:
         extras = {"value": point.sum(), "grad": point, "value_fn": jnp.sum}
         update = optax.with_extra_args_support(transformation).update
-        with warnings.catch_warnings(action="ignore"):
+        with silenced():
             return point + jnp.asarray(update(point, transformation.init(point), point, **extras)[0])
 
     try:

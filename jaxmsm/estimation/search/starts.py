@@ -28,12 +28,14 @@ _DENSE_CASCADES = (Cascade(3.0, 7.0), Cascade(0.25, 1.5))
 _DENSE_FROM = 9
 
 
-@lru_cache(maxsize=8)
-def _moments(objective: Objective) -> tuple[dict[str, float], float, float]:
-    """The mean's parameters, the share of the returns' size that it leaves, and the variance of log (M_1 ... M_k).
+class Moments(NamedTuple):
+    mean: dict[str, float]  # its parameters
+    size: float  # the share of the returns' size that the mean leaves
+    log_variance: float  # of M_1 ... M_k, to match the ratio of mean absolute to root mean square return
 
-    The last matches the ratio of mean absolute to root mean square return.
-    """
+
+@lru_cache(maxsize=8)
+def moments_of(objective: Objective) -> Moments:
     returns, size = objective.inputs.returns, 1.0
     mean = {"mu": float(np.nanmean(returns))}
     if objective.spec.slopes:
@@ -42,13 +44,13 @@ def _moments(objective: Objective) -> tuple[dict[str, float], float, float]:
         size = float(np.nanstd(returns))
     sizes = np.abs(returns[np.isfinite(returns)])
     sizes = np.minimum(sizes, np.quantile(sizes[sizes > 0], 0.998))
-    return mean, size, max(-8 * np.log(sizes.mean() / np.sqrt(2 / np.pi * np.mean(sizes**2))), 0.1)
+    return Moments(mean, size, max(-8 * np.log(sizes.mean() / np.sqrt(2 / np.pi * np.mean(sizes**2))), 0.1))
 
 
 def guess(objective: Objective, cascade: Cascade = _CASCADES[0]) -> dict[str, float]:
     """A value for every parameter, from moments of the standardised returns."""
     spec, fixed = objective.spec, objective.inputs.fixed
-    active, (mean, size, log_variance) = cascade.share * spec.k, _moments(objective)
+    active, (mean, size, log_variance) = cascade.share * spec.k, moments_of(objective)
     spread = float(np.clip(np.sqrt(log_variance / active), 0.08, 1.6))
     fastest, slowest = cascade.fastest, cascade.switches / objective.nobs
     if "gamma_1" in fixed:

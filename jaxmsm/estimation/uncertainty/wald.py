@@ -10,7 +10,7 @@ from jaxmsm.estimation.coordinates import typical_curvature
 from jaxmsm.estimation.objective import Matrix, Objective, Point
 from jaxmsm.estimation.optimizers.base import Plan, Run, expected_fall
 from jaxmsm.estimation.optimizers.lbfgs import LBFGS, descend
-from jaxmsm.estimation.search.starts import point_from
+from jaxmsm.estimation.search.starts import moments_of, point_from
 from jaxmsm.estimation.tasks import Evaluation, Task
 from jaxmsm.estimation.uncertainty.covariance import covariance, identified
 
@@ -106,11 +106,11 @@ def _near_bound(objective: Objective, point: Point, errors: Callable[[str], Matr
 def _loss_at_constant_volatility(objective: Objective, switching: Mask) -> Task[float]:
     """Of the same model without its switching: the same density, mean and leverage."""
     spec, returns = objective.spec, objective.inputs.returns
-    plain = spec.dist == "normal" and not (spec.leverage or spec.realized or spec.seasonal)
-    if plain and objective.inputs.tick is None and "mu" not in spec.fixed:
-        variance = np.nanvar(returns) if spec.mean == "constant" else np.nanmean(returns**2)
+    plain = spec.dist == "normal" and not (spec.leverage or spec.realized or spec.seasonal or spec.slopes)
+    if plain and objective.inputs.tick is None and not spec.fixed & {"mu", "sigma"}:
+        variance = np.nanvar(returns) if spec.mean != "zero" else np.nanmean(returns**2)
         return float(objective.nobs / 2 * (np.log(2 * np.pi * variance) + 1))
     start = np.where(np.isin(spec.coordinates, spec.multipliers), objective.bounds[0], point_from(objective, {}))
-    start[np.isin(spec.coordinates, "sigma")] = 0
+    start[np.isin(spec.coordinates, "sigma")] = np.log(moments_of(objective).size)
     plan = Plan(typical_curvature(spec, objective.nobs), _NOISE_TOLERANCE, LBFGS.max_iterations)
     return (yield from descend(objective, start, plan, switching)).loss

@@ -1,10 +1,10 @@
 """GARCH-family baselines, from `arch`."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
+from jaxmsm.errors import silenced
 from jaxmsm.evaluation.windows import Contest, Predictions
 
 # (omega, phi, d, beta). FIGARCH's likelihood has a mode of short memory and one of long.
@@ -35,8 +35,7 @@ def predict(contest: Contest, **specification: Any) -> Predictions:
 
     scaled, split, mean, horizon, alpha, _ = contest
     kind: Any = mean.capitalize()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The convergence flag is checked instead.
+    with silenced():  # The convergence flag is checked instead.
         model = arch_model(scaled[:split], mean=kind, rescale=False, **specification)
         fitted = _best_fit(model)
     drift, dynamics, shape = np.split(

@@ -12,6 +12,19 @@ from jaxmsm.multivariate.copula import Copula
 from jaxmsm.multivariate.pair_fit import NAMES, PairEstimate
 
 
+def encode_weights(weights: pd.Series | None) -> dict[str, Any]:
+    pairs = None if weights is None else [[encode_name(name), weight] for name, weight in weights.items()]
+    return {"weights": pairs}
+
+
+def decode_weights(entry: dict[str, Any]) -> pd.Series | None:
+    """Before version 3 there were none."""
+    if (pairs := entry.get("weights")) is None:
+        return None
+    names = pd.Index([decode_name(name) for name, _ in pairs], tupleize_cols=False)
+    return pd.Series([float(weight) for _, weight in pairs], names, name="weight")
+
+
 def encode_copula(copula: Copula, units: str) -> dict[str, Any]:
     return asdict(copula) | {"units": units}
 

@@ -4,6 +4,7 @@ Every version must stay readable for good. A change to the layout needs a new ve
 `_migrate` that brings older entries up to it.
 """
 
+import hashlib
 import json
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm import limits
+from jaxmsm.covariates.clock import MOST_OPENINGS
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.prior import check_prior
@@ -21,9 +23,9 @@ from jaxmsm.estimation.specification import Specification
 from jaxmsm.estimation.uncertainty.covariance import COV_TYPES
 from jaxmsm.estimation.zeros import ZERO_POLICIES
 from jaxmsm.io.fits.labels import decode_index, decode_name, encode_index, encode_name, index_from_version_1
-from jaxmsm.io.writing import PathLike, atomic, json_text
+from jaxmsm.io.writing import Origin, PathLike, atomic, json_text
 
-FORMAT, VERSION = "jaxmsm-fit", 2
+FORMAT, VERSION = "jaxmsm-fit", 3
 
 
 class Record(NamedTuple):
@@ -32,6 +34,12 @@ class Record(NamedTuple):
     fingerprint: str | None = None  # of the data and options, for resuming
     measure: np.ndarray | None = None  # the realised one, as it was given
     regressors: np.ndarray | None = None
+
+
+class Saved(NamedTuple):
+    records: list[Record]
+    document: dict[str, Any]  # the rest of it
+    origin: Origin
 
 
 def headline(record: Record) -> dict[str, Any]:
@@ -48,6 +56,7 @@ def headline(record: Record) -> dict[str, Any]:
         "leverage": spec.leverage,
         "realized": spec.realized,
         "seasonal": spec.seasonal,
+        "units": fit.units,
         "prior": fit.prior,
         "method": fit.method,
         "is_exact": fit.kernel.is_exact,
@@ -73,6 +82,7 @@ def _encode(record: Record) -> dict[str, Any]:
     returns = record.returns.to_numpy()
     return headline(record) | {
         "binomial": record.estimate.spec.binomial,
+        "openings": record.estimate.spec.openings,
         "covariance": record.estimate.covariance,
         "path": record.estimate.path,
         "added": record.estimate.added,
@@ -84,16 +94,22 @@ def _encode(record: Record) -> dict[str, Any]:
     }
 
 
-def _migrate(entry: dict[str, Any], version: int) -> dict[str, Any]:
-    absent: dict[str, Any] = {"prior": None, "realized": False, "seasonal": False, "measure": None, "x": None}
-    absent |= {"lags": [], "regressors": []}
-    return entry | absent | {"index": index_from_version_1(entry["index"])} if version < 2 else entry
+def _migrate(entry: dict[str, Any], document: dict[str, Any]) -> dict[str, Any]:
+    version = document["version"]
+    if version < 2:
+        entry = entry | {"prior": None, "realized": False, "seasonal": False, "measure": None, "x": None}
+        entry |= {"lags": [], "regressors": [], "index": index_from_version_1(entry["index"])}
+    if version < 3:
+        # All of a day's openings shared one factor, and the saved estimates rest on that.
+        entry = entry | {"openings": int(entry["seasonal"]), "units": document.get("portfolio", {}).get("units")}
+    return entry
 
 
 def _decode(entry: dict[str, Any]) -> Record:
-    shape = {name: entry[name] for name in ("k", "D", "binomial", "mean", "dist", "leverage", "realized", "seasonal")}
+    shape = {name: entry[name] for name in ("k", "D", "binomial", "mean", "dist", "leverage", "realized", "openings")}
     limits.check_count("k", entry["k"], 1, limits.MAX_COMPONENTS)
     limits.check_count("D", entry["D"], 2, limits.MAX_MULTIPLIERS)
+    limits.check_count("openings", entry["openings"], int(entry["seasonal"]), MOST_OPENINGS * entry["seasonal"])
     lags = tuple(limits.check_count("Each lag", lag, 1, limits.MAX_LAG) for lag in entry["lags"])
     spec = Specification(**shape, fixed=frozenset(entry["fixed"]), lags=lags, regressors=tuple(entry["regressors"]))
     estimate = Estimate(
@@ -108,6 +124,7 @@ def _decode(entry: dict[str, Any]) -> Record:
         notes=tuple(entry["notes"]),
         added=int(entry["added"]),
         prior=entry["prior"] and check_prior(spec, entry["prior"]),
+        units=entry["units"] and limits.check_choice("units", entry["units"], limits.UNITS),
     )
     returns = pd.Series(
         np.array(entry["returns"], float), decode_index(entry["index"]), name=decode_name(entry["name"])
@@ -135,9 +152,15 @@ def _number(value: float | None) -> float:
     return np.nan if value is None else float(value)
 
 
-def write_fits(path: PathLike, records: Iterable[Record], panel: bool, joint: dict[str, Any] | None = None) -> None:
+def write_fits(
+    path: PathLike,
+    records: Iterable[Record],
+    panel: bool,
+    joint: dict[str, Any] | None = None,
+    origin: Origin | None = None,
+) -> None:
     """One fit to a line, so that memory holds the text of only one. `joint` has any keys for a pair or portfolio."""
-    with atomic(path) as stream:
+    with atomic(path, origin) as stream:
         stream.write(
             json_text({"format": FORMAT, "version": VERSION, "panel": panel, **(joint or {}), "fits": []})
             .removesuffix("]}\n")
@@ -156,10 +179,11 @@ def is_saved_fit(path: PathLike) -> bool:
         return stream.read(200).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
 
 
-def read_fits(path: PathLike) -> tuple[list[Record], dict[str, Any]]:
-    """The records, and the rest of the document."""
+def read_fits(path: PathLike) -> Saved:
     try:
-        document = json.loads(Path(path).expanduser().read_bytes())
+        source = Path(path).expanduser()
+        content = source.read_bytes()
+        document = json.loads(content)
     except OSError as error:
         raise InputError(f"Cannot open {path}: {error.strerror}.") from error
     except (ValueError, RecursionError) as error:
@@ -171,10 +195,10 @@ def read_fits(path: PathLike) -> tuple[list[Record], dict[str, Any]]:
         raise InputError(f"{path} has format version {version}, newer than the {VERSION} known here; upgrade jaxmsm.")
     with reading(path):
         limits.check_count("version", version, 1, VERSION)
-        records = [_decode(_migrate(entry, document["version"])) for entry in document.pop("fits")]
+        records = [_decode(_migrate(entry, document)) for entry in document.pop("fits")]
         if not document["panel"] and len(records) != 1:
             raise ValueError("it should hold one fit")
-    return records, document
+    return Saved(records, document, Origin(source.resolve(), hashlib.sha256(content).digest()))
 
 
 @contextmanager

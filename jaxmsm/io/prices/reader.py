@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxmsm import limits
 from jaxmsm.errors import DataWarning, InputError, warn
-from jaxmsm.io.prices.cells.numbers import find_decimal_mark, parse_numbers
+from jaxmsm.io.prices.cells.numbers import column_numbers
 from jaxmsm.io.prices.cells.vocabulary import Role
 from jaxmsm.io.prices.files.sources import Source, read_grid
 from jaxmsm.io.prices.series import conversion
@@ -19,6 +19,7 @@ from jaxmsm.io.prices.series.columns import Choice, choose
 from jaxmsm.io.prices.series.splits import likely_splits
 from jaxmsm.io.prices.series.values import Reading, read_values
 from jaxmsm.io.prices.spans import SPANNED, record_spans
+from jaxmsm.io.prices.tables.blocks import joined_blocks
 from jaxmsm.io.prices.tables.layout import Column, Table, find_table
 from jaxmsm.io.prices.tables.reshaping import reshape
 from jaxmsm.io.text import listing, printable
@@ -46,9 +47,8 @@ def read_returns(
     kind: "prices", or "log" or "simple" returns. units: "percent" or "fraction", for returns.
     date_column: a title or position. date_format: a strptime pattern. decimal: "." or ",".
     """
-    return returns_of(
-        open_table(path, date_column, date_format, decimal, encoding, sheet), column, kind, units, quiet
-    ).frame
+    opened = open_table(path, date_column, date_format, decimal, encoding, sheet)
+    return returns_of(opened, column, kind, units, quiet).frame
 
 
 class Opened(NamedTuple):
@@ -63,8 +63,7 @@ class Opened(NamedTuple):
     def numbers(self, column: Column) -> pd.Series:
         """As they stand, by row number."""
         others = [other.cells for other in self.table.columns if other.numeric and other is not column]
-        decimal = self.decimal or find_decimal_mark([column.cells], others[:8], self.delimiter)
-        return parse_numbers(column.cells, decimal, column.label)
+        return column_numbers(column.cells, others, self.delimiter, self.decimal, column.label)
 
 
 class Returns(NamedTuple):
@@ -96,13 +95,16 @@ def open_table(
     origin = "input" if origin == "-" else origin
     with blaming(origin):
         grid = reshape(read_grid(path, encoding, sheet))
+        if date_column is None and (table := joined_blocks(grid, date_format)):
+            remarks = (*grid.remarks, "each series goes with its own column of dates")
+            return Opened(origin, table, grid.delimiter, decimal, remarks)
         return Opened(origin, find_table(grid, date_column, date_format), grid.delimiter, decimal, tuple(grid.remarks))
 
 
 def returns_of(
     opened: Opened, column: Any = None, kind: str | None = None, units: str | None = None, quiet: bool = False
 ) -> Returns:
-    for option, value, choices in (("kind", kind, conversion.KINDS), ("units", units, conversion.UNITS)):
+    for option, value, choices in (("kind", kind, conversion.KINDS), ("units", units, limits.UNITS)):
         if value is not None:
             limits.check_choice(option, value, choices)
     wanted = [] if column is None else [str(column)] if isinstance(column, str | int) else list(map(str, column))

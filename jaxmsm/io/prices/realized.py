@@ -9,9 +9,12 @@ import pandas as pd
 
 from jaxmsm.covariates.measures import Rescaler, by_day, range_variance, realized_variance, rescale_measure
 from jaxmsm.errors import InputError
-from jaxmsm.io.prices.cells.vocabulary import fold, measure_power
+from jaxmsm.io.prices.cells.numbers import sample_numbers
+from jaxmsm.io.prices.cells.vocabulary import Role, fold, measure_power
 from jaxmsm.io.prices.files.sources import Source
 from jaxmsm.io.prices.reader import Opened, Returns, assemble, blaming, open_table, returns_of
+from jaxmsm.io.prices.series import evidence
+from jaxmsm.io.prices.series.columns import ticker_column
 from jaxmsm.io.prices.series.conversion import in_date_order
 from jaxmsm.io.prices.series.ranges import bar_columns
 from jaxmsm.io.prices.tables.layout import Column
@@ -19,6 +22,7 @@ from jaxmsm.io.text import listing, printable
 
 # What a variance in percent squared per day is, over one in each of the usual units.
 _UNITS = np.array([1, 1e4, 1 / 252, 1e4 / 252])
+_HALVING = 100**2 * np.log(2) / 4  # the variance of a bar whose low is half its high
 _POWERS = {"variance": 1, "volatility": 2}
 
 
@@ -34,7 +38,7 @@ def read_realized(
 ) -> pd.DataFrame:
     """Variances in percent squared, labelled as `read_returns` labels its returns.
 
-    measure: "range" for highs and lows; "variance" or "volatility" for a column of those, or that column's title;
+    measure: "range" for highs and lows; "variance" or "volatility" for columns of those, or a column's title;
         "intraday" to sum squared returns to days. "auto" takes a column, else intraday prices, else ranges.
     The other keywords are those of `read_returns`. Faulty values become NaN, and are counted on stderr.
     """
@@ -52,13 +56,16 @@ def realized_of(
     opened: Opened, returns: Returns | None, measure: str, options: dict[str, Any], quiet: bool
 ) -> tuple[pd.DataFrame | None, pd.DataFrame]:
     """The returns that the measure goes with, if the file has any, and the measure."""
-    numeric = [column for column in opened.table.columns if column.numeric]
+    ticker = ticker_column(opened.table)
+    numeric = [column for column in opened.table.columns if column.numeric and column is not ticker]
     titled = [column for column in numeric if fold(measure) in (fold(column.title), fold(column.label))]
     if not titled and measure in ("auto", *_POWERS, "rv"):
         titled = [
             column for column in numeric if measure_power(column.title) or (len(numeric) == 1 and measure != "auto")
         ]
     titled = [] if measure in ("range", "intraday") else titled
+    if returns is None and measure in ("auto", *_POWERS, "rv") and _holds_only_measures(numeric, titled, measure):
+        titled = numeric
     if returns is None and len(titled) < len(numeric):
         returns = returns_of(opened, **options, quiet=True)
     frame = None if returns is None else returns.frame
@@ -82,9 +89,12 @@ def realized_of(
     for name in table if frame is not None else ():
         assert frame is not None
         own = frame[name].dropna()
-        faulty.loc[own.index, name] |= rescale_measure(
-            own.to_numpy(), table.loc[own.index, name].to_numpy(), Rescaler()
-        ).implausible
+        measures = table.loc[own.index, name]
+        odd = rescale_measure(own.to_numpy(), measures.to_numpy(), Rescaler()).implausible
+        if odd.any():
+            assert returns is not None
+            volumes = _volumes(opened, returns, name).reindex(own.index)
+            faulty.loc[own.index, name] |= odd & ~_is_borne_out(measures, volumes)
     table = table.mask(faulty)
     if not table.notna().to_numpy().any():
         raise InputError(
@@ -100,8 +110,40 @@ def realized_of(
     return frame, table
 
 
+def _holds_only_measures(numeric: list[Column], titled: list[Column], measure: str) -> bool:
+    """As a table with a column per ticker does. Unless that was said, its values must jump as no price does."""
+    untitled = [column for column in numeric if column not in titled]
+    if not untitled or 2 * sum(column.role is Role.UNKNOWN for column in untitled) <= len(untitled):
+        return False
+    samples = sample_numbers(pd.concat([column.cells.head(500) for column in untitled], axis=1))
+    if measure != "auto" and not titled:
+        return not (samples < 0).any()
+    return bool(np.mean([evidence.is_measure(values) for values in samples.T]) > 0.8)
+
+
 def _is_intraday(index: pd.Index) -> bool:
     return isinstance(index, pd.DatetimeIndex) and 3 * index.tz_localize(None).normalize().nunique() < len(index)
+
+
+def _volumes(opened: Opened, returns: Returns, name: str) -> pd.Series:
+    """Empty if the file has none for that series."""
+    close = returns.choice.columns.get(name, next(iter(returns.choice.columns.values())))
+    own = [column for column in opened.table.columns if column.numeric and column.subject == close.subject]
+    found = [column for column in own if fold(column.title).strip("<>").startswith(("volum", "vol."))]
+    if len(found) != 1:
+        return pd.Series(dtype=float)
+    cells = found[0].cells[returns.values[name].index]
+    volumes = pd.Series(sample_numbers(cells.to_frame())[:, 0], cells.index)
+    return assemble({name: volumes.fillna(0)}, returns.values, opened.table.dates)[name]
+
+
+def _is_borne_out(measures: pd.Series, volumes: pd.Series) -> pd.Series:
+    """A real crash, unlike a bad tick, comes on heavy volume or has aftershocks, and does not halve the price."""
+    usual, usual_volume = (x.rolling(20, 5).median().shift() for x in (measures, volumes))
+    following = measures[::-1].rolling(3, 1).median().shift()[::-1]
+    has_aftershocks = (following > 3 * usual) & (measures < 100 * following)
+    is_heavy = (usual_volume > 0) & (volumes > 2 * usual_volume)
+    return (has_aftershocks | is_heavy) & (measures > usual) & (measures < _HALVING)
 
 
 def _labelled(opened: Opened, returns: Returns, measures: dict[str, pd.Series]) -> pd.DataFrame:
@@ -145,7 +187,10 @@ def _from_columns(
         return values ** (power or measure_power(column.title) or 1)
 
     if returns is None:
-        series = {c.subject or c.label: in_date_order(c.label, variances(c), opened.table.dates) for c in columns}
+        series = {column.subject or column.label: variances(column) for column in columns}
+        if (ticker := ticker_column(opened.table)) is not None and ticker.cells.nunique() > 1:
+            series = {str(name): rows for name, rows in variances(columns[0]).groupby(ticker.cells, sort=False)}
+        series = {name: in_date_order(name, values, opened.table.dates) for name, values in series.items()}
         table, typical = assemble(series, series, opened.table.dates), 1.0
     else:
         own = {

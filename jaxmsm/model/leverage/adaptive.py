@@ -1,8 +1,7 @@
 """The form of leverage that the forecast preset uses."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -11,6 +10,8 @@ from jaxmsm.model.leverage.base import Leverage, Memory
 from jaxmsm.model.smoothing import decayed_sums
 
 _LOCAL_DECAY = 0.97
+# Three cumulants of L, and the sums of the squared shocks and of their count.
+Outlook = tuple[Float[Array, "*paths"], ...]
 
 
 class AdaptiveLeverage(Leverage):
@@ -41,27 +42,27 @@ class AdaptiveLeverage(Leverage):
             [decayed_sums(self.theta, start[0], self._news(squares[:-1], count[:-1], shocks)), squares, count]
         )
 
+    def outlook(self, memory: Memory) -> Outlook:
+        """Where `expected` starts: L is known."""
+        nothing = 0 * memory[0]
+        return memory[0], nothing, nothing, memory[1], memory[2]
+
     def expected(
-        self, memory: Memory, plain: Float[Array, "horizon *paths"], density: Density
-    ) -> Float[Array, "horizon *paths"]:
-        """The variances ahead, from those without leverage. Beyond one step this is an approximation.
+        self, outlook: Outlook, plain: Float[Array, "*paths"], density: Density
+    ) -> tuple[Outlook, Float[Array, "*paths"]]:
+        """One step further ahead, and its variance, from that without leverage. Past the first it is an approximation.
 
         It carries three cumulants of L, and takes each shock to be an innovation times its forecast volatility.
         """
         nodes, weights = density.quadrature()
-
-        def step(carry: Any, without: Array) -> tuple[Any, Array]:
-            mean, second, third, squares, count = carry
-            variance = without * jnp.exp(mean + second / 2 + third / 6)
-            news = self._news(squares[..., None], count[..., None], jnp.sqrt(variance)[..., None] * nodes)
-            drift = news @ weights
-            news = news - drift[..., None]
-            cumulants = (
-                self.theta * mean + drift,
-                self.theta**2 * second + news**2 @ weights,
-                self.theta**3 * third + news**3 @ weights,
-            )
-            return (*cumulants, _LOCAL_DECAY * squares + variance, _LOCAL_DECAY * count + 1), variance
-
-        nothing = jnp.zeros_like(memory[0])
-        return jax.lax.scan(step, (memory[0], nothing, nothing, memory[1], memory[2]), plain)[1]
+        mean, second, third, squares, count = outlook
+        variance = plain * jnp.exp(mean + second / 2 + third / 6)
+        news = self._news(squares[..., None], count[..., None], jnp.sqrt(variance)[..., None] * nodes)
+        drift = news @ weights
+        news = news - drift[..., None]
+        cumulants = (
+            self.theta * mean + drift,
+            self.theta**2 * second + news**2 @ weights,
+            self.theta**3 * third + news**3 @ weights,
+        )
+        return (*cumulants, _LOCAL_DECAY * squares + variance, _LOCAL_DECAY * count + 1), variance

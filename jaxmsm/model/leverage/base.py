@@ -19,7 +19,7 @@ _SATURATION = 3.0
 class Leverage(eqx.Module):
     """L rises after a loss when `lam` is positive. This form measures the loss against the long-run sigma.
 
-    Another form overrides `impact` or `advance`. Its forecasts are simulated, unless it has a method `expected`.
+    Another form overrides `impact` or `advance`. Its forecasts are simulated, unless it has `outlook` and `expected`.
     """
 
     lam: Float[Array, ""]

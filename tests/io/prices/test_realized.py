@@ -101,3 +101,34 @@ def test_the_command_does_the_whole_job_and_keeps_it_up_to_date(bars, run, tmp_p
     measure.set_axis(["rv"], axis=1).to_csv(tmp_path / "rv.csv")
     (fit,) = json.loads(run("fit early.csv -k 3 --preset forecast --realized rv.csv --json").out)["fits"]
     assert fit["params"] == pytest.approx(result.params.to_dict(), rel=1e-3)
+
+
+@pytest.mark.parametrize("evidence", ["volume", "aftershocks", None])
+def test_a_crash_that_rebounds_is_kept_if_anything_bears_it_out(bars, tmp_path, evidence):
+    day, changed = 150, bars.astype(float)
+    changed.loc[bars.index[day], "Low"] *= 0.88
+    if evidence == "volume":
+        changed.loc[bars.index[day], "Volume"] *= 4
+    elif evidence == "aftershocks":
+        changed.loc[bars.index[day + 1 : day + 4], "Low"] *= 0.97
+    found = read(changed, tmp_path).iloc[day - 1, 0]
+    assert found == pytest.approx(expected(changed).iloc[day - 1] if evidence else np.nan, nan_ok=True)
+
+
+@pytest.mark.parametrize("titles", [["AAA", "RV", "7203"], ["AAA_rv", "RV_rv", "7203_rv"], None])
+def test_a_table_of_measures_with_a_column_or_a_row_per_ticker(bars, titles, run, tmp_path):
+    names, measure = ["AAA", "RV", "7203"], expected(bars)
+    wide = pd.DataFrame({name: measure * (1 + n) for n, name in enumerate(names)})
+    long = wide.rename_axis(columns="ticker").stack().rename("rv")
+    found = read(long / 1e4 if titles is None else wide.set_axis(titles, axis=1), tmp_path)
+    np.testing.assert_allclose(found, wide)
+    pd.DataFrame(dict.fromkeys(names[::-1], bars.Close)).to_csv(tmp_path / "prices.csv")
+    held = "m0=1.5,sigma=1,b=5,gamma_k=0.1,xi=0,phi=1,delta_1=0,delta_2=0,s=1"
+    run(f"fit prices.csv -k 3 --fix {held} --realized bars.csv -o fits.json")
+    for name, fit in jaxmsm.load("fits.json").items():
+        np.testing.assert_allclose(fit.realized, wide[name])
+
+
+def test_a_table_of_prices_is_no_table_of_measures(bars, tmp_path):
+    with pytest.raises(InputError, match="No highs and lows"):
+        read(pd.DataFrame({"AAA": bars.Close, "BBB": 3 * bars.Close[::-1].to_numpy()}), tmp_path)

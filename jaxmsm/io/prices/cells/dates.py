@@ -1,7 +1,6 @@
 """Dates in any common spelling. One order of day and month must fit the whole column."""
 
 import re
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import date, datetime, timedelta
@@ -68,13 +67,20 @@ def looks_like_time(cell: str) -> bool:
     return bool(_TIME.fullmatch(cell))
 
 
-def looks_like_count_of_time(cell: str, titled: bool) -> bool:
-    """An epoch; or, under a title that says date, a spreadsheet's day number or a year."""
-    if not re.fullmatch(r"\d{4,19}(\.\d+(e\+\d+)?)?", cell):
+def looks_like_epoch(cell: str) -> bool:
+    """Within three years of 1970 an epoch in seconds is small, and only a whole minute passes for one."""
+    if not re.fullmatch(r"-?\d{1,19}(\.\d+(e\+\d+)?)?", cell):
         return False
-    return float(cell) >= 1e8 or (
-        titled and (_EXCEL_DAYS[0] < float(cell) < _EXCEL_DAYS[1] or 1800 < float(cell) < 2200)
-    )
+    size = abs(float(cell))
+    return size >= 1e8 or (not size % 60 and (size >= _EXCEL_DAYS[1] or float(cell) <= 0))
+
+
+def looks_like_count_of_time(cell: str, titled: bool) -> bool:
+    """A large epoch; or, under a title that says date, any epoch, a spreadsheet's day number or a year."""
+    if looks_like_epoch(cell):
+        return titled or abs(float(cell)) >= 1e8
+    is_number = titled and re.fullmatch(r"\d{4,5}(\.\d+)?", cell)
+    return bool(is_number) and (_EXCEL_DAYS[0] < float(cell) < _EXCEL_DAYS[1] or 1800 < float(cell) < 2200)
 
 
 def parse_labels(labels: list[str], settled_by: int | None = None) -> pd.DatetimeIndex:
@@ -127,10 +133,18 @@ def _latest_year() -> int:
     return date.today().year + 10
 
 
+def _are_regular(cells: pd.Series) -> bool:
+    """ISO stamps of one length. Some versions of pandas warn of mixed offsets, so those do not count."""
+    if not re.match(r"\d{4}-\d\d-\d\d", cells.iloc[0]) or cells.str.len().nunique() > 1:
+        return False
+    offset = re.search(r":\d\d\S*?([-+][\d:]+)$", cells.iloc[0])
+    return offset is None or bool(cells.str.endswith(offset[1]).all())
+
+
 def _parse_text(cells: pd.Series, decide: Decision) -> pd.Series:
-    if re.match(r"\d{4}-\d\d-\d\d", cells.iloc[0]) and cells.str.len().nunique() == 1:
+    if _are_regular(cells):
         # Regular ISO stamps, as long files have, parse far faster in one call.
-        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+        with suppress(ValueError):
             stamps = pd.to_datetime(cells, format="ISO8601")
             if stamps.dtype.kind == "M":
                 return parse_dates(stamps.dt.as_unit("ns"), None)
@@ -173,13 +187,22 @@ def _clock_and_offset(text: str) -> tuple[int | None, int]:
 
 
 def _from_counts(counts: pd.Series) -> pd.Series:
-    if counts.median() < 2200:
+    size = counts.abs().median()
+    if size < 2200:
         return pd.to_datetime(counts.astype(str).str[:4], format="%Y", errors="coerce")
-    if counts.median() < _EXCEL_DAYS[1]:
+    if size < _EXCEL_DAYS[1]:
         return pd.to_datetime(counts.where(counts < _EXCEL_DAYS[1]), unit="D", origin="1899-12-30").dt.round("s")
-    # Row by row, since some vendors changed their unit in mid-history.
-    nanoseconds = np.select([counts < 1e10, counts < 1e13, counts < 1e16], [10**9, 10**6, 10**3], 1)
-    return pd.to_datetime(counts.where(counts > 0) * nanoseconds, unit="ns", errors="coerce").dt.round("us")
+    # Some vendors changed their unit in mid-history, which leaves a thousandfold gap. Otherwise one unit serves all,
+    # since the counts near 1970 are small in any.
+    sizes = np.sort(counts.abs().dropna().to_numpy(float))
+    is_mixed = ((sizes[:-1] > 1e8) & (sizes[1:] > 400 * sizes[:-1])).any()
+    sizes = counts.abs() if is_mixed else sizes[-1:]
+    nanoseconds = np.select([sizes < 9e9, sizes < 9e12, sizes < 9e15], [10**9, 10**6, 10**3], 1)
+    # Among recent stamps, a zero stands for none.
+    stamps = counts * nanoseconds
+    if stamps[stamps != 0].abs().min() > 366 * 86400e9:
+        stamps = stamps.where(stamps != 0)
+    return pd.to_datetime(stamps, unit="ns", errors="coerce").dt.round("us")
 
 
 def _day(spelled: _Spelled | None, order: str) -> date | None:

@@ -114,6 +114,13 @@ def parse_numbers(cells: pd.Series, decimal: str, label: str) -> pd.Series:
     return values.mask(values.isin(_MISSING_CODES)).reindex(cells.index)
 
 
+def column_numbers(
+    cells: pd.Series, others: list[pd.Series], delimiter: str | None, decimal: str | None, label: str
+) -> pd.Series:
+    """With the `decimal` mark that was given, or else the one that they or their neighbours prove."""
+    return parse_numbers(cells, decimal or find_decimal_mark([cells], others[:8], delimiter), label)
+
+
 def sample_numbers(cells: pd.DataFrame) -> Float[np.ndarray, "rows columns"]:
     """As evidence only: whatever cannot be read is NaN."""
     texts = pd.Series(cells.to_numpy(object).ravel("F")).astype(str).fillna("")

@@ -29,7 +29,7 @@ _ADJUSTED = _words(
 _CLOSE = _words(
     "close closing last settle settlement cloture dernier fermeture schluss schlusskurs zuletzt letzter cierre "
     "ultimo ultima fechamento fecho chiusura slot slotkoers laatste zamkniecie ostatnio stangning stangningskurs "
-    "senaste sluttkurs lukkekurs siste paatos zaver zaverecna zaro kapanis simdi закрытие закрытия"
+    "senaste clsprc sluttkurs lukkekurs siste paatos zaver zaverecna zaro kapanis simdi закрытие закрытия"
 )
 _PRICE = _words(
     "price prices px prc dlyprc mthprc ltp nav rate value "
@@ -45,7 +45,8 @@ _OTHER = _words(
     "erster hoch tief hochst tiefst volumen umsatz stuck apertura maximo minimo abertura maxima minima massimo minimo "
     "volumi hoog laag otwarcie najwyzszy najnizszy wolumen zmiana max min hogsta lagsta volym variation variacion "
     "открытие откр макс мин объем "
-    "pre preclose prevclose prior yesterday shares traded qty quantity shrout"
+    "pre preclose prevclose prior yesterday shares traded qty quantity shrout "
+    "opnprc hiprc loprc capitalization capitalisation mcap mktcap marketvalue marktwert marktkapitalisierung aum"
 )
 _EDGES = {
     "high": _words(
@@ -58,8 +59,13 @@ _DATE = _words(
     "periode month year epoch unix ts dt дата"
 )
 _TICKER = _words(
-    "ticker symbol tic permno isin ric cusip sedol code asset security instrument name id stock series simbolo symbole"
+    "ticker symbol tic permno isin ric cusip sedol code asset security instrument name id stock series simbolo symbole "
+    "stkcd gvkey permco"
 )
+# With these, a value is that of all the units together.
+_OF_ALL_UNITS = _words("market mkt enterprise position holding holdings outstanding")
+_CLOCK = _words("hour hours hr he minute min second interval slot stunde heure hora ora")
+_TENOR = re.compile(r"(?<![\d.])\d{1,2}(\.\d+)?[ _-]?(d|w|wk|m|mo|mth|y|yr|j|day|week|month|year|jahre?|ans?)s?\b")
 _FILLER = _words("de del di du of plus pct percent log ln simple daily")
 _SUMMARY = _words(
     "total totals subtotal sum average avg mean median high highest low lowest max maximum min minimum std stdev count "
@@ -70,14 +76,14 @@ _UNSPACED = (
     (
         Role.OTHER,
         "前收 昨收 前日 전일 开盘 開盤 始値 시가 最高 高値 고가 最低 安値 저가 "
-        "成交 出来高 売買 거래량 거래대금 涨跌 漲跌 등락 대비",
+        "市值 時価総額 成交 出来高 売買 거래량 거래대금 涨跌 漲跌 등락 대비",
     ),
     (Role.ADJUSTED, "复权 復權 調整後 调整后 수정"),
     (Role.CLOSE, "收盘 收盤 終値 종가 结算价"),
     (Role.RETURN, "收益率 報酬率 収益率 수익률"),
     (Role.PRICE, "价格 價格 価格 净值 基準価額 가격"),
     (Role.DATE, "日期 日付 时间 時間 날짜 일자"),
-    (Role.TICKER, "代码 代碼 コード 코드"),
+    (Role.TICKER, "代码 代碼 代號 代号 コード 코드"),
 )
 
 _MONTHS = (
@@ -112,7 +118,9 @@ def role_of(title: str) -> Role:
     for role, marks in () if title.isascii() else _UNSPACED:
         if any(mark in title for mark in marks.split()):
             return role
-    if words & _DATE and not words & (_PRICE | _RETURN | _ADJUSTED):
+    if "value" in words and words & _OF_ALL_UNITS and "index" not in words:
+        return Role.OTHER
+    if words & _DATE and not is_tenor(title) and not words & (_PRICE | _RETURN | _ADJUSTED):
         return Role.DATE
     if words & _RETURN or {"pct", "change"} <= words:
         return Role.RETURN
@@ -122,6 +130,15 @@ def role_of(title: str) -> Role:
         if words & known:
             return role
     return Role.TICKER if words & _TICKER else Role.UNKNOWN
+
+
+def is_tenor(title: str) -> bool:
+    """Whether it names a maturity, such as "3 Mo" or "US10Y"."""
+    return bool(_TENOR.search(fold(title)))
+
+
+def is_time_of_day(title: str) -> bool:
+    return bool(_CLOCK.intersection(tokens(title)))
 
 
 def rank_of(title: str) -> int:

@@ -18,6 +18,7 @@ _SIGNATURES = {
     "an SQLite database": rb"SQLite format 3",
     "a PDF document": rb"%PDF-",
     "an archive (7z, RAR or Zstandard)": rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd",
+    "a tar archive": rb"(?s).{257}ustar",
     "JSON": rb"(?:\xef\xbb\xbf)?\s{0,200}(?:\{\s*[\"}]|\[\s*[\[{\"\]]|\[\s*-?[\d.]+\s*,)",
     "a web page (HTML)": rb"(?i)(?:\xef\xbb\xbf)?\s{0,200}<(?:!doctype html|html|table|head|body)[\s>]",
     "XML": rb"(?:\xef\xbb\xbf)?\s{0,200}<\?xml",

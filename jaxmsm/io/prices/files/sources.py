@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import sys
 import zipfile
 import zlib
@@ -21,7 +22,7 @@ from jaxmsm.io.prices.files.workbook import read_workbook
 
 Source = str | os.PathLike[str] | IO[Any]
 
-_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_DECOMPRESSORS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]": bz2.open, rb"\xfd7zXZ|\x5d\0\0": lzma.open}
 
 
 def read_grid(source: Source, encoding: str | None, sheet: str | None) -> Grid:
@@ -63,7 +64,7 @@ def _unpack(content: bytes, depth: int = 0) -> bytes:
     """Undo compression, or a zip of one file. A workbook is a zip too, and stays one."""
     try:
         for signature, decompress in _DECOMPRESSORS.items():
-            if content.startswith(signature):
+            if re.match(signature, content):
                 content = _bounded(decompress(io.BytesIO(content)))
         if not content.startswith(b"PK\x03\x04"):
             return content

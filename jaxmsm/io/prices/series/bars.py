@@ -48,12 +48,22 @@ def _inside(levels: dict[int, Values], low: int, high: int) -> list[int]:
         return []
     within = {key: x for key, x in levels.items() if np.mean((floor <= x) & (x <= ceiling)) >= _NEARLY_ALL}
     within = {key: x for key, x in within.items() if key not in (low, high)}
+    # An open lags its close. Series that all move at once, as a curve's maturities do, are no bar.
+    moves = [np.diff(x) for x in (floor, ceiling, *within.values())]
+    if len(within) > 1 and all(move_together(move, edge) for move in moves[2:] for edge in moves[:2]):
+        return []
     # Assets that merely keep their order, or a mid between a bid and an ask, neither cross nor roam over the range.
-    if width < _WIDEST / 2 and any((x < y).any() and (x > y).any() for x, y in combinations(within.values(), 2)):
+    if width < _WIDEST / 2 and any(_trade_places(x, y) for x, y in combinations(within.values(), 2)):
         return list(within)
     spread = ceiling > floor
     shares = {key: (x - floor)[spread] / (ceiling - floor)[spread] for key, x in within.items()}
-    return [key for key, share in shares.items() if np.abs(np.diff(share)).mean() > 0.15]
+    return [key for key, share in shares.items() if np.abs(np.diff(share.clip(0, 1))).mean() > 0.15]
+
+
+def _trade_places(first: Values, second: Values) -> bool:
+    """An open and a close do so every other day. Two maturities of a curve, or two like assets, do so seldom."""
+    order = np.sign(first - second)[first != second]
+    return bool(np.sum(order[1:] != order[:-1]) > max(0, 0.25 * len(first) - 2))
 
 
 def overnight(opens: Values, closes: Values) -> float:

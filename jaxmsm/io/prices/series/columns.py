@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxmsm.errors import InputError
-from jaxmsm.io.prices.cells.vocabulary import Role, fold, subject_of
+from jaxmsm.io.prices.cells.vocabulary import Role, fold, is_time_of_day, subject_of
 from jaxmsm.io.prices.series.preference import ask_for_column, preferred
 from jaxmsm.io.prices.tables.layout import Column, Table
 from jaxmsm.io.text import listing
@@ -21,7 +21,7 @@ class Choice(NamedTuple):
 
 def choose(table: Table, wanted: Sequence[str]) -> Choice:
     """`wanted` may mix titles ("Open"), series ("GOOGL") and positions ("5")."""
-    ticker = _ticker_column(table)
+    ticker = ticker_column(table)
     numeric = [column for column in table.columns if column.numeric and column is not ticker]
     if not numeric:
         raise InputError("No column of numbers was found; the file should hold prices or returns.")
@@ -69,13 +69,21 @@ def _matching(name: str, columns: Sequence[Column]) -> list[Column]:
     )
 
 
-def _ticker_column(table: Table) -> Column | None:
+def _could_be_codes(column: Column) -> bool:
+    """Text, or whole numbers that are not the hours of a day."""
+    if not column.numeric:
+        return True
+    is_whole = column.cells.head(1000).astype(str).str.fullmatch(r"\d+[A-Z]?").all()
+    return bool(is_whole) and not is_time_of_day(column.title)
+
+
+def ticker_column(table: Table) -> Column | None:
     """The column that tells the series of a long table apart."""
     if table.dates is None:
         return next((column for column in table.columns if column.role is Role.TICKER and not column.numeric), None)
     repeats = table.dates.duplicated().sum()
     for column in sorted(table.columns, key=lambda column: column.role is not Role.TICKER):
-        if column.role is Role.TICKER or (repeats and not column.numeric and column.role is Role.UNKNOWN):
+        if column.role is Role.TICKER or (repeats and column.role is Role.UNKNOWN and _could_be_codes(column)):
             few = 2 * column.cells.nunique() <= len(column.cells) and (column.cells != "").all()
             separates = pd.concat([table.dates, column.cells], axis=1).duplicated().sum() < repeats / 2
             if few and (

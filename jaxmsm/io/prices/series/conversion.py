@@ -11,7 +11,6 @@ from jaxmsm.io.prices.series.evidence import Values, drifts, is_level, present
 from jaxmsm.io.prices.tables.layout import Column
 
 KINDS = ("prices", "log", "simple")
-UNITS = ("percent", "fraction")
 
 # Root mean square returns between these could be either large fractions or small percentages.
 _LARGEST_FRACTION, _SMALLEST_PERCENT = 0.1, 0.2

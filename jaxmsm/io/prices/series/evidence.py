@@ -45,6 +45,16 @@ def is_volume(values: Values) -> bool:
     )
 
 
+def is_measure(values: Values) -> bool:
+    """Never negative, and jumping about as each day's own variance does."""
+    seen = present(values)
+    if np.sum(seen > 0) < 2 or seen.min() < 0:
+        return False
+    moves = np.diff(np.log(seen[seen > 0]))
+    jump = np.median(np.abs(moves))
+    return bool(jump > 0.2 or (jump > 0.06 and len(moves) >= 2 * ENOUGH and _autocorrelation(moves) < -0.2))
+
+
 def restates_time(values: Values, dates: pd.DatetimeIndex) -> bool:
     """A decimal year, a day number, an epoch, a row count or a part of the date."""
     if len(values) < ENOUGH or np.isnan(values).any() or np.ptp(values) == 0:

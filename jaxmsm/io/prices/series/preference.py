@@ -10,7 +10,7 @@ import pandas as pd
 from jaxmsm.errors import InputError
 from jaxmsm.io.prices.cells.dates import looks_like_count_of_time
 from jaxmsm.io.prices.cells.numbers import sample_numbers
-from jaxmsm.io.prices.cells.vocabulary import Role, fold, rank_of, subject_of, tokens
+from jaxmsm.io.prices.cells.vocabulary import Role, fold, is_tenor, measure_power, rank_of, subject_of, tokens
 from jaxmsm.io.prices.series import crsp, evidence
 from jaxmsm.io.prices.series.bars import find_bars
 from jaxmsm.io.prices.series.evidence import Values
@@ -46,13 +46,18 @@ def preferred(
     remarks = [
         f"left out {column.label!r}, which {why}" for column, why in reasons.items() if column.role is Role.UNKNOWN
     ]
+    if all(is_tenor(column.title) and column.role is Role.UNKNOWN for column in values):
+        return values, remarks
+    values = [column for column in values if not _is_market_value(column, values, samples)]
     if _are_tickers(values) and not (len(values) <= 6 and {"o", "h", "l"} <= {c.title.lower() for c in values}):
         return values, remarks
+    values = [column for column in values if not measure_power(column.title)] or values
     close = _close_among_bars(values, samples, numeric, dates is not None)
     if close is not None:
         return [close], ["the close is a guess from the bars' values (see --column)"]
     chosen = _by_title(values, numeric)
     if min(column.role for column in chosen) < Role.RETURN:
+        _check_returns_belong(chosen, values, samples)
         chosen = _checked_against_neighbours(chosen, values, samples)
     return chosen, remarks[:5] if any(column.role >= Role.UNKNOWN for column in chosen) else []
 
@@ -88,6 +93,35 @@ def _is_titled_bookkeeping(column: Column) -> bool:
         looks_like_count_of_time(str(cell), True) for cell in column.cells.head(20)
     )
     return stamps or (fold(column.title).startswith("volum") and column.role is Role.OTHER)
+
+
+def _is_market_value(column: Column, values: list[Column], samples: Samples) -> bool:
+    """A value that is another column's price times thousands of units."""
+    if not {"value", "assets", "wert", "valeur", "valor"} & set(tokens(column.title)):
+        return False
+    own = samples[column.position]
+    prices = (samples[other.position] for other in values if other.role <= Role.PRICE)
+    return any(
+        np.mean(own > 1000 * price) > 0.9 and evidence.move_together(np.diff(own), np.diff(price)) for price in prices
+    )
+
+
+def _check_returns_belong(chosen: list[Column], values: list[Column], samples: Samples) -> None:
+    """The close of something else, such as the VIX, must not push out a column of returns."""
+    moves = [np.diff(samples[column.position]) for column in chosen]
+    are_named = all(column.subject or subject_of(column.title) for column in chosen)
+    returns = [column for column in values if column.role is Role.RETURN]
+    # Beside a plain close, a return that names its own subject is a regressor.
+    rivals = [column for column in returns if are_named or not subject_of(column.title)]
+    if not rivals or len(moves[0]) < 2 * evidence.ENOUGH:
+        return
+    # A return may be dated by the start of its step, or by its end.
+    dated = [own for column in returns for own in (samples[column.position][1:], samples[column.position][:-1])]
+    if any(evidence.is_level(own) or evidence.move_together(move, own) for move in moves[:24] for own in dated):
+        return
+    raise ask_for_column(
+        f"Either {chosen[0].label!r} or {rivals[0].label!r} could be the series: they do not move together.", values
+    )
 
 
 def _are_tickers(columns: list[Column]) -> bool:

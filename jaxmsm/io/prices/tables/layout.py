@@ -1,14 +1,14 @@
 """Find the table in a grid: its columns, and which of them hold the dates."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxmsm.errors import InputError
-from jaxmsm.io.prices.cells.dates import looks_like_count_of_time, looks_like_time, parse_dates
+from jaxmsm.io.prices.cells.dates import looks_like_count_of_time, looks_like_epoch, looks_like_time, parse_dates
 from jaxmsm.io.prices.cells.numbers import is_missing, looks_like_number, missing
 from jaxmsm.io.prices.cells.vocabulary import Role, fold, role_of
 from jaxmsm.io.prices.files.grid import Grid
@@ -61,16 +61,64 @@ def _sample(cells: pd.Series) -> list[str]:
     return present.iloc[:: max(1, len(present) // _SAMPLE_CELLS)].astype(str).tolist()
 
 
-def find_table(grid: Grid, date_column: str | None, date_format: str | None) -> Table:
+class Survey(NamedTuple):
+    """A first look at a grid's columns."""
+
+    samples: list[list[str]]
+    head: list[list[str]]
+    dated: list[int]  # the likeliest first
+    numeric: list[int]
+
+
+def survey(grid: Grid, date_format: str | None) -> Survey:
     cells = grid.cells
     if cells.empty:
         raise InputError("The file has a header but no rows of data." if grid.header else "The file is empty.")
     samples = [_sample(cells[position]) for position in cells]
     head = cells.head(HEAD_ROWS).astype(str).fillna("").to_numpy().tolist()
-    dated = _find_dates(grid.header or head, samples, date_column, date_format)
-    numeric = [
-        p for p, s in enumerate(samples) if p != dated and (mostly(looks_like_number, s) or p in grid.uncomputed)
+    numeric = [p for p, sample in enumerate(samples) if mostly(looks_like_number, sample) or p in grid.uncomputed]
+    return Survey(samples, head, _date_columns(grid.header or head, samples, date_format), numeric)
+
+
+def _columns(
+    grid: Grid, body: pd.DataFrame, titles: list[str], subjects: list[str], numeric: list[int]
+) -> list[Column]:
+    valued = set(numeric)
+    return [
+        Column(
+            p, title, subject, body[p], p in valued or not _sample(body[p]), p in grid.fractions, p in grid.uncomputed
+        )
+        for p, (title, subject) in enumerate(zip(titles, subjects, strict=True))
     ]
+
+
+def list_columns(grid: Grid, has_header: bool) -> list[Column]:
+    """Of a list of things, not of dates. A total stays among the rows, since only the things' names can tell it."""
+    cells = grid.cells
+    first = 1 if has_header else 0
+    numeric = [p for p in cells if cells[p].iloc[first:].map(looks_like_number).any()]
+    is_data = cells[numeric].map(looks_like_number).any(axis=1).to_numpy() & (np.arange(len(cells)) >= first)
+    # pandas writes a header of column numbers over an unnamed index.
+    is_data[0] &= cells.iloc[0].tolist() != ["", *map(str, range(cells.shape[1] - 1))]
+    start = first or int(is_data.argmax())
+    body = cells.iloc[start:]
+    body = body[~body[0].str.startswith("# ") & ((body != "").sum(axis=1) > 0)]
+
+    rows = cells[is_data]
+    numeric = [p for p in numeric if mostly(looks_like_number, _sample(rows[p]))]
+    above = cells.iloc[:start].to_numpy().tolist()
+    header = above if has_header else header_rows(above, numeric, None)[-1:]
+    if header:
+        check_width(body, header[0], None)
+    blank = [""] * cells.shape[1]
+    columns = _columns(grid, body, header[0] if header else blank, blank, numeric)
+    return [replace(column, numeric=column.position in numeric) for column in columns]
+
+
+def find_table(grid: Grid, date_column: str | None, date_format: str | None) -> Table:
+    cells, (samples, head, candidates, numeric) = grid.cells, survey(grid, date_format)
+    dated = next(iter(candidates), None) if date_column is None else _named(grid.header or head, date_column)
+    numeric = [p for p in numeric if p != dated]
     if not numeric:
         raise _no_numbers(head)
     start = 0 if grid.header else first_data_row(head, dated, numeric, date_format)
@@ -80,19 +128,7 @@ def find_table(grid: Grid, date_column: str | None, date_format: str | None) -> 
     if grid.header is None:
         body = data_rows(body, header, dated, numeric, date_format)
         check_width(body, titles if header else None, dated)
-    valued = set(numeric)
-    columns = [
-        Column(
-            p,
-            titles[p],
-            subjects[p],
-            body[p],
-            p in valued or not _sample(body[p]),
-            p in grid.fractions,
-            p in grid.uncomputed,
-        )
-        for p in range(len(titles))
-    ]
+    columns = _columns(grid, body, titles, subjects, numeric)
     dates, used = _read_dates(columns, dated, samples, date_format)
     kept = [
         c
@@ -111,10 +147,10 @@ def _no_numbers(head: list[list[str]]) -> InputError:
 
 
 def _is_epoch(digits: list[float]) -> bool:
-    """In order, on whole minutes, and between 1980 and 2100 in some unit."""
+    """In order, and whole minutes apart, which no running total is."""
     steps = np.abs(np.diff(digits))
-    plausible = any(min(digits, default=0) / unit > 3e8 and max(digits) / unit < 4e9 for unit in (1, 1e3, 1e6, 1e9))
-    return plausible and len(digits) > 5 and sorted(digits) in (digits, digits[::-1]) and not (steps % 60).any()
+    in_order = len(digits) > 5 and sorted(digits) in (digits, digits[::-1])
+    return bool(in_order and steps.any() and not (steps % 60).any())
 
 
 def _header_cells(head: list[list[str]], position: int) -> list[str]:
@@ -128,19 +164,19 @@ def _header_cells(head: list[list[str]], position: int) -> list[str]:
     return cells
 
 
-def _find_dates(
-    head: list[list[str]], samples: list[list[str]], named: str | None, date_format: str | None
-) -> int | None:
+def _named(head: list[list[str]], name: str) -> int:
+    for position, titles in enumerate(zip(*head[:30], strict=True)):
+        if fold(name) in map(fold, titles) or name == str(position + 1):
+            return position
+    raise InputError(f"There is no date column {name!r}.")
+
+
+def _date_columns(head: list[list[str]], samples: list[list[str]], date_format: str | None) -> list[int]:
     above = [[row[position] for row in head[:30]] for position in range(len(samples))]
-    if named is not None:
-        for position, titles in enumerate(above):
-            if fold(named) in map(fold, titles) or named == str(position + 1):
-                return position
-        raise InputError(f"There is no date column {named!r}.")
     candidates = []
     for position, sample in enumerate(samples):
         titled = any(role_of(title) is Role.DATE for title in above[position])
-        digits = [float(cell) for cell in sample if re.fullmatch(r"\d+(\.\d*)?", cell)]
+        digits = [float(cell) for cell in sample if re.fullmatch(r"-?\d+(\.\d*)?", cell)]
         spelled = mostly(lambda cell: is_date(cell, date_format), sample)
         # Bare digits could be prices or volumes, so they need a date's title, or to stand untitled and in order.
         untitled = position == 0 or (spelled and not any(re.search(r"[^\W\d]", title) for title in above[position]))
@@ -151,9 +187,9 @@ def _find_dates(
             (spelled or counted) and (titled or in_order) and not valued
         ):
             candidates.append((int(not titled), position))
-        elif counted and not valued and _is_epoch(digits):
+        elif not valued and _is_epoch(digits) and mostly(looks_like_epoch, sample):
             candidates.append((2, position))
-    return min(candidates)[1] if candidates else None
+    return [position for _, position in sorted(candidates)]
 
 
 def _read_dates(
@@ -165,6 +201,7 @@ def _read_dates(
         used = [parts[name] for name in ("year", "month", "day") if name in parts]
         text = used[0].cells.astype(str).str.cat([column.cells.astype(str) for column in used[1:]], sep="-")
     elif dated is None:
+        _check_not_backwards(columns)
         return None, set()
     else:
         used, text = [columns[dated]], columns[dated].cells
@@ -185,6 +222,18 @@ def _read_dates(
         cell = str(text[unreadable[0]])[:60]
         raise InputError(f"Row {unreadable[0]}: cannot read {cell!r} as a date. Fix the cell, or give --date-format.")
     return dates, {column.position for column in used}
+
+
+def _check_not_backwards(columns: list[Column]) -> None:
+    """Rows without dates are taken as oldest first, so a count of time in an unknown unit must not fall."""
+    for column in columns:
+        if column.role is Role.DATE and column.numeric and len(column.cells) > 2:
+            steps = np.diff(pd.to_numeric(column.cells, errors="coerce"))
+            if (steps < 0).all():
+                raise InputError(
+                    f"{column.label!r} cannot be read as dates, and it falls, as if the newest row came first. Give "
+                    "--date-format, or put the oldest row first."
+                )
 
 
 def _is_counter(column: Column) -> bool:

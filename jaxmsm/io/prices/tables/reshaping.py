@@ -8,6 +8,7 @@ from jaxmsm.io.prices.cells.dates import looks_like_date
 from jaxmsm.io.prices.cells.numbers import is_missing, looks_like_number
 from jaxmsm.io.prices.cells.vocabulary import Role, role_of
 from jaxmsm.io.prices.files.grid import Grid
+from jaxmsm.io.prices.tables.calendars import unfolded
 
 _TOP_ROWS = 30
 _SHORTEST_TABLE = 3
@@ -16,7 +17,10 @@ _SHORTEST_TABLE = 3
 def reshape(grid: Grid) -> Grid:
     if grid.header is not None or grid.cells.empty:
         return grid
-    return _with_row_names_untitled(_first_table(_with_dates_down(grid)))
+    # Years across and months down are a calendar only once they are turned.
+    grid = unfolded(grid)
+    grid = grid if grid.header else unfolded(_with_dates_down(grid))
+    return grid if grid.header else _with_row_names_untitled(_first_table(grid))
 
 
 def _is_day(cell: str) -> bool:

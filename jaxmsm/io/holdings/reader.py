@@ -1,0 +1,242 @@
+"""Weights from a table of holdings. Cash has no risk, a total is no holding, and a short is negative."""
+
+import os
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.io.holdings import labels
+from jaxmsm.io.holdings.labels import Amount, amount_of
+from jaxmsm.io.holdings.sections import SHAPE, Section, sections
+from jaxmsm.io.prices.cells.numbers import column_numbers, is_missing, looks_like_number
+from jaxmsm.io.prices.cells.vocabulary import Role, role_of
+from jaxmsm.io.prices.files.sources import Source, read_grid
+from jaxmsm.io.prices.reader import blaming
+from jaxmsm.io.prices.tables.layout import Column
+from jaxmsm.io.text import listing, printable
+
+# How far rounding and a little unlisted cash take a sum from the whole.
+_SLACK = 0.05
+# Positions that net to less than this share of their sizes say nothing of the capital behind them.
+_LEAST_NET = 0.2
+_LARGEST_WEIGHT = 3
+
+
+@dataclass
+class _Reader:
+    """One section's columns."""
+
+    section: Section
+    delimiter: str | None
+    decimal: str | None  # for a file that does not settle it
+
+    @property
+    def numeric(self) -> list[Column]:
+        return [column for column in self.section.columns if column.numeric and column is not self.section.names]
+
+    @property
+    def texts(self) -> list[Column]:
+        return [column for column in self.section.columns if column not in self.numeric]
+
+    def column(self, amount: Amount) -> Column | None:
+        found = [column for column in self.numeric if amount_of(column.title) is amount]
+        if len(self.numeric) == 1 and self._holds_shares(self.numeric[0]):
+            found = self.numeric if amount is Amount.WEIGHT else []
+        if not found:
+            return None
+        first = min(found, key=lambda column: labels.preference(column.title))
+        equals = [other for other in found if labels.preference(other.title) == labels.preference(first.title)]
+        if rivals := [other for other in equals if not other.cells.equals(first.cells)]:
+            raise InputError(
+                f"Either {first.label!r} or {rivals[0].label!r} could be the {amount.name.lower()}; remove or retitle "
+                "one of them."
+            )
+        return first
+
+    def _holds_shares(self, only: Column) -> bool:
+        """Small fractions are weights under any title but a price's or a market value's: "position", say."""
+        amount = amount_of(only.title)
+        if amount in (Amount.UNKNOWN, Amount.WEIGHT) or only.cells.str.contains("%", regex=False).any():
+            return True
+        if amount is Amount.PRICE or (amount is Amount.VALUE and role_of(only.title) is Role.OTHER):
+            return False
+        sizes = self.numbers(only).abs()
+        return bool(sizes.max() <= _LARGEST_WEIGHT and (amount is not Amount.QUANTITY or (sizes % 1 > 0).any()))
+
+    def numbers(self, column: Column) -> pd.Series:
+        others = [other.cells for other in self.numeric if other is not column]
+        # A note is a lone cell, or has no digits here.
+        is_alone = sum(other.cells != "" for other in self.section.columns) == 1
+        is_meant = column.cells.str.contains(r"\d|^#") & (~is_alone | column.cells.map(looks_like_number))
+        cells = column.cells.where(is_meant | self.section.assets.notna(), "")
+        try:
+            return column_numbers(cells, others, self.delimiter, None, column.label)
+        except InputError:
+            if self.decimal is None:
+                raise
+            return column_numbers(cells, others, self.delimiter, self.decimal, column.label)
+
+    def basis(self) -> Amount:
+        """The best that the weights can come from."""
+        for amount in (Amount.WEIGHT, Amount.VALUE):
+            if self.column(amount):
+                return amount
+        quantity = self.column(Amount.QUANTITY)
+        if quantity and self.column(Amount.PRICE):
+            return Amount.VALUE
+        if wrong := quantity or self.column(Amount.PRICE):
+            raise InputError(
+                f"{wrong.label!r} holds {'numbers of shares' if quantity else 'prices'}, which are not weights. Add a "
+                "column of weights or of market values, or give both quantities and prices."
+            )
+        raise InputError(
+            f"None of the {len(self.numeric)} columns of numbers is titled as a weight or a market value. {SHAPE}"
+        )
+
+    def amounts(self, basis: Amount) -> tuple[pd.Series, str]:
+        """Each row's, and where they come from. A weight that is marked as a percentage is divided by 100."""
+        quantity, price = self.column(Amount.QUANTITY), self.column(Amount.PRICE)
+        if column := self.column(basis):
+            # A workbook's cell that shows 60% holds 0.6, whatever its title says.
+            titled = labels.says_percent(column.title) and not column.in_fractions
+            in_percent = column.cells.str.contains("%", regex=False) | titled
+            return self.numbers(column) / np.where(in_percent, 100, 1), repr(column.label)
+        if basis is Amount.VALUE and quantity and price:
+            return self.numbers(quantity) * self.numbers(price), f"{quantity.label!r} times {price.label!r}"
+        return pd.Series(np.nan, self.section.assets.index), ""
+
+    def is_short(self) -> pd.Series:
+        """By a heading, a column of sides, or the sign of another amount."""
+        short, holdings = self.section.sides < 0, self.section.assets.notna()
+        for column in self.texts:
+            sides, given = column.cells.map(labels.side_of), column.cells != ""
+            is_spelled = (column.cells.str.len() > 2) | labels.is_side_title(column.title)
+            if column is not self.section.names and (sides.notna() & is_spelled)[holdings & given].all():
+                short |= sides == -1
+        for signed in filter(None, map(self.column, (Amount.QUANTITY, Amount.VALUE))):
+            short |= self.numbers(signed) < 0
+        return short
+
+    def currencies(self) -> set[str]:
+        """Those that the holdings are quoted in."""
+        held = (column.cells[self.section.assets.notna()] for column in self.texts if column is not self.section.names)
+        return {cell for cells in held if cells.map(labels.is_currency).mean() > 0.5 for cell in cells if cell}
+
+    def rows(self, basis: Amount) -> pd.DataFrame:
+        """Each row's label, amount, and kind: asset, cash, total, note or unknown."""
+        amounts, assets = self.amounts(basis)[0], self.section.assets
+        amounts = amounts.mask(self.is_short(), -amounts.abs())
+        # A broker may write "Cash" or "USD" beside every holding, for the kind of account.
+        telling = [
+            column
+            for column in sorted(self.texts, key=lambda column: column is not self.section.names)
+            if column is self.section.names
+            or not column.cells[assets.notna()].map(lambda x: labels.is_cash(x) or labels.is_currency(x)).any()
+        ]
+        rows: list[tuple[str, float, str]] = []
+        for row, amount in amounts.items():
+            words = [column.cells[row] for column in telling if not is_missing(column.cells[row])]
+            has_numbers = any(looks_like_number(column.cells[row]) for column in self.numeric)
+            is_sum = len(rows) > 1 and _is_sum(amount, [each[1] for each in rows if each[2] != "total"])
+            kind = "asset" if pd.notna(assets[row]) else _kind(words, is_sum) if has_numbers else "note"
+            rows.append((assets[row] if kind == "asset" else next(iter(words), f"row {row}"), amount, kind))
+        return pd.DataFrame(rows, amounts.index, ["label", "amount", "kind"])
+
+
+def _is_sum(amount: float, above: list[float]) -> bool:
+    """Of two or more of the rows just above it."""
+    sums = np.nancumsum(above[::-1])[1:]
+    return bool(np.isclose(np.abs(sums), abs(amount), rtol=0.005, atol=0).any())
+
+
+def _kind(words: list[str], is_sum: bool) -> str:
+    """Of a row with numbers that names no asset."""
+    if words and labels.is_total(words[0]):
+        return "total"
+    if is_sum and (not words or any(map(labels.mentions_total, words))):
+        return "total"
+    if any(map(labels.is_derivative, words)):
+        return "unknown"
+    if any(map(labels.is_cash, words)) or any(map(labels.is_currency, words[:1])):
+        return "cash"
+    return "unknown"
+
+
+def _whole(rows: pd.DataFrame, basis: Amount, reader: _Reader) -> tuple[float, str]:
+    """What the amounts are divided by to give weights, and anything to say about that."""
+    amounts = rows.amount[rows.kind != "total"].dropna()
+    net, gross = amounts.sum(), amounts.abs().sum()
+    column = reader.column(basis)
+    if basis is Amount.VALUE:
+        in_base = column is not None and not labels.preference(column.title)[-1]
+        if len(currencies := reader.currencies()) > 1 and not in_base:
+            raise InputError(
+                f"The holdings are in {listing(sorted(currencies))}, so their values may not add up. Add a column of "
+                "weights, or title one that is in a single currency 'base value'."
+            )
+        if not net > _LEAST_NET * gross:
+            raise InputError(
+                "The longs and shorts nearly cancel, so their values do not show the capital. Add a row for the cash, "
+                "or a column of weights."
+            )
+        return net, f" over their sum, {net:,.2f}"
+
+    assert column is not None
+    sums = np.array([net, gross, amounts[amounts > 0].sum()])
+    has_signs = column.cells.str.contains("%", regex=False).any()
+    if not has_signs and (np.abs(sums / 100 - 1) < _SLACK).any():
+        return 100.0, ", in percent since they add up to 100"
+    if not has_signs and labels.says_percent(column.title) and (np.abs(100 * sums - 1) < _SLACK / 5).any():
+        warn(
+            f"{column.label!r} is titled as percent but adds up to 1, so it was read as fractions. If the holdings are "
+            "1% of the capital, put a percent sign in each cell.",
+            DataWarning,
+        )
+        return 0.01, ""
+    return 1.0, ""
+
+
+def read_weights(source: Source, names: Sequence[str], decimal: str | None = None) -> pd.Series:
+    """By the `names` of the assets, and by its own label for any other holding. Says on stderr what it read.
+
+    The weights are the column so titled; else the market values, or the quantities times the prices, over their sum.
+    """
+    origin = os.fspath(source) if isinstance(source, str | os.PathLike) else "input"
+    with blaming(origin):
+        grid = read_grid(source, None, None)
+        readers = [_Reader(section, grid.delimiter, decimal) for section in sections(grid, names)]
+        if not readers:
+            raise InputError(f"No column of numbers was found. {SHAPE}")
+        basis = readers[0].basis()
+        rows = pd.concat([reader.rows(basis) for reader in readers])
+        whole, remark = _whole(rows, basis, readers[0])
+        rows["amount"] /= whole
+        held = rows[(rows.kind == "asset") | ((rows.kind == "unknown") & (rows.amount != 0))]
+        if len(blank := held[held.amount.isna()]):
+            raise InputError(
+                f"Row {blank.index[0]}: {blank.label.iloc[0]} has no {basis.name.lower()}; fill it in, or remove it."
+            )
+
+    weights, cash = held.groupby("label", sort=False).amount.sum(), rows[rows.kind == "cash"]
+    parts = [f"{len(weights):,} holdings, from {readers[0].amounts(basis)[1]}{remark}"]
+    if len(weights) < len(held):
+        parts.append(f"added up {len(held) - len(weights):,} rows that repeat a name")
+    if shorts := int((weights < 0).sum()):
+        parts.append(f"{shorts:,} are short")
+    if len(cash):
+        parts.append(f"left out {cash.amount.sum():.2%} in cash, which has no risk ({listing(list(cash.label))})")
+    if totals := list(rows.label[rows.kind == "total"]):
+        parts.append(f"skipped totals ({listing(totals)})")
+    if notes := int((rows.kind == "note").sum()):
+        parts.append(f"skipped {notes:,} rows of text")
+    # Only a list that accounts for all the capital shows that the other assets are not held.
+    is_complete = abs(weights.sum() + cash.amount.sum() - 1) < _SLACK
+    if (absent := [name for name in names if name not in weights]) and is_complete:
+        parts.append(f"holds none of {listing(absent)}")
+        weights = weights.reindex([*weights.index, *absent], fill_value=0.0)
+    print(printable(f"Read {origin}: {'; '.join(parts)}."), file=sys.stderr)
+    return weights.rename_axis(None)
