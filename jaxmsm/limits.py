@@ -1,8 +1,11 @@
 """Size limits. Each is checked before the allocation that it guards."""
 
 from numbers import Integral
+from typing import Any, TypeVar
 
 from jaxmsm.errors import InputError
+
+T = TypeVar("T")
 
 MAX_COMPONENTS = 200
 MAX_PAIR_COMPONENTS = 8
@@ -60,6 +63,13 @@ def check_flag(name: str, value: object) -> bool:
     if value is None or (getattr(value, "shape", ()) == () and value in (True, False)):
         return bool(value)
     raise InputError(f"{name} must be True or False; got {_brief(value)}.")
+
+
+def check_type(name: str, value: T, kinds: Any, wanted: str) -> T:
+    """`kinds` is what `isinstance` takes, and `wanted` says it in words."""
+    if not isinstance(value, kinds):
+        raise InputError(f"{name} must be {wanted}; got {_brief(value)}.")
+    return value
 
 
 def _brief(value: object) -> str:

@@ -1,7 +1,7 @@
 """Out-of-sample comparison with GARCH."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
@@ -28,7 +28,7 @@ from jaxmsm.evaluation.windows import Predictions, Window, plan_windows
 from jaxmsm.forecasting.risk import check_alpha
 from jaxmsm.forecasting.variance import Outlook
 from jaxmsm.io.writing import PathLike
-from jaxmsm.limits import MAX_HORIZON, check_count, check_result_size
+from jaxmsm.limits import MAX_HORIZON, check_count, check_result_size, check_type
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -120,6 +120,7 @@ def backtest(
     if not horizons:
         raise InputError("horizons is empty; give at least one, such as (1, 20).")
     outlook, first = Outlook(horizons[-1], paths, seed), windows[0].split
+    check_type("baselines", baselines, Iterable | None, "a list of names, or 'all'")
     models = [_MSM, *choose_baselines(baselines, realized is not None)]
     factors = Factors(series, settings.spec.openings, outlook.horizon)
     count = len(values) - first

@@ -22,7 +22,7 @@ from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.covariates.clock import wall_seconds
-from jaxmsm.errors import JaxmsmWarning
+from jaxmsm.errors import InputError, JaxmsmWarning
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import FitOptions, Settings, settle
 from jaxmsm.estimation.procedure import estimate, failure
@@ -86,6 +86,8 @@ def fit_many(
     """
     settings = settle(k, realized is not None, regressor_names(x), **options)
     members = panel_members(panel)
+    if client is not None and not hasattr(client, "submit"):
+        raise InputError(f"client must be a dask.distributed.Client; got {type(client).__name__}.")
     with nullcontext() if output is None else open_journal(output, partial(_publish, output)) as journal:
         records = _fit_each(members, realized, x, settings, journal, progress, client)
     warn_once_each((f"{record.returns.name}", record.estimate) for record in records)

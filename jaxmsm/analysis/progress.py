@@ -7,12 +7,15 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
+from jaxmsm.limits import check_flag
+
 _PLAIN_REPORTS = 10
 
 
 @contextmanager
 def progress_display(what: str, total: int, show: bool | None) -> Iterator[Callable[[], None]]:
     """Yields a function to call once per finished item. `show=None` means only on a terminal or in a notebook."""
+    show = None if show is None else check_flag("progress", show)
     console = Console(stderr=True)
     live = console.is_terminal or console.is_jupyter
     columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()

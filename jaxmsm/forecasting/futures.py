@@ -21,8 +21,8 @@ from jaxmsm.model.msm import MSM, drift, in_numpy
 from jaxmsm.model.simulation import emit, switch
 
 Origin = tuple[Tracker, FilterState]
-# Numbers in the paths that move at once, and in one block of results.
-_BATCH_NUMBERS, _BLOCK_NUMBERS = 2**21, 2**19
+# Numbers in the paths that may move all at once, in each batch of more than that, and in one block of results.
+_AT_ONCE, _BATCH_NUMBERS, _BLOCK_NUMBERS = 2**21, 2**18, 2**19
 
 
 class _Paths(NamedTuple):
@@ -67,7 +67,7 @@ def _advance(
 
 def batches(key: PRNGKeyArray, paths: int, numbers: int) -> Iterator[tuple[PRNGKeyArray, int]]:
     """A key and a size for each of the equal batches that hold `paths` or a few more, of that many numbers each."""
-    count = -(-paths * numbers // _BATCH_NUMBERS)
+    count = 1 if paths * numbers <= _AT_ONCE else -(-paths * numbers // _BATCH_NUMBERS)
     for batch in range(count):
         yield jax.random.fold_in(key, 2**31 + batch) if batch else key, -(-paths // count)
 

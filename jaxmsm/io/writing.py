@@ -19,13 +19,18 @@ import pandas as pd
 from jaxmsm.errors import InputError
 from jaxmsm.io.locking import locked
 from jaxmsm.io.text import spreadsheet_safe
+from jaxmsm.limits import check_type
 
 PathLike = str | os.PathLike[str]
 
 
+def as_path(path: PathLike) -> Path:
+    return Path(check_type("The path", path, str | os.PathLike, "the name of a file")).expanduser()
+
+
 def check_writable(path: PathLike) -> Path:
     """The real target, checked before any work is spent on its content."""
-    target = Path(path).expanduser().resolve()
+    target = as_path(path).resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"Cannot write {path}: it is not a regular file.")
     if not target.parent.is_dir() or not os.access(target.parent, os.W_OK):

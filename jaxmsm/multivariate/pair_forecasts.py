@@ -126,4 +126,5 @@ def pair_scenarios(
     moving = [_start(size, model, belief, key) for key, size in batches(jax.random.key(seed), paths, 2 * model.k)]
     while True:
         moving = [_step(len(sums), model, key, states, sums) for key, states, sums in moving]
-        yield Scenarios(gains(np.vstack([sums for *_, sums in moving])[:paths]), np.full(paths, 1 / paths))
+        outcomes = np.vstack([gains(np.asarray(sums)) for *_, sums in moving])[:paths]
+        yield Scenarios.of_paths(outcomes, alpha)

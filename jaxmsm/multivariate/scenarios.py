@@ -25,6 +25,12 @@ class Scenarios(NamedTuple):
     gains: Float[np.ndarray, "paths N"]  # each asset's weight times its simple return
     chances: Float[np.ndarray, " paths"]
 
+    @classmethod
+    def of_paths(cls, gains: Float[np.ndarray, "paths N"], alpha: float) -> Self:
+        """Of equally likely paths, only the worst, which are all that the risk at this level looks at."""
+        count = min(len(gains), int((1 + _NEAR) * alpha * len(gains)) + 2)
+        return cls(gains[np.argpartition(gains.sum(1), count - 1)[:count]], np.full(count, 1 / len(gains)))
+
     def risk(self, alpha: float) -> Float[np.ndarray, "2"]:
         return tail(self.gains.sum(1)[None], self.chances, alpha)[0]
 

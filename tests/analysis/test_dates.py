@@ -1,5 +1,8 @@
 """Returns that come late, stand still or skip rows, and other values that must land on the right dates."""
 
+from functools import partial
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -123,6 +126,20 @@ def test_an_option_of_the_wrong_type_is_refused_by_name(returns, name):
     for value in (returns.abs(), np.ones((2, 2)), "nonsense", -1.5, object()):
         with pytest.raises(InputError, match=f"(?i){name.removesuffix('s')}"):
             jaxmsm.fit(returns, k=3, **{name: value})
+
+
+def test_other_arguments_of_the_wrong_type_are_refused_by_name(fitted, returns):
+    calls = {
+        fitted.risk: "simple units posterior side",
+        fitted.save: "path",
+        jaxmsm.load: "path",
+        partial(jaxmsm.read_returns, "unread.csv"): "date_column date_format encoding sheet",
+        partial(jaxmsm.fit_many, {"a": returns}, 3, fixed=TRUTH): "progress client",
+    }
+    for call, names in calls.items():
+        for name, value in product(names.split(), (returns, -1.5)):
+            with pytest.raises(InputError, match=name):
+                call(**{name: value})
 
 
 @pytest.mark.parametrize(

@@ -72,6 +72,7 @@ def test_no_horizon_or_level_compiles_anything_new(name):
 def test_paths_in_several_batches_and_blocks_agree_with_the_closed_form(fitted, monkeypatch):
     whole = fitted.simulate(70, 1000)
     np.testing.assert_array_equal(fitted.simulate(3, 1000), whole.iloc[:, :3])
+    monkeypatch.setattr(futures, "_AT_ONCE", 4000)
     monkeypatch.setattr(futures, "_BATCH_NUMBERS", 4000)
     sums = fitted.simulate(70, 20_000).cumsum(axis=1)
     assert sums["h.70"].is_unique

@@ -23,7 +23,7 @@ from jaxmsm.filters.exact import ExactFilter
 from jaxmsm.forecasting import risk, states
 from jaxmsm.forecasting.tracker import Tracker
 from jaxmsm.io.writing import PathLike
-from jaxmsm.limits import MAX_PATHS, check_choice, check_count, check_result_size
+from jaxmsm.limits import MAX_PATHS, check_choice, check_count, check_result_size, check_type
 from jaxmsm.model.msm import MSM
 from jaxmsm.model.rates import half_lives
 from jaxmsm.model.simulation import as_key
@@ -190,6 +190,7 @@ class Hindsight(Estimates):
         if methods is None:
             depth = getattr(fit.kernel, "depth", 0) // 2 * 2
             methods = [] if self.is_exact else [f"nested+{depth + 2}", f"nested+{depth + 4}"]
+        check_type("methods", methods, Iterable, "a list of filters' names")
         names = [self.method, *([methods] if isinstance(methods, str) else methods)]
         kernels = {kernel.name: kernel for kernel in (filter_for(model, name) for name in names)}
         totals = np.array(

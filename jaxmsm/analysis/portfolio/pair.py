@@ -153,7 +153,7 @@ class BivariateResult(Book):
     def _scenarios(self, weights: Weights, alpha: float, outlook: Outlook) -> Iterator[Scenarios]:
         gains = self._gains(weights)
         steps = pair_forecasts.pair_scenarios(self.model, self._path.belief, gains, alpha, outlook.paths, outlook.seed)
-        return (step._replace(gains=step.gains[:, weights != 0]) for step in steps)
+        return steps if weights.all() else (step._replace(gains=step.gains[:, weights != 0]) for step in steps)
 
     def _tails(self, weights: Weights, alpha: float) -> Float[np.ndarray, "T 2"]:
         return pair_forecasts.one_step_tails(self.model, self._path.laws, self._gains(weights), alpha)

@@ -23,7 +23,7 @@ from jaxmsm.estimation.specification import Specification
 from jaxmsm.estimation.uncertainty.covariance import COV_TYPES
 from jaxmsm.estimation.zeros import ZERO_POLICIES
 from jaxmsm.io.fits.labels import decode_index, decode_name, encode_index, encode_name, index_from_version_1
-from jaxmsm.io.writing import Origin, PathLike, atomic, json_text
+from jaxmsm.io.writing import Origin, PathLike, as_path, atomic, json_text
 
 FORMAT, VERSION = "jaxmsm-fit", 3
 
@@ -180,8 +180,8 @@ def is_saved_fit(path: PathLike) -> bool:
 
 
 def read_fits(path: PathLike) -> Saved:
+    source = as_path(path)
     try:
-        source = Path(path).expanduser()
         content = source.read_bytes()
         document = json.loads(content)
     except OSError as error:

@@ -76,6 +76,7 @@ _SIDES = {
     1: _words("long longs l buy b bought kauf achat"),
     -1: _words("short shorts s sh sell sold ss verkauf vente"),
 }
+_SIDE_TITLES = _words("side direction position ls short sell seite richtung sens lado")
 _BESIDE_SIDE = _words("position positions holdings equity equities stock stocks common securities sale sales book")
 
 
@@ -147,4 +148,9 @@ def side_of(label: str) -> int | None:
 def is_side_title(title: str) -> bool:
     """Under another title, a lone S may be a share class."""
     words = set(tokens(title))
-    return bool(words & {"side", "direction", "position", "ls", "short", "sell"}) or words in ({"l", "s"}, {"b", "s"})
+    return bool(words & _SIDE_TITLES) or words in ({"l", "s"}, {"b", "s"})
+
+
+def is_opinion_or_term(title: str) -> bool:
+    """Under such a title, "Short" is how long something is held or lasts, or what someone advises."""
+    return bool(set(tokens(title)) & _words("term period duration maturity horizon rating signal recommendation"))

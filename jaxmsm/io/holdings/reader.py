@@ -1,6 +1,7 @@
 """Weights from a table of holdings. Cash has no risk, a total is no holding, and a short is negative."""
 
 import os
+import re
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.io.holdings import labels
 from jaxmsm.io.holdings.labels import Amount, amount_of
 from jaxmsm.io.holdings.sections import SHAPE, Section, sections
-from jaxmsm.io.prices.cells.numbers import column_numbers, is_missing, looks_like_number
+from jaxmsm.io.prices.cells.numbers import column_numbers, looks_like_number
 from jaxmsm.io.prices.cells.vocabulary import Role, role_of
 from jaxmsm.io.prices.files.sources import Source, read_grid
 from jaxmsm.io.prices.reader import blaming
@@ -113,9 +114,14 @@ class _Reader:
         """By a heading, a column of sides, or the sign of another amount."""
         short, holdings = self.section.sides < 0, self.section.assets.notna()
         for column in self.texts:
-            sides, given = column.cells.map(labels.side_of), column.cells != ""
-            is_spelled = (column.cells.str.len() > 2) | labels.is_side_title(column.title)
-            if column is not self.section.names and (sides.notna() & is_spelled)[holdings & given].all():
+            if column is self.section.names or labels.is_opinion_or_term(column.title):
+                continue
+            sides = column.cells.map(labels.side_of)
+            if not labels.is_side_title(column.title):
+                short |= (sides == -1) & column.cells.str.contains("short", case=False)
+            elif len(odd := column.cells[holdings & sides.isna() & (column.cells != "")]) and sides.notna().any():
+                raise InputError(f"Row {odd.index[0]}: {odd.iloc[0]!r} is no side; write long or short.")
+            else:
                 short |= sides == -1
         for signed in filter(None, map(self.column, (Amount.QUANTITY, Amount.VALUE))):
             short |= self.numbers(signed) < 0
@@ -139,7 +145,7 @@ class _Reader:
         ]
         rows: list[tuple[str, float, str]] = []
         for row, amount in amounts.items():
-            words = [column.cells[row] for column in telling if not is_missing(column.cells[row])]
+            words = [column.cells[row] for column in telling if re.search(r"\w", column.cells[row])]
             has_numbers = any(looks_like_number(column.cells[row]) for column in self.numeric)
             is_sum = len(rows) > 1 and _is_sum(amount, [each[1] for each in rows if each[2] != "total"])
             kind = "asset" if pd.notna(assets[row]) else _kind(words, is_sum) if has_numbers else "note"
@@ -200,6 +206,15 @@ def _whole(rows: pd.DataFrame, basis: Amount, reader: _Reader) -> tuple[float, s
     return 1.0, ""
 
 
+def _has_several_wholes(rows: pd.DataFrame, whole: float, reader: _Reader) -> bool:
+    """Whether each of several accounts has weights of its own, so that only the values can join them."""
+    values, held = reader.column(Amount.VALUE), rows[rows.kind != "total"]
+    if values is None or held.amount.sum() / whole < 2 - _SLACK:
+        return False
+    capital = (reader.numbers(values) / held.amount[held.amount.abs() / whole > 0.01]).abs().dropna()
+    return bool(capital.max() > 1.05 * capital.min() or held.label.duplicated().any())
+
+
 def read_weights(source: Source, names: Sequence[str], decimal: str | None = None) -> pd.Series:
     """By the `names` of the assets, and by its own label for any other holding. Says on stderr what it read.
 
@@ -214,6 +229,10 @@ def read_weights(source: Source, names: Sequence[str], decimal: str | None = Non
         basis = readers[0].basis()
         rows = pd.concat([reader.rows(basis) for reader in readers])
         whole, remark = _whole(rows, basis, readers[0])
+        if basis is Amount.WEIGHT and _has_several_wholes(rows, whole, readers[0]):
+            basis = Amount.VALUE
+            rows = pd.concat([reader.rows(basis) for reader in readers])
+            whole, remark = _whole(rows, basis, readers[0])
         rows["amount"] /= whole
         held = rows[(rows.kind == "asset") | ((rows.kind == "unknown") & (rows.amount != 0))]
         if len(blank := held[held.amount.isna()]):

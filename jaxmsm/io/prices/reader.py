@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -91,6 +91,10 @@ def open_table(
 ) -> Opened:
     if decimal is not None:
         limits.check_choice("decimal", decimal, (".", ","))
+    for option, value in (("date_format", date_format), ("encoding", encoding), ("sheet", sheet)):
+        limits.check_type(option, value, str | None, "text")
+    if limits.check_type("date_column", date_column, str | int | None, "a title or a position") is not None:
+        date_column = str(date_column)
     origin = os.fspath(path) if isinstance(path, str | os.PathLike) else "-"
     origin = "input" if origin == "-" else origin
     with blaming(origin):
@@ -107,6 +111,8 @@ def returns_of(
     for option, value, choices in (("kind", kind, conversion.KINDS), ("units", units, limits.UNITS)):
         if value is not None:
             limits.check_choice(option, value, choices)
+    limits.check_type("column", column, Iterable | int | None, "a title, a position, or a list of them")
+    quiet = limits.check_flag("quiet", quiet)
     wanted = [] if column is None else [str(column)] if isinstance(column, str | int) else list(map(str, column))
     origin, table = opened[:2]
     with blaming(origin):

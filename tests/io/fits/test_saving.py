@@ -142,6 +142,15 @@ def test_version_2_of_several_assets_still_opens(kind, loglikelihood, covariance
     assert (fit.loglikelihood, fit.covariance().loc["A", "B"]) == pytest.approx((loglikelihood, covariance), abs=1e-5)
 
 
+def test_version_3_still_opens():
+    """The portfolio has weights, cash, margins with two sessions a day, and units that its size does not show."""
+    book = jaxmsm.load(VERSION_1.with_name("portfolio-version-3.json"))
+    assert (book.weights.to_dict(), book.margins["A"].units) == ({"A": 0.5, "B": -0.25, "cash": 0.75}, "percent")
+    assert (book.loglikelihood, book.risk(book.weights).value_at_risk[1]) == pytest.approx(
+        (565.14951, 0.0636076), rel=1e-5
+    )
+
+
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [

@@ -94,6 +94,8 @@ def test_any_export_gives_the_same_weights(others, amount, separator, cash, tota
         "Ticker,Qty,Price\nAAA,9,100.5\nBRK-B,(3),100.5\nLOW,4,100.5",
         "Ticker,Weight\nLong positions,\nAAA,0.9\nLOW,0.4\nTotal long,1.3\nShort positions,\nBRK-B,0.3",
         "Longs\nTicker,Weight\nAAA,0.9\nLOW,0.4\n\nShorts\nTicker,Weight\nBRK-B,0.3",
+        "Ticker,Type,Term,Weight\nAAA,Cash,Short,0.9\nBRK-B,Short,Long,0.3\nLOW,Margin,Short,0.4",
+        "Ticker,Value,% of Account\nAAA,900,100%\nBRK-B,-300,-300%\nLOW,400,400%",
         "Account,Ticker,Value\n1,AAA,500\n2,AAA,400\n1,BRK-B,-300\n2,LOW,400",
     ],
 )
@@ -130,6 +132,7 @@ def test_only_a_complete_list_shows_that_an_asset_is_not_held(capsys):
         ("Ticker,Price,Weight\nAAA,5,0.5\nLOW,4,", "Row 3: LOW has no weight"),
         ("Ticker,Weight\nAAA,0.5\nBRK-B,0.2\nLOW,half", "Row 4.*cannot read 'half'"),
         ("Ticker,Value\nAAA,100\nLOW,1,000", "Row 3 has more cells"),
+        ("Ticker,Side,Weight\nAAA,Short,0.5\nLOW,Put,0.5", "Row 3: 'Put' is no side"),
         ("Ticker,Weight\nX,0.5\nY,0.5", "none of the assets"),
     ],
 )

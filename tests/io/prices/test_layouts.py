@@ -109,6 +109,7 @@ def test_a_grid_of_months_is_one_series(months):
     assert_is(read(by_month(daily, ["Year", "Day"], months)), daily)
     assert_is(read(by_month(monthly, ["Year"], months).assign(Annual=5.5)[::-1]), monthly)
     if isinstance(months[0], str):
+        assert_is(read(by_month(monthly, ["Year"], months).reset_index().iloc[:, ::-1].to_csv(index=False)), monthly)
         assert_is(read(by_month(monthly, ["Year"], months).T.rename_axis("Month")), monthly)
         pages = [
             f"Rates in {year}\n{by_month(daily[year:year], ['Day'], months).to_csv()}" for year in ("2020", "2021")
@@ -207,9 +208,9 @@ def test_the_maturities_of_a_curve_are_no_bar(seed, titles, count, slope):
     rng = np.random.default_rng(seed)
     factors = rng.normal(size=(90, 3)).cumsum(0) * [0.04, 0.02, 0.01] + [4, slope, 0]
     shape = np.linspace(-1, 1, count)
-    curve = factors @ [1 + 0 * shape, shape * count / 2, shape**2] + rng.normal(0, 0.004, (90, count))
+    curve = factors @ [1 + 0 * shape, shape * count / 2, shape**2] + rng.normal(0, 0.004, (90, count)).cumsum(0)
     table = pd.DataFrame(curve, CLOSE.index, [titles.format(n + 1) for n in range(count)]).round(3)
-    assert list(read(table)) == list(table)
+    assert list(read(f"# Exported: 2021-06-01\n{table.to_csv()}")) == list(table)
 
 
 @pytest.mark.parametrize("level", range(1, 10))

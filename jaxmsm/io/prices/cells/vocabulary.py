@@ -56,7 +56,7 @@ _EDGES = {
 }
 _DATE = _words(
     "date dates datetime timestamp time day datum data fecha dato tarih paiva zeit jour dia giorno tag period "
-    "periode month year epoch unix ts dt дата"
+    "periode month year epoch unix ts dt trddt дата"
 )
 _TICKER = _words(
     "ticker symbol tic permno isin ric cusip sedol code asset security instrument name id stock series simbolo symbole "

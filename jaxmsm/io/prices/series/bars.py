@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmsm.io.prices.series.evidence import Values, is_level, move_together
+from jaxmsm.io.prices.series.evidence import ENOUGH, Values, is_level, move_together
 
 _MOST_COLUMNS = 24
 _FEWEST_ROWS = 5
@@ -53,17 +53,22 @@ def _inside(levels: dict[int, Values], low: int, high: int) -> list[int]:
     if len(within) > 1 and all(move_together(move, edge) for move in moves[2:] for edge in moves[:2]):
         return []
     # Assets that merely keep their order, or a mid between a bid and an ask, neither cross nor roam over the range.
-    if width < _WIDEST / 2 and any(_trade_places(x, y) for x, y in combinations(within.values(), 2)):
+    if width < _WIDEST / 2 and any(_are_open_and_close(x, y) for x, y in combinations(within.values(), 2)):
         return list(within)
     spread = ceiling > floor
     shares = {key: (x - floor)[spread] / (ceiling - floor)[spread] for key, x in within.items()}
     return [key for key, share in shares.items() if np.abs(np.diff(share.clip(0, 1))).mean() > 0.15]
 
 
-def _trade_places(first: Values, second: Values) -> bool:
-    """An open and a close do so every other day. Two maturities of a curve, or two like assets, do so seldom."""
-    order = np.sign(first - second)[first != second]
-    return bool(np.sum(order[1:] != order[:-1]) > max(0, 0.25 * len(first) - 2))
+def _are_open_and_close(first: Values, second: Values) -> bool:
+    """They cross, and one follows the other more closely than it follows itself.
+
+    Two maturities of a curve, or two like assets, may cross too, but each stays nearest its own last value.
+    """
+    crosses = (first < second).any() and (first > second).any()
+    across = min(overnight(first, second), overnight(second, first))
+    along = min(overnight(first, first), overnight(second, second))
+    return bool(crosses and (len(first) < 2 * ENOUGH or across < along))
 
 
 def overnight(opens: Values, closes: Values) -> float:

@@ -80,7 +80,8 @@ def _could_be_codes(column: Column) -> bool:
 def ticker_column(table: Table) -> Column | None:
     """The column that tells the series of a long table apart."""
     if table.dates is None:
-        return next((column for column in table.columns if column.role is Role.TICKER and not column.numeric), None)
+        titled = (column for column in table.columns if column.role is Role.TICKER)
+        return next((c for c in titled if not c.numeric or 1 < c.cells.nunique() <= len(c.cells) / 10), None)
     repeats = table.dates.duplicated().sum()
     for column in sorted(table.columns, key=lambda column: column.role is not Role.TICKER):
         if column.role is Role.TICKER or (repeats and column.role is Role.UNKNOWN and _could_be_codes(column)):

@@ -145,7 +145,9 @@ def _close_among_bars(values: list[Column], samples: Samples, numeric: list[Colu
     lettered = [column for column in open_titled if column.title.lower() == "c"]
     if lettered or (len(open_titled) == 1 and len(bars.inside) > 1):
         return (lettered or open_titled)[0]
-    if not open_titled or (len(bars.inside) == 1 and best is Role.UNKNOWN and all(c.role is best for c in values)):
+    # Among many series, a few lie between two others by chance.
+    is_weak = len(bars.inside) == 1 or (bars.close is None and 2 * (len(bars.inside) + 2) <= len(values))
+    if not open_titled or (is_weak and all(column.role is Role.UNKNOWN for column in values)):
         return None
     # Read backwards, each open passes for a close, so only dates can settle it.
     if bars.close is None or not dated or by_position[bars.close].role is not Role.UNKNOWN:

@@ -42,9 +42,9 @@ def _subjects(parts: list[Grid], date_format: str | None) -> list[str]:
     """The first row above the data in which each block has a name of its own."""
     for rows in zip(*(part.header or part.cells.head(_TOP_ROWS).to_numpy().tolist() for part in parts), strict=True):
         words = [[cell for cell in row if cell and role_of(cell) is not Role.DATE] for row in rows]
-        if any(is_date(cell, date_format) and not looks_like_number(cell) for row in words for cell in row):
+        if any(len(row) > 1 and is_date(row[0], date_format) and looks_like_number(row[1]) for row in words):
             break
-        names = [row[0] for row in words if row]
+        names = [row[0] for row in words if row and not is_date(row[0], date_format)]
         if len(set(names)) == len(parts):
             return names
     return [""] * len(parts)

@@ -39,10 +39,10 @@ def _month(title: str, numbered: bool) -> int | None:
 def _months_along(cells: list[str], numbered: bool = False) -> dict[int, int]:
     """By position, if several follow each other in order."""
     months = {p: month for p, cell in enumerate(cells) if (month := _month(cell, numbered)) and month <= 12}
-    steps = {(later - earlier) % 12 for earlier, later in pairwise(months.values())}
+    steps = {min((a - b) % 12, (b - a) % 12) for a, b in pairwise(months.values())}
     # M1 to M3 and Q1 to Q5 are names of other things, so numbers must make up a whole year.
     numbers = [cell for cell in cells if re.fullmatch(r"[MQ]?\d\d?", cell)]
-    is_year = not numbers or len(numbers) == len(months) == 12 // max(steps, default=1)
+    is_year = not numbers or len(numbers) == len(months) == 12 // max({1} | steps)
     return months if len(months) >= _FEWEST_MONTHS and steps in ({1}, {3}) and is_year else {}
 
 
@@ -61,7 +61,9 @@ def _layout(header: list[str], below: pd.DataFrame) -> _Layout | None:
     if not (months := _months_along(header, is_numbered)):
         return None
     below = below[below[list(months)].map(looks_like_number).any(axis=1)]
-    keys = [p for p in range(min(months)) if (below[p] != "").any()]
+    # A total for the year may follow the months.
+    keys = [p for p in below if p not in months and (p < min(months) or role_of(header[p]) is Role.DATE)]
+    keys = [p for p in keys if (below[p] != "").any()]
     year = next((p for p in keys if _holds(below[p][below[p] != ""], 1700, 2199)), None)
     day = next((p for p in keys if _holds(below[p], 1, 31) and below[p].nunique() > 12), None)
     names = [p for p in keys if p not in (year, day)]
@@ -74,14 +76,14 @@ def _records(rows: pd.DataFrame, layout: _Layout, header: list[str]) -> Iterator
     """Each value with its date and names. A year holds until the next, in its column or in a title."""
     year = None
     for row in rows.to_numpy().tolist():
-        key = row[layout.year or 0 if layout.day is None else layout.day]
+        key = row[layout.year or 0 if layout.day is None else layout.day].removesuffix(".0")
         if not key.isdigit() or not any(row[p] for p in layout.months):
             if _months_along(row):
                 header = row
             elif not is_summary(key) and len(years := set(_YEAR.findall(" ".join(row)))) == 1:
                 year = years.pop()
             continue
-        year = row[layout.year] or year if layout.year is not None else year
+        year = row[layout.year].removesuffix(".0") or year if layout.year is not None else year
         for position, month in layout.months.items():
             if not is_missing(row[position]):
                 own = next(iter(_YEAR.findall(header[position])), year)

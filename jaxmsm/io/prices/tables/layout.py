@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxmsm.errors import InputError
 from jaxmsm.io.prices.cells.dates import looks_like_count_of_time, looks_like_epoch, looks_like_time, parse_dates
-from jaxmsm.io.prices.cells.numbers import is_missing, looks_like_number, missing
+from jaxmsm.io.prices.cells.numbers import is_missing, looks_like_number, missing, sample_numbers
 from jaxmsm.io.prices.cells.vocabulary import Role, fold, role_of
 from jaxmsm.io.prices.files.grid import Grid
 from jaxmsm.io.prices.tables.rows import (
@@ -228,7 +228,7 @@ def _check_not_backwards(columns: list[Column]) -> None:
     """Rows without dates are taken as oldest first, so a count of time in an unknown unit must not fall."""
     for column in columns:
         if column.role is Role.DATE and column.numeric and len(column.cells) > 2:
-            steps = np.diff(pd.to_numeric(column.cells, errors="coerce"))
+            steps = np.diff(sample_numbers(column.cells.head(HEAD_ROWS).to_frame())[:, 0])
             if (steps < 0).all():
                 raise InputError(
                     f"{column.label!r} cannot be read as dates, and it falls, as if the newest row came first. Give "

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.errors import InputError
-from jaxmsm.io.prices.cells.dates import looks_like_count_of_time, looks_like_date, parse_dates
+from jaxmsm.io.prices.cells.dates import looks_like_count_of_time, looks_like_date, looks_like_epoch, parse_dates
 from jaxmsm.io.prices.cells.numbers import is_missing, looks_like_number
-from jaxmsm.io.prices.cells.vocabulary import Role, is_summary, role_of
+from jaxmsm.io.prices.cells.vocabulary import Role, is_summary, is_tenor, role_of
 
 # How far into a file a header or a footer may reach.
 HEAD_ROWS = 300
@@ -42,6 +42,8 @@ def first_data_row(head: list[list[str]], dated: int | None, numeric: list[int],
         if dated is None:
             # pandas writes a header of column numbers over an unnamed index.
             return _holds_numbers(row, numeric) and row != ["", *map(str, range(len(row) - 1))]
+        if not any(row[p] for p in numeric) and re.match(r"#|\w+:", row[dated]):  # Such as "Exported: 2021-01-04".
+            return False
         return is_date(row[dated], date_format) or looks_like_count_of_time(row[dated], True)
 
     filled = [index for index, row in enumerate(head) if any(row)]
@@ -71,7 +73,7 @@ def _is_header(row: list[str], numeric: list[int]) -> bool:
     return (
         _holds_words(row, numeric)
         and not any(looks_like_date(cell) for cell in row)
-        and not re.search(r"^\W*\d", row[numeric[0]])
+        and (is_tenor(row[numeric[0]]) or not re.search(r"^\W*\d", row[numeric[0]]))
     )
 
 
@@ -128,7 +130,7 @@ def data_rows(
         if has_numbers:
             # "Total" and "Average 2020" are summaries. A blank or a longer run of digits is a damaged date.
             return not re.match(r"\W*[^\W\d]", key) or len(re.findall(r"\d", key)) > 4 or is_date(key, date_format)
-        return is_date(key, date_format) and len(key) <= len(keys.iloc[0]) + 4
+        return (is_date(key, date_format) or looks_like_epoch(key)) and len(key) <= len(keys.iloc[0]) + 4
 
     def is_summary_row(row: list[str]) -> bool:
         """An undated row with a label such as "Average", in a column where the data has no such label."""
