@@ -10,7 +10,7 @@ from contextvars import ContextVar
 
 _subject = ContextVar("subject", default="")
 # Python has one list of warning filters, and two threads that each save and restore it leave it changed.
-filters_lock = threading.RLock()
+_filters_lock = threading.RLock()
 
 
 class InputError(ValueError):
@@ -56,9 +56,16 @@ def naming(prefix: str) -> Iterator[None]:
 
 
 @contextmanager
+def keeping_filters() -> Iterator[None]:
+    """One thread at a time, for code that saves and restores the warning filters, as pandas often does."""
+    with _filters_lock:
+        yield
+
+
+@contextmanager
 def silenced() -> Iterator[None]:
     """Ignore another library's warnings."""
-    with filters_lock, warnings.catch_warnings(action="ignore"):
+    with keeping_filters(), warnings.catch_warnings(action="ignore"):
         yield
 
 

@@ -1,19 +1,15 @@
 """The returns, and any realised measure, that a command's options name."""
 
 import io
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 import jaxmsm
-from jaxmsm.analysis.intake.units import settle_units
-from jaxmsm.analysis.result import FitResult
 from jaxmsm.cli.notices import notice
 from jaxmsm.cli.options import Data
 from jaxmsm.errors import InputError
-from jaxmsm.forecasting.position import WHOLE
 from jaxmsm.io.fits.saved import is_saved_fit
 from jaxmsm.io.prices.cells.vocabulary import measure_power, tokens
 from jaxmsm.io.prices.examples import example_table
@@ -34,26 +30,6 @@ class Market(NamedTuple):
         return (
             self.realized[series.name] if self.realized is not None and series.name in self.realized else self.realized
         )
-
-    def in_units_of(self, fits: Mapping[str, FitResult]) -> "Market":
-        """For an update. Files are read in percent, but a saved fit, or its measure, may be in fractions."""
-        returns = self.returns.copy()
-        realized = None if self.realized is None else self.realized.copy()
-        for name, fit in fits.items():
-            if name not in returns or not fit._estimate.is_usable:
-                continue
-            returns[name] *= one_percent(fit)
-            if realized is not None and fit.realized is not None:
-                # In percent squared, the fit's measure would be about as large as its squared returns.
-                size = fit.realized.median() * (one_percent(fit) / fit.returns.std()) ** 2
-                for column in [name] if name in realized else list(realized)[: len(fits) == 1]:
-                    realized[column] *= 1e-4 if size < 10**-2.5 else 1
-        return Market(returns, realized)
-
-
-def one_percent(fit: FitResult) -> float:
-    """In the fit's own units."""
-    return WHOLE[settle_units(fit.units, [fit.returns])] / 100
 
 
 def only(names: list[Any]) -> Any:

@@ -11,6 +11,7 @@ from jaxmsm.analysis.summary import note_lines, number, table_text
 from jaxmsm.cli.fitting import plot_each
 from jaxmsm.cli.job import Job, suggest_preset, working
 from jaxmsm.cli.reports import about, alpha_entry, by_horizon, labelled_rows, percentages, side_by_side
+from jaxmsm.cli.units import warn_of_unstated_fractions
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import headline
 
@@ -40,6 +41,7 @@ def run_forecast(
     if not usable:
         raise InputError("No series has a fitted model.")
     suggest_preset(fit.prior for fit in usable.values())
+    warn_of_unstated_fractions(usable.values() if stakes.simple else ())
     with working("Forecasting"):
         reports = {name: _report(fit, stakes, every_origin, outlook) for name, fit in usable.items()}
     meaning = (

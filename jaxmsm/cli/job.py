@@ -4,7 +4,6 @@ import os
 import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ from jaxmsm.cli.cache import configure_cache
 from jaxmsm.cli.data import Market, only, read_file, read_market
 from jaxmsm.cli.notices import notice
 from jaxmsm.cli.options import Data, Model, Output
+from jaxmsm.cli.units import converted, units_by_overlap, with_units
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import is_saved_fit
 from jaxmsm.io.locking import locked
@@ -109,7 +109,7 @@ class Job:
             if self.update is not None:
                 whole = self._advanced(whole, names, self.update)
             self.keep(whole)
-        return {name: whole[name] if isinstance(whole, PanelResult) else whole for name in names}
+        return {name: _member(whole, name) for name in names}
 
     def _whole(self, k: int | None, several: bool) -> FitResult | PanelResult:
         if self.has_saved_fit:
@@ -148,13 +148,10 @@ class Job:
         if self.data.units is None:
             return saved
         # With an update, --units is that file's, and settles only what the fit leaves open.
-        units, origin = check_choice("--units", self.data.units, UNITS), saved._origin
-        fits = saved if isinstance(saved, PanelResult) else PanelResult([saved._record()])
-        open_names = [name for name, fit in fits.items() if fit.units is None or self.update is None]
-        fits = fits._with({name: replace(fits[name]._estimate, units=units) for name in open_names})
-        stated = fits if isinstance(saved, PanelResult) else fits[saved.name]
-        stated._origin = origin
-        return stated
+        units = check_choice("--units", self.data.units, UNITS)
+        fits = saved if isinstance(saved, PanelResult) else {saved.name: saved}
+        unsettled = (name for name, fit in fits.items() if fit._estimate.units is None or self.update is None)
+        return with_units(saved, dict.fromkeys(unsettled, units))
 
     def _chosen(self, fits: PanelResult) -> list[Hashable]:
         """--column may name series of a saved panel, or columns of the file that updates it."""
@@ -165,11 +162,14 @@ class Job:
         return names or list(fits)
 
     def _advanced(self, whole: FitResult | PanelResult, names: list[Hashable], path: str) -> FitResult | PanelResult:
-        fits = {name: whole[name] if isinstance(whole, PanelResult) else whole for name in names}
+        fits = {name: _member(whole, name) for name in names}
         measured = fits[names[0]]._estimate.spec.realized
         later = read_file(self.data, path, self.data.realized or ("auto" if measured else None))
         columns = {name: later.series(name).name if len(names) == 1 else str(name) for name in names}
-        later = later.in_units_of({columns[name]: fit for name, fit in fits.items()})
+        unstated = (name for name in names if fits[name]._estimate.units is None and columns[name] in later.returns)
+        shown = {name: units_by_overlap(fits[name], later.returns[columns[name]]) for name in unstated}
+        whole = with_units(whole, {name: units for name, units in shown.items() if units})
+        later = converted(later, {columns[name]: _member(whole, name) for name in names})
         own = later.series(names[0]) if len(names) == 1 else None
         measure = later.realized if own is None else later.measure(own)
         advanced: FitResult | PanelResult
@@ -206,6 +206,10 @@ def suggest_preset(priors: Iterable[object]) -> None:
     """Once, if any model lacks a prior, which is what most sets the preset apart."""
     if not all(priors):
         notice("For better forecasts and risk, fit with --preset forecast.")
+
+
+def _member(whole: FitResult | PanelResult, name: Hashable) -> FitResult:
+    return whole[name] if isinstance(whole, PanelResult) else whole
 
 
 def _length(fits: FitResult | PanelResult) -> int:

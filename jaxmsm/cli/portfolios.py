@@ -21,6 +21,7 @@ from jaxmsm.cli.job import Job, working
 from jaxmsm.cli.notices import notice
 from jaxmsm.cli.options import Data, Holdings, Margins
 from jaxmsm.cli.reports import alpha_entry, percentages, side_by_side
+from jaxmsm.cli.units import converted
 from jaxmsm.errors import InputError
 from jaxmsm.forecasting.position import WHOLE
 from jaxmsm.forecasting.risk import check_alpha, check_tail_paths
@@ -124,7 +125,7 @@ def _advanced(job: Job, book: Joint, path: str) -> Joint:
     if later.realized is not None and not measured:
         raise InputError("This fit has no realised measure, so leave out --realized.")
     fits = {str(name): fit for name, fit in book._fits.items()} if isinstance(book, PortfolioResult) else {}
-    later = later.in_units_of(fits)._replace(returns=later.returns * (WHOLE[book.units] / 100))
+    later = converted(later, fits)._replace(returns=later.returns * (WHOLE[book.units] / 100))
     with working("Updating"), suppress(NothingNew):
         book = book.update(later.returns, *[later.realized] * measured)
     notice(f"Advanced over {len(book.returns) - before:,} new dates.")

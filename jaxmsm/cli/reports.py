@@ -11,6 +11,7 @@ from jaxmsm.analysis.forecast import Forecast
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import heading, note_lines, table_text
 from jaxmsm.cli.job import DEFAULT_K, Job, suggest_preset, working
+from jaxmsm.cli.units import warn_of_unstated_fractions
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import headline
 from jaxmsm.limits import check_choice
@@ -59,6 +60,7 @@ def run_filter(job: Job, k: int | None, levels: list[float], components: str, se
     check_choice("--components", components, ("smoothed", "filtered", "viterbi", "sampled"))
     result = job.fitted(k)
     suggest_preset([result.prior])
+    warn_of_unstated_fractions([result] if position["simple"] else [])
     with working("Filtering"):
         volatility = [result.conditional_volatility, result.filtered_volatility, result.smoothed_volatility]
         paths = _components(result, components, seed)

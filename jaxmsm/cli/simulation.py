@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 import jaxmsm
-from jaxmsm.cli.data import one_percent
 from jaxmsm.cli.job import DEFAULT_K, Job, working
 from jaxmsm.cli.notices import notice
+from jaxmsm.cli.units import one_percent
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import headline

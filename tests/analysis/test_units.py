@@ -1,5 +1,6 @@
 """Results know their units, and ask when their size does not show them."""
 
+import io
 import json
 import pickle
 
@@ -80,3 +81,29 @@ def test_the_commands_ask_for_the_units_of_a_saved_fit_and_keep_the_answer(retur
     scaled(returns, 0.01).save(tmp_path / "small.json")
     steps = json.loads(run("simulate small.json -n 1500 --json").out)["steps"]
     assert 0.8 < np.std([step["log_return_pct"] for step in steps]) < 1.8
+
+
+@pytest.mark.parametrize(("factor", "units"), [(1, "percent"), (0.01, "fraction")])
+def test_an_older_files_daily_job_learns_its_units_from_the_prices(returns, factor, units, run, tmp_path):
+    """Both fits have returns of size 0.012, and the file of version 2 says nothing of their units."""
+    percentages = returns * 0.01 / factor
+    prices_of(percentages).iloc[-6:].to_csv(tmp_path / "today.csv")
+    scaled(returns[:-2], 0.01).save(tmp_path / "fit.json")
+    document = json.loads((tmp_path / "fit.json").read_text()) | {"version": 2}
+    del document["fits"][0]["units"], document["fits"][0]["openings"]
+    (tmp_path / "fit.json").write_text(json.dumps(document))
+    assert "does not state its units" in run("forecast fit.json --simple --horizon 1").err
+    assert "Warning" not in run("forecast fit.json --update today.csv --save fit.json --simple --horizon 1").err
+    assert jaxmsm.load("fit.json").units == units
+    np.testing.assert_allclose(jaxmsm.load("fit.json").returns, returns * 0.01, atol=1e-10)
+
+
+def test_the_reader_asks_about_quiet_daily_returns_but_not_about_ordinary_monthly_ones(returns):
+    def read(series, **options):
+        return jaxmsm.read_returns(io.StringIO(series.rename("return").to_csv()), **options).iloc[:, 0]
+
+    with pytest.warns(DataWarning, match="--units percent"):
+        read(returns / 20)
+    monthly = returns[:300].set_axis(pd.date_range("1990", periods=300, freq="ME"))
+    np.testing.assert_allclose(read(monthly / 20), 5 * monthly)
+    np.testing.assert_allclose(read(returns / 20, units="percent"), returns / 20)

@@ -78,8 +78,9 @@ class History:
         if not proven:
             resemblance.check_name(earlier.name, later.name)
         resemblance.check_units(earlier.to_numpy(), fresh.to_numpy())
-        if message := stale_prices(np.r_[earlier, fresh], only_at_end=True) if zeros != "missing" else None:
-            warn(message, DataWarning)
+        stale = stale_prices(np.r_[earlier, fresh], only_at_end=True) or stale_prices(fresh.to_numpy())
+        if stale and zeros != "missing":
+            warn(stale, DataWarning)
         alike = fresh.index.nlevels == earlier.index.nlevels
         names = earlier.index.names if alike else fresh.index.names
         return Continuation(fresh.rename(earlier.name).rename_axis(names), replaces)

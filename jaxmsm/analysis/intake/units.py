@@ -1,7 +1,6 @@
 """Whether log returns are in percent or in fractions, which turning them into simple returns must know."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,29 +8,18 @@ import pandas as pd
 from jaxmsm.analysis.intake.calendar import trading_days_of
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.forecasting.position import WHOLE, Position
+from jaxmsm.io.prices.series.evidence import is_wild_in_fractions
 from jaxmsm.limits import check_choice
 
 # Root mean square daily returns. Few assets move by over 10% a day, or by under 0.1%.
 _DIVIDE, _DOUBT, _LARGEST_PERCENT = 0.1, 1.5, 25.0
-# The wildest large shares and Bitcoin move by 2.5% on a mean day. Beyond that, a bond fund in percent is as likely.
-_LARGEST_MEAN_FRACTION = 0.028
-# Read as fractions, a money-market fund's percentages would double its price every year, and steadily.
-_LARGEST_YEARLY_GROWTH, _STEADY = np.log(2), 4.0
 _ADVICE = "give units='percent' or units='fraction' (--units)"
 
 
-class _Daily(NamedTuple):
-    size: float  # root mean square
-    is_wild: bool  # if read as fractions
-
-
-def _daily(returns: pd.Series) -> _Daily:
+def _daily(returns: pd.Series) -> tuple[float, bool]:
+    """The root mean square, and whether it is wild if read as fractions."""
     values, days = returns.dropna().to_numpy(), trading_days_of(returns.index)
-    size = float(np.sqrt(np.mean(values**2) / days))
-    grows = abs(values.mean()) / days * 252 > _LARGEST_YEARLY_GROWTH
-    steadily = abs(values.mean()) * np.sqrt(len(values)) > _STEADY * values.std()
-    swings = np.abs(values).mean() / np.sqrt(days) > _LARGEST_MEAN_FRACTION
-    return _Daily(size, bool(swings or (grows and steadily)))
+    return float(np.sqrt(np.mean(values**2) / days)), is_wild_in_fractions(values, days)
 
 
 def _judged(members: Iterable[pd.Series]) -> tuple[str | None, str]:

@@ -25,7 +25,7 @@ _WEIGHT = _words(
     "weight weights weighting weightage wt wgt allocation alloc gewicht gewichtung anteil depotanteil fondsanteil "
     "poids ponderation peso ponderacion weging waga vikt andel"
 )
-_PERCENT = _words("percent percentage pct pc prozent share proportion fraction")
+_PERCENT = _words("percent percentage pct pc prozent proportion fraction")
 _WHOLE = _words(
     "portfolio port account acct fund funds assets asset aum nav net total tna holding holdings market value mv "
     "capital etf depot portefeuille cartera portafoglio carteira"
@@ -34,6 +34,7 @@ _VALUE = _words(
     "value val marketvalue mv mktval amount balance notional exposure marktwert kurswert wert gesamtwert betrag "
     "valeur valorisation montant valor importe controvalore valore waarde marktwaarde wartosc varde"
 )
+_PER_SHARE = _words("price prices px kurs per nav unit share liquidative")
 _QUANTITY = _words(
     "quantity qty shares units position pos lots contracts nominal nominale par face stuck stucke stuckzahl anzahl "
     "bestand menge anteile quantite cantidad quantita quantidade aantal antal"
@@ -91,7 +92,9 @@ def amount_of(title: str) -> Amount:
         return Amount.WEIGHT
     if "%" in title or (words & _PERCENT and words <= _PERCENT | _WHOLE):
         return Amount.WEIGHT if words & _WHOLE or words <= _PERCENT else Amount.OTHER
-    is_per_share = words & {"price", "prices", "px", "kurs", "per", "nav"}
+    if words == {"share"} or ("share" in words and words - {"share"} <= _WHOLE - _VALUE):
+        return Amount.WEIGHT
+    is_per_share = words & _PER_SHARE or words >= {"net", "asset", "value"}
     if words & _VALUE and not is_per_share and not words & {"par", "face", "shares"}:
         return Amount.VALUE
     if words & _QUANTITY and not is_per_share:
@@ -106,6 +109,11 @@ def preference(title: str) -> tuple[bool, bool, bool, bool]:
     words = set(tokens(title))
     is_plain = len(words) == 1 and bool(words & _WEIGHT)
     return bool(words & _SECOND_CHOICE), not is_plain, not words & _FIRST_CHOICE, "base" not in words
+
+
+def could_be_a_count(title: str) -> bool:
+    """Of a value's title, such as a bare "Amount"."""
+    return set(tokens(title)) <= {"amount", "balance", "total", "montant"}
 
 
 def says_percent(title: str) -> bool:

@@ -83,13 +83,14 @@ class _Reader:
 
     def basis(self) -> Amount:
         """The best that the weights can come from."""
-        for amount in (Amount.WEIGHT, Amount.VALUE):
-            if self.column(amount):
-                return amount
-        quantity = self.column(Amount.QUANTITY)
-        if quantity and self.column(Amount.PRICE):
+        if self.column(Amount.WEIGHT):
+            return Amount.WEIGHT
+        value, quantity, price = map(self.column, (Amount.VALUE, Amount.QUANTITY, Amount.PRICE))
+        if value and price and not quantity and labels.could_be_a_count(value.title):
+            raise InputError(f"{value.label!r} could be money or a number of units; title it market value or quantity.")
+        if value or (quantity and price):
             return Amount.VALUE
-        if wrong := quantity or self.column(Amount.PRICE):
+        if wrong := quantity or price:
             raise InputError(
                 f"{wrong.label!r} holds {'numbers of shares' if quantity else 'prices'}, which are not weights. Add a "
                 "column of weights or of market values, or give both quantities and prices."

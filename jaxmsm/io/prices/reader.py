@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxmsm import limits
-from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.errors import DataWarning, InputError, keeping_filters, warn
 from jaxmsm.io.prices.cells.numbers import column_numbers
 from jaxmsm.io.prices.cells.vocabulary import Role
 from jaxmsm.io.prices.files.sources import Source, read_grid
@@ -98,13 +98,16 @@ def open_table(
     origin = os.fspath(path) if isinstance(path, str | os.PathLike) else "-"
     origin = "input" if origin == "-" else origin
     with blaming(origin):
-        grid = reshape(read_grid(path, encoding, sheet))
+        grid = read_grid(path, encoding, sheet)
+    with blaming(origin), keeping_filters():
+        grid = reshape(grid)
         if date_column is None and (table := joined_blocks(grid, date_format)):
             remarks = (*grid.remarks, "each series goes with its own column of dates")
             return Opened(origin, table, grid.delimiter, decimal, remarks)
         return Opened(origin, find_table(grid, date_column, date_format), grid.delimiter, decimal, tuple(grid.remarks))
 
 
+@keeping_filters()
 def returns_of(
     opened: Opened, column: Any = None, kind: str | None = None, units: str | None = None, quiet: bool = False
 ) -> Returns:
@@ -122,7 +125,9 @@ def returns_of(
         guessed = kind is None and not reading.simple_fractions
         kind = kind or ("simple" if reading.simple_fractions else conversion.guess_kind(series, chosen))
         known_units = "fraction" if reading.simple_fractions else None
-        units = None if kind == "prices" else units or known_units or conversion.guess_units(series, chosen)
+        units = (
+            None if kind == "prices" else units or known_units or conversion.guess_units(series, chosen, table.dates)
+        )
         returns = {name: conversion.to_returns(name, x, table.dates, kind, units) for name, x in series.items()}
         frame = assemble(returns, series, table.dates)
     if not quiet:

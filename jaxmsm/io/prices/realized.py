@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.covariates.measures import Rescaler, by_day, range_variance, realized_variance, rescale_measure
-from jaxmsm.errors import InputError
+from jaxmsm.errors import InputError, keeping_filters
 from jaxmsm.io.prices.cells.numbers import sample_numbers
 from jaxmsm.io.prices.cells.vocabulary import Role, fold, measure_power
 from jaxmsm.io.prices.files.sources import Source
@@ -52,6 +52,7 @@ def has_ranges(opened: Opened, returns: Returns) -> bool:
     return returns.kind == "prices" and _bars(opened, returns, name) is not None
 
 
+@keeping_filters()
 def realized_of(
     opened: Opened, returns: Returns | None, measure: str, options: dict[str, Any], quiet: bool
 ) -> tuple[pd.DataFrame | None, pd.DataFrame]:

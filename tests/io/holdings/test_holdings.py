@@ -125,6 +125,9 @@ def test_only_a_complete_list_shows_that_an_asset_is_not_held(capsys):
     [
         ("Ticker,Shares\nAAA,10\nLOW,20", "numbers of shares"),
         ("Ticker,Share Price\nAAA,10.5\nLOW,20.5", "holds prices"),
+        ("Ticker,Share Value,Unit Cost\nAAA,10.5,9\nLOW,20.5,8", "holds prices"),
+        ("Ticker,Net Asset Value\nAAA,10.5\nLOW,20.5", "holds prices"),
+        ("Ticker,Amount,Price\nAAA,10,9.5\nLOW,20,8.5", "money or a number of units"),
         ("Ticker,a,b\nAAA,3.5,7\nLOW,4.5,2", "2 columns of numbers"),
         ("Ticker,Weight Jan,Weight Feb\nAAA,0.5,0.6\nLOW,0.5,0.4", "Either 'Weight Jan' or 'Weight Feb'"),
         ("Ticker,Value,Currency\nAAA,100,USD\nLOW,9000,JPY", "JPY, USD"),

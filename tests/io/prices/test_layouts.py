@@ -3,6 +3,7 @@
 import bz2
 import calendar
 import io
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -224,7 +225,11 @@ def test_reading_in_threads_leaves_the_warning_filters_alone():
 
     text = pd.DataFrame({"High": 1.01 * CLOSE, "Low": 0.99 * CLOSE, "Close": CLOSE}).to_csv()
     both(0)
-    before = list(warnings.filters)
-    with ThreadPoolExecutor(8) as pool:
-        list(pool.map(both, range(40)))
+    before, interval = list(warnings.filters), sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(8) as pool:
+            list(pool.map(both, range(24)))
+    finally:
+        sys.setswitchinterval(interval)
     assert warnings.filters == before

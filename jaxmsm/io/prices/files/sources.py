@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import pandas as pd
 
-from jaxmsm.errors import InputError
+from jaxmsm.errors import InputError, keeping_filters
 from jaxmsm.io.prices.files.delimited import split_text
 from jaxmsm.io.prices.files.encodings import decode
 from jaxmsm.io.prices.files.formats import check_not_foreign, refuse
@@ -26,7 +26,11 @@ _DECOMPRESSORS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]": bz2.o
 
 
 def read_grid(source: Source, encoding: str | None, sheet: str | None) -> Grid:
-    content = _unpack(_read_bytes(source))
+    return _grid_of(_unpack(_read_bytes(source)), encoding, sheet)
+
+
+@keeping_filters()
+def _grid_of(content: bytes, encoding: str | None, sheet: str | None) -> Grid:
     if content.startswith(b"PAR1"):
         return _parquet(content)
     if content.startswith(b"PK\x03\x04"):

@@ -5,15 +5,16 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxmsm.errors import InputError
+from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.io.prices.cells.vocabulary import Role, tokens
-from jaxmsm.io.prices.series.evidence import Values, drifts, is_level, present
+from jaxmsm.io.prices.series.evidence import Values, drifts, is_level, is_wild_in_fractions, present
 from jaxmsm.io.prices.tables.layout import Column
 
 KINDS = ("prices", "log", "simple")
 
 # Root mean square returns between these could be either large fractions or small percentages.
 _LARGEST_FRACTION, _SMALLEST_PERCENT = 0.1, 0.2
+_FEWEST_TO_DOUBT = 60  # A few returns can be wild in any units.
 
 
 def guess_kind(series: Mapping[str, pd.Series], columns: list[Column]) -> str:
@@ -72,7 +73,7 @@ def _is_smooth(values: Values) -> bool:
     return bool(np.mean(np.abs(np.diff(values))) < 0.7 * np.mean(np.abs(values - np.median(values))))
 
 
-def guess_units(series: Mapping[str, pd.Series], columns: list[Column]) -> str:
+def guess_units(series: Mapping[str, pd.Series], columns: list[Column], dates: pd.Series | None) -> str:
     if all(column.in_fractions for column in columns):
         return "fraction"
     if any(column.in_fractions for column in columns):
@@ -91,7 +92,24 @@ def guess_units(series: Mapping[str, pd.Series], columns: list[Column]) -> str:
             f"Returns of typical size {size:.2g} could be fractions or percentages. "
             "Give --units fraction or --units percent (units= in Python)."
         )
-    return "percent" if size >= _SMALLEST_PERCENT else "fraction"
+    if size >= _SMALLEST_PERCENT:
+        return "percent"
+    if dates is not None and _could_be_quiet_percentages(series, dates):
+        warn(
+            f"Returns of typical size {size:.2g} were read as fractions, but could be a quiet asset's in percent. Give "
+            "--units fraction or --units percent (units= in Python).",
+            DataWarning,
+        )
+    return "fraction"
+
+
+def _could_be_quiet_percentages(series: Mapping[str, pd.Series], dates: pd.Series) -> bool:
+    long = [values.to_numpy() for values in series.values() if values.count() >= _FEWEST_TO_DOUBT]
+    if not long:
+        return False
+    step = dates.drop_duplicates().sort_values().diff().median() / pd.Timedelta(days=1)
+    days = step if step < 2 else step * 252 / 365.25
+    return 2 * sum(is_wild_in_fractions(values, days) for values in long) >= len(long)
 
 
 def in_date_order(name: str, values: pd.Series, dates: pd.Series | None) -> pd.Series:

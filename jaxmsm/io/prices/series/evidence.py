@@ -8,6 +8,10 @@ Values = Float[np.ndarray, " _n"]
 
 # Fewer values than this prove nothing about how a column moves.
 ENOUGH = 10
+# The wildest large shares and Bitcoin move by 2.5% on a mean day. Beyond that, a bond fund in percent is as likely.
+_LARGEST_MEAN_FRACTION = 0.028
+# Read as fractions, a money-market fund's percentages would double its price every year, and steadily.
+_LARGEST_YEARLY_GROWTH, _STEADY = np.log(2), 4.0
 
 
 def present(values: Values) -> Values:
@@ -29,6 +33,14 @@ def is_level(values: Values) -> bool:
     """Positive, and moving by a small share of itself."""
     seen = present(values)
     return len(seen) > 2 and seen.min() > 0 and np.median(np.abs(np.diff(np.log(seen)))) < 0.15
+
+
+def is_wild_in_fractions(returns: Values, days: float) -> bool:
+    """Whether returns of that many trading days each might as well be a quiet asset's, in percent."""
+    seen = present(returns)
+    grows = abs(seen.mean()) / days * 252 > _LARGEST_YEARLY_GROWTH
+    steadily = abs(seen.mean()) * np.sqrt(len(seen)) > _STEADY * seen.std()
+    return bool(np.abs(seen).mean() / np.sqrt(days) > _LARGEST_MEAN_FRACTION or (grows and steadily))
 
 
 def is_volume(values: Values) -> bool:
