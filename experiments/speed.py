@@ -153,6 +153,17 @@ def forecasting(run: Experiment) -> Iterator[Target]:
     yield Target("update, 20 times the history", took["update of 20 times the history"] / took["update"], "<=", 1.5)
 
 
+def mapped(run: Experiment) -> Iterator[Target]:
+    if run.quick:
+        return
+    panel, net = pd.DataFrame(run.market()), jaxmsm.Trainable(8)
+    program = compiled(jax.vmap(partial(jaxmsm.maximize, net)), panel.to_numpy().T)[0]
+    shortfall = jaxmsm.fit_many(panel, 8).to_frame().loglikelihood - np.asarray(program().loglik)
+    took = interleaved({"fit_many": partial(jaxmsm.fit_many, panel, 8), "maximize": program}, 1)
+    yield Target("mapped maximize / fit_many", took["maximize"] / took["fit_many"], "<=", 3)
+    yield Target("share of its maxima within 0.1", float(np.mean(shortfall < 0.1)), ">=", 0.95)
+
+
 def pairs(run: Experiment) -> Iterator[Target]:
     model = probes.pair_model(2 if run.quick else 5)
     returns = np.asarray(jaxmsm.simulate(model, 0, len(probes.sp500())).returns)
@@ -205,6 +216,7 @@ def main() -> None:
             paper_tables,
             jobs,
             forecasting,
+            mapped,
             pairs,
             portfolios,
             intraday,

@@ -15,6 +15,15 @@ _HOMES = {
     "loglik": "engine.api",
     "filter": "engine.api",
     "smooth": "engine.api",
+    "Factor": "model.factors.base",
+    "Density": "model.densities.base",
+    "parameter": "model.parameters",
+    "initial_state": "engine.online",
+    "step": "engine.online",
+    "predict": "engine.online",
+    "variance_ahead": "forecasting.variance",
+    "Trainable": "estimation.pure.trainable",
+    "maximize": "estimation.pure.maximize",
     "particle_loglik": "engine.particle",
     "backend": "engine.native.library",
     "read_returns": "io.prices.reader",
@@ -26,6 +35,7 @@ _HOMES = {
     "PanelResult": "analysis.panel",
     "fit": "analysis.fitting",
     "fit_many": "analysis.fitting",
+    "evaluate": "analysis.evaluating",
     "fit_gmm": "analysis.gmm",
     "GMMResult": "analysis.gmm",
     "fit_bivariate": "analysis.portfolio.pair",
@@ -42,24 +52,32 @@ __all__ = [
     "MSM",
     "BivariateMSM",
     "BivariateResult",
+    "Density",
+    "Factor",
     "FitResult",
     "GMMResult",
     "PanelResult",
     "PortfolioResult",
+    "Trainable",
     "backend",
     "backtest",
     "errors",
+    "evaluate",
     "filter",
     "fit",
     "fit_bivariate",
     "fit_gmm",
     "fit_many",
     "fit_portfolio",
+    "initial_state",
     "load",
     "load_example",
     "loglik",
+    "maximize",
     "metrics",
+    "parameter",
     "particle_loglik",
+    "predict",
     "range_variance",
     "read_realized",
     "read_returns",
@@ -67,11 +85,14 @@ __all__ = [
     "select_k",
     "simulate",
     "smooth",
+    "step",
+    "variance_ahead",
 ]
 
 if TYPE_CHECKING:
     from jaxmsm import errors, metrics
     from jaxmsm.analysis.backtesting import backtest
+    from jaxmsm.analysis.evaluating import evaluate
     from jaxmsm.analysis.fitting import fit, fit_many
     from jaxmsm.analysis.gmm import GMMResult, fit_gmm
     from jaxmsm.analysis.loading import load
@@ -83,12 +104,19 @@ if TYPE_CHECKING:
     from jaxmsm.covariates.measures import range_variance, realized_variance
     from jaxmsm.engine.api import filter, loglik, smooth
     from jaxmsm.engine.native.library import backend
+    from jaxmsm.engine.online import initial_state, predict, step
     from jaxmsm.engine.particle import particle_loglik
+    from jaxmsm.estimation.pure.maximize import maximize
+    from jaxmsm.estimation.pure.trainable import Trainable
+    from jaxmsm.forecasting.variance import variance_ahead
     from jaxmsm.io.prices.examples import load_example
     from jaxmsm.io.prices.reader import read_returns
     from jaxmsm.io.prices.realized import read_realized
     from jaxmsm.model.bivariate import BivariateMSM
+    from jaxmsm.model.densities.base import Density
+    from jaxmsm.model.factors.base import Factor
     from jaxmsm.model.msm import MSM
+    from jaxmsm.model.parameters import parameter
     from jaxmsm.model.simulation import simulate
 
 

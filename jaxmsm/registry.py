@@ -1,4 +1,4 @@
-"""Find a package's filters, densities or scale factors, so that a new one needs only its own file."""
+"""Find a package's filters, so that a new one needs only its own file."""
 
 import pkgutil
 from importlib import import_module

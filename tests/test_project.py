@@ -3,11 +3,15 @@
 import ast
 import os
 import re
+import runpy
 import shlex
 
+import jax
+import numpy as np
+import pandas as pd
 import pytest
 import typer
-from conftest import ROOT
+from conftest import ADAPTIVE, ROOT, simulated
 from typer.testing import CliRunner
 
 import jaxmsm
@@ -42,8 +46,9 @@ LAYERS = [
 def test_examples_in_the_manual_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(job, "configure_cache", lambda wanted: None)
+    namespaces = {page.name: {"__name__": page.stem} for page in PAGES}
     for page in PAGES:
-        namespace = {}
+        namespace = namespaces[page.name]
         for language, code in EXAMPLE.findall(page.read_text()):
             if language == "python":
                 exec(compile(code, page.name, "exec"), namespace)
@@ -51,6 +56,27 @@ def test_examples_in_the_manual_run(tmp_path, monkeypatch):
                 result = CliRunner().invoke(app, shlex.split(line, comments=True), catch_exceptions=False)
                 assert result.exit_code == 0, (page.name, line, result.output)
     assert {"prices.csv", "fit.json", "overview.png"} <= set(os.listdir())
+
+    # Optimistix and NUTS agree with maximize, and with the curvature at the mode.
+    mode, draws, found, returns = (namespaces["jax.md"][name] for name in ("mode", "draws", "found", "returns"))
+    assert jaxmsm.loglik(mode.model, returns) == pytest.approx(float(found.loglik[0]), abs=0.1)
+    fitted = jaxmsm.fit(returns, 3, prior="default", fixed={"b": 3.0}, cov_type="classic")
+    assert abs(draws.params["m0"].mean() - fitted.params.m0) < fitted.std_err.m0
+    assert 0.6 < draws.params["m0"].std() / fitted.std_err.m0 < 1.6
+
+
+@pytest.mark.slow
+def test_one_model_learns_from_a_panel(tmp_path, monkeypatch, capsys):
+    panel = np.column_stack([simulated(seed, 600, 2, **ADAPTIVE) for seed in range(10)])
+    prices = pd.DataFrame(100 * np.exp(panel.cumsum(0) / 100), pd.bdate_range("2020-01-01", periods=600, name="Date"))
+    prices.add_prefix("stock").to_csv(tmp_path / "prices.csv")
+    monkeypatch.setattr("sys.argv", ["pooled.py", str(tmp_path / "prices.csv"), "60", "2"])
+    try:
+        net = runpy.run_path(ROOT / "examples" / "pooled.py")["net"]
+        assert float(net.params["skew"]) == pytest.approx(ADAPTIVE["skew"], abs=0.08)
+    finally:
+        jax.config.update("jax_enable_x64", False)
+    assert float(capsys.readouterr().out.split()[-1]) > 0.01
 
 
 def test_the_reference_covers_every_public_name_and_option():

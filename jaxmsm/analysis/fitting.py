@@ -12,6 +12,7 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from jaxmsm.analysis.intake.preparation import Given, as_sample, given_for
 from jaxmsm.analysis.intake.realized import own_measure
@@ -31,11 +32,22 @@ from jaxmsm.io.fits.fingerprints import fingerprint, fingerprint_until_version_2
 from jaxmsm.io.fits.journal import Journal, open_journal
 from jaxmsm.io.fits.saved import Record, write_fits
 from jaxmsm.io.writing import PathLike, csv_text, write_text
+from jaxmsm.model.factors import Factor
+from jaxmsm.model.factors.sealed import template_of
 from jaxmsm.parallel.panels import estimate_locally, estimate_on_cluster
 from jaxmsm.parallel.scheduler import run_task
 
 
-def fit(returns: Any, k: int = 8, *, realized: Any = None, x: Any = None, **options: Unpack[FitOptions]) -> FitResult:
+def fit(
+    returns: Any,
+    k: int = 8,
+    *,
+    realized: Any = None,
+    x: Any = None,
+    factors: Sequence[Factor] = (),
+    inputs: PyTree = None,
+    **options: Unpack[FitOptions],
+) -> FitResult:
     """Fit MSM(k) to one series by maximum likelihood. NaN is a missing observation.
 
     Keywords, with their defaults:
@@ -43,7 +55,9 @@ def fit(returns: Any, k: int = 8, *, realized: Any = None, x: Any = None, **opti
         D=2, probs=None: more multipliers, with equal, given or "free" probabilities.
         mean="zero", "constant" or "ar"; lags=None: for "ar", a count (1 by default) or a list of lags.
         x=None: regressors in the mean, aligned by date. Each row goes with the return of its own date.
-        dist="normal", "t" or "skewt"; leverage=False, "adaptive" or True.
+        dist="normal", "t", "skewt", or a subclass of `Density`; leverage=False, "adaptive" or True.
+        factors=(): instances of `Factor`. Their floating leaves are estimated, starting from the values given.
+        inputs=None: what they read, as any pytree with a row per return. A table is aligned by date, and is an array.
         prior=None, "default", or a mapping such as {"b": (3, 0.5)} of centres and spreads.
         realized=None: a second measure of each return's variance, in any units. See `read_realized`.
         seasonal=False: True adds a time-of-day factor, for intraday returns.
@@ -57,10 +71,16 @@ def fit(returns: Any, k: int = 8, *, realized: Any = None, x: Any = None, **opti
         units=None: "percent" or "fraction", for losses as simple returns. By default they are judged from the size.
     """
     series = as_series(returns)
-    settings, given = settle(k, realized is not None, regressor_names(x), **options), given_for(series, realized, x)
+    settings = settle(k, realized is not None, regressor_names(x), template_of(factors), **options)
+    if inputs is not None and not settings.spec.factors:
+        raise InputError("inputs are read by factors, and none were given. For regressors in the mean, use x.")
+    return fit_settled(series, given_for(series, realized, x, inputs), settings)
+
+
+def fit_settled(series: pd.Series, given: Given, settings: Settings) -> FitResult:
     fitted = run_task(estimate(as_sample(series, given, settings.spec.openings), settings))
     for category, message in fitted.cautions:
-        warnings.warn(message, category, stacklevel=2)
+        warnings.warn(message, category, stacklevel=3)
     return FitResult._of(Record(fitted, series, None, *given))
 
 
@@ -158,11 +178,11 @@ def _publish(output: PathLike, records: Sequence[Record]) -> None:
 
 def _fingerprints(series: pd.Series, given: Given, sample: Sample, settings: Settings) -> tuple[str, str]:
     """Today's, and that of earlier releases' journals."""
-    options, dates, extras = settings.keywords(), dates_of(series.index), sample.extras
+    options, dates, covariates = settings.keywords(), dates_of(series.index), sample.covariates
     times = None if dates is None else wall_seconds(dates)
     as_given = sample.returns, given.regressors
-    derived = [None if x is None else np.asarray(x) for x in (extras.log_factor, extras.log_measure)]
+    derived = [None if x is None else np.asarray(x) for x in (covariates.log_factor, covariates.log_measure)]
     return (
-        fingerprint(series.name, options, (sample.returns, times, *given)),
+        fingerprint(series.name, options, (sample.returns, times, given.measure, given.regressors)),
         fingerprint_until_version_2(series.name, options, sample.days, as_given, derived),
     )

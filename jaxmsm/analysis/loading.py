@@ -1,5 +1,6 @@
 """Opening what was saved."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,18 +20,21 @@ from jaxmsm.io.fits.joint import decode_copula, decode_pair, decode_weights
 from jaxmsm.io.fits.saved import read_fits, reading
 from jaxmsm.io.writing import PathLike
 from jaxmsm.limits import UNITS, check_choice
+from jaxmsm.model.factors import Factor
+from jaxmsm.model.factors.sealed import template_of
 
 Loaded = FitResult | PanelResult | PortfolioResult | BivariateResult
 # A day has one or two openings among dozens of returns.
 _OTHER_FACTOR, _NOTABLE_SHARE = 0.2, 0.005
 
 
-def load(path: PathLike) -> Loaded:
+def load(path: PathLike, factors: Sequence[Factor] = ()) -> Loaded:
     """Read back what `save`, or `jaxmsm fit --output`, wrote to `path`.
 
     Each fit is filtered once, which readies it for `update` and checks it against its saved log-likelihood.
+    A file never holds code, so a fit with `factors` needs them again. Their values are replaced by the saved ones.
     """
-    records, document, origin = read_fits(path)
+    records, document, origin = read_fits(path, template_of(factors))
     fits = PanelResult(records)
     usable = [fit for fit in fits.values() if fit._estimate.is_usable]
     for fit in usable:
@@ -68,7 +72,7 @@ def _check_loglikelihood(name: object, found: float, saved: float) -> None:
 def _pools_unlike_openings(fit: FitResult) -> bool:
     if not 0 < fit._estimate.spec.openings < MOST_OPENINGS:
         return False
-    apart = np.asarray(prepare(fit.returns, Given(), MOST_OPENINGS)[0].extras.log_factor)
+    apart = np.asarray(prepare(fit.returns, Given(), MOST_OPENINGS)[0].covariates.log_factor)
     return bool(np.mean(np.abs(np.log(fit.seasonal_factor) - apart) > _OTHER_FACTOR) > _NOTABLE_SHARE)
 
 

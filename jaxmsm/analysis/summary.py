@@ -57,7 +57,7 @@ def model_name(fit: Estimate) -> str:
     extras = (
         ["regressors"] * bool(spec.regressors) + ["realised measure"] * spec.realized + ["time of day"] * spec.seasonal
     )
-    return f"MSM({spec.k}), " + ", ".join(traits + leverage + extras)
+    return f"MSM({spec.k}), " + ", ".join(traits + leverage + extras + spec.factors.labels)
 
 
 def heading(name: object, fit: Estimate) -> str:

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxmsm.engine import pair, states
 from jaxmsm.engine.likelihood import total_loglik
@@ -18,22 +18,22 @@ from jaxmsm.filters.occupation import sector_count
 from jaxmsm.filters.pair import pair_filter
 from jaxmsm.limits import MAX_OBSERVATIONS, check_count, check_result_size
 from jaxmsm.model.bivariate import BivariateMSM
-from jaxmsm.model.checks import Rule, concrete, parameter
+from jaxmsm.model.checks import NOT_INFINITE, as_floats, concrete
+from jaxmsm.model.covariates import Covariates, as_covariates
 from jaxmsm.model.msm import MSM, check_drift_length, in_current_precision
-
-_NOT_INFINITE: Rule = (lambda x: abs(x) != np.inf, "not be infinite (use NaN for a missing observation)")
 
 
 class _Job(NamedTuple):
     model: Any
     returns: Float[Array, "T *series"]
+    covariates: Covariates
     kernel: Filter
     filtered: Callable[..., FilterResult]
     smoothed: Callable[..., SmoothResult]
 
     def run(self, function: Callable[..., Any], in_float64: bool = False) -> Any:
         wide = in_float64 or has_rare_switches(self.model)
-        return widened(partial(function, self.kernel), wide)(self.model, self.returns)
+        return widened(partial(function, self.kernel), wide)(self.model, self.returns, self.covariates)
 
     def check_tabulable(self) -> None:
         k, D = self.kernel.k, self.kernel.D
@@ -41,19 +41,21 @@ class _Job(NamedTuple):
         check_result_size("The laws at every step", cells, "Use a shorter series, or loglik.")
 
 
-def _job(model: MSM | BivariateMSM, returns: Any, method: str) -> _Job:
+def _job(model: MSM | BivariateMSM, returns: Any, method: str, inputs: PyTree) -> _Job:
     model = in_current_precision(model, (MSM, BivariateMSM))
     if isinstance(model, MSM):
-        kernel = filter_for(model, method)
-        return _Job(model, check_returns(model, returns), kernel, states.filtered, states.smoothed)
+        kernel, series = filter_for(model, method), check_returns(model, returns)
+        return _Job(model, series, as_covariates(inputs, len(series)), kernel, states.filtered, states.smoothed)
     kernel, table = pair_filter(model.k, method), _observed(returns, (1, 2))
     if table.shape[1:] != (2,):
         raise InputError(f"A bivariate model's returns must have shape (T, 2); got {table.shape}.")
-    return _Job(model, table, kernel, pair.filtered, pair.smoothed)
+    if inputs is not None:
+        raise InputError("A bivariate model has no factors, so leave out inputs.")
+    return _Job(model, table, Covariates(), kernel, pair.filtered, pair.smoothed)
 
 
 def _observed(returns: Any, ranks: tuple[int, ...]) -> Float[Array, "T *series"]:
-    values = parameter("returns", returns.to_numpy() if hasattr(returns, "to_numpy") else returns, _NOT_INFINITE, ranks)
+    values = as_floats("returns", returns.to_numpy() if hasattr(returns, "to_numpy") else returns, NOT_INFINITE, ranks)
     if not len(values):
         raise InputError("returns is empty; give at least one observation.")
     check_count("The number of returns", len(values), 1, MAX_OBSERVATIONS)
@@ -66,25 +68,26 @@ def check_returns(model: MSM, returns: Any) -> Float[Array, " T"]:
     return series
 
 
-def loglik(model: MSM | BivariateMSM, returns: Any, method: str = "auto") -> Float[Array, ""]:
+def loglik(model: MSM | BivariateMSM, returns: Any, method: str = "auto", inputs: PyTree = None) -> Float[Array, ""]:
     """The log-likelihood of a series, or a pair's two columns, from the stationary law. NaN is a missing observation.
 
     Works under jit, grad, jacfwd, hessian and vmap. `method` is "auto", "exact", "nested", "nested+1" and so on,
-    "sector", "grouped" or "dense". The nested filters and "sector" are approximations.
+    "sector", "grouped" or "dense". The nested filters and "sector" are approximations. `inputs` is what the model's
+    factors read: any pytree with a leading time axis. A fit's model takes `res.inputs`.
     """
-    return _job(model, returns, method).run(total_loglik)
+    return _job(model, returns, method, inputs).run(total_loglik)
 
 
-def filter(model: MSM | BivariateMSM, returns: Any, method: str = "auto") -> FilterResult:
-    """Run a filter and keep its results at every step."""
-    job = _job(model, returns, method)
+def filter(model: MSM | BivariateMSM, returns: Any, method: str = "auto", inputs: PyTree = None) -> FilterResult:
+    """Run a filter and keep its results at every step. The arguments are those of `loglik`."""
+    job = _job(model, returns, method, inputs)
     job.check_tabulable()
     return job.run(job.filtered)
 
 
-def smooth(model: MSM | BivariateMSM, returns: Any, method: str = "auto") -> SmoothResult:
-    """The hidden state at each step, given the whole series."""
-    job = _job(model, returns, method)
+def smooth(model: MSM | BivariateMSM, returns: Any, method: str = "auto", inputs: PyTree = None) -> SmoothResult:
+    """The hidden state at each step, given the whole series. The arguments are those of `loglik`."""
+    job = _job(model, returns, method, inputs)
     job.check_tabulable()
     result = job.run(job.smoothed, in_float64=True)
     variance = concrete(result.variance)

@@ -14,9 +14,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmsm.engine.compiling import quick_jit
-from jaxmsm.engine.problem import Emission, Extras, Observations, pose, sector_weights
+from jaxmsm.engine.problem import Emission, Observations, pose, sector_weights
 from jaxmsm.engine.scan import into_blocks
 from jaxmsm.filters.exact import ExactFilter
+from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.msm import MSM
 
 Law = Float[Array, " states"]
@@ -79,8 +80,8 @@ def _retreat(kernel: ExactFilter, chain: _Chain, law: Law, block: Any, later: Ar
 
 
 @quick_jit(0, 4)
-def _prepare(kernel: ExactFilter, model: MSM, returns: Array, extras: Extras, length: int) -> tuple[Any, ...]:
-    problem = pose(model, returns, None, extras)[0]
+def _prepare(kernel: ExactFilter, model: MSM, returns: Array, covariates: Covariates, length: int) -> tuple[Any, ...]:
+    problem = pose(model, returns, None, covariates)[0]
     blocks = into_blocks(problem.observations, length)
     return kernel.dynamics(problem.transitions()), problem.emission, kernel.initial(problem.probs), blocks
 
@@ -89,13 +90,13 @@ def decode(
     kernel: ExactFilter,
     model: MSM,
     returns: Float[np.ndarray, " T"],
-    extras: Extras,
+    covariates: Covariates,
     paths: int,
     key: PRNGKeyArray | None,
 ) -> Int[np.ndarray, "paths T k"]:
     """Indices into `model.m`, slowest component first. Without a key, each path is the most probable one."""
     length = max(1, min(_LONGEST_BLOCK, _BLOCK_NUMBERS // kernel.size))
-    matrices, emission, start, blocks = _prepare(kernel, model, returns, extras, length)
+    matrices, emission, start, blocks = _prepare(kernel, model, returns, covariates, length)
     chain, blocks = _Chain(matrices, emission, jnp.asarray(len(returns) - 1), key), jax.tree.map(np.asarray, blocks)
     fan = max(_FEWEST_CHECKPOINTS, _CHECKPOINT_NUMBERS // kernel.size)
 

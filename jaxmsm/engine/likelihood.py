@@ -11,10 +11,11 @@ from jaxmsm.engine import scan
 from jaxmsm.engine.lanes import add_lane, drop_lane, vmap_as_lanes
 from jaxmsm.engine.native import block_calls, calls
 from jaxmsm.engine.native.dispatch import natively
-from jaxmsm.engine.problem import NO_EXTRAS, Extras, Problem, pose, set_up
+from jaxmsm.engine.problem import Problem, pose, set_up
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.fusion import add
 from jaxmsm.model.bivariate import BivariateMSM
+from jaxmsm.model.covariates import NO_COVARIATES, Covariates
 from jaxmsm.model.msm import MSM
 
 
@@ -48,12 +49,20 @@ def _total_jvp(kernel: Filter, primals: tuple[Problem], tangents: tuple[Problem]
 
 
 def loglik_and_scores(
-    kernel: Filter, model: MSM | BivariateMSM, returns: Float[Array, "T *series"], extras: Extras = NO_EXTRAS
+    kernel: Filter,
+    model: MSM | BivariateMSM,
+    returns: Float[Array, "T *series"],
+    covariates: Covariates = NO_COVARIATES,
 ) -> tuple[Float[Array, ""], Float[Array, " T"]]:
     """The log-likelihood, and each return's share of it. Only the first has a derivative."""
-    return _total(kernel, pose(model, returns, None, extras)[0])
+    return _total(kernel, pose(model, returns, None, covariates)[0])
 
 
 @partial(jax.jit, static_argnums=0)
-def total_loglik(kernel: Filter, model: MSM | BivariateMSM, returns: Float[Array, "T *series"]) -> Float[Array, ""]:
-    return loglik_and_scores(kernel, model, returns)[0]
+def total_loglik(
+    kernel: Filter,
+    model: MSM | BivariateMSM,
+    returns: Float[Array, "T *series"],
+    covariates: Covariates = NO_COVARIATES,
+) -> Float[Array, ""]:
+    return loglik_and_scores(kernel, model, returns, covariates)[0]

@@ -1,13 +1,13 @@
-"""The long-run variance under leverage.
+"""The long-run variance of a model with factors.
 
-L is a sum over past shocks, and each shock's size depends on the state. Given the path of states the terms are
-independent, so E[exp(L) M_1 ... M_k] is a likelihood: a filter runs back in time, with a weight for each lag.
-A form whose shocks depend on more of the past, as the adaptive one's do, is simulated from a fixed seed.
+Plain leverage's L is a sum over past shocks, and each shock's size depends on the state. Given the path of states the
+terms are independent, so E[exp(L) M_1 ... M_k] is a likelihood: a filter runs back in time, with a weight for each lag.
+Any other factor, the adaptive form included, is simulated from a fixed seed.
 """
 
 import math
+from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,13 @@ from jaxmsm.engine.problem import sector_log_scale, slowest_first
 from jaxmsm.filters.base import Belief, Filter
 from jaxmsm.filters.choice import filter_for
 from jaxmsm.model.checks import concrete
-from jaxmsm.model.leverage import Leverage
+from jaxmsm.model.covariates import NO_COVARIATES
+from jaxmsm.model.factors import Leverage, TimeOfDay
+from jaxmsm.model.factors.sealed import Sealed
 from jaxmsm.model.msm import MSM
+from jaxmsm.model.observation import blank_memory
 from jaxmsm.model.rates import transition_matrices
-from jaxmsm.model.simulation import draw_values, switch
+from jaxmsm.model.simulation import advance_paths, draw_values, start_paths
 
 # Dense near zero, where a loud sector's shock saturates, and reaching far into a heavy tail.
 _GRID = np.linspace(-11, 11, 221)
@@ -31,35 +34,36 @@ _TRACED_LAGS, _MOST_LAGS = 2**12, 2**20
 _FEWEST_LAGS, _COUNTED_STEPS, _SIMULATED_STEPS, _FEWEST_PATHS = 256, 1024, 2**22, 32
 
 
-def leveraged_variance(model: MSM) -> Float[Array, ""]:
-    """NaN if leverage outlasts the lags that can be summed: a million, or 4,096 when theta is traced."""
-    assert model.leverage is not None
+def long_run_variance(model: MSM) -> Float[Array, ""]:
+    """NaN if leverage outlasts the lags that can be summed: a million, or 4,096 when theta is traced.
+
+    It is that of a return whose time-of-day factor is one.
+    """
+    factors = [factor for factor in model.factors if not isinstance(factor, TimeOfDay)]
+    model = replace(model, _factors=Sealed.of(factors), regression=None, mu=jnp.zeros_like(model.sigma))
+    if not factors:
+        return model.unconditional_variance
+    if model.leverage is None:
+        return _simulated_variance(model, _TRACED_LAGS)
     theta = concrete(model.leverage.theta)
     needed = _TRACED_LAGS if theta is None else math.log(_NEGLIGIBLE) / math.log(max(float(theta), 0.5))
     lags = min(_MOST_LAGS, 1 << int(needed).bit_length())
-    if type(model.leverage).advance is not Leverage.advance:
-        return _simulated_variance(model, max(lags, _FEWEST_LAGS))
-    return _variance(filter_for(model, "auto"), model, lags)
+    if len(factors) == 1 and type(model.leverage).update is Leverage.update:
+        variance = _variance(filter_for(model, "auto"), model, lags)
+    else:
+        variance = _simulated_variance(model, max(lags, _FEWEST_LAGS if len(factors) == 1 else _TRACED_LAGS))
+    return jnp.where(model.leverage.theta**lags < _NEGLIGIBLE**0.5, variance, jnp.nan)
 
 
 @partial(jax.jit, static_argnums=1)
 def _simulated_variance(model: MSM, lags: int) -> Float[Array, ""]:
-    """Only leverage's effect is simulated, as a ratio on the same paths, and only once its start is forgotten."""
-    leverage, steps = cast(Leverage, model.leverage), lags + max(lags, _COUNTED_STEPS)
-    paths, keys = max(_SIMULATED_STEPS // steps, _FEWEST_PATHS), jax.random.split(jax.random.key(0), steps + 1)
-
-    def step(carry: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], Array]:
-        (states, memory), (switch_key, noise_key) = carry, jax.random.split(key)
-        states = switch(model, switch_key, states)
-        multiplier = model.m[states].prod(-1)
-        variance = multiplier * jnp.exp(memory[0])
-        shock = jnp.sqrt(variance) * model.density.sample(noise_key, (paths,))
-        return (states, leverage.advance(memory, shock)), jnp.stack([variance.mean(), multiplier.mean()])
-
-    start = draw_values(model, keys[0], (paths, model.k)), jnp.zeros((leverage.memory_size, paths), model.m.dtype)
-    with_leverage, without = jax.lax.scan(step, start, keys[1:])[1][lags:].mean(0)
-    variance = model.sigma**2 * (model.probs @ model.m) ** model.k * with_leverage / without
-    return jnp.where(leverage.theta**lags < _NEGLIGIBLE**0.5, variance, jnp.nan)
+    """Only the factors' effect is simulated, as a ratio on the same paths, and only once their start is forgotten."""
+    steps = lags + max(lags, _COUNTED_STEPS)
+    count, keys = max(_SIMULATED_STEPS // steps, _FEWEST_PATHS), jax.random.split(jax.random.key(0), steps + 1)
+    start = start_paths(draw_values(model, keys[0], (count, model.k)), blank_memory(model))
+    sums = jax.lax.scan(lambda paths, key: advance_paths(model, key, paths, NO_COVARIATES)[::2], start, keys[1:])[1]
+    with_factors, without = sums[lags:].mean(0)
+    return model.sigma**2 * (model.probs @ model.m) ** model.k * with_factors / without
 
 
 @partial(jax.jit, static_argnums=(0, 2))
@@ -77,5 +81,4 @@ def _variance(kernel: Filter, model: MSM, lags: int) -> Float[Array, ""]:
 
     belief, plain = kernel.update(stationary, scales[:, None] ** 2)
     decays = jnp.cumprod(jnp.full(lags, model.leverage.theta).at[0].set(1))
-    variance = model.sigma**2 * plain[0] * jnp.exp(jnp.log(jax.lax.scan(step, belief, decays)[1]).sum())
-    return jnp.where(decays[-1] < _NEGLIGIBLE**0.5, variance, jnp.nan)
+    return model.sigma**2 * plain[0] * jnp.exp(jnp.log(jax.lax.scan(step, belief, decays)[1]).sum())

@@ -15,6 +15,7 @@ from jaxmsm.engine.tracking import Block, track, track_smoothed
 from jaxmsm.filters.base import Belief, Filter
 from jaxmsm.filters.pair import pair_sectors
 from jaxmsm.model.bivariate import BivariateMSM
+from jaxmsm.model.msm import range_check
 
 
 class PairEmission(NamedTuple):
@@ -50,7 +51,7 @@ def _pose(model: BivariateMSM, returns: Float[Array, "T 2"], *_: Any) -> tuple[P
     missing = jnp.isnan(returns.T)
     shocks, masks, scales = jnp.where(missing, 0, returns.T), (~missing).astype(returns.dtype), sector_log_scales(model)
     observations = PairObservations(shocks[0], shocks[1], (masks[0], masks[1]), masks.max(0))
-    emission = PairEmission(scales[:, 0], scales[:, 1], model.rho)
+    emission = PairEmission(scales[:, 0] + range_check(model), scales[:, 1], model.rho)
     return PairProblem(model.transitions, model.probs, emission, observations), None
 
 
@@ -99,12 +100,12 @@ def _describe(kernel: Filter, model: BivariateMSM, belief: Belief) -> tuple[Arra
 
 
 @partial(jax.jit, static_argnums=0)
-def filtered(kernel: Filter, model: BivariateMSM, returns: Float[Array, "T 2"]) -> PairFilterResult:
+def filtered(kernel: Filter, model: BivariateMSM, returns: Float[Array, "T 2"], _covariates: Any) -> PairFilterResult:
     def summarise(block: Block) -> tuple[Any, ...]:
         before, after = (_describe(kernel, model, belief) for belief in block[:2])
         return before, after, block.loglik, kernel.modal_state(block.posterior).T
 
-    before, after, scores, modes = track(kernel, pose(model, returns)[0], summarise)
+    before, after, scores, modes = track(kernel, pose(model, returns)[0], summarise)[1]
     return PairFilterResult(
         marginals=after[0],
         sector_law=after[1],
@@ -122,6 +123,6 @@ def filtered(kernel: Filter, model: BivariateMSM, returns: Float[Array, "T 2"]) 
 
 
 @partial(jax.jit, static_argnums=0)
-def smoothed(kernel: Filter, model: BivariateMSM, returns: Float[Array, "T 2"]) -> PairSmoothResult:
+def smoothed(kernel: Filter, model: BivariateMSM, returns: Float[Array, "T 2"], _covariates: Any) -> PairSmoothResult:
     marginals, law, *moments = track_smoothed(kernel, pose(model, returns)[0], partial(_describe, kernel, model))
     return PairSmoothResult(marginals, law, kernel.name, True, *moments)

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxmsm.engine.api import check_returns
 from jaxmsm.engine.problem import Emission, Observations, log_densities, observe
+from jaxmsm.errors import InputError
 from jaxmsm.limits import check_count, check_result_size
-from jaxmsm.model.msm import MSM, in_current_precision, log_multiplier
+from jaxmsm.model.covariates import Covariates, as_covariates
+from jaxmsm.model.msm import MSM, in_current_precision, log_multiplier, range_check
 from jaxmsm.model.simulation import as_key, draw_values, switch
 
 
@@ -28,24 +30,31 @@ class ParticleEstimate(NamedTuple):
 
 
 def particle_loglik(
-    model: MSM, returns: Any, key: PRNGKeyArray | int = 0, particles: int = 2000, runs: int = 8
+    model: MSM, returns: Any, key: PRNGKeyArray | int = 0, particles: int = 2000, runs: int = 8, inputs: PyTree = None
 ) -> ParticleEstimate:
-    """Estimate the log-likelihood by simulation. Not differentiable."""
+    """Estimate the log-likelihood by simulation. Not differentiable. `inputs` is as in `loglik`."""
     model = in_current_precision(model)
     particles, runs = check_count("particles", particles, 2, 10**7), check_count("runs", runs, 2, 10**4)
     check_result_size("The particles", 8 * particles * model.k, "Use fewer particles.")
-    values = _runs(model, check_returns(model, returns), jax.random.split(as_key(key), runs), particles)
+    series = check_returns(model, returns)
+    if model.measurement is not None:
+        raise InputError("The particle filter takes no realised measure; use loglik.")
+    values = _runs(model, series, as_covariates(inputs, len(series)), jax.random.split(as_key(key), runs), particles)
     return ParticleEstimate(values.mean(), values.std(ddof=1) / runs**0.5, values)
 
 
 @partial(jax.jit, static_argnames="particles")
-def _runs(model: MSM, returns: Float[Array, " T"], keys: PRNGKeyArray, particles: int) -> Float[Array, " runs"]:
-    observations = observe(model, returns)[0]
+def _runs(
+    model: MSM, returns: Float[Array, " T"], covariates: Covariates, keys: PRNGKeyArray, particles: int
+) -> Float[Array, " runs"]:
+    observations = observe(model, returns, None, covariates)[0]
 
     def step(cloud: tuple[Array, Array], inputs: tuple[Observations, PRNGKeyArray]) -> tuple[Any, Array]:
         switch_key, resample_key = jax.random.split(inputs[1])
         states = switch(model, switch_key, cloud[0])
-        emission = Emission(jnp.log(model.sigma) + log_multiplier(model, states) / 2, model.density)
+        emission = Emission(
+            jnp.log(model.sigma) + log_multiplier(model, states) / 2 + range_check(model), model.density
+        )
         log_weights = cloud[1] + log_densities(emission, inputs[0])
         score = logsumexp(log_weights)
         log_weights = log_weights - score

@@ -13,10 +13,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxmsm.filters.base import Belief, Dynamics, Filter
 from jaxmsm.filters.occupation import sectors
+from jaxmsm.model.covariates import NO_COVARIATES, Covariates, lacking
 from jaxmsm.model.densities import Density
-from jaxmsm.model.leverage import Memory
 from jaxmsm.model.measurement import Measurement
-from jaxmsm.model.msm import MSM, blank_memory, drift, leverage_memory, with_lags
+from jaxmsm.model.msm import MSM, range_check
+from jaxmsm.model.observation import Known, Memory, blank_memory, known_before
 from jaxmsm.model.rates import transition_matrices
 
 
@@ -24,18 +25,7 @@ class FilterState(NamedTuple):
     """All that a filter carries from one return to the next."""
 
     belief: Belief
-    memory: Memory  # of past returns, for leverage and lags
-
-
-class Extras(NamedTuple):
-    """What may come with each return. NaN marks a gap."""
-
-    log_factor: Float[Array | np.ndarray, " T"] | None = None  # a known factor in its volatility
-    log_measure: Float[Array | np.ndarray, " T"] | None = None
-    regressors: Float[Array | np.ndarray, "T P"] | None = None
-
-
-NO_EXTRAS = Extras()
+    memory: Memory
 
 
 class Emission(NamedTuple):
@@ -50,7 +40,7 @@ class Observations(NamedTuple):
     """Masks are floats, so that one pytree type serves values and gradients alike."""
 
     shock: Float[Array, "T *lanes"]  # demeaned return over `log_unit`'s scale; zero where missing
-    log_unit: Float[Array, "T *lanes"]  # L / 2, and the log of any known factor
+    log_unit: Float[Array, "T *lanes"]  # the log of the factors in the volatility
     seen: Float[Array, "T *lanes"]
     half_tick: Float[Array, "T *lanes"] | None  # on the shock's scale; zero where not censored
     measure: tuple[Float[Array, "T *lanes"], Float[Array, "T *lanes"]] | None = None  # its log, and its mask
@@ -90,43 +80,39 @@ def sector_log_scale(model: MSM) -> Float[Array, " S"]:
 
 
 def observe(
-    model: MSM, returns: Float[Array, " T"], memory: Memory | None = None, extras: Extras = NO_EXTRAS
-) -> tuple[Observations, Float[Array, "memory T+1"]]:
-    """The observations, and the model's memory before each of them and after the last."""
-    seen, start, own = ~jnp.isnan(returns), blank_memory(model) if memory is None else memory, leverage_memory(model)
-    memories = jnp.zeros((own, len(returns) + 1), returns.dtype)
-    if model.regression is not None:
-        memories = jnp.vstack([memories, model.regression.recent(start[own:], returns)])
-    shock = jnp.where(seen, returns - with_lags(model, drift(model, extras.regressors), memories[:, :-1]), 0)
-    log_factor = 0.0 if extras.log_factor is None else jnp.nan_to_num(extras.log_factor)
-    if model.leverage is not None:
-        levels = model.leverage.path(start[:own], shock / (model.sigma * jnp.exp(log_factor)), seen & (returns != 0))
-        memories = levels if model.regression is None else jnp.vstack([levels, memories[own:]])
-    log_unit = memories[0, :-1] / 2 + log_factor
-    shrinkage = jnp.exp(-log_unit)
+    model: MSM, returns: Float[Array, " T"], memory: Memory | None = None, covariates: Covariates = NO_COVARIATES
+) -> tuple[Observations, Known]:
+    known = known_before(model, blank_memory(model) if memory is None else memory, returns, covariates)
+    shrinkage, seen = jnp.exp(-known.level / 2), (~jnp.isnan(returns)).astype(returns.dtype)
     half_tick = None if model.tick is None else jnp.where(returns == 0, model.tick / 2 * shrinkage, 0)
-    observations = Observations(shock * shrinkage, log_unit, seen.astype(shock.dtype), half_tick)
-    if extras.log_measure is None:
-        return observations, memories
-    measured = ~jnp.isnan(extras.log_measure)
-    log_measure = jnp.where(measured, extras.log_measure - 2 * jnp.log(model.sigma), 0)
-    return observations._replace(measure=(log_measure, measured.astype(shock.dtype))), memories
+    observations = Observations(known.residual * shrinkage, known.level / 2, seen, half_tick)
+    if model.measurement is None:
+        return observations, known
+    if covariates.log_measure is None:
+        raise lacking("its realised measure")
+    measured = ~jnp.isnan(covariates.log_measure)
+    log_measure = jnp.where(measured, covariates.log_measure - 2 * jnp.log(model.sigma), 0)
+    return observations._replace(measure=(log_measure, measured.astype(returns.dtype))), known
+
+
+def unmeasured(covariates: Covariates, length: int) -> Covariates:
+    """For returns that are still to come."""
+    return covariates._replace(log_measure=np.full(length, np.nan, jnp.result_type(float)))
 
 
 @singledispatch
 def pose(
-    model: Any, returns: Float[Array, " T"], memory: Memory | None = None, extras: Extras = NO_EXTRAS
-) -> tuple[Problem, Float[Array, "memory T+1"]]:
-    """The problem, and the path of the model's memory."""
-    observations, memories = observe(model, returns, memory, extras)
-    emission = Emission(jnp.log(model.sigma) + sector_log_scale(model), model.density)
-    varies = model.mu.ndim or any(part is not None for part in (model.leverage, model.regression, extras.log_factor))
+    model: Any, returns: Float[Array, " T"], memory: Memory | None = None, covariates: Covariates = NO_COVARIATES
+) -> tuple[Problem, Known]:
+    observations, known = observe(model, returns, memory, covariates)
+    emission = Emission(jnp.log(model.sigma) + sector_log_scale(model) + range_check(model), model.density)
+    varies = model.mu.ndim or model.factors or model.regression is not None
     if model.tick is not None and not varies:
         emission = emission._replace(typical_zero=(-model.mu, model.tick / 2))
-    if model.measurement is not None and extras.log_measure is not None:
+    if model.measurement is not None:
         emission = emission._replace(measurement=(model.measurement, jnp.log(model.sigma)))
     # Dividing gives every filter the same gradient in the probabilities: the one that keeps their sum.
-    return Problem(model.gamma[slowest_first(model)], model.probs / model.probs.sum(), emission, observations), memories
+    return Problem(model.gamma[slowest_first(model)], model.probs / model.probs.sum(), emission, observations), known
 
 
 def set_up(kernel: Filter, problem: Problem) -> Setup:

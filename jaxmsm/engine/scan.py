@@ -59,7 +59,8 @@ def forward(kernel: Filter, record: Callable[[Belief, Belief, Belief], PyTree]) 
 
         return jax.lax.scan(step, belief, weights)
 
-    return fused(loop, kernel.fusable)
+    # A single step has no loop to fuse, and XLA can abort on a kernel for it inside a user's own loop.
+    return lambda dynamics, belief, weights: fused(loop, kernel.fusable and len(weights) > 1)(dynamics, belief, weights)
 
 
 def _backward(kernel: Filter) -> Callable[..., Any]:

@@ -10,13 +10,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmsm.engine.lanes import add_lane
+from jaxmsm.engine.online import State, stackable
 from jaxmsm.engine.problem import pose, slowest_first
-from jaxmsm.engine.tracking import Block, mean_multiplier, model_marginals, track, track_smoothed
+from jaxmsm.engine.tracking import Block, mean_multiplier, model_marginals, predictive, track, track_smoothed
 from jaxmsm.errors import InputError
 from jaxmsm.filters.base import Belief, Filter
 from jaxmsm.filters.occupation import sectors
 from jaxmsm.filters.sector import SectorFilter
 from jaxmsm.limits import check_count
+from jaxmsm.model.covariates import Covariates
+from jaxmsm.model.densities.mixture import Mixture
 from jaxmsm.model.msm import MSM
 
 
@@ -43,6 +46,7 @@ class FilterResult(_States):
 
     `loglik`, `variance` and the `predicted_` fields use the returns before each step.
     `filtered_variance`, `marginals`, `sector_law` and `modal_state` also use that step's return.
+    For one series, `predictive` is each return's law as `predict` gives it, and `state` is the one after the last.
     """
 
     loglik: Float[Array, " T"]
@@ -51,6 +55,8 @@ class FilterResult(_States):
     predicted_marginals: Float[Array, "T k D"]
     predicted_sector_law: Float[Array, "T S"]
     modal_state: Int[Array, "T k"]
+    state: State | None = eqx.field(default=None, kw_only=True)
+    predictive: Mixture | None = eqx.field(default=None, kw_only=True)
 
     def leave_one_out(self, t: int) -> Float[Array, "k S_below"]:
         """The sector filter's Q(n, l) at step t: the predicted sector law of all components but l.
@@ -73,7 +79,7 @@ def _describe(kernel: Filter, model: MSM, belief: Belief) -> tuple[Array, Array,
 
 
 @partial(jax.jit, static_argnums=0)
-def filtered(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> FilterResult:
+def filtered(kernel: Filter, model: MSM, returns: Float[Array, " T"], covariates: Covariates) -> FilterResult:
     def summarise(block: Block) -> tuple[Any, ...]:
         modes = kernel.modal_state(block.posterior)[jnp.argsort(slowest_first(model))].T
         return (
@@ -83,9 +89,9 @@ def filtered(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> FilterR
             modes,
         )
 
-    problem = pose(model, returns)[0]
-    before, after, scores, modes = track(kernel, problem, summarise)
-    unit = model.sigma**2 * jnp.exp(2 * problem.observations.log_unit)
+    problem, known = pose(model, returns, None, covariates)
+    belief, (before, after, scores, modes) = track(kernel, problem, summarise)
+    unit = model.sigma**2 * jnp.exp(known.level)
     return FilterResult(
         marginals=after[0],
         sector_law=after[1],
@@ -97,12 +103,14 @@ def filtered(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> FilterR
         predicted_marginals=before[0],
         predicted_sector_law=before[1],
         modal_state=modes,
+        state=State(belief, jax.tree.map(lambda x: x[-1], known.memories), kernel),
+        predictive=stackable(predictive(model, before[1].T, known.mean, known.level)),
     )
 
 
 @partial(jax.jit, static_argnums=0)
-def smoothed(kernel: Filter, model: MSM, returns: Float[Array, " T"]) -> SmoothResult:
-    problem = pose(model, returns)[0]
+def smoothed(kernel: Filter, model: MSM, returns: Float[Array, " T"], covariates: Covariates) -> SmoothResult:
+    problem = pose(model, returns, None, covariates)[0]
     marginals, law, multiplier = track_smoothed(kernel, problem, partial(_describe, kernel, model))
     variance = model.sigma**2 * jnp.exp(2 * problem.observations.log_unit) * multiplier
     return SmoothResult(marginals, law, kernel.name, kernel.is_exact, variance)

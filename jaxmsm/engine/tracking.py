@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmsm.engine import scan
@@ -17,7 +18,8 @@ from jaxmsm.engine.native import calls
 from jaxmsm.engine.native.dispatch import natively
 from jaxmsm.engine.problem import Observations, Problem, sector_log_scale, sector_weights, set_up, slowest_first
 from jaxmsm.filters.base import Belief, Filter, PerLane, Weights
-from jaxmsm.model.msm import MSM
+from jaxmsm.model.densities.mixture import Mixture
+from jaxmsm.model.msm import MSM, range_check
 
 _BLOCK_NUMBERS = 2**22
 _LONGEST_BLOCK = 256
@@ -52,15 +54,18 @@ def _blocks(kernel: Filter, problem: Problem) -> Observations:
     return scan.into_blocks(problem.observations, min(tracking_length(kernel), len(problem.observations.shock)))
 
 
-def track(kernel: Filter, problem: Problem, summarise: Callable[[Block], PyTree]) -> PyTree:
-    """`summarise` of every block, joined along time. It must return arrays with time first."""
+def track(kernel: Filter, problem: Problem, summarise: Callable[[Block], PyTree]) -> tuple[Belief, PyTree]:
+    """The last posterior, and `summarise` of every block, joined along time. It must return arrays with time first."""
+    steps, blocks = len(problem.observations.shock), _blocks(kernel, problem)
+    count, length = blocks.shock.shape
 
-    def body(belief: Belief, observations: Observations) -> tuple[Belief, PyTree]:
-        last, block = run_block(kernel, problem, belief, observations)
-        return last, summarise(block)
+    def body(belief: Belief, inputs: tuple[Observations, Array]) -> tuple[Belief, PyTree]:
+        block = run_block(kernel, problem, belief, inputs[0])[1]
+        return jax.tree.map(lambda x: x[..., inputs[1]], block.posterior), summarise(block)
 
-    summaries = jax.lax.scan(jax.checkpoint(body), kernel.initial(problem.probs), _blocks(kernel, problem))[1]
-    return scan.from_blocks(summaries, len(problem.observations.shock))
+    last_steps = np.minimum(length, steps - length * np.arange(count, dtype=np.int32)) - 1
+    last, summaries = jax.lax.scan(jax.checkpoint(body), kernel.initial(problem.probs), (blocks, last_steps))
+    return last, scan.from_blocks(summaries, steps)
 
 
 def track_smoothed(kernel: Filter, problem: Problem, summarise: Callable[[Belief], PyTree]) -> PyTree:
@@ -87,6 +92,12 @@ def track_smoothed(kernel: Filter, problem: Problem, summarise: Callable[[Belief
 def mean_multiplier(model: MSM, sector_law: Weights) -> PerLane:
     """E[M_1 ... M_k]."""
     return (jnp.exp(2 * sector_log_scale(model))[:, None] * sector_law).sum(0)
+
+
+def predictive(model: MSM, law: Weights, mean: PerLane, level: PerLane) -> Mixture:
+    """Of each lane's return, from its predicted sector law and what is known before it."""
+    scales = model.sigma * jnp.exp(level[:, None] / 2 + sector_log_scale(model) + range_check(model))
+    return Mixture(law.T, scales, mean[:, None], model.density)
 
 
 def model_marginals(kernel: Filter, model: MSM, belief: Belief) -> Float[Array, "lanes k D"]:

@@ -8,12 +8,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxmsm.model.checks import concrete
 from jaxmsm.model.msm import MSM
 
-Function = Callable[[MSM, Float[Array, " T"]], PyTree]
+Function = Callable[..., PyTree]
 
 _RARE = 1e-6
 _AGREEMENT = 1e-2
@@ -28,10 +28,10 @@ def widened(function: Function, needed: bool) -> Function:
     """`function` computed in float64, with its arguments and results still in the current precision."""
     if not needed or jnp.result_type(float) == jnp.float64:
         return function
-    wrapped = jax.custom_jvp(lambda model, returns: _in_float64(function, model, returns))
+    wrapped = jax.custom_jvp(lambda *arguments: _in_float64(function, arguments))
 
     @wrapped.defjvp
-    def derivative(primals: tuple[MSM, Array], tangents: tuple[MSM, Array]) -> tuple[PyTree, PyTree]:
+    def derivative(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[PyTree, PyTree]:
         # JAX transposes a derivative after the float64 setting has ended, so this one stays in float32.
         wide, (narrow, slopes) = wrapped(*primals), jax.jvp(function, primals, tangents)
         return wide, jax.tree.map(_nan_unless_alike, wide, narrow, slopes)
@@ -43,9 +43,9 @@ def _cast(tree: PyTree, dtype: str) -> PyTree:
     return jax.tree.map(lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)
 
 
-def _in_float64(function: Function, model: MSM, returns: Float[Array, " T"]) -> PyTree:
+def _in_float64(function: Function, arguments: tuple[PyTree, ...]) -> PyTree:
     with jax.enable_x64(True):
-        return _cast(function(*_cast((model, returns), "float64")), "float32")
+        return _cast(function(*_cast(arguments, "float64")), "float32")
 
 
 def _nan_unless_alike(wide: Array, narrow: Array, slope: Array) -> Array:

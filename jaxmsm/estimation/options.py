@@ -1,5 +1,6 @@
 """Everything that a user chooses about a fit, checked once."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -19,8 +20,10 @@ from jaxmsm.estimation.uncertainty.covariance import COV_TYPES
 from jaxmsm.estimation.zeros import ZERO_POLICIES
 from jaxmsm.filters.base import Filter
 from jaxmsm.limits import MAX_COMPONENTS, MAX_LAG, MAX_MULTIPLIERS, UNITS, check_choice, check_count, check_flag
-from jaxmsm.model.densities import DENSITIES
+from jaxmsm.model.densities import Density, density_named
+from jaxmsm.model.factors.sealed import Template
 from jaxmsm.model.msm import check_leverage
+from jaxmsm.model.parameters import declared
 
 if TYPE_CHECKING:
     import optax
@@ -34,7 +37,7 @@ class FitOptions(TypedDict, total=False):
     probs: Sequence[float] | Literal["free"] | None
     mean: str
     lags: int | Sequence[int] | None
-    dist: str
+    dist: str | type[Density] | Density
     leverage: bool | str
     prior: str | Prior | None
     seasonal: bool
@@ -49,6 +52,8 @@ class FitOptions(TypedDict, total=False):
     units: str | None
 
 
+# A network's loss is far from quadratic.
+_ITERATIONS_PER_WEIGHT = 20
 PRESETS: dict[str, FitOptions] = {
     "forecast": {"mean": "constant", "dist": "skewt", "leverage": "adaptive", "prior": "default"}
 }
@@ -90,7 +95,14 @@ class Settings:
 
 
 @in_float64
-def settle(k: int, realized: bool = False, regressors: tuple[str, ...] = (), **options: Unpack[FitOptions]) -> Settings:
+def settle(
+    k: int,
+    realized: bool = False,
+    regressors: tuple[str, ...] = (),
+    template: Template | None = None,
+    /,
+    **options: Unpack[FitOptions],
+) -> Settings:
     unknown = set(options) - set(FitOptions.__annotations__)
     if unknown:
         raise TypeError(f"Unknown option {', '.join(sorted(unknown))}; use {', '.join(FitOptions.__annotations__)}.")
@@ -106,10 +118,10 @@ def settle(k: int, realized: bool = False, regressors: tuple[str, ...] = (), **o
         options["fixed"] = {**cast(Mapping[str, float], given), "gamma_1": 0.5}  # A stand-in until T is known.
     spec, fixed = _specify(check_count("k", k, 1, MAX_COMPONENTS), options)
     openings = MOST_OPENINGS if check_flag("seasonal", options.get("seasonal")) else 0
-    spec = replace(spec, realized=realized, openings=openings, regressors=regressors)
-    if len(set(spec.names)) < len(spec.names):
+    spec = replace(spec, realized=realized, openings=openings, regressors=regressors, factors=template or Template())
+    if twice := [name for name, count in Counter(spec.names).items() if count > 1]:
         raise InputError(
-            f"Two columns of x give their slopes one name, among {', '.join(spec.beta_names)}; rename one."
+            f"Two columns of x, or two parts of the model, give a parameter one name, {twice[0]}; rename one."
         )
     starts, tick, cov_type = options.get("starts"), options.get("tick"), options.get("cov_type", "robust")
     if starts is not None:
@@ -118,10 +130,11 @@ def settle(k: int, realized: bool = False, regressors: tuple[str, ...] = (), **o
             raise InputError("starts is empty; leave it out to use the built-in search.")
     for label, values in (("fixed", fixed), *(("starts", start) for start in starts or ())):
         if values or tick is not None:
-            _check_values(spec, label, values, tick)
+            check_values(spec, label, values, tick)
     optimizer = choose_optimizer(options.get("optimizer", "lbfgs"))
     if optimizer.is_global and not spec.binomial:
         raise InputError("The grid runs over (m0, b), so it needs the binomial model; use optimizer='lbfgs'.")
+    usual_limit = optimizer.max_iterations + _ITERATIONS_PER_WEIGHT * len(spec.factors.starts)
     limit, units = options.get("max_iterations"), options.get("units")
     return Settings(
         spec=spec,
@@ -135,7 +148,7 @@ def settle(k: int, realized: bool = False, regressors: tuple[str, ...] = (), **o
         zeros=check_choice("zeros", options.get("zeros", "auto"), ZERO_POLICIES),
         tick=tick,
         cov_type=None if cov_type is None else check_choice("cov_type", cov_type, COV_TYPES),
-        max_iterations=optimizer.max_iterations if limit is None else check_count("max_iterations", limit, 1, 10**6),
+        max_iterations=usual_limit if limit is None else check_count("max_iterations", limit, 1, 10**6),
         once_per_sample=once_per_sample,
         units=None if units is None else check_choice("units", units, UNITS),
     )
@@ -177,7 +190,7 @@ def _specify(k: int, options: FitOptions) -> tuple[Specification, dict[str, floa
     mean = check_choice(
         "mean", options.get("mean", "constant" if "mu" in fixed else "zero"), ("zero", "constant", "ar")
     )
-    dist = check_choice("dist", options.get("dist", "normal"), tuple(DENSITIES))
+    dist = density_named(options.get("dist", "normal"))
     leverage, lags = check_leverage(options.get("leverage")), _lags(mean, options.get("lags"))
     return Specification(k, D, binomial, mean, dist, leverage, frozenset(fixed), lags=lags), fixed
 
@@ -192,7 +205,7 @@ def _lags(mean: str, given: Any) -> tuple[int, ...]:
     return lags
 
 
-def _check_values(spec: Specification, label: str, given: Mapping[str, float], tick: float | None) -> None:
+def check_values(spec: Specification, label: str, given: Mapping[str, float], tick: float | None) -> None:
     """Build a model from the given values and harmless others, so that the model's own rules apply."""
     unknown = given.keys() - set(spec.names)
     if unknown:
@@ -200,7 +213,7 @@ def _check_values(spec: Specification, label: str, given: Mapping[str, float], t
     open_slots = [name for name in spec.probabilities if name not in given]
     spare = 1 - sum(given.get(name, 0) for name in spec.probabilities)
     harmless = dict.fromkeys(spec.names, 0.5) | {"b": 2.0} | dict.fromkeys(open_slots, spare / max(len(open_slots), 1))
-    harmless |= {name: shape.start for name, shape in DENSITIES[spec.dist].shape_parameters.items()}
+    harmless |= {name: own.start for name, own in declared(spec.density).items()}
     model = spec.model(harmless | dict(given), tick)
     pinned = np.isin(spec.multipliers, list(given))
     if (

@@ -13,21 +13,33 @@ from jaxtyping import Float
 
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.sample import Sample
-from jaxmsm.estimation.specification import SCALED, Specification
-from jaxmsm.estimation.uncertainty.ranges import parameter_range
+from jaxmsm.estimation.specification import Specification
+from jaxmsm.model.checks import namespace
+from jaxmsm.model.parameters import LOG, LOG_INTENSITY, Parameter
 
 Prior: TypeAlias = Mapping[str, tuple[float, float]]
 Terms: TypeAlias = Mapping[str, Float[np.ndarray, "2"]]  # on the unbounded scales
 
 # The mean steps between redraws at each end of the cascade, and the standard deviation of log (M_1 ... M_k).
-DERIVED = ("slowest", "fastest", "dispersion")
+DERIVED = dict.fromkeys(("slowest", "fastest", "dispersion"), Parameter(0.0, scale=LOG))
 # In standard deviations: of a mean that is surely not small, and of an estimate that its prior did not expect.
 _SURPRISE = 4
 
 
 def default_prior(spec: Specification, sample: Sample) -> Prior:
-    seen, days = sample.returns[np.isfinite(sample.returns)], sample.days
-    size = float(np.sqrt(np.mean(seen**2)))
+    seen = sample.returns[np.isfinite(sample.returns)]
+    prior = dict(typical_prior(spec, float(np.sqrt(np.mean(seen**2))), sample.days))
+    if "mu" in prior and (spec.regressors or is_surprising(prior["mu"], seen.mean(), seen.var() / len(seen))):
+        del prior["mu"]
+    return prior
+
+
+def is_surprising(term: tuple[Any, Any], estimate: Any, variance: Any) -> Any:
+    return (estimate - term[0]) ** 2 > _SURPRISE**2 * (term[1] ** 2 + variance)
+
+
+def typical_prior(spec: Specification, size: float, days: float) -> Prior:
+    """For returns of that root mean square, and that many trading days in a step."""
     drift = 0.012 * size * days**0.5
     doubt = 1 if days == 1 else 2  # It was learned from daily returns.
     # Within a day, there is memory at every scale down to a few steps.
@@ -52,8 +64,6 @@ def default_prior(spec: Specification, sample: Sample) -> Prior:
             "theta": (1 - 1.2 / memory, 0.2 * doubt / memory),
             "phi": (0.9, 0.01),
         } | ({} if spec.seasonal or spec.slopes else {"sigma": (size, 0.05 * doubt * size)})
-    if spec.regressors or abs(seen.mean() - drift) > _SURPRISE * np.hypot(drift, seen.std() / np.sqrt(len(seen))):
-        del prior["mu"]
     return {name: term for name, term in prior.items() if name in quantities(spec)}
 
 
@@ -77,34 +87,37 @@ def check_prior(spec: Specification, given: Any) -> Prior:
             raise InputError(f"prior names {name}, but this fit estimates {', '.join(quantities(spec)) or 'nothing'}.")
         if np.shape(term) != (2,) or not all(isinstance(x, Real) for x in term) or not 0 < term[1] < np.inf:
             raise InputError(f"The prior of {name} must be (centre, spread), with a positive spread; got {term!r}.")
-        low, high = (0, np.inf) if name in DERIVED else parameter_range(spec, name)
+        low, high = _declared(spec, name).low, _declared(spec, name).high
         if not low < term[0] < high:
             raise InputError(f"The prior of {name} must be centred between {low:g} and {high:g}; got {term[0]:g}.")
     return {name: (float(centre), float(spread)) for name, (centre, spread) in given.items()}
 
 
-def _unbounded(name: str, value: Any, xp: ModuleType) -> Any:
-    if name in ("sigma", "b", "s", *DERIVED):
-        return xp.log(value)
-    if name == "gamma_k":
-        return xp.log(-xp.log1p(-value))
-    return 1 / value if name == "nu" else xp.log1p(-value) if name == "theta" else value
+def _declared(spec: Specification, name: str) -> Parameter:
+    return DERIVED.get(name) or spec.parameters[name]
 
 
-def terms_of(prior: Prior, scale: float) -> Terms:
+def _unbounded(spec: Specification, name: str, value: Any, xp: ModuleType) -> Any:
+    own = _declared(spec, name)
+    return (own.prior_scale or own.scale).encode(value, xp)
+
+
+def terms_of(spec: Specification, prior: Prior, scale: Any) -> Terms:
     """For returns that were divided by `scale`."""
-    terms = {}
-    for name, term in prior.items():
-        centre, spread = np.divide(term, scale if name in SCALED else 1)
+    terms, xp = {}, namespace(scale)
+    for name, (centre, spread) in prior.items():
         # A complex step gives the value and the slope at once.
-        moved = _unbounded(name, centre + 1e-30j * spread, np)
-        terms[name] = np.array([moved.real, abs(moved.imag) * 1e30])
+        moved = _unbounded(spec, name, centre + 1e-30j * spread, np)
+        term, own = np.array([moved.real, abs(moved.imag) * 1e30]), _declared(spec, name)
+        if own.has_units:
+            term = term - np.array([1, 0]) * xp.log(scale) if own.scale is LOG else term / scale
+        terms[name] = term
     return terms
 
 
 def _derived(spec: Specification, params: Mapping[str, Any], k: Any, xp: ModuleType) -> dict[str, Any]:
     """Their logs."""
-    anchor, span = -_unbounded("gamma_k", params[spec.anchor], xp), (k - 1) * xp.log(params["b"])
+    anchor, span = -LOG_INTENSITY.encode(params[spec.anchor], xp), (k - 1) * xp.log(params["b"])
     fastest = anchor if spec.anchor == "gamma_k" else anchor - span
     if spec.binomial:
         variance = xp.arctanh(params["m0"] - 1) ** 2
@@ -115,8 +128,11 @@ def _derived(spec: Specification, params: Mapping[str, Any], k: Any, xp: ModuleT
 
 
 def _gaps(spec: Specification, params: Mapping[str, Any], terms: Terms, xp: ModuleType, k: Any) -> dict[str, Any]:
+    if terms and getattr(params["gamma_k"], "dtype", None) == np.float32:
+        # It can round to one, which is infinitely far from any prior.
+        params = {**params, "gamma_k": xp.minimum(params["gamma_k"], 1 - np.finfo(np.float32).eps)}
     derived = _derived(spec, params, k, xp) if terms.keys() & set(DERIVED) else {}
-    values = {name: derived[name] if name in DERIVED else _unbounded(name, params[name], xp) for name in terms}
+    values = {name: derived[name] if name in DERIVED else _unbounded(spec, name, params[name], xp) for name in terms}
     return {name: (values[name] - term[0]) / term[1] for name, term in terms.items()}
 
 
@@ -127,4 +143,5 @@ def penalty(spec: Specification, params: Mapping[str, Any], terms: Terms, xp: Mo
 
 def conflicts(spec: Specification, params: Mapping[str, float], prior: Prior) -> list[str]:
     """The quantities that the data have pulled far from their priors."""
-    return [name for name, gap in _gaps(spec, params, terms_of(prior, 1.0), np, spec.k).items() if abs(gap) > _SURPRISE]
+    gaps = _gaps(spec, params, terms_of(spec, prior, 1.0), np, spec.k)
+    return [name for name, gap in gaps.items() if abs(gap) > _SURPRISE]

@@ -26,7 +26,7 @@ from jaxmsm.estimation.sample import (
     usable_scale,
 )
 from jaxmsm.estimation.search.maximum import Outcome, maximise
-from jaxmsm.estimation.specification import SCALED, Specification, rescale
+from jaxmsm.estimation.specification import Specification
 from jaxmsm.estimation.tasks import Evaluation, Task
 from jaxmsm.filters.base import Filter
 
@@ -52,7 +52,9 @@ def estimate(sample: Sample, settings: Settings) -> Task[Estimate]:
     settings = replace(settings, fixed=settings.fixed_for(int(np.isfinite(scored).sum())), prior=prior)
     inputs = _inputs(settings.spec, settings.kernel, sample, scale, settings.fixed, prior)
     objective = Objective(Program(settings.spec, settings.kernel, settings.room), inputs)
-    starts = None if settings.starts is None else [rescale(start, 1 / scale) for start in settings.starts]
+    starts = (
+        None if settings.starts is None else [settings.spec.rescaled(start, 1 / scale) for start in settings.starts]
+    )
     settings = replace(settings, starts=starts)
     zero_count, tick = int(np.sum(scored == 0)), settings.tick
     if tick is None and (zero_count or settings.zeros == "censor"):
@@ -81,16 +83,17 @@ def _inputs(
     spec: Specification, kernel: Filter, sample: Sample, scale: float, fixed: Mapping[str, float], prior: Prior
 ) -> Inputs:
     data = sample.standardised(scale).padded(padded_length(kernel, len(sample)))
-    return Inputs(
-        data.returns, rescale(fixed, 1 / scale) | regressor_sizes(spec, data), None, terms_of(prior, scale), data.extras
-    )
+    held = spec.rescaled(fixed, 1 / scale) | regressor_sizes(spec, data)
+    # A user's factor sees residuals in the returns' own units.
+    covariates = data.covariates._replace(unit=np.full(len(data), scale) if spec.factors else None)
+    return Inputs(data.returns, held, None, terms_of(spec, prior, scale), covariates)
 
 
 def _report(outcome: Outcome, settings: Settings, scale: float, tick: float | None, found: list[Caution]) -> Estimate:
     objective, run, inference = outcome
     spec = objective.spec
     points, losses = map(np.array, zip(*run.path, strict=True))
-    units = np.where(np.isin(spec.names, SCALED), scale, 1.0)
+    units = np.array([scale if own.has_units else 1.0 for own in spec.parameters.values()])
     path = {name: values * unit for (name, values), unit in zip(objective.params(points).items(), units, strict=True)}
     path |= {name: np.full(len(points), value) for name, value in settings.fixed.items()}
     path["loglikelihood"] = objective.penalty(points) - losses - objective.nobs * np.log(scale)
@@ -136,7 +139,7 @@ class Resumed(NamedTuple):
 
     def params(self, points: Float[np.ndarray, "steps n"]) -> dict[str, Float[np.ndarray, " steps"]]:
         """In the returns' own units."""
-        return rescale(self.objective.params(points), self.scale)
+        return self.objective.spec.rescaled(self.objective.params(points), self.scale)
 
 
 def resume(fitted: Estimate, sample: Sample, room: int = 0) -> Resumed:
@@ -154,9 +157,8 @@ def resume(fitted: Estimate, sample: Sample, room: int = 0) -> Resumed:
     objective = Objective(
         Program(fitted.spec, fitted.kernel, room), inputs._replace(tick=fitted.tick and fitted.tick / scale)
     )
-    return Resumed(
-        objective, coordinates.encode(fitted.spec, {**inputs.fixed, **rescale(fitted.params, 1 / scale)}), scale
-    )
+    params = {**inputs.fixed, **fitted.spec.rescaled(fitted.params, 1 / scale)}
+    return Resumed(objective, coordinates.encode(fitted.spec, params), scale)
 
 
 def step_logliks(fitted: Estimate, sample: Sample, room: int) -> Task[Float[np.ndarray, " T"]]:

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmsm.engine.likelihood import loglik_and_scores
 from jaxmsm.engine.native import calls
 from jaxmsm.engine.native.dispatch import is_native
-from jaxmsm.engine.problem import NO_EXTRAS, Extras, Problem, pose
+from jaxmsm.engine.problem import Problem, pose
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.prior import Terms, penalty
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.filters.base import Filter
+from jaxmsm.model.covariates import NO_COVARIATES, Covariates
 from jaxmsm.model.msm import MSM
 
 # Losses, each return's log predictive density, and the losses' gradients.
@@ -28,17 +28,18 @@ _ROUGH_LENGTH, _ROUGH_COMPONENTS = 2**15, 24
 class Inputs(NamedTuple):
     """What differs between the series that share a program."""
 
-    returns: Float[np.ndarray, " T"]
+    returns: Any  # standardised; in NumPy, unless the fit is a JAX program
     fixed: Mapping[str, float]  # with the sizes of any regressors
-    tick: float | None
+    tick: Any
     prior: Terms = {}  # noqa: RUF012
-    extras: Extras = NO_EXTRAS
+    covariates: Covariates = NO_COVARIATES
 
 
 def _decoded(spec: Specification, point: Float[Array, " n"], inputs: Inputs, k: Any) -> tuple[MSM, Float[Array, ""]]:
     """The model at a point, and the prior's part of the loss."""
     params = coordinates.decode(spec, point, inputs.fixed, jnp, k)
-    return spec.model(params, inputs.tick), jnp.asarray(penalty(spec, params, inputs.prior, jnp, k))
+    model = coordinates.with_precise_rates(spec, spec.model(params, inputs.tick), point, params)
+    return model, jnp.asarray(penalty(spec, params, inputs.prior, jnp, k))
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Program:
 
     def loss_and_scores(self, point: Float[Array, " n"], inputs: Inputs) -> tuple[Float[Array, ""], Float[Array, " T"]]:
         model, prior = _decoded(self.spec, point, inputs, self.spec.k)
-        loglik, scores = loglik_and_scores(self.kernel, model, jnp.asarray(inputs.returns), inputs.extras)
+        loglik, scores = loglik_and_scores(self.kernel, model, jnp.asarray(inputs.returns), inputs.covariates)
         return prior - loglik, scores
 
     def loss(self, point: Float[Array, " n"], inputs: Inputs) -> Float[Array, ""]:
@@ -84,7 +85,7 @@ class SharedProgram:
 
     def _pose(self, point: Float[Array, " n"], inputs: Inputs, k: Array) -> tuple[Problem, Float[Array, ""]]:
         model, prior = _decoded(self.spec, point, inputs, k)
-        problem = pose(model, jnp.asarray(inputs.returns), None, inputs.extras)[0]
+        problem = pose(model, jnp.asarray(inputs.returns), None, inputs.covariates)[0]
         # The first sectors count each unused component at its low value. A cascade's rates need no sorting.
         log_scale = problem.emission.log_scale - (self.spec.k - k) * jnp.log(model.m[1]) / 2
         return problem._replace(rates=model.gamma, emission=problem.emission._replace(log_scale=log_scale)), prior

@@ -18,7 +18,7 @@ class Line(NamedTuple):
 
 def _design(spec: Specification, sample: Sample) -> Float[np.ndarray, "T slopes"]:
     lagged = [np.pad(sample.returns, (lag, 0))[: len(sample)] for lag in spec.lags]
-    given = [] if sample.extras.regressors is None else [np.asarray(sample.extras.regressors)]
+    given = [] if sample.covariates.regressors is None else [np.asarray(sample.covariates.regressors)]
     return np.nan_to_num(np.column_stack([np.zeros((len(sample), 0)), *lagged, *given]))
 
 
@@ -34,9 +34,9 @@ def least_squares(spec: Specification, sample: Sample, stop: int | None = None) 
 
 def regressor_sizes(spec: Specification, sample: Sample) -> dict[str, float]:
     """What `coordinates` needs to make a slope's coordinate that of a standardised regressor."""
-    if sample.extras.regressors is None:
+    if sample.covariates.regressors is None:
         return {}
-    columns = np.asarray(sample.extras.regressors)[np.isfinite(sample.returns)].T
+    columns = np.asarray(sample.covariates.regressors)[np.isfinite(sample.returns)].T
     sizes = {f"centre of {name}": float(x.mean()) for name, x in zip(spec.beta_names, columns, strict=True)}
     return sizes | {
         f"spread of {name}": float(x.std()) or 1.0 for name, x in zip(spec.beta_names, columns, strict=True)

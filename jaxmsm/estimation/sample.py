@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxmsm.engine.padding import with_gaps
-from jaxmsm.engine.problem import NO_EXTRAS, Extras
 from jaxmsm.errors import DataWarning, InputError, JaxmsmWarning, PriceLevelWarning, ShortSampleWarning
 from jaxmsm.estimation.gaps import stale_prices
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.limits import MAX_OBSERVATIONS
+from jaxmsm.model.checks import namespace
+from jaxmsm.model.covariates import NO_COVARIATES, Covariates
 
 Caution = tuple[type[JaxmsmWarning], str]
 
@@ -32,33 +34,41 @@ _UNIT_ROOT = 0.99
 class Sample:
     returns: Float[np.ndarray, " T"]
     days: float = 1.0  # trading days in a step
-    extras: Extras = NO_EXTRAS
+    covariates: Covariates = NO_COVARIATES
     cautions: tuple[Caution, ...] = ()
 
     def __len__(self) -> int:
         return len(self.returns)
 
     def _mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
-        return replace(self, returns=change(self.returns), extras=jax.tree.map(change, self.extras))
+        return replace(self, returns=change(self.returns), covariates=jax.tree.map(change, self.covariates))
 
     def __getitem__(self, rows: slice) -> Self:
         return self._mapped(lambda values: values[rows])
 
     def padded(self, length: int) -> Self:
         """Extended with gaps, so that samples of one `length` share a compiled program."""
-        return self._mapped(lambda values: with_gaps(values, length))
+        padded = replace(self, covariates=self.covariates._replace(inputs=None))._mapped(
+            partial(with_gaps, length=length)
+        )
+        # A user's factor need not expect gaps in its inputs, so the last row goes on.
+        inputs = jax.tree.map(lambda values: values.take(np.arange(length), 0, mode="clip"), self.covariates.inputs)
+        return replace(padded, covariates=padded.covariates._replace(inputs=inputs))
 
     def scored(self, zeros: str) -> Self:
         """As a likelihood with this policy for zeros sees it."""
         return replace(self, returns=np.where(self.returns == 0, np.nan, self.returns)) if zeros == "missing" else self
 
     def standardised(self, scale: float) -> Self:
-        """The regressors shrink with the returns, so that their slopes stay the same."""
-        extras = self.extras._replace(
-            log_measure=jax.tree.map(lambda x: x - 2 * np.log(scale), self.extras.log_measure),
-            regressors=jax.tree.map(lambda x: x / scale, self.extras.regressors),
-        )
-        return replace(self, returns=self.returns / scale, extras=extras)
+        return replace(self, returns=self.returns / scale, covariates=standardised(self.covariates, scale))
+
+
+def standardised(covariates: Covariates, scale: Any) -> Covariates:
+    """The regressors shrink with the returns, so that their slopes stay the same."""
+    return covariates._replace(
+        log_measure=jax.tree.map(lambda x: x - 2 * namespace(scale).log(scale), covariates.log_measure),
+        regressors=jax.tree.map(lambda x: x / scale, covariates.regressors),
+    )
 
 
 class UnusableSeries(InputError):
@@ -107,7 +117,7 @@ def usable_scale(returns: Float[np.ndarray, " T"], estimating: bool) -> float:
 
 
 def check_measure(sample: Sample, estimating: bool) -> None:
-    measure = sample.extras.log_measure
+    measure = sample.covariates.log_measure
     if estimating and measure is not None and np.isfinite(measure + sample.returns).sum() < FEWEST_RETURNS:
         raise UnusableSeries(
             f"realized has too few usable values on the returns' dates: a fit needs over {2 * FEWEST_RETURNS}.",

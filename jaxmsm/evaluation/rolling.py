@@ -14,6 +14,7 @@ from jaxmsm.evaluation.windows import Predictions, Window
 from jaxmsm.forecasting import variance
 from jaxmsm.forecasting.risk import one_step_risk
 from jaxmsm.forecasting.tracker import Tracker
+from jaxmsm.model.covariates import Covariates
 from jaxmsm.parallel.scheduler import run_tasks
 
 # Steps between full searches. The refits in between start from the latest search's maximum.
@@ -61,5 +62,5 @@ def predict(
     return Predictions(
         scores,
         one_step_risk(tracker, seen[split:], state, alpha)[:, 0],
-        variance.from_every_origin(tracker, seen[split - 1 : -1], eve, outlook) * factors**2,
+        variance.from_every_origin(tracker, seen[split - 1 : -1], eve, outlook, Covariates(np.log(factors))),
     )

@@ -8,7 +8,8 @@ import scipy
 from jaxtyping import Array, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxmsm.model.msm import MSM, drift, in_numpy
+from jaxmsm.model.msm import MSM, in_numpy
+from jaxmsm.model.observation import drift
 
 Table = Float[np.ndarray, "origins horizon"]
 

@@ -12,14 +12,20 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.engine.problem import Extras, FilterState
+from jaxmsm.engine.compiling import quick_jit
+from jaxmsm.engine.problem import FilterState, unmeasured
+from jaxmsm.engine.tracking import predictive
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.sample import Sample
+from jaxmsm.filters.base import Filter
 from jaxmsm.forecasting.futures import Origin, cumulative_returns
-from jaxmsm.forecasting.mixture import Mixture, pooled, predictive
 from jaxmsm.forecasting.position import LONG, Position
-from jaxmsm.forecasting.tracker import Tracker
+from jaxmsm.forecasting.tails import pooled, tail_of
+from jaxmsm.forecasting.tracker import Chunk, Tracker
 from jaxmsm.forecasting.variance import Outlook
+from jaxmsm.model.covariates import Covariates
+from jaxmsm.model.densities.mixture import Mixture
+from jaxmsm.model.msm import MSM, in_numpy
 
 _FEWEST_TAIL_PATHS = 10
 
@@ -30,20 +36,26 @@ def check_alpha(alpha: Any) -> float:
     return float(alpha)
 
 
+@quick_jit(0)
+def _laws(kernel: Filter, model: MSM, chunk: Chunk) -> Mixture:
+    return predictive(model, kernel.sector_law(chunk.predicted), chunk.known.mean, chunk.known.level)
+
+
 def _mixtures(tracker: Tracker, sample: Sample, state: FilterState | None) -> Iterator[Mixture]:
-    return (
-        predictive(tracker.kernel, tracker.model, chunk, steps) for chunk, steps, _ in tracker.chunks(sample, state)
-    )
+    for chunk, steps, _ in tracker.chunks(sample, state):
+        laws = in_numpy(_laws(tracker.kernel, tracker.model, chunk))
+        yield Mixture(laws.weights[:steps], laws.scales[:steps], laws.centre[:steps], laws.density)
 
 
-def _next_law(tracker: Tracker, state: FilterState, ahead: Extras) -> Mixture:
-    return next(_mixtures(tracker, Sample(np.full(1, np.nan), extras=ahead)[:1], state))
+def _next_law(tracker: Tracker, state: FilterState, ahead: Covariates) -> Mixture:
+    return next(_mixtures(tracker, Sample(np.full(1, np.nan), covariates=unmeasured(ahead, 1))[:1], state))
 
 
-def every_law(tracker: Tracker, sample: Sample, ending: FilterState, ahead: Extras) -> Mixture:
+def every_law(tracker: Tracker, sample: Sample, ending: FilterState, ahead: Covariates) -> Mixture:
     """Of each return, and of the one after the last."""
     laws = [*_mixtures(tracker, sample, None), _next_law(tracker, ending, ahead)]
-    return Mixture._make([*map(np.vstack, zip(*(law[:3] for law in laws), strict=True)), laws[0].density])
+    weights, scales, centres = zip(*((law.weights, law.scales, law.centre) for law in laws), strict=True)
+    return Mixture(np.vstack(weights), np.vstack(scales), np.vstack(centres), laws[0].density)
 
 
 def check_tail_paths(alpha: float, paths: int) -> int:
@@ -59,7 +71,7 @@ def one_step_risk(
     tracker: Tracker, sample: Sample, state: FilterState | None, alpha: float, position: Position = LONG
 ) -> Float[np.ndarray, "T 2"]:
     """VaR and expected shortfall of each return, given those before it."""
-    return np.concatenate([mixture.tail(alpha, position) for mixture in _mixtures(tracker, sample, state)])
+    return np.concatenate([tail_of(mixture, alpha, position) for mixture in _mixtures(tracker, sample, state)])
 
 
 def integral_transform(tracker: Tracker, sample: Sample) -> Float[np.ndarray, " T"]:
@@ -79,11 +91,11 @@ def risk_ahead(
     origins: Sequence[Origin],
     alpha: float,
     outlook: Outlook,
-    ahead: Extras,
+    ahead: Covariates,
     position: Position,
 ) -> Float[np.ndarray, "horizon 2"]:
     """VaR and expected shortfall of the sum of the next 1..horizon returns, under an equal mixture of the origins."""
-    first = pooled([_next_law(tracker, state, ahead) for tracker, state in origins]).tail(alpha, position)
+    first = tail_of(pooled([_next_law(tracker, state, ahead) for tracker, state in origins]), alpha, position)
     if outlook.horizon == 1:
         return first
     paths = -(-outlook.paths // len(origins))
@@ -94,5 +106,5 @@ def risk_ahead(
         losses = position.loss(position.sign * gains)
         return losses.min(), losses.mean()
 
-    later = islice(cumulative_returns(origins, jax.random.key(outlook.seed), ahead, paths), 1, None)
+    later = islice(cumulative_returns(origins, jax.random.key(outlook.seed), outlook.horizon, ahead, paths), 1, None)
     return np.vstack([first, list(map(tail, later))])

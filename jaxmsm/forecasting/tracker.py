@@ -14,24 +14,23 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxmsm.engine.compiling import quick_jit
-from jaxmsm.engine.problem import Extras, FilterState, log_densities, pose, stationary_state
+from jaxmsm.engine.problem import FilterState, log_densities, pose, stationary_state
 from jaxmsm.engine.tracking import run_block, tracking_length
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.filters.base import Belief, Filter, PerLane
-from jaxmsm.model.leverage import Memory
-from jaxmsm.model.msm import MSM, drift, with_lags
+from jaxmsm.model.covariates import Covariates
+from jaxmsm.model.msm import MSM
+from jaxmsm.model.observation import Known
 
 
 class Chunk(NamedTuple):
-    """Consecutive steps, with time as the lane axis."""
+    """Consecutive steps. Time is the last axis of the beliefs, and the first of what is known."""
 
     predicted: Belief
     posterior: Belief
     loglik: PerLane  # with any measure
     log_score: PerLane  # of the return alone
-    level: PerLane  # log of the variance's known factors: leverage, and the time of day
-    next_memory: Memory
-    mean: PerLane
+    known: Known
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ class Tracker:
         for first in range(0, len(sample), size):
             part = sample[first : first + size]
             filled = part.padded(size)
-            chunk, state = _advance(self.kernel, self.model, state, filled.returns, filled.extras, len(part))
+            chunk, state = _advance(self.kernel, self.model, state, filled.returns, filled.covariates, len(part))
             yield chunk, len(part), state
 
     def state_after(self, sample: Sample, state: FilterState | None = None) -> tuple[FilterState, float]:
@@ -79,15 +78,13 @@ _stationary_state = quick_jit(0)(stationary_state)
 
 @quick_jit(0)
 def _advance(
-    kernel: Filter, model: MSM, state: FilterState, returns: Array, extras: Extras, steps: Array
+    kernel: Filter, model: MSM, state: FilterState, returns: Array, covariates: Covariates, steps: Array
 ) -> tuple[Chunk, FilterState]:
-    problem, memories = pose(model, returns, state.memory, extras)
+    problem, known = pose(model, returns, state.memory, covariates)
     block = run_block(kernel, problem, state.belief, problem.observations)[1]
     belief = jax.tree.map(lambda x: jnp.take(x, steps - 1, axis=-1), block.posterior)
     scores = block.loglik
-    if extras.log_measure is not None:
+    if problem.emission.measurement is not None:
         alone = problem.emission._replace(log_scale=problem.emission.log_scale[:, None], measurement=None)
         scores = jax.nn.logsumexp(log_densities(alone, problem.observations), 0, kernel.sector_law(block.predicted))
-    mean = jnp.broadcast_to(with_lags(model, drift(model, extras.regressors), memories[:, :-1]), returns.shape)
-    chunk = Chunk(*block, scores, 2 * problem.observations.log_unit, memories[:, 1:], mean)
-    return chunk, FilterState(belief, memories[:, steps])
+    return Chunk(*block, scores, known), FilterState(belief, jax.tree.map(lambda x: x[steps - 1], known.memories))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,20 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmsm.engine.compiling import quick_jit
-from jaxmsm.engine.lanes import add_lane
-from jaxmsm.engine.problem import Extras, FilterState, slowest_first
+from jaxmsm.engine.lanes import add_lane, drop_lane
+from jaxmsm.engine.online import State, check_state
+from jaxmsm.engine.problem import FilterState, slowest_first
 from jaxmsm.engine.stepping import in_blocks, scan_first
 from jaxmsm.estimation.sample import Sample
-from jaxmsm.filters.base import Filter, PerLane
-from jaxmsm.forecasting.futures import simulate_ahead
+from jaxmsm.filters.base import Belief, Filter, PerLane
+from jaxmsm.forecasting.futures import Origin, draw_paths, in_filter_order, simulate_ahead
 from jaxmsm.forecasting.tracker import Tracker
 from jaxmsm.limits import MAX_HORIZON, MAX_PATHS, check_count, check_result_size
-from jaxmsm.model.msm import MSM
+from jaxmsm.model.covariates import Covariates, as_covariates
+from jaxmsm.model.factors.base import Factor, checked_level
+from jaxmsm.model.msm import MSM, in_numpy, range_check
+from jaxmsm.model.observation import Memory
+from jaxmsm.model.simulation import Paths, advance_paths
 
 _ORIGINS = 32
 
@@ -37,70 +42,151 @@ class Outlook:
         check_count("seed", self.seed, 0, 2**31 - 1)
 
 
+def _has_closed_form(model: MSM) -> bool:
+    return all(hasattr(factor, "expected") or type(factor).init is Factor.init for factor in model.factors)
+
+
 def is_simulated(model: MSM, horizon: int) -> bool:
-    return horizon > 1 and model.leverage is not None and not hasattr(model.leverage, "expected")
+    return horizon > 1 and not _has_closed_form(model)
+
+
+def _outlooks(model: MSM, memories: Memory) -> tuple[PyTree, ...]:
+    own = zip(model.factors, memories.factors, strict=True)
+    return tuple(factor.outlook(state) if hasattr(factor, "outlook") else state for factor, state in own)
+
+
+def _without_factors(kernel: Filter, model: MSM, beliefs: Belief, steps: Array) -> PerLane:
+    """E[prod M_l at t+h] = E[prod (rho_l^h M_l + (1 - rho_l^h) E M)], with rho = 1 - gamma."""
+    persistence = jnp.exp(steps * jnp.log1p(-model.gamma[slowest_first(model)]))
+    mean = model.probs @ model.m
+    return kernel.expect_product(beliefs, add_lane(mean + persistence[:, None] * (model.m - mean)))
+
+
+def _step_ahead(
+    kernel: Filter, model: MSM, beliefs: Belief, outlooks: tuple[PyTree, ...], row: tuple[Array, Covariates]
+) -> tuple[tuple[PyTree, ...], tuple[PerLane, PerLane]]:
+    """The variance without the factors, and their effect. One with a state but no closed form is right for one step."""
+    plain = _without_factors(kernel, model, beliefs, row[0])
+    effect, later = jnp.ones_like(plain), []
+    for factor, outlook in zip(model.factors, outlooks, strict=True):
+        if hasattr(factor, "expected"):
+            outlook, variance = factor.expected(outlook, plain, model.density)
+            effect *= variance / plain
+        else:
+            level = jax.vmap(partial(checked_level, factor), axis_size=len(plain))
+            effect *= jnp.exp(level(outlook, factor.select(row[1])))
+        later.append(outlook)
+    return tuple(later), (model.sigma**2 * plain, effect)
 
 
 @quick_jit(0)
-def _closed_form(
-    kernel: Filter, model: MSM, states: FilterState, count: Array, outlook: PyTree, horizons: Array
-) -> tuple[PyTree, Float[Array, "block lanes"]]:
-    """E[prod M_l at t+h] = E[prod (rho_l^h M_l + (1 - rho_l^h) E M)], with rho = 1 - gamma."""
-    log_rho = jnp.log1p(-model.gamma[slowest_first(model)])[:, None]
-    mean, leverage = model.probs @ model.m, cast(Any, model.leverage)
-
-    def step(outlook: PyTree, ahead: Array) -> tuple[PyTree, PerLane]:
-        variance = kernel.expect_product(states.belief, add_lane(mean + jnp.exp(ahead * log_rho) * (model.m - mean)))
-        if outlook is not None:
-            outlook, variance = leverage.expected(outlook, variance, model.density)
-        return outlook, model.sigma**2 * variance
-
-    return scan_first(count, step, outlook, horizons)
+def _steps_ahead(kernel: Filter, model: MSM, beliefs: Belief, count: Array, outlooks: PyTree, rows: PyTree) -> PyTree:
+    return scan_first(count, partial(_step_ahead, kernel, model, beliefs), outlooks, rows)
 
 
-def _leverage_effect(tracker: Tracker, state: FilterState, outlook: Outlook) -> Float[np.ndarray, " horizon"]:
-    """Only this is simulated, as a ratio on the same paths, so most of the noise cancels.
+def _simulated_effect(origin: Origin, outlook: Outlook, ahead: Covariates) -> Float[np.ndarray, " horizon"]:
+    """Only the factors' effect is simulated, as a ratio on the same paths, so most of the noise cancels.
 
     Origins share their random numbers, which makes a forecast independent of what else was asked for.
     """
-    # The mean has no effect on leverage, so any regressors may be zero.
-    regression, horizon = tracker.model.regression, outlook.horizon
-    still = Extras(np.zeros(horizon), None, None if regression is None else np.zeros((horizon, len(regression.beta))))
-    blocks = simulate_ahead([(tracker, state)], jax.random.key(outlook.seed), still, outlook.paths)
-    with_leverage, without = np.vstack([steps.multipliers for steps in blocks]).T
-    return with_leverage / without
+    if (regression := origin[0].model.regression) is not None:
+        # The mean has no effect on a factor.
+        ahead = ahead._replace(regressors=np.zeros((outlook.horizon, len(regression.beta))))
+    blocks = simulate_ahead([origin], jax.random.key(outlook.seed), outlook.horizon, ahead, outlook.paths)
+    with_factors, without = np.vstack([steps.multipliers for steps in blocks]).T
+    return with_factors / without
 
 
-def from_state(tracker: Tracker, state: FilterState, outlook: Outlook) -> Float[np.ndarray, "1 horizon"]:
-    return _from_states(tracker, add_lane(jax.tree.map(np.asarray, state)), 1, outlook)
+def _rows(tree: PyTree, rows: Any, axis: int = 0) -> PyTree:
+    def chosen(leaf: Any) -> np.ndarray:
+        return np.asarray(leaf)[(slice(None),) * (axis % np.ndim(leaf)) + (rows,)]
+
+    return jax.tree.map(chosen, tree)
+
+
+def from_state(origin: Origin, outlook: Outlook, ahead: Covariates) -> Float[np.ndarray, "1 horizon"]:
+    tracker, state = origin
+    beliefs = add_lane(in_numpy(state.belief))
+    memories, windows = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (state.memory, ahead))
+    return _from_states(tracker, FilterState(beliefs, memories), 1, outlook, windows)
 
 
 def from_every_origin(
-    tracker: Tracker, sample: Sample, state: FilterState | None, outlook: Outlook
+    tracker: Tracker, sample: Sample, state: FilterState | None, outlook: Outlook, ahead: Covariates
 ) -> Float[np.ndarray, "T horizon"]:
-    """Row t uses the returns up to and including t. Any time-of-day factor is left to the caller."""
+    """Row t uses the returns up to and including t. `ahead` has an axis of origins, and then one of steps."""
     check_result_size("The forecasts", len(sample) * outlook.horizon, "Use a later start or a shorter horizon.")
-    rows = []
+    ahead = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(sample), *leaf.shape[1:])), ahead)
+    rows, done = [], 0
     for chunk, steps, _ in tracker.chunks(sample, state):
-        states = jax.tree.map(np.asarray, FilterState(chunk.posterior, chunk.next_memory))
         # In narrower groups than a chunk, so that little is simulated for its padding.
         for first in range(0, steps, _ORIGINS):
-            group = jax.tree.map(partial(np.take, indices=first + np.arange(_ORIGINS), axis=-1, mode="clip"), states)
-            rows.append(_from_states(tracker, group, min(_ORIGINS, steps - first), outlook))
+            group = np.minimum(first + np.arange(_ORIGINS), steps - 1)
+            states = FilterState(_rows(chunk.posterior, group, -1), _rows(chunk.known.memories, group))
+            rows.append(
+                _from_states(tracker, states, min(_ORIGINS, steps - first), outlook, _rows(ahead, done + group))
+            )
+        done += steps
     return np.concatenate(rows)
 
 
 def _from_states(
-    tracker: Tracker, states: FilterState, count: int, outlook: Outlook
+    tracker: Tracker, states: FilterState, count: int, outlook: Outlook, ahead: Covariates
 ) -> Float[np.ndarray, "count horizon"]:
-    """From the first `count` lanes."""
-    model, leverage = tracker.model, cast(Any, tracker.model.leverage)
-    start = leverage.outlook(states.memory) if hasattr(leverage, "expected") else None
-    blocks = in_blocks(partial(_closed_form, tracker.kernel, model, states), start, np.arange(1, outlook.horizon + 1))
-    variances = np.vstack(list(blocks)).T[:count]
-    if start is not None:
-        return variances
+    """From the first `count` of them."""
+    model = tracker.model
+    rows = np.arange(1, outlook.horizon + 1), jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), ahead)
+    advance = partial(_steps_ahead, tracker.kernel, model, states.belief)
+    blocks = in_blocks(advance, _outlooks(model, states.memory), rows)
+    plain, effects = (np.vstack(parts).T[:count] for parts in zip(*blocks, strict=True))
     if not is_simulated(model, outlook.horizon):
-        return variances * np.exp(states.memory[0, :count, None])
-    origins = (jax.tree.map(partial(np.take, indices=lane, axis=-1), states) for lane in range(count))
-    return variances * [_leverage_effect(tracker, state, outlook) for state in origins]
+        return plain * effects
+    origins = (FilterState(_rows(states.belief, i, -1), _rows(states.memory, i)) for i in range(count))
+    return plain * [_simulated_effect((tracker, own), outlook, _rows(ahead, i)) for i, own in enumerate(origins)]
+
+
+def variance_ahead(
+    model: MSM, state: State, horizon: int = 1, inputs: PyTree = None, *, paths: int = 2000, seed: int = 0
+) -> Float[Array, " horizon"]:
+    """The variance of each of the next returns about its conditional mean. Pure JAX.
+
+    Parameters
+    ----------
+    model : MSM
+    state : State
+        From `initial_state`, `step` or `filter`.
+    horizon : int, default 1
+        The number of steps.
+    inputs : pytree, optional
+        What the model's factors read, with a row for each step ahead.
+    paths, seed : int
+        Used if a factor has a state but no closed form. Its effect is then simulated, and the gradient of that effect
+        holds the simulated switches fixed.
+
+    Returns
+    -------
+    jax.Array
+        Of shape (horizon,), in the returns' units squared.
+    """
+    outlook = Outlook(horizon, paths, seed)
+    model, state = check_state(model, state)
+    return _variance_ahead(outlook, model, state, as_covariates(inputs, horizon))
+
+
+@partial(jax.jit, static_argnums=0)
+def _variance_ahead(outlook: Outlook, model: MSM, state: State, ahead: Covariates) -> Float[Array, " horizon"]:
+    steps = jnp.arange(1, outlook.horizon + 1)
+    outlooks = _outlooks(model, jax.tree.map(lambda leaf: leaf[None], state.memory))
+    step = partial(_step_ahead, state.kernel, model, add_lane(state.belief))
+    rows = steps, jax.tree.map(lambda leaf: leaf[:, None], ahead)
+    plain, effect = drop_lane(jax.lax.scan(step, outlooks, rows)[1])
+    if is_simulated(model, outlook.horizon):
+        key, ordered = jax.random.key(outlook.seed), in_filter_order(model)
+
+        def advance(paths: Paths, row: tuple[Array, Covariates]) -> tuple[Paths, Array]:
+            paths, _, sums = advance_paths(ordered, jax.random.fold_in(key, row[0]), paths, row[1])
+            return paths, sums[0] / sums[1]
+
+        start = draw_paths(outlook.paths, state.kernel, FilterState(state.belief, state.memory), key)
+        effect = jax.lax.scan(advance, start, (steps, ahead))[1]
+    return plain * effect + range_check(model)

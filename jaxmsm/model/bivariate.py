@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxmsm.errors import InputError
-from jaxmsm.model.checks import POSITIVE, PROBABILITY, Rule, checked, on_device, within
-from jaxmsm.model.msm import Vector
+from jaxmsm.model.checks import PROBABILITY, Rule, checked, on_device
+from jaxmsm.model.msm import M0, SIGMA, Vector
+from jaxmsm.model.parameters import Parameter, Scale
 from jaxmsm.model.pickling import KeepsPrecision
 from jaxmsm.model.rates import checked_rates
 
@@ -19,6 +20,9 @@ HIGH = np.array([[1, 1], [1, 0], [0, 1], [0, 0]], np.int8)
 _SIGNS = 2 * HIGH - 1
 _ALIKE = _SIGNS.prod(1, dtype=np.int8)
 _CORRELATION: Rule = (lambda x: abs(x) <= 1, "lie in [-1, 1]")
+RHO = Parameter(-1.0, 1.0, 0.0, (-5.0, 5.0), 0.02, Scale(lambda x, xp: xp.tanh(x), lambda rho, xp: xp.arctanh(rho)))
+ARRIVALS = Parameter(0.0, 1.0, 0.5, (0.0, 1.0), 0.1, allowed=PROBABILITY)
+RHO_M = Parameter(-1.0, 1.0, 0.5, (-1.0, 1.0), 0.1, allowed=_CORRELATION)
 
 
 class BivariateMSM(KeepsPrecision):
@@ -28,12 +32,12 @@ class BivariateMSM(KeepsPrecision):
     Multipliers that are drawn together have correlation `rho_m`. Tracers are accepted, as by `MSM`.
     """
 
-    m0: Float[Array, "2"]
-    sigma: Float[Array, "2"]
-    gamma: Float[Array, " k"]
-    rho: Float[Array, ""]
-    arrivals: Float[Array, ""]
-    rho_m: Float[Array, ""]
+    m0: Float[Array, "2"] = M0.field()
+    sigma: Float[Array, "2"] = SIGMA.field()
+    gamma: Float[Array, " k"] = Parameter(0.0, 1.0, allowed=PROBABILITY).field()
+    rho: Float[Array, ""] = RHO.field()
+    arrivals: Float[Array, ""] = ARRIVALS.field()
+    rho_m: Float[Array, ""] = RHO_M.field()
 
     def __init__(
         self,
@@ -48,11 +52,11 @@ class BivariateMSM(KeepsPrecision):
         *,
         gamma_1: ArrayLike | None = None,
     ) -> None:
-        self.m0, self.sigma = _one_each("m0", m0, within(0, 2)), _one_each("sigma", sigma, POSITIVE)
+        self.m0, self.sigma = _one_each("m0", m0, M0.rule), _one_each("sigma", sigma, SIGMA.rule)
         self.gamma = on_device(checked_rates(k, b, gamma_k, gamma_1))
-        self.rho = on_device(checked("rho", rho, within(-1, 1)))
-        self.arrivals = on_device(checked("arrivals", arrivals, PROBABILITY))
-        self.rho_m = on_device(checked("rho_m", rho_m, _CORRELATION))
+        self.rho = on_device(checked("rho", rho, RHO.rule))
+        self.arrivals = on_device(checked("arrivals", arrivals, ARRIVALS.rule))
+        self.rho_m = on_device(checked("rho_m", rho_m, RHO_M.rule))
 
     @property
     def k(self) -> int:

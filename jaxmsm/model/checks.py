@@ -17,6 +17,7 @@ Rule = tuple[Callable[[Any], Any], str]
 
 FINITE: Rule = (lambda x: abs(x) < np.inf, "be finite")
 POSITIVE: Rule = (lambda x: (x > 0) & (x < np.inf), "be positive and finite")
+NOT_INFINITE: Rule = (lambda x: abs(x) != np.inf, "not be infinite (use NaN for a missing observation)")
 PROBABILITY: Rule = (lambda x: (x >= 0) & (x <= 1), "lie in [0, 1]")
 
 
@@ -38,7 +39,12 @@ def namespace(*values: Any) -> ModuleType:
     return jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)) else np
 
 
-def parameter(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) -> Float[Array, "..."]:
+def array_module(*values: Any) -> ModuleType:
+    """JAX if any of them is a JAX array, and else NumPy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
+
+
+def as_floats(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) -> Float[Array, "..."]:
     """`value` as a float array, checked against `rule` whenever its numbers are known."""
     check_not_forked()
     try:
@@ -60,7 +66,7 @@ def parameter(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) 
 
 def checked(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) -> Float[Array, "..."]:
     """Traced values cannot raise, so one that breaks its rule becomes NaN instead of a wrong number."""
-    array = parameter(name, value, rule, ranks)
+    array = as_floats(name, value, rule, ranks)
     return namespace(array).where(rule[0](array), array, np.nan)
 
 

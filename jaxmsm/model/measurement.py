@@ -4,16 +4,14 @@ log R = xi + phi log V + delta_1 z + delta_2 (sqrt(z^2 + 1/4) - 1) + s t_8,    z
 """
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmsm.model.checks import FINITE, POSITIVE, on_device, parameter
+from jaxmsm.model.checks import FINITE
+from jaxmsm.model.parameters import LOG, Parameter
 
-PARAMETERS = ("xi", "phi", "delta_1", "delta_2", "s")
 # A measure's errors last for days. Counted in full, as if independent, they would pass for changes of state.
 WEIGHT = 0.3
 _DEGREES = 8
@@ -23,11 +21,11 @@ _LOG_PEAK = math.lgamma((_DEGREES + 1) / 2) - math.lgamma(_DEGREES / 2) - math.l
 class Measurement(eqx.Module):
     """Both R and V are in units of sigma squared."""
 
-    xi: Float[Array, ""]
-    phi: Float[Array, ""]
-    delta_1: Float[Array, ""]
-    delta_2: Float[Array, ""]
-    s: Float[Array, ""]
+    xi: Float[Array, ""] = Parameter(start=-0.3, sought=(-50.0, 50.0), spread=0.04).field()
+    phi: Float[Array, ""] = Parameter(0.0, start=0.9, sought=(0.0, 3.0), spread=0.025, allowed=FINITE).field()
+    delta_1: Float[Array, ""] = Parameter(start=-0.05, sought=(-3.0, 3.0), spread=0.015).field()
+    delta_2: Float[Array, ""] = Parameter(start=0.7, sought=(-3.0, 5.0), spread=0.025).field()
+    s: Float[Array, ""] = Parameter(0.0, start=0.45, sought=(-4.0, 2.0), spread=0.025, scale=LOG).field()
 
     def log_weight(
         self, log_measure: Float[Array, "..."], log_variance: Float[Array, "..."], z: Float[Array, "..."]
@@ -35,9 +33,3 @@ class Measurement(eqx.Module):
         news = self.delta_1 * z + self.delta_2 * (jnp.sqrt(z * z + 0.25) - 1)
         error = (log_measure - self.xi - self.phi * log_variance - news) * (1 / self.s)
         return WEIGHT * (_LOG_PEAK - jnp.log(self.s) - (_DEGREES + 1) / 2 * jnp.log1p(error**2 / _DEGREES))
-
-
-def measurement_of(params: Mapping[str, Any]) -> Measurement:
-    return on_device(
-        Measurement(*(parameter(name, params[name], POSITIVE if name == "s" else FINITE) for name in PARAMETERS))
-    )

@@ -11,11 +11,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.forking import check_not_forked
-from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_choice, check_count, check_flag
-from jaxmsm.model.checks import FINITE, POSITIVE, PROBABILITY, Rule, checked, concrete, on_device, within
-from jaxmsm.model.densities import DENSITIES, Density
-from jaxmsm.model.leverage import LEVERAGES, Leverage
+from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_count, check_flag
+from jaxmsm.model.checks import POSITIVE, PROBABILITY, checked, concrete, on_device, within
+from jaxmsm.model.densities import Density, density_named
+from jaxmsm.model.factors import LEVERAGES, Factor, Leverage
+from jaxmsm.model.factors.sealed import Sealed, check_factors
 from jaxmsm.model.measurement import Measurement
+from jaxmsm.model.parameters import LOG, PLAIN, Parameter, Scale, built, declared, in_range
 from jaxmsm.model.pickling import KeepsPrecision
 from jaxmsm.model.rates import checked_rates, tied_groups
 from jaxmsm.model.regression import Regression
@@ -23,21 +25,30 @@ from jaxmsm.model.regression import Regression
 Model = TypeVar("Model")
 Vector = ArrayLike | Sequence[ArrayLike]
 
-_PERSISTENCE: Rule = (lambda x: (x >= 0) & (x < 1), "lie in [0, 1)")
 _SUM_TOLERANCE = 1e-4
+
+SIGMA = Parameter(0.0, np.inf, 1.0, (-40.0, 10.0), 0.06, LOG, allowed=POSITIVE, has_units=True)
+MU = Parameter(spread=0.01, has_units=True)
+# A model takes either of the two multipliers as m0, and a fit reports the higher.
+_HIGHER = Scale(lambda x, xp: 1 + xp.tanh(x), lambda m0, xp: xp.arctanh(abs(m0 - 1)))
+M0 = Parameter(1.0, 2.0, 1.35, (0.002, 5.0), 0.02, _HIGHER, PLAIN, allowed=within(0, 2))
+# Of a multinomial model. Their coordinates are log(m_j / m_(j-1)), kept positive to settle the labels, and log odds.
+MULTIPLIER = Parameter(0.0, np.inf, 1.0, (0.0, 10.0), 0.08, allowed=POSITIVE)
+CHANCE = Parameter(0.0, 1.0, 0.5, (-8.0, 8.0), 0.3, allowed=POSITIVE)
 
 
 class Observation(TypedDict, total=False):
     """Keywords that every constructor takes."""
 
     mu: Vector  # drift: a constant, or one value per return
-    dist: str  # "normal", "t" with nu, or "skewt" with nu and skew
+    dist: Any  # "normal", "t" with nu, "skewt" with nu and skew, or a Density
     nu: ArrayLike
     skew: ArrayLike
     leverage: bool | str  # the form that lam and theta belong to: True or "adaptive"
     lam: ArrayLike  # leverage strength, with theta
     theta: ArrayLike  # leverage persistence
     tick: ArrayLike  # score an exact zero return as |x| < tick / 2
+    factors: Sequence[Factor]  # in the variance
 
 
 class MSM(KeepsPrecision):
@@ -48,14 +59,14 @@ class MSM(KeepsPrecision):
     a traced parameter outside its range cannot raise, and gives NaN results.
     """
 
-    m: Float[Array, " D"]
-    probs: Float[Array, " D"]
-    gamma: Float[Array, " k"]
-    sigma: Float[Array, ""]
-    mu: Float[Array, "*T"]
-    density: Density
-    leverage: Leverage | None
-    tick: Float[Array, ""] | None
+    m: Float[Array, " D"] = MULTIPLIER.field()
+    probs: Float[Array, " D"] = CHANCE.field()
+    gamma: Float[Array, " k"] = Parameter(0.0, 1.0, allowed=PROBABILITY).field()
+    sigma: Float[Array, ""] = SIGMA.field()
+    mu: Float[Array, "*T"] = MU.field()
+    density: Density = eqx.field()
+    _factors: Sealed = eqx.field()
+    tick: Float[Array, ""] | None = None
     # Sizes of the groups of equal rates. Static, so that `grouped` can run where gamma is traced.
     groups: tuple[int, ...] | None = eqx.field(static=True, default=None)
     measurement: Measurement | None = None  # of a fit with a realised measure
@@ -72,14 +83,24 @@ class MSM(KeepsPrecision):
         return self.m.shape[-1]
 
     @property
-    def unconditional_variance(self) -> Float[Array, ""]:
-        """The long-run variance of a return about its conditional mean: sigma^2 E[M]^k, raised by any leverage."""
-        model = in_current_precision(self)
-        if model.leverage is not None:
-            # The one import that points up: with leverage, this moment takes a filter.
-            from jaxmsm.engine.moments import leveraged_variance
+    def factors(self) -> tuple[Factor, ...]:
+        """Those in the variance: the user's own first, then any for the time of day and for leverage."""
+        return self._factors.opened()
 
-            return leveraged_variance(model)
+    @property
+    def leverage(self) -> Leverage | None:
+        """That factor, if there is one."""
+        return next((factor for factor in self.factors if isinstance(factor, Leverage)), None)
+
+    @property
+    def unconditional_variance(self) -> Float[Array, ""]:
+        """The long-run variance of a return about its conditional mean: sigma^2 E[M]^k, times its factors' effect."""
+        model = in_current_precision(self)
+        if model.factors:
+            # The one import that points up: with factors, this moment takes a filter or a simulation.
+            from jaxmsm.engine.moments import long_run_variance
+
+            return long_run_variance(model)
         return model.sigma**2 * (model.probs @ model.m) ** model.k
 
     @classmethod
@@ -95,7 +116,7 @@ class MSM(KeepsPrecision):
         **observation: Unpack[Observation],
     ) -> Self:
         """Multipliers m0 and 2 - m0 with equal probability. Give one of gamma_k and gamma_1."""
-        high = checked("m0", m0, within(0, 2))
+        high = checked("m0", m0, M0.rule)
         return cls.multinomial(k, [high, 2 - high], None, sigma, b, gamma_k, gamma_1=gamma_1, **observation)
 
     @classmethod
@@ -157,11 +178,11 @@ def _multipliers(m: Vector, probs: Vector | None) -> dict[str, Any]:
 def _observation(sigma: ArrayLike, given: dict[str, Any]) -> dict[str, Any]:
     given = {name: value for name, value in given.items() if value is not None}
     fields = {
-        "sigma": checked("sigma", sigma, POSITIVE),
-        "mu": checked("mu", given.pop("mu", 0.0), FINITE, (0, 1)),
+        "sigma": checked("sigma", sigma, SIGMA.rule),
+        "mu": checked("mu", given.pop("mu", 0.0), MU.rule, (0, 1)),
         "tick": checked("tick", given.pop("tick"), POSITIVE) if "tick" in given else None,
         "density": _density(given),
-        "leverage": _leverage(given),
+        "_factors": Sealed.of([*check_factors(given.pop("factors", None)), *_leverage(given)]),
     }
     if given:
         raise InputError(f"This model has no parameter {', '.join(given)}.")
@@ -170,13 +191,10 @@ def _observation(sigma: ArrayLike, given: dict[str, Any]) -> dict[str, Any]:
 
 def _density(given: dict[str, Any]) -> Density:
     implied = "skewt" if "skew" in given else "t" if "nu" in given else "normal"
-    dist = check_choice("dist", given.pop("dist", implied), tuple(DENSITIES))
-    shapes = {}
-    for name, shape in DENSITIES[dist].shape_parameters.items():
-        if name not in given:
-            raise InputError(f"dist={dist!r} needs {name}.")
-        shapes[name] = checked(name, given.pop(name), within(*shape.valid))
-    return DENSITIES[dist](**shapes)
+    dist = given.pop("dist", implied)
+    kind = density_named(dist)
+    values = {name: getattr(dist, name) for name in declared(kind)} if isinstance(dist, Density) else given
+    return built(kind, values, f"dist={kind.name!r}")
 
 
 def check_leverage(choice: Any) -> bool | str:
@@ -185,46 +203,26 @@ def check_leverage(choice: Any) -> bool | str:
     return choice if isinstance(choice, str) else check_flag("leverage", choice)
 
 
-def _leverage(given: dict[str, Any]) -> Leverage | None:
+def _leverage(given: dict[str, Any]) -> list[Leverage]:
     is_named = "leverage" in given
     form = check_leverage(given.pop("leverage", "lam" in given or "theta" in given))
     if not form:
-        return None
+        return []
     if not {"lam", "theta"} <= given.keys():
         raise InputError("Leverage needs both lam (its strength) and theta (its persistence).")
-    lam, theta = checked("lam", given.pop("lam"), FINITE), checked("theta", given.pop("theta"), _PERSISTENCE)
+    factor = built(LEVERAGES[form], given, "Leverage")
     if not is_named:
         warn(
             "No form of leverage was named, so lam and theta are those of the plain one. Give leverage='adaptive' for "
             "a fit with the preset, whose own model is res.model, or leverage=True for this form.",
             JaxmsmWarning,
         )
-    return LEVERAGES[form](lam, theta)
+    return [factor]
 
 
-def leverage_memory(model: MSM) -> int:
-    """A model's memory of past returns has this many numbers for its leverage, L first, and then any lags."""
-    return 1 if model.leverage is None else model.leverage.memory_size
-
-
-def blank_memory(model: MSM) -> Float[Array, " memory"]:
-    """Before any return. Without leverage, L stays at zero."""
-    lags = 0 if model.regression is None else len(model.regression.ar)
-    return jnp.zeros(leverage_memory(model) + lags, model.sigma.dtype)
-
-
-def drift(model: MSM, regressors: Float[Array | np.ndarray, "T P"] | None) -> Float[Array, "*T"]:
-    """The mean, apart from the lags."""
-    return model.mu if model.regression is None else model.mu + model.regression.explained(regressors)
-
-
-def with_lags(model: MSM, drift: Float[Array, "*n"], memory: Float[Array, "memory *n"]) -> Float[Array, "*n"]:
-    """The conditional mean."""
-    if model.regression is None:
-        return drift
-    return drift + sum(
-        slope * lag for slope, lag in zip(model.regression.ar, memory[leverage_memory(model) :], strict=True)
-    )
+def range_check(model: Any) -> Float[Array, ""]:
+    """Zero, or NaN if a parameter is out of its range. Added to a result, it stops that from being a wrong number."""
+    return jnp.where(in_range(model), 0, jnp.nan).astype(model.sigma.dtype)
 
 
 def in_current_precision(model: Model, kinds: tuple[type, ...] = (MSM,)) -> Model:
@@ -236,7 +234,11 @@ def in_current_precision(model: Model, kinds: tuple[type, ...] = (MSM,)) -> Mode
     if cast(MSM, model).gamma.ndim != 1:
         raise InputError("model holds a batch of parameters; map over it with jax.vmap.")
     dtype = jnp.result_type(float)
-    return jax.tree.map(lambda leaf: leaf if jax.typeof(leaf).dtype == dtype else leaf.astype(dtype), model)
+    return jax.tree.map(lambda leaf: leaf.astype(dtype) if _is_other_float(leaf, dtype) else leaf, model)
+
+
+def _is_other_float(leaf: Any, dtype: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating) and jax.typeof(leaf).dtype != dtype
 
 
 def in_numpy(model: Model) -> Model:

@@ -5,8 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmsm.errors import InputError
 from jaxmsm.model.checks import namespace
+from jaxmsm.model.covariates import lacking
+from jaxmsm.model.parameters import Parameter
+
+SLOPE = Parameter(spread=0.012)
 
 
 class Regression(eqx.Module):
@@ -15,16 +18,16 @@ class Regression(eqx.Module):
     ar: Float[Array, " lags"]  # for lags 1, 2, ...
     beta: Float[Array, " P"]
 
-    def recent(self, start: Float[Array, " lags"], returns: Float[Array, " T"]) -> Float[Array, "lags T+1"]:
+    def recent(self, start: Float[Array, " lags"], returns: Float[Array, " T"]) -> Float[Array, "T+1 lags"]:
         """The latest returns, newest first, before each return and after the last."""
         history, lags = jnp.concatenate([start[::-1], jnp.where(jnp.isnan(returns), 0, returns)]), len(self.ar)
         rows = [history[lags - lag :][: len(returns) + 1] for lag in range(1, lags + 1)]
-        return jnp.stack(rows) if rows else jnp.zeros((0, len(returns) + 1), returns.dtype)
+        return jnp.stack(rows, 1) if rows else jnp.zeros((len(returns) + 1, 0), returns.dtype)
 
-    def explained(self, regressors: Float[Array | np.ndarray, "T P"] | None) -> Float[Array, " T"] | float:
+    def explained(self, regressors: Float[Array | np.ndarray, "*T P"] | None) -> Float[Array, "*T"] | float:
         """The regressors' part of the mean."""
         if not len(self.beta):
             return 0.0
         if regressors is None:
-            raise InputError("This model's mean needs its regressors, which only the fit has; use the fit's methods.")
-        return (namespace(regressors, self.beta).nan_to_num(regressors) * self.beta).sum(1)
+            raise lacking("its regressors")
+        return (namespace(regressors, self.beta).nan_to_num(regressors) * self.beta).sum(-1)

@@ -6,21 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxmsm.limits import MAX_OBSERVATIONS, check_count, check_result_size
 from jaxmsm.model.bivariate import BivariateMSM, simulate_pair
-from jaxmsm.model.leverage import Memory
-from jaxmsm.model.msm import (
-    MSM,
-    blank_memory,
-    check_drift_length,
-    drift,
-    in_current_precision,
-    leverage_memory,
-    log_multiplier,
-    with_lags,
-)
+from jaxmsm.model.covariates import Covariates, as_covariates
+from jaxmsm.model.msm import MSM, check_drift_length, in_current_precision, log_multiplier, range_check
+from jaxmsm.model.observation import Memory, blank_memory, drift, emit
 
 
 class Simulation(NamedTuple):
@@ -30,14 +22,17 @@ class Simulation(NamedTuple):
     states: Int[Array, "n k"]
 
 
-def simulate(model: MSM | BivariateMSM, key: PRNGKeyArray | int, n: int) -> Simulation:
-    """Draw `n` returns, starting from the stationary law. `key` is a JAX key or an integer seed."""
+def simulate(model: MSM | BivariateMSM, key: PRNGKeyArray | int, n: int, inputs: PyTree = None) -> Simulation:
+    """Draw `n` returns of a `model`, starting from the stationary law.
+
+    `key` is a JAX key or an integer seed. `inputs` is what the model's factors read, with `n` rows.
+    """
     model, n = in_current_precision(model, (MSM, BivariateMSM)), check_count("n", n, 1, MAX_OBSERVATIONS)
     check_result_size("The hidden states", n * model.k, "Simulate fewer steps.")
     if isinstance(model, BivariateMSM):
         return Simulation(*simulate_pair(model, as_key(key), n))
     check_drift_length(model, n)
-    return _simulate(model, as_key(key), n)
+    return _simulate(model, as_key(key), n, as_covariates(inputs, n))
 
 
 def as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
@@ -59,26 +54,37 @@ def switch(model: MSM, key: PRNGKeyArray, states: Int[Array, "*paths k"]) -> Int
     return jnp.where(uniform < model.gamma, _inverse_cdf(model, uniform / model.gamma), states)
 
 
-def emit(
-    model: MSM, memory: Memory, shock: Float[Array, "*paths"], drift: Array, factor: Array | float = 1.0
-) -> tuple[Memory, Float[Array, "*paths"]]:
-    """The next memory and the return, for a shock of (M_1 ... M_k)^(1/2) eps. `factor` is a known one in its size."""
-    own, recent = jnp.split(memory, [leverage_memory(model)])
-    if model.leverage is not None:
-        shock = shock * jnp.exp(own[0] / 2)
-        own = model.leverage.advance(own, shock)
-    outcome = with_lags(model, drift, memory) + factor * (model.sigma * shock)
-    return jnp.concatenate([own, outcome[None], recent])[:-1], outcome
+class Paths(NamedTuple):
+    """Many futures at one date."""
+
+    states: Int[Array, "paths k"]
+    memory: Memory
+
+
+def start_paths(states: Int[Array, "paths k"], memory: Memory) -> Paths:
+    return Paths(states.astype(jnp.int8), jax.tree.map(lambda x: jnp.broadcast_to(x, (len(states), *x.shape)), memory))
+
+
+def advance_paths(
+    model: MSM, key: PRNGKeyArray, paths: Paths, row: Covariates
+) -> tuple[Paths, Float[Array, " paths"], Float[Array, "2"]]:
+    """The paths a step later, their returns, and the sums of their multipliers with the factors and without."""
+    switch_key, noise_key = jax.random.split(key)
+    states = switch(model, switch_key, paths.states).astype(jnp.int8)
+    multiplier = model.m[states].prod(-1)
+    shocks = jnp.sqrt(multiplier) * model.density.sample(noise_key, (len(states),))
+    emit_all = jax.vmap(emit, (None, 0, 0, None, None))
+    memory, returns, levels = emit_all(model, paths.memory, shocks, drift(model, row.regressors), row)
+    return Paths(states, memory), returns, jnp.stack([(multiplier * jnp.exp(levels)).sum(), multiplier.sum()])
 
 
 @partial(jax.jit, static_argnames="n")
-def _simulate(model: MSM, key: PRNGKeyArray, n: int) -> Simulation:
+def _simulate(model: MSM, key: PRNGKeyArray, n: int, covariates: Covariates) -> Simulation:
     redraw_key, value_key, noise_key = jax.random.split(key, 3)
     redrawn = jax.random.uniform(redraw_key, (n, model.k)) < model.gamma
     latest_redraw = jax.lax.cummax(jnp.where(redrawn, jnp.arange(n)[:, None], 0))
     states = jnp.take_along_axis(draw_values(model, value_key, (n, model.k)), latest_redraw, axis=0)
     shocks = jnp.exp(log_multiplier(model, states) / 2) * model.density.sample(noise_key, (n,))
-    steps = shocks, jnp.broadcast_to(drift(model, None), n)
-    return Simulation(
-        jax.lax.scan(lambda memory, step: emit(model, memory, *step), blank_memory(model), steps)[1], states
-    )
+    steps = shocks + range_check(model), jnp.broadcast_to(drift(model, covariates.regressors), n), covariates
+    returns = jax.lax.scan(lambda memory, step: emit(model, memory, *step)[:2], blank_memory(model), steps)[1]
+    return Simulation(returns, states)

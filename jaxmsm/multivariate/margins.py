@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from jaxmsm.forecasting.mixture import Mixture
+from jaxmsm.model.densities.mixture import Mixture, quantile_of
 from jaxmsm.multivariate.scenarios import TailDraws
 
 # A t's simple return has no mean, so each margin's tails end at this chance.
@@ -45,10 +45,10 @@ class Quantiles:
     """Of one asset's next return, at many dates. Those differ only in their sectors' weights, centre and unit."""
 
     def __init__(self, laws: Mixture) -> None:
-        self._weights, self._units = laws.weights, laws.scales.min(1)
-        self._centres = laws.centre[:, 0]
+        self._weights, self._units = np.asarray(laws.weights), np.asarray(laws.scales).min(1)
+        self._centres = np.asarray(laws.centre)[:, 0]
         scales = laws.scales[0] / self._units[0]
-        low, high = np.arcsinh(laws.density.quantile(np.array([_RAREST, 1 - _RAREST])) * scales.max())
+        low, high = np.arcsinh(quantile_of(laws.density, np.array([_RAREST, 1 - _RAREST])) * scales.max())
         self._places = np.linspace(low, high, _RETURNS)
         self._chances = laws.density.cdf(np.sinh(self._places) / scales[:, None])
 

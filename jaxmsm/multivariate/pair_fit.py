@@ -12,9 +12,9 @@ from jaxmsm.errors import InputError
 from jaxmsm.estimation.objective import Matrix, Point
 from jaxmsm.estimation.optimizers.base import expected_fall
 from jaxmsm.estimation.uncertainty.covariance import identified, long_run_covariance
-from jaxmsm.multivariate.pair_surface import BOUNDS, PAIR_AXES, Mask, Minimum, Surface, decode_pair, pair_model
+from jaxmsm.multivariate.pair_surface import BOUNDS, PAIR_PARAMETERS, Mask, Minimum, Surface, decode_pair, pair_model
 
-NAMES = tuple(PAIR_AXES)
+NAMES = tuple(PAIR_PARAMETERS)
 MESSAGES = {
     "converged": "Reached a maximum.",
     "evaluated": "Every parameter is fixed, so nothing was estimated.",
@@ -45,7 +45,7 @@ class PairEstimate:
 
 def _encoded(params: Mapping[str, float]) -> Point:
     with np.errstate(divide="ignore"):
-        return np.clip([axis.encode(params[name]) for name, axis in PAIR_AXES.items()], *BOUNDS)
+        return np.clip([own.scale.encode(params[name], np) for name, own in PAIR_PARAMETERS.items()], *BOUNDS)
 
 
 def _checked(k: int, fixed: Mapping[str, float], harmless: Mapping[str, float]) -> dict[str, float]:
@@ -89,7 +89,7 @@ def _hops(point: Point, moving: Mask) -> list[Point]:
 
 
 def _first_step(alone: Surface, starts: list[Point], moving: Mask) -> list[Minimum]:
-    rough = np.diag([axis.spread**-2 for axis in PAIR_AXES.values()]) * len(alone.returns) / 5000
+    rough = np.diag([own.spread**-2 for own in PAIR_PARAMETERS.values()]) * len(alone.returns) / 5000
     modes = _ranked((alone.descend(start, moving, rough) for start in starts), moving)
     while True:
         best = modes[0]

@@ -15,37 +15,40 @@ from jaxtyping import Array, Bool, Float
 from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.likelihood import loglik_and_scores
 from jaxmsm.engine.precision import in_float64
-from jaxmsm.estimation.coordinates import AXES, Axis, plain_axis
 from jaxmsm.estimation.objective import Matrix, Point
 from jaxmsm.estimation.optimizers.base import whitening
 from jaxmsm.filters.exact import ExactFilter
 from jaxmsm.filters.pair import pair_filter
-from jaxmsm.model.bivariate import BivariateMSM
-from jaxmsm.model.msm import MSM
+from jaxmsm.model.bivariate import ARRIVALS, RHO, RHO_M, BivariateMSM
+from jaxmsm.model.msm import M0, MSM, SIGMA
+from jaxmsm.model.rates import RATE, SPACING
 
 Mask = Bool[np.ndarray, " n"]
 
-PAIR_AXES = {
-    **{f"{name}_{series}": AXES[name] for name in ("m0", "sigma") for series in "ab"},
-    "b": AXES["b"],
-    "gamma_k": AXES["gamma_k"],
-    "rho": Axis(-5.0, 5.0, 0.02, lambda x, xp: xp.tanh(x), np.arctanh),
-    "arrivals": plain_axis(0.0, 1.0, 0.1),
-    "rho_m": plain_axis(-1.0, 1.0, 0.1),
+PAIR_PARAMETERS = {
+    "m0_a": M0,
+    "m0_b": M0,
+    "sigma_a": SIGMA,
+    "sigma_b": SIGMA,
+    "b": SPACING,
+    "gamma_k": RATE,
+    "rho": RHO,
+    "arrivals": ARRIVALS,
+    "rho_m": RHO_M,
 }
-BOUNDS = np.array([axis[:2] for axis in PAIR_AXES.values()]).T
+BOUNDS = np.array([own.sought for own in PAIR_PARAMETERS.values()]).T
 _STEP, _TOLERANCE = 1e-5, 1e-7
 # Added to the scores' curvature, so that no first step is longer than about a half.
 _DAMPING = 4.0
 
 
 def decode_pair(point: Any, xp: ModuleType = np) -> dict[str, Any]:
-    return {name: axis.decode(point[i], xp) for i, (name, axis) in enumerate(PAIR_AXES.items())}
+    return {name: own.scale.decode(point[i], xp) for i, (name, own) in enumerate(PAIR_PARAMETERS.items())}
 
 
 def pair_model(k: int, params: Mapping[str, Any]) -> BivariateMSM:
     own: dict[str, Any] = {name: (params[f"{name}_a"], params[f"{name}_b"]) for name in ("m0", "sigma")}
-    return BivariateMSM(k, **own, **{name: params[name] for name in list(PAIR_AXES)[4:]})
+    return BivariateMSM(k, **own, **{name: params[name] for name in list(PAIR_PARAMETERS)[4:]})
 
 
 def _loss(k: int, joint: bool, point: Array, returns: Float[Array, "T 2"]) -> tuple[Array, Float[Array, " T"]]:

@@ -24,6 +24,7 @@ from jaxmsm.estimation.programs import Inputs, Program, SharedProgram
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.estimation.tasks import evaluate
 from jaxmsm.filters.choice import choose_filter
+from jaxmsm.model.densities.student import StudentT
 from jaxmsm.parallel.scheduler import run_task
 
 pytestmark = [
@@ -169,7 +170,7 @@ def test_every_wrong_shape_is_an_error(instructions, method, routine):
 
 @cache
 def shared_program():
-    return jax.jit(SharedProgram(Specification(9, dist="t", mean="constant", leverage=True)).evaluate)
+    return jax.jit(SharedProgram(Specification(9, density=StudentT, mean="constant", leverage=True)).evaluate)
 
 
 @pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")
@@ -178,7 +179,7 @@ def shared_program():
 def test_one_program_serves_each_filter_and_k_and_float32_is_close(method, k):
     rng, kernel = np.random.default_rng(k), choose_filter(method, k, 2)
     points, inputs = rng.uniform(0.05, 0.4, (9, 8)), Inputs(rng.standard_t(4, (9, 300)), {}, None)
-    own = Program(Specification(k, dist="t", mean="constant", leverage=True), kernel)
+    own = Program(Specification(k, density=StudentT, mean="constant", leverage=True), kernel)
     expected = jax.jit(own.evaluate)(points, inputs, None)
     assert_close(shared_program()(points, inputs, calls.choice_of(kernel)), expected)
     for rough, truth in zip(shared_program()(points, inputs, calls.choice_of(kernel, True)), expected, strict=True):

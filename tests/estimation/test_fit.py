@@ -16,6 +16,7 @@ import jaxmsm
 from jaxmsm import MSM, errors
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.specification import Specification
+from jaxmsm.model.densities.student import StudentT
 
 
 @pytest.mark.fallback
@@ -32,7 +33,6 @@ def test_fit_is_a_maximum_near_the_truth(fitted, returns, x64):
 
 
 @pytest.mark.parametrize("cov_type", ["classic", "robust", "hac"])
-@pytest.mark.fallback
 def test_standard_errors_match_finite_differences(returns, cov_type, x64):
     result = jaxmsm.fit(returns, k=3, cov_type=cov_type)
     steps = jax.jit(lambda p: jaxmsm.filter(MSM.binomial(3, *p), returns).loglik)
@@ -132,7 +132,7 @@ def test_student_t_and_leverage_are_recovered():
 
 @given(seed=st.integers(0, 999), fixed=st.sets(st.sampled_from(["m2", "p1", "b", "sigma"])))
 def test_coordinates_round_trip(seed, fixed):
-    spec = Specification(4, 3, False, "constant", "t", True, frozenset(fixed))
+    spec = Specification(4, 3, False, "constant", StudentT, True, frozenset(fixed))
     point = np.random.default_rng(seed).uniform(0.05, 0.45, len(spec.coordinates))
     with jax.enable_x64(True):
         params = {name: float(x) for name, x in coordinates.decode(spec, point, dict.fromkeys(fixed, 0.4)).items()}

@@ -19,7 +19,6 @@ def contest(returns):
     return jaxmsm.backtest(returns, k=3, **PLAN)
 
 
-@pytest.mark.fallback
 def test_select_k_prefers_the_true_order(returns, fitted, tmp_path):
     chosen = jaxmsm.select_k(returns, [1, 3])
     gaps = chosen.fits[1].log_scores - fitted.log_scores

@@ -13,7 +13,7 @@ from scipy import integrate
 
 import jaxmsm
 from jaxmsm.errors import JaxmsmWarning
-from jaxmsm.model.smoothing import decayed_sums
+from jaxmsm.model.factors.smoothing import decayed_sums
 
 SHAPE = [ADAPTIVE["nu"], ADAPTIVE["skew"]]
 

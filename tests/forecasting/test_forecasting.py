@@ -114,7 +114,6 @@ def test_no_look_ahead(returns, extras):
 
 @pytest.mark.parametrize("extras", [EXTRAS, ADAPTIVE])
 @given(cuts=st.lists(st.integers(1, 599), min_size=1, max_size=3, unique=True))
-@pytest.mark.fallback
 def test_updating_equals_filtering_the_whole_series(returns, extras, cuts):
     series = returns.iloc[:600].mask(np.arange(600) % 50 == 49)
     edges = [*sorted(cuts), 600]

@@ -97,7 +97,7 @@ import resource, jaxmsm, pandas as pd
 two = pd.DataFrame({name: jaxmsm.load_example(name)[:300] for name in ("sp500", "nasdaq")})
 book = jaxmsm.fit_portfolio(two, k=8, preset=None, fixed={"m0": 1.4, "sigma": 1.2, "b": 3, "gamma_k": 0.3})
 book.risk([0.5, 0.5], horizon=3, paths=2_000_000)
-book.margins["sp500"].risk(horizon=300)
+jaxmsm.evaluate(jaxmsm.MSM.binomial(1, 1.4, 1.2, 3, 0.3), two.sp500).risk(horizon=300)
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
 

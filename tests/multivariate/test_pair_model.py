@@ -97,7 +97,6 @@ def test_reference_likelihoods_and_forecasts(shared):
         assert np.asarray(ahead)[[0, 1, 0], [0, 1, 1]] == pytest.approx(row[-3:], abs=1e-6)
 
 
-@pytest.mark.fallback
 def test_derivatives_under_jit_and_vmap_equal_finite_differences():
     returns = np.array(jaxmsm.simulate(pair(3, POINT), 0, 80).returns)
     returns[5, 0] = returns[9] = np.nan

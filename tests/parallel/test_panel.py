@@ -71,7 +71,6 @@ def test_a_series_that_shares_its_lanes_gets_the_same_fit(panel):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 @pytest.mark.parametrize("options", [{"k": 19, "method": "exact"}, {"k": 9, "optimizer": "nelder-mead"}])
-@pytest.mark.fallback
 @pytest.mark.slow
 def test_ctrl_c_stops_a_long_fit(options):
     if options["k"] > 9 and not jaxmsm.backend().startswith("native"):

@@ -7,8 +7,10 @@ from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from jaxmsm.analysis.fitted.posterior import Posterior, check_miss_chance, sample_posterior
 from jaxmsm.analysis.intake.continuation import History
@@ -19,9 +21,7 @@ from jaxmsm.errors import ConvergenceWarning, InputError, warn
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.procedure import Resumed, resume
 from jaxmsm.estimation.sample import Sample
-from jaxmsm.estimation.specification import SCALED
 from jaxmsm.estimation.uncertainty.profile import profile_limits
-from jaxmsm.estimation.uncertainty.ranges import may_be_zero, parameter_range
 from jaxmsm.estimation.uncertainty.survey import Survey, survey
 from jaxmsm.io.fits.saved import Record
 from jaxmsm.limits import check_choice, check_count
@@ -43,9 +43,11 @@ class Estimates:
         *history: pd.Series,
         measures: Sequence[pd.Series] = (),
         regressors: Sequence[pd.DataFrame] = (),
+        inputs: PyTree = None,
     ) -> None:
         self._estimate, self._history = estimate, History(history)
         self._measures, self._regressors = History(measures), History(regressors)
+        self._inputs = inputs
         self._posteriors: dict[tuple[int, int], Posterior] = {}
         self._profiles: dict[float, np.ndarray] = {}
 
@@ -93,17 +95,25 @@ class Estimates:
 
     def _record(self) -> Record:
         given = (own.whole().to_numpy() if own.pieces else None for own in (self._measures, self._regressors))
-        return Record(replace(self._estimate, units=self.units), self.returns, None, *given)
+        measure, regressors = given
+        return Record(replace(self._estimate, units=self.units), self.returns, None, measure, regressors, self._inputs)
 
     @cached_property
     def _prepared(self) -> tuple[Sample, Past]:
         record = self._record()
-        sample, past = prepare(record.returns, Given(record.measure, record.regressors), self._estimate.spec.openings)
+        given = Given(record.measure, record.regressors, record.inputs)
+        sample, past = prepare(record.returns, given, self._estimate.spec.openings)
         return sample.scored(self.zeros), past
 
     @property
     def _sample(self) -> Sample:
         return self._prepared[0]
+
+    @property
+    def inputs(self) -> PyTree:
+        """All that `model` reads beside the returns, for the `inputs` of `loglik`, `filter` and `smooth`."""
+        covariates = jax.tree.map(np.array, self._sample.covariates)
+        return covariates if jax.tree.leaves(covariates._replace(inputs=None)) else covariates.inputs
 
     @property
     def params(self) -> pd.Series:
@@ -121,7 +131,7 @@ class Estimates:
     @property
     def tvalues(self) -> pd.Series:
         """Against zero, and so NaN for a parameter that cannot be zero. For those, read `conf_int`."""
-        testable = [may_be_zero(self._estimate.spec, name) for name in self.params.index]
+        testable = [own.may_be_zero for own in self._estimate.spec.parameters.values()]
         return (self.params / self.std_err).where(testable).rename("tvalues")
 
     @property
@@ -142,12 +152,12 @@ class Estimates:
         if check_choice("method", method, INTERVALS) == "posterior":
             return self.posterior().conf_int(alpha)
         if method == "profile":
-            units = np.where(self.params.index.isin(SCALED), self._resumed.scale, 1.0)
+            units = np.where([own.has_units for own in self._estimate.spec.parameters.values()], self._resumed.scale, 1)
             if alpha not in self._profiles:
                 self._profiles[alpha] = run_task(profile_limits(self._survey, alpha))
             return pd.DataFrame(self._profiles[alpha] * units[:, None], self.params.index, ["lower", "upper"])
         margin = -NormalDist().inv_cdf(alpha / 2) * self.std_err
-        low, high = np.array([parameter_range(self._estimate.spec, name) for name in self.params.index]).T
+        low, high = np.array([(own.low, own.high) for own in self._estimate.spec.parameters.values()]).T
         return pd.DataFrame(
             {"lower": np.maximum(self.params - margin, low), "upper": np.minimum(self.params + margin, high)}
         )

@@ -3,26 +3,29 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmsm.analysis.fitted.estimates import DEFAULT_DRAWS
 from jaxmsm.analysis.fitted.past import Hindsight
 from jaxmsm.analysis.fitted.posterior import Posterior
 from jaxmsm.analysis.fitted.risk import MEASURES, Levels, by_level, held
 from jaxmsm.analysis.forecast import Forecast, step_names
+from jaxmsm.analysis.intake.inputs import inputs_ahead, joined
 from jaxmsm.analysis.intake.preparation import Factors
 from jaxmsm.analysis.intake.regressors import regressors_ahead
 from jaxmsm.analysis.intake.timeline import position_of
 from jaxmsm.engine.precision import in_float64
-from jaxmsm.engine.problem import Extras
 from jaxmsm.errors import InputError
 from jaxmsm.forecasting import risk, variance
 from jaxmsm.forecasting.futures import Origin, cumulative_returns
 from jaxmsm.forecasting.mean import mixed_moments, moments_ahead
-from jaxmsm.forecasting.mixture import Mixture
 from jaxmsm.limits import MAX_LAG, MAX_PATHS, check_count, check_flag, check_result_size
+from jaxmsm.model.covariates import Covariates
+from jaxmsm.model.densities.mixture import Mixture
 from jaxmsm.model.simulation import as_key
 
 # Enough returns for any lag, and enough dates to show their spacing.
@@ -30,12 +33,16 @@ _RECENT = 10 * MAX_LAG
 
 
 class Foresight(Hindsight):
-    """A fit with regressors needs `x` here: their values on the dates ahead."""
+    """A fit with regressors needs `x` here, and one with inputs `inputs`: their values on the dates ahead."""
 
-    def _ahead(self, horizon: int, x: Any) -> Extras:
+    def _ahead(self, horizon: int, x: Any = None, inputs: PyTree = None) -> Covariates:
         names = self._estimate.spec.regressors
-        regressors = regressors_ahead(self._history.tail(_RECENT if names else 1).index, x, names, horizon)
-        return Extras(np.log(self._past.factors(horizon)), None, regressors)
+        known = self._history.tail(_RECENT if names or inputs is not None else 1).index
+        regressors, rows = (
+            regressors_ahead(known, x, names, horizon),
+            inputs_ahead(self._inputs, known, inputs, horizon),
+        )
+        return Covariates(np.log(self._past.factors(horizon)), None, regressors, rows)
 
     def _origins(self, posterior: Posterior | bool) -> Sequence[Origin]:
         """The models to average over, each with its state after the last return."""
@@ -64,21 +71,23 @@ class Foresight(Hindsight):
         seed: int = 0,
         posterior: Posterior | bool = False,
         x: Any = None,
+        inputs: PyTree = None,
     ) -> Forecast:
         """Variances and means 1..horizon steps ahead of the last date, or of every date from `start` on.
 
-        Only `leverage=True` needs `paths` simulations. `annualize` is the number of returns in a year.
-        `posterior` allows for error in the parameters, by mixing over draws of them.
+        Only a factor with no closed form, such as `leverage=True`, needs `paths` simulations. `annualize` is the
+        number of returns in a year. `posterior` allows for error in the parameters, by mixing over draws of them.
         """
         outlook, tracker = variance.Outlook(horizon, paths, seed), self._tracker
-        simulated, regressors = variance.is_simulated(self.model, horizon), self._ahead(horizon, x).regressors
+        simulated, ahead = variance.is_simulated(self.model, horizon), self._ahead(horizon, x, inputs)
+        regressors = ahead.regressors
         if start is None:
-            recent, squares = self._history.tail(MAX_LAG), self._past.factors(horizon) ** 2
+            recent = self._history.tail(MAX_LAG)
             draws = [
                 moments_ahead(
-                    own.model, variance.from_state(own, state, outlook) * squares, recent.to_numpy(), regressors
+                    origin[0].model, variance.from_state(origin, outlook, ahead), recent.to_numpy(), regressors
                 )
-                for own, state in self._origins(posterior)
+                for origin in self._origins(posterior)
             ]
             by_draw = np.vstack([draw.variance for draw in draws]) if posterior else None
             return Forecast._of(mixed_moments(draws), recent.index[-1:], annualize, simulated, by_draw)
@@ -87,11 +96,16 @@ class Foresight(Hindsight):
                 "The posterior has seen every return, so it cannot forecast from earlier dates; drop start."
             )
         first, sample = position_of(self.returns.index, start), self._sample
-        table = variance.from_every_origin(tracker, sample[first:], tracker.state_after(sample[:first])[0], outlook)
         factors = Factors(self.returns, self._estimate.spec.openings, horizon).starting_at(first + 1, len(sample) + 1)
+        rows = joined(sample[first + 1 :].covariates.inputs, ahead.inputs)
+        windows = jax.tree.map(lambda values: np.moveaxis(sliding_window_view(values, horizon, 0), -1, 1), rows)
+        before = tracker.state_after(sample[:first])[0]
+        table = variance.from_every_origin(
+            tracker, sample[first:], before, outlook, Covariates(np.log(factors), inputs=windows)
+        )
         if regressors is not None:
-            regressors = np.vstack([np.asarray(sample.extras.regressors)[first + 1 :], regressors])
-        moments = moments_ahead(self.model, table * factors**2, sample.returns, regressors)
+            regressors = np.vstack([np.asarray(sample.covariates.regressors)[first + 1 :], regressors])
+        moments = moments_ahead(self.model, table, sample.returns, regressors)
         return Forecast._of(moments, self.returns.index[first:], annualize, simulated)
 
     @in_float64
@@ -107,6 +121,7 @@ class Foresight(Hindsight):
         seed: int = 0,
         posterior: Posterior | bool = False,
         x: Any = None,
+        inputs: PyTree = None,
     ) -> pd.DataFrame:
         """Value at risk and expected shortfall of the sum of the next 1..horizon returns, as positive losses.
 
@@ -116,7 +131,7 @@ class Foresight(Hindsight):
         posterior: allow for error in the parameters, by mixing over draws of them.
         """
         outlook, position = variance.Outlook(horizon, paths, seed), held(side, simple, units, self)
-        origins, ahead = self._origins(posterior), self._ahead(horizon, x)
+        origins, ahead = self._origins(posterior), self._ahead(horizon, x, inputs)
 
         def table(alpha: float) -> pd.DataFrame:
             values = risk.risk_ahead(origins, alpha, outlook, ahead, position)
@@ -127,21 +142,23 @@ class Foresight(Hindsight):
     @in_float64
     def _laws(self, history: bool = True) -> Mixture:
         """Of the next return, after those of each past one."""
-        return risk.every_law(
-            self._tracker, self._sample[: None if history else 0], self._ending[0], self._ahead(1, None)
-        )
+        return risk.every_law(self._tracker, self._sample[: None if history else 0], self._ending[0], self._ahead(1))
 
     @in_float64
-    def simulate(self, horizon: int = 1, paths: int = 1000, seed: int = 0, *, x: Any = None) -> pd.DataFrame:
+    def simulate(
+        self, horizon: int = 1, paths: int = 1000, seed: int = 0, *, x: Any = None, inputs: PyTree = None
+    ) -> pd.DataFrame:
         """Future returns from the belief after the last date: a row per path, and a column per step."""
         check_count("paths", paths, 1, MAX_PATHS)
         variance.Outlook(horizon, MAX_PATHS, seed)
         check_result_size("The paths", paths * horizon, "Use fewer paths or a shorter horizon.")
         sums = np.zeros((horizon + 1, paths))
-        for step, row in enumerate(self._sums_ahead(horizon, paths, seed, x), 1):
+        for step, row in enumerate(self._sums_ahead(horizon, paths, seed, x, inputs), 1):
             sums[step] = row
         return pd.DataFrame(np.diff(sums.T), columns=step_names(horizon), copy=False).rename_axis("path")
 
-    def _sums_ahead(self, horizon: int, paths: int, seed: int, x: Any = None) -> Iterator[Float[np.ndarray, " paths"]]:
+    def _sums_ahead(
+        self, horizon: int, paths: int, seed: int, x: Any = None, inputs: PyTree = None
+    ) -> Iterator[Float[np.ndarray, " paths"]]:
         """Of the next 1..horizon returns on each path. To be read in float64."""
-        return cumulative_returns(self._origins(False), as_key(seed), self._ahead(horizon, x), paths)
+        return cumulative_returns(self._origins(False), as_key(seed), horizon, self._ahead(horizon, x, inputs), paths)

@@ -85,7 +85,7 @@ class Hindsight(Estimates):
     @property
     def seasonal_factor(self) -> pd.Series:
         """The time of day's factor in each return's volatility. All ones without `seasonal=True`."""
-        log_factor = self._sample.extras.log_factor
+        log_factor = self._sample.covariates.log_factor
         return self._dated(1.0 if log_factor is None else np.exp(log_factor), "seasonal_factor")
 
     @property
@@ -146,7 +146,9 @@ class Hindsight(Estimates):
                 f"{model.D}^{model.k}. Use components(), or a smaller k."
             )
         check_result_size("The paths", paths * len(sample) * model.k, "Ask for fewer paths.")
-        indices = decode(kernel, model, sample.returns, sample.extras, paths, None if seed is None else as_key(seed))
+        indices = decode(
+            kernel, model, sample.returns, sample.covariates, paths, None if seed is None else as_key(seed)
+        )
         return np.asarray(model.m)[indices.reshape(-1, model.k)]
 
     def viterbi(self) -> pd.DataFrame:
@@ -194,7 +196,7 @@ class Hindsight(Estimates):
         names = [self.method, *([methods] if isinstance(methods, str) else methods)]
         kernels = {kernel.name: kernel for kernel in (filter_for(model, name) for name in names)}
         totals = np.array(
-            [_loglik(kernel, model, self._sample.returns, self._sample.extras) for kernel in kernels.values()]
+            [_loglik(kernel, model, self._sample.returns, self._sample.covariates) for kernel in kernels.values()]
         )
         columns = {"is_exact": [each.is_exact for each in kernels.values()], "loglikelihood": totals}
         return pd.DataFrame(columns | {"error": totals - totals[-1]}, pd.Index(kernels, name="method"))

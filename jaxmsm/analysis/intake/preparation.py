@@ -5,19 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxmsm.analysis.intake.calendar import trading_days_of
+from jaxmsm.analysis.intake.inputs import inputs_for
 from jaxmsm.analysis.intake.realized import aligned, check_belongs, doubt_of
 from jaxmsm.analysis.intake.regressors import Regressors, regressor_names, regressors_for
 from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.covariates.clock import Seconds, wall_seconds
 from jaxmsm.covariates.measures import Rescaler, rescale_measure
 from jaxmsm.covariates.seasonal import Season, has_daily_pattern
-from jaxmsm.engine.problem import Extras
 from jaxmsm.errors import DataWarning, InputError
 from jaxmsm.estimation.gaps import sparse_spacing
 from jaxmsm.estimation.sample import Caution, Sample, UnusableSeries, check_finite
+from jaxmsm.model.covariates import Covariates
 
 Measure = Float[np.ndarray, " T"] | None
 
@@ -44,13 +45,14 @@ class Given(NamedTuple):
 
     measure: Measure = None
     regressors: Regressors = None
+    inputs: PyTree = None
 
 
-def given_for(series: pd.Series, realized: Any, x: Any) -> Given:
+def given_for(series: pd.Series, realized: Any, x: Any, inputs: PyTree = None) -> Given:
     measure = None if realized is None else aligned(series, realized)
     if measure is not None:
         check_belongs(series.to_numpy(), measure)
-    return Given(measure, regressors_for(series, x, regressor_names(x)))
+    return Given(measure, regressors_for(series, x, regressor_names(x)), inputs_for(series, inputs))
 
 
 def _times(series: pd.Series) -> Seconds:
@@ -69,24 +71,25 @@ def _blank_season(seconds: Seconds, openings: int) -> Season:
 
 def prepare(series: pd.Series, given: Given, openings: int, past: Past | None = None) -> tuple[Sample, Past]:
     """The sample, and the past for the returns after it. Without `openings` there is no time-of-day factor."""
-    returns, (rescaler, season), extras = series.to_numpy(), past or Past(), Extras(regressors=given.regressors)
+    returns, (rescaler, season) = series.to_numpy(), past or Past()
+    covariates = Covariates(regressors=given.regressors, inputs=given.inputs)
     check_finite(returns)
     found: list[Caution] = []
     if openings:
         seconds = _times(series)
         stretch, season = (season or _blank_season(seconds, openings)).advance(seconds, returns)
-        extras = extras._replace(log_factor=np.log(stretch.factors))
+        covariates = covariates._replace(log_factor=np.log(stretch.factors))
     if (measure := given.measure) is not None:
-        factors = 1 if extras.log_factor is None else np.exp(extras.log_factor)
+        factors = 1 if covariates.log_factor is None else np.exp(covariates.log_factor)
         rescaled, implausible, rescaler = rescale_measure(returns / factors, measure / factors**2, rescaler)
-        extras = extras._replace(log_measure=np.log(rescaled * factors**2))
+        covariates = covariates._replace(log_measure=np.log(rescaled * factors**2))
         if count := int(np.sum(implausible | ((measure == 0) & (np.abs(returns) > 0)))):
             message = (
                 f"{count:,} of the realized values are zero, or as far out of line with their returns as bad ticks "
                 "and flash crashes are, and were left out."
             )
             found.append((DataWarning, message))
-    return Sample(returns, extras=extras, cautions=tuple(found)), Past(rescaler, season)
+    return Sample(returns, covariates=covariates, cautions=tuple(found)), Past(rescaler, season)
 
 
 def _doubts(series: pd.Series, given: Given, suggest_seasonal: bool) -> Iterator[str | None]:
@@ -107,7 +110,7 @@ def as_sample(series: pd.Series, given: Given, openings: int) -> Sample:
     """For a fit."""
     sample, days = prepare(series, given, openings)[0], trading_days_of(series.index)
     doubts = [(DataWarning, message) for message in _doubts(series, given, days < 1 and not openings) if message]
-    return Sample(sample.returns, days, sample.extras, (*sample.cautions, *doubts))
+    return Sample(sample.returns, days, sample.covariates, (*sample.cautions, *doubts))
 
 
 class Factors:

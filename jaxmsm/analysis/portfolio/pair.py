@@ -33,11 +33,11 @@ from jaxmsm.limits import MAX_COMPONENTS, check_choice, check_count, check_flag
 from jaxmsm.model.bivariate import BivariateMSM
 from jaxmsm.multivariate import pair_forecasts
 from jaxmsm.multivariate.pair_fit import MESSAGES, NAMES, PairEstimate, estimate_pair
-from jaxmsm.multivariate.pair_surface import pair_model
+from jaxmsm.multivariate.pair_surface import PAIR_PARAMETERS, pair_model
 from jaxmsm.multivariate.scenarios import Scenarios
 from jaxmsm.multivariate.target import Square
 
-_RANGES = np.array([(1, 2), (1, 2), (0, np.inf), (0, np.inf), (1, np.inf), (0, 1), (-1, 1), (0, 1), (-1, 1)]).T
+_RANGES = np.array([(own.low, own.high) for own in PAIR_PARAMETERS.values()]).T
 
 
 class BivariateResult(Book):

@@ -75,8 +75,7 @@ def checked(transformation: optax.GradientTransformation) -> optax.GradientTrans
     return transformation
 
 
-@quick_jit(0, 1)
-def _step(
+def projected_step(
     transformation: optax.GradientTransformation,
     program: Program,
     point: Array,
@@ -97,3 +96,6 @@ def _step(
         value_fn=lambda x: program.loss(jnp.clip(x, low, high), inputs) / nobs,
     )
     return jnp.clip(point + jnp.asarray(updates), low, high), state
+
+
+_step = quick_jit(0, 1)(projected_step)

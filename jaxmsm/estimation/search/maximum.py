@@ -13,6 +13,7 @@ from jaxmsm.estimation.coordinates import typical_curvature
 from jaxmsm.estimation.objective import Objective, Point
 from jaxmsm.estimation.optimizers.base import Plan, Run
 from jaxmsm.estimation.options import Settings
+from jaxmsm.estimation.programs import Program
 from jaxmsm.estimation.search.modes import Reach, Search, measured_curvature
 from jaxmsm.estimation.search.starts import point_from
 from jaxmsm.estimation.tasks import Evaluation, Task, compute, gather
@@ -60,14 +61,18 @@ def maximise(objective: Objective, settings: Settings, zero_tick: float | None) 
     return (yield from _confirm(objective, settings, plan, run, settings.cov_type))
 
 
-def cheapest(objective: Objective) -> Objective:
+def stand_in(program: Program, length: int) -> Program:
     """Nested's maxima lie next to the exact ones, so it can stand in while searching."""
-    kernel = objective.program.kernel
+    kernel = program.kernel
     nested = NestedFilter(kernel.k, kernel.D)
-    least_k = NESTED_IS_CHEAPER_FROM if len(objective.inputs.returns) <= _FILLS_LANES else _CHEAPER_ALONE_FROM
+    least_k = NESTED_IS_CHEAPER_FROM if length <= _FILLS_LANES else _CHEAPER_ALONE_FROM
     cheaper = kernel.k >= least_k if is_native(kernel) else 2 * nested.cost < kernel.cost
-    stands_in = kernel == nested or cheaper
-    return objective.under(nested, rough=is_native(nested)) if stands_in else objective
+    return replace(program, kernel=nested, rough=is_native(nested)) if kernel == nested or cheaper else program
+
+
+def cheapest(objective: Objective) -> Objective:
+    program = stand_in(objective.program, len(objective.inputs.returns))
+    return objective if program is objective.program else replace(objective, program=program)
 
 
 def _compile(objective: Objective) -> Task[None]:

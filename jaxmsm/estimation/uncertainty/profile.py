@@ -14,7 +14,6 @@ from jaxmsm.estimation.objective import Objective, Point
 from jaxmsm.estimation.optimizers.base import Plan, Run
 from jaxmsm.estimation.optimizers.lbfgs import descend
 from jaxmsm.estimation.tasks import Task, gather
-from jaxmsm.estimation.uncertainty.ranges import may_be_zero, parameter_range
 from jaxmsm.estimation.uncertainty.survey import Mode, Survey
 from jaxmsm.model.rates import cascade_rates
 
@@ -83,7 +82,7 @@ def _gauge(objective: Objective, name: str) -> Gauge:
 
     def derived(point: Point) -> tuple[float, Point]:
         values = objective.params(np.vstack([point, point + 1e-7 * np.eye(len(point))]))[name]
-        values = values if may_be_zero(objective.spec, name) else np.log(values)
+        values = values if objective.spec.parameters[name].may_be_zero else np.log(values)
         return values[0], (values[1:] - values[0]) / 1e-7
 
     return derived
@@ -108,7 +107,8 @@ def _hull(objective: Objective, name: str, points: Float[np.ndarray, "points n"]
         position = objective.spec.coordinates.index(name)
         own = objective.params(np.where(np.arange(points.shape[1]) == position, objective.bounds, points[0]))[name]
         unlimited = np.isclose(values[ends], np.sort(own), rtol=1e-9, atol=0).tolist()
-    low, high = np.where(unlimited, parameter_range(objective.spec, name), values[ends])
+    declared = objective.spec.parameters[name]
+    low, high = np.where(unlimited, (declared.low, declared.high), values[ends])
     return low, high
 
 

@@ -106,7 +106,9 @@ def _near_bound(objective: Objective, point: Point, errors: Callable[[str], Matr
 def _loss_at_constant_volatility(objective: Objective, switching: Mask) -> Task[float]:
     """Of the same model without its switching: the same density, mean and leverage."""
     spec, returns = objective.spec, objective.inputs.returns
-    plain = spec.dist == "normal" and not (spec.leverage or spec.realized or spec.seasonal or spec.slopes)
+    plain = spec.dist == "normal" and not (
+        spec.leverage or spec.realized or spec.seasonal or spec.slopes or spec.factors
+    )
     if plain and objective.inputs.tick is None and not spec.fixed & {"mu", "sigma"}:
         variance = np.nanvar(returns) if spec.mean != "zero" else np.nanmean(returns**2)
         return float(objective.nobs / 2 * (np.log(2 * np.pi * variance) + 1))

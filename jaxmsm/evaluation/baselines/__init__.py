@@ -53,7 +53,7 @@ def predict_baseline(
         raise ValueError("The window's returns are all zero.")
     # The optimisers need returns of order one.
     scaled = sample.standardised(scale)
-    measure = jax.tree.map(np.exp, scaled.extras.log_measure)
+    measure = jax.tree.map(np.exp, scaled.covariates.log_measure)
     made = BASELINES[name](Contest(scaled.returns, split, mean, horizon, alpha, measure))
     value_at_risk = made.value_at_risk * scale - shifts[split:]
     return Predictions(made.log_score - np.log(scale), value_at_risk, made.variance * scale**2)

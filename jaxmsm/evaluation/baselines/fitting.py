@@ -8,6 +8,8 @@ from jaxtyping import Float
 
 from jaxmsm.evaluation.windows import Contest, Predictions
 from jaxmsm.model.densities import Density
+from jaxmsm.model.densities.mixture import quantile_of
+from jaxmsm.model.msm import in_numpy
 
 Point = Float[np.ndarray, " n"]
 
@@ -33,5 +35,6 @@ def best_of(
 
 def scored(contest: Contest, mu: float, density: Density, variance: Float[np.ndarray, "n horizon"]) -> Predictions:
     scale = np.sqrt(variance[:, 0])
+    density = in_numpy(density)
     log_score = np.log(density.pdf((contest.returns[contest.split :] - mu) / scale) / scale)
-    return Predictions(log_score, -(mu + scale * density.quantile(contest.alpha)), variance)
+    return Predictions(log_score, -(mu + scale * quantile_of(density, contest.alpha)), variance)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from jaxmsm import limits
 from jaxmsm.covariates.clock import MOST_OPENINGS
@@ -22,8 +23,11 @@ from jaxmsm.estimation.prior import check_prior
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.estimation.uncertainty.covariance import COV_TYPES
 from jaxmsm.estimation.zeros import ZERO_POLICIES
+from jaxmsm.io.fits.inputs import decode_inputs, encode_inputs
 from jaxmsm.io.fits.labels import decode_index, decode_name, encode_index, encode_name, index_from_version_1
 from jaxmsm.io.writing import Origin, PathLike, as_path, atomic, json_text
+from jaxmsm.model.densities import DENSITIES, density_named
+from jaxmsm.model.factors.sealed import Template
 
 FORMAT, VERSION = "jaxmsm-fit", 3
 
@@ -34,6 +38,7 @@ class Record(NamedTuple):
     fingerprint: str | None = None  # of the data and options, for resuming
     measure: np.ndarray | None = None  # the realised one, as it was given
     regressors: np.ndarray | None = None
+    inputs: PyTree = None
 
 
 class Saved(NamedTuple):
@@ -83,6 +88,7 @@ def _encode(record: Record) -> dict[str, Any]:
     return headline(record) | {
         "binomial": record.estimate.spec.binomial,
         "openings": record.estimate.spec.openings,
+        "free_rates": record.estimate.spec.free_rates,
         "covariance": record.estimate.covariance,
         "path": record.estimate.path,
         "added": record.estimate.added,
@@ -91,6 +97,8 @@ def _encode(record: Record) -> dict[str, Any]:
         "returns": returns.tolist(),
         "measure": None if record.measure is None else record.measure.tolist(),
         "x": None if record.regressors is None else record.regressors.T.tolist(),
+        "factors": record.estimate.spec.factors.labels,
+        "inputs": encode_inputs(record.inputs),
     }
 
 
@@ -102,11 +110,33 @@ def _migrate(entry: dict[str, Any], document: dict[str, Any]) -> dict[str, Any]:
     if version < 3:
         # All of a day's openings shared one factor, and the saved estimates rest on that.
         entry = entry | {"openings": int(entry["seasonal"]), "units": document.get("portfolio", {}).get("units")}
+        entry |= {"factors": [], "inputs": None, "free_rates": False}
     return entry
 
 
-def _decode(entry: dict[str, Any]) -> Record:
-    shape = {name: entry[name] for name in ("k", "D", "binomial", "mean", "dist", "leverage", "realized", "openings")}
+class LacksCode(InputError):
+    """A file holds numbers and names alone, so the caller must supply the classes."""
+
+
+def _check_code(entry: dict[str, Any], factors: Template) -> None:
+    if entry["dist"] not in DENSITIES:
+        raise LacksCode(f"has the unknown density {entry['dist']!r}. Import the file that defines it, and load again.")
+    if entry["factors"] != factors.labels:
+        wanted = ", ".join(f"{label}(...)" for label in entry["factors"])
+        given = ", ".join(factors.labels) or "none"
+        raise LacksCode(f"must be loaded with factors=[{wanted}], as it was fitted; got {given}.")
+    if unlike := factors.starts.keys() ^ {
+        name for name in entry["params"] if "." in name and name not in entry["regressors"]
+    }:
+        raise LacksCode(f"was fitted with factors of other shapes than those given: they differ in {min(unlike)}.")
+
+
+def _decode(entry: dict[str, Any], factors: Template) -> Record:
+    _check_code(entry, factors)
+    shape = {
+        name: entry[name] for name in ("k", "D", "binomial", "mean", "leverage", "realized", "openings", "free_rates")
+    }
+    shape |= {"density": density_named(entry["dist"]), "factors": factors}
     limits.check_count("k", entry["k"], 1, limits.MAX_COMPONENTS)
     limits.check_count("D", entry["D"], 2, limits.MAX_MULTIPLIERS)
     limits.check_count("openings", entry["openings"], int(entry["seasonal"]), MOST_OPENINGS * entry["seasonal"])
@@ -135,7 +165,9 @@ def _decode(entry: dict[str, Any]) -> Record:
         raise ValueError("its realised measure does not match its returns")
     has_x = estimate.is_usable and spec.regressors
     regressors = np.array(entry["x"], float).reshape(len(spec.regressors), len(returns)).T if has_x else None
-    return Record(estimate, returns, entry["fingerprint"], measure, regressors)
+    return Record(
+        estimate, returns, entry["fingerprint"], measure, regressors, decode_inputs(entry["inputs"], len(returns))
+    )
 
 
 def _check(estimate: Estimate) -> None:
@@ -179,7 +211,7 @@ def is_saved_fit(path: PathLike) -> bool:
         return stream.read(200).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
 
 
-def read_fits(path: PathLike) -> Saved:
+def read_fits(path: PathLike, factors: Template | None = None) -> Saved:
     source = as_path(path)
     try:
         content = source.read_bytes()
@@ -195,7 +227,7 @@ def read_fits(path: PathLike) -> Saved:
         raise InputError(f"{path} has format version {version}, newer than the {VERSION} known here; upgrade jaxmsm.")
     with reading(path):
         limits.check_count("version", version, 1, VERSION)
-        records = [_decode(_migrate(entry, document)) for entry in document.pop("fits")]
+        records = [_decode(_migrate(entry, document), factors or Template()) for entry in document.pop("fits")]
         if not document["panel"] and len(records) != 1:
             raise ValueError("it should hold one fit")
     return Saved(records, document, Origin(source.resolve(), hashlib.sha256(content).digest()))
@@ -206,6 +238,8 @@ def reading(path: PathLike) -> Iterator[None]:
     """Whatever goes wrong inside is put down to damage in the file."""
     try:
         yield
+    except LacksCode as error:
+        raise InputError(f"{path} {error}") from None
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         reason = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
         raise InputError(f"{path} is damaged: {reason.rstrip('.')}. Restore it from a copy, or fit again.") from error

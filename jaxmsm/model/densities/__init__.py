@@ -1,6 +1,6 @@
-"""Innovation densities, by the name that `dist=` takes."""
+"""Innovation densities, by the name that `dist=` takes, and the mixture of them that predicts a return."""
 
-from jaxmsm.model.densities.base import Density
-from jaxmsm.registry import named_classes
+from jaxmsm.model.densities import normal, skewed, student  # noqa: F401  Defining a density registers it.
+from jaxmsm.model.densities.base import DENSITIES, Density, density_named
 
-DENSITIES: dict[str, type[Density]] = named_classes(__name__)
+__all__ = ["DENSITIES", "Density", "density_named"]

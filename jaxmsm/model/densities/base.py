@@ -1,7 +1,8 @@
 """What an innovation density must provide."""
 
 from abc import abstractmethod
-from typing import ClassVar, NamedTuple
+from dataclasses import fields
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -9,54 +10,83 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-Values = Float[np.ndarray, "*shape"]
+from jaxmsm.errors import InputError
+from jaxmsm.limits import check_choice
+from jaxmsm.model.checks import array_module
+from jaxmsm.model.parameters import declared
 
+# NumPy in gives NumPy out, which a long-lived process needs: JAX would compile for each new shape.
+Values = Float[Array | np.ndarray, "*shape"]
 _GRID = np.linspace(-4, 4, 24)
+# The double-exponential rule on (0, infinity).
+_PLACES, _SPACING = np.linspace(-3.5, 3, 105, retstep=True)
+_REACHES = np.exp(np.pi / 2 * np.sinh(_PLACES))
+_WIDTHS = _REACHES * np.pi / 2 * np.cosh(_PLACES) * _SPACING
 
-
-class ShapeParameter(NamedTuple):
-    """A field of a density. It lies strictly within `valid`, and a fit seeks it within `sought`, from `start`.
-
-    Where it has no upper limit, the search runs over its reciprocal, so that infinity is near.
-    """
-
-    valid: tuple[float, float]
-    sought: tuple[float, float]
-    start: float
+DENSITIES: dict[str, type["Density"]] = {}
 
 
 class Density(eqx.Module):
-    """A law with mean zero and variance one. Its array fields broadcast against the arguments."""
+    """The law of the innovations, with mean zero and variance one.
+
+    Subclass it, write `log_pdf` and `sample`, and pass the class as ``dist=``. Declare any fields with
+    `jaxmsm.parameter`; they broadcast against the arguments. The other methods integrate `log_pdf` unless overridden.
+    A saved fit holds only its `name`, by default the class's own, so define or import the class before `load`.
+    """
 
     name: ClassVar[str]
-    shape_parameters: ClassVar[dict[str, ShapeParameter]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.name = vars(cls).get("name", cls.__name__)
+        if cls.name in DENSITIES and DENSITIES[cls.name].__module__ != cls.__module__:
+            raise InputError(f"The density {cls.name!r} is defined in {DENSITIES[cls.name].__module__}; rename yours.")
+        DENSITIES[cls.name] = cls
 
     @abstractmethod
-    def log_pdf(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]: ...
+    def log_pdf(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The log density at `z`, in JAX."""
 
     @abstractmethod
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        """Draws of that `shape`, from a JAX `key`."""
+
+    def pdf(self, z: Values) -> Values:
+        """The density at `z`."""
+        return array_module(z, self).asarray(jnp.exp(self.log_pdf(jnp.asarray(z))))
+
+    def _beyond(self, z: Values, power: int) -> Values:
+        """The integral of x^power over the tail that starts at z, on its side of zero."""
+        xp, shape = array_module(z, self), (-1, *[1] * np.ndim(z))
+        reaches, widths = (xp.asarray(table.reshape(shape), z.dtype) for table in (_REACHES, _WIDTHS))
+        x = z + xp.where(z < 0, -reaches, reaches)
+        return (widths * x**power * self.pdf(x)).sum(0)
+
+    def cdf(self, z: Values) -> Values:
+        """P(Z < z)."""
+        tail = self._beyond(z, 0)
+        return array_module(tail).where(z < 0, tail, 1 - tail)
+
+    def partial_mean(self, z: Values) -> Values:
+        """E[Z; Z < z]."""
+        tail = self._beyond(z, 1)
+        return array_module(tail).where(z < 0, tail, -tail)
+
     def mass(self, low: Float[Array, "*shape"], high: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """Probability of the interval, differentiable in everything."""
-
-    @abstractmethod
-    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]: ...
+        """The probability of the interval from `low` to `high`, which scores a censored zero."""
+        return jnp.asarray(self.cdf(high) - self.cdf(low))
 
     def quadrature(self) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
         """Nodes and weights for the mean of a bounded function."""
         nodes = jnp.asarray(0.6 * np.sinh(_GRID), float)
         return nodes, jax.nn.softmax(self.log_pdf(nodes) + jnp.asarray(np.log(np.cosh(_GRID)), float))
 
-    # The rest is tail work, done outside JAX.
 
-    @abstractmethod
-    def pdf(self, z: Values) -> Values: ...
-
-    @abstractmethod
-    def cdf(self, z: Values) -> Values: ...
-
-    @abstractmethod
-    def quantile(self, chance: Values | float) -> Values: ...
-
-    @abstractmethod
-    def partial_mean(self, z: Values) -> Values:
-        """E[Z; Z < z]."""
+def density_named(dist: Any) -> type[Density]:
+    """From a name, a subclass, or an instance of one."""
+    kind = type(dist) if isinstance(dist, Density) else dist
+    if isinstance(kind, type) and issubclass(kind, Density):
+        if undeclared := [field.name for field in fields(kind) if field.name not in declared(kind)]:
+            raise InputError(f"Declare the field {undeclared[0]} of {kind.__name__} with jaxmsm.parameter(start).")
+        return kind
+    return DENSITIES[check_choice("dist", dist, tuple(DENSITIES))]

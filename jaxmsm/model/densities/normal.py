@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxmsm.model.checks import array_module
 from jaxmsm.model.densities.base import Density, Values
 
 
@@ -23,13 +24,10 @@ class Normal(Density):
         return jax.random.normal(key, shape)
 
     def pdf(self, z: Values) -> Values:
-        return np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+        return array_module(z).exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
     def cdf(self, z: Values) -> Values:
-        return scipy.special.ndtr(z)
-
-    def quantile(self, chance: Values | float) -> Values:
-        return scipy.special.ndtri(chance)
+        return scipy.special.ndtr(z) if array_module(z) is np else jax.lax.erfc(-z / math.sqrt(2)) / 2
 
     def partial_mean(self, z: Values) -> Values:
         return -self.pdf(z)

@@ -1,35 +1,33 @@
 """Hansen's (1994) skewed t: a Student t stretched by 1 - skew to the left of its mode, and 1 + skew to the right."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmsm.model.densities.base import Density, ShapeParameter, Values
-from jaxmsm.model.densities.student import StudentT
+from jaxmsm.model.checks import array_module
+from jaxmsm.model.densities.base import Density, Values
+from jaxmsm.model.densities.student import NU, StudentT
+from jaxmsm.model.parameters import Parameter
 
 
 class SkewedT(Density):
-    nu: Float[Array, ""]
-    skew: Float[Array, ""]
+    nu: Float[Array, ""] = NU.field()
+    skew: Float[Array, ""] = Parameter(-1.0, 1.0, sought=(-0.95, 0.95)).field()
 
     name = "skewt"
-    shape_parameters: ClassVar[dict[str, ShapeParameter]] = StudentT.shape_parameters | {
-        "skew": ShapeParameter(valid=(-1.0, 1.0), sought=(-0.95, 0.95), start=0.0)
-    }
 
     @property
     def _symmetric(self) -> StudentT:
         return StudentT(self.nu)
 
-    def _moments(self, outside_jax: bool = False) -> tuple[Any, Any]:
+    def _moments(self) -> tuple[Any, Any]:
         """The mean and standard deviation of the stretched t."""
-        nu, skew = map(np.asarray, (self.nu, self.skew)) if outside_jax else (self.nu, self.skew)
-        peak = self._symmetric.pdf(np.zeros(())) if outside_jax else jnp.exp(self._symmetric.log_peak())
-        mean = 4 * skew * peak * (nu - 2) / (nu - 1)
-        return mean, (1 + 3 * skew**2 - mean**2) ** 0.5
+        peak = self._symmetric.pdf(0 * self.nu)
+        mean = 4 * self.skew * peak * (self.nu - 2) / (self.nu - 1)
+        return mean, (1 + 3 * self.skew**2 - mean**2) ** 0.5
 
     def log_pdf(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         mean, spread = self._moments()
@@ -52,24 +50,18 @@ class SkewedT(Density):
 
     def _unstretched(self, z: Values) -> tuple[Values, Values]:
         """The point of the symmetric t that z comes from, and the stretch on its side."""
-        mean, spread = self._moments(outside_jax=True)
+        mean, spread = self._moments()
         y = mean + spread * z
-        stretch = 1 + np.asarray(self.skew) * np.where(y < 0, -1, 1)
+        stretch = 1 + array_module(y).where(y < 0, -self.skew, self.skew)
         return y / stretch, stretch
 
     def pdf(self, z: Values) -> Values:
-        return self._moments(outside_jax=True)[1] * self._symmetric.pdf(self._unstretched(z)[0])
+        return self._moments()[1] * self._symmetric.pdf(self._unstretched(z)[0])
 
     def cdf(self, z: Values) -> Values:
         t, stretch = self._unstretched(z)
-        return stretch * self._symmetric.cdf(t) - (t >= 0) * np.asarray(self.skew)
-
-    def quantile(self, chance: Values | float) -> Values:
-        (mean, spread), skew = self._moments(outside_jax=True), np.asarray(self.skew)
-        right = chance >= (1 - skew) / 2
-        stretch = 1 + skew * np.where(right, 1, -1)
-        return (stretch * self._symmetric.quantile((chance + right * skew) / stretch) - mean) / spread
+        return stretch * self._symmetric.cdf(t) - (t >= 0) * self.skew
 
     def partial_mean(self, z: Values) -> Values:
-        (mean, spread), (t, stretch) = self._moments(outside_jax=True), self._unstretched(z)
-        return (stretch**2 * self._symmetric.partial_mean(t) + mean * ((t >= 0) - self.cdf(z))) / spread
+        (mean, spread), (t, stretch) = self._moments(), self._unstretched(z)
+        return (stretch**2 * self._symmetric.partial_mean(t) + mean * (1.0 * (t >= 0) - self.cdf(z))) / spread

@@ -1,7 +1,6 @@
 """Student-t innovations, scaled to variance one."""
 
 import math
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +8,21 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmsm.model.densities.base import Density, ShapeParameter, Values
+from jaxmsm.model.checks import array_module
+from jaxmsm.model.densities.base import Density, Values
+from jaxmsm.model.parameters import RECIPROCAL, Parameter
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_TAIL_NODES, _TAIL_WEIGHTS = np.polynomial.legendre.leggauss(48)
 _SHIFTS = range(0, 20, 2)
+# The search runs over its reciprocal, so that the normal is near.
+NU = Parameter(2.0, np.inf, 12.0, (1 / 1e4, 1 / 2.05), 0.025, RECIPROCAL)
 
 
 class StudentT(Density):
-    nu: Float[Array, ""]
+    nu: Float[Array, ""] = NU.field()
 
     name = "t"
-    shape_parameters: ClassVar[dict[str, ShapeParameter]] = {
-        "nu": ShapeParameter(valid=(2.0, np.inf), sought=(2.05, 1e4), start=12.0)
-    }
 
     def log_peak(self) -> Float[Array, ""]:
         nu = self.nu
@@ -50,17 +51,25 @@ class StudentT(Density):
         return jax.random.t(key, self.nu, shape) * jnp.sqrt(1 - 2 / self.nu)
 
     def pdf(self, z: Values) -> Values:
+        if array_module(z, self) is jnp:
+            return super().pdf(z)
         nu = np.asarray(self.nu)
         return np.exp(-scipy.special.betaln(nu / 2, 0.5) - (nu + 1) / 2 * np.log1p(z * z / (nu - 2))) / np.sqrt(nu - 2)
 
     def cdf(self, z: Values) -> Values:
-        nu = np.asarray(self.nu)
-        return scipy.special.stdtr(nu, z / np.sqrt(1 - 2 / nu))
-
-    def quantile(self, chance: Values | float) -> Values:
-        nu = np.asarray(self.nu)
-        return scipy.special.stdtrit(nu, chance) * np.sqrt(1 - 2 / nu)
+        if array_module(z, self) is np:
+            return scipy.special.stdtr(self.nu, z / np.sqrt(1 - 2 / self.nu))
+        # As in `mass`, but with the angle from the far end, and cut where the integrand has fallen by e^-36.
+        width = jnp.sqrt(self.nu - 2)
+        stop = jnp.arctan2(width, jnp.where(z < 0, -z, z))
+        start = jax.lax.stop_gradient(jnp.arcsin(jnp.sin(stop) * jnp.exp(-36 / (self.nu - 1))))
+        middle, radius = (start + stop) / 2, (stop - start) / 2
+        nodes, weights = (
+            jnp.asarray(x, stop.dtype).reshape(-1, *[1] * stop.ndim) for x in (_TAIL_NODES, _TAIL_WEIGHTS)
+        )
+        heights = jnp.exp(-0.5 * (self.nu - 1) * jnp.log1p(jnp.tan(middle + radius * nodes) ** -2))
+        tail = jnp.exp(self.log_peak()) * width * radius * (weights * heights).sum(0)
+        return jnp.where(z < 0, tail, 1 - tail)
 
     def partial_mean(self, z: Values) -> Values:
-        nu = np.asarray(self.nu)
-        return -(nu - 2 + z * z) / (nu - 1) * self.pdf(z)
+        return -(self.nu - 2 + z * z) / (self.nu - 1) * self.pdf(z)

@@ -1,0 +1,130 @@
+"""A filter one return at a time: `initial_state`, `predict` and `step`. All are pure JAX."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxmsm.engine.lanes import drop_lane
+from jaxmsm.engine.problem import pose, stationary_state, unmeasured
+from jaxmsm.engine.tracking import predictive, run_block
+from jaxmsm.errors import InputError
+from jaxmsm.filters.base import Belief, Filter
+from jaxmsm.filters.choice import filter_for
+from jaxmsm.limits import check_type
+from jaxmsm.model.checks import NOT_INFINITE, as_floats
+from jaxmsm.model.covariates import Covariates, as_covariates
+from jaxmsm.model.densities.mixture import Mixture
+from jaxmsm.model.msm import MSM, in_current_precision
+from jaxmsm.model.observation import Memory, blank_memory
+
+
+class State(eqx.Module):
+    """All that a filter knows after some returns. It is a pytree of arrays, and remembers its filter."""
+
+    belief: Belief
+    memory: Memory
+    kernel: Filter = eqx.field(static=True)
+
+
+def check_state(model: MSM, state: Any) -> tuple[MSM, State]:
+    """Both in the current precision."""
+    model = in_current_precision(model)
+    check_type("state", state, State, "one from initial_state, step or filter")
+    if model.mu.ndim:
+        raise InputError("mu has a value for each return, so this model takes whole series only; give a constant.")
+    expected = jax.eval_shape(blank_memory, model)
+    shapes = [[leaf.shape for leaf in jax.tree.leaves(memory)] for memory in (state.memory, expected)]
+    if (state.kernel.k, state.kernel.D, shapes[0]) != (model.k, model.D, shapes[1]):
+        raise InputError("state belongs to a model of another shape, or holds a batch; map over a batch with jax.vmap.")
+    return model, jax.tree.map(lambda x: jnp.asarray(x, float if x.dtype.kind == "f" else x.dtype), state)
+
+
+def stackable(laws: Mixture) -> Mixture:
+    """With the density's fields along the laws' axis too, so that indexing or stacking the pytree keeps it a law."""
+    return Mixture(
+        laws.weights,
+        laws.scales,
+        laws.centre,
+        jax.tree.map(lambda field: jnp.broadcast_to(field, laws.centre.shape), laws.density),
+    )
+
+
+def initial_state(model: MSM, method: str = "auto") -> State:
+    """The state before any return: the stationary law, and each factor's `init`.
+
+    Parameters
+    ----------
+    model : MSM
+    method : str, default "auto"
+        The filter, as in `loglik`. Every later step uses it.
+
+    Returns
+    -------
+    State
+        A pytree for `predict`, `step` and `variance_ahead`, which can be the carry of a `jax.lax.scan`.
+    """
+    model = in_current_precision(model)
+    kernel = filter_for(model, method)
+    return State(*stationary_state(kernel, model), kernel)
+
+
+def _one_row(inputs: PyTree) -> Covariates:
+    return jax.tree.map(lambda leaf: leaf[None], as_covariates(inputs, None))
+
+
+@jax.jit
+def _advance(model: MSM, state: State, x: Float[Array, "1"], row: Covariates) -> tuple[State, Array, Mixture]:
+    problem, known = pose(model, x, state.memory, row)
+    belief, block = run_block(state.kernel, problem, state.belief, problem.observations)
+    law = stackable(predictive(model, state.kernel.sector_law(block.predicted), known.mean, known.level))
+    memory, law = jax.tree.map(partial(jnp.squeeze, axis=0), (known.memories, law))
+    return State(belief, memory, state.kernel), drop_lane(block.loglik), law
+
+
+def step(model: MSM, state: State, x: ArrayLike, inputs: PyTree = None) -> tuple[State, Float[Array, ""]]:
+    """Take in one return. A `jax.lax.scan` of this equals `filter`.
+
+    Parameters
+    ----------
+    model : MSM
+    state : State
+        From `initial_state`, an earlier step, or `filter`.
+    x : float
+        The return, in the model's units. NaN is a missing one.
+    inputs : pytree, optional
+        This return's row of what the model's factors read.
+
+    Returns
+    -------
+    state : State
+        After the return.
+    log_score : jax.Array
+        Its share of the log-likelihood: its log predictive density, or zero if it is missing.
+    """
+    model, state = check_state(model, state)
+    return _advance(model, state, as_floats("x", x, NOT_INFINITE)[None], _one_row(inputs))[:2]
+
+
+def predict(model: MSM, state: State, inputs: PyTree = None) -> Mixture:
+    """The law of the next return.
+
+    Parameters
+    ----------
+    model : MSM
+    state : State
+        From `initial_state`, `step` or `filter`.
+    inputs : pytree, optional
+        The next return's row of what the model's factors read.
+
+    Returns
+    -------
+    Mixture
+        With `mean`, `variance`, `log_prob(x)`, `cdf(x)`, `quantile(p)`, and the positive losses
+        `value_at_risk(alpha)` and `expected_shortfall(alpha)`. All can be differentiated.
+    """
+    model, state = check_state(model, state)
+    return _advance(model, state, jnp.full(1, jnp.nan), unmeasured(_one_row(inputs), 1))[2]

@@ -1,0 +1,1 @@
+"""Fitting as pure JAX, which works under `jit`, `grad` and `vmap`."""

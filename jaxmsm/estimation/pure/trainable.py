@@ -1,0 +1,169 @@
+"""A model whose leaves any optimiser can move anywhere."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmsm.errors import InputError
+from jaxmsm.estimation import coordinates
+from jaxmsm.estimation.options import check_values, settle
+from jaxmsm.estimation.prior import Prior, penalty, terms_of, typical_prior
+from jaxmsm.estimation.search.starts import Cascade, Moments, guess
+from jaxmsm.estimation.specification import Specification
+from jaxmsm.limits import check_flag
+from jaxmsm.model.checks import namespace, on_device
+from jaxmsm.model.factors import Factor
+from jaxmsm.model.factors.sealed import Sealed, check_factors, named_leaves, refilled
+from jaxmsm.model.msm import MSM
+
+_KEYWORDS = ("preset", "D", "probs", "mean", "lags", "dist", "leverage", "prior", "fixed", "tick", "seasonal")
+_DAILY = Moments({"mu": 0.0}, 1.0, 0.8, 5000), Cascade(0.3, 4.0)
+# In typical standard errors: one unit of a leaf, and the width over which a bound takes hold.
+_UNIT, _SOFTNESS = 10.0, 0.5
+# In widths: how near a start may come to a bound, and beyond which the bound is as good as reached.
+_NEAREST, _FARTHEST = 1e-4, 30.0
+# Returns may be in any units whose squares float32 can hold.
+_LOG_SIGMA = (-30.0, 20.0)
+
+
+@dataclass(frozen=True)
+class Design:
+    """All that no optimiser moves."""
+
+    spec: Specification  # without the user's factors
+    fixed: tuple[tuple[str, float], ...]
+    prior: tuple[tuple[str, tuple[float, float]], ...] | None  # None is the default one
+    tick: float | None
+
+    def limits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each coordinate's bounds, and its typical standard error."""
+        own = {name: self.spec.parameters[name] for name in self.spec.coordinates}
+        sought = {name: each.sought for name, each in own.items()}
+        if "sigma" in own:
+            sought["sigma"] = _LOG_SIGMA
+        low, high = np.reshape(list(sought.values()), (-1, 2)).T
+        return low, high, np.array([each.spread for each in own.values()])
+
+    def point(self, free: Mapping[str, Array]) -> Float[Array, " n"]:
+        """The coordinates of a fit, held within their bounds, except that mu's is in units of sigma."""
+        if any(jnp.ndim(leaf) for leaf in free.values()):
+            raise InputError("This Trainable holds a batch of parameters; map over it with jax.vmap.")
+        low, high, spread = self.limits()
+        width = _SOFTNESS * spread
+        point = _UNIT * spread * jnp.array([free[name] for name in self.spec.coordinates], float)
+        point = jnp.clip(point, low - _FARTHEST * width, high + _FARTHEST * width)
+        point += width * (jax.nn.softplus((low - point) / width) - jax.nn.softplus((point - high) / width))
+        return jnp.clip(point, low, high)
+
+    def params(self, free: Mapping[str, Array]) -> dict[str, Any]:
+        params = coordinates.decode(self.spec, self.point(free), dict(self.fixed), jnp)
+        return params | ({"mu": params["mu"] * params["sigma"]} if "mu" in free else {})
+
+    def free(self, params: Mapping[str, Any], log_intensity: Array | None = None) -> dict[str, Array]:
+        """The inverse of `params`. `log_intensity` stands in for a gamma_k that may have been rounded."""
+        xp, (low, high, spread) = namespace(dict(params)), self.limits()
+        relative = {"mu": params["mu"] / params["sigma"]} if "mu" in self.spec.coordinates else {}
+        if log_intensity is not None:
+            relative["gamma_k"] = 0.5
+        point = coordinates.unbounded_point(self.spec, {**params, **relative}, xp)
+        if log_intensity is not None:
+            point = xp.where(np.isin(self.spec.coordinates, "gamma_k"), log_intensity, point)
+
+        point, width = xp.clip(point, low, high), _SOFTNESS * spread
+        above, below = (xp.maximum(room / width, _NEAREST) for room in (point - low, high - point))
+        point = point + width * (xp.log(-xp.expm1(-above)) - xp.log(-xp.expm1(-below)))
+        leaves = xp.asarray(point / (_UNIT * spread), jnp.result_type(float))
+        return on_device(dict(zip(self.spec.coordinates, leaves, strict=True)))
+
+
+class Trainable(eqx.Module):
+    """An Equinox module whose floating leaves are exactly a model's free parameters, unconstrained and of order one.
+
+    Every step of every optimiser gives a valid model, and fixed values never move.
+
+    Parameters
+    ----------
+    k : int, default 8
+        The number of components.
+    start : mapping, optional
+        Values to begin at, named as in `res.params`. The rest are typical of daily returns in percent.
+    factors : sequence of Factor, optional
+        Their floating leaves are trained too.
+    realized : bool, default False
+        Whether the model has a realised measure. Like `seasonal`, it then takes a fit's `res.inputs`.
+    **options
+        The keywords of `fit` that describe a model: `preset`, `D`, `probs`, `mean`, `lags`, `dist`, `leverage`,
+        `prior`, `fixed`, `tick` and `seasonal`. The default prior is the one for daily returns.
+
+    Examples
+    --------
+    >>> net = jaxmsm.Trainable(k=8, preset="forecast", fixed={"b": 3.0})
+    >>> gradient = jax.grad(lambda net: -jaxmsm.loglik(net.model, returns) - net.log_prior())(net)
+    """
+
+    free: dict[str, Float[Array, ""]]
+    _factors: Sealed
+    _design: Design = eqx.field(static=True)
+
+    def __init__(
+        self, k: int = 8, *, start: Any = None, factors: Sequence[Factor] = (), realized: bool = False, **options: Any
+    ) -> None:
+        if unknown := sorted(set(options) - set(_KEYWORDS)):
+            raise TypeError(f"Unknown option {', '.join(unknown)}; use start, factors, or {', '.join(_KEYWORDS)}.")
+        settings = settle(k, check_flag("realized", realized), **options)
+        if settings.once_per_sample:
+            raise InputError("A Trainable has no returns to count, so give gamma_1 as a number in place of '1/T'.")
+        if start is not None and not hasattr(start, "items"):
+            raise InputError(f"start must map parameter names to numbers, as res.params does; got {start!r}.")
+        spec, fixed, listed = settings.spec, dict(settings.fixed), check_factors(factors)
+        given = {} if start is None else dict(start.items())
+        if any(name not in spec.names for name in given):
+            leaves = named_leaves(listed)
+            listed = refilled(listed, [given.pop(name, value) for name, value in leaves.items()])
+        check_values(spec, "start", given, None)
+
+        prior = None if isinstance(settings.prior, str) else tuple(settings.prior.items())
+        self._design = Design(spec, tuple(sorted(fixed.items())), prior, settings.tick)
+        self._factors = Sealed.of(listed)
+        self.free = self._design.free(guess(spec, fixed, *_DAILY) | given | fixed)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The natural values, named as in `res.params`. Of a batch, each has the batch's shape."""
+        if any(jnp.ndim(leaf) for leaf in self.free.values()):
+            return jax.vmap(lambda net: net.params)(self)
+        return self._design.params(self.free) | named_leaves(self._factors.opened())
+
+    @property
+    def model(self) -> MSM:
+        """The model that it stands for."""
+        design, params = self._design, self._design.params(self.free)
+        model = design.spec.model(params, design.tick, self._factors.opened())
+        if dict(design.fixed).get("b") == 1:
+            model = replace(model, groups=(model.k,))
+        return coordinates.with_precise_rates(design.spec, model, design.point(self.free), params)
+
+    def log_prior(self) -> Float[Array, ""]:
+        """The log of the prior, up to a constant, or zero without one. It has no Jacobian: its mode is the fit's."""
+        spec, params = self._design.spec, self._design.params(self.free)
+        if self._design.prior is None:
+            # It is stated for standardised returns, whose size sigma stands in for.
+            params = spec.rescaled(params, 1 / params["sigma"])
+        return -jnp.asarray(penalty(spec, params, terms_of(spec, self._prior, 1.0), jnp), float)
+
+    @property
+    def _prior(self) -> Prior:
+        stated = self._design.prior
+        return typical_prior(self._design.spec, 1.0, 1.0) if stated is None else dict(stated)
+
+    def _at(self, params: Mapping[str, Any], log_intensity: Array | None) -> Self:
+        factors = self._factors.opened()
+        factors = refilled(factors, [params[name] for name in named_leaves(factors)])
+        leaves = jax.tree.leaves((self._design.free(params, log_intensity), Sealed.of(factors)))
+        return jax.tree.unflatten(jax.tree.structure(self), leaves)
