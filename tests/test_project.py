@@ -72,7 +72,7 @@ def test_one_model_learns_from_a_panel(tmp_path, monkeypatch, capsys):
     prices.add_prefix("stock").to_csv(tmp_path / "prices.csv")
     monkeypatch.setattr("sys.argv", ["pooled.py", str(tmp_path / "prices.csv"), "60", "2"])
     try:
-        net = runpy.run_path(ROOT / "examples" / "pooled.py")["net"]
+        net = runpy.run_path(str(ROOT / "examples" / "pooled.py"))["net"]
         assert float(net.params["skew"]) == pytest.approx(ADAPTIVE["skew"], abs=0.08)
     finally:
         jax.config.update("jax_enable_x64", False)

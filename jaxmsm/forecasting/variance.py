@@ -43,7 +43,8 @@ class Outlook:
 
 
 def _has_closed_form(model: MSM) -> bool:
-    return all(hasattr(factor, "expected") or type(factor).init is Factor.init for factor in model.factors)
+    kinds = [type(factor) for factor in model.factors]
+    return all(hasattr(kind, "expected") or kind.init is Factor.init for kind in kinds)
 
 
 def is_simulated(model: MSM, horizon: int) -> bool:
@@ -106,9 +107,12 @@ def _rows(tree: PyTree, rows: Any, axis: int = 0) -> PyTree:
 
 def from_state(origin: Origin, outlook: Outlook, ahead: Covariates) -> Float[np.ndarray, "1 horizon"]:
     tracker, state = origin
-    beliefs = add_lane(in_numpy(state.belief))
     memories, windows = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (state.memory, ahead))
-    return _from_states(tracker, FilterState(beliefs, memories), 1, outlook, windows)
+    beliefs, starts = add_lane(in_numpy(state.belief)), _outlooks(tracker.model, memories)
+    plain, effects = _in_closed_form(tracker, beliefs, starts, outlook.horizon, windows)
+    return plain * (
+        _simulated_effect(origin, outlook, ahead) if is_simulated(tracker.model, outlook.horizon) else effects
+    )
 
 
 def from_every_origin(
@@ -117,32 +121,30 @@ def from_every_origin(
     """Row t uses the returns up to and including t. `ahead` has an axis of origins, and then one of steps."""
     check_result_size("The forecasts", len(sample) * outlook.horizon, "Use a later start or a shorter horizon.")
     ahead = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(sample), *leaf.shape[1:])), ahead)
-    rows, done = [], 0
+    simulated, table, done = is_simulated(tracker.model, outlook.horizon), np.empty((len(sample), outlook.horizon)), 0
     for chunk, steps, _ in tracker.chunks(sample, state):
-        # In narrower groups than a chunk, so that little is simulated for its padding.
+        beliefs, memories = in_numpy((chunk.posterior, chunk.known.memories))
+        starts = _outlooks(tracker.model, memories)
+        # In narrower groups than a chunk, so that little is spent on its padding.
         for first in range(0, steps, _ORIGINS):
             group = np.minimum(first + np.arange(_ORIGINS), steps - 1)
-            states = FilterState(_rows(chunk.posterior, group, -1), _rows(chunk.known.memories, group))
-            rows.append(
-                _from_states(tracker, states, min(_ORIGINS, steps - first), outlook, _rows(ahead, done + group))
-            )
+            own = _rows(beliefs, group, -1), _rows(starts, group), outlook.horizon, _rows(ahead, done + group)
+            plain, effects = _in_closed_form(tracker, *own)
+            table[done + group] = plain if simulated else plain * effects
+        for step in range(steps) if simulated else ():
+            origin = tracker, FilterState(_rows(beliefs, step, -1), _rows(memories, step))
+            table[done + step] *= _simulated_effect(origin, outlook, _rows(ahead, done + step))
         done += steps
-    return np.concatenate(rows)
+    return table
 
 
-def _from_states(
-    tracker: Tracker, states: FilterState, count: int, outlook: Outlook, ahead: Covariates
-) -> Float[np.ndarray, "count horizon"]:
-    """From the first `count` of them."""
-    model = tracker.model
-    rows = np.arange(1, outlook.horizon + 1), jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), ahead)
-    advance = partial(_steps_ahead, tracker.kernel, model, states.belief)
-    blocks = in_blocks(advance, _outlooks(model, states.memory), rows)
-    plain, effects = (np.vstack(parts).T[:count] for parts in zip(*blocks, strict=True))
-    if not is_simulated(model, outlook.horizon):
-        return plain * effects
-    origins = (FilterState(_rows(states.belief, i, -1), _rows(states.memory, i)) for i in range(count))
-    return plain * [_simulated_effect((tracker, own), outlook, _rows(ahead, i)) for i, own in enumerate(origins)]
+def _in_closed_form(
+    tracker: Tracker, beliefs: Belief, outlooks: PyTree, horizon: int, ahead: Covariates
+) -> list[Float[np.ndarray, "origins horizon"]]:
+    """The variances without the factors, and the factors' effects."""
+    rows = np.arange(1, horizon + 1), jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), ahead)
+    blocks = in_blocks(partial(_steps_ahead, tracker.kernel, tracker.model, beliefs), outlooks, rows)
+    return [np.vstack(parts).T for parts in zip(*blocks, strict=True)]
 
 
 def variance_ahead(

@@ -64,8 +64,8 @@ class MSM(KeepsPrecision):
     gamma: Float[Array, " k"] = Parameter(0.0, 1.0, allowed=PROBABILITY).field()
     sigma: Float[Array, ""] = SIGMA.field()
     mu: Float[Array, "*T"] = MU.field()
-    density: Density = eqx.field()
-    _factors: Sealed = eqx.field()
+    density: Density = eqx.field(kw_only=True)
+    _factors: Sealed = eqx.field(kw_only=True)
     tick: Float[Array, ""] | None = None
     # Sizes of the groups of equal rates. Static, so that `grouped` can run where gamma is traced.
     groups: tuple[int, ...] | None = eqx.field(static=True, default=None)
