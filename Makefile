@@ -3,17 +3,21 @@ VENV ?= .venv
 PYTEST = $(VENV)/bin/pytest -n auto --maxprocesses 4 --dist worksteal
 KERNELS := $(wildcard jaxmsm/engine/native/kernels/*)
 
-.PHONY: demo test test-slow test-fallback lint sanitize
+.PHONY: demo test test-slow test-sweeps test-fallback lint sanitize
 
 demo: $(VENV)/.core
 	$(VENV)/bin/jaxmsm fit --example sp500
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not sweep"
 
-# The wider sweeps of what `test` samples, the manual's examples, and whatever needs processes of its own.
+# Longer checks, the manual's examples, and whatever needs processes of its own.
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not sweep"
+
+# More sizes and cases than CI has time for. Run them after any change to the engine, and before a release.
+test-sweeps: $(VENV)/.test
+	$(PYTEST) -m sweep
 
 # A cross-section of the tests, again without the native kernels.
 test-fallback: $(VENV)/.test

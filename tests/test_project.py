@@ -70,7 +70,7 @@ def test_one_model_learns_from_a_panel(tmp_path, monkeypatch, capsys):
     panel = np.column_stack([simulated(seed, 600, 2, **ADAPTIVE) for seed in range(10)])
     prices = pd.DataFrame(100 * np.exp(panel.cumsum(0) / 100), pd.bdate_range("2020-01-01", periods=600, name="Date"))
     prices.add_prefix("stock").to_csv(tmp_path / "prices.csv")
-    monkeypatch.setattr("sys.argv", ["pooled.py", str(tmp_path / "prices.csv"), "60", "2"])
+    monkeypatch.setattr("sys.argv", ["pooled.py", str(tmp_path / "prices.csv"), "200", "2"])
     try:
         net = runpy.run_path(str(ROOT / "examples" / "pooled.py"))["net"]
         assert float(net.params["skew"]) == pytest.approx(ADAPTIVE["skew"], abs=0.08)

@@ -87,8 +87,9 @@ def assert_close(found, expected):
     [
         ("exact", 5),
         ("nested", 4),
-        *(pytest.param("exact", k, marks=pytest.mark.slow) for k in (1, 2, 7, 11)),
-        *(pytest.param(*case, marks=pytest.mark.slow) for case in (("nested", 1), ("nested+1", 4), ("nested+4", 7))),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in (("exact", 1), ("nested", 1), ("nested+1", 4))),
+        *(pytest.param("exact", k, marks=pytest.mark.sweep) for k in (2, 7, 11)),
+        pytest.param("nested+4", 7, marks=pytest.mark.sweep),
     ],
 )
 @settings(max_examples=20)
@@ -109,7 +110,7 @@ def test_kernels_equal_the_jax_filters(method, k, seed, rates, m0, high):
 
 
 @pytest.mark.parametrize("instructions", library.usable_instructions())
-@pytest.mark.parametrize(("method", "k"), [("exact", 9), ("nested", 70)])
+@pytest.mark.parametrize(("method", "k"), [("exact", 9), pytest.param("nested", 70, marks=pytest.mark.sweep)])
 @pytest.mark.slow
 def test_long_series_in_blocks_and_checkpoints_match_grouped(instructions, method, k, monkeypatch):
     monkeypatch.setattr(calls, "_BLOCK_NUMBERS", 150 * k)
@@ -175,7 +176,7 @@ def shared_program():
 
 @pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")
 @pytest.mark.parametrize(("method", "k"), [("exact", 2), ("exact", 6), ("nested", 5), ("nested", 9)])
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_one_program_serves_each_filter_and_k_and_float32_is_close(method, k):
     rng, kernel = np.random.default_rng(k), choose_filter(method, k, 2)
     points, inputs = rng.uniform(0.05, 0.4, (9, 8)), Inputs(rng.standard_t(4, (9, 300)), {}, None)

@@ -32,7 +32,7 @@ def assert_gradient_is_right(function, point):
 
 @pytest.mark.parametrize("method", ["sector", "nested", "nested+1", "exact", "dense", "grouped"])
 @pytest.mark.fallback
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_gradient_in_every_parameter(method):
     def loglik(p):
         extras = {"mu": p[7], "nu": p[8], "lam": p[9], "theta": p[10], "leverage": True, "tick": 0.3}
@@ -62,7 +62,7 @@ def test_forward_mode_and_hessian(method):
     np.testing.assert_allclose(jax.jit(jax.hessian(loglik))(POINT), expected, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_reverse_over_reverse_and_gradients_of_the_filter():
     loglik = binomial("nested", 2)
     twice = jax.jit(jax.jacrev(jax.grad(loglik)))(POINT)
@@ -87,7 +87,7 @@ def test_vmap_equals_a_loop_and_keeps_derivatives(method, k):
 
 
 @pytest.mark.parametrize("D", [2, 3, 4])
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_sector_has_a_finite_gradient_at_forty_components(D):
     model = MSM.multinomial(40, np.linspace(0.7, 1.3, D), sigma=1.0, b=1.3, gamma_k=0.5)
     value, gradient = jax.value_and_grad(jaxmsm.loglik)(model, RETURNS[:20], "sector")
@@ -97,7 +97,7 @@ def test_sector_has_a_finite_gradient_at_forty_components(D):
 
 
 @pytest.mark.parametrize("method", ["sector", "nested", "exact"])
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_float32_is_close_and_survives_a_fifty_sigma_return(method, sp500):
     point, returns = np.array([1.35, 1.1, 2.2, 0.3]), sp500.to_numpy()
     crashed = returns.copy()
@@ -159,7 +159,7 @@ def test_each_written_out_pullback_equals_autodiff(method):
 
 @pytest.mark.parametrize("method", ["sector", "nested", "exact"])
 @pytest.mark.parametrize("gamma", [[1e-9, 3e-9, 1e-8], [0, 0, 0.1]])
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_float32_survives_rates_that_are_tiny_or_zero(method, gamma, sp500):
     returns = np.repeat([0.2, 4.0], 150) if 0 in gamma else sp500.to_numpy()[:2000]
 

@@ -92,7 +92,7 @@ def test_select_k_compares_the_same_fits(preset, returns):
 
 
 @pytest.mark.parametrize("options", [{"D": 3}, {"fixed": {"gamma_1": "1/T"}}, {"zeros": "censor", "dist": "skewt"}])
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_default_prior_suits_other_models(options):
     result = jaxmsm.fit(simulated(2, 600).round(1), k=2, prior="default", **options)
     assert result.status == "converged"

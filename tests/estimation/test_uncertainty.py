@@ -69,7 +69,7 @@ def test_an_unidentified_parameters_profile_reaches_the_ends_of_its_range():
     assert (limits.lower["m0"], *limits.loc["b"], *limits.loc["gamma_k"]) == (1, 1, np.inf, 0, 1)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_draws_are_seeded_and_scale_with_the_returns(fitted, returns, tmp_path):
     first = fitted.posterior(500)
     fitted.save(tmp_path / "fit.json")

@@ -103,7 +103,7 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux gives it")
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_risk_stays_under_a_gigabyte():
     # Through a shell that forks, since a process inherits the peak of the one that it replaces.
     kilobytes = subprocess.check_output(["sh", "-c", '"$0" -c "$1"; true', sys.executable, PROGRAM])

@@ -127,7 +127,7 @@ def test_unconditional_variance_is_the_mean_over_all_states():
 
 
 @pytest.mark.parametrize("extras", [{"lam": 0.2, "theta": 0.95}, {"lam": -0.3, "theta": 0.5, "nu": 8.0}])
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_unconditional_variance_includes_leverage(extras):
     def variance(m0):
         return MSM.binomial(2, m0, 1.0, 3.0, 0.3, **extras, leverage=True).unconditional_variance
