@@ -22,8 +22,8 @@ _HOMES = {
     "step": "engine.online",
     "predict": "engine.online",
     "variance_ahead": "forecasting.variance",
-    "Trainable": "estimation.pure.trainable",
-    "maximize": "estimation.pure.maximize",
+    "Trainable": "estimation.trainable",
+    "maximize": "estimation.maximize",
     "particle_loglik": "engine.particle",
     "backend": "engine.native.library",
     "read_returns": "io.prices.reader",
@@ -106,8 +106,8 @@ if TYPE_CHECKING:
     from jaxmsm.engine.native.library import backend
     from jaxmsm.engine.online import initial_state, predict, step
     from jaxmsm.engine.particle import particle_loglik
-    from jaxmsm.estimation.pure.maximize import maximize
-    from jaxmsm.estimation.pure.trainable import Trainable
+    from jaxmsm.estimation.maximize import maximize
+    from jaxmsm.estimation.trainable import Trainable
     from jaxmsm.forecasting.variance import variance_ahead
     from jaxmsm.io.prices.examples import load_example
     from jaxmsm.io.prices.reader import read_returns

@@ -27,9 +27,10 @@ LAYERS = [
     "registry",
     "metrics",
     "covariates",
-    "model",
     "filters",
+    "model",
     "engine",
+    "fitter",
     "estimation",
     "parallel",
     "forecasting",
@@ -101,5 +102,4 @@ def test_imports_point_one_way(layer):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxmsm"):
             imported |= {f"{node.module}.{alias.name}".split(".")[1] for alias in node.names}
     assert files
-    # MSM.unconditional_variance needs a filter when there is leverage.
-    assert imported - {"__version__", *["engine"] * (layer == "model")} <= set(LAYERS[: LAYERS.index(layer) + 1])
+    assert imported - {"__version__"} <= set(LAYERS[: LAYERS.index(layer) + 1])

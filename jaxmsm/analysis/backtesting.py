@@ -1,25 +1,23 @@
 """Out-of-sample comparison with GARCH."""
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.fitting import warn_once_each
-from jaxmsm.analysis.intake.preparation import Factors, as_sample, given_for
-from jaxmsm.analysis.intake.regressors import regressor_names
+from jaxmsm.analysis.intake.preparation import as_sample, observe, settled
 from jaxmsm.analysis.intake.series import as_series
+from jaxmsm.analysis.intake.time_of_day import stretch_ahead
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.summary import Summary, note_lines, table_text
 from jaxmsm.engine.precision import in_float64
-from jaxmsm.errors import ConvergenceWarning, InputError
+from jaxmsm.errors import ConvergenceWarning, InputError, warn
 from jaxmsm.estimation.estimate import Estimate
-from jaxmsm.estimation.options import FitOptions, settle
+from jaxmsm.estimation.options import FitOptions
 from jaxmsm.estimation.regression import least_squares
 from jaxmsm.estimation.sample import Sample, usable_scale
 from jaxmsm.evaluation import rolling, scoring
@@ -29,6 +27,7 @@ from jaxmsm.forecasting.risk import check_alpha
 from jaxmsm.forecasting.variance import Outlook
 from jaxmsm.io.writing import PathLike
 from jaxmsm.limits import MAX_HORIZON, check_count, check_result_size, check_type
+from jaxmsm.model.covariates import Covariates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -88,8 +87,6 @@ def backtest(
     returns: Any,
     k: int = 8,
     *,
-    realized: Any = None,
-    x: Any = None,
     window: int | None = None,
     scheme: str = "expanding",
     refit_every: int = 21,
@@ -104,25 +101,26 @@ def backtest(
     """Refit MSM and the baselines every `refit_every` steps, and score their forecasts.
 
     window: returns in the first fit; by default, half. scheme: "expanding" or "rolling".
-    baselines: names, or "all". By default four GARCH models, and with `realized` three that use it too.
-    alpha: the VaR's tail probability. paths, seed: for the forecasts that leverage must simulate.
+    baselines: names, or "all". By default four GARCH models, and with a realised measure three that use it too.
+    alpha: the VaR's tail probability. paths, seed: for the forecasts that have no closed form.
     Missing returns, and zeros="missing", are dropped for every model, since the baselines cannot skip them.
     Other keywords are those of `fit`.
     """
     series, alpha = as_series(returns), check_alpha(alpha)
-    settings = settle(k, realized is not None, regressor_names(x), **options)
-    given, kept = given_for(series, realized, x), ~np.isnan(Sample(series.to_numpy()).scored(settings.zeros).returns)
-    series, values = series[kept], series.to_numpy()[kept]
+    settings = settled(k, options)
+    kept = ~np.isnan(Sample(series.to_numpy()).scored(settings.zeros.policy).returns)
+    observed = observe(series, options, settings.spec).rows(kept)
+    series, values = observed.returns, observed.returns.to_numpy()
     usable_scale(values, estimating=True)
-    sample = as_sample(series, jax.tree.map(lambda part: part[kept], given), settings.spec.openings)
+    sample = as_sample(observed, settings.spec)
     windows = plan_windows(len(values), window, scheme, refit_every)
     horizons = sorted({check_count("Each of horizons", each, 1, MAX_HORIZON) for each in np.atleast_1d(horizons)})
     if not horizons:
         raise InputError("horizons is empty; give at least one, such as (1, 20).")
     outlook, first = Outlook(horizons[-1], paths, seed), windows[0].split
     check_type("baselines", baselines, Iterable | None, "a list of names, or 'all'")
-    models = [_MSM, *choose_baselines(baselines, realized is not None)]
-    factors = Factors(series, settings.spec.openings, outlook.horizon)
+    models = [_MSM, *choose_baselines(baselines, sample.covariates.log_measure is not None)]
+    stretch = stretch_ahead(series, settings.spec, outlook.horizon)
     count = len(values) - first
     check_result_size("The forecasts", len(models) * count * outlook.horizon, "Use shorter horizons.")
     predictions = {
@@ -142,7 +140,8 @@ def backtest(
         if isinstance(outcome, Exception):
             raise outcome
         estimates[window.split] = outcome
-        return rolling.predict(outcome, sample, window, outlook, alpha, factors.starting_at(window.split, window.stop))
+        ahead = Covariates(stretch and np.log(stretch.ahead(window.split, window.stop, outlook.horizon)))
+        return rolling.predict(outcome, sample, window, outlook, alpha, ahead)
 
     with progress_display("Backtesting", len(windows), progress) as advance:
         for each, outcome in rolling.refit(sample, windows, settings):
@@ -156,11 +155,7 @@ def backtest(
             advance()
     warn_once_each((f"The refit at {series.index[split]}", fitted) for split, fitted in estimates.items())
     if failures:
-        warnings.warn(
-            f"{len(failures)} fits failed, and their dates are not scored; see failures.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
+        warn(f"{len(failures)} fits failed, and their dates are not scored; see failures.", ConvergenceWarning)
     # A model with no prediction at all would leave no dates to compare the others on.
     scorable = {model: made for model, made in predictions.items() if np.isfinite(made.log_score).any()}
     if _MSM not in scorable:

@@ -1,27 +1,26 @@
 """From a model, however it was trained, to a result."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxmsm.analysis.fitting import fit_settled
-from jaxmsm.analysis.intake.preparation import given_for
 from jaxmsm.analysis.intake.regressors import regressor_names
 from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.result import FitResult
-from jaxmsm.covariates.clock import MOST_OPENINGS
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import InputError
-from jaxmsm.estimation.options import settle
-from jaxmsm.estimation.specification import Specification
+from jaxmsm.estimation.options import Data, settle
+from jaxmsm.estimation.specification import KEYWORDS, PARTS, Specification
+from jaxmsm.estimation.zeros import Zeros
 from jaxmsm.model.covariates import Covariates
-from jaxmsm.model.factors import LEVERAGES, TimeOfDay
 from jaxmsm.model.factors.sealed import template_of
-from jaxmsm.model.msm import MSM, in_current_precision, in_numpy
+from jaxmsm.model.msm import MSM, in_current_precision
 from jaxmsm.model.parameters import declared, in_range
 from jaxmsm.model.rates import cascade_rates
+from jaxmsm.model.state_space import in_numpy
 
 # In roundings of the model's own precision: how closely its numbers must follow a form to be reported in it.
 _ROUNDINGS = 200
@@ -39,9 +38,12 @@ def _cascade(model: MSM, rounding: float) -> dict[str, float] | None:
 
 
 def _described(model: MSM, regressors: tuple[str, ...], rounding: float) -> tuple[Specification, dict[str, float]]:
-    own = list(model.factors)
-    leverage = own.pop() if own and type(own[-1]) in LEVERAGES.values() else None
-    seasonal = bool(own) and isinstance(own[-1], TimeOfDay)
+    own, parts = list(model.factors), list[Any]()
+    for keyword in KEYWORDS:
+        # Factors that a keyword asks for come last.
+        for part in (*own[-1:], model.measurement):
+            if type(part) in PARTS and part.keyword == keyword:  # type: ignore[union-attr]
+                parts.append(own.pop() if part is not model.measurement else part)
     cascade, regression = _cascade(model, rounding), model.regression
     ar, beta = ((), ()) if regression is None else (regression.ar, regression.beta)
     if len(beta) != len(regressors):
@@ -54,32 +56,22 @@ def _described(model: MSM, regressors: tuple[str, ...], rounding: float) -> tupl
         binomial=is_even and cascade is not None,
         mean="ar" if len(ar) else "constant" if model.mu or regressors else "zero",
         density=type(model.density),
-        leverage=getattr(leverage, "name", False),
-        realized=model.measurement is not None,
-        openings=MOST_OPENINGS * seasonal,
+        parts=tuple(map(type, parts)),
         lags=tuple(range(1, len(ar) + 1)),
         regressors=regressors,
-        factors=template_of(own[: len(own) - seasonal]),
+        factors=template_of(own),
         free_rates=cascade is None,
     )
     names = (*spec.multipliers, *spec.probabilities, *spec.rates, *spec.slopes)
     values = [model.m.max()] if spec.binomial else [*model.m, *model.probs, *np.sort(model.gamma)[: len(spec.rates)]]
     params = dict(zip(names, [*values, *ar, *beta], strict=True)) | (cascade or {}) | spec.factors.starts
-    for part in (model, model.density, leverage, model.measurement):
-        params |= {name: getattr(part, name) for name in (declared(part) if part else ())}
+    params |= {name: getattr(owner, name) for owner in (model, model.density, *parts) for name in declared(owner)}
     return replace(spec, fixed=frozenset(spec.names)), {name: float(params[name]) for name in spec.names}
 
 
 @in_float64
 def evaluate(
-    model: MSM,
-    returns: Any,
-    inputs: PyTree = None,
-    *,
-    method: str = "auto",
-    realized: Any = None,
-    x: Any = None,
-    units: str | None = None,
+    model: MSM, returns: Any, inputs: PyTree = None, *, method: str = "auto", **data: Unpack[Data]
 ) -> FitResult:
     """Any model as a result, with forecasts, risk, `update` and `save`. Nothing is estimated.
 
@@ -91,8 +83,8 @@ def evaluate(
         In the model's units.
     inputs : pytree, optional
         What the model's factors read, as in `fit`.
-    method, realized, x, units
-        As in `fit`. A model with a measure or with regressors needs them as they were given there.
+    method, **data
+        As in `fit`. The data are the `units`, and any measure or regressors that the model has, as given there.
 
     Returns
     -------
@@ -105,15 +97,13 @@ def evaluate(
         raise InputError("A parameter of this model is NaN or outside its range; train a jaxmsm.Trainable instead.")
     if model.mu.ndim:
         raise InputError("mu has a value for each return, and none for later ones; give a constant.")
-    if (model.measurement is None) != (realized is None):
-        raise InputError("Give realized if the model has a realised measure, as res.realized, and only then.")
+    if unknown := data.keys() - Data.__annotations__:
+        raise TypeError(f"Unknown option {min(unknown)}; use inputs, method, or {', '.join(Data.__annotations__)}.")
     if isinstance(inputs, Covariates):
-        x, inputs = inputs.regressors if x is None else x, inputs.inputs
+        data["x"], inputs = inputs.regressors if data.get("x") is None else data["x"], inputs.inputs
 
-    spec, params = _described(model, regressor_names(x), float(rounding))
-    tick = None if model.tick is None else float(model.tick)
-    settings = settle(1, zeros="keep" if tick is None else "censor", tick=tick, units=units)
+    spec, params = _described(model, regressor_names(data.get("x")), float(rounding))
     kernel = spec.filter(method, tied=model.k == 1 or params.get("b") == 1)
-    series = as_series(returns)
-    given = given_for(series, realized, x, inputs)
-    return fit_settled(series, given, replace(settings, spec=spec, kernel=kernel, fixed=params))
+    zeros = Zeros() if model.tick is None else Zeros("censor", float(model.tick))
+    settings = replace(settle(1, {"units": data.get("units")}), spec=spec, kernel=kernel, fixed=params, zeros=zeros)
+    return fit_settled(as_series(returns), {**data, "inputs": inputs}, settings)

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmsm.analysis.forecast import Forecast
-from jaxmsm.analysis.intake.continuation import History
+from jaxmsm.analysis.intake.continuation import continued
 from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.intake.timeline import position_of
 from jaxmsm.analysis.summary import Summary, report
@@ -65,7 +65,7 @@ class GMMResult:
 
     def update(self, new_returns: Any) -> "GMMResult":
         """A new result that has also seen `new_returns`, checked as in `FitResult.update`. No parameter changes."""
-        return replace(self, returns=History([self.returns]).continued(new_returns))
+        return replace(self, returns=continued(self.returns, new_returns))
 
 
 def fit_gmm(returns: Any, k: int = 10, multipliers: str = "binomial") -> GMMResult:
@@ -77,13 +77,11 @@ def fit_gmm(returns: Any, k: int = 10, multipliers: str = "binomial") -> GMMResu
     k, series = check_count("k", k, 1, MAX_COMPONENTS), as_series(returns)
     values = series.to_numpy()
     sigma, found = usable_scale(values, True), cautions(values, True, False)
-    if zeros := int((values == 0).sum()):
-        message = (
-            f"{zeros:,} of the returns are exactly zero, as rounded prices make them. These moments use log |return|, "
-            "which rounding distorts, so each got half a tick of noise. The estimate may still be off; `fit` is safer."
-        )
+    if (values == 0).any():
+        values, message = unrounded(values)
         found.append((ZeroReturnsWarning, message))
-    fitted = match_moments(unrounded(values) if zeros else values, k, law)
+
+    fitted = match_moments(values, k, law)
     if np.isnan(fitted.std_err):
         message = f"{law.parameter} ended on its bound, {fitted.value:.4g}: the moments are too noisy here. Use `fit`."
         found.append((ConvergenceWarning, message))

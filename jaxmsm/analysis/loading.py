@@ -1,11 +1,13 @@
 """Opening what was saved."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxmsm.analysis.intake.preparation import Given, prepare
+from jaxmsm.analysis.intake.continuation import Observed
+from jaxmsm.analysis.intake.preparation import prepare
 from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.portfolio.book import Book
@@ -20,7 +22,7 @@ from jaxmsm.io.fits.joint import decode_copula, decode_pair, decode_weights
 from jaxmsm.io.fits.saved import read_fits, reading
 from jaxmsm.io.writing import PathLike
 from jaxmsm.limits import UNITS, check_choice
-from jaxmsm.model.factors import Factor
+from jaxmsm.model.factors.base import Factor
 from jaxmsm.model.factors.sealed import template_of
 
 Loaded = FitResult | PanelResult | PortfolioResult | BivariateResult
@@ -70,10 +72,11 @@ def _check_loglikelihood(name: object, found: float, saved: float) -> None:
 
 
 def _pools_unlike_openings(fit: FitResult) -> bool:
-    if not 0 < fit._estimate.spec.openings < MOST_OPENINGS:
+    if fit._estimate.spec.openings == MOST_OPENINGS:
         return False
-    apart = np.asarray(prepare(fit.returns, Given(), MOST_OPENINGS)[0].covariates.log_factor)
-    return bool(np.mean(np.abs(np.log(fit.seasonal_factor) - apart) > _OTHER_FACTOR) > _NOTABLE_SHARE)
+    apart = prepare(Observed(fit.returns), replace(fit._estimate.spec, openings=MOST_OPENINGS))[0]
+    gaps = np.subtract(*(np.asarray(sample.covariates.log_factor) for sample in (fit._sample, apart)))
+    return bool(np.mean(np.abs(gaps) > _OTHER_FACTOR) > _NOTABLE_SHARE)
 
 
 def _warn_of_old_faults(fit: FitResult) -> None:

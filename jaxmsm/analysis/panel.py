@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.intake.continuation import NothingNew
-from jaxmsm.analysis.intake.realized import own_measure
+from jaxmsm.analysis.intake.preparation import Given, share_of
 from jaxmsm.analysis.intake.series import about, panel_members
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.errors import DataWarning, InputError, warn
@@ -63,9 +63,9 @@ class PanelResult(Mapping[Hashable, FitResult]):
 
         A series that gets none stays as it is, with a warning.
         """
-        return self._updated(new_returns, list(self), realized, x)
+        return self._updated(new_returns, list(self), {"realized": realized, "x": x})
 
-    def _updated(self, new_returns: Any, names: Sequence[Hashable], realized: Any, x: Any) -> "PanelResult":
+    def _updated(self, new_returns: Any, names: Sequence[Hashable], given: Given) -> "PanelResult":
         members, later, stale = panel_members(new_returns), copy(self), []
         later._fits, later._fingerprints = dict(self._fits), dict(self._fingerprints)
         by_text = {str(name): member for name, member in members.items()}
@@ -77,10 +77,7 @@ class PanelResult(Mapping[Hashable, FitResult]):
         for name, fit in usable.items():
             with about(name), suppress(NothingNew):
                 own = members.get(name, by_text.get(str(name), []))
-                measure = (
-                    own_measure(realized, name, len(usable) == 1) if realized is not None and np.size(own) else None
-                )
-                later._fits[name] = fit.update(own, measure, x)
+                later._fits[name] = fit.update(own, **share_of(given if np.size(own) else {}, name, len(usable) == 1))
             if later._fits[name] is fit:
                 stale.append(name)
             else:

@@ -1,22 +1,18 @@
 """A fitted model, and everything that can be asked of it."""
 
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
 from jaxmsm.analysis.fitted.future import Foresight
 from jaxmsm.analysis.fitted.posterior import Posterior
+from jaxmsm.analysis.intake.continuation import History, Observed, as_new_returns
 from jaxmsm.analysis.intake.frames import as_pandas
-from jaxmsm.analysis.intake.inputs import joined, later_inputs
-from jaxmsm.analysis.intake.preparation import Given, prepare
-from jaxmsm.analysis.intake.realized import later_measure
-from jaxmsm.analysis.intake.regressors import regressors_for
-from jaxmsm.analysis.intake.series import as_series
+from jaxmsm.analysis.intake.preparation import Given, observe, prepare
+from jaxmsm.analysis.intake.sources import Beside
 from jaxmsm.analysis.summary import heading, model_name
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import InputError, warn
@@ -36,16 +32,17 @@ class FitResult(Foresight):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the cached JAX arrays, which would come back as float32.
-        build = partial(
-            FitResult, measures=self._measures.pieces, regressors=self._regressors.pieces, inputs=self._inputs
-        )
-        return build, (self._estimate, *self._history.pieces), {"_origin": self._origin}
+        return FitResult, (self._estimate, self._history), {"_origin": self._origin}
 
     @classmethod
     def _of(cls, record: Record) -> "FitResult":
-        measures = () if record.measure is None else [pd.Series(record.measure)]
-        regressors = () if record.regressors is None else [pd.DataFrame(record.regressors)]
-        return cls(record.estimate, record.returns, measures=measures, regressors=regressors, inputs=record.inputs)
+        return cls(record.estimate, History([Observed(record.returns, record.given)]))
+
+    @property
+    def realized(self) -> pd.Series | None:
+        """The measure as it was given, on the returns' dates."""
+        returns, given = self._history.whole()
+        return pd.Series(given["realized"], returns.index, name="realized") if "realized" in given else None
 
     def __repr__(self) -> str:
         outcome = f"{self.status}, log-likelihood {self.loglikelihood:.3f}"
@@ -63,41 +60,31 @@ class FitResult(Foresight):
         later, replaces = self._history.continuation(new_returns, self.zeros)
         if later.empty:
             return self
-        result = self._without_last(replaces)._extended(later, new_returns, realized, x, inputs)
+
+        # Missing returns add nothing to the log-likelihood, so those that have come late are simply dropped.
+        base = FitResult(self._estimate, History([self._history.whole().rows(slice(-replaces))])) if replaces else self
+        given = {"realized": realized, "x": x, "inputs": inputs}
+        result = base._extended(later, as_new_returns(new_returns).rename(later.name), given)
         result._origin = self._origin
         return result
 
-    def _without_last(self, count: int) -> "FitResult":
-        """Of missing returns, which add nothing to the log-likelihood."""
-        if not count:
-            return self
-        parts = (self._history, self._measures, self._regressors)
-        history, measures, regressors = (part.without_last(count).pieces for part in parts)
-        inputs = jax.tree.map(lambda values: values[:-count], self._inputs)
-        return FitResult(self._estimate, *history, measures=measures, regressors=regressors, inputs=inputs)
-
-    def _extended(self, later: pd.Series, new_returns: Any, realized: Any, x: Any, inputs: PyTree) -> "FitResult":
+    def _extended(self, later: pd.Series, new_returns: pd.Series, given: Given) -> "FitResult":
         """`later` holds the last of `new_returns`, labelled like the fit's."""
-        fit, tracker = self._estimate, self._tracker
-        recent, known = self._history.tail(_RECENT), self._measures.tail(_RECENT) if fit.spec.realized else None
-        measure = later_measure(recent, known, new_returns, later, realized)
-        given = as_series([new_returns] if np.ndim(new_returns) == 0 else new_returns, checked=False)
-        regressors = regressors_for(given, x, fit.spec.regressors, recent.index, len(given) - len(later))
-        inputs = later_inputs(self._inputs, given, inputs, recent.index, len(given) - len(later))
-        sample, past = prepare(later, Given(measure, regressors, inputs), fit.spec.openings, self._past)
+        fit, rows = self._estimate, Beside(new_returns, self._history.tail(_RECENT), len(new_returns) - len(later))
+        observed = observe(later, given, fit.spec, rows)
+        sample, past = prepare(observed, fit.spec, self._past)
         for category, message in sample.cautions:
             warn(message, category)
-        sample = sample.scored(fit.zeros)
-        state, gain = tracker.state_after(sample, self._ending[0])
+
+        sample = sample.scored(self.zeros)
+        origin, gain = self._ending[0].after(sample)
         if not np.isfinite(gain):
             raise InputError("The new returns are impossible under this model; check their units.")
+
         count = int(np.isfinite(sample.returns).sum())
         fit = replace(fit, loglikelihood=fit.loglikelihood + gain, nobs=fit.nobs + count, added=fit.added + count)
-        measures = () if measure is None else self._measures.extended(pd.Series(measure)).pieces
-        tables = () if regressors is None else self._regressors.extended(pd.DataFrame(regressors)).pieces
-        history = self._history.extended(later).pieces
-        result = FitResult(fit, *history, measures=measures, regressors=tables, inputs=joined(self._inputs, inputs))
-        result.__dict__.update(model=self.model, _ending=(state, fit.loglikelihood), _past=past)
+        result = FitResult(fit, self._history.extended(observed))
+        result.__dict__.update(model=self.model, _ending=(origin, fit.loglikelihood), _past=past)
         return result
 
     def save(self, path: PathLike) -> None:

@@ -1,6 +1,5 @@
 """Choosing the number of components."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -10,20 +9,18 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.fitting import warn_once_each
-from jaxmsm.analysis.intake.preparation import as_sample, given_for
-from jaxmsm.analysis.intake.regressors import regressor_names
+from jaxmsm.analysis.intake.preparation import as_sample, observe, settled
 from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import Summary, note_lines, table_text
-from jaxmsm.errors import InputError, JaxmsmWarning
+from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.estimation.estimate import Estimate
-from jaxmsm.estimation.options import FitOptions, Settings, settle
+from jaxmsm.estimation.options import FitOptions, Settings
 from jaxmsm.estimation.procedure import estimate, step_logliks
 from jaxmsm.estimation.sample import Sample
-from jaxmsm.estimation.tasks import gather
-from jaxmsm.estimation.zeros import estimate_tick
 from jaxmsm.evaluation.statistics import vuong
+from jaxmsm.fitter.tasks import gather
 from jaxmsm.io.fits.saved import Record
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import PathLike
@@ -68,8 +65,6 @@ def select_k(
     returns: Any,
     ks: Iterable[int] = range(1, 11),
     *,
-    realized: Any = None,
-    x: Any = None,
     holdout: float = 0.25,
     progress: bool | None = None,
     **options: Unpack[FitOptions],
@@ -80,33 +75,29 @@ def select_k(
     Pass 0 to skip it. Other keywords are those of `fit`.
     """
     series = as_series(returns)
-    given, parts = given_for(series, realized, x), (realized is not None, regressor_names(x))
     orders = sorted({check_count("Each k", k, 1, MAX_COMPONENTS) for k in ks}) if isinstance(ks, Iterable) else []
     if not orders:
         raise InputError(f"ks must list the values of k to compare, such as range(1, 11); got {ks!r}.")
     if not isinstance(holdout, Real) or not 0 <= holdout <= 0.9:
         raise InputError(f"holdout is a share of the returns, from 0 to 0.9; got {holdout!r}.")
-    largest = settle(orders[-1], *parts, **options)
+    largest = settled(orders[-1], options)
     options["method"] = largest.kernel.name
-    sample = as_sample(series, given, largest.spec.openings)
+    observed = observe(series, options, largest.spec)
+    sample = as_sample(observed, largest.spec)
     values = sample.returns
     split = len(values) - round(holdout * len(values))
-    jobs = [(sample, replace(settle(k, *parts, **options), room=orders[-1])) for k in orders]
+    jobs = [(sample, replace(settled(k, options), room=orders[-1])) for k in orders]
     early = sample[:split].padded(len(values))
     jobs += [(early, replace(settings, cov_type=None)) for _, settings in jobs if split < len(values)]
     fitted = _fit_all(jobs, progress)
-    if len({each.zeros for each in fitted}) > 1:
-        warnings.warn(
-            "Some k need their zero returns censored, so all were, to keep them comparable.",
-            JaxmsmWarning,
-            stacklevel=2,
-        )
-        tick = options.get("tick") or estimate_tick(values[:split])
-        fitted = _fit_all([(data, replace(own, zeros="censor", tick=tick)) for data, own in jobs], progress)
+    if len({each.zeros.policy for each in fitted}) > 1:
+        warn("Some k need their zero returns censored, so all were, to keep them comparable.", JaxmsmWarning)
+        censoring = largest.zeros.censoring(values[:split])
+        fitted = _fit_all([(data, replace(own, zeros=censoring)) for data, own in jobs], progress)
     warn_once_each((f"k = {each.spec.k}", each) for each in fitted)
-    results = [FitResult._of(Record(each, series, None, *given)) for each in fitted]
+    results = [FitResult._of(Record(each, *observed)) for each in fitted]
     fits = dict(zip(orders, results, strict=False))
-    if given.measure is None:
+    if sample.covariates.log_measure is None:
         scores = run_task(gather(step_logliks(each, sample, orders[-1]) for each in fitted))
     else:
         scores = [result.log_scores.to_numpy() for result in results]

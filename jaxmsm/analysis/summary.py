@@ -8,7 +8,6 @@ import pandas as pd
 
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.io.text import printable
-from jaxmsm.model.measurement import WEIGHT
 
 _WIDTH = 78
 COVARIANCES = {"robust": "sandwich", "classic": "classic (inverse Hessian)", "hac": "Newey-West", None: "not computed"}
@@ -48,16 +47,9 @@ def note_lines(notes: Iterable[str]) -> list[str]:
 
 def model_name(fit: Estimate) -> str:
     spec = fit.spec
-    traits = [
-        "binomial" if spec.binomial else f"{spec.D} multipliers",
-        f"{spec.dist} innovations",
-        f"{spec.mean} mean".replace("ar ", "AR "),
-    ]
-    leverage = [] if not spec.leverage else ["leverage" if spec.leverage is True else f"{spec.leverage} leverage"]
-    extras = (
-        ["regressors"] * bool(spec.regressors) + ["realised measure"] * spec.realized + ["time of day"] * spec.seasonal
-    )
-    return f"MSM({spec.k}), " + ", ".join(traits + leverage + extras + spec.factors.labels)
+    traits = ["binomial" if spec.binomial else f"{spec.D} multipliers", f"{spec.density.name} innovations"]
+    traits += [f"{spec.mean} mean".replace("ar ", "AR "), *["regressors"] * bool(spec.regressors)]
+    return f"MSM({spec.k}), " + ", ".join([*traits, *(part.label for part in spec.parts), *spec.factors.labels])
 
 
 def heading(name: object, fit: Estimate) -> str:
@@ -74,20 +66,16 @@ def describe(name: object, fit: Estimate, parameters: pd.DataFrame, intervals: s
         "AIC, BIC": f"{fit.aic:.3f}, {fit.bic:.3f}",
         "Standard errors": COVARIANCES[fit.cov_type],
     }
-    notes = list(fit.notes)
+    notes = [*fit.notes, *(part.note for part in fit.spec.parts if part.note)]
     if fit.prior:
         facts["Prior"] = "on " + ", ".join(fit.prior)
         notes.insert(0, PRIOR_NOTE)
-    if fit.spec.realized:
-        notes.append(
-            f"The log-likelihood includes the measure's, at a weight of {WEIGHT}. Compare models by log_scores."
-        )
     if intervals != "wald":
         facts["Intervals"] = f"{intervals}, over all the modes"
     elif parameters["std_err"].notna().any():
         notes.append(_ONE_MODE)
-    if fit.zeros != "keep":
-        facts["Zero returns"] = "treated as missing" if fit.tick is None else f"censored, with a tick of {fit.tick:.4g}"
+    if fit.zeros.policy != "keep":
+        facts["Zero returns"] = str(fit.zeros)
     return report(heading(name, fit), facts, parameters, notes, fit.spec.fixed)
 
 

@@ -90,7 +90,8 @@ def fit(
     ] = "wald",
 ) -> None:
     """Fit every series in a file. --output saves the fits, and lets a killed run resume."""
-    from jaxmsm.cli.fitting import Job, run_fit
+    from jaxmsm.cli.fitting import run_fit
+    from jaxmsm.cli.job import Job
 
     run_fit(Job(data, model, out), k, scheduler, intervals)
 
@@ -113,7 +114,8 @@ def filter_states(
     save: Save = None,
 ) -> None:
     """Volatility, VaR and components at each date. FILE may be a saved fit."""
-    from jaxmsm.cli.reports import Job, run_filter
+    from jaxmsm.cli.job import Job
+    from jaxmsm.cli.reports import run_filter
 
     run_filter(Job(data, model, out, update, save), k, levels(alpha), components, seed, side=side, simple=simple)
 
@@ -140,7 +142,8 @@ def forecast(
     save: Save = None,
 ) -> None:
     """Volatility, VaR and expected shortfall ahead, for each series. FILE may be a saved fit."""
-    from jaxmsm.cli.forecasts import Job, Stakes, run_forecast
+    from jaxmsm.cli.forecasts import Stakes, run_forecast
+    from jaxmsm.cli.job import Job
 
     run_forecast(
         Job(data, model, out, update, save),
@@ -171,7 +174,8 @@ def portfolio(
     save: Save = None,
 ) -> None:
     """VaR and expected shortfall of several assets together, and each one's part. FILE may be a saved portfolio."""
-    from jaxmsm.cli.portfolios import Job, run_portfolio
+    from jaxmsm.cli.job import Job
+    from jaxmsm.cli.portfolios import run_portfolio
 
     job = Job(data, model, out, update, save, reads=[holdings.weights], writes={"--margins": holdings.margins})
     run_portfolio(job, holdings, k, levels(alpha), horizon=horizon, paths=paths, seed=seed)
@@ -192,7 +196,8 @@ def diagnose(
     update: Update = None,
 ) -> None:
     """Test a fit's residuals, forecast distributions and VaR. FILE may be a saved fit."""
-    from jaxmsm.cli.reports import Job, run_diagnose
+    from jaxmsm.cli.job import Job
+    from jaxmsm.cli.reports import run_diagnose
 
     run_diagnose(Job(data, model, out, update), k, compare, alpha=alpha, lags=test_lags)
 
@@ -207,7 +212,8 @@ def select(
     holdout: Annotated[float, typer.Option(help="Share of the returns kept for the out-of-sample score.")] = 0.25,
 ) -> None:
     """Compare numbers of components."""
-    from jaxmsm.cli.reports import Job, run_select
+    from jaxmsm.cli.job import Job
+    from jaxmsm.cli.reports import run_select
 
     run_select(Job(data, model, out), whole_numbers("-k", ks), holdout)
 
@@ -231,7 +237,8 @@ def backtest(
     seed: Seed = 0,
 ) -> None:
     """Compare MSM's out-of-sample forecasts with GARCH's."""
-    from jaxmsm.cli.reports import Job, run_backtest
+    from jaxmsm.cli.job import Job
+    from jaxmsm.cli.reports import run_backtest
 
     run_backtest(
         Job(data, model, out),
@@ -264,7 +271,8 @@ def simulate(
     paths: Annotated[int, typer.Option(help="Paths, with --horizon.")] = 1000,
 ) -> None:
     """Simulate returns as CSV: from given parameters, a saved fit, or a fit of the data."""
-    from jaxmsm.cli.simulation import Job, run_futures, run_simulate
+    from jaxmsm.cli.job import Job
+    from jaxmsm.cli.simulation import run_futures, run_simulate
 
     stated = {"m0": m0, "sigma": sigma, "b": b, "gamma_k": gamma_k}
     given = {name: value for name, value in stated.items() if value is not None}
@@ -287,6 +295,7 @@ def gmm(
     annualize: Annualize = None,
 ) -> None:
     """Lux's moment estimator, and its linear forecasts."""
-    from jaxmsm.cli.reports import Job, run_gmm
+    from jaxmsm.cli.job import Job
+    from jaxmsm.cli.reports import run_gmm
 
     run_gmm(Job(data, Model(), out), k, multipliers, horizon, annualize)

@@ -163,7 +163,7 @@ class Job:
 
     def _advanced(self, whole: FitResult | PanelResult, names: list[Hashable], path: str) -> FitResult | PanelResult:
         fits = {name: _member(whole, name) for name in names}
-        measured = fits[names[0]]._estimate.spec.realized
+        measured = fits[names[0]]._estimate.spec.keywords["realized"]
         later = read_file(self.data, path, self.data.realized or ("auto" if measured else None))
         columns = {name: later.series(name).name if len(names) == 1 else str(name) for name in names}
         unstated = (name for name in names if fits[name]._estimate.units is None and columns[name] in later.returns)
@@ -171,14 +171,14 @@ class Job:
         whole = with_units(whole, {name: units for name, units in shown.items() if units})
         later = converted(later, {columns[name]: _member(whole, name) for name in names})
         own = later.series(names[0]) if len(names) == 1 else None
-        measure = later.realized if own is None else later.measure(own)
+        given = {"realized": later.realized if own is None else later.measure(own), "x": self.x}
         advanced: FitResult | PanelResult
         try:
             with working("Updating"):
                 if isinstance(whole, PanelResult):
-                    advanced = whole._updated(later.returns if own is None else {names[0]: own}, names, measure, self.x)
+                    advanced = whole._updated(later.returns if own is None else {names[0]: own}, names, given)
                 else:
-                    advanced = whole.update(own, measure, self.x)
+                    advanced = whole.update(own, **given)
         except NothingNew:
             advanced = whole  # A holiday, or a job that was run twice.
         notice(f"Advanced the filter over {_length(advanced) - _length(whole):,} new returns.")

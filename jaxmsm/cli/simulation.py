@@ -28,7 +28,7 @@ def run_simulate(job: Job, k: int | None, n: int, seed: int, given: dict[str, fl
     if job.data.file is None and job.data.example is None:
         model, to_percent = _stated_model(job, DEFAULT_K if k is None else k, given), 1.0
     else:
-        if (result := job.fitted(k))._estimate.spec.seasonal:
+        if (result := job.fitted(k))._estimate.spec.keywords["seasonal"]:
             notice("The simulated returns have no times, so they leave out the time-of-day factor.")
         if result._estimate.spec.regressors:
             raise InputError(

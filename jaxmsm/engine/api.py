@@ -13,7 +13,6 @@ from jaxmsm.engine.states import FilterResult, SmoothResult
 from jaxmsm.engine.widening import has_rare_switches, widened
 from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.filters.base import Filter
-from jaxmsm.filters.choice import filter_for
 from jaxmsm.filters.occupation import sector_count
 from jaxmsm.filters.pair import pair_filter
 from jaxmsm.limits import MAX_OBSERVATIONS, check_count, check_result_size
@@ -21,6 +20,7 @@ from jaxmsm.model.bivariate import BivariateMSM
 from jaxmsm.model.checks import NOT_INFINITE, as_floats, concrete
 from jaxmsm.model.covariates import Covariates, as_covariates
 from jaxmsm.model.msm import MSM, check_drift_length, in_current_precision
+from jaxmsm.model.state_space import filter_for
 
 
 class _Job(NamedTuple):

@@ -30,14 +30,7 @@ def quick_jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]
     return decorate
 
 
-def jit_by_size(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def jit_by_size(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `quick_jit` whose first argument is a size that users choose. Only the latest sizes keep their programs."""
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @lru_cache(maxsize=_KEPT_SIZES)
-        def compiled(size: int) -> Callable[..., Any]:
-            return quick_jit(*(position - 1 for position in static))(partial(function, size))
-
-        return wraps(function)(lambda size, *arguments: compiled(size)(*arguments))
-
-    return decorate
+    compiled = lru_cache(_KEPT_SIZES)(lambda size: quick_jit()(partial(function, size)))
+    return wraps(function)(lambda size, *arguments: compiled(size)(*arguments))

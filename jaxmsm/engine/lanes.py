@@ -9,14 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 
-def add_lane(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: x[..., None], tree)
-
-
-def drop_lane(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: x[..., 0], tree)
-
-
 def lane_count(tree: PyTree) -> int:
     return jax.tree.leaves(tree)[0].shape[-1]
 

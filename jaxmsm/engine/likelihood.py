@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmsm.engine import scan
-from jaxmsm.engine.lanes import add_lane, drop_lane, vmap_as_lanes
+from jaxmsm.engine.lanes import vmap_as_lanes
 from jaxmsm.engine.native import block_calls, calls
 from jaxmsm.engine.native.dispatch import natively
 from jaxmsm.engine.problem import Problem, pose, set_up
-from jaxmsm.filters.base import Filter
+from jaxmsm.filters.base import Filter, add_lane, drop_lane
 from jaxmsm.filters.fusion import add
 from jaxmsm.model.bivariate import BivariateMSM
 from jaxmsm.model.covariates import NO_COVARIATES, Covariates

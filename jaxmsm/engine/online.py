@@ -1,33 +1,21 @@
 """A filter one return at a time: `initial_state`, `predict` and `step`. All are pure JAX."""
 
-from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxmsm.engine.lanes import drop_lane
-from jaxmsm.engine.problem import pose, stationary_state, unmeasured
-from jaxmsm.engine.tracking import predictive, run_block
+from jaxmsm.engine.problem import unmeasured
+from jaxmsm.engine.tracking import State, advance, predictive, stationary_state
 from jaxmsm.errors import InputError
-from jaxmsm.filters.base import Belief, Filter
-from jaxmsm.filters.choice import filter_for
 from jaxmsm.limits import check_type
 from jaxmsm.model.checks import NOT_INFINITE, as_floats
 from jaxmsm.model.covariates import Covariates, as_covariates
 from jaxmsm.model.densities.mixture import Mixture
 from jaxmsm.model.msm import MSM, in_current_precision
-from jaxmsm.model.observation import Memory, blank_memory
-
-
-class State(eqx.Module):
-    """All that a filter knows after some returns. It is a pytree of arrays, and remembers its filter."""
-
-    belief: Belief
-    memory: Memory
-    kernel: Filter = eqx.field(static=True)
+from jaxmsm.model.observation import blank_memory
+from jaxmsm.model.state_space import filter_for
 
 
 def check_state(model: MSM, state: Any) -> tuple[MSM, State]:
@@ -45,12 +33,8 @@ def check_state(model: MSM, state: Any) -> tuple[MSM, State]:
 
 def stackable(laws: Mixture) -> Mixture:
     """With the density's fields along the laws' axis too, so that indexing or stacking the pytree keeps it a law."""
-    return Mixture(
-        laws.weights,
-        laws.scales,
-        laws.centre,
-        jax.tree.map(lambda field: jnp.broadcast_to(field, laws.centre.shape), laws.density),
-    )
+    density = jax.tree.map(lambda field: jnp.broadcast_to(field, laws.centre.shape), laws.density)
+    return Mixture(laws.weights, laws.scales, laws.centre, density)
 
 
 def initial_state(model: MSM, method: str = "auto") -> State:
@@ -69,7 +53,7 @@ def initial_state(model: MSM, method: str = "auto") -> State:
     """
     model = in_current_precision(model)
     kernel = filter_for(model, method)
-    return State(*stationary_state(kernel, model), kernel)
+    return stationary_state(kernel, model)
 
 
 def _one_row(inputs: PyTree) -> Covariates:
@@ -78,11 +62,9 @@ def _one_row(inputs: PyTree) -> Covariates:
 
 @jax.jit
 def _advance(model: MSM, state: State, x: Float[Array, "1"], row: Covariates) -> tuple[State, Array, Mixture]:
-    problem, known = pose(model, x, state.memory, row)
-    belief, block = run_block(state.kernel, problem, state.belief, problem.observations)
-    law = stackable(predictive(model, state.kernel.sector_law(block.predicted), known.mean, known.level))
-    memory, law = jax.tree.map(partial(jnp.squeeze, axis=0), (known.memories, law))
-    return State(belief, memory, state.kernel), drop_lane(block.loglik), law
+    state, steps = advance(model, state, x, row, 1)
+    law = predictive(model, state.kernel.sector_law(steps.predicted), steps.known.mean, steps.known.level)
+    return state, steps.loglik[0], jax.tree.map(lambda leaf: leaf[0], stackable(law))
 
 
 def step(model: MSM, state: State, x: ArrayLike, inputs: PyTree = None) -> tuple[State, Float[Array, ""]]:

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmsm.engine.problem import log_densities, pose
-from jaxmsm.engine.states import FilterResult, SmoothResult
-from jaxmsm.engine.tracking import Block, track, track_smoothed
-from jaxmsm.filters.base import Belief, Filter
+from jaxmsm.engine.states import FilterResult, SmoothResult, describe, filter_fields
+from jaxmsm.engine.tracking import track_smoothed
+from jaxmsm.filters.base import Filter
 from jaxmsm.filters.pair import pair_sectors
 from jaxmsm.model.bivariate import BivariateMSM
-from jaxmsm.model.msm import range_check
+from jaxmsm.model.state_space import range_check
 
 
 class PairEmission(NamedTuple):
@@ -66,26 +66,22 @@ def _log_densities(emission: PairEmission, observations: PairObservations) -> Fl
     return -log_scales - (jnp.log1p(-(rho**2)) + u**2 + (v - rho * u) ** 2 / (1 - rho**2)) / 2
 
 
-class PairSmoothResult(SmoothResult):
+class _OfPair:
     """`variance` has a column per series. Marginals run over HH, HL, LH and LL."""
 
-    covariance: Float[Array, "T 2 2"]
-
     @property
-    def sectors(self) -> Int[np.ndarray, "S 2"]:
+    def sectors(self: Any) -> Int[np.ndarray, "S 2"]:
         """How many components are high in each series, for each column of a sector law."""
         return pair_sectors(self.marginals.shape[-2])
 
 
-class PairFilterResult(FilterResult):
-    """Laid out like `PairSmoothResult`."""
+class PairSmoothResult(_OfPair, SmoothResult):
+    covariance: Float[Array, "T 2 2"]
 
+
+class PairFilterResult(_OfPair, FilterResult):
     covariance: Float[Array, "T 2 2"]
     filtered_covariance: Float[Array, "T 2 2"]
-
-    @property
-    def sectors(self) -> Int[np.ndarray, "S 2"]:
-        return pair_sectors(self.marginals.shape[-2])
 
 
 def sector_covariances(model: BivariateMSM) -> Float[Array, "S 2 2"]:
@@ -93,36 +89,19 @@ def sector_covariances(model: BivariateMSM) -> Float[Array, "S 2 2"]:
     return scales[:, :, None] * scales[:, None] * jnp.where(np.eye(2, dtype=bool), 1, model.rho)
 
 
-def _describe(kernel: Filter, model: BivariateMSM, belief: Belief) -> tuple[Array, Array, Array, Array]:
-    law = kernel.sector_law(belief).T
+def _moments(model: BivariateMSM, law: Float[Array, "T S"], prefix: str = "") -> dict[str, Any]:
     covariance = (law[:, :, None, None] * sector_covariances(model)).sum(1)
-    return jnp.moveaxis(kernel.marginals(belief), -1, 0), law, jnp.diagonal(covariance, 0, 1, 2), covariance
+    return {f"{prefix}covariance": covariance, f"{prefix}variance": jnp.diagonal(covariance, 0, 1, 2)}
 
 
 @partial(jax.jit, static_argnums=0)
 def filtered(kernel: Filter, model: BivariateMSM, returns: Float[Array, "T 2"], _covariates: Any) -> PairFilterResult:
-    def summarise(block: Block) -> tuple[Any, ...]:
-        before, after = (_describe(kernel, model, belief) for belief in block[:2])
-        return before, after, block.loglik, kernel.modal_state(block.posterior).T
-
-    before, after, scores, modes = track(kernel, pose(model, returns)[0], summarise)[1]
-    return PairFilterResult(
-        marginals=after[0],
-        sector_law=after[1],
-        method=kernel.name,
-        is_exact=True,
-        loglik=scores,
-        variance=before[2],
-        filtered_variance=after[2],
-        predicted_marginals=before[0],
-        predicted_sector_law=before[1],
-        modal_state=modes,
-        covariance=before[3],
-        filtered_covariance=after[3],
-    )
+    fields = filter_fields(kernel, model, pose(model, returns)[0])[1]
+    before, after = _moments(model, fields["predicted_sector_law"]), _moments(model, fields["sector_law"], "filtered_")
+    return PairFilterResult(**fields, **before, **after)
 
 
 @partial(jax.jit, static_argnums=0)
 def smoothed(kernel: Filter, model: BivariateMSM, returns: Float[Array, "T 2"], _covariates: Any) -> PairSmoothResult:
-    marginals, law, *moments = track_smoothed(kernel, pose(model, returns)[0], partial(_describe, kernel, model))
-    return PairSmoothResult(marginals, law, kernel.name, True, *moments)
+    laws = track_smoothed(kernel, pose(model, returns)[0], partial(describe, kernel, model))
+    return PairSmoothResult(**laws, method=kernel.name, is_exact=True, **_moments(model, laws["sector_law"]))

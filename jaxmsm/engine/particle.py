@@ -13,8 +13,10 @@ from jaxmsm.engine.problem import Emission, Observations, log_densities, observe
 from jaxmsm.errors import InputError
 from jaxmsm.limits import check_count, check_result_size
 from jaxmsm.model.covariates import Covariates, as_covariates
-from jaxmsm.model.msm import MSM, in_current_precision, log_multiplier, range_check
-from jaxmsm.model.simulation import as_key, draw_values, switch
+from jaxmsm.model.msm import MSM, in_current_precision
+from jaxmsm.model.paths import draw_values, switch
+from jaxmsm.model.simulation import as_key
+from jaxmsm.model.state_space import log_multiplier, range_check
 
 
 class ParticleEstimate(NamedTuple):

@@ -9,23 +9,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxmsm.filters.base import Belief, Dynamics, Filter
-from jaxmsm.filters.occupation import sectors
 from jaxmsm.model.covariates import NO_COVARIATES, Covariates, lacking
 from jaxmsm.model.densities import Density
 from jaxmsm.model.measurement import Measurement
-from jaxmsm.model.msm import MSM, range_check
+from jaxmsm.model.msm import MSM
 from jaxmsm.model.observation import Known, Memory, blank_memory, known_before
 from jaxmsm.model.rates import transition_matrices
-
-
-class FilterState(NamedTuple):
-    """All that a filter carries from one return to the next."""
-
-    belief: Belief
-    memory: Memory
+from jaxmsm.model.state_space import range_check, sector_log_scale, slowest_first
 
 
 class Emission(NamedTuple):
@@ -63,20 +56,6 @@ class Setup(NamedTuple):
     belief: Belief
     emission: Emission
     observations: Observations
-
-
-def slowest_first(model: MSM) -> Int[Array, " k"]:
-    """The order in which filters hold the components."""
-    return jnp.argsort(jax.lax.stop_gradient(model.gamma))
-
-
-def stationary_state(kernel: Filter, model: MSM) -> FilterState:
-    return FilterState(kernel.initial(model.probs), blank_memory(model))
-
-
-def sector_log_scale(model: MSM) -> Float[Array, " S"]:
-    """log (M_1 ... M_k)^(1/2) of each sector."""
-    return (sectors(model.k, model.D).astype(model.m.dtype) * jnp.log(model.m)).sum(1) / 2
 
 
 def observe(

@@ -29,6 +29,8 @@ class _Call:
 
 def sealed_call(function: Callable[..., PyTree], like: PyTree, *arguments: PyTree) -> PyTree:
     """`function` must be hashable, and close over no tracer. Its result has the shapes and types of `like`."""
+    if jax.default_backend() != "cpu":
+        return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
     results = tuple(jax.core.ShapedArray(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(like))
     return jax.tree.unflatten(

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmsm.engine.lanes import add_lane
-from jaxmsm.engine.online import State, stackable
-from jaxmsm.engine.problem import pose, slowest_first
-from jaxmsm.engine.tracking import Block, mean_multiplier, model_marginals, predictive, track, track_smoothed
+from jaxmsm.engine.online import stackable
+from jaxmsm.engine.problem import Problem, pose
+from jaxmsm.engine.tracking import Block, State, predictive, track, track_smoothed
 from jaxmsm.errors import InputError
-from jaxmsm.filters.base import Belief, Filter
+from jaxmsm.filters.base import Belief, Filter, add_lane
 from jaxmsm.filters.occupation import sectors
 from jaxmsm.filters.sector import SectorFilter
 from jaxmsm.limits import check_count
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.densities.mixture import Mixture
 from jaxmsm.model.msm import MSM
+from jaxmsm.model.state_space import sector_log_scale, slowest_first
 
 
 class _States(eqx.Module):
@@ -73,44 +73,44 @@ class FilterResult(_States):
 _leave_one_out = jax.jit(SectorFilter.leave_one_out, static_argnums=0)
 
 
-def _describe(kernel: Filter, model: MSM, belief: Belief) -> tuple[Array, Array, Array]:
-    law = kernel.sector_law(belief)
-    return model_marginals(kernel, model, belief), law.T, mean_multiplier(model, law)
+def describe(kernel: Filter, model: Any, beliefs: Belief) -> dict[str, Array]:
+    """With time first, and the components in the model's own order."""
+    marginals = kernel.marginals(beliefs)[jnp.argsort(slowest_first(model))]
+    return {"marginals": jnp.moveaxis(marginals, -1, 0), "sector_law": kernel.sector_law(beliefs).T}
+
+
+def filter_fields(kernel: Filter, model: Any, problem: Problem) -> tuple[Belief, dict[str, Any]]:
+    """The last belief, and what the results of one series and of a pair share."""
+
+    def summarise(block: Block) -> dict[str, Array]:
+        before = {f"predicted_{name}": law for name, law in describe(kernel, model, block.predicted).items()}
+        modes = kernel.modal_state(block.posterior)[jnp.argsort(slowest_first(model))].T
+        return before | describe(kernel, model, block.posterior) | {"loglik": block.loglik, "modal_state": modes}
+
+    belief, fields = track(kernel, problem, summarise)
+    return belief, fields | {"method": kernel.name, "is_exact": kernel.is_exact}
+
+
+def variance_of(model: MSM, sector_law: Float[Array, "T S"], level: Float[Array, " T"]) -> Float[Array, " T"]:
+    return model.sigma**2 * jnp.exp(level) * (sector_law * jnp.exp(2 * sector_log_scale(model))).sum(1)
 
 
 @partial(jax.jit, static_argnums=0)
 def filtered(kernel: Filter, model: MSM, returns: Float[Array, " T"], covariates: Covariates) -> FilterResult:
-    def summarise(block: Block) -> tuple[Any, ...]:
-        modes = kernel.modal_state(block.posterior)[jnp.argsort(slowest_first(model))].T
-        return (
-            _describe(kernel, model, block.predicted),
-            _describe(kernel, model, block.posterior),
-            block.loglik,
-            modes,
-        )
-
     problem, known = pose(model, returns, None, covariates)
-    belief, (before, after, scores, modes) = track(kernel, problem, summarise)
-    unit = model.sigma**2 * jnp.exp(known.level)
+    belief, fields = filter_fields(kernel, model, problem)
     return FilterResult(
-        marginals=after[0],
-        sector_law=after[1],
-        method=kernel.name,
-        is_exact=kernel.is_exact,
-        loglik=scores,
-        variance=unit * before[2],
-        filtered_variance=unit * after[2],
-        predicted_marginals=before[0],
-        predicted_sector_law=before[1],
-        modal_state=modes,
+        **fields,
+        variance=variance_of(model, fields["predicted_sector_law"], known.level),
+        filtered_variance=variance_of(model, fields["sector_law"], known.level),
         state=State(belief, jax.tree.map(lambda x: x[-1], known.memories), kernel),
-        predictive=stackable(predictive(model, before[1].T, known.mean, known.level)),
+        predictive=stackable(predictive(model, fields["predicted_sector_law"].T, known.mean, known.level)),
     )
 
 
 @partial(jax.jit, static_argnums=0)
 def smoothed(kernel: Filter, model: MSM, returns: Float[Array, " T"], covariates: Covariates) -> SmoothResult:
-    problem = pose(model, returns, None, covariates)[0]
-    marginals, law, multiplier = track_smoothed(kernel, problem, partial(_describe, kernel, model))
-    variance = model.sigma**2 * jnp.exp(2 * problem.observations.log_unit) * multiplier
-    return SmoothResult(marginals, law, kernel.name, kernel.is_exact, variance)
+    problem, known = pose(model, returns, None, covariates)
+    laws = track_smoothed(kernel, problem, partial(describe, kernel, model))
+    variance = variance_of(model, laws["sector_law"], known.level)
+    return SmoothResult(**laws, method=kernel.name, is_exact=kernel.is_exact, variance=variance)

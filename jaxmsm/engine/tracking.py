@@ -1,28 +1,39 @@
-"""Beliefs at every step, a block at a time, for a summary to reduce.
+"""Every belief comes from `run_block`: one step, a whole series, forwards or back.
 
 Within a block, time is the lane axis, so each summary is one vectorised call.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxmsm.engine import scan
-from jaxmsm.engine.lanes import add_lane, drop_lane
 from jaxmsm.engine.native import calls
 from jaxmsm.engine.native.dispatch import natively
-from jaxmsm.engine.problem import Observations, Problem, sector_log_scale, sector_weights, set_up, slowest_first
-from jaxmsm.filters.base import Belief, Filter, PerLane, Weights
+from jaxmsm.engine.problem import Observations, Problem, log_densities, pose, sector_weights, set_up
+from jaxmsm.filters.base import Belief, Filter, PerLane, Weights, add_lane, drop_lane
+from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.densities.mixture import Mixture
-from jaxmsm.model.msm import MSM, range_check
+from jaxmsm.model.msm import MSM
+from jaxmsm.model.observation import Known, Memory, blank_memory
+from jaxmsm.model.state_space import range_check, sector_log_scale
 
 _BLOCK_NUMBERS = 2**22
 _LONGEST_BLOCK = 256
+
+
+class State(eqx.Module):
+    """All that a filter knows after some returns. It is a pytree of arrays, and remembers its filter."""
+
+    belief: Belief
+    memory: Memory | Any  # None for a pair
+    kernel: Filter = eqx.field(static=True)
 
 
 class Block(NamedTuple):
@@ -31,7 +42,21 @@ class Block(NamedTuple):
     loglik: PerLane
 
 
-def tracking_length(kernel: Filter) -> int:
+class Steps(NamedTuple):
+    """Time is the last axis of the beliefs, and the first of what is known."""
+
+    predicted: Belief
+    posterior: Belief
+    loglik: PerLane  # with any measure
+    log_score: PerLane  # of the return alone
+    known: Known
+
+
+def stationary_state(kernel: Filter, model: Any) -> State:
+    return State(kernel.initial(model.probs), blank_memory(model) if isinstance(model, MSM) else None, kernel)
+
+
+def block_length(kernel: Filter) -> int:
     return max(1, min(_LONGEST_BLOCK, _BLOCK_NUMBERS // kernel.size))
 
 
@@ -50,8 +75,23 @@ def run_block(kernel: Filter, problem: Problem, belief: Belief, observations: Ob
     return jax.tree.map(lambda x: x[..., -1], block.posterior), block
 
 
+def advance(model: Any, state: State, returns: Array, covariates: Covariates, count: Any) -> tuple[State, Steps]:
+    """Over a block, of which only the first `count` returns are real."""
+    problem, known = pose(model, returns, state.memory, covariates)
+    kernel, emission = state.kernel, problem.emission
+    block = run_block(kernel, problem, state.belief, problem.observations)[1]
+    scores = block.loglik
+    if getattr(emission, "measurement", None) is not None:
+        alone = emission._replace(log_scale=emission.log_scale[:, None], measurement=None)
+        scores = jax.nn.logsumexp(log_densities(alone, problem.observations), 0, kernel.sector_law(block.predicted))
+
+    belief = jax.tree.map(lambda x: x[..., count - 1], block.posterior)
+    memory = known and jax.tree.map(lambda x: x[count - 1], known.memories)
+    return State(belief, memory, kernel), Steps(*block, scores, known)
+
+
 def _blocks(kernel: Filter, problem: Problem) -> Observations:
-    return scan.into_blocks(problem.observations, min(tracking_length(kernel), len(problem.observations.shock)))
+    return scan.into_blocks(problem.observations, min(block_length(kernel), len(problem.observations.shock)))
 
 
 def track(kernel: Filter, problem: Problem, summarise: Callable[[Block], PyTree]) -> tuple[Belief, PyTree]:
@@ -89,17 +129,7 @@ def track_smoothed(kernel: Filter, problem: Problem, summarise: Callable[[Belief
     return scan.from_blocks(summaries, len(problem.observations.shock))
 
 
-def mean_multiplier(model: MSM, sector_law: Weights) -> PerLane:
-    """E[M_1 ... M_k]."""
-    return (jnp.exp(2 * sector_log_scale(model))[:, None] * sector_law).sum(0)
-
-
 def predictive(model: MSM, law: Weights, mean: PerLane, level: PerLane) -> Mixture:
     """Of each lane's return, from its predicted sector law and what is known before it."""
     scales = model.sigma * jnp.exp(level[:, None] / 2 + sector_log_scale(model) + range_check(model))
     return Mixture(law.T, scales, mean[:, None], model.density)
-
-
-def model_marginals(kernel: Filter, model: MSM, belief: Belief) -> Float[Array, "lanes k D"]:
-    """The marginals, with components in the model's own order."""
-    return jnp.moveaxis(kernel.marginals(belief)[jnp.argsort(slowest_first(model))], -1, 0)

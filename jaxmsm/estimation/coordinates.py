@@ -4,19 +4,15 @@ Returns are standardised first, so one set of bounds serves any units.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import cache
 from itertools import accumulate
 from types import ModuleType
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmsm.estimation.specification import Specification
-from jaxmsm.model.msm import MSM
-from jaxmsm.model.rates import rates_from_intensity
+from jaxmsm.estimation.specification import INTENSITY, Specification
 
 _TYPICAL_SAMPLE = 5000
 
@@ -58,7 +54,7 @@ def decode(
     xp: ModuleType = np,
     k: Any = None,
 ) -> dict[str, Any]:
-    """Every parameter, from the coordinates and the fixed values. `k` replaces the specification's."""
+    """All that a model needs, from the coordinates and the fixed values. `k` replaces the specification's."""
     k = spec.k if k is None else k
     moving = {name: spec.parameters[name].scale.decode(point[i], xp) for i, name in enumerate(spec.coordinates)}
     params = {"b": 1.0, **fixed, **moving}
@@ -71,7 +67,9 @@ def decode(
         params["mu"] = params["mu"] - _mean_shift(spec, params)
     if spec.anchor == "gamma_1":
         params["gamma_k"] = -xp.expm1(xp.log1p(-params["gamma_1"]) * xp.power(params["b"], k - 1))
-    return {name: params[name] for name in spec.names}
+    if "gamma_k" in spec.coordinates:
+        params[INTENSITY] = point[spec.coordinates.index("gamma_k")]
+    return params
 
 
 def _decode_multinomial(spec: Specification, raw: Mapping[str, Any], xp: ModuleType) -> dict[str, Any]:
@@ -99,18 +97,9 @@ def unbounded_point(spec: Specification, params: Mapping[str, Any], xp: ModuleTy
         gaps = xp.diff(xp.log(xp.sort(xp.asarray([params[name] for name in free_m]))))
         raw |= dict(zip(free_m[1:], gaps, strict=True))
     with np.errstate(divide="ignore"):
-        return xp.asarray([spec.parameters[name].scale.encode(raw[name], xp) for name in spec.coordinates])
+        return xp.asarray([spec.encoded(name, raw, xp) for name in spec.coordinates])
 
 
 def encode(spec: Specification, params: Mapping[str, Any], xp: ModuleType = np) -> Any:
     """The nearest point within the bounds."""
     return xp.clip(unbounded_point(spec, params, xp), *bounds(spec))
-
-
-def with_precise_rates(spec: Specification, model: MSM, point: Float[Array, " n"], params: Mapping[str, Any]) -> MSM:
-    """Float32 rounds a gamma_k that many stocks have to one, which then says nothing of the slower rates."""
-    if "gamma_k" not in spec.coordinates or point.dtype != np.float32:
-        return model
-    log_intensity = point[spec.coordinates.index("gamma_k")]
-    rates = rates_from_intensity(spec.k, jnp.asarray(params["b"], point.dtype), log_intensity, spec.k)
-    return replace(model, gamma=jnp.asarray(rates))

@@ -9,6 +9,7 @@ from jaxmsm.engine.precision import in_float64
 from jaxmsm.estimation.prior import Prior
 from jaxmsm.estimation.sample import Caution
 from jaxmsm.estimation.specification import Specification
+from jaxmsm.estimation.zeros import Zeros
 from jaxmsm.filters.base import Filter
 from jaxmsm.model.msm import MSM
 
@@ -18,23 +19,22 @@ class Estimate:
     spec: Specification
     method: str
     optimizer: str
+    cov_type: str | None
+    units: str | None  # "percent" or "fraction", if known
     status: str
     message: str
+    nobs: int
     params: dict[str, float]
     covariance: Float[np.ndarray, "params params"]
-    cov_type: str | None
-    loglikelihood: float
-    nobs: int
-    zeros: str  # how zeros were scored: keep, censor or missing
-    tick: float | None
-    evaluations: int
+    loglikelihood: float = np.nan
+    zeros: Zeros = Zeros()  # noqa: RUF009
+    evaluations: int = 0
     # The winning run: each parameter, and "loglikelihood", at every iterate.
-    path: dict[str, list[float]]
+    path: dict[str, list[float]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     added: int = 0  # returns that were filtered after the fit; nobs and loglikelihood include them
     cautions: tuple[Caution, ...] = field(default=(), compare=False)
     prior: Prior | None = None
-    units: str | None = None  # "percent" or "fraction", if known
 
     @property
     def is_usable(self) -> bool:
@@ -54,5 +54,5 @@ class Estimate:
         return self.spec.filter(self.method, tied=self.method == "grouped")
 
     @in_float64
-    def model(self) -> MSM:
-        return self.spec.model(self.params, self.tick)
+    def model(self, params: dict[str, float] | None = None) -> MSM:
+        return self.spec.model((params or self.params) | self.zeros.fixed)

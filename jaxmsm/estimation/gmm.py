@@ -11,7 +11,7 @@ import scipy
 from jaxtyping import Float
 
 from jaxmsm.estimation.sample import UnusableSeries
-from jaxmsm.estimation.uncertainty.covariance import long_run_covariance
+from jaxmsm.fitter.covariance import long_run_covariance
 from jaxmsm.model.rates import cascade_rates
 
 SPANS = np.array([1, 5, 10, 20])

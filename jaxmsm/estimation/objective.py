@@ -1,103 +1,136 @@
 """The loss of one series."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from types import ModuleType
+from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.native.calls import choice_of
+from jaxmsm.engine.native.dispatch import is_native, nested_is_cheaper
 from jaxmsm.estimation import coordinates
-from jaxmsm.estimation.prior import penalty
+from jaxmsm.estimation.prior import Terms, penalty
 from jaxmsm.estimation.programs import Inputs, Program
-from jaxmsm.estimation.specification import Specification
-from jaxmsm.filters.base import Filter
+from jaxmsm.estimation.regression import regressor_sizes
+from jaxmsm.estimation.sample import Sample
+from jaxmsm.estimation.specification import CENSORING, Specification
+from jaxmsm.filters.nested import NestedFilter
+from jaxmsm.fitter.surface import Mask, PerRow, Point, Surface, one_by_one
+from jaxmsm.fitter.tasks import Task
+from jaxmsm.model.checks import array_module
 
-Point = Float[np.ndarray, " n"]
-Matrix = Float[np.ndarray, "n n"]
-
-_JACOBIAN_STEP, _CURVATURE_STEP = 1e-5, 1e-3
 _LARGEST_BATCH, _BATCH_RETURNS = 16, 2**19
-_loss = quick_jit(0)(Program.loss)
+
+_loss = quick_jit()(Program.loss)
 _losses = jax.jit(lambda program, *arguments: program.losses(*arguments), static_argnums=0)
+
+
+class Evaluation(NamedTuple):
+    """A request for a loss, its gradient and any scores. The scheduler runs these in batches."""
+
+    objective: "Objective"
+    point: Point
+    wants_scores: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """Minus the log-likelihood of standardised returns, and any log prior. Where undefined, the loss is infinite."""
+    """Minus the log-likelihood of standardised returns, and any log prior. Its inputs are in NumPy, or traced."""
 
     program: Program
     inputs: Inputs
+
+    @classmethod
+    def of(cls, program: Program, sample: Sample, scale: Any, fixed: Mapping[str, Any], prior: Terms) -> Self:
+        """The `sample` and the `fixed` values are in the returns' own units."""
+        spec, data = program.spec, sample.standardised(scale)
+        held = spec.rescaled(fixed, 1 / scale) | regressor_sizes(spec, data)
+        # A user's factor sees residuals in the returns' own units.
+        unit = np.ones(len(data), data.returns.dtype) * scale if spec.factors else None
+        return cls(program, Inputs(data.returns, held, prior, data.covariates._replace(unit=unit)))
 
     @property
     def spec(self) -> Specification:
         return self.program.spec
 
-    @cached_property
-    def nobs(self) -> int:
-        return int(np.isfinite(self.inputs.returns).sum())
+    @property
+    def xp(self) -> ModuleType:
+        return array_module(self.inputs.returns)
 
     @cached_property
-    def bounds(self) -> Float[np.ndarray, "2 n"]:
-        return coordinates.bounds(self.spec)
-
-    def under(self, kernel: Filter, rough: bool = False) -> Self:
-        return replace(self, program=replace(self.program, kernel=kernel, rough=rough))
+    def nobs(self) -> Any:
+        return self.xp.isfinite(self.inputs.returns).sum()
 
     @property
     def precise(self) -> Self:
-        return self.under(self.program.kernel)
+        return replace(self, program=replace(self.program, rough=False))
 
-    def censored(self, tick: float) -> Self:
-        return replace(self, inputs=self.inputs._replace(tick=tick))
+    @property
+    def cheapest(self) -> Self:
+        """Nested's maxima lie next to the exact ones, so it can stand in while searching."""
+        kernel, length = self.program.kernel, len(self.inputs.returns)
+        nested = NestedFilter(kernel.k, kernel.D)
+        if kernel != nested and not nested_is_cheaper(kernel, length):
+            return self
+        program = replace(self.program, kernel=nested)
+        return replace(self, program=replace(program, rough=is_native(nested) and program.may_be_rough(length)))
 
-    def clip(self, point: Point) -> Point:
-        return np.minimum(np.maximum(point, self.bounds[0]), self.bounds[1])
+    @property
+    def surface(self) -> Surface:
+        spec, xp, returns = self.spec, self.xp, self.inputs.returns
+        low, high = xp.asarray(coordinates.bounds(spec))
+        # Where the lowest multiplier vanishes, zero returns have an unbounded density.
+        has_zeros = CENSORING not in self.inputs.fixed and (returns == 0).any()
+        ceiling = xp.where(has_zeros & np.isin(spec.coordinates, spec.multipliers), high, np.inf)
+        curvature = coordinates.typical_curvature(spec, self.nobs, xp)
+        precision = np.float32 if self.program.rough else returns.dtype
+        value = jax.tree_util.Partial(Program.loss, self.program, inputs=self.inputs)
+        return Surface(self._evaluate, spec.coordinates, low, high, curvature, self.nobs, ceiling, precision, value)
 
-    def blocked(self, point: Point, gradient: Point) -> np.ndarray:
-        """Which coordinates sit on a bound that the gradient pushes them through."""
-        return ((point <= self.bounds[0]) & (gradient > 0)) | ((point >= self.bounds[1]) & (gradient < 0))
+    def _evaluate(self, points: Point, wanted: Mask, scores: bool) -> Task[tuple[Any, ...]]:
+        if self.xp is jnp:
+            return self.program.evaluate_here(points, wanted, self.inputs)
+
+        found = yield from one_by_one(partial(Evaluation, self), points, wanted, scores)
+        underflowed = wanted & ~np.isfinite(found[0] + found[1].sum(1))
+        if self.program.rough and underflowed.any():
+            again = yield from self.precise._evaluate(points, underflowed, False)
+            found[0][underflowed], found[1][underflowed] = again[0][underflowed], again[1][underflowed]
+        return found
 
     def loss(self, point: Point) -> float:
         loss = float(_loss(self.program, point, self.inputs))
         return loss if np.isfinite(loss) else np.inf
 
-    @property
-    def batch_size(self) -> int:
-        """Of `losses`."""
-        return max(1, min(_LARGEST_BATCH, _BATCH_RETURNS // len(self.inputs.returns)))
+    def losses(self, points: Point) -> Task[PerRow]:
+        """Without their gradients."""
+        size = max(1, min(_LARGEST_BATCH, _BATCH_RETURNS // len(self.inputs.returns)))
+        batches = (points[first : first + size] for first in range(0, len(points), size))
+        return np.concatenate([[], *(yield [partial(self._losses, size, batch) for batch in batches])])
 
-    def losses(self, points: Float[np.ndarray, "batch n"]) -> Float[np.ndarray, " batch"]:
-        program, length = self.program, len(self.inputs.returns)
-        rough = program.rough and program.may_be_rough(length)
-        filled = np.resize(points, (self.batch_size, points.shape[1]))
-        found = np.asarray(_losses(program.shared(length), filled, self.inputs, choice_of(program.kernel, rough)))
-        if rough and not np.isfinite(found).all():
-            return self.precise.losses(points)
+    def _losses(self, size: int, points: Point) -> PerRow:
+        program, filled = self.program, np.resize(points, (size, points.shape[1]))
+        shared, choice = program.shared(len(self.inputs.returns)), choice_of(program.kernel, program.rough)
+        found = np.asarray(_losses(shared, filled, self.inputs, choice))
+        if program.rough and not np.isfinite(found).all():
+            return self.precise._losses(size, points)
         return np.where(np.isfinite(found), found, np.inf)[: len(points)]
 
-    def params(self, points: Float[np.ndarray, "steps n"]) -> dict[str, Float[np.ndarray, " steps"]]:
-        """The parameters at each point."""
+    def decode(self, points: Point) -> dict[str, Any]:
         with np.errstate(over="ignore", divide="ignore"):
-            params = coordinates.decode(self.spec, points.T, self.inputs.fixed)
-        return {name: np.full(len(points), value) for name, value in params.items()}
+            return coordinates.decode(self.spec, self.xp.moveaxis(points, -1, 0), self.inputs.fixed, self.xp)
 
-    def penalty(self, points: Float[np.ndarray, "steps n"]) -> Float[np.ndarray, " steps"]:
+    def params(self, points: Point) -> Float[np.ndarray, "*rows params"]:
+        """In the order of the specification's names."""
+        params = self.decode(points)
+        return np.stack([np.broadcast_to(params[name], points.shape[:-1]) for name in self.spec.names], -1)
+
+    def penalty(self, points: Point) -> PerRow:
         """The prior's part of the loss."""
-        return np.full(len(points), penalty(self.spec, self.params(points), self.inputs.prior))
-
-    def prior_curvature(self, point: Point) -> Matrix:
-        """Its Hessian, less any negative part."""
-        steps = _CURVATURE_STEP * np.eye(len(point))
-        centre = np.clip(point, *self.bounds + 2 * _CURVATURE_STEP * np.array([[1], [-1]]))
-        corners = (centre + a * steps[:, None] + b * steps for a, b in ((1, 1), (1, -1), (-1, 1), (-1, -1)))
-        values = [self.penalty(corner.reshape(-1, len(point))).reshape(steps.shape) for corner in corners]
-        steepness, axes = np.linalg.eigh((values[0] - values[1] - values[2] + values[3]) / (2 * _CURVATURE_STEP) ** 2)
-        return axes * np.maximum(steepness, 0) @ axes.T
-
-    def jacobian(self, point: Point) -> Float[np.ndarray, "params n"]:
-        above, below = (self.params(point + side * _JACOBIAN_STEP * np.eye(len(point))) for side in (1, -1))
-        return np.array([above[name] - below[name] for name in self.spec.names]) / (2 * _JACOBIAN_STEP)
+        return np.broadcast_to(penalty(self.spec, self.decode(points), self.inputs.prior), points.shape[:-1])

@@ -4,32 +4,38 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, cast
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, cast
 
 import numpy as np
 
-from jaxmsm.covariates.clock import MOST_OPENINGS
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import InputError
-from jaxmsm.estimation.optimizers import choose_optimizer
-from jaxmsm.estimation.optimizers.base import Optimizer
 from jaxmsm.estimation.prior import Prior, check_prior, default_prior
 from jaxmsm.estimation.sample import Sample
-from jaxmsm.estimation.specification import Specification
-from jaxmsm.estimation.uncertainty.covariance import COV_TYPES
-from jaxmsm.estimation.zeros import ZERO_POLICIES
+from jaxmsm.estimation.specification import Specification, parts_named
+from jaxmsm.estimation.zeros import Zeros
 from jaxmsm.filters.base import Filter
-from jaxmsm.limits import MAX_COMPONENTS, MAX_LAG, MAX_MULTIPLIERS, UNITS, check_choice, check_count, check_flag
+from jaxmsm.fitter import choose_optimizer
+from jaxmsm.fitter.covariance import COV_TYPES
+from jaxmsm.fitter.descent import Optimizer
+from jaxmsm.limits import MAX_COMPONENTS, MAX_LAG, MAX_MULTIPLIERS, UNITS, check_choice, check_count
 from jaxmsm.model.densities import Density, density_named
-from jaxmsm.model.factors.sealed import Template
-from jaxmsm.model.msm import check_leverage
+from jaxmsm.model.factors.sealed import template_of
 from jaxmsm.model.parameters import declared
 
 if TYPE_CHECKING:
     import optax
 
 
-class FitOptions(TypedDict, total=False):
+class Data(TypedDict, total=False):
+    """The keywords that describe the returns, or come with them."""
+
+    realized: Any
+    x: Any
+    units: str | None
+
+
+class FitOptions(Data, total=False):
     """Keywords of `fit`, `fit_many`, `select_k` and `backtest`. See `fit`."""
 
     preset: str | None
@@ -49,7 +55,6 @@ class FitOptions(TypedDict, total=False):
     tick: float | None
     cov_type: str | None
     max_iterations: int | None
-    units: str | None
 
 
 # A network's loss is far from quadratic.
@@ -67,8 +72,7 @@ class Settings:
     fixed: Mapping[str, float]
     starts: Sequence[Mapping[str, float]] | None
     prior: Prior | Literal["default"]
-    zeros: str
-    tick: float | None
+    zeros: Zeros
     cov_type: str | None
     max_iterations: int
     once_per_sample: bool  # gamma_1 is 1/T, for each series' own T
@@ -83,11 +87,11 @@ class Settings:
 
     def keywords(self) -> dict[str, Any]:
         """Every choice that can change an estimate, by its public name."""
-        model = ("k", "D", "binomial", "mean", "lags", "regressors", "dist", "leverage", "realized", "seasonal")
-        fitting = ("starts", "prior", "zeros", "tick", "cov_type", "max_iterations")
         return {
-            **{name: getattr(self.spec, name) for name in model},
-            **{name: getattr(self, name) for name in fitting},
+            **self.spec.keywords,
+            **self.zeros.keywords,
+            **{name: getattr(self, name) for name in ("starts", "prior", "cov_type", "max_iterations")},
+            "binomial": self.spec.binomial,
             "method": self.kernel.name,
             "optimizer": self.optimizer.name,
             "fixed": dict(self.fixed) | ({"gamma_1": "1/T"} if self.once_per_sample else {}),
@@ -95,14 +99,9 @@ class Settings:
 
 
 @in_float64
-def settle(
-    k: int,
-    realized: bool = False,
-    regressors: tuple[str, ...] = (),
-    template: Template | None = None,
-    /,
-    **options: Unpack[FitOptions],
-) -> Settings:
+def settle(k: int, options: FitOptions, regressors: tuple[str, ...] = (), factors: Any = ()) -> Settings:
+    """A part that reads data is asked for here with True."""
+    options = options.copy()
     unknown = set(options) - set(FitOptions.__annotations__)
     if unknown:
         raise TypeError(f"Unknown option {', '.join(sorted(unknown))}; use {', '.join(FitOptions.__annotations__)}.")
@@ -117,24 +116,22 @@ def settle(
     if once_per_sample:
         options["fixed"] = {**cast(Mapping[str, float], given), "gamma_1": 0.5}  # A stand-in until T is known.
     spec, fixed = _specify(check_count("k", k, 1, MAX_COMPONENTS), options)
-    openings = MOST_OPENINGS if check_flag("seasonal", options.get("seasonal")) else 0
-    spec = replace(spec, realized=realized, openings=openings, regressors=regressors, factors=template or Template())
+    spec = replace(spec, regressors=regressors, factors=template_of(factors))
     if twice := [name for name, count in Counter(spec.names).items() if count > 1]:
         raise InputError(
             f"Two columns of x, or two parts of the model, give a parameter one name, {twice[0]}; rename one."
         )
-    starts, tick, cov_type = options.get("starts"), options.get("tick"), options.get("cov_type", "robust")
+    starts, cov_type = options.get("starts"), options.get("cov_type", "robust")
     if starts is not None:
         starts = [_numbers("starts", start) for start in _listed(starts)]
         if not starts:
             raise InputError("starts is empty; leave it out to use the built-in search.")
     for label, values in (("fixed", fixed), *(("starts", start) for start in starts or ())):
-        if values or tick is not None:
-            check_values(spec, label, values, tick)
+        if values:
+            check_values(spec, label, values)
     optimizer = choose_optimizer(options.get("optimizer", "lbfgs"))
     if optimizer.is_global and not spec.binomial:
         raise InputError("The grid runs over (m0, b), so it needs the binomial model; use optimizer='lbfgs'.")
-    usual_limit = optimizer.max_iterations + _ITERATIONS_PER_WEIGHT * len(spec.factors.starts)
     limit, units = options.get("max_iterations"), options.get("units")
     return Settings(
         spec=spec,
@@ -145,13 +142,18 @@ def settle(
         prior="default"
         if isinstance(prior, str) and prior == "default"
         else check_prior(spec, {} if prior is None else prior),
-        zeros=check_choice("zeros", options.get("zeros", "auto"), ZERO_POLICIES),
-        tick=tick,
+        zeros=Zeros.of(options),
         cov_type=None if cov_type is None else check_choice("cov_type", cov_type, COV_TYPES),
-        max_iterations=usual_limit if limit is None else check_count("max_iterations", limit, 1, 10**6),
+        max_iterations=iteration_limit(optimizer, spec)
+        if limit is None
+        else check_count("max_iterations", limit, 1, 10**6),
         once_per_sample=once_per_sample,
         units=None if units is None else check_choice("units", units, UNITS),
     )
+
+
+def iteration_limit(optimizer: Optimizer, spec: Specification) -> int:
+    return optimizer.max_iterations + _ITERATIONS_PER_WEIGHT * len(spec.factors.starts)
 
 
 def _listed(starts: Any) -> list[Any]:
@@ -191,8 +193,8 @@ def _specify(k: int, options: FitOptions) -> tuple[Specification, dict[str, floa
         "mean", options.get("mean", "constant" if "mu" in fixed else "zero"), ("zero", "constant", "ar")
     )
     dist = density_named(options.get("dist", "normal"))
-    leverage, lags = check_leverage(options.get("leverage")), _lags(mean, options.get("lags"))
-    return Specification(k, D, binomial, mean, dist, leverage, frozenset(fixed), lags=lags), fixed
+    lags = _lags(mean, options.get("lags"))
+    return Specification(k, D, binomial, mean, dist, parts_named(options), frozenset(fixed), lags=lags), fixed
 
 
 def _lags(mean: str, given: Any) -> tuple[int, ...]:
@@ -205,7 +207,7 @@ def _lags(mean: str, given: Any) -> tuple[int, ...]:
     return lags
 
 
-def check_values(spec: Specification, label: str, given: Mapping[str, float], tick: float | None) -> None:
+def check_values(spec: Specification, label: str, given: Mapping[str, float]) -> None:
     """Build a model from the given values and harmless others, so that the model's own rules apply."""
     unknown = given.keys() - set(spec.names)
     if unknown:
@@ -214,7 +216,7 @@ def check_values(spec: Specification, label: str, given: Mapping[str, float], ti
     spare = 1 - sum(given.get(name, 0) for name in spec.probabilities)
     harmless = dict.fromkeys(spec.names, 0.5) | {"b": 2.0} | dict.fromkeys(open_slots, spare / max(len(open_slots), 1))
     harmless |= {name: own.start for name, own in declared(spec.density).items()}
-    model = spec.model(harmless | dict(given), tick)
+    model = spec.model(harmless | dict(given))
     pinned = np.isin(spec.multipliers, list(given))
     if (
         label == "fixed"

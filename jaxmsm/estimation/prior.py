@@ -15,13 +15,14 @@ from jaxmsm.errors import InputError
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.model.checks import namespace
-from jaxmsm.model.parameters import LOG, LOG_INTENSITY, Parameter
+from jaxmsm.model.parameters import LOG, Parameter
+from jaxmsm.model.parts import Pace
 
 Prior: TypeAlias = Mapping[str, tuple[float, float]]
 Terms: TypeAlias = Mapping[str, Float[np.ndarray, "2"]]  # on the unbounded scales
 
 # The mean steps between redraws at each end of the cascade, and the standard deviation of log (M_1 ... M_k).
-DERIVED = dict.fromkeys(("slowest", "fastest", "dispersion"), Parameter(0.0, scale=LOG))
+DERIVED = dict.fromkeys(("slowest", "fastest", "dispersion"), Parameter(0.0, prior_scale=LOG))
 # In standard deviations: of a mean that is surely not small, and of an estimate that its prior did not expect.
 _SURPRISE = 4
 
@@ -45,26 +46,19 @@ def typical_prior(spec: Specification, size: float, days: float) -> Prior:
     # Within a day, there is memory at every scale down to a few steps.
     fastest, memory = (max(1.5, steps / max(days, 1)) for steps in (8, 16))
     slowest = max(365 / days, 20 * fastest)
-    prior = {
+    prior: dict[str, Any] = {
         "dispersion": (0.76, 0.06 * doubt),
         "slowest": (slowest, 0.45 * doubt * slowest),
         "fastest": (fastest, 0.55 * doubt * fastest),
         "mu": (drift, drift),
         "nu": (6.7, 0.9 * doubt),
         "skew": (-0.03, 0.1),
-        "lam": (0.08, 0.1),
-        "theta": (1 - 1 / memory, 0.2 * doubt / memory),
     }
-    if spec.realized:
-        # A measure would otherwise spend the cascade on its own short-lived errors.
-        prior |= {
-            "dispersion": (0.68, 0.035 * doubt),
-            "slowest": (0.55 * slowest, 0.11 * doubt * slowest),
-            "fastest": (1.5 * fastest, 0.22 * doubt * fastest),
-            "theta": (1 - 1.2 / memory, 0.2 * doubt / memory),
-            "phi": (0.9, 0.01),
-        } | ({} if spec.seasonal or spec.slopes else {"sigma": (size, 0.05 * doubt * size)})
-    return {name: term for name, term in prior.items() if name in quantities(spec)}
+    for kind in spec.parts:
+        prior |= kind.prior(Pace(size, doubt, slowest, fastest, memory))
+    if spec.slopes:
+        prior["sigma"] = None
+    return {name: term for name, term in prior.items() if term and name in quantities(spec)}
 
 
 def quantities(spec: Specification) -> tuple[str, ...]:
@@ -97,9 +91,9 @@ def _declared(spec: Specification, name: str) -> Parameter:
     return DERIVED.get(name) or spec.parameters[name]
 
 
-def _unbounded(spec: Specification, name: str, value: Any, xp: ModuleType) -> Any:
-    own = _declared(spec, name)
-    return (own.prior_scale or own.scale).encode(value, xp)
+def _unbounded(spec: Specification, name: str, params: Mapping[str, Any], xp: ModuleType) -> Any:
+    scale = _declared(spec, name).prior_scale
+    return spec.encoded(name, params, xp) if scale is None else scale.encode(params[name], xp)
 
 
 def terms_of(spec: Specification, prior: Prior, scale: Any) -> Terms:
@@ -107,7 +101,7 @@ def terms_of(spec: Specification, prior: Prior, scale: Any) -> Terms:
     terms, xp = {}, namespace(scale)
     for name, (centre, spread) in prior.items():
         # A complex step gives the value and the slope at once.
-        moved = _unbounded(spec, name, centre + 1e-30j * spread, np)
+        moved = _unbounded(spec, name, {name: centre + 1e-30j * spread}, np)
         term, own = np.array([moved.real, abs(moved.imag) * 1e30]), _declared(spec, name)
         if own.has_units:
             term = term - np.array([1, 0]) * xp.log(scale) if own.scale is LOG else term / scale
@@ -117,7 +111,7 @@ def terms_of(spec: Specification, prior: Prior, scale: Any) -> Terms:
 
 def _derived(spec: Specification, params: Mapping[str, Any], k: Any, xp: ModuleType) -> dict[str, Any]:
     """Their logs."""
-    anchor, span = -LOG_INTENSITY.encode(params[spec.anchor], xp), (k - 1) * xp.log(params["b"])
+    anchor, span = -spec.encoded(spec.anchor, params, xp), (k - 1) * xp.log(params["b"])
     fastest = anchor if spec.anchor == "gamma_k" else anchor - span
     if spec.binomial:
         variance = xp.arctanh(params["m0"] - 1) ** 2
@@ -128,11 +122,8 @@ def _derived(spec: Specification, params: Mapping[str, Any], k: Any, xp: ModuleT
 
 
 def _gaps(spec: Specification, params: Mapping[str, Any], terms: Terms, xp: ModuleType, k: Any) -> dict[str, Any]:
-    if terms and getattr(params["gamma_k"], "dtype", None) == np.float32:
-        # It can round to one, which is infinitely far from any prior.
-        params = {**params, "gamma_k": xp.minimum(params["gamma_k"], 1 - np.finfo(np.float32).eps)}
     derived = _derived(spec, params, k, xp) if terms.keys() & set(DERIVED) else {}
-    values = {name: derived[name] if name in DERIVED else _unbounded(spec, name, params[name], xp) for name in terms}
+    values = {name: derived[name] if name in DERIVED else _unbounded(spec, name, params, xp) for name in terms}
     return {name: (values[name] - term[0]) / term[1] for name, term in terms.items()}
 
 

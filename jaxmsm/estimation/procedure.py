@@ -9,26 +9,18 @@ from jaxtyping import Float
 
 from jaxmsm.engine.padding import padded_length
 from jaxmsm.errors import ConvergenceWarning, ZeroReturnsWarning
-from jaxmsm.estimation import coordinates, zeros
+from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.estimate import Estimate
-from jaxmsm.estimation.objective import Objective, Point
+from jaxmsm.estimation.maximum import Outcome, maximise
+from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.prior import Prior, conflicts, terms_of
-from jaxmsm.estimation.programs import Inputs, Program
-from jaxmsm.estimation.regression import check_slopes, regressor_sizes
-from jaxmsm.estimation.sample import (
-    Caution,
-    Sample,
-    UnusableSeries,
-    cautions,
-    check_measure,
-    parameter_cautions,
-    usable_scale,
-)
-from jaxmsm.estimation.search.maximum import Outcome, maximise
-from jaxmsm.estimation.specification import Specification
-from jaxmsm.estimation.tasks import Evaluation, Task
-from jaxmsm.filters.base import Filter
+from jaxmsm.estimation.programs import Program
+from jaxmsm.estimation.regression import check_slopes
+from jaxmsm.estimation.sample import Caution, Sample, UnusableSeries, cautions, parameter_cautions, usable_scale
+from jaxmsm.estimation.zeros import Zeros
+from jaxmsm.fitter.surface import Point
+from jaxmsm.fitter.tasks import Task
 
 _MESSAGES = {
     "converged": "Reached a maximum.",
@@ -40,96 +32,90 @@ _MESSAGES = {
 }
 
 
+def _objective(program: Program, sample: Sample, scale: float, fixed: Mapping[str, float], prior: Prior) -> Objective:
+    padded = sample.padded(padded_length(program.kernel, len(sample)))
+    return Objective.of(program, padded, scale, fixed, terms_of(program.spec, prior, scale))
+
+
 def estimate(sample: Sample, settings: Settings) -> Task[Estimate]:
-    estimating = bool(settings.spec.coordinates)
-    sample = sample.scored(settings.zeros)
-    scored = sample.returns
-    scale = usable_scale(scored, estimating)
-    found = [*cautions(scored, estimating, bool(settings.prior)), *sample.cautions]
-    check_measure(sample, estimating)
-    check_slopes(settings.spec, sample)
-    prior = settings.prior_for(sample)
-    settings = replace(settings, fixed=settings.fixed_for(int(np.isfinite(scored).sum())), prior=prior)
-    inputs = _inputs(settings.spec, settings.kernel, sample, scale, settings.fixed, prior)
-    objective = Objective(Program(settings.spec, settings.kernel, settings.room), inputs)
-    starts = (
-        None if settings.starts is None else [settings.spec.rescaled(start, 1 / scale) for start in settings.starts]
-    )
-    settings = replace(settings, starts=starts)
-    zero_count, tick = int(np.sum(scored == 0)), settings.tick
-    if tick is None and (zero_count or settings.zeros == "censor"):
-        tick = zeros.estimate_tick(scored) if np.nanmax(np.abs(scored)) > 0 else None
-    censor = settings.zeros == "censor" and tick is not None
-    if tick is not None and censor:
-        objective = objective.censored(tick / scale)
-    outcome = yield from maximise(objective, settings, tick / scale if tick and zero_count and not censor else None)
-    if outcome.run.status == "unbounded" and settings.zeros == "auto" and tick is not None:
-        message = (
-            f"{zero_count / objective.nobs:.0%} of the returns are exactly zero, which leaves the likelihood "
-            f"without an ordinary maximum. They were censored: scored as moves of less than {tick / 2:.3g}."
-        )
-        found.append((ZeroReturnsWarning, message))
-        spent, censor = outcome.run.evaluations, True
-        outcome = yield from maximise(objective.censored(tick / scale), settings, None)
+    spec, sample = settings.spec, sample.scored(settings.zeros.policy)
+    returns, estimating = sample.returns, bool(spec.coordinates)
+    scale = usable_scale(returns, estimating)
+    found = [*cautions(returns, estimating, bool(settings.prior)), *sample.cautions]
+    sample.check_measure(estimating)
+    check_slopes(spec, sample)
+
+    fixed, prior = settings.fixed_for(int(np.isfinite(returns).sum())), settings.prior_for(sample)
+    starts = settings.starts and [spec.rescaled(start, 1 / scale) for start in settings.starts]
+    settings = replace(settings, fixed=fixed, prior=prior, starts=starts)
+
+    def scoring(zeros: Zeros) -> Objective:
+        return _objective(Program(spec, settings.kernel, settings.room), sample, scale, fixed | zeros.fixed, prior)
+
+    zeros = settings.zeros.first_try(returns)
+    objective, is_exposed = scoring(zeros), estimating and zeros.policy == "keep" and (returns == 0).any()
+    censored = scoring(settings.zeros.censoring(returns)) if is_exposed else None
+    outcome = yield from maximise(objective, settings, censored)
+
+    if censored is not None and outcome.status == "unbounded" and settings.zeros.policy == "auto":
+        zeros, objective, spent = settings.zeros.censoring(returns), censored, outcome.run.evaluations
+        found.append((ZeroReturnsWarning, zeros.excuse(returns)))
+        outcome = yield from maximise(objective, settings, None)
         outcome = outcome._replace(run=outcome.run._replace(evaluations=outcome.run.evaluations + spent))
+
     if outcome.run.loss == np.inf:
-        raise UnusableSeries(
-            "The likelihood is not finite at any start; check for wild values, and any fixed ones.", "failed"
-        )
-    return _report(outcome, settings, scale, tick if censor else None, found)
+        message = "The likelihood is not finite at any start; check for wild values, and any fixed ones."
+        raise UnusableSeries(message, "failed")
+    return _report(objective, outcome, replace(settings, zeros=zeros), scale, found)
 
 
-def _inputs(
-    spec: Specification, kernel: Filter, sample: Sample, scale: float, fixed: Mapping[str, float], prior: Prior
-) -> Inputs:
-    data = sample.standardised(scale).padded(padded_length(kernel, len(sample)))
-    held = spec.rescaled(fixed, 1 / scale) | regressor_sizes(spec, data)
-    # A user's factor sees residuals in the returns' own units.
-    covariates = data.covariates._replace(unit=np.full(len(data), scale) if spec.factors else None)
-    return Inputs(data.returns, held, None, terms_of(spec, prior, scale), covariates)
-
-
-def _report(outcome: Outcome, settings: Settings, scale: float, tick: float | None, found: list[Caution]) -> Estimate:
-    objective, run, inference = outcome
-    spec = objective.spec
+def _report(objective: Objective, outcome: Outcome, settings: Settings, scale: float, found: list[Caution]) -> Estimate:
+    (run, status, inference), spec = outcome, objective.spec
     points, losses = map(np.array, zip(*run.path, strict=True))
-    units = np.array([scale if own.has_units else 1.0 for own in spec.parameters.values()])
-    path = {name: values * unit for (name, values), unit in zip(objective.params(points).items(), units, strict=True)}
+    units = spec.units(scale)
+    path = dict(zip(spec.names, (objective.params(points) * units).T, strict=True))
     path |= {name: np.full(len(points), value) for name, value in settings.fixed.items()}
     path["loglikelihood"] = objective.penalty(points) - losses - objective.nobs * np.log(scale)
-    if run.status not in ("converged", "evaluated"):
-        found = [
-            *found,
-            (ZeroReturnsWarning if run.status == "unbounded" else ConvergenceWarning, _MESSAGES[run.status]),
-        ]
     params = {name: float(path[name][-1]) for name in spec.names}
-    found = found + parameter_cautions(spec, params)
-    notes = [message for _, message in found] + (inference.notes if inference else [])
-    prior = cast(Prior, settings.prior)
+
+    if status not in ("converged", "evaluated"):
+        found.append((ZeroReturnsWarning if status == "unbounded" else ConvergenceWarning, _MESSAGES[status]))
+    found += parameter_cautions(spec, params)
+    notes, prior = (
+        [message for _, message in found] + (inference.notes if inference else []),
+        cast(Prior, settings.prior),
+    )
     if surprising := conflicts(spec, params, prior):
         notes.append(f"The data disagree with the prior on {', '.join(surprising)}; compare a fit with prior=None.")
     if spec.k == 1 and "b" not in spec.fixed:
         notes.append("b is not identified at k = 1, where it has no effect.")
-    return Estimate(
-        spec=spec,
-        method=settings.kernel.name,
-        optimizer=settings.optimizer.name,
-        status=run.status,
-        message=_MESSAGES[run.status],
+
+    return replace(
+        _blank(settings, status, _MESSAGES[status], objective.nobs),
         params=params,
         covariance=(inference.covariance if inference else np.nan) * np.outer(units, units),
-        cov_type=settings.cov_type,
         loglikelihood=float(path["loglikelihood"][-1]),
-        nobs=objective.nobs,
-        zeros="censor" if tick is not None else "missing" if settings.zeros == "missing" else "keep",
-        tick=tick,
-        evaluations=run.evaluations,
+        zeros=settings.zeros,
+        evaluations=int(run.evaluations),
         path={name: values.tolist() for name, values in path.items()},
         notes=tuple(notes),
         cautions=tuple(found),
         prior=prior or None,
-        units=settings.units,
     )
+
+
+def _blank(settings: Settings, status: str, message: str, nobs: int) -> Estimate:
+    spec, names = settings.spec, settings.spec.names
+    fitting = settings.kernel.name, settings.optimizer.name, settings.cov_type, settings.units
+    unknown = dict.fromkeys(names, np.nan), np.full((len(names), len(names)), np.nan)
+    return Estimate(spec, *fitting, status, message, int(nobs), *unknown)
+
+
+def failure(error: BaseException, returns: Float[np.ndarray, " T"], settings: Settings) -> Estimate:
+    """The entry in a panel for a series that could not be fitted."""
+    if not isinstance(error, UnusableSeries):
+        error = UnusableSeries(f"{type(error).__name__}: {error}", "failed")
+    return _blank(settings, error.status, str(error), np.isfinite(returns).sum())
 
 
 class Resumed(NamedTuple):
@@ -137,54 +123,23 @@ class Resumed(NamedTuple):
     point: Point
     scale: float
 
-    def params(self, points: Float[np.ndarray, "steps n"]) -> dict[str, Float[np.ndarray, " steps"]]:
+    def params(self, points: Point) -> Float[np.ndarray, "*rows params"]:
         """In the returns' own units."""
-        return self.objective.spec.rescaled(self.objective.params(points), self.scale)
+        return self.objective.params(points) * self.objective.spec.units(self.scale)
 
 
 def resume(fitted: Estimate, sample: Sample, room: int = 0) -> Resumed:
     """A finished fit's objective, on its own sample or on more."""
-    sample = sample.scored(fitted.zeros)
-    scale = usable_scale(sample.returns, bool(fitted.spec.coordinates))
-    inputs = _inputs(
-        fitted.spec,
-        fitted.kernel,
-        sample,
-        scale,
-        {name: fitted.params[name] for name in fitted.spec.fixed},
-        fitted.prior or {},
-    )
-    objective = Objective(
-        Program(fitted.spec, fitted.kernel, room), inputs._replace(tick=fitted.tick and fitted.tick / scale)
-    )
-    params = {**inputs.fixed, **fitted.spec.rescaled(fitted.params, 1 / scale)}
-    return Resumed(objective, coordinates.encode(fitted.spec, params), scale)
+    spec, sample = fitted.spec, sample.scored(fitted.zeros.policy)
+    scale = usable_scale(sample.returns, bool(spec.coordinates))
+    fixed = {name: fitted.params[name] for name in spec.fixed} | fitted.zeros.fixed
+    objective = _objective(Program(spec, fitted.kernel, room), sample, scale, fixed, fitted.prior or {})
+    params = {**objective.inputs.fixed, **spec.rescaled(fitted.params, 1 / scale)}
+    return Resumed(objective, coordinates.encode(spec, params), scale)
 
 
 def step_logliks(fitted: Estimate, sample: Sample, room: int) -> Task[Float[np.ndarray, " T"]]:
     """Each step's share of the log-likelihood, from the program that the fit has compiled already."""
     objective, point, scale = resume(fitted, sample, room)
-    (answer,) = yield [Evaluation(objective, point, True)]
-    return np.where(np.isnan(objective.inputs.returns), np.nan, answer.scores - np.log(scale))[: len(sample)]
-
-
-def failure(error: BaseException, returns: Float[np.ndarray, " T"], settings: Settings) -> Estimate:
-    """The entry in a panel for a series that could not be fitted."""
-    names = settings.spec.names
-    return Estimate(
-        spec=settings.spec,
-        method=settings.kernel.name,
-        optimizer=settings.optimizer.name,
-        status=error.status if isinstance(error, UnusableSeries) else "failed",
-        message=str(error) if isinstance(error, UnusableSeries) else f"{type(error).__name__}: {error}",
-        params=dict.fromkeys(names, np.nan),
-        covariance=np.full((len(names), len(names)), np.nan),
-        cov_type=settings.cov_type,
-        loglikelihood=np.nan,
-        nobs=int(np.isfinite(returns).sum()),
-        zeros="keep",
-        tick=None,
-        evaluations=0,
-        path={},
-        units=settings.units,
-    )
+    (scores,) = (yield from objective.surface.visit(point[None], scores=True)).scores
+    return np.where(np.isnan(objective.inputs.returns), np.nan, scores - np.log(scale))[: len(sample)]

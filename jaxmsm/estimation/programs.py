@@ -29,8 +29,7 @@ class Inputs(NamedTuple):
     """What differs between the series that share a program."""
 
     returns: Any  # standardised; in NumPy, unless the fit is a JAX program
-    fixed: Mapping[str, float]  # with the sizes of any regressors
-    tick: Any
+    fixed: Mapping[str, float]  # with the sizes of any regressors, and any censoring
     prior: Terms = {}  # noqa: RUF012
     covariates: Covariates = NO_COVARIATES
 
@@ -38,10 +37,10 @@ class Inputs(NamedTuple):
 def _decoded(spec: Specification, point: Float[Array, " n"], inputs: Inputs, k: Any) -> tuple[MSM, Float[Array, ""]]:
     """The model at a point, and the prior's part of the loss."""
     params = coordinates.decode(spec, point, inputs.fixed, jnp, k)
-    model = coordinates.with_precise_rates(spec, spec.model(params, inputs.tick), point, params)
-    return model, jnp.asarray(penalty(spec, params, inputs.prior, jnp, k))
+    return spec.model(params), jnp.asarray(penalty(spec, params, inputs.prior, jnp, k))
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Program:
     spec: Specification
@@ -60,6 +59,13 @@ class Program:
     def evaluate(self, points: Float[Array, "batch n"], inputs: Inputs, _choice: Any) -> Results:
         (losses, scores), gradients = jax.vmap(jax.value_and_grad(self.loss_and_scores, has_aux=True))(points, inputs)
         return losses, scores, gradients
+
+    def evaluate_here(self, points: Float[Array, "batch n"], wanted: Array, inputs: Inputs) -> tuple[Array, Array]:
+        """The losses and gradients of one series, inside a larger program. The filters skip a row of gaps."""
+        batch = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(points), *jnp.shape(leaf))), inputs)
+        batch = batch._replace(returns=jnp.where(wanted[:, None], batch.returns, jnp.nan))
+        choice = jnp.asarray(calls.choice_of(self.kernel, self.rough))
+        return self.shared(len(inputs.returns)).evaluate(points, batch, choice)[::2]
 
     def losses(self, points: Float[Array, "batch n"], inputs: Inputs, _choice: Any) -> Float[Array, " batch"]:
         """Of one series, without gradients."""

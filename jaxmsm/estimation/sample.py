@@ -24,15 +24,13 @@ CONSTANT = "returns is constant, so it has no volatility to fit; check the colum
 _ENOUGH_TO_IDENTIFY, _ENOUGH_WITH_A_PRIOR = 250, 100
 # Variances and their squares must be representable in the returns' own units.
 _SCALES = (1e-70, 1e70)
-# A half-life of 70 steps. Leverage proper fades within about 20.
-_SLOW_LEVERAGE = 0.99
 # An estimate of a unit root falls a little short of one.
 _UNIT_ROOT = 0.99
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    returns: Float[np.ndarray, " T"]
+    returns: Float[Any, " T"]
     days: float = 1.0  # trading days in a step
     covariates: Covariates = NO_COVARIATES
     cautions: tuple[Caution, ...] = ()
@@ -59,16 +57,25 @@ class Sample:
         """As a likelihood with this policy for zeros sees it."""
         return replace(self, returns=np.where(self.returns == 0, np.nan, self.returns)) if zeros == "missing" else self
 
-    def standardised(self, scale: float) -> Self:
-        return replace(self, returns=self.returns / scale, covariates=standardised(self.covariates, scale))
+    def standardised(self, scale: Any) -> Self:
+        """The regressors shrink with the returns, so that their slopes stay the same."""
+        xp, covariates = namespace(scale), self.covariates
+        log_measure = jax.tree.map(lambda x: x - 2 * xp.log(scale), covariates.log_measure)
+        regressors = jax.tree.map(lambda x: x / scale, covariates.regressors)
+        # Gaps stay out of the division, whose derivative they would spoil.
+        gaps = xp.isnan(self.returns)
+        returns = xp.where(gaps, np.nan, xp.where(gaps, 0, self.returns) / scale)
+        return replace(
+            self, returns=returns, covariates=covariates._replace(log_measure=log_measure, regressors=regressors)
+        )
 
-
-def standardised(covariates: Covariates, scale: Any) -> Covariates:
-    """The regressors shrink with the returns, so that their slopes stay the same."""
-    return covariates._replace(
-        log_measure=jax.tree.map(lambda x: x - 2 * namespace(scale).log(scale), covariates.log_measure),
-        regressors=jax.tree.map(lambda x: x / scale, covariates.regressors),
-    )
+    def check_measure(self, estimating: bool) -> None:
+        measure = self.covariates.log_measure
+        if estimating and measure is not None and np.isfinite(measure + self.returns).sum() < FEWEST_RETURNS:
+            message = (
+                f"The measure has too few usable values on the returns' dates: a fit needs over {2 * FEWEST_RETURNS}."
+            )
+            raise UnusableSeries(message, "too_short")
 
 
 class UnusableSeries(InputError):
@@ -116,15 +123,6 @@ def usable_scale(returns: Float[np.ndarray, " T"], estimating: bool) -> float:
     return float(np.sqrt(np.mean(seen**2)))
 
 
-def check_measure(sample: Sample, estimating: bool) -> None:
-    measure = sample.covariates.log_measure
-    if estimating and measure is not None and np.isfinite(measure + sample.returns).sum() < FEWEST_RETURNS:
-        raise UnusableSeries(
-            f"realized has too few usable values on the returns' dates: a fit needs over {2 * FEWEST_RETURNS}.",
-            "too_short",
-        )
-
-
 def looks_like_prices(values: Float[np.ndarray, " T"]) -> bool:
     """Never negative, and each value close to the last."""
     seen = values[~np.isnan(values)]
@@ -145,13 +143,7 @@ def cautions(returns: Float[np.ndarray, " T"], estimating: bool, has_prior: bool
 
 def parameter_cautions(spec: Specification, params: Mapping[str, float]) -> list[Caution]:
     """Values that fit the sample, but forecast badly."""
-    messages = []
-    if spec.leverage is True and params["theta"] >= _SLOW_LEVERAGE and params["lam"]:
-        messages.append(
-            f"The leverage is so persistent (theta = {params['theta']:.4f}) that it acts as one more slow component, "
-            "and drifts out of sample: its value at risk can be breached several times too often. Use "
-            "leverage='adaptive', or preset='forecast'."
-        )
+    messages = [message for kind in spec.parts if (message := kind.caution(params))]
     slopes = [params[f"ar_{lag}"] if lag in spec.lags else 0 for lag in range(1, max(spec.lags, default=0) + 1)]
     if (root := np.abs(np.roots([1, *np.negative(slopes)])).max(initial=0)) >= _UNIT_ROOT:
         state = "explosive" if root > 1 else "at the edge of being stationary"

@@ -4,19 +4,37 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxmsm.covariates.clock import MOST_OPENINGS
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.choice import choose_filter
 from jaxmsm.model.checks import FINITE, checked, on_device
 from jaxmsm.model.densities import Density, density_named
-from jaxmsm.model.factors import LEVERAGES, Factor, TimeOfDay
+from jaxmsm.model.factors.adaptive import AdaptiveLeverage
+from jaxmsm.model.factors.base import Factor
+from jaxmsm.model.factors.leverage import Leverage
 from jaxmsm.model.factors.sealed import Template
+from jaxmsm.model.factors.time_of_day import TimeOfDay
 from jaxmsm.model.measurement import Measurement
-from jaxmsm.model.msm import CHANCE, M0, MSM, MU, MULTIPLIER, SIGMA
+from jaxmsm.model.msm import MSM
 from jaxmsm.model.parameters import Parameter, built, declared
-from jaxmsm.model.rates import RATE, SPACING
+from jaxmsm.model.parts import Part, part_named
+from jaxmsm.model.rates import RATE, SPACING, rates_from_intensity
 from jaxmsm.model.regression import SLOPE, Regression
+from jaxmsm.model.state_space import CHANCE, M0, MU, MULTIPLIER, SIGMA
+
+# In the order of their parameters. Those that are factors join a model in the opposite order.
+PARTS: tuple[type[Part], ...] = (Leverage, AdaptiveLeverage, Measurement, TimeOfDay)
+KEYWORDS = tuple(dict.fromkeys(kind.keyword for kind in PARTS))
+
+# These may come with the parameters. Float32 rounds many stocks' gamma_k to one, but not its intensity.
+CENSORING, INTENSITY = "tick of a zero", "log intensity of gamma_k"
 
 # Nothing is known of a user's own, so its steps are sized as for a weight on an input of order one.
 _FACTOR_PARAMETER = Parameter(sought=(-1e6, 1e6), spread=0.05)
@@ -27,6 +45,11 @@ _TAKEN = re.compile(
 )
 
 
+def parts_named(options: Mapping[str, Any]) -> tuple[type[Part], ...]:
+    """From the keywords of `fit`."""
+    return tuple(filter(None, (part_named(PARTS, keyword, options.get(keyword)) for keyword in KEYWORDS)))
+
+
 @dataclass(frozen=True)
 class Specification:
     k: int
@@ -34,22 +57,20 @@ class Specification:
     binomial: bool = True
     mean: str = "zero"
     density: type[Density] = density_named("normal")  # noqa: RUF009
-    leverage: bool | str = False
+    parts: tuple[type[Part], ...] = ()
     fixed: frozenset[str] = frozenset()
-    realized: bool = False
-    openings: int = 0  # of a day, that get time-of-day factors of their own; none without `seasonal`
+    openings: int = MOST_OPENINGS  # of a day, that get any time-of-day factors of their own
     lags: tuple[int, ...] = ()
     regressors: tuple[str, ...] = ()  # the columns' names
     factors: Template = field(default_factory=Template)  # the user's own
     free_rates: bool = False  # a rate for each component, in place of b and gamma_k; they can only be fixed
 
     @property
-    def dist(self) -> str:
-        return self.density.name
-
-    @property
-    def seasonal(self) -> bool:
-        return self.openings > 0
+    def keywords(self) -> dict[str, Any]:
+        """Those of `fit` that describe the model."""
+        plain = {name: getattr(self, name) for name in ("k", "D", "mean", "lags", "regressors")}
+        parts = dict.fromkeys(KEYWORDS, False) | {kind.keyword: kind.name for kind in self.parts}
+        return plain | {"dist": self.density.name} | parts
 
     @property
     def ar_names(self) -> tuple[str, ...]:
@@ -89,9 +110,7 @@ class Specification:
             *[("gamma_1", RATE)] * (self.anchor == "gamma_1"),
             *[("mu", MU)] * (self.mean != "zero"),
             *((name, SLOPE) for name in self.slopes),
-            *declared(self.density).items(),
-            *(declared(LEVERAGES[self.leverage]).items() if self.leverage else ()),
-            *(declared(Measurement).items() if self.realized else ()),
+            *(entry for kind in (self.density, *self.parts) for entry in declared(kind).items()),
             *((name, replace(_FACTOR_PARAMETER, start=start)) for name, start in self.factors.starts.items()),
         ]
 
@@ -110,8 +129,17 @@ class Specification:
 
     def rescaled(self, params: Mapping[str, Any], factor: Any) -> dict[str, Any]:
         """For returns that are `factor` times as large."""
-        with_units = {name for name, own in self.parameters.items() if own.has_units}
+        with_units = {CENSORING, *(name for name, own in self.parameters.items() if own.has_units)}
         return {name: value * factor if name in with_units else value for name, value in params.items()}
+
+    def units(self, scale: float) -> Float[np.ndarray, " params"]:
+        return np.array([scale if own.has_units else 1.0 for own in self.parameters.values()])
+
+    def encoded(self, name: str, params: Mapping[str, Any], xp: ModuleType) -> Any:
+        """That parameter, on the scale of its coordinate."""
+        if name == "gamma_k" and INTENSITY in params:
+            return params[INTENSITY]
+        return self.parameters[name].scale.encode(params[name], xp)
 
     def free(self, names: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(name for name in names if name not in self.fixed)
@@ -131,15 +159,13 @@ class Specification:
         """`tied` says that every component has the same rate."""
         return choose_filter(method, self.k, self.D, (self.k,) if tied else None)
 
-    def model(self, params: Mapping[str, Any], tick: Any = None, factors: Sequence[Factor] = ()) -> MSM:
+    def model(self, params: Mapping[str, Any], factors: Sequence[Factor] = ()) -> MSM:
         """`factors` are any that the specification leaves out."""
-        cascade = {*self.multipliers, *self.probabilities, *self.rates}
-        apart = {*cascade, *self.slopes, *self.factors.starts, *(declared(Measurement) if self.realized else ())}
-        rest = {name: params[name] for name in self.names if name not in apart}
-        if self.anchor == "gamma_1":
-            del rest["gamma_k"]
-        rest |= {"dist": self.density, "leverage": self.leverage, "tick": tick}
-        rest["factors"] = [*factors, *self.factors.filled(params), *[TimeOfDay()] * self.seasonal]
+        density, *parts = (on_device(built(kind, dict(params), "This model")) for kind in (self.density, *self.parts))
+        factors = [*factors, *self.factors.filled(params), *(part for part in parts[::-1] if isinstance(part, Factor))]
+        rest = {name: params[name] for name in ("sigma", "mu", "b", self.anchor) if name in self.names}
+        rest |= {"dist": density, "factors": factors, "tick": params.get(CENSORING)}
+
         m, probs, rates = ([params[name] for name in own] for own in (self.multipliers, self.probabilities, self.rates))
         if self.binomial:
             model = MSM.binomial(self.k, params["m0"], **rest)
@@ -153,6 +179,7 @@ class Specification:
             model = replace(
                 model, regression=Regression(*(on_device(checked("Each slope", x, FINITE, (1,))) for x in (ar, beta)))
             )
-        if self.realized:
-            model = replace(model, measurement=on_device(built(Measurement, dict(params), "A realised measure")))
-        return model
+        if INTENSITY in params:
+            spacing = jnp.asarray(params["b"], model.gamma.dtype)
+            model = replace(model, gamma=jnp.asarray(rates_from_intensity(self.k, spacing, params[INTENSITY], self.k)))
+        return replace(model, measurement=next((part for part in parts if isinstance(part, Measurement)), None))

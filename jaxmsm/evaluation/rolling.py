@@ -3,17 +3,14 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-import numpy as np
-from jaxtyping import Float
-
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.procedure import estimate
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.evaluation.windows import Predictions, Window
 from jaxmsm.forecasting import variance
+from jaxmsm.forecasting.origin import Origin
 from jaxmsm.forecasting.risk import one_step_risk
-from jaxmsm.forecasting.tracker import Tracker
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.parallel.scheduler import run_tasks
 
@@ -46,21 +43,10 @@ def refit(
 
 
 def predict(
-    fitted: Estimate,
-    sample: Sample,
-    window: Window,
-    outlook: variance.Outlook,
-    alpha: float,
-    factors: Float[np.ndarray, "n horizon"],
+    fitted: Estimate, sample: Sample, window: Window, outlook: variance.Outlook, alpha: float, ahead: Covariates
 ) -> Predictions:
-    tracker = Tracker(fitted.kernel, fitted.model())
-    seen = sample[window.first : window.stop]
-    split = window.split - window.first
-    eve = tracker.state_after(seen[: split - 1])[0]
-    state = tracker.state_after(seen[split - 1 : split], eve)[0]
-    scores = tracker.table(lambda _kernel, _model, chunk: chunk.log_score, seen[split:], state)
-    return Predictions(
-        scores,
-        one_step_risk(tracker, seen[split:], state, alpha)[:, 0],
-        variance.from_every_origin(tracker, seen[split - 1 : -1], eve, outlook, Covariates(np.log(factors))),
-    )
+    eve = Origin.start(fitted.kernel, fitted.model()).after(sample[window.first : window.split - 1])[0]
+    origin, later = eve.after(sample[window.split - 1 : window.split])[0], sample[window.split : window.stop]
+    scores = origin.table(lambda _kernel, _model, steps: steps.log_score, later)
+    variances = variance.from_every_origin(eve, sample[window.split - 1 : window.stop - 1], outlook, ahead)
+    return Predictions(scores, one_step_risk(origin, later, alpha)[:, 0], variances)

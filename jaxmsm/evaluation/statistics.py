@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.estimation.uncertainty.covariance import long_run_covariance
+from jaxmsm.fitter.covariance import long_run_covariance
 
 Test = tuple[float, float]  # statistic and p-value
 

@@ -105,3 +105,11 @@ class Filter(ABC):
     @abstractmethod
     def sample(self, belief: Belief, key: PRNGKeyArray, paths: int) -> Int[Array, "paths k"]:
         """States drawn from a belief that has no lane axis."""
+
+
+def add_lane(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x[..., None], tree)
+
+
+def drop_lane(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x[..., 0], tree)

@@ -9,9 +9,6 @@ from jaxmsm.filters.exact import ExactFilter
 from jaxmsm.filters.nested import NestedFilter
 from jaxmsm.filters.sector import SectorFilter
 from jaxmsm.limits import check_choice
-from jaxmsm.model.checks import concrete
-from jaxmsm.model.msm import MSM
-from jaxmsm.model.rates import tied_groups
 from jaxmsm.registry import named_classes
 
 FILTERS: dict[str, type[Filter]] = named_classes("jaxmsm.filters")
@@ -39,11 +36,6 @@ def choose_filter(method: str, k: int, D: int, groups: tuple[int, ...] | None = 
             stacklevel=4,
         )
     return kernel
-
-
-def filter_for(model: MSM, method: str) -> Filter:
-    known = concrete(model.gamma) if method == "grouped" else None
-    return choose_filter(method, model.k, model.D, model.groups if known is None else tied_groups(known))
 
 
 def _affordable(k: int, D: int) -> Filter:

@@ -9,7 +9,10 @@ from jaxtyping import Array, Float, Int
 from jaxmsm.errors import InputError
 from jaxmsm.filters.exact import ExactFilter
 from jaxmsm.limits import MAX_PAIR_COMPONENTS, check_choice
-from jaxmsm.model.bivariate import HIGH
+
+# Whether each series has its high multiplier, in a component's states HH, HL, LH and LL.
+# JAX remembers a constant's type across precisions, so these have one that both precisions keep.
+HIGH = np.array([[1, 1], [1, 0], [0, 1], [0, 0]], np.int8)
 
 
 class PairFilter(ExactFilter):

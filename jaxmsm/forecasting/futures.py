@@ -11,21 +11,20 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmsm.engine.compiling import jit_by_size
-from jaxmsm.engine.problem import FilterState, slowest_first
 from jaxmsm.engine.stepping import BLOCK, in_blocks, scan_first
-from jaxmsm.filters.base import Filter
-from jaxmsm.forecasting.tracker import Tracker
+from jaxmsm.engine.tracking import State
+from jaxmsm.forecasting.origin import Origin
 from jaxmsm.limits import check_simulation
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.msm import MSM
-from jaxmsm.model.simulation import Paths, advance_paths, start_paths
+from jaxmsm.model.paths import Paths, advance_paths, start_paths
+from jaxmsm.model.state_space import slowest_first
 
-Origin = tuple[Tracker, FilterState]
 # Numbers in the paths that may move all at once, in each batch of more than that, and in one block of results.
 _AT_ONCE, _BATCH_NUMBERS, _BLOCK_NUMBERS = 2**21, 2**18, 2**19
 
 
-class Steps(NamedTuple):
+class Futures(NamedTuple):
     """Some consecutive steps of every path."""
 
     cumulative: Float[Array | np.ndarray, "steps paths"]  # the sum of the returns so far
@@ -35,8 +34,8 @@ class Steps(NamedTuple):
 _Carry = tuple[Paths, Float[Array, " paths"]]
 
 
-def draw_paths(paths: int, kernel: Filter, state: FilterState, key: PRNGKeyArray) -> Paths:
-    return start_paths(kernel.sample(state.belief, jax.random.fold_in(key, 0), paths), state.memory)
+def draw_paths(paths: int, state: State, key: PRNGKeyArray) -> Paths:
+    return start_paths(state.kernel.sample(state.belief, jax.random.fold_in(key, 0), paths), state.memory)
 
 
 def in_filter_order(model: MSM) -> MSM:
@@ -44,21 +43,21 @@ def in_filter_order(model: MSM) -> MSM:
     return eqx.tree_at(lambda m: m.gamma, model, model.gamma[slowest_first(model)])
 
 
-@jit_by_size(1)
-def _start(paths: int, kernel: Filter, state: FilterState, key: PRNGKeyArray) -> _Carry:
-    return draw_paths(paths, kernel, state, key), jnp.zeros(paths)
+@jit_by_size
+def _start(paths: int, state: State, key: PRNGKeyArray) -> _Carry:
+    return draw_paths(paths, state, key), jnp.zeros(paths)
 
 
-@jit_by_size()
+@jit_by_size
 def _advance(
     _paths: int, model: MSM, key: PRNGKeyArray, count: Array, start: _Carry, rows: tuple[Array, Covariates]
-) -> tuple[_Carry, Steps]:
+) -> tuple[_Carry, Futures]:
     model = in_filter_order(model)
 
-    def step(before: _Carry, row: tuple[Array, Covariates]) -> tuple[_Carry, Steps]:
+    def step(before: _Carry, row: tuple[Array, Covariates]) -> tuple[_Carry, Futures]:
         paths, returns, sums = advance_paths(model, jax.random.fold_in(key, row[0]), before[0], row[1])
         cumulative = before[1] + returns
-        return (paths, cumulative), Steps(cumulative, sums)
+        return (paths, cumulative), Futures(cumulative, sums)
 
     return scan_first(count, step, start, rows)
 
@@ -72,25 +71,25 @@ def batches(key: PRNGKeyArray, paths: int, numbers: int) -> Iterator[tuple[PRNGK
 
 def simulate_ahead(
     origins: Sequence[Origin], key: PRNGKeyArray, horizon: int, ahead: Covariates, paths: int
-) -> Iterator[Steps]:
+) -> Iterator[Futures]:
     """`paths` from each origin. `ahead` has a row for each step.
 
     The random numbers of a step do not depend on the horizon, so a longer run extends a shorter one.
     """
-    total, k = paths * len(origins), origins[0][0].model.k
-    memory = sum(leaf.size for leaf in jax.tree.leaves(origins[0][1].memory))
+    total, k = paths * len(origins), origins[0].model.k
+    memory = sum(leaf.size for leaf in jax.tree.leaves(origins[0].state.memory))
     check_simulation(total, horizon, k + 8 * (memory + 1))
     block = int(np.clip(_BLOCK_NUMBERS // total, 1, BLOCK))
 
-    def run(tracker: Tracker, state: FilterState, key: PRNGKeyArray) -> Iterator[Iterator[Steps]]:
+    def run(model: MSM, state: State, key: PRNGKeyArray) -> Iterator[Iterator[Futures]]:
         inputs = np.arange(1, horizon + 1), ahead
         for own_key, size in batches(key, paths, k + memory):
-            advance = partial(_advance, size, tracker.model, own_key)
-            yield in_blocks(advance, _start(size, tracker.kernel, state, own_key), inputs, block)
+            advance = partial(_advance, size, model, own_key)
+            yield in_blocks(advance, _start(size, state, own_key), inputs, block)
 
-    def joined(parts: Sequence[Steps]) -> Steps:
+    def joined(parts: Sequence[Futures]) -> Futures:
         cumulative = np.hstack([part.cumulative for part in parts])
-        return Steps(cumulative[:, :total], np.sum([part.multipliers for part in parts], axis=0))
+        return Futures(cumulative[:, :total], np.sum([part.multipliers for part in parts], axis=0))
 
     keys = jax.random.split(key, len(origins)) if len(origins) > 1 else [key]
     runs = [steps for origin, own in zip(origins, keys, strict=True) for steps in run(*origin, own)]

@@ -8,8 +8,9 @@ import scipy
 from jaxtyping import Array, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxmsm.model.msm import MSM, in_numpy
+from jaxmsm.model.msm import MSM
 from jaxmsm.model.observation import drift
+from jaxmsm.model.state_space import in_numpy
 
 Table = Float[np.ndarray, "origins horizon"]
 

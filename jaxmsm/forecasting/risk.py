@@ -13,19 +13,20 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmsm.engine.compiling import quick_jit
-from jaxmsm.engine.problem import FilterState, unmeasured
-from jaxmsm.engine.tracking import predictive
+from jaxmsm.engine.problem import unmeasured
+from jaxmsm.engine.tracking import Steps, predictive
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.filters.base import Filter
-from jaxmsm.forecasting.futures import Origin, cumulative_returns
+from jaxmsm.forecasting.futures import cumulative_returns
+from jaxmsm.forecasting.origin import Origin
 from jaxmsm.forecasting.position import LONG, Position
 from jaxmsm.forecasting.tails import pooled, tail_of
-from jaxmsm.forecasting.tracker import Chunk, Tracker
 from jaxmsm.forecasting.variance import Outlook
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.densities.mixture import Mixture
-from jaxmsm.model.msm import MSM, in_numpy
+from jaxmsm.model.msm import MSM
+from jaxmsm.model.state_space import in_numpy
 
 _FEWEST_TAIL_PATHS = 10
 
@@ -37,25 +38,25 @@ def check_alpha(alpha: Any) -> float:
 
 
 @quick_jit(0)
-def _laws(kernel: Filter, model: MSM, chunk: Chunk) -> Mixture:
-    return predictive(model, kernel.sector_law(chunk.predicted), chunk.known.mean, chunk.known.level)
+def _laws(kernel: Filter, model: MSM, steps: Steps) -> Mixture:
+    return predictive(model, kernel.sector_law(steps.predicted), steps.known.mean, steps.known.level)
 
 
-def _mixtures(tracker: Tracker, sample: Sample, state: FilterState | None) -> Iterator[Mixture]:
-    for chunk, steps, _ in tracker.chunks(sample, state):
-        laws = in_numpy(_laws(tracker.kernel, tracker.model, chunk))
-        yield Mixture(laws.weights[:steps], laws.scales[:steps], laws.centre[:steps], laws.density)
+def _mixtures(origin: Origin, sample: Sample) -> Iterator[Mixture]:
+    for steps, count, _ in origin.blocks(sample):
+        laws = in_numpy(_laws(origin.state.kernel, origin.model, steps))
+        yield Mixture(laws.weights[:count], laws.scales[:count], laws.centre[:count], laws.density)
 
 
-def _next_law(tracker: Tracker, state: FilterState, ahead: Covariates) -> Mixture:
-    return next(_mixtures(tracker, Sample(np.full(1, np.nan), covariates=unmeasured(ahead, 1))[:1], state))
+def next_law(origin: Origin, ahead: Covariates) -> Mixture:
+    return next(_mixtures(origin, Sample(np.full(1, np.nan), covariates=unmeasured(ahead, 1))[:1]))
 
 
-def every_law(tracker: Tracker, sample: Sample, ending: FilterState, ahead: Covariates) -> Mixture:
-    """Of each return, and of the one after the last."""
-    laws = [*_mixtures(tracker, sample, None), _next_law(tracker, ending, ahead)]
+def every_law(start: Origin, sample: Sample, following: Mixture) -> Mixture:
+    """Of each return, and then the `following` one."""
+    laws = [*_mixtures(start, sample), following]
     weights, scales, centres = zip(*((law.weights, law.scales, law.centre) for law in laws), strict=True)
-    return Mixture(np.vstack(weights), np.vstack(scales), np.vstack(centres), laws[0].density)
+    return Mixture(np.vstack(weights), np.vstack(scales), np.vstack(centres), following.density)
 
 
 def check_tail_paths(alpha: float, paths: int) -> int:
@@ -67,19 +68,17 @@ def check_tail_paths(alpha: float, paths: int) -> int:
     return worst
 
 
-def one_step_risk(
-    tracker: Tracker, sample: Sample, state: FilterState | None, alpha: float, position: Position = LONG
-) -> Float[np.ndarray, "T 2"]:
+def one_step_risk(origin: Origin, sample: Sample, alpha: float, position: Position = LONG) -> Float[np.ndarray, "T 2"]:
     """VaR and expected shortfall of each return, given those before it."""
-    return np.concatenate([tail_of(mixture, alpha, position) for mixture in _mixtures(tracker, sample, state)])
+    return np.concatenate([tail_of(mixture, alpha, position) for mixture in _mixtures(origin, sample)])
 
 
-def integral_transform(tracker: Tracker, sample: Sample) -> Float[np.ndarray, " T"]:
+def integral_transform(origin: Origin, sample: Sample) -> Float[np.ndarray, " T"]:
     """The predictive probability of a return below the one seen, drawn evenly across a censored zero's tick."""
     returns = sample.returns
-    half_ticks = np.where(returns == 0, 0 if tracker.model.tick is None else float(tracker.model.tick) / 2, 0)
+    half_ticks = np.where(returns == 0, 0 if origin.model.tick is None else float(origin.model.tick) / 2, 0)
     edges, parts, first = returns + np.outer([-1, 1] if half_ticks.any() else [0], half_ticks), [], 0
-    for mixture in _mixtures(tracker, sample, None):
+    for mixture in _mixtures(origin, sample):
         parts.append(mixture.cdf(edges[:, first : first + len(mixture.weights)]))
         first += len(mixture.weights)
     low, high = np.hstack(parts)[[0, -1]]
@@ -88,14 +87,10 @@ def integral_transform(tracker: Tracker, sample: Sample) -> Float[np.ndarray, " 
 
 
 def risk_ahead(
-    origins: Sequence[Origin],
-    alpha: float,
-    outlook: Outlook,
-    ahead: Covariates,
-    position: Position,
+    origins: Sequence[Origin], alpha: float, outlook: Outlook, ahead: Covariates, position: Position
 ) -> Float[np.ndarray, "horizon 2"]:
     """VaR and expected shortfall of the sum of the next 1..horizon returns, under an equal mixture of the origins."""
-    first = tail_of(pooled([_next_law(tracker, state, ahead) for tracker, state in origins]), alpha, position)
+    first = tail_of(pooled([next_law(origin, ahead) for origin in origins]), alpha, position)
     if outlook.horizon == 1:
         return first
     paths = -(-outlook.paths // len(origins))

@@ -10,20 +10,21 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmsm.engine.compiling import quick_jit
-from jaxmsm.engine.lanes import add_lane, drop_lane
-from jaxmsm.engine.online import State, check_state
-from jaxmsm.engine.problem import FilterState, slowest_first
+from jaxmsm.engine.online import check_state
 from jaxmsm.engine.stepping import in_blocks, scan_first
+from jaxmsm.engine.tracking import State
 from jaxmsm.estimation.sample import Sample
-from jaxmsm.filters.base import Belief, Filter, PerLane
-from jaxmsm.forecasting.futures import Origin, draw_paths, in_filter_order, simulate_ahead
-from jaxmsm.forecasting.tracker import Tracker
+from jaxmsm.filters.base import Belief, Filter, PerLane, add_lane, drop_lane
+from jaxmsm.forecasting.futures import draw_paths, in_filter_order, simulate_ahead
+from jaxmsm.forecasting.mean import Table
+from jaxmsm.forecasting.origin import Origin
 from jaxmsm.limits import MAX_HORIZON, MAX_PATHS, check_count, check_result_size
 from jaxmsm.model.covariates import Covariates, as_covariates
 from jaxmsm.model.factors.base import Factor, checked_level
-from jaxmsm.model.msm import MSM, in_numpy, range_check
+from jaxmsm.model.msm import MSM
 from jaxmsm.model.observation import Memory
-from jaxmsm.model.simulation import Paths, advance_paths
+from jaxmsm.model.paths import Paths, advance_paths
+from jaxmsm.model.state_space import in_numpy, range_check, slowest_first
 
 _ORIGINS = 32
 
@@ -90,7 +91,7 @@ def _simulated_effect(origin: Origin, outlook: Outlook, ahead: Covariates) -> Fl
 
     Origins share their random numbers, which makes a forecast independent of what else was asked for.
     """
-    if (regression := origin[0].model.regression) is not None:
+    if (regression := origin.model.regression) is not None:
         # The mean has no effect on a factor.
         ahead = ahead._replace(regressors=np.zeros((outlook.horizon, len(regression.beta))))
     blocks = simulate_ahead([origin], jax.random.key(outlook.seed), outlook.horizon, ahead, outlook.paths)
@@ -105,45 +106,39 @@ def _rows(tree: PyTree, rows: Any, axis: int = 0) -> PyTree:
     return jax.tree.map(chosen, tree)
 
 
-def from_state(origin: Origin, outlook: Outlook, ahead: Covariates) -> Float[np.ndarray, "1 horizon"]:
-    tracker, state = origin
+def from_origin(origin: Origin, outlook: Outlook, ahead: Covariates) -> Float[np.ndarray, "1 horizon"]:
+    model, state = origin
     memories, windows = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (state.memory, ahead))
-    beliefs, starts = add_lane(in_numpy(state.belief)), _outlooks(tracker.model, memories)
-    plain, effects = _in_closed_form(tracker, beliefs, starts, outlook.horizon, windows)
-    return plain * (
-        _simulated_effect(origin, outlook, ahead) if is_simulated(tracker.model, outlook.horizon) else effects
-    )
+    beliefs = add_lane(in_numpy(state.belief))
+    plain, effects = _in_closed_form(origin, beliefs, _outlooks(model, memories), outlook.horizon, windows)
+    return plain * (_simulated_effect(origin, outlook, ahead) if is_simulated(model, outlook.horizon) else effects)
 
 
-def from_every_origin(
-    tracker: Tracker, sample: Sample, state: FilterState | None, outlook: Outlook, ahead: Covariates
-) -> Float[np.ndarray, "T horizon"]:
+def from_every_origin(start: Origin, sample: Sample, outlook: Outlook, ahead: Covariates) -> Table:
     """Row t uses the returns up to and including t. `ahead` has an axis of origins, and then one of steps."""
     check_result_size("The forecasts", len(sample) * outlook.horizon, "Use a later start or a shorter horizon.")
-    ahead = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(sample), *leaf.shape[1:])), ahead)
-    simulated, table, done = is_simulated(tracker.model, outlook.horizon), np.empty((len(sample), outlook.horizon)), 0
-    for chunk, steps, _ in tracker.chunks(sample, state):
-        beliefs, memories = in_numpy((chunk.posterior, chunk.known.memories))
-        starts = _outlooks(tracker.model, memories)
-        # In narrower groups than a chunk, so that little is spent on its padding.
-        for first in range(0, steps, _ORIGINS):
-            group = np.minimum(first + np.arange(_ORIGINS), steps - 1)
-            own = _rows(beliefs, group, -1), _rows(starts, group), outlook.horizon, _rows(ahead, done + group)
-            plain, effects = _in_closed_form(tracker, *own)
+    simulated, table, done = is_simulated(start.model, outlook.horizon), np.empty((len(sample), outlook.horizon)), 0
+    for steps, count, _ in start.blocks(sample):
+        beliefs, memories = in_numpy((steps.posterior, steps.known.memories))
+        outlooks = _outlooks(start.model, memories)
+        # In narrower groups than a block, so that little is spent on its padding.
+        for first in range(0, count, _ORIGINS):
+            group = np.minimum(first + np.arange(_ORIGINS), count - 1)
+            own = _rows(beliefs, group, -1), _rows(outlooks, group), outlook.horizon, _rows(ahead, done + group)
+            plain, effects = _in_closed_form(start, *own)
             table[done + group] = plain if simulated else plain * effects
-        for step in range(steps) if simulated else ():
-            origin = tracker, FilterState(_rows(beliefs, step, -1), _rows(memories, step))
-            table[done + step] *= _simulated_effect(origin, outlook, _rows(ahead, done + step))
-        done += steps
+
+        for row in range(count) if simulated else ():
+            state = State(_rows(beliefs, row, -1), _rows(memories, row), start.state.kernel)
+            table[done + row] *= _simulated_effect(Origin(start.model, state), outlook, _rows(ahead, done + row))
+        done += count
     return table
 
 
-def _in_closed_form(
-    tracker: Tracker, beliefs: Belief, outlooks: PyTree, horizon: int, ahead: Covariates
-) -> list[Float[np.ndarray, "origins horizon"]]:
+def _in_closed_form(origin: Origin, beliefs: Belief, outlooks: PyTree, horizon: int, ahead: Covariates) -> list[Table]:
     """The variances without the factors, and the factors' effects."""
     rows = np.arange(1, horizon + 1), jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), ahead)
-    blocks = in_blocks(partial(_steps_ahead, tracker.kernel, tracker.model, beliefs), outlooks, rows)
+    blocks = in_blocks(partial(_steps_ahead, origin.state.kernel, origin.model, beliefs), outlooks, rows)
     return [np.vstack(parts).T for parts in zip(*blocks, strict=True)]
 
 
@@ -189,6 +184,6 @@ def _variance_ahead(outlook: Outlook, model: MSM, state: State, ahead: Covariate
             paths, _, sums = advance_paths(ordered, jax.random.fold_in(key, row[0]), paths, row[1])
             return paths, sums[0] / sums[1]
 
-        start = draw_paths(outlook.paths, state.kernel, FilterState(state.belief, state.memory), key)
+        start = draw_paths(outlook.paths, state, key)
         effect = jax.lax.scan(advance, start, (steps, ahead))[1]
     return plain * effect + range_check(model)

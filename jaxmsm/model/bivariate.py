@@ -8,15 +8,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxmsm.errors import InputError
+from jaxmsm.filters.pair import HIGH
 from jaxmsm.model.checks import PROBABILITY, Rule, checked, on_device
-from jaxmsm.model.msm import M0, SIGMA, Vector
+from jaxmsm.model.msm import Vector
 from jaxmsm.model.parameters import Parameter, Scale
 from jaxmsm.model.pickling import KeepsPrecision
 from jaxmsm.model.rates import checked_rates
+from jaxmsm.model.state_space import M0, SIGMA
 
-# Whether each series has its high multiplier, in a component's states HH, HL, LH and LL.
-# JAX remembers a constant's type across precisions, so these have one that both precisions keep.
-HIGH = np.array([[1, 1], [1, 0], [0, 1], [0, 0]], np.int8)
 _SIGNS = 2 * HIGH - 1
 _ALIKE = _SIGNS.prod(1, dtype=np.int8)
 _CORRELATION: Rule = (lambda x: abs(x) <= 1, "lie in [-1, 1]")

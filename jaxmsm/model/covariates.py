@@ -29,20 +29,21 @@ def is_column(node: Any) -> bool:
     return isinstance(node, list) and bool(node) and all(np.isscalar(item) or is_column(item) for item in node)
 
 
+def checked_input(leaf: Any, length: int | None, precision: Any) -> Any:
+    """It has `length` rows, or else is a single row."""
+    values = namespace(leaf).asarray(leaf)
+    if values.dtype.kind not in "fiub":
+        raise InputError(f"inputs must hold numbers; got {values.dtype}.")
+    if length is not None and values.shape[:1] != (length,):
+        rows = f"{len(values):,} rows" if values.ndim else "a single number"
+        raise InputError(f"inputs must have one row for each of the {length:,} steps; got {rows}.")
+    return values.astype(precision) if values.dtype.kind == "f" else values
+
+
 def as_covariates(inputs: PyTree, length: int | None) -> Covariates:
-    """From the `inputs` of the JAX layer, which have `length` rows, or else are a single row."""
-
-    def converted(leaf: Any) -> Any:
-        values = namespace(leaf).asarray(leaf)
-        if values.dtype.kind not in "fiub":
-            raise InputError(f"inputs must hold numbers; got {values.dtype}.")
-        if length is not None and values.shape[:1] != (length,):
-            rows = f"{len(values):,} rows" if values.ndim else "a single number"
-            raise InputError(f"inputs must have one row for each of the {length:,} steps; got {rows}.")
-        return values.astype(jnp.result_type(float)) if values.dtype.kind == "f" else values
-
+    """From the `inputs` of the JAX layer."""
     covariates = inputs if isinstance(inputs, Covariates) else Covariates(inputs=inputs)
-    return jax.tree.map(converted, covariates, is_leaf=is_column)
+    return jax.tree.map(lambda leaf: checked_input(leaf, length, jnp.result_type(float)), covariates, is_leaf=is_column)
 
 
 def lacking(what: str) -> InputError:

@@ -5,12 +5,12 @@ log R = xi + phi log V + delta_1 z + delta_2 (sqrt(z^2 + 1/4) - 1) + s t_8,    z
 
 import math
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmsm.model.checks import FINITE
 from jaxmsm.model.parameters import LOG, Parameter
+from jaxmsm.model.parts import Pace, Part
 
 # A measure's errors last for days. Counted in full, as if independent, they would pass for changes of state.
 WEIGHT = 0.3
@@ -18,7 +18,7 @@ _DEGREES = 8
 _LOG_PEAK = math.lgamma((_DEGREES + 1) / 2) - math.lgamma(_DEGREES / 2) - math.log(math.pi * _DEGREES) / 2
 
 
-class Measurement(eqx.Module):
+class Measurement(Part):
     """Both R and V are in units of sigma squared."""
 
     xi: Float[Array, ""] = Parameter(start=-0.3, sought=(-50.0, 50.0), spread=0.04).field()
@@ -26,6 +26,23 @@ class Measurement(eqx.Module):
     delta_1: Float[Array, ""] = Parameter(start=-0.05, sought=(-3.0, 3.0), spread=0.015).field()
     delta_2: Float[Array, ""] = Parameter(start=0.7, sought=(-3.0, 5.0), spread=0.025).field()
     s: Float[Array, ""] = Parameter(0.0, start=0.45, sought=(-4.0, 2.0), spread=0.025, scale=LOG).field()
+
+    keyword = "realized"
+    label = "realised measure"
+    note = f"The log-likelihood includes the measure's, at a weight of {WEIGHT}. Compare models by log_scores."
+
+    @classmethod
+    def prior(cls, pace: Pace) -> dict[str, tuple[float, float]]:
+        """A measure would otherwise spend the cascade on its own short-lived errors."""
+        size, doubt, slowest, fastest, memory = pace
+        return {
+            "dispersion": (0.68, 0.035 * doubt),
+            "slowest": (0.55 * slowest, 0.11 * doubt * slowest),
+            "fastest": (1.5 * fastest, 0.22 * doubt * fastest),
+            "theta": (1 - 1.2 / memory, 0.2 * doubt / memory),
+            "phi": (0.9, 0.01),
+            "sigma": (size, 0.05 * doubt * size),
+        }
 
     def log_weight(
         self, log_measure: Float[Array, "..."], log_variance: Float[Array, "..."], z: Float[Array, "..."]

@@ -1,40 +1,30 @@
 """The Markov-Switching Multifractal model."""
 
 from collections.abc import Sequence
-from typing import Any, Self, TypedDict, TypeVar, Unpack, cast
+from typing import Any, Self, TypedDict, Unpack, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.forking import check_not_forked
-from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_count, check_flag
-from jaxmsm.model.checks import POSITIVE, PROBABILITY, checked, concrete, on_device, within
+from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_count
+from jaxmsm.model.checks import POSITIVE, PROBABILITY, checked, concrete, on_device
 from jaxmsm.model.densities import Density, density_named
-from jaxmsm.model.factors import LEVERAGES, Factor, Leverage
+from jaxmsm.model.factors.adaptive import AdaptiveLeverage
+from jaxmsm.model.factors.base import Factor
+from jaxmsm.model.factors.leverage import Leverage
 from jaxmsm.model.factors.sealed import Sealed, check_factors
-from jaxmsm.model.measurement import Measurement
-from jaxmsm.model.parameters import LOG, PLAIN, Parameter, Scale, built, declared, in_range
-from jaxmsm.model.pickling import KeepsPrecision
+from jaxmsm.model.moments import long_run_variance
+from jaxmsm.model.parameters import built, declared
+from jaxmsm.model.parts import part_named
 from jaxmsm.model.rates import checked_rates, tied_groups
-from jaxmsm.model.regression import Regression
+from jaxmsm.model.state_space import M0, MU, SIGMA, Model, StateSpace
 
-Model = TypeVar("Model")
 Vector = ArrayLike | Sequence[ArrayLike]
 
 _SUM_TOLERANCE = 1e-4
-
-SIGMA = Parameter(0.0, np.inf, 1.0, (-40.0, 10.0), 0.06, LOG, allowed=POSITIVE, has_units=True)
-MU = Parameter(spread=0.01, has_units=True)
-# A model takes either of the two multipliers as m0, and a fit reports the higher.
-_HIGHER = Scale(lambda x, xp: 1 + xp.tanh(x), lambda m0, xp: xp.arctanh(abs(m0 - 1)))
-M0 = Parameter(1.0, 2.0, 1.35, (0.002, 5.0), 0.02, _HIGHER, PLAIN, allowed=within(0, 2))
-# Of a multinomial model. Their coordinates are log(m_j / m_(j-1)), kept positive to settle the labels, and log odds.
-MULTIPLIER = Parameter(0.0, np.inf, 1.0, (0.0, 10.0), 0.08, allowed=POSITIVE)
-CHANCE = Parameter(0.0, 1.0, 0.5, (-8.0, 8.0), 0.3, allowed=POSITIVE)
 
 
 class Observation(TypedDict, total=False):
@@ -51,41 +41,13 @@ class Observation(TypedDict, total=False):
     factors: Sequence[Factor]  # in the variance
 
 
-class MSM(KeepsPrecision):
+class MSM(StateSpace):
     """x_t = mu_t + sigma (M_1,t ... M_k,t)^(1/2) eps_t.
 
     Each step, component l is redrawn with probability `gamma[l]` from the values `m`, which have
     probabilities `probs`. Build one with `binomial`, `multinomial` or `from_rates`. They accept tracers;
     a traced parameter outside its range cannot raise, and gives NaN results.
     """
-
-    m: Float[Array, " D"] = MULTIPLIER.field()
-    probs: Float[Array, " D"] = CHANCE.field()
-    gamma: Float[Array, " k"] = Parameter(0.0, 1.0, allowed=PROBABILITY).field()
-    sigma: Float[Array, ""] = SIGMA.field()
-    mu: Float[Array, "*T"] = MU.field()
-    density: Density = eqx.field(kw_only=True)
-    _factors: Sealed = eqx.field(kw_only=True)
-    tick: Float[Array, ""] | None = None
-    # Sizes of the groups of equal rates. Static, so that `grouped` can run where gamma is traced.
-    groups: tuple[int, ...] | None = eqx.field(static=True, default=None)
-    measurement: Measurement | None = None  # of a fit with a realised measure
-    regression: Regression | None = None  # of a fit with lags or regressors
-
-    @property
-    def k(self) -> int:
-        """Number of components."""
-        return self.gamma.shape[-1]
-
-    @property
-    def D(self) -> int:
-        """Number of values that a component can take."""
-        return self.m.shape[-1]
-
-    @property
-    def factors(self) -> tuple[Factor, ...]:
-        """Those in the variance: the user's own first, then any for the time of day and for leverage."""
-        return self._factors.opened()
 
     @property
     def leverage(self) -> Leverage | None:
@@ -95,13 +57,7 @@ class MSM(KeepsPrecision):
     @property
     def unconditional_variance(self) -> Float[Array, ""]:
         """The long-run variance of a return about its conditional mean: sigma^2 E[M]^k, times its factors' effect."""
-        model = in_current_precision(self)
-        if model.factors:
-            # The one import that points up: with factors, this moment takes a filter or a simulation.
-            from jaxmsm.engine.moments import long_run_variance
-
-            return long_run_variance(model)
-        return model.sigma**2 * (model.probs @ model.m) ** model.k
+        return long_run_variance(in_current_precision(self))
 
     @classmethod
     def binomial(
@@ -197,20 +153,16 @@ def _density(given: dict[str, Any]) -> Density:
     return built(kind, values, f"dist={kind.name!r}")
 
 
-def check_leverage(choice: Any) -> bool | str:
-    if isinstance(choice, str) and choice not in LEVERAGES:
-        raise InputError(f"leverage must be one of {', '.join(map(repr, [False, *LEVERAGES]))}; got {choice!r}.")
-    return choice if isinstance(choice, str) else check_flag("leverage", choice)
-
-
 def _leverage(given: dict[str, Any]) -> list[Leverage]:
     is_named = "leverage" in given
-    form = check_leverage(given.pop("leverage", "lam" in given or "theta" in given))
+    form = part_named(
+        (Leverage, AdaptiveLeverage), "leverage", given.pop("leverage", "lam" in given or "theta" in given)
+    )
     if not form:
         return []
     if not {"lam", "theta"} <= given.keys():
         raise InputError("Leverage needs both lam (its strength) and theta (its persistence).")
-    factor = built(LEVERAGES[form], given, "Leverage")
+    factor = built(form, given, "Leverage")
     if not is_named:
         warn(
             "No form of leverage was named, so lam and theta are those of the plain one. Give leverage='adaptive' for "
@@ -218,11 +170,6 @@ def _leverage(given: dict[str, Any]) -> list[Leverage]:
             JaxmsmWarning,
         )
     return [factor]
-
-
-def range_check(model: Any) -> Float[Array, ""]:
-    """Zero, or NaN if a parameter is out of its range. Added to a result, it stops that from being a wrong number."""
-    return jnp.where(in_range(model), 0, jnp.nan).astype(model.sigma.dtype)
 
 
 def in_current_precision(model: Model, kinds: tuple[type, ...] = (MSM,)) -> Model:
@@ -241,16 +188,6 @@ def _is_other_float(leaf: Any, dtype: Any) -> bool:
     return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating) and jax.typeof(leaf).dtype != dtype
 
 
-def in_numpy(model: Model) -> Model:
-    """For arithmetic outside `jit`, where JAX would compile each operation for each shape."""
-    return jax.tree.map(np.asarray, model)
-
-
 def check_drift_length(model: MSM, length: int) -> None:
     if model.mu.ndim and len(model.mu) != length:
         raise InputError(f"mu has {len(model.mu)} values for {length} returns; give one each, or a constant.")
-
-
-def log_multiplier(model: MSM, states: Array) -> Float[Array, "..."]:
-    """log(M_1 ... M_k) for states whose last axis holds an index into `m` per component."""
-    return jnp.log(model.m)[states].sum(-1)

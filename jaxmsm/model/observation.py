@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.factors.base import Scalar, checked_level, checked_update
-from jaxmsm.model.msm import MSM
+from jaxmsm.model.state_space import StateSpace
 
 
 class Memory(NamedTuple):
@@ -26,7 +26,7 @@ class Known(NamedTuple):
     memories: Memory  # after each return
 
 
-def blank_memory(model: MSM) -> Memory:
+def blank_memory(model: StateSpace) -> Memory:
     """Before any return."""
     lags = 0 if model.regression is None else len(model.regression.ar)
     states = jax.tree.map(jnp.asarray, tuple(factor.init() for factor in model.factors))
@@ -34,16 +34,16 @@ def blank_memory(model: MSM) -> Memory:
     return Memory(states, jnp.zeros(lags, model.sigma.dtype))
 
 
-def drift(model: MSM, regressors: Float[Array | np.ndarray, "*T P"] | None) -> Float[Array, "*T"]:
+def drift(model: StateSpace, regressors: Float[Array | np.ndarray, "*T P"] | None) -> Float[Array, "*T"]:
     """The mean, apart from the lags."""
     return model.mu if model.regression is None else model.mu + model.regression.explained(regressors)
 
 
-def _lagged(model: MSM, lags: Float[Array, "*batch lags"]) -> Float[Array, "*batch"] | float:
+def _lagged(model: StateSpace, lags: Float[Array, "*batch lags"]) -> Float[Array, "*batch"] | float:
     return 0.0 if model.regression is None else (lags * model.regression.ar).sum(-1)
 
 
-def known_before(model: MSM, memory: Memory, returns: Float[Array, " T"], covariates: Covariates) -> Known:
+def known_before(model: StateSpace, memory: Memory, returns: Float[Array, " T"], covariates: Covariates) -> Known:
     """Of each return of a series, from the `memory` before the first."""
     lags = jnp.zeros((len(returns) + 1, 0), returns.dtype)
     if model.regression is not None:
@@ -61,7 +61,9 @@ def known_before(model: MSM, memory: Memory, returns: Float[Array, " T"], covari
     return Known(mean, residual, level, Memory(tuple(states), lags[1:]))
 
 
-def emit(model: MSM, memory: Memory, shock: Scalar, drift: Scalar, row: Covariates) -> tuple[Memory, Scalar, Scalar]:
+def emit(
+    model: StateSpace, memory: Memory, shock: Scalar, drift: Scalar, row: Covariates
+) -> tuple[Memory, Scalar, Scalar]:
     """The next memory, the return, and its `level`, for a shock of (M_1 ... M_k)^(1/2) eps."""
     own = list(zip(model.factors, memory.factors, strict=True))
     levels = [jnp.zeros_like(shock)]

@@ -1,4 +1,4 @@
-"""A shift in the mean, from earlier returns and from regressors. It is known before each return, as leverage is."""
+"""A shift in the mean, from earlier returns and from regressors. It is known before each return."""
 
 import equinox as eqx
 import jax.numpy as jnp

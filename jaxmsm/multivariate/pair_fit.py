@@ -1,32 +1,50 @@
 """Estimating the bivariate model: in two steps, and from there jointly."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from numbers import Real
+from types import ModuleType
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from jaxmsm.engine.compiling import quick_jit
+from jaxmsm.engine.likelihood import loglik_and_scores
 from jaxmsm.errors import InputError
-from jaxmsm.estimation.objective import Matrix, Point
-from jaxmsm.estimation.optimizers.base import expected_fall
-from jaxmsm.estimation.uncertainty.covariance import identified, long_run_covariance
-from jaxmsm.multivariate.pair_surface import BOUNDS, PAIR_PARAMETERS, Mask, Minimum, Surface, decode_pair, pair_model
+from jaxmsm.filters.exact import ExactFilter
+from jaxmsm.filters.pair import pair_filter
+from jaxmsm.fitter.bfgs import BFGS
+from jaxmsm.fitter.covariance import covariance, identified, notes_on
+from jaxmsm.fitter.curvature import SHORTFALL, Derivatives, derivatives, expected_fall, jacobian
+from jaxmsm.fitter.descent import Plan, Run
+from jaxmsm.fitter.modes import Reach, find_modes
+from jaxmsm.fitter.surface import Mask, Matrix, Point, Surface, one_by_one
+from jaxmsm.fitter.tasks import Task
+from jaxmsm.model.bivariate import ARRIVALS, RHO, RHO_M, BivariateMSM
+from jaxmsm.model.msm import MSM
+from jaxmsm.model.rates import RATE, SPACING
+from jaxmsm.model.state_space import M0, SIGMA
 
-NAMES = tuple(PAIR_PARAMETERS)
+_EACH = {"m0_a": M0, "m0_b": M0, "sigma_a": SIGMA, "sigma_b": SIGMA}
+PARAMETERS = _EACH | {"b": SPACING, "gamma_k": RATE, "rho": RHO, "arrivals": ARRIVALS, "rho_m": RHO_M}
+NAMES = tuple(PARAMETERS)
 MESSAGES = {
     "converged": "Reached a maximum.",
     "evaluated": "Every parameter is fixed, so nothing was estimated.",
     "stalled": "The optimiser stopped short of a maximum; try another k, or fix rho_m at 1.",
     "unbounded": "Zero returns leave the likelihood without an ordinary maximum; fit_portfolio can censor them.",
 }
-_OWN = np.arange(len(NAMES)) < 6
+_BOUNDS = np.array([own.sought for own in PARAMETERS.values()]).T
+_OWN = np.arange(len(NAMES)) < 6  # those that the first step settles
 _RATE_STARTS = tuple(product((2.0, 5.0, 20.0), (0.1, 0.5, 0.95)))
-_RUNAWAY_M0 = 1.995
-_DISTINCT, _SHORTFALL, _ON_BOUND = 0.01, 0.01, 1e-6
+_RUNAWAY = M0.scale.encode(1.995, np)
 # Modes of the first step this far below its best may still lead jointly. Each costs four times more with every k.
-_WITHIN_REACH, _MOST_MODES, _MANY_MODES_UP_TO = 15.0, 4, 6
+_REACH, _MANY_MODES_UP_TO = Reach(kept=4, leaders=1, hopeless=15.0), 6
 
 
 @dataclass(frozen=True)
@@ -43,137 +61,137 @@ class PairEstimate:
     added: int = 0  # dates that were filtered after the fit; loglikelihood includes them
 
 
+def pair_model(k: int, params: Mapping[str, Any]) -> BivariateMSM:
+    own: dict[str, Any] = {name: (params[f"{name}_a"], params[f"{name}_b"]) for name in ("m0", "sigma")}
+    return BivariateMSM(k, **own, **{name: params[name] for name in NAMES if name not in _EACH})
+
+
+def _decoded(points: Point, xp: ModuleType = np) -> Point:
+    return xp.stack([own.scale.decode(points[..., i], xp) for i, own in enumerate(PARAMETERS.values())], -1)
+
+
 def _encoded(params: Mapping[str, float]) -> Point:
     with np.errstate(divide="ignore"):
-        return np.clip([own.scale.encode(params[name], np) for name, own in PAIR_PARAMETERS.items()], *BOUNDS)
+        return np.clip([own.scale.encode(params[name], np) for name, own in PARAMETERS.items()], *_BOUNDS)
+
+
+@quick_jit(0, 1)
+def _evaluate(k: int, joint: bool, returns: Float[Array, "T 2"], point: Point) -> tuple[Array, Point, Array]:
+    """The joint loss, or the sum of the series' own. Then its gradient, and each date's log density."""
+
+    def loglik(point: Point) -> tuple[Array, Array]:
+        params = dict(zip(NAMES, _decoded(point, jnp), strict=True))
+        model = pair_model(k, params)
+        if joint:
+            return loglik_and_scores(pair_filter(k), model, returns)
+        margins = jax.vmap(partial(MSM.binomial, k, b=params["b"], gamma_k=params["gamma_k"]))(model.m0, model.sigma)
+        totals, scores = jax.vmap(partial(loglik_and_scores, ExactFilter(k, 2)))(margins, returns.T)
+        return totals.sum(), scores.sum(0)
+
+    (total, scores), gradient = jax.value_and_grad(loglik, has_aux=True)(point)
+    return -total, -gradient, scores
+
+
+def _surface(k: int, joint: bool, returns: Float[np.ndarray, "T 2"], moving: Mask) -> Surface:
+    def request(point: Point, _scores: bool) -> Any:
+        return lambda: jax.tree.map(np.asarray, _evaluate(k, joint, returns, point))
+
+    curvature = np.diag([own.spread**-2 for own in PARAMETERS.values()]) * max(len(returns), 200) / 5000
+    ceiling = np.where(moving & np.isin(NAMES, NAMES[:2]), _RUNAWAY, np.inf)
+    return Surface(partial(one_by_one, request), NAMES, _BOUNDS[0], _BOUNDS[1], curvature, len(returns), ceiling)
 
 
 def _checked(k: int, fixed: Mapping[str, float], harmless: Mapping[str, float]) -> dict[str, float]:
     given = dict(fixed.items()) if hasattr(fixed, "items") else None
     if given is None or not given.keys() <= set(NAMES) or not all(isinstance(x, Real) for x in given.values()):
         raise InputError(f"fixed must map some of {', '.join(NAMES)} to numbers; got {fixed!r}.")
+
     pair_model(k, {**harmless, **given})
-    reached = decode_pair(_encoded({**harmless, **given}))
-    for name in (name for name in given if not name.startswith("sigma") and abs(reached[name] - given[name]) > 1e-6):
-        raise InputError(f"{name} = {given[name]:g} is outside the range of a fit; the nearest is {reached[name]:.6g}.")
+    for name, nearest in zip(NAMES, _decoded(_encoded({**harmless, **given})), strict=True):
+        if not name.startswith("sigma") and abs(given.get(name, nearest) - nearest) > 1e-6:
+            raise InputError(f"{name} = {given[name]:g} is outside the range of a fit; the nearest is {nearest:.6g}.")
     return ({"b": 1.0} if k == 1 else {}) | {name: float(value) for name, value in given.items()}
 
 
-def _runs_away(point: Point, moving: Mask) -> bool:
-    return any(decode_pair(point)[name] > _RUNAWAY_M0 for name in np.array(NAMES[:2])[moving[:2]])
-
-
-def _ranked(found: Iterable[Minimum], moving: Mask) -> list[Minimum]:
-    """Distinct minima, best first. Those that zero returns drew to m0 = 2 count only if there is no other."""
-    finite = sorted((minimum for minimum in found if minimum.loss < np.inf), key=lambda minimum: minimum.loss)
-    if not finite:
-        raise InputError("The likelihood is not finite at any start; check for wild values, and any fixed ones.")
-    kept = [minimum for minimum in finite if not _runs_away(minimum.point, moving)] or finite
-    return [
-        now
-        for before, now in zip([None, *kept], kept, strict=False)
-        if not before or now.loss - before.loss > _DISTINCT
-    ]
-
-
-def _hops(point: Point, moving: Mask) -> list[Point]:
+def _hops(moving: Mask, point: Point) -> Point:
     """A slow component that never switches trades against sigma, which puts modes at these distances."""
-    params, axes = decode_pair(point), np.eye(len(point))
-    gaps = [np.log(params[name] / (2 - params[name])) / 2 for name in NAMES[:2]]
-    shifts = [
-        a * gaps[0] * axes[2] + b * gaps[1] * axes[3]
-        for a, b in product((-1, 0, 1), repeat=2)
-        if a * b >= 0 and (a or b)
-    ]
-    return [point + shift for shift in shifts if moving[shift != 0].all()]
+    highs, signs = _decoded(point)[:2], [(1, 0), (0, 1), (1, 1), (-1, 0), (0, -1), (-1, -1)]
+    return signs * np.log(highs / (2 - highs)) / 2 @ np.eye(len(point))[2:4] * moving
 
 
-def _first_step(alone: Surface, starts: list[Point], moving: Mask) -> list[Minimum]:
-    rough = np.diag([own.spread**-2 for own in PAIR_PARAMETERS.values()]) * len(alone.returns) / 5000
-    modes = _ranked((alone.descend(start, moving, rough) for start in starts), moving)
-    while True:
-        best = modes[0]
-        modes = _ranked([*modes, *(alone.descend(hop, moving, rough) for hop in _hops(best.point, moving))], moving)
-        if modes[0].loss > best.loss - _DISTINCT:
-            return [mode for mode in modes if mode.loss < modes[0].loss + _WITHIN_REACH]
+def _search(alone: Surface, joint: Surface, starts: Point, moving: Mask, finalists: int) -> Task[Run]:
+    """The two-step estimate, or the best joint one from that many of the first step's modes."""
+    solver, plan = BFGS(), Plan(BFGS.tolerance, BFGS.max_iterations)
+    alone = alone.holding(~(moving & _OWN), starts[0])
+    modes = (yield from find_modes(alone, starts, partial(_hops, moving), solver, plan.max_iterations, _REACH)).modes
+    first = yield from solver.run(alone, modes.point[:1], plan._replace(curvature=modes.curvature[0]))
+    second = yield from solver.run(joint.holding(_OWN | ~moving, first.point), first.point, plan)
+    if not finalists:
+        return second.rows(0)
 
-
-def _search(alone: Surface, joint: Surface, starts: list[Point], moving: Mask, two_step: bool) -> Minimum:
-    modes = _first_step(alone, starts, moving & _OWN)
-    own, shared = alone.slopes(modes[0].point, moving & _OWN)[1], joint.slopes(modes[0].point, moving & ~_OWN)[1]
-    curvature = own.T @ own + shared.T @ shared
-    second = joint.descend(modes[0].point, moving & ~_OWN, curvature)
-    if two_step:
-        return second
-    modes = modes[: _MOST_MODES if joint.k <= _MANY_MODES_UP_TO else 1]
-    return _ranked(
-        (joint.descend(np.where(_OWN, mode.point, second.point), moving, curvature) for mode in modes), moving
-    )[0]
+    count = np.sum(modes.mode_loss(alone) < modes.loss[0] + _REACH.hopeless).clip(1, finalists)
+    points = np.where(_OWN, modes.point[:count], second.point)
+    curvature = np.where(np.outer(_OWN, _OWN), modes.curvature[:count], second.curvature * np.outer(~_OWN, ~_OWN))
+    return (yield from solver.run(joint.holding(~moving, points), points, plan._replace(curvature=curvature))).best(
+        joint
+    )
 
 
 def _inference(
     first: Surface, joint: Surface, point: Point, moving: Mask, cov_type: str | None
-) -> tuple[Matrix, float, list[str]]:
+) -> Task[tuple[Matrix, float, list[str]]]:
     """The covariance, the gain that a Newton step would make, and notes.
 
     `first` is the surface that settled the series' own parameters. Stacking its scores with the joint ones lets the
     second step's errors allow for the first's.
     """
-    inside = moving & (np.abs(point - BOUNDS).min(0) > _ON_BOUND)
-    slopes, scores = joint.slopes(point, inside)
-    gradient = joint.at(point)[1]
-    if first is not joint:
-        own_slopes, own_scores = first.slopes(point, inside)
-        slopes[_OWN], scores[:, _OWN], gradient = (
-            own_slopes[_OWN],
-            own_scores[:, _OWN],
-            np.where(_OWN, first.at(point)[1], gradient),
-        )
-    hessian = (slopes + slopes.T) / 2 * (np.equal.outer(_OWN, _OWN) | (first is joint))
+    inside = moving & ~joint.on_bound(point)
+    if not inside.any():
+        return np.full((len(point),) * 2, np.nan), 0.0, notes_on(NAMES, moving, inside)
+
+    found = yield from derivatives(joint, point, inside)
+    own = found if first is joint else (yield from derivatives(first, point, inside))
+    stacked = Derivatives._make(np.where(_OWN, *both) for both in zip(own, found, strict=True))
+    hessian = stacked.hessian * (np.equal.outer(_OWN, _OWN) | (first is joint))
     kept = identified(hessian, inside)
-    notes = [
-        f"{name} is on a bound of its range, so it has no standard error." for name in np.array(NAMES)[moving & ~inside]
-    ]
-    notes += [f"{name} is not identified: the likelihood is flat in it." for name in np.array(NAMES)[inside & ~kept]]
-    block, matrix = np.ix_(kept, kept), np.full(slopes.shape, np.nan)
-    inverse = np.linalg.inv(slopes[block])
-    spread = (
-        hessian[block]
-        if cov_type == "classic"
-        else long_run_covariance(scores[:, kept], None if cov_type == "hac" else 0)
-    )
-    if cov_type is not None:
-        matrix[block] = inverse @ spread @ inverse.T
-    above, below = (np.array(list(decode_pair(point + side * 1e-6).values())) for side in (1, -1))
-    return matrix * np.outer(above - below, above - below) / 2e-6**2, expected_fall(hessian, gradient, kept), notes
+
+    slopes = jacobian(_decoded, point)[:, kept]
+    matrix = slopes @ covariance(stacked.hessian.T[np.ix_(kept, kept)], stacked.scores[:, kept], cov_type) @ slopes.T
+    matrix[~kept] = matrix[:, ~kept] = np.nan
+    shortfall = expected_fall(stacked._replace(hessian=hessian), kept)
+    return matrix, shortfall, notes_on(NAMES, moving & ~inside, inside & ~kept)
 
 
 def estimate_pair(
     returns: Float[np.ndarray, "T 2"], k: int, two_step: bool, fixed: Mapping[str, float], cov_type: str | None
-) -> PairEstimate:
-    scales = np.sqrt(np.nanmean(returns**2, axis=0))
-    units = dict.fromkeys(NAMES, 1.0) | dict(zip(NAMES[2:4], scales, strict=True))
-    alone, joint = (Surface(k, both, returns / scales) for both in (False, True))
-    signs = np.sign(np.nan_to_num(returns)).prod(1)
-    rho = np.sin(np.pi / 2 * signs.sum() / (np.abs(signs).sum() + 10))
-    m0 = 1 + 0.9 / np.sqrt(k + 1)
+) -> Task[PairEstimate]:
+    scales, signs = np.sqrt(np.nanmean(returns**2, axis=0)), np.sign(np.nan_to_num(returns)).prod(1)
+    units = np.r_[1, 1, scales, np.ones(5)]
+    m0, rho = 1 + 0.9 / np.sqrt(k + 1), np.sin(np.pi / 2 * signs.sum() / (np.abs(signs).sum() + 10))
     guess = dict(zip(NAMES, [m0, m0, 1.0, 1.0, 2.0, 0.5, rho, 0.5, 0.5], strict=True))
     held = _checked(k, fixed, guess)
-    moving, standardised = ~np.isin(NAMES, list(held)), {name: value / units[name] for name, value in held.items()}
+    moving, standardised = ~np.isin(NAMES, list(held)), {name: x / units[NAMES.index(name)] for name, x in held.items()}
+
+    alone, joint = (_surface(k, both, returns / scales, moving) for both in (False, True))
     starts = np.unique([_encoded(guess | {"b": b, "gamma_k": rate} | standardised) for b, rate in _RATE_STARTS], axis=0)
-    loss, point = _search(alone, joint, list(starts), moving, two_step)
-    if abs(decode_pair(point)["rho"]) > 0.9995:
+    finalists = 0 if two_step else _REACH.kept if k <= _MANY_MODES_UP_TO else 1
+    run = yield from _search(alone, joint, starts, moving, finalists)
+    params = dict(zip(NAMES, (_decoded(run.point) * units).tolist(), strict=True)) | held
+    if run.loss == np.inf:
+        raise InputError("The likelihood is not finite at any start; check for wild values, and any fixed ones.")
+    if abs(params["rho"]) > 0.9995:
         raise InputError("The two series move as one, so their joint likelihood has no maximum; fit one of them alone.")
-    covariance, shortfall, notes = _inference(alone if two_step else joint, joint, point, moving, cov_type)
-    status = "unbounded" if _runs_away(point, moving) else "stalled" if shortfall > _SHORTFALL else "converged"
+
+    matrix, shortfall, notes = yield from _inference(alone if two_step else joint, joint, run.point, moving, cov_type)
+    status = "unbounded" if not joint.is_true(run.point) else "stalled" if shortfall > SHORTFALL else "converged"
     return PairEstimate(
         k=k,
         two_step=two_step,
-        params={name: float(value * units[name]) for name, value in decode_pair(point).items()} | held,
-        covariance=covariance * np.outer(list(units.values()), list(units.values())),
+        params=params,
+        covariance=matrix * np.outer(units, units),
         cov_type=cov_type,
         fixed=tuple(held),
         status=status if moving.any() else "evaluated",
-        loglikelihood=float(-loss - np.isfinite(returns).sum(0) @ np.log(scales)),
+        loglikelihood=float(-run.loss - np.isfinite(returns).sum(0) @ np.log(scales)),
         notes=tuple(notes),
     )

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmsm.engine.compiling import jit_by_size, quick_jit
-from jaxmsm.engine.lanes import add_lane
 from jaxmsm.engine.pair import sector_log_scales
-from jaxmsm.engine.problem import pose
 from jaxmsm.engine.stepping import in_blocks, scan_first
-from jaxmsm.engine.tracking import run_block, tracking_length
-from jaxmsm.filters.pair import PairFilter, pair_filter
+from jaxmsm.estimation.sample import Sample
+from jaxmsm.filters.base import add_lane
+from jaxmsm.filters.pair import pair_filter
 from jaxmsm.forecasting.futures import batches
+from jaxmsm.forecasting.origin import Origin
 from jaxmsm.model.bivariate import BivariateMSM, step_pair
 from jaxmsm.multivariate.scenarios import Scenarios, TailDraws
 
@@ -28,26 +28,20 @@ _ONE_STEP_PATHS, _THRESHOLDS, _DATES_AT_ONCE = 2**13, 2000, 1000
 class PairPath(NamedTuple):
     log_scores: Float[np.ndarray, " T"]
     laws: Float[np.ndarray, "T S"]  # of each date's sector, given the dates before it
-    belief: Float[np.ndarray, " states"]  # after the last
+    ending: Origin
 
 
-@quick_jit(0)
-def _advance(kernel: PairFilter, model: BivariateMSM, belief: Array, returns: Array, steps: Array) -> tuple[Array, ...]:
-    problem = pose(model, returns)[0]
-    block = run_block(kernel, problem, belief, problem.observations)[1]
-    return block.loglik, kernel.sector_law(block.predicted).T, jnp.take(block.posterior, steps - 1, axis=-1)
+_sector_laws = quick_jit(0)(lambda kernel, predicted: kernel.sector_law(predicted).T)
 
 
 def track_pair(model: BivariateMSM, returns: Float[np.ndarray, "T 2"], earlier: PairPath | None = None) -> PairPath:
-    """In chunks of one length, so that one compiled program serves a history and its updates."""
     kernel, parts = pair_filter(model.k), [] if earlier is None else [earlier[:2]]
-    belief, size = kernel.initial(model.probs) if earlier is None else earlier.belief, tracking_length(kernel)
-    for first in range(0, len(returns), size):
-        chunk = returns[first : first + size]
-        filled = np.pad(chunk, ((0, size - len(chunk)), (0, 0)), constant_values=np.nan)
-        scores, laws, belief = _advance(kernel, model, belief, filled, len(chunk))
-        parts.append((np.asarray(scores)[: len(chunk)], np.asarray(laws)[: len(chunk)]))
-    return PairPath(np.concatenate([x for x, _ in parts]), np.concatenate([x for _, x in parts]), np.asarray(belief))
+    start = Origin.start(kernel, model) if earlier is None else earlier.ending
+    state = start.state
+    for steps, count, state in start.blocks(Sample(returns)):  # noqa: B007
+        parts.append((np.asarray(steps.loglik)[:count], np.asarray(_sector_laws(kernel, steps.predicted))[:count]))
+    scores, laws = map(np.concatenate, zip(*parts, strict=True))
+    return PairPath(scores, laws, Origin(model, state))
 
 
 @quick_jit()
@@ -60,8 +54,9 @@ def _covariances(model: BivariateMSM, belief: Array, count: Array, factors: Arra
     return scan_first(count, step, factors, steps)
 
 
-def covariances_ahead(model: BivariateMSM, belief: np.ndarray, horizon: int) -> Float[np.ndarray, "horizon 2 2"]:
+def covariances_ahead(origin: Origin, horizon: int) -> Float[np.ndarray, "horizon 2 2"]:
     """Each moment is the mean of a product over the components, and each factor moves by its own transition."""
+    model, belief = origin.model, origin.state.belief
     roots = np.sqrt(np.asarray(model.m))
     factors = np.broadcast_to((roots[:, :, None] * roots[:, None]).reshape(4, 4), (model.k, 4, 4))
     return np.concatenate(list(in_blocks(partial(_covariances, model, belief), factors, np.arange(horizon))))
@@ -100,27 +95,24 @@ def one_step_tails(
     )
 
 
-@jit_by_size()
+@jit_by_size
 def _start(paths: int, model: BivariateMSM, belief: Array, key: PRNGKeyArray) -> tuple[PRNGKeyArray, Array, Array]:
     key, own = jax.random.split(key)
     states, returns = step_pair(model, pair_filter(model.k).sample(belief, own, paths), jax.random.fold_in(key, 0))
     return key, states.astype(jnp.int8), returns
 
 
-@jit_by_size()
+@jit_by_size
 def _step(_paths: int, model: BivariateMSM, key: PRNGKeyArray, states: Array, sums: Array) -> tuple[Array, ...]:
     key, own = jax.random.split(jax.random.fold_in(key, 1))
     states, returns = step_pair(model, states, own)
     return key, states.astype(jnp.int8), sums + returns
 
 
-def pair_scenarios(
-    model: BivariateMSM, belief: np.ndarray, gains: Gains, alpha: float, paths: int, seed: int
-) -> Iterator[Scenarios]:
+def pair_scenarios(path: PairPath, gains: Gains, alpha: float, paths: int, seed: int) -> Iterator[Scenarios]:
     """Of the sum of the next 1, 2, ... returns. The first come from the sectors, and the rest from simulated paths."""
-    law = track_pair(
-        model, np.full((1, 2), np.nan), PairPath(np.zeros(0), np.zeros((0, (model.k + 1) ** 2)), belief)
-    ).laws
+    model, belief = path.ending.model, path.ending.state.belief
+    law = track_pair(model, np.full((1, 2), np.nan), path).laws[-1]
     outcomes, chances = _by_sector(model, gains, alpha)
     yield Scenarios(outcomes.reshape(-1, 2), np.outer(law, chances).ravel())
     moving = [_start(size, model, belief, key) for key, size in batches(jax.random.key(seed), paths, 2 * model.k)]

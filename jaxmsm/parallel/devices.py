@@ -13,9 +13,8 @@ from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.native import library
 from jaxmsm.engine.native.calls import choice_of
 from jaxmsm.engine.native.dispatch import NESTED_IS_CHEAPER_FROM, NESTED_LANES, ROUGH_LANES, is_native
-from jaxmsm.estimation.objective import Objective
+from jaxmsm.estimation.objective import Evaluation, Objective
 from jaxmsm.estimation.programs import Program, SharedProgram
-from jaxmsm.estimation.tasks import Evaluation, Iterate
 from jaxmsm.filters.base import Filter
 from jaxmsm.parallel.resources import device_count
 
@@ -71,7 +70,7 @@ def batching(objective: Objective, wide: bool, devices: int) -> Batching:
     # On a CPU, idle lanes cost as much as busy ones, and every lane runs as long as the longest.
     costly = on_cpu and not native
     length_class = int(2 * math.log2(1 + np.flatnonzero(np.isfinite(returns)).max(initial=0))) if costly else None
-    shapes, rough = (objective.inputs.tick is None, length_class), objective.program.rough and may_be_rough
+    shapes, rough = (*objective.inputs.fixed, length_class), objective.program.rough
     fewest = -(-2 * lanes * devices // 3) if costly else 1
     return Batching(lanes, devices, fewest, program, kernel, rough, len(returns), shapes, wide)
 
@@ -88,7 +87,8 @@ def compiled(program: Program | SharedProgram, devices: int, wide: bool) -> Call
     )
 
 
-def evaluate_batch(plan: Batching, evaluations: Sequence[Evaluation]) -> list[Iterate]:
+def evaluate_batch(plan: Batching, evaluations: Sequence[Evaluation]) -> list[tuple[Any, ...]]:
+    """The loss, gradient and any scores of each."""
     filled = [*evaluations, *[evaluations[0]] * (plan.size - len(evaluations))]
     arguments = jax.tree.map(lambda *rows: np.array(rows), *((e.point, e.objective.inputs) for e in filled))
     arguments[1].returns[len(evaluations) :] = np.nan  # The filters skip a lane that has only gaps.
@@ -96,13 +96,7 @@ def evaluate_batch(plan: Batching, evaluations: Sequence[Evaluation]) -> list[It
         *arguments, choice_of(plan.kernel, plan.rough)
     )
     losses, gradients = np.asarray(losses), np.asarray(gradients)
-    defined = np.isfinite(losses) & np.isfinite(gradients).all(1)
     return [
-        Iterate(
-            each.point,
-            float(losses[lane]) if defined[lane] else np.inf,
-            gradients[lane] if defined[lane] else np.zeros_like(each.point),
-            np.asarray(scores)[lane] if each.wants_scores else None,
-        )
+        (losses[lane], gradients[lane], np.asarray(scores)[lane] if each.wants_scores else None)
         for lane, each in enumerate(evaluations)
     ]

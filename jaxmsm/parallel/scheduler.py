@@ -13,7 +13,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from jaxmsm.engine.native import library
 from jaxmsm.engine.precision import in_float64
-from jaxmsm.estimation.tasks import Evaluation, Request, Task, cancellation
+from jaxmsm.estimation.objective import Evaluation
+from jaxmsm.fitter.tasks import Task, cancellation
 from jaxmsm.parallel.devices import Batching, batching, evaluate_batch, is_wide
 from jaxmsm.parallel.resources import cores, device_count, on_callers_device
 
@@ -34,7 +35,7 @@ class _Running:
     unanswered: int = 0
 
     @in_float64
-    def advance(self) -> list[Request]:
+    def advance(self) -> list[Any]:
         if self.answers is None:
             return next(self.task)
         failure = next((answer for answer in self.answers if isinstance(answer, Exception)), None)
@@ -58,7 +59,7 @@ class _Requests:
     devices: int
     queues: dict[Batching | None, deque[_Asked]] = field(default_factory=lambda: defaultdict(deque))
 
-    def add(self, owner: _Running, requests: list[Request]) -> None:
+    def add(self, owner: _Running, requests: list[Any]) -> None:
         owner.answers, owner.unanswered = [None] * len(requests), len(requests)
         for place, request in enumerate(requests):
             plan = batching(request.objective, self.wide, self.devices) if isinstance(request, Evaluation) else None

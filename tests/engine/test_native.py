@@ -22,9 +22,9 @@ from jaxmsm.engine.problem import pose
 from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.programs import Inputs, Program, SharedProgram
 from jaxmsm.estimation.specification import Specification
-from jaxmsm.estimation.tasks import evaluate
 from jaxmsm.filters.choice import choose_filter
 from jaxmsm.model.densities.student import StudentT
+from jaxmsm.model.factors.leverage import Leverage
 from jaxmsm.parallel.scheduler import run_task
 
 pytestmark = [
@@ -171,7 +171,7 @@ def test_every_wrong_shape_is_an_error(instructions, method, routine):
 
 @cache
 def shared_program():
-    return jax.jit(SharedProgram(Specification(9, density=StudentT, mean="constant", leverage=True)).evaluate)
+    return jax.jit(SharedProgram(Specification(9, density=StudentT, mean="constant", parts=(Leverage,))).evaluate)
 
 
 @pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")
@@ -179,8 +179,8 @@ def shared_program():
 @pytest.mark.sweep
 def test_one_program_serves_each_filter_and_k_and_float32_is_close(method, k):
     rng, kernel = np.random.default_rng(k), choose_filter(method, k, 2)
-    points, inputs = rng.uniform(0.05, 0.4, (9, 8)), Inputs(rng.standard_t(4, (9, 300)), {}, None)
-    own = Program(Specification(k, density=StudentT, mean="constant", leverage=True), kernel)
+    points, inputs = rng.uniform(0.05, 0.4, (9, 8)), Inputs(rng.standard_t(4, (9, 300)), {})
+    own = Program(Specification(k, density=StudentT, mean="constant", parts=(Leverage,)), kernel)
     expected = jax.jit(own.evaluate)(points, inputs, None)
     assert_close(shared_program()(points, inputs, calls.choice_of(kernel)), expected)
     for rough, truth in zip(shared_program()(points, inputs, calls.choice_of(kernel, True)), expected, strict=True):
@@ -205,8 +205,8 @@ def test_a_result_does_not_depend_on_the_lengths_of_its_neighbours(method, rough
 def test_a_search_falls_back_where_float32_underflows():
     returns = np.r_[np.random.default_rng(0).normal(0, 0.01, 500), 30.0]
     program = Program(Specification(9), choose_filter("nested", 9, 2), rough=True)
-    objective, point = Objective(program, Inputs(returns, {}, None)), np.array([0.6, -2.0, 1.0, -12.0])
-    assert run_task(evaluate(objective, point)).loss == pytest.approx(objective.loss(point), rel=1e-12)
+    objective, point = Objective(program, Inputs(returns, {})), np.array([0.6, -2.0, 1.0, -12.0])
+    assert run_task(objective.surface.visit(point[None])).loss[0] == pytest.approx(objective.loss(point), rel=1e-12)
 
 
 @pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")

@@ -9,9 +9,8 @@ import pytest
 import jaxmsm
 from jaxmsm import MSM
 from jaxmsm.engine import scan
-from jaxmsm.engine.lanes import add_lane
 from jaxmsm.engine.problem import pose, set_up
-from jaxmsm.filters.base import Filter
+from jaxmsm.filters.base import Filter, add_lane
 from jaxmsm.filters.choice import choose_filter
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -17,6 +17,7 @@ from jaxmsm import MSM, errors
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.model.densities.student import StudentT
+from jaxmsm.model.factors.leverage import Leverage
 
 
 @pytest.mark.fallback
@@ -132,7 +133,7 @@ def test_student_t_and_leverage_are_recovered():
 
 @given(seed=st.integers(0, 999), fixed=st.sets(st.sampled_from(["m2", "p1", "b", "sigma"])))
 def test_coordinates_round_trip(seed, fixed):
-    spec = Specification(4, 3, False, "constant", StudentT, True, frozenset(fixed))
+    spec = Specification(4, 3, False, "constant", StudentT, (Leverage,), frozenset(fixed))
     point = np.random.default_rng(seed).uniform(0.05, 0.45, len(spec.coordinates))
     with jax.enable_x64(True):
         params = {name: float(x) for name, x in coordinates.decode(spec, point, dict.fromkeys(fixed, 0.4)).items()}

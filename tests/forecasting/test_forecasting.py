@@ -128,10 +128,10 @@ def test_updating_equals_filtering_the_whole_series(returns, extras, cuts):
 
 
 def test_an_update_filters_only_the_new_returns(returns, monkeypatch):
-    from jaxmsm.forecasting import tracker
+    from jaxmsm.forecasting import origin
 
-    result, steps, advance = evaluated(returns).update([0.1]), [], tracker._advance
-    monkeypatch.setattr(tracker, "_advance", lambda *args: steps.append(args[-1]) or advance(*args))
+    result, steps, advance = evaluated(returns).update([0.1]), [], origin._advance
+    monkeypatch.setattr(origin, "_advance", lambda *args: steps.append(args[-1]) or advance(*args))
     result.update([0.3, -0.2]).update(0.5).forecast()
     assert steps == [2, 1]
 

@@ -97,10 +97,10 @@ class Growing(Momentum):
         (lambda r, m: jaxmsm.fit(r, inputs=events(100)), "none were given"),
         (lambda r, m: jaxmsm.fit(r, factors=[Event]), "instances"),
         (lambda r, m: jaxmsm.fit(r, factors=[Growing(0.1)]), "Growing changes shape"),
-        (lambda r, m: jaxmsm.evaluate(m, r, {"event": np.full(100, np.nan)}), "missing or infinite in row 0"),
+        (lambda r, m: jaxmsm.evaluate(m, r, {"event": np.full(100, np.nan)}), "missing or infinite at 2000-01-03"),
         (lambda r, m: jaxmsm.evaluate(m, r, events(100)).forecast(2), "rows for the 2 steps ahead"),
         (lambda r, m: jaxmsm.evaluate(m, r, events(100)).risk(inputs=events(3)), "one row for each of the 1 "),
-        (lambda r, m: jaxmsm.evaluate(m, r, events(100)).update([0.1]), "rows for the new returns"),
+        (lambda r, m: jaxmsm.evaluate(m, r, events(100)).update([0.1]), "rows on the new dates"),
         (lambda r, m: jaxmsm.evaluate(m, r, events(100)).update([0.1], inputs={"other": [1]}), "the fit's form"),
     ],
 )

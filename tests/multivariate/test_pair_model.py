@@ -75,7 +75,7 @@ def test_filter_smoother_and_forecasts_equal_enumeration(rate, rho, arrivals, rh
     np.testing.assert_allclose(smoothed.marginals[:, 0], laws.reshape(-1, 4, 4).sum(2), atol=1e-9)
     np.testing.assert_allclose(steps.filtered_covariance[-1], expected[-1], atol=1e-9)
     ahead = [np.tensordot(laws[-1] @ np.linalg.matrix_power(matrix, h), covariances, 1) for h in (1, 2, 3)]
-    np.testing.assert_allclose(covariances_ahead(model, track_pair(model, RETURNS).belief, 3), ahead, atol=1e-9)
+    np.testing.assert_allclose(covariances_ahead(track_pair(model, RETURNS).ending, 3), ahead, atol=1e-9)
 
 
 def test_published_transition_and_independent_series():
@@ -93,7 +93,7 @@ def test_reference_likelihoods_and_forecasts(shared):
         returns = percent_returns(prices[list(row[:2])]).iloc[: row.first_n]
         model = pair(row.k, np.array(row[4:13]))
         assert jaxmsm.loglik(model, returns) == pytest.approx(row.exact, abs=1e-6)
-        ahead = covariances_ahead(model, track_pair(model, returns.to_numpy()).belief, 1)[0]
+        ahead = covariances_ahead(track_pair(model, returns.to_numpy()).ending, 1)[0]
         assert np.asarray(ahead)[[0, 1, 0], [0, 1, 1]] == pytest.approx(row[-3:], abs=1e-6)
 
 

@@ -17,7 +17,6 @@ import jaxmsm
 from jaxmsm.analysis import fitting
 from jaxmsm.cli.commands import app
 from jaxmsm.errors import InputError
-from jaxmsm.estimation.tasks import Iterate, compute
 from jaxmsm.parallel import devices, panels, scheduler
 
 LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
@@ -100,7 +99,7 @@ def test_more_cores_do_not_hold_more_of_a_long_series(length, monkeypatch):
         time.sleep(0.02)
         peaks.append(sum(held))
         held.pop()
-        return [Iterate(each.point, np.inf, 0 * each.point) for each in evaluations]
+        return [(np.inf, 0 * each.point, None) for each in evaluations]
 
     monkeypatch.setattr(scheduler, "cores", lambda: 64)
     monkeypatch.setattr(scheduler, "evaluate_batch", evaluate)
@@ -111,6 +110,9 @@ def test_more_cores_do_not_hold_more_of_a_long_series(length, monkeypatch):
 
 
 def test_a_task_that_raises_does_not_stop_the_others():
+    def compute(request):
+        return (yield [request])[0]
+
     tasks = [compute(lambda: 1), compute(lambda: 1 / 0), compute(lambda: 3)]
     outcomes = dict(scheduler.run_tasks(tasks, 3, 1))
     assert (outcomes[0], type(outcomes[1]), outcomes[2]) == (1, ZeroDivisionError, 3)

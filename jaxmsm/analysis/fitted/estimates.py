@@ -1,9 +1,10 @@
 """The part of a fit's result that is about its parameters."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
+from operator import attrgetter
 from statistics import NormalDist
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxtyping import PyTree
 
 from jaxmsm.analysis.fitted.posterior import Posterior, check_miss_chance, sample_posterior
 from jaxmsm.analysis.intake.continuation import History
-from jaxmsm.analysis.intake.preparation import Given, Past, prepare
+from jaxmsm.analysis.intake.preparation import Past, prepare
 from jaxmsm.analysis.intake.units import evident_units
 from jaxmsm.analysis.summary import Summary, describe
 from jaxmsm.errors import ConvergenceWarning, InputError, warn
@@ -33,21 +34,12 @@ _NOTABLE_GAIN = 0.1
 
 
 def _reported(field: str, doc: str) -> Any:
-    return property(lambda self: getattr(self._estimate, field), doc=doc)
+    return property(attrgetter(f"_estimate.{field}"), doc=doc)
 
 
 class Estimates:
-    def __init__(
-        self,
-        estimate: Estimate,
-        *history: pd.Series,
-        measures: Sequence[pd.Series] = (),
-        regressors: Sequence[pd.DataFrame] = (),
-        inputs: PyTree = None,
-    ) -> None:
-        self._estimate, self._history = estimate, History(history)
-        self._measures, self._regressors = History(measures), History(regressors)
-        self._inputs = inputs
+    def __init__(self, estimate: Estimate, history: History) -> None:
+        self._estimate, self._history = estimate, history
         self._posteriors: dict[tuple[int, int], Posterior] = {}
         self._profiles: dict[float, np.ndarray] = {}
 
@@ -62,11 +54,11 @@ class Estimates:
     bic: float = _reported("bic", "Schwarz's criterion.")
     nobs: int = _reported("nobs", "Returns that are not missing.")
     cov_type: str | None = _reported("cov_type", "The kind of standard errors.")
-    zeros: str = _reported("zeros", 'How zero returns were scored: "keep", "censor" or "missing".')
+    zeros: str = _reported("zeros.policy", 'How zero returns were scored: "keep", "censor" or "missing".')
 
     @property
     def name(self) -> Hashable:
-        return self._history.pieces[0].name
+        return self._history.first.name
 
     @property
     def k(self) -> int:
@@ -79,30 +71,19 @@ class Estimates:
 
     @property
     def returns(self) -> pd.Series:
-        return self._history.whole()
+        return self._history.whole().returns
 
     @cached_property
     def units(self) -> str | None:
         """Of the returns: "percent" or "fraction", as given to `fit` or as their size shows. None if it does not."""
-        return self._estimate.units or evident_units(self._history.pieces[0])
-
-    @property
-    def realized(self) -> pd.Series | None:
-        """The measure as it was given, on the returns' dates."""
-        if not self._measures.pieces:
-            return None
-        return self._measures.whole().set_axis(self.returns.index).rename("realized")
+        return self._estimate.units or evident_units(self._history.first)
 
     def _record(self) -> Record:
-        given = (own.whole().to_numpy() if own.pieces else None for own in (self._measures, self._regressors))
-        measure, regressors = given
-        return Record(replace(self._estimate, units=self.units), self.returns, None, measure, regressors, self._inputs)
+        return Record(replace(self._estimate, units=self.units), *self._history.whole())
 
     @cached_property
     def _prepared(self) -> tuple[Sample, Past]:
-        record = self._record()
-        given = Given(record.measure, record.regressors, record.inputs)
-        sample, past = prepare(record.returns, given, self._estimate.spec.openings)
+        sample, past = prepare(self._history.whole(), self._estimate.spec)
         return sample.scored(self.zeros), past
 
     @property
@@ -152,7 +133,7 @@ class Estimates:
         if check_choice("method", method, INTERVALS) == "posterior":
             return self.posterior().conf_int(alpha)
         if method == "profile":
-            units = np.where([own.has_units for own in self._estimate.spec.parameters.values()], self._resumed.scale, 1)
+            units = self._estimate.spec.units(self._resumed.scale)
             if alpha not in self._profiles:
                 self._profiles[alpha] = run_task(profile_limits(self._survey, alpha))
             return pd.DataFrame(self._profiles[alpha] * units[:, None], self.params.index, ["lower", "upper"])
@@ -190,8 +171,8 @@ class Estimates:
     def _survey(self) -> Survey:
         found = run_task(survey(*self._resumed[:2]))
         if found.gain > _NOTABLE_GAIN and not self._estimate.added:
-            best = self._resumed.params(found.modes[0].point[None])
-            starts = {name: float(f"{best[name][0]:.6g}") for name in self._estimate.spec.coordinates}
+            best = pd.Series(self._resumed.params(found.modes[0].point), self.params.index)
+            starts = {name: float(f"{best[name]:.6g}") for name in self._estimate.spec.coordinates}
             warn(
                 f"A wider search found a maximum {found.gain:.2f} higher; to get it, pass {starts=}.",
                 ConvergenceWarning,

@@ -14,15 +14,16 @@ from jaxmsm.analysis.fitted.past import Hindsight
 from jaxmsm.analysis.fitted.posterior import Posterior
 from jaxmsm.analysis.fitted.risk import MEASURES, Levels, by_level, held
 from jaxmsm.analysis.forecast import Forecast, step_names
-from jaxmsm.analysis.intake.inputs import inputs_ahead, joined
-from jaxmsm.analysis.intake.preparation import Factors
-from jaxmsm.analysis.intake.regressors import regressors_ahead
+from jaxmsm.analysis.intake.preparation import covariates_ahead
+from jaxmsm.analysis.intake.sources import Ahead
+from jaxmsm.analysis.intake.time_of_day import stretch_ahead
 from jaxmsm.analysis.intake.timeline import position_of
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import InputError
 from jaxmsm.forecasting import risk, variance
-from jaxmsm.forecasting.futures import Origin, cumulative_returns
+from jaxmsm.forecasting.futures import cumulative_returns
 from jaxmsm.forecasting.mean import mixed_moments, moments_ahead
+from jaxmsm.forecasting.origin import Origin
 from jaxmsm.limits import MAX_LAG, MAX_PATHS, check_count, check_flag, check_result_size
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.densities.mixture import Mixture
@@ -36,20 +37,15 @@ class Foresight(Hindsight):
     """A fit with regressors needs `x` here, and one with inputs `inputs`: their values on the dates ahead."""
 
     def _ahead(self, horizon: int, x: Any = None, inputs: PyTree = None) -> Covariates:
-        names = self._estimate.spec.regressors
-        known = self._history.tail(_RECENT if names or inputs is not None else 1).index
-        regressors, rows = (
-            regressors_ahead(known, x, names, horizon),
-            inputs_ahead(self._inputs, known, inputs, horizon),
-        )
-        return Covariates(np.log(self._past.factors(horizon)), None, regressors, rows)
+        rows = Ahead(self._history.tail(1 if x is None and inputs is None else _RECENT), horizon)
+        return covariates_ahead({"x": x, "inputs": inputs}, rows, self._estimate.spec, self._past)
 
     def _origins(self, posterior: Posterior | bool) -> Sequence[Origin]:
         """The models to average over, each with its state after the last return."""
         if not isinstance(posterior, Posterior | bool | np.bool_ | None):
             raise InputError(f"posterior must be True, False or the result of posterior(); got {posterior!r}.")
         if not posterior:
-            return [(self._tracker, self._ending[0])]
+            return [self._ending[0]]
         if not isinstance(posterior, Posterior):
             self.posterior()
             return self._posteriors[DEFAULT_DRAWS, 0]._origins
@@ -58,7 +54,7 @@ class Foresight(Hindsight):
             own.returns, posterior._sample.returns, True
         ):
             raise InputError("This posterior belongs to another fit; use this one's, or that of a fit that it updates.")
-        return [(tracker, tracker.state_after(later, state)[0]) for tracker, state in posterior._origins]
+        return [origin.after(later)[0] for origin in posterior._origins]
 
     @in_float64
     def forecast(
@@ -75,20 +71,15 @@ class Foresight(Hindsight):
     ) -> Forecast:
         """Variances and means 1..horizon steps ahead of the last date, or of every date from `start` on.
 
-        Only a factor with no closed form, such as `leverage=True`, needs `paths` simulations. `annualize` is the
+        Only a factor with no closed form needs `paths` simulations. `annualize` is the
         number of returns in a year. `posterior` allows for error in the parameters, by mixing over draws of them.
         """
-        outlook, tracker = variance.Outlook(horizon, paths, seed), self._tracker
+        outlook = variance.Outlook(horizon, paths, seed)
         simulated, ahead = variance.is_simulated(self.model, horizon), self._ahead(horizon, x, inputs)
-        regressors = ahead.regressors
         if start is None:
-            recent = self._history.tail(MAX_LAG)
-            draws = [
-                moments_ahead(
-                    origin[0].model, variance.from_state(origin, outlook, ahead), recent.to_numpy(), regressors
-                )
-                for origin in self._origins(posterior)
-            ]
+            recent, origins = self._history.tail(MAX_LAG).returns, self._origins(posterior)
+            tables = ((origin.model, variance.from_origin(origin, outlook, ahead)) for origin in origins)
+            draws = [moments_ahead(*own, recent.to_numpy(), ahead.regressors) for own in tables]
             by_draw = np.vstack([draw.variance for draw in draws]) if posterior else None
             return Forecast._of(mixed_moments(draws), recent.index[-1:], annualize, simulated, by_draw)
         if isinstance(posterior, Posterior) or check_flag("posterior", posterior):
@@ -96,16 +87,14 @@ class Foresight(Hindsight):
                 "The posterior has seen every return, so it cannot forecast from earlier dates; drop start."
             )
         first, sample = position_of(self.returns.index, start), self._sample
-        factors = Factors(self.returns, self._estimate.spec.openings, horizon).starting_at(first + 1, len(sample) + 1)
-        rows = joined(sample[first + 1 :].covariates.inputs, ahead.inputs)
-        windows = jax.tree.map(lambda values: np.moveaxis(sliding_window_view(values, horizon, 0), -1, 1), rows)
-        before = tracker.state_after(sample[:first])[0]
-        table = variance.from_every_origin(
-            tracker, sample[first:], before, outlook, Covariates(np.log(factors), inputs=windows)
-        )
-        if regressors is not None:
-            regressors = np.vstack([np.asarray(sample.covariates.regressors)[first + 1 :], regressors])
-        moments = moments_ahead(self.model, table, sample.returns, regressors)
+        later = sample[first + 1 :].covariates._replace(log_measure=None)
+        later = jax.tree.map(lambda *parts: np.concatenate(parts), later, ahead)
+        inputs = jax.tree.map(lambda values: np.moveaxis(sliding_window_view(values, horizon, 0), -1, 1), later.inputs)
+        stretch = stretch_ahead(self.returns, self._estimate.spec, horizon)
+        windows = Covariates(stretch and np.log(stretch.ahead(first + 1, len(sample) + 1, horizon)), inputs=inputs)
+
+        table = variance.from_every_origin(self._start.after(sample[:first])[0], sample[first:], outlook, windows)
+        moments = moments_ahead(self.model, table, sample.returns, later.regressors)
         return Forecast._of(moments, self.returns.index[first:], annualize, simulated)
 
     @in_float64
@@ -142,7 +131,8 @@ class Foresight(Hindsight):
     @in_float64
     def _laws(self, history: bool = True) -> Mixture:
         """Of the next return, after those of each past one."""
-        return risk.every_law(self._tracker, self._sample[: None if history else 0], self._ending[0], self._ahead(1))
+        following = risk.next_law(self._ending[0], self._ahead(1))
+        return risk.every_law(self._start, self._sample, following) if history else following
 
     @in_float64
     def simulate(

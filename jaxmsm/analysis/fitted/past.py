@@ -14,19 +14,19 @@ from jaxmsm.analysis.summary import heading
 from jaxmsm.engine.compiling import quick_jit
 from jaxmsm.engine.decoding import decode
 from jaxmsm.engine.likelihood import loglik_and_scores
+from jaxmsm.engine.padding import padded_length
 from jaxmsm.engine.precision import in_float64
-from jaxmsm.engine.problem import FilterState
 from jaxmsm.errors import InputError
 from jaxmsm.evaluation.diagnostics import autocorrelations, run_checks
-from jaxmsm.filters.choice import filter_for
 from jaxmsm.filters.exact import ExactFilter
 from jaxmsm.forecasting import risk, states
-from jaxmsm.forecasting.tracker import Tracker
+from jaxmsm.forecasting.origin import Origin
 from jaxmsm.io.writing import PathLike
 from jaxmsm.limits import MAX_PATHS, check_choice, check_count, check_result_size, check_type
 from jaxmsm.model.msm import MSM
 from jaxmsm.model.rates import half_lives
 from jaxmsm.model.simulation import as_key
+from jaxmsm.model.state_space import filter_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,9 +39,10 @@ class Hindsight(Estimates):
         self._check_usable()
         return self._estimate.model()
 
-    @property
-    def _tracker(self) -> Tracker:
-        return Tracker(self._estimate.kernel, self.model)
+    @cached_property
+    @in_float64
+    def _start(self) -> Origin:
+        return Origin.start(self._estimate.kernel, self.model)
 
     @cached_property
     def _past(self) -> Past:
@@ -49,20 +50,23 @@ class Hindsight(Estimates):
 
     @cached_property
     @in_float64
-    def _ending(self) -> tuple[FilterState, float]:
-        """The filter's state after the last return, and the log-likelihood that led there."""
+    def _ending(self) -> tuple[Origin, float]:
+        """The origin after the last return, and the log-likelihood that led there."""
         self._past  # noqa: B018  Made ready too, so that no update has to go over the history.
-        return self._tracker.state_after(self._sample)
+        return self._start.after(self._sample)
 
     @cached_property
     @in_float64
-    def _filtered(self) -> states.Filtered:
-        return self._tracker.table(states.filtered, self._sample)
+    def _filtered(self) -> dict[str, np.ndarray]:
+        return self._start.table(states.filtered, self._sample)
 
     @cached_property
     @in_float64
-    def _smoothed(self) -> states.Paths:
-        return states.smoothed(self._tracker, self._sample)
+    def _smoothed(self) -> dict[str, np.ndarray]:
+        kernel, sample = self._estimate.kernel, self._sample
+        padded = sample.padded(padded_length(kernel, len(sample)))
+        paths = states.smoothed(kernel, self.model, padded.returns, padded.covariates)
+        return {name: np.asarray(path)[: len(sample)] for name, path in paths.items()}
 
     def _dated(self, values: Any, name: str) -> pd.Series:
         return pd.Series(values, self.returns.index, name=name, copy=True)
@@ -70,17 +74,17 @@ class Hindsight(Estimates):
     @property
     def conditional_volatility(self) -> pd.Series:
         """One step ahead: each return's standard deviation, given the returns before it."""
-        return self._dated(np.sqrt(self._filtered.predicted_variance), "conditional_volatility")
+        return self._dated(np.sqrt(self._filtered["predicted_variance"]), "conditional_volatility")
 
     @property
     def filtered_volatility(self) -> pd.Series:
         """Given the returns up to and including each date."""
-        return self._dated(np.sqrt(self._filtered.paths.variance), "filtered_volatility")
+        return self._dated(np.sqrt(self._filtered["variance"]), "filtered_volatility")
 
     @property
     def smoothed_volatility(self) -> pd.Series:
         """Given every return, later ones too. For describing the past, never for forecasting."""
-        return self._dated(np.sqrt(self._smoothed.variance), "smoothed_volatility")
+        return self._dated(np.sqrt(self._smoothed["variance"]), "smoothed_volatility")
 
     @property
     def seasonal_factor(self) -> pd.Series:
@@ -91,13 +95,13 @@ class Hindsight(Estimates):
     @property
     def log_scores(self) -> pd.Series:
         """Each return's log predictive density. Without a realised measure, they add up to `loglikelihood`."""
-        return self._dated(np.where(np.isnan(self._sample.returns), np.nan, self._filtered.log_score), "log_score")
+        return self._dated(np.where(np.isnan(self._sample.returns), np.nan, self._filtered["log_score"]), "log_score")
 
     @property
     @in_float64
     def pit(self) -> pd.Series:
         """Probability integral transforms: independent and uniform if the model is right."""
-        return self._dated(risk.integral_transform(self._tracker, self._sample), "pit")
+        return self._dated(risk.integral_transform(self._start, self._sample), "pit")
 
     @property
     def half_lives(self) -> pd.Series:
@@ -107,17 +111,14 @@ class Hindsight(Estimates):
 
     def components(self, kind: str = "smoothed") -> pd.DataFrame:
         """The expected value of each component at each date: "smoothed" or "filtered"."""
-        paths = (
-            self._smoothed
-            if check_choice("kind", kind, ("smoothed", "filtered")) == "smoothed"
-            else self._filtered.paths
-        )
-        return pd.DataFrame(np.array(paths.components), self.returns.index, self.half_lives.index)
+        is_smoothed = check_choice("kind", kind, ("smoothed", "filtered")) == "smoothed"
+        paths = self._smoothed if is_smoothed else self._filtered
+        return pd.DataFrame(np.array(paths["components"]), self.returns.index, self.half_lives.index)
 
     @property
     def resid(self) -> pd.Series:
         """Each return less its mean, given the returns before it."""
-        return self._dated(self._sample.returns - self._filtered.mean, "resid")
+        return self._dated(self._sample.returns - self._filtered["mean"], "resid")
 
     @property
     def std_resid(self) -> pd.Series:
@@ -132,7 +133,7 @@ class Hindsight(Estimates):
         position = held(side, simple, units, self)
 
         def table(alpha: float) -> pd.DataFrame:
-            values = risk.one_step_risk(self._tracker, self._sample, None, alpha, position)
+            values = risk.one_step_risk(self._start, self._sample, alpha, position)
             return with_breaches(values, -position.loss(self._sample.returns), self.returns.index)
 
         return by_level(alpha, table)

@@ -12,7 +12,6 @@ import pandas as pd
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.summary import Summary, note_lines, table_text
 from jaxmsm.engine.precision import in_float64
-from jaxmsm.engine.problem import FilterState
 from jaxmsm.errors import ConvergenceWarning, InputError, warn
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.procedure import Resumed
@@ -20,7 +19,7 @@ from jaxmsm.estimation.sample import Sample
 from jaxmsm.estimation.uncertainty.mixing import FEWEST_EFFECTIVE, LARGEST_R_HAT, has_mixed, mixing
 from jaxmsm.estimation.uncertainty.sampler import draw_posterior, sweeps_for
 from jaxmsm.estimation.uncertainty.survey import Survey
-from jaxmsm.forecasting.tracker import Tracker
+from jaxmsm.forecasting.origin import Origin
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import PathLike
 from jaxmsm.parallel.scheduler import run_task
@@ -95,7 +94,7 @@ class Posterior:
 
     @cached_property
     @in_float64
-    def _origins(self) -> Sequence[tuple[Tracker, FilterState]]:
+    def _origins(self) -> Sequence[Origin]:
         """Some of the draws, each filtered to the last return."""
         fit, draws = self._estimate, self.draws
         if "mu" in self.diagnostics.index and len(draws) > _DRAWS_IN_A_FORECAST:
@@ -103,8 +102,7 @@ class Posterior:
             middles = (np.arange(_DRAWS_IN_A_FORECAST) + 0.5) / _DRAWS_IN_A_FORECAST
             draws = draws.sort_values("mu").iloc[(middles * len(draws)).astype(int)]
         rows = draws.iloc[:_DRAWS_IN_A_FORECAST].to_dict("records")
-        trackers = [Tracker(fit.kernel, fit.spec.model(row, fit.tick)) for row in rows]
-        return [(tracker, tracker.state_after(self._sample)[0]) for tracker in trackers]
+        return [Origin.start(fit.kernel, fit.model(row)).after(self._sample)[0] for row in rows]
 
 
 def sample_posterior(
@@ -120,7 +118,9 @@ def sample_posterior(
     with progress_display("Sampling", 1 + sweeps_for(draws), progress) as advance:
         chains = run_task(draw_posterior(survey, draws, seed, advance))
     points = chains.values.reshape(-1, chains.values.shape[-1])
-    table = pd.DataFrame(resumed.params(points)).assign(**{fixed: fit.params[fixed] for fixed in fit.spec.fixed})
+    table = pd.DataFrame(resumed.params(points), columns=fit.spec.names).assign(
+        **{fixed: fit.params[fixed] for fixed in fit.spec.fixed}
+    )
     moving = table.columns[table.nunique() > 1]
     measures = mixing(chains._replace(values=table[moving].to_numpy().reshape(*chains.values.shape[:-1], -1)))
     diagnostics = pd.DataFrame({"ess": np.minimum(measures[0], draws), "r_hat": measures[1]}, moving)

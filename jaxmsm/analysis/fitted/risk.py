@@ -40,4 +40,4 @@ def held(side: str, simple: bool, units: str | None, result: Estimates) -> Posit
         check_choice("units", units, UNITS)
     if not check_flag("simple", simple):
         return Position(sign)
-    return Position(sign, WHOLE[settle_units(units or result.units, result._history.pieces[:1])])
+    return Position(sign, WHOLE[settle_units(units or result.units, [result._history.first])])

@@ -17,7 +17,7 @@ _PERIODS = ((360, "Y"), (88, "Q"), (28, "M"), (7, "W"), (0.9, "D"))
 _OTHER_SPACING = 1.5
 # Chances, on the fit's own calendar, of gaps as odd as the new ones.
 _UNLIKELY, _IMPOSSIBLE = 0.02, 1e-4
-_DATES_JUDGED = 200_000
+DATES_JUDGED = 200_000
 _HOLIDAY, _FOUR_WEEKS = 2, 28  # in days
 
 
@@ -136,7 +136,7 @@ class Calendar:
 def trading_days_of(index: pd.Index) -> float:
     """In one step. A series without dates counts as daily."""
     dates = dates_of(index)
-    return 1.0 if dates is None else Calendar(dates.dropna()[:_DATES_JUDGED]).trading_days
+    return 1.0 if dates is None else Calendar(dates.dropna()[:DATES_JUDGED]).trading_days
 
 
 def _spell(days: float) -> str:

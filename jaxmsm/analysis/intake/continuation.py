@@ -1,12 +1,13 @@
 """Join new returns to a fit's history: drop what it already has, check the rest, and label it alike."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 from pandas.tseries.api import guess_datetime_format
 
 from jaxmsm.analysis.intake import resemblance
@@ -31,50 +32,59 @@ class Continuation(NamedTuple):
     replaces: int = 0  # of the history's last rows, which were missing, and whose returns have come late
 
 
+class Observed(NamedTuple):
+    returns: pd.Series
+    given: Mapping[str, PyTree] = {}  # by keyword, what came with them: arrays with a row for each
+
+    def rows(self, chosen: Any) -> "Observed":
+        return Observed(self.returns.iloc[chosen], jax.tree.map(lambda values: values[chosen], self.given))
+
+
+def _joined(pieces: Sequence[Observed]) -> Observed:
+    given = jax.tree.map(lambda *parts: np.concatenate(parts), *(piece.given for piece in pieces))
+    return Observed(pd.concat([piece.returns for piece in pieces]) if pieces[1:] else pieces[0].returns.copy(), given)
+
+
 @dataclass(frozen=True, eq=False)
 class History:
-    """A fit's returns, in pieces so that an update need not copy them."""
+    """A fit's data, in pieces so that an update need not copy them."""
 
-    pieces: Sequence[pd.Series]
+    pieces: Sequence[Observed]
 
-    def whole(self) -> pd.Series:
-        return pd.concat(self.pieces) if len(self.pieces) > 1 else self.pieces[0].copy()
+    @property
+    def first(self) -> pd.Series:
+        """The returns that were fitted, with any that came before a save."""
+        return self.pieces[0].returns
 
-    def tail(self, count: int) -> pd.Series:
-        parts: list[pd.Series] = []
+    def whole(self) -> Observed:
+        return _joined(self.pieces)
+
+    def tail(self, count: int) -> Observed:
+        parts: list[Observed] = []
         for piece in reversed(self.pieces):
-            parts.insert(0, piece.iloc[-count:])
-            if (count := count - len(piece)) <= 0:
+            parts.insert(0, piece.rows(slice(-count, None)))
+            if (count := count - len(piece.returns)) <= 0:
                 break
-        return pd.concat(parts) if len(parts) > 1 else parts[0]
+        return _joined(parts) if parts[1:] else parts[0]
 
-    def extended(self, later: pd.Series) -> Self:
+    def extended(self, later: Observed) -> Self:
         *earlier, last = self.pieces
-        if earlier and len(last) < _MEMORY:
-            return type(self)((*earlier, pd.concat([last, later])))
+        if earlier and len(last.returns) < _MEMORY:
+            return type(self)((*earlier, _joined([last, later])))
         return type(self)((*earlier, last, later))
-
-    def without_last(self, count: int) -> Self:
-        return type(self)([self.whole().iloc[:-count]]) if count and self.pieces else self
-
-    def continued(self, new_returns: Any) -> pd.Series:
-        """The whole history, with those of the new returns that it lacks."""
-        later, replaces = self.continuation(new_returns)
-        kept = self.without_last(replaces).whole()
-        return kept if later.empty else pd.concat([kept, later])
 
     def continuation(self, new_returns: Any, zeros: str = "keep") -> Continuation:
         """`zeros` is how the fit scores them."""
-        later = as_series([new_returns] if np.ndim(new_returns) == 0 else new_returns, checked=False)
+        later = as_new_returns(new_returns)
         if later.empty:
             return Continuation(later)
         check_finite(later.to_numpy())
-        earlier = self.tail(_MEMORY + len(later))
+        earlier = self.tail(_MEMORY + len(later)).returns
         known, given = _dates_of_both(earlier.index, later.index)
         if known is not None and given is not None:
             (fresh, replaces), proven = _by_date(earlier, later, known, given)
         else:
-            (fresh, replaces), proven = _by_label(earlier, later, known, getattr(self.pieces[0].index, "freq", None))
+            (fresh, replaces), proven = _by_label(earlier, later, known, getattr(self.first.index, "freq", None))
         if not proven:
             resemblance.check_name(earlier.name, later.name)
         resemblance.check_units(earlier.to_numpy(), fresh.to_numpy())
@@ -84,6 +94,16 @@ class History:
         alike = fresh.index.nlevels == earlier.index.nlevels
         names = earlier.index.names if alike else fresh.index.names
         return Continuation(fresh.rename(earlier.name).rename_axis(names), replaces)
+
+
+def as_new_returns(given: Any) -> pd.Series:
+    return as_series([given] if np.ndim(given) == 0 else given, checked=False)
+
+
+def continued(returns: pd.Series, new_returns: Any) -> pd.Series:
+    """The returns, with those of the new ones that they lack."""
+    later, replaces = History([Observed(returns)]).continuation(new_returns)
+    return returns.copy() if later.empty else pd.concat([returns.iloc[: len(returns) - replaces], later])
 
 
 def _holds_text(index: pd.Index) -> bool:

@@ -1,19 +1,23 @@
 """Put a realised measure beside its returns, by date, and check that it belongs there."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmsm.analysis.intake.alignment import on_dates_of
+from jaxmsm.analysis.intake.continuation import Observed, as_new_returns
 from jaxmsm.analysis.intake.frames import as_pandas
-from jaxmsm.analysis.intake.series import as_series
+from jaxmsm.analysis.intake.sources import Ahead, Source, with_covariates
+from jaxmsm.covariates.measures import Rescaler, rescale_measure
 from jaxmsm.errors import DataWarning, InputError, warn
-from jaxmsm.estimation.sample import UnusableSeries
+from jaxmsm.estimation.sample import Sample, UnusableSeries
+from jaxmsm.estimation.specification import Specification
 from jaxmsm.io.prices.series.conversion import describe_date
 from jaxmsm.io.text import listing
+from jaxmsm.model.measurement import Measurement
 
 Values = Float[np.ndarray, " T"]
 
@@ -25,26 +29,71 @@ _VOLATILITY_POWER, _USUAL_POWER, _MONTH = 1.55, 1.1, 21
 _SMOOTH = -0.15
 
 
-def own_measure(realized: Any, name: Hashable, alone: bool = True) -> Any:
-    """The column of that name. If the series is `alone`, a single measure of any name will do."""
-    realized = as_pandas(realized)
-    if not isinstance(realized, pd.DataFrame | Mapping):
-        if alone:
-            return realized
-        if np.ndim(realized) == 2 and isinstance(name, int) and name < np.shape(realized)[1]:
-            return np.asarray(realized)[:, name]
-        raise UnusableSeries("For several series, realized must be a DataFrame or a mapping with the same names.")
-    names = list(realized)
-    found = [each for each in names if str(each) == str(name)] or (names if alone else [])
-    if len(found) != 1:
-        raise UnusableSeries(f"realized has no column {name!r}; it has: {listing(names)}.")
-    return realized[found[0]]
+class Measure(Source):
+    keyword, field = "realized", "log_measure"
+
+    def share(self, given: Any, name: Hashable, alone: bool) -> Any:
+        """The column of that name. If the series is `alone`, a single measure of any name will do."""
+        given = as_pandas(given)
+        if not isinstance(given, pd.DataFrame | Mapping):
+            if alone:
+                return given
+            if np.ndim(given) == 2 and isinstance(name, int) and name < np.shape(given)[1]:
+                return np.asarray(given)[:, name]
+            raise UnusableSeries("For several series, realized must be a DataFrame or a mapping with the same names.")
+
+        names = list(given)
+        found = [each for each in names if str(each) == str(name)] or (names if alone else [])
+        if len(found) != 1:
+            raise UnusableSeries(f"realized has no column {name!r}; it has: {listing(names)}.")
+        return given[found[0]]
+
+    def rows(self, given: Any, rows: Any, spec: Specification) -> Values | None:
+        if Measurement not in spec.parts:
+            if given is not None:
+                raise InputError(
+                    "This fit was made without a realised measure, so it cannot use one; fit again with it."
+                )
+            return None
+        if given is None and rows.earlier is None:
+            raise InputError("This model has a realised measure; give realized=, as res.realized.")
+        if given is None:
+            warn("This fit uses a realised measure, and the new returns came without one; pass realized=.", DataWarning)
+            return np.full(len(rows) - rows.skip, np.nan)
+
+        given = self.share(given, rows.returns.name, True)
+        measure = rows.aligned(_variances(given), hasattr(given, "iloc"), "realized")
+        check_belongs(rows.returns.to_numpy(), measure)
+        if rows.earlier is None:
+            return measure
+        return _in_same_units(rows.earlier, rows.returns.iloc[rows.skip :], measure[rows.skip :])
+
+    def prepare(self, sample: Sample, observed: Observed, spec: Specification, past: Any) -> tuple[Sample, Any]:
+        if (measure := observed.given.get(self.keyword)) is None:
+            return sample, None
+
+        returns, log_factor = sample.returns, sample.covariates.log_factor
+        factors = 1 if log_factor is None else np.exp(log_factor)
+        rescaled, implausible, past = rescale_measure(returns / factors, measure / factors**2, past or Rescaler())
+        if count := int(np.sum(implausible | ((measure == 0) & (np.abs(returns) > 0)))):
+            message = (
+                f"{count:,} of the realized values are zero, or as far out of line with their returns as bad ticks "
+                "and flash crashes are, and were left out."
+            )
+            sample = replace(sample, cautions=(*sample.cautions, (DataWarning, message)))
+        return with_covariates(sample, {self.field: np.log(rescaled * factors**2)}), past
+
+    def ahead(self, given: Any, rows: Ahead, spec: Specification, past: Any) -> None:
+        """A measure comes with its return."""
+
+    def doubt(self, observed: Observed, spec: Specification) -> str | None:
+        measure = observed.given.get(self.keyword)
+        return None if measure is None else doubt_of(observed.returns.to_numpy(), measure)
 
 
-def aligned(series: pd.Series, realized: Any, calendar: pd.Index | None = None, skip: int = 0) -> Values:
-    given = own_measure(realized, series.name)
+def _variances(given: Any) -> pd.Series:
     try:
-        measure = as_series([given] if np.ndim(given) == 0 else given, checked=False)
+        measure = as_new_returns(given)
     except UnusableSeries as error:
         raise UnusableSeries(str(error).replace("returns must", "realized must").split(" To read")[0]) from error
     if (bad := (measure < 0) | np.isinf(measure)).any():
@@ -52,7 +101,18 @@ def aligned(series: pd.Series, realized: Any, calendar: pd.Index | None = None, 
             f"realized is {measure[bad].iloc[0]:g} at {describe_date(measure.index[bad][0])}, but a variance is "
             "finite and never negative. Pass variances, not their logs, and mark a missing one with NaN."
         )
-    return on_dates_of(series, measure, hasattr(given, "iloc"), "realized", calendar, skip)
+    return measure
+
+
+def _in_same_units(earlier: Observed, returns: pd.Series, measure: Values) -> Values:
+    """The measure of some new returns, or else gaps."""
+    known, later = pd.Series(earlier.given[Measure.keyword]), pd.Series(measure)
+    change = later[later > 0].median() / known[known > 0].median()
+    wilder = (returns**2).median() / ((earlier.returns**2).mean() or 1)
+    if change < 1 / _OTHER_UNITS or change > _OTHER_UNITS * max(1, wilder):
+        warn(f"The new measure is {change:.2g} times the fit's, as if in other units, and was left out.", DataWarning)
+        return np.nan * measure
+    return measure
 
 
 def check_belongs(returns: Values, measure: Values) -> None:
@@ -125,31 +185,3 @@ def doubt_of(returns: Values, measure: Values) -> str | None:
             "square, as read_realized(path, 'volatility') does."
         )
     return None
-
-
-def later_measure(
-    earlier: pd.Series, known: pd.Series | None, given: Any, fresh: pd.Series, realized: Any
-) -> Values | None:
-    """For an update: the measure of the `fresh` returns, which are the last of those `given`.
-
-    `earlier` and `known` are the fit's latest returns, and their measure.
-    """
-    if known is None:
-        if realized is not None:
-            raise InputError("This fit was made without a realised measure, so it cannot use one; fit again with it.")
-        return None
-    if realized is None:
-        warn("This fit uses a realised measure, and the new returns came without one; pass realized=.", DataWarning)
-        return np.full(len(fresh), np.nan)
-    series = as_series([given] if np.ndim(given) == 0 else given, checked=False).rename(fresh.name)
-    measure = aligned(series, realized, earlier.index, len(series) - len(fresh))
-    check_belongs(series.to_numpy(), measure)
-    later = pd.Series(measure[len(series) - len(fresh) :])
-    change, wilder = (
-        later[later > 0].median() / known[known > 0].median(),
-        (fresh**2).median() / ((earlier**2).mean() or 1),
-    )
-    if change < 1 / _OTHER_UNITS or change > _OTHER_UNITS * max(1, wilder):
-        warn(f"The new measure is {change:.2g} times the fit's, as if in other units, and was left out.", DataWarning)
-        return np.full(len(fresh), np.nan)
-    return later.to_numpy()

@@ -41,6 +41,12 @@ def as_series(returns: Any, checked: bool = True) -> pd.Series:
     return series[~spanned_rows(returns.attrs[SPANNED], series, dates)]
 
 
+def as_column(values: Any) -> pd.Series:
+    """Of values that come with returns. One number is one row, and a flag is 0 or 1."""
+    is_flag = pd.api.types.is_bool_dtype(getattr(values, "dtype", None))
+    return as_series([values] if np.ndim(values) == 0 else values * 1.0 if is_flag else values, checked=False)
+
+
 def _floats(returns: Any) -> np.ndarray:
     if getattr(getattr(returns, "dtype", None), "kind", "f") in "McmbUS":
         raise TypeError(f"got {returns.dtype}")

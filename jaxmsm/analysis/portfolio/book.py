@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 Weights = Float[np.ndarray, " N"]
 # More dates than this without a return are no holiday.
 _STALE = 7
-# Gross weights beyond this are more likely percentages or amounts of money than leverage.
+# Gross weights beyond this are more likely percentages or amounts of money than borrowing.
 _LEVERED = 8
 
 

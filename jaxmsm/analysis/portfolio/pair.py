@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmsm.analysis.fitted.posterior import check_miss_chance
-from jaxmsm.analysis.intake.continuation import History, NothingNew
+from jaxmsm.analysis.intake.continuation import NothingNew, continued
 from jaxmsm.analysis.intake.series import about, as_series, panel_members
 from jaxmsm.analysis.intake.units import settle_units, simple_returns
 from jaxmsm.analysis.portfolio.assets import align, given_members, new_members
@@ -23,8 +23,8 @@ from jaxmsm.engine.pair import sector_covariances
 from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import ConvergenceWarning, InputError, warn
 from jaxmsm.estimation.sample import cautions, usable_scale
-from jaxmsm.estimation.uncertainty.covariance import COV_TYPES
 from jaxmsm.filters.pair import pair_filter
+from jaxmsm.fitter.covariance import COV_TYPES
 from jaxmsm.forecasting.variance import Outlook
 from jaxmsm.io.fits.joint import encode_pair, encode_weights
 from jaxmsm.io.fits.saved import write_fits
@@ -32,12 +32,12 @@ from jaxmsm.io.writing import PathLike
 from jaxmsm.limits import MAX_COMPONENTS, check_choice, check_count, check_flag
 from jaxmsm.model.bivariate import BivariateMSM
 from jaxmsm.multivariate import pair_forecasts
-from jaxmsm.multivariate.pair_fit import MESSAGES, NAMES, PairEstimate, estimate_pair
-from jaxmsm.multivariate.pair_surface import PAIR_PARAMETERS, pair_model
+from jaxmsm.multivariate.pair_fit import MESSAGES, NAMES, PARAMETERS, PairEstimate, estimate_pair, pair_model
 from jaxmsm.multivariate.scenarios import Scenarios
 from jaxmsm.multivariate.target import Square
+from jaxmsm.parallel.scheduler import run_task
 
-_RANGES = np.array([(own.low, own.high) for own in PAIR_PARAMETERS.values()]).T
+_RANGES = np.array([(own.low, own.high) for own in PARAMETERS.values()]).T
 
 
 class BivariateResult(Book):
@@ -145,14 +145,14 @@ class BivariateResult(Book):
         return pd.Series(matrix[0, 1] / np.diag(matrix)[::-1], self._table.columns, name="hedge_ratio")
 
     def _covariances(self, horizon: int) -> Iterator[Square]:
-        return iter(pair_forecasts.covariances_ahead(self.model, self._path.belief, horizon))
+        return iter(pair_forecasts.covariances_ahead(self._path.ending, horizon))
 
     def _gains(self, weights: Weights) -> pair_forecasts.Gains:
         return lambda returns: weights * simple_returns(returns, self.units)
 
     def _scenarios(self, weights: Weights, alpha: float, outlook: Outlook) -> Iterator[Scenarios]:
         gains = self._gains(weights)
-        steps = pair_forecasts.pair_scenarios(self.model, self._path.belief, gains, alpha, outlook.paths, outlook.seed)
+        steps = pair_forecasts.pair_scenarios(self._path, gains, alpha, outlook.paths, outlook.seed)
         return steps if weights.all() else (step._replace(gains=step.gains[:, weights != 0]) for step in steps)
 
     def _tails(self, weights: Weights, alpha: float) -> Float[np.ndarray, "T 2"]:
@@ -181,7 +181,7 @@ class BivariateResult(Book):
         members = dict(self._series)
         for name, given in new_members(given_members(new_rows, self.assets), self.assets, ()).items():
             with about(name), suppress(NothingNew):
-                members[name] = History([members[name]]).continued(given)
+                members[name] = continued(members[name], given)
         if all(members[name].equals(series) for name, series in self._series.items()):
             raise NothingNew("The fit already runs to the end of the new returns; pass later ones.")
         values, known = align(members).table(members), len(self._table)
@@ -239,7 +239,7 @@ def fit_bivariate(
     table = align(members).table(members)
     check_overlap(pd.DataFrame(table, columns=list(map(str, members))))
     units = settle_units(units, members.values())
-    estimate = estimate_pair(table, int(k), two_step, {} if fixed is None else fixed, cov_type)
+    estimate = run_task(estimate_pair(table, int(k), two_step, {} if fixed is None else fixed, cov_type))
     if estimate.status not in ("converged", "evaluated"):
         warn(MESSAGES[estimate.status], ConvergenceWarning)
     result = BivariateResult(estimate, members, units)

@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 
 from jaxmsm.engine.native import library
 from jaxmsm.filters.base import Filter
+from jaxmsm.filters.nested import NestedFilter
 from jaxmsm.filters.pair import PairFilter
 from jaxmsm.filters.windowed import WindowedFilter
 
@@ -25,6 +26,8 @@ Function = Callable[..., PyTree]
 # Nested is vectorised across problems, and so runs this many for the cost of one. Exact is vectorised across states.
 NESTED_LANES, ROUGH_LANES = 4, 8
 NESTED_IS_CHEAPER_FROM = 7
+# Memory leaves a longer series too few lanes for nested to pay, until a larger k.
+_FILLS_LANES, _CHEAPER_ALONE_FROM = 2**18, 11
 
 
 def _family(kernel: Filter) -> str | None:
@@ -38,6 +41,12 @@ def _family(kernel: Filter) -> str | None:
 def is_native(kernel: Filter) -> bool:
     """Whether it has the kernels that take a batch, and k at run time."""
     return _family(kernel) == "binomial"
+
+
+def nested_is_cheaper(kernel: Filter, length: int) -> bool:
+    if not is_native(kernel):
+        return 2 * NestedFilter(kernel.k, kernel.D).cost < kernel.cost
+    return kernel.k >= (NESTED_IS_CHEAPER_FROM if length <= _FILLS_LANES else _CHEAPER_ALONE_FROM)
 
 
 @dataclass(frozen=True)

@@ -4,25 +4,29 @@ A spring pulls the parameter outwards from a mode. Wherever the optimiser then s
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.estimation.objective import Objective, Point
-from jaxmsm.estimation.optimizers.base import Plan, Run
-from jaxmsm.estimation.optimizers.lbfgs import descend
-from jaxmsm.estimation.tasks import Task, gather
+from jaxmsm.estimation.coordinates import bounds
+from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.uncertainty.survey import Mode, Survey
+from jaxmsm.fitter.bfgs import BFGS
+from jaxmsm.fitter.curvature import jacobian
+from jaxmsm.fitter.descent import Plan
+from jaxmsm.fitter.surface import Mask, Point
+from jaxmsm.fitter.tasks import Task, gather
 from jaxmsm.model.rates import cascade_rates
 
 # A parameter on a scale where it is nearly linear in the coordinates, and its gradient.
 Gauge = Callable[[Point], tuple[float, Point]]
 
-_WALKS, _STRIDES, _ITERATIONS = 2, 16, 30
+_WALKS, _STRIDES = 2, 16
 _SLACK = 0.15  # of the spring, in standard errors
-_TOLERANCE, _NEAR_ENOUGH = 2e-3, 0.02  # in log-likelihood
+_PLAN, _NEAR_ENOUGH = Plan(2e-3, 40), 0.02  # in log-likelihood
 
 
 class _Stop(NamedTuple):
@@ -39,7 +43,7 @@ def profile_limits(survey: Survey, alpha: float) -> Task[Float[np.ndarray, "para
     modes = [
         (mode, np.sqrt(2 * min(room, critical))) for mode, room in zip(survey.modes, rooms, strict=True) if room > 0
     ]
-    moves = objective.jacobian(objective.bounds.mean(0).clip(-0.3, 0.3)).any(1)
+    moves = jacobian(objective.params, bounds(spec).mean(0).clip(-0.3, 0.3)).any(1)
 
     def limits(name: str) -> Task[tuple[float, float]]:
         gauge = _gauge(objective, name)
@@ -61,8 +65,10 @@ def _frozen_cost(objective: Objective, mode: Mode) -> float:
 
     Chi-squared makes no allowance for it, and would shut out the true mode of a slow cascade far too often.
     """
-    spec, params = objective.spec, objective.params(mode.point[None])
-    rates = cascade_rates(spec.k, params["b"], params[spec.anchor], spec.k if spec.anchor == "gamma_k" else 1)
+    spec, params = objective.spec, objective.decode(mode.point[None])
+    rates = cascade_rates(
+        spec.k, np.asarray(params["b"]), params[spec.anchor], spec.k if spec.anchor == "gamma_k" else 1
+    )
     return float(np.log(spec.D) * np.sum((1 - rates * (1 - 1 / spec.D)) ** objective.nobs))
 
 
@@ -77,15 +83,14 @@ def _is_coordinate(objective: Objective, name: str) -> bool:
 
 def _gauge(objective: Objective, name: str) -> Gauge:
     if _is_coordinate(objective, name):
-        axis = np.eye(objective.bounds.shape[1])[objective.spec.coordinates.index(name)]
+        axis = np.eye(len(objective.spec.coordinates))[objective.spec.coordinates.index(name)]
         return lambda point: (point @ axis, axis)
 
-    def derived(point: Point) -> tuple[float, Point]:
-        values = objective.params(np.vstack([point, point + 1e-7 * np.eye(len(point))]))[name]
-        values = values if objective.spec.parameters[name].may_be_zero else np.log(values)
-        return values[0], (values[1:] - values[0]) / 1e-7
+    def value(points: Point) -> Any:
+        values = objective.decode(points)[name]
+        return values if objective.spec.parameters[name].may_be_zero else np.log(values)
 
-    return derived
+    return lambda point: (value(point), jacobian(value, point))
 
 
 def _error(gauge: Gauge, mode: Mode) -> float:
@@ -100,37 +105,24 @@ def _reach(gauge: Gauge, side: int, mode: Mode, height: float) -> float:
 
 def _hull(objective: Objective, name: str, points: Float[np.ndarray, "points n"]) -> tuple[float, float]:
     """A limit on the search's bound stands for the end of the parameter's range."""
-    values = objective.params(points)[name]
+    values = objective.decode(points)[name]
     ends = [values.argmin(), values.argmax()]
     unlimited = [False, False]
     if _is_coordinate(objective, name):
         position = objective.spec.coordinates.index(name)
-        own = objective.params(np.where(np.arange(points.shape[1]) == position, objective.bounds, points[0]))[name]
+        own = objective.decode(np.where(np.arange(points.shape[1]) == position, bounds(objective.spec), points[0]))[
+            name
+        ]
         unlimited = np.isclose(values[ends], np.sort(own), rtol=1e-9, atol=0).tolist()
     declared = objective.spec.parameters[name]
     low, high = np.where(unlimited, (declared.low, declared.high), values[ends])
     return low, high
 
 
-def _pulled(task: Task[Run], spring: Callable[[Point], tuple[float, Point]]) -> Task[Run]:
-    """The task, with the spring's energy added to every loss that it is told."""
-    answers = None
-    while True:
-        try:
-            answers = yield (next(task) if answers is None else task.send(answers))
-        except StopIteration as finished:
-            return finished.value
-        pulls = (spring(answer.point) for answer in answers)
-        answers = [
-            a._replace(loss=a.loss + e, gradient=a.gradient + f) for a, (e, f) in zip(answers, pulls, strict=True)
-        ]
-
-
 def _walk(objective: Objective, gauge: Gauge, side: int, mode: Mode, height: float) -> Task[Point]:
     """From a mode, to where the profile has risen to `height`, or to a bound."""
     (origin, slope), error = gauge(mode.point), _error(gauge, mode)
     stiffness = (_SLACK * error) ** -2
-    plan = Plan(mode.curvature + stiffness * np.outer(slope, slope), _TOLERANCE, _ITERATIONS)
     heading = side * np.linalg.solve(mode.curvature, slope) / error**2
     inside, outside, stride = _Stop(0.0, 0.0, mode.point), None, height * error
 
@@ -139,11 +131,18 @@ def _walk(objective: Objective, gauge: Gauge, side: int, mode: Mode, height: flo
         stretch = value - origin - side * target
         return stiffness * stretch**2 / 2, stiffness * stretch * direction
 
+    def evaluate(points: Point, wanted: Mask, scores: bool) -> Task[tuple[Any, ...]]:
+        losses, gradients, _ = yield from free.evaluate(points, wanted, scores)
+        energy, force = spring(points[0])
+        return losses + energy, gradients + force
+
+    free = objective.surface
+    pulled = replace(free, evaluate=evaluate, curvature=mode.curvature + stiffness * np.outer(slope, slope))
     for _ in range(_STRIDES):
         # The profile pulls back, so the spring is anchored a little further out.
         target = inside.distance + stride + _SLACK**2 * height * error
-        start = objective.clip(inside.point + stride * heading)
-        run = yield from _pulled(descend(objective, start, plan, np.zeros(len(start), bool)), spring)
+        start = free.clip(inside.point + stride * heading)
+        run = (yield from BFGS().run(pulled, start[None], _PLAN)).rows(0)
         rise = min(run.loss - spring(run.point)[0] - mode.rough_loss, 1e6)
         stop = _Stop(side * (gauge(run.point)[0] - origin), np.sqrt(2 * max(rise, 0)), run.point)
         if abs(rise - height**2 / 2) < _NEAR_ENOUGH:

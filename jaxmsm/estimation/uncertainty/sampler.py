@@ -5,16 +5,15 @@ resampled apart, so that the islands' agreement is evidence of mixing.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmsm.estimation.objective import Objective
-from jaxmsm.estimation.tasks import Task
 from jaxmsm.estimation.uncertainty.mixing import Chains, has_mixed, mixing
 from jaxmsm.estimation.uncertainty.proposal import Points, Proposal
 from jaxmsm.estimation.uncertainty.survey import Survey
+from jaxmsm.fitter.tasks import Task
 
 PerWalker = Float[np.ndarray, " walkers"]
 
@@ -31,13 +30,10 @@ def sweeps_for(draws: int) -> int:
 
 def _log_posterior(objective: Objective, points: Points) -> Task[PerWalker]:
     """Apart from any prior of the fit, it is flat within the bounds: in m0 and theta, and in the other coordinates."""
-    inside = np.flatnonzero((objective.clip(points) == points).all(1))
-    size, result = objective.batch_size, np.full(len(points), -np.inf)
-    losses = yield [
-        partial(objective.losses, points[inside[first : first + size]]) for first in range(0, len(inside), size)
-    ]
+    inside = (objective.surface.clip(points) == points).all(1)
+    result, losses = np.full(len(points), -np.inf), (yield from objective.losses(points[inside]))
     at = dict(zip(objective.spec.coordinates, points[inside].T, strict=True))
-    result[inside] = -np.concatenate([[], *losses]) - 2 * np.log(np.cosh(at.get("m0", 0))) - at.get("theta", 0)
+    result[inside] = -losses - 2 * np.log(np.cosh(at.get("m0", 0))) - at.get("theta", 0)
     return result
 
 
@@ -46,13 +42,15 @@ class _Population:
         self.objective, self.rng = survey.objective, rng
         self.start = self.proposal = Proposal.around(survey.modes)
         self.heat = 0.0  # the posterior's share of the log target; the rest is the start's
-        self.points, self.log_posterior = np.zeros((0, self.objective.bounds.shape[1])), np.zeros(0)
+        self.points, self.log_posterior = np.zeros((0, len(survey.modes[0].point))), np.zeros(0)
         self.ancestors: Int[np.ndarray, " walkers"] = np.arange(_WALKERS)
 
     def scatter(self) -> Task[None]:
         while len(self.points) < _WALKERS:
             drawn = self.start.draw(self.rng, _WALKERS)
-            self.points = np.vstack([self.points, drawn[(self.objective.clip(drawn) == drawn).all(1)]])[:_WALKERS]
+            self.points = np.vstack([self.points, drawn[(self.objective.surface.clip(drawn) == drawn).all(1)]])[
+                :_WALKERS
+            ]
         self.log_posterior = yield from _log_posterior(self.objective, self.points)
 
     def warm(self, fully: bool) -> None:

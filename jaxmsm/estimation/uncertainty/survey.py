@@ -5,17 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmsm.estimation import zeros
-from jaxmsm.estimation.objective import Matrix, Objective, Point
-from jaxmsm.estimation.optimizers.lbfgs import LBFGS
-from jaxmsm.estimation.search.maximum import cheapest
-from jaxmsm.estimation.search.modes import Reach, Search, measured_curvature
-from jaxmsm.estimation.tasks import Evaluation, Task, gather
+from jaxmsm.estimation.objective import Objective
+from jaxmsm.estimation.starts import first_points, hops
+from jaxmsm.fitter.bfgs import BFGS
+from jaxmsm.fitter.curvature import derivatives, positive
+from jaxmsm.fitter.modes import Reach, find_modes
+from jaxmsm.fitter.surface import Matrix, Point
+from jaxmsm.fitter.tasks import Task, gather
 
-_REACH = Reach(leaders=8, contender=3.5, hopeless=5.5, rounds=6)
-_MOST_MODES, _LEAST_WEIGHT = 16, 7.0
-# Coordinates are of order one. A flat direction gets a standard error of this.
-_WIDEST = 1.0
+_REACH = Reach(kept=16, leaders=8, contender=3.5, hopeless=5.5)
+_LEAST_WEIGHT = 7.0
+# Coordinates are of order one, so a flat direction gets a standard error of one.
+_FLATTEST = 1.0
 
 
 class Mode(NamedTuple):
@@ -32,22 +33,13 @@ class Survey(NamedTuple):
 
 
 def survey(objective: Objective, estimate: Point) -> Task[Survey]:
-    has_zeros = objective.inputs.tick is None and (objective.inputs.returns == 0).any()
-    admissible = partial(zeros.is_interior, objective) if has_zeros else lambda _: True
-    search = Search(cheapest(objective), LBFGS(), LBFGS.max_iterations, admissible, _REACH)
-    yield from search.explore(estimate)
-    runs = search.modes[:_MOST_MODES] or sorted(search.runs, key=lambda run: run.loss)[:1]
-    runs = [run for run in runs if run.loss < runs[0].loss + _LEAST_WEIGHT]
-    own, *answers = yield [Evaluation(objective, point) for point in (estimate, *(run.point for run in runs))]
-    hessians = yield from gather(measured_curvature(search.objective.precise, run.point) for run in runs)
-    modes = [
-        Mode(run.point, answer.loss, run.loss, _positive(hessian))
-        for run, answer, hessian in zip(runs, answers, hessians, strict=True)
-    ]
-    modes.sort(key=lambda mode: mode.loss)
-    return Survey(search.objective, modes, own.loss - modes[0].loss)
+    cheap, starts = objective.cheapest, np.vstack([estimate, first_points(objective)])
+    search = find_modes(cheap.surface, starts, partial(hops, objective), BFGS(), BFGS.max_iterations, _REACH)
+    runs = (yield from search).modes
+    runs = runs.rows(slice(max(1, np.sum(runs.mode_loss(cheap.surface) < runs.loss[0] + _LEAST_WEIGHT))))
 
-
-def _positive(hessian: Matrix) -> Matrix:
-    steepness, axes = np.linalg.eigh(hessian)
-    return axes * np.maximum(np.abs(steepness), _WIDEST**-2) @ axes.T
+    own, *losses = (yield from objective.surface.visit(np.vstack([estimate, runs.point]))).loss
+    found = yield from gather(derivatives(cheap.precise.surface, point) for point in runs.point)
+    curvatures = (positive(each.hessian, _FLATTEST) for each in found)
+    modes = sorted(map(Mode, runs.point, losses, runs.loss, curvatures), key=lambda mode: mode.loss)
+    return Survey(cheap, modes, own - modes[0].loss)

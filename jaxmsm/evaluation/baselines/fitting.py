@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxmsm.evaluation.windows import Contest, Predictions
 from jaxmsm.model.densities import Density
 from jaxmsm.model.densities.mixture import quantile_of
-from jaxmsm.model.msm import in_numpy
+from jaxmsm.model.state_space import in_numpy
 
 Point = Float[np.ndarray, " n"]
 

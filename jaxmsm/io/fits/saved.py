@@ -6,7 +6,7 @@ Every version must stay readable for good. A change to the layout needs a new ve
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,9 +20,9 @@ from jaxmsm.covariates.clock import MOST_OPENINGS
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.prior import check_prior
-from jaxmsm.estimation.specification import Specification
-from jaxmsm.estimation.uncertainty.covariance import COV_TYPES
-from jaxmsm.estimation.zeros import ZERO_POLICIES
+from jaxmsm.estimation.specification import Specification, parts_named
+from jaxmsm.estimation.zeros import Zeros
+from jaxmsm.fitter.covariance import COV_TYPES
 from jaxmsm.io.fits.inputs import decode_inputs, encode_inputs
 from jaxmsm.io.fits.labels import decode_index, decode_name, encode_index, encode_name, index_from_version_1
 from jaxmsm.io.writing import Origin, PathLike, as_path, atomic, json_text
@@ -35,10 +35,8 @@ FORMAT, VERSION = "jaxmsm-fit", 3
 class Record(NamedTuple):
     estimate: Estimate
     returns: pd.Series  # named, and including any added by `update`
+    given: Mapping[str, PyTree] = {}  # what came with them, by its keyword
     fingerprint: str | None = None  # of the data and options, for resuming
-    measure: np.ndarray | None = None  # the realised one, as it was given
-    regressors: np.ndarray | None = None
-    inputs: PyTree = None
 
 
 class Saved(NamedTuple):
@@ -52,15 +50,7 @@ def headline(record: Record) -> dict[str, Any]:
     fit, spec = record.estimate, record.estimate.spec
     return {
         "name": encode_name(record.returns.name),
-        "k": spec.k,
-        "D": spec.D,
-        "mean": spec.mean,
-        "lags": spec.lags,
-        "regressors": spec.regressors,
-        "dist": spec.dist,
-        "leverage": spec.leverage,
-        "realized": spec.realized,
-        "seasonal": spec.seasonal,
+        **spec.keywords,
         "units": fit.units,
         "prior": fit.prior,
         "method": fit.method,
@@ -76,29 +66,28 @@ def headline(record: Record) -> dict[str, Any]:
         "std_err": dict(zip(spec.names, np.sqrt(np.diag(fit.covariance)), strict=True)),
         "cov_type": fit.cov_type,
         "fixed": sorted(spec.fixed),
-        "zeros": fit.zeros,
-        "tick": fit.tick,
+        **fit.zeros.keywords,
         "evaluations": fit.evaluations,
         "notes": fit.notes,
     }
 
 
 def _encode(record: Record) -> dict[str, Any]:
-    returns = record.returns.to_numpy()
+    spec, given = record.estimate.spec, record.given
     return headline(record) | {
-        "binomial": record.estimate.spec.binomial,
-        "openings": record.estimate.spec.openings,
-        "free_rates": record.estimate.spec.free_rates,
+        "binomial": spec.binomial,
+        "openings": spec.openings * spec.keywords["seasonal"],
+        "free_rates": spec.free_rates,
         "covariance": record.estimate.covariance,
         "path": record.estimate.path,
         "added": record.estimate.added,
         "fingerprint": record.fingerprint,
         "index": encode_index(record.returns.index),
-        "returns": returns.tolist(),
-        "measure": None if record.measure is None else record.measure.tolist(),
-        "x": None if record.regressors is None else record.regressors.T.tolist(),
-        "factors": record.estimate.spec.factors.labels,
-        "inputs": encode_inputs(record.inputs),
+        "returns": record.returns.tolist(),
+        "measure": given["realized"].tolist() if "realized" in given else None,
+        "x": given["x"].T.tolist() if "x" in given else None,
+        "factors": spec.factors.labels,
+        "inputs": encode_inputs(given.get("inputs")),
     }
 
 
@@ -133,10 +122,9 @@ def _check_code(entry: dict[str, Any], factors: Template) -> None:
 
 def _decode(entry: dict[str, Any], factors: Template) -> Record:
     _check_code(entry, factors)
-    shape = {
-        name: entry[name] for name in ("k", "D", "binomial", "mean", "leverage", "realized", "openings", "free_rates")
-    }
-    shape |= {"density": density_named(entry["dist"]), "factors": factors}
+    shape = {name: entry[name] for name in ("k", "D", "binomial", "mean", "free_rates")}
+    shape |= {"density": density_named(entry["dist"]), "parts": parts_named(entry), "factors": factors}
+    shape["openings"] = entry["openings"] or MOST_OPENINGS
     limits.check_count("k", entry["k"], 1, limits.MAX_COMPONENTS)
     limits.check_count("D", entry["D"], 2, limits.MAX_MULTIPLIERS)
     limits.check_count("openings", entry["openings"], int(entry["seasonal"]), MOST_OPENINGS * entry["seasonal"])
@@ -144,7 +132,8 @@ def _decode(entry: dict[str, Any], factors: Template) -> Record:
     spec = Specification(**shape, fixed=frozenset(entry["fixed"]), lags=lags, regressors=tuple(entry["regressors"]))
     estimate = Estimate(
         spec=spec,
-        **{name: entry[name] for name in ("method", "optimizer", "status", "message", "cov_type", "zeros", "tick")},
+        **{name: entry[name] for name in ("method", "optimizer", "status", "message", "cov_type")},
+        zeros=Zeros.of(entry),
         params={name: _number(entry["params"][name]) for name in spec.names},
         covariance=np.array(entry["covariance"], float).reshape(len(spec.names), len(spec.names)),
         loglikelihood=_number(entry["loglikelihood"]),
@@ -160,20 +149,20 @@ def _decode(entry: dict[str, Any], factors: Template) -> Record:
         np.array(entry["returns"], float), decode_index(entry["index"]), name=decode_name(entry["name"])
     )
     _check(estimate)
-    measure = None if entry["measure"] is None else np.array(entry["measure"], float)
-    if estimate.is_usable and (len(returns) if spec.realized else None) != (None if measure is None else len(measure)):
+    given = {"inputs": decode_inputs(entry["inputs"], len(returns))}
+    if estimate.is_usable and spec.regressors:
+        given["x"] = np.array(entry["x"], float).reshape(len(spec.regressors), len(returns)).T
+    if entry["measure"] is not None:
+        given["realized"] = np.array(entry["measure"], float)
+    if estimate.is_usable and len(entry["measure"] or ()) != len(returns) * entry["realized"]:
         raise ValueError("its realised measure does not match its returns")
-    has_x = estimate.is_usable and spec.regressors
-    regressors = np.array(entry["x"], float).reshape(len(spec.regressors), len(returns)).T if has_x else None
-    return Record(
-        estimate, returns, entry["fingerprint"], measure, regressors, decode_inputs(entry["inputs"], len(returns))
-    )
+    given = {keyword: values for keyword, values in given.items() if values is not None}
+    return Record(estimate, returns, given, entry["fingerprint"])
 
 
 def _check(estimate: Estimate) -> None:
     limits.check_choice("method", estimate.method, (estimate.kernel.name,))
     limits.check_choice("cov_type", estimate.cov_type or COV_TYPES[0], COV_TYPES)
-    limits.check_choice("zeros", estimate.zeros, ZERO_POLICIES)
     if not estimate.spec.fixed <= set(estimate.spec.names):
         raise ValueError("fixed names a parameter that the model lacks")
     if estimate.is_usable != bool(estimate.path):

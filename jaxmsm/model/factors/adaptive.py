@@ -28,6 +28,7 @@ class AdaptiveLeverage(Leverage):
     """Measures a loss against the recent returns, so that L has no level of its own to trade against sigma."""
 
     name = "adaptive"
+    label = "adaptive leverage"
 
     def _news(self, squares: Array, weight: Array, shock: Array) -> Array:
         known = squares > 1e-20

@@ -5,9 +5,18 @@ from jaxtyping import Array, Float
 
 from jaxmsm.model.covariates import Covariates, lacking
 from jaxmsm.model.factors.base import Factor, Scalar
+from jaxmsm.model.parts import Pace, Part
 
 
-class TimeOfDay(Factor):
+class TimeOfDay(Factor, Part):
+    keyword = "seasonal"
+    label = "time of day"
+
+    @classmethod
+    def prior(cls, pace: Pace) -> dict[str, None]:
+        """The returns' size then says little of sigma."""
+        return {"sigma": None}
+
     def select(self, covariates: Covariates) -> Array:
         if covariates.log_factor is None:
             raise lacking("its time-of-day factor")

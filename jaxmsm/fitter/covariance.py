@@ -1,9 +1,12 @@
 """Standard errors from the Hessian and the scores."""
 
-import numpy as np
-from jaxtyping import Bool, Float
+from collections.abc import Sequence
+from itertools import compress
 
-from jaxmsm.estimation.objective import Matrix
+import numpy as np
+from jaxtyping import Float
+
+from jaxmsm.fitter.surface import Mask, Matrix
 
 COV_TYPES = ("robust", "classic", "hac")
 
@@ -21,7 +24,7 @@ def long_run_covariance(rows: Float[np.ndarray, "T n"], lags: int | None = None)
     return covariance
 
 
-def identified(hessian: Matrix, candidates: Bool[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+def identified(hessian: Matrix, candidates: Mask) -> Mask:
     """Drop the coordinate that dominates the flattest direction, until none is flat."""
     kept = candidates & np.isfinite(hessian).all(0)
     while kept.any():
@@ -32,9 +35,14 @@ def identified(hessian: Matrix, candidates: Bool[np.ndarray, " n"]) -> Bool[np.n
     return kept
 
 
-def covariance(hessian: Matrix, scores: Float[np.ndarray, "T n"], cov_type: str, prior: Matrix | float = 0.0) -> Matrix:
+def notes_on(names: Sequence[str], on_bound: Mask, flat: Mask) -> list[str]:
+    notes = [f"{name} is on a bound of its range, so it has no standard error." for name in compress(names, on_bound)]
+    return notes + [f"{name} is not identified: the likelihood is flat in it." for name in compress(names, flat)]
+
+
+def covariance(hessian: Matrix, scores: Float[np.ndarray, "T n"], kind: str | None, prior: Matrix = 0.0) -> Matrix:
     """`prior` is its share of the Hessian. It joins the scores' variance, or its own estimates would look certain."""
     inverse = np.linalg.inv(hessian)
-    if cov_type == "classic":
-        return inverse
-    return inverse @ (long_run_covariance(scores, None if cov_type == "hac" else 0) + prior) @ inverse
+    if kind in ("classic", None):
+        return inverse if kind else np.nan * inverse
+    return inverse @ (long_run_covariance(scores, None if kind == "hac" else 0) + prior) @ inverse.T

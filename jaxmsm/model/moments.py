@@ -1,4 +1,4 @@
-"""The long-run variance of a model with factors.
+"""The long-run variance of a model.
 
 Plain leverage's L is a sum over past shocks, and each shock's size depends on the state. Given the path of states the
 terms are independent, so E[exp(L) M_1 ... M_k] is a likelihood: a filter runs back in time, with a weight for each lag.
@@ -14,18 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmsm.engine.lanes import add_lane
-from jaxmsm.engine.problem import sector_log_scale, slowest_first
-from jaxmsm.filters.base import Belief, Filter
-from jaxmsm.filters.choice import filter_for
+from jaxmsm.filters.base import Belief, Filter, add_lane
 from jaxmsm.model.checks import concrete
 from jaxmsm.model.covariates import NO_COVARIATES
-from jaxmsm.model.factors import Leverage, TimeOfDay
+from jaxmsm.model.factors.leverage import Leverage
 from jaxmsm.model.factors.sealed import Sealed
-from jaxmsm.model.msm import MSM
+from jaxmsm.model.factors.time_of_day import TimeOfDay
 from jaxmsm.model.observation import blank_memory
+from jaxmsm.model.paths import advance_paths, draw_values, start_paths
 from jaxmsm.model.rates import transition_matrices
-from jaxmsm.model.simulation import advance_paths, draw_values, start_paths
+from jaxmsm.model.state_space import StateSpace, filter_for, sector_log_scale, slowest_first
 
 # Dense near zero, where a loud sector's shock saturates, and reaching far into a heavy tail.
 _GRID = np.linspace(-11, 11, 221)
@@ -34,51 +32,51 @@ _TRACED_LAGS, _MOST_LAGS = 2**12, 2**20
 _FEWEST_LAGS, _COUNTED_STEPS, _SIMULATED_STEPS, _FEWEST_PATHS = 256, 1024, 2**22, 32
 
 
-def long_run_variance(model: MSM) -> Float[Array, ""]:
+def long_run_variance(model: StateSpace) -> Float[Array, ""]:
     """NaN if leverage outlasts the lags that can be summed: a million, or 4,096 when theta is traced.
 
     It is that of a return whose time-of-day factor is one.
     """
     factors = [factor for factor in model.factors if not isinstance(factor, TimeOfDay)]
+    plain = model.sigma**2 * (model.probs @ model.m) ** model.k
     model = replace(model, _factors=Sealed.of(factors), regression=None, mu=jnp.zeros_like(model.sigma))
-    if not factors:
-        return model.unconditional_variance
-    if model.leverage is None:
-        return _simulated_variance(model, _TRACED_LAGS)
-    theta = concrete(model.leverage.theta)
+    leverage = next((factor for factor in factors if isinstance(factor, Leverage)), None)
+    if leverage is None:
+        return plain * _simulated_effect(model, _TRACED_LAGS) if factors else plain
+
+    theta = concrete(leverage.theta)
     needed = _TRACED_LAGS if theta is None else math.log(_NEGLIGIBLE) / math.log(max(float(theta), 0.5))
     lags = min(_MOST_LAGS, 1 << int(needed).bit_length())
-    if len(factors) == 1 and type(model.leverage).update is Leverage.update:
-        variance = _variance(filter_for(model, "auto"), model, lags)
+    if len(factors) == 1 and type(leverage).update is Leverage.update:
+        variance = _variance(filter_for(model, "auto"), model, leverage, lags)
     else:
-        variance = _simulated_variance(model, max(lags, _FEWEST_LAGS if len(factors) == 1 else _TRACED_LAGS))
-    return jnp.where(model.leverage.theta**lags < _NEGLIGIBLE**0.5, variance, jnp.nan)
+        variance = plain * _simulated_effect(model, max(lags, _FEWEST_LAGS if len(factors) == 1 else _TRACED_LAGS))
+    return jnp.where(leverage.theta**lags < _NEGLIGIBLE**0.5, variance, jnp.nan)
 
 
 @partial(jax.jit, static_argnums=1)
-def _simulated_variance(model: MSM, lags: int) -> Float[Array, ""]:
+def _simulated_effect(model: StateSpace, lags: int) -> Float[Array, ""]:
     """Only the factors' effect is simulated, as a ratio on the same paths, and only once their start is forgotten."""
     steps = lags + max(lags, _COUNTED_STEPS)
     count, keys = max(_SIMULATED_STEPS // steps, _FEWEST_PATHS), jax.random.split(jax.random.key(0), steps + 1)
     start = start_paths(draw_values(model, keys[0], (count, model.k)), blank_memory(model))
     sums = jax.lax.scan(lambda paths, key: advance_paths(model, key, paths, NO_COVARIATES)[::2], start, keys[1:])[1]
     with_factors, without = sums[lags:].mean(0)
-    return model.sigma**2 * (model.probs @ model.m) ** model.k * with_factors / without
+    return with_factors / without
 
 
-@partial(jax.jit, static_argnums=(0, 2))
-def _variance(kernel: Filter, model: MSM, lags: int) -> Float[Array, ""]:
-    assert model.leverage is not None
+@partial(jax.jit, static_argnums=(0, 3))
+def _variance(kernel: Filter, model: StateSpace, leverage: Leverage, lags: int) -> Float[Array, ""]:
     transitions = transition_matrices(model.gamma[slowest_first(model)], model.probs)
     dynamics, stationary = add_lane((kernel.dynamics(transitions), kernel.initial(model.probs)))
     nodes = jnp.asarray(0.1 * np.sinh(_GRID), model.m.dtype)
     chances = jax.nn.softmax(model.density.log_pdf(nodes) + np.log(np.cosh(_GRID)).astype(nodes.dtype))
     scales = jnp.exp(sector_log_scale(model))
-    impacts = model.leverage.impact(scales[:, None] * nodes)
+    impacts = leverage.impact(scales[:, None] * nodes)
 
     def step(belief: Belief, decay: Array) -> tuple[Belief, Array]:
         return kernel.update(kernel.predict(dynamics, belief), (jnp.exp(decay * impacts) @ chances)[:, None])
 
     belief, plain = kernel.update(stationary, scales[:, None] ** 2)
-    decays = jnp.cumprod(jnp.full(lags, model.leverage.theta).at[0].set(1))
+    decays = jnp.cumprod(jnp.full(lags, leverage.theta).at[0].set(1))
     return model.sigma**2 * plain[0] * jnp.exp(jnp.log(jax.lax.scan(step, belief, decays)[1]).sum())

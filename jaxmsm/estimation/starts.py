@@ -1,17 +1,18 @@
 """Where the search begins, and where it looks next."""
 
 from collections.abc import Mapping
-from functools import lru_cache
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmsm.estimation.coordinates import encode
-from jaxmsm.estimation.objective import Objective, Point
+from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.regression import least_squares
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.estimation.specification import Specification
+from jaxmsm.fitter.surface import Point
 
 
 class Cascade(NamedTuple):
@@ -27,7 +28,8 @@ CASCADES = (
     # With more still, so is a dense one, in which every component switches.
     *(Cascade(3.0, 7.0), Cascade(0.25, 1.5)),
 )
-_SHORT_FROM, _DENSE_FROM = 7, 9
+_SHORT_FROM, _DENSE_FROM, MOST_STARTS = 7, 9, 64
+_FURTHER = np.exp(np.random.default_rng(0).uniform((-3, -2, -0.6), (1, 2, 0), (MOST_STARTS, 3)))
 
 
 class Moments(NamedTuple):
@@ -37,21 +39,18 @@ class Moments(NamedTuple):
     nobs: Any
 
 
-@lru_cache(maxsize=8)
 def moments_of(objective: Objective) -> Moments:
-    returns, size = objective.inputs.returns, 1.0
-    mean = {"mu": float(np.nanmean(returns))}
-    if objective.spec.slopes:
+    xp, returns, size = objective.xp, objective.inputs.returns, 1.0
+    mean = {"mu": xp.nanmean(returns)}
+    if objective.spec.slopes and xp is np:
         mean, shifts = least_squares(objective.spec, Sample(returns, covariates=objective.inputs.covariates))
         returns = returns - shifts - mean["mu"]
         size = float(np.nanstd(returns))
-    return Moments(mean, size, log_variance_of(np.abs(returns)), objective.nobs)
 
-
-def log_variance_of(sizes: Any, xp: ModuleType = np) -> Any:
-    """From the sizes of returns, among which NaN is a gap."""
+    sizes = xp.abs(returns)
     sizes = xp.minimum(sizes, xp.nanquantile(xp.where(sizes > 0, sizes, np.nan), 0.998))
-    return xp.maximum(-8 * xp.log(xp.nanmean(sizes) / xp.sqrt(2 / np.pi * xp.nanmean(sizes**2))), 0.1)
+    log_variance = -8 * xp.log(xp.nanmean(sizes) / xp.sqrt(2 / np.pi * xp.nanmean(sizes**2)))
+    return Moments(mean, size, xp.maximum(log_variance, 0.1), objective.nobs)
 
 
 def guess(
@@ -85,18 +84,26 @@ def point_from(objective: Objective, given: Mapping[str, float]) -> Point:
     return encode(spec, guess(spec, fixed, moments_of(objective)) | dict(given) | dict(fixed))
 
 
-def first_points(objective: Objective) -> list[Point]:
-    spec, fixed, moments = objective.spec, objective.inputs.fixed, moments_of(objective)
-    count = 8 if spec.k >= _DENSE_FROM else 6 if spec.k >= _SHORT_FROM else 4
-    return [encode(spec, guess(spec, fixed, moments, cascade)) for cascade in CASCADES[:count]]
+def first_points(objective: Objective, count: int | None = None, given: Mapping[str, Any] | None = None) -> Point:
+    """By default, as many as its k calls for. `given` holds values for them all."""
+    spec, xp, moments = objective.spec, objective.xp, moments_of(objective)
+    if count is None:
+        count = 8 if spec.k >= _DENSE_FROM else 6 if spec.k >= _SHORT_FROM else 4
+
+    def placed(cascade: Any) -> Point:
+        return encode(spec, guess(spec, objective.inputs.fixed, moments, Cascade(*cascade), xp) | dict(given or {}), xp)
+
+    cascades = xp.asarray(np.vstack([CASCADES, _FURTHER])[:count])
+    return np.array(list(map(placed, cascades))) if xp is np else jax.vmap(placed)(cascades)
 
 
-def hops(spec: Specification, params: Mapping[str, Any], xp: ModuleType = np) -> Any:
+def hops(objective: Objective, point: Point) -> Point:
     """Shifts of the coordinates, towards the modes that lie beside a given one.
 
     A slow component that never switches in the sample only rescales sigma. So modes differ in how many
     such components there are, and in which values they are stuck at.
     """
+    spec, xp, params = objective.spec, objective.xp, objective.decode(point)
     multipliers = [params["m0"], 2 - params["m0"]] if spec.binomial else [params[name] for name in spec.multipliers]
     # What turning one component from its lowest value to its highest does to log sigma.
     flip = xp.ptp(xp.log(xp.asarray(multipliers))) / 2
@@ -109,8 +116,3 @@ def hops(spec: Specification, params: Mapping[str, Any], xp: ModuleType = np) ->
         *({"gamma_k": side * xp.clip(log_b, 0.7, 2.0), "b": side * log_b / rungs} for side in (1, -1)),
     ]
     return xp.asarray([[move.get(name, 0.0) for name in spec.coordinates] for move in moves])
-
-
-def neighbours(objective: Objective, point: Point) -> list[Point]:
-    params = {name: float(values[0]) for name, values in objective.params(point[None]).items()}
-    return [objective.clip(point + shift) for shift in np.unique(hops(objective.spec, params), axis=0) if shift.any()]

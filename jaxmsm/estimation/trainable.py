@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import equinox as eqx
 import jax
@@ -12,17 +12,17 @@ from jaxtyping import Array, Float
 
 from jaxmsm.errors import InputError
 from jaxmsm.estimation import coordinates
-from jaxmsm.estimation.options import check_values, settle
+from jaxmsm.estimation.options import FitOptions, check_values, settle
 from jaxmsm.estimation.prior import Prior, penalty, terms_of, typical_prior
-from jaxmsm.estimation.search.starts import Cascade, Moments, guess
 from jaxmsm.estimation.specification import Specification
-from jaxmsm.limits import check_flag
+from jaxmsm.estimation.starts import Cascade, Moments, guess
 from jaxmsm.model.checks import namespace, on_device
-from jaxmsm.model.factors import Factor
+from jaxmsm.model.factors.base import Factor
 from jaxmsm.model.factors.sealed import Sealed, check_factors, named_leaves, refilled
 from jaxmsm.model.msm import MSM
 
-_KEYWORDS = ("preset", "D", "probs", "mean", "lags", "dist", "leverage", "prior", "fixed", "tick", "seasonal")
+# Those of `fit` that are about the data or the search.
+_NOT_OF_A_MODEL = {"x", "method", "optimizer", "starts", "zeros", "cov_type", "max_iterations", "units"}
 _DAILY = Moments({"mu": 0.0}, 1.0, 0.8, 5000), Cascade(0.3, 4.0)
 # In typical standard errors: one unit of a leaf, and the width over which a bound takes hold.
 _UNIT, _SOFTNESS = 10.0, 0.5
@@ -39,7 +39,6 @@ class Design:
     spec: Specification  # without the user's factors
     fixed: tuple[tuple[str, float], ...]
     prior: tuple[tuple[str, tuple[float, float]], ...] | None  # None is the default one
-    tick: float | None
 
     def limits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each coordinate's bounds, and its typical standard error."""
@@ -65,15 +64,11 @@ class Design:
         params = coordinates.decode(self.spec, self.point(free), dict(self.fixed), jnp)
         return params | ({"mu": params["mu"] * params["sigma"]} if "mu" in free else {})
 
-    def free(self, params: Mapping[str, Any], log_intensity: Array | None = None) -> dict[str, Array]:
-        """The inverse of `params`. `log_intensity` stands in for a gamma_k that may have been rounded."""
+    def free(self, params: Mapping[str, Any]) -> dict[str, Array]:
+        """The inverse of `params`."""
         xp, (low, high, spread) = namespace(dict(params)), self.limits()
         relative = {"mu": params["mu"] / params["sigma"]} if "mu" in self.spec.coordinates else {}
-        if log_intensity is not None:
-            relative["gamma_k"] = 0.5
         point = coordinates.unbounded_point(self.spec, {**params, **relative}, xp)
-        if log_intensity is not None:
-            point = xp.where(np.isin(self.spec.coordinates, "gamma_k"), log_intensity, point)
 
         point, width = xp.clip(point, low, high), _SOFTNESS * spread
         above, below = (xp.maximum(room / width, _NEAREST) for room in (point - low, high - point))
@@ -95,11 +90,10 @@ class Trainable(eqx.Module):
         Values to begin at, named as in `res.params`. The rest are typical of daily returns in percent.
     factors : sequence of Factor, optional
         Their floating leaves are trained too.
-    realized : bool, default False
-        Whether the model has a realised measure. Like `seasonal`, it then takes a fit's `res.inputs`.
     **options
-        The keywords of `fit` that describe a model: `preset`, `D`, `probs`, `mean`, `lags`, `dist`, `leverage`,
-        `prior`, `fixed`, `tick` and `seasonal`. The default prior is the one for daily returns.
+        The keywords of `fit` that describe a model, such as `preset`, `D`, `dist`, `prior` and `fixed`. The default
+        prior is the one for daily returns. A part that reads data, such as the realised measure, is asked for with
+        True, and the model then takes a fit's `res.inputs`.
 
     Examples
     --------
@@ -111,12 +105,11 @@ class Trainable(eqx.Module):
     _factors: Sealed
     _design: Design = eqx.field(static=True)
 
-    def __init__(
-        self, k: int = 8, *, start: Any = None, factors: Sequence[Factor] = (), realized: bool = False, **options: Any
-    ) -> None:
-        if unknown := sorted(set(options) - set(_KEYWORDS)):
-            raise TypeError(f"Unknown option {', '.join(unknown)}; use start, factors, or {', '.join(_KEYWORDS)}.")
-        settings = settle(k, check_flag("realized", realized), **options)
+    def __init__(self, k: int = 8, *, start: Any = None, factors: Sequence[Factor] = (), **options: Any) -> None:
+        known = [name for name in FitOptions.__annotations__ if name not in _NOT_OF_A_MODEL]
+        if unknown := sorted(set(options) - set(known)):
+            raise TypeError(f"Unknown option {', '.join(unknown)}; use start, factors, or {', '.join(known)}.")
+        settings = settle(k, cast(FitOptions, options))
         if settings.once_per_sample:
             raise InputError("A Trainable has no returns to count, so give gamma_1 as a number in place of '1/T'.")
         if start is not None and not hasattr(start, "items"):
@@ -126,10 +119,10 @@ class Trainable(eqx.Module):
         if any(name not in spec.names for name in given):
             leaves = named_leaves(listed)
             listed = refilled(listed, [given.pop(name, value) for name, value in leaves.items()])
-        check_values(spec, "start", given, None)
+        check_values(spec, "start", given)
 
         prior = None if isinstance(settings.prior, str) else tuple(settings.prior.items())
-        self._design = Design(spec, tuple(sorted(fixed.items())), prior, settings.tick)
+        self._design = Design(spec, tuple(sorted((fixed | settings.zeros.fixed).items())), prior)
         self._factors = Sealed.of(listed)
         self.free = self._design.free(guess(spec, fixed, *_DAILY) | given | fixed)
 
@@ -138,16 +131,15 @@ class Trainable(eqx.Module):
         """The natural values, named as in `res.params`. Of a batch, each has the batch's shape."""
         if any(jnp.ndim(leaf) for leaf in self.free.values()):
             return jax.vmap(lambda net: net.params)(self)
-        return self._design.params(self.free) | named_leaves(self._factors.opened())
+        params = self._design.params(self.free)
+        return {name: params[name] for name in self._design.spec.names} | named_leaves(self._factors.opened())
 
     @property
     def model(self) -> MSM:
         """The model that it stands for."""
-        design, params = self._design, self._design.params(self.free)
-        model = design.spec.model(params, design.tick, self._factors.opened())
-        if dict(design.fixed).get("b") == 1:
-            model = replace(model, groups=(model.k,))
-        return coordinates.with_precise_rates(design.spec, model, design.point(self.free), params)
+        design = self._design
+        model = design.spec.model(design.params(self.free), self._factors.opened())
+        return replace(model, groups=(model.k,)) if dict(design.fixed).get("b") == 1 else model
 
     def log_prior(self) -> Float[Array, ""]:
         """The log of the prior, up to a constant, or zero without one. It has no Jacobian: its mode is the fit's."""
@@ -162,8 +154,8 @@ class Trainable(eqx.Module):
         stated = self._design.prior
         return typical_prior(self._design.spec, 1.0, 1.0) if stated is None else dict(stated)
 
-    def _at(self, params: Mapping[str, Any], log_intensity: Array | None) -> Self:
+    def _at(self, params: Mapping[str, Any]) -> Self:
         factors = self._factors.opened()
         factors = refilled(factors, [params[name] for name in named_leaves(factors)])
-        leaves = jax.tree.leaves((self._design.free(params, log_intensity), Sealed.of(factors)))
+        leaves = jax.tree.leaves((self._design.free(params), Sealed.of(factors)))
         return jax.tree.unflatten(jax.tree.structure(self), leaves)

@@ -1,0 +1,61 @@
+"""The time of day's factor, which comes from the returns' own stamps."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmsm.analysis.intake.calendar import DATES_JUDGED, trading_days_of
+from jaxmsm.analysis.intake.continuation import Observed
+from jaxmsm.analysis.intake.sources import Ahead, Source, with_covariates
+from jaxmsm.analysis.intake.timeline import dates_of
+from jaxmsm.covariates.clock import Seconds, wall_seconds
+from jaxmsm.covariates.seasonal import Season, Stretch, has_daily_pattern
+from jaxmsm.errors import InputError
+from jaxmsm.estimation.sample import Sample, UnusableSeries
+from jaxmsm.estimation.specification import Specification
+from jaxmsm.model.factors.time_of_day import TimeOfDay
+
+
+def _times(series: pd.Series, season: Season | None, spec: Specification) -> tuple[Seconds, Season]:
+    dates = dates_of(series.index)
+    if dates is None or dates.hasnans or not len(dates):
+        raise UnusableSeries("seasonal=True needs the time of every return; give a Series with a DatetimeIndex.")
+    try:
+        return wall_seconds(dates), season or Season.of(wall_seconds(dates), spec.openings)
+    except InputError as error:
+        raise UnusableSeries(str(error)) from error
+
+
+class Times(Source):
+    keyword, field = "seasonal", "log_factor"
+
+    def prepare(self, sample: Sample, observed: Observed, spec: Specification, past: Any) -> tuple[Sample, Any]:
+        if TimeOfDay not in spec.parts:
+            return sample, None
+        seconds, season = _times(observed.returns, past, spec)
+        stretch, season = season.advance(seconds, sample.returns)
+        return with_covariates(sample, {self.field: np.log(stretch.factors)}), season
+
+    def ahead(self, given: Any, rows: Ahead, spec: Specification, past: Any) -> Float[np.ndarray, " horizon"] | None:
+        return past and np.log(past.upcoming(rows.horizon))
+
+    def doubt(self, observed: Observed, spec: Specification) -> str | None:
+        series = observed.returns.iloc[:DATES_JUDGED]
+        dates = dates_of(series.index) if TimeOfDay not in spec.parts and trading_days_of(series.index) < 1 else None
+        if dates is None or not has_daily_pattern(wall_seconds(dates), series.to_numpy()):
+            return None
+        return (
+            "Volatility here depends on the time of day, so the risk at some hours will be far off; use seasonal=True "
+            "(--seasonal)."
+        )
+
+
+def stretch_ahead(series: pd.Series, spec: Specification, horizon: int) -> Stretch | None:
+    """For forecasts from each date of a series, whose own later stamps are taken as known in advance."""
+    if TimeOfDay not in spec.parts:
+        return None
+    seconds, season = _times(series, None, spec)
+    later = season.clock.read(seconds)[2].upcoming(horizon)
+    return season.advance(np.r_[seconds, later], np.r_[series.to_numpy(), np.full(horizon, np.nan)])[0]

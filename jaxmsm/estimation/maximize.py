@@ -1,0 +1,149 @@
+"""A whole fit as one JAX program: `fit`'s own search, traced."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxmsm.engine.api import check_returns, loglik
+from jaxmsm.engine.sealed_call import sealed_call
+from jaxmsm.errors import InputError
+from jaxmsm.estimation import coordinates
+from jaxmsm.estimation.maximum import global_maximum
+from jaxmsm.estimation.objective import Objective
+from jaxmsm.estimation.options import iteration_limit
+from jaxmsm.estimation.prior import is_surprising, terms_of
+from jaxmsm.estimation.programs import Inputs, Program
+from jaxmsm.estimation.sample import FEWEST_RETURNS, Sample, usable_scale
+from jaxmsm.estimation.starts import MOST_STARTS, first_points
+from jaxmsm.estimation.trainable import Trainable
+from jaxmsm.fitter import choose_optimizer
+from jaxmsm.fitter.descent import Solver, Status
+from jaxmsm.fitter.modes import Reach
+from jaxmsm.fitter.surface import Point
+from jaxmsm.fitter.tasks import finish
+from jaxmsm.limits import check_count, check_type
+from jaxmsm.model.checks import concrete
+from jaxmsm.model.covariates import Covariates, as_covariates
+from jaxmsm.model.factors.sealed import blank_template
+from jaxmsm.model.state_space import filter_for
+
+# A start whose sigma is this many times too large or small was meant for other units.
+_OTHER_UNITS = 5.0
+
+
+class Maximum(NamedTuple):
+    """What `maximize` found."""
+
+    trainable: Trainable
+    loglik: Float[Array, ""]  # without the prior
+    converged: Bool[Array, ""]
+    steps: Int[Array, ""]  # of the optimiser, from all its starts
+
+
+@dataclass(frozen=True)
+class _Search:
+    program: Program
+    solver: Solver
+
+    def __call__(self, starts: Point, inputs: Inputs) -> tuple[Point, Array, Array]:
+        objective, limit = Objective(self.program, inputs), iteration_limit(self.solver, self.program.spec)
+        reach = Reach() if len(starts) > 1 else Reach(kept=1, rounds=0)
+        run = finish(global_maximum(objective, starts, self.solver, limit, reach))
+        return run.point, (run.status == Status.CONVERGED) & objective.surface.is_true(run.point), run.evaluations
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _stationary(program: Program, point: Point, inputs: Inputs) -> Point:
+    """The `point` itself, which moves with the `inputs` so that the gradient there stays zero."""
+    return point
+
+
+@_stationary.defjvp
+def _implicit_derivative(program: Program, primals: Any, tangents: Any) -> tuple[Point, Point]:
+    point, inputs = primals
+    gradient, surface = jax.grad(program.loss), Objective(program, inputs).surface
+    slope, push = jax.jvp(partial(gradient, point), (inputs,), (tangents[1],))
+    return point, surface.newton_step(surface.moving(point, slope), jax.jacfwd(gradient)(point, inputs), push)
+
+
+def _objective(net: Trainable, program: Program, sample: Sample, scale: Array) -> Objective:
+    is_default = net._design.prior is None
+    terms: dict[str, Any] = dict(terms_of(program.spec, net._prior, 1.0 if is_default else scale))
+    if is_default and "mu" in terms:
+        values = jax.lax.stop_gradient(sample.returns / scale)
+        error = jnp.nanvar(values) / jnp.isfinite(values).sum()
+        surprised = is_surprising(net._prior["mu"], jnp.nanmean(values), error)
+        terms["mu"] = jnp.where(surprised, np.array([0, np.inf]), terms["mu"])
+
+    inputs = Objective.of(program, sample, scale, dict(net._design.fixed), terms).inputs
+    return Objective(program, jax.tree.map(jnp.asarray, inputs))
+
+
+def _starts(net: Trainable, objective: Objective, scale: Array, count: int) -> Point:
+    spec, params = objective.spec, net.params
+    size = jnp.where(jnp.abs(jnp.log(params["sigma"] / scale)) > np.log(_OTHER_UNITS), params["sigma"], scale)
+    own = coordinates.encode(spec, spec.rescaled(params, 1 / size) | dict(objective.inputs.fixed), jnp)
+    return jnp.vstack([own, first_points(objective, count - 1, {name: params[name] for name in spec.factors.starts})])
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _maximize(search: _Search, count: int, net: Trainable, returns: Array, covariates: Covariates) -> Maximum:
+    program, seen = search.program, ~jnp.isnan(returns)
+    scale = jnp.sqrt(jnp.sum(jnp.where(seen, returns, 0) ** 2) / seen.sum())
+    is_usable = (seen.sum() >= FEWEST_RETURNS) & (jnp.nanmax(returns) > jnp.nanmin(returns)) & jnp.isfinite(scale)
+    objective = _objective(net, program, Sample(returns, covariates=covariates), scale)
+
+    held_net, inputs, held_scale = jax.lax.stop_gradient((net, objective.inputs, scale))
+    starts = jnp.where(is_usable, _starts(held_net, Objective(program, inputs), held_scale, count), jnp.nan)
+    point, converged, steps = sealed_call(search, (starts[0], is_usable, jnp.int32(0)), starts, inputs)
+
+    params = program.spec.rescaled(objective.decode(_stationary(program, point, objective.inputs)), scale)
+    found = net._at(params)
+    total = jnp.where(is_usable, loglik(found.model, returns, program.kernel.name, covariates), jnp.nan)
+    in_reach = jnp.abs(jnp.log(found.params["sigma"] / params["sigma"])) < 0.01
+    return Maximum(found, total, converged & in_reach & jnp.isfinite(total), steps)
+
+
+def maximize(
+    net: Trainable, returns: Any, method: str = "auto", optimizer: Any = "lbfgs", starts: int = 8, inputs: PyTree = None
+) -> Maximum:
+    """Maximise the log-likelihood, plus the log prior if there is one. Works under `jit`, `vmap` and `grad`.
+
+    Parameters
+    ----------
+    net : Trainable
+        The model, and the first start.
+    returns : array
+        One series, in any units. NaN is a missing return, and so pads a short series.
+    method : str, default "auto"
+        The filter, as in `loglik`.
+    optimizer : "lbfgs", "adam" or an Optax transformation
+    starts : int, default 8
+        Those after the first are placed from the returns. With more than one, it also hops between modes.
+    inputs : pytree, optional
+        What the model's factors read, with a row per return.
+
+    Returns
+    -------
+    Maximum
+        With `trainable`, `loglik`, `converged` and `steps`. A traced series that cannot be fitted gives NaN, and
+        `converged` false. Derivatives in the returns and inputs come from the implicit function theorem.
+    """
+    check_type("net", net, Trainable, "a jaxmsm.Trainable")
+    model, solver = net.model, choose_optimizer(optimizer)
+    if not isinstance(solver, Solver):
+        raise InputError(f"maximize takes 'lbfgs', 'adam' or an Optax transformation; {optimizer!r} needs fit.")
+    series, count = check_returns(model, returns), check_count("starts", starts, 1, MOST_STARTS)
+    if (known := concrete(series)) is not None:
+        usable_scale(known.astype(float), True)
+
+    spec = replace(net._design.spec, factors=blank_template(net._factors.opened()))
+    if not spec.coordinates:
+        raise InputError("Every parameter is fixed, so there is nothing to maximise; use loglik, or evaluate.")
+    search = _Search(Program(spec, filter_for(model, method)), solver)
+    return _maximize(search, count, net, series, as_covariates(inputs, len(series)))

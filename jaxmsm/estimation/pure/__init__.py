@@ -1,1 +1,0 @@
-"""Fitting as pure JAX, which works under `jit`, `grad` and `vmap`."""

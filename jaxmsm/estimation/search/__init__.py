@@ -1,1 +1,0 @@
-"""Finding the best of the likelihood's modes."""

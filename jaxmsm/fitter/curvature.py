@@ -1,0 +1,64 @@
+"""Derivatives by central differences, which the native kernels serve far faster than second derivatives."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmsm.fitter.surface import Mask, Matrix, Point, Surface
+from jaxmsm.fitter.tasks import Task
+
+_STEP = 1e-5
+# What a Newton step may still gain at a converged fit, in log-likelihood.
+SHORTFALL = 0.01
+# Flatter directions than this, in loss per squared unit of a coordinate, are treated as this steep.
+_FLATTEST = 0.05
+
+
+def _stencil(point: Point, step: float) -> Float[np.ndarray, "2 n *rows n"]:
+    shifts = step * np.eye(point.shape[-1]).reshape(-1, *[1] * (point.ndim - 1), point.shape[-1])
+    return np.stack([point + shifts, point - shifts])
+
+
+def _slopes(values: Float[np.ndarray, "2 n ..."], step: float) -> Float[np.ndarray, "... n"]:
+    return np.moveaxis(values[0] - values[1], 0, -1) / (2 * step)
+
+
+def jacobian(function: Callable[[Point], Any], point: Point, step: float = _STEP) -> Float[np.ndarray, "... n"]:
+    """Of a NumPy function that takes any leading axes."""
+    return _slopes(function(_stencil(point, step)), step)
+
+
+class Derivatives(NamedTuple):
+    gradient: Point
+    hessian: Matrix  # NaN where the loss is undefined
+    scores: Float[np.ndarray, "T n"]  # each observation's gradient
+
+
+def derivatives(surface: Surface, point: Point, moving: Mask = True) -> Task[Derivatives]:
+    """Of the loss, in the `moving` coordinates. The others' columns are zero."""
+    size, moving = len(point), np.broadcast_to(moving, point.shape)
+    centre = np.where(moving, np.clip(point, surface.low + _STEP, surface.high - _STEP), point)
+    points = surface.clip(_stencil(centre, _STEP)[:, moving].reshape(-1, size))
+    visit = yield from surface.visit(points, scores=True)
+
+    def slopes(values: np.ndarray) -> np.ndarray:
+        table = np.zeros((values.shape[1], size))
+        table[:, moving] = _slopes(values.reshape(2, -1, values.shape[1]), _STEP)
+        return table
+
+    columns = slopes(np.where(np.isfinite(visit.loss)[:, None], visit.gradient, np.nan))
+    return Derivatives(visit.gradient.mean(0), (columns + columns.T) / 2, slopes(-visit.scores))
+
+
+def positive(hessian: Matrix, least: float = _FLATTEST) -> Matrix:
+    """Curved upwards in every direction, by at least that much."""
+    steepness, axes = np.linalg.eigh(np.nan_to_num(hessian))
+    return axes * np.maximum(np.abs(steepness), least) @ axes.T
+
+
+def expected_fall(found: Derivatives, moving: Mask) -> float:
+    """What a Newton step would gain."""
+    slope = found.gradient[moving]
+    return float(slope @ np.linalg.solve(positive(found.hessian[np.ix_(moving, moving)]), slope) / 2)

@@ -1,0 +1,154 @@
+"""A solver is an `init` and a `step`. One loop runs it from a batch of starts, in lockstep."""
+
+from abc import ABC, abstractmethod
+from enum import IntEnum
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+
+from jaxmsm.fitter.surface import Mask, Matrix, PerRow, Point, Surface, Visit
+from jaxmsm.fitter.tasks import Task, repeat
+from jaxmsm.model.checks import array_module
+
+Status = IntEnum("Status", "RUNNING CONVERGED MAX_ITERATIONS STALLED FAILED ABANDONED")
+# A run may still fall this many times as far as it expects to, or as it did in its last two steps.
+_HOPE = 4
+
+
+class Run(NamedTuple):
+    """Where each descent of a batch stands. Failure is a status, not an exception."""
+
+    point: Point
+    loss: PerRow
+    curvature: Matrix
+    status: Int[Any, "*rows"]
+    evaluations: Int[Any, "*rows"]
+    path: Any  # in NumPy, an object for each: its iterates, with their losses
+
+    @classmethod
+    def before(cls, surface: Surface, starts: Point) -> Self:
+        """A start of NaN is an empty place."""
+        xp, count = surface.xp, len(starts)
+        curvature = xp.broadcast_to(surface.curvature, (count, *surface.curvature.shape))
+        status = xp.where(xp.isnan(starts).any(1), Status.FAILED, Status.RUNNING).astype("int32")
+        path = np.fromiter(([] for _ in starts), object) if xp is np else None
+        return cls(starts, xp.full(count, np.inf, starts.dtype), curvature, status, 0 * status, path)
+
+    def rows(self, chosen: Any) -> Self:
+        return jax.tree.map(lambda field: field[chosen], self)
+
+    def mode_loss(self, surface: Surface) -> PerRow:
+        """Infinite unless the run has ended at a true minimum."""
+        has_ended = (self.status != Status.RUNNING) & (self.status != Status.ABANDONED)
+        return surface.xp.where(has_ended & surface.is_true(self.point), self.loss, np.inf)
+
+    def ranked(self, surface: Surface) -> Self:
+        return self.rows(surface.xp.lexsort((self.loss, self.mode_loss(surface))))
+
+    def best(self, surface: Surface) -> Self:
+        """With the evaluations of them all."""
+        return self.ranked(surface).rows(0)._replace(evaluations=self.evaluations.sum(dtype="int32"))
+
+    def after(self, earlier: "Run") -> Self:
+        """As the continuation of earlier runs."""
+        path = None if self.path is None else earlier.path + self.path
+        return self._replace(path=path, evaluations=earlier.evaluations + self.evaluations)
+
+
+def joined(surface: Surface, first: Run, second: Run) -> Run:
+    return jax.tree.map(lambda *fields: surface.xp.concatenate(fields), first, second)
+
+
+class Plan(NamedTuple):
+    tolerance: float  # stop when the loss is expected to fall by less
+    max_iterations: int
+    curvature: Matrix | None = None  # a better guess than the surface's
+    known: Run | None = None  # modes, which makes it a search: runs that join a lower one are abandoned
+    hopeless: float = 0.0  # and so are those that settle this far above the best
+
+
+class Optimizer(ABC):
+    name: ClassVar[str]
+    max_iterations: ClassVar[int]
+    # The tightest tolerance that it reaches in reasonable time.
+    tolerance: ClassVar[float]
+    # Whether it covers the surface by itself, and so needs one start only.
+    is_global: ClassVar[bool] = False
+
+    @abstractmethod
+    def run(self, surface: Surface, starts: Point, plan: Plan) -> Task[Run]: ...
+
+
+class Move(NamedTuple):
+    state: PyTree
+    best: Visit  # the iterate that the solver stands at
+    curvature: Matrix
+    trial: Point  # where to evaluate next
+    fall: PerRow  # that the loss is still expected to make
+    stalled: Mask
+
+
+class _Descent(NamedTuple):
+    move: Move
+    run: Run
+    recent_losses: Float[Any, "rows 3"]  # newest first
+
+
+def either(rows: Mask, first: PyTree, second: PyTree) -> PyTree:
+    """The `first` in those rows, and the `second` in the others."""
+    return jax.tree.map(lambda a, b: array_module(rows, a).where(rows, a.T, b.T).T, first, second)
+
+
+class Solver(Optimizer):
+    @abstractmethod
+    def init(self, surface: Surface, starts: Point) -> PyTree: ...
+
+    @abstractmethod
+    def step(self, surface: Surface, move: Move, visit: Visit) -> Move:
+        """The next move, from what was found at the last one's trial."""
+
+    def run(self, surface: Surface, starts: Point, plan: Plan) -> Task[Run]:
+        def iterate(descent: _Descent) -> Task[_Descent]:
+            running = descent.run.status == Status.RUNNING
+            visit = yield from surface.visit(descent.move.trial, running)
+            with np.errstate(all="ignore"):
+                move = either(running, self.step(surface, descent.move, visit), descent.move)
+                return _judged(surface, plan, descent, move)
+
+        xp, run = surface.xp, Run.before(surface, starts)
+        curvature = run.curvature if plan.curvature is None else xp.broadcast_to(plan.curvature, run.curvature.shape)
+        nowhere = Visit(starts, run.loss, xp.zeros_like(starts))
+        move = Move(self.init(surface, starts), nowhere, curvature, starts, run.loss, run.loss < 0)
+        first = _Descent(move, run, xp.tile(run.loss[:, None], 3))
+        return (yield from repeat(xp, lambda now: (now.run.status == Status.RUNNING).any(), iterate, first)).run
+
+
+def _judged(surface: Surface, plan: Plan, descent: _Descent, move: Move) -> _Descent:
+    xp, run, here = surface.xp, descent.run, move.best
+    running, has_moved = run.status == Status.RUNNING, here.loss != run.loss
+    for row in np.flatnonzero(has_moved) if xp is np else ():
+        run.path[row].append((here.point[row], here.loss[row]))
+
+    recent = either(has_moved, xp.column_stack([here.loss, descent.recent_losses[:, :-1]]), descent.recent_losses)
+    run = Run(here.point, here.loss, move.curvature, run.status, run.evaluations + running, run.path)
+    hope = here.loss - _HOPE * xp.maximum(move.fall, recent[:, -1] - here.loss)
+    verdicts = {
+        Status.MAX_ITERATIONS: run.evaluations > plan.max_iterations,
+        Status.STALLED: move.stalled,
+        Status.ABANDONED: plan.known is not None and _futile(surface, plan, joined(surface, plan.known, run), hope),
+        Status.CONVERGED: move.fall < plan.tolerance,
+        Status.FAILED: here.loss == np.inf,
+    }
+    for status, holds in verdicts.items():
+        run = run._replace(status=xp.where(running & holds, int(status), run.status))
+    return _Descent(move, run, recent)
+
+
+def _futile(surface: Surface, plan: Plan, runs: Run, hope: PerRow) -> Mask:
+    """Whether each of the last runs is joining a lower one, or settling well above the best mode."""
+    points, losses = runs.point[-len(hope) :], runs.loss[-len(hope) :]
+    is_lower = (runs.loss < losses[:, None]) & (runs.status != Status.ABANDONED)
+    is_joining = (surface.near(points, runs.point) & is_lower).any(1)
+    return is_joining | (hope > runs.mode_loss(surface).min() + plan.hopeless)

@@ -1,0 +1,79 @@
+"""Any Optax transformation, Adam included, projected onto the bounds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import PyTree
+
+from jaxmsm.errors import InputError, silenced
+from jaxmsm.fitter.descent import Move, Solver, either
+from jaxmsm.fitter.surface import Point, Surface, Visit
+
+# Short memories, since the gradient has no noise to average away.
+_ADAM = optax.adam(optax.exponential_decay(0.08, transition_steps=150, decay_rate=0.5), b1=0.8, b2=0.95)
+
+
+@dataclass(frozen=True)
+class FirstOrder(Solver):
+    """The transformation sees the mean loss per return, over coordinates of order one."""
+
+    transformation: optax.GradientTransformation
+
+    name = "optax"
+    max_iterations = 2000
+    tolerance = 1e-4
+
+    def init(self, surface: Surface, starts: Point) -> PyTree:
+        return jax.vmap(self.transformation.init)(jnp.asarray(starts))
+
+    def step(self, surface: Surface, move: Move, visit: Visit) -> Move:
+        xp, box = surface.xp, (surface.low, surface.high)
+        updates, state = _updates(self.transformation, surface.value, box, surface.nobs, visit, move.state)
+        trial = surface.clip(visit.point + xp.asarray(updates))
+
+        best = either(visit.loss < move.best.loss + surface.rounding, visit, move.best)
+        direction = surface.newton_step(surface.moving(best.point, best.gradient), move.curvature, best.gradient)
+        fall = -xp.vecdot(best.gradient, direction) / 2
+        return Move(state, best, move.curvature, trial, fall, xp.isinf(visit.loss))
+
+
+@dataclass(frozen=True)
+class Adam(FirstOrder):
+    transformation: optax.GradientTransformation = _ADAM
+
+    name = "adam"
+
+
+@partial(jax.jit, static_argnums=0)
+def _updates(transformation: Any, loss: Callable[..., Any], box: Any, nobs: Any, visits: Visit, states: Any) -> Any:
+    def update(visit: Visit, state: optax.OptState) -> Any:
+        slope = visit.gradient / nobs
+        # These are for transformations that search along a line.
+        extras = {"value": visit.loss / nobs, "grad": slope, "value_fn": lambda x: loss(jnp.clip(x, *box)) / nobs}
+        return optax.with_extra_args_support(transformation).update(slope, state, visit.point, **extras)
+
+    return jax.vmap(update)(visits, states)
+
+
+def checked(transformation: optax.GradientTransformation) -> optax.GradientTransformation:
+    """Trace one step on a plain vector, so that a transformation that needs more fails before the fit."""
+
+    def step(points: Point) -> Point:
+        visits, states = Visit(points, points.sum(1), points), jax.vmap(transformation.init)(points)
+        return points + _updates(transformation, jax.tree_util.Partial(jnp.sum), (0, 1), 1, visits, states)[0]
+
+    try:
+        with silenced():
+            jax.eval_shape(step, jnp.ones((1, 3)))
+    except Exception as error:
+        raise InputError(
+            f"This Optax transformation cannot step a plain vector of parameters ({type(error).__name__}: {error}). "
+            "Those that wrap the parameters, as lookahead does, or need more than value, grad and value_fn, do not "
+            "work; pass the inner one."
+        ) from error
+    return transformation

@@ -1,0 +1,50 @@
+"""Many simulated futures, a step at a time."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxmsm.model.covariates import Covariates
+from jaxmsm.model.observation import Memory, drift, emit
+from jaxmsm.model.state_space import StateSpace
+
+
+def draw_values(model: StateSpace, key: PRNGKeyArray, shape: tuple[int, ...]) -> Int[Array, "..."]:
+    return _inverse_cdf(model, jax.random.uniform(key, shape))
+
+
+def _inverse_cdf(model: StateSpace, uniform: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+    return (uniform[..., None] >= jnp.cumsum(model.probs)[:-1]).sum(-1, dtype=jnp.int32)
+
+
+def switch(model: StateSpace, key: PRNGKeyArray, states: Int[Array, "*paths k"]) -> Int[Array, "*paths k"]:
+    """One step of the hidden chain."""
+    # Given a redraw, uniform / gamma is itself uniform, so one random number does both jobs.
+    uniform = jax.random.uniform(key, states.shape)
+    return jnp.where(uniform < model.gamma, _inverse_cdf(model, uniform / model.gamma), states)
+
+
+class Paths(NamedTuple):
+    """Many futures at one date."""
+
+    states: Int[Array, "paths k"]
+    memory: Memory
+
+
+def start_paths(states: Int[Array, "paths k"], memory: Memory) -> Paths:
+    return Paths(states.astype(jnp.int8), jax.tree.map(lambda x: jnp.broadcast_to(x, (len(states), *x.shape)), memory))
+
+
+def advance_paths(
+    model: StateSpace, key: PRNGKeyArray, paths: Paths, row: Covariates
+) -> tuple[Paths, Float[Array, " paths"], Float[Array, "2"]]:
+    """The paths a step later, their returns, and the sums of their multipliers with the factors and without."""
+    switch_key, noise_key = jax.random.split(key)
+    states = switch(model, switch_key, paths.states).astype(jnp.int8)
+    multiplier = model.m[states].prod(-1)
+    shocks = jnp.sqrt(multiplier) * model.density.sample(noise_key, (len(states),))
+    emit_all = jax.vmap(emit, (None, 0, 0, None, None))
+    memory, returns, levels = emit_all(model, paths.memory, shocks, drift(model, row.regressors), row)
+    return Paths(states, memory), returns, jnp.stack([(multiplier * jnp.exp(levels)).sum(), multiplier.sum()])
