@@ -12,7 +12,7 @@ execute_process(
 
 # One library per instruction set. Linked together, a shared inline function could end up needing the widest.
 function(add_kernels name)
-  add_library(${name} MODULE jaxmsm/engine/native/kernels/binding.cpp)
+  add_library(${name} MODULE jaxmsm/backends/native/kernels/binding.cpp)
   set_target_properties(${name} PROPERTIES
     PREFIX "" SUFFIX ".so" CXX_STANDARD 17 CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
   target_include_directories(${name} SYSTEM PRIVATE "${jaxlib}/include")

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 PYTEST = $(VENV)/bin/pytest -n auto --maxprocesses 4 --dist worksteal
-KERNELS := $(wildcard jaxmsm/engine/native/kernels/*)
+KERNELS := $(wildcard jaxmsm/backends/native/kernels/*)
 
 .PHONY: demo test test-slow test-sweeps test-fallback lint sanitize
 
@@ -15,7 +15,7 @@ test: $(VENV)/.test
 test-slow: $(VENV)/.test
 	$(PYTEST) -m "slow and not sweep"
 
-# More sizes and cases than CI has time for. Run them after any change to the engine, and before a release.
+# More sizes and cases than CI has time for. Run them after any change to a filter or a backend, and before a release.
 test-sweeps: $(VENV)/.test
 	$(PYTEST) -m sweep
 
@@ -35,7 +35,7 @@ sanitize: $(VENV)/.test
 	test -f build/sanitized/jaxmsm_kernels/portable.so
 	PYTHONPATH=build/sanitized ASAN_OPTIONS=detect_leaks=0 \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	  $(VENV)/bin/pytest tests/engine/test_native.py
+	  $(VENV)/bin/pytest tests/backends/test_native.py
 
 $(VENV)/.core: pyproject.toml CMakeLists.txt $(KERNELS)
 	$(PYTHON) -m venv $(VENV)

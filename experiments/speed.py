@@ -132,7 +132,7 @@ def forecasting(run: Experiment) -> Iterator[Target]:
         "plain fit": fit,
         "preset fit": partial(fit, preset="forecast"),
         "preset fit with ranges": partial(fit, preset="forecast", realized=measure),
-        # On a copy, so that the survey of the modes is timed too.
+        # On a copy, so that the search for the modes is timed too.
         "posterior": lambda: copy(plain).posterior(draws, next(seeds)),
         "preset's posterior": lambda: copy(preset).posterior(draws, next(seeds)),
         "profile": lambda: copy(plain).conf_int(method="profile"),
@@ -226,7 +226,7 @@ def main() -> None:
     }
     parser = argparse.ArgumentParser()
     parser.add_argument("--only", nargs="+", choices=sections, default=sections, help="the sections to run")
-    parser.add_argument("--release", default="616b8f2", help="the commit to compare whole jobs with")
+    parser.add_argument("--release", default="72b71bc", help="the commit to compare whole jobs with")
     parser.add_argument("--jobs", default="", help="run only the whole jobs whose names match this pattern")
     parser.add_argument("--yardstick", type=Path, help="a script that times bare vector loops of the filters")
     run = Experiment(__doc__, parser)

@@ -8,6 +8,8 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
+from copy import copy
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -91,6 +93,22 @@ def warm_fit(fx: str | None, k: int) -> dict[str, float]:
     returns = jaxmsm.read_returns(fx, quiet=True)["DEM"].dropna() if fx else jaxmsm.load_example("sp500")
     jaxmsm.fit(returns, k)
     return interleaved({"seconds": lambda: jaxmsm.fit(returns, k).nobs}, 3)
+
+
+def warm_job(job: str, k: int) -> dict[str, float]:
+    returns = jaxmsm.load_example("sp500")
+    fit = partial(jaxmsm.fit, returns, k, preset=None if job in ("posterior", "profile") else "forecast")
+    pair, fitted = np.column_stack([returns, jaxmsm.load_example("nasdaq")])[:PAPER_LENGTH], fit()
+    work = {
+        "preset fit": lambda: fit().nobs,
+        "posterior": lambda: copy(fitted).posterior(250 * k, next(_SEEDS)).mixed,
+        "profile": lambda: len(jaxmsm.fit(returns, k, starts=fitted.params).conf_int(method="profile")),
+        "every origin": lambda: fitted.forecast(20, start=0).simulated,
+        "update": lambda: [fitted.update([0.3]).nobs for _ in range(20)],
+        "bivariate fit": lambda: jaxmsm.fit_bivariate(pair, k // 2).nobs,
+    }[job]
+    work()
+    return interleaved({"seconds": work}, 3)
 
 
 def panel(count: int, k: int) -> dict[str, float]:

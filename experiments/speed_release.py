@@ -17,6 +17,7 @@ from common import Experiment
 from speed_probes import Target, in_own_process, seconds
 
 ROOT = Path(__file__).resolve().parents[1]
+FIRST_RELEASE = "616b8f2"
 
 
 @contextmanager
@@ -48,7 +49,7 @@ def jobs(run: Experiment) -> Iterator[Target]:
     def probe(function: Callable[..., Any], *arguments: Any) -> Callable[[Path], dict[str, float]]:
         return lambda root: in_own_process(function, *arguments, root=root)
 
-    # The work, how many times to repeat it, and the speed-up to reach.
+    # The work, how many times to repeat it, and the speed-up to reach over the first release.
     works = {
         f"fit command, k = {large}, empty cache": (partial(_process, ["fit", *source, "-k", str(large)]), 3, 5),
         f"warm fit, k = {small}": (probe(probes.warm_fit, fx, small), 2, 4),
@@ -59,6 +60,10 @@ def jobs(run: Experiment) -> Iterator[Target]:
         "sector, value and gradient": (probe(probes.sector, [[2, large]], True), 2, 1),
         "sector, the paper's tables": (probe(probes.sector, [[D, 2 * large] for D in (2, 3, 4)], False), 2, 1),
     }
+    if not run.quick and run.args.release != FIRST_RELEASE:
+        later = ("preset fit", "posterior", "profile", "every origin", "update", "bivariate fit")
+        works |= {f"warm {job}": (probe(probes.warm_job, job, small), 1, 1) for job in later}
+        works = {name: (work, repeats, 1) for name, (work, repeats, _) in works.items()}
     works = {name: work for name, work in works.items() if re.search(run.args.jobs, name)}
     with _versions(None if run.quick else run.args.release) as versions:
         rows = [

@@ -14,7 +14,7 @@ from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.intake.time_of_day import stretch_ahead
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.summary import Summary, note_lines, table_text
-from jaxmsm.engine.precision import in_float64
+from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import ConvergenceWarning, InputError, warn
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import FitOptions

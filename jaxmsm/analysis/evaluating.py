@@ -10,7 +10,7 @@ from jaxmsm.analysis.fitting import fit_settled
 from jaxmsm.analysis.intake.regressors import regressor_names
 from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.result import FitResult
-from jaxmsm.engine.precision import in_float64
+from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.options import Data, settle
 from jaxmsm.estimation.specification import KEYWORDS, PARTS, Specification

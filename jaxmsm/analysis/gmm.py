@@ -13,10 +13,9 @@ from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.intake.timeline import position_of
 from jaxmsm.analysis.summary import Summary, report
 from jaxmsm.errors import ConvergenceWarning, ZeroReturnsWarning, warn
-from jaxmsm.estimation.gmm import MULTIPLIERS, match_moments, square_autocovariances
+from jaxmsm.estimation.gmm import MULTIPLIERS, linear_forecasts, linear_weights, match_moments, square_autocovariances
 from jaxmsm.estimation.sample import cautions, usable_scale
 from jaxmsm.estimation.zeros import unrounded
-from jaxmsm.forecasting.linear import linear_forecasts, linear_weights
 from jaxmsm.forecasting.mean import Moments
 from jaxmsm.limits import MAX_COMPONENTS, MAX_HORIZON, check_choice, check_count, check_result_size
 

@@ -16,13 +16,13 @@ from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.io.fits.saved import Record, write_fits
 from jaxmsm.io.text import listing
-from jaxmsm.io.writing import Origin, PathLike
+from jaxmsm.io.writing import PathLike, Provenance
 
 
 class PanelResult(Mapping[Hashable, FitResult]):
     """A mapping from each series' name to its fit, in the panel's order."""
 
-    _origin: Origin | None = None
+    _origin: Provenance | None = None
 
     def __init__(self, records: Sequence[Record]) -> None:
         self._fits = {record.returns.name: FitResult._of(record) for record in records}

@@ -10,14 +10,14 @@ from jaxtyping import PyTree
 from jaxmsm.analysis.fitted.future import Foresight
 from jaxmsm.analysis.fitted.posterior import Posterior
 from jaxmsm.analysis.intake.continuation import History, Observed, as_new_returns
-from jaxmsm.analysis.intake.frames import as_pandas
 from jaxmsm.analysis.intake.preparation import Given, observe, prepare
+from jaxmsm.analysis.intake.series import as_pandas
 from jaxmsm.analysis.intake.sources import Beside
 from jaxmsm.analysis.summary import heading, model_name
-from jaxmsm.engine.precision import in_float64
+from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import InputError, warn
 from jaxmsm.io.fits.saved import Record, write_fits
-from jaxmsm.io.writing import Origin, PathLike
+from jaxmsm.io.writing import PathLike, Provenance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +28,7 @@ _RECENT = 100
 class FitResult(Foresight):
     """Made by `fit`, `fit_many`, `load` and `update`, not directly. It never changes."""
 
-    _origin: Origin | None = None
+    _origin: Provenance | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the cached JAX arrays, which would come back as float32.

@@ -61,7 +61,7 @@ app = typer.Typer(
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from jaxmsm.engine.native.library import backend
+        from jaxmsm.backends.native.library import backend
 
         print(f"jaxmsm {__version__}\nBackend: {backend()}")
         raise typer.Exit

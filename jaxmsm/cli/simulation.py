@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 import jaxmsm
+from jaxmsm.backends.precision import in_float64
 from jaxmsm.cli.job import DEFAULT_K, Job, working
 from jaxmsm.cli.notices import notice
 from jaxmsm.cli.units import one_percent
-from jaxmsm.engine.precision import in_float64
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import headline
 from jaxmsm.io.writing import csv_text

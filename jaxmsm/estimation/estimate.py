@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.engine.precision import in_float64
+from jaxmsm.backends.precision import in_float64
 from jaxmsm.estimation.prior import Prior
 from jaxmsm.estimation.sample import Caution
 from jaxmsm.estimation.specification import Specification

@@ -1,4 +1,4 @@
-"""Lux's (2008) moment estimator, with b = 2 and gamma_k = 0.5. docs/methods.md has the formulas.
+"""Lux's (2008) moment estimator, with b = 2 and gamma_k = 0.5, and its forecasts. docs/methods.md has the formulas.
 
 Both laws of the multipliers are handled through v, the variance of log(M) / 2.
 """
@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmsm.estimation.sample import UnusableSeries
 from jaxmsm.fitter.covariance import long_run_covariance
@@ -89,3 +90,17 @@ def square_autocovariances(k: int, variance: float, count: int) -> Float[np.ndar
     """Of the squared returns over sigma^2, from lag 0. `variance` is that of a multiplier."""
     logs = sum(np.log1p(variance * np.exp(np.arange(count) * survival)) for survival in _log_survival(k))
     return np.expm1(logs + np.log(3) * (np.arange(count) == 0))
+
+
+def linear_weights(autocovariances: Float[np.ndarray, " lags"], memory: int) -> Float[np.ndarray, "memory horizon"]:
+    """Of the latest values, newest first. The autocovariances run from lag 0 to memory + horizon - 1."""
+    ahead = sliding_window_view(autocovariances[1:], memory).T
+    return scipy.linalg.solve(scipy.linalg.toeplitz(autocovariances[:memory]), ahead, assume_a="pos")
+
+
+def linear_forecasts(
+    deviations: Float[np.ndarray, " T"], first: int, weights: Float[np.ndarray, "memory horizon"]
+) -> Float[np.ndarray, "origins horizon"]:
+    """From each date on from `first`. A value that is missing, or comes before the first, is taken as the mean."""
+    history = np.pad(np.nan_to_num(deviations), (len(weights) - 1, 0))[first:]
+    return scipy.signal.convolve(history[:, None], weights)[len(weights) - 1 : len(history)]

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxmsm.engine.api import check_returns, loglik
-from jaxmsm.engine.sealed_call import sealed_call
+from jaxmsm.backends.precision import call_in_float64
 from jaxmsm.errors import InputError
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.maximum import global_maximum
@@ -22,10 +21,11 @@ from jaxmsm.estimation.sample import FEWEST_RETURNS, Sample, usable_scale
 from jaxmsm.estimation.starts import MOST_STARTS, first_points
 from jaxmsm.estimation.trainable import Trainable
 from jaxmsm.fitter import choose_optimizer
-from jaxmsm.fitter.descent import Solver, Status
+from jaxmsm.fitter.descent import CONVERGED, Solver
 from jaxmsm.fitter.modes import Reach
 from jaxmsm.fitter.surface import Point
 from jaxmsm.fitter.tasks import finish
+from jaxmsm.inference.api import check_returns, loglik
 from jaxmsm.limits import check_count, check_type
 from jaxmsm.model.checks import concrete
 from jaxmsm.model.covariates import Covariates, as_covariates
@@ -54,7 +54,7 @@ class _Search:
         objective, limit = Objective(self.program, inputs), iteration_limit(self.solver, self.program.spec)
         reach = Reach() if len(starts) > 1 else Reach(kept=1, rounds=0)
         run = finish(global_maximum(objective, starts, self.solver, limit, reach))
-        return run.point, (run.status == Status.CONVERGED) & objective.surface.is_true(run.point), run.evaluations
+        return run.point, (run.status == CONVERGED) & objective.surface.is_true(run.point), run.evaluations
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -100,7 +100,7 @@ def _maximize(search: _Search, count: int, net: Trainable, returns: Array, covar
 
     held_net, inputs, held_scale = jax.lax.stop_gradient((net, objective.inputs, scale))
     starts = jnp.where(is_usable, _starts(held_net, Objective(program, inputs), held_scale, count), jnp.nan)
-    point, converged, steps = sealed_call(search, (starts[0], is_usable, jnp.int32(0)), starts, inputs)
+    point, converged, steps = call_in_float64(search, (starts[0], is_usable, jnp.int32(0)), starts, inputs)
 
     params = program.spec.rescaled(objective.decode(_stationary(program, point, objective.inputs)), scale)
     found = net._at(params)

@@ -6,14 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmsm.engine.native.dispatch import is_native
+from jaxmsm.backends.native.dispatch import is_native
 from jaxmsm.estimation.objective import Evaluation, Objective
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.starts import first_points, hops, point_from
 from jaxmsm.estimation.uncertainty.wald import Inference, infer
 from jaxmsm.estimation.zeros import is_ordinary
 from jaxmsm.fitter.curvature import SHORTFALL, positive
-from jaxmsm.fitter.descent import Optimizer, Plan, Run, Status
+from jaxmsm.fitter.descent import (
+    CONVERGED,
+    STALLED,
+    STATUSES,
+    Optimizer,
+    Plan,
+    Run,
+)
 from jaxmsm.fitter.modes import Reach, find_modes
 from jaxmsm.fitter.surface import Point
 from jaxmsm.fitter.tasks import Task, gather
@@ -68,7 +75,7 @@ def maximise(objective: Objective, settings: Settings, censored: Objective | Non
     if censored is not None and not (yield from is_ordinary(objective, censored, run.point)):
         return Outcome(run, "unbounded")
     if settings.cov_type is None or run.loss == np.inf:
-        return Outcome(run, Status(run.status).name.lower())
+        return Outcome(run, STATUSES[run.status])
     return (yield from _confirm(objective, settings, run, settings.cov_type))
 
 
@@ -78,8 +85,8 @@ def _confirm(objective: Objective, settings: Settings, run: Run, cov_type: str) 
     restarts = 0 if optimizer.is_global else _RESTARTS
     while True:
         inference = yield from infer(objective, run, cov_type)
-        if run.status not in (Status.CONVERGED, Status.STALLED):
-            return Outcome(run, Status(run.status).name.lower(), inference)
+        if run.status not in (CONVERGED, STALLED):
+            return Outcome(run, STATUSES[run.status], inference)
         if inference.shortfall < SHORTFALL or not restarts:
             return Outcome(run, "converged" if inference.shortfall < SHORTFALL else "stalled", inference)
 

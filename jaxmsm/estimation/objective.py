@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.engine.compiling import quick_jit
-from jaxmsm.engine.native.calls import choice_of
-from jaxmsm.engine.native.dispatch import is_native, nested_is_cheaper
+from jaxmsm.backends.compiling import quick_jit
+from jaxmsm.backends.native.calls import choice_of
+from jaxmsm.backends.native.dispatch import is_native, nested_is_cheaper
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.prior import Terms, penalty
 from jaxmsm.estimation.programs import Inputs, Program

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, cast
 
 import numpy as np
 
-from jaxmsm.engine.precision import in_float64
+from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.prior import Prior, check_prior, default_prior
 from jaxmsm.estimation.sample import Sample

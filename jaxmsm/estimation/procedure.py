@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.engine.padding import padded_length
+from jaxmsm.backends.shapes import padded_length
 from jaxmsm.errors import ConvergenceWarning, ZeroReturnsWarning
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.estimate import Estimate

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmsm.engine.likelihood import loglik_and_scores
-from jaxmsm.engine.native import calls
-from jaxmsm.engine.native.dispatch import is_native
-from jaxmsm.engine.problem import Problem, pose
+from jaxmsm.backends.native import calls
+from jaxmsm.backends.native.dispatch import is_native
+from jaxmsm.backends.problem import Problem, as_problem
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.prior import Terms, penalty
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.filters.base import Filter
+from jaxmsm.inference.likelihood import loglik_and_scores
 from jaxmsm.model.covariates import NO_COVARIATES, Covariates
 from jaxmsm.model.msm import MSM
 
@@ -89,20 +89,20 @@ class SharedProgram:
 
     spec: Specification
 
-    def _pose(self, point: Float[Array, " n"], inputs: Inputs, k: Array) -> tuple[Problem, Float[Array, ""]]:
+    def _as_problem(self, point: Float[Array, " n"], inputs: Inputs, k: Array) -> tuple[Problem, Float[Array, ""]]:
         model, prior = _decoded(self.spec, point, inputs, k)
-        problem = pose(model, jnp.asarray(inputs.returns), None, inputs.covariates)[0]
+        problem = as_problem(model, jnp.asarray(inputs.returns), None, inputs.covariates)[0]
         # The first sectors count each unused component at its low value. A cascade's rates need no sorting.
         log_scale = problem.emission.log_scale - (self.spec.k - k) * jnp.log(model.m[1]) / 2
         return problem._replace(rates=model.gamma, emission=problem.emission._replace(log_scale=log_scale)), prior
 
     def evaluate(self, points: Float[Array, "batch n"], inputs: Inputs, choice: calls.Choice) -> Results:
         (problem, prior), pull = jax.vjp(
-            lambda points: jax.vmap(self._pose, (0, 0, None))(points, inputs, choice[1]), points
+            lambda points: jax.vmap(self._as_problem, (0, 0, None))(points, inputs, choice[1]), points
         )
         scores, gradient = calls.gradient_in_one_call(choice, problem)
         return prior - scores.sum(1), scores, -pull((gradient, -jnp.ones_like(prior)))[0]
 
     def losses(self, points: Float[Array, "batch n"], inputs: Inputs, choice: calls.Choice) -> Float[Array, " batch"]:
-        problem, prior = jax.vmap(self._pose, (0, None, None))(points, inputs, choice[1])
+        problem, prior = jax.vmap(self._as_problem, (0, None, None))(points, inputs, choice[1])
         return prior - calls.scores_in_one_call(choice, problem).sum(1)

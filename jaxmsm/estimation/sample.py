@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.engine.padding import with_gaps
+from jaxmsm.backends.shapes import with_gaps
 from jaxmsm.errors import DataWarning, InputError, JaxmsmWarning, PriceLevelWarning, ShortSampleWarning
 from jaxmsm.estimation.gaps import stale_prices
 from jaxmsm.estimation.specification import Specification

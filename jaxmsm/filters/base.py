@@ -1,6 +1,6 @@
 """The interface of a filter.
 
-Apart from `dynamics` and `initial`, every array has a last axis of *lanes*: independent problems,
+Apart from `dynamics` and `initial`, every array has a last axis for a batch of independent problems,
 such as assets, starts or dates. Keeping it last lets the CPU vectorise across them.
 Components are always ordered slowest first.
 """
@@ -15,9 +15,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 Belief: TypeAlias = PyTree
 Dynamics: TypeAlias = PyTree
-Weights: TypeAlias = Float[Array, "S lanes"]
-PerLane: TypeAlias = Float[Array, " lanes"]
-PerComponent: TypeAlias = Float[Array, "k D lanes"]
+Weights: TypeAlias = Float[Array, "S batch"]
+PerMember: TypeAlias = Float[Array, " batch"]
+PerComponent: TypeAlias = Float[Array, "k D batch"]
 
 
 @dataclass(frozen=True)
@@ -42,12 +42,12 @@ class Filter(ABC):
     @property
     @abstractmethod
     def size(self) -> int:
-        """Numbers that one step holds, per lane. Must not allocate."""
+        """Numbers that one step holds, per member. Must not allocate."""
 
     @property
     @abstractmethod
     def cost(self) -> int:
-        """Rough multiply-adds per step and lane. Must not allocate."""
+        """Rough multiply-adds per step and member. Must not allocate."""
 
     @property
     def fusable(self) -> bool:
@@ -55,8 +55,8 @@ class Filter(ABC):
         return False
 
     @property
-    def cpu_lanes(self) -> int:
-        """How many lanes one CPU core runs best."""
+    def cpu_batch(self) -> int:
+        """The batch that one CPU core runs best."""
         return 1
 
     @abstractmethod
@@ -71,7 +71,7 @@ class Filter(ABC):
     def predict(self, dynamics: Dynamics, belief: Belief) -> Belief: ...
 
     @abstractmethod
-    def update(self, predicted: Belief, weights: Weights) -> tuple[Belief, PerLane]:
+    def update(self, predicted: Belief, weights: Weights) -> tuple[Belief, PerMember]:
         """The posterior and the normaliser, given each sector's density."""
 
     def pullback(
@@ -91,11 +91,11 @@ class Filter(ABC):
     def marginals(self, belief: Belief) -> PerComponent: ...
 
     @abstractmethod
-    def modal_state(self, belief: Belief) -> Int[Array, "k lanes"]:
+    def modal_state(self, belief: Belief) -> Int[Array, "k batch"]:
         """The most probable labelled state."""
 
     @abstractmethod
-    def expect_product(self, belief: Belief, factors: PerComponent) -> PerLane:
+    def expect_product(self, belief: Belief, factors: PerComponent) -> PerMember:
         """E[prod_l factors[l, value of component l]]."""
 
     @abstractmethod
@@ -104,12 +104,12 @@ class Filter(ABC):
 
     @abstractmethod
     def sample(self, belief: Belief, key: PRNGKeyArray, paths: int) -> Int[Array, "paths k"]:
-        """States drawn from a belief that has no lane axis."""
+        """States drawn from a belief that has no batch axis."""
 
 
-def add_lane(tree: PyTree) -> PyTree:
+def as_batch(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x[..., None], tree)
 
 
-def drop_lane(tree: PyTree) -> PyTree:
+def only_member(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x[..., 0], tree)

@@ -13,19 +13,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxmsm.filters.base import Belief, Filter, PerComponent, PerLane, Weights
+from jaxmsm.filters.base import Belief, Filter, PerComponent, PerMember, Weights
 from jaxmsm.filters.fusion import add, keep, total
 from jaxmsm.filters.levels import Stage, by_stage, empty_sector, plan_stages, sweep
 from jaxmsm.filters.occupation import successors
 
-Chances: TypeAlias = Float[Array, "D #below lanes"]
-StackedChances: TypeAlias = Sequence[Float[Array, "count D #below lanes"]]
-Below: TypeAlias = Float[Array, "below lanes"]
-Above: TypeAlias = Float[Array, "above lanes"]
+Chances: TypeAlias = Float[Array, "D #below batch"]
+StackedChances: TypeAlias = Sequence[Float[Array, "count D #below batch"]]
+Below: TypeAlias = Float[Array, "below batch"]
+Above: TypeAlias = Float[Array, "above batch"]
 
 _CACHE_NUMBERS = 2**21
-# LLVM unrolls a shorter lane loop into scalar code instead of vectorising it.
-_VECTOR_LANES = 64
+# LLVM unrolls a shorter loop over the batch into scalar code instead of vectorising it.
+_VECTOR_BATCH = 64
 
 
 def spread(stage: Stage, parts: Chances) -> Above:
@@ -47,7 +47,7 @@ def shrink(stage: Stage, above: Above, chances: Chances) -> Below:
     return keep(add(chances[j] * stage.from_above(above, j) for j in range(stage.D)))
 
 
-def propagate(law: Float[Array, "... D n lanes"], transition: Float[Array, "... D D lanes"]) -> Array:
+def propagate(law: Float[Array, "... D n batch"], transition: Float[Array, "... D D batch"]) -> Array:
     """sum_i law[i] T(i, j)."""
     values = range(law.shape[-3])
     return add(law[..., i, None, :, :] * transition[..., i, :, None, :] for i in values)
@@ -63,8 +63,8 @@ class CascadeFilter(Filter):
         return True
 
     @property
-    def cpu_lanes(self) -> int:
-        return _VECTOR_LANES if self.size * _VECTOR_LANES <= _CACHE_NUMBERS else 1
+    def cpu_batch(self) -> int:
+        return _VECTOR_BATCH if self.size * _VECTOR_BATCH <= _CACHE_NUMBERS else 1
 
     @abstractmethod
     def chances(self, belief: Belief) -> StackedChances: ...
@@ -86,7 +86,7 @@ class CascadeFilter(Filter):
         laws = self.prefix_laws(chances)[1]
         return jnp.concatenate([(law[:, None] * chance).sum(2) for law, chance in zip(laws, chances, strict=True)])
 
-    def expect_product(self, belief: Belief, factors: PerComponent) -> PerLane:
+    def expect_product(self, belief: Belief, factors: PerComponent) -> PerMember:
         stacked = zip(self.chances(belief), by_stage(self.stages, factors), strict=True)
         return total(self.prefix_laws([chance * factor[:, :, None] for chance, factor in stacked])[0])
 
@@ -104,16 +104,16 @@ class CascadeFilter(Filter):
             drawn.append(values)
         return jnp.concatenate(drawn)
 
-    def modal_state(self, belief: Belief) -> Int[Array, "k lanes"]:
+    def modal_state(self, belief: Belief) -> Int[Array, "k batch"]:
         def level(stage: Stage, best_above: Above, chances: Chances) -> tuple[Below, Array]:
             options = jnp.stack([stage.from_above(best_above, j) for j in range(self.D)]) * chances
             return options.max(0), options.argmax(0)
 
         chances = self.chances(belief)
-        lanes = chances[0].shape[-1]
-        top = jnp.ones((self.stages[-1].above, lanes), chances[0].dtype)
+        members = chances[0].shape[-1]
+        top = jnp.ones((self.stages[-1].above, members), chances[0].dtype)
         best = sweep(self.stages, level, top, chances, down=True)[1]
-        return self._walk(best, lambda value, sector: value[sector, jnp.arange(lanes)], lanes)
+        return self._walk(best, lambda value, sector: value[sector, jnp.arange(members)], members)
 
     def sample(self, belief: Belief, key: PRNGKeyArray, paths: int) -> Int[Array, "paths k"]:
         def draw(choice: tuple[Chances, Array], sector: Array) -> Array:

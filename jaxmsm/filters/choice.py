@@ -1,17 +1,26 @@
 """From a method's name to a filter that fits in memory."""
 
+import pkgutil
 import re
 import warnings
+from abc import ABCMeta
+from importlib import import_module
+from typing import Any
 
+from jaxmsm import filters
 from jaxmsm.errors import ApproximationWarning, InputError
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.exact import ExactFilter
 from jaxmsm.filters.nested import NestedFilter
 from jaxmsm.filters.sector import SectorFilter
 from jaxmsm.limits import check_choice
-from jaxmsm.registry import named_classes
 
-FILTERS: dict[str, type[Filter]] = named_classes("jaxmsm.filters")
+# The folder is scanned for classes that state a name of their own, so a new filter needs only its own file.
+_FILES = [found.name for found in pkgutil.iter_modules(filters.__path__) if found.name != "choice"]
+_DEFINED = [kind for name in _FILES for kind in vars(import_module(f"jaxmsm.filters.{name}")).values()]
+FILTERS: dict[str, Any] = {
+    vars(kind)["name"]: kind for kind in _DEFINED if isinstance(kind, ABCMeta) and "name" in vars(kind)
+}
 
 # Multiply-adds per step that `auto` will spend. docs/filters.md gives the evidence.
 _EXACT_BUDGET = 250_000

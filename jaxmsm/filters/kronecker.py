@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxmsm.filters.base import Filter, PerComponent, PerLane, Weights
+from jaxmsm.filters.base import Filter, PerComponent, PerMember, Weights
 from jaxmsm.filters.fusion import add, keep, pad, reciprocal, take, total
 from jaxmsm.filters.occupation import sector_index
 
-Law: TypeAlias = Float[Array, "states lanes"]
-Rows: TypeAlias = Float[Array, "width rest lanes"]
-Matrices: TypeAlias = Sequence[Float[Array, "width width lanes"]]
+Law: TypeAlias = Float[Array, "states batch"]
+Rows: TypeAlias = Float[Array, "width rest batch"]
+Matrices: TypeAlias = Sequence[Float[Array, "width width batch"]]
 
 # Wider factors go to the library's matrix product, which cannot be fused.
 _FUSED_WIDTH = 5
@@ -65,23 +65,23 @@ class KroneckerFilter(Filter):
         return max(self.widths) <= _FUSED_WIDTH
 
     @property
-    def cpu_lanes(self) -> int:
+    def cpu_batch(self) -> int:
         return 64 if self.fusable and math.prod(self.widths) <= 32 else 1
 
     def initial(self, probs: Float[Array, " D"]) -> Float[Array, " states"]:
         laws = [self.multiplicity(values).astype(probs.dtype) * probs[values].prod(1) for values in self.members]
         return reduce(jnp.kron, laws)
 
-    def _around(self, law: Law, factor: int) -> Float[Array, "before width after lanes"]:
+    def _around(self, law: Law, factor: int) -> Float[Array, "before width after batch"]:
         return law.reshape(math.prod(self.widths[:factor]), self.widths[factor], -1, law.shape[-1])
 
-    def _mix(self, matrix: Float[Array, "width width lanes"], rows: Rows) -> Rows:
+    def _mix(self, matrix: Float[Array, "width width batch"], rows: Rows) -> Rows:
         """sum_i matrix[i, j] rows[i]."""
         if self.fusable:
             return add(matrix[i, :, None] * rows[i] for i in range(len(matrix)))
         return jnp.einsum("ijl,irl->jrl", matrix, rows, precision=_EXACT)
 
-    def _inner_products(self, left: Rows, right: Rows) -> Float[Array, "width width lanes"]:
+    def _inner_products(self, left: Rows, right: Rows) -> Float[Array, "width width batch"]:
         if self.fusable:
             return total(left[:, None], right[None], axis=2)
         return jnp.einsum("irl,jrl->ijl", left, right, precision=_EXACT)
@@ -101,7 +101,7 @@ class KroneckerFilter(Filter):
     def predict(self, dynamics: Matrices, belief: Law) -> Law:
         return self._trajectory(dynamics, belief)[-1]
 
-    def update(self, predicted: Law, weights: Weights) -> tuple[Law, PerLane]:
+    def update(self, predicted: Law, weights: Weights) -> tuple[Law, PerMember]:
         weighted = keep(predicted * take(weights, _sector_of_state(self)))
         normaliser = keep(total(weighted))
         return weighted * keep(reciprocal(normaliser)), normaliser
@@ -139,7 +139,7 @@ class KroneckerFilter(Filter):
             ]
         )
 
-    def expect_product(self, belief: Law, factors: PerComponent) -> PerLane:
+    def expect_product(self, belief: Law, factors: PerComponent) -> PerMember:
         first = 0
         for values in self.members:
             width, components = values.shape
@@ -156,7 +156,7 @@ class KroneckerFilter(Filter):
         parts = jnp.unravel_index(states, self.widths)
         return jnp.hstack([jnp.asarray(v, jnp.int32)[part] for v, part in zip(self.members, parts, strict=True)])
 
-    def modal_state(self, belief: Law) -> Int[Array, "k lanes"]:
+    def modal_state(self, belief: Law) -> Int[Array, "k batch"]:
         sharing = reduce(np.kron, map(self.multiplicity, self.members)).astype(belief.dtype)
         return self._values((belief / sharing[:, None]).argmax(0)).T
 

@@ -120,6 +120,6 @@ def _scan_stage(
     return (resize(carry, sector_count(stage.first, stage.D)) if down else carry), output
 
 
-def empty_sector(like: Float[Array, "... lanes"], rank: int = 1) -> Float[Array, "... lanes"]:
+def empty_sector(like: Float[Array, "... batch"], rank: int = 1) -> Float[Array, "... batch"]:
     """The law of no components at all."""
     return jnp.ones((1,) * rank + like.shape[-1:], like.dtype)

@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmsm.filters.base import PerLane, Weights
+from jaxmsm.filters.base import PerMember, Weights
 from jaxmsm.filters.cascade import Above, Below, CascadeFilter, Chances, StackedChances, propagate, shrink, spread
 from jaxmsm.filters.fusion import add, keep, reciprocal, total
 from jaxmsm.filters.levels import Stage, by_stage, empty_sector, sweep
 from jaxmsm.filters.occupation import sector_count
 
 # The joint law of the old and the new sector of the components so far.
-Joint: TypeAlias = Float[Array, "old new lanes"]
-Transition: TypeAlias = Float[Array, "D D lanes"]
+Joint: TypeAlias = Float[Array, "old new batch"]
+Transition: TypeAlias = Float[Array, "D D batch"]
 _JOINT_AXES = (0, 1)
 
 
@@ -89,7 +89,7 @@ class NestedFilter(CascadeFilter):
         return self._predict(dynamics, belief)[0]
 
     @partial(jax.jit, static_argnums=0)
-    def _ratios(self, predicted: StackedChances, weights: Weights) -> tuple[PerLane, StackedChances]:
+    def _ratios(self, predicted: StackedChances, weights: Weights) -> tuple[PerMember, StackedChances]:
         """The normaliser, and at each level B_l(n + e_j) / B_(l-1)(n)."""
 
         def level(stage: Stage, above: Above, chances: Chances) -> tuple[Below, Chances]:
@@ -100,7 +100,7 @@ class NestedFilter(CascadeFilter):
         bottom, ratios = sweep(self.stages, level, weights, predicted, down=True)
         return bottom[0], ratios
 
-    def update(self, predicted: StackedChances, weights: Weights) -> tuple[StackedChances, PerLane]:
+    def update(self, predicted: StackedChances, weights: Weights) -> tuple[StackedChances, PerMember]:
         normaliser, ratios = self._ratios(predicted, weights)
         return tuple(chance * ratio for chance, ratio in zip(predicted, ratios, strict=True)), normaliser
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmsm.filters.base import PerComponent, PerLane, Weights
+from jaxmsm.filters.base import PerComponent, PerMember, Weights
 from jaxmsm.filters.cascade import Above, Below, CascadeFilter, Chances, StackedChances, propagate, shrink
 from jaxmsm.filters.fusion import add, keep, reciprocal, total
 from jaxmsm.filters.levels import Stage, by_stage, sweep
@@ -41,10 +41,10 @@ class SectorFilter(CascadeFilter):
     def chances(self, belief: PerComponent) -> StackedChances:
         return by_stage(self.stages, belief[:, :, None])
 
-    def predict(self, dynamics: Float[Array, "k D D lanes"], belief: PerComponent) -> PerComponent:
+    def predict(self, dynamics: Float[Array, "k D D batch"], belief: PerComponent) -> PerComponent:
         return keep(propagate(belief[:, :, None], dynamics)[:, :, 0])
 
-    def _evidence(self, predicted: PerComponent, weights: Weights) -> tuple[PerComponent, PerLane, Weights]:
+    def _evidence(self, predicted: PerComponent, weights: Weights) -> tuple[PerComponent, PerMember, Weights]:
         """The density given each component's value, the normaliser, and the predicted sector law.
 
         The first is the leave-one-out law summed against the weights, without forming that law.
@@ -59,7 +59,7 @@ class SectorFilter(CascadeFilter):
         bottom, evidence = sweep(self.stages, level, weights, chances, laws, down=True)
         return keep(jnp.concatenate(evidence)), bottom[0], sector_law
 
-    def update(self, predicted: PerComponent, weights: Weights) -> tuple[PerComponent, PerLane]:
+    def update(self, predicted: PerComponent, weights: Weights) -> tuple[PerComponent, PerMember]:
         evidence, normaliser, _ = self._evidence(predicted, weights)
         return predicted * evidence * keep(reciprocal(normaliser)), normaliser
 
@@ -84,14 +84,14 @@ class SectorFilter(CascadeFilter):
     def marginals(self, belief: PerComponent) -> PerComponent:
         return belief
 
-    def expect_product(self, belief: PerComponent, factors: PerComponent) -> PerLane:
+    def expect_product(self, belief: PerComponent, factors: PerComponent) -> PerMember:
         return (belief * factors).sum(1).prod(0)
 
     def combine(self, past: PerComponent, future: PerComponent, stationary: PerComponent) -> PerComponent:
         product = past * future / stationary
         return product / product.sum(1, keepdims=True)
 
-    def leave_one_out(self, belief: PerComponent) -> Float[Array, "k S_below lanes"]:
+    def leave_one_out(self, belief: PerComponent) -> Float[Array, "k S_below batch"]:
         """For each component, the sector law of the other k - 1."""
         # A component that is certain to take the last value leaves the table's rows where they are.
         absent = (jnp.arange(self.D) == self.D - 1)[:, None]

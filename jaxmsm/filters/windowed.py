@@ -16,35 +16,35 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmsm.errors import InputError
-from jaxmsm.filters.base import Filter, PerComponent, PerLane, Weights
+from jaxmsm.filters.base import Filter, PerComponent, PerMember, Weights
 from jaxmsm.filters.fusion import add, reciprocal
 from jaxmsm.filters.levels import Stage, by_stage, plan_stages, sweep
 from jaxmsm.filters.occupation import sector_count, successors
 
-Nodes = Float[Array, "window sectors lanes"]
-Chances = Float[Array, "window D sectors lanes"]
+Nodes = Float[Array, "window sectors batch"]
+Chances = Float[Array, "window D sectors batch"]
 
 
 class WindowBelief(NamedTuple):
-    head: Float[Array, "window lanes"]  # the law of the first window
-    chances: Sequence[Float[Array, "count window D sectors lanes"]]  # of each later component
+    head: Float[Array, "window batch"]  # the law of the first window
+    chances: Sequence[Float[Array, "count window D sectors batch"]]  # of each later component
 
 
-def _fold(stage: Stage, wide: Float[Array, "wider below lanes"]) -> Float[Array, "window above lanes"]:
+def _fold(stage: Stage, wide: Float[Array, "wider below batch"]) -> Float[Array, "window above batch"]:
     """Move the window's slowest component into the sector."""
     parts = stage.halo(wide.reshape(stage.D, -1, *wide.shape[-2:]), axes=(2,))
     return add(stage.from_below(parts[value], value, axis=1) for value in range(stage.D))
 
 
-def _unfold(stage: Stage, above: Float[Array, "window above lanes"]) -> Float[Array, "wider below lanes"]:
+def _unfold(stage: Stage, above: Float[Array, "window above batch"]) -> Float[Array, "wider below batch"]:
     return jnp.concatenate([stage.from_above(above, value, axis=1) for value in range(stage.D)])
 
 
-def _moved(law: Float[Array, "values ... lanes"], transitions: Float[Array, "n D D lanes"]) -> Array:
+def _moved(law: Float[Array, "values ... batch"], transitions: Float[Array, "n D D batch"]) -> Array:
     """After the transitions of the n components that its leading axes run over."""
-    shape, (_, D, _, lanes) = law.shape, transitions.shape
+    shape, (_, D, _, members) = law.shape, transitions.shape
     for position, matrix in enumerate(transitions):
-        law = law.reshape(D**position, D, 1, -1, lanes)
+        law = law.reshape(D**position, D, 1, -1, members)
         law = add(law[:, value] * matrix[value][:, None] for value in range(D))
     return law.reshape(shape)
 
@@ -100,7 +100,7 @@ class WindowedFilter(Filter):
         return WindowBelief(head, tuple(jnp.broadcast_to(probs[:, None], shape) for shape in shapes))
 
     def _predict_level(
-        self, stage: Stage, joint: Float[Array, "window old new lanes"], chances: Chances, transitions: Array
+        self, stage: Stage, joint: Float[Array, "window old new batch"], chances: Chances, transitions: Array
     ) -> tuple[Array | None, Chances]:
         values, paths = range(self.D), joint[:, None] * chances[:, :, :, None]
         mass = _moved(paths.sum(2), transitions)
@@ -118,7 +118,7 @@ class WindowedFilter(Filter):
 
     def _descend(
         self, belief: WindowBelief, weights: Weights, gather: Callable[..., Array]
-    ) -> tuple[WindowBelief, PerLane]:
+    ) -> tuple[WindowBelief, PerMember]:
         """Weigh the belief, from the fastest component to the slowest. `gather` is a sum, or a maximum."""
 
         def level(stage: Stage, above: Nodes, chances: Chances) -> tuple[Nodes, Chances]:
@@ -131,13 +131,13 @@ class WindowedFilter(Filter):
         normaliser = gather(head := belief.head * bottom[:, 0], 0)
         return WindowBelief(head * reciprocal(normaliser), chances), normaliser
 
-    def update(self, predicted: WindowBelief, weights: Weights) -> tuple[WindowBelief, PerLane]:
+    def update(self, predicted: WindowBelief, weights: Weights) -> tuple[WindowBelief, PerMember]:
         return self._descend(predicted, weights, jnp.sum)
 
     def _even(self, belief: WindowBelief) -> Weights:
         return jnp.ones((sector_count(self.k, self.D), belief.head.shape[-1]), belief.head.dtype)
 
-    def _ascend(self, belief: WindowBelief) -> tuple[Nodes, Sequence[Float[Array, "count D lanes"]]]:
+    def _ascend(self, belief: WindowBelief) -> tuple[Nodes, Sequence[Float[Array, "count D batch"]]]:
         """The law of the last level's nodes, and of each component after the first window."""
 
         def level(stage: Stage, below: Nodes, chances: Chances) -> tuple[Nodes, Array]:
@@ -157,7 +157,7 @@ class WindowedFilter(Filter):
         first = (np.eye(self.D, dtype=belief.head.dtype)[self._window_values][..., None] * belief.head[:, None]).sum(1)
         return jnp.concatenate([first, *self._ascend(belief)[1]])
 
-    def expect_product(self, belief: WindowBelief, factors: PerComponent) -> PerLane:
+    def expect_product(self, belief: WindowBelief, factors: PerComponent) -> PerMember:
         head = belief.head * factors[np.arange(self.r)[:, None], self._window_values].prod(0)
         later = zip(belief.chances, by_stage(self.stages, factors[self.r :]), strict=True)
         return self._ascend(WindowBelief(head, [own * factor[:, None, :, None] for own, factor in later]))[0].sum(
@@ -168,17 +168,17 @@ class WindowedFilter(Filter):
         return self.update(jax.tree.map(lambda p, f, s: p * f / s, past, future, stationary), self._even(past))[0]
 
     def _walk(
-        self, belief: WindowBelief, lanes: Array, choose: Callable[[Array, Array], Array]
+        self, belief: WindowBelief, members: Array, choose: Callable[[Array, Array], Array]
     ) -> Int[Array, "k walkers"]:
         """Each walker's values in turn. `choose` takes a level's number, and the chances at the walkers' nodes."""
 
         def step(following: Array, node: tuple[Array, Array], level: tuple[Array, Chances]) -> tuple[Any, Array]:
             (window, sector), (number, chances) = node, level
-            value = choose(number, chances[window, :, sector, lanes]).astype(jnp.int32)
+            value = choose(number, chances[window, :, sector, members]).astype(jnp.int32)
             leaving, window = jnp.divmod(window * self.D + value, len(chances))
             return (window, following[leaving, sector]), value
 
-        window = choose(jnp.array(0), belief.head.T[lanes]).astype(jnp.int32)
+        window = choose(jnp.array(0), belief.head.T[members]).astype(jnp.int32)
         node, drawn = (window, jnp.zeros_like(window)), [jnp.asarray(self._window_values)[:, window]]
         for stage, chances in zip(self.stages, belief.chances, strict=True):
             following = jnp.asarray(successors(stage.stop - 1, self.D))
@@ -188,7 +188,7 @@ class WindowedFilter(Filter):
             drawn.append(values)
         return jnp.concatenate(drawn)
 
-    def modal_state(self, belief: WindowBelief) -> Int[Array, "k lanes"]:
+    def modal_state(self, belief: WindowBelief) -> Int[Array, "k batch"]:
         best = self._descend(belief, self._even(belief), jnp.max)[0]
         return self._walk(best, jnp.arange(belief.head.shape[-1]), lambda _, chances: chances.argmax(1))
 

@@ -9,7 +9,7 @@ from jaxmsm.fitter.descent import Move, Solver, either
 from jaxmsm.fitter.surface import Matrix, PerRow, Point, Surface, Visit
 
 # In any one coordinate. Longer steps leap from one mode's basin to another's.
-_LONGEST_STEP = 1.0
+_LONGEST_STEP = 0.5
 _SUFFICIENT_FALL, _LEAST_CURVATURE, _SHORTEST_SHARE = 1e-4, 0.2, 1e-5
 
 
@@ -29,10 +29,10 @@ class BFGS(Solver):
         stride, rise = visit.point - before.point, visit.loss - before.loss
         promised = xp.minimum(xp.vecdot(before.gradient, stride), 0)
         accepted = rise < _SUFFICIENT_FALL * promised + surface.rounding
-        here = either(accepted, visit, before)
+        here = either(surface, accepted, visit, before)
 
         updated = _updated(surface, move.curvature, stride, visit.gradient - before.gradient)
-        curvature = either(xp.isfinite(rise + updated.sum((1, 2))), updated, move.curvature)
+        curvature = xp.where(xp.isfinite(rise + updated.sum((1, 2)))[:, None, None], updated, move.curvature)
         moving = surface.moving(here.point, here.gradient)
         direction = surface.newton_step(moving, curvature, here.gradient)
 

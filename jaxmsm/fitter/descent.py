@@ -1,7 +1,6 @@
 """A solver is an `init` and a `step`. One loop runs it from a batch of starts, in lockstep."""
 
 from abc import ABC, abstractmethod
-from enum import IntEnum
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -10,9 +9,10 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxmsm.fitter.surface import Mask, Matrix, PerRow, Point, Surface, Visit
 from jaxmsm.fitter.tasks import Task, repeat
-from jaxmsm.model.checks import array_module
 
-Status = IntEnum("Status", "RUNNING CONVERGED MAX_ITERATIONS STALLED FAILED ABANDONED")
+# A run's status is an index into these, so that an array can hold it.
+STATUSES = ("running", "converged", "max_iterations", "stalled", "failed", "abandoned")
+RUNNING, CONVERGED, MAX_ITERATIONS, STALLED, FAILED, ABANDONED = range(len(STATUSES))
 # A run may still fall this many times as far as it expects to, or as it did in its last two steps.
 _HOPE = 4
 
@@ -32,7 +32,7 @@ class Run(NamedTuple):
         """A start of NaN is an empty place."""
         xp, count = surface.xp, len(starts)
         curvature = xp.broadcast_to(surface.curvature, (count, *surface.curvature.shape))
-        status = xp.where(xp.isnan(starts).any(1), Status.FAILED, Status.RUNNING).astype("int32")
+        status = xp.where(xp.isnan(starts).any(1), FAILED, RUNNING).astype("int32")
         path = np.fromiter(([] for _ in starts), object) if xp is np else None
         return cls(starts, xp.full(count, np.inf, starts.dtype), curvature, status, 0 * status, path)
 
@@ -41,7 +41,7 @@ class Run(NamedTuple):
 
     def mode_loss(self, surface: Surface) -> PerRow:
         """Infinite unless the run has ended at a true minimum."""
-        has_ended = (self.status != Status.RUNNING) & (self.status != Status.ABANDONED)
+        has_ended = (self.status != RUNNING) & (self.status != ABANDONED)
         return surface.xp.where(has_ended & surface.is_true(self.point), self.loss, np.inf)
 
     def ranked(self, surface: Surface) -> Self:
@@ -93,12 +93,14 @@ class Move(NamedTuple):
 class _Descent(NamedTuple):
     move: Move
     run: Run
-    recent_losses: Float[Any, "rows 3"]  # newest first
+    recent_losses: Float[Any, "3 rows"]  # newest first
 
 
-def either(rows: Mask, first: PyTree, second: PyTree) -> PyTree:
-    """The `first` in those rows, and the `second` in the others."""
-    return jax.tree.map(lambda a, b: array_module(rows, a).where(rows, a.T, b.T).T, first, second)
+def either(surface: Surface, is_new: Mask, new: Visit, old: Visit) -> Visit:
+    where, rows = surface.xp.where, is_new[:, None]
+    return Visit(
+        where(rows, new.point, old.point), where(is_new, new.loss, old.loss), where(rows, new.gradient, old.gradient)
+    )
 
 
 class Solver(Optimizer):
@@ -107,48 +109,49 @@ class Solver(Optimizer):
 
     @abstractmethod
     def step(self, surface: Surface, move: Move, visit: Visit) -> Move:
-        """The next move, from what was found at the last one's trial."""
+        """The next move, from what was found at the last one's trial. A run that has ended is told an infinite loss."""
 
     def run(self, surface: Surface, starts: Point, plan: Plan) -> Task[Run]:
         def iterate(descent: _Descent) -> Task[_Descent]:
-            running = descent.run.status == Status.RUNNING
+            running = descent.run.status == RUNNING
             visit = yield from surface.visit(descent.move.trial, running)
             with np.errstate(all="ignore"):
-                move = either(running, self.step(surface, descent.move, visit), descent.move)
-                return _judged(surface, plan, descent, move)
+                return _judged(surface, plan, descent, self.step(surface, descent.move, visit))
 
         xp, run = surface.xp, Run.before(surface, starts)
         curvature = run.curvature if plan.curvature is None else xp.broadcast_to(plan.curvature, run.curvature.shape)
         nowhere = Visit(starts, run.loss, xp.zeros_like(starts))
         move = Move(self.init(surface, starts), nowhere, curvature, starts, run.loss, run.loss < 0)
-        first = _Descent(move, run, xp.tile(run.loss[:, None], 3))
-        return (yield from repeat(xp, lambda now: (now.run.status == Status.RUNNING).any(), iterate, first)).run
+        first = _Descent(move, run, xp.tile(run.loss, (3, 1)))
+        return (yield from repeat(xp, lambda now: (now.run.status == RUNNING).any(), iterate, first)).run
 
 
 def _judged(surface: Surface, plan: Plan, descent: _Descent, move: Move) -> _Descent:
     xp, run, here = surface.xp, descent.run, move.best
-    running, has_moved = run.status == Status.RUNNING, here.loss != run.loss
-    for row in np.flatnonzero(has_moved) if xp is np else ():
+    running, has_moved = run.status == RUNNING, here.loss != run.loss
+    for row in has_moved.nonzero()[0] if xp is np else ():
         run.path[row].append((here.point[row], here.loss[row]))
 
-    recent = either(has_moved, xp.column_stack([here.loss, descent.recent_losses[:, :-1]]), descent.recent_losses)
+    recent = xp.where(has_moved, xp.concatenate([here.loss[None], descent.recent_losses[:-1]]), descent.recent_losses)
     run = Run(here.point, here.loss, move.curvature, run.status, run.evaluations + running, run.path)
-    hope = here.loss - _HOPE * xp.maximum(move.fall, recent[:, -1] - here.loss)
+    hope = here.loss - _HOPE * xp.maximum(move.fall, recent[-1] - here.loss)
     verdicts = {
-        Status.MAX_ITERATIONS: run.evaluations > plan.max_iterations,
-        Status.STALLED: move.stalled,
-        Status.ABANDONED: plan.known is not None and _futile(surface, plan, joined(surface, plan.known, run), hope),
-        Status.CONVERGED: move.fall < plan.tolerance,
-        Status.FAILED: here.loss == np.inf,
+        MAX_ITERATIONS: run.evaluations > plan.max_iterations,
+        STALLED: move.stalled,
+        ABANDONED: plan.known is not None and _futile(surface, run, plan.known, hope - plan.hopeless),
+        CONVERGED: move.fall < plan.tolerance,
+        FAILED: here.loss == np.inf,
     }
-    for status, holds in verdicts.items():
-        run = run._replace(status=xp.where(running & holds, int(status), run.status))
-    return _Descent(move, run, recent)
+    status = run.status
+    for verdict, holds in verdicts.items():
+        status = xp.where(running & holds, verdict, status)
+    return _Descent(move, run._replace(status=status), recent)
 
 
-def _futile(surface: Surface, plan: Plan, runs: Run, hope: PerRow) -> Mask:
-    """Whether each of the last runs is joining a lower one, or settling well above the best mode."""
-    points, losses = runs.point[-len(hope) :], runs.loss[-len(hope) :]
-    is_lower = (runs.loss < losses[:, None]) & (runs.status != Status.ABANDONED)
-    is_joining = (surface.near(points, runs.point) & is_lower).any(1)
-    return is_joining | (hope > runs.mode_loss(surface).min() + plan.hopeless)
+def _futile(surface: Surface, runs: Run, known: Run, hope: PerRow) -> Mask:
+    """Whether each run is joining a lower one, or cannot hope to come near the best mode."""
+    xp = surface.xp
+    points, losses = xp.concatenate([known.point, runs.point]), xp.concatenate([known.loss, runs.loss])
+    status = xp.concatenate([known.status, runs.status])
+    is_joining = surface.near(runs.point, points) & (losses < runs.loss[:, None]) & (status != ABANDONED)
+    return is_joining.any(1) | (hope > Run(points, losses, None, status, None, None).mode_loss(surface).min())

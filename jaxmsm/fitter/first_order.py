@@ -36,7 +36,7 @@ class FirstOrder(Solver):
         updates, state = _updates(self.transformation, surface.value, box, surface.nobs, visit, move.state)
         trial = surface.clip(visit.point + xp.asarray(updates))
 
-        best = either(visit.loss < move.best.loss + surface.rounding, visit, move.best)
+        best = either(surface, visit.loss < move.best.loss + surface.rounding, visit, move.best)
         direction = surface.newton_step(surface.moving(best.point, best.gradient), move.curvature, best.gradient)
         fall = -xp.vecdot(best.gradient, direction) / 2
         return Move(state, best, move.curvature, trial, fall, xp.isinf(visit.loss))

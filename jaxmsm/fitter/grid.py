@@ -11,7 +11,14 @@ from itertools import product
 import numpy as np
 
 from jaxmsm.fitter.bfgs import BFGS
-from jaxmsm.fitter.descent import Optimizer, Plan, Run, Status, joined
+from jaxmsm.fitter.descent import (
+    CONVERGED,
+    MAX_ITERATIONS,
+    Optimizer,
+    Plan,
+    Run,
+    joined,
+)
 from jaxmsm.fitter.surface import Point, Surface
 from jaxmsm.fitter.tasks import Task, gather
 
@@ -51,6 +58,6 @@ def _refine(surface: Surface, centre: Point, plan: Plan) -> Task[Run]:
         path.append((centre, best.loss[0]))
         axes = list(centre[held, None] + np.outer(spacing / 2**halvings, [0, -1, 1]))
 
-    best.status[0] = Status.CONVERGED if halvings > _HALVINGS else Status.MAX_ITERATIONS
+    best.status[0] = CONVERGED if halvings > _HALVINGS else MAX_ITERATIONS
     best.evaluations[0], best.path[0] = evaluations, path
     return best

@@ -6,7 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmsm.fitter.descent import Optimizer, Plan, Run, Status, joined
+from jaxmsm.fitter.descent import (
+    ABANDONED,
+    Optimizer,
+    Plan,
+    Run,
+    joined,
+)
 from jaxmsm.fitter.surface import Point, Surface
 from jaxmsm.fitter.tasks import Task, repeat
 
@@ -19,7 +25,7 @@ class Reach(NamedTuple):
 
     kept: int = 3  # modes
     leaders: int = 2  # that it may hop from
-    contender: float = 0.4  # if they are within this margin
+    contender: float = 1.0  # if they are within this margin
     hopeless: float = 1.0  # runs that settle beyond this one are dropped
     rounds: int = 6  # of hops
 
@@ -73,4 +79,4 @@ def _distinct(surface: Surface, runs: Run) -> Run:
     """Ranked, with only the best run at each mode counted as one."""
     xp, runs = surface.xp, runs.ranked(surface)
     is_second = xp.tril(surface.near(runs.point, runs.point), -1).any(1)
-    return runs._replace(status=xp.where(is_second, int(Status.ABANDONED), runs.status)).ranked(surface)
+    return runs._replace(status=xp.where(is_second, ABANDONED, runs.status)).ranked(surface)

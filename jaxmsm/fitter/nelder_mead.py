@@ -7,8 +7,16 @@ from typing import Any
 import numpy as np
 import scipy
 
-from jaxmsm.engine.compiling import quick_jit
-from jaxmsm.fitter.descent import Optimizer, Plan, Run, Status
+from jaxmsm.backends.compiling import quick_jit
+from jaxmsm.fitter.descent import (
+    CONVERGED,
+    FAILED,
+    MAX_ITERATIONS,
+    RUNNING,
+    Optimizer,
+    Plan,
+    Run,
+)
 from jaxmsm.fitter.surface import Point, Surface
 from jaxmsm.fitter.tasks import Task, check_cancelled
 
@@ -26,7 +34,7 @@ class NelderMead(Optimizer):
 
     def run(self, surface: Surface, starts: Point, plan: Plan) -> Task[Run]:
         runs = Run.before(surface, starts.copy())
-        yield [partial(_minimise, surface, plan, runs, row) for row in np.flatnonzero(runs.status == Status.RUNNING)]
+        yield [partial(_minimise, surface, plan, runs, row) for row in np.flatnonzero(runs.status == RUNNING)]
         return runs
 
 
@@ -41,7 +49,7 @@ def _minimise(surface: Surface, plan: Plan, runs: Run, row: Any) -> None:
     start, path = runs.point[row].copy(), runs.path[row]
     path.append((start, loss(start)))
     if path[0][1] == np.inf:
-        runs.status[row] = Status.FAILED
+        runs.status[row] = FAILED
         return
 
     steps = _REACH * np.sqrt(np.diag(surface.flexibility)).clip(max=0.5)
@@ -57,4 +65,4 @@ def _minimise(surface: Surface, plan: Plan, runs: Run, row: Any) -> None:
     )
     path.append((result.x, result.fun))
     runs.point[row], runs.loss[row] = path[-1]
-    runs.status[row] = Status.CONVERGED if result.success else Status.MAX_ITERATIONS
+    runs.status[row] = CONVERGED if result.success else MAX_ITERATIONS

@@ -59,7 +59,7 @@ class Surface:
 
     def visit(self, points: Point, wanted: Mask = True, scores: bool = False) -> Task[Visit]:
         xp = self.xp
-        wanted = xp.broadcast_to(wanted, len(points))
+        wanted = wanted & np.ones(len(points), bool)
         losses, gradients, *rest = yield from self.evaluate(points, wanted, scores)
         is_defined = wanted & xp.isfinite(losses + gradients.sum(1))
         return Visit(points, xp.where(is_defined, losses, np.inf), xp.where(is_defined[:, None], gradients, 0), *rest)
@@ -95,7 +95,7 @@ class Surface:
 def one_by_one(request: Callable[[Point, bool], Any], points: Point, wanted: Mask, scores: bool) -> Task[Any]:
     """A surface's `evaluate`, from the scheduler's answers to a `request` for each point."""
     answers = yield [request(point, scores) for point in points[wanted]]
-    losses, gradients = np.full(len(points), np.inf), np.zeros_like(points)
-    for row, answer in zip(np.flatnonzero(wanted), answers, strict=True):
+    losses, gradients = np.full(len(points), np.inf), np.zeros(points.shape)
+    for row, answer in zip(wanted.nonzero()[0], answers, strict=True):
         losses[row], gradients[row] = answer[:2]
     return losses, gradients, np.array([answer[2] for answer in answers]) if scores else None

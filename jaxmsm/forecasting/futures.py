@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmsm.engine.compiling import jit_by_size
-from jaxmsm.engine.stepping import BLOCK, in_blocks, scan_first
-from jaxmsm.engine.tracking import State
+from jaxmsm.backends.compiling import jit_by_size
+from jaxmsm.backends.shapes import BLOCK, in_blocks, scan_first
 from jaxmsm.forecasting.origin import Origin
+from jaxmsm.inference.beliefs import State
 from jaxmsm.limits import check_simulation
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.msm import MSM

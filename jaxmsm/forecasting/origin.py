@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxmsm.engine.compiling import quick_jit
-from jaxmsm.engine.tracking import State, Steps, advance, block_length, stationary_state
+from jaxmsm.backends.compiling import quick_jit
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.filters.base import Filter
+from jaxmsm.inference.beliefs import State, Steps, advance, block_length, stationary_state
 
 _stationary_state, _advance = quick_jit(0)(stationary_state), quick_jit()(advance)
 

@@ -12,17 +12,16 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.engine.compiling import quick_jit
-from jaxmsm.engine.problem import unmeasured
-from jaxmsm.engine.tracking import Steps, predictive
+from jaxmsm.backends.compiling import quick_jit
+from jaxmsm.backends.problem import unmeasured
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.filters.base import Filter
 from jaxmsm.forecasting.futures import cumulative_returns
 from jaxmsm.forecasting.origin import Origin
-from jaxmsm.forecasting.position import LONG, Position
-from jaxmsm.forecasting.tails import pooled, tail_of
+from jaxmsm.forecasting.position import LONG, Position, pooled, tail_of
 from jaxmsm.forecasting.variance import Outlook
+from jaxmsm.inference.beliefs import Steps, predictive
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.densities.mixture import Mixture
 from jaxmsm.model.msm import MSM

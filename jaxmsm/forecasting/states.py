@@ -4,26 +4,26 @@ from typing import Any
 
 from jaxtyping import Array
 
-from jaxmsm.engine import states
-from jaxmsm.engine.compiling import quick_jit
-from jaxmsm.engine.tracking import Steps
+from jaxmsm.backends.compiling import quick_jit
 from jaxmsm.filters.base import Filter
+from jaxmsm.inference import results
+from jaxmsm.inference.beliefs import Steps
 from jaxmsm.model.msm import MSM
 
 
 @quick_jit(0)
 def filtered(kernel: Filter, model: MSM, steps: Steps) -> dict[str, Array]:
-    before, after = (states.describe(kernel, model, beliefs) for beliefs in (steps.predicted, steps.posterior))
+    before, after = (results.describe(kernel, model, beliefs) for beliefs in (steps.predicted, steps.posterior))
     return {
         "log_score": steps.log_score,
         "mean": steps.known.mean,
-        "predicted_variance": states.variance_of(model, before["sector_law"], steps.known.level),
-        "variance": states.variance_of(model, after["sector_law"], steps.known.level),
+        "predicted_variance": results.variance_of(model, before["sector_law"], steps.known.level),
+        "variance": results.variance_of(model, after["sector_law"], steps.known.level),
         "components": (after["marginals"] * model.m).sum(-1),
     }
 
 
 @quick_jit(0)
 def smoothed(kernel: Filter, model: MSM, *data: Any) -> dict[str, Array]:
-    result = states.smoothed(kernel, model, *data)
+    result = results.smoothed(kernel, model, *data)
     return {"variance": result.variance, "components": (result.marginals * model.m).sum(-1)}

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxmsm.engine.compiling import quick_jit
-from jaxmsm.engine.online import check_state
-from jaxmsm.engine.stepping import in_blocks, scan_first
-from jaxmsm.engine.tracking import State
+from jaxmsm.backends.compiling import quick_jit
+from jaxmsm.backends.shapes import in_blocks, scan_first
 from jaxmsm.estimation.sample import Sample
-from jaxmsm.filters.base import Belief, Filter, PerLane, add_lane, drop_lane
+from jaxmsm.filters.base import Belief, Filter, PerMember, as_batch, only_member
 from jaxmsm.forecasting.futures import draw_paths, in_filter_order, simulate_ahead
 from jaxmsm.forecasting.mean import Table
 from jaxmsm.forecasting.origin import Origin
+from jaxmsm.inference.beliefs import State
+from jaxmsm.inference.online import check_state
 from jaxmsm.limits import MAX_HORIZON, MAX_PATHS, check_count, check_result_size
 from jaxmsm.model.covariates import Covariates, as_covariates
 from jaxmsm.model.factors.base import Factor, checked_level
 from jaxmsm.model.msm import MSM
-from jaxmsm.model.observation import Memory
+from jaxmsm.model.observation import ObservationState
 from jaxmsm.model.paths import Paths, advance_paths
 from jaxmsm.model.state_space import in_numpy, range_check, slowest_first
 
@@ -52,21 +52,21 @@ def is_simulated(model: MSM, horizon: int) -> bool:
     return horizon > 1 and not _has_closed_form(model)
 
 
-def _outlooks(model: MSM, memories: Memory) -> tuple[PyTree, ...]:
+def _outlooks(model: MSM, memories: ObservationState) -> tuple[PyTree, ...]:
     own = zip(model.factors, memories.factors, strict=True)
     return tuple(factor.outlook(state) if hasattr(factor, "outlook") else state for factor, state in own)
 
 
-def _without_factors(kernel: Filter, model: MSM, beliefs: Belief, steps: Array) -> PerLane:
+def _without_factors(kernel: Filter, model: MSM, beliefs: Belief, steps: Array) -> PerMember:
     """E[prod M_l at t+h] = E[prod (rho_l^h M_l + (1 - rho_l^h) E M)], with rho = 1 - gamma."""
     persistence = jnp.exp(steps * jnp.log1p(-model.gamma[slowest_first(model)]))
     mean = model.probs @ model.m
-    return kernel.expect_product(beliefs, add_lane(mean + persistence[:, None] * (model.m - mean)))
+    return kernel.expect_product(beliefs, as_batch(mean + persistence[:, None] * (model.m - mean)))
 
 
 def _step_ahead(
     kernel: Filter, model: MSM, beliefs: Belief, outlooks: tuple[PyTree, ...], row: tuple[Array, Covariates]
-) -> tuple[tuple[PyTree, ...], tuple[PerLane, PerLane]]:
+) -> tuple[tuple[PyTree, ...], tuple[PerMember, PerMember]]:
     """The variance without the factors, and their effect. One with a state but no closed form is right for one step."""
     plain = _without_factors(kernel, model, beliefs, row[0])
     effect, later = jnp.ones_like(plain), []
@@ -109,7 +109,7 @@ def _rows(tree: PyTree, rows: Any, axis: int = 0) -> PyTree:
 def from_origin(origin: Origin, outlook: Outlook, ahead: Covariates) -> Float[np.ndarray, "1 horizon"]:
     model, state = origin
     memories, windows = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (state.memory, ahead))
-    beliefs = add_lane(in_numpy(state.belief))
+    beliefs = as_batch(in_numpy(state.belief))
     plain, effects = _in_closed_form(origin, beliefs, _outlooks(model, memories), outlook.horizon, windows)
     return plain * (_simulated_effect(origin, outlook, ahead) if is_simulated(model, outlook.horizon) else effects)
 
@@ -174,9 +174,9 @@ def variance_ahead(
 def _variance_ahead(outlook: Outlook, model: MSM, state: State, ahead: Covariates) -> Float[Array, " horizon"]:
     steps = jnp.arange(1, outlook.horizon + 1)
     outlooks = _outlooks(model, jax.tree.map(lambda leaf: leaf[None], state.memory))
-    step = partial(_step_ahead, state.kernel, model, add_lane(state.belief))
+    step = partial(_step_ahead, state.kernel, model, as_batch(state.belief))
     rows = steps, jax.tree.map(lambda leaf: leaf[:, None], ahead)
-    plain, effect = drop_lane(jax.lax.scan(step, outlooks, rows)[1])
+    plain, effect = only_member(jax.lax.scan(step, outlooks, rows)[1])
     if is_simulated(model, outlook.horizon):
         key, ordered = jax.random.key(outlook.seed), in_filter_order(model)
 

@@ -39,7 +39,7 @@ def check_writable(path: PathLike) -> Path:
 
 
 @dataclass
-class Origin:
+class Provenance:
     """The file that a result was loaded from, as it was when that result or an update of it last read or wrote it."""
 
     path: Path
@@ -60,7 +60,7 @@ def _copy_access(source: Path, target: Path) -> None:
     shutil.copystat(source, target)
 
 
-def _replace_unless_changed(origin: Origin, new: Path) -> None:
+def _replace_unless_changed(origin: Provenance, new: Path) -> None:
     digest = _digest(new)
     if origin.path.exists() and _digest(origin.path) not in (origin.digest, digest):
         raise InputError(
@@ -72,7 +72,7 @@ def _replace_unless_changed(origin: Origin, new: Path) -> None:
 
 
 @contextmanager
-def atomic(path: PathLike, origin: Origin | None = None) -> Iterator[IO[bytes]]:
+def atomic(path: PathLike, origin: Provenance | None = None) -> Iterator[IO[bytes]]:
     """A file that replaces `path` only once it is whole and on disk, and never a newer one than its `origin`."""
     target = check_writable(path)
     temporary = target.with_name(f".{secrets.token_hex(8)}.tmp")

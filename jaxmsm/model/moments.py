@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmsm.filters.base import Belief, Filter, add_lane
+from jaxmsm.filters.base import Belief, Filter, as_batch
 from jaxmsm.model.checks import concrete
 from jaxmsm.model.covariates import NO_COVARIATES
 from jaxmsm.model.factors.leverage import Leverage
 from jaxmsm.model.factors.sealed import Sealed
 from jaxmsm.model.factors.time_of_day import TimeOfDay
-from jaxmsm.model.observation import blank_memory
+from jaxmsm.model.observation import initial_observation_state
 from jaxmsm.model.paths import advance_paths, draw_values, start_paths
 from jaxmsm.model.rates import transition_matrices
 from jaxmsm.model.state_space import StateSpace, filter_for, sector_log_scale, slowest_first
@@ -59,7 +59,7 @@ def _simulated_effect(model: StateSpace, lags: int) -> Float[Array, ""]:
     """Only the factors' effect is simulated, as a ratio on the same paths, and only once their start is forgotten."""
     steps = lags + max(lags, _COUNTED_STEPS)
     count, keys = max(_SIMULATED_STEPS // steps, _FEWEST_PATHS), jax.random.split(jax.random.key(0), steps + 1)
-    start = start_paths(draw_values(model, keys[0], (count, model.k)), blank_memory(model))
+    start = start_paths(draw_values(model, keys[0], (count, model.k)), initial_observation_state(model))
     sums = jax.lax.scan(lambda paths, key: advance_paths(model, key, paths, NO_COVARIATES)[::2], start, keys[1:])[1]
     with_factors, without = sums[lags:].mean(0)
     return with_factors / without
@@ -68,7 +68,7 @@ def _simulated_effect(model: StateSpace, lags: int) -> Float[Array, ""]:
 @partial(jax.jit, static_argnums=(0, 3))
 def _variance(kernel: Filter, model: StateSpace, leverage: Leverage, lags: int) -> Float[Array, ""]:
     transitions = transition_matrices(model.gamma[slowest_first(model)], model.probs)
-    dynamics, stationary = add_lane((kernel.dynamics(transitions), kernel.initial(model.probs)))
+    dynamics, stationary = as_batch((kernel.dynamics(transitions), kernel.initial(model.probs)))
     nodes = jnp.asarray(0.1 * np.sinh(_GRID), model.m.dtype)
     chances = jax.nn.softmax(model.density.log_pdf(nodes) + np.log(np.cosh(_GRID)).astype(nodes.dtype))
     scales = jnp.exp(sector_log_scale(model))

@@ -12,7 +12,7 @@ from jaxmsm.model.factors.base import Scalar, checked_level, checked_update
 from jaxmsm.model.state_space import StateSpace
 
 
-class Memory(NamedTuple):
+class ObservationState(NamedTuple):
     """What the model keeps of past returns."""
 
     factors: tuple[PyTree, ...]  # each one's state
@@ -23,15 +23,15 @@ class Known(NamedTuple):
     mean: Float[Array, " T"]
     residual: Float[Array, " T"]  # zero where the return is missing
     level: Float[Array, " T"]  # the log of all the factors in the variance
-    memories: Memory  # after each return
+    memories: ObservationState  # after each return
 
 
-def blank_memory(model: StateSpace) -> Memory:
+def initial_observation_state(model: StateSpace) -> ObservationState:
     """Before any return."""
     lags = 0 if model.regression is None else len(model.regression.ar)
     states = jax.tree.map(jnp.asarray, tuple(factor.init() for factor in model.factors))
     states = jax.tree.map(lambda x: x.astype(model.sigma.dtype if x.dtype.kind == "f" else x.dtype), states)
-    return Memory(states, jnp.zeros(lags, model.sigma.dtype))
+    return ObservationState(states, jnp.zeros(lags, model.sigma.dtype))
 
 
 def drift(model: StateSpace, regressors: Float[Array | np.ndarray, "*T P"] | None) -> Float[Array, "*T"]:
@@ -43,7 +43,9 @@ def _lagged(model: StateSpace, lags: Float[Array, "*batch lags"]) -> Float[Array
     return 0.0 if model.regression is None else (lags * model.regression.ar).sum(-1)
 
 
-def known_before(model: StateSpace, memory: Memory, returns: Float[Array, " T"], covariates: Covariates) -> Known:
+def known_before(
+    model: StateSpace, memory: ObservationState, returns: Float[Array, " T"], covariates: Covariates
+) -> Known:
     """Of each return of a series, from the `memory` before the first."""
     lags = jnp.zeros((len(returns) + 1, 0), returns.dtype)
     if model.regression is not None:
@@ -58,12 +60,12 @@ def known_before(model: StateSpace, memory: Memory, returns: Float[Array, " T"],
         shocks = factor.shock(unit * residual, unit * model.sigma * jnp.exp(level / 2), unit * returns)
         own_level, own_states = factor.scan(state, shocks, factor.select(covariates))
         level, states = level + own_level, [*states, own_states]
-    return Known(mean, residual, level, Memory(tuple(states), lags[1:]))
+    return Known(mean, residual, level, ObservationState(tuple(states), lags[1:]))
 
 
 def emit(
-    model: StateSpace, memory: Memory, shock: Scalar, drift: Scalar, row: Covariates
-) -> tuple[Memory, Scalar, Scalar]:
+    model: StateSpace, memory: ObservationState, shock: Scalar, drift: Scalar, row: Covariates
+) -> tuple[ObservationState, Scalar, Scalar]:
     """The next memory, the return, and its `level`, for a shock of (M_1 ... M_k)^(1/2) eps."""
     own = list(zip(model.factors, memory.factors, strict=True))
     levels = [jnp.zeros_like(shock)]
@@ -77,4 +79,4 @@ def emit(
         checked_update(factor, state, factor.shock(residual, volatility, outcome), factor.select(row))
         for (factor, state), volatility in zip(own, volatilities, strict=False)
     )
-    return Memory(states, jnp.concatenate([outcome[None], memory.lags])[:-1]), outcome, levels[-1]
+    return ObservationState(states, jnp.concatenate([outcome[None], memory.lags])[:-1]), outcome, levels[-1]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmsm.model.covariates import Covariates
-from jaxmsm.model.observation import Memory, drift, emit
+from jaxmsm.model.observation import ObservationState, drift, emit
 from jaxmsm.model.state_space import StateSpace
 
 
@@ -30,10 +30,10 @@ class Paths(NamedTuple):
     """Many futures at one date."""
 
     states: Int[Array, "paths k"]
-    memory: Memory
+    memory: ObservationState
 
 
-def start_paths(states: Int[Array, "paths k"], memory: Memory) -> Paths:
+def start_paths(states: Int[Array, "paths k"], memory: ObservationState) -> Paths:
     return Paths(states.astype(jnp.int8), jax.tree.map(lambda x: jnp.broadcast_to(x, (len(states), *x.shape)), memory))
 
 

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmsm.engine.compiling import quick_jit
-from jaxmsm.engine.likelihood import loglik_and_scores
+from jaxmsm.backends.compiling import quick_jit
 from jaxmsm.errors import InputError
 from jaxmsm.filters.exact import ExactFilter
 from jaxmsm.filters.pair import pair_filter
@@ -25,6 +24,7 @@ from jaxmsm.fitter.descent import Plan, Run
 from jaxmsm.fitter.modes import Reach, find_modes
 from jaxmsm.fitter.surface import Mask, Matrix, Point, Surface, one_by_one
 from jaxmsm.fitter.tasks import Task
+from jaxmsm.inference.likelihood import loglik_and_scores
 from jaxmsm.model.bivariate import ARRIVALS, RHO, RHO_M, BivariateMSM
 from jaxmsm.model.msm import MSM
 from jaxmsm.model.rates import RATE, SPACING

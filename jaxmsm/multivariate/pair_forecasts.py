@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmsm.engine.compiling import jit_by_size, quick_jit
-from jaxmsm.engine.pair import sector_log_scales
-from jaxmsm.engine.stepping import in_blocks, scan_first
+from jaxmsm.backends.compiling import jit_by_size, quick_jit
+from jaxmsm.backends.shapes import in_blocks, scan_first
 from jaxmsm.estimation.sample import Sample
-from jaxmsm.filters.base import add_lane
+from jaxmsm.filters.base import as_batch
 from jaxmsm.filters.pair import pair_filter
 from jaxmsm.forecasting.futures import batches
 from jaxmsm.forecasting.origin import Origin
+from jaxmsm.inference.pair import sector_log_scales
 from jaxmsm.model.bivariate import BivariateMSM, step_pair
 from jaxmsm.multivariate.scenarios import Scenarios, TailDraws
 
@@ -48,7 +48,7 @@ def track_pair(model: BivariateMSM, returns: Float[np.ndarray, "T 2"], earlier: 
 def _covariances(model: BivariateMSM, belief: Array, count: Array, factors: Array, steps: Array) -> tuple[Array, Array]:
     def step(factors: Array, _: Array) -> tuple[Array, Array]:
         factors = model.transitions @ factors
-        return factors, units * pair_filter(model.k).expect_product(add_lane(belief), factors).reshape(2, 2)
+        return factors, units * pair_filter(model.k).expect_product(as_batch(belief), factors).reshape(2, 2)
 
     units = jnp.outer(model.sigma, model.sigma) * jnp.where(np.eye(2, dtype=bool), 1, model.rho)
     return scan_first(count, step, factors, steps)

@@ -9,16 +9,16 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxmsm.engine.compiling import quick_jit
-from jaxmsm.engine.native import library
-from jaxmsm.engine.native.calls import choice_of
-from jaxmsm.engine.native.dispatch import NESTED_IS_CHEAPER_FROM, NESTED_LANES, ROUGH_LANES, is_native
+from jaxmsm.backends.compiling import quick_jit
+from jaxmsm.backends.native import library
+from jaxmsm.backends.native.calls import choice_of
+from jaxmsm.backends.native.dispatch import NESTED_BATCH, NESTED_IS_CHEAPER_FROM, ROUGH_BATCH, is_native
 from jaxmsm.estimation.objective import Evaluation, Objective
 from jaxmsm.estimation.programs import Program, SharedProgram
 from jaxmsm.filters.base import Filter
 from jaxmsm.parallel.resources import device_count
 
-_ACCELERATOR_LANES = 512
+_ACCELERATOR_BATCH = 512
 # Numbers that the lanes of one device may hold: their returns and their filters' state.
 _DEVICE_NUMBERS = 2**24
 # The JAX filters' vector lanes gain too little to repay their compilation on fewer series than this.
@@ -59,12 +59,12 @@ def batching(objective: Objective, wide: bool, devices: int) -> Batching:
     may_be_rough = objective.program.may_be_rough(len(returns))
     if native:
         searches_nested = isinstance(program, SharedProgram) and program.spec.k >= NESTED_IS_CHEAPER_FROM
-        lanes = (ROUGH_LANES if may_be_rough else NESTED_LANES) if searches_nested or kernel.name == "nested" else 1
-        if wide and lanes == ROUGH_LANES and library.chosen().instructions == "avx512":
+        lanes = (ROUGH_BATCH if may_be_rough else NESTED_BATCH) if searches_nested or kernel.name == "nested" else 1
+        if wide and lanes == ROUGH_BATCH and library.chosen().instructions == "avx512":
             lanes *= 2
         numbers = 16 * len(returns)
     else:
-        lanes = 1 if not wide else kernel.cpu_lanes if on_cpu else _ACCELERATOR_LANES
+        lanes = 1 if not wide else kernel.cpu_batch if on_cpu else _ACCELERATOR_BATCH
         numbers = len(returns) + 16 * kernel.size
     lanes = max(1, min(lanes, _DEVICE_NUMBERS // numbers))
     # On a CPU, idle lanes cost as much as busy ones, and every lane runs as long as the longest.

@@ -11,8 +11,8 @@ from queue import SimpleQueue
 from threading import Event
 from typing import Any, NamedTuple, TypeVar
 
-from jaxmsm.engine.native import library
-from jaxmsm.engine.precision import in_float64
+from jaxmsm.backends.native import library
+from jaxmsm.backends.precision import in_float64
 from jaxmsm.estimation.objective import Evaluation
 from jaxmsm.fitter.tasks import Task, cancellation
 from jaxmsm.parallel.devices import Batching, batching, evaluate_batch, is_wide

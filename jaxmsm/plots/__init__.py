@@ -6,15 +6,3 @@ from jaxmsm.plots.comparisons import contest, selection
 from jaxmsm.plots.parameters import posterior
 from jaxmsm.plots.portfolios import portfolio
 from jaxmsm.plots.series import overview, simulation
-
-__all__ = [
-    "contest",
-    "diagnostics",
-    "finish",
-    "overview",
-    "picture_format",
-    "portfolio",
-    "posterior",
-    "selection",
-    "simulation",
-]

@@ -8,8 +8,7 @@ from conftest import simulated
 
 import jaxmsm
 from jaxmsm.errors import ConvergenceWarning, InputError, ZeroReturnsWarning
-from jaxmsm.estimation.gmm import MULTIPLIERS, model_moments, square_autocovariances
-from jaxmsm.forecasting.linear import linear_weights
+from jaxmsm.estimation.gmm import MULTIPLIERS, linear_weights, model_moments, square_autocovariances
 
 LUX = {"m0": 1.4, "b": 2.0, "gamma_k": 0.5}
 

@@ -12,7 +12,7 @@ from scipy import stats
 import jaxmsm
 from jaxmsm.errors import ConvergenceWarning, InputError
 from jaxmsm.estimation.uncertainty import sampler
-from jaxmsm.estimation.uncertainty.mixing import Chains, mixing
+from jaxmsm.estimation.uncertainty.sampler import Chains, mixing
 
 # The slowest component never switches, so sigma has a mode for each of its values.
 FROZEN = {"b": 60.0, "gamma_k": 0.1}

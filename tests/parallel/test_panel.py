@@ -154,7 +154,7 @@ def test_series_are_sharded_over_virtual_devices(panel, alone, tmp_path):
 import sys, jax, pandas, jaxmsm
 from jaxmsm.parallel import devices
 from jaxmsm.filters.kronecker import KroneckerFilter
-KroneckerFilter.cpu_lanes = 2
+KroneckerFilter.cpu_batch = 2
 sharded, used = devices.compiled, set()
 def spy(*program):
     def run(*arguments):

@@ -1,7 +1,7 @@
 """The part of a fit's result that is about its parameters."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property
 from operator import attrgetter
@@ -22,10 +22,11 @@ from jaxmsm.errors import ConvergenceWarning, InputError, warn
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.procedure import Resumed, resume
 from jaxmsm.estimation.sample import Sample
+from jaxmsm.estimation.uncertainty.modes import AllModes, all_modes
 from jaxmsm.estimation.uncertainty.profile import profile_limits
-from jaxmsm.estimation.uncertainty.survey import Survey, survey
 from jaxmsm.io.fits.saved import Record
 from jaxmsm.limits import check_choice, check_count
+from jaxmsm.model.parameters import Parameter
 from jaxmsm.parallel.scheduler import run_task
 
 INTERVALS = ("wald", "posterior", "profile")
@@ -37,7 +38,35 @@ def _reported(field: str, doc: str) -> Any:
     return property(attrgetter(f"_estimate.{field}"), doc=doc)
 
 
-class Estimates:
+class Parameters:
+    """What a fit and a pair's both say of their estimates."""
+
+    _estimate: Any
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self._estimate.params, name="params")
+
+    @property
+    def param_cov(self) -> pd.DataFrame:
+        return pd.DataFrame(self._estimate.covariance, self.params.index, self.params.index, copy=True)
+
+    @property
+    def std_err(self) -> pd.Series:
+        """NaN for a parameter that is fixed, on a bound or not identified; see `notes`."""
+        return pd.Series(np.sqrt(np.diag(self._estimate.covariance)), self.params.index, name="std_err")
+
+    def _wald(self, alpha: float, declared: Iterable[Parameter]) -> pd.DataFrame:
+        margin = -NormalDist().inv_cdf(check_miss_chance(alpha) / 2) * self.std_err
+        low, high = np.transpose([(own.low, own.high) for own in declared])
+        return pd.DataFrame(
+            {"lower": (self.params - margin).clip(low), "upper": (self.params + margin).clip(upper=high)}
+        )
+
+
+class Estimates(Parameters):
+    _estimate: Estimate
+
     def __init__(self, estimate: Estimate, history: History) -> None:
         self._estimate, self._history = estimate, history
         self._posteriors: dict[tuple[int, int], Posterior] = {}
@@ -97,19 +126,6 @@ class Estimates:
         return covariates if jax.tree.leaves(covariates._replace(inputs=None)) else covariates.inputs
 
     @property
-    def params(self) -> pd.Series:
-        return pd.Series(self._estimate.params, name="params")
-
-    @property
-    def param_cov(self) -> pd.DataFrame:
-        return pd.DataFrame(self._estimate.covariance, self.params.index, self.params.index, copy=True)
-
-    @property
-    def std_err(self) -> pd.Series:
-        """NaN for a parameter that is fixed, on a bound or not identified; see `notes`."""
-        return pd.Series(np.sqrt(np.diag(self._estimate.covariance)), self.params.index, name="std_err")
-
-    @property
     def tvalues(self) -> pd.Series:
         """Against zero, and so NaN for a parameter that cannot be zero. For those, read `conf_int`."""
         testable = [own.may_be_zero for own in self._estimate.spec.parameters.values()]
@@ -135,19 +151,15 @@ class Estimates:
         if method == "profile":
             units = self._estimate.spec.units(self._resumed.scale)
             if alpha not in self._profiles:
-                self._profiles[alpha] = run_task(profile_limits(self._survey, alpha))
+                self._profiles[alpha] = run_task(profile_limits(self._all_modes, alpha))
             return pd.DataFrame(self._profiles[alpha] * units[:, None], self.params.index, ["lower", "upper"])
-        margin = -NormalDist().inv_cdf(alpha / 2) * self.std_err
-        low, high = np.array([(own.low, own.high) for own in self._estimate.spec.parameters.values()]).T
-        return pd.DataFrame(
-            {"lower": np.maximum(self.params - margin, low), "upper": np.minimum(self.params + margin, high)}
-        )
+        return self._wald(alpha, self._estimate.spec.parameters.values())
 
     def posterior(self, draws: int = DEFAULT_DRAWS, seed: int = 0, *, progress: bool | None = None) -> Posterior:
         """Draws of the parameters from all the modes, under the fit's prior or else a flat one."""
         key = check_count("draws", draws, 10, 10**6), check_count("seed", seed, 0, 2**31 - 1)
         if key not in self._posteriors:
-            arguments = self._estimate, self.name, self._sample, self._resumed, self._survey
+            arguments = self._estimate, self.name, self._sample, self._resumed, self._all_modes
             self._posteriors[key] = sample_posterior(*arguments, *key, progress)
         found = self._posteriors[key]
         return replace(found, draws=found.draws.copy(), diagnostics=found.diagnostics.copy())
@@ -168,8 +180,8 @@ class Estimates:
         return resume(self._estimate, self._sample)
 
     @cached_property
-    def _survey(self) -> Survey:
-        found = run_task(survey(*self._resumed[:2]))
+    def _all_modes(self) -> AllModes:
+        found = run_task(all_modes(*self._resumed[:2]))
         if found.gain > _NOTABLE_GAIN and not self._estimate.added:
             best = pd.Series(self._resumed.params(found.modes[0].point), self.params.index)
             starts = {name: float(f"{best[name]:.6g}") for name in self._estimate.spec.coordinates}

@@ -18,7 +18,7 @@ from jaxmsm.analysis.intake.preparation import covariates_ahead
 from jaxmsm.analysis.intake.sources import Ahead
 from jaxmsm.analysis.intake.time_of_day import stretch_ahead
 from jaxmsm.analysis.intake.timeline import position_of
-from jaxmsm.engine.precision import in_float64
+from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import InputError
 from jaxmsm.forecasting import risk, variance
 from jaxmsm.forecasting.futures import cumulative_returns

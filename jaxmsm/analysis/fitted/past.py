@@ -11,16 +11,16 @@ from jaxmsm.analysis.fitted.estimates import Estimates
 from jaxmsm.analysis.fitted.risk import Levels, by_level, held, with_breaches
 from jaxmsm.analysis.intake.preparation import Past
 from jaxmsm.analysis.summary import heading
-from jaxmsm.engine.compiling import quick_jit
-from jaxmsm.engine.decoding import decode
-from jaxmsm.engine.likelihood import loglik_and_scores
-from jaxmsm.engine.padding import padded_length
-from jaxmsm.engine.precision import in_float64
+from jaxmsm.backends.compiling import quick_jit
+from jaxmsm.backends.precision import in_float64
+from jaxmsm.backends.shapes import padded_length
 from jaxmsm.errors import InputError
 from jaxmsm.evaluation.diagnostics import autocorrelations, run_checks
 from jaxmsm.filters.exact import ExactFilter
 from jaxmsm.forecasting import risk, states
 from jaxmsm.forecasting.origin import Origin
+from jaxmsm.inference.decoding import decode
+from jaxmsm.inference.likelihood import loglik_and_scores
 from jaxmsm.io.writing import PathLike
 from jaxmsm.limits import MAX_PATHS, check_choice, check_count, check_result_size, check_type
 from jaxmsm.model.msm import MSM

@@ -11,14 +11,20 @@ import pandas as pd
 
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.summary import Summary, note_lines, table_text
-from jaxmsm.engine.precision import in_float64
+from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import ConvergenceWarning, InputError, warn
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.procedure import Resumed
 from jaxmsm.estimation.sample import Sample
-from jaxmsm.estimation.uncertainty.mixing import FEWEST_EFFECTIVE, LARGEST_R_HAT, has_mixed, mixing
-from jaxmsm.estimation.uncertainty.sampler import draw_posterior, sweeps_for
-from jaxmsm.estimation.uncertainty.survey import Survey
+from jaxmsm.estimation.uncertainty.modes import AllModes
+from jaxmsm.estimation.uncertainty.sampler import (
+    FEWEST_EFFECTIVE,
+    LARGEST_R_HAT,
+    draw_posterior,
+    has_mixed,
+    mixing,
+    sweeps_for,
+)
 from jaxmsm.forecasting.origin import Origin
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import PathLike
@@ -110,13 +116,13 @@ def sample_posterior(
     name: Any,
     sample: Sample,
     resumed: Resumed,
-    survey: Survey,
+    modes: AllModes,
     draws: int,
     seed: int,
     progress: bool | None,
 ) -> Posterior:
     with progress_display("Sampling", 1 + sweeps_for(draws), progress) as advance:
-        chains = run_task(draw_posterior(survey, draws, seed, advance))
+        chains = run_task(draw_posterior(modes, draws, seed, advance))
     points = chains.values.reshape(-1, chains.values.shape[-1])
     table = pd.DataFrame(resumed.params(points), columns=fit.spec.names).assign(
         **{fixed: fit.params[fixed] for fixed in fit.spec.fixed}

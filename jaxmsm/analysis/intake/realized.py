@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmsm.analysis.intake.continuation import Observed, as_new_returns
-from jaxmsm.analysis.intake.frames import as_pandas
+from jaxmsm.analysis.intake.series import as_pandas
 from jaxmsm.analysis.intake.sources import Ahead, Source, with_covariates
 from jaxmsm.covariates.measures import Rescaler, rescale_measure
 from jaxmsm.errors import DataWarning, InputError, warn

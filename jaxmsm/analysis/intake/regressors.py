@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmsm.analysis.intake.frames import as_pandas
-from jaxmsm.analysis.intake.series import as_column
+from jaxmsm.analysis.intake.series import as_column, as_pandas
 from jaxmsm.analysis.intake.sources import Rows, Source
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.sample import UnusableSeries

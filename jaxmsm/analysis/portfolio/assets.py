@@ -10,8 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxmsm.analysis.intake.calendar import Calendar
-from jaxmsm.analysis.intake.frames import as_pandas
-from jaxmsm.analysis.intake.series import panel_members
+from jaxmsm.analysis.intake.series import as_pandas, panel_members
 from jaxmsm.analysis.intake.timeline import dates_of, is_ordinal
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.io.holdings.labels import is_cash

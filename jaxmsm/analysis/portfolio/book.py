@@ -15,12 +15,12 @@ from jaxmsm.analysis.fitted.risk import MEASURES, Levels, by_level, with_breache
 from jaxmsm.analysis.intake.units import simple_returns
 from jaxmsm.analysis.portfolio.assets import Aligned, align, matched_weights
 from jaxmsm.analysis.portfolio.calendars import calendar_doubts
-from jaxmsm.engine.precision import in_float64
+from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import DataWarning, warn
 from jaxmsm.forecasting.risk import check_alpha, check_tail_paths
 from jaxmsm.forecasting.variance import Outlook
 from jaxmsm.io.text import listing
-from jaxmsm.io.writing import Origin, PathLike
+from jaxmsm.io.writing import PathLike, Provenance
 from jaxmsm.limits import MAX_HORIZON, check_count, check_flag, check_simulation
 from jaxmsm.multivariate.scenarios import Scenarios
 from jaxmsm.multivariate.target import Square, normalised
@@ -45,7 +45,7 @@ class Book(ABC):
 
     units: str
     _weights: pd.Series | None = None
-    _origin: Origin | None = None
+    _origin: Provenance | None = None
 
     @property
     @abstractmethod

@@ -4,14 +4,13 @@ from collections.abc import Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmsm.analysis.fitted.posterior import check_miss_chance
+from jaxmsm.analysis.fitted.estimates import Parameters
 from jaxmsm.analysis.intake.continuation import NothingNew, continued
 from jaxmsm.analysis.intake.series import about, as_series, panel_members
 from jaxmsm.analysis.intake.units import settle_units, simple_returns
@@ -19,13 +18,13 @@ from jaxmsm.analysis.portfolio.assets import align, given_members, new_members
 from jaxmsm.analysis.portfolio.book import Book, Weights
 from jaxmsm.analysis.portfolio.calendars import check_overlap
 from jaxmsm.analysis.summary import COVARIANCES, Summary, report
-from jaxmsm.engine.pair import sector_covariances
-from jaxmsm.engine.precision import in_float64
+from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import ConvergenceWarning, InputError, warn
 from jaxmsm.estimation.sample import cautions, usable_scale
 from jaxmsm.filters.pair import pair_filter
 from jaxmsm.fitter.covariance import COV_TYPES
 from jaxmsm.forecasting.variance import Outlook
+from jaxmsm.inference.pair import sector_covariances
 from jaxmsm.io.fits.joint import encode_pair, encode_weights
 from jaxmsm.io.fits.saved import write_fits
 from jaxmsm.io.writing import PathLike
@@ -37,10 +36,8 @@ from jaxmsm.multivariate.scenarios import Scenarios
 from jaxmsm.multivariate.target import Square
 from jaxmsm.parallel.scheduler import run_task
 
-_RANGES = np.array([(own.low, own.high) for own in PARAMETERS.values()]).T
 
-
-class BivariateResult(Book):
+class BivariateResult(Book, Parameters):
     """Made by `fit_bivariate`, `load` and `update`, not directly. Names that end in _a belong to the first series."""
 
     def __init__(self, estimate: PairEstimate, members: Mapping[Hashable, pd.Series], units: str) -> None:
@@ -69,28 +66,9 @@ class BivariateResult(Book):
     def model(self) -> BivariateMSM:
         return pair_model(self.k, self._estimate.params)
 
-    @property
-    def params(self) -> pd.Series:
-        return pd.Series(self._estimate.params, name="params")
-
-    @property
-    def param_cov(self) -> pd.DataFrame:
-        return pd.DataFrame(self._estimate.covariance, list(NAMES), list(NAMES), copy=True)
-
-    @property
-    def std_err(self) -> pd.Series:
-        return pd.Series(np.sqrt(np.diag(self._estimate.covariance)), list(NAMES), name="std_err")
-
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals, which describe one mode."""
-        check_miss_chance(alpha)
-        margin = -NormalDist().inv_cdf(alpha / 2) * self.std_err
-        return pd.DataFrame(
-            {
-                "lower": np.maximum(self.params - margin, _RANGES[0]),
-                "upper": np.minimum(self.params + margin, _RANGES[1]),
-            }
-        )
+        return self._wald(alpha, PARAMETERS.values())
 
     @property
     def nobs(self) -> int:

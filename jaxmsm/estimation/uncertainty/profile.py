@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxmsm.estimation.coordinates import bounds
 from jaxmsm.estimation.objective import Objective
-from jaxmsm.estimation.uncertainty.survey import Mode, Survey
+from jaxmsm.estimation.uncertainty.modes import AllModes, Mode
 from jaxmsm.fitter.bfgs import BFGS
 from jaxmsm.fitter.curvature import jacobian
 from jaxmsm.fitter.descent import Plan
@@ -35,13 +35,13 @@ class _Stop(NamedTuple):
     point: Point
 
 
-def profile_limits(survey: Survey, alpha: float) -> Task[Float[np.ndarray, "params 2"]]:
+def profile_limits(found: AllModes, alpha: float) -> Task[Float[np.ndarray, "params 2"]]:
     """For standardised returns. NaN for a parameter that is fixed, or has no effect."""
-    objective, spec = survey.objective, survey.objective.spec
+    objective, spec = found.objective, found.objective.spec
     critical = NormalDist().inv_cdf(alpha / 2) ** 2 / 2
-    rooms = (survey.modes[0].loss + critical + _frozen_cost(objective, mode) - mode.loss for mode in survey.modes)
+    rooms = (found.modes[0].loss + critical + _frozen_cost(objective, mode) - mode.loss for mode in found.modes)
     modes = [
-        (mode, np.sqrt(2 * min(room, critical))) for mode, room in zip(survey.modes, rooms, strict=True) if room > 0
+        (mode, np.sqrt(2 * min(room, critical))) for mode, room in zip(found.modes, rooms, strict=True) if room > 0
     ]
     moves = jacobian(objective.params, bounds(spec).mean(0).clip(-0.3, 0.3)).any(1)
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from jaxmsm.estimation.uncertainty.survey import Mode
+from jaxmsm.estimation.uncertainty.modes import Mode
 
 Points = Float[np.ndarray, "walkers n"]
 
@@ -24,7 +24,7 @@ class Proposal(NamedTuple):
 
     @classmethod
     def around(cls, modes: Sequence[Mode]) -> Self:
-        """A part at each mode, and a broad one over them all for whatever the survey missed."""
+        """A part at each mode, and a broad one over them all for whatever the search missed."""
         centres, shapes = np.array([m.point for m in modes]), np.linalg.inv([m.curvature for m in modes])
         log_masses = np.linalg.slogdet(shapes)[1] / 2 - [mode.loss for mode in modes]
         shares = np.exp((log_masses - log_masses.max()) / 2)

@@ -1,20 +1,24 @@
-"""Draws from the posterior, by sequential Monte Carlo. It needs no gradient, and fills the filters' lanes.
+"""Draws from the posterior, by sequential Monte Carlo. It needs no gradient, and fills the filters' batches.
 
 Walkers start from a mixture around the modes, and are tempered to the posterior. They live on islands that are
 resampled apart, so that the islands' agreement is evidence of mixing.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+import scipy
+from jaxtyping import Bool, Float, Int
 
 from jaxmsm.estimation.objective import Objective
-from jaxmsm.estimation.uncertainty.mixing import Chains, has_mixed, mixing
+from jaxmsm.estimation.uncertainty.modes import AllModes
 from jaxmsm.estimation.uncertainty.proposal import Points, Proposal
-from jaxmsm.estimation.uncertainty.survey import Survey
 from jaxmsm.fitter.tasks import Task
 
+PerColumn = Float[np.ndarray, " n"]
+
+FEWEST_EFFECTIVE, LARGEST_R_HAT = 400, 1.05
 PerWalker = Float[np.ndarray, " walkers"]
 
 _ISLANDS, _PER_ISLAND = 4, 100
@@ -22,6 +26,31 @@ _WALKERS = _ISLANDS * _PER_ISLAND
 _KEPT_SHARE, _MOST_STAGES, _MOVES_PER_STAGE = 0.6, 20, 2
 _THINNING, _FEWEST_SWEEPS = 4, 20
 _JUMP_SHARE = 0.55
+
+
+class Chains(NamedTuple):
+    values: Float[np.ndarray, "sweeps islands walkers n"]
+    ancestors: Int[np.ndarray, " islands*walkers"]  # walkers with the same one were copies when the sweeps began
+
+
+def mixing(chains: Chains) -> tuple[PerColumn, PerColumn]:
+    """The effective number of draws, from the spread of the families' means, and R-hat across the islands.
+
+    Both use normal scores of the ranks, as ArviZ's do.
+    """
+    flat = chains.values.reshape(-1, chains.values.shape[-1])
+    ranks = [np.searchsorted(np.sort(column), column, side) for column in flat.T for side in ("left", "right")]
+    scores = scipy.special.ndtri(np.reshape(ranks, (-1, 2, len(flat))).mean(1).T / len(flat))
+    scores = (scores - scores.mean(0)).reshape(chains.values.shape)
+    totals = np.zeros((len(chains.ancestors), flat.shape[1]))
+    np.add.at(totals, chains.ancestors, scores.sum(0).reshape(totals.shape))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        effective = len(flat) * np.minimum(np.sum(scores**2, axis=(0, 1, 2)) / np.sum(totals**2, axis=0), 1)
+        return effective, np.sqrt(scores.var((0, 1, 2)) / scores.var((0, 2)).mean(0))
+
+
+def has_mixed(effective: PerColumn, r_hat: PerColumn, draws: int) -> Bool[np.ndarray, " n"]:
+    return (effective >= min(FEWEST_EFFECTIVE, draws)) & (r_hat <= LARGEST_R_HAT)
 
 
 def sweeps_for(draws: int) -> int:
@@ -38,11 +67,11 @@ def _log_posterior(objective: Objective, points: Points) -> Task[PerWalker]:
 
 
 class _Population:
-    def __init__(self, survey: Survey, rng: np.random.Generator) -> None:
-        self.objective, self.rng = survey.objective, rng
-        self.start = self.proposal = Proposal.around(survey.modes)
+    def __init__(self, found: AllModes, rng: np.random.Generator) -> None:
+        self.objective, self.rng = found.objective, rng
+        self.start = self.proposal = Proposal.around(found.modes)
         self.heat = 0.0  # the posterior's share of the log target; the rest is the start's
-        self.points, self.log_posterior = np.zeros((0, len(survey.modes[0].point))), np.zeros(0)
+        self.points, self.log_posterior = np.zeros((0, len(found.modes[0].point))), np.zeros(0)
         self.ancestors: Int[np.ndarray, " walkers"] = np.arange(_WALKERS)
 
     def scatter(self) -> Task[None]:
@@ -91,9 +120,9 @@ class _Population:
         )
 
 
-def draw_posterior(survey: Survey, draws: int, seed: int, advance: Callable[[], None]) -> Task[Chains]:
+def draw_posterior(found: AllModes, draws: int, seed: int, advance: Callable[[], None]) -> Task[Chains]:
     """At least `draws` of them. `advance` is called once, and then `sweeps_for(draws)` times."""
-    population = _Population(survey, np.random.default_rng(seed))
+    population = _Population(found, np.random.default_rng(seed))
     yield from population.scatter()
     for stage in range(1, _MOST_STAGES + 1):
         population.warm(fully=stage == _MOST_STAGES)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxmsm.engine.compiling import quick_jit
-from jaxmsm.engine.padding import with_gaps
+from jaxmsm.backends.compiling import quick_jit
+from jaxmsm.backends.shapes import with_gaps
 from jaxmsm.evaluation.baselines.fitting import best_of, scored
 from jaxmsm.evaluation.windows import Contest, Predictions
 from jaxmsm.model.densities.student import StudentT

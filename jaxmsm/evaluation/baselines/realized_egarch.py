@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmsm.engine.padding import with_gaps
+from jaxmsm.backends.shapes import with_gaps
 from jaxmsm.evaluation.baselines.fitting import best_of, scored
 from jaxmsm.evaluation.windows import Contest, Predictions
 from jaxmsm.model.densities.student import StudentT

@@ -25,7 +25,7 @@ from jaxmsm.estimation.zeros import Zeros
 from jaxmsm.fitter.covariance import COV_TYPES
 from jaxmsm.io.fits.inputs import decode_inputs, encode_inputs
 from jaxmsm.io.fits.labels import decode_index, decode_name, encode_index, encode_name, index_from_version_1
-from jaxmsm.io.writing import Origin, PathLike, as_path, atomic, json_text
+from jaxmsm.io.writing import PathLike, Provenance, as_path, atomic, json_text
 from jaxmsm.model.densities import DENSITIES, density_named
 from jaxmsm.model.factors.sealed import Template
 
@@ -42,7 +42,7 @@ class Record(NamedTuple):
 class Saved(NamedTuple):
     records: list[Record]
     document: dict[str, Any]  # the rest of it
-    origin: Origin
+    origin: Provenance
 
 
 def headline(record: Record) -> dict[str, Any]:
@@ -178,7 +178,7 @@ def write_fits(
     records: Iterable[Record],
     panel: bool,
     joint: dict[str, Any] | None = None,
-    origin: Origin | None = None,
+    origin: Provenance | None = None,
 ) -> None:
     """One fit to a line, so that memory holds the text of only one. `joint` has any keys for a pair or portfolio."""
     with atomic(path, origin) as stream:
@@ -219,7 +219,7 @@ def read_fits(path: PathLike, factors: Template | None = None) -> Saved:
         records = [_decode(_migrate(entry, document), factors or Template()) for entry in document.pop("fits")]
         if not document["panel"] and len(records) != 1:
             raise ValueError("it should hold one fit")
-    return Saved(records, document, Origin(source.resolve(), hashlib.sha256(content).digest()))
+    return Saved(records, document, Provenance(source.resolve(), hashlib.sha256(content).digest()))
 
 
 @contextmanager

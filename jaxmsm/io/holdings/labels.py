@@ -3,7 +3,7 @@
 import re
 from enum import Enum, auto
 
-from jaxmsm.io.prices.cells.vocabulary import Role, fold, role_of, tokens
+from jaxmsm.io.prices.cells.vocabulary import Role, fold, role_of, tokens, words_of
 
 
 class Amount(Enum):
@@ -17,36 +17,32 @@ class Amount(Enum):
     UNKNOWN = auto()
 
 
-def _words(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-_WEIGHT = _words(
+_WEIGHT = words_of(
     "weight weights weighting weightage wt wgt allocation alloc gewicht gewichtung anteil depotanteil fondsanteil "
     "poids ponderation peso ponderacion weging waga vikt andel"
 )
-_PERCENT = _words("percent percentage pct pc prozent proportion fraction")
-_WHOLE = _words(
+_PERCENT = words_of("percent percentage pct pc prozent proportion fraction")
+_WHOLE = words_of(
     "portfolio port account acct fund funds assets asset aum nav net total tna holding holdings market value mv "
     "capital etf depot portefeuille cartera portafoglio carteira"
 )
-_VALUE = _words(
+_VALUE = words_of(
     "value val marketvalue mv mktval amount balance notional exposure marktwert kurswert wert gesamtwert betrag "
     "valeur valorisation montant valor importe controvalore valore waarde marktwaarde wartosc varde"
 )
-_PER_SHARE = _words("price prices px kurs per nav unit share liquidative")
-_QUANTITY = _words(
+_PER_SHARE = words_of("price prices px kurs per nav unit share liquidative")
+_QUANTITY = words_of(
     "quantity qty shares units position pos lots contracts nominal nominale par face stuck stucke stuckzahl anzahl "
     "bestand menge anteile quantite cantidad quantita quantidade aantal antal"
 )
 # These make a column something other than today's holding, whatever else its title says.
-_HISTORY = _words(
+_HISTORY = words_of(
     "gain gains loss change chg return returns yield coupon ytd pnl profit unrealized unrealised realized realised "
     "performance dividend income accrued cost basis purchase avg average outstanding cap fee expense beta "
     "volatility risk duration einstand einstandswert einstandskurs kaufkurs kaufwert gewinn verlust revient"
 )
-_SECOND_CHOICE = _words("benchmark bench index active target model previous prior notional exposure local original")
-_FIRST_CHOICE = _words("market mkt current portfolio base marktwert kurswert")
+_SECOND_CHOICE = words_of("benchmark bench index active target model previous prior notional exposure local original")
+_FIRST_CHOICE = words_of("market mkt current portfolio base marktwert kurswert")
 _UNSPACED = (
     (Amount.OTHER, "成本 盈亏 損益 取得 손익"),
     (Amount.WEIGHT, "权重 權重 比重 比例 占比 構成比 比率 비중"),
@@ -54,15 +50,15 @@ _UNSPACED = (
     (Amount.QUANTITY, "数量 數量 股数 股數 株数 수량"),
 )
 
-_CASH = _words(
+_CASH = words_of(
     "cash kasse barmittel barbestand bargeld liquiditat liquidity liquidites especes tresorerie efectivo liquidez "
     "liquidita contanti caixa kontanter liquiditeiten 现金 現金 현금 sweep deposit deposits"
 )
-_CURRENCIES = _words(
+_CURRENCIES = words_of(
     "usd eur gbp jpy chf cad aud nzd hkd sgd cny cnh sek nok dkk inr krw brl mxn zar pln dollar dollars euro euros "
     "sterling pound yen franc"
 )
-_BESIDE_CASH = _words(
+_BESIDE_CASH = words_of(
     "and or other others net equivalent equivalents investment investments balance balances position collateral "
     "component account bank at in hand free available uninvested core us u s base currency fdic insured reserve "
     "reserves assets liabilities less total cur ccy british japanese swiss canadian australian"
@@ -71,14 +67,16 @@ _CASH_PHRASE = re.compile(
     r"money (market|mkt|fund)|geldmarkt|(liquidity|cash) (pool|funds?|reserves?|management)\b|short.term reserves"
     r"|pending activity|other assets|^net (current|other) assets|receivables?\W+payables?"
 )
-_TOTAL = _words("total totals subtotal sum summe gesamt gesamtsumme totale totaal razem 合计 合計 总计 總計 합계")
-_BESIDE_TOTAL = _WHOLE | _words("grand sub all of the positions investments equity equities stocks securities general")
+_TOTAL = words_of("total totals subtotal sum summe gesamt gesamtsumme totale totaal razem 合计 合計 总计 總計 합계")
+_BESIDE_TOTAL = _WHOLE | words_of(
+    "grand sub all of the positions investments equity equities stocks securities general"
+)
 _SIDES = {
-    1: _words("long longs l buy b bought kauf achat"),
-    -1: _words("short shorts s sh sell sold ss verkauf vente"),
+    1: words_of("long longs l buy b bought kauf achat"),
+    -1: words_of("short shorts s sh sell sold ss verkauf vente"),
 }
-_SIDE_TITLES = _words("side direction position ls short sell seite richtung sens lado")
-_BESIDE_SIDE = _words("position positions holdings equity equities stock stocks common securities sale sales book")
+_SIDE_TITLES = words_of("side direction position ls short sell seite richtung sens lado")
+_BESIDE_SIDE = words_of("position positions holdings equity equities stock stocks common securities sale sales book")
 
 
 def amount_of(title: str) -> Amount:
@@ -134,7 +132,7 @@ def is_currency(label: str) -> bool:
 
 
 def is_derivative(label: str) -> bool:
-    return bool(set(tokens(label)) & _words("future futures option options swap swaps forward forwards"))
+    return bool(set(tokens(label)) & words_of("future futures option options swap swaps forward forwards"))
 
 
 def mentions_total(label: str) -> bool:
@@ -161,4 +159,4 @@ def is_side_title(title: str) -> bool:
 
 def is_opinion_or_term(title: str) -> bool:
     """Under such a title, "Short" is how long something is held or lasts, or what someone advises."""
-    return bool(set(tokens(title)) & _words("term period duration maturity horizon rating signal recommendation"))
+    return bool(set(tokens(title)) & words_of("term period duration maturity horizon rating signal recommendation"))

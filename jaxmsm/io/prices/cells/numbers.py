@@ -9,29 +9,10 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmsm.errors import InputError
+from jaxmsm.io.prices.cells.vocabulary import words_of
 
-_MISSING = frozenset(
-    {
-        "",
-        ".",
-        "..",
-        "...",
-        "-",
-        "--",
-        "\u2013",
-        "\u2014",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "nan",
-        "nd",
-        "n/d",
-        "null",
-        "none",
-    }
-    | {"<na>", "#n/a", "#n/a n/a", "#na", "#nv", "#n/d", "#n/b", "missing", "\\n"}
-)
+_MISSING = words_of(". .. ... - -- \u2013 \u2014 na n/a n.a. n.a nan nd n/d null none missing <na> \\n")
+_MISSING |= words_of("#n/a #na #nv #n/d #n/b") | {"", "#n/a n/a"}
 _MISSING_CODES = (-99.99, -999.0, -9999.0, -999.99)
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₿¢]|[A-Z]{3}|z[łl]|kr\.?|Kč|Ft|Fr\.?)"
 _DECORATION = f"^(?:=?\"|')|\"$|{_CURRENCY}|[%\\s'\u2019\u00a0\u202f\u2009]"

@@ -19,27 +19,27 @@ class Role(IntEnum):
     TICKER = 7
 
 
-def _words(text: str) -> frozenset[str]:
+def words_of(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-_ADJUSTED = _words(
+_ADJUSTED = words_of(
     "adj adjusted adjclose ajustado ajuste ajustee bereinigt bereinigter angepasst rettificata rettificato"
 )
-_CLOSE = _words(
+_CLOSE = words_of(
     "close closing last settle settlement cloture dernier fermeture schluss schlusskurs zuletzt letzter cierre "
     "ultimo ultima fechamento fecho chiusura slot slotkoers laatste zamkniecie ostatnio stangning stangningskurs "
     "senaste clsprc sluttkurs lukkekurs siste paatos zaver zaverecna zaro kapanis simdi закрытие закрытия"
 )
-_PRICE = _words(
+_PRICE = words_of(
     "price prices px prc dlyprc mthprc ltp nav rate value "
     "kurs preis prix cours precio preco prezzo koers prijs cena pris fiyat цена"
 )
-_RETURN = _words(
+_RETURN = words_of(
     "return returns ret retx dlyret mthret rets logret logreturn logreturns "
     "rendite rendement rendimiento retorno rendimento zwrot"
 )
-_OTHER = _words(
+_OTHER = words_of(
     "open opening high low volume vol tickvol spread bid ask prev previous change chg var dividend dividends splits "
     "split cap marketcap count trades turnover openint vwap factor ouverture ouv haut bas eroffnung eroffnungskurs "
     "erster hoch tief hochst tiefst volumen umsatz stuck apertura maximo minimo abertura maxima minima massimo minimo "
@@ -49,25 +49,25 @@ _OTHER = _words(
     "opnprc hiprc loprc capitalization capitalisation mcap mktcap marketvalue marktwert marktkapitalisierung aum"
 )
 _EDGES = {
-    "high": _words(
+    "high": words_of(
         "h hi high askhi haut hoch hochst maximo maxima massimo hoog najwyzszy hogsta max макс 最高 高値 고가"
     ),
-    "low": _words("l lo low bidlo bas tief tiefst minimo minima laag najnizszy lagsta min мин 最低 安値 저가"),
+    "low": words_of("l lo low bidlo bas tief tiefst minimo minima laag najnizszy lagsta min мин 最低 安値 저가"),
 }
-_DATE = _words(
+_DATE = words_of(
     "date dates datetime timestamp time day datum data fecha dato tarih paiva zeit jour dia giorno tag period "
     "periode month year epoch unix ts dt trddt дата"
 )
-_TICKER = _words(
+_TICKER = words_of(
     "ticker symbol tic permno isin ric cusip sedol code asset security instrument name id stock series simbolo symbole "
     "stkcd gvkey permco"
 )
 # With these, a value is that of all the units together.
-_OF_ALL_UNITS = _words("market mkt enterprise position holding holdings outstanding")
-_CLOCK = _words("hour hours hr he minute min second interval slot stunde heure hora ora")
+_OF_ALL_UNITS = words_of("market mkt enterprise position holding holdings outstanding")
+_CLOCK = words_of("hour hours hr he minute min second interval slot stunde heure hora ora")
 _TENOR = re.compile(r"(?<![\d.])\d{1,2}(\.\d+)?[ _-]?(d|w|wk|m|mo|mth|y|yr|j|day|week|month|year|jahre?|ans?)s?\b")
-_FILLER = _words("de del di du of plus pct percent log ln simple daily")
-_SUMMARY = _words(
+_FILLER = words_of("de del di du of plus pct percent log ln simple daily")
+_SUMMARY = words_of(
     "total totals subtotal sum average avg mean median high highest low lowest max maximum min minimum std stdev count "
     "difference summe gesamt mittelwert durchschnitt hochst tiefst moyenne somme promedio media maximo minimo totale"
 )
@@ -154,7 +154,7 @@ def rank_of(title: str) -> int:
 def is_open(title: str) -> bool:
     words = set(tokens(title))
     opening = (
-        words & _words("o open opening ouverture apertura abertura eroffnung otwarcie 开盘价 始値") or "시가" in title
+        words & words_of("o open opening ouverture apertura abertura eroffnung otwarcie 开盘价 始値") or "시가" in title
     )
     return bool(opening) and not words & {"interest", "time", "adj"}
 

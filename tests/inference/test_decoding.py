@@ -9,8 +9,8 @@ from conftest import evaluated
 from scipy import stats
 
 import jaxmsm
-from jaxmsm.engine import decoding
 from jaxmsm.errors import InputError
+from jaxmsm.inference import decoding
 
 RETURNS = np.array([0.4, np.nan, -2.5, 0.1])
 

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxmsm.engine import pair, states
-from jaxmsm.engine.likelihood import total_loglik
-from jaxmsm.engine.states import FilterResult, SmoothResult
-from jaxmsm.engine.widening import has_rare_switches, widened
+from jaxmsm.backends.precision import has_rare_switches, widened
 from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.occupation import sector_count
 from jaxmsm.filters.pair import pair_filter
+from jaxmsm.inference import pair, results
+from jaxmsm.inference.likelihood import total_loglik
+from jaxmsm.inference.results import FilterResult, SmoothResult
 from jaxmsm.limits import MAX_OBSERVATIONS, check_count, check_result_size
 from jaxmsm.model.bivariate import BivariateMSM
 from jaxmsm.model.checks import NOT_INFINITE, as_floats, concrete
@@ -45,7 +45,7 @@ def _job(model: MSM | BivariateMSM, returns: Any, method: str, inputs: PyTree) -
     model = in_current_precision(model, (MSM, BivariateMSM))
     if isinstance(model, MSM):
         kernel, series = filter_for(model, method), check_returns(model, returns)
-        return _Job(model, series, as_covariates(inputs, len(series)), kernel, states.filtered, states.smoothed)
+        return _Job(model, series, as_covariates(inputs, len(series)), kernel, results.filtered, results.smoothed)
     kernel, table = pair_filter(model.k, method), _observed(returns, (1, 2))
     if table.shape[1:] != (2,):
         raise InputError(f"A bivariate model's returns must have shape (T, 2); got {table.shape}.")

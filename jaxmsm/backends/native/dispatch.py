@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from jaxmsm.engine.native import library
+from jaxmsm.backends.native import library
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.nested import NestedFilter
 from jaxmsm.filters.pair import PairFilter
@@ -24,10 +24,10 @@ from jaxmsm.filters.windowed import WindowedFilter
 Function = Callable[..., PyTree]
 
 # Nested is vectorised across problems, and so runs this many for the cost of one. Exact is vectorised across states.
-NESTED_LANES, ROUGH_LANES = 4, 8
+NESTED_BATCH, ROUGH_BATCH = 4, 8
 NESTED_IS_CHEAPER_FROM = 7
 # Memory leaves a longer series too few lanes for nested to pay, until a larger k.
-_FILLS_LANES, _CHEAPER_ALONE_FROM = 2**18, 11
+_FILLS_BATCH, _CHEAPER_ALONE_FROM = 2**18, 11
 
 
 def _family(kernel: Filter) -> str | None:
@@ -46,7 +46,7 @@ def is_native(kernel: Filter) -> bool:
 def nested_is_cheaper(kernel: Filter, length: int) -> bool:
     if not is_native(kernel):
         return 2 * NestedFilter(kernel.k, kernel.D).cost < kernel.cost
-    return kernel.k >= (NESTED_IS_CHEAPER_FROM if length <= _FILLS_LANES else _CHEAPER_ALONE_FROM)
+    return kernel.k >= (NESTED_IS_CHEAPER_FROM if length <= _FILLS_BATCH else _CHEAPER_ALONE_FROM)
 
 
 @dataclass(frozen=True)
@@ -63,14 +63,14 @@ class _Call:
             return function(*jax.tree.unflatten(self.structure, leaves))
 
 
-def natively(**twins: Function) -> Callable[[Function], Function]:
-    """Decorate `function(kernel, *trees)` with a native twin for each family of kernels. A twin takes a batch."""
+def natively(**kernels: Function) -> Callable[[Function], Function]:
+    """Decorate `function(kernel, *trees)` with its native form for each family of kernels, which takes a batch."""
 
     def decorate(reference: Function) -> Function:
         @wraps(reference)
         def either(kernel: Filter, *trees: PyTree) -> PyTree:
             leaves, structure = jax.tree.flatten(trees)
-            native = twins.get(_family(kernel) or "") if jnp.result_type(*leaves) == jnp.float64 else None
+            native = kernels.get(_family(kernel) or "") if jnp.result_type(*leaves) == jnp.float64 else None
             if native is None:
                 return reference(kernel, *trees)
             call, batch = _Call(reference, native, kernel, structure), [leaf[None] for leaf in leaves]

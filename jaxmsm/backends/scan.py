@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmsm.engine.problem import Observations, Setup, sector_weights
+from jaxmsm.backends.problem import Observations, Setup, sector_weights
 from jaxmsm.filters.base import Belief, Dynamics, Filter
 from jaxmsm.filters.fusion import fused, pad
 
@@ -51,7 +51,7 @@ def forward(kernel: Filter, record: Callable[[Belief, Belief, Belief], PyTree]) 
     `record` picks what to keep of each step's prior, predicted and posterior belief.
     """
 
-    def loop(dynamics: Dynamics, belief: Belief, weights: Float[Array, "block S lanes"]) -> Any:
+    def loop(dynamics: Dynamics, belief: Belief, weights: Float[Array, "block S batch"]) -> Any:
         def step(prior: Belief, weight: Array) -> tuple[Belief, tuple[PyTree, Array]]:
             predicted = kernel.predict(dynamics, prior)
             posterior, normaliser = kernel.update(predicted, weight)
@@ -74,7 +74,7 @@ def _backward(kernel: Filter) -> Callable[..., Any]:
     return fused(loop, kernel.fusable)
 
 
-def log_scores(normalisers: Array, peaks: Array, block: Observations) -> Float[Array, "block lanes"]:
+def log_scores(normalisers: Array, peaks: Array, block: Observations) -> Float[Array, "block batch"]:
     return jnp.where(block.seen > 0, jnp.log(normalisers) + peaks, 0)
 
 
@@ -107,15 +107,15 @@ def _scores_and_checkpoints(kernel: Filter, setup: Setup, blocks: Observations) 
 
 
 @partial(jax.jit, static_argnums=0)
-def scores(kernel: Filter, setup: Setup) -> Float[Array, "T lanes"]:
+def scores(kernel: Filter, setup: Setup) -> Float[Array, "T batch"]:
     """The log predictive density of each return."""
     blocks = into_blocks(setup.observations, block_length(setup))
     return from_blocks(_scores_and_checkpoints(kernel, setup, blocks)[0], len(setup.observations.shock))
 
 
 @partial(jax.jit, static_argnums=0)
-def scores_and_gradient(kernel: Filter, setup: Setup) -> tuple[Float[Array, "T lanes"], Setup]:
-    """The scores, and the gradient of each lane's total in every part of the problem."""
+def scores_and_gradient(kernel: Filter, setup: Setup) -> tuple[Float[Array, "T batch"], Setup]:
+    """The scores, and the gradient of each member's total in every part of the problem."""
     blocks = into_blocks(setup.observations, block_length(setup))
     if len(blocks.shock) == 1:
         checkpoints = jax.tree.map(lambda x: x[None], setup.belief)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxmsm.engine.native import library
-from jaxmsm.engine.problem import Emission, Observations, Problem, log_densities
+from jaxmsm.backends.native import library
+from jaxmsm.backends.problem import Emission, Observations, Problem, log_densities
 from jaxmsm.filters.base import Belief, Filter
 from jaxmsm.filters.nested import NestedFilter
 

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxmsm.engine.problem import unmeasured
-from jaxmsm.engine.tracking import State, advance, predictive, stationary_state
+from jaxmsm.backends.problem import unmeasured
 from jaxmsm.errors import InputError
+from jaxmsm.inference.beliefs import State, advance, predictive, stationary_state
 from jaxmsm.limits import check_type
 from jaxmsm.model.checks import NOT_INFINITE, as_floats
 from jaxmsm.model.covariates import Covariates, as_covariates
 from jaxmsm.model.densities.mixture import Mixture
 from jaxmsm.model.msm import MSM, in_current_precision
-from jaxmsm.model.observation import blank_memory
+from jaxmsm.model.observation import initial_observation_state
 from jaxmsm.model.state_space import filter_for
 
 
@@ -24,7 +24,7 @@ def check_state(model: MSM, state: Any) -> tuple[MSM, State]:
     check_type("state", state, State, "one from initial_state, step or filter")
     if model.mu.ndim:
         raise InputError("mu has a value for each return, so this model takes whole series only; give a constant.")
-    expected = jax.eval_shape(blank_memory, model)
+    expected = jax.eval_shape(initial_observation_state, model)
     shapes = [[leaf.shape for leaf in jax.tree.leaves(memory)] for memory in (state.memory, expected)]
     if (state.kernel.k, state.kernel.D, shapes[0]) != (model.k, model.D, shapes[1]):
         raise InputError("state belongs to a model of another shape, or holds a batch; map over a batch with jax.vmap.")

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmsm.engine.online import stackable
-from jaxmsm.engine.problem import Problem, pose
-from jaxmsm.engine.tracking import Block, State, predictive, track, track_smoothed
+from jaxmsm.backends.problem import Problem, as_problem
 from jaxmsm.errors import InputError
-from jaxmsm.filters.base import Belief, Filter, add_lane
+from jaxmsm.filters.base import Belief, Filter, as_batch
 from jaxmsm.filters.occupation import sectors
 from jaxmsm.filters.sector import SectorFilter
+from jaxmsm.inference.beliefs import Block, State, predictive, track, track_smoothed
+from jaxmsm.inference.online import stackable
 from jaxmsm.limits import check_count
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.densities.mixture import Mixture
@@ -67,7 +67,7 @@ class FilterResult(_States):
             raise InputError(f"Leave-one-out laws belong to method='sector'; this result used {self.method!r}.")
         steps, k, D = self.predicted_marginals.shape
         marginals = self.predicted_marginals[check_count("t", t, -steps, steps - 1)]
-        return _leave_one_out(SectorFilter(k, D), add_lane(marginals))[..., 0]
+        return _leave_one_out(SectorFilter(k, D), as_batch(marginals))[..., 0]
 
 
 _leave_one_out = jax.jit(SectorFilter.leave_one_out, static_argnums=0)
@@ -97,7 +97,7 @@ def variance_of(model: MSM, sector_law: Float[Array, "T S"], level: Float[Array,
 
 @partial(jax.jit, static_argnums=0)
 def filtered(kernel: Filter, model: MSM, returns: Float[Array, " T"], covariates: Covariates) -> FilterResult:
-    problem, known = pose(model, returns, None, covariates)
+    problem, known = as_problem(model, returns, None, covariates)
     belief, fields = filter_fields(kernel, model, problem)
     return FilterResult(
         **fields,
@@ -110,7 +110,7 @@ def filtered(kernel: Filter, model: MSM, returns: Float[Array, " T"], covariates
 
 @partial(jax.jit, static_argnums=0)
 def smoothed(kernel: Filter, model: MSM, returns: Float[Array, " T"], covariates: Covariates) -> SmoothResult:
-    problem, known = pose(model, returns, None, covariates)
+    problem, known = as_problem(model, returns, None, covariates)
     laws = track_smoothed(kernel, problem, partial(describe, kernel, model))
     variance = variance_of(model, laws["sector_law"], known.level)
     return SmoothResult(**laws, method=kernel.name, is_exact=kernel.is_exact, variance=variance)

@@ -9,26 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmsm.engine.problem import log_densities, pose
-from jaxmsm.engine.states import FilterResult, SmoothResult, describe, filter_fields
-from jaxmsm.engine.tracking import track_smoothed
+from jaxmsm.backends.problem import as_problem, log_densities
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.pair import pair_sectors
+from jaxmsm.inference.beliefs import track_smoothed
+from jaxmsm.inference.results import FilterResult, SmoothResult, describe, filter_fields
 from jaxmsm.model.bivariate import BivariateMSM
 from jaxmsm.model.state_space import range_check
 
 
 class PairEmission(NamedTuple):
-    log_scale: Float[Array, "S *lanes"]
-    other_log_scale: Float[Array, "S *lanes"]
-    rho: Float[Array, "*lanes"]
+    log_scale: Float[Array, "S *batch"]
+    other_log_scale: Float[Array, "S *batch"]
+    rho: Float[Array, "*batch"]
 
 
 class PairObservations(NamedTuple):
-    shock: Float[Array, "T *lanes"]  # zero where missing
-    other_shock: Float[Array, "T *lanes"]
-    masks: tuple[Float[Array, "T *lanes"], Float[Array, "T *lanes"]]
-    seen: Float[Array, "T *lanes"]  # either of them
+    shock: Float[Array, "T *batch"]  # zero where missing
+    other_shock: Float[Array, "T *batch"]
+    masks: tuple[Float[Array, "T *batch"], Float[Array, "T *batch"]]
+    seen: Float[Array, "T *batch"]  # either of them
 
 
 class PairProblem(NamedTuple):
@@ -46,8 +46,8 @@ def sector_log_scales(model: BivariateMSM) -> Float[Array, "S 2"]:
     return jnp.log(model.sigma) + (highs * jnp.log(model.m0) + (model.k - highs) * jnp.log(2 - model.m0)) / 2
 
 
-@pose.register(BivariateMSM)
-def _pose(model: BivariateMSM, returns: Float[Array, "T 2"], *_: Any) -> tuple[PairProblem, None]:
+@as_problem.register(BivariateMSM)
+def _as_problem(model: BivariateMSM, returns: Float[Array, "T 2"], *_: Any) -> tuple[PairProblem, None]:
     missing = jnp.isnan(returns.T)
     shocks, masks, scales = jnp.where(missing, 0, returns.T), (~missing).astype(returns.dtype), sector_log_scales(model)
     observations = PairObservations(shocks[0], shocks[1], (masks[0], masks[1]), masks.max(0))
@@ -96,12 +96,12 @@ def _moments(model: BivariateMSM, law: Float[Array, "T S"], prefix: str = "") ->
 
 @partial(jax.jit, static_argnums=0)
 def filtered(kernel: Filter, model: BivariateMSM, returns: Float[Array, "T 2"], _covariates: Any) -> PairFilterResult:
-    fields = filter_fields(kernel, model, pose(model, returns)[0])[1]
+    fields = filter_fields(kernel, model, as_problem(model, returns)[0])[1]
     before, after = _moments(model, fields["predicted_sector_law"]), _moments(model, fields["sector_law"], "filtered_")
     return PairFilterResult(**fields, **before, **after)
 
 
 @partial(jax.jit, static_argnums=0)
 def smoothed(kernel: Filter, model: BivariateMSM, returns: Float[Array, "T 2"], _covariates: Any) -> PairSmoothResult:
-    laws = track_smoothed(kernel, pose(model, returns)[0], partial(describe, kernel, model))
+    laws = track_smoothed(kernel, as_problem(model, returns)[0], partial(describe, kernel, model))
     return PairSmoothResult(**laws, method=kernel.name, is_exact=True, **_moments(model, laws["sector_law"]))

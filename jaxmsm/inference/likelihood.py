@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmsm.engine import scan
-from jaxmsm.engine.lanes import vmap_as_lanes
-from jaxmsm.engine.native import block_calls, calls
-from jaxmsm.engine.native.dispatch import natively
-from jaxmsm.engine.problem import Problem, pose, set_up
-from jaxmsm.filters.base import Filter, add_lane, drop_lane
+from jaxmsm.backends import scan
+from jaxmsm.backends.batching import vmap_last
+from jaxmsm.backends.native import block_calls, calls
+from jaxmsm.backends.native.dispatch import natively
+from jaxmsm.backends.problem import Problem, as_problem, set_up
+from jaxmsm.filters.base import Filter, as_batch, only_member
 from jaxmsm.filters.fusion import add
 from jaxmsm.model.bivariate import BivariateMSM
 from jaxmsm.model.covariates import NO_COVARIATES, Covariates
@@ -21,15 +21,15 @@ from jaxmsm.model.msm import MSM
 
 @natively(binomial=calls.scores, blocks=block_calls.scores)
 def _scores(kernel: Filter, problem: Problem) -> Float[Array, " T"]:
-    run = vmap_as_lanes(partial(scan.scores, kernel), kernel.cpu_lanes)
-    return drop_lane(run(add_lane(set_up(kernel, problem))))
+    run = vmap_last(partial(scan.scores, kernel), kernel.cpu_batch)
+    return only_member(run(as_batch(set_up(kernel, problem))))
 
 
 @natively(binomial=calls.scores_and_gradient, blocks=block_calls.scores_and_gradient)
 def _scores_and_gradient(kernel: Filter, problem: Problem) -> tuple[Float[Array, " T"], Problem]:
-    run = vmap_as_lanes(partial(scan.scores_and_gradient, kernel), kernel.cpu_lanes)
+    run = vmap_last(partial(scan.scores_and_gradient, kernel), kernel.cpu_batch)
     setup, pull = jax.vjp(partial(set_up, kernel), problem)
-    scores, setup_bar = drop_lane(run(add_lane(setup)))
+    scores, setup_bar = only_member(run(as_batch(setup)))
     return scores, pull(setup_bar)[0]
 
 
@@ -55,7 +55,7 @@ def loglik_and_scores(
     covariates: Covariates = NO_COVARIATES,
 ) -> tuple[Float[Array, ""], Float[Array, " T"]]:
     """The log-likelihood, and each return's share of it. Only the first has a derivative."""
-    return _total(kernel, pose(model, returns, None, covariates)[0])
+    return _total(kernel, as_problem(model, returns, None, covariates)[0])
 
 
 @partial(jax.jit, static_argnums=0)

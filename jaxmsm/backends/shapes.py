@@ -1,7 +1,7 @@
-"""Run a recursion any number of steps ahead with one compiled program.
+"""A few shapes, so that one compiled program serves many lengths and horizons.
 
-XLA compiles for one length and keeps each program, so a process that is asked for many horizons would run out of
-memory maps. Here the steps go in blocks of one length, and the number that are real is only an argument.
+XLA keeps a program for each length, so a process that met many would run out of memory maps. Series are padded with
+gaps. Steps ahead go in blocks of one length, and the number that are real is only an argument.
 """
 
 from collections.abc import Callable, Iterator
@@ -9,10 +9,28 @@ from collections.abc import Callable, Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
+from jaxmsm.backends.native.dispatch import is_native
+from jaxmsm.backends.scan import SKIPS_PADDING_FROM
+from jaxmsm.filters.base import Filter
+
+_SHORTEST_NATIVE = 2048
+_COARSE_UP_TO = 2**20
 BLOCK = 64
 Step = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
+
+
+def with_gaps(values: Float[np.ndarray, "T *more"], length: int) -> Float[np.ndarray, "length *more"]:
+    return np.pad(values, [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1), constant_values=np.nan)
+
+
+def padded_length(kernel: Filter, length: int) -> int:
+    """The JAX filters skip the padding. The native ones still pay for its densities, but compile sooner."""
+    native = is_native(kernel)
+    size = max(_SHORTEST_NATIVE if native else SKIPS_PADDING_FROM, 1 << (length - 1).bit_length())
+    step = size // 8 if size > _COARSE_UP_TO else max(size // 8, _SHORTEST_NATIVE // 2) if native else size
+    return max(_SHORTEST_NATIVE, -(-length // step) * step)
 
 
 def scan_first(count: Int[Array, ""], step: Step, carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxmsm.engine.api import check_returns
-from jaxmsm.engine.problem import Emission, Observations, log_densities, observe
+from jaxmsm.backends.problem import Emission, Observations, log_densities, observe
 from jaxmsm.errors import InputError
+from jaxmsm.inference.api import check_returns
 from jaxmsm.limits import check_count, check_result_size
 from jaxmsm.model.covariates import Covariates, as_covariates
 from jaxmsm.model.msm import MSM, in_current_precision

@@ -1,4 +1,4 @@
-"""Make `jax.vmap` put its batch on the lane axis, where the filters want it, instead of first."""
+"""Make `jax.vmap` put its batch on the batch axis, where the filters want it, instead of first."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,19 +9,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 
-def lane_count(tree: PyTree) -> int:
+def batch_size(tree: PyTree) -> int:
     return jax.tree.leaves(tree)[0].shape[-1]
 
 
-def vmap_as_lanes(function: Callable[[PyTree], PyTree], cpu_lanes: int) -> Callable[[PyTree], PyTree]:
-    """Wrap a function whose every input and output has a last axis of lanes."""
+def vmap_last(function: Callable[[PyTree], PyTree], cpu_batch: int) -> Callable[[PyTree], PyTree]:
+    """Wrap a function whose every input and output has its batch last."""
 
     @jax.custom_batching.custom_vmap
     def merged(tree: PyTree) -> PyTree:
-        if lane_count(tree) <= cpu_lanes:
+        if batch_size(tree) <= cpu_batch:
             return function(tree)
-        # A CPU wants few enough lanes to stay in cache; an accelerator wants them all at once.
-        return jax.lax.platform_dependent(tree, cpu=partial(_in_chunks, function, cpu_lanes), default=function)
+        # A CPU wants few enough to stay in cache; an accelerator wants them all at once.
+        return jax.lax.platform_dependent(tree, cpu=partial(_in_chunks, function, cpu_batch), default=function)
 
     @merged.def_vmap
     def merge_batch(size: int, batched: list[PyTree], tree: PyTree) -> tuple[PyTree, PyTree]:
@@ -46,10 +46,10 @@ def _split(parts: int, x: Array) -> Array:
 
 
 def _in_chunks(function: Callable[[PyTree], PyTree], width: int, tree: PyTree) -> Any:
-    lanes = lane_count(tree)
-    chunks = -(-lanes // width)
+    members = batch_size(tree)
+    chunks = -(-members // width)
 
     def chunked(x: Array) -> Array:
-        return _split(chunks, jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, chunks * width - lanes)], mode="edge"))
+        return _split(chunks, jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, chunks * width - members)], mode="edge"))
 
-    return jax.tree.map(lambda x: _join(x)[..., :lanes], jax.lax.map(function, jax.tree.map(chunked, tree)))
+    return jax.tree.map(lambda x: _join(x)[..., :members], jax.lax.map(function, jax.tree.map(chunked, tree)))

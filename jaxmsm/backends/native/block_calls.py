@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmsm.engine import scan
-from jaxmsm.engine.native import library
-from jaxmsm.engine.problem import Observations, Problem, sector_weights
+from jaxmsm.backends import scan
+from jaxmsm.backends.native import library
+from jaxmsm.backends.problem import Observations, Problem, sector_weights
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.windowed import WindowedFilter
 

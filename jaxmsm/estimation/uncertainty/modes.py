@@ -22,17 +22,17 @@ _FLATTEST = 1.0
 class Mode(NamedTuple):
     point: Point
     loss: float  # under the fit's own filter
-    rough_loss: float  # under the survey's
+    rough_loss: float  # under the search's
     curvature: Matrix  # positive definite
 
 
-class Survey(NamedTuple):
+class AllModes(NamedTuple):
     objective: Objective  # with the cheapest filter that can stand in for the fit's
     modes: list[Mode]  # best first
     gain: float  # of the best over the fit's own estimate
 
 
-def survey(objective: Objective, estimate: Point) -> Task[Survey]:
+def all_modes(objective: Objective, estimate: Point) -> Task[AllModes]:
     cheap, starts = objective.cheapest, np.vstack([estimate, first_points(objective)])
     search = find_modes(cheap.surface, starts, partial(hops, objective), BFGS(), BFGS.max_iterations, _REACH)
     runs = (yield from search).modes
@@ -42,4 +42,4 @@ def survey(objective: Objective, estimate: Point) -> Task[Survey]:
     found = yield from gather(derivatives(cheap.precise.surface, point) for point in runs.point)
     curvatures = (positive(each.hessian, _FLATTEST) for each in found)
     modes = sorted(map(Mode, runs.point, losses, runs.loss, curvatures), key=lambda mode: mode.loss)
-    return Survey(cheap, modes, own - modes[0].loss)
+    return AllModes(cheap, modes, own - modes[0].loss)

@@ -16,13 +16,14 @@ from hypothesis import strategies as st
 
 import jaxmsm
 from jaxmsm import MSM
-from jaxmsm.engine import likelihood, states
-from jaxmsm.engine.native import calls, dispatch, library
-from jaxmsm.engine.problem import pose
+from jaxmsm.backends.native import calls, dispatch, library
+from jaxmsm.backends.problem import as_problem
 from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.programs import Inputs, Program, SharedProgram
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.filters.choice import choose_filter
+from jaxmsm.inference import likelihood
+from jaxmsm.inference.results import filtered
 from jaxmsm.model.densities.student import StudentT
 from jaxmsm.model.factors.leverage import Leverage
 from jaxmsm.parallel.scheduler import run_task
@@ -44,7 +45,7 @@ def results(method, model, returns):
 
 
 def forget_traces():
-    for function in (dispatch._run, likelihood.total_loglik, states.filtered):
+    for function in (dispatch._run, likelihood.total_loglik, filtered):
         function.clear_cache()
 
 
@@ -195,7 +196,7 @@ def test_a_result_does_not_depend_on_the_lengths_of_its_neighbours(method, rough
 
     def first_result(lengths):
         cut = np.where(np.arange(200) < np.array(lengths)[:, None], returns, np.nan)
-        problems = jax.vmap(lambda x: pose(model, x)[0])(cut)
+        problems = jax.vmap(lambda x: as_problem(model, x)[0])(cut)
         return [leaf[0] for leaf in jax.tree.leaves(jax.jit(calls.gradient_in_one_call)(choice, problems))]
 
     for among_longer, alone in zip(first_result([50] + [200] * 7), first_result([50] + [0] * 7), strict=True):
@@ -211,7 +212,7 @@ def test_a_search_falls_back_where_float32_underflows():
 
 @pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")
 def test_an_interruption_stops_a_running_kernel_and_no_later_one():
-    problem = jax.tree.map(lambda x: x[None], pose(MSM.binomial(20, 1.2, 1.0, 2.0, 0.5), np.ones(40_000))[0])
+    problem = jax.tree.map(lambda x: x[None], as_problem(MSM.binomial(20, 1.2, 1.0, 2.0, 0.5), np.ones(40_000))[0])
     run, done = jax.jit(partial(calls.scores, choose_filter("exact", 20, 2))), threading.Event()
 
     def interrupt():
@@ -243,7 +244,7 @@ def test_an_interruption_stops_a_running_kernel_and_no_later_one():
 def test_the_backend_says_which_and_why_and_always_works(setting, fault, expected):
     script = f"""
 import jax, jaxmsm
-from jaxmsm.engine.native import library
+from jaxmsm.backends.native import library
 {fault}
 jax.config.update("jax_enable_x64", True)
 print(jaxmsm.backend(), jaxmsm.loglik(jaxmsm.MSM.binomial(1, 1.0, 1.0, 2.0, 0.5), [0.0]), sep="\\n")

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxmsm.engine.compiling import quick_jit
-from jaxmsm.engine.problem import Emission, Observations, pose, sector_weights
-from jaxmsm.engine.scan import into_blocks
+from jaxmsm.backends.compiling import quick_jit
+from jaxmsm.backends.problem import Emission, Observations, as_problem, sector_weights
+from jaxmsm.backends.scan import into_blocks
 from jaxmsm.filters.exact import ExactFilter
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.msm import MSM
@@ -81,7 +81,7 @@ def _retreat(kernel: ExactFilter, chain: _Chain, law: Law, block: Any, later: Ar
 
 @quick_jit(0, 4)
 def _prepare(kernel: ExactFilter, model: MSM, returns: Array, covariates: Covariates, length: int) -> tuple[Any, ...]:
-    problem = pose(model, returns, None, covariates)[0]
+    problem = as_problem(model, returns, None, covariates)[0]
     blocks = into_blocks(problem.observations, length)
     return kernel.dynamics(problem.transitions()), problem.emission, kernel.initial(problem.probs), blocks
 

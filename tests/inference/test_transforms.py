@@ -8,9 +8,9 @@ import pytest
 
 import jaxmsm
 from jaxmsm import MSM
-from jaxmsm.engine import scan
-from jaxmsm.engine.problem import pose, set_up
-from jaxmsm.filters.base import Filter, add_lane
+from jaxmsm.backends import scan
+from jaxmsm.backends.problem import as_problem, set_up
+from jaxmsm.filters.base import Filter, as_batch
 from jaxmsm.filters.choice import choose_filter
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -147,7 +147,7 @@ def test_each_written_out_pullback_equals_autodiff(method):
     weights = jnp.asarray(rng.uniform(0.1, 1, (4, 1)))
 
     def both():
-        dynamics, start = add_lane(set_up(kernel, pose(model, jnp.zeros(1))[0])[:2])
+        dynamics, start = as_batch(set_up(kernel, as_problem(model, jnp.zeros(1))[0])[:2])
         belief = kernel.update(start, weights[::-1])[0]
         arguments = dynamics, belief, weights, jax.tree.map(lambda x: rng.normal(size=x.shape), belief)
         return kernel.pullback(*arguments), Filter.pullback(kernel, *arguments)

@@ -1,6 +1,6 @@
 """A model and its returns, put in the form that every filter takes.
 
-Another kind of model enters by registering its own `pose` and `log_densities`, as `pair.py` does.
+Another kind of model enters by registering its own `as_problem` and `log_densities`, as `pair.py` does.
 """
 
 from functools import singledispatch
@@ -16,27 +16,27 @@ from jaxmsm.model.covariates import NO_COVARIATES, Covariates, lacking
 from jaxmsm.model.densities import Density
 from jaxmsm.model.measurement import Measurement
 from jaxmsm.model.msm import MSM
-from jaxmsm.model.observation import Known, Memory, blank_memory, known_before
+from jaxmsm.model.observation import Known, ObservationState, initial_observation_state, known_before
 from jaxmsm.model.rates import transition_matrices
 from jaxmsm.model.state_space import range_check, sector_log_scale, slowest_first
 
 
 class Emission(NamedTuple):
-    log_scale: Float[Array, "S *lanes"]  # of each sector, sigma included
+    log_scale: Float[Array, "S *batch"]  # of each sector, sigma included
     density: Density
     # The shock and half tick of a censored zero, where all zeros are alike: integrating once is far cheaper.
-    typical_zero: tuple[Float[Array, "*lanes"], Float[Array, "*lanes"]] | None = None
-    measurement: tuple[Measurement, Float[Array, "*lanes"]] | None = None  # with log sigma
+    typical_zero: tuple[Float[Array, "*batch"], Float[Array, "*batch"]] | None = None
+    measurement: tuple[Measurement, Float[Array, "*batch"]] | None = None  # with log sigma
 
 
 class Observations(NamedTuple):
     """Masks are floats, so that one pytree type serves values and gradients alike."""
 
-    shock: Float[Array, "T *lanes"]  # demeaned return over `log_unit`'s scale; zero where missing
-    log_unit: Float[Array, "T *lanes"]  # the log of the factors in the volatility
-    seen: Float[Array, "T *lanes"]
-    half_tick: Float[Array, "T *lanes"] | None  # on the shock's scale; zero where not censored
-    measure: tuple[Float[Array, "T *lanes"], Float[Array, "T *lanes"]] | None = None  # its log, and its mask
+    shock: Float[Array, "T *batch"]  # demeaned return over `log_unit`'s scale; zero where missing
+    log_unit: Float[Array, "T *batch"]  # the log of the factors in the volatility
+    seen: Float[Array, "T *batch"]
+    half_tick: Float[Array, "T *batch"] | None  # on the shock's scale; zero where not censored
+    measure: tuple[Float[Array, "T *batch"], Float[Array, "T *batch"]] | None = None  # its log, and its mask
 
 
 class Problem(NamedTuple):
@@ -59,9 +59,12 @@ class Setup(NamedTuple):
 
 
 def observe(
-    model: MSM, returns: Float[Array, " T"], memory: Memory | None = None, covariates: Covariates = NO_COVARIATES
+    model: MSM,
+    returns: Float[Array, " T"],
+    memory: ObservationState | None = None,
+    covariates: Covariates = NO_COVARIATES,
 ) -> tuple[Observations, Known]:
-    known = known_before(model, blank_memory(model) if memory is None else memory, returns, covariates)
+    known = known_before(model, initial_observation_state(model) if memory is None else memory, returns, covariates)
     shrinkage, seen = jnp.exp(-known.level / 2), (~jnp.isnan(returns)).astype(returns.dtype)
     half_tick = None if model.tick is None else jnp.where(returns == 0, model.tick / 2 * shrinkage, 0)
     observations = Observations(known.residual * shrinkage, known.level / 2, seen, half_tick)
@@ -80,8 +83,11 @@ def unmeasured(covariates: Covariates, length: int) -> Covariates:
 
 
 @singledispatch
-def pose(
-    model: Any, returns: Float[Array, " T"], memory: Memory | None = None, covariates: Covariates = NO_COVARIATES
+def as_problem(
+    model: Any,
+    returns: Float[Array, " T"],
+    memory: ObservationState | None = None,
+    covariates: Covariates = NO_COVARIATES,
 ) -> tuple[Problem, Known]:
     observations, known = observe(model, returns, memory, covariates)
     emission = Emission(jnp.log(model.sigma) + sector_log_scale(model) + range_check(model), model.density)
@@ -121,7 +127,7 @@ def log_densities(emission: Any, observations: Observations) -> Float[Array, "..
 
 def sector_weights(
     emission: Emission, observations: Observations
-) -> tuple[Float[Array, "T S *lanes"], Float[Array, "T *lanes"]]:
+) -> tuple[Float[Array, "T S *batch"], Float[Array, "T *batch"]]:
     """Densities over their largest, so that no return underflows them all, and the log of that largest."""
     log_density = log_densities(emission, jax.tree.map(lambda x: x[:, None], observations))
     peak = jax.lax.stop_gradient(log_density).max(1)

@@ -1,6 +1,6 @@
 """Every belief comes from `run_block`: one step, a whole series, forwards or back.
 
-Within a block, time is the lane axis, so each summary is one vectorised call.
+Within a block, time is the batch axis, so each summary is one vectorised call.
 """
 
 from collections.abc import Callable
@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxmsm.engine import scan
-from jaxmsm.engine.native import calls
-from jaxmsm.engine.native.dispatch import natively
-from jaxmsm.engine.problem import Observations, Problem, log_densities, pose, sector_weights, set_up
-from jaxmsm.filters.base import Belief, Filter, PerLane, Weights, add_lane, drop_lane
+from jaxmsm.backends import scan
+from jaxmsm.backends.native import calls
+from jaxmsm.backends.native.dispatch import natively
+from jaxmsm.backends.problem import Observations, Problem, as_problem, log_densities, sector_weights, set_up
+from jaxmsm.filters.base import Belief, Filter, PerMember, Weights, as_batch, only_member
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.densities.mixture import Mixture
 from jaxmsm.model.msm import MSM
-from jaxmsm.model.observation import Known, Memory, blank_memory
+from jaxmsm.model.observation import Known, ObservationState, initial_observation_state
 from jaxmsm.model.state_space import range_check, sector_log_scale
 
 _BLOCK_NUMBERS = 2**22
@@ -32,14 +32,14 @@ class State(eqx.Module):
     """All that a filter knows after some returns. It is a pytree of arrays, and remembers its filter."""
 
     belief: Belief
-    memory: Memory | Any  # None for a pair
+    memory: ObservationState | Any  # None for a pair
     kernel: Filter = eqx.field(static=True)
 
 
 class Block(NamedTuple):
     predicted: Belief
     posterior: Belief
-    loglik: PerLane
+    loglik: PerMember
 
 
 class Steps(NamedTuple):
@@ -47,13 +47,15 @@ class Steps(NamedTuple):
 
     predicted: Belief
     posterior: Belief
-    loglik: PerLane  # with any measure
-    log_score: PerLane  # of the return alone
+    loglik: PerMember  # with any measure
+    log_score: PerMember  # of the return alone
     known: Known
 
 
 def stationary_state(kernel: Filter, model: Any) -> State:
-    return State(kernel.initial(model.probs), blank_memory(model) if isinstance(model, MSM) else None, kernel)
+    return State(
+        kernel.initial(model.probs), initial_observation_state(model) if isinstance(model, MSM) else None, kernel
+    )
 
 
 def block_length(kernel: Filter) -> int:
@@ -61,12 +63,12 @@ def block_length(kernel: Filter) -> int:
 
 
 @natively(binomial=calls.beliefs)
-def _beliefs(kernel: Filter, problem: Problem, belief: Belief) -> tuple[Belief, Belief, PerLane]:
-    dynamics, belief, emission, observations = add_lane(set_up(kernel, problem)._replace(belief=belief))
+def _beliefs(kernel: Filter, problem: Problem, belief: Belief) -> tuple[Belief, Belief, PerMember]:
+    dynamics, belief, emission, observations = as_batch(set_up(kernel, problem)._replace(belief=belief))
     weights, peaks = sector_weights(emission, observations)
     beliefs, normalisers = scan.forward(kernel, lambda _, *kept: kept)(dynamics, belief, weights)[1]
     steps = (*beliefs, scan.log_scores(normalisers, peaks, observations))
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), drop_lane(steps))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), only_member(steps))
 
 
 def run_block(kernel: Filter, problem: Problem, belief: Belief, observations: Observations) -> tuple[Belief, Block]:
@@ -77,7 +79,7 @@ def run_block(kernel: Filter, problem: Problem, belief: Belief, observations: Ob
 
 def advance(model: Any, state: State, returns: Array, covariates: Covariates, count: Any) -> tuple[State, Steps]:
     """Over a block, of which only the first `count` returns are real."""
-    problem, known = pose(model, returns, state.memory, covariates)
+    problem, known = as_problem(model, returns, state.memory, covariates)
     kernel, emission = state.kernel, problem.emission
     block = run_block(kernel, problem, state.belief, problem.observations)[1]
     scores = block.loglik
@@ -123,13 +125,13 @@ def track_smoothed(kernel: Filter, problem: Problem, summarise: Callable[[Belief
     def body(later: Belief, inputs: tuple[Belief, Observations]) -> tuple[Belief, PyTree]:
         earlier, backwards = run(later, jax.tree.map(lambda x: x[::-1], inputs[1]))
         future = jax.tree.map(lambda x: x[..., ::-1], backwards.predicted)
-        return earlier, summarise(kernel.combine(run(*inputs)[1].posterior, future, add_lane(stationary)))
+        return earlier, summarise(kernel.combine(run(*inputs)[1].posterior, future, as_batch(stationary)))
 
     summaries = jax.lax.scan(body, stationary, (checkpoints, blocks), reverse=True)[1]
     return scan.from_blocks(summaries, len(problem.observations.shock))
 
 
-def predictive(model: MSM, law: Weights, mean: PerLane, level: PerLane) -> Mixture:
-    """Of each lane's return, from its predicted sector law and what is known before it."""
+def predictive(model: MSM, law: Weights, mean: PerMember, level: PerMember) -> Mixture:
+    """Of each member's return, from its predicted sector law and what is known before it."""
     scales = model.sigma * jnp.exp(level[:, None] / 2 + sector_log_scale(model) + range_check(model))
     return Mixture(law.T, scales, mean[:, None], model.density)

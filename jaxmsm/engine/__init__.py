@@ -1,1 +1,0 @@
-"""Running a filter over time: scans, lanes, derivatives and precision."""
