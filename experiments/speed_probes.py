@@ -1,6 +1,7 @@
 """Timing, and the measurements that need a process of their own: `python speed_probes.py NAME ARGUMENTS`."""
 
 import io
+import itertools
 import json
 import os
 import resource
@@ -21,6 +22,7 @@ from intraday import simulated
 
 import jaxmsm
 
+_SEEDS = itertools.count()
 POINT = np.array([1.35, 1.1, 2.2, 0.3])
 PAPER_MULTIPLIERS = {2: [0.7, 1.3], 3: [0.7, 1.0, 1.3], 4: [0.7, 0.9, 1.1, 1.3]}
 

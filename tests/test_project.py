@@ -1,6 +1,7 @@
 """The manual's examples run, and imports point one way."""
 
 import ast
+import graphlib
 import os
 import re
 import runpy
@@ -24,12 +25,12 @@ LAYERS = [
     "errors",
     "forking",
     "limits",
-    "registry",
     "metrics",
     "covariates",
     "filters",
     "model",
-    "engine",
+    "backends",
+    "inference",
     "fitter",
     "estimation",
     "parallel",
@@ -93,13 +94,28 @@ def test_the_reference_covers_every_public_name_and_option():
     assert [flag for flag in flags if not re.search(rf"`{flag}[` ]", cli)] == []
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_one_way(layer):
-    package = ROOT / "jaxmsm"
-    files = [*(package / layer).rglob("*.py"), *package.glob(f"{layer}.py")]
-    imported = set()
-    for node in (node for path in files for node in ast.walk(ast.parse(path.read_text()))):
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxmsm"):
-            imported |= {f"{node.module}.{alias.name}".split(".")[1] for alias in node.names}
-    assert files
-    assert imported - {"__version__"} <= set(LAYERS[: LAYERS.index(layer) + 1])
+def imports_by_module():
+    """Wherever in the file they stand."""
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "jaxmsm").rglob("*.py")}
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
+    graph = {}
+    for module, path in paths.items():
+        nodes = (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom))
+        names = {(node.module, f"{node.module}.{alias.name}") for node in nodes for alias in node.names}
+        graph[module] = {inner if inner in paths else outer for outer, inner in names if outer in paths} - {"jaxmsm"}
+    return graph
+
+
+def test_imports_point_down_and_form_no_cycle():
+    graph = imports_by_module()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph) > 100
+    height = {module: LAYERS.index(module.split(".")[1]) for module in graph.keys() - {"jaxmsm", "jaxmsm.__main__"}}
+    assert [(module, other) for module in height for other in graph[module] if height[other] > height[module]] == []
+
+
+@pytest.mark.parametrize("word", ["realized", "leverage", "seasonal", "tick"])
+def test_a_feature_is_not_threaded_through_the_layers(word):
+    paths = (path.relative_to(ROOT) for pattern in ("*.py", "*.pyi") for path in ROOT.glob(f"jaxmsm/**/{pattern}"))
+    core = (path for path in paths if path.parts[1] not in ("cli", "io"))
+    naming = [str(path) for path in core if re.search(rf"(?i)(?<![a-z]){word}(?![a-z])", (ROOT / path).read_text())]
+    assert 0 < len(naming) <= 10, naming

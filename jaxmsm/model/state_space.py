@@ -59,7 +59,7 @@ class StateSpace(KeepsPrecision):
 
     @property
     def factors(self) -> tuple[Factor, ...]:
-        """Those in the variance: the user's own first, then any for the time of day and for leverage."""
+        """Those in the variance: the user's own first, then any that a keyword asked for."""
         return self._factors.opened()
 
 

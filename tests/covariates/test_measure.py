@@ -11,7 +11,7 @@ from conftest import TRUTH
 from scipy import stats
 
 import jaxmsm
-from jaxmsm.analysis.intake.realized import doubt_of
+from jaxmsm.analysis.intake.measure import doubt_of
 from jaxmsm.errors import DataWarning, InputError
 from jaxmsm.io.prices.examples import example_table
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxmsm.analysis.intake.calendar import trading_days_of
 from jaxmsm.analysis.intake.continuation import Observed
 from jaxmsm.analysis.intake.inputs import FactorInputs
-from jaxmsm.analysis.intake.realized import Measure
+from jaxmsm.analysis.intake.measure import Measure
 from jaxmsm.analysis.intake.regressors import Regressors, regressor_names
 from jaxmsm.analysis.intake.sources import Ahead, Beside
 from jaxmsm.analysis.intake.time_of_day import Times

@@ -177,10 +177,11 @@ class PortfolioResult(Book):
         notes += [f"These margins are not at a maximum: {listing(others)}."] * bool(others)
         return report(self._title, facts, self.params.rename("estimate").rename_axis("parameter").to_frame(), notes)
 
-    def update(self, new_rows: Any, realized: Any = None) -> "PortfolioResult":
-        """A new result that has also seen `new_rows`, checked as in `FitResult.update`. No parameter changes."""
+    def update(self, new_rows: Any, *given: Any, **named: Any) -> "PortfolioResult":
+        """A new result that has also seen `new_rows`, with any other data as in `PanelResult.update`."""
         members = given_members(new_rows, self.assets)
-        margins = self.margins.update(new_members(members, self.assets, [*self.failed, *self._interest]), realized)
+        later_returns = new_members(members, self.assets, [*self.failed, *self._interest])
+        margins = self.margins.update(later_returns, *given, **named)
         later = PortfolioResult(cash.without_moved_cash(margins, members, self.units), self._copula, self.units)
         later._continue_from(self)
         return later
@@ -198,7 +199,7 @@ def fit_portfolio(panel: Any, k: int = 8, *, units: str | None = None, **options
     """Fit each asset's log returns with the forecast preset, and join them by a t copula with dynamic correlations.
 
     units: "percent" or "fraction". By default it is judged from the returns' size.
-    Other keywords go to `fit_many`, among them `realized`, `output`, `progress` and `client`.
+    Other keywords go to `fit_many`, among them any other data, `output`, `progress` and `client`.
     """
     if str(options.get("mean")) == "ar" or any(options.get(name) is not None for name in ("x", "lags")):
         raise InputError("A portfolio's margins take no lags or regressors; use mean='constant' or 'zero'.")
