@@ -52,7 +52,8 @@ class _Search:
 
     def __call__(self, starts: Point, inputs: Inputs) -> tuple[Point, Array, Array]:
         objective, limit = Objective(self.program, inputs), iteration_limit(self.solver, self.program.spec)
-        reach = Reach() if len(starts) > 1 else Reach(kept=1, rounds=0)
+        # A straggler would make every step of a traced batch wider.
+        reach = Reach(stragglers=0) if len(starts) > 1 else Reach(kept=1, rounds=0, stragglers=0)
         run = finish(global_maximum(objective, starts, self.solver, limit, reach))
         return run.point, (run.status == CONVERGED) & objective.surface.is_true(run.point), run.evaluations
 

@@ -144,7 +144,7 @@ class KroneckerFilter(Filter):
         for values in self.members:
             width, components = values.shape
             products = factors[first + np.arange(components), values].prod(1)
-            belief = (belief.reshape(width, -1, belief.shape[-1]) * products[:, None]).sum(0)
+            belief = total(belief.reshape(width, -1, belief.shape[-1]), products[:, None])
             first += components
         return belief[0]
 

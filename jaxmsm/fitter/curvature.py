@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxmsm.fitter.surface import Mask, Matrix, Point, Surface
 from jaxmsm.fitter.tasks import Task
+from jaxmsm.model.checks import array_module
 
 _STEP = 1e-5
 # What a Newton step may still gain at a converged fit, in log-likelihood.
@@ -18,15 +19,15 @@ _FLATTEST = 0.05
 
 def _stencil(point: Point, step: float) -> Float[np.ndarray, "2 n *rows n"]:
     shifts = step * np.eye(point.shape[-1]).reshape(-1, *[1] * (point.ndim - 1), point.shape[-1])
-    return np.stack([point + shifts, point - shifts])
+    return point + np.stack([shifts, -shifts]).astype(point.dtype)
 
 
 def _slopes(values: Float[np.ndarray, "2 n ..."], step: float) -> Float[np.ndarray, "... n"]:
-    return np.moveaxis(values[0] - values[1], 0, -1) / (2 * step)
+    return array_module(values).moveaxis(values[0] - values[1], 0, -1) / (2 * step)
 
 
 def jacobian(function: Callable[[Point], Any], point: Point, step: float = _STEP) -> Float[np.ndarray, "... n"]:
-    """Of a NumPy function that takes any leading axes."""
+    """Of a function that takes any leading axes."""
     return _slopes(function(_stencil(point, step)), step)
 
 

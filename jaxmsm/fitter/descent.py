@@ -67,6 +67,7 @@ class Plan(NamedTuple):
     curvature: Matrix | None = None  # a better guess than the surface's
     known: Run | None = None  # modes, which makes it a search: runs that join a lower one are abandoned
     hopeless: float = 0.0  # and so are those that settle this far above the best
+    stragglers: int = 0  # that may be left running
 
 
 class Optimizer(ABC):
@@ -123,7 +124,8 @@ class Solver(Optimizer):
         nowhere = Visit(starts, run.loss, xp.zeros_like(starts))
         move = Move(self.init(surface, starts), nowhere, curvature, starts, run.loss, run.loss < 0)
         first = _Descent(move, run, xp.tile(run.loss, (3, 1)))
-        return (yield from repeat(xp, lambda now: (now.run.status == RUNNING).any(), iterate, first)).run
+        last = yield from repeat(xp, lambda now: (now.run.status == RUNNING).sum() > plan.stragglers, iterate, first)
+        return last.run
 
 
 def _judged(surface: Surface, plan: Plan, descent: _Descent, move: Move) -> _Descent:

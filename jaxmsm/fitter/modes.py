@@ -1,6 +1,7 @@
 """The deterministic multi-start: a few spread starts, then hops from the best modes to their neighbours."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +9,13 @@ from jaxtyping import Float, Int
 
 from jaxmsm.fitter.descent import (
     ABANDONED,
+    RUNNING,
     Optimizer,
     Plan,
     Run,
     joined,
 )
-from jaxmsm.fitter.surface import Point, Surface
+from jaxmsm.fitter.surface import Matrix, Point, Surface
 from jaxmsm.fitter.tasks import Task, repeat
 
 # In units of the loss: when a run stops, and what makes a mode a new one.
@@ -28,12 +30,13 @@ class Reach(NamedTuple):
     contender: float = 1.0  # if they are within this margin
     hopeless: float = 1.0  # runs that settle beyond this one are dropped
     rounds: int = 6  # of hops
+    stragglers: int = 2  # runs that the next round need not wait for
 
 
 class Search(NamedTuple):
     modes: Run  # best first. Any rows to spare hold the best of the other runs
     evaluations: Int[Any, ""]
-    starts: Point  # of the next round
+    waiting: Run  # for the next round: its starts, and then any stragglers
     visited: Float[Any, " rounds"]  # the losses of the modes that it has hopped from, newest first
 
 
@@ -44,13 +47,16 @@ def find_modes(
     xp, tolerance = surface.xp, max(_TOLERANCE, optimizer.tolerance)
     width = max(len(starts), len(hops(starts[0]))) if reach.rounds else len(starts)
 
-    def filled(points: Point) -> Point:
-        return xp.pad(points[:width], ((0, max(width - len(points), 0)), (0, 0)), constant_values=np.nan)
+    def waiting(starts: Point, curvature: Matrix, stragglers: Run) -> Run:
+        starts = xp.pad(starts, ((0, width - len(starts)), (0, 0)), constant_values=np.nan)
+        return joined(surface, Run.before(replace(surface, curvature=curvature), starts), stragglers)
 
     def explore(search: Search) -> Task[Search]:
-        runs = yield from optimizer.run(
-            surface, search.starts, Plan(tolerance, limit, None, search.modes, reach.hopeless)
-        )
+        queue, is_due = search.waiting, search.waiting.status == RUNNING
+        stragglers = reach.stragglers * (is_due.sum() > 2 * reach.stragglers)
+        plan = Plan(tolerance, limit, queue.curvature, search.modes, reach.hopeless, stragglers)
+        runs = yield from optimizer.run(surface, xp.where(is_due[:, None], queue.point, np.nan), plan)
+        evaluations, runs = search.evaluations + runs.evaluations.sum(dtype="int32"), runs.after(queue)
         modes = _distinct(surface, joined(surface, search.modes, runs)).rows(slice(reach.kept))
 
         losses = modes.mode_loss(surface)[: reach.leaders]
@@ -58,15 +64,17 @@ def find_modes(
         is_new = ~(xp.abs(losses[:, None] - search.visited) < _DISTINCT).any(1)
         is_fresh = is_new & (losses < losses[0] + reach.contender) & xp.isnan(search.visited[-1:]).any()
         origin = modes.rows(is_fresh.argmax())
-        beside = xp.where(
-            is_fresh.any(), filled(surface.clip(origin.point + _once_each(hops(origin.point), xp))), np.nan
-        )
-        visited = xp.append(origin.loss, search.visited)[: reach.rounds]
-        return Search(modes, search.evaluations + runs.evaluations.sum(dtype="int32"), beside, visited)
+        beside = xp.where(is_fresh.any(), surface.clip(origin.point + _once_each(hops(origin.point), xp)), np.nan)
+        visited = xp.where(is_fresh.any(), xp.append(origin.loss, search.visited)[: reach.rounds], search.visited)
+        left = runs.rows(xp.argsort(runs.status != RUNNING)[: reach.stragglers])
+        return Search(modes, evaluations, waiting(beside[:width], origin.curvature, left), visited)
 
-    nothing = Run.before(surface, xp.full((reach.kept, starts.shape[1]), np.nan, starts.dtype))
-    first = Search(nothing, xp.int32(0), filled(starts), xp.full(reach.rounds, np.nan, starts.dtype))
-    return (yield from repeat(xp, lambda search: xp.isfinite(search.starts).all(1).any(), explore, first))
+    def empty(count: int) -> Run:
+        return Run.before(surface, xp.full((count, starts.shape[1]), np.nan, starts.dtype))
+
+    visited = xp.full(reach.rounds, np.nan, starts.dtype)
+    first = Search(empty(reach.kept), xp.int32(0), waiting(starts, surface.curvature, empty(reach.stragglers)), visited)
+    return (yield from repeat(xp, lambda search: (search.waiting.status == RUNNING).any(), explore, first))
 
 
 def _once_each(shifts: Point, xp: Any) -> Point:

@@ -39,9 +39,10 @@ class Sweep {
   Sweep(const Batch& batch, Index first)
       : in_(batch), first_(first), count_(std::min<Index>(kProblems, batch.problems - first)), filter_(make_filter()) {
     for (int lane = 0; lane < count_; lane++) steps_ = std::max(steps_, steps_of(lane));
-    weights_ = scratch_.array<Real>(steps_ * row() + kWidth<V>);
+    weights_ = scratch_.array<Real>(steps_ * row() + kWidth<Vector<Real>>);
     normalisers_ = scratch_.array<Real>(steps_ * kProblems);
     state_ = scratch_.array<V>(filter_.state_size());
+    gather_log_weights();
     exponentiate();
     end_short_lanes();
     filter_.stationary(state_);
@@ -119,15 +120,15 @@ class Sweep {
   }
 
   // Divides each step's weights by their largest, whose log goes to the scores. Time is the vector axis here.
-  void exponentiate() {
+  void gather_log_weights() {
     using Tile = Vector<double>;
     const Index length = in_.length, stride = row();
     const int k = in_.k;
-    if (count_ < kProblems || filter_.sectors() > k + 1) std::fill_n(weights_, steps_ * stride, 1);
-    std::fill_n(weights_ + steps_ * stride, kWidth<V>, 0);
+    std::fill_n(weights_, steps_ * stride + kWidth<Vector<Real>>, 0);
     for (Index t = 0; t < steps_; t += kTile)
       for (int lane = 0; lane < count_; lane++) {
-        const int width = std::min<Index>(kTile, steps_ - t);
+        const int width = std::min<Index>(kTile, steps_of(lane) - t);
+        if (width <= 0) continue;
         const double* from = in_.log_weights + (first_ + lane) * (in_.room + 1) * length + t;
         const auto tile = [&](int n) {
           if (width == kTile) return load<Tile>(from + n * length);
@@ -138,12 +139,17 @@ class Sweep {
         Tile peak = tile(0);
         for (int n = 1; n <= k; n++) peak = tile(n) > peak ? tile(n) : peak;
         for (int n = 0; n <= k; n++) {
-          const Tile weight = exp_of_negative(tile(n) - peak);
+          const Tile gap = tile(n) - peak;
           Real* to = weights_ + t * stride + n * kProblems + lane;
-          for (int i = 0; i < width; i++) to[i * stride] = weight[i];
+          UNROLL for (int i = 0; i < kTile; i++) if (i < width) to[i * stride] = gap[i];
         }
         for (int i = 0; i < width; i++) in_.scores[(first_ + lane) * length + t + i] = peak[i];
       }
+  }
+
+  void exponentiate() {
+    auto* const weights = reinterpret_cast<Vector<Real>*>(weights_);
+    for (Index i = 0; i * kWidth<Vector<Real>> < steps_ * row(); i++) weights[i] = exp_of_negative(weights[i]);
   }
 
   // Weights of zero give a gradient of exactly zero. Equal ones would add rounding errors, and so make a result
@@ -158,7 +164,7 @@ class Sweep {
       double* scores = in_.scores + (first_ + lane) * in_.length;
       const Index steps = steps_of(lane);
       for (Index t = 0; t < steps; t++) {
-        const double normaliser = normalisers_[t * kProblems + lane];
+        const Real normaliser = normalisers_[t * kProblems + lane];
         // In float32, so rare a return may owe its chance to states that have underflowed.
         scores[t] += sizeof(Real) == 4 && normaliser < 1e-22 ? NAN : std::log(normaliser);
       }

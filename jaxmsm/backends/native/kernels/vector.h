@@ -105,6 +105,18 @@ INLINE Vector<double> exp_of_negative(Vector<double> x) {
   return x < -708 ? V{} : result;
 }
 
+INLINE Vector<float> exp_of_negative(Vector<float> x) {
+  using V = Vector<float>;
+  constexpr float kRound = 0x1.8p23f + 127;
+  const V shifted = x * 1.442695f + kRound, twos = shifted - kRound;
+  const V rest = x - twos * 0.693359375f + twos * 2.12194440e-4f;
+  float term = 1.0f / 5040;
+  V series = V{} + term;
+  UNROLL for (int power = 7; power > 0; power--) series = series * rest + (term *= power);
+  const V result = series * (V)((Vector<std::uint32_t>)shifted << 23);
+  return x < -87 ? V{} : result;
+}
+
 // Denormal numbers cost x86 a hundred cycles each. XLA flushes them too, so the two paths agree.
 class FlushDenormals {
 #if defined(__SSE2__)
