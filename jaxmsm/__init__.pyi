@@ -29,6 +29,7 @@ from .inference.online import initial_state as initial_state
 from .inference.online import predict as predict
 from .inference.online import step as step
 from .inference.particle import particle_loglik as particle_loglik
+from .io.prices.events import read_events as read_events
 from .io.prices.examples import load_example as load_example
 from .io.prices.reader import read_returns as read_returns
 from .io.prices.realized import read_realized as read_realized

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.fitting import warn_once_each
-from jaxmsm.analysis.intake.preparation import as_sample, observe, settled
+from jaxmsm.analysis.intake.preparation import driver_windows, for_fit, settled
 from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.intake.time_of_day import stretch_ahead
 from jaxmsm.analysis.progress import progress_display
@@ -33,6 +33,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MSM = "MSM"
+_DRIVERS_NOTE = (
+    "The baselines see no drivers. MSM takes the dates of events as known in advance, and holds variance_x at its "
+    "next row."
+)
 _SLOPES_NOTE = (
     "The baselines take their lags and regressors from least squares in each window, and every model's variances "
     "are scored against those residuals."
@@ -109,10 +113,9 @@ def backtest(
     series, alpha = as_series(returns), check_alpha(alpha)
     settings = settled(k, options)
     kept = ~np.isnan(Sample(series.to_numpy()).scored(settings.zeros.policy).returns)
-    observed = observe(series, options, settings.spec).rows(kept)
-    series, values = observed.returns, observed.returns.to_numpy()
-    usable_scale(values, estimating=True)
-    sample = as_sample(observed, settings.spec)
+    usable_scale(series.to_numpy()[kept], estimating=True)
+    (series, *_), sample = for_fit(series, options, settings.spec, kept)
+    values = sample.returns
     windows = plan_windows(len(values), window, scheme, refit_every)
     horizons = sorted({check_count("Each of horizons", each, 1, MAX_HORIZON) for each in np.atleast_1d(horizons)})
     if not horizons:
@@ -140,7 +143,10 @@ def backtest(
         if isinstance(outcome, Exception):
             raise outcome
         estimates[window.split] = outcome
-        ahead = Covariates(stretch and np.log(stretch.ahead(window.split, window.stop, outlook.horizon)))
+        times = stretch and np.log(stretch.ahead(window.split, window.stop, outlook.horizon))
+        rows = window.stop - window.split + outlook.horizon - 1
+        later = sample[window.split : window.split + rows].padded(rows)
+        ahead = Covariates(times, drivers=driver_windows(later.covariates, settings.spec, outlook.horizon))
         return rolling.predict(outcome, sample, window, outlook, alpha, ahead)
 
     with progress_display("Backtesting", len(windows), progress) as advance:
@@ -177,6 +183,7 @@ def backtest(
         name=series.name,
         alpha=alpha,
         notes=(_SLOPES_NOTE,) * bool(settings.spec.slopes)
+        + (_DRIVERS_NOTE,) * bool(settings.spec.drivers)
         + tuple(
             f"Too few dates were scored to test the losses at horizon {horizon}, so they have no p-values."
             for horizon in scoring.untested_horizons(losses)

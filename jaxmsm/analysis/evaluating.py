@@ -16,6 +16,7 @@ from jaxmsm.estimation.options import Data, settle
 from jaxmsm.estimation.specification import KEYWORDS, PARTS, Specification
 from jaxmsm.estimation.zeros import Zeros
 from jaxmsm.model.covariates import Covariates
+from jaxmsm.model.factors.driver import Driver
 from jaxmsm.model.factors.sealed import template_of
 from jaxmsm.model.msm import MSM, in_current_precision
 from jaxmsm.model.parameters import declared, in_range
@@ -44,6 +45,10 @@ def _described(model: MSM, regressors: tuple[str, ...], rounding: float) -> tupl
         for part in (*own[-1:], model.measurement):
             if type(part) in PARTS and part.keyword == keyword:  # type: ignore[union-attr]
                 parts.append(own.pop() if part is not model.measurement else part)
+    drivers: list[Any] = []
+    while own and isinstance(own[-1], Driver):
+        drivers.insert(0, own.pop())
+
     cascade, regression = _cascade(model, rounding), model.regression
     ar, beta = ((), ()) if regression is None else (regression.ar, regression.beta)
     if len(beta) != len(regressors):
@@ -61,10 +66,12 @@ def _described(model: MSM, regressors: tuple[str, ...], rounding: float) -> tupl
         regressors=regressors,
         factors=template_of(own),
         free_rates=cascade is None,
+        drivers=tuple((type(driver), driver.labels) for driver in drivers),
     )
-    names = (*spec.multipliers, *spec.probabilities, *spec.rates, *spec.slopes)
+    names = (*spec.multipliers, *spec.probabilities, *spec.rates, *spec.slopes, *spec.driver_slopes)
     values = [model.m.max()] if spec.binomial else [*model.m, *model.probs, *np.sort(model.gamma)[: len(spec.rates)]]
-    params = dict(zip(names, [*values, *ar, *beta], strict=True)) | (cascade or {}) | spec.factors.starts
+    slopes = [*ar, *beta, *(slope for driver in drivers for slope in driver.slopes)]
+    params = dict(zip(names, [*values, *slopes], strict=True)) | (cascade or {}) | spec.factors.starts
     params |= {name: getattr(owner, name) for owner in (model, model.density, *parts) for name in declared(owner)}
     return replace(spec, fixed=frozenset(spec.names)), {name: float(params[name]) for name in spec.names}
 
@@ -84,7 +91,7 @@ def evaluate(
     inputs : pytree, optional
         What the model's factors read, as in `fit`.
     method, **data
-        As in `fit`. The data are the `units`, and any measure or regressors that the model has, as given there.
+        As in `fit`. The data are the `units`, and any measure, regressors or drivers that the model has.
 
     Returns
     -------

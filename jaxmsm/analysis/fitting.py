@@ -14,7 +14,7 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxmsm.analysis.intake.continuation import Observed
-from jaxmsm.analysis.intake.preparation import Given, as_sample, observe, settled, share_of
+from jaxmsm.analysis.intake.preparation import Given, for_fit, settled, share_of
 from jaxmsm.analysis.intake.series import as_series, panel_members
 from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.analysis.panel import PanelResult
@@ -50,6 +50,10 @@ def fit(
         inputs=None: what they read, as any pytree with a row per return. A table is aligned by date, and is an array.
         prior=None, "default", or a mapping such as {"b": (3, 0.5)} of centres and spreads.
         realized=None: a second measure of each return's variance, in any units. See `read_realized`.
+        events=None: known dates that raise the variance, as {"earnings": dates} or from `read_events`. Each kind adds a
+            parameter for the day of the reaction, and one for the next. The dates may lie ahead.
+        implied=None: implied volatility, such as the VIX, dated as published. It adds the parameter `implied`.
+        variance_x=None: regressors in the log variance, each with a slope `v_<name>`. A row is known before its return.
         seasonal=False: True adds a time-of-day factor, for intraday returns.
         method="auto": the filter. See `loglik`.
         optimizer="lbfgs", "adam", "nelder-mead", "grid", or any Optax transformation.
@@ -64,8 +68,8 @@ def fit(
 
 
 def fit_settled(series: pd.Series, given: Given, settings: Settings) -> FitResult:
-    observed = observe(series, given, settings.spec)
-    fitted = run_task(estimate(as_sample(observed, settings.spec), settings))
+    observed, sample = for_fit(series, given, settings.spec)
+    fitted = run_task(estimate(sample, settings))
     for category, message in fitted.cautions:
         warn(message, category)
     return FitResult._of(Record(fitted, *observed))
@@ -84,6 +88,7 @@ def fit_many(
 
     A series that cannot be fitted gets a status and a message, and the rest go on.
     realized: a DataFrame or mapping of measures, matched by name. x: regressors, the same for every series.
+    events: those with a ticker go to that series. implied: one series for all, or a table matched by name.
     output: a file that receives the fits as they finish (a table, if it ends in .csv). Run again with
         the same file, data and options to resume.
     progress: show progress on stderr; by default, only on a terminal.
@@ -113,8 +118,7 @@ def _fit_each(
         try:
             series = as_series(member)
             series.name = name
-            observed = observe(series, share_of(given, name, len(members) == 1), settings.spec)
-            sample = as_sample(observed, settings.spec)
+            observed, sample = for_fit(series, share_of(given, name, len(members) == 1), settings.spec)
         except UnusableSeries as error:
             done[name] = Record(failure(error, np.zeros(0), settings), pd.Series(dtype=float, name=name))
             continue
@@ -133,10 +137,10 @@ def _fit_each(
     what = f"Fitting ({len(done)} settled already)" if done else "Fitting"
     with progress_display(what, len(waiting), progress) as advance:
         for position, fitted in outcomes:
-            (series, data), _, key = waiting[position]
-            done[series.name] = Record(fitted, series, data, key)
+            observed, _, key = waiting[position]
+            done[observed.returns.name] = record = Record(fitted, *observed, key)
             if journal:
-                journal.add(done[series.name], finished, len(done))
+                journal.add(record, finished, len(done))
             advance()
     if journal:
         journal.close(finished())
@@ -163,7 +167,7 @@ def _publish(output: PathLike, records: Sequence[Record]) -> None:
 
 def _fingerprints(observed: Observed, sample: Sample, settings: Settings) -> tuple[str, str]:
     """Today's, and that of earlier releases' journals."""
-    series, given = observed
+    series, given, _ = observed
     options, dates, covariates = settings.keywords(), dates_of(series.index), sample.covariates
     times = None if dates is None else wall_seconds(dates)
     as_given = sample.returns, given.get("x")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.intake.continuation import NothingNew
-from jaxmsm.analysis.intake.preparation import Given, share_of
+from jaxmsm.analysis.intake.preparation import SOURCES, Given, share_of
 from jaxmsm.analysis.intake.series import about, panel_members
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.errors import DataWarning, InputError, warn
@@ -58,18 +58,21 @@ class PanelResult(Mapping[Hashable, FitResult]):
         ]
         return pd.DataFrame(rows, pd.Index(list(self), name="name", tupleize_cols=False))
 
-    def update(self, new_returns: Any, realized: Any = None, x: Any = None) -> "PanelResult":
+    def update(self, new_returns: Any, realized: Any = None, x: Any = None, **drivers: Any) -> "PanelResult":
         """A new panel in which each fit has also seen the returns of its own name, as in `FitResult.update`.
 
         A series that gets none stays as it is, with a warning.
         """
-        return self._updated(new_returns, list(self), {"realized": realized, "x": x})
+        return self._updated(new_returns, list(self), {"realized": realized, "x": x, **drivers})
 
     def _updated(self, new_returns: Any, names: Sequence[Hashable], given: Given) -> "PanelResult":
-        members, later, stale = panel_members(new_returns), copy(self), []
-        later._fits, later._fingerprints = dict(self._fits), dict(self._fingerprints)
+        if unknown := given.keys() - {source.keyword for source in SOURCES}:
+            raise TypeError(f"update got an unexpected keyword {min(unknown)!r}.")
+        known, given = self._with_events(given.get("events")), {**given, "events": None}
+        members, later, stale = panel_members(new_returns), copy(known), []
+        later._fits, later._fingerprints = dict(known._fits), dict(known._fingerprints)
         by_text = {str(name): member for name, member in members.items()}
-        usable = {name: self[name] for name in names if self[name]._estimate.is_usable}
+        usable = {name: known[name] for name in names if known[name]._estimate.is_usable}
         if not any(str(name) in by_text for name in usable):
             raise InputError(
                 f"The new returns, {listing(list(members))}, have none of the names {listing(list(usable))}."
@@ -82,10 +85,26 @@ class PanelResult(Mapping[Hashable, FitResult]):
                 stale.append(name)
             else:
                 later._fingerprints[name] = None
+        if len(stale) == len(usable) and known is not self:
+            return known
         if len(stale) == len(usable):
             raise NothingNew("Every fit already runs to the end of its new returns; pass later ones.")
         if stale:
             warn(f"No new returns for {listing(stale)}, which stayed as they were.", DataWarning)
+        return later
+
+    def _with_events(self, events: Any) -> "PanelResult":
+        """Itself, unless they change a calendar."""
+        revised: dict[Hashable, FitResult] = {}
+        for name, fit in self.items() if events is not None else ():
+            if fit._estimate.is_usable:
+                with about(name):
+                    own = fit._with_events(share_of({"events": events}, name, len(self) == 1)["events"])
+                revised |= {} if own is fit else {name: own}
+        if not revised:
+            return self
+        later = copy(self)
+        later._fits, later._fingerprints = self._fits | revised, self._fingerprints | dict.fromkeys(revised)
         return later
 
     def save(self, path: PathLike) -> None:

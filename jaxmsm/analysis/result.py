@@ -9,7 +9,8 @@ from jaxtyping import PyTree
 
 from jaxmsm.analysis.fitted.future import Foresight
 from jaxmsm.analysis.fitted.posterior import Posterior
-from jaxmsm.analysis.intake.continuation import History, Observed, as_new_returns
+from jaxmsm.analysis.intake.continuation import History, NothingNew, Observed, as_new_returns
+from jaxmsm.analysis.intake.events import EventCalendar
 from jaxmsm.analysis.intake.preparation import Given, observe, prepare
 from jaxmsm.analysis.intake.series import as_pandas
 from jaxmsm.analysis.intake.sources import Beside
@@ -36,12 +37,12 @@ class FitResult(Foresight):
 
     @classmethod
     def _of(cls, record: Record) -> "FitResult":
-        return cls(record.estimate, History([Observed(record.returns, record.given)]))
+        return cls(record.estimate, History([Observed(record.returns, record.given, record.pending)]))
 
     @property
     def realized(self) -> pd.Series | None:
         """The measure as it was given, on the returns' dates."""
-        returns, given = self._history.whole()
+        returns, given, _ = self._history.whole()
         return pd.Series(given["realized"], returns.index, name="realized") if "realized" in given else None
 
     def __repr__(self) -> str:
@@ -49,28 +50,61 @@ class FitResult(Foresight):
         return f"<FitResult {self.name!r}: {model_name(self._estimate)}; {outcome}>"
 
     @in_float64
-    def update(self, new_returns: Any, realized: Any = None, x: Any = None, inputs: PyTree = None) -> "FitResult":
-        """A new result that has also seen `new_returns`, with their `realized`, `x` and `inputs`.
+    def update(
+        self,
+        new_returns: Any,
+        realized: Any = None,
+        x: Any = None,
+        inputs: PyTree = None,
+        *,
+        events: Any = None,
+        implied: Any = None,
+        variance_x: Any = None,
+    ) -> "FitResult":
+        """A new result that has also seen `new_returns`, with whatever came with them, as in `fit`.
+
+        `events` are added to those that the fit knows, even with no new returns. They replace any dates ahead
+        within their own span.
 
         No parameter changes. They may overlap the fit's returns, and must then agree with them. Those for the fit's
         last dates are taken if it has them as missing.
         """
         self._check_usable()
-        new_returns = as_pandas(new_returns)
-        later, replaces = self._history.continuation(new_returns, self.zeros)
+        new_returns, known = as_pandas(new_returns), self._with_events(events)
+        try:
+            later, replaces = self._history.continuation(new_returns, self.zeros)
+        except NothingNew:
+            if known is self:
+                raise
+            return known
         if later.empty:
-            return self
+            return known
 
         # Missing returns add nothing to the log-likelihood, so those that have come late are simply dropped.
-        base = FitResult(self._estimate, History([self._history.whole().rows(slice(-replaces))])) if replaces else self
-        given = {"realized": realized, "x": x, "inputs": inputs}
+        base = (
+            FitResult(self._estimate, History([known._history.whole().rows(slice(-replaces))])) if replaces else known
+        )
+        given = {"realized": realized, "x": x, "inputs": inputs, "implied": implied, "variance_x": variance_x}
         result = base._extended(later, as_new_returns(new_returns).rename(later.name), given)
         result._origin = self._origin
         return result
 
+    def _with_events(self, events: Any) -> "FitResult":
+        """Itself, unless they change its calendar. No past return is affected."""
+        if events is None:
+            return self
+        *earlier, last = self._history.pieces
+        calendar = EventCalendar().revised(events, self._recent(_RECENT), self._estimate.spec)
+        if calendar.equals(last.pending["events"]):
+            return self
+        revised = last._replace(pending={**last.pending, "events": calendar})
+        result = FitResult(self._estimate, History([*earlier, revised]))
+        result.__dict__.update(model=self.model, _ending=self._ending, _past=self._past, _origin=self._origin)
+        return result
+
     def _extended(self, later: pd.Series, new_returns: pd.Series, given: Given) -> "FitResult":
         """`later` holds the last of `new_returns`, labelled like the fit's."""
-        fit, rows = self._estimate, Beside(new_returns, self._history.tail(_RECENT), len(new_returns) - len(later))
+        fit, rows = self._estimate, Beside(new_returns, self._recent(_RECENT), len(new_returns) - len(later))
         observed = observe(later, given, fit.spec, rows)
         sample, past = prepare(observed, fit.spec, self._past)
         for category, message in sample.cautions:
@@ -115,8 +149,12 @@ class FitResult(Foresight):
         )
         # The regressors have no effect on the variance, which is all that is drawn.
         x = dict.fromkeys(self._estimate.spec.regressors, np.zeros(horizon)) or None
-        forecast = self.forecast(horizon, posterior=posterior, x=x, inputs=inputs)
+        ahead = self._ahead(horizon, {"x": x, "inputs": inputs}, may_guess=True)
+        variance_x = ahead.drivers.get("variance_x")
+        forecast = self.forecast(horizon, posterior=posterior, x=x, inputs=inputs, variance_x=variance_x)
         term = pd.DataFrame({"single": forecast.variance.iloc[0], "cumulative": forecast.cumulative_variance.iloc[0]})
-        return plots.finish(
-            plots.overview(title, history, alpha, self.components(), self.half_lives, term, forecast.bands), path
-        )
+        if "events" in ahead.drivers:
+            history["event"] = self._sample.covariates.drivers["events"][:, ::2].any(1)
+            term["event"] = ahead.drivers["events"][:, ::2].any(1)
+        figure = plots.overview(title, history, alpha, self.components(), self.half_lives, term, forecast.bands)
+        return plots.finish(figure, path)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.fitting import warn_once_each
-from jaxmsm.analysis.intake.preparation import as_sample, observe, settled
+from jaxmsm.analysis.intake.preparation import for_fit, settled
 from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.result import FitResult
@@ -82,8 +82,7 @@ def select_k(
         raise InputError(f"holdout is a share of the returns, from 0 to 0.9; got {holdout!r}.")
     largest = settled(orders[-1], options)
     options["method"] = largest.kernel.name
-    observed = observe(series, options, largest.spec)
-    sample = as_sample(observed, largest.spec)
+    observed, sample = for_fit(series, options, largest.spec)
     values = sample.returns
     split = len(values) - round(holdout * len(values))
     jobs = [(sample, replace(settled(k, options), room=orders[-1])) for k in orders]

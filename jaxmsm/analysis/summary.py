@@ -49,6 +49,7 @@ def model_name(fit: Estimate) -> str:
     spec = fit.spec
     traits = ["binomial" if spec.binomial else f"{spec.D} multipliers", f"{spec.density.name} innovations"]
     traits += [f"{spec.mean} mean".replace("ar ", "AR "), *["regressors"] * bool(spec.regressors)]
+    traits += [kind.label for kind, _ in spec.drivers]
     return f"MSM({spec.k}), " + ", ".join([*traits, *(part.label for part in spec.parts), *spec.factors.labels])
 
 

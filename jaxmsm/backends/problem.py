@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmsm.filters.base import Belief, Dynamics, Filter
@@ -75,11 +74,6 @@ def observe(
     measured = ~jnp.isnan(covariates.log_measure)
     log_measure = jnp.where(measured, covariates.log_measure - 2 * jnp.log(model.sigma), 0)
     return observations._replace(measure=(log_measure, measured.astype(returns.dtype))), known
-
-
-def unmeasured(covariates: Covariates, length: int) -> Covariates:
-    """For returns that are still to come."""
-    return covariates._replace(log_measure=np.full(length, np.nan, jnp.result_type(float)))
 
 
 @singledispatch

@@ -36,7 +36,7 @@ def run_forecast(
     if every_origin and outlook["posterior"]:
         raise InputError("The posterior has seen every return, so --posterior cannot go with --every-origin.")
     fits = job.fits(k)
-    outlook |= {"x": job.x} | ({} if paths is None else {"paths": paths})
+    outlook |= job.ahead | ({} if paths is None else {"paths": paths})
     usable = {name: fit for name, fit in fits.items() if fit._estimate.is_usable or len(fits) == 1}
     if not usable:
         raise InputError("No series has a fitted model.")

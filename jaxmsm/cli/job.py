@@ -16,6 +16,7 @@ from jaxmsm.analysis.intake.continuation import NothingNew
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.cli.cache import configure_cache
+from jaxmsm.cli.companions import companion_paths, read_companions
 from jaxmsm.cli.data import Market, only, read_file, read_market
 from jaxmsm.cli.notices import notice
 from jaxmsm.cli.options import Data, Model, Output
@@ -23,7 +24,6 @@ from jaxmsm.cli.units import converted, units_by_overlap, with_units
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import is_saved_fit
 from jaxmsm.io.locking import locked
-from jaxmsm.io.prices.regressors import read_regressors
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import check_writable, csv_text, json_text, write_text
 from jaxmsm.limits import UNITS, check_choice
@@ -58,7 +58,7 @@ class Job:
         for option, target in targets.items():
             # A daily job replaces its saved fit, which loses nothing: the new one holds all of the old.
             kept = None if option == "--save" and self.has_saved_fit else self.data.file
-            for source in filter(None, (kept, self.update, self.data.realized, self.data.x, *reads)):
+            for source in filter(None, (kept, self.update, self.data.realized, *companion_paths(self.data), *reads)):
                 with suppress(OSError):
                     read = os.fstat(sys.stdin.fileno()) if source == "-" else Path(source).expanduser().stat()
                     if os.path.samestat(read, target.stat()):
@@ -72,19 +72,18 @@ class Job:
         return read_market(self.data, suggest)
 
     @cached_property
-    def x(self) -> pd.DataFrame | None:
-        if self.data.x is None:
-            if self.data.x_column:
-                raise InputError("--x-column chooses from the table that --x names; give both.")
-            return None
-        table = read_regressors(self.data.x, self.data.x_column)
-        notice(f"Read {self.data.x}: the regressors {listing(list(table))}, on {len(table):,} dates.")
-        return table
+    def companions(self) -> dict[str, Any]:
+        return read_companions(self.data)
+
+    @property
+    def ahead(self) -> dict[str, Any]:
+        """The tables whose later rows a forecast reads."""
+        return {keyword: self.companions[keyword] for keyword in ("x", "variance_x")}
 
     def options(self, market: Market, series: pd.Series | None = None) -> dict[str, Any]:
         """The keywords of a fit of one series, or of all."""
         realized = market.realized if series is None else market.measure(series)
-        return {"realized": realized, "x": self.x, "units": "percent", **self.model.fit_options()}
+        return {"realized": realized, **self.companions, "units": "percent", **self.model.fit_options()}
 
     def fit(self, market: Market, k: int | None) -> FitResult:
         series = market.series()
@@ -113,7 +112,7 @@ class Job:
 
     def _whole(self, k: int | None, several: bool) -> FitResult | PanelResult:
         if self.has_saved_fit:
-            return self._saved(k)
+            return self._saved(k)._with_events(self.companions["events"])
         market = self.market()
         return self.fit_many(market, k) if market.returns.shape[1] > 1 and several else self.fit(market, k)
 
@@ -133,8 +132,9 @@ class Job:
     def loaded(self) -> Any:
         if self.model != type(self.model)():
             raise InputError("A saved fit brings its own model, so leave out the model and fit options.")
-        if self.data.realized is not None and self.update is None:
-            raise InputError("A saved fit brings its own measure, so --realized only goes with --update.")
+        for flag, what in {"--realized": "measure", "--implied": "implied volatility"}.items():
+            if flag in self.data.others and self.update is None:
+                raise InputError(f"A saved fit brings its own {what}, so {flag} only goes with --update.")
         with working("Loading"):
             return jaxmsm.load(str(self.data.file))
 
@@ -171,7 +171,7 @@ class Job:
         whole = with_units(whole, {name: units for name, units in shown.items() if units})
         later = converted(later, {columns[name]: _member(whole, name) for name in names})
         own = later.series(names[0]) if len(names) == 1 else None
-        given = {"realized": later.realized if own is None else later.measure(own), "x": self.x}
+        given = {"realized": later.realized if own is None else later.measure(own), **self.companions}
         advanced: FitResult | PanelResult
         try:
             with working("Updating"):

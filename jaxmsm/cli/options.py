@@ -44,6 +44,22 @@ class Data:
         str | None, _data("A dated table of regressors for the mean, with rows for any dates ahead.", "--x")
     ] = None
     x_column: Annotated[list[str] | None, _data("A title in that table; by default, all. Repeatable.")] = None
+    events: Annotated[
+        list[str] | None,
+        _data("A calendar of events, with any dates ahead. Repeatable.", metavar="[NAME=]FILE"),
+    ] = None
+    implied: Annotated[str | None, _data("A file of implied volatility, such as the VIX, dated as published.")] = None
+    implied_column: Annotated[list[str] | None, _data("A title in that file; by default, the close.")] = None
+    variance_x: Annotated[
+        str | None, _data("A dated table of regressors for the log variance, with rows for any dates ahead.")
+    ] = None
+    variance_x_column: Annotated[list[str] | None, _data("A title in that table; by default, all. Repeatable.")] = None
+
+    @property
+    def others(self) -> list[str]:
+        """The flags that were given for data beside the returns."""
+        names = ("realized", "x", "events", "implied", "variance_x")
+        return [f"--{name.replace('_', '-')}" for name in names if getattr(self, name)]
 
     @property
     def layout(self) -> dict[str, Any]:

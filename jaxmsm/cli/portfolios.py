@@ -44,10 +44,11 @@ def run_portfolio(job: Job, holdings: Holdings, k: int | None, levels: list[floa
         weights = _held(book, given, holdings.weights)
         job.keep(book, weights=None if holdings.weights is None else weights)
 
+    outlook["variance_x"] = job.companions["variance_x"]
     with working("Finding the risk"):
         risk = side_by_side(book.risk(weights, levels, **outlook), levels)
         assets = side_by_side(book.contributions(weights, levels, **outlook), levels)
-        covariance = book.covariance(outlook["horizon"]).to_numpy()
+        covariance = book.covariance(outlook["horizon"], variance_x=outlook["variance_x"]).to_numpy()
     # Any cash comes last.
     assets.insert(0, "volatility", np.pad(np.sqrt(np.diag(covariance)), (0, len(assets) - len(covariance))))
     assets.insert(0, "weight", weights.reindex(assets.index).to_numpy())
@@ -93,6 +94,10 @@ def _saved(job: Job, holdings: Holdings, k: int | None) -> tuple[Joint, pd.Serie
         raise InputError(f"{job.data.file} holds separate fits. Give the prices, or a file saved by this command.")
     if k is not None or holdings != Holdings(holdings.weights) or job.data.column or job.data.x:
         raise InputError("A saved portfolio brings its own assets and model, so give only --weights.")
+    if isinstance(book, PortfolioResult):
+        book = book._with_events(job.companions["events"])
+    elif job.data.others:
+        raise InputError(f"The bivariate model uses the returns alone; leave out {' and '.join(job.data.others)}.")
     return book, _weights(job.data, holdings.weights, book.assets)
 
 
@@ -111,7 +116,7 @@ def _fitted(job: Job, holdings: Holdings, k: int | None) -> tuple[Joint, pd.Seri
         with cluster_client(holdings.scheduler) as client:
             options |= {"output": holdings.margins, "client": client, "progress": True}
             return jaxmsm.fit_portfolio(market.returns, **options), weights
-    has_others = holdings.scheduler or holdings.margins or job.data.realized or job.data.x
+    has_others = holdings.scheduler or holdings.margins or job.data.others
     if has_others or replace(job.model, fix=None, cov_type="robust") != Margins():
         raise InputError("Of the model and fit options, --bivariate takes only -k, --fix, --cov-type and --two-step.")
     options = {name: options[name] for name in ("k", "fixed", "cov_type", "units") if name in options}
@@ -127,6 +132,7 @@ def _advanced(job: Job, book: Joint, path: str) -> Joint:
     fits = {str(name): fit for name, fit in book._fits.items()} if isinstance(book, PortfolioResult) else {}
     later = converted(later, fits)._replace(returns=later.returns * (WHOLE[book.units] / 100))
     with working("Updating"), suppress(NothingNew):
-        book = book.update(later.returns, *[later.realized] * measured)
+        given = {keyword: table for keyword, table in job.companions.items() if table is not None}
+        book = book.update(later.returns, *[later.realized] * measured, **given)
     notice(f"Advanced over {len(book.returns) - before:,} new dates.")
     return book

@@ -103,8 +103,8 @@ def run_diagnose(job: Job, k: int | None, compare: str | None, **options: Any) -
 
 
 def run_gmm(job: Job, k: int, multipliers: str, horizon: int, annualize: float | None) -> None:
-    if job.data.realized or job.data.x:
-        raise InputError("gmm uses the returns alone; leave out --realized and --x.")
+    if job.data.others:
+        raise InputError(f"gmm uses the returns alone; leave out {' and '.join(job.data.others)}.")
     result = jaxmsm.fit_gmm(job.market(suggest=False).series(), k, multipliers)
     table = by_horizon(result.forecast(horizon, annualize=annualize))
     document = {name: getattr(result, name) for name in ("k", "multipliers", "j_statistic", "notes")}

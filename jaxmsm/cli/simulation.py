@@ -18,7 +18,7 @@ from jaxmsm.io.writing import csv_text
 def run_futures(job: Job, k: int | None, horizon: int, paths: int, seed: int) -> None:
     result = job.fitted(k)
     with working("Simulating"):
-        table = result.simulate(horizon, paths, seed, x=job.x)
+        table = result.simulate(horizon, paths, seed, **job.ahead)
     document = {"fit": headline(result._record()), "origin": result.returns.index[-1], "seed": seed, "paths": table}
     job.deliver(lambda: f"Simulated {paths:,} paths." if job.out.output else csv_text(table), document, table, None)
 
@@ -34,6 +34,8 @@ def run_simulate(job: Job, k: int | None, n: int, seed: int, given: dict[str, fl
             raise InputError(
                 "This fit has regressors, so it can simulate only the dates ahead; give --horizon and --x."
             )
+        if result._estimate.spec.drivers:
+            raise InputError("This fit has drivers, so it can simulate only the dates ahead; give --horizon.")
         model, to_percent = result.model, 1 / one_percent(result)
     returns, states = map(np.asarray, jaxmsm.simulate(model, seed, n))
     table = pd.DataFrame(
@@ -55,16 +57,9 @@ def run_simulate(job: Job, k: int | None, n: int, seed: int, given: dict[str, fl
 
 def _stated_model(job: Job, k: int, given: dict[str, float]) -> jaxmsm.MSM:
     options = job.model.fit_options()
-    if (
-        options.keys() & {"preset", "prior", "lags"}
-        or options["seasonal"]
-        or job.data.realized
-        or job.data.x
-        or job.model.mean == "ar"
-    ):
-        raise InputError(
-            "--preset, --prior, --seasonal, --realized, --lags and --x need data; state a model with --dist and --fix."
-        )
+    if options.keys() & {"preset", "prior", "lags"} or options["seasonal"] or job.model.mean == "ar" or job.data.others:
+        flags = ["--preset", "--prior", "--seasonal", "--lags", *job.data.others]
+        raise InputError(f"{', '.join(flags[:-1])} and {flags[-1]} need data; state a model with --dist and --fix.")
     params = {"sigma": 1.0, "b": 3.0} | given | options["fixed"]
     params |= {} if "gamma_1" in params else {"gamma_k": params.get("gamma_k", 0.5)}
     if options.get("leverage") and "lam" not in params:

@@ -47,6 +47,11 @@ def _mean_shift(spec: Specification, params: Mapping[str, Any]) -> Any:
     return sum(params[name] * params[f"centre of {name}"] for name in spec.beta_names)
 
 
+def driven_shift(spec: Specification, params: Mapping[str, Any]) -> Any:
+    """The drivers' mean effect on the log volatility, which is part of sigma's coordinate too."""
+    return sum(params[name] * params[f"centre of {name}"] for name in spec.driver_slopes) / 2
+
+
 def decode(
     spec: Specification,
     point: Float[Array | np.ndarray, "n *batch"],
@@ -60,9 +65,11 @@ def decode(
     params = {"b": 1.0, **fixed, **moving}
     if not spec.binomial:
         params |= _decode_multinomial(spec, params, xp)
+    params |= {
+        name: params[name] / params[f"spread of {name}"] for name in spec.free(spec.beta_names + spec.driver_slopes)
+    }
     if "sigma" in spec.coordinates:
-        params["sigma"] = params["sigma"] * xp.exp(-k * _log_level(spec, params, xp.log))
-    params |= {name: params[name] / params[f"spread of {name}"] for name in spec.free(spec.beta_names)}
+        params["sigma"] = params["sigma"] * xp.exp(-k * _log_level(spec, params, xp.log) - driven_shift(spec, params))
     if "mu" in spec.coordinates:
         params["mu"] = params["mu"] - _mean_shift(spec, params)
     if spec.anchor == "gamma_1":
@@ -87,8 +94,8 @@ def _decode_multinomial(spec: Specification, raw: Mapping[str, Any], xp: ModuleT
 def unbounded_point(spec: Specification, params: Mapping[str, Any], xp: ModuleType) -> Any:
     """The coordinates, given a value for every parameter. They may lie outside the bounds."""
     raw = dict(params)
-    raw["sigma"] = raw["sigma"] * xp.exp(spec.k * _log_level(spec, params, xp.log))
-    raw |= {name: params[name] * params[f"spread of {name}"] for name in spec.beta_names}
+    raw["sigma"] = raw["sigma"] * xp.exp(spec.k * _log_level(spec, params, xp.log) + driven_shift(spec, params))
+    raw |= {name: params[name] * params[f"spread of {name}"] for name in spec.beta_names + spec.driver_slopes}
     if "mu" in spec.coordinates:
         raw["mu"] = raw["mu"] + _mean_shift(spec, params)
     if not spec.binomial:

@@ -12,7 +12,7 @@ from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.starts import first_points, hops, point_from
 from jaxmsm.estimation.uncertainty.wald import Inference, infer
 from jaxmsm.estimation.zeros import is_ordinary
-from jaxmsm.fitter.curvature import SHORTFALL, positive
+from jaxmsm.fitter.curvature import SHORTFALL, derivatives, positive
 from jaxmsm.fitter.descent import (
     CONVERGED,
     STALLED,
@@ -38,16 +38,22 @@ class Outcome(NamedTuple):
 
 def global_maximum(objective: Objective, starts: Point, optimizer: Optimizer, limit: int, reach: Reach) -> Task[Run]:
     """Search with the cheapest filter, and polish with the objective's own. `fit` and `maximize` both run this."""
-    cheap, surface, xp = objective.cheapest, objective.surface, objective.xp
-    search = yield from find_modes(cheap.surface, starts, partial(hops, objective), optimizer, limit, reach)
+    cheap, surface = objective.cheapest, objective.surface
+    rough = replace(cheap.surface, curvature=surface.curvature + objective.prior_curvature(starts[0]))
+    search = yield from find_modes(rough, starts, partial(hops, objective), optimizer, limit, reach)
 
     modes, losses = search.modes, search.modes.mode_loss(surface)
-    is_finalist = (losses < losses[0] + _RANKING_MARGIN * (cheap is not objective)) | (np.arange(len(losses)) == 0)
-    finalists = xp.where(is_finalist[:, None], modes.point, np.nan)
-    tolerance = max(optimizer.tolerance, 100 * float(np.finfo(surface.precision).eps))
-    runs = yield from optimizer.run(surface, finalists, Plan(tolerance, limit, modes.curvature))
-    best = runs.after(modes).best(surface)
-    return best._replace(evaluations=search.evaluations + runs.evaluations.sum(dtype="int32"))
+    is_finalist = losses < losses[0] + _RANKING_MARGIN
+    if cheap is not objective and (surface.xp is not np or is_finalist[1:].any()):
+        losses = (yield from surface.visit(modes.point, is_finalist)).loss
+    best = modes.rows(losses.argmin())._replace(evaluations=search.evaluations)
+
+    if cheap is not objective and surface.xp is np and best.loss < np.inf:
+        # The polish's steps are costly, and on the host more evaluations compile nothing.
+        best = best._replace(curvature=positive((yield from derivatives(cheap.precise.surface, best.point)).hessian))
+    plan = Plan(max(optimizer.tolerance, 100 * float(np.finfo(surface.precision).eps)), limit)
+    polished = yield from optimizer.run(replace(surface, curvature=best.curvature), best.point[None], plan)
+    return polished.rows(0).after(best)
 
 
 def _compile(objective: Objective) -> Task[Any]:
@@ -91,5 +97,5 @@ def _confirm(objective: Objective, settings: Settings, run: Run, cov_type: str) 
             return Outcome(run, "converged" if inference.shortfall < SHORTFALL else "stalled", inference)
 
         restarts -= 1
-        plan = Plan(optimizer.tolerance, settings.max_iterations, positive(inference.hessian))
-        run = (yield from optimizer.run(surface, run.point[None], plan)).rows(0).after(run)
+        plan, measured = Plan(optimizer.tolerance, settings.max_iterations), positive(inference.hessian)
+        run = (yield from optimizer.run(replace(surface, curvature=measured), run.point[None], plan)).rows(0).after(run)

@@ -15,17 +15,19 @@ from jaxmsm.backends.compiling import quick_jit
 from jaxmsm.backends.native.calls import choice_of
 from jaxmsm.backends.native.dispatch import is_native, nested_is_cheaper
 from jaxmsm.estimation import coordinates
-from jaxmsm.estimation.prior import Terms, penalty
+from jaxmsm.estimation.prior import Terms, prior_gaps
 from jaxmsm.estimation.programs import Inputs, Program
 from jaxmsm.estimation.regression import regressor_sizes
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.estimation.specification import CENSORING, Specification
 from jaxmsm.filters.nested import NestedFilter
-from jaxmsm.fitter.surface import Mask, PerRow, Point, Surface, one_by_one
+from jaxmsm.fitter.curvature import jacobian
+from jaxmsm.fitter.surface import Mask, Matrix, PerRow, Point, Surface, one_by_one
 from jaxmsm.fitter.tasks import Task
 from jaxmsm.model.checks import array_module
 
 _LARGEST_BATCH, _BATCH_RETURNS = 16, 2**19
+_PRIOR_STEP = 1e-3
 
 _loss = quick_jit()(Program.loss)
 _losses = jax.jit(lambda program, *arguments: program.losses(*arguments), static_argnums=0)
@@ -131,6 +133,11 @@ class Objective:
         params = self.decode(points)
         return np.stack([np.broadcast_to(params[name], points.shape[:-1]) for name in self.spec.names], -1)
 
-    def penalty(self, points: Point) -> PerRow:
-        """The prior's part of the loss."""
-        return np.broadcast_to(penalty(self.spec, self.decode(points), self.inputs.prior), points.shape[:-1])
+    def prior_gaps(self, points: Point) -> Float[Any, "*rows terms"]:
+        """From each term's centre, in its spreads. Half the sum of their squares is the prior's part of the loss."""
+        gaps = prior_gaps(self.spec, self.decode(points), self.inputs.prior, self.xp, self.spec.k)
+        return self.xp.stack([0 * points[..., 0] + gap for gap in gaps.values()], -1) if gaps else points[..., :0]
+
+    def prior_curvature(self, point: Point) -> Matrix:
+        slopes = jacobian(self.prior_gaps, point, _PRIOR_STEP)
+        return slopes.T @ slopes

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import InputError
-from jaxmsm.estimation.prior import Prior, check_prior, default_prior
+from jaxmsm.estimation.prior import DERIVED, Prior, check_prior, default_prior
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.estimation.specification import Specification, parts_named
 from jaxmsm.estimation.zeros import Zeros
@@ -32,6 +32,9 @@ class Data(TypedDict, total=False):
 
     realized: Any
     x: Any
+    events: Any
+    implied: Any
+    variance_x: Any
     units: str | None
 
 
@@ -99,7 +102,9 @@ class Settings:
 
 
 @in_float64
-def settle(k: int, options: FitOptions, regressors: tuple[str, ...] = (), factors: Any = ()) -> Settings:
+def settle(
+    k: int, options: FitOptions, regressors: tuple[str, ...] = (), factors: Any = (), drivers: Any = ()
+) -> Settings:
     """A part that reads data is asked for here with True."""
     options = options.copy()
     unknown = set(options) - set(FitOptions.__annotations__)
@@ -116,10 +121,11 @@ def settle(k: int, options: FitOptions, regressors: tuple[str, ...] = (), factor
     if once_per_sample:
         options["fixed"] = {**cast(Mapping[str, float], given), "gamma_1": 0.5}  # A stand-in until T is known.
     spec, fixed = _specify(check_count("k", k, 1, MAX_COMPONENTS), options)
-    spec = replace(spec, regressors=regressors, factors=template_of(factors))
-    if twice := [name for name, count in Counter(spec.names).items() if count > 1]:
+    spec = replace(spec, regressors=regressors, factors=template_of(factors), drivers=drivers)
+    names = [*spec.names, *DERIVED, "loglikelihood"]
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(
-            f"Two columns of x, or two parts of the model, give a parameter one name, {twice[0]}; rename one."
+            f"Two columns, events or parts of the model give a parameter one name, {twice[0]}; rename one."
         )
     starts, cov_type = options.get("starts"), options.get("cov_type", "robust")
     if starts is not None:

@@ -54,9 +54,12 @@ def typical_prior(spec: Specification, size: float, days: float) -> Prior:
         "nu": (6.7, 0.9 * doubt),
         "skew": (-0.03, 0.1),
     }
+    pace = Pace(size, doubt, slowest, fastest, memory)
+    for driver, labels in spec.drivers:
+        prior |= driver.prior(labels, pace)
     for kind in spec.parts:
-        prior |= kind.prior(Pace(size, doubt, slowest, fastest, memory))
-    if spec.slopes:
+        prior |= kind.prior(pace)
+    if spec.slopes or spec.drivers:
         prior["sigma"] = None
     return {name: term for name, term in prior.items() if term and name in quantities(spec)}
 
@@ -121,7 +124,7 @@ def _derived(spec: Specification, params: Mapping[str, Any], k: Any, xp: ModuleT
     return {"slowest": fastest + span, "fastest": fastest, "dispersion": xp.log(k * variance + 1e-12) / 2}
 
 
-def _gaps(spec: Specification, params: Mapping[str, Any], terms: Terms, xp: ModuleType, k: Any) -> dict[str, Any]:
+def prior_gaps(spec: Specification, params: Mapping[str, Any], terms: Terms, xp: ModuleType, k: Any) -> dict[str, Any]:
     derived = _derived(spec, params, k, xp) if terms.keys() & set(DERIVED) else {}
     values = {name: derived[name] if name in DERIVED else _unbounded(spec, name, params, xp) for name in terms}
     return {name: (values[name] - term[0]) / term[1] for name, term in terms.items()}
@@ -129,10 +132,10 @@ def _gaps(spec: Specification, params: Mapping[str, Any], terms: Terms, xp: Modu
 
 def penalty(spec: Specification, params: Mapping[str, Any], terms: Terms, xp: ModuleType = np, k: Any = None) -> Any:
     """Minus the log prior, up to a constant."""
-    return sum((gap**2 / 2 for gap in _gaps(spec, params, terms, xp, spec.k if k is None else k).values()), 0.0)
+    return sum((gap**2 / 2 for gap in prior_gaps(spec, params, terms, xp, spec.k if k is None else k).values()), 0.0)
 
 
 def conflicts(spec: Specification, params: Mapping[str, float], prior: Prior) -> list[str]:
     """The quantities that the data have pulled far from their priors."""
-    gaps = _gaps(spec, params, terms_of(spec, prior, 1.0), np, spec.k)
+    gaps = prior_gaps(spec, params, terms_of(spec, prior, 1.0), np, spec.k)
     return [name for name, gap in gaps.items() if abs(gap) > _SURPRISE]

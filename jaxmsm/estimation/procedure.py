@@ -75,7 +75,7 @@ def _report(objective: Objective, outcome: Outcome, settings: Settings, scale: f
     units = spec.units(scale)
     path = dict(zip(spec.names, (objective.params(points) * units).T, strict=True))
     path |= {name: np.full(len(points), value) for name, value in settings.fixed.items()}
-    path["loglikelihood"] = objective.penalty(points) - losses - objective.nobs * np.log(scale)
+    path["loglikelihood"] = (objective.prior_gaps(points) ** 2).sum(1) / 2 - losses - objective.nobs * np.log(scale)
     params = {name: float(path[name][-1]) for name in spec.names}
 
     if status not in ("converged", "evaluated"):

@@ -34,13 +34,15 @@ def least_squares(spec: Specification, sample: Sample, stop: int | None = None) 
 
 def regressor_sizes(spec: Specification, sample: Sample) -> dict[str, float]:
     """What `coordinates` needs to make a slope's coordinate that of a standardised regressor."""
-    if sample.covariates.regressors is None:
-        return {}
-    columns = np.asarray(sample.covariates.regressors)[np.isfinite(sample.returns)].T
-    sizes = {f"centre of {name}": float(x.mean()) for name, x in zip(spec.beta_names, columns, strict=True)}
-    return sizes | {
-        f"spread of {name}": float(x.std()) or 1.0 for name, x in zip(spec.beta_names, columns, strict=True)
-    }
+    tables = [(spec.beta_names, sample.covariates.regressors)] * bool(spec.regressors)
+    tables += [
+        (tuple(kind.parameters(labels)), sample.covariates.drivers[kind.keyword]) for kind, labels in spec.drivers
+    ]
+    sizes: dict[str, float] = {}
+    for names, table in tables:
+        for name, column in zip(names, np.nan_to_num(np.asarray(table)[np.isfinite(sample.returns)]).T, strict=False):
+            sizes |= {f"centre of {name}": float(column.mean()), f"spread of {name}": float(column.std()) or 1.0}
+    return sizes
 
 
 def check_slopes(spec: Specification, sample: Sample) -> None:

@@ -18,9 +18,13 @@ from jaxmsm.model.checks import FINITE, checked, on_device
 from jaxmsm.model.densities import Density, density_named
 from jaxmsm.model.factors.adaptive import AdaptiveLeverage
 from jaxmsm.model.factors.base import Factor
+from jaxmsm.model.factors.driver import Driver, Labels
+from jaxmsm.model.factors.events import Events
+from jaxmsm.model.factors.implied import Implied
 from jaxmsm.model.factors.leverage import Leverage
 from jaxmsm.model.factors.sealed import Template
 from jaxmsm.model.factors.time_of_day import TimeOfDay
+from jaxmsm.model.factors.variance_x import VarianceRegressors
 from jaxmsm.model.measurement import Measurement
 from jaxmsm.model.msm import MSM
 from jaxmsm.model.parameters import Parameter, built, declared
@@ -31,6 +35,7 @@ from jaxmsm.model.state_space import CHANCE, M0, MU, MULTIPLIER, SIGMA
 
 # In the order of their parameters. Those that are factors join a model in the opposite order.
 PARTS: tuple[type[Part], ...] = (Leverage, AdaptiveLeverage, Measurement, TimeOfDay)
+DRIVERS: tuple[type[Driver], ...] = (Events, Implied, VarianceRegressors)
 KEYWORDS = tuple(dict.fromkeys(kind.keyword for kind in PARTS))
 
 # These may come with the parameters. Float32 rounds many stocks' gamma_k to one, but not its intensity.
@@ -64,13 +69,14 @@ class Specification:
     regressors: tuple[str, ...] = ()  # the columns' names
     factors: Template = field(default_factory=Template)  # the user's own
     free_rates: bool = False  # a rate for each component, in place of b and gamma_k; they can only be fixed
+    drivers: tuple[tuple[type[Driver], Labels], ...] = ()
 
     @property
     def keywords(self) -> dict[str, Any]:
         """Those of `fit` that describe the model."""
         plain = {name: getattr(self, name) for name in ("k", "D", "mean", "lags", "regressors")}
         parts = dict.fromkeys(KEYWORDS, False) | {kind.keyword: kind.name for kind in self.parts}
-        return plain | {"dist": self.density.name} | parts
+        return plain | {"dist": self.density.name} | parts | {kind.keyword: labels for kind, labels in self.drivers}
 
     @property
     def ar_names(self) -> tuple[str, ...]:
@@ -83,6 +89,10 @@ class Specification:
     @property
     def slopes(self) -> tuple[str, ...]:
         return self.ar_names + self.beta_names
+
+    @cached_property
+    def driver_slopes(self) -> tuple[str, ...]:
+        return tuple(name for kind, labels in self.drivers for name in kind.parameters(labels))
 
     @property
     def multipliers(self) -> tuple[str, ...]:
@@ -111,6 +121,7 @@ class Specification:
             *[("mu", MU)] * (self.mean != "zero"),
             *((name, SLOPE) for name in self.slopes),
             *(entry for kind in (self.density, *self.parts) for entry in declared(kind).items()),
+            *(entry for kind, labels in self.drivers for entry in kind.parameters(labels).items()),
             *((name, replace(_FACTOR_PARAMETER, start=start)) for name, start in self.factors.starts.items()),
         ]
 
@@ -162,7 +173,11 @@ class Specification:
     def model(self, params: Mapping[str, Any], factors: Sequence[Factor] = ()) -> MSM:
         """`factors` are any that the specification leaves out."""
         density, *parts = (on_device(built(kind, dict(params), "This model")) for kind in (self.density, *self.parts))
-        factors = [*factors, *self.factors.filled(params), *(part for part in parts[::-1] if isinstance(part, Factor))]
+        factors = [*factors, *self.factors.filled(params)]
+        for kind, labels in self.drivers:
+            slopes = [params[name] for name in kind.parameters(labels)]
+            factors.append(kind(checked("Each slope", slopes, FINITE, (1,)), labels))
+        factors += [part for part in parts[::-1] if isinstance(part, Factor)]
         rest = {name: params[name] for name in ("sigma", "mu", "b", self.anchor) if name in self.names}
         rest |= {"dist": density, "factors": factors, "tick": params.get(CENSORING)}
 

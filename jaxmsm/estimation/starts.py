@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmsm.estimation.coordinates import encode
+from jaxmsm.estimation.coordinates import driven_shift, encode
 from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.regression import least_squares
 from jaxmsm.estimation.sample import Sample
@@ -75,6 +75,7 @@ def guess(
         "gamma_k": -xp.expm1(-fastest / (4 if spec.k <= 2 else 1)),
         **moments.mean,
     }
+    params["sigma"] *= xp.exp(-driven_shift(spec, params | dict(fixed)))
     return params | dict(fixed)
 
 

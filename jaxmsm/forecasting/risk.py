@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmsm.backends.compiling import quick_jit
-from jaxmsm.backends.problem import unmeasured
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.filters.base import Filter
@@ -25,6 +24,7 @@ from jaxmsm.inference.beliefs import Steps, predictive
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.densities.mixture import Mixture
 from jaxmsm.model.msm import MSM
+from jaxmsm.model.observation import to_come
 from jaxmsm.model.state_space import in_numpy
 
 _FEWEST_TAIL_PATHS = 10
@@ -48,7 +48,7 @@ def _mixtures(origin: Origin, sample: Sample) -> Iterator[Mixture]:
 
 
 def next_law(origin: Origin, ahead: Covariates) -> Mixture:
-    return next(_mixtures(origin, Sample(np.full(1, np.nan), covariates=unmeasured(ahead, 1))[:1]))
+    return next(_mixtures(origin, Sample(np.full(1, np.nan), covariates=to_come(origin.model, ahead, 1))[:1]))
 
 
 def every_law(start: Origin, sample: Sample, following: Mixture) -> Mixture:

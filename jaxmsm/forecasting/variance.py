@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import jax
@@ -10,23 +11,23 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmsm.backends.compiling import quick_jit
-from jaxmsm.backends.shapes import in_blocks, scan_first
+from jaxmsm.backends.shapes import Step, in_blocks, scan_first
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.filters.base import Belief, Filter, PerMember, as_batch, only_member
 from jaxmsm.forecasting.futures import draw_paths, in_filter_order, simulate_ahead
 from jaxmsm.forecasting.mean import Table
 from jaxmsm.forecasting.origin import Origin
-from jaxmsm.inference.beliefs import State
+from jaxmsm.inference.beliefs import State, block_length
 from jaxmsm.inference.online import check_state
 from jaxmsm.limits import MAX_HORIZON, MAX_PATHS, check_count, check_result_size
 from jaxmsm.model.covariates import Covariates, as_covariates
-from jaxmsm.model.factors.base import Factor, checked_level
+from jaxmsm.model.factors.base import Effect, Factor, checked_level
 from jaxmsm.model.msm import MSM
-from jaxmsm.model.observation import ObservationState
+from jaxmsm.model.observation import ObservationState, to_come
 from jaxmsm.model.paths import Paths, advance_paths
 from jaxmsm.model.state_space import in_numpy, range_check, slowest_first
 
-_ORIGINS = 32
+_FEW_ORIGINS = 32
 
 
 @dataclass(frozen=True)
@@ -45,16 +46,18 @@ class Outlook:
 
 def _has_closed_form(model: MSM) -> bool:
     kinds = [type(factor) for factor in model.factors]
-    return all(hasattr(kind, "expected") or kind.init is Factor.init for kind in kinds)
+    return all(hasattr(kind, "forecaster") or kind.init is Factor.init for kind in kinds)
 
 
 def is_simulated(model: MSM, horizon: int) -> bool:
     return horizon > 1 and not _has_closed_form(model)
 
 
-def _outlooks(model: MSM, memories: ObservationState) -> tuple[PyTree, ...]:
-    own = zip(model.factors, memories.factors, strict=True)
-    return tuple(factor.outlook(state) if hasattr(factor, "outlook") else state for factor, state in own)
+def _outlooks(model: MSM, memories: ObservationState) -> tuple[tuple[PyTree, ...], Array]:
+    """Each factor's, and a covariance for each pair of them."""
+    own, count = zip(model.factors, memories.factors, strict=True), len(model.factors)
+    outlooks = tuple(factor.outlook(state) if hasattr(factor, "outlook") else state for factor, state in own)
+    return outlooks, jnp.zeros((len(memories.lags), count * (count - 1) // 2))
 
 
 def _without_factors(kernel: Filter, model: MSM, beliefs: Belief, steps: Array) -> PerMember:
@@ -64,26 +67,40 @@ def _without_factors(kernel: Filter, model: MSM, beliefs: Belief, steps: Array) 
     return kernel.expect_product(beliefs, as_batch(mean + persistence[:, None] * (model.m - mean)))
 
 
-def _step_ahead(
-    kernel: Filter, model: MSM, beliefs: Belief, outlooks: tuple[PyTree, ...], row: tuple[Array, Covariates]
-) -> tuple[tuple[PyTree, ...], tuple[PerMember, PerMember]]:
-    """The variance without the factors, and their effect. One with a state but no closed form is right for one step."""
-    plain = _without_factors(kernel, model, beliefs, row[0])
-    effect, later = jnp.ones_like(plain), []
-    for factor, outlook in zip(model.factors, outlooks, strict=True):
-        if hasattr(factor, "expected"):
-            outlook, variance = factor.expected(outlook, plain, model.density)
-            effect *= variance / plain
-        else:
-            level = jax.vmap(partial(checked_level, factor), axis_size=len(plain))
-            effect *= jnp.exp(level(outlook, factor.select(row[1])))
-        later.append(outlook)
-    return tuple(later), (model.sigma**2 * plain, effect)
+def _stepper(kernel: Filter, model: MSM, beliefs: Belief) -> Step:
+    """A step gives the variance without the factors, and their effect.
+
+    A factor with a state but no closed form is right for one step.
+    """
+    forecasters = [factor.forecaster(model) if hasattr(factor, "forecaster") else None for factor in model.factors]
+
+    def step(carry: tuple[PyTree, Array], row: tuple[Array, Covariates]) -> tuple[PyTree, tuple[PerMember, PerMember]]:
+        (outlooks, covariances), plain = carry, _without_factors(kernel, model, beliefs, row[0])
+        later, effects = [], []
+        for factor, forecaster, outlook in zip(model.factors, forecasters, outlooks, strict=True):
+            if forecaster is None:
+                level = jax.vmap(partial(checked_level, factor), axis_size=len(plain))
+                effect = Effect(level(outlook, factor.select(row[1])))
+            else:
+                outlook, effect = forecaster(outlook, plain)
+            later.append(outlook)
+            effects.append(effect)
+
+        log_effect = sum(effect.log_mean for effect in effects) + covariances.sum(1)
+        for pair, (a, b) in enumerate(combinations(effects, 2)):
+            covariance = a.persistence * b.persistence * covariances[:, pair] + a.loading * b.loading
+            covariances = covariances.at[:, pair].set(covariance)
+        return (tuple(later), covariances), (model.sigma**2 * plain, jnp.exp(log_effect))
+
+    return step
+
+
+_outlooks_of = quick_jit()(_outlooks)
 
 
 @quick_jit(0)
 def _steps_ahead(kernel: Filter, model: MSM, beliefs: Belief, count: Array, outlooks: PyTree, rows: PyTree) -> PyTree:
-    return scan_first(count, partial(_step_ahead, kernel, model, beliefs), outlooks, rows)
+    return scan_first(count, _stepper(kernel, model, beliefs), outlooks, rows)
 
 
 def _simulated_effect(origin: Origin, outlook: Outlook, ahead: Covariates) -> Float[np.ndarray, " horizon"]:
@@ -110,7 +127,7 @@ def from_origin(origin: Origin, outlook: Outlook, ahead: Covariates) -> Float[np
     model, state = origin
     memories, windows = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (state.memory, ahead))
     beliefs = as_batch(in_numpy(state.belief))
-    plain, effects = _in_closed_form(origin, beliefs, _outlooks(model, memories), outlook.horizon, windows)
+    plain, effects = _in_closed_form(origin, beliefs, _outlooks_of(model, memories), outlook.horizon, windows)
     return plain * (_simulated_effect(origin, outlook, ahead) if is_simulated(model, outlook.horizon) else effects)
 
 
@@ -118,12 +135,13 @@ def from_every_origin(start: Origin, sample: Sample, outlook: Outlook, ahead: Co
     """Row t uses the returns up to and including t. `ahead` has an axis of origins, and then one of steps."""
     check_result_size("The forecasts", len(sample) * outlook.horizon, "Use a later start or a shorter horizon.")
     simulated, table, done = is_simulated(start.model, outlook.horizon), np.empty((len(sample), outlook.horizon)), 0
+    # A few origins go in narrow groups, so that little is spent on a block's padding.
+    width = _FEW_ORIGINS if len(sample) <= 4 * _FEW_ORIGINS else block_length(start.state.kernel)
     for steps, count, _ in start.blocks(sample):
         beliefs, memories = in_numpy((steps.posterior, steps.known.memories))
-        outlooks = _outlooks(start.model, memories)
-        # In narrower groups than a block, so that little is spent on its padding.
-        for first in range(0, count, _ORIGINS):
-            group = np.minimum(first + np.arange(_ORIGINS), count - 1)
+        outlooks = in_numpy(_outlooks_of(start.model, memories))
+        for first in range(0, count, width):
+            group = np.minimum(first + np.arange(width), count - 1)
             own = _rows(beliefs, group, -1), _rows(outlooks, group), outlook.horizon, _rows(ahead, done + group)
             plain, effects = _in_closed_form(start, *own)
             table[done + group] = plain if simulated else plain * effects
@@ -167,14 +185,14 @@ def variance_ahead(
     """
     outlook = Outlook(horizon, paths, seed)
     model, state = check_state(model, state)
-    return _variance_ahead(outlook, model, state, as_covariates(inputs, horizon))
+    return _variance_ahead(outlook, model, state, to_come(model, as_covariates(inputs, horizon), horizon))
 
 
 @partial(jax.jit, static_argnums=0)
 def _variance_ahead(outlook: Outlook, model: MSM, state: State, ahead: Covariates) -> Float[Array, " horizon"]:
     steps = jnp.arange(1, outlook.horizon + 1)
     outlooks = _outlooks(model, jax.tree.map(lambda leaf: leaf[None], state.memory))
-    step = partial(_step_ahead, state.kernel, model, as_batch(state.belief))
+    step = _stepper(state.kernel, model, as_batch(state.belief))
     rows = steps, jax.tree.map(lambda leaf: leaf[:, None], ahead)
     plain, effect = only_member(jax.lax.scan(step, outlooks, rows)[1])
     if is_simulated(model, outlook.horizon):

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxmsm.backends.problem import unmeasured
 from jaxmsm.errors import InputError
 from jaxmsm.inference.beliefs import State, advance, predictive, stationary_state
 from jaxmsm.limits import check_type
@@ -14,7 +13,7 @@ from jaxmsm.model.checks import NOT_INFINITE, as_floats
 from jaxmsm.model.covariates import Covariates, as_covariates
 from jaxmsm.model.densities.mixture import Mixture
 from jaxmsm.model.msm import MSM, in_current_precision
-from jaxmsm.model.observation import initial_observation_state
+from jaxmsm.model.observation import initial_observation_state, to_come
 from jaxmsm.model.state_space import filter_for
 
 
@@ -109,4 +108,4 @@ def predict(model: MSM, state: State, inputs: PyTree = None) -> Mixture:
         `value_at_risk(alpha)` and `expected_shortfall(alpha)`. All can be differentiated.
     """
     model, state = check_state(model, state)
-    return _advance(model, state, jnp.full(1, jnp.nan), unmeasured(_one_row(inputs), 1))[2]
+    return _advance(model, state, jnp.full(1, jnp.nan), to_come(model, _one_row(inputs), 1))[2]

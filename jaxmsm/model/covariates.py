@@ -1,5 +1,6 @@
 """Whatever comes with each return."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ class Covariates(NamedTuple):
     regressors: Float[Array | np.ndarray, "*T P"] | None = None
     inputs: PyTree = None  # what a user's own factors read
     unit: Float[Array | np.ndarray, "*T"] | None = None  # what the returns were divided by, for those factors' sake
+    drivers: Mapping[str, Any] = {}  # each one's inputs, by its keyword
 
 
 NO_COVARIATES = Covariates()

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from jaxmsm.filters.base import Belief, Filter, as_batch
 from jaxmsm.model.checks import concrete
 from jaxmsm.model.covariates import NO_COVARIATES
+from jaxmsm.model.factors.driver import Driver
 from jaxmsm.model.factors.leverage import Leverage
 from jaxmsm.model.factors.sealed import Sealed
 from jaxmsm.model.factors.time_of_day import TimeOfDay
@@ -35,9 +36,9 @@ _FEWEST_LAGS, _COUNTED_STEPS, _SIMULATED_STEPS, _FEWEST_PATHS = 256, 1024, 2**22
 def long_run_variance(model: StateSpace) -> Float[Array, ""]:
     """NaN if leverage outlasts the lags that can be summed: a million, or 4,096 when theta is traced.
 
-    It is that of a return whose time-of-day factor is one.
+    It is that of a return whose time of day and drivers have no effect.
     """
-    factors = [factor for factor in model.factors if not isinstance(factor, TimeOfDay)]
+    factors = [factor for factor in model.factors if not isinstance(factor, TimeOfDay | Driver)]
     plain = model.sigma**2 * (model.probs @ model.m) ** model.k
     model = replace(model, _factors=Sealed.of(factors), regression=None, mu=jnp.zeros_like(model.sigma))
     leverage = next((factor for factor in factors if isinstance(factor, Leverage)), None)

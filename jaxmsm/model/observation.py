@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.factors.base import Scalar, checked_level, checked_update
@@ -63,20 +63,43 @@ def known_before(
     return Known(mean, residual, level, ObservationState(tuple(states), lags[1:]))
 
 
-def emit(
-    model: StateSpace, memory: ObservationState, shock: Scalar, drift: Scalar, row: Covariates
-) -> tuple[ObservationState, Scalar, Scalar]:
-    """The next memory, the return, and its `level`, for a shock of (M_1 ... M_k)^(1/2) eps."""
-    own = list(zip(model.factors, memory.factors, strict=True))
-    levels = [jnp.zeros_like(shock)]
-    for factor, state in own:
-        levels.append(levels[-1] + checked_level(factor, state, factor.select(row)))
-    volatilities = [model.sigma * jnp.exp(level / 2) for level in levels]
-    residual = volatilities[-1] * shock
-    outcome = drift + _lagged(model, memory.lags) + residual
+def to_come(model: StateSpace, covariates: Covariates, length: int) -> Covariates:
+    """For returns that are still to come, and so have no measure."""
+    for factor in model.factors:
+        covariates = factor.ahead(covariates, length)
+    return covariates._replace(log_measure=np.full(length, np.nan, model.sigma.dtype))
 
-    states = tuple(
-        checked_update(factor, state, factor.shock(residual, volatility, outcome), factor.select(row))
-        for (factor, state), volatility in zip(own, volatilities, strict=False)
-    )
-    return ObservationState(states, jnp.concatenate([outcome[None], memory.lags])[:-1]), outcome, levels[-1]
+
+class Draw(NamedTuple):
+    """The random part of a simulated step."""
+
+    scale: Float[Array, "*batch"]  # (M_1 ... M_k)^(1/2)
+    innovation: Float[Array, "*batch"]
+    noise: tuple[Float[Array, "*batch"] | None, ...]  # for each factor that has any of its own
+
+    @classmethod
+    def of(cls, model: StateSpace, key: PRNGKeyArray, scale: Float[Array, " batch"]) -> "Draw":
+        def noise(position: int) -> Array:
+            return jax.random.normal(jax.random.fold_in(key, 2**31 + position), scale.shape)
+
+        own = (noise(position) if hasattr(factor, "draw") else None for position, factor in enumerate(model.factors))
+        return cls(scale, model.density.sample(key, scale.shape), tuple(own))
+
+
+def emit(
+    model: StateSpace, memory: ObservationState, draw: Draw, drift: Scalar, row: Covariates
+) -> tuple[ObservationState, Scalar, Scalar]:
+    """The next memory, the return, and its `level`."""
+    levels = [jnp.zeros_like(draw.scale)]
+    for factor, state in zip(model.factors, memory.factors, strict=True):
+        levels.append(levels[-1] + checked_level(factor, state, factor.select(row)))
+
+    volatilities = [model.sigma * jnp.exp(level / 2) for level in levels]
+    residual = volatilities[-1] * draw.scale * draw.innovation
+    outcome = drift + _lagged(model, memory.lags) + residual
+    states = []
+    for factor, state, noise, volatility in zip(model.factors, memory.factors, draw.noise, volatilities, strict=False):
+        inputs = factor.select(row)
+        state = factor.draw(state, inputs, draw.innovation, noise) if hasattr(factor, "draw") else state
+        states.append(checked_update(factor, state, factor.shock(residual, volatility, outcome), inputs))
+    return ObservationState(tuple(states), jnp.concatenate([outcome[None], memory.lags])[:-1]), outcome, levels[-1]

@@ -18,6 +18,10 @@ class Pace(NamedTuple):
     fastest: float
     memory: float  # steps for which a loss raises the variance
 
+    @property
+    def is_daily(self) -> bool:
+        return self.doubt == 1
+
 
 class Part(eqx.Module):
     keyword: ClassVar[str]

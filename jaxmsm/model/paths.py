@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmsm.model.covariates import Covariates
-from jaxmsm.model.observation import ObservationState, drift, emit
+from jaxmsm.model.observation import Draw, ObservationState, drift, emit
 from jaxmsm.model.state_space import StateSpace
 
 
@@ -44,7 +44,7 @@ def advance_paths(
     switch_key, noise_key = jax.random.split(key)
     states = switch(model, switch_key, paths.states).astype(jnp.int8)
     multiplier = model.m[states].prod(-1)
-    shocks = jnp.sqrt(multiplier) * model.density.sample(noise_key, (len(states),))
+    draws = Draw.of(model, noise_key, jnp.sqrt(multiplier))
     emit_all = jax.vmap(emit, (None, 0, 0, None, None))
-    memory, returns, levels = emit_all(model, paths.memory, shocks, drift(model, row.regressors), row)
+    memory, returns, levels = emit_all(model, paths.memory, draws, drift(model, row.regressors), row)
     return Paths(states, memory), returns, jnp.stack([(multiplier * jnp.exp(levels)).sum(), multiplier.sum()])

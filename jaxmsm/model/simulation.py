@@ -12,7 +12,7 @@ from jaxmsm.limits import MAX_OBSERVATIONS, check_count, check_result_size
 from jaxmsm.model.bivariate import BivariateMSM, simulate_pair
 from jaxmsm.model.covariates import Covariates, as_covariates
 from jaxmsm.model.msm import MSM, check_drift_length, in_current_precision
-from jaxmsm.model.observation import drift, emit, initial_observation_state
+from jaxmsm.model.observation import Draw, drift, emit, initial_observation_state, to_come
 from jaxmsm.model.paths import draw_values
 from jaxmsm.model.state_space import log_multiplier, range_check
 
@@ -47,8 +47,8 @@ def _simulate(model: MSM, key: PRNGKeyArray, n: int, covariates: Covariates) -> 
     redrawn = jax.random.uniform(redraw_key, (n, model.k)) < model.gamma
     latest_redraw = jax.lax.cummax(jnp.where(redrawn, jnp.arange(n)[:, None], 0))
     states = jnp.take_along_axis(draw_values(model, value_key, (n, model.k)), latest_redraw, axis=0)
-    shocks = jnp.exp(log_multiplier(model, states) / 2) * model.density.sample(noise_key, (n,))
-    steps = shocks + range_check(model), jnp.broadcast_to(drift(model, covariates.regressors), n), covariates
+    draws = Draw.of(model, noise_key, jnp.exp(log_multiplier(model, states) / 2) + range_check(model))
+    steps = draws, jnp.broadcast_to(drift(model, covariates.regressors), n), to_come(model, covariates, n)
     returns = jax.lax.scan(
         lambda memory, step: emit(model, memory, *step)[:2], initial_observation_state(model), steps
     )[1]

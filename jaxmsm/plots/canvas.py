@@ -13,7 +13,7 @@ from jaxmsm.errors import InputError
 from jaxmsm.io.text import printable
 from jaxmsm.io.writing import PathLike, atomic
 
-INK, MUTED, ALARM, ACCENT = "#1f4e79", "#b4b9c0", "#c0392b", "#d98c1f"
+INK, MUTED, ALARM, ACCENT, EVENT = "#1f4e79", "#b4b9c0", "#c0392b", "#d98c1f", "#2e8b57"
 
 
 def picture_format(path: PathLike) -> str:

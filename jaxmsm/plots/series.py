@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
-from jaxmsm.plots.canvas import ACCENT, INK, draw_breaches, style, time_axis, titled_figure
+from jaxmsm.plots.canvas import ACCENT, EVENT, INK, draw_breaches, style, time_axis, titled_figure
 
 _MOST_HEAT_COLUMNS = 4000
 
@@ -29,6 +29,13 @@ def _heat_map(axes: Axes, components: pd.DataFrame, half_lives: pd.Series) -> No
     style(axes, "Smoothed components, slowest on top")
 
 
+def _mark_events(axes: Axes, time: np.ndarray, table: pd.DataFrame) -> None:
+    """Along the foot of the axes."""
+    if "event" in table and table["event"].any():
+        when, place = time[table["event"].to_numpy()], axes.get_xaxis_transform()
+        axes.plot(when, np.full(len(when), 0.025), "^", color=EVENT, markersize=4, transform=place, label="event")
+
+
 def _term_structure(axes: Axes, term: pd.DataFrame, bands: pd.DataFrame | None) -> None:
     steps = np.arange(1, len(term) + 1)
     marker = "o" if len(term) <= 30 else None
@@ -41,8 +48,9 @@ def _term_structure(axes: Axes, term: pd.DataFrame, bands: pd.DataFrame | None) 
         axes.fill_between(
             steps, *edges.to_numpy() ** 0.5, color=INK, alpha=0.12 * (1 + outer), linewidth=0, label=label
         )
+    _mark_events(axes, steps, term)
     axes.set(xlabel="steps ahead", ylabel="volatility per step")
-    axes.legend(ncols=4, frameon=False, fontsize=8, loc="lower right", bbox_to_anchor=(1, 0.97))
+    axes.legend(ncols=5, frameon=False, fontsize=8, loc="lower right", bbox_to_anchor=(1, 0.97))
     style(axes, "Forecast from the last date")
 
 
@@ -66,7 +74,8 @@ def overview(
         linewidth=0.9,
         label="volatility",
     )
-    top.legend(ncols=4, frameon=False, fontsize=9, loc="lower right", bbox_to_anchor=(1, 0.97))
+    _mark_events(top, time_axis(history.index), history)
+    top.legend(ncols=5, frameon=False, fontsize=9, loc="lower right", bbox_to_anchor=(1, 0.97))
     style(top, "One step ahead")
     _heat_map(middle, components, half_lives)
     _term_structure(bottom, term, bands)

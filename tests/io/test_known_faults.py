@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxmsm
-from jaxmsm.analysis.intake.preparation import as_sample, observe, settled
+from jaxmsm.analysis.intake.preparation import for_fit, settled
 from jaxmsm.analysis.intake.series import as_series
 from jaxmsm.analysis.intake.units import evident_units
 from jaxmsm.analysis.portfolio.assets import align
@@ -57,7 +57,7 @@ def test_every_mishandled_file_gives_its_right_result(shared):
 def doubts(series, measure=None):
     series = as_series(series)
     spec = settled(1, {"realized": measure}).spec
-    sample = as_sample(observe(series, {"realized": measure}, spec), spec)
+    sample = for_fit(series, {"realized": measure}, spec)[1]
     messages = [message for _, message in (*sample.cautions, *cautions(sample.returns, True, False))]
     return [message for message in messages if "bad ticks" not in message and "time of day" not in message]
 

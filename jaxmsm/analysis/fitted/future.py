@@ -14,7 +14,8 @@ from jaxmsm.analysis.fitted.past import Hindsight
 from jaxmsm.analysis.fitted.posterior import Posterior
 from jaxmsm.analysis.fitted.risk import MEASURES, Levels, by_level, held
 from jaxmsm.analysis.forecast import Forecast, step_names
-from jaxmsm.analysis.intake.preparation import covariates_ahead
+from jaxmsm.analysis.intake.continuation import Observed
+from jaxmsm.analysis.intake.preparation import Given, covariates_ahead, driver_windows
 from jaxmsm.analysis.intake.sources import Ahead
 from jaxmsm.analysis.intake.time_of_day import stretch_ahead
 from jaxmsm.analysis.intake.timeline import position_of
@@ -30,15 +31,19 @@ from jaxmsm.model.densities.mixture import Mixture
 from jaxmsm.model.simulation import as_key
 
 # Enough returns for any lag, and enough dates to show their spacing.
-_RECENT = 10 * MAX_LAG
+_RECENT, _YEARS = 10 * MAX_LAG, 3000
 
 
 class Foresight(Hindsight):
-    """A fit with regressors needs `x` here, and one with inputs `inputs`: their values on the dates ahead."""
+    """A fit with regressors or inputs needs their values on the dates ahead: `x`, `variance_x` or `inputs`."""
 
-    def _ahead(self, horizon: int, x: Any = None, inputs: PyTree = None) -> Covariates:
-        rows = Ahead(self._history.tail(1 if x is None and inputs is None else _RECENT), horizon)
-        return covariates_ahead({"x": x, "inputs": inputs}, rows, self._estimate.spec, self._past)
+    def _recent(self, count: int) -> Observed:
+        """Events need years of dates, to tell the holidays."""
+        return self._history.tail(_YEARS if self._history.pieces[-1].pending else count)
+
+    def _ahead(self, horizon: int, given: Given, may_guess: bool = False) -> Covariates:
+        recent = self._recent(_RECENT if any(values is not None for values in given.values()) else 1)
+        return covariates_ahead(given, Ahead(recent, horizon, may_guess), self._estimate.spec, self._past)
 
     def _origins(self, posterior: Posterior | bool) -> Sequence[Origin]:
         """The models to average over, each with its state after the last return."""
@@ -68,6 +73,7 @@ class Foresight(Hindsight):
         posterior: Posterior | bool = False,
         x: Any = None,
         inputs: PyTree = None,
+        variance_x: Any = None,
     ) -> Forecast:
         """Variances and means 1..horizon steps ahead of the last date, or of every date from `start` on.
 
@@ -75,7 +81,8 @@ class Foresight(Hindsight):
         number of returns in a year. `posterior` allows for error in the parameters, by mixing over draws of them.
         """
         outlook = variance.Outlook(horizon, paths, seed)
-        simulated, ahead = variance.is_simulated(self.model, horizon), self._ahead(horizon, x, inputs)
+        ahead = self._ahead(horizon, {"x": x, "inputs": inputs, "variance_x": variance_x})
+        simulated = variance.is_simulated(self.model, horizon)
         if start is None:
             recent, origins = self._history.tail(MAX_LAG).returns, self._origins(posterior)
             tables = ((origin.model, variance.from_origin(origin, outlook, ahead)) for origin in origins)
@@ -91,7 +98,12 @@ class Foresight(Hindsight):
         later = jax.tree.map(lambda *parts: np.concatenate(parts), later, ahead)
         inputs = jax.tree.map(lambda values: np.moveaxis(sliding_window_view(values, horizon, 0), -1, 1), later.inputs)
         stretch = stretch_ahead(self.returns, self._estimate.spec, horizon)
-        windows = Covariates(stretch and np.log(stretch.ahead(first + 1, len(sample) + 1, horizon)), inputs=inputs)
+        times = stretch and np.log(stretch.ahead(first + 1, len(sample) + 1, horizon))
+        drivers = driver_windows(later, self._estimate.spec, horizon)
+        drivers = {
+            keyword: np.concatenate([own[:-1], ahead.drivers[keyword][None]]) for keyword, own in drivers.items()
+        }
+        windows = Covariates(times, inputs=inputs, drivers=drivers)
 
         table = variance.from_every_origin(self._start.after(sample[:first])[0], sample[first:], outlook, windows)
         moments = moments_ahead(self.model, table, sample.returns, later.regressors)
@@ -111,6 +123,7 @@ class Foresight(Hindsight):
         posterior: Posterior | bool = False,
         x: Any = None,
         inputs: PyTree = None,
+        variance_x: Any = None,
     ) -> pd.DataFrame:
         """Value at risk and expected shortfall of the sum of the next 1..horizon returns, as positive losses.
 
@@ -120,7 +133,8 @@ class Foresight(Hindsight):
         posterior: allow for error in the parameters, by mixing over draws of them.
         """
         outlook, position = variance.Outlook(horizon, paths, seed), held(side, simple, units, self)
-        origins, ahead = self._origins(posterior), self._ahead(horizon, x, inputs)
+        ahead = self._ahead(horizon, {"x": x, "inputs": inputs, "variance_x": variance_x})
+        origins = self._origins(posterior)
 
         def table(alpha: float) -> pd.DataFrame:
             values = risk.risk_ahead(origins, alpha, outlook, ahead, position)
@@ -129,26 +143,34 @@ class Foresight(Hindsight):
         return by_level(alpha, table)
 
     @in_float64
-    def _laws(self, history: bool = True) -> Mixture:
-        """Of the next return, after those of each past one."""
-        following = risk.next_law(self._ending[0], self._ahead(1))
-        return risk.every_law(self._start, self._sample, following) if history else following
+    def _laws(self) -> Mixture:
+        """Of each past return, and of the next, which serves only for a holiday at the end."""
+        return risk.every_law(self._start, self._sample, self._next_law({}, may_guess=True))
+
+    def _next_law(self, given: Given, horizon: int = 1, may_guess: bool = False) -> Mixture:
+        return risk.next_law(self._ending[0], self._ahead(horizon, given, may_guess))
 
     @in_float64
     def simulate(
-        self, horizon: int = 1, paths: int = 1000, seed: int = 0, *, x: Any = None, inputs: PyTree = None
+        self,
+        horizon: int = 1,
+        paths: int = 1000,
+        seed: int = 0,
+        *,
+        x: Any = None,
+        inputs: PyTree = None,
+        variance_x: Any = None,
     ) -> pd.DataFrame:
         """Future returns from the belief after the last date: a row per path, and a column per step."""
         check_count("paths", paths, 1, MAX_PATHS)
         variance.Outlook(horizon, MAX_PATHS, seed)
         check_result_size("The paths", paths * horizon, "Use fewer paths or a shorter horizon.")
         sums = np.zeros((horizon + 1, paths))
-        for step, row in enumerate(self._sums_ahead(horizon, paths, seed, x, inputs), 1):
+        given = {"x": x, "inputs": inputs, "variance_x": variance_x}
+        for step, row in enumerate(self._sums_ahead(horizon, paths, seed, given), 1):
             sums[step] = row
         return pd.DataFrame(np.diff(sums.T), columns=step_names(horizon), copy=False).rename_axis("path")
 
-    def _sums_ahead(
-        self, horizon: int, paths: int, seed: int, x: Any = None, inputs: PyTree = None
-    ) -> Iterator[Float[np.ndarray, " paths"]]:
+    def _sums_ahead(self, horizon: int, paths: int, seed: int, given: Given) -> Iterator[Float[np.ndarray, " paths"]]:
         """Of the next 1..horizon returns on each path. To be read in float64."""
-        return cumulative_returns(self._origins(False), as_key(seed), horizon, self._ahead(horizon, x, inputs), paths)
+        return cumulative_returns(self._origins(False), as_key(seed), horizon, self._ahead(horizon, given), paths)

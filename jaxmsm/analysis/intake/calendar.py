@@ -26,32 +26,32 @@ class Calendar:
     dates: pd.DatetimeIndex  # the latest of a fit, without NaT
 
     @cached_property
-    def _typical_days(self) -> float:
+    def typical_days(self) -> float:
         days = np.diff(self.dates.unique().tz_localize(None)) / _DAY
         return float(np.median(days)) if len(days) else 1.0
 
     @cached_property
-    def _period(self) -> str | None:
+    def period(self) -> str | None:
         """None for intraday data."""
         local = self.dates.unique().tz_localize(None)
-        fitting = (name for days, name in _PERIODS if self._typical_days >= days and local.to_period(name).is_unique)
+        fitting = (name for days, name in _PERIODS if self.typical_days >= days and local.to_period(name).is_unique)
         return next(fitting, None)
 
     @property
     def trading_days(self) -> float:
         """In one step, with 252 to a year. Any daily series counts as one, with or without weekends."""
-        if self._typical_days < 0.9:
+        if self.typical_days < 0.9:
             return 1 / float(np.median(self.dates.tz_localize(None).normalize().value_counts()))
-        return 1.0 if self._typical_days < 2 else self._typical_days * 252 / 365.25
+        return 1.0 if self.typical_days < 2 else self.typical_days * 252 / 365.25
 
     def in_own_zone(self, later: pd.DatetimeIndex) -> pd.DatetimeIndex:
         """Daily stamps name a local date, whatever their zone. Intraday stamps are instants."""
         zone = self.dates.tz
         if zone is not None and later.tz is not None:
             converted = later.tz_convert(zone)
-            if self._period is None or converted[0].time() == self.dates[-1].time():
+            if self.period is None or converted[0].time() == self.dates[-1].time():
                 return converted
-        elif self._period is None and (zone or later.tz) is not None:
+        elif self.period is None and (zone or later.tz) is not None:
             zoned, bare = ("the new returns", "the fit") if zone is None else ("the fit", "the new returns")
             raise InputError(
                 f"The times of {zoned} are in the time zone {zone or later.tz}, and those of {bare} have none, so "
@@ -63,11 +63,11 @@ class Calendar:
 
     def keys(self, dates: pd.DatetimeIndex) -> pd.Index:
         """Equal for two stamps of one return, such as the first and the last day of its month."""
-        return dates if self._period is None else dates.tz_localize(None).to_period(self._period)
+        return dates if self.period is None else dates.tz_localize(None).to_period(self.period)
 
     def _gaps(self, dates: pd.DatetimeIndex) -> Float[np.ndarray, " n"]:
         """In days, leaving out weekends where the fit does."""
-        if self._period == "D" and (self.dates.day_of_week < 5).all() and self._typical_days < 2:
+        if self.period == "D" and (self.dates.day_of_week < 5).all() and self.typical_days < 2:
             days = dates.tz_localize(None).to_numpy().astype("datetime64[D]")
             weekdays = np.busday_count(days[:-1], days[1:])
             return np.where(weekdays > 0, weekdays, np.diff(dates.tz_localize(None)) / _DAY)
@@ -89,7 +89,7 @@ class Calendar:
         chance = ((as_odd.sum() + 1) / (len(known) + 1)) ** np.sum(new >= found if found > usual else new <= found)
         message = (
             f"{what} are {_spell(np.median(np.diff(later.unique()) / _DAY))} apart, but the fit's are "
-            f"{_spell(self._typical_days)} apart. Pass some of the same spacing, or fit again."
+            f"{_spell(self.typical_days)} apart. Pass some of the same spacing, or fit again."
         )
         if chance < _IMPOSSIBLE:
             raise InputError(message)
@@ -98,7 +98,7 @@ class Calendar:
 
     def is_trading_day(self, later: pd.DatetimeIndex) -> Bool[np.ndarray, " n"]:
         """False for a day of the week that daily returns have never had."""
-        if self._period != "D" or len(self.dates) < _FOUR_WEEKS:
+        if self.period != "D" or len(self.dates) < _FOUR_WEEKS:
             return np.ones(len(later), bool)
         return np.isin(later.day_of_week, self.dates.day_of_week.unique())
 
@@ -109,9 +109,9 @@ class Calendar:
         if len(known) < 10 or not len(new):
             return
         known, new = known / np.median(known), new / np.median(known)
-        holiday = _HOLIDAY if self._period == "D" else _OTHER_SPACING - 1
+        holiday = _HOLIDAY if self.period == "D" else _OTHER_SPACING - 1
         skips = new.max() > max(1.1 * known.max(), 1 + holiday)
-        if self._period == "D":
+        if self.period == "D":
             # As long as the fit's own runs of as many dates have taken, at a time of holidays.
             usual = np.nan_to_num(pd.Series(known).rolling(len(new)).sum().quantile(0.99))
             skips |= new.sum() > max(usual, 1.05 * known.mean() * len(new) + holiday)
@@ -127,9 +127,9 @@ class Calendar:
         steps, ordinary = self.steps_to(later) - undated, known / np.median(known)
         last, first = describe_date(self.dates[-1]), describe_date(later[0])
         # Up to two days is a holiday, even if the fit has seen none.
-        if steps > max(1.1 * ordinary.max(), 1 + _HOLIDAY if self._period == "D" else _OTHER_SPACING):
+        if steps > max(1.1 * ordinary.max(), 1 + _HOLIDAY if self.period == "D" else _OTHER_SPACING):
             warn(f"The fit ends on {last} and {what} start on {first}; any between are missing.", DataWarning)
-        elif self._period != "D" and steps < ordinary.min() / _OTHER_SPACING:
+        elif self.period != "D" and steps < ordinary.min() / _OTHER_SPACING:
             warn(f"{first} follows {last} sooner than the fit's spacing allows; check their frequency.", DataWarning)
 
 

@@ -35,14 +35,18 @@ class Continuation(NamedTuple):
 class Observed(NamedTuple):
     returns: pd.Series
     given: Mapping[str, PyTree] = {}  # by keyword, what came with them: arrays with a row for each
+    pending: Mapping[str, pd.DataFrame] = {}  # and dated tables that also speak of the steps after them
 
     def rows(self, chosen: Any) -> "Observed":
-        return Observed(self.returns.iloc[chosen], jax.tree.map(lambda values: values[chosen], self.given))
+        return Observed(
+            self.returns.iloc[chosen], jax.tree.map(lambda values: values[chosen], self.given), self.pending
+        )
 
 
 def _joined(pieces: Sequence[Observed]) -> Observed:
     given = jax.tree.map(lambda *parts: np.concatenate(parts), *(piece.given for piece in pieces))
-    return Observed(pd.concat([piece.returns for piece in pieces]) if pieces[1:] else pieces[0].returns.copy(), given)
+    returns = pd.concat([piece.returns for piece in pieces]) if pieces[1:] else pieces[0].returns.copy()
+    return Observed(returns, given, pieces[-1].pending)
 
 
 @dataclass(frozen=True, eq=False)

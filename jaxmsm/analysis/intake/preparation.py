@@ -9,11 +9,14 @@ import pandas as pd
 
 from jaxmsm.analysis.intake.calendar import trading_days_of
 from jaxmsm.analysis.intake.continuation import Observed
+from jaxmsm.analysis.intake.events import EventCalendar
+from jaxmsm.analysis.intake.implied import ImpliedVolatility
 from jaxmsm.analysis.intake.inputs import FactorInputs
 from jaxmsm.analysis.intake.measure import Measure
 from jaxmsm.analysis.intake.regressors import Regressors, regressor_names
 from jaxmsm.analysis.intake.sources import Ahead, Beside
 from jaxmsm.analysis.intake.time_of_day import Times
+from jaxmsm.analysis.intake.variance_x import VarianceColumns
 from jaxmsm.errors import DataWarning
 from jaxmsm.estimation.gaps import sparse_spacing
 from jaxmsm.estimation.options import FitOptions, Settings, settle
@@ -24,13 +27,17 @@ from jaxmsm.model.covariates import Covariates
 Given = Mapping[str, Any]  # by the sources' keywords
 Past = Mapping[str, Any]  # likewise: all that later returns need, apart from the filter's state
 # In the order in which they build on each other.
-SOURCES = (Times(), Measure(), Regressors(), FactorInputs())
+_OF_DRIVERS = (EventCalendar(), ImpliedVolatility(), VarianceColumns())
+_OTHERS = (Times(), Measure(), Regressors(), FactorInputs())
+SOURCES = (*_OTHERS, *_OF_DRIVERS)
 
 
 def settled(k: int, options: Given, factors: Any = ()) -> Settings:
     """From the keywords of `fit`, with their data."""
     flags = {Measure.keyword: options.get(Measure.keyword) is not None}
-    return settle(k, cast(FitOptions, {**options, **flags}), regressor_names(options.get("x")), factors)
+    used = (source for source in _OF_DRIVERS if options.get(source.keyword) is not None)
+    drivers = tuple((source.driver, source.labels(options[source.keyword])) for source in used)
+    return settle(k, cast(FitOptions, {**options, **flags}), regressor_names(options.get("x")), factors, drivers)
 
 
 def share_of(given: Given, name: Hashable, alone: bool) -> Given:
@@ -39,11 +46,11 @@ def share_of(given: Given, name: Hashable, alone: bool) -> Given:
     return {source.keyword: source.share(given[source.keyword], name, alone) for source in used}
 
 
-def observe(series: pd.Series, given: Given, spec: Specification, rows: Beside | None = None) -> Observed:
-    """In an update, the series is the last of the `rows`."""
-    rows = Beside(series) if rows is None else rows
-    found = {source.keyword: source.rows(given.get(source.keyword), rows, spec) for source in SOURCES}
-    return Observed(series, {keyword: values for keyword, values in found.items() if values is not None})
+def observe(series: pd.Series, given: Given, spec: Specification, rows: Beside) -> Observed:
+    """The series is the last of the `rows`."""
+    found = {source.keyword: source.observe(given.get(source.keyword), rows, spec) for source in SOURCES}
+    arrays = {keyword: values for keyword, (values, _) in found.items() if values is not None}
+    return Observed(series, arrays, {keyword: table for keyword, (_, table) in found.items() if table is not None})
 
 
 def prepare(observed: Observed, spec: Specification, past: Past | None = None) -> tuple[Sample, Past]:
@@ -56,18 +63,26 @@ def prepare(observed: Observed, spec: Specification, past: Past | None = None) -
 
 
 def covariates_ahead(given: Given, rows: Ahead, spec: Specification, past: Past) -> Covariates:
-    return Covariates(
-        **{own.field: own.ahead(given.get(own.keyword), rows, spec, past[own.keyword]) for own in SOURCES}
-    )
+    found = {source: source.ahead(given.get(source.keyword), rows, spec, past[source.keyword]) for source in SOURCES}
+    drivers = {source.keyword: found[source] for source in _OF_DRIVERS if found[source] is not None}
+    return Covariates(**{source.field: found[source] for source in _OTHERS}, drivers=drivers)
 
 
-def as_sample(observed: Observed, spec: Specification) -> Sample:
-    """For a fit."""
-    sample, doubts = prepare(observed, spec)[0], [source.doubt(observed, spec) for source in SOURCES]
+def driver_windows(later: Covariates, spec: Specification, horizon: int) -> dict[str, np.ndarray]:
+    """For forecasts from the origin before each of the `later` rows, but for their last `horizon` - 1."""
+    return {kind.keyword: kind.windows(later.drivers[kind.keyword], horizon) for kind, _ in spec.drivers}
+
+
+def for_fit(series: pd.Series, given: Given, spec: Specification, kept: Any = slice(None)) -> tuple[Observed, Sample]:
+    """Of the rows that are `kept`."""
+    rows = Beside(series)
+    observed = observe(series, given, spec, rows).rows(kept)
+    sample, doubts = prepare(observed, spec)[0], [*rows.doubts, *(source.doubt(observed, spec) for source in SOURCES)]
     if spacing := sparse_spacing(~np.isnan(sample.returns)):
         doubts.append(
             f"The returns come only every {spacing} rows, as weekly ones in a daily table do, but each is taken to "
             "cover one row. If they span the gaps, call dropna(), and do not mix spacings in a portfolio."
         )
     cautions: list[Caution] = [(DataWarning, message) for message in doubts if message]
-    return replace(sample, days=trading_days_of(observed.returns.index), cautions=(*sample.cautions, *cautions))
+    days = trading_days_of(observed.returns.index)
+    return observed, replace(sample, days=days, cautions=(*sample.cautions, *cautions))

@@ -16,37 +16,50 @@ from jaxmsm.io.text import listing
 from jaxmsm.limits import MAX_REGRESSORS, check_count
 
 
-def _columns(x: Any) -> dict[str, Any]:
+def _columns(x: Any, keyword: str) -> dict[str, Any]:
     """Unnamed ones are x0, x1, ..., as in arch."""
     x = as_pandas(x)
     if isinstance(x, pd.DataFrame | Mapping):
         pairs = list(x.items())
     elif np.ndim(x) > 2:
-        raise InputError(f"x must have a row per date and a column per regressor; got shape {np.shape(x)}.")
+        raise InputError(f"{keyword} must have a row per date and a column per regressor; got shape {np.shape(x)}.")
     else:
         pairs = list(enumerate(np.asarray(x).T)) if np.ndim(x) == 2 else [(getattr(x, "name", None) or 0, x)]
+
     columns = {f"x{name}" if isinstance(name, int) else str(name): column for name, column in pairs}
     if len(columns) < len(pairs):
-        raise InputError("x has two columns of one name; rename one.")
+        raise InputError(f"{keyword} has two columns of one name; rename one.")
     return columns
 
 
-def regressor_names(x: Any) -> tuple[str, ...]:
-    names = () if x is None else tuple(_columns(x))
-    check_count("The number of columns in x", len(names), x is not None, MAX_REGRESSORS)
+def regressor_names(x: Any, keyword: str = "x") -> tuple[str, ...]:
+    names = () if x is None else tuple(_columns(x, keyword))
+    check_count(f"The number of columns in {keyword}", len(names), x is not None, MAX_REGRESSORS)
     return names
 
 
-def _chosen(x: Any, names: Sequence[str]) -> dict[str, Any]:
+def regressor_columns(x: Any, names: Sequence[str], keyword: str) -> dict[str, Any]:
     x = as_pandas(x)
     if np.ndim(x) == 1 and len(x) == len(names) > 1:  # One date's row.
         x = x.to_frame().T if isinstance(x, pd.Series) else [x]
-    columns = _columns(x)
+    columns = _columns(x, keyword)
     if list(columns) == [f"x{position}" for position in range(len(names))] and set(columns) != set(names):
         columns = dict(zip(names, columns.values(), strict=True))
     if absent := [name for name in names if name not in columns]:
-        raise InputError(f"x has no column {absent[0]!r}; it has: {listing(list(columns))}.")
+        raise InputError(f"{keyword} has no column {absent[0]!r}; it has: {listing(list(columns))}.")
     return {name: columns[name] for name in names}
+
+
+def regressor_table(x: Any, rows: Rows, names: Sequence[str], keyword: str) -> Float[np.ndarray, "T P"]:
+    columns = []
+    for name, column in regressor_columns(x, names, keyword).items():
+        what = f"The regressor {name!r}" + f" of {keyword}" * (keyword != "x")
+        try:
+            values = as_column(column)
+        except UnusableSeries as error:
+            raise InputError(f"{what} must be one column of numbers.") from error
+        columns.append(rows.complete(rows.aligned(values, hasattr(column, "iloc"), what), what))
+    return np.column_stack(columns)
 
 
 class Regressors(Source):
@@ -57,13 +70,4 @@ class Regressors(Source):
             raise InputError(f"The mean depends on {listing(spec.regressors)}; give their values {rows} as x= (--x).")
         if given is not None and not spec.regressors:
             raise InputError("This fit was made without regressors, so leave out x.")
-
-        columns = []
-        for name, column in _chosen(given, spec.regressors).items() if spec.regressors else ():
-            what = f"The regressor {name!r}"
-            try:
-                values = as_column(column)
-            except UnusableSeries as error:
-                raise InputError(f"{what} must be one column of numbers.") from error
-            columns.append(rows.complete(rows.aligned(values, hasattr(column, "iloc"), what), what))
-        return np.column_stack(columns) if columns else None
+        return None if given is None else regressor_table(given, rows, spec.regressors, self.keyword)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,11 +10,13 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxmsm.analysis.intake.alignment import last_date, on_dates_of, rows_after
+from jaxmsm.analysis.intake.calendar import trading_days_of
 from jaxmsm.analysis.intake.continuation import Observed
-from jaxmsm.errors import InputError
+from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.estimation.sample import Sample, UnusableSeries
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.io.prices.series.conversion import describe_date
+from jaxmsm.model.factors.driver import Driver, Labels
 
 
 class Rows(ABC):
@@ -40,6 +42,19 @@ class Beside(Rows):
     returns: pd.Series
     earlier: Observed | None = None
     skip: int = 0
+    doubts: list[str] = field(default_factory=list)
+
+    def doubt(self, message: str) -> None:
+        """A new fit keeps it among its notes. An update warns at once."""
+        if self.earlier is None:
+            self.doubts.append(message)
+        else:
+            warn(message, DataWarning)
+
+    @property
+    def trading_days(self) -> float:
+        """In one step."""
+        return trading_days_of((self.returns if self.earlier is None else self.earlier.returns).index)
 
     def __len__(self) -> int:
         return len(self.returns)
@@ -68,6 +83,7 @@ class Ahead(Rows):
 
     earlier: Observed
     horizon: int
+    may_guess: bool = False  # what the user has not given, as for a picture
 
     def __len__(self) -> int:
         return self.horizon
@@ -106,12 +122,59 @@ class Source:
         """The sample with its covariate, and what later rows need to know of these. The first `past` is None."""
         return with_covariates(sample, {self.field: observed.given.get(self.keyword)}), None
 
+    def observe(self, given: Any, rows: Beside, spec: Specification) -> tuple[PyTree, pd.DataFrame | None]:
+        """The rows, and any table to keep for later steps."""
+        return self.rows(given, rows, spec), None
+
     def ahead(self, given: Any, rows: Ahead, spec: Specification, past: Any) -> PyTree:
         """Its covariate, for a forecast."""
         return self.rows(given, rows, spec)
 
     def doubt(self, observed: Observed, spec: Specification) -> str | None:
         """A warning for a new fit."""
+
+
+class DriverSource(Source, ABC):
+    driver: ClassVar[type[Driver]]
+
+    def __init_subclass__(cls) -> None:
+        cls.keyword = cls.driver.keyword
+
+    def labels(self, given: Any) -> Labels:
+        """Those of a fit that is given this."""
+        return ()
+
+    @abstractmethod
+    def read(self, given: Any, rows: Beside, labels: Labels) -> tuple[np.ndarray, pd.DataFrame | None]:
+        """`observe`, for a model that has the driver. In an update, nothing may have been given."""
+
+    @abstractmethod
+    def future(self, given: Any, rows: Ahead, labels: Labels) -> np.ndarray: ...
+
+    def _labels_in(self, spec: Specification, given: Any) -> Labels | None:
+        labels = dict(spec.drivers).get(self.driver)
+        if labels is None and given is not None:
+            raise InputError(f"This fit was made without {self.driver.label}, so leave out {self.keyword}.")
+        return labels
+
+    def observe(self, given: Any, rows: Beside, spec: Specification) -> tuple[PyTree, pd.DataFrame | None]:
+        if (labels := self._labels_in(spec, given)) is None:
+            return None, None
+        if given is None and rows.earlier is None:
+            raise InputError(f"This model has {self.driver.label}; give {self.keyword}=, as in its fit.")
+        return self.read(given, rows, labels)
+
+    def prepare(self, sample: Sample, observed: Observed, spec: Specification, past: Any) -> tuple[Sample, Any]:
+        table = observed.given.get(self.keyword)
+        return sample if table is None else with_driver(sample, self.keyword, table), None
+
+    def ahead(self, given: Any, rows: Ahead, spec: Specification, past: Any) -> PyTree:
+        labels = self._labels_in(spec, given)
+        return None if labels is None else self.future(given, rows, labels)
+
+
+def with_driver(sample: Sample, keyword: str, table: np.ndarray) -> Sample:
+    return with_covariates(sample, {"drivers": {**sample.covariates.drivers, keyword: table}})
 
 
 def with_covariates(sample: Sample, fields: Mapping[str, Any]) -> Sample:

@@ -57,11 +57,11 @@ class Book(ABC):
     def _title(self) -> str: ...
 
     @abstractmethod
-    def _covariances(self, horizon: int) -> Iterator[Square]:
+    def _covariances(self, horizon: int, variance_x: Any) -> Iterator[Square]:
         """Of each single step ahead."""
 
     @abstractmethod
-    def _scenarios(self, weights: Weights, alpha: float, outlook: Outlook) -> Iterator[Scenarios]:
+    def _scenarios(self, weights: Weights, alpha: float, outlook: Outlook, variance_x: Any) -> Iterator[Scenarios]:
         """Of the sum of the next 1, 2, ... returns, with a column for each asset whose weight is not zero."""
 
     @abstractmethod
@@ -119,15 +119,15 @@ class Book(ABC):
         return self._table.copy()
 
     @in_float64
-    def covariance(self, horizon: int = 1, *, cumulative: bool = True) -> pd.DataFrame:
+    def covariance(self, horizon: int = 1, *, cumulative: bool = True, variance_x: Any = None) -> pd.DataFrame:
         """Of the sum of the next `horizon` log returns, or unless `cumulative`, of the last of them alone."""
-        steps = self._covariances(check_count("horizon", horizon, 1, MAX_HORIZON))
+        steps = self._covariances(check_count("horizon", horizon, 1, MAX_HORIZON), variance_x)
         matrix = sum(steps) if check_flag("cumulative", cumulative) else deque(steps, 1)[0]
         return pd.DataFrame(matrix, self._table.columns, self._table.columns, copy=True)
 
-    def correlation(self, horizon: int = 1, *, cumulative: bool = True) -> pd.DataFrame:
+    def correlation(self, horizon: int = 1, *, cumulative: bool = True, variance_x: Any = None) -> pd.DataFrame:
         """Of the returns that `covariance` describes, with the same arguments."""
-        matrix = self.covariance(horizon, cumulative=cumulative)
+        matrix = self.covariance(horizon, cumulative=cumulative, variance_x=variance_x)
         return pd.DataFrame(normalised(matrix.to_numpy()), matrix.index, matrix.columns)
 
     def _matched(self, weights: Any) -> pd.Series:
@@ -151,7 +151,7 @@ class Book(ABC):
         rates = np.array([self._interest[name] for name in holding.cash])
         return simple_returns(steps * rates, self.units) * list(holding.cash.values())
 
-    def _ahead(self, weights: Weights, alpha: float, outlook: Outlook) -> Iterator[Scenarios]:
+    def _ahead(self, weights: Weights, alpha: float, outlook: Outlook, variance_x: Any) -> Iterator[Scenarios]:
         check_tail_paths(alpha, outlook.paths)
         check_simulation(outlook.paths, outlook.horizon)
         stale = self._table.iloc[-_STALE - 1 :].isna().all().to_numpy() & (weights != 0)
@@ -161,20 +161,27 @@ class Book(ABC):
                 "end, so this risk rests on old data. If they no longer trade, give them a weight of 0.",
                 DataWarning,
             )
-        return islice(self._scenarios(weights, alpha, outlook), outlook.horizon)
+        return islice(self._scenarios(weights, alpha, outlook, variance_x), outlook.horizon)
 
     @in_float64
     def risk(
-        self, weights: Any, alpha: Levels = 0.01, horizon: int = 1, *, paths: int = 100_000, seed: int = 0
+        self,
+        weights: Any,
+        alpha: Levels = 0.01,
+        horizon: int = 1,
+        *,
+        paths: int = 100_000,
+        seed: int = 0,
+        variance_x: Any = None,
     ) -> pd.DataFrame:
         """Value at risk and expected shortfall of buying now and holding for 1..horizon steps.
 
-        Both are positive losses, as simple returns in the panel's units.
+        Both are positive losses, as simple returns in the panel's units. `variance_x` has any regressors' rows ahead.
         """
         holding, outlook = self._holding(weights), Outlook(horizon, paths, seed)
 
         def table(alpha: float) -> pd.DataFrame:
-            steps = enumerate(self._ahead(holding.risky, alpha, outlook), 1)
+            steps = enumerate(self._ahead(holding.risky, alpha, outlook, variance_x), 1)
             rows = [scenarios.risk(alpha) - self._cash_gains(holding, step).sum() for step, scenarios in steps]
             return pd.DataFrame(rows, pd.RangeIndex(1, horizon + 1, name="horizon"), MEASURES)
 
@@ -182,7 +189,14 @@ class Book(ABC):
 
     @in_float64
     def contributions(
-        self, weights: Any, alpha: Levels = 0.01, horizon: int = 1, *, paths: int = 100_000, seed: int = 0
+        self,
+        weights: Any,
+        alpha: Levels = 0.01,
+        horizon: int = 1,
+        *,
+        paths: int = 100_000,
+        seed: int = 0,
+        variance_x: Any = None,
     ) -> pd.DataFrame:
         """Each asset's part of `risk` at that horizon. The parts add up to it, and a hedge's is negative."""
         holding, outlook = self._holding(weights), Outlook(horizon, paths, seed)
@@ -190,7 +204,8 @@ class Book(ABC):
 
         def table(alpha: float) -> pd.DataFrame:
             parts = np.zeros((len(holding.risky), len(MEASURES)))
-            parts[holding.risky != 0] = deque(self._ahead(holding.risky, alpha, outlook), 1)[0].contributions(alpha)
+            (last,) = deque(self._ahead(holding.risky, alpha, outlook, variance_x), 1)
+            parts[holding.risky != 0] = last.contributions(alpha)
             of_cash = np.outer(-self._cash_gains(holding, horizon), np.ones(len(MEASURES)))
             return pd.DataFrame(np.vstack([parts, of_cash]) + 0.0, names, MEASURES)
 

@@ -105,14 +105,15 @@ class PortfolioResult(Book):
     def loglikelihood(self) -> float:
         return float(np.nansum(self._scores))
 
-    def _covariances(self, horizon: int) -> Iterator[Square]:
-        scales = np.array([fit.forecast(horizon).volatility.iloc[0] for fit in self._fits.values()]).T
+    def _covariances(self, horizon: int, variance_x: Any) -> Iterator[Square]:
+        forecasts = (fit.forecast(horizon, variance_x=variance_x) for fit in self._fits.values())
+        scales = np.array([forecast.volatility.iloc[0] for forecast in forecasts]).T
         return (self._copula.ahead(self._ending, step) * np.outer(own, own) for step, own in enumerate(scales))
 
     def _held(self, weights: Weights) -> list[Hashable]:
         return [name for name, weight in zip(self._fits, weights, strict=True) if weight]
 
-    def _scenarios(self, weights: Weights, alpha: float, outlook: Outlook) -> Iterator[Scenarios]:
+    def _scenarios(self, weights: Weights, alpha: float, outlook: Outlook, variance_x: Any) -> Iterator[Scenarios]:
         grid, names, held = Grid(self._copula.nu), self._held(weights), weights != 0
         if len(names) * outlook.horizon > MAX_ASSET_STEPS:
             raise InputError(
@@ -121,17 +122,18 @@ class PortfolioResult(Book):
             )
         # Float32 is far finer than a simulated quantile, and halves the table.
         tables = np.zeros((outlook.horizon - 1, len(names), len(grid.chances)), np.float32)
-        ranks, first = (grid.chances * outlook.paths).astype(int), []
+        ranks, first, given = (grid.chances * outlook.paths).astype(int), [], {"variance_x": variance_x}
         for position, fit in enumerate(self._fits[name] for name in names):
-            first.append(Quantiles(fit._laws(history=False)).at(np.zeros(1, int), grid.chances)[0])
+            first.append(Quantiles(fit._next_law(given, outlook.horizon)).at(np.zeros(1, int), grid.chances)[0])
             seed = int(np.random.SeedSequence([outlook.seed, position]).generate_state(1)[0] // 2)
-            later = islice(fit._sums_ahead(outlook.horizon, outlook.paths, seed), 1, None) if len(tables) else ()
+            later = islice(fit._sums_ahead(outlook.horizon, outlook.paths, seed, given), 1, None) if len(tables) else ()
             for step, sums in enumerate(later):
                 tables[step, position] = np.sort(sums)[ranks]
 
         paths = min(outlook.paths, _MOST_SCENARIOS, max(_SCENARIO_NUMBERS // len(names), 4 * _PAST_PATHS))
         draws, total = TailDraws.of(len(names), grid.nu, paths, alpha, outlook.seed), np.zeros((len(names),) * 2)
-        for table, covariance in zip(chain([first], tables), self._covariances(outlook.horizon), strict=True):
+        covariances = self._covariances(outlook.horizon, variance_x)
+        for table, covariance in zip(chain([first], tables), covariances, strict=True):
             total = total + covariance[np.ix_(held, held)]
             gains = simple_returns(np.asarray(table, float), self.units) * weights[held, None]
             yield Scenarios(grid.gains(gains[None], normalised(total)[None], draws)[0].T, draws.chances)
@@ -182,9 +184,15 @@ class PortfolioResult(Book):
         members = given_members(new_rows, self.assets)
         later_returns = new_members(members, self.assets, [*self.failed, *self._interest])
         margins = self.margins.update(later_returns, *given, **named)
-        later = PortfolioResult(cash.without_moved_cash(margins, members, self.units), self._copula, self.units)
+        return self._with(cash.without_moved_cash(margins, members, self.units))
+
+    def _with(self, margins: PanelResult) -> "PortfolioResult":
+        later = PortfolioResult(margins, self._copula, self.units)
         later._continue_from(self)
         return later
+
+    def _with_events(self, events: Any) -> "PortfolioResult":
+        return self if events is None else self._with(self.margins._with_events(events))
 
     def save(self, path: PathLike, *, weights: Any = None) -> None:
         """Write the margins and the copula to one file, atomically. `jaxmsm.load` reads it back.

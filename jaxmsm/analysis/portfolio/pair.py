@@ -37,6 +37,11 @@ from jaxmsm.multivariate.target import Square
 from jaxmsm.parallel.scheduler import run_task
 
 
+def _check_none(variance_x: Any) -> None:
+    if variance_x is not None:
+        raise InputError("The bivariate model has no regressors, so leave out variance_x.")
+
+
 class BivariateResult(Book, Parameters):
     """Made by `fit_bivariate`, `load` and `update`, not directly. Names that end in _a belong to the first series."""
 
@@ -122,13 +127,15 @@ class BivariateResult(Book, Parameters):
         matrix = self.covariance(horizon).to_numpy()
         return pd.Series(matrix[0, 1] / np.diag(matrix)[::-1], self._table.columns, name="hedge_ratio")
 
-    def _covariances(self, horizon: int) -> Iterator[Square]:
+    def _covariances(self, horizon: int, variance_x: Any) -> Iterator[Square]:
+        _check_none(variance_x)
         return iter(pair_forecasts.covariances_ahead(self._path.ending, horizon))
 
     def _gains(self, weights: Weights) -> pair_forecasts.Gains:
         return lambda returns: weights * simple_returns(returns, self.units)
 
-    def _scenarios(self, weights: Weights, alpha: float, outlook: Outlook) -> Iterator[Scenarios]:
+    def _scenarios(self, weights: Weights, alpha: float, outlook: Outlook, variance_x: Any) -> Iterator[Scenarios]:
+        _check_none(variance_x)
         gains = self._gains(weights)
         steps = pair_forecasts.pair_scenarios(self._path, gains, alpha, outlook.paths, outlook.seed)
         return steps if weights.all() else (step._replace(gains=step.gains[:, weights != 0]) for step in steps)

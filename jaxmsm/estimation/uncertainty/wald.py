@@ -1,7 +1,6 @@
 """What the curvature at a maximum says about each parameter."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,6 @@ from jaxmsm.fitter.tasks import Task
 # Half the 1% point of chi-squared with three degrees of freedom.
 _LEAST_GAIN_OVER_NOISE = 5.7
 _NOISE_TOLERANCE = 0.01
-_PRIOR_STEP = 1e-3
 # These approach their upper limits exponentially. One error down may move them this many times the linear guess.
 _SATURATING, _MOST_BENDING = ("m0", "gamma_k", "theta"), 5
 
@@ -33,21 +31,11 @@ class Inference(NamedTuple):
     shortfall: float  # log-likelihood that a Newton step would still gain
 
 
-def _prior_curvature(objective: Objective, point: Point) -> Matrix:
-    """Its Hessian, less any negative part."""
-    if not objective.inputs.prior:
-        return np.zeros((len(point), len(point)))
-    surface, slope = objective.surface, partial(jacobian, objective.penalty, step=_PRIOR_STEP)
-    centre = np.clip(point, surface.low + 2 * _PRIOR_STEP, surface.high - 2 * _PRIOR_STEP)
-    steepness, axes = np.linalg.eigh(jacobian(slope, centre, _PRIOR_STEP))
-    return axes * np.maximum(steepness, 0) @ axes.T
-
-
 def infer(objective: Objective, run: Run, cov_type: str) -> Task[Inference]:
     spec = objective.spec
     names = np.array(spec.coordinates)
     found = yield from derivatives(objective.surface, run.point)
-    hessian, prior = found.hessian, _prior_curvature(objective, run.point)
+    hessian, prior = found.hessian, objective.prior_curvature(run.point)
     scores = found.scores[np.isfinite(objective.inputs.returns)]
 
     def errors(kind: str) -> Matrix:
@@ -104,7 +92,7 @@ def _near_bound(objective: Objective, point: Point, errors: Callable[[str], Matr
 def _loss_at_constant_volatility(objective: Objective, switching: Mask) -> Task[float]:
     """Of the same model without its switching: the same density, mean and factors."""
     spec, surface, returns = objective.spec, objective.surface, objective.inputs.returns
-    plain = spec.density.name == "normal" and not (spec.parts or spec.slopes or spec.factors)
+    plain = spec.density.name == "normal" and not (spec.parts or spec.slopes or spec.factors or spec.drivers)
     if plain and CENSORING not in objective.inputs.fixed and not spec.fixed & {"mu", "sigma"}:
         variance = np.nanvar(returns) if spec.mean != "zero" else np.nanmean(returns**2)
         return float(objective.nobs / 2 * (np.log(2 * np.pi * variance) + 1))

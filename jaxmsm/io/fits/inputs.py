@@ -1,11 +1,14 @@
-"""The inputs of a user's factors, in a saved fit."""
+"""The inputs of a fit's factors, in a saved file."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import PyTree
 
 from jaxmsm.errors import InputError
+from jaxmsm.io.fits.labels import decode_index, encode_index
 
 _SEQUENCES = {"tuple": tuple, "list": list}
 _KINDS = {"f": float, "i": int, "u": int, "b": bool}
@@ -36,3 +39,16 @@ def decode_inputs(entry: Any, rows: int) -> PyTree:
         return {key: decode_inputs(value, rows) for key, value in entry["dict"].items()}
     ((kind, items),) = entry.items()
     return _SEQUENCES[kind](decode_inputs(item, rows) for item in items)
+
+
+def encode_driver(keyword: str, given: Mapping[str, PyTree], pending: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
+    rows, table = given.get(keyword), pending.get(keyword)
+    dated = None if table is None else {"index": encode_index(table.index), "columns": table.to_dict("list")}
+    return {"columns": None if rows is None else rows.T.tolist(), "table": dated}
+
+
+def decode_driver(entry: dict[str, Any], rows: int) -> tuple[np.ndarray, pd.DataFrame | None]:
+    columns, table = np.array(entry["columns"], float).T, entry["table"]
+    if len(columns) != rows:
+        raise ValueError("its drivers do not match its returns")
+    return columns, table and pd.DataFrame(table["columns"], decode_index(table["index"]))

@@ -20,10 +20,10 @@ from jaxmsm.covariates.clock import MOST_OPENINGS
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.prior import check_prior
-from jaxmsm.estimation.specification import Specification, parts_named
+from jaxmsm.estimation.specification import DRIVERS, Specification, parts_named
 from jaxmsm.estimation.zeros import Zeros
 from jaxmsm.fitter.covariance import COV_TYPES
-from jaxmsm.io.fits.inputs import decode_inputs, encode_inputs
+from jaxmsm.io.fits.inputs import decode_driver, decode_inputs, encode_driver, encode_inputs
 from jaxmsm.io.fits.labels import decode_index, decode_name, encode_index, encode_name, index_from_version_1
 from jaxmsm.io.writing import PathLike, Provenance, as_path, atomic, json_text
 from jaxmsm.model.densities import DENSITIES, density_named
@@ -36,6 +36,7 @@ class Record(NamedTuple):
     estimate: Estimate
     returns: pd.Series  # named, and including any added by `update`
     given: Mapping[str, PyTree] = {}  # what came with them, by its keyword
+    pending: Mapping[str, pd.DataFrame] = {}
     fingerprint: str | None = None  # of the data and options, for resuming
 
 
@@ -88,6 +89,7 @@ def _encode(record: Record) -> dict[str, Any]:
         "x": given["x"].T.tolist() if "x" in given else None,
         "factors": spec.factors.labels,
         "inputs": encode_inputs(given.get("inputs")),
+        "drivers": {kind.keyword: encode_driver(kind.keyword, given, record.pending) for kind, _ in spec.drivers},
     }
 
 
@@ -114,8 +116,9 @@ def _check_code(entry: dict[str, Any], factors: Template) -> None:
         wanted = ", ".join(f"{label}(...)" for label in entry["factors"])
         given = ", ".join(factors.labels) or "none"
         raise LacksCode(f"must be loaded with factors=[{wanted}], as it was fitted; got {given}.")
+    prefixes = tuple(label.lower() for label in factors.labels)
     if unlike := factors.starts.keys() ^ {
-        name for name in entry["params"] if "." in name and name not in entry["regressors"]
+        name for name in entry["params"] if "." in name and name.startswith(prefixes)
     }:
         raise LacksCode(f"was fitted with factors of other shapes than those given: they differ in {min(unlike)}.")
 
@@ -124,6 +127,7 @@ def _decode(entry: dict[str, Any], factors: Template) -> Record:
     _check_code(entry, factors)
     shape = {name: entry[name] for name in ("k", "D", "binomial", "mean", "free_rates")}
     shape |= {"density": density_named(entry["dist"]), "parts": parts_named(entry), "factors": factors}
+    shape["drivers"] = tuple((kind, tuple(entry[kind.keyword])) for kind in DRIVERS if kind.keyword in entry)
     shape["openings"] = entry["openings"] or MOST_OPENINGS
     limits.check_count("k", entry["k"], 1, limits.MAX_COMPONENTS)
     limits.check_count("D", entry["D"], 2, limits.MAX_MULTIPLIERS)
@@ -156,8 +160,11 @@ def _decode(entry: dict[str, Any], factors: Template) -> Record:
         given["realized"] = np.array(entry["measure"], float)
     if estimate.is_usable and len(entry["measure"] or ()) != len(returns) * entry["realized"]:
         raise ValueError("its realised measure does not match its returns")
-    given = {keyword: values for keyword, values in given.items() if values is not None}
-    return Record(estimate, returns, given, entry["fingerprint"])
+    pending = {}
+    for kind, _ in spec.drivers if estimate.is_usable else ():
+        given[kind.keyword], pending[kind.keyword] = decode_driver(entry["drivers"][kind.keyword], len(returns))
+    given, pending = ({keyword: x for keyword, x in own.items() if x is not None} for own in (given, pending))
+    return Record(estimate, returns, given, pending, entry["fingerprint"])
 
 
 def _check(estimate: Estimate) -> None:

@@ -1,6 +1,5 @@
 """Weights from a table of holdings. Cash has no risk, a total is no holding, and a short is negative."""
 
-import os
 import re
 import sys
 from collections.abc import Sequence
@@ -16,7 +15,7 @@ from jaxmsm.io.holdings.sections import SHAPE, Section, sections
 from jaxmsm.io.prices.cells.numbers import column_numbers, looks_like_number
 from jaxmsm.io.prices.cells.vocabulary import Role, role_of
 from jaxmsm.io.prices.files.sources import Source, read_grid
-from jaxmsm.io.prices.reader import blaming
+from jaxmsm.io.prices.reader import blaming, origin_of
 from jaxmsm.io.prices.tables.layout import Column
 from jaxmsm.io.text import listing, printable
 
@@ -221,7 +220,7 @@ def read_weights(source: Source, names: Sequence[str], decimal: str | None = Non
 
     The weights are the column so titled; else the market values, or the quantities times the prices, over their sum.
     """
-    origin = os.fspath(source) if isinstance(source, str | os.PathLike) else "input"
+    origin = origin_of(source)
     with blaming(origin):
         grid = read_grid(source, None, None)
         readers = [_Reader(section, grid.delimiter, decimal) for section in sections(grid, names)]

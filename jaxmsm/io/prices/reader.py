@@ -73,6 +73,10 @@ class Returns(NamedTuple):
     kind: str
 
 
+def origin_of(path: Source) -> str:
+    return os.fspath(path) if isinstance(path, str | os.PathLike) and path != "-" else "input"
+
+
 @contextmanager
 def blaming(origin: str) -> Iterator[None]:
     try:
@@ -95,8 +99,7 @@ def open_table(
         limits.check_type(option, value, str | None, "text")
     if limits.check_type("date_column", date_column, str | int | None, "a title or a position") is not None:
         date_column = str(date_column)
-    origin = os.fspath(path) if isinstance(path, str | os.PathLike) else "-"
-    origin = "input" if origin == "-" else origin
+    origin = origin_of(path)
     with blaming(origin):
         grid = read_grid(path, encoding, sheet)
     with blaming(origin), keeping_filters():

@@ -1,14 +1,19 @@
-"""A table of regressors. Its values are taken as they stand."""
+"""Tables of regressors and of implied volatility. Their values are taken as they stand."""
 
 from collections.abc import Sequence
 
 import pandas as pd
 
 from jaxmsm.errors import InputError
+from jaxmsm.io.prices.cells.vocabulary import tokens, words_of
 from jaxmsm.io.prices.files.sources import Source
-from jaxmsm.io.prices.reader import blaming, open_table
+from jaxmsm.io.prices.reader import assemble, blaming, open_table
+from jaxmsm.io.prices.series.columns import choose
 from jaxmsm.io.prices.series.conversion import in_date_order
+from jaxmsm.io.prices.series.values import read_values
 from jaxmsm.io.text import listing
+
+_IMPLIED = words_of("implied iv vix")
 
 
 def read_regressors(path: Source, wanted: Sequence[str] | None) -> pd.DataFrame:
@@ -29,3 +34,21 @@ def read_regressors(path: Source, wanted: Sequence[str] | None) -> pd.DataFrame:
     return pd.DataFrame(
         {name: values.set_axis(pd.DatetimeIndex(dates[values.index])) for name, values in found.items()}
     )
+
+
+def read_implied(path: Source, wanted: Sequence[str] | None) -> pd.DataFrame:
+    """Levels, from the columns with these titles; or else the one titled as implied, or what `read_returns` takes."""
+    opened = open_table(path)
+    table = opened.table
+    titled = [column.label for column in table.columns if column.numeric and _IMPLIED & set(tokens(column.title))]
+    with blaming(opened.origin):
+        if table.dates is None:
+            raise InputError("Implied volatility is matched by date, and no column of dates was found.")
+        try:
+            choice = choose(table, wanted or (titled if len(titled) == 1 else []))
+        except InputError as error:
+            raise InputError(str(error).replace("--column (column= in Python)", "--implied-column")) from error
+        series = read_values(table, choice, opened.decimal, opened.delimiter).series
+        if not any(values.count() for values in series.values()):
+            raise InputError(f"The implied volatility {listing(list(series))} has no values.")
+        return assemble(series, series, table.dates)

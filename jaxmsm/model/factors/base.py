@@ -1,8 +1,9 @@
 """What a factor must provide. It depends on the past alone, so every filter stays as exact as it was."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,14 +16,27 @@ from jaxmsm.model.covariates import Covariates
 Scalar = Float[Array, ""]
 
 
+class Effect(NamedTuple):
+    """Of a factor, on one step ahead. The last two let factors that respond to the same innovations covary."""
+
+    log_mean: Float[Array, "*batch"]
+    loading: Float[Array, "*batch"] | float = 0.0  # of the next step's log factor, on this step's innovation
+    persistence: Float[Array, "*batch"] | float = 0.0
+
+
+Forecaster = Callable[[PyTree, Float[Array, "*batch"]], tuple[PyTree, Effect]]
+
+
 class Factor(eqx.Module):
     """Multiplies the variance by something that is known before the return.
 
     Subclass it, and write `log_variance`; a factor that remembers the past also writes `init` and `update`. Its
     floating leaves are its parameters, and may be those of a network. They are free to take any value.
 
-    A factor with a closed form ahead may add ``outlook(state)``, and ``expected(outlook, variance, density)``, which
-    gives the next outlook and the variance with its effect. Other factors' forecasts are simulated.
+    A factor with a closed form ahead may add ``outlook(state)`` and ``forecaster(model)``. The second gives a function
+    from an outlook and a step's variance without any factor to the next outlook and an `Effect`. Other factors with a
+    state have their forecasts simulated. One that has randomness of its own adds ``draw(state, inputs, innovation,
+    noise)``, which simulations call before `update`, with the return's innovation and a standard normal.
 
     Examples
     --------
@@ -70,6 +84,10 @@ class Factor(eqx.Module):
     def select(self, covariates: Covariates) -> PyTree:
         """What it reads of the `covariates`. By default, the `inputs` that the user gave."""
         return covariates.inputs
+
+    def ahead(self, covariates: Covariates, length: int) -> Covariates:
+        """The `covariates` of `length` steps to come, with a stand-in for any that it need not be given."""
+        return covariates
 
 
 @contextmanager

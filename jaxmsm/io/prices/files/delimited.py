@@ -69,13 +69,13 @@ def _rows(lines: list[str], delimiter: str) -> list[list[str]]:
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    """The first delimiter that cuts most lines into several cells, some of them numbers."""
+    """The first delimiter that cuts most lines into several cells, some of them numbers or dates."""
     sample = lines[len(lines) // 2 :][:40]
     if _mixes_tabs_and_spaces([lines[0], *sample]):
         return " "
     for delimiter in _DELIMITERS[:-1]:
         rows = [[cell.strip() for cell in row] for row in _rows([line.strip(" ") for line in sample], delimiter)]
-        split = [row for row in rows if len(row) > 1 and any(looks_like_number(c) or is_missing(c) for c in row[:50])]
+        split = [row for row in rows if len(row) > 1 and _holds_data(row[:50], delimiter)]
         if delimiter == "," and split and _is_one_number_each(lines, sample):
             continue
         if delimiter == " " and sum(looks_like_number(line) for line in sample) > len(sample) / 2:
@@ -83,6 +83,12 @@ def _find_delimiter(lines: list[str]) -> str:
         if len(split) > len(rows) / 3:
             return delimiter
     return _DELIMITERS[-1]
+
+
+def _holds_data(row: list[str], delimiter: str) -> bool:
+    """A space may only part a date from its time."""
+    dates_count = delimiter != " " or not any(":" in cell for cell in row)
+    return any(looks_like_number(cell) or is_missing(cell) or (dates_count and looks_like_date(cell)) for cell in row)
 
 
 def _mixes_tabs_and_spaces(lines: list[str]) -> bool:

@@ -117,7 +117,7 @@ def list_columns(grid: Grid, has_header: bool) -> list[Column]:
 
 def find_table(grid: Grid, date_column: str | None, date_format: str | None) -> Table:
     cells, (samples, head, candidates, numeric) = grid.cells, survey(grid, date_format)
-    dated = next(iter(candidates), None) if date_column is None else _named(grid.header or head, date_column)
+    dated = next(iter(candidates), None) if date_column is None else named_column(grid.header or head, date_column)
     numeric = [p for p in numeric if p != dated]
     if not numeric:
         raise _no_numbers(head)
@@ -164,7 +164,7 @@ def _header_cells(head: list[list[str]], position: int) -> list[str]:
     return cells
 
 
-def _named(head: list[list[str]], name: str) -> int:
+def named_column(head: list[list[str]], name: str) -> int:
     for position, titles in enumerate(zip(*head[:30], strict=True)):
         if fold(name) in map(fold, titles) or name == str(position + 1):
             return position
