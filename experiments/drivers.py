@@ -18,6 +18,7 @@ import jaxmsm
 
 Returns = Mapping[str, pd.Series]
 LONG = 1500  # returns
+SECTIONS = ("stocks", "implied", "time", "simulation")
 
 
 def fitted_on_first_halves(series: Returns, k: int, **drivers: Any) -> jaxmsm.PanelResult:
@@ -132,12 +133,34 @@ def fit_time(run: Experiment, panel: pd.DataFrame, earnings: pd.DataFrame, impli
     run.table("drivers_time", pd.DataFrame({"seconds for 8 fits": took, "ratio": took / took["preset"]}))
 
 
+def against_simulation(run: Experiment, panel: pd.DataFrame, earnings: pd.DataFrame, implied: pd.Series) -> None:
+    """The forecast variance of the sum of the returns, over that of simulated ones, less one, in percent."""
+    index, stock = jaxmsm.load_example("sp500"), panel.iloc[:-300, 0]
+    cases = {
+        "S&P 500, 2014 to 2017, k = 3": (index[:"2017"][-1000:], 3, {}),
+        "S&P 500, to 2017": (index[:"2017"], 8, {}),
+        "S&P 500, to 10 October 2008": (index[:"2008-10-10"], 8, {}),
+        "The same, with the VIX": (index[:"2008-10-10"], 8, {"implied": implied}),
+        "A stock, with both drivers": (stock, 8, {"implied": implied, "events": earnings}),
+    }
+    rows = {}
+    for name, (returns, k, drivers) in cases.items():
+        fit = jaxmsm.fit(returns, k, preset="forecast", **drivers)
+        squares = pd.concat(
+            [((fit.simulate(252, 50_000, seed) - fit.params.mu) ** 2).mean() for seed in range(8)], axis=1
+        )
+        gaps = 100 * (fit.forecast(252).cumulative_variance.iloc[0] / squares.mean(axis=1).cumsum() - 1)
+        rows[name] = {"lam": fit.params.lam, **gaps.iloc[[4, 19, 59, 251]], "worst": gaps[gaps.abs().idxmax()]}
+    run.table("drivers_simulation", pd.DataFrame(rows).T)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("--closes", type=Path, help="a table of stocks' prices, with none missing")
     parser.add_argument("--earnings", type=Path, help="their calendar: ticker, date and timing")
     parser.add_argument("--implied", type=Path, help="a folder of tables of date, close and implied, with sp500.csv")
     parser.add_argument("--choose", action="store_true", help="score each fourth stock, in place of the others")
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS, help="the sections to run")
     run = Experiment(__doc__, parser)
     warnings.simplefilter("ignore", jaxmsm.errors.JaxmsmWarning)
     if run.quick:
@@ -150,9 +173,14 @@ def main() -> None:
 
     panel, earnings = jaxmsm.read_returns(run.args.closes, quiet=True), jaxmsm.read_events(run.args.earnings)
     market = pd.read_csv(run.args.implied / "sp500.csv", index_col="date", parse_dates=True).implied
-    stocks(run, panel, earnings, market, 8)
-    own_implied(run, run.args.implied, 8)
-    fit_time(run, panel, earnings, market)
+    sections = {
+        "stocks": partial(stocks, run, panel, earnings, market, 8),
+        "implied": partial(own_implied, run, run.args.implied, 8),
+        "time": partial(fit_time, run, panel, earnings, market),
+        "simulation": partial(against_simulation, run, panel, earnings, market),
+    }
+    for name in run.args.only:
+        sections[name]()
 
 
 if __name__ == "__main__":

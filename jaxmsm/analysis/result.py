@@ -17,6 +17,7 @@ from jaxmsm.analysis.intake.sources import Beside
 from jaxmsm.analysis.summary import heading, model_name
 from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import InputError, warn
+from jaxmsm.forecasting.variance import Outlook
 from jaxmsm.io.fits.saved import Record, write_fits
 from jaxmsm.io.writing import PathLike, Provenance
 
@@ -148,10 +149,10 @@ class FitResult(Foresight):
             [self.returns.rename("return"), self.conditional_volatility, self.conditional_risk(alpha)], axis=1
         )
         # The regressors have no effect on the variance, which is all that is drawn.
+        outlook = Outlook(horizon, 2000, 0)
         x = dict.fromkeys(self._estimate.spec.regressors, np.zeros(horizon)) or None
         ahead = self._ahead(horizon, {"x": x, "inputs": inputs}, may_guess=True)
-        variance_x = ahead.drivers.get("variance_x")
-        forecast = self.forecast(horizon, posterior=posterior, x=x, inputs=inputs, variance_x=variance_x)
+        forecast = self._from_last_date(outlook, ahead, None, posterior)
         term = pd.DataFrame({"single": forecast.variance.iloc[0], "cumulative": forecast.cumulative_variance.iloc[0]})
         if "events" in ahead.drivers:
             history["event"] = self._sample.covariates.drivers["events"][:, ::2].any(1)

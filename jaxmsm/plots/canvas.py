@@ -1,5 +1,6 @@
 """What every picture shares: colours, axes and saving."""
 
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxmsm.io.text import printable
 from jaxmsm.io.writing import PathLike, atomic
 
 INK, MUTED, ALARM, ACCENT, EVENT = "#1f4e79", "#b4b9c0", "#c0392b", "#d98c1f", "#2e8b57"
+_TITLE_WIDTH = 90
 
 
 def picture_format(path: PathLike) -> str:
@@ -34,7 +36,7 @@ def finish(figure: Figure, path: PathLike | None) -> Figure:
 
 def titled_figure(title: str, height: float) -> Figure:
     figure = pyplot.figure(figsize=(10, height), layout="constrained")
-    figure.suptitle(printable(title), parse_math=False, usetex=False, fontweight="bold")
+    figure.suptitle(textwrap.fill(printable(title), _TITLE_WIDTH), parse_math=False, usetex=False, fontweight="bold")
     return figure
 
 

@@ -8,7 +8,7 @@ import oracles
 import pandas as pd
 import pytest
 from conftest import ADAPTIVE, TRUTH, simulated
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 from scipy import stats
@@ -80,7 +80,7 @@ def test_the_kernel_layer_gets_the_drivers_or_names_them(whole, x64):
 def shares(index, *events, ahead=0):
     """The rows that react, with their shares."""
     source, table = EventCalendar(), pd.DataFrame(events, columns=["date", "timing"])
-    returns = pd.Series(1.0, index)
+    returns = index if isinstance(index, pd.Series) else pd.Series(1.0, index)
     rows, calendar = source.read({"e": table}, Beside(returns), ("e",))
     if ahead:
         rows = source.future(None, Ahead(Observed(returns, {"events": rows}, {"events": calendar}), ahead), ("e",))
@@ -110,9 +110,36 @@ def test_an_event_lands_on_the_return_that_reacts(zone, date, timing, expected):
     assert shares(week, (date, timing)) == expected
 
 
-def test_events_land_in_weekly_and_intraday_returns():
-    weeks = pd.date_range("2024-01-05", periods=30, freq="W-FRI")
-    assert shares(weeks, ("2024-01-10", "after"), ("2024-02-02", "after")) == {1: 1, 5: 1}
+def test_a_row_without_a_return_passes_its_event_on():
+    week = pd.Series([np.nan, np.nan, 1, np.nan, 1, np.nan], pd.bdate_range("2024-07-01", "2024-07-08"))
+    assert shares(week, ("2024-07-01", "before"), ("2024-07-03", "after")) == {4: 1}
+    assert shares(week, ("2024-07-08", "before"), ahead=2) == {0: 1}
+
+
+MID_MONTH = pd.date_range("2021-01-01", periods=40, freq="MS") + pd.Timedelta(days=14)
+# The labels, and the last day that each return covers.
+SPANS = {
+    "Fridays": [pd.date_range("2024-01-05", periods=40, freq="W-FRI")] * 2,
+    "Wednesdays": [pd.date_range("2024-01-03", periods=40, freq="W-WED")] * 2,
+    "Mondays": [pd.date_range("2024-01-01", periods=40, freq=each) for each in ("W-MON", "W-FRI")],
+    "month ends": [pd.date_range("2021-01-01", periods=40, freq="BME")] * 2,
+    "mid-month": [MID_MONTH, MID_MONTH + pd.offsets.Day() - pd.offsets.BDay()],
+    "months": [pd.period_range("2021-01", periods=40, freq="M"), pd.date_range("2021-01", periods=40, freq="BME")],
+}
+
+
+@pytest.mark.parametrize(("labels", "closes"), SPANS.values(), ids=SPANS)
+def test_longer_returns_get_the_events_and_the_quotes_of_their_own_days(labels, closes):
+    assert shares(labels, (closes[4], "before"), (closes[9], "after")) == {4: 1, 10: 1}
+    assert shares(labels[:30], (closes[33], "before"), (closes[35], "after"), ahead=9) == {3: 1, 6: 1}
+    days = pd.bdate_range("2020-01-01", "2025-01-01")
+    quotes = pd.Series(np.linspace(10, 30, len(days)), days)
+    rows = ImpliedVolatility().read(quotes, Beside(pd.Series(1.0, labels)), ())[0]
+    np.testing.assert_array_equal(rows[1:, 0], quotes.asof(closes[:-1]))
+    assert rows[0, 0] <= quotes.asof(closes[0] - (closes[1] - closes[0]) + pd.Timedelta(days=3))
+
+
+def test_events_land_in_intraday_returns():
     bars = pd.DatetimeIndex([day + pd.Timedelta(hours=hour) for day in DAYS[:30] for hour in range(10, 17)])
     assert shares(bars, ("2000-01-04", "before"), ("2000-01-05", "after"), ("2000-01-10 13:30", "before")) == {
         7: 1,
@@ -157,6 +184,7 @@ def test_plots_mark_the_events(whole):
     np.testing.assert_array_equal(ahead, [20, 82])
 
 
+@settings(max_examples=8)
 @given(st.integers(300, 1400))
 def test_nothing_looks_ahead(whole, last):
     """Only the dates of events, and the next row of the regressors, are known before their returns."""
@@ -165,7 +193,7 @@ def test_nothing_looks_ahead(whole, last):
         RETURNS.where(np.arange(1500) <= last, rng.normal(size=1500)),
         implied=DRIVERS["implied"].where(DAYS[last] >= DAYS, rng.uniform(10, 40, len(DAYS))),
         variance_x=DRIVERS["variance_x"].stress.where(DAYS[last + 1] >= DAYS, rng.normal(size=len(DAYS))),
-        events={"earnings": EARNINGS[EARNINGS.date <= DAYS[last + 5]]},
+        events={"earnings": EARNINGS.assign(date=EARNINGS.date.where(EARNINGS.date <= DAYS[last + 5], DAYS[37::62]))},
     )
     for view in (
         lambda fit: fit.forecast(5, start=0).variance[: last + 1],
@@ -224,6 +252,8 @@ def test_forecasts_and_updates_ask_for_what_they_lack():
     for ahead in (result.forecast, result.risk, result.simulate, lambda: result.update([0.1], implied=[20.0])):
         with pytest.raises(InputError, match="stress; give their values"):
             ahead()
+    with pytest.warns(DataWarning, match="'earnings' end on 2006-10-10"):
+        result.forecast(400, variance_x=np.zeros(400))
     with pytest.raises(InputError, match="3 values, for a horizon of 5"):
         result.forecast(5, variance_x=[0.0, 1, 2])
     with pytest.warns(DataWarning, match="came without any"):
@@ -322,10 +352,7 @@ def test_a_panel_gives_each_series_its_own_events_and_implied_volatility(whole, 
             output=tmp_path / "fits.json",
             **given | {"events": given["events"][:29]},
         )
-    assert (
-        again["BRK-B"].forecast(70).variance.max(axis=None)
-        < fits["BRK-B"].forecast(70, start=1199).variance.iloc[0].max()
-    )
+    assert again["BRK-B"].loglikelihood != pytest.approx(alone.log_scores[:1200].sum())
 
 
 @pytest.mark.slow

@@ -82,13 +82,8 @@ class Foresight(Hindsight):
         """
         outlook = variance.Outlook(horizon, paths, seed)
         ahead = self._ahead(horizon, {"x": x, "inputs": inputs, "variance_x": variance_x})
-        simulated = variance.is_simulated(self.model, horizon)
         if start is None:
-            recent, origins = self._history.tail(MAX_LAG).returns, self._origins(posterior)
-            tables = ((origin.model, variance.from_origin(origin, outlook, ahead)) for origin in origins)
-            draws = [moments_ahead(*own, recent.to_numpy(), ahead.regressors) for own in tables]
-            by_draw = np.vstack([draw.variance for draw in draws]) if posterior else None
-            return Forecast._of(mixed_moments(draws), recent.index[-1:], annualize, simulated, by_draw)
+            return self._from_last_date(outlook, ahead, annualize, posterior)
         if isinstance(posterior, Posterior) or check_flag("posterior", posterior):
             raise InputError(
                 "The posterior has seen every return, so it cannot forecast from earlier dates; drop start."
@@ -100,14 +95,24 @@ class Foresight(Hindsight):
         stretch = stretch_ahead(self.returns, self._estimate.spec, horizon)
         times = stretch and np.log(stretch.ahead(first + 1, len(sample) + 1, horizon))
         drivers = driver_windows(later, self._estimate.spec, horizon)
-        drivers = {
-            keyword: np.concatenate([own[:-1], ahead.drivers[keyword][None]]) for keyword, own in drivers.items()
-        }
+        # The last origin alone was given its rows ahead.
+        drivers = jax.tree.map(lambda own, last: np.concatenate([own[:-1], last[None]]), drivers, ahead.drivers)
         windows = Covariates(times, inputs=inputs, drivers=drivers)
 
         table = variance.from_every_origin(self._start.after(sample[:first])[0], sample[first:], outlook, windows)
         moments = moments_ahead(self.model, table, sample.returns, later.regressors)
-        return Forecast._of(moments, self.returns.index[first:], annualize, simulated)
+        return Forecast._of(moments, self.returns.index[first:], annualize, variance.is_simulated(self.model, horizon))
+
+    @in_float64
+    def _from_last_date(
+        self, outlook: variance.Outlook, ahead: Covariates, annualize: float | None, posterior: Posterior | bool
+    ) -> Forecast:
+        recent, origins = self._history.tail(MAX_LAG).returns, self._origins(posterior)
+        tables = ((origin.model, variance.from_origin(origin, outlook, ahead)) for origin in origins)
+        draws = [moments_ahead(*own, recent.to_numpy(), ahead.regressors) for own in tables]
+        by_draw = np.vstack([draw.variance for draw in draws]) if posterior else None
+        simulated = variance.is_simulated(self.model, outlook.horizon)
+        return Forecast._of(mixed_moments(draws), recent.index[-1:], annualize, simulated, by_draw)
 
     @in_float64
     def risk(

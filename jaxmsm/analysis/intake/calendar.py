@@ -65,6 +65,15 @@ class Calendar:
         """Equal for two stamps of one return, such as the first and the last day of its month."""
         return dates if self.period is None else dates.tz_localize(None).to_period(self.period)
 
+    def ends(self, stamps: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """When the span of each local stamp is over. One near the start of its week or month names all of it."""
+        if self.period is None:
+            return stamps
+        own = self.dates.tz_localize(None).normalize()
+        periods = own.to_period(self.period)
+        is_at_start = np.median((own - periods.start_time) / (periods.end_time - periods.start_time)) < 1 / 7
+        return stamps.to_period(self.period if is_at_start else "D").end_time
+
     def _gaps(self, dates: pd.DatetimeIndex) -> Float[np.ndarray, " n"]:
         """In days, leaving out weekends where the fit does."""
         if self.period == "D" and (self.dates.day_of_week < 5).all() and self.typical_days < 2:

@@ -28,7 +28,9 @@ from jaxmsm.model.factors.events import Events
 Shares = Float[np.ndarray, "T columns"]
 # Of an event whose timing is unknown, on each of its two possible returns.
 _EITHER = 0.7
-_DAY = pd.Timedelta(days=1)
+_DAY, _MONTH = pd.Timedelta(days=1), 30.4
+# After this many dates, the next is overdue at this many times their longest gap.
+_RECURRING, _OVERDUE = 8, 1.5
 
 
 def _kinds(given: Any, only: tuple[str, ...] = ()) -> dict[str, pd.DataFrame]:
@@ -79,9 +81,9 @@ class EventCalendar(DriverSource):
 
     def read(self, given: Any, rows: Beside, labels: tuple[str, ...]) -> tuple[Shares, pd.DataFrame]:
         fresh, past = rows.returns.iloc[rows.skip :], None if rows.earlier is None else rows.earlier.returns
-        stamps = _stamps(past, dates_of(fresh.index), len(fresh))
+        steps = _steps(past, fresh)
         calendar = self._listed(given, fresh.name, labels) if rows.earlier is None else rows.earlier.pending["events"]
-        shares = _shares(calendar, labels, stamps)[-len(fresh) :]
+        shares = _shares(calendar, labels, steps)[-len(fresh) :]
 
         unseen = [kind for kind, column in zip(labels, shares[fresh.notna()].T[::2], strict=True) if not column.any()]
         for kind in unseen if past is None else ():
@@ -108,11 +110,12 @@ class EventCalendar(DriverSource):
     def revised(self, given: Any, earlier: Observed, spec: Specification) -> pd.DataFrame:
         """A fit's calendar, with a later one's dates."""
         news = self._listed(given, earlier.returns.name, self._labels_in(spec, given) or ())
-        calendar, stamps = earlier.pending[self.keyword], _stamps(earlier.returns, None, 0)
+        calendar, steps = earlier.pending[self.keyword], _steps(earlier.returns, pd.Series())
+        stamps = steps.index
         for kind, own in news.groupby("event"):
             days, is_own = own.index.normalize(), (calendar["event"] == kind).to_numpy()
             unknown = own[~days.isin(calendar.index[is_own].normalize())]
-            if len(missed := stamps[_shares(unknown, (kind,), stamps)[:, 0] > 0]):
+            if len(missed := stamps[_shares(unknown, (kind,), steps)[:, 0] > 0]):
                 warn(
                     f"The fit has passed some of the new {kind!r} dates, such as {describe_date(missed[-1])}, and goes "
                     "on without them; fit again to use them.",
@@ -126,58 +129,88 @@ class EventCalendar(DriverSource):
         return _once_each(pd.concat([calendar, news]))
 
     def future(self, given: Any, rows: Ahead, labels: tuple[str, ...]) -> Shares:
-        stamps = _stamps(rows.earlier.returns, None, rows.horizon)
-        return _shares(rows.earlier.pending[self.keyword], labels, stamps)[-rows.horizon :]
+        calendar, steps = (
+            rows.earlier.pending[self.keyword],
+            _steps(rows.earlier.returns, pd.Series(np.zeros(rows.horizon))),
+        )
+        for kind in () if rows.may_guess else labels:
+            _warn_if_run_out(kind, calendar.index[calendar["event"] == kind], steps.index[-1])
+        return _shares(calendar, labels, steps)[-rows.horizon :]
 
 
-def _stamps(past: pd.Series | None, dates: pd.DatetimeIndex | None, count: int) -> pd.DatetimeIndex:
-    """Local times for some `past` returns and `count` more. Those without dates get the next trading times."""
+def _warn_if_run_out(kind: str, dates: pd.DatetimeIndex, until: pd.Timestamp) -> None:
+    """Of events that keep recurring."""
+    if len(dates) >= _RECURRING and until - dates[-1] > _OVERDUE * dates[-_RECURRING:].diff().max():
+        warn(
+            f"The dates of {kind!r} end on {describe_date(dates[-1])}, so this forecast, to {describe_date(until)}, "
+            "leaves out any later ones. Add them with update([], events=...), or --events.",
+            DataWarning,
+        )
+
+
+def _steps(past: pd.Series | None, later: pd.Series) -> pd.Series:
+    """Whether each step has a return, by its local time. Later ones without dates get the next trading times."""
+    dates = dates_of(later.index)
     known = dates if past is None else dates_of(past.index)
     if known is None or known.isna().all() or (past is None and known.hasnans):
         raise UnusableSeries(
             "events are matched by date, so the returns need dates; give a Series with an index of them."
         )
 
-    undated, known = int(known.notna()[::-1].argmax()), known.dropna()
-    calendar = Calendar(known[-1000:])
+    undated, calendar = int(known.notna()[::-1].argmax()), Calendar(known.dropna()[-1000:])
+    local = known.dropna().tz_localize(None)
     if past is None:
         step = pd.offsets.BDay() if calendar.period == "D" else pd.Timedelta(days=calendar.typical_days)
-        return known.tz_localize(None).insert(0, known[0].tz_localize(None) - step)
-    if dates is not None and not dates.hasnans:
-        dates = calendar.in_own_zone(dates).tz_localize(None)
-        return known.tz_localize(None).append(_following(calendar, known, undated)).append(dates)
-    return known.tz_localize(None).append(_following(calendar, known, undated + count))
+        return pd.Series(np.r_[False, later.notna()], local.insert(0, local[0] - step))
+
+    if dates is None or dates.hasnans:
+        stamps = local.append(_following(calendar, local, undated + len(later)))
+    else:
+        stamps = local.append(_following(calendar, local, undated)).append(
+            calendar.in_own_zone(dates).tz_localize(None)
+        )
+    return pd.Series(
+        np.r_[past[known.notna()].notna(), past.iloc[len(past) - undated :].notna(), later.notna()], stamps
+    )
 
 
-def _following(calendar: Calendar, known: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
-    local = known.tz_localize(None)
+def _following(calendar: Calendar, local: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
     if not count:
         return local[:0]
     if calendar.period == "D" and calendar.typical_days < 2:
         return trading_days_after(local, count)
+    if calendar.period in ("D", "W"):
+        return local[-1] + pd.to_timedelta(calendar.typical_days * np.arange(1, count + 1), "D")
     if calendar.period is not None:
-        return pd.period_range(local[-1], periods=count + 1, freq=calendar.period)[1:].to_timestamp()
+        months = round(calendar.typical_days / _MONTH) * np.arange(1, count + 1)
+        later = pd.DatetimeIndex([local[-1] + pd.DateOffset(months=int(each)) for each in months])
+        return later + pd.offsets.MonthEnd(0) if local[-1].day > 24 else later
     seconds = wall_seconds(local)
     return pd.to_datetime(Clock.of(seconds, MOST_OPENINGS).read(seconds)[2].upcoming(count), unit="s")
 
 
-def _shares(events: pd.DataFrame, kinds: tuple[str, ...], stamps: pd.DatetimeIndex) -> Shares:
-    """A row for each stamp. The first stands for all that came before, and takes no share."""
-    period, times, timing = Calendar(stamps[-1000:]).period, events.index, events["timing"].to_numpy()
-    if period is None:
-        ends, has_time = stamps, times != times.normalize()
-        early, late = times, times.where(has_time, times + _DAY)
+def _shares(events: pd.DataFrame, kinds: tuple[str, ...], steps: pd.Series) -> Shares:
+    """A row for each step. One without a return, such as a holiday, passes its events on to the next."""
+    rows = 1 + steps.to_numpy()[1:].nonzero()[0]
+    # The step before the first return stands for all that came before, and takes no share.
+    rows, calendar = np.r_[rows[:1] - 1, rows], Calendar(steps.index[-1000:])
+    ends, times, timing = calendar.ends(steps.index[rows]), events.index, events["timing"].to_numpy()
+    if calendar.period is None:
+        early, late = times, times.where(times != times.normalize(), times + _DAY)
     else:
-        ends, early = stamps.to_period(period).end_time, times.normalize()
-        late = early + (_DAY if period == "D" else pd.offsets.BDay())
+        weekday = pd.offsets.Day if calendar.period == "D" else pd.offsets.BDay
+        early, late = times.normalize() + weekday(0), times.normalize() + weekday(1)
     first, second = ends.searchsorted(early, "right"), ends.searchsorted(late, "right")
 
     is_either, columns = (timing == "unknown") & (first != second), []
     for kind in kinds:
-        is_own, shares = (events["event"] == kind).to_numpy(), np.zeros(len(stamps) + 1)
+        is_own, shares = (events["event"] == kind).to_numpy(), np.zeros(len(rows) + 1)
         shares[np.r_[first[is_own & is_either], second[is_own & is_either]]] = _EITHER
         shares[np.where(timing == "after", second, first)[is_own & ~is_either]] = 1
         shares[0] = 0
         # The day after the first of two possible days is the second, which has its share already.
-        columns += [shares[:-1], np.r_[0, shares[:-2]] * (shares[:-1] == 0)]
-    return np.column_stack(columns)
+        columns += [shares[:-1], np.r_[0, shares][:-2] * (shares[:-1] == 0)]
+
+    table = np.zeros((len(steps), len(columns)))
+    table[rows] = np.column_stack(columns)
+    return table

@@ -108,14 +108,11 @@ def _as_of(rows: Beside, values: pd.Series, labelled: bool) -> Quoted:
     if (clash := values.index.duplicated() & (values.diff() != 0).to_numpy()).any():
         raise InputError(f"implied has several values for {describe_date(values.index[clash][0])}; give one.")
 
-    # A value is known at the end of the period that it is dated in, and a return spans its own.
-    published = values.index.to_period(own.period).end_time if own.period else values.index
-    stamps = calendar.in_own_zone(ours).tz_localize(None)
-    if calendar.period:
-        ends = stamps.to_period(calendar.period).end_time
-        starts = ends[:-1].insert(0, stamps[:1].to_period(calendar.period).start_time[0])
-    else:
-        ends, starts = stamps, stamps[:-1].insert(0, stamps[0] - pd.Timedelta(1, "s"))
+    # A value is known at the end of the span that it is dated in, and a return begins where the last one ended.
+    published, stamps = own.ends(values.index), calendar.in_own_zone(ours).tz_localize(None)
+    ends = calendar.ends(stamps)
+    first = pd.Timedelta(days=np.ceil(calendar.typical_days)) if calendar.period else pd.Timedelta(1, "s")
+    starts = ends[:-1].insert(0, ends[0] - first)
 
     if rows.earlier is None and not (published[0] <= ends[-1] and starts[0] <= published[-1]):
         spans = [" to ".join(map(describe_date, dates[[0, -1]])) for dates in (values.index, stamps)]

@@ -98,11 +98,12 @@ def check_units(history: Values, new: Values) -> None:
     if len(before) < 20 or not len(after):
         return
     usual = sorted((np.median(before), np.median(before[-_RECENT:])))
-    for sizes in (after, np.append(before, after)[-max(_SHORT_RUN, len(after)) :]):
-        count, middle = len(sizes), np.quantile(sizes, 0.5, method="lower")
+    for sizes in map(np.sort, (after, np.append(before, after)[-max(_SHORT_RUN, len(after)) :])):
+        count = len(sizes)
+        middle, large = sizes[(count - 1) // 2], sizes[int(np.ceil(0.8 * (count - 1)))]
         # The chance that a market four times calmer than usual moves so little, every time.
-        chance = min(1.0, 2 * np.quantile(sizes, 0.8, method="higher") / usual[0]) ** count
-        small = np.median(sizes) < usual[0] / _QUIETEST and count > 1 and chance < 2e-3
+        chance = min(1.0, 2 * large / usual[0]) ** count
+        small = count > 1 and chance < 2e-3 and np.median(sizes) < usual[0] / _QUIETEST
         if small or middle > usual[1] * _WILDEST * 12 ** (1 / count**2):
             warn(
                 f"The new returns are typically {np.median(sizes):.3g} in size, against {usual[not small]:.3g} in the "

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from jaxmsm.errors import InputError, keeping_filters
 from jaxmsm.io.prices.cells.dates import looks_like_time, parse_dates
@@ -163,7 +164,7 @@ def as_event_table(given: Any) -> pd.DataFrame:
     if isinstance(given, pd.Series) and given.dtype == bool:
         given = given.index[given]
     if not isinstance(given, pd.DataFrame):
-        given = pd.DataFrame({"date": pd.Series([given] if np.ndim(given) == 0 else list(given), dtype=object)})
+        given = pd.DataFrame({"date": pd.Series(list(given) if is_list_like(given) else [given], dtype=object)})
     table = given.rename(columns=lambda title: str(title).lower())
     if "date" not in table and not isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex):
         raise InputError(f"A table of events needs a column named date; it has: {listing(list(given))}.")

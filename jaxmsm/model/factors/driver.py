@@ -1,5 +1,6 @@
 """A driver: a factor whose log is linear in columns that are known before the return."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import ClassVar
 
@@ -27,9 +28,9 @@ class Driver(Factor):
     label: ClassVar[str]  # in a summary's title
 
     @classmethod
+    @abstractmethod
     def parameters(cls, labels: Labels) -> Mapping[str, Parameter]:
         """One for each of the first columns of its inputs."""
-        raise NotImplementedError
 
     @classmethod
     def prior(cls, labels: Labels, pace: Pace) -> Mapping[str, tuple[float, float]]:
