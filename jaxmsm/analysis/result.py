@@ -64,8 +64,8 @@ class FitResult(Foresight):
     ) -> "FitResult":
         """A new result that has also seen `new_returns`, with whatever came with them, as in `fit`.
 
-        `events` are added to those that the fit knows, even with no new returns. They replace any dates ahead
-        within their own span.
+        `events` are added to those that the fit knows, even with no new returns. A calendar that repeats some
+        of those is a fresh copy, and replaces the dates ahead that it covers.
 
         No parameter changes. They may overlap the fit's returns, and must then agree with them. Those for the fit's
         last dates are taken if it has them as missing.

@@ -238,9 +238,15 @@ def test_updates_and_files_give_the_fit_of_the_whole(whole, pieces, tmp_path):
 
 
 def test_a_later_calendar_moves_dates_ahead_even_with_no_new_returns(whole):
-    moved = whole.update(RETURNS, events=[DAYS[1505], DAYS[1530]])
-    assert moved.forecast(40).variance.iloc[0].nlargest(2).index.sort_values().tolist() == ["h.06", "h.31"]
-    assert whole.forecast(40).variance.iloc[0].idxmax() == "h.20"
+    def raised(result):
+        variance = result.forecast(40).variance.iloc[0]
+        return (variance > 2 * variance.shift()).to_numpy().nonzero()[0].tolist()
+
+    assert raised(whole) == [19]
+    assert raised(whole.update(RETURNS, events=[DAYS[1505], DAYS[1530]])) == [5, 19, 30]
+    for day in (1510, 1525):
+        fresh = pd.concat([EARNINGS[:24], pd.DataFrame({"date": [DAYS[day]], "timing": "before"})])
+        assert raised(whole.update([], events=fresh)) == [day - 1500]
     with pytest.raises(NothingNew):
         whole.update(RETURNS, events=EARNINGS)
     with pytest.warns(DataWarning, match="has passed"):
@@ -342,6 +348,12 @@ def test_a_panel_gives_each_series_its_own_events_and_implied_volatility(whole, 
     jaxmsm.fit_many(panel[:1200], 3, fixed=TRUTH | SLOPES, output=tmp_path / "fits.json", **given)
     fits = jaxmsm.load(tmp_path / "fits.json").update(panel, **given)
     np.testing.assert_allclose(fits.to_frame().loglikelihood, [whole.loglikelihood, alone.loglikelihood])
+
+    by_name = {"earnings": {"A": EARNINGS, "BRK-B": later}}
+    mapped = jaxmsm.fit_many(panel, 3, fixed=TRUTH | SLOPES, **given | {"events": by_name})
+    np.testing.assert_allclose(mapped.to_frame().loglikelihood, fits.to_frame().loglikelihood)
+    with pytest.raises(InputError, match="keyed by kind"):
+        jaxmsm.fit_many(panel, 3, events=by_name["earnings"])
 
     # Other drivers are other data, so the saved fits are not reused.
     with pytest.warns(DataWarning, match="no dates for 'BRK-B'"):

@@ -1,6 +1,7 @@
 """A calendar of events: their dates, and any tickers and timings."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -160,7 +161,12 @@ def _checked(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def as_event_table(given: Any) -> pd.DataFrame:
-    """From dates, or a table like `read_events`'s whose dates may be its index."""
+    """From dates, or a table like `read_events`'s whose dates may be its index, or a mapping of tickers to either."""
+    if isinstance(given, Mapping) and "date" in given:
+        given = pd.DataFrame(given)
+    elif isinstance(given, Mapping) and given:
+        tables = [as_event_table(dates).assign(ticker=ticker) for ticker, dates in given.items()]
+        given = pd.concat(tables).fillna({"timing": "before"})
     if isinstance(given, pd.Series) and given.dtype == bool:
         given = given.index[given]
     if not isinstance(given, pd.DataFrame):
