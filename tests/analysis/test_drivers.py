@@ -239,7 +239,7 @@ def test_updates_and_files_give_the_fit_of_the_whole(whole, pieces, tmp_path):
 
 def test_a_later_calendar_moves_dates_ahead_even_with_no_new_returns(whole):
     def raised(result):
-        variance = result.forecast(40).variance.iloc[0]
+        variance = result.forecast(40, variance_x=np.zeros(40)).variance.iloc[0]
         return (variance > 2 * variance.shift()).to_numpy().nonzero()[0].tolist()
 
     assert raised(whole) == [19]

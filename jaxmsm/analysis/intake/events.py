@@ -75,7 +75,7 @@ class EventCalendar(DriverSource):
             return _own_events(given, name, alone)
         if not alone and name in given:
             raise InputError(
-                f"events is keyed by kind, but {name!r} is a series. Give each its own as {{'earnings': {{name: dates}}}}."
+                f"events is keyed by kind, but {name!r} is a series. Write {{'earnings': {{name: dates}}}}."
             )
         return {kind: _own_events(dates, name, alone) for kind, dates in given.items()}
 
