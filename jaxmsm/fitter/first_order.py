@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from jaxmsm.errors import InputError, silenced
 from jaxmsm.fitter.descent import Move, Solver, either
-from jaxmsm.fitter.surface import Point, Surface, Visit
+from jaxmsm.fitter.surface import PerRow, Point, Surface, Visit
 
 # Short memories, since the gradient has no noise to average away.
 _ADAM = optax.adam(optax.exponential_decay(0.08, transition_steps=150, decay_rate=0.5), b1=0.8, b2=0.95)
@@ -36,10 +36,14 @@ class FirstOrder(Solver):
         updates, state = _updates(self.transformation, surface.value, box, surface.nobs, visit, move.state)
         trial = surface.clip(visit.point + xp.asarray(updates))
 
-        best = either(surface, visit.loss < move.best.loss + surface.rounding, visit, move.best)
-        direction = surface.newton_step(surface.moving(best.point, best.gradient), move.curvature, best.gradient)
-        fall = -xp.vecdot(best.gradient, direction) / 2
-        return Move(state, best, move.curvature, trial, fall, xp.isinf(visit.loss))
+        def fall(at: Visit) -> PerRow:
+            direction = surface.newton_step(surface.moving(at.point, at.gradient), move.curvature, at.gradient)
+            return -xp.vecdot(at.gradient, direction) / 2
+
+        # Momentum can carry it past a lower point, to rest in another basin.
+        has_settled = (fall(visit) < self.tolerance) & (visit.loss < xp.inf)
+        best = either(surface, has_settled | (visit.loss < move.best.loss + surface.rounding), visit, move.best)
+        return Move(state, best, move.curvature, trial, fall(best), xp.isinf(visit.loss))
 
 
 @dataclass(frozen=True)

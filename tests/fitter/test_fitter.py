@@ -13,6 +13,7 @@ from scipy import optimize
 from jaxmsm.fitter.bfgs import BFGS
 from jaxmsm.fitter.curvature import derivatives, jacobian
 from jaxmsm.fitter.descent import CONVERGED, FAILED, Plan
+from jaxmsm.fitter.first_order import Adam
 from jaxmsm.fitter.modes import Reach, find_modes
 from jaxmsm.fitter.surface import Surface
 from jaxmsm.fitter.tasks import finish, gather
@@ -46,6 +47,17 @@ def test_a_bounded_minimum_is_that_of_scipy(seed):
     assert runs.status.tolist() == [CONVERGED, CONVERGED, FAILED]
     np.testing.assert_allclose(runs.loss[:2], optimize.lsq_linear(design, target, (-2, 2), "bvls").cost, atol=1e-6)
     assert [path[-1][1] for path in runs.path[:2]] == runs.loss[:2].tolist()
+
+
+@pytest.mark.parametrize("solver", [Adam(), BFGS()], ids=["adam", "bfgs"])
+def test_a_run_that_leaves_a_deeper_well_still_ends_at_a_minimum(solver, x64):
+    def loss(points):
+        well = 50 * np.exp(-(((points - 1) / 0.02) ** 2))
+        return (10 * points**2 - well)[:, 0], 20 * points + 5000 * (points - 1) * well, None
+
+    runs = finish(solver.run(surface_of(loss, 1), np.linspace(0.95, 1.25, 13)[:, None], Plan(1e-4, 1000)))
+    assert (runs.status == CONVERGED).all()
+    assert np.abs(loss(runs.point)[1]).max() < 1
 
 
 def test_held_coordinates_never_move():
