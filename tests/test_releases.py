@@ -98,3 +98,19 @@ def test_a_half_finished_journal_resumes(commit, name, tmp_path, monkeypatch):
     for entry in entries:
         assert fits[entry["name"]].params.to_dict() == entry["params"]
         np.testing.assert_array_equal(fits[entry["name"]].returns, entry["returns"])
+
+
+@pytest.mark.parametrize("keyword", ["events", "implied", "variance_x"])
+def test_a_journal_without_drivers_does_not_answer_a_run_with_them(keyword, tmp_path, monkeypatch):
+    output, (panel, _) = tmp_path / "fits.json", journal_call("plain")
+    shutil.copytree(DATA / "saved_72b71bc" / "journal-plain.json.parts", f"{output}.parts")
+    failed = RuntimeError()
+    monkeypatch.setattr(
+        fitting,
+        "estimate_locally",
+        lambda samples, settings: enumerate(fitting.failure(failed, each.returns, settings) for each in samples),
+    )
+    driver = panel.index[::50] if keyword == "events" else 20 + panel["a"].abs().fillna(0).rename("fear")
+    with warnings.catch_warnings(action="ignore", category=JaxmsmWarning):
+        fits = jaxmsm.fit_many(panel, k=3, output=output, **{keyword: driver})
+    assert set(fits.to_frame().status) == {"failed"}

@@ -123,8 +123,8 @@ def _fit_each(
             done[name] = Record(failure(error, np.zeros(0), settings), pd.Series(dtype=float, name=name))
             continue
 
-        key, former_key = _fingerprints(observed, sample, settings)
-        if journal and (earlier := journal.find([key, former_key])):
+        key, *former_keys = _fingerprints(observed, sample, settings)
+        if journal and (earlier := journal.find([key, *former_keys])):
             done[name] = Record(replace(earlier, units=settings.units), *observed, key)
         else:
             waiting.append((observed, sample, key))
@@ -165,14 +165,13 @@ def _publish(output: PathLike, records: Sequence[Record]) -> None:
         write_fits(output, records, panel=True)
 
 
-def _fingerprints(observed: Observed, sample: Sample, settings: Settings) -> tuple[str, str]:
-    """Today's, and that of earlier releases' journals."""
+def _fingerprints(observed: Observed, sample: Sample, settings: Settings) -> list[str]:
+    """Today's, and that of earlier releases' journals, which knew no drivers."""
     series, given, _ = observed
     options, dates, covariates = settings.keywords(), dates_of(series.index), sample.covariates
     times = None if dates is None else wall_seconds(dates)
     as_given = sample.returns, given.get("x")
     derived = [None if x is None else np.asarray(x) for x in (covariates.log_factor, covariates.log_measure)]
-    return (
-        fingerprint(series.name, options, (sample.returns, times, *given.values())),
-        fingerprint_until_version_2(series.name, options, sample.days, as_given, derived),
-    )
+    former = fingerprint_until_version_2(series.name, options, sample.days, as_given, derived)
+    today = fingerprint(series.name, options, (sample.returns, times, *given.values()))
+    return [today] if settings.spec.drivers else [today, former]
