@@ -123,11 +123,11 @@ def _fit_each(
             done[name] = Record(failure(error, np.zeros(0), settings), pd.Series(dtype=float, name=name))
             continue
 
-        key, *former_keys = _fingerprints(observed, sample, settings)
-        if journal and (earlier := journal.find([key, *former_keys])):
-            done[name] = Record(replace(earlier, units=settings.units), *observed, key)
+        keys = _fingerprints(observed, sample, settings)
+        if journal and (earlier := journal.find(keys)):
+            done[name] = Record(replace(earlier, units=settings.units), *observed, keys[0])
         else:
-            waiting.append((observed, sample, key))
+            waiting.append((observed, sample, keys[0]))
 
     def finished() -> list[Record]:
         return [done[name] for name in members if name in done]
@@ -170,8 +170,10 @@ def _fingerprints(observed: Observed, sample: Sample, settings: Settings) -> lis
     series, given, _ = observed
     options, dates, covariates = settings.keywords(), dates_of(series.index), sample.covariates
     times = None if dates is None else wall_seconds(dates)
+    today = fingerprint(series.name, options, (sample.returns, times, *given.values()))
+    if settings.spec.drivers:
+        return [today]
+
     as_given = sample.returns, given.get("x")
     derived = [None if x is None else np.asarray(x) for x in (covariates.log_factor, covariates.log_measure)]
-    former = fingerprint_until_version_2(series.name, options, sample.days, as_given, derived)
-    today = fingerprint(series.name, options, (sample.returns, times, *given.values()))
-    return [today] if settings.spec.drivers else [today, former]
+    return [today, fingerprint_until_version_2(series.name, options, sample.days, as_given, derived)]

@@ -148,8 +148,8 @@ class FitResult(Foresight):
         history = pd.concat(
             [self.returns.rename("return"), self.conditional_volatility, self.conditional_risk(alpha)], axis=1
         )
-        # The regressors have no effect on the variance, which is all that is drawn.
         outlook = Outlook(horizon, 2000, 0)
+        # The regressors have no effect on the variance, which is all that is drawn.
         x = dict.fromkeys(self._estimate.spec.regressors, np.zeros(horizon)) or None
         ahead = self._ahead(horizon, {"x": x, "inputs": inputs}, may_guess=True)
         forecast = self._from_last_date(outlook, ahead, None, posterior)

@@ -80,6 +80,13 @@ class Job:
         """The tables whose later rows a forecast reads."""
         return {keyword: self.companions[keyword] for keyword in ("x", "variance_x")}
 
+    @property
+    def beside_update(self) -> dict[str, Any]:
+        """The tables that go with new returns. The events were taken when the fit was made or loaded."""
+        return {
+            keyword: table for keyword, table in self.companions.items() if keyword != "events" and table is not None
+        }
+
     def options(self, market: Market, series: pd.Series | None = None) -> dict[str, Any]:
         """The keywords of a fit of one series, or of all."""
         realized = market.realized if series is None else market.measure(series)
@@ -171,7 +178,7 @@ class Job:
         whole = with_units(whole, {name: units for name, units in shown.items() if units})
         later = converted(later, {columns[name]: _member(whole, name) for name in names})
         own = later.series(names[0]) if len(names) == 1 else None
-        given = {"realized": later.realized if own is None else later.measure(own), **self.companions}
+        given = {"realized": later.realized if own is None else later.measure(own), **self.beside_update}
         advanced: FitResult | PanelResult
         try:
             with working("Updating"):

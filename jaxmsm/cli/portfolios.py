@@ -132,7 +132,6 @@ def _advanced(job: Job, book: Joint, path: str) -> Joint:
     fits = {str(name): fit for name, fit in book._fits.items()} if isinstance(book, PortfolioResult) else {}
     later = converted(later, fits)._replace(returns=later.returns * (WHOLE[book.units] / 100))
     with working("Updating"), suppress(NothingNew):
-        given = {keyword: table for keyword, table in job.companions.items() if table is not None}
-        book = book.update(later.returns, *[later.realized] * measured, **given)
+        book = book.update(later.returns, *[later.realized] * measured, **job.beside_update)
     notice(f"Advanced over {len(book.returns) - before:,} new dates.")
     return book

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxmsm.estimation.sample import FEWEST_RETURNS, Sample, UnusableSeries
 from jaxmsm.estimation.specification import Specification
@@ -45,6 +45,15 @@ def regressor_sizes(spec: Specification, sample: Sample) -> dict[str, float]:
     return sizes
 
 
+def is_constant(columns: Float[np.ndarray, "T P"]) -> Bool[np.ndarray, " P"]:
+    return np.ptp(columns, axis=0) <= 1e-12 * np.abs(columns).max(0)
+
+
+def novelty_of(columns: Float[np.ndarray, "T P"]) -> Float[np.ndarray, " P"]:
+    """The share of each one's length that the columns before it leave unexplained."""
+    return np.abs(np.diag(np.linalg.qr(columns / np.linalg.norm(columns, axis=0), "r")))
+
+
 def check_slopes(spec: Specification, sample: Sample) -> None:
     if not (free := spec.free(spec.slopes)):
         return
@@ -52,11 +61,10 @@ def check_slopes(spec: Specification, sample: Sample) -> None:
     if seen.sum() < FEWEST_RETURNS + max(spec.lags, default=0) + 2 * len(free):
         raise UnusableSeries(f"{seen.sum()} returns are too few for these lags and regressors.", "too_short")
     columns = _design(spec, sample)[seen][:, np.isin(spec.slopes, free)]
-    if (flat := np.ptp(columns, axis=0) <= 1e-12 * np.abs(columns).max(0)).any():
+    if (flat := is_constant(columns)).any():
         raise UnusableSeries(f"{free[flat.argmax()]} is constant; leave it out, since mu is the constant term.")
     table = np.column_stack([columns, sample.returns[seen]])
-    table = table - table.mean(0) * (spec.mean != "zero")
-    novelty = np.abs(np.diag(np.linalg.qr(table / np.linalg.norm(table, axis=0), "r")))
+    novelty = novelty_of(table - table.mean(0) * (spec.mean != "zero"))
     if (novelty[:-1] < _PERFECT).any():
         raise UnusableSeries(
             f"{free[(novelty < _PERFECT).argmax()]} follows from the other terms of the mean; leave it out."

@@ -10,13 +10,12 @@ from jaxtyping import Float
 from jaxmsm.analysis.intake.calendar import Calendar
 from jaxmsm.analysis.intake.continuation import Observed
 from jaxmsm.analysis.intake.series import as_column, as_pandas
-from jaxmsm.analysis.intake.sources import Ahead, Beside, DriverSource, with_driver
+from jaxmsm.analysis.intake.sources import Ahead, Beside, DriverSource, column_named, with_driver
 from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.sample import Sample, UnusableSeries
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.io.prices.series.conversion import describe_date
-from jaxmsm.io.text import listing
 from jaxmsm.model.factors.implied import REFERENCE, Implied
 
 Quoted = Float[np.ndarray, "T 2"]
@@ -35,11 +34,7 @@ class ImpliedVolatility(DriverSource):
         given = as_pandas(given)
         if not isinstance(given, pd.DataFrame | Mapping):
             return given
-        names = list(given)
-        found = [each for each in names if str(each) == str(name)] or names
-        if len(found) != 1:
-            raise UnusableSeries(f"implied has no column {name!r}; it has: {listing(names)}.")
-        return given[found[0]]
+        return column_named(given, name, self.keyword, any_will_do=True)
 
     def read(self, given: Any, rows: Beside, labels: tuple[str, ...]) -> tuple[Quoted, None]:
         earlier = np.full((1, 2), np.nan) if rows.earlier is None else rows.earlier.given[self.keyword]

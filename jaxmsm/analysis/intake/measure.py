@@ -10,13 +10,12 @@ from jaxtyping import Float
 
 from jaxmsm.analysis.intake.continuation import Observed, as_new_returns
 from jaxmsm.analysis.intake.series import as_pandas
-from jaxmsm.analysis.intake.sources import Ahead, Source, with_covariates
+from jaxmsm.analysis.intake.sources import Ahead, Source, column_named, with_covariates
 from jaxmsm.covariates.measures import Rescaler, rescale_measure
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.estimation.sample import Sample, UnusableSeries
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.io.prices.series.conversion import describe_date
-from jaxmsm.io.text import listing
 from jaxmsm.model.measurement import Measurement
 
 Values = Float[np.ndarray, " T"]
@@ -42,11 +41,7 @@ class Measure(Source):
                 return np.asarray(given)[:, name]
             raise UnusableSeries("For several series, realized must be a DataFrame or a mapping with the same names.")
 
-        names = list(given)
-        found = [each for each in names if str(each) == str(name)] or (names if alone else [])
-        if len(found) != 1:
-            raise UnusableSeries(f"realized has no column {name!r}; it has: {listing(names)}.")
-        return given[found[0]]
+        return column_named(given, name, self.keyword, any_will_do=alone)
 
     def rows(self, given: Any, rows: Any, spec: Specification) -> Values | None:
         if Measurement not in spec.parts:

@@ -16,6 +16,7 @@ from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.estimation.sample import Sample, UnusableSeries
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.io.prices.series.conversion import describe_date
+from jaxmsm.io.text import listing
 from jaxmsm.model.factors.driver import Driver, Labels
 
 
@@ -171,6 +172,15 @@ class DriverSource(Source, ABC):
     def ahead(self, given: Any, rows: Ahead, spec: Specification, past: Any) -> PyTree:
         labels = self._labels_in(spec, given)
         return None if labels is None else self.future(given, rows, labels)
+
+
+def column_named(table: pd.DataFrame | Mapping[Any, Any], name: Hashable, keyword: str, any_will_do: bool) -> Any:
+    """With `any_will_do`, a table's only column serves whatever its name."""
+    names = list(table)
+    found = [each for each in names if str(each) == str(name)] or (names if any_will_do else [])
+    if len(found) != 1:
+        raise UnusableSeries(f"{keyword} has no column {name!r}; it has: {listing(names)}.")
+    return table[found[0]]
 
 
 def with_driver(sample: Sample, keyword: str, table: np.ndarray) -> Sample:

@@ -11,6 +11,7 @@ from jaxmsm.analysis.intake.series import as_column
 from jaxmsm.analysis.intake.sources import Ahead, Beside, DriverSource
 from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.errors import InputError
+from jaxmsm.estimation.regression import is_constant, novelty_of
 from jaxmsm.estimation.sample import UnusableSeries
 from jaxmsm.io.text import listing
 from jaxmsm.model.factors.variance_x import VarianceRegressors
@@ -58,10 +59,9 @@ class VarianceColumns(DriverSource):
 def _check_varies(table: Table, labels: tuple[str, ...]) -> None:
     if len(table) <= len(labels):
         return
-    if (flat := np.ptp(table, axis=0) <= 1e-12 * np.abs(table).max(0)).any():
+    if (flat := is_constant(table)).any():
         raise UnusableSeries(f"{labels[flat.argmax()]!r} of variance_x is constant; leave it out, since sigma is.")
-    centred = table - table.mean(0)
-    novelty = np.abs(np.diag(np.linalg.qr(centred / np.linalg.norm(centred, axis=0), "r")))
+    novelty = novelty_of(table - table.mean(0))
     if (novelty < _COLLINEAR).any():
         name = labels[(novelty < _COLLINEAR).argmax()]
         raise UnusableSeries(f"{name!r} of variance_x follows from its other columns; leave it out.")
