@@ -16,7 +16,8 @@ function(add_kernels name)
   set_target_properties(${name} PROPERTIES
     PREFIX "" SUFFIX ".so" CXX_STANDARD 17 CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
   target_include_directories(${name} SYSTEM PRIVATE "${jaxlib}/include")
-  target_compile_options(${name} PRIVATE -ffp-contract=fast -fno-math-errno -Wall -Wextra ${ARGN})
+  # No vector crosses the library's boundary, so how one is passed is no concern.
+  target_compile_options(${name} PRIVATE -ffp-contract=fast -fno-math-errno -Wall -Wextra -Wno-psabi ${ARGN})
   target_link_libraries(${name} PRIVATE Threads::Threads)
   if(JAXMSM_STRICT)
     target_compile_options(${name} PRIVATE -Werror)

@@ -6,18 +6,21 @@ from contextlib import suppress
 from pathlib import Path
 
 from jaxmsm.errors import InputError
+from jaxmsm.threads import cores, start_xla
 
 _state = {"used": False, "orphaned": False}
 
 
 def check_not_forked() -> None:
-    """Call before any work in JAX."""
+    """Call before any work in JAX. The first call also holds JAX to the cores that this process may use."""
     if _state["orphaned"]:
         raise InputError(
             "This process was forked after JAX had started, so JAX would hang here. Start workers with "
             "multiprocessing.get_context('spawn'), or use fit_many, which runs on every core."
         )
-    _state["used"] = True
+    if not _state["used"]:
+        _state["used"] = True
+        start_xla(cores())
 
 
 def _before_fork() -> None:

@@ -20,6 +20,7 @@ from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.result import FitResult
+from jaxmsm.backends.devices import is_accelerator, name_of
 from jaxmsm.covariates.clock import wall_seconds
 from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.estimation.estimate import Estimate
@@ -62,6 +63,7 @@ def fit(
         zeros="auto", "keep", "censor" or "missing"; tick=None: the tick for censoring, in returns.
         cov_type="robust", "classic", "hac", or None to skip the standard errors.
         max_iterations=None: per start.
+        device=None: "gpu", "gpu:1" or a `jax.Device` to search on. By default, `jax.default_device` or else the CPU.
         units=None: "percent" or "fraction", for losses as simple returns. By default they are judged from the size.
     """
     return fit_settled(as_series(returns), {**options, "inputs": inputs}, settled(k, options, factors))
@@ -94,7 +96,14 @@ def fit_many(
     progress: show progress on stderr; by default, only on a terminal.
     client: a `dask.distributed.Client` to spread the series over.
     """
-    settings = settled(k, options)
+    if client is None:
+        settings = settled(k, options)
+    else:
+        # The device is the workers', and may be absent here.
+        device = name_of(options.get("device") or "cpu")
+        settings = replace(
+            settled(k, {**options, "device": "cpu"}), accelerator=device if is_accelerator(device) else None
+        )
     members = panel_members(panel)
     if client is not None and not hasattr(client, "submit"):
         raise InputError(f"client must be a dask.distributed.Client; got {type(client).__name__}.")

@@ -6,25 +6,34 @@ from typing import Any
 
 import jax
 
+from jaxmsm.threads import cores
+
 _KEPT_SIZES = 8
 
 
 @cache
-def _options() -> dict[str, Any]:
+def _options(one_thread: bool) -> dict[str, Any]:
     """XLA's older CPU code generator takes as little as a third of the time, for code a few percent slower."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 2 * cores(),
+    }
+    options |= {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_thread else {}
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except (ValueError, RuntimeError):  # This XLA no longer has it.
+    except (ValueError, RuntimeError):  # This XLA no longer has them.
         return {}
     return options
 
 
-def quick_jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Takes the positions of the static arguments. The result cannot be called from inside another `jit`."""
+def quick_jit(*static: int, one_thread: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Takes the positions of the static arguments. The result cannot be called from inside another `jit`.
+
+    `one_thread` is for a caller that keeps every core busy by itself.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        compiled = cache(lambda: jax.jit(function, static_argnums=static, compiler_options=_options()))
+        compiled = cache(lambda: jax.jit(function, static_argnums=static, compiler_options=_options(one_thread)))
         return wraps(function)(lambda *arguments: compiled()(*arguments))
 
     return decorate

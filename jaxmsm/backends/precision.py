@@ -1,16 +1,14 @@
 """Float64 where it is needed, without touching JAX's global setting."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
 
+from jaxmsm.backends.devices import on_host_by_default
 from jaxmsm.forking import check_not_forked
 from jaxmsm.model.checks import concrete
 from jaxmsm.model.msm import MSM
@@ -24,12 +22,12 @@ _AGREEMENT = 1e-2
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:
-    """The setting is per thread, so whatever a thread runs needs this too."""
+    """And on the CPU, unless the caller has set a default device. Both are per thread, so each thread needs this."""
 
     @wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
         check_not_forked()
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), on_host_by_default():
             return function(*args, **kwargs)
 
     return wrapped
@@ -59,13 +57,13 @@ def widened(function: Function, needed: bool) -> Function:
     return wrapped
 
 
-def _cast(tree: PyTree, dtype: str) -> PyTree:
+def cast_floats(tree: PyTree, dtype: Any) -> PyTree:
     return jax.tree.map(lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)
 
 
 def _in_float64(function: Function, arguments: tuple[PyTree, ...]) -> PyTree:
     with jax.enable_x64(True):
-        return _cast(function(*_cast(arguments, "float64")), "float32")
+        return cast_floats(function(*cast_floats(arguments, "float64")), "float32")
 
 
 def _nan_unless_alike(wide: Array, narrow: Array, slope: Array) -> Array:
@@ -73,58 +71,3 @@ def _nan_unless_alike(wide: Array, narrow: Array, slope: Array) -> Array:
         return slope
     tolerance = _AGREEMENT * (1 + jnp.sqrt(jnp.abs(wide)))
     return slope * jnp.where(jnp.abs(wide - narrow) <= tolerance, 1, jnp.nan).astype(slope.dtype)
-
-
-@dataclass(frozen=True)
-class _Call:
-    function: Callable[..., PyTree]
-    structure: Any
-    results: tuple[Any, ...]
-
-    def __call__(self, *leaves: Array) -> list[Array]:
-        wide = [leaf.astype(float) if leaf.dtype.kind == "f" else leaf for leaf in leaves]
-        outputs = jax.tree.leaves(self.function(*jax.tree.unflatten(self.structure, wide)))
-        return [output.astype(result.dtype) for output, result in zip(outputs, self.results, strict=True)]
-
-
-def call_in_float64(function: Callable[..., PyTree], like: PyTree, *arguments: PyTree) -> PyTree:
-    """A whole program, which a CPU runs in float64, and for one problem of a batch at a time. It has no derivative.
-
-    JAX retraces some operations as it lowers them, which may be after a float64 setting has ended, so the program is
-    traced only then. `function` must be hashable, and close over no tracer. Its result is shaped and typed as `like`.
-    """
-    if jax.default_backend() != "cpu":
-        return function(*arguments)
-    leaves, structure = jax.tree.flatten(arguments)
-    results = tuple(jax.core.ShapedArray(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(like))
-    outputs = _primitive.bind(*leaves, call=_Call(function, structure, results))
-    return jax.tree.unflatten(jax.tree.structure(like), outputs)
-
-
-def _lowered(context: Any, *leaves: Any, call: _Call) -> Any:
-    with jax.enable_x64(True):
-        return mlir.lower_fun(call)(context, *leaves)
-
-
-def _eagerly(*leaves: Array, call: _Call) -> list[Array]:
-    with jax.enable_x64(True):
-        return call(*leaves)
-
-
-def _in_turn(leaves: tuple[Array, ...], axes: tuple[int | None, ...], *, call: _Call) -> tuple[list[Array], list[int]]:
-    """In lockstep, every problem would take as many steps as the slowest, and a CPU would gain nothing for it."""
-    size = next(leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
-
-    def one(position: Array) -> list[Array]:
-        own = (leaf if axis is None else leaf.take(position, axis) for leaf, axis in zip(leaves, axes, strict=True))
-        return _primitive.bind(*own, call=call)
-
-    return jax.lax.map(one, jnp.arange(size)), [0] * len(call.results)
-
-
-_primitive = Primitive("jaxmsm_call_in_float64")
-_primitive.multiple_results = True
-_primitive.def_impl(_eagerly)
-_primitive.def_abstract_eval(lambda *_, call: call.results)
-batching.primitive_batchers[_primitive] = _in_turn
-mlir.register_lowering(_primitive, _lowered)

@@ -29,7 +29,7 @@ def padded_length(kernel: Filter, length: int) -> int:
     """The JAX filters skip the padding. The native ones still pay for its densities, but compile sooner."""
     native = is_native(kernel)
     size = max(_SHORTEST_NATIVE if native else SKIPS_PADDING_FROM, 1 << (length - 1).bit_length())
-    step = size // 8 if size > _COARSE_UP_TO else max(size // 8, _SHORTEST_NATIVE // 2) if native else size
+    step = size // 8 if size > _COARSE_UP_TO else max(size // 8, _SHORTEST_NATIVE // 4) if native else size
     return max(_SHORTEST_NATIVE, -(-length // step) * step)
 
 

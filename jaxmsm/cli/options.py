@@ -105,6 +105,7 @@ class Model:
     tick: Annotated[float | None, _model("The tick for censoring, as a percent return.")] = None
     cov_type: Annotated[str, _model("Standard errors: robust, classic or hac.")] = "robust"
     max_iterations: Annotated[int | None, _model("Limit per start.")] = None
+    device: Annotated[str | None, _model("Where to search: cpu, by default; gpu; or one of them, as gpu:1.")] = None
 
     def fit_options(self) -> dict[str, Any]:
         options = vars(self).copy()

@@ -26,6 +26,10 @@ def typical_curvature(spec: Specification, nobs: Any, xp: ModuleType = np) -> An
     """A guess at the Hessian of the loss, before any has been measured."""
     names = spec.coordinates
     steps = np.diag([spec.parameters[name].spread for name in names])
+    gaps = np.flatnonzero(np.isin(names, spec.multipliers))
+    if len(gaps) > 1:
+        # The data pin the multipliers' whole range far more closely than the gaps that make it up.
+        steps[np.ix_(gaps, gaps)] = 0.15 * np.eye(len(gaps)) - 0.11 / len(gaps)
     if "b" in names:
         b = names.index("b")
         steps[b, b] = (1.0 if "gamma_k" in names else 0.5) / spec.k

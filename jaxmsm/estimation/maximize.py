@@ -1,6 +1,6 @@
 """A whole fit as one JAX program: `fit`'s own search, traced."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,22 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxmsm.backends.precision import call_in_float64
 from jaxmsm.errors import InputError
 from jaxmsm.estimation import coordinates
-from jaxmsm.estimation.maximum import global_maximum
 from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.options import iteration_limit
 from jaxmsm.estimation.prior import is_surprising, terms_of
 from jaxmsm.estimation.programs import Inputs, Program
 from jaxmsm.estimation.sample import FEWEST_RETURNS, Sample, usable_scale
+from jaxmsm.estimation.search import TracedSearch
 from jaxmsm.estimation.starts import MOST_STARTS, first_points
 from jaxmsm.estimation.trainable import Trainable
 from jaxmsm.fitter import choose_optimizer
-from jaxmsm.fitter.descent import CONVERGED, Solver
-from jaxmsm.fitter.modes import Reach
+from jaxmsm.fitter.descent import Solver
 from jaxmsm.fitter.surface import Point
-from jaxmsm.fitter.tasks import finish
 from jaxmsm.inference.api import check_returns, loglik
 from jaxmsm.limits import check_count, check_type
 from jaxmsm.model.checks import concrete
@@ -43,19 +40,6 @@ class Maximum(NamedTuple):
     loglik: Float[Array, ""]  # without the prior
     converged: Bool[Array, ""]
     steps: Int[Array, ""]  # of the optimiser, from all its starts
-
-
-@dataclass(frozen=True)
-class _Search:
-    program: Program
-    solver: Solver
-
-    def __call__(self, starts: Point, inputs: Inputs) -> tuple[Point, Array, Array]:
-        objective, limit = Objective(self.program, inputs), iteration_limit(self.solver, self.program.spec)
-        # A straggler would make every step of a traced batch wider.
-        reach = Reach(stragglers=0) if len(starts) > 1 else Reach(kept=1, rounds=0, stragglers=0)
-        run = finish(global_maximum(objective, starts, self.solver, limit, reach))
-        return run.point, (run.status == CONVERGED) & objective.surface.is_true(run.point), run.evaluations
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -93,7 +77,7 @@ def _starts(net: Trainable, objective: Objective, scale: Array, count: int) -> P
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _maximize(search: _Search, count: int, net: Trainable, returns: Array, covariates: Covariates) -> Maximum:
+def _maximize(search: TracedSearch, count: int, net: Trainable, returns: Array, covariates: Covariates) -> Maximum:
     program, seen = search.program, ~jnp.isnan(returns)
     scale = jnp.sqrt(jnp.sum(jnp.where(seen, returns, 0) ** 2) / seen.sum())
     is_usable = (seen.sum() >= FEWEST_RETURNS) & (jnp.nanmax(returns) > jnp.nanmin(returns)) & jnp.isfinite(scale)
@@ -101,7 +85,7 @@ def _maximize(search: _Search, count: int, net: Trainable, returns: Array, covar
 
     held_net, inputs, held_scale = jax.lax.stop_gradient((net, objective.inputs, scale))
     starts = jnp.where(is_usable, _starts(held_net, Objective(program, inputs), held_scale, count), jnp.nan)
-    point, converged, steps = call_in_float64(search, (starts[0], is_usable, jnp.int32(0)), starts, inputs)
+    point, converged, steps = search(starts, inputs)
 
     params = program.spec.rescaled(objective.decode(_stationary(program, point, objective.inputs)), scale)
     found = net._at(params)
@@ -146,5 +130,5 @@ def maximize(
     spec = replace(net._design.spec, factors=blank_template(net._factors.opened()))
     if not spec.coordinates:
         raise InputError("Every parameter is fixed, so there is nothing to maximise; use loglik, or evaluate.")
-    search = _Search(Program(spec, filter_for(model, method)), solver)
+    search = TracedSearch(Program(spec, filter_for(model, method)), solver, iteration_limit(solver, spec))
     return _maximize(search, count, net, series, as_covariates(inputs, len(series)))

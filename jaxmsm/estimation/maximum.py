@@ -7,26 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmsm.backends.native.dispatch import is_native
+from jaxmsm.estimation.long_search import LONG_FROM, long_maximum
 from jaxmsm.estimation.objective import Evaluation, Objective
 from jaxmsm.estimation.options import Settings
-from jaxmsm.estimation.starts import first_points, hops, point_from
+from jaxmsm.estimation.prior import is_slower_than_expected
+from jaxmsm.estimation.search import DeviceSearch, TracedSearch, global_maximum
+from jaxmsm.estimation.starts import first_points, point_from, point_from_prior
 from jaxmsm.estimation.uncertainty.wald import Inference, infer
 from jaxmsm.estimation.zeros import is_ordinary
-from jaxmsm.fitter.curvature import SHORTFALL, derivatives, positive
-from jaxmsm.fitter.descent import (
-    CONVERGED,
-    STALLED,
-    STATUSES,
-    Optimizer,
-    Plan,
-    Run,
-)
-from jaxmsm.fitter.modes import Reach, find_modes
+from jaxmsm.fitter.curvature import SHORTFALL, positive
+from jaxmsm.fitter.descent import CONVERGED, STALLED, STATUSES, Plan, Run
 from jaxmsm.fitter.surface import Point
 from jaxmsm.fitter.tasks import Task, gather
 
-# In units of log-likelihood: how far nested may misrank two modes.
-_RANKING_MARGIN = 0.5
 _RESTARTS = 2
 
 
@@ -36,31 +29,42 @@ class Outcome(NamedTuple):
     inference: Inference | None = None
 
 
-def global_maximum(objective: Objective, starts: Point, optimizer: Optimizer, limit: int, reach: Reach) -> Task[Run]:
-    """Search with the cheapest filter, and polish with the objective's own. `fit` and `maximize` both run this."""
-    cheap, surface = objective.cheapest, objective.surface
-    rough = replace(cheap.surface, curvature=surface.curvature + objective.prior_curvature(starts[0]))
-    search = yield from find_modes(rough, starts, partial(hops, objective), optimizer, limit, reach)
-
-    modes, losses = search.modes, search.modes.mode_loss(surface)
-    is_finalist = losses < losses[0] + _RANKING_MARGIN
-    if cheap is not objective and (surface.xp is not np or is_finalist[1:].any()):
-        losses = (yield from surface.visit(modes.point, is_finalist)).loss
-    best = modes.rows(losses.argmin())._replace(evaluations=search.evaluations)
-
-    if cheap is not objective and surface.xp is np and best.loss < np.inf:
-        # The polish's steps are costly, and on the host more evaluations compile nothing.
-        best = best._replace(curvature=positive((yield from derivatives(cheap.precise.surface, best.point)).hessian))
-    plan = Plan(max(optimizer.tolerance, 100 * float(np.finfo(surface.precision).eps)), limit)
-    polished = yield from optimizer.run(replace(surface, curvature=best.curvature), best.point[None], plan)
-    return polished.rows(0).after(best)
-
-
 def _compile(objective: Objective) -> Task[Any]:
-    """Have the polish compiled on one core while the search is on another. Gaps alone take no time to filter."""
-    if objective.cheapest is not objective and not is_native(objective.program.kernel):
-        gaps = objective.inputs._replace(returns=np.full_like(objective.inputs.returns, np.nan))
-        yield [Evaluation(replace(objective, inputs=gaps), objective.surface.high / 2)]
+    """Have its program compiled on one core while a search is on another. Gaps alone take no time to filter."""
+    gaps = objective.inputs._replace(returns=np.full_like(objective.inputs.returns, np.nan))
+    yield [Evaluation(replace(objective, inputs=gaps), objective.surface.high / 2)]
+
+
+def _search_from(objective: Objective, settings: Settings, starts: Point) -> Task[Run]:
+    optimizer, limit = settings.optimizer, settings.max_iterations
+    if settings.accelerator is not None:
+        search = TracedSearch(objective.program, optimizer, limit)
+        (found,) = yield [DeviceSearch(search, starts, objective.inputs, settings.accelerator)]
+        if found.converged:
+            # The host takes the last steps, in float64. If float32 has failed, it does the whole search.
+            run = yield from global_maximum(objective, found.point[None].astype(float), optimizer, limit)
+            return run._replace(evaluations=run.evaluations + found.evaluations)
+    on_host = global_maximum(objective, starts, optimizer, limit)
+    if is_native(objective.program.kernel) or objective.stand_in(len(starts)) is objective:
+        return (yield from on_host)
+    return (yield from gather([on_host, _compile(objective)]))[0]
+
+
+def _search(objective: Objective, settings: Settings) -> Task[Run]:
+    """One descent serves where the prior leaves one mode, unless the data then overrule that prior."""
+    spent = 0
+    if objective.has_one_mode:
+        run = yield from _search_from(objective, settings, point_from_prior(objective)[None])
+        if run.status == CONVERGED and not is_slower_than_expected(
+            objective.spec, objective.decode(run.point), objective.inputs.prior
+        ):
+            return run
+        spent = run.evaluations
+    if objective.nobs >= LONG_FROM and settings.accelerator is None:
+        search = long_maximum(objective, settings.optimizer, settings.max_iterations)
+        return (yield from gather([search, _compile(objective)]))[0]
+    run = yield from _search_from(objective, settings, first_points(objective))
+    return run._replace(evaluations=run.evaluations + spent)
 
 
 def maximise(objective: Objective, settings: Settings, censored: Objective | None) -> Task[Outcome]:
@@ -72,8 +76,7 @@ def maximise(objective: Objective, settings: Settings, censored: Objective | Non
         return Outcome(run._replace(loss=loss, evaluations=1, path=[(nowhere, loss)]), "evaluated")
 
     if settings.starts is None and not optimizer.is_global:
-        search = global_maximum(objective, first_points(objective), optimizer, limit, Reach())
-        run = (yield from gather([search, _compile(objective)]))[0]
+        run = yield from _search(objective, settings)
     else:
         points = np.array([point_from(objective, start) for start in settings.starts or [{}]])
         run = (yield from optimizer.run(surface, points, Plan(optimizer.tolerance, limit))).best(surface)

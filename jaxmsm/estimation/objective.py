@@ -12,15 +12,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmsm.backends.compiling import quick_jit
-from jaxmsm.backends.native.calls import choice_of
-from jaxmsm.backends.native.dispatch import is_native, nested_is_cheaper
+from jaxmsm.backends.native import costs
 from jaxmsm.estimation import coordinates
-from jaxmsm.estimation.prior import Terms, prior_gaps
+from jaxmsm.estimation.prior import Terms, pins_the_cascade, prior_gaps
 from jaxmsm.estimation.programs import Inputs, Program
 from jaxmsm.estimation.regression import regressor_sizes
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.estimation.specification import CENSORING, Specification
-from jaxmsm.filters.nested import NestedFilter
 from jaxmsm.fitter.curvature import jacobian
 from jaxmsm.fitter.surface import Mask, Matrix, PerRow, Point, Surface, one_by_one
 from jaxmsm.fitter.tasks import Task
@@ -69,19 +67,23 @@ class Objective:
     def nobs(self) -> Any:
         return self.xp.isfinite(self.inputs.returns).sum()
 
-    @property
+    @cached_property
     def precise(self) -> Self:
         return replace(self, program=replace(self.program, rough=False))
 
-    @property
-    def cheapest(self) -> Self:
-        """Nested's maxima lie next to the exact ones, so it can stand in while searching."""
-        kernel, length = self.program.kernel, len(self.inputs.returns)
-        nested = NestedFilter(kernel.k, kernel.D)
-        if kernel != nested and not nested_is_cheaper(kernel, length):
-            return self
-        program = replace(self.program, kernel=nested)
-        return replace(self, program=replace(program, rough=is_native(nested) and program.may_be_rough(length)))
+    def stand_in(self, starts: int) -> Self:
+        """The cheapest objective with nearly the same maxima, for a search from that many starts."""
+        length, own = len(self.inputs.returns), self.program
+        program = replace(own, kernel=costs.stand_in(own.kernel, length, starts == 1, own.on_cpu))
+        program = replace(
+            program, rough=starts > 1 and program.may_be_rough(length) and costs.lanes(program.kernel, rough=True) > 1
+        )
+        return self if program == own else replace(self, program=program)
+
+    @cached_property
+    def has_one_mode(self) -> bool:
+        """As far as is known. Only for inputs in NumPy."""
+        return pins_the_cascade(self.spec, self.inputs.prior, self.nobs)
 
     @property
     def surface(self) -> Surface:
@@ -118,8 +120,7 @@ class Objective:
 
     def _losses(self, size: int, points: Point) -> PerRow:
         program, filled = self.program, np.resize(points, (size, points.shape[1]))
-        shared, choice = program.shared(len(self.inputs.returns)), choice_of(program.kernel, program.rough)
-        found = np.asarray(_losses(shared, filled, self.inputs, choice))
+        found = np.asarray(_losses(program.shared(len(self.inputs.returns)), filled, self.inputs, program.choice()))
         if program.rough and not np.isfinite(found).all():
             return self.precise._losses(size, points)
         return np.where(np.isfinite(found), found, np.inf)[: len(points)]
@@ -138,6 +139,9 @@ class Objective:
         gaps = prior_gaps(self.spec, self.decode(points), self.inputs.prior, self.xp, self.spec.k)
         return self.xp.stack([0 * points[..., 0] + gap for gap in gaps.values()], -1) if gaps else points[..., :0]
 
+    def prior_slopes(self, point: Point) -> Float[Any, "terms n"]:
+        return jacobian(self.prior_gaps, point, _PRIOR_STEP)
+
     def prior_curvature(self, point: Point) -> Matrix:
-        slopes = jacobian(self.prior_gaps, point, _PRIOR_STEP)
+        slopes = self.prior_slopes(point)
         return slopes.T @ slopes

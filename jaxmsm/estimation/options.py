@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, cast
 
 import numpy as np
 
+from jaxmsm.backends.devices import accelerator_named
 from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.prior import DERIVED, Prior, check_prior, default_prior
@@ -17,13 +18,14 @@ from jaxmsm.estimation.zeros import Zeros
 from jaxmsm.filters.base import Filter
 from jaxmsm.fitter import choose_optimizer
 from jaxmsm.fitter.covariance import COV_TYPES
-from jaxmsm.fitter.descent import Optimizer
+from jaxmsm.fitter.descent import Optimizer, Solver
 from jaxmsm.limits import MAX_COMPONENTS, MAX_LAG, MAX_MULTIPLIERS, UNITS, check_choice, check_count
 from jaxmsm.model.densities import Density, density_named
 from jaxmsm.model.factors.sealed import template_of
 from jaxmsm.model.parameters import declared
 
 if TYPE_CHECKING:
+    import jax
     import optax
 
 
@@ -58,6 +60,7 @@ class FitOptions(Data, total=False):
     tick: float | None
     cov_type: str | None
     max_iterations: int | None
+    device: "str | jax.Device | None"
 
 
 # A network's loss is far from quadratic.
@@ -81,6 +84,7 @@ class Settings:
     once_per_sample: bool  # gamma_1 is 1/T, for each series' own T
     units: str | None = None
     room: int = 0  # the largest k among the fits that run together, which can then share a program
+    accelerator: str | None = None  # the name of the device that searches, unless the host does
 
     def fixed_for(self, nobs: int) -> dict[str, float]:
         return dict(self.fixed) | ({"gamma_1": 1 / nobs} if self.once_per_sample else {})
@@ -138,6 +142,12 @@ def settle(
     optimizer = choose_optimizer(options.get("optimizer", "lbfgs"))
     if optimizer.is_global and not spec.binomial:
         raise InputError("The grid runs over (m0, b), so it needs the binomial model; use optimizer='lbfgs'.")
+    accelerator = accelerator_named(options.get("device"))
+    if accelerator and options.get("device") is not None and (starts or not isinstance(optimizer, Solver)):
+        raise InputError(
+            "An accelerator runs the built-in search, with 'lbfgs', 'adam' or an Optax transformation. "
+            "Leave out device, or else starts and optimizer."
+        )
     limit, units = options.get("max_iterations"), options.get("units")
     return Settings(
         spec=spec,
@@ -155,6 +165,7 @@ def settle(
         else check_count("max_iterations", limit, 1, 10**6),
         once_per_sample=once_per_sample,
         units=None if units is None else check_choice("units", units, UNITS),
+        accelerator=accelerator if isinstance(optimizer, Solver) else None,
     )
 
 

@@ -25,6 +25,10 @@ Terms: TypeAlias = Mapping[str, Float[np.ndarray, "2"]]  # on the unbounded scal
 DERIVED = dict.fromkeys(("slowest", "fastest", "dispersion"), Parameter(0.0, prior_scale=LOG))
 # In standard deviations: of a mean that is surely not small, and of an estimate that its prior did not expect.
 _SURPRISE = 4
+# The widest spreads of their logs, and the fewest components, at which a second mode has hardly ever been seen.
+_PINNING, _PINNED_FROM = {"slowest": 1.0, "fastest": 1.2, "dispersion": 0.2}, 6
+# More returns than this can overrule the prior.
+_PINNED_UP_TO = 10_000
 
 
 def default_prior(spec: Specification, sample: Sample) -> Prior:
@@ -133,6 +137,16 @@ def prior_gaps(spec: Specification, params: Mapping[str, Any], terms: Terms, xp:
 def penalty(spec: Specification, params: Mapping[str, Any], terms: Terms, xp: ModuleType = np, k: Any = None) -> Any:
     """Minus the log prior, up to a constant."""
     return sum((gap**2 / 2 for gap in prior_gaps(spec, params, terms, xp, spec.k if k is None else k).values()), 0.0)
+
+
+def pins_the_cascade(spec: Specification, terms: Terms, nobs: int) -> bool:
+    """Modes differ in how many components never switch, and in where those are stuck. Such a prior allows none."""
+    is_narrow = all(name in terms and terms[name][1] <= widest for name, widest in _PINNING.items())
+    return is_narrow and spec.binomial and spec.k >= _PINNED_FROM and nobs <= _PINNED_UP_TO
+
+
+def is_slower_than_expected(spec: Specification, params: Mapping[str, Any], terms: Terms) -> bool:
+    return bool(prior_gaps(spec, params, terms, np, spec.k)["slowest"] > _SURPRISE)
 
 
 def conflicts(spec: Specification, params: Mapping[str, float], prior: Prior) -> list[str]:

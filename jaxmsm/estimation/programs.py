@@ -1,7 +1,9 @@
 """The JAX programs that evaluate a loss."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmsm.backends.native import calls
+from jaxmsm.backends.native.costs import LONGEST_ROUGH
 from jaxmsm.backends.native.dispatch import is_native
+from jaxmsm.backends.packing import only_wanted
 from jaxmsm.backends.problem import Problem, as_problem
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.prior import Terms, penalty
@@ -18,11 +22,14 @@ from jaxmsm.filters.base import Filter
 from jaxmsm.inference.likelihood import loglik_and_scores
 from jaxmsm.model.covariates import NO_COVARIATES, Covariates
 from jaxmsm.model.msm import MSM
+from jaxmsm.threads import cores
 
 # Losses, each return's log predictive density, and the losses' gradients.
 Results = tuple[Float[Array, " batch"], Float[Array, "batch T"], Float[Array, "batch n"]]
 
-_ROUGH_LENGTH, _ROUGH_COMPONENTS = 2**15, 24
+_ROUGH_COMPONENTS = 24
+# In a mapped fit: the evaluations that a batch holds for each series, and what it is rounded up to.
+_BUSY_SHARE, _LANES = 0.4, 8
 
 
 class Inputs(NamedTuple):
@@ -47,6 +54,7 @@ class Program:
     kernel: Filter
     room: int = 0  # the largest k among the fits that run together
     rough: bool = False  # float32 will do, as it does for telling modes apart
+    on_cpu: bool = True  # and so may call the kernels directly
 
     def loss_and_scores(self, point: Float[Array, " n"], inputs: Inputs) -> tuple[Float[Array, ""], Float[Array, " T"]]:
         model, prior = _decoded(self.spec, point, inputs, self.spec.k)
@@ -61,48 +69,67 @@ class Program:
         return losses, scores, gradients
 
     def evaluate_here(self, points: Float[Array, "batch n"], wanted: Array, inputs: Inputs) -> tuple[Array, Array]:
-        """The losses and gradients of one series, inside a larger program. The filters skip a row of gaps."""
-        batch = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(points), *jnp.shape(leaf))), inputs)
-        batch = batch._replace(returns=jnp.where(wanted[:, None], batch.returns, jnp.nan))
-        choice = jnp.asarray(calls.choice_of(self.kernel, self.rough))
-        return self.shared(len(inputs.returns)).evaluate(points, batch, choice)[::2]
+        """The losses and gradients of one series, inside a larger program that may be mapped over many."""
+        return only_wanted(partial(_evaluate_rows, self), self._batch_width, points, jnp.asarray(wanted), inputs)
+
+    def _batch_width(self, series: int) -> int:
+        """Wider batches than this would too often be part empty. A CPU needs only enough for each of its cores."""
+        width = _LANES * math.ceil(_BUSY_SHARE * series / _LANES)
+        return min(width, _LANES * max(2 * cores(), self.kernel.cpu_batch // _LANES)) if self.on_cpu else width
 
     def losses(self, points: Float[Array, "batch n"], inputs: Inputs, _choice: Any) -> Float[Array, " batch"]:
         """Of one series, without gradients."""
         return jax.vmap(self.loss, (0, None))(points, inputs)
 
+    def choice(self, threads: int | None = None) -> Any:
+        """What tells a shared program which this is."""
+        return calls.choice_of(self.kernel, self.rough, threads) if self.kernel.name in calls.METHODS else None
+
+    def suits_float32(self, length: int) -> bool:
+        """For a search. Rounding errors add up along a series, and a large k's rare states underflow."""
+        return length <= LONGEST_ROUGH and max(self.spec.k, self.room) <= _ROUGH_COMPONENTS
+
     def may_be_rough(self, length: int) -> bool:
-        """Rounding errors add up along a series, and a large k's rare states underflow."""
-        shared = self.shared(length)
-        return shared is not self and length <= _ROUGH_LENGTH and shared.spec.k <= _ROUGH_COMPONENTS
+        return self.shared(length) is not self and self.suits_float32(length)
 
     def shared(self, length: int) -> "Program | SharedProgram":
         """What to compile, for series of this length."""
         spec = self.spec
         k = max(spec.k, self.room) if spec.binomial and spec.anchor == "gamma_k" and spec.k > 1 else spec.k
-        return SharedProgram(replace(spec, k=k)) if is_native(self.kernel) and calls.fits_one_call(k, length) else self
+        is_direct = self.on_cpu and is_native(self.kernel) and calls.fits_one_call(k, spec.D, length)
+        return SharedProgram(replace(spec, k=k)) if is_direct else self
+
+
+@jax.jit
+def _evaluate_rows(
+    program: Program, points: Float[Array, "batch n"], inputs: Inputs, is_real: Array
+) -> tuple[Array, Array]:
+    # The filters skip a row of gaps.
+    inputs = inputs._replace(returns=jnp.where(is_real[:, None], inputs.returns, jnp.nan))
+    return program.shared(inputs.returns.shape[1]).evaluate(points, inputs, program.choice())[::2]
 
 
 @dataclass(frozen=True)
 class SharedProgram:
-    """One compilation for both native filters, and for every k up to the specification's."""
+    """One compilation for every native filter, and for every k up to the specification's."""
 
     spec: Specification
 
     def _as_problem(self, point: Float[Array, " n"], inputs: Inputs, k: Array) -> tuple[Problem, Float[Array, ""]]:
         model, prior = _decoded(self.spec, point, inputs, k)
         problem = as_problem(model, jnp.asarray(inputs.returns), None, inputs.covariates)[0]
-        # The first sectors count each unused component at its low value. A cascade's rates need no sorting.
-        log_scale = problem.emission.log_scale - (self.spec.k - k) * jnp.log(model.m[1]) / 2
-        return problem._replace(rates=model.gamma, emission=problem.emission._replace(log_scale=log_scale)), prior
+        # The first sectors count each unused component at its last value. A cascade's rates need no sorting.
+        log_scale = problem.emission.log_scale - (self.spec.k - k) * jnp.log(model.m[-1]) / 2
+        rates = problem.rates if self.spec.free_rates else model.gamma
+        return problem._replace(rates=rates, emission=problem.emission._replace(log_scale=log_scale)), prior
 
     def evaluate(self, points: Float[Array, "batch n"], inputs: Inputs, choice: calls.Choice) -> Results:
         (problem, prior), pull = jax.vjp(
-            lambda points: jax.vmap(self._as_problem, (0, 0, None))(points, inputs, choice[1]), points
+            lambda points: jax.vmap(jax.jit(self._as_problem), (0, 0, None))(points, inputs, choice[-1]), points
         )
         scores, gradient = calls.gradient_in_one_call(choice, problem)
         return prior - scores.sum(1), scores, -pull((gradient, -jnp.ones_like(prior)))[0]
 
     def losses(self, points: Float[Array, "batch n"], inputs: Inputs, choice: calls.Choice) -> Float[Array, " batch"]:
-        problem, prior = jax.vmap(self._as_problem, (0, None, None))(points, inputs, choice[1])
+        problem, prior = jax.vmap(self._as_problem, (0, None, None))(points, inputs, choice[-1])
         return prior - calls.scores_in_one_call(choice, problem).sum(1)

@@ -38,6 +38,11 @@ class Sample:
     def __len__(self) -> int:
         return len(self.returns)
 
+    @property
+    def span(self) -> int:
+        """The rows up to its last return."""
+        return int(np.flatnonzero(~np.isnan(self.returns)).max(initial=-1)) + 1
+
     def _mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
         return replace(self, returns=change(self.returns), covariates=jax.tree.map(change, self.covariates))
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmsm.estimation.coordinates import driven_shift, encode
+from jaxmsm.estimation.coordinates import driven_shift, encode, typical_curvature
 from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.regression import least_squares
 from jaxmsm.estimation.sample import Sample
@@ -29,6 +29,7 @@ CASCADES = (
     *(Cascade(3.0, 7.0), Cascade(0.25, 1.5)),
 )
 _SHORT_FROM, _DENSE_FROM, MOST_STARTS = 7, 9, 64
+_WORTH_OF_A_GUESS = 250  # in returns
 _FURTHER = np.exp(np.random.default_rng(0).uniform((-3, -2, -0.6), (1, 2, 0), (MOST_STARTS, 3)))
 
 
@@ -96,6 +97,17 @@ def first_points(objective: Objective, count: int | None = None, given: Mapping[
 
     cascades = xp.asarray(np.vstack([CASCADES, _FURTHER])[:count])
     return np.array(list(map(placed, cascades))) if xp is np else jax.vmap(placed)(cascades)
+
+
+def point_from_prior(objective: Objective) -> Point:
+    """The prior's mode, and the first start's values for whatever that leaves open."""
+    surface, (first,) = objective.surface, first_points(objective, 1)
+    point, pull = first, typical_curvature(objective.spec, _WORTH_OF_A_GUESS)
+    for _ in range(3):
+        slopes = objective.prior_slopes(point)
+        gradient = objective.prior_gaps(point) @ slopes + pull @ (point - first)
+        point = surface.clip(point - np.linalg.solve(slopes.T @ slopes + pull, gradient))
+    return point
 
 
 def hops(objective: Objective, point: Point) -> Point:

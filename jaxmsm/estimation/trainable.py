@@ -23,7 +23,7 @@ from jaxmsm.model.msm import MSM
 
 # Those of `fit` that are about the data or the search.
 _NOT_OF_A_MODEL = {"x", "events", "implied", "variance_x"}
-_NOT_OF_A_MODEL |= {"method", "optimizer", "starts", "zeros", "cov_type", "max_iterations", "units"}
+_NOT_OF_A_MODEL |= {"method", "optimizer", "starts", "zeros", "cov_type", "max_iterations", "units", "device"}
 _DAILY = Moments({"mu": 0.0}, 1.0, 0.8, 5000), Cascade(0.3, 4.0)
 # In typical standard errors: one unit of a leaf, and the width over which a bound takes hold.
 _UNIT, _SOFTNESS = 10.0, 0.5

@@ -28,6 +28,8 @@ class Filter(ABC):
     name: ClassVar[str]
     # The largest `size` that is accepted.
     max_size: ClassVar[int]
+    # Whether its errors add many shallow modes to the likelihood.
+    is_rugged: ClassVar[bool] = False
 
     @classmethod
     def build(cls, method: str, k: int, D: int, groups: tuple[int, ...] | None) -> Self:

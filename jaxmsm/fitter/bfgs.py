@@ -20,6 +20,7 @@ class BFGS(Solver):
     name = "lbfgs"
     max_iterations = 200
     tolerance = 1e-6
+    learns_curvature = True
 
     def init(self, surface: Surface, starts: Point) -> PerRow:
         return surface.xp.ones(len(starts), starts.dtype)

@@ -1,4 +1,4 @@
-"""Derivatives by central differences, which the native kernels serve far faster than second derivatives."""
+"""Derivatives by finite differences, which the native kernels serve far faster than second derivatives."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,24 +11,19 @@ from jaxmsm.fitter.tasks import Task
 from jaxmsm.model.checks import array_module
 
 _STEP = 1e-5
+# A one-sided step is this many typical standard errors, times the root of the precision: 1e-6 of one in float64.
+_REACH = 60
 # What a Newton step may still gain at a converged fit, in log-likelihood.
 SHORTFALL = 0.01
 # Flatter directions than this, in loss per squared unit of a coordinate, are treated as this steep.
 _FLATTEST = 0.05
 
 
-def _stencil(point: Point, step: float) -> Float[np.ndarray, "2 n *rows n"]:
-    shifts = step * np.eye(point.shape[-1]).reshape(-1, *[1] * (point.ndim - 1), point.shape[-1])
-    return point + np.stack([shifts, -shifts]).astype(point.dtype)
-
-
-def _slopes(values: Float[np.ndarray, "2 n ..."], step: float) -> Float[np.ndarray, "... n"]:
-    return array_module(values).moveaxis(values[0] - values[1], 0, -1) / (2 * step)
-
-
 def jacobian(function: Callable[[Point], Any], point: Point, step: float = _STEP) -> Float[np.ndarray, "... n"]:
     """Of a function that takes any leading axes."""
-    return _slopes(function(_stencil(point, step)), step)
+    shifts = step * np.eye(point.shape[-1]).reshape(-1, *[1] * (point.ndim - 1), point.shape[-1])
+    above, below = function(point + np.stack([shifts, -shifts]).astype(point.dtype))
+    return array_module(above).moveaxis(above - below, 0, -1) / (2 * step)
 
 
 class Derivatives(NamedTuple):
@@ -40,17 +35,17 @@ class Derivatives(NamedTuple):
 def derivatives(surface: Surface, point: Point, moving: Mask = True) -> Task[Derivatives]:
     """Of the loss, in the `moving` coordinates. The others' columns are zero."""
     size, moving = len(point), np.broadcast_to(moving, point.shape)
-    centre = np.where(moving, np.clip(point, surface.low + _STEP, surface.high - _STEP), point)
-    points = surface.clip(_stencil(centre, _STEP)[:, moving].reshape(-1, size))
-    visit = yield from surface.visit(points, scores=True)
+    steps = _REACH * np.sqrt(np.finfo(surface.precision).eps / np.diag(surface.curvature))
+    steps = np.where(point + steps < surface.high, steps, -steps)
+    visit = yield from surface.visit(np.vstack([point, (point + np.diag(steps))[moving]]), scores=True)
 
     def slopes(values: np.ndarray) -> np.ndarray:
         table = np.zeros((values.shape[1], size))
-        table[:, moving] = _slopes(values.reshape(2, -1, values.shape[1]), _STEP)
+        table[:, moving] = (values[1:] - values[0]).T / steps[moving]
         return table
 
     columns = slopes(np.where(np.isfinite(visit.loss)[:, None], visit.gradient, np.nan))
-    return Derivatives(visit.gradient.mean(0), (columns + columns.T) / 2, slopes(-visit.scores))
+    return Derivatives(visit.gradient[0], (columns + columns.T) / 2, -slopes(visit.scores))
 
 
 def positive(hessian: Matrix, least: float = _FLATTEST) -> Matrix:

@@ -1,7 +1,7 @@
 """A solver is an `init` and a `step`. One loop runs it from a batch of starts, in lockstep."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import jax
 import numpy as np
@@ -68,6 +68,7 @@ class Plan(NamedTuple):
     known: Run | None = None  # modes, which makes it a search: runs that join a lower one are abandoned
     hopeless: float = 0.0  # and so are those that settle this far above the best
     stragglers: int = 0  # that may be left running
+    is_measured: Any = False  # the curvature is a mode's, so that a run's first steps show where it will end
 
 
 class Optimizer(ABC):
@@ -105,6 +106,9 @@ def either(surface: Surface, is_new: Mask, new: Visit, old: Visit) -> Visit:
 
 
 class Solver(Optimizer):
+    # Whether the curvature of its moves is learnt from the loss, and its trials are Newton steps.
+    learns_curvature: ClassVar[bool] = False
+
     @abstractmethod
     def init(self, surface: Surface, starts: Point) -> PyTree: ...
 
@@ -119,6 +123,7 @@ class Solver(Optimizer):
             with np.errstate(all="ignore"):
                 return _judged(surface, plan, descent, self.step(surface, descent.move, visit))
 
+        plan = plan._replace(is_measured=plan.is_measured & self.learns_curvature)
         xp, run = surface.xp, Run.before(surface, starts)
         curvature = run.curvature if plan.curvature is None else xp.broadcast_to(plan.curvature, run.curvature.shape)
         nowhere = Visit(starts, run.loss, xp.zeros_like(starts))
@@ -136,11 +141,12 @@ def _judged(surface: Surface, plan: Plan, descent: _Descent, move: Move) -> _Des
 
     recent = xp.where(has_moved, xp.concatenate([here.loss[None], descent.recent_losses[:-1]]), descent.recent_losses)
     run = Run(here.point, here.loss, move.curvature, run.status, run.evaluations + running, run.path)
-    hope = here.loss - _HOPE * xp.maximum(move.fall, recent[-1] - here.loss)
+    fallen = xp.where(plan.is_measured, 0, recent[-1] - here.loss)
+    hope = here.loss - _HOPE * xp.maximum(move.fall, fallen)
     verdicts = {
         MAX_ITERATIONS: run.evaluations > plan.max_iterations,
         STALLED: move.stalled,
-        ABANDONED: plan.known is not None and _futile(surface, run, plan.known, hope - plan.hopeless),
+        ABANDONED: plan.known is not None and _futile(surface, run, move.trial, plan, hope),
         CONVERGED: move.fall < plan.tolerance,
         FAILED: here.loss == np.inf,
     }
@@ -150,10 +156,12 @@ def _judged(surface: Surface, plan: Plan, descent: _Descent, move: Move) -> _Des
     return _Descent(move, run._replace(status=status), recent)
 
 
-def _futile(surface: Surface, runs: Run, known: Run, hope: PerRow) -> Mask:
+def _futile(surface: Surface, runs: Run, trials: Point, plan: Plan, hope: PerRow) -> Mask:
     """Whether each run is joining a lower one, or cannot hope to come near the best mode."""
-    xp = surface.xp
+    xp, known = surface.xp, cast(Run, plan.known)
     points, losses = xp.concatenate([known.point, runs.point]), xp.concatenate([known.loss, runs.loss])
     status = xp.concatenate([known.status, runs.status])
-    is_joining = surface.near(runs.point, points) & (losses < runs.loss[:, None]) & (status != ABANDONED)
-    return is_joining.any(1) | (hope > Run(points, losses, None, status, None, None).mode_loss(surface).min())
+    is_near = surface.near(runs.point, points) | (plan.is_measured & surface.near(trials, points, runs.curvature))
+    is_joining = is_near & (losses < runs.loss[:, None]) & (status != ABANDONED)
+    best = Run(points, losses, None, status, None, None).mode_loss(surface).min()
+    return is_joining.any(1) | (hope > best + plan.hopeless)

@@ -1,7 +1,6 @@
 """The deterministic multi-start: a few spread starts, then hops from the best modes to their neighbours."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +17,8 @@ from jaxmsm.fitter.descent import (
 from jaxmsm.fitter.surface import Matrix, Point, Surface
 from jaxmsm.fitter.tasks import Task, repeat
 
-# In units of the loss: when a run stops, and what makes a mode a new one.
-_TOLERANCE, _DISTINCT = 4e-3, 0.02
+# In units of the loss: what makes a mode a new one.
+_DISTINCT = 0.02
 
 
 class Reach(NamedTuple):
@@ -31,6 +30,7 @@ class Reach(NamedTuple):
     hopeless: float = 1.0  # runs that settle beyond this one are dropped
     rounds: int = 6  # of hops
     stragglers: int = 2  # runs that the next round need not wait for
+    tolerance: float = 4e-3  # a run stops when it expects to fall by less
 
 
 class Search(NamedTuple):
@@ -41,20 +41,30 @@ class Search(NamedTuple):
 
 
 def find_modes(
-    surface: Surface, starts: Point, hops: Callable[[Point], Point], optimizer: Optimizer, limit: int, reach: Reach
+    surface: Surface,
+    starts: Point,
+    hops: Callable[[Point], Point],
+    optimizer: Optimizer,
+    limit: int,
+    reach: Reach,
+    curvature: Matrix | None = None,
 ) -> Task[Search]:
-    """`hops` gives the shifts from a mode towards its neighbours, and `limit` is on each run's iterations."""
-    xp, tolerance = surface.xp, max(_TOLERANCE, optimizer.tolerance)
+    """`hops` gives the shifts from a mode towards its neighbours, and `limit` is on each run's iterations.
+
+    `curvature` is one for each start, where there is a better guess than the surface's.
+    """
+    xp, tolerance = surface.xp, max(reach.tolerance, optimizer.tolerance)
     width = max(len(starts), len(hops(starts[0]))) if reach.rounds else len(starts)
 
     def waiting(starts: Point, curvature: Matrix, stragglers: Run) -> Run:
+        curvatures = xp.resize(curvature, (width, *surface.curvature.shape))
         starts = xp.pad(starts, ((0, width - len(starts)), (0, 0)), constant_values=np.nan)
-        return joined(surface, Run.before(replace(surface, curvature=curvature), starts), stragglers)
+        return joined(surface, Run.before(surface, starts)._replace(curvature=curvatures), stragglers)
 
     def explore(search: Search) -> Task[Search]:
         queue, is_due = search.waiting, search.waiting.status == RUNNING
         stragglers = reach.stragglers * (is_due.sum() > 2 * reach.stragglers)
-        plan = Plan(tolerance, limit, queue.curvature, search.modes, reach.hopeless, stragglers)
+        plan = Plan(tolerance, limit, queue.curvature, search.modes, reach.hopeless, stragglers, search.evaluations > 0)
         runs = yield from optimizer.run(surface, xp.where(is_due[:, None], queue.point, np.nan), plan)
         evaluations, runs = search.evaluations + runs.evaluations.sum(dtype="int32"), runs.after(queue)
         modes = _distinct(surface, joined(surface, search.modes, runs)).rows(slice(reach.kept))
@@ -73,7 +83,8 @@ def find_modes(
         return Run.before(surface, xp.full((count, starts.shape[1]), np.nan, starts.dtype))
 
     visited = xp.full(reach.rounds, np.nan, starts.dtype)
-    first = Search(empty(reach.kept), xp.int32(0), waiting(starts, surface.curvature, empty(reach.stragglers)), visited)
+    queue = waiting(starts, surface.curvature if curvature is None else curvature, empty(reach.stragglers))
+    first = Search(empty(reach.kept), xp.int32(0), queue, visited)
     return (yield from repeat(xp, lambda search: (search.waiting.status == RUNNING).any(), explore, first))
 
 

@@ -19,8 +19,8 @@ Mask = Bool[Any, "..."]
 
 # Keeps a curvature that has all but vanished invertible.
 _RIDGE = 1e-6
-# In units of the loss.
-_SAME_MODE = 0.15
+# In units of the loss, and the observations past which it grows with them: ridges stay as flat as they were.
+_SAME_MODE, _MANY = 0.15, 10_000
 _ON_BOUND = 1e-6
 
 
@@ -86,10 +86,11 @@ class Surface:
     def is_true(self, points: Point) -> Mask:
         return (points < self.ceiling).all(-1)
 
-    def near(self, points: Point, others: Point) -> Mask:
-        """Whether each pair is close enough to share a mode."""
+    def near(self, points: Point, others: Point, curvature: Matrix | None = None) -> Mask:
+        """Whether each pair is close enough to share a mode. Each of the points may have its own `curvature`."""
         gaps = points[:, None] - others
-        return (gaps @ self.curvature * gaps).sum(-1) / 2 < _SAME_MODE
+        rise = self.xp.vecdot(gaps @ (self.curvature if curvature is None else curvature), gaps) / 2
+        return rise < _SAME_MODE * self.xp.maximum(1, self.nobs / _MANY)
 
 
 def one_by_one(request: Callable[[Point, bool], Any], points: Point, wanted: Mask, scores: bool) -> Task[Any]:

@@ -62,7 +62,7 @@ def block_length(kernel: Filter) -> int:
     return max(1, min(_LONGEST_BLOCK, _BLOCK_NUMBERS // kernel.size))
 
 
-@natively(binomial=calls.beliefs)
+@natively(batches=calls.beliefs)
 def _beliefs(kernel: Filter, problem: Problem, belief: Belief) -> tuple[Belief, Belief, PerMember]:
     dynamics, belief, emission, observations = as_batch(set_up(kernel, problem)._replace(belief=belief))
     weights, peaks = sector_weights(emission, observations)

@@ -19,13 +19,13 @@ from jaxmsm.model.covariates import NO_COVARIATES, Covariates
 from jaxmsm.model.msm import MSM
 
 
-@natively(binomial=calls.scores, blocks=block_calls.scores)
+@natively(batches=calls.scores, blocks=block_calls.scores)
 def _scores(kernel: Filter, problem: Problem) -> Float[Array, " T"]:
     run = vmap_last(partial(scan.scores, kernel), kernel.cpu_batch)
     return only_member(run(as_batch(set_up(kernel, problem))))
 
 
-@natively(binomial=calls.scores_and_gradient, blocks=block_calls.scores_and_gradient)
+@natively(batches=calls.scores_and_gradient, blocks=block_calls.scores_and_gradient)
 def _scores_and_gradient(kernel: Filter, problem: Problem) -> tuple[Float[Array, " T"], Problem]:
     run = vmap_last(partial(scan.scores_and_gradient, kernel), kernel.cpu_batch)
     setup, pull = jax.vjp(partial(set_up, kernel), problem)

@@ -67,6 +67,8 @@ def to_come(model: StateSpace, covariates: Covariates, length: int) -> Covariate
     """For returns that are still to come, and so have no measure."""
     for factor in model.factors:
         covariates = factor.ahead(covariates, length)
+    if model.measurement is None:
+        return covariates
     return covariates._replace(log_measure=np.full(length, np.nan, model.sigma.dtype))
 
 

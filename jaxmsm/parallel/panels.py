@@ -10,6 +10,7 @@ from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.procedure import estimate, failure
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.parallel.scheduler import run_tasks
+from jaxmsm.threads import cores, start_xla
 
 Panel = Sequence[Sample]
 
@@ -19,9 +20,9 @@ _CHUNKS_PER_THREAD = 4
 _PATIENCE_SECONDS = 2
 
 
-def estimate_locally(panel: Panel, settings: Settings) -> Iterator[tuple[int, Estimate]]:
+def estimate_locally(panel: Panel, settings: Settings, threads: int | None = None) -> Iterator[tuple[int, Estimate]]:
     tasks = (estimate(sample, settings) for sample in panel)
-    for position, outcome in run_tasks(tasks, len(panel), max(map(len, panel), default=0)):
+    for position, outcome in run_tasks(tasks, len(panel), max(map(len, panel), default=0), threads):
         yield (
             position,
             failure(outcome, panel[position].returns, settings) if isinstance(outcome, Exception) else outcome,
@@ -29,7 +30,11 @@ def estimate_locally(panel: Panel, settings: Settings) -> Iterator[tuple[int, Es
 
 
 def _estimate_chunk(panel: Panel, settings: Settings) -> list[tuple[int, Estimate]]:
-    return list(estimate_locally(panel, settings))
+    """Dask gives each task one of a worker's threads, so it takes no more."""
+    from distributed import get_worker
+
+    start_xla(min(cores(), get_worker().state.nthreads))
+    return list(estimate_locally(panel, settings, threads=1))
 
 
 def _as_completed(client: Any, futures: list[Any]) -> Iterator[Any]:

@@ -11,12 +11,18 @@ from queue import SimpleQueue
 from threading import Event
 from typing import Any, NamedTuple, TypeVar
 
+import jax
+
+from jaxmsm.backends.devices import host
 from jaxmsm.backends.native import library
 from jaxmsm.backends.precision import in_float64
 from jaxmsm.estimation.objective import Evaluation
+from jaxmsm.estimation.search import DeviceSearch
 from jaxmsm.fitter.tasks import Task, cancellation
-from jaxmsm.parallel.devices import Batching, batching, evaluate_batch, is_wide
-from jaxmsm.parallel.resources import cores, device_count, on_callers_device
+from jaxmsm.forking import check_not_forked
+from jaxmsm.parallel.accelerators import Chunking, chunking, search_chunk
+from jaxmsm.parallel.batches import WIDE_FROM_SERIES, Batching, batching, evaluate_batch
+from jaxmsm.threads import cores
 
 T = TypeVar("T")
 
@@ -55,58 +61,88 @@ class _Job(NamedTuple):
 class _Requests:
     """Those that no worker has yet, by how they can be batched. The ones under None cannot."""
 
-    wide: bool
-    devices: int
-    queues: dict[Batching | None, deque[_Asked]] = field(default_factory=lambda: defaultdict(deque))
+    tasks: int
+    longest: int
+    threads: int  # that one batch may use
+    room: int  # for tasks under way
+    queues: dict[Batching | Chunking | None, deque[_Asked]] = field(default_factory=lambda: defaultdict(deque))
+
+    def _plan(self, request: Any) -> Batching | Chunking | None:
+        if isinstance(request, Evaluation):
+            return batching(request.objective, self.tasks >= WIDE_FROM_SERIES)
+        if not isinstance(request, DeviceSearch):
+            return None
+        plan = chunking(request, self.tasks, self.longest)
+        self.room = max(self.room, plan.room)
+        return plan
 
     def add(self, owner: _Running, requests: list[Any]) -> None:
         owner.answers, owner.unanswered = [None] * len(requests), len(requests)
         for place, request in enumerate(requests):
-            plan = batching(request.objective, self.wide, self.devices) if isinstance(request, Evaluation) else None
-            self.queues[plan].append((owner, place, request))
+            self.queues[self._plan(request)].append((owner, place, request))
 
-    def take(self, only_full: bool) -> _Job | None:
-        """The fullest batch."""
-        fullness = {plan: len(queue) / (plan.size if plan else 1) for plan, queue in self.queues.items()}
-        if max(fullness.values(), default=0) < (1 if only_full else 1e-9):
+    def take(self, is_core_idle: bool, is_all_idle: bool) -> _Job | None:
+        """The fullest batch. A part-filled one waits for more unless a core is idle, and a chunk until all are."""
+        fullness = {plan: min(1, len(queue) / (plan.size if plan else 1)) for plan, queue in self.queues.items()}
+        may_go = {False: is_core_idle, True: is_all_idle}
+        due = [plan for plan, share in fullness.items() if share == 1 or may_go[isinstance(plan, Chunking)]]
+        if not due:
             return None
-        plan = max(fullness, key=lambda plan: min(fullness[plan], 1))
+        plan = max(due, key=fullness.__getitem__)
         # Taken out and put back last, so that the kinds of request take turns.
         queue = self.queues.pop(plan)
-        used = plan.alone() if plan and len(queue) < plan.fewest else plan
+        used = plan.alone() if isinstance(plan, Batching) and len(queue) < plan.fewest else plan
         asked = [queue.popleft() for _ in range(min(len(queue), used.size if used else 1))]
         if queue:
             self.queues[plan] = queue
+
         requests = [request for _, _, request in asked]
-        if used is None:
-            return _Job(asked, lambda: [requests[0]()], 0)
-        return _Job(asked, partial(evaluate_batch, used, requests), used.size * used.length)
+        if isinstance(used, Batching):
+            return _Job(asked, partial(evaluate_batch, used, requests, self.threads), used.size * used.length)
+        return _Job(asked, partial(search_chunk, used, requests) if used else lambda: [requests[0]()], 0)
 
 
-def run_tasks(tasks: Iterable[Task[T]], count: int, longest: int) -> Iterator[tuple[int, T | Exception]]:
+def _on(device: Any, function: Callable[..., T]) -> Callable[..., T]:
+    """For another thread, which does not inherit `jax.default_device`."""
+
+    def wrapped(*arguments: Any) -> T:
+        with jax.default_device(device):
+            return function(*arguments)
+
+    return wrapped
+
+
+def run_tasks(
+    tasks: Iterable[Task[T]], count: int, longest: int, threads: int | None = None
+) -> Iterator[tuple[int, T | Exception]]:
     """Yield (position, result) as each of `count` tasks ends. A task that raises yields its exception.
 
     `longest` is the length of the longest series, which bounds how many are held at once.
     """
-    requests, waiting, workers = _Requests(is_wide(count), device_count()), enumerate(tasks), cores()
-    room = max(workers, requests.devices) * (_RUNNING_PER_WIDE_BATCH if requests.wide else _RUNNING_PER_CORE)
+    check_not_forked()
+    workers, is_wide = threads or cores(), count >= WIDE_FROM_SERIES
+    room = workers * (_RUNNING_PER_WIDE_BATCH if is_wide else _RUNNING_PER_CORE)
     room = max(1, min(room, _RUNNING_RETURNS // max(longest, 1)))
+    requests = _Requests(count, longest, 1 if is_wide else workers, room)
     # A spare keeps the cores busy while another waits for the interpreter, unless the user has set a limit.
-    workers += requests.wide and workers == os.cpu_count()
-    ready = deque(_Running(*entry) for entry in islice(waiting, room))
+    workers += is_wide and threads is None and workers == os.cpu_count()
+    waiting, running, device = enumerate(tasks), 0, host()
+    ready: deque[_Running] = deque()
     busy: dict[Future[list[Any]], _Job] = {}
     finished: SimpleQueue[Future[list[Any]]] = SimpleQueue()
     cancelled = Event()
     pool = ThreadPoolExecutor(workers, initializer=cancellation.set, initargs=(cancelled,))
     try:
         while True:
-            # A part-filled batch waits for more, unless a core would stand idle.
+            for entry in islice(waiting, requests.room - running):
+                ready.append(_Running(*entry))
+                running += 1
             while (
                 len(busy) < 2 * workers
                 and sum(each.returns for each in busy.values()) < _BUSY_RETURNS
-                and (job := requests.take(only_full=bool(ready) or len(busy) >= workers))
+                and (job := requests.take(not ready and len(busy) < workers, not (ready or busy)))
             ):
-                future = pool.submit(on_callers_device(in_float64(job.work)))
+                future = pool.submit(_on(device, in_float64(job.work)))
                 busy[future] = job
                 future.add_done_callback(finished.put)
             if busy and not (ready and finished.empty()):
@@ -118,7 +154,7 @@ def run_tasks(tasks: Iterable[Task[T]], count: int, longest: int) -> Iterator[tu
                     requests.add(owner, owner.advance())
                     ready.extend([owner] * (not owner.unanswered))
                 except Exception as ended:
-                    ready.extend(_Running(*entry) for entry in islice(waiting, 1))
+                    running -= 1
                     yield owner.position, ended.value if isinstance(ended, StopIteration) else ended
             else:
                 return
@@ -153,4 +189,4 @@ def run_task(task: Task[T]) -> T:
 def on_every_core(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     """A map, for work that spends its time outside the interpreter."""
     with ThreadPoolExecutor(cores()) as pool:
-        return list(pool.map(on_callers_device(function), items))
+        return list(pool.map(_on(jax.default_device.value, function), items))

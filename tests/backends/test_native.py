@@ -1,5 +1,6 @@
 """The C++ kernels against the JAX filters, for every instruction set that this processor can run."""
 
+import math
 import os
 import re
 import subprocess
@@ -61,19 +62,20 @@ def compiled_for(instructions, function, *arguments):
     return program.compile()
 
 
-def batch(seed, gamma, m0, high):
+def batch(seed, gamma, m0, high, D=2):
     rng = np.random.default_rng(seed)
     returns = rng.standard_t(3, (PROBLEMS, STEPS))
     returns[rng.random(returns.shape) < 0.1] = np.nan
     returns[1, 90:], returns[2, :], returns[3, :70], returns[4, 30] = np.nan, np.nan, np.nan, -60
-    models = [MSM.from_rates(np.roll(gamma, n), [m0, 2 - m0], [high, 1 - high], 1 + n / 9) for n in range(PROBLEMS)]
+    m, probs = np.linspace(m0, 2 - m0, D), [high, *[(1 - high) / (D - 1)] * (D - 1)]
+    models = [MSM.from_rates(np.roll(gamma, n), m, probs, 1 + n / 9) for n in range(PROBLEMS)]
     models = [model.__class__(**vars(model) | {"groups": None}) for model in models]
     return jax.tree.map(lambda *x: np.stack(x), *models), returns
 
 
 @cache
-def programs(method, k):
-    arguments, function = batch(0, np.full(k, 0.5), 1.5, 0.5), jax.vmap(partial(results, method))
+def programs(method, k, D):
+    arguments, function = batch(0, np.full(k, 0.5), 1.5, 0.5, D), jax.vmap(partial(results, method))
     return [compiled_for(name, function, *arguments) for name in (None, *library.usable_instructions())]
 
 
@@ -84,13 +86,22 @@ def assert_close(found, expected):
 
 
 @pytest.mark.parametrize(
-    ("method", "k"),
+    ("method", "k", "D"),
     [
-        ("exact", 5),
-        ("nested", 4),
-        *(pytest.param(*case, marks=pytest.mark.slow) for case in (("exact", 1), ("nested", 1), ("nested+1", 4))),
-        *(pytest.param("exact", k, marks=pytest.mark.sweep) for k in (2, 7, 11)),
-        pytest.param("nested+4", 7, marks=pytest.mark.sweep),
+        ("exact", 5, 2),
+        ("nested", 4, 2),
+        ("exact", 4, 3),
+        ("sector", 3, 3),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in (("exact", 1, 2), ("nested", 1, 2), ("nested+1", 4, 2))
+        ),
+        *(
+            pytest.param("exact", k, D, marks=pytest.mark.sweep)
+            for k, D in ((2, 2), (7, 2), (11, 2), (1, 3), (3, 4), (5, 3))
+        ),
+        *(pytest.param("sector", k, D, marks=pytest.mark.sweep) for k, D in ((1, 2), (11, 2), (4, 4), (2, 8))),
+        pytest.param("nested+4", 7, 2, marks=pytest.mark.sweep),
     ],
 )
 @settings(max_examples=20)
@@ -101,11 +112,11 @@ def assert_close(found, expected):
     high=st.just(0.5) | st.floats(0.05, 0.95),
 )
 @example(seed=0, rates=[1.0] * 11, m0=1.5, high=0.3)
-def test_kernels_equal_the_jax_filters(method, k, seed, rates, m0, high):
+def test_kernels_equal_the_jax_filters(method, k, D, seed, rates, m0, high):
     # Where a switch is impossible and a state has underflowed, the gradient in its rate is astronomical or lost.
     gamma = np.maximum(rates[:k], 1e-7 if m0 > 1.9 else 0)
-    arguments = batch(seed, gamma, m0, high)
-    expected, *others = (program(*arguments) for program in programs(method, k))
+    arguments = batch(seed, gamma, m0, high, D)
+    expected, *others = (program(*arguments) for program in programs(method, k, D))
     for found in others:
         assert_close(found, expected)
 
@@ -132,7 +143,37 @@ def test_long_series_in_blocks_and_checkpoints_match_grouped(instructions, metho
     assert_close(found, jax.jit(partial(both, "grouped"))(point, returns))
 
 
-@pytest.mark.parametrize("method", ["exact", "nested"])
+@pytest.mark.parametrize("method", ["exact", "sector"])
+@pytest.mark.slow
+def test_three_values_in_blocks_match_finite_differences(method, monkeypatch):
+    monkeypatch.setattr(calls, "_BLOCK_NUMBERS", 700)
+    returns = np.random.default_rng(0).standard_t(4, (3, 200))
+    returns[0, 90:] = returns[1, :120] = np.nan
+
+    def loglik(p):
+        model = MSM.from_rates(p[:3], p[3:6], [p[6], 0.3, 0.7 - p[6]], p[7])
+        return jax.vmap(lambda x: jaxmsm.loglik(model, x, method))(returns).sum()
+
+    point = np.array([0.02, 0.3, 0.99995, 0.5, 1.0, 1.7, 0.2, 1.1])
+    found = compiled_for(library.usable_instructions()[-1], jax.grad(loglik), point)(point)
+    np.testing.assert_allclose(found, oracles.finite_differences(jax.jit(loglik), point), rtol=1e-5)
+
+
+@pytest.mark.parametrize(("method", "D"), [("exact", 2), ("exact", 3), ("nested", 2), ("nested+1", 2), ("sector", 2)])
+def test_float32_runs_the_kernels_too(method, D):
+    def loglik(p):
+        model = MSM.multinomial(3, np.linspace(1.5, 0.5, D), None, *p)
+        return jaxmsm.loglik(model, np.random.default_rng(0).standard_t(4, 300), method)
+
+    point = np.array([1.1, 2.5, 0.4])
+    with jax.enable_x64(False):
+        value, gradient = compiled_for(library.usable_instructions()[-1], jax.value_and_grad(loglik), point)(point)
+    assert value.dtype == gradient.dtype == np.float32
+    assert float(value) == pytest.approx(float(jax.jit(loglik)(point)), rel=1e-6)
+    np.testing.assert_allclose(gradient, oracles.finite_differences(jax.jit(loglik), point), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["exact", "nested", "sector"])
 def test_a_bad_traced_parameter_gives_nan(method):
     run = jax.jit(jax.vmap(lambda p: jaxmsm.loglik(MSM.binomial(7, *p), np.arange(20.0), method)))
     values = run(np.array([[2.5, 1, 2, 0.5], [1.5, 1, 2, 1.5], [1.5, -1, 2, 0.5], [1.5, 9, 2, 0.5]]))
@@ -140,18 +181,18 @@ def test_a_bad_traced_parameter_gives_nan(method):
 
 
 @pytest.mark.parametrize("instructions", library.usable_instructions())
-@pytest.mark.parametrize("method", [0, 1, 2])
+@pytest.mark.parametrize(("method", "D", "size"), [(0, 2, 8), (0, 3, 27), (1, 2, 18), (2, 3, 9)])
 @pytest.mark.parametrize("routine", ["forward", "gradient", "track"])
-def test_every_wrong_shape_is_an_error(instructions, method, routine):
+def test_every_wrong_shape_is_an_error(instructions, method, D, size, routine):
     library.register(instructions)
-    belief = (2, 18 if method else 8)
+    belief, weights = (2, size), (2, math.comb(D + 2, 3), 9)
     inputs, outputs = {
         "forward": ([(2,)], [belief]),
-        "gradient": ([(2,), belief], [belief, (2, 3), (2,), (2, 4, 9)]),
+        "gradient": ([(2,), belief], [belief, (2, 3), (2, D), weights]),
         "track": ([], [(2, 9, belief[1])] * 2),
     }[routine]
-    choice = np.int32([method, 3])
-    shapes, count = [(2, 3), (2,), (2, 4, 9), belief, *inputs, (2, 9), *outputs], 4 + len(inputs)
+    choice = np.int32([method, routine == "gradient", 2, 3])
+    shapes, count = [(2, 3), (2, D), weights, belief, *inputs, (2, 9), *outputs], 4 + len(inputs)
 
     def run(shapes, choice=choice):
         # The counts of steps are out of range too, which only means all of them or none.
@@ -165,7 +206,7 @@ def test_every_wrong_shape_is_an_error(instructions, method, routine):
         wrong = (*shape[:-1], shape[-1] - 1) if n % 2 else (*shape, 1)
         with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="wrong shape"):
             run([*shapes[:n], wrong, *shapes[n + 1 :]])
-    for wrong in ([method], [method, 4], [method, 0], [method, -1]):
+    for wrong in ([method], *([method, 0, 1, k] for k in (4, 0, -1)), [3, 0, 1, 3], [-1, 0, 1, 3]):
         with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="wrong shape"):
             run(shapes, np.int32(wrong))
 
@@ -176,7 +217,7 @@ def shared_program():
 
 
 @pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")
-@pytest.mark.parametrize(("method", "k"), [("exact", 2), ("exact", 6), ("nested", 5), ("nested", 9)])
+@pytest.mark.parametrize(("method", "k"), [("exact", 2), ("exact", 6), ("nested", 5), ("nested", 9), ("sector", 7)])
 @pytest.mark.sweep
 def test_one_program_serves_each_filter_and_k_and_float32_is_close(method, k):
     rng, kernel = np.random.default_rng(k), choose_filter(method, k, 2)
@@ -189,9 +230,15 @@ def test_one_program_serves_each_filter_and_k_and_float32_is_close(method, k):
 
 
 @pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")
-@pytest.mark.parametrize(("method", "rough"), [("exact", False), ("nested", False), ("nested", True)])
+@pytest.mark.parametrize(
+    ("method", "rough"), [("exact", False), ("nested", False), ("nested", True), ("sector", True), ("exact", True)]
+)
 def test_a_result_does_not_depend_on_the_lengths_of_its_neighbours(method, rough):
-    model, choice = MSM.binomial(7, 1.4, 1.0, 2.0, 0.5), calls.choice_of(choose_filter(method, 7, 2), rough)
+    k, D = (3, 3) if (method, rough) == ("exact", True) else (7, 2)
+    model, choice = (
+        MSM.multinomial(k, np.linspace(1.4, 0.6, D), gamma_k=0.5),
+        calls.choice_of(choose_filter(method, k, D), rough),
+    )
     returns = np.random.default_rng(0).standard_t(4, (8, 200))
 
     def first_result(lengths):

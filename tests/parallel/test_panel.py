@@ -10,14 +10,14 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT, TRUTH, simulated
+from conftest import TRUTH, simulated
 from typer.testing import CliRunner
 
 import jaxmsm
 from jaxmsm.analysis import fitting
 from jaxmsm.cli.commands import app
 from jaxmsm.errors import InputError
-from jaxmsm.parallel import devices, panels, scheduler
+from jaxmsm.parallel import panels, scheduler
 
 LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
 LOCAL["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -52,20 +52,28 @@ def test_a_series_gets_the_same_fit_in_a_panel_and_bad_ones_get_a_status(panel, 
 
 
 @pytest.mark.slow
+@pytest.mark.fallback
 def test_vectorised_batches_give_the_same_fits(panel, monkeypatch):
     fit_alone = [jaxmsm.fit(panel[name], k=2, method="sector").loglikelihood for name in panel]
     sizes, evaluate = [], scheduler.evaluate_batch
-    monkeypatch.setattr(devices, "_WIDE_FROM_SERIES", 1)
+    monkeypatch.setattr(scheduler, "WIDE_FROM_SERIES", 1)
     monkeypatch.setattr(scheduler, "evaluate_batch", lambda *job: sizes.append(len(job[1])) or evaluate(*job))
     fits = jaxmsm.fit_many(np.tile(panel.to_numpy(), 5), k=2, method="sector")
     assert list(logliks(fits).values()) == pytest.approx(fit_alone * 5, abs=0.01)
-    assert max(sizes) == 64
+    assert max(sizes) == (16 if jaxmsm.backend().startswith("native") else 64)
 
 
 @pytest.mark.fallback
 def test_a_series_that_shares_its_lanes_gets_the_same_fit(panel):
     for name, fit in jaxmsm.fit_many(panel.iloc[:, :3], k=7).items():
         np.testing.assert_allclose(fit.params, jaxmsm.fit(panel[name], k=7).params, rtol=1e-9)
+
+
+def test_series_whose_priors_have_other_terms_share_a_panel(panel):
+    """A mean that is surely not small loses its prior."""
+    drifting = panel[["s0", "s4"]] + [0, 1]
+    fits = jaxmsm.fit_many(drifting, k=3, mean="constant", prior="default", method="nested")
+    assert [(fit.status, "mu" in fit.prior) for fit in fits.values()] == [("converged", True), ("converged", False)]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
@@ -94,7 +102,7 @@ jaxmsm.fit(np.random.default_rng(0).standard_t(3, 100_000), starts=[dict(b=b) fo
 def test_more_cores_do_not_hold_more_of_a_long_series(length, monkeypatch):
     held, peaks = [], []
 
-    def evaluate(plan, evaluations):
+    def evaluate(plan, evaluations, threads):
         held.append(plan.size * plan.length)
         time.sleep(0.02)
         peaks.append(sum(held))
@@ -148,35 +156,6 @@ def test_saved_fits_are_not_reused_for_other_data_or_options(panel, tmp_path):
 
 
 @pytest.mark.slow
-def test_series_are_sharded_over_virtual_devices(panel, alone, tmp_path):
-    panel.to_pickle(tmp_path / "panel.pkl")
-    script = """
-import sys, jax, pandas, jaxmsm
-from jaxmsm.parallel import devices
-from jaxmsm.filters.kronecker import KroneckerFilter
-KroneckerFilter.cpu_batch = 2
-sharded, used = devices.compiled, set()
-def spy(*program):
-    def run(*arguments):
-        result = sharded(*program)(*arguments)
-        used.update(shard.device for shard in result[0].addressable_shards)
-        return result
-    return run
-devices.compiled = spy
-print(*jaxmsm.fit_many(pandas.read_pickle(sys.argv[1]), k=3, cov_type=None).to_frame().loglikelihood, len(used))
-"""
-    run = subprocess.run(
-        [sys.executable, "-c", script, tmp_path / "panel.pkl"],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"},
-        cwd=ROOT,
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    assert [float(x) for x in run.stdout.split()] == pytest.approx([*alone.values(), 4], abs=0.01)
-
-
-@pytest.mark.slow
 def test_a_cluster_survives_a_worker_that_dies(panel, alone, tmp_path):
     from distributed import Client, LocalCluster
 
@@ -220,6 +199,22 @@ def test_any_client_works_and_an_empty_cluster_is_announced(returns):
         threading.Timer(4, cluster.scale, [1]).start()
         with pytest.warns(jaxmsm.errors.JaxmsmWarning, match="no workers"):
             assert jaxmsm.fit_many({"a": returns}, k=3, fixed=TRUTH, client=client)["a"].status == "evaluated"
+
+
+def test_a_dask_task_keeps_to_its_one_thread(returns, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    seen, evaluate = set(), scheduler.evaluate_batch
+    monkeypatch.setattr(scheduler, "cores", lambda: 8)
+    monkeypatch.setattr(
+        scheduler, "evaluate_batch", lambda *job: seen.add((threading.get_ident(), job[2])) or evaluate(*job)
+    )
+    local = LOCAL | {"processes": False, "protocol": "tcp://", "n_workers": 1, "threads_per_worker": 2}
+    with LocalCluster(**local) as cluster, Client(cluster, set_as_default=False) as client:
+        assert jaxmsm.fit_many({"a": returns}, k=3, client=client)["a"].status == "converged"
+        absent = jaxmsm.fit_many({"a": returns}, k=3, client=client, device="tpu:99")["a"]
+    assert [threads for _, threads in seen] == [1]
+    assert "no device 'tpu:99'" in absent.message
 
 
 @pytest.mark.parametrize("name", ["x\r=1+1", "x\n=1+1", "\r=1", 'x"\r\n=1'])

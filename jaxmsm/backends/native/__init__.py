@@ -1,1 +1,1 @@
-"""C++ kernels for the binomial `exact` and `nested` filters, in float64 on a CPU."""
+"""C++ kernels for a CPU."""

@@ -16,28 +16,34 @@ from jaxmsm.backends.native import library
 from jaxmsm.backends.problem import Emission, Observations, Problem, log_densities
 from jaxmsm.filters.base import Belief, Filter
 from jaxmsm.filters.nested import NestedFilter
+from jaxmsm.filters.occupation import sector_count
+from jaxmsm.threads import cores
 
 # Densities held at once, of one problem and of all. More are taken in turn, so memory stays flat.
 _BLOCK_NUMBERS, _CALL_NUMBERS = 2**20, 2**23
+METHODS = ("exact", "nested", "sector")
+
+Choice = Int[Array | np.ndarray, "4"]
 
 
-Choice = Int[Array | np.ndarray, "2"]
-
-
-def choice_of(kernel: Filter, rough: bool = False) -> Choice:
-    """Which filter to run, and its k. `rough` runs nested in float32, and gives NaN where that would underflow."""
-    return np.array([isinstance(kernel, NestedFilter) * (1 + rough), kernel.k], np.int32)
+def choice_of(kernel: Filter, rough: bool = False, threads: int | None = None) -> Choice:
+    """Which filter to run, and last, its k. `rough` allows float32, which gives NaN where it would underflow."""
+    return np.array([METHODS.index(kernel.name), rough, threads or cores(), kernel.k], np.int32)
 
 
 def _call(routine: str, choice: Choice, problem: Problem, outputs: list[tuple[int, ...]], *inputs: Array) -> Any:
     call = jax.ffi.ffi_call(library.target(routine), [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in outputs])
-    return call(choice, problem.rates, problem.probs[:, 0], *inputs)
+    return call(choice, problem.rates, problem.probs, *inputs)
+
+
+# A gradient needs it once for each input, and this has it traced once for them all.
+_log_densities = jax.jit(log_densities)
 
 
 @jax.vmap
 def _log_weights(emission: Emission, observations: Observations) -> Float[Array, "S T"]:
     """Time is last, where XLA vectorises."""
-    return log_densities(emission._replace(log_scale=emission.log_scale[:, None]), observations)
+    return _log_densities(emission._replace(log_scale=emission.log_scale[:, None]), observations)
 
 
 @jax.vmap
@@ -47,7 +53,10 @@ def _pull(emission: Emission, observations: Observations, bar: Float[Array, "S T
 
     def gradient(position: int) -> Array:
         def vary(leaf: Array) -> Array:
-            return log_densities(*jax.tree.unflatten(structure, [*leaves[:position], leaf, *leaves[position + 1 :]]))
+            return _log_densities(*jax.tree.unflatten(structure, [*leaves[:position], leaf, *leaves[position + 1 :]]))
+
+        if leaves[position] is observations.seen:
+            return jnp.zeros_like(observations.seen)
 
         # A weight depends on one element of each input, so one derivative along ones gives them all.
         leaf = leaves[position]
@@ -62,7 +71,8 @@ def _pull(emission: Emission, observations: Observations, bar: Float[Array, "S T
 
 
 def _belief_size(kernel: Filter) -> int:
-    return 2 * kernel.k**2 if isinstance(kernel, NestedFilter) else 2**kernel.k
+    k, D = kernel.k, kernel.D
+    return {"exact": D**k, "nested": D * k**2, "sector": D * k}[kernel.name]
 
 
 def _forward(choice: Choice, problem: Problem, belief: Array, block: tuple[Observations, Array]) -> tuple[Array, Array]:
@@ -79,14 +89,11 @@ def _backward(
 ) -> tuple[Array, tuple[Array, Problem]]:
     belief, (observations, steps) = inputs
     log_weights = _log_weights(problem.emission, observations)
-    shapes = [observations.seen.shape, belief.shape, problem.rates.shape, steps.shape, log_weights.shape]
-    scores, belief_bar, rates_bar, high_bar, log_weights_bar = _call(
+    shapes = [observations.seen.shape, belief.shape, problem.rates.shape, problem.probs.shape, log_weights.shape]
+    scores, belief_bar, rates_bar, probs_bar, log_weights_bar = _call(
         "gradient", choice, problem, shapes, log_weights, belief, steps, belief_bar
     )
-    # The kernel takes the second probability to be one minus the first.
-    gradient = Problem(
-        rates_bar, high_bar[:, None] * jnp.array([1.0, 0.0]), *_pull(problem.emission, observations, log_weights_bar)
-    )
+    gradient = Problem(rates_bar, probs_bar, *_pull(problem.emission, observations, log_weights_bar))
     return belief_bar, (jnp.where(observations.seen > 0, scores, 0), gradient)
 
 
@@ -95,8 +102,13 @@ def _steps(observations: Observations) -> Int[Array, " problems"]:
     return jnp.where(observations.seen > 0, jnp.arange(1, observations.seen.shape[1] + 1, dtype=jnp.int32), 0).max(1)
 
 
-def _block_count(kernel: Filter, problem: Problem) -> int:
-    return -(-problem.observations.seen.shape[1] * (kernel.k + 1) // _BLOCK_NUMBERS)
+def _densities(problem: Problem) -> int:
+    """How many each problem has."""
+    return problem.observations.seen.shape[1] * problem.emission.log_scale.shape[1]
+
+
+def _block_count(problem: Problem) -> int:
+    return -(-_densities(problem) // _BLOCK_NUMBERS)
 
 
 def _blocks(observations: Observations, count: int) -> tuple[Observations, Int[Array, "blocks problems"]]:
@@ -116,8 +128,8 @@ def _joined(blocks: PyTree, length: int) -> PyTree:
 
 def _a_few_at_a_time(function: Callable[[Filter, Problem], PyTree]) -> Callable[[Filter, Problem], PyTree]:
     def run(kernel: Filter, problem: Problem) -> PyTree:
-        problems, length = problem.observations.seen.shape
-        most = _CALL_NUMBERS // min(_BLOCK_NUMBERS, length * (kernel.k + 1)) // 8 * 8
+        problems = len(problem.rates)
+        most = _CALL_NUMBERS // min(_BLOCK_NUMBERS, _densities(problem)) // 8 * 8
         if problems <= most:
             return function(kernel, problem)
         groups = -(-problems // most)
@@ -140,15 +152,15 @@ def _start(kernel: Filter, problem: Problem) -> Float[Array, "problems size"]:
 
 @_a_few_at_a_time
 def scores(kernel: Filter, problem: Problem) -> Float[Array, "problems T"]:
-    observations, count = problem.observations, _block_count(kernel, problem)
+    observations, count = problem.observations, _block_count(problem)
     if count == 1:
         return scores_in_one_call(choice_of(kernel), problem)
     step, start = partial(_forward, choice_of(kernel), problem), _start(kernel, problem)
     return _joined(jax.lax.scan(step, start, _blocks(observations, count))[1], observations.seen.shape[1])
 
 
-def fits_one_call(k: int, length: int) -> bool:
-    return length * (k + 1) <= _BLOCK_NUMBERS
+def fits_one_call(k: int, D: int, length: int) -> bool:
+    return length * sector_count(k, D) <= _BLOCK_NUMBERS
 
 
 def scores_in_one_call(choice: Choice, problem: Problem) -> Float[Array, "problems T"]:
@@ -164,7 +176,7 @@ def gradient_in_one_call(choice: Choice, problem: Problem) -> tuple[Float[Array,
 
 @_a_few_at_a_time
 def scores_and_gradient(kernel: Filter, problem: Problem) -> tuple[Float[Array, "problems T"], Problem]:
-    observations, count = problem.observations, _block_count(kernel, problem)
+    observations, count = problem.observations, _block_count(problem)
     choice = choice_of(kernel)
     if count == 1:
         return gradient_in_one_call(choice, problem)
@@ -188,7 +200,7 @@ def beliefs(kernel: Filter, problem: Problem, belief: Belief) -> tuple[Belief, B
     def unpacked(law: Array) -> Belief:
         law = law.swapaxes(1, 2)
         if not isinstance(kernel, NestedFilter):
-            return law
+            return law.reshape(*belief.shape, -1)
         nodes = law.reshape(len(seen), k, 2, k, seen.shape[1])
         return tuple(nodes[:, stage.first : stage.stop, :, : stage.below] for stage in kernel.stages)
 

@@ -21,22 +21,28 @@ _registered: dict[str, ctypes.CDLL] = {}
 class Backend(NamedTuple):
     instructions: str | None  # None for the JAX filters
     reason: str = ""
+    rehearses_accelerator: bool = False  # a CPU then runs what a GPU would
 
 
 def backend() -> str:
-    """What runs the binomial `exact` and `nested` filters in float64, such as "native (avx2)", or "jax" and why."""
+    """What runs the filters that have C++ kernels, in either precision: such as "native (avx2)", or "jax" and why.
+
+    Those filters are `exact` up to D = 4, `sector` up to D = 8, and `nested` and `nested+r` at D = 2.
+    JAX runs the rest.
+    """
     check_not_forked()
-    instructions, reason = chosen()
-    return f"native ({instructions})" if instructions else f"jax ({reason})"
+    instructions, reason, _ = chosen()
+    if instructions is None:
+        return f"jax ({reason})"
+    platform = jax.default_backend()
+    return f"native ({instructions})" + ("" if platform == "cpu" else f" on the CPU, and jax on the {platform.upper()}")
 
 
 @cache
 def chosen() -> Backend:
     wanted = os.environ.get("JAXMSM_BACKEND", "").lower() or "native"
-    if check_choice("JAXMSM_BACKEND", wanted, ("native", "jax", *INSTRUCTION_SETS)) == "jax":
-        return Backend(None, "JAXMSM_BACKEND=jax")
-    if jax.default_backend() != "cpu":
-        return Backend(None, f"JAX runs on a {jax.default_backend().upper()}")
+    if check_choice("JAXMSM_BACKEND", wanted, ("native", "jax", "device", *INSTRUCTION_SETS)) in ("jax", "device"):
+        return Backend(None, f"JAXMSM_BACKEND={wanted}", wanted == "device")
     try:
         usable = usable_instructions()
         if not usable:

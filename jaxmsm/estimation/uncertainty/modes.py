@@ -33,7 +33,8 @@ class AllModes(NamedTuple):
 
 
 def all_modes(objective: Objective, estimate: Point) -> Task[AllModes]:
-    cheap, starts = objective.cheapest, np.vstack([estimate, first_points(objective)])
+    starts = np.vstack([estimate, first_points(objective)])
+    cheap = objective.stand_in(len(starts))
     search = find_modes(cheap.surface, starts, partial(hops, objective), BFGS(), BFGS.max_iterations, _REACH)
     runs = (yield from search).modes
     runs = runs.rows(slice(max(1, np.sum(runs.mode_loss(cheap.surface) < runs.loss[0] + _LEAST_WEIGHT))))

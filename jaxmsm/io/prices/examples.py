@@ -1,6 +1,8 @@
 """Example series, from the `arch` package."""
 
 from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
 
 import pandas as pd
 
@@ -11,7 +13,14 @@ _PRICE_COLUMNS = {"sp500": "Adj Close", "nasdaq": "Adj Close", "wti": "DCOILWTIC
 
 
 def example_table(name: str) -> pd.DataFrame:
-    return import_module(f"arch.data.{check_choice('example', name, tuple(_PRICE_COLUMNS))}").load()
+    """Importing `arch` takes seconds, so its file is read directly, while it is where it has always been."""
+    check_choice("example", name, tuple(_PRICE_COLUMNS))
+    package = find_spec("arch")
+    path = Path((package and package.origin) or "").parent / "data" / name / f"{name}.csv.gz"
+    if package is None or not path.is_file():
+        return import_module(f"arch.data.{name}").load()
+    table = pd.read_csv(path, index_col="Date", na_values=".")
+    return table.set_axis(pd.to_datetime(table.index, format="%m/%d/%Y"))
 
 
 def load_example(name: str) -> pd.Series:

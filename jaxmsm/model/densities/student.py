@@ -14,7 +14,7 @@ from jaxmsm.model.parameters import RECIPROCAL, Parameter
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _TAIL_NODES, _TAIL_WEIGHTS = np.polynomial.legendre.leggauss(48)
-_SHIFTS = range(0, 20, 2)
+_SHIFTS = np.arange(0, 20, 2, dtype=np.int8)
 # The search runs over its reciprocal, so that the normal is near.
 NU = Parameter(2.0, np.inf, 12.0, (1 / 1e4, 1 / 2.05), 0.025, RECIPROCAL)
 
@@ -29,7 +29,7 @@ class StudentT(Density):
         # A series for the ratio of gammas, taken at a larger nu. Log-gammas would cancel, and compile slowly.
         far = 1 / (nu + 2 * len(_SHIFTS))
         series = far * (-1 / 4 + far**2 * (1 / 24 + far**2 * (-1 / 20 + far**2 * (17 / 112 - far**2 * 31 / 36))))
-        steps_back = sum(jnp.log1p(1 / (nu + shift)) for shift in _SHIFTS)
+        steps_back = jnp.log1p(1 / (jnp.asarray(nu)[..., None] + _SHIFTS)).sum(-1)
         gamma_ratio = series + 0.5 * jnp.log1p(2 * len(_SHIFTS) / nu) - steps_back
         return gamma_ratio - 0.5 * (math.log(2 * math.pi) + jnp.log1p(-2 / nu))
 

@@ -1,6 +1,7 @@
 import gzip
 import io
 import zipfile
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 import jaxmsm
 from jaxmsm import limits
 from jaxmsm.errors import InputError
+from jaxmsm.io.prices.examples import example_table
 
 DATES = pd.bdate_range("2021-01-04", periods=30)
 PRICES = pd.Series((1000 * np.exp(np.random.default_rng(0).normal(0, 0.02, 30).cumsum())).round(2), DATES)
@@ -271,3 +273,8 @@ def test_a_second_spelling_never_splits_a_series(spelling):
 def test_tickers_that_are_also_words_stay_in_the_panel():
     names = ["AAPL", "NAV", "DIA", "LOW", "MSFT", "KO", "XOM", "GE"]
     assert list(read(text(",".join(["Date", *names]) + "\n,-,$,$,$,$,$,$,$", "{d:%Y-%m-%d}" + ",{p}" * 8))) == names
+
+
+@pytest.mark.parametrize("name", ["sp500", "nasdaq", "wti"])
+def test_an_example_is_what_arch_loads(name):
+    pd.testing.assert_frame_equal(example_table(name), import_module(f"arch.data.{name}").load())

@@ -5,8 +5,10 @@
 #include <string>
 
 #include "exact_adjoint.h"
+#include "multinomial_adjoint.h"
 #include "nested_adjoint.h"
 #include "pair.h"
+#include "sector_adjoint.h"
 #include "sweep.h"
 #include "windowed_adjoint.h"
 #include "workers.h"
@@ -20,11 +22,21 @@ using In = ffi::Buffer<ffi::F64>;
 using Out = ffi::ResultBuffer<ffi::F64>;
 using Integers = ffi::Buffer<ffi::S32>;
 
-enum Method { kExact, kNested, kRoughNested };
+enum Method { kExact, kNested, kSector };
 
 // Half-width vectors are quicker for a few problems.
-using NarrowNested = Nested<double, std::min(kVectorBytes, 32)>;
-using RoughNested = Nested<float, std::min(kVectorBytes, 32)>;
+constexpr int kNarrowBytes = std::min(kVectorBytes, 32);
+// Of a filter's working numbers: the most that it can have, and the most whose vectors stay in cache.
+constexpr double kLargest = 1 << 24, kLargestInLanes = 1 << 14;
+
+// Which filter a call runs, and on what. `rough` allows float32.
+struct Job : Batch {
+  Method method = kExact;
+  bool rough = false;
+  Index threads = 1;
+
+  double size() const { return method == kExact ? std::pow(values, k) : Occupation::sectors(k, values + 1); }
+};
 
 template <class Buffer>
 auto* checked(const char* name, const Buffer& buffer, std::initializer_list<Index> shape) {
@@ -34,49 +46,99 @@ auto* checked(const char* name, const Buffer& buffer, std::initializer_list<Inde
   return buffer.typed_data();
 }
 
-// What every routine takes and gives. `choice` holds a Method and k.
-Batch describe(Integers choice, In rates, In high, In log_weights, In belief, Out scores) {
-  if (log_weights.dimensions().size() != 3 || belief.dimensions().size() != 2)
-    throw std::invalid_argument("log_weights or belief has the wrong shape.");
-  Batch b;
-  const int method = checked("choice", choice, {2})[0];
-  b.nested = method != kExact, b.rough = method == kRoughNested, b.k = choice.typed_data()[1];
-  b.problems = log_weights.dimensions()[0], b.room = log_weights.dimensions()[1] - 1;
+// What every routine takes and gives. `choice` holds a Method, whether it may be rough, the threads, and k.
+Job describe(ffi::ThreadPool& pool, Integers choice, In rates, In probs, In log_weights, In belief, Out scores) {
+  const auto rank = [](In buffer) { return buffer.dimensions().size(); };
+  if (rank(log_weights) != 3 || rank(rates) != 2 || rank(probs) != 2 || rank(belief) != 2)
+    throw std::invalid_argument("An input has the wrong shape.");
+  const std::int32_t* const chosen = checked("choice", choice, {4});
+  const Index room = rates.dimensions()[1], values = probs.dimensions()[1];
+  const int most_values[] = {Multinomial<double>::kMostValues, 2, Occupation::kMostValues};
+  if (chosen[0] < kExact || chosen[0] > kSector || values < 2 || values > most_values[chosen[0]])
+    throw std::invalid_argument("probs has the wrong shape, or the method is unknown.");
+
+  Job b;
+  b.method = Method(chosen[0]), b.rough = chosen[1], b.k = chosen[3], b.values = values, b.room = room;
+  b.threads = std::min<Index>(chosen[2], pool.num_threads());
+  b.problems = log_weights.dimensions()[0], b.rows = log_weights.dimensions()[1],
   b.length = log_weights.dimensions()[2];
-  if (b.k < 1 || b.k > b.room || b.k > (b.nested ? Nested<double>::kMostComponents : Exact<double>::kMostComponents))
+  if (b.k < 1 || b.k > room || room > Occupation::kMostComponents || b.size() > kLargest ||
+      b.rows != Occupation::sectors(room, values))
     throw std::invalid_argument("log_weights has the wrong shape, or k is out of range.");
   if (belief.dimensions()[1])
-    b.belief_size = b.nested ? Nested<double>::belief_size(b.k) : Exact<double>::belief_size(b.k);
+    b.belief_size = b.method == kExact    ? b.size()
+                    : b.method == kSector ? b.k * values
+                                          : Nested<double>::belief_size(b.k);
   b.log_weights = log_weights.typed_data();
-  b.rates = checked("rates", rates, {b.problems, b.room});
-  b.high = checked("high", high, {b.problems});
+  b.rates = checked("rates", rates, {b.problems, room});
+  b.probs = checked("probs", probs, {b.problems, values});
   b.belief = checked("belief", belief, {b.problems, b.belief_size});
   b.scores = checked("scores", *scores, {b.problems, b.length});
   return b;
 }
 
 template <class Filter, class Routine>
-void sweep_all(ffi::ThreadPool& pool, const Batch& batch, Routine routine) {
-  share_out(pool, (batch.problems + Filter::kProblems - 1) / Filter::kProblems, [&](Index part) {
+void sweep_all(ffi::ThreadPool& pool, const Job& batch, Routine routine) {
+  share_out(pool, batch.threads, (batch.problems + Filter::kProblems - 1) / Filter::kProblems, [&](Index part) {
     Sweep<Filter> sweep(batch, part * Filter::kProblems);
     routine(sweep);
   });
 }
 
 template <class Routine>
-void sweep_all(ffi::ThreadPool& pool, const Batch& batch, Routine routine) {
-  // A large k's wide vectors would not fit the cache.
-  const bool narrow = batch.k > 64 || batch.problems <= NarrowNested::kProblems * pool.num_threads();
-  if (!batch.nested)
-    sweep_all<Exact<double>>(pool, batch, routine);
-  else if (batch.rough && batch.problems % Nested<float>::kProblems == 0)
-    sweep_all<Nested<float>>(pool, batch, routine);
-  else if (batch.rough)
-    sweep_all<RoughNested>(pool, batch, routine);
-  else if (narrow)
-    sweep_all<NarrowNested>(pool, batch, routine);
+void sweep_sector(ffi::ThreadPool& pool, const Job& job, Routine routine) {
+  if (job.problems == 1 || job.size() > kLargestInLanes)
+    sweep_all<Sector<double, sizeof(double)>>(pool, job, routine);
+  else if (job.rough)
+    sweep_all<Sector<float, kNarrowBytes>>(pool, job, routine);
   else
-    sweep_all<Nested<double>>(pool, batch, routine);
+    sweep_all<Sector<double, kNarrowBytes>>(pool, job, routine);
+}
+
+template <class Routine>
+void sweep_exact(ffi::ThreadPool& pool, const Job& job, Routine routine) {
+  if (job.values == 2)
+    sweep_all<Exact<double>>(pool, job, routine);
+  else if (job.rough)
+    sweep_all<Multinomial<float>>(pool, job, routine);
+  else
+    sweep_all<Multinomial<double>>(pool, job, routine);
+}
+
+template <class Routine>
+void sweep_nested(ffi::ThreadPool& pool, const Job& job, Routine routine) {
+  // A large k's wide vectors would not fit the cache.
+  const bool narrow = job.k > 64 || job.problems <= Nested<double, kNarrowBytes>::kProblems * job.threads;
+  if (job.rough && job.problems % Nested<float>::kProblems == 0)
+    sweep_all<Nested<float>>(pool, job, routine);
+  else if (job.rough)
+    sweep_all<Nested<float, kNarrowBytes>>(pool, job, routine);
+  else if (narrow)
+    sweep_all<Nested<double, kNarrowBytes>>(pool, job, routine);
+  else
+    sweep_all<Nested<double>>(pool, job, routine);
+}
+
+template <class Routine>
+void sweep_chosen(ffi::ThreadPool& pool, const Job& job, Routine routine) {
+  if (job.method == kNested)
+    sweep_nested(pool, job, routine);
+  else if (job.method == kSector)
+    sweep_sector(pool, job, routine);
+  else
+    sweep_exact(pool, job, routine);
+}
+
+void track_one(Job job, Index problem) {
+  job.problems = problem + 1;
+  if (job.method == kNested)
+    Sweep<Nested<double, kNarrowBytes>>(job, problem).track();
+  else if (job.method == kSector)
+    Sweep<Sector<double, sizeof(double)>>(job, problem).track();
+  else if (job.values > 2)
+    Sweep<Multinomial<double>>(job, problem).track();
+  else
+    Sweep<Exact<double>>(job, problem).track();
 }
 
 template <class Work>
@@ -93,45 +155,42 @@ ffi::Error guarded(Work work) {
   }
 }
 
-ffi::Error forward(ffi::ThreadPool pool, Integers choice, In rates, In high, In log_weights, In belief, Integers steps,
+ffi::Error forward(ffi::ThreadPool pool, Integers choice, In rates, In probs, In log_weights, In belief, Integers steps,
                    Out scores, Out belief_out) {
   return guarded([&] {
-    Batch b = describe(choice, rates, high, log_weights, belief, scores);
+    Job b = describe(pool, choice, rates, probs, log_weights, belief, scores);
     b.steps = checked("steps", steps, {b.problems});
     b.belief_out = checked("the next belief", *belief_out, {b.problems, b.belief_size});
-    sweep_all(pool, b, [](auto& sweep) { sweep.forward(); });
+    sweep_chosen(pool, b, [](auto& sweep) { sweep.forward(); });
   });
 }
 
-ffi::Error gradient(ffi::ThreadPool pool, Integers choice, In rates, In high, In log_weights, In belief, Integers steps,
-                    In later_bar, Out scores, Out belief_bar, Out rates_bar, Out high_bar, Out log_weights_bar) {
+ffi::Error gradient(ffi::ThreadPool pool, Integers choice, In rates, In probs, In log_weights, In belief,
+                    Integers steps, In later_bar, Out scores, Out belief_bar, Out rates_bar, Out probs_bar,
+                    Out log_weights_bar) {
   return guarded([&] {
-    Batch b = describe(choice, rates, high, log_weights, belief, scores);
+    Job b = describe(pool, choice, rates, probs, log_weights, belief, scores);
     b.steps = checked("steps", steps, {b.problems});
     b.later_bar = checked("later_bar", later_bar, {b.problems, b.belief_size});
     b.belief_out = checked("belief_bar", *belief_bar, {b.problems, b.belief_size});
     b.rates_bar = checked("rates_bar", *rates_bar, {b.problems, b.room});
-    b.high_bar = checked("high_bar", *high_bar, {b.problems});
-    b.log_weights_bar = checked("log_weights_bar", *log_weights_bar, {b.problems, b.room + 1, b.length});
-    sweep_all(pool, b, [](auto& sweep) { sweep.gradient(); });
+    b.probs_bar = checked("probs_bar", *probs_bar, {b.problems, b.values});
+    b.log_weights_bar = checked("log_weights_bar", *log_weights_bar, {b.problems, b.rows, b.length});
+    sweep_chosen(pool, b, [](auto& sweep) { sweep.gradient(); });
   });
 }
 
-ffi::Error track(ffi::ThreadPool pool, Integers choice, In rates, In high, In log_weights, In belief, Out scores,
+ffi::Error track(ffi::ThreadPool pool, Integers choice, In rates, In probs, In log_weights, In belief, Out scores,
                  Out predicted, Out posterior) {
   return guarded([&] {
-    Batch b = describe(choice, rates, high, log_weights, belief, scores);
+    Job b = describe(pool, choice, rates, probs, log_weights, belief, scores);
     if (!b.belief_size || b.length > INT32_MAX)
       throw std::invalid_argument("belief or log_weights has the wrong shape.");
     const std::vector<std::int32_t> steps(b.problems, b.length);
     b.steps = steps.data();
     b.predicted = checked("predicted", *predicted, {b.problems, b.length, b.belief_size});
     b.posterior = checked("posterior", *posterior, {b.problems, b.length, b.belief_size});
-    share_out(pool, b.problems, [&](Index problem) {
-      Batch alone = b;
-      alone.problems = problem + 1;
-      b.nested ? Sweep<NarrowNested>(alone, problem).track() : Sweep<Exact<double>>(alone, problem).track();
-    });
+    share_out(pool, b.threads, b.problems, [&](Index problem) { track_one(b, problem); });
   });
 }
 

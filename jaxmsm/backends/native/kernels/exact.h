@@ -6,7 +6,7 @@
 
 #include <algorithm>
 
-#include "scratch.h"
+#include "occupation.h"
 
 namespace jaxmsm {
 
@@ -19,9 +19,9 @@ class Exact {
 
   static Index belief_size(int k) { return Index{1} << k; }
 
-  Exact(int k, const double* const* rates, const double* high, Scratch& scratch)
-      : k_(k), bits_(std::max(k, kInner + 3)), size_(Index{1} << (bits_ - kInner)), high_(*high) {
-    for (int b = 0; b < k; b++) rates_[b] = rates[0][k - 1 - b];
+  Exact(const Occupation& table, const double* const* rates, const double* const* probs, Scratch& scratch)
+      : k_(table.k), bits_(std::max(k_, kInner + 3)), size_(Index{1} << (bits_ - kInner)), high_(probs[0][0]) {
+    for (int b = 0; b < k_; b++) rates_[b] = rates[0][k_ - 1 - b];
     forward_ = mixer(false, -1, scratch);
     backward_ = mixer(true, -1, scratch);
   }

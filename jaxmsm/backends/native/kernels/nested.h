@@ -6,7 +6,7 @@
 
 #include <algorithm>
 
-#include "scratch.h"
+#include "occupation.h"
 
 namespace jaxmsm {
 
@@ -15,19 +15,19 @@ class Nested {
  public:
   using Real = Real_;
   using V = Vector<Real, bytes>;
-  static constexpr int kProblems = kWidth<V>, kMostComponents = 200;
+  static constexpr int kProblems = kWidth<V>;
 
   // JAX's layout: component, value (high first) and count, padded with zeros.
   static Index belief_size(int k) { return 2 * k * k; }
 
-  Nested(int k, const double* const* rates, const double* high, Scratch& scratch)
-      : k_(k), rise_(scratch.array<V>(k)), fall_(scratch.array<V>(k)), row_(scratch.zeros<V>(2 * k + 2)) {
+  Nested(const Occupation& table, const double* const* rates, const double* const* probs, Scratch& scratch)
+      : k_(table.k), rise_(scratch.array<V>(k_)), fall_(scratch.array<V>(k_)), row_(scratch.zeros<V>(2 * k_ + 2)) {
     for (int lane = 0; lane < kProblems; lane++) {
-      high_[lane] = high[lane];
-      for (int l = 0; l < k; l++)
-        rise_[l][lane] = rates[lane][l] * high[lane], fall_[l][lane] = rates[lane][l] * (1 - high[lane]);
+      const double high = probs[lane][0];
+      high_[lane] = high;
+      for (int l = 0; l < k_; l++) rise_[l][lane] = rates[lane][l] * high, fall_[l][lane] = rates[lane][l] * (1 - high);
     }
-    spare_ = scratch.array<V>(2 * k * k);
+    spare_ = scratch.array<V>(2 * k_ * k_);
   }
 
   int sectors() const { return k_ + 1; }

@@ -6,7 +6,7 @@
 #include <cmath>
 #include <stdexcept>
 
-#include "scratch.h"
+#include "occupation.h"
 
 namespace jaxmsm {
 
@@ -19,17 +19,16 @@ inline void check_interruption(int before) {
 
 // The buffers of one call, each with a leading axis of problems. Those that a routine does not use are null.
 struct Batch {
-  bool nested = false, rough = false;
-  int k = 0, interruptions_before = interruptions;
-  // There is room for more components than k. The last k rates and the first k + 1 weights are used.
-  Index room = 0, problems = 0, length = 0, belief_size = 0;
-  const double *rates = nullptr, *high = nullptr;  // [room], slowest first; the chance of the high value
-  const double* log_weights = nullptr;             // [room + 1, length]
-  const std::int32_t* steps = nullptr;             // later ones are padding
+  int k = 0, values = 2, interruptions_before = interruptions;
+  // There is room for more components than k. The last k rates are used, and the weights of their sectors.
+  Index room = 0, rows = 0, problems = 0, length = 0, belief_size = 0;
+  const double *rates = nullptr, *probs = nullptr;  // [room], slowest first; [values]
+  const double* log_weights = nullptr;              // [rows, length]
+  const std::int32_t* steps = nullptr;              // later ones are padding
   // A series may come in blocks. A belief of zeros starts it, and a gradient of zeros ends it.
   const double *belief = nullptr, *later_bar = nullptr;
   double *scores = nullptr, *belief_out = nullptr;
-  double *rates_bar = nullptr, *high_bar = nullptr, *log_weights_bar = nullptr;
+  double *rates_bar = nullptr, *probs_bar = nullptr, *log_weights_bar = nullptr;
   double *predicted = nullptr, *posterior = nullptr;  // [length, belief_size]
 };
 
@@ -37,7 +36,11 @@ template <class Filter>
 class Sweep {
  public:
   Sweep(const Batch& batch, Index first)
-      : in_(batch), first_(first), count_(std::min<Index>(kProblems, batch.problems - first)), filter_(make_filter()) {
+      : in_(batch),
+        first_(first),
+        count_(std::min<Index>(kProblems, batch.problems - first)),
+        table_(batch.k, batch.values, scratch_),
+        filter_(make_filter()) {
     for (int lane = 0; lane < count_; lane++) steps_ = std::max(steps_, steps_of(lane));
     weights_ = scratch_.array<Real>(steps_ * row() + kWidth<Vector<Real>>);
     normalisers_ = scratch_.array<Real>(steps_ * kProblems);
@@ -59,8 +62,8 @@ class Sweep {
   // For one problem, whose belief is a posterior.
   void track() {
     V* notes = scratch_.array<V>(filter_.state_size());
-    Real *even = scratch_.array<Real>(row() + kWidth<V>), *unused = scratch_.array<Real>(kProblems);
-    std::fill_n(even, row() + kWidth<V>, 1);
+    Real *even = scratch_.array<Real>(row() + kWidth<Vector<Real>>), *unused = scratch_.array<Real>(kProblems);
+    std::fill_n(even, row() + kWidth<Vector<Real>>, 1);
     filter_.template step<false>(state_, state_, notes, even, unused);
     for (Index t = 0, at = first_ * in_.length * in_.belief_size; t < steps_; t++, at += in_.belief_size) {
       check_interruption(in_.interruptions_before);
@@ -79,12 +82,12 @@ class Sweep {
     for (int lane = 0; lane < count_; lane++) {
       const Index problem = first_ + lane;
       std::fill_n(in_.rates_bar + problem * in_.room, in_.room, 0);
-      adjoint.finish(lane, in_.rates_bar + first_rate(problem), in_.high_bar + problem);
+      double* const probs_bar = in_.probs_bar + problem * in_.values;
+      // The probabilities keep their sum, so a binomial filter leaves the second one's gradient at zero.
+      std::fill_n(probs_bar, in_.values, 0);
+      adjoint.finish(lane, in_.rates_bar + first_rate(problem), probs_bar);
       if (in_.belief_size) adjoint.write(lane, belief_out(lane));
-      // The stationary law is binomial, and the first step's gradient is the expected law of its count.
-      for (int n = 0; n <= in_.k && steps_ && !given(in_.belief, lane); n++)
-        in_.high_bar[problem] +=
-            weights_[n * kProblems + lane] * (n / in_.high[problem] - (in_.k - n) / (1 - in_.high[problem]));
+      if (steps_ && !given(in_.belief, lane)) add_stationary_bar(lane, probs_bar);
     }
     write_weights_bar();
     write_scores();
@@ -107,11 +110,18 @@ class Sweep {
   double* belief_out(int lane) const { return in_.belief_out + (first_ + lane) * in_.belief_size; }
 
   Filter make_filter() {
-    const double* rates[kProblems];
-    double high[kProblems];
+    const double *rates[kProblems], *probs[kProblems];
     for (int lane = 0; lane < kProblems; lane++)
-      rates[lane] = in_.rates + first_rate(problem_in(lane)), high[lane] = in_.high[problem_in(lane)];
-    return Filter(in_.k, rates, high, scratch_);
+      rates[lane] = in_.rates + first_rate(problem_in(lane)), probs[lane] = in_.probs + problem_in(lane) * in_.values;
+    return Filter(table_, rates, probs, scratch_);
+  }
+
+  // A state's stationary chance depends on its sector alone, and so acts like the first step's weight.
+  void add_stationary_bar(int lane, double* probs_bar) const {
+    const double* const probs = in_.probs + (first_ + lane) * in_.values;
+    for (Index n = 0; n < table_.rows; n++)
+      for (int j = 0; j < in_.values; j++)
+        probs_bar[j] += weights_[n * kProblems + lane] * table_.counts(n)[j] / probs[j];
   }
 
   const double* given(const double* beliefs, int lane) const {
@@ -123,22 +133,22 @@ class Sweep {
   void gather_log_weights() {
     using Tile = Vector<double>;
     const Index length = in_.length, stride = row();
-    const int k = in_.k;
+    const Index sectors = table_.rows;
     std::fill_n(weights_, steps_ * stride + kWidth<Vector<Real>>, 0);
     for (Index t = 0; t < steps_; t += kTile)
       for (int lane = 0; lane < count_; lane++) {
         const int width = std::min<Index>(kTile, steps_of(lane) - t);
         if (width <= 0) continue;
-        const double* from = in_.log_weights + (first_ + lane) * (in_.room + 1) * length + t;
-        const auto tile = [&](int n) {
+        const double* from = in_.log_weights + (first_ + lane) * in_.rows * length + t;
+        const auto tile = [&](Index n) {
           if (width == kTile) return load<Tile>(from + n * length);
           Tile part = {};
           for (int i = 0; i < width; i++) part[i] = from[n * length + i];
           return part;
         };
         Tile peak = tile(0);
-        for (int n = 1; n <= k; n++) peak = tile(n) > peak ? tile(n) : peak;
-        for (int n = 0; n <= k; n++) {
+        for (Index n = 1; n < sectors; n++) peak = tile(n) > peak ? tile(n) : peak;
+        for (Index n = 0; n < sectors; n++) {
           const Tile gap = tile(n) - peak;
           Real* to = weights_ + t * stride + n * kProblems + lane;
           UNROLL for (int i = 0; i < kTile; i++) if (i < width) to[i * stride] = gap[i];
@@ -173,15 +183,15 @@ class Sweep {
   }
 
   void write_weights_bar() const {
-    const Index rows = in_.room + 1, length = in_.length, stride = row();
+    const Index rows = in_.rows, length = in_.length, stride = row();
     double* out = in_.log_weights_bar + first_ * rows * length;
     for (Index start = 0; start < steps_; start += 32)
       for (int lane = 0; lane < count_; lane++)
-        for (Index n = 0, stop = std::min(start + 32, steps_); n <= in_.k; n++)
+        for (Index n = 0, stop = std::min(start + 32, steps_); n < table_.rows; n++)
           for (Index t = start; t < stop; t++)
             out[(lane * rows + n) * length + t] = weights_[t * stride + n * kProblems + lane];
     for (Index i = 0; i < count_ * rows; i++)
-      std::fill(out + i * length + (i % rows <= in_.k ? steps_ : 0), out + (i + 1) * length, 0);
+      std::fill(out + i * length + (i % rows < table_.rows ? steps_ : 0), out + (i + 1) * length, 0);
   }
 
   void advance(V* state, Index first, Index last) {
@@ -198,10 +208,10 @@ class Sweep {
   void retreat(Adjoint& adjoint, const V* state, Index first, Index last) {
     const Index size = filter_.state_size(), slot = size + filter_.notes_size(), steps = last - first;
     const Index most_parts = std::max<Index>(8, kCheckpointBytes / (size * sizeof(V)));
-    // A longer tape is slower, but far less so than another round of checkpoints.
+    // A longer tape is slower, but less so than another round of checkpoints.
     const Index longest = std::max<Index>(4, kCheckpointBytes / 8 / (slot * sizeof(V)));
     const Index cached = std::clamp<Index>(kTapeBytes / (slot * sizeof(V)), 4, longest);
-    if (steps <= cached || (steps <= longest && steps < steps_)) return replay(adjoint, state, first, last);
+    if (steps <= cached || steps <= longest) return replay(adjoint, state, first, last);
     const Index part = std::max(cached, (steps + most_parts - 1) / most_parts), parts = (steps + part - 1) / part;
     Scratch scratch;
     V* checkpoints = scratch.array<V>(parts * size);
@@ -233,6 +243,7 @@ class Sweep {
   const Batch& in_;
   const Index first_;
   const int count_;
+  const Occupation table_;
   const Filter filter_;
   Index steps_ = 0;
   bool starts_here_ = true;

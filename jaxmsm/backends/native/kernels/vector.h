@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <type_traits>
 #include <utility>
 
 #if defined(__SSE2__)
@@ -30,25 +31,38 @@ template <class Real, int bytes>
 struct VectorOf {
   typedef Real type __attribute__((vector_size(bytes)));
 };
+// Compilers do far better with a plain number than with a vector of one.
+template <>
+struct VectorOf<double, sizeof(double)> {
+  using type = double;
+};
 template <class Real, int bytes = kVectorBytes>
 using Vector = typename VectorOf<Real, bytes>::type;
 
 template <class V>
 constexpr int kWidth = sizeof(V) / sizeof(V{}[0]);
 
+template <class Real, class V>
+constexpr int kLanes = sizeof(V) / sizeof(Real);
+
+template <class Real, class V>
+INLINE auto* lanes(V* v) {
+  return reinterpret_cast<std::conditional_t<std::is_const_v<V>, const Real, Real>*>(v);
+}
+
 // Added to a divisor, so that a probability that has underflowed carries no weight instead of a NaN.
 template <class Real>
 constexpr Real kTiny = std::numeric_limits<Real>::min() / std::numeric_limits<Real>::epsilon();
 
 // Visits a small size as a constant, so that the loops over it unroll.
-template <int largest = 10, class Visit>
+template <int largest = 10, int smallest = 1, class Visit>
 INLINE void with_size(int size, Visit visit) {
-  if constexpr (largest == 0)
+  if constexpr (largest < smallest)
     visit(size);
   else if (size == largest)
     visit(std::integral_constant<int, largest>());
   else
-    with_size<largest - 1>(size, visit);
+    with_size<largest - 1, smallest>(size, visit);
 }
 
 constexpr int count_bits(Index x) { return __builtin_popcountll(x); }

@@ -14,7 +14,7 @@ namespace jaxmsm {
 
 // The caller works too, and waits only for parts that another thread has begun. So a busy pool cannot block it.
 template <class Pool>
-void share_out(Pool& pool, Index parts, const std::function<void(Index)>& work) {
+void share_out(Pool& pool, Index threads, Index parts, const std::function<void(Index)>& work) {
   struct Progress {
     std::atomic<Index> next{0};
     std::mutex mutex;
@@ -36,8 +36,7 @@ void share_out(Pool& pool, Index parts, const std::function<void(Index)>& work) 
       if (++progress->finished == parts) progress->changed.notify_one();
     }
   };
-  for (Index helpers = std::min<Index>(parts, pool.num_threads()) - 1; helpers > 0; helpers--)
-    pool.Schedule(std::function(help));
+  for (Index helpers = std::min(parts, threads) - 1; helpers > 0; helpers--) pool.Schedule(std::function(help));
   help();
   std::unique_lock lock(progress->mutex);
   progress->changed.wait(lock, [&] { return progress->finished == parts; });

@@ -6,11 +6,11 @@ import sys
 
 import pytest
 
-from jaxmsm.parallel import resources
+from jaxmsm import threads
 
 
 @pytest.mark.parametrize(
-    ("files", "threads", "expected"),
+    ("files", "variable", "expected"),
     [
         ({}, "", 8),
         ({"cpu.max": "max 100000"}, "3,1", 3),
@@ -20,15 +20,15 @@ from jaxmsm.parallel import resources
         ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, "99", 8),
     ],
 )
-def test_the_least_limit_on_cores_holds(files, threads, expected, tmp_path, monkeypatch):
+def test_the_least_limit_on_cores_holds(files, variable, expected, tmp_path, monkeypatch):
     for name, text in (files | {"membership": "0::/pod/box\n"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(resources, "CGROUPS", tmp_path)
-    monkeypatch.setattr(resources, "MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(threads, "CGROUPS", tmp_path)
+    monkeypatch.setattr(threads, "MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
-    monkeypatch.setenv("OMP_NUM_THREADS", threads)
-    assert resources.cores() == expected
+    monkeypatch.setenv("OMP_NUM_THREADS", variable)
+    assert threads.cores.__wrapped__() == expected
 
 
 PROGRAM = """
@@ -37,9 +37,9 @@ from jaxmsm.parallel import scheduler
 jax.config.update("jax_num_cpu_devices", 2)
 evaluate, seen = scheduler.evaluate_batch, set()
 
-def spy(plan, evaluations):
-    seen.add((threading.get_ident(), plan.devices, jax.numpy.zeros(1).device.id))
-    return evaluate(plan, evaluations)
+def spy(plan, evaluations, threads):
+    seen.add((threading.get_ident(), threads, jax.numpy.zeros(1).device.id))
+    return evaluate(plan, evaluations, threads)
 
 scheduler.evaluate_batch = spy
 with jax.default_device(jax.devices()[1]):
@@ -52,3 +52,27 @@ print([each[1:] for each in seen], {array.device.id for array in jax.live_arrays
 def test_a_fit_keeps_to_one_thread_and_the_default_device():
     output = subprocess.check_output([sys.executable, "-c", PROGRAM], env=os.environ | {"OMP_NUM_THREADS": "1"})
     assert output == b"[(1, 1)] {1}\n"
+
+
+POOL = """
+import os, pathlib, jaxmsm
+from jaxmsm import threads
+{limit}
+jaxmsm.loglik(jaxmsm.MSM.binomial(2, 1.4, 1.0, 2.0, 0.5), [1.0])
+names = [path.read_text() for path in pathlib.Path("/proc/self/task").glob("*/comm")]
+print(sum("XLAEigen" in name for name in names), "PJRT_NPROC" in os.environ)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux" or threads.cores() < 2, reason="counts threads on Linux, with two cores")
+@pytest.mark.parametrize(
+    "limit",
+    [
+        "os.environ['OMP_NUM_THREADS'] = '1'",
+        "threads._quota_files = lambda: [[pathlib.Path('cpu.max')]]",
+    ],
+)
+@pytest.mark.slow
+def test_xlas_own_pool_keeps_to_the_limit(limit, tmp_path):
+    (tmp_path / "cpu.max").write_text("100000 100000")
+    assert subprocess.check_output([sys.executable, "-c", POOL.format(limit=limit)], cwd=tmp_path) == b"1 False\n"

@@ -1,15 +1,12 @@
-"""The cores and devices that this process may use."""
+"""The cores that this process may use."""
 
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
 
-import jax
-
-T = TypeVar("T")
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -22,8 +19,12 @@ def _quota_files() -> Iterator[list[Path]]:
         yield [CGROUPS / "cpu" / group / f"cpu.cfs_{part}_us" for part in ("quota", "period")]
 
 
+def _allowed_by_mask() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _limits() -> Iterator[int]:
-    yield len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    yield _allowed_by_mask()
     with suppress(ValueError):
         yield int(os.environ.get("OMP_NUM_THREADS", "").split(",")[0])
     for files in _quota_files():
@@ -32,22 +33,21 @@ def _limits() -> Iterator[int]:
             yield math.ceil(quota / period)
 
 
+@cache
 def cores() -> int:
     """The least of the affinity mask, OMP_NUM_THREADS and the container's quota."""
     return min(limit for limit in _limits() if limit > 0)
 
 
-def device_count() -> int:
-    """All the local ones, unless `jax.default_device` names one."""
-    return jax.local_device_count() if jax.default_device.value is None else 1
+def start_xla(threads: int) -> None:
+    """XLA sizes its pool once, as JAX starts, and by the mask alone unless its own variables say otherwise."""
+    if threads >= _allowed_by_mask() or os.environ.keys() & {"PJRT_NPROC", "NPROC"}:
+        return
+    import jax
 
-
-def on_callers_device(function: Callable[..., T]) -> Callable[..., T]:
-    """For another thread, which does not inherit `jax.default_device`."""
-    device = jax.default_device.value
-
-    def wrapped(*arguments: Any) -> T:
-        with jax.default_device(device):
-            return function(*arguments)
-
-    return wrapped
+    os.environ["PJRT_NPROC"] = str(threads)
+    try:
+        jax.devices()
+    finally:
+        # Any process that this one starts may have limits of its own.
+        os.environ.pop("PJRT_NPROC", None)
