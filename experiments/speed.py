@@ -1,4 +1,4 @@
-"""Every speed target, as a ratio measured in one run, in float64. Needs the "bench" extra."""
+"""Every speed target, as a ratio measured in one run. Needs the "bench" extra."""
 
 import argparse
 import runpy
@@ -14,6 +14,7 @@ import pandas as pd
 import speed_baselines as baselines
 import speed_probes as probes
 from common import Experiment, panels
+from speed_paths import fits, precisions
 from speed_probes import POINT, Target, binomial_loglik, compiled, in_own_process, interleaved
 from speed_release import jobs
 
@@ -184,12 +185,6 @@ def portfolios(run: Experiment) -> Iterator[Target]:
         yield Target("500 assets and their risk, GB", joined["gb"], "<=", 3)
 
 
-def intraday(run: Experiment) -> Iterator[Target]:
-    if not run.quick:
-        used = in_own_process(probes.intraday, 1_000_000)
-        yield Target(f"a million intraday returns, in {used['seconds']:.0f} s: GB", used["gb"], "<=", 2)
-
-
 def memory(run: Experiment) -> Iterator[Target]:
     for method in FILTERS[1:2] if run.quick else FILTERS:
         length = 10_000 if run.quick else 1_000_000
@@ -214,12 +209,13 @@ def main() -> None:
             kernels,
             yardstick,
             paper_tables,
+            fits,
+            precisions,
             jobs,
             forecasting,
             mapped,
             pairs,
             portfolios,
-            intraday,
             memory,
             reading,
         )

@@ -144,15 +144,17 @@ def backtest(k: int, steps: int) -> dict[str, float]:
     return {"seconds": seconds(lambda: jaxmsm.backtest(returns, k, baselines=(), window=len(returns) - steps).alpha)}
 
 
-def sector(sizes: list[tuple[int, int]], with_gradient: bool) -> dict[str, float]:
+def sector(sizes: list[tuple[int, int]], with_gradient: bool, rounds: int = 9) -> dict[str, float]:
     transform = jax.value_and_grad if with_gradient else lambda function: function
     works = {(D, k): compiled(transform(paper_loglik(k)), paper_point(D), sp500())[0] for D, k in sizes}
-    return {"seconds": float(np.exp(np.log(list(interleaved(works, 9).values())).mean()))}
+    return {"seconds": float(np.exp(np.log(list(interleaved(works, rounds).values())).mean()))}
 
 
 def intraday(length: int) -> dict[str, float]:
     returns = simulated(length)
-    return {"seconds": seconds(lambda: jaxmsm.fit(returns, preset="forecast", seasonal=True).nobs)}
+    start = time.perf_counter()
+    loglik = jaxmsm.fit(returns, preset="forecast", seasonal=True).loglikelihood
+    return {"seconds": time.perf_counter() - start, "loglik": loglik}
 
 
 def reading(rows: int) -> dict[str, float]:

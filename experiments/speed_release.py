@@ -16,19 +16,22 @@ import speed_probes as probes
 from common import Experiment
 from speed_probes import Target, in_own_process, seconds
 
+MILLION = "a million intraday returns"
 ROOT = Path(__file__).resolve().parents[1]
-FIRST_RELEASE = "616b8f2"
+README = """import jaxmsm
+print(jaxmsm.fit(jaxmsm.load_example("sp500"), preset="forecast").risk(alpha=0.01, horizon=10))"""
 
 
 @contextmanager
 def _versions(commit: str | None) -> Iterator[dict[str, Path]]:
-    """Both are compiled to bytecode, as an install would be."""
+    """The release is installed with its own kernels, and both are compiled to bytecode."""
     with tempfile.TemporaryDirectory() as folder:
         versions = {"now": ROOT}
         if commit is not None:
-            archive = subprocess.check_output(["git", "archive", commit, "jaxmsm"], cwd=ROOT)
-            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-            versions["release"] = Path(folder)
+            source, versions["release"] = Path(folder, "source.tar"), Path(folder, "release")
+            subprocess.run(["git", "archive", "--prefix=source/", "--output", source, commit], cwd=ROOT, check=True)
+            install = ["pip", "install", "--quiet", "--no-deps", "--target", str(versions["release"]), str(source)]
+            subprocess.run([sys.executable, "-m", *install], check=True)
         for root in versions.values():
             subprocess.run([sys.executable, "-m", "compileall", "-q", root / "jaxmsm"], check=True)
         yield versions
@@ -37,8 +40,9 @@ def _versions(commit: str | None) -> Iterator[dict[str, Path]]:
 def _process(arguments: list[str], root: Path) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"JAXMSM_CACHE_DIR": cache, "PYTHONPATH": str(root)}
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         run = partial(subprocess.run, env=environment, cwd=cache, capture_output=True, check=True)
-        return {"seconds": seconds(lambda: run([sys.executable, "-m", "jaxmsm", *arguments]).returncode)}
+        return {"seconds": seconds(lambda: run([sys.executable, *arguments]).returncode)}
 
 
 def jobs(run: Experiment) -> Iterator[Target]:
@@ -49,21 +53,26 @@ def jobs(run: Experiment) -> Iterator[Target]:
     def probe(function: Callable[..., Any], *arguments: Any) -> Callable[[Path], dict[str, float]]:
         return lambda root: in_own_process(function, *arguments, root=root)
 
-    # The work, how many times to repeat it, and the speed-up to reach over the first release.
+    def command(*arguments: str) -> Callable[[Path], dict[str, float]]:
+        return partial(_process, ["-m", "jaxmsm", *arguments])
+
+    # The work, how many times to repeat it, and the speed-up to reach over 72b71bc.
     works = {
-        f"fit command, k = {large}, empty cache": (partial(_process, ["fit", *source, "-k", str(large)]), 3, 5),
-        f"warm fit, k = {small}": (probe(probes.warm_fit, fx, small), 2, 4),
-        f"warm fit, k = {large}": (probe(probes.warm_fit, fx, large), 2, 4),
-        f"select command, k = 1 to {large}": (partial(_process, ["select", *source, "-k", f"1-{large}"]), 1, 10),
-        f"backtest of {steps} steps": (probe(probes.backtest, small, steps), 1, 4),
-        f"{series} series": (probe(probes.panel, series, small), 1, 6),
+        f"fit command, k = {large}, empty cache": (command("fit", *source, "-k", str(large)), 3, 1),
+        f"warm fit, k = {small}": (probe(probes.warm_fit, fx, small), 2, 1),
+        f"warm fit, k = {large}": (probe(probes.warm_fit, fx, large), 2, 1),
+        f"select command, k = 1 to {large}": (command("select", *source, "-k", f"1-{large}"), 1, 1),
+        f"backtest of {steps} steps": (probe(probes.backtest, small, steps), 1, 1),
+        f"{series} series": (probe(probes.panel, series, small), 1, 2),
         "sector, value and gradient": (probe(probes.sector, [[2, large]], True), 2, 1),
         "sector, the paper's tables": (probe(probes.sector, [[D, 2 * large] for D in (2, 3, 4)], False), 2, 1),
     }
-    if not run.quick and run.args.release != FIRST_RELEASE:
+    if not run.quick:
         later = ("preset fit", "posterior", "profile", "every origin", "update", "bivariate fit")
         works |= {f"warm {job}": (probe(probes.warm_job, job, small), 1, 1) for job in later}
-        works = {name: (work, repeats, 1) for name, (work, repeats, _) in works.items()}
+        works["README's example"] = (partial(_process, ["-c", README]), 5, 2)
+        works["sector, k = 40, D = 4"] = (probe(probes.sector, [[4, 40]], False, 3), 1, 4)
+        works[MILLION] = (probe(probes.intraday, 1_000_000), 1, 10)
     works = {name: work for name, work in works.items() if re.search(run.args.jobs, name)}
     with _versions(None if run.quick else run.args.release) as versions:
         rows = [
@@ -77,6 +86,14 @@ def jobs(run: Experiment) -> Iterator[Target]:
     for name, (*_, target) in works.items() if "release" in versions else ():
         yield Target(
             f"{name}: release / now", table.seconds[name, "release"] / table.seconds[name, "now"], ">=", target
+        )
+    if MILLION in works:
+        yield Target(f"{MILLION}, GB", table.gb[MILLION, "now"], "<=", 2)
+        yield Target(
+            f"{MILLION}: shortfall from the release's maximum",
+            table.loglik[MILLION, "release"] - table.loglik[MILLION, "now"],
+            "<=",
+            0.01,
         )
     if f"{series} series" not in works:
         return

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -42,15 +42,17 @@ class Batching(NamedTuple):
 def _native_lanes(objective: Objective, program: Program | SharedProgram, wide: bool) -> int:
     """A search's polish takes the size of its batches, so that one compiled program serves both."""
     kernel, length = objective.program.kernel, len(objective.inputs.returns)
+    is_one_descent = objective.has_one_mode and not objective.program.rough
+    if is_one_descent and not wide:
+        return 1
     if isinstance(program, SharedProgram):
-        kernel = costs.stand_in(replace(kernel, k=program.spec.k), length, objective.has_one_mode)
+        kernel = costs.stand_in(replace(kernel, k=program.spec.k), length, is_one_descent)
     lanes = costs.lanes(kernel, objective.program.may_be_rough(length))
     # With many series, two vectors' worth halve the cost of the calls, or fill one vector of AVX-512.
     lanes *= 2 if wide and lanes > 1 else 1
     return min(lanes, _BATCH_NUMBERS // (16 * length))
 
 
-@lru_cache(maxsize=512)
 def batching(objective: Objective, wide: bool) -> Batching:
     """`wide` says that there are many series."""
     kernel, returns = objective.program.kernel, objective.inputs.returns

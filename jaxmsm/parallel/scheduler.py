@@ -2,21 +2,22 @@
 
 import os
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, MutableMapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
+from itertools import groupby, islice
 from queue import SimpleQueue
 from threading import Event
 from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 
 from jaxmsm.backends.devices import host
 from jaxmsm.backends.native import library
 from jaxmsm.backends.precision import in_float64
-from jaxmsm.estimation.objective import Evaluation
+from jaxmsm.estimation.objective import Evaluation, Objective
 from jaxmsm.estimation.search import DeviceSearch
 from jaxmsm.fitter.tasks import Task, cancellation
 from jaxmsm.forking import check_not_forked
@@ -66,10 +67,13 @@ class _Requests:
     threads: int  # that one batch may use
     room: int  # for tasks under way
     queues: dict[Batching | Chunking | None, deque[_Asked]] = field(default_factory=lambda: defaultdict(deque))
+    batchings: MutableMapping[Objective, Batching] = field(default_factory=WeakKeyDictionary)
 
     def _plan(self, request: Any) -> Batching | Chunking | None:
         if isinstance(request, Evaluation):
-            return batching(request.objective, self.tasks >= WIDE_FROM_SERIES)
+            if request.objective not in self.batchings:
+                self.batchings[request.objective] = batching(request.objective, self.tasks >= WIDE_FROM_SERIES)
+            return self.batchings[request.objective]
         if not isinstance(request, DeviceSearch):
             return None
         plan = chunking(request, self.tasks, self.longest)
@@ -78,8 +82,9 @@ class _Requests:
 
     def add(self, owner: _Running, requests: list[Any]) -> None:
         owner.answers, owner.unanswered = [None] * len(requests), len(requests)
-        for place, request in enumerate(requests):
-            self.queues[self._plan(request)].append((owner, place, request))
+        # A plan is slow to hash, and neighbours mostly share one.
+        for plan, alike in groupby(enumerate(requests), lambda entry: self._plan(entry[1])):
+            self.queues[plan].extend((owner, place, request) for place, request in alike)
 
     def take(self, is_core_idle: bool, is_all_idle: bool) -> _Job | None:
         """The fullest batch. A part-filled one waits for more unless a core is idle, and a chunk until all are."""
