@@ -1,6 +1,7 @@
 """The search along a very long series, where an evaluation takes a second.
 
-A tenth of it shows which modes are worth trying, and the whole decides among those.
+A tenth of it shows which cascades are worth trying. The whole decides among those, and where their slowest components
+are stuck.
 """
 
 from dataclasses import replace
@@ -11,7 +12,7 @@ import numpy as np
 
 from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.search import polish
-from jaxmsm.estimation.starts import first_points, hops
+from jaxmsm.estimation.starts import first_points, flips, hops
 from jaxmsm.fitter.curvature import derivatives, positive
 from jaxmsm.fitter.descent import Optimizer, Run
 from jaxmsm.fitter.modes import Reach, Search, find_modes
@@ -23,7 +24,7 @@ _SHARE = 10
 # In log-likelihood: how far below a part's best mode another may be, and still be tried on the whole.
 _MARGIN = 3.0
 _IN_A_PART = Reach(kept=4, leaders=1, hopeless=_MARGIN, stragglers=0, tolerance=0.02)
-_IN_THE_WHOLE = _IN_A_PART._replace(rounds=0, hopeless=0.0, tolerance=0.1)
+_IN_THE_WHOLE = _IN_A_PART._replace(hopeless=1.0, tolerance=0.1)
 
 
 def _last_part(objective: Objective) -> Objective:
@@ -38,9 +39,8 @@ def _last_part(objective: Objective) -> Objective:
 
 
 def _modes(objective: Objective, optimizer: Optimizer, limit: int, reach: Reach) -> Task[Search]:
-    beside = partial(hops, objective)
     if objective.nobs < LONG_FROM:
-        starts = first_points(objective)
+        starts, beside = first_points(objective), partial(hops, objective)
         return (yield from find_modes(objective.stand_in(len(starts)).surface, starts, beside, optimizer, limit, reach))
 
     part = _last_part(objective)
@@ -52,7 +52,7 @@ def _modes(objective: Objective, optimizer: Optimizer, limit: int, reach: Reach)
         chosen = earlier.modes.rows(losses < losses[0] + _MARGIN)
         starts, curvature = chosen.point, chosen.curvature * objective.nobs / part.nobs
     surface = objective.stand_in(len(starts)).surface
-    search = yield from find_modes(surface, starts, beside, optimizer, limit, reach, curvature)
+    search = yield from find_modes(surface, starts, partial(flips, objective), optimizer, limit, reach, curvature)
     return search._replace(evaluations=search.evaluations + earlier.evaluations)
 
 

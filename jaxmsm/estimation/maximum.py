@@ -60,7 +60,7 @@ def _search(objective: Objective, settings: Settings) -> Task[Run]:
         ):
             return run
         spent = run.evaluations
-    if objective.nobs >= LONG_FROM and settings.accelerator is None:
+    if objective.nobs >= LONG_FROM and settings.accelerator is None and not objective.program.kernel.is_rugged:
         search = long_maximum(objective, settings.optimizer, settings.max_iterations)
         return (yield from gather([search, _compile(objective)]))[0]
     run = yield from _search_from(objective, settings, first_points(objective))

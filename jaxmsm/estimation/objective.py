@@ -83,7 +83,7 @@ class Objective:
     @cached_property
     def has_one_mode(self) -> bool:
         """As far as is known. Only for inputs in NumPy."""
-        return pins_the_cascade(self.spec, self.inputs.prior, self.nobs)
+        return not self.program.kernel.is_rugged and pins_the_cascade(self.spec, self.inputs.prior, self.nobs)
 
     @property
     def surface(self) -> Surface:

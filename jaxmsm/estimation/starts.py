@@ -29,6 +29,8 @@ CASCADES = (
     *(Cascade(3.0, 7.0), Cascade(0.25, 1.5)),
 )
 _SHORT_FROM, _DENSE_FROM, MOST_STARTS = 7, 9, 64
+# In a long series those all reach very slow rates, so it gets these fastest and slowest intensities too.
+_LONG, _BRISK = 8000, ((0.7, 5e-3), (2.5, 4e-4))
 _WORTH_OF_A_GUESS = 250  # in returns
 _FURTHER = np.exp(np.random.default_rng(0).uniform((-3, -2, -0.6), (1, 2, 0), (MOST_STARTS, 3)))
 
@@ -89,13 +91,19 @@ def point_from(objective: Objective, given: Mapping[str, float]) -> Point:
 def first_points(objective: Objective, count: int | None = None, given: Mapping[str, Any] | None = None) -> Point:
     """By default, as many as its k calls for. `given` holds values for them all."""
     spec, xp, moments = objective.spec, objective.xp, moments_of(objective)
+    listed = np.vstack([CASCADES, _FURTHER])
+    if count is None and objective.nobs > _LONG:
+        listed = np.vstack(
+            [CASCADES[:4], [(fastest, slowest * objective.nobs, 1) for fastest, slowest in _BRISK], CASCADES[4:]]
+        )
     if count is None:
         count = 8 if spec.k >= _DENSE_FROM else 6 if spec.k >= _SHORT_FROM else 4
+        count += len(_BRISK) * (objective.nobs > _LONG)
 
     def placed(cascade: Any) -> Point:
         return encode(spec, guess(spec, objective.inputs.fixed, moments, Cascade(*cascade), xp) | dict(given or {}), xp)
 
-    cascades = xp.asarray(np.vstack([CASCADES, _FURTHER])[:count])
+    cascades = xp.asarray(listed[:count])
     return np.array(list(map(placed, cascades))) if xp is np else jax.vmap(placed)(cascades)
 
 
@@ -108,6 +116,11 @@ def point_from_prior(objective: Objective) -> Point:
         gradient = objective.prior_gaps(point) @ slopes + pull @ (point - first)
         point = surface.clip(point - np.linalg.solve(slopes.T @ slopes + pull, gradient))
     return point
+
+
+def flips(objective: Objective, point: Point) -> Point:
+    """The hops that change sigma alone."""
+    return hops(objective, point)[:2]
 
 
 def hops(objective: Objective, point: Point) -> Point:

@@ -141,8 +141,10 @@ def _judged(surface: Surface, plan: Plan, descent: _Descent, move: Move) -> _Des
 
     recent = xp.where(has_moved, xp.concatenate([here.loss[None], descent.recent_losses[:-1]]), descent.recent_losses)
     run = Run(here.point, here.loss, move.curvature, run.status, run.evaluations + running, run.path)
-    fallen = xp.where(plan.is_measured, 0, recent[-1] - here.loss)
-    hope = here.loss - _HOPE * xp.maximum(move.fall, fallen)
+    # The lowest loss that each may yet reach, less a margin. A measured curvature need not wait for two steps.
+    hope = here.loss - _HOPE * xp.maximum(move.fall, recent[-1] - here.loss) - plan.hopeless
+    foreseen = here.loss - _HOPE * move.fall - plan.hopeless * surface.sharpness
+    hope = xp.where(plan.is_measured, xp.maximum(hope, foreseen), hope)
     verdicts = {
         MAX_ITERATIONS: run.evaluations > plan.max_iterations,
         STALLED: move.stalled,
@@ -164,4 +166,4 @@ def _futile(surface: Surface, runs: Run, trials: Point, plan: Plan, hope: PerRow
     is_near = surface.near(runs.point, points) | (plan.is_measured & surface.near(trials, points, runs.curvature))
     is_joining = is_near & (losses < runs.loss[:, None]) & (status != ABANDONED)
     best = Run(points, losses, None, status, None, None).mode_loss(surface).min()
-    return is_joining.any(1) | (hope > best + plan.hopeless)
+    return is_joining.any(1) | (hope > best)

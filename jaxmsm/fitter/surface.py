@@ -19,8 +19,10 @@ Mask = Bool[Any, "..."]
 
 # Keeps a curvature that has all but vanished invertible.
 _RIDGE = 1e-6
-# In units of the loss, and the observations past which it grows with them: ridges stay as flat as they were.
-_SAME_MODE, _MANY = 0.15, 10_000
+# In units of the loss.
+_SAME_MODE = 0.15
+# Observations. Margins in the loss were set on up to this many.
+_USUAL_LENGTH = 8000
 _ON_BOUND = 1e-6
 
 
@@ -52,6 +54,11 @@ class Surface:
     def rounding(self) -> Any:
         """The error in a loss."""
         return 2 * self.nobs * float(np.finfo(self.precision).eps)
+
+    @cached_property
+    def sharpness(self) -> Any:
+        """How many times steeper than usual its slopes are, and so the errors in a guess at where they lead."""
+        return self.xp.maximum(1, self.nobs / _USUAL_LENGTH)
 
     @cached_property
     def flexibility(self) -> Matrix:
@@ -90,7 +97,7 @@ class Surface:
         """Whether each pair is close enough to share a mode. Each of the points may have its own `curvature`."""
         gaps = points[:, None] - others
         rise = self.xp.vecdot(gaps @ (self.curvature if curvature is None else curvature), gaps) / 2
-        return rise < _SAME_MODE * self.xp.maximum(1, self.nobs / _MANY)
+        return rise < _SAME_MODE * self.sharpness
 
 
 def one_by_one(request: Callable[[Point, bool], Any], points: Point, wanted: Mask, scores: bool) -> Task[Any]:

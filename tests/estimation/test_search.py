@@ -42,11 +42,24 @@ def test_only_a_narrow_prior_on_few_enough_returns_pins_the_cascade(length, k, t
         jaxmsm.fit(np.random.default_rng(0).standard_t(4, length), k, prior=terms)
 
 
+def test_the_sector_filter_has_modes_whatever_the_prior():
+    returns = simulated(0, 1500, 6)
+    assert jaxmsm.fit(returns, 6, prior="default", method="sector", cov_type=None).evaluations > 40
+
+
 def test_data_that_overrule_the_prior_get_the_whole_search(monkeypatch):
     returns = simulated(0, 1500, 6)
     quick = jaxmsm.fit(returns, 6, preset="forecast", cov_type=None)
     monkeypatch.setattr(prior, "_SURPRISE", -99)
     assert jaxmsm.fit(returns, 6, preset="forecast", cov_type=None).evaluations > 3 * quick.evaluations
+
+
+@pytest.mark.parametrize(("k", "b", "gamma_k"), [(6, 2.2, 0.55), (5, 2.0, 0.1)])
+def test_a_long_series_with_no_slow_component_beats_its_true_parameters(k, b, gamma_k):
+    """Starts that are placed by the length of the sample would all be far too slow."""
+    truth = {"m0": 1.2, "sigma": 1.0, "b": b, "gamma_k": gamma_k}
+    returns = simulated(k, 20_000, k, **truth)
+    assert jaxmsm.fit(returns, k, cov_type=None).loglikelihood >= jaxmsm.fit(returns, k, fixed=truth).loglikelihood
 
 
 @pytest.mark.parametrize("gaps", [slice(0), slice(-4000, None)])
