@@ -23,20 +23,22 @@ def _allowed_by_mask() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _limits() -> Iterator[int]:
-    yield _allowed_by_mask()
-    with suppress(ValueError):
-        yield int(os.environ.get("OMP_NUM_THREADS", "").split(",")[0])
+@cache
+def _quotas() -> list[int]:
+    found = []
     for files in _quota_files():
         with suppress(OSError, ValueError):  # No such file, or "max".
             quota, period = (int(word) for path in files for word in path.read_text().split())
-            yield math.ceil(quota / period)
+            found.append(math.ceil(quota / period))
+    return found
 
 
-@cache
 def cores() -> int:
     """The least of the affinity mask, OMP_NUM_THREADS and the container's quota."""
-    return min(limit for limit in _limits() if limit > 0)
+    limits = [_allowed_by_mask(), *_quotas()]
+    with suppress(ValueError):
+        limits.append(int(os.environ.get("OMP_NUM_THREADS", "").split(",")[0]))
+    return min(limit for limit in limits if limit > 0)
 
 
 def start_xla(threads: int) -> None:

@@ -28,7 +28,8 @@ def test_the_least_limit_on_cores_holds(files, variable, expected, tmp_path, mon
     monkeypatch.setattr(threads, "MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
     monkeypatch.setenv("OMP_NUM_THREADS", variable)
-    assert threads.cores.__wrapped__() == expected
+    monkeypatch.setattr(threads, "_quotas", threads._quotas.__wrapped__)
+    assert threads.cores() == expected
 
 
 PROGRAM = """

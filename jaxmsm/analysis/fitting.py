@@ -20,7 +20,6 @@ from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.analysis.result import FitResult
-from jaxmsm.backends.devices import is_accelerator, name_of
 from jaxmsm.covariates.clock import wall_seconds
 from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.estimation.estimate import Estimate
@@ -96,14 +95,8 @@ def fit_many(
     progress: show progress on stderr; by default, only on a terminal.
     client: a `dask.distributed.Client` to spread the series over.
     """
-    if client is None:
-        settings = settled(k, options)
-    else:
-        # The device is the workers', and may be absent here.
-        device = name_of(options.get("device") or "cpu")
-        settings = replace(
-            settled(k, {**options, "device": "cpu"}), accelerator=device if is_accelerator(device) else None
-        )
+    # With a client the device is the workers', and may be absent here.
+    settings = settled(k, options if client is None else {**options, "device": None}).on(options.get("device"))
     members = panel_members(panel)
     if client is not None and not hasattr(client, "submit"):
         raise InputError(f"client must be a dask.distributed.Client; got {type(client).__name__}.")

@@ -21,7 +21,7 @@ def _local(platform: str) -> list[Any]:
 
 
 def devices_named(name: str) -> list[Any]:
-    """ "gpu" is all of them, and "gpu:1" the second."""
+    """A platform's name stands for all of its devices, and "gpu:1" for the second."""
     platform, number = parts.groups() if (parts := _NAME.fullmatch(name)) else (None, None)
     found = _local(platform) if platform else []
     if chosen := found if number is None else found[int(number) : int(number) + 1]:
@@ -38,7 +38,8 @@ def devices_named(name: str) -> list[Any]:
 
 def name_of(device: Any) -> str:
     """For another process, which cannot be sent a `jax.Device`. None stands for `jax.default_device`, or the CPU."""
-    device = (jax.default_device.value or "cpu") if device is None else device
+    if device is None:
+        device = jax.default_device.value or ("cpu" if _local("cpu") else jax.default_backend())
     if isinstance(device, str):
         return device.lower()
     if not isinstance(device, jax.Device) or device not in _local(device.platform):
@@ -48,15 +49,6 @@ def name_of(device: Any) -> str:
 
 def is_accelerator(name: str) -> bool:
     return not name.startswith("cpu") or library.chosen().rehearses_accelerator
-
-
-def accelerator_named(device: Any) -> str | None:
-    """From the keyword of `fit`. None means the host."""
-    if device is None and not _local("cpu"):
-        return None
-    name = name_of(device)
-    devices_named(name)
-    return name if is_accelerator(name) else None
 
 
 def host() -> Any:

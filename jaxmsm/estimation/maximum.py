@@ -36,6 +36,7 @@ def _compile(objective: Objective) -> Task[Any]:
 
 
 def _search_from(objective: Objective, settings: Settings, starts: Point) -> Task[Run]:
+    """On any accelerator, and else on the host."""
     optimizer, limit = settings.optimizer, settings.max_iterations
     if settings.accelerator is not None:
         search = TracedSearch(objective.program, optimizer, limit)
@@ -55,9 +56,8 @@ def _search(objective: Objective, settings: Settings) -> Task[Run]:
     spent = 0
     if objective.has_one_mode:
         run = yield from _search_from(objective, settings, point_from_prior(objective)[None])
-        if run.status == CONVERGED and not is_slower_than_expected(
-            objective.spec, objective.decode(run.point), objective.inputs.prior
-        ):
+        is_overruled = is_slower_than_expected(objective.spec, objective.decode(run.point), objective.inputs.prior)
+        if run.status == CONVERGED and not is_overruled:
             return run
         spent = run.evaluations
     if objective.nobs >= LONG_FROM and settings.accelerator is None and not objective.program.kernel.is_rugged:

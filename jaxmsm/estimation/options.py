@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, cast
 
 import numpy as np
 
-from jaxmsm.backends.devices import accelerator_named
+from jaxmsm.backends.devices import devices_named, is_accelerator, name_of
 from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.prior import DERIVED, Prior, check_prior, default_prior
@@ -86,6 +86,16 @@ class Settings:
     room: int = 0  # the largest k among the fits that run together, which can then share a program
     accelerator: str | None = None  # the name of the device that searches, unless the host does
 
+    def on(self, device: Any) -> "Settings":
+        """Searching on that device, which need not be here. The default one is used only where it can be."""
+        name, can_trace = name_of(device), self.starts is None and isinstance(self.optimizer, Solver)
+        if is_accelerator(name) and device is not None and not can_trace:
+            raise InputError(
+                "An accelerator runs the built-in search, with 'lbfgs', 'adam' or an Optax transformation. "
+                "Leave out device, or else starts and optimizer."
+            )
+        return replace(self, accelerator=name if is_accelerator(name) and can_trace else None)
+
     def fixed_for(self, nobs: int) -> dict[str, float]:
         return dict(self.fixed) | ({"gamma_1": 1 / nobs} if self.once_per_sample else {})
 
@@ -142,14 +152,8 @@ def settle(
     optimizer = choose_optimizer(options.get("optimizer", "lbfgs"))
     if optimizer.is_global and not spec.binomial:
         raise InputError("The grid runs over (m0, b), so it needs the binomial model; use optimizer='lbfgs'.")
-    accelerator = accelerator_named(options.get("device"))
-    if accelerator and options.get("device") is not None and (starts or not isinstance(optimizer, Solver)):
-        raise InputError(
-            "An accelerator runs the built-in search, with 'lbfgs', 'adam' or an Optax transformation. "
-            "Leave out device, or else starts and optimizer."
-        )
     limit, units = options.get("max_iterations"), options.get("units")
-    return Settings(
+    settings = Settings(
         spec=spec,
         kernel=spec.filter(options.get("method", "auto"), tied=k == 1 or fixed.get("b") == 1),
         optimizer=optimizer,
@@ -165,8 +169,9 @@ def settle(
         else check_count("max_iterations", limit, 1, 10**6),
         once_per_sample=once_per_sample,
         units=None if units is None else check_choice("units", units, UNITS),
-        accelerator=accelerator if isinstance(optimizer, Solver) else None,
     )
+    devices_named(name_of(options.get("device")))
+    return settings.on(options.get("device"))
 
 
 def iteration_limit(optimizer: Optimizer, spec: Specification) -> int:

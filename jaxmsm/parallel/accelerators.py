@@ -18,6 +18,8 @@ from jaxmsm.estimation.search import DeviceSearch, Found, TracedSearch
 _USUAL_BYTES, _USABLE_SHARE = 2**32, 0.5
 # A killed run loses its chunk.
 _LARGEST_CHUNK = 2048
+# Each length is compiled afresh.
+_LENGTH_STEP = 256
 # Numbers that an evaluation holds: for each return, and for each number of its filter's step.
 _PER_RETURN, _PER_STEP = 64, 16
 
@@ -50,7 +52,8 @@ def bytes_per_fit(program: Program, inputs: Inputs, length: int) -> int:
 
 def chunking(request: DeviceSearch, fits: int, longest: int) -> Chunking:
     """Equal chunks, so that one program serves them all, and at least one for each device."""
-    devices, length = devices_named(request.device), max(longest, Sample(request.inputs.returns).span)
+    devices, span = devices_named(request.device), max(longest, Sample(request.inputs.returns).span)
+    length = _LENGTH_STEP * math.ceil(span / _LENGTH_STEP)
     memory = min((device.memory_stats() or {}).get("bytes_limit", _USUAL_BYTES) for device in devices)
     most = int(_USABLE_SHARE * memory // bytes_per_fit(request.search.program, request.inputs, length))
     chunks = max(len(devices), math.ceil(fits / np.clip(most, 1, _LARGEST_CHUNK)))

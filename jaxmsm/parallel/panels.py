@@ -1,6 +1,7 @@
 """Fit many series, here or on a Dask cluster. Both yield (position, estimate) as fits finish."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -31,9 +32,10 @@ def estimate_locally(panel: Panel, settings: Settings, threads: int | None = Non
 
 def _estimate_chunk(panel: Panel, settings: Settings) -> list[tuple[int, Estimate]]:
     """Dask gives each task one of a worker's threads, so it takes no more."""
-    from distributed import get_worker
+    with suppress(ImportError, ValueError):  # The client may not be Dask's own.
+        from distributed import get_worker
 
-    start_xla(min(cores(), get_worker().state.nthreads))
+        start_xla(min(cores(), get_worker().state.nthreads))
     return list(estimate_locally(panel, settings, threads=1))
 
 

@@ -89,8 +89,11 @@ class _Requests:
     def take(self, is_core_idle: bool, is_all_idle: bool) -> _Job | None:
         """The fullest batch. A part-filled one waits for more unless a core is idle, and a chunk until all are."""
         fullness = {plan: min(1, len(queue) / (plan.size if plan else 1)) for plan, queue in self.queues.items()}
-        may_go = {False: is_core_idle, True: is_all_idle}
-        due = [plan for plan, share in fullness.items() if share == 1 or may_go[isinstance(plan, Chunking)]]
+        due = [
+            plan
+            for plan, share in fullness.items()
+            if share == 1 or (is_all_idle if isinstance(plan, Chunking) else is_core_idle)
+        ]
         if not due:
             return None
         plan = max(due, key=fullness.__getitem__)
@@ -145,7 +148,11 @@ def run_tasks(
             while (
                 len(busy) < 2 * workers
                 and sum(each.returns for each in busy.values()) < _BUSY_RETURNS
-                and (job := requests.take(not ready and len(busy) < workers, not (ready or busy)))
+                and (
+                    job := requests.take(
+                        is_core_idle=not ready and len(busy) < workers, is_all_idle=not (ready or busy)
+                    )
+                )
             ):
                 future = pool.submit(_on(device, in_float64(job.work)))
                 busy[future] = job

@@ -14,7 +14,6 @@ import pytest
 from conftest import simulated
 
 import jaxmsm
-from jaxmsm.backends import devices
 from jaxmsm.backends.native import library
 from jaxmsm.backends.packing import only_wanted
 from jaxmsm.backends.precision import in_float64
@@ -73,7 +72,7 @@ def pretended(monkeypatch):
         chunks.append(len(requests))
         return [Found(each.starts[0], False, 0) for each in requests]
 
-    monkeypatch.setattr(devices, "is_accelerator", lambda name: True)
+    monkeypatch.setattr(options, "is_accelerator", lambda name: True)
     monkeypatch.setattr(scheduler, "search_chunk", fail)
     return chunks
 

@@ -108,7 +108,7 @@ def _densities(problem: Problem) -> int:
 
 
 def _block_count(problem: Problem) -> int:
-    return -(-_densities(problem) // _BLOCK_NUMBERS)
+    return min(-(-_densities(problem) // _BLOCK_NUMBERS), problem.observations.seen.shape[1])
 
 
 def _blocks(observations: Observations, count: int) -> tuple[Observations, Int[Array, "blocks problems"]]:
