@@ -143,6 +143,17 @@ def test_long_series_in_blocks_and_checkpoints_match_grouped(instructions, metho
     assert_close(found, jax.jit(partial(both, "grouped"))(point, returns))
 
 
+@pytest.mark.parametrize(
+    ("k", "D"), [(9, 3), *(pytest.param(*size, marks=pytest.mark.sweep) for size in ((1, 3), (13, 4), (5, 5), (2, 8)))]
+)
+def test_sector_alone_is_vectorised_across_sectors_and_agrees(k, D):
+    model = MSM.multinomial(k, np.geomspace(0.4, 1.9, D), np.arange(1, D + 1) / sum(range(D + 1)), gamma_k=0.6)
+    returns, loglik = np.random.default_rng(k).standard_t(3, 60), partial(jaxmsm.loglik, method="sector")
+    expected, *others = (compiled_for(name, loglik, model, returns) for name in (None, *library.usable_instructions()))
+    for program in others:
+        assert float(program(model, returns)) == pytest.approx(float(expected(model, returns)), rel=1e-12)
+
+
 @pytest.mark.parametrize("method", ["exact", "sector"])
 @pytest.mark.slow
 def test_three_values_in_blocks_match_finite_differences(method, monkeypatch):

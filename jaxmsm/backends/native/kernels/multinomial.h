@@ -112,18 +112,17 @@ class Multinomial {
     return (parts[0] + parts[1]) + (parts[2] + parts[3]);
   }
 
-  // Visits each lane of a table by the other components' sector, and the weight that belongs there.
-  template <class Visit>
-  INLINE void each_weight(Visit visit) const {
-    for (Index n = 0; n < rows_; n++)
-      for (int j = 0; j < table_.values; j++)
-        for (int lane = 0; lane < kProblems; lane++)
-          visit((n * kProblems + lane) * kGroup + j, table_.up(n)[j] * kProblems + lane);
-  }
-
+  // By the other components' sector. A spare lane repeats its neighbour, where the law's zero cancels it.
   const V* spread(const Real* weights, V scale) const {
-    each_weight([&](Index place, Index weight) { lanes<Real>(spread_)[place] = weights[weight]; });
-    for (Index n = 0; n < rows_; n++) spread_[n] *= scale;
+    const int last = table_.values - 1;
+    for (Index n = 0, rows = rows_; n < rows; n++) {
+      const std::int32_t* const up = table_.up(n);
+      const Real* const of[kGroup] = {weights + up[0] * kProblems, weights + up[1] * kProblems,
+                                      weights + up[2] * kProblems, weights + up[last] * kProblems};
+      V row = {};
+      UNROLL for (int lane = 0; lane < kWidth<V>; lane++) row[lane] = of[lane % kGroup][lane / kGroup];
+      spread_[n] = row * scale;
+    }
     return spread_;
   }
 

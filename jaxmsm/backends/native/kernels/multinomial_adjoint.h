@@ -133,9 +133,13 @@ class Multinomial<Real>::Adjoint {
       const V bar = x[i] = (pulled_back(stay, drawn, x[i]) + shift) * ratio[sector[i]];
       sums[sector[i]] += bar * state[i];
     }
-    for (Index n = 0; n < f_.rows_; n++) sums[n] *= state[f_.size_];
     std::fill_n(weights, f_.table_.rows * kProblems, 0);
-    f_.each_weight([&](Index place, Index weight) { weights[weight] += lanes<Real>(sums)[place]; });
+    for (Index n = 0; n < f_.rows_; n++) {
+      sums[n] *= state[f_.size_];
+      for (int j = 0; j < f_.table_.values; j++)
+        for (int lane = 0; lane < kProblems; lane++)
+          weights[f_.table_.up(n)[j] * kProblems + lane] += sums[n][lane * kGroup + j];
+    }
   }
 
   const Multinomial& f_;

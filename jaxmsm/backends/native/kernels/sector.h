@@ -1,7 +1,10 @@
 // Hameedi's sector filter, with one problem in each lane of a vector. filters/sector.py is its reference.
 #pragma once
 
+#include <optional>
+
 #include "redraws.h"
+#include "sector_runs.h"
 
 namespace jaxmsm {
 
@@ -13,7 +16,9 @@ class Sector {
   static constexpr int kProblems = kLanes<Real, V>;
 
   Sector(const Occupation& table, const double* const* rates, const double* const* probs, Scratch& scratch)
-      : table_(table), redraws_(table, rates, probs, scratch), sweeps_(table, scratch) {}
+      : table_(table), redraws_(table, rates, probs, scratch), sweeps_(table, scratch) {
+    if (kProblems == 1 && table.values > 2) runs_.emplace(table, scratch);
+  }
 
   int sectors() const { return table_.rows; }
   // A state is each component's predicted law, and a step's notes are their posteriors.
@@ -34,7 +39,7 @@ class Sector {
   // Weighs a state and predicts the next. `to` may be `from`.
   template <bool keep_notes>
   void step(const V* from, V* to, V* posterior, const Real* weights, Real* normaliser) const {
-    const V total = sweeps_.evidence(from, reinterpret_cast<const V*>(weights), posterior);
+    const V total = evidence(from, reinterpret_cast<const V*>(weights), posterior);
     const V inverse = 1 / (total + kTiny<Real>);
     *reinterpret_cast<V*>(normaliser) = total;
     for (int l = 0, i = 0; l < table_.k; l++)
@@ -53,6 +58,12 @@ class Sector {
   class Adjoint;
 
  private:
+  V evidence(const V* chances, const V* weights, V* given) const {
+    if constexpr (kProblems == 1)
+      if (runs_) return runs_->evidence(chances, weights, given);
+    return sweeps_.evidence(chances, weights, given);
+  }
+
   // Up the components for the law of each one's slower sector, then down for the density given that sector.
   template <class Number>
   class Sweeps {
@@ -138,6 +149,7 @@ class Sector {
   const Occupation& table_;
   const Redraws<Real, V> redraws_;
   const Sweeps<V> sweeps_;
+  std::optional<SectorRuns> runs_;
 };
 
 }  // namespace jaxmsm
