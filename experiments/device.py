@@ -30,8 +30,10 @@ def main() -> None:
     seconds, logliks = {}, {}
     for label, name in (("cpu", "cpu"), ("device, with compiling", device), ("device", device)):
         start = time.perf_counter()
-        logliks[label] = jaxmsm.fit_many(panel, k, device=name).to_frame().loglikelihood
-        seconds[label] = time.perf_counter() - start
+        fits = jaxmsm.fit_many(panel, k, device=name).to_frame()
+        seconds[label], logliks[label] = time.perf_counter() - start, fits.loglikelihood
+        if (fits.status == "failed").any():
+            raise SystemExit(f"A fit on {name} failed: {fits.message[fits.status == 'failed'].iloc[0]}")
     shortfalls = pd.DataFrame(logliks).rsub(logliks["cpu"], axis=0)
     table = {
         "seconds": seconds,

@@ -55,7 +55,7 @@ class Surface:
         """The error in a loss."""
         return 2 * self.nobs * float(np.finfo(self.precision).eps)
 
-    @cached_property
+    @property
     def sharpness(self) -> Any:
         """How many times steeper than usual its slopes are, and so the errors in a guess at where they lead."""
         return self.xp.maximum(1, self.nobs / _USUAL_LENGTH)
