@@ -29,6 +29,8 @@ _SURPRISE = 4
 _PINNING, _PINNED_FROM = {"slowest": 1.0, "fastest": 1.2, "dispersion": 0.2}, 6
 # More returns than this can overrule the prior.
 _PINNED_UP_TO = 10_000
+# In lengths of the sample. A prior that expects a slower component than this expects a frozen one.
+_SLOWEST_PINNED = 2.5
 
 
 def default_prior(spec: Specification, sample: Sample) -> Prior:
@@ -142,7 +144,8 @@ def penalty(spec: Specification, params: Mapping[str, Any], terms: Terms, xp: Mo
 def pins_the_cascade(spec: Specification, terms: Terms, nobs: int) -> bool:
     """Modes differ in how many components never switch, and in where those are stuck. Such a prior allows none."""
     is_narrow = all(name in terms and terms[name][1] <= widest for name, widest in _PINNING.items())
-    return is_narrow and spec.binomial and spec.k >= _PINNED_FROM and nobs <= _PINNED_UP_TO
+    is_brisk = is_narrow and terms["slowest"][0] <= np.log(_SLOWEST_PINNED * nobs)
+    return bool(is_brisk and spec.binomial and spec.k >= _PINNED_FROM and nobs <= _PINNED_UP_TO)
 
 
 def is_slower_than_expected(spec: Specification, params: Mapping[str, Any], terms: Terms) -> bool:

@@ -30,6 +30,7 @@ def test_one_descent_from_the_prior_finds_the_whole_searchs_maximum(k, changes, 
         (2000, 5, "default", False),
         (12_000, 6, "default", False),
         (2000, 6, {"slowest": (300, 100)}, False),
+        (2000, 6, {"slowest": (1e5, 1e4), "fastest": (8, 4), "dispersion": (0.7, 0.05)}, False),
         (2000, 6, {"slowest": (300, 900), "fastest": (8, 4), "dispersion": (0.7, 0.05)}, False),
     ],
 )
