@@ -11,7 +11,7 @@ from jaxmsm.estimation.long_search import LONG_FROM, long_maximum
 from jaxmsm.estimation.objective import Evaluation, Objective
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.prior import is_slower_than_expected
-from jaxmsm.estimation.search import DeviceSearch, TracedSearch, global_maximum
+from jaxmsm.estimation.search import DeviceSearch, TracedSearch, global_maximum, polish
 from jaxmsm.estimation.starts import first_points, point_from, point_from_prior
 from jaxmsm.estimation.uncertainty.wald import Inference, infer
 from jaxmsm.estimation.zeros import is_ordinary
@@ -100,5 +100,5 @@ def _confirm(objective: Objective, settings: Settings, run: Run, cov_type: str) 
             return Outcome(run, "converged" if inference.shortfall < SHORTFALL else "stalled", inference)
 
         restarts -= 1
-        plan, measured = Plan(optimizer.tolerance, settings.max_iterations), positive(inference.hessian)
-        run = (yield from optimizer.run(replace(surface, curvature=measured), run.point[None], plan)).rows(0).after(run)
+        measured = replace(surface, curvature=positive(inference.hessian))
+        run = (yield from polish(measured, run.point, optimizer, settings.max_iterations)).after(run)
