@@ -21,7 +21,7 @@ def forecast(variance: np.ndarray, returns: np.ndarray, rng: np.random.Generator
     shocks = ERROR_SIZE * np.sqrt(1 - ERROR_MEMORY**2) * rng.normal(size=len(returns) + 50)
     guess = variance * np.exp(lfilter([1], [1, -ERROR_MEMORY], shocks)[50:])
     log_score = -(np.log(2 * np.pi * guess) + returns**2 / guess) / 2
-    return Predictions(log_score, np.sqrt(guess), np.repeat(guess[:, None], HORIZONS[-1], axis=1))
+    return Predictions(log_score, np.zeros(0), np.repeat(guess[:, None], HORIZONS[-1], axis=1))
 
 
 def main() -> None:

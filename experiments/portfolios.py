@@ -1,20 +1,29 @@
-"""Joint log scores and portfolio VaR against DCC and RiskMetrics: fitted on the first half, and scored on the second.
+"""Portfolios' one-step risk and joint log scores: fitted on the first half of the dates, and scored on the second.
 
-The sets are the files of --data, the currencies of --fx, and --stocks.
+The sets are the files of --data, the currencies of --fx, and --stocks. A file of more than 30 assets gives 20 random
+panels of 30, with one long and one long-short book each. Any other set has 20 books of each kind.
 """
 
 import warnings
+from collections.abc import Iterator
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 from common import Experiment
-from portfolio_rivals import DCC, EWMA
+from scipy import stats
 
 import jaxmsm
+from jaxmsm.evaluation.baselines.books import BOOK_BASELINES, DCC, BookContest
+from jaxmsm.evaluation.risk_tests import fz0
+from jaxmsm.evaluation.tails import levels_for
+from jaxmsm.multivariate.gains import Exposure
 
-ALPHA, BAND = 0.01, (0.006, 0.016)
-MOST_PAIRS = 4
+LEVELS = levels_for(0.01)
+KINDS = ("long", "long-short")
+BOOKS, ASSETS, MOST_PAIRS = 20, 30, 4
+Job = tuple[pd.DataFrame, int, int, bool]  # the panel, its books of each kind, their seed, and whether to be quick
 
 
 def on_common_dates(series: dict[str, pd.Series]) -> pd.DataFrame:
@@ -22,60 +31,95 @@ def on_common_dates(series: dict[str, pd.Series]) -> pd.DataFrame:
     return pd.DataFrame({name: own.cumsum() for name, own in series.items()}).dropna().diff().iloc[1:]
 
 
-def random_weights(assets: int, count: int) -> np.ndarray:
-    """Of gross exposure one. In every second portfolio, about half of the assets are short."""
-    rng = np.random.default_rng(0)
-    signs = rng.permuted(np.tile(np.resize([1, -1], assets), (count, 1)), axis=1)
-    return rng.dirichlet(np.ones(assets), count) * np.where(np.arange(count)[:, None] % 2, signs, 1)
+def random_books(assets: int, count: int, seed: int) -> Iterator[tuple[str, np.ndarray]]:
+    """Uniform over the weights of gross exposure one. A long-short book is short of half its assets."""
+    rng = np.random.default_rng(seed)
+    for kind in KINDS * count:
+        signs = 1 if kind == "long" else rng.permutation(np.resize([1, -1], assets))
+        yield kind, rng.dirichlet(np.ones(assets)) * signs
 
 
-def contest(job: tuple[pd.DataFrame, int, bool]) -> pd.DataFrame:
-    panel, count, quick = job
-    split, values, size = len(panel) // 2, panel.to_numpy(), {"k": 2} if quick else {}
-    fitters = {"fit_portfolio": jaxmsm.fit_portfolio} | (
-        {"fit_bivariate": jaxmsm.fit_bivariate} if len(panel.T) == 2 else {}
-    )
-    with warnings.catch_warnings(action="ignore", category=jaxmsm.errors.JaxmsmWarning):
-        books = {name: fit(panel.iloc[:split], **size).update(panel.iloc[split:]) for name, fit in fitters.items()}
-    weights, scores, limits = random_weights(values.shape[1], count), {}, {}
-    for name, book in books.items():
-        scores[name] = book.log_scores.iloc[split:].sum()
-        limits[name] = [book.conditional_risk(held, ALPHA).value_at_risk.iloc[split:] for held in weights]
-    for name, rival in {"DCC-GJR-t": DCC(values, split), "EWMA": EWMA(values, split)}.items():
-        scores[name], limits[name] = rival.log_scores.sum(), [rival.value_at_risk(held, ALPHA) for held in weights]
-    rows = {}
-    for name, limit in limits.items():
-        margins = weights @ (100 * np.expm1(values[split:].T / 100)) + np.array(limit)
-        rates = (margins < 0).mean(1)
-        rows[name] = {
-            "dates": len(values) - split,
-            "log score over DCC's": scores[name] - scores["DCC-GJR-t"],
-            "breaches, %": f"{100 * rates.mean():.2f} ({100 * rates.min():.2f} to {100 * rates.max():.2f})",
-            "in band, %": 100 * np.mean((BAND[0] <= rates) & (rates <= BAND[1])),
-            "quantile loss, times 10,000": 1e4 * np.mean(margins * (ALPHA - (margins < 0))),
+def direct_tails(gains: np.ndarray, split: int, k: int) -> np.ndarray:
+    """The preset, fitted to the book's own log return."""
+    returns = 100 * np.log1p(gains / 100)
+    fitted = jaxmsm.fit(returns[:split], k, preset="forecast", units="percent").update(returns[split:])
+    tables = [fitted.conditional_risk(alpha, simple=True).iloc[split:, :2] for alpha in LEVELS[:2]]
+    return np.stack(tables, 1)
+
+
+def dcc_log_score(dcc: DCC, returns: np.ndarray, split: int) -> float:
+    margins = stats.t.logpdf(returns, dcc.nus, dcc.means, dcc.scales).sum(1)
+    return float((margins + dcc.copula.log_densities(dcc.pits))[split:].sum())
+
+
+def contest(job: Job) -> pd.DataFrame:
+    panel, count, seed, quick = job
+    split, returns, k = len(panel) // 2, panel.to_numpy(), 2 if quick else 8
+    fitters = {name: partial(jaxmsm.fit_portfolio, k=k, structure=name) for name in ("factor", "copula")}
+    if panel.shape[1] == 2:
+        fitters["bivariate"] = partial(jaxmsm.fit_bivariate, k=min(k, 5))
+
+    warnings.simplefilter("ignore", jaxmsm.errors.JaxmsmWarning)
+    books = {name: fit(panel[:split], units="percent").update(panel[split:]) for name, fit in fitters.items()}
+    dcc, rows = DCC.fit(returns, split), []
+    rival_score = dcc_log_score(dcc, returns, split)
+    leads = {name: book.log_scores.iloc[split:].sum() - rival_score for name, book in books.items()}
+
+    for kind, weights in random_books(panel.shape[1], count, seed):
+        plain = BookContest(returns, split, Exposure(weights, 0 * weights, 100.0), LEVELS)
+        tails = {
+            name: book._past_risk(book._holding(book._matched(weights)), LEVELS, split) for name, book in books.items()
         }
-    return pd.DataFrame.from_dict(rows, orient="index")
+        tails |= {"direct": direct_tails(plain.gains, split, k), "DCC": dcc.tails(split, plain.exposure, LEVELS)}
+        tails |= {name: BOOK_BASELINES[name](plain) for name in ("HS", "EWMA")}
+
+        gains = plain.gains[split:]
+        losses = {name: fz0(gains, own).mean() for name, own in tails.items()}
+        for name, own in tails.items():
+            scores = {"fz0": losses[name], "behind": losses[name] - losses["factor"], "lead": leads.get(name)}
+            rows.append({"kind": kind, "model": name, "rate": 100 * np.mean(gains < -own[:, 0, 0]), **scores})
+    return pd.DataFrame(rows)
+
+
+def summarised(books: pd.DataFrame) -> pd.Series:
+    return pd.Series(
+        {
+            "books": str(len(books)),
+            "FZ0": f"{books.fz0.mean():.4f}",
+            "behind factor, times 1,000": f"{1000 * books.behind.mean():.1f} ({1000 * books.behind.sem():.1f})",
+            "books behind": str((books.behind > 0).sum()),
+            "1% breaches, %": f"{books.rate.mean():.2f} ({books.rate.min():.2f} to {books.rate.max():.2f})",
+            "log score over DCC's": books.lead.mean(),
+        }
+    )
+
+
+def jobs_of(label: str, panel: pd.DataFrame, quick: bool) -> Iterator[tuple[str, Job]]:
+    if quick:
+        yield label, (panel.iloc[-600:, :2], 1, 0, True)
+    elif panel.shape[1] > ASSETS:
+        for seed in range(BOOKS):
+            chosen = np.random.default_rng(seed).choice(panel.shape[1], ASSETS, replace=False)
+            yield label, (panel.iloc[:, chosen], 1, seed, False)
+    else:
+        yield label, (panel, BOOKS, 0, False)
+        for seed, pair in enumerate(list(combinations(panel, 2))[: MOST_PAIRS * (panel.shape[1] > 2)]):
+            yield "pairs", (panel[list(pair)], 2, seed, False)
 
 
 def main() -> None:
     run = Experiment(__doc__)
-    series, rates = run.market(None), run.currencies()
-    sets = {
-        "stocks": {name: x for name, x in series.items() if "/" not in name and name not in rates},
-        "currencies": rates,
-        "files": {name.rpartition("/")[2]: x for name, x in series.items() if "/" in name},
-    }
+    series, rates, sets = run.market(None), run.currencies(), {}
+    for name, returns in series.items():
+        # A name is a column of a file, a file in a folder, or neither.
+        label = "currencies" if name in rates else name.rpartition("/")[0] or "examples"
+        sets.setdefault(label, {})[name] = returns
+
     panels = {label: on_common_dates(members) for label, members in sets.items() if len(members) > 1}
-    if run.quick:
-        panels = {label: panel.iloc[-600:, :2] for label, panel in list(panels.items())[:1]}
-    pairs = {
-        " and ".join(names): panel[list(names)]
-        for panel in panels.values()
-        for names in list(combinations(panel, 2))[: MOST_PAIRS * (len(panel.T) > 2)]
-    }
-    jobs = [(panel, 2 if run.quick else 50, run.quick) for panel in panels.values()]
-    tables = run.map(contest, jobs + [(panel, 10, False) for panel in pairs.values()])
-    run.table("portfolios", pd.concat(tables, keys=[*panels, *pairs], names=["set", "model"]))
+    chosen = list(panels.items())[: 1 if run.quick else None]
+    labels, jobs = zip(*(job for label, panel in chosen for job in jobs_of(label, panel, run.quick)), strict=True)
+    books = pd.concat(run.map(contest, jobs), keys=labels, names=["set"])
+    run.table("portfolios", books.groupby(["set", "kind", "model"], sort=False)[books.columns[2:]].apply(summarised))
 
 
 if __name__ == "__main__":

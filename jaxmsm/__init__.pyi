@@ -2,7 +2,7 @@
 
 from . import errors as errors
 from . import metrics as metrics
-from .analysis.backtesting import backtest as backtest
+from .analysis.backtests.api import backtest as backtest
 from .analysis.evaluating import evaluate as evaluate
 from .analysis.fitting import fit as fit
 from .analysis.fitting import fit_many as fit_many
@@ -10,8 +10,8 @@ from .analysis.gmm import GMMResult as GMMResult
 from .analysis.gmm import fit_gmm as fit_gmm
 from .analysis.loading import load as load
 from .analysis.panel import PanelResult as PanelResult
+from .analysis.portfolio.fitting import fit_portfolio as fit_portfolio
 from .analysis.portfolio.joined import PortfolioResult as PortfolioResult
-from .analysis.portfolio.joined import fit_portfolio as fit_portfolio
 from .analysis.portfolio.pair import BivariateResult as BivariateResult
 from .analysis.portfolio.pair import fit_bivariate as fit_bivariate
 from .analysis.result import FitResult as FitResult

@@ -1,14 +1,20 @@
 """The errors and warnings that jaxmsm raises on purpose."""
 
+import contextlib
 import inspect
 import os
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 _subject = ContextVar("subject", default="")
+_listener: ContextVar[list[str] | None] = ContextVar("listener", default=None)
+_withheld: ContextVar[list[tuple[type["JaxmsmWarning"], str]] | None] = ContextVar("withheld", default=None)
 # Python has one list of warning filters, and two threads that each save and restore it leave it changed.
 _filters_lock = threading.RLock()
 
@@ -46,13 +52,32 @@ class ZeroReturnsWarning(JaxmsmWarning):
 
 
 @contextmanager
-def naming(prefix: str) -> Iterator[None]:
-    """Start each warning raised inside with `prefix`."""
-    token = _subject.set(prefix)
+def _setting(variable: ContextVar[Any], value: T) -> Iterator[T]:
+    token = variable.set(value)
     try:
-        yield
+        yield value
     finally:
-        _subject.reset(token)
+        variable.reset(token)
+
+
+def naming(prefix: str) -> AbstractContextManager[str]:
+    """Start each warning raised inside with `prefix`."""
+    return _setting(_subject, prefix)
+
+
+@contextmanager
+def overheard(shared: bool = False) -> Iterator[list[str]]:
+    """Collect the warnings raised inside. They are still raised, but an outer listener gets them only if `shared`."""
+    heard: list[str] = []
+    with _setting(_listener, heard):
+        yield heard
+    if shared and (outer := _listener.get()) is not None:
+        outer += heard
+
+
+def muted() -> AbstractContextManager[list[tuple[type[JaxmsmWarning], str]]]:
+    """Collect the warnings inside, in place of raising them."""
+    return _setting(_withheld, [])
 
 
 @contextmanager
@@ -71,7 +96,14 @@ def silenced() -> Iterator[None]:
 
 def warn(message: str, category: type[JaxmsmWarning]) -> None:
     """Warn at the line that called into the package, however deep the cause was found."""
+    message = _subject.get() + message
+    if (withheld := _withheld.get()) is not None:
+        withheld.append((category, message))
+        return
+    if (heard := _listener.get()) is not None:
+        heard.append(message)
+
     frame, level, package = inspect.currentframe(), 1, os.path.dirname(__file__) + os.sep
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
-    warnings.warn(_subject.get() + message, category, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

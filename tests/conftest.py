@@ -89,6 +89,17 @@ def correlated_panel(n=1500):
     return sizes * np.sign(1.5 * rng.normal(size=(n, 1)) + rng.normal(size=(n, 3)) * [1, 1, 0.5])
 
 
+BETAS = np.array([0.8, 1.0, 1.4, 1.1, 0.6])
+# Options that leave little to fit, or to compile.
+STEADY = {"k": 3, "preset": None, "fixed": {name: TRUTH[name] for name in ("m0", "b", "gamma_k")}}
+
+
+def factor_panel(n=1200):
+    """One market, and a residual of each asset's own."""
+    residuals = pd.DataFrame({name: simulated(i, 1200)[:n] for i, name in enumerate("abcde", 1)})
+    return np.outer(simulated(0, 1200)[:n], BETAS) + 0.6 * residuals
+
+
 @pytest.fixture(scope="session")
 def returns():
     return simulated(0)

@@ -1,7 +1,5 @@
 """`fit` and `fit_many`."""
 
-import re
-from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -19,9 +17,10 @@ from jaxmsm.analysis.intake.series import as_series, panel_members
 from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.progress import progress_display
+from jaxmsm.analysis.remarks import warn_once, with_new
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.covariates.clock import wall_seconds
-from jaxmsm.errors import InputError, JaxmsmWarning, warn
+from jaxmsm.errors import InputError, warn
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import FitOptions, Settings
 from jaxmsm.estimation.procedure import estimate, failure
@@ -29,6 +28,7 @@ from jaxmsm.estimation.sample import Sample, UnusableSeries
 from jaxmsm.io.fits.fingerprints import fingerprint, fingerprint_until_version_2
 from jaxmsm.io.fits.journal import Journal, open_journal
 from jaxmsm.io.fits.saved import Record, write_fits
+from jaxmsm.io.prices.doubts import doubts_of
 from jaxmsm.io.writing import PathLike, csv_text, write_text
 from jaxmsm.model.factors.base import Factor
 from jaxmsm.parallel.panels import estimate_locally, estimate_on_cluster
@@ -65,7 +65,13 @@ def fit(
         device=None: "gpu", "gpu:1" or a `jax.Device` to search on. By default, `jax.default_device` or else the CPU.
         units=None: "percent" or "fraction", for losses as simple returns. By default they are judged from the size.
     """
-    return fit_settled(as_series(returns), {**options, "inputs": inputs}, settled(k, options, factors))
+    result = fit_settled(as_series(returns), {**options, "inputs": inputs}, settled(k, options, factors))
+    result._estimate = _with_reading_notes(result._estimate, returns, result.name)
+    return result
+
+
+def _with_reading_notes(fitted: Estimate, returns: Any, name: Hashable) -> Estimate:
+    return replace(fitted, notes=with_new(fitted.notes, doubts_of(returns, name)))
 
 
 def fit_settled(series: pd.Series, given: Given, settings: Settings) -> FitResult:
@@ -140,7 +146,8 @@ def _fit_each(
     with progress_display(what, len(waiting), progress) as advance:
         for position, fitted in outcomes:
             observed, _, key = waiting[position]
-            done[observed.returns.name] = record = Record(fitted, *observed, key)
+            name = observed.returns.name
+            done[name] = record = Record(_with_reading_notes(fitted, members[name], name), *observed, key)
             if journal:
                 journal.add(record, finished, len(done))
             advance()
@@ -151,13 +158,7 @@ def _fit_each(
 
 def warn_once_each(fits: Iterable[tuple[str, Estimate]]) -> None:
     """One warning for each cause, however many fits raise it."""
-    raised: dict[tuple[type[JaxmsmWarning], str], list[str]] = defaultdict(list)
-    for label, fitted in fits:
-        for category, message in fitted.cautions:
-            wording = re.sub("[^ a-zA-Z]|e-", "", message)
-            raised[category, wording].append(f"{label}: {message}")
-    for (category, _), (first, *others) in raised.items():
-        warn(first + (f" Likewise for {len(others)} more." if others else ""), category)
+    warn_once((category, label, message) for label, fitted in fits for category, message in fitted.cautions)
 
 
 def _publish(output: PathLike, records: Sequence[Record]) -> None:

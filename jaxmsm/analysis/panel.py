@@ -47,6 +47,12 @@ class PanelResult(Mapping[Hashable, FitResult]):
         changed._fits = self._fits | {name: FitResult._of(record) for name, record in records.items()}
         return changed
 
+    def _with_fits(self, fits: Mapping[Hashable, FitResult]) -> "PanelResult":
+        """With these, which have other data, in place of some."""
+        changed = copy(self)
+        changed._fits, changed._fingerprints = self._fits | dict(fits), self._fingerprints | dict.fromkeys(fits)
+        return changed
+
     def to_frame(self) -> pd.DataFrame:
         """A row per series: its status, measures of fit, parameters, and standard errors as `<name>_se`."""
         rows = [
@@ -101,11 +107,7 @@ class PanelResult(Mapping[Hashable, FitResult]):
                 with about(name):
                     own = fit._with_events(share_of({"events": events}, name, len(self) == 1)["events"])
                 revised |= {} if own is fit else {name: own}
-        if not revised:
-            return self
-        later = copy(self)
-        later._fits, later._fingerprints = self._fits | revised, self._fingerprints | dict.fromkeys(revised)
-        return later
+        return self._with_fits(revised) if revised else self
 
     def save(self, path: PathLike) -> None:
         """Write every fit to one file that `jaxmsm.load` reads back."""

@@ -13,8 +13,8 @@ _PLAIN_REPORTS = 10
 
 
 @contextmanager
-def progress_display(what: str, total: int, show: bool | None) -> Iterator[Callable[[], None]]:
-    """Yields a function to call once per finished item. `show=None` means only on a terminal or in a notebook."""
+def progress_display(what: str, total: int, show: bool | None) -> Iterator[Callable[..., None]]:
+    """Yields a function to call as items finish. `show=None` means only on a terminal or in a notebook."""
     show = None if show is None else check_flag("progress", show)
     console = Console(stderr=True)
     live = console.is_terminal or console.is_jupyter
@@ -22,8 +22,8 @@ def progress_display(what: str, total: int, show: bool | None) -> Iterator[Calla
     with Progress(*columns, console=console, transient=True, disable=show is False or not live) as display:
         task = display.add_task(what, total=total)
 
-        def advance() -> None:
-            display.advance(task)
+        def advance(count: int = 1) -> None:
+            display.advance(task, count)
             done = int(display.tasks[0].completed)
             if show and not live and (done == total or done % -(-total // _PLAIN_REPORTS) == 0):
                 print(f"{what}: {done}/{total}", file=sys.stderr, flush=True)

@@ -1,5 +1,6 @@
 """A fitted model, and everything that can be asked of it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -7,19 +8,26 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
+from jaxmsm.analysis import reporting
 from jaxmsm.analysis.fitted.future import Foresight
 from jaxmsm.analysis.fitted.posterior import Posterior
+from jaxmsm.analysis.fitted.risk import Levels, as_levels, held
 from jaxmsm.analysis.intake.continuation import History, NothingNew, Observed, as_new_returns
 from jaxmsm.analysis.intake.events import EventCalendar
 from jaxmsm.analysis.intake.preparation import Given, observe, prepare
 from jaxmsm.analysis.intake.series import as_pandas
 from jaxmsm.analysis.intake.sources import Beside
+from jaxmsm.analysis.remarks import with_new, with_update
 from jaxmsm.analysis.summary import heading, model_name
 from jaxmsm.backends.precision import in_float64
-from jaxmsm.errors import InputError, warn
+from jaxmsm.errors import InputError, overheard, warn
+from jaxmsm.evaluation.tails import levels_for
+from jaxmsm.forecasting.position import tail_of
 from jaxmsm.forecasting.variance import Outlook
 from jaxmsm.io.fits.saved import Record, write_fits
-from jaxmsm.io.writing import PathLike, Provenance
+from jaxmsm.io.prices.doubts import doubts_of
+from jaxmsm.io.writing import PathLike, Provenance, check_writable
+from jaxmsm.model.densities.mixture import Mixture
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,7 +79,16 @@ class FitResult(Foresight):
         last dates are taken if it has them as missing.
         """
         self._check_usable()
-        new_returns, known = as_pandas(new_returns), self._with_events(events)
+        given = {"realized": realized, "x": x, "inputs": inputs, "implied": implied, "variance_x": variance_x}
+        with overheard() as heard:
+            result = self._updated(as_pandas(new_returns), events, given)
+        if result is not self and (messages := with_new(heard, doubts_of(new_returns, self.name))):
+            notes = with_update(result.notes, messages, result._history.pieces[-1].returns.index)
+            result._estimate = replace(result._estimate, notes=notes)
+        return result
+
+    def _updated(self, new_returns: Any, events: Any, given: Given) -> "FitResult":
+        known = self._with_events(events)
         try:
             later, replaces = self._history.continuation(new_returns, self.zeros)
         except NothingNew:
@@ -85,7 +102,6 @@ class FitResult(Foresight):
         base = (
             FitResult(self._estimate, History([known._history.whole().rows(slice(-replaces))])) if replaces else known
         )
-        given = {"realized": realized, "x": x, "inputs": inputs, "implied": implied, "variance_x": variance_x}
         result = base._extended(later, as_new_returns(new_returns).rename(later.name), given)
         result._origin = self._origin
         return result
@@ -103,6 +119,7 @@ class FitResult(Foresight):
         result.__dict__.update(model=self.model, _ending=self._ending, _past=self._past, _origin=self._origin)
         return result
 
+    @in_float64
     def _extended(self, later: pd.Series, new_returns: pd.Series, given: Given) -> "FitResult":
         """`later` holds the last of `new_returns`, labelled like the fit's."""
         fit, rows = self._estimate, Beside(new_returns, self._recent(_RECENT), len(new_returns) - len(later))
@@ -120,6 +137,15 @@ class FitResult(Foresight):
         fit = replace(fit, loglikelihood=fit.loglikelihood + gain, nobs=fit.nobs + count, added=fit.added + count)
         result = FitResult(fit, self._history.extended(observed))
         result.__dict__.update(model=self.model, _ending=(origin, fit.loglikelihood), _past=past)
+        return result
+
+    @in_float64
+    def _on(self, observed: Observed) -> "FitResult":
+        """The same model, filtered over a revised copy of its data."""
+        result, fit = FitResult(self._estimate, History([observed])), self._estimate
+        count = int(np.isfinite(result._sample.returns).sum())
+        added = max(fit.added + count - fit.nobs, 0)
+        result._estimate = replace(fit, loglikelihood=result._ending[1], nobs=count, added=added)
         return result
 
     def save(self, path: PathLike) -> None:
@@ -159,3 +185,57 @@ class FitResult(Foresight):
             term["event"] = ahead.drivers["events"][:, ::2].any(1)
         figure = plots.overview(title, history, alpha, self.components(), self.half_lives, term, forecast.bands)
         return plots.finish(figure, path)
+
+    @in_float64
+    def report(
+        self,
+        path: PathLike,
+        *,
+        alpha: Levels = (0.01, 0.025),
+        horizon: int = 1,
+        side: str = "long",
+        simple: bool = False,
+        notes: Sequence[str] = (),
+        **outlook: Any,
+    ) -> None:
+        """Write one self-contained HTML page: today's risk, events ahead, its history, tests and warnings.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        alpha, horizon, side, simple
+            As in `risk`. The history and the tests are at the first `alpha`.
+        notes : list of str
+            Your own, to stand among the warnings.
+        **outlook
+            The other keywords of `risk`.
+        """
+        from jaxmsm import plots
+
+        check_writable(path)
+        levels, fits = as_levels(alpha), {str(self.name or "The series"): self}
+        with overheard() as heard:
+            risk = self.risk(levels, horizon, side=side, simple=simple, **outlook)
+            position = held(side, simple, outlook.get("units"), self)
+        laws, latest = self._laws(), slice(-reporting.HISTORY, None)
+        laws = Mixture(laws.weights[latest], laws.scales[latest], laws.centre[latest], laws.density)
+        tails = np.stack([tail_of(laws, level, position) for level in levels_for(levels[0])], 1)
+        gains = pd.Series(-position.loss(self._sample.returns), self.returns.index)
+        history, tests = reporting.history_and_tests(gains, tails, levels[0], outlook.get("seed", 0))
+
+        page = plots.Page(
+            title="Risk" if self.name is None else f"Risk of {self.name}",
+            model=model_name(self._estimate),
+            units=outlook.get("units") or self.units,
+            meaning=f"Losses of a {side} position, as {'simple' if simple else 'log'} returns.",
+            risk=risk,
+            parts=None,
+            events=reporting.events_ahead(fits),
+            history=history,
+            unfitted_dates=self._estimate.added,
+            tests=tests,
+            warnings=reporting.warnings_of(fits, reporting.as_notes(notes), heard),
+            params=self.params,
+        )
+        plots.write_report(page, path)

@@ -14,9 +14,11 @@ from jaxmsm.cli.options import (
     Components,
     Data,
     Holdings,
+    Joining,
     Margins,
     Model,
     Output,
+    Report,
     Save,
     Scheduler,
     Seed,
@@ -140,13 +142,14 @@ def forecast(
     seed: Seed = 0,
     update: Update = None,
     save: Save = None,
+    report: Report = None,
 ) -> None:
     """Volatility, VaR and expected shortfall ahead, for each series. FILE may be a saved fit."""
     from jaxmsm.cli.forecasts import Stakes, run_forecast
     from jaxmsm.cli.job import Job
 
     run_forecast(
-        Job(data, model, out, update, save),
+        Job(data, model, out, update, save, report),
         k,
         Stakes(levels(alpha), side, simple),
         every_origin,
@@ -163,6 +166,7 @@ def forecast(
 def portfolio(
     data: Data,
     holdings: Holdings,
+    joining: Joining,
     model: Margins,
     out: Output,
     k: Components = None,
@@ -172,13 +176,15 @@ def portfolio(
     seed: Seed = 0,
     update: Update = None,
     save: Save = None,
+    report: Report = None,
 ) -> None:
     """VaR and expected shortfall of several assets together, and each one's part. FILE may be a saved portfolio."""
     from jaxmsm.cli.job import Job
     from jaxmsm.cli.portfolios import run_portfolio
 
-    job = Job(data, model, out, update, save, reads=[holdings.weights], writes={"--margins": holdings.margins})
-    run_portfolio(job, holdings, k, levels(alpha), horizon=horizon, paths=paths, seed=seed)
+    reads, writes = [holdings.weights, holdings.values], {"--margins": joining.margins}
+    job = Job(data, model, out, update, save, report, reads, writes)
+    run_portfolio(job, holdings, joining, k, levels(alpha), horizon=horizon, paths=paths, seed=seed)
 
 
 @app.command(cls=_Command)
@@ -222,6 +228,7 @@ def select(
 @grouped
 def backtest(
     data: Data,
+    holdings: Holdings,
     model: Model,
     out: Output,
     k: Components = None,
@@ -230,18 +237,19 @@ def backtest(
     refit_every: Annotated[int, typer.Option(help="Steps between refits.")] = 21,
     horizons: Annotated[str, typer.Option(help="Horizons of the variance losses.")] = "1,5,20,50",
     baselines: Annotated[
-        str | None, typer.Option(help="Models to compare with, such as GJR-t,MF2-GARCH-t; all, or none.")
+        str | None, typer.Option(help="Models to compare with, such as GJR-t,MF2-GARCH-t or HS,DCC; all, or none.")
     ] = None,
     alpha: Alpha = 0.01,
     paths: Annotated[int, typer.Option(help="Simulated paths, with --leverage.")] = 2000,
     seed: Seed = 0,
 ) -> None:
-    """Compare MSM's out-of-sample forecasts with GARCH's."""
+    """Compare MSM's out-of-sample forecasts with GARCH's, or a portfolio's risk with its rivals'."""
+    from jaxmsm.cli.backtests import run_backtest
     from jaxmsm.cli.job import Job
-    from jaxmsm.cli.reports import run_backtest
 
     run_backtest(
-        Job(data, model, out),
+        Job(data, model, out, reads=[holdings.weights, holdings.values]),
+        holdings,
         k,
         window=window,
         scheme=scheme,

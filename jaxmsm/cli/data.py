@@ -1,6 +1,7 @@
 """The returns, and any realised measure, that a command's options name."""
 
 import io
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +14,8 @@ from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import is_saved_fit
 from jaxmsm.io.prices.cells.vocabulary import measure_power, tokens
 from jaxmsm.io.prices.examples import example_table
-from jaxmsm.io.prices.reader import open_table, returns_of
+from jaxmsm.io.prices.folders import Contents, is_several, read_each
+from jaxmsm.io.prices.reader import last_prices, open_table, returns_of
 from jaxmsm.io.prices.realized import has_ranges, realized_of
 from jaxmsm.io.prices.series.conversion import describe_date
 from jaxmsm.io.text import listing
@@ -22,9 +24,11 @@ from jaxmsm.io.text import listing
 class Market(NamedTuple):
     returns: pd.DataFrame
     realized: pd.DataFrame | None
+    last_prices: Mapping[str, float] = {}
+    unread: Mapping[str, str] = {}  # by the name of each bad file, why
 
-    def series(self, preferred: Any = None) -> pd.Series:
-        return self.returns[str(preferred) if str(preferred) in self.returns else only(list(self.returns))]
+    def series(self, preferred: Any = None, advice: str = "") -> pd.Series:
+        return self.returns[str(preferred) if str(preferred) in self.returns else only(list(self.returns), advice)]
 
     def measure(self, series: pd.Series) -> Any:
         return (
@@ -32,22 +36,29 @@ class Market(NamedTuple):
         )
 
 
-def only(names: list[Any]) -> Any:
+def only(names: list[Any], advice: str = "") -> Any:
     if len(names) != 1:
-        raise InputError(f"This command takes one series. Choose with --column, from: {listing(names)}.")
+        raise InputError(f"This command takes one series. Choose with --column, from: {listing(names)}.{advice}")
     return names[0]
 
 
-def read_file(data: Data, path: Any, measure: str | None, suggest: bool = False) -> Market:
-    opened = open_table(path, **data.layout)
-    returns = returns_of(opened, **data.contents)
-    if measure is None:
-        if suggest and has_ranges(opened, returns):
+def read_files(data: Data, source: Any, measure: str | None, suggest: bool = False) -> Market:
+    """`source` is a file, or else a folder or a list of them."""
+    is_apart = measure is not None and is_measure_file(measure)
+
+    def read(path: Any, titles: Any) -> Contents:
+        opened = open_table(path, **data.layout)
+        returns = returns_of(opened, **data.contents | {"column": titles})
+        if measure is not None and not is_apart:
+            return Contents(*realized_of(opened, returns, measure, {}, quiet=False), last_prices(opened, returns))
+        if measure is None and suggest and path == source and has_ranges(opened, returns):
             notice("This file's highs and lows went unused; --realized range gives better forecasts with them.")
-        return Market(returns.frame, None)
-    if is_measure_file(measure):
-        return Market(returns.frame, _named_like(returns.frame, jaxmsm.read_realized(measure)))
-    return Market(*realized_of(opened, returns, measure, {}, quiet=False))
+        return Contents(returns.frame, None, last_prices(opened, returns))
+
+    market = Market(*(read_each(source, data.column or [], read) if is_several(source) else read(source, data.column)))
+    if is_apart:
+        return market._replace(realized=_named_like(market.returns, jaxmsm.read_realized(str(measure))))
+    return market
 
 
 def _named_like(returns: pd.DataFrame, measures: pd.DataFrame) -> pd.DataFrame:
@@ -71,9 +82,11 @@ def is_measure_file(measure: str) -> bool:
 
 def read_market(data: Data, suggest: bool) -> Market:
     if data.file is not None and data.example is None:
-        if is_saved_fit(data.file):
-            raise InputError(f"{data.file} is JSON. This command needs a table of prices or returns; export it as CSV.")
-        return read_file(data, data.file, data.realized, suggest)
+        if saved := next(filter(is_saved_fit, data.files or ()), None):
+            if is_several(data.file):
+                raise InputError(f"{saved} is JSON. Give a saved fit alone, and later data with --update.")
+            raise InputError(f"{saved} is JSON. This command needs a table of prices or returns; export it as CSV.")
+        return read_files(data, data.file, data.realized, suggest)
     if data.example is None or data.file is not None:
         raise InputError("Give either a FILE or --example sp500|nasdaq|wti.")
     returns = jaxmsm.load_example(data.example)

@@ -88,12 +88,17 @@ def _report(fits: PanelResult, intervals: str, limits: Mapping[Hashable, pd.Data
     return "\n".join([*lines, *note_lines(notes)])
 
 
-def plot_each(fits: Mapping[Hashable, FitResult], path: Path, **options: Any) -> None:
+def own_files(fits: Mapping[Hashable, FitResult], path: Path) -> Iterator[tuple[FitResult, Path]]:
     """Several series get a file each. Its number keeps it apart from any whose name is cleaned to the same."""
     for number, (name, fit) in enumerate(fits.items(), 1):
         if len(fits) == 1:
-            fit.plot(path, **options)
+            yield fit, path
         elif fit._estimate.is_usable:
-            own = path.with_stem(f"{path.stem}-{number}-{re.sub('[^A-Za-z0-9]+', '_', str(name))[:60]}")
-            fit.plot(own, **options)
+            yield fit, path.with_stem(f"{path.stem}-{number}-{re.sub('[^A-Za-z0-9]+', '_', str(name))[:60]}")
+
+
+def plot_each(fits: Mapping[Hashable, FitResult], path: Path, **options: Any) -> None:
+    for fit, own in own_files(fits, path):
+        fit.plot(own, **options)
+        if own != path:
             notice(f"Drew {own}.")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import note_lines, number, table_text
-from jaxmsm.cli.fitting import plot_each
+from jaxmsm.cli.fitting import own_files, plot_each
 from jaxmsm.cli.job import Job, suggest_preset, working
 from jaxmsm.cli.reports import about, alpha_entry, by_horizon, labelled_rows, percentages, side_by_side
 from jaxmsm.cli.units import warn_of_unstated_fractions
@@ -65,6 +65,11 @@ def run_forecast(
         lines = [table_text(_first_and_last(reports))]
         notes = [f"{meaning} --json and --output give every horizon."]
         notes += [f"{failure['name']} has no forecast: {failure['message']}" for failure in failures]
+    for fit, path in own_files(fits, job.report) if job.report else ():
+        shared = {name: value for name, value in outlook.items() if name != "annualize"}
+        job.write_report(
+            partial(fit.report, alpha=stakes.levels, side=stakes.side, simple=stakes.simple, **shared), path
+        )
     job.deliver(lambda: "\n".join([*lines, *note_lines(notes)]), document, table, plot)
 
 

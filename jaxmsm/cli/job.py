@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cached_property
@@ -17,13 +18,14 @@ from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.cli.cache import configure_cache
 from jaxmsm.cli.companions import companion_paths, read_companions
-from jaxmsm.cli.data import Market, only, read_file, read_market
+from jaxmsm.cli.data import Market, only, read_files, read_market
 from jaxmsm.cli.notices import notice
-from jaxmsm.cli.options import Data, Model, Output
+from jaxmsm.cli.options import Data, Model, Output, one_or_list
 from jaxmsm.cli.units import converted, units_by_overlap, with_units
-from jaxmsm.errors import InputError
+from jaxmsm.errors import DataWarning, InputError, JaxmsmWarning, muted, overheard, warn
 from jaxmsm.io.fits.saved import is_saved_fit
 from jaxmsm.io.locking import locked
+from jaxmsm.io.prices.folders import files_of, is_several
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import check_writable, csv_text, json_text, write_text
 from jaxmsm.limits import UNITS, check_choice
@@ -39,41 +41,91 @@ class Job:
         data: Data,
         model: Model,
         out: Output,
-        update: str | None = None,
+        update: list[str] | None = None,
         save: Path | None = None,
+        report: Path | None = None,
         reads: Sequence[str | None] = (),
         writes: Mapping[str, Path | None] | None = None,
     ) -> None:
         """`reads` and `writes` are any files that a command's own options name."""
-        self.data, self.model, self.out, self.update, self.save = data, model, out, update, save
+        self.data, self.model, self.out, self.save, self.report = data, model, out, save, report
+        self.update = one_or_list(update)
+        self._doubts: list[str] = []
+        self._unread: dict[str, str] = {}
         self._check_targets(reads, writes or {})
         if problem := configure_cache(not out.no_cache):
             notice(f"Running without the compilation cache: {problem}.")
 
     def _check_targets(self, reads: Sequence[str | None], writes: Mapping[str, Path | None]) -> None:
-        paths = {"--output": self.out.output, "--plot": self.out.plot, "--save": self.save, **writes}
+        paths = {
+            "--output": self.out.output,
+            "--plot": self.out.plot,
+            "--save": self.save,
+            "--report": self.report,
+            **writes,
+        }
         targets = {option: check_writable(path) for option, path in paths.items() if path is not None}
         if len(set(targets.values())) < len(targets):
             raise InputError(f"Two of {listing(list(targets))} name the same file.")
         for option, target in targets.items():
             # A daily job replaces its saved fit, which loses nothing: the new one holds all of the old.
             kept = None if option == "--save" and self.has_saved_fit else self.data.file
-            for source in filter(None, (kept, self.update, self.data.realized, *companion_paths(self.data), *reads)):
+            for source in _each_file(kept, self.update, self.data.realized, *companion_paths(self.data), *reads):
                 with suppress(OSError):
                     read = os.fstat(sys.stdin.fileno()) if source == "-" else Path(source).expanduser().stat()
                     if os.path.samestat(read, target.stat()):
                         raise InputError(f"{target} is the input, which is never overwritten; choose another name.")
+        if self.report is not None and self.report.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"--report writes HTML, so end {self.report} in .html.")
         if self.out.plot is not None:
             from jaxmsm.plots import picture_format
 
             picture_format(self.out.plot)
 
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """The warnings raised inside go into any report. A job that is run again raises them again."""
+        with overheard() as heard:
+            yield
+        self._doubts += heard
+
     def market(self, suggest: bool = True) -> Market:
-        return read_market(self.data, suggest)
+        with self.reading():
+            market = read_market(self.data, suggest)
+        self._unread |= market.unread
+        return market
+
+    def later(self, measured: bool) -> Market:
+        """What --update names."""
+        with self.reading():
+            market = read_files(self.data, self.update, self.data.realized or ("auto" if measured else None))
+        self._unread |= market.unread
+        return market
+
+    def without_refused(self, later: Market, fits: Mapping[str, FitResult]) -> Market:
+        """Among several files, one that does not continue its fit is as bad as one that cannot be read."""
+        causes = {}
+        for name in later.returns if is_several(self.update) else ():
+            try:
+                with muted(), suppress(NothingNew):
+                    if name in fits and fits[name]._estimate.is_usable:
+                        fits[name]._history.continuation(later.returns[name], fits[name].zeros)
+            except InputError as error:
+                causes[name] = f"{name}: {error}"
+        if len(causes) >= len(fits.keys() & set(later.returns)):
+            return later
+
+        with self.reading():
+            for cause in causes.values():
+                warn(f"Left out {cause}", DataWarning)
+        self._unread |= causes
+        prices = {name: price for name, price in later.last_prices.items() if name not in causes}
+        return later._replace(returns=later.returns.drop(columns=list(causes)), last_prices=prices)
 
     @cached_property
     def companions(self) -> dict[str, Any]:
-        return read_companions(self.data)
+        with self.reading():
+            return read_companions(self.data)
 
     @property
     def ahead(self) -> dict[str, Any]:
@@ -113,7 +165,7 @@ class Job:
             names = self._chosen(whole) if isinstance(whole, PanelResult) else [whole.name]
             names = names if several else [only(names)]
             if self.update is not None:
-                whole = self._advanced(whole, names, self.update)
+                whole = self._advanced(whole, names)
             self.keep(whole)
         return {name: _member(whole, name) for name in names}
 
@@ -134,7 +186,7 @@ class Job:
 
     @property
     def has_saved_fit(self) -> bool:
-        return self.data.file is not None and self.data.example is None and is_saved_fit(self.data.file)
+        return isinstance(self.data.file, str) and self.data.example is None and is_saved_fit(self.data.file)
 
     def loaded(self) -> Any:
         if self.model != type(self.model)():
@@ -168,15 +220,16 @@ class Job:
             raise InputError(f"The saved panel lacks one of {listing(wanted)}; it has: {listing(list(fits))}.")
         return names or list(fits)
 
-    def _advanced(self, whole: FitResult | PanelResult, names: list[Hashable], path: str) -> FitResult | PanelResult:
+    def _advanced(self, whole: FitResult | PanelResult, names: list[Hashable]) -> FitResult | PanelResult:
         fits = {name: _member(whole, name) for name in names}
         measured = fits[names[0]]._estimate.spec.keywords["realized"]
-        later = read_file(self.data, path, self.data.realized or ("auto" if measured else None))
+        later = self.later(measured)
         columns = {name: later.series(name).name if len(names) == 1 else str(name) for name in names}
         unstated = (name for name in names if fits[name]._estimate.units is None and columns[name] in later.returns)
         shown = {name: units_by_overlap(fits[name], later.returns[columns[name]]) for name in unstated}
         whole = with_units(whole, {name: units for name, units in shown.items() if units})
         later = converted(later, {columns[name]: _member(whole, name) for name in names})
+        later = self.without_refused(later, {columns[name]: _member(whole, name) for name in names})
         own = later.series(names[0]) if len(names) == 1 else None
         given = {"realized": later.realized if own is None else later.measure(own), **self.beside_update}
         advanced: FitResult | PanelResult
@@ -191,14 +244,29 @@ class Job:
         notice(f"Advanced the filter over {_length(advanced) - _length(whole):,} new returns.")
         return advanced
 
+    @property
+    def wants_json(self) -> bool:
+        return self.out.json or (self.out.output is not None and self.out.output.suffix.lower() == ".json")
+
+    def write_report(self, write: Callable[..., None], path: Path | None = None) -> None:
+        """With a result's own `report`, if one was asked for."""
+        if self.report is not None:
+            # Each of its warnings has been shown already.
+            with working("Writing the report"), warnings.catch_warnings(action="ignore", category=JaxmsmWarning):
+                write(path or self.report, notes=self._doubts)
+            notice(f"Wrote {path or self.report}.")
+
+    def _with_unread(self, document: dict[str, Any]) -> dict[str, Any]:
+        unread = [{"name": name, "message": cause} for name, cause in self._unread.items()]
+        return document | ({"unread": unread} if unread else {})
+
     def deliver(self, text: Callable[[], str], document: dict[str, Any], table: pd.DataFrame, plot: Plot) -> None:
         """Write any files, then print the results."""
         if self.out.plot is not None and plot is None:
             raise InputError("These results have no picture; leave out --plot.")
         if self.out.output is not None:
-            write_text(
-                self.out.output, json_text(document) if self.out.output.suffix.lower() == ".json" else csv_text(table)
-            )
+            is_json = self.out.output.suffix.lower() == ".json"
+            write_text(self.out.output, json_text(self._with_unread(document)) if is_json else csv_text(table))
             notice(f"Wrote {self.out.output}.")
         self.show(text, document, plot)
 
@@ -206,7 +274,14 @@ class Job:
         if self.out.plot is not None and plot is not None:
             with working("Drawing"):
                 plot(self.out.plot)
-        print(json_text(document) if self.out.json else text().rstrip("\n") + "\n", end="", flush=True)
+        print(
+            json_text(self._with_unread(document)) if self.out.json else text().rstrip("\n") + "\n", end="", flush=True
+        )
+
+
+def _each_file(*sources: Any) -> Iterator[str | Path]:
+    for source in filter(None, sources):
+        yield from files_of(source) if is_several(source) else [source]
 
 
 def suggest_preset(priors: Iterable[object]) -> None:

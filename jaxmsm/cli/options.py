@@ -20,11 +20,20 @@ def _panel(title: str) -> Callable[..., Any]:
 _data, _model, _output = _panel("Data"), _panel("Model and fit"), _panel("Output")
 
 
+def one_or_list(paths: list[str] | None) -> str | list[str] | None:
+    return None if not paths else paths[0] if len(paths) == 1 else paths
+
+
 @dataclass
 class Data:
-    file: Annotated[
-        str | None,
-        typer.Argument(help="Prices or returns: CSV, TSV, gzip, xlsx, Parquet, or - for stdin.", show_default=False),
+    files: Annotated[
+        list[str] | None,
+        typer.Argument(
+            help="Prices or returns: CSV, TSV, gzip, xlsx, Parquet, or - for stdin. Or a folder or several files, one "
+            "for each asset.",
+            metavar="[FILE]...",
+            show_default=False,
+        ),
     ] = None
     example: Annotated[str | None, _data("Use example data: sp500, nasdaq or wti.")] = None
     column: Annotated[list[str] | None, _data("A column's title or number, or a series' name. Repeatable.")] = None
@@ -54,6 +63,10 @@ class Data:
         str | None, _data("A dated table of regressors for the log variance, with rows for any dates ahead.")
     ] = None
     variance_x_column: Annotated[list[str] | None, _data("A title in that table; by default, all. Repeatable.")] = None
+
+    @property
+    def file(self) -> str | list[str] | None:
+        return one_or_list(self.files)
 
     @property
     def others(self) -> list[str]:
@@ -163,6 +176,17 @@ class Holdings:
             help="Shares of the capital: A=0.6,B=-0.4, a file of holdings, or equal. By default, any saved ones."
         ),
     ] = None
+    values: Annotated[
+        str | None,
+        typer.Option(help="Or holdings in money: A=2e6,B=-5e5, or a file of market values or numbers of shares."),
+    ] = None
+    structure: Annotated[
+        str | None, _model("What joins a portfolio's assets: copula, by default, or factor, which is sharper.")
+    ] = None
+
+
+@dataclass
+class Joining:
     bivariate: Annotated[bool, _model("Fit the bivariate MSM to two series; -k is then 5.", "--bivariate")] = False
     two_step: Annotated[bool, _model("Stop at its two-step estimate.", "--two-step")] = False
     margins: Annotated[
@@ -178,7 +202,11 @@ Annualize = Annotated[float | None, typer.Option(help="Returns in a year, such a
 Side = Annotated[str, typer.Option(help="The position whose losses count: long or short.")]
 Simple = Annotated[bool, typer.Option("--simple", help="Give losses as simple returns, not log returns.")]
 Seed = Annotated[int, typer.Option(help="Seed of the random numbers.")]
-Update = Annotated[str | None, typer.Option(help="A file with later data, to advance the filter over without a refit.")]
+Update = Annotated[
+    list[str] | None,
+    typer.Option(help="A file or folder with later data, to advance the filter over without a refit. Repeatable."),
+]
+Report = Annotated[Path | None, _output("Write a report to this .html file.")]
 Save = Annotated[Path | None, typer.Option(help="Save the fit, with any update, to this file. It may be FILE itself.")]
 
 

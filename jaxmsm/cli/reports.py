@@ -10,7 +10,7 @@ import jaxmsm
 from jaxmsm.analysis.forecast import Forecast
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import heading, note_lines, table_text
-from jaxmsm.cli.job import DEFAULT_K, Job, suggest_preset, working
+from jaxmsm.cli.job import Job, suggest_preset, working
 from jaxmsm.cli.units import warn_of_unstated_fractions
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import headline
@@ -120,18 +120,3 @@ def run_select(job: Job, ks: list[int], holdout: float) -> None:
     fits = [headline(fit._record()) for fit in chosen.fits.values()]
     document = {"name": series.name, "best_k": chosen.best_k, "table": chosen.table, "fits": fits}
     job.deliver(chosen.summary, document, chosen.table, chosen.plot)
-
-
-def run_backtest(job: Job, k: int | None, **plan: Any) -> None:
-    series = (market := job.market()).series()
-    test = jaxmsm.backtest(series, DEFAULT_K if k is None else k, **plan, **job.options(market, series))
-    suggest_preset([job.model.preset or job.model.prior])
-    tables = {
-        "scores": test.scores,
-        "tests": test.tests,
-        "coverage": test.coverage,
-        "params": labelled_rows(test.params),
-    }
-    document = {"name": test.name, "alpha": test.alpha, **tables, "failures": test.failures.set_index("model")}
-    document["notes"] = test.notes
-    job.deliver(test.summary, document, test.forecasts, test.plot)

@@ -69,4 +69,4 @@ def converted(market: Market, fits: Mapping[str, FitResult]) -> Market:
             size = fit.realized.median() * (scale / fit.returns.std()) ** 2
             for column in [name] if name in realized else list(realized)[: len(fits) == 1]:
                 realized[column] *= 1e-4 if size < 10**-2.5 else 1
-    return Market(returns, realized)
+    return market._replace(returns=returns, realized=realized)

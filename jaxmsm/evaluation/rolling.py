@@ -7,10 +7,11 @@ from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.procedure import estimate
 from jaxmsm.estimation.sample import Sample
+from jaxmsm.evaluation.tails import levels_for, tails_of
 from jaxmsm.evaluation.windows import Predictions, Window
 from jaxmsm.forecasting import variance
 from jaxmsm.forecasting.origin import Origin
-from jaxmsm.forecasting.risk import one_step_risk
+from jaxmsm.forecasting.risk import every_law
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.parallel.scheduler import run_tasks
 
@@ -49,4 +50,4 @@ def predict(
     origin, later = eve.after(sample[window.split - 1 : window.split])[0], sample[window.split : window.stop]
     scores = origin.table(lambda _kernel, _model, steps: steps.log_score, later)
     variances = variance.from_every_origin(eve, sample[window.split - 1 : window.stop - 1], outlook, ahead)
-    return Predictions(scores, one_step_risk(origin, later, alpha)[:, 0], variances)
+    return Predictions(scores, tails_of(every_law(origin, later)[0], levels_for(alpha)), variances)

@@ -8,6 +8,8 @@ from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmsm.evaluation import statistics
+from jaxmsm.evaluation.risk_tests import fz0
+from jaxmsm.evaluation.tails import Tails
 from jaxmsm.evaluation.windows import Predictions
 
 # (loss, horizon) -> a row per date and a column per model; lower is better.
@@ -26,6 +28,13 @@ def losses_of(
         losses["qlike", horizon] = forecast.div(horizon).apply(np.log) + forecast.rdiv(realised, axis=0)
         losses["mse", horizon] = (forecast.sub(realised, axis=0) / horizon) ** 2
     return {key: table.dropna() for key, table in losses.items()}
+
+
+def tail_losses(forecasts: Mapping[str, Tails], returns: Float[np.ndarray, " n"], alpha: float) -> Losses:
+    """FZ0 judges the VaR and shortfall at 2.5%, and the quantile loss the VaR at `alpha`."""
+    margins = pd.DataFrame({name: returns + tails[:, 0, 0] for name, tails in forecasts.items()}).dropna()
+    joint = pd.DataFrame({name: fz0(returns, tails) for name, tails in forecasts.items()}).dropna()
+    return {("fz0", 1): joint, ("quantile", 1): margins * (alpha - (margins < 0))}
 
 
 def score_table(losses: Losses) -> pd.DataFrame:
@@ -52,15 +61,13 @@ def untested_horizons(losses: Losses) -> list[int]:
     return sorted(set(short))
 
 
-def coverage_table(
-    predictions: Mapping[str, Predictions], returns: Float[np.ndarray, " n"], alpha: float
-) -> pd.DataFrame:
+def coverage_table(forecasts: Mapping[str, Tails], returns: Float[np.ndarray, " n"], alpha: float) -> pd.DataFrame:
     from arch import univariate
 
-    rows, made = {}, np.isfinite([prediction.value_at_risk for prediction in predictions.values()]).all(0)
-    for name, prediction in predictions.items():
+    rows, made = {}, np.isfinite([tails[:, 0, 0] for tails in forecasts.values()]).all(0)
+    for name, tails in forecasts.items():
         if made.sum() > 1:
-            pair = returns[made], prediction.value_at_risk[made]
+            pair = returns[made], tails[made, 0, 0]
             breaches = univariate.var_exceptions(*pair)
             tests = (
                 univariate.kupiec_pof(*pair, alpha),
@@ -69,4 +76,4 @@ def coverage_table(
             )
             rows[name] = (made.sum(), breaches.sum(), breaches.mean(), *(test.pval for test in tests))
     columns = ["dates", "breaches", "rate", "kupiec_pvalue", "independence_pvalue", "christoffersen_pvalue"]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).reindex(list(predictions)).rename_axis("model")
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).reindex(list(forecasts)).rename_axis("model")

@@ -1,11 +1,13 @@
 """The windows of a backtest, and what a model predicts in each."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxmsm.errors import InputError
+from jaxmsm.evaluation.tails import Tails
 from jaxmsm.limits import MAX_OBSERVATIONS, check_choice, check_count
 
 _SHORTEST_WINDOW = 100
@@ -38,17 +40,34 @@ class Predictions(NamedTuple):
     """One row per predicted date, made from the returns before that date."""
 
     log_score: Float[np.ndarray, " n"]
-    value_at_risk: Float[np.ndarray, " n"]
+    tails: Tails
     variance: Float[np.ndarray, "n horizon"]  # of that date's return and the following ones
 
 
-def plan_windows(length: int, window: int | None, scheme: str, refit_every: int) -> list[Window]:
-    check_choice("scheme", scheme, ("expanding", "rolling"))
-    check_count("refit_every", refit_every, 1, MAX_OBSERVATIONS)
-    if length <= (2 * _SHORTEST_WINDOW if window is None else _SHORTEST_WINDOW):
-        raise InputError(f"returns is too short to backtest: {length} observations. Use over {2 * _SHORTEST_WINDOW}.")
-    window = length // 2 if window is None else check_count("window", window, _SHORTEST_WINDOW, length - 1)
-    return [
-        Window(split - window if scheme == "rolling" else 0, split, min(split + refit_every, length))
-        for split in range(window, length, refit_every)
-    ]
+class Plan(NamedTuple):
+    """The arguments of `backtest` that a series and a portfolio share."""
+
+    window: int | None
+    scheme: str
+    refit_every: int
+    alpha: float
+    baselines: Sequence[str] | None
+    seed: int
+    progress: bool | None
+
+    @property
+    def shortest(self) -> int:
+        """A backtest needs more dates than this."""
+        return 2 * _SHORTEST_WINDOW if self.window is None else _SHORTEST_WINDOW
+
+    def windows(self, length: int) -> list[Window]:
+        is_rolling = check_choice("scheme", self.scheme, ("expanding", "rolling")) == "rolling"
+        step = check_count("refit_every", self.refit_every, 1, MAX_OBSERVATIONS)
+        if length <= self.shortest:
+            raise InputError(
+                f"returns is too short to backtest: {length} observations. Use over {2 * _SHORTEST_WINDOW}."
+            )
+
+        first = length // 2 if self.window is None else check_count("window", self.window, _SHORTEST_WINDOW, length - 1)
+        splits = range(first, length, step)
+        return [Window(split - first if is_rolling else 0, split, min(split + step, length)) for split in splits]

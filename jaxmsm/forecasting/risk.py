@@ -3,7 +3,7 @@
 Both risk measures are losses: positive numbers in the returns' units.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from numbers import Real
 from typing import Any
@@ -41,21 +41,32 @@ def _laws(kernel: Filter, model: MSM, steps: Steps) -> Mixture:
     return predictive(model, kernel.sector_law(steps.predicted), steps.known.mean, steps.known.level)
 
 
+def _mixture(origin: Origin, steps: Steps, count: int) -> Mixture:
+    laws = in_numpy(_laws(origin.state.kernel, origin.model, steps))
+    return Mixture(laws.weights[:count], laws.scales[:count], laws.centre[:count], laws.density)
+
+
 def _mixtures(origin: Origin, sample: Sample) -> Iterator[Mixture]:
-    for steps, count, _ in origin.blocks(sample):
-        laws = in_numpy(_laws(origin.state.kernel, origin.model, steps))
-        yield Mixture(laws.weights[:count], laws.scales[:count], laws.centre[:count], laws.density)
+    return (_mixture(origin, steps, count) for steps, count, _ in origin.blocks(sample))
 
 
 def next_law(origin: Origin, ahead: Covariates) -> Mixture:
     return next(_mixtures(origin, Sample(np.full(1, np.nan), covariates=to_come(origin.model, ahead, 1))[:1]))
 
 
-def every_law(start: Origin, sample: Sample, following: Mixture) -> Mixture:
-    """Of each return, and then the `following` one."""
-    laws = [*_mixtures(start, sample), following]
+def every_law(start: Origin, sample: Sample) -> tuple[Mixture, tuple[Origin, float]]:
+    """Of each return. The same pass gives what `start.after(sample)` does."""
+    laws, loglik, state = [], 0.0, start.state
+    for steps, count, state in start.blocks(sample):  # noqa: B007
+        laws.append(_mixture(start, steps, count))
+        loglik += np.sum(np.asarray(steps.loglik))
+    return in_turn(laws), (start._replace(state=state), float(loglik))
+
+
+def in_turn(laws: Sequence[Mixture]) -> Mixture:
+    """One model's, joined along time."""
     weights, scales, centres = zip(*((law.weights, law.scales, law.centre) for law in laws), strict=True)
-    return Mixture(np.vstack(weights), np.vstack(scales), np.vstack(centres), following.density)
+    return Mixture(np.vstack(weights), np.vstack(scales), np.vstack(centres), laws[0].density)
 
 
 def check_tail_paths(alpha: float, paths: int) -> int:
@@ -72,17 +83,23 @@ def one_step_risk(origin: Origin, sample: Sample, alpha: float, position: Positi
     return np.concatenate([tail_of(mixture, alpha, position) for mixture in _mixtures(origin, sample)])
 
 
-def integral_transform(origin: Origin, sample: Sample) -> Float[np.ndarray, " T"]:
+def integral_transform(
+    cdf: Callable[[np.ndarray], np.ndarray], model: MSM, returns: Float[np.ndarray, " T"]
+) -> Float[np.ndarray, " T"]:
     """The predictive probability of a return below the one seen, drawn evenly across a censored zero's tick."""
-    returns = sample.returns
-    half_ticks = np.where(returns == 0, 0 if origin.model.tick is None else float(origin.model.tick) / 2, 0)
-    edges, parts, first = returns + np.outer([-1, 1] if half_ticks.any() else [0], half_ticks), [], 0
-    for mixture in _mixtures(origin, sample):
-        parts.append(mixture.cdf(edges[:, first : first + len(mixture.weights)]))
-        first += len(mixture.weights)
-    low, high = np.hstack(parts)[[0, -1]]
+    half_ticks = np.where(returns == 0, 0 if model.tick is None else float(model.tick) / 2, 0)
+    low, high = cdf(returns + np.outer([-1, 1] if half_ticks.any() else [0], half_ticks))[[0, -1]]
     # Seeded, and by position, so that an update leaves the earlier values as they were.
     return (low + np.random.default_rng(0).random(len(returns)) * (high - low)).clip(0, 1)
+
+
+def predictive_cdf(origin: Origin, sample: Sample, values: Float[np.ndarray, "n T"]) -> Float[np.ndarray, "n T"]:
+    """Of each date's law, at its own `values`."""
+    parts, first = [], 0
+    for mixture in _mixtures(origin, sample):
+        parts.append(mixture.cdf(values[:, first : first + len(mixture.weights)]))
+        first += len(mixture.weights)
+    return np.hstack(parts)
 
 
 def risk_ahead(

@@ -5,13 +5,16 @@ It sees each return only as its probability integral transform. NaN is a missing
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
+from operator import methodcaller
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 from jaxtyping import Float
 
 from jaxmsm.multivariate.target import Square, normalised, pairwise, shrunk_target
+from jaxmsm.parallel.scheduler import on_every_core
 
 Table = Float[np.ndarray, "T N"]
 
@@ -30,18 +33,23 @@ def t_scores(pits: Table, nu: float) -> Table:
     return spline(scipy.special.logit(pits).clip(_LOGITS[0], _LOGITS[-1]))
 
 
-def _news(scores: Table, target: Square) -> Iterator[Square]:
-    """Each date's outer product. Where scores are missing, its expectation under the target, given the others."""
+def _completed(scores: Table, target: Square) -> Iterator[tuple[Float[np.ndarray, " N"], Square | None]]:
+    """Each date's scores. Missing ones get their mean under the target, given the others, and its spread."""
     precision, pattern = np.linalg.inv(target), None
     for row, missing in zip(np.nan_to_num(scores), np.isnan(scores), strict=True):
         if not missing.any():
-            yield row[:, None] * row
+            yield row, None
             continue
         if pattern != (pattern := missing.tobytes()):
             block, spread = np.ix_(missing, missing), np.zeros_like(target)
             spread[block] = np.linalg.inv(precision[block])
-        row = row - spread @ (precision @ row)
-        yield row[:, None] * row + spread
+        yield row - spread @ (precision @ row), spread
+
+
+def _news(scores: Table, target: Square) -> Iterator[Square]:
+    """The expectation of each date's outer product."""
+    for row, spread in _completed(scores, target):
+        yield row[:, None] * row if spread is None else row[:, None] * row + spread
 
 
 def _all_news(scores: Table, target: Square) -> Float[np.ndarray, "T N N"]:
@@ -50,7 +58,7 @@ def _all_news(scores: Table, target: Square) -> Float[np.ndarray, "T N N"]:
     return news
 
 
-def _log_t(nu: float, size: np.ndarray | int, distance: np.ndarray) -> np.ndarray:
+def log_t(nu: float, size: np.ndarray | int, distance: np.ndarray) -> np.ndarray:
     constant = scipy.special.gammaln((nu + size) / 2) - scipy.special.gammaln(nu / 2)
     return constant - size / 2 * np.log(np.pi * (nu - 2)) - (nu + size) / 2 * np.log1p(distance / (nu - 2))
 
@@ -66,8 +74,8 @@ def _log_density(nu: float, states: Float[np.ndarray, "T N N"], scores: Table) -
     bordered[:, size, :size] = np.nan_to_num(scores) * np.sqrt(variances)
     factor = np.linalg.cholesky(bordered)
     half_log_determinant = np.log(np.diagonal(factor, 0, 1, 2)[:, :size] / np.sqrt(variances)).sum(1)
-    joint = _log_t(nu, seen.sum(1), (factor[:, size, :size] ** 2).sum(1)) - half_log_determinant
-    return joint - np.nansum(_log_t(nu, 1, scores**2), 1)
+    joint = log_t(nu, seen.sum(1), (factor[:, size, :size] ** 2).sum(1)) - half_log_determinant
+    return joint - np.nansum(log_t(nu, 1, scores**2), 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +85,20 @@ class Copula:
     nu: float
     target: Square
 
-    def states(self, pits: Table) -> Iterator[Square]:
-        """The matrix before each date and after the last. `normalised` makes it a correlation."""
-        state, pull = self.target, (1 - self.a - self.b) * self.target
-        for news in _news(t_scores(pits, self.nu), self.target):
+    def state_after(self, pits: Table) -> Square:
+        """The matrix after those dates. `normalised` makes it a correlation."""
+        shares = self.a * self.b ** np.arange(len(pits))[::-1]
+        state, rows = (1 - shares.sum()) * self.target, np.zeros(pits.shape)
+        for date, (row, spread) in enumerate(_completed(t_scores(pits, self.nu), self.target)):
+            rows[date] = np.sqrt(shares[date]) * row
+            if spread is not None:
+                state += shares[date] * spread
+        return state + rows.T @ rows
+
+    def states(self, pits: Table, first: int = 0) -> Iterator[Square]:
+        """The matrix before each date from `first` on, and after the last."""
+        state, pull = self.state_after(pits[:first]), (1 - self.a - self.b) * self.target
+        for news in _news(t_scores(pits[first:], self.nu), self.target):
             yield state
             state = pull + self.a * news + self.b * state
         yield state
@@ -94,35 +112,57 @@ class Copula:
         return normalised(self.target + (self.a + self.b) ** steps * (state - self.target))
 
 
-def _groups(pits: Table) -> list[np.ndarray]:
+def _groups(pits: Table, size: int = _GROUP_SIZE) -> list[np.ndarray]:
     """Assets that share a span go together. The choice rests on the data, not on the columns' order."""
     seen, scores = np.isfinite(pits), t_scores(pits, 10.0)
     order = np.lexsort([np.nansum(scores**2, 0), seen[::-1].argmax(0), seen.argmax(0)])
     # The likelihood of a series and its copy has no maximum.
     order = order[np.triu(np.abs(pairwise(scores[:, order])[0])).max(0) < _TWINS]
-    groups = np.array_split(order, -(-len(order) // _GROUP_SIZE))
+    groups = np.array_split(order, -(-len(order) // size))
     return [groups[int(i)] for i in np.linspace(0, len(groups) - 1, min(len(groups), _MOST_GROUPS))]
+
+
+def _groups_with_market(pits: Table) -> list[np.ndarray]:
+    """The market is a mean of the assets, so all the residuals together are nearly collinear. Half of them are not."""
+    size = min(_GROUP_SIZE - 1, (pits.shape[1] - 1) // 2)
+    return [np.r_[0, 1 + group] for group in _groups(pits[:, 1:], size)]
 
 
 def _decoded(point: np.ndarray) -> tuple[float, float, float]:
     return float(np.exp(point[0])), float(1 - np.exp(point[:2]).sum()), float(10 / point[2])
 
 
-def fit_copula(pits: Table) -> tuple[Copula, bool]:
-    """By composite likelihood: the sum of those of a few groups of assets. Also says whether it converged."""
-    groups = [pits[:, group][np.isfinite(pits[:, group]).any(1)] for group in _groups(pits) if len(group) > 1]
+class _Group(NamedTuple):
+    scores: Table
+    target: Square
+    surprises: Float[np.ndarray, "T N N"]
+
+    @classmethod
+    def of(cls, pits: Table, nu: float) -> "_Group":
+        scores = t_scores(pits, nu)
+        target = shrunk_target(scores)
+        return cls(scores, target, _all_news(scores, target) - target)
+
+    def loglik(self, a: float, b: float, nu: float) -> float:
+        states = self.target + scipy.signal.lfilter([0, a], [1, -b], self.surprises, axis=0)
+        return float(_log_density(nu, states, self.scores).sum())
+
+
+def fit_copula(pits: Table, has_market: bool = False) -> tuple[Copula, bool]:
+    """By composite likelihood: the sum of those of a few groups of assets. Also says whether it converged.
+
+    With `has_market`, that is the first column, and the others are residuals.
+    """
+    chosen = _groups_with_market(pits) if has_market else _groups(pits)
+    groups = [pits[:, group][np.isfinite(pits[:, group]).any(1)] for group in chosen if len(group) > 1]
 
     @lru_cache(maxsize=1)
-    def prepared(nu: float) -> list[tuple[Table, Square, np.ndarray]]:
-        scored = [(scores, shrunk_target(scores)) for scores in (t_scores(group, nu) for group in groups)]
-        return [(scores, target, _all_news(scores, target) - target) for scores, target in scored]
+    def prepared(nu: float) -> list[_Group]:
+        return on_every_core(partial(_Group.of, nu=nu), groups)
 
     def loss(point: np.ndarray) -> float:
         a, b, nu = _decoded(point)
-        return -sum(
-            _log_density(nu, target + scipy.signal.lfilter([0, a], [1, -b], surprises, axis=0), scores).sum()
-            for scores, target, surprises in prepared(nu)
-        )
+        return -sum(on_every_core(methodcaller("loglik", a, b, nu), prepared(nu)))
 
     point, converged = np.array(_START), True
     if groups:

@@ -1,59 +1,96 @@
-"""From a copula's draws to each asset's return, through tables of its quantiles."""
+"""One series' predictive laws as tables, which give its quantiles and chances many times faster than the laws do."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from copy import copy
+from typing import Self
 
 import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from jaxmsm.model.densities.mixture import Mixture, quantile_of
-from jaxmsm.multivariate.scenarios import TailDraws
+from jaxmsm.model.densities.mixture import Mixture
+
+Values = Float[np.ndarray, "*batch n"]
 
 # A t's simple return has no mean, so each margin's tails end at this chance.
-_RAREST = 1e-7
-_NODES, _RETURNS = 161, 241
+RAREST = 1e-7
+# The inverse hyperbolic sines of the innovations at which a density is tabulated.
+_PLACES = np.linspace(-7, 7, 561)
+_RETURNS = 161
+_TINY = 1e-15
 
 
-@dataclass(frozen=True)
-class Grid:
-    """Draws of a t with `nu` degrees of freedom, evenly spaced in their inverse hyperbolic sine."""
-
-    nu: float
-
-    @cached_property
-    def _reach(self) -> float:
-        return float(np.arcsinh(-scipy.special.stdtrit(self.nu, _RAREST)))
-
-    @cached_property
-    def chances(self) -> Float[np.ndarray, " nodes"]:
-        return scipy.special.stdtr(self.nu, np.sinh(np.linspace(-self._reach, self._reach, _NODES)))
-
-    def gains(
-        self, tables: Float[np.ndarray, "n N nodes"], correlations: Float[np.ndarray, "n N N"], draws: TailDraws
-    ) -> Float[np.ndarray, "n N paths"]:
-        """`tables` holds each asset's gain at the nodes."""
-        low = int(np.searchsorted(self.chances, 0.01))
-        place = np.arcsinh(draws.along(correlations, tables[..., -1 - low] - tables[..., low]).astype(np.float32))
-        place = ((place / np.float32(self._reach) + 1) * np.float32((_NODES - 1) / 2)).clip(0, _NODES - 1.001)
-        whole = np.floor(place)
-        node = whole.astype(np.intp) + _NODES * np.arange(tables[..., 0].size).reshape(*tables.shape[:2], 1)
-        return tables.take(node) + (place - whole) * np.diff(tables, append=0).take(node)
+def _logit(chances: np.ndarray) -> np.ndarray:
+    chances = chances.clip(_TINY, 1 - _TINY)
+    return np.log(chances / (1 - chances))
 
 
-class Quantiles:
-    """Of one asset's next return, at many dates. Those differ only in their sectors' weights, centre and unit."""
+def _place(innovations: np.ndarray) -> np.ndarray:
+    """NumPy's own arcsinh takes three times as long."""
+    sizes = np.abs(innovations)
+    return np.copysign(np.minimum(np.log(sizes + np.sqrt(1 + sizes**2)), _PLACES[-1]), innovations)
+
+
+class Margin:
+    """The laws of one series' shocks, its returns less their means, at many dates.
+
+    Those differ only in their sectors' weights and in their unit.
+    """
 
     def __init__(self, laws: Mixture) -> None:
-        self._weights, self._units = np.asarray(laws.weights), np.asarray(laws.scales).min(1)
-        self._centres = np.asarray(laws.centre)[:, 0]
-        scales = laws.scales[0] / self._units[0]
-        low, high = np.arcsinh(quantile_of(laws.density, np.array([_RAREST, 1 - _RAREST])) * scales.max())
-        self._places = np.linspace(low, high, _RETURNS)
-        self._chances = laws.density.cdf(np.sinh(self._places) / scales[:, None])
+        self._take(laws)
+        self._scales = laws.scales[0] / self._units[0]
 
-    def at(self, rows: Int[np.ndarray, " n"], chances: Float[np.ndarray, " nodes"]) -> Float[np.ndarray, "n nodes"]:
-        below = (self._weights[rows] @ self._chances).clip(1e-15, 1 - 1e-15)
-        wanted = np.log(chances / (1 - chances))
-        places = [np.interp(wanted, logits, self._places) for logits in np.log(below / (1 - below))]
-        return self._centres[rows, None] + self._units[rows, None] * np.sinh(places)
+        logits = np.maximum.accumulate(_logit(np.asarray(laws.density.cdf(np.sinh(_PLACES)))))
+        self._logit_at = scipy.interpolate.CubicSpline(_PLACES, logits)
+        ends = np.sinh(np.interp(_logit(np.array([RAREST, 1 - RAREST])), logits, _PLACES))
+        low, high = np.arcsinh(ends * self._scales.max())
+        self._places = np.linspace(low, high, _RETURNS)
+        self._by_sector = self._below(np.sinh(self._places) / self._scales[:, None])
+
+    def _take(self, laws: Mixture) -> None:
+        self.means = np.asarray(laws.centre)[:, 0]
+        self._weights = np.asarray(laws.weights)
+        self._units = np.asarray(laws.scales).min(1)
+
+    def for_laws(self, laws: Mixture) -> Self:
+        """Other dates of the same model."""
+        other = copy(self)
+        other._take(laws)
+        return other
+
+    def at(self, rows: Int[np.ndarray, " n"], stretch: Float[np.ndarray, " n"]) -> Self:
+        """Those dates alone, with each one's shock multiplied by its `stretch`."""
+        other = copy(self)
+        other.means, other._weights, other._units = self.means[rows], self._weights[rows], self._units[rows] * stretch
+        return other
+
+    @property
+    def volatility(self) -> Float[np.ndarray, " n"]:
+        return self._units * np.sqrt(self._weights @ self._scales**2)
+
+    def _below(self, innovations: np.ndarray) -> np.ndarray:
+        return scipy.special.expit(self._logit_at(_place(innovations)))
+
+    def cdf(self, returns: Values) -> Values:
+        """Of the returns themselves."""
+        shocks = (returns - self.means) / self._units
+        return (self._weights * self._below(shocks[..., None] / self._scales)).sum(-1)
+
+    def cdf_and_log_pdf(self, shocks: Values) -> tuple[Values, Values]:
+        scales = self._units[:, None] * self._scales
+        innovations = shocks[..., None] / scales
+        places = _place(innovations)
+        below = scipy.special.expit(self._logit_at(places))
+        densities = below * (1 - below) * self._logit_at(places, 1) / np.sqrt(1 + innovations**2) / scales
+        return (self._weights * below).sum(-1), np.log(np.maximum((self._weights * densities).sum(-1), _TINY**2))
+
+    def shocks(self, chances: Float[np.ndarray, " K"]) -> Float[np.ndarray, "n K"]:
+        """The quantiles at those chances."""
+        logits = _logit(self._weights @ self._by_sector)
+        wanted = _logit(chances).clip(logits[:, :1], logits[:, -1:])
+
+        # Far apart, the rows make one rising sequence, which a single call inverts.
+        offsets = -3 * np.log(_TINY) * np.arange(len(logits))[:, None]
+        places = np.interp(wanted + offsets, (logits + offsets).ravel(), np.tile(self._places, len(logits)))
+        growth = np.exp(places)
+        return self._units[:, None] * (growth - 1 / growth) / 2

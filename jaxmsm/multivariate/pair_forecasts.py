@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import jax
@@ -109,14 +110,20 @@ def _step(_paths: int, model: BivariateMSM, key: PRNGKeyArray, states: Array, su
     return key, states.astype(jnp.int8), sums + returns
 
 
+def pair_sums(origin: Origin, paths: int, seed: int) -> Iterator[Float[np.ndarray, "paths 2"]]:
+    """Of the next 1, 2, ... returns, on each path."""
+    model, belief = origin.model, origin.state.belief
+    moving = [_start(size, model, belief, key) for key, size in batches(jax.random.key(seed), paths, 2 * model.k)]
+    while True:
+        yield np.vstack([sums for *_, sums in moving])[:paths]
+        moving = [_step(len(sums), model, key, states, sums) for key, states, sums in moving]
+
+
 def pair_scenarios(path: PairPath, gains: Gains, alpha: float, paths: int, seed: int) -> Iterator[Scenarios]:
     """Of the sum of the next 1, 2, ... returns. The first come from the sectors, and the rest from simulated paths."""
-    model, belief = path.ending.model, path.ending.state.belief
+    model = path.ending.model
     law = track_pair(model, np.full((1, 2), np.nan), path).laws[-1]
     outcomes, chances = _by_sector(model, gains, alpha)
     yield Scenarios(outcomes.reshape(-1, 2), np.outer(law, chances).ravel())
-    moving = [_start(size, model, belief, key) for key, size in batches(jax.random.key(seed), paths, 2 * model.k)]
-    while True:
-        moving = [_step(len(sums), model, key, states, sums) for key, states, sums in moving]
-        outcomes = np.vstack([gains(np.asarray(sums)) for *_, sums in moving])[:paths]
-        yield Scenarios.of_paths(outcomes, alpha)
+    for sums in islice(pair_sums(path.ending, paths, seed), 1, None):
+        yield Scenarios.of_paths(gains(sums), alpha)

@@ -8,17 +8,22 @@ from jaxtyping import Float
 
 # The share of the draws that fall in the tail, and the half-width around the VaR that its contributions average over.
 _TAIL_SHARE, _NEAR = 0.3, 0.4
+# Draws begin to widen at this many times the tail's chance, and by at most this many deviations of their log radius.
+_FAR, _WIDENING = 3.5, 0.8
 
 
 def tail(
-    gains: Float[np.ndarray, "n paths"], chances: Float[np.ndarray, " paths"], alpha: float
-) -> Float[np.ndarray, "n 2"]:
-    """Value at risk and expected shortfall of each row, as losses."""
+    gains: Float[np.ndarray, "n paths"], chances: Float[np.ndarray, " paths"], levels: Float[np.ndarray, " L"]
+) -> Float[np.ndarray, "n L 2"]:
+    """Value at risk and expected shortfall of each row at each level, as losses."""
     order = np.argsort(gains)
-    gains, chances = np.take_along_axis(gains, order, 1), chances[order]
+    chances = chances[order]
     below = chances.cumsum(1) - chances
-    quantiles = [np.interp(alpha, middles, row) for middles, row in zip(below + chances / 2, gains, strict=True)]
-    return -np.column_stack([quantiles, ((alpha - below).clip(0, chances) * gains).sum(1) / alpha])
+    worst = int((below < levels.max()).sum(1).max()) + 1
+    gains, chances, below = np.take_along_axis(gains, order[:, :worst], 1), chances[:, :worst], below[:, :worst]
+    quantiles = [np.interp(levels, middles, row) for middles, row in zip(below + chances / 2, gains, strict=True)]
+    means = [(np.minimum(np.maximum(alpha - below, 0), chances) * gains).sum(1) / alpha for alpha in levels]
+    return -np.stack([quantiles, np.transpose(means)], 2)
 
 
 class Scenarios(NamedTuple):
@@ -32,7 +37,7 @@ class Scenarios(NamedTuple):
         return cls(gains[np.argpartition(gains.sum(1), count - 1)[:count]], np.full(count, 1 / len(gains)))
 
     def risk(self, alpha: float) -> Float[np.ndarray, "2"]:
-        return tail(self.gains.sum(1)[None], self.chances, alpha)[0]
+        return tail(self.gains.sum(1)[None], self.chances, np.array([alpha]))[0, 0]
 
     def contributions(self, alpha: float) -> Float[np.ndarray, "N 2"]:
         """Euler's: each asset's mean loss near the value at risk, and beyond it. They add up to `risk`."""
@@ -48,8 +53,7 @@ class Scenarios(NamedTuple):
 class TailDraws(NamedTuple):
     """Quasi-random draws of a spherical t. One direction is stratified, finely in its lower tail."""
 
-    lead: Float[np.ndarray, " paths"]
-    rest: Float[np.ndarray, "paths N"]
+    spherical: Float[np.ndarray, "N+1 paths"]  # the first row is the stratified one
     chances: Float[np.ndarray, " paths"]
 
     @classmethod
@@ -59,17 +63,32 @@ class TailDraws(NamedTuple):
         uniform = sobol[np.argsort(sobol[:, 0]), 1:].clip(1e-12)
         power = max(np.log(alpha) / np.log(_TAIL_SHARE), 1)
         edges = np.linspace(0, 1, len(uniform) + 1) ** power
-        lead, rest = scipy.stats.t.ppf((edges[1:] + edges[:-1]) / 2, nu), scipy.special.ndtri(uniform[:, 1:])
-        if nu < np.inf:
-            rest *= np.sqrt((nu + lead**2) / scipy.special.chdtri(nu + 1, uniform[:, 0]))[:, None]
-        return cls(lead, rest, np.diff(edges))
+        middles, chances = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        lead, rest = scipy.stats.t.ppf(middles, nu), scipy.special.ndtri(uniform[:, 1:])
+        if nu == np.inf:
+            return cls(np.vstack([lead, rest.T]), chances)
 
-    def along(
-        self, correlations: Float[np.ndarray, "n N N"], exposures: Float[np.ndarray, "n N"]
-    ) -> Float[np.ndarray, "n N paths"]:
-        """Draws with these correlations, whose stratified direction is that of the exposures."""
+        rest /= np.sqrt(scipy.special.chdtri(nu + 1, uniform[:, :1]))
+        # Away from the tail each draw stands for a large chance, and one asset's jump could still carry it there. So
+        # those are spread wider, and weighted back, which makes such jumps many and light.
+        distance = (np.log(middles / alpha) / np.log(_FAR) - 1).clip(0, 1)
+        widths = 1 + _WIDENING * np.sqrt(1 / size + 1 / (nu + 1)) * distance
+        squares = (rest**2).sum(1)
+        chances *= widths**size * ((1 + widths**2 * squares) / (1 + squares)) ** (-(nu + 1 + size) / 2)
+        return cls(np.vstack([lead, widths * np.sqrt(nu + lead**2) * rest.T]), chances)
+
+    @staticmethod
+    def mixing(
+        correlations: Float[np.ndarray, "n N N"], exposures: Float[np.ndarray, "n N"]
+    ) -> Float[np.ndarray, "n N N+1"]:
+        """What gives the draws these correlations, and turns their stratified direction to that of the exposures."""
         factors = np.linalg.cholesky(correlations)
         direction = exposures[:, None] @ factors
         direction /= np.linalg.norm(direction, axis=2, keepdims=True)
         slopes = factors @ direction.swapaxes(1, 2)
-        return np.concatenate([slopes, factors - slopes * direction], 2) @ np.vstack([self.lead, self.rest.T])
+        return np.concatenate([slopes, factors - slopes * direction], 2)
+
+    def along(
+        self, correlations: Float[np.ndarray, "n N N"], exposures: Float[np.ndarray, "n N"]
+    ) -> Float[np.ndarray, "n N paths"]:
+        return self.mixing(correlations, exposures) @ self.spherical

@@ -24,20 +24,16 @@ def selection(name: object, table: pd.DataFrame, best_k: int) -> Figure:
     return figure
 
 
-def contest(name: object, msm: pd.DataFrame, baselines: Mapping[str, pd.DataFrame], alpha: float) -> Figure:
-    figure = titled_figure("Backtest" + ("" if name is None else f": {name}"), 6.5 if baselines else 3.8)
-    top, *rest = figure.subplots(1 + bool(baselines), sharex=True, squeeze=False)[:, 0]
+def contest(name: object, msm: pd.DataFrame, leads: Mapping[str, np.ndarray], measure: str, alpha: float) -> Figure:
+    figure = titled_figure("Backtest" + ("" if name is None else f": {name}"), 6.5 if leads else 3.8)
+    top, *rest = figure.subplots(1 + bool(leads), sharex=True, squeeze=False)[:, 0]
     draw_breaches(top, msm["return"], msm["value_at_risk"], alpha)
     top.legend(ncols=3, frameon=False, fontsize=9, loc="lower right", bbox_to_anchor=(1, 0.97))
     style(top, "MSM, out of sample")
     for axes in rest:
-        for model, table in baselines.items():
-            axes.plot(
-                time_axis(msm.index),
-                np.nancumsum(msm["log_score"].to_numpy() - table["log_score"].to_numpy()),
-                label=model,
-            )
+        for model, lead in leads.items():
+            axes.plot(time_axis(msm.index), np.nancumsum(lead), label=model)
         axes.axhline(0, color=MUTED, linewidth=0.8)
         axes.legend(frameon=False, fontsize=9)
-        style(axes, "MSM's running lead in log score over each baseline")
+        style(axes, f"MSM's running lead in {measure} over each baseline")
     return figure

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import jaxmsm
 from jaxmsm.errors import InputError
-from jaxmsm.model.densities.mixture import quantile_of
+from jaxmsm.model.densities.mixture import Mixture
 from jaxmsm.model.densities.skewed import SkewedT
 from jaxmsm.model.densities.student import StudentT
 
@@ -32,7 +32,9 @@ def test_skewed_t_matches_arch(nu, skew):
     expected = theirs.loglikelihood([nu, skew], Z, np.ones_like(Z), individual=True)
     np.testing.assert_allclose([ours.log_pdf(Z), np.log(ours.pdf(Z))], [expected] * 2, rtol=1e-9, atol=1e-10)
     np.testing.assert_allclose(ours.cdf(Z), theirs.cdf(Z, [nu, skew]), atol=1e-12)
-    np.testing.assert_allclose(quantile_of(ours, chances), theirs.ppf(chances, [nu, skew]), atol=1e-8)
+    np.testing.assert_allclose(
+        Mixture(np.ones(1), np.ones(1), np.zeros(1), ours).quantile(chances), theirs.ppf(chances, [nu, skew]), atol=1e-8
+    )
     np.testing.assert_allclose(ours.mass(Z[:-1], Z[1:]), np.diff(ours.cdf(Z)), atol=1e-6)
     for z in (-2.0, 0.1, 1.5):
         tail = integrate.quad(lambda x: x * ours.pdf(np.array(x)), -np.inf, z, epsabs=1e-10, limit=200)[0]

@@ -149,8 +149,10 @@ class Foresight(Hindsight):
 
     @in_float64
     def _laws(self) -> Mixture:
-        """Of each past return, and of the next, which serves only for a holiday at the end."""
-        return risk.every_law(self._start, self._sample, self._next_law({}, may_guess=True))
+        """Of each past return."""
+        # This pass's ending replaces an update's, so that an updated book and its saved copy agree to the last digit.
+        laws, self._ending = risk.every_law(self._start, self._sample)
+        return laws
 
     def _next_law(self, given: Given, horizon: int = 1, may_guess: bool = False) -> Mixture:
         return risk.next_law(self._ending[0], self._ahead(horizon, given, may_guess))

@@ -1,7 +1,7 @@
 """The part of a fit's result that describes the dates that it has seen."""
 
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -101,7 +101,8 @@ class Hindsight(Estimates):
     @in_float64
     def pit(self) -> pd.Series:
         """Probability integral transforms: independent and uniform if the model is right."""
-        return self._dated(risk.integral_transform(self._start, self._sample), "pit")
+        cdf = partial(risk.predictive_cdf, self._start, self._sample)
+        return self._dated(risk.integral_transform(cdf, self.model, self._sample.returns), "pit")
 
     @property
     def half_lives(self) -> pd.Series:

@@ -24,12 +24,18 @@ def with_breaches(tails: Float[np.ndarray, "T 2"], gains: Float[np.ndarray, " T"
     )
 
 
+def as_levels(alpha: Levels) -> list[float]:
+    given = [alpha] if np.ndim(alpha) == 0 else np.asarray(alpha).tolist()
+    if not (levels := list(dict.fromkeys(map(check_alpha, given)))):
+        raise InputError("alpha is empty; give at least one tail probability, such as 0.01.")
+    return levels
+
+
 def by_level(alpha: Levels, table: Callable[[float], pd.DataFrame]) -> pd.DataFrame:
     """Several levels' tables are stacked, with alpha as the outer label."""
     if np.ndim(alpha) == 0:
         return table(check_alpha(alpha))
-    if not (levels := list(dict.fromkeys(map(check_alpha, np.asarray(alpha).tolist())))):
-        raise InputError("alpha is empty; give at least one tail probability, such as 0.01.")
+    levels = as_levels(alpha)
     return pd.concat(map(table, levels), keys=levels, names=["alpha"])
 
 

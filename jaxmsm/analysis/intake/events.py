@@ -79,6 +79,13 @@ class EventCalendar(DriverSource):
             )
         return {kind: _own_events(dates, name, alone) for kind, dates in given.items()}
 
+    def common(self, given: Any, labels: tuple[str, ...] | None) -> Any:
+        """The kinds that have no tickers."""
+        if not isinstance(given, Mapping):
+            return None if "ticker" in as_event_table(as_pandas(given)) else given
+        kinds = {kind: table for kind, table in _kinds(given).items() if labels is None or kind in labels}
+        return {kind: table for kind, table in kinds.items() if "ticker" not in table} or None
+
     def read(self, given: Any, rows: Beside, labels: tuple[str, ...]) -> tuple[Shares, pd.DataFrame]:
         fresh, past = rows.returns.iloc[rows.skip :], None if rows.earlier is None else rows.earlier.returns
         steps = steps_of(past, fresh)

@@ -36,6 +36,13 @@ class ImpliedVolatility(DriverSource):
             return given
         return column_named(given, name, self.keyword, any_will_do=True)
 
+    def common(self, given: Any, labels: tuple[str, ...] | None) -> Any:
+        """The series that serves every asset, or else any column named market."""
+        try:
+            return self.share(given, "market", False)
+        except UnusableSeries:
+            return None
+
     def read(self, given: Any, rows: Beside, labels: tuple[str, ...]) -> tuple[Quoted, None]:
         earlier = np.full((1, 2), np.nan) if rows.earlier is None else rows.earlier.given[self.keyword]
         values = pd.Series(dtype=float) if given is None else _checked(self.share(given, rows.returns.name, True))

@@ -46,6 +46,14 @@ def share_of(given: Given, name: Hashable, alone: bool) -> Given:
     return {source.keyword: source.share(given[source.keyword], name, alone) for source in used}
 
 
+def common_share(given: Given, spec: Specification | None = None) -> Given:
+    """The drivers of a panel's market. `spec` is that market's, once it is fitted."""
+    labels = {} if spec is None else dict(spec.drivers)
+    sources = (source for source in _OF_DRIVERS if spec is None or source.driver in labels)
+    used = (source for source in sources if given.get(source.keyword) is not None)
+    return {source.keyword: source.common(given[source.keyword], labels.get(source.driver)) for source in used}
+
+
 def observe(series: pd.Series, given: Given, spec: Specification, rows: Beside) -> Observed:
     """The series is the last of the `rows`."""
     found = {source.keyword: source.observe(given.get(source.keyword), rows, spec) for source in SOURCES}

@@ -1,6 +1,7 @@
 """The regressors of a fit, an update or a forecast, as a table on the right dates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,14 @@ from jaxmsm.estimation.sample import UnusableSeries
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.io.text import listing
 from jaxmsm.limits import MAX_REGRESSORS, check_count
+
+
+@dataclass(frozen=True)
+class BySeries:
+    """One regressor, already on the rows of each series of a panel."""
+
+    name: str
+    values: Mapping[Hashable, Any]
 
 
 def _columns(x: Any, keyword: str) -> dict[str, Any]:
@@ -33,6 +42,8 @@ def _columns(x: Any, keyword: str) -> dict[str, Any]:
 
 
 def regressor_names(x: Any, keyword: str = "x") -> tuple[str, ...]:
+    if isinstance(x, BySeries):
+        return (x.name,)
     names = () if x is None else tuple(_columns(x, keyword))
     check_count(f"The number of columns in {keyword}", len(names), x is not None, MAX_REGRESSORS)
     return names
@@ -64,6 +75,9 @@ def regressor_table(x: Any, rows: Rows, names: Sequence[str], keyword: str) -> F
 
 class Regressors(Source):
     keyword, field = "x", "regressors"
+
+    def share(self, given: Any, name: Hashable, alone: bool) -> Any:
+        return {given.name: given.values[name]} if isinstance(given, BySeries) else given
 
     def rows(self, given: Any, rows: Rows, spec: Specification) -> Float[np.ndarray, "T P"] | None:
         if given is None and spec.regressors:

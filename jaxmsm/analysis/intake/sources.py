@@ -145,6 +145,10 @@ class DriverSource(Source, ABC):
         """Those of a fit that is given this."""
         return ()
 
+    def common(self, given: Any, labels: Labels | None) -> Any:
+        """What speaks of a panel's market as a whole, or None. `labels` are the market's, once it is fitted."""
+        return given
+
     @abstractmethod
     def read(self, given: Any, rows: Beside, labels: Labels) -> tuple[np.ndarray, pd.DataFrame | None]:
         """`observe`, for a model that has the driver. In an update, nothing may have been given."""

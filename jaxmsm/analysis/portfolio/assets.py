@@ -1,8 +1,7 @@
-"""Several assets' returns on one calendar, and weights by name."""
+"""Several assets' returns on one calendar."""
 
 from collections import Counter
-from collections.abc import Collection, Hashable, Mapping, Sequence
-from numbers import Real
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,6 @@ from jaxmsm.analysis.intake.calendar import Calendar
 from jaxmsm.analysis.intake.series import as_pandas, panel_members
 from jaxmsm.analysis.intake.timeline import dates_of, is_ordinal
 from jaxmsm.errors import DataWarning, InputError, warn
-from jaxmsm.io.holdings.labels import is_cash
 from jaxmsm.io.text import listing
 
 
@@ -61,11 +59,13 @@ def align(members: Mapping[Hashable, pd.Series]) -> Aligned:
     return Aligned(labels, {name: ordered.get_indexer(own) for name, own in keys.items()})
 
 
-def _by_known_name(what: str, given: Sequence[tuple[Hashable, Any]], names: Sequence[Hashable]) -> dict[Hashable, Any]:
+def by_known_name(
+    what: str, given: Sequence[tuple[Hashable, Any]], names: Sequence[Hashable], lack: str
+) -> dict[Hashable, Any]:
     """Names are also matched as text, which is how a file or a command line gives them."""
     known: dict[Hashable, Hashable] = {str(name): name for name in names} | {name: name for name in names}
     if unknown := [label for label, _ in given if label not in known and str(label) not in known]:
-        raise InputError(f"The {what} name {listing(unknown)}, but the assets are {listing(names)}.")
+        raise InputError(f"The {what} name {listing(unknown)}, with {lack}. The assets are {listing(names)}.")
     found = [known[label if label in known else str(label)] for label, _ in given]
     if repeated := [name for name, count in Counter(found).items() if count > 1]:
         raise InputError(f"The {what} name {listing(repeated)} twice.")
@@ -83,7 +83,7 @@ def given_members(new_rows: Any, names: Sequence[Hashable]) -> dict[Hashable, An
         if values.shape[1] != len(names):
             raise InputError(f"The new rows have {values.shape[1]} columns, for {len(names)} assets.")
         new_rows = dict(zip(names, values.T, strict=True))
-    return _by_known_name("new rows", list(panel_members(new_rows).items()), names)
+    return by_known_name("new rows", list(panel_members(new_rows).items()), names, "no model in this book")
 
 
 def new_members(
@@ -101,33 +101,3 @@ def new_members(
     like = max(given.values(), key=np.size)
     gaps = pd.Series(np.nan, like.index) if hasattr(like, "iloc") else np.full(np.size(like), np.nan)
     return given | dict.fromkeys(absent, gaps)
-
-
-def matched_weights(
-    weights: Any, names: Sequence[Hashable], failed: Mapping[Hashable, str], cash: Collection[Hashable] = ()
-) -> pd.Series:
-    """One for each asset that can be held. Unnamed weights are taken in the order of `names`.
-
-    Cash needs no weight, and a weight for cash needs no column.
-    """
-    weights = as_pandas(weights)
-    if isinstance(weights, pd.DataFrame):
-        weights = weights.squeeze()
-    if not hasattr(weights, "items"):
-        if np.shape(weights) != (len(names),):
-            raise InputError(f"weights must map names to numbers, or list one for each of {listing(names)}.")
-        weights = dict(zip(names, weights, strict=True))
-    labels = set(map(str, names))
-    items = [(label, weight) for label, weight in weights.items() if str(label) in labels or not is_cash(str(label))]
-    given = dict.fromkeys(cash, 0.0) | _by_known_name("weights", items, names)
-    for name, weight in given.items():
-        if not isinstance(weight, Real) or not np.isfinite(float(weight)):
-            raise InputError(f"The weight of {name} must be a finite number; got {weight!r}.")
-        if weight and name in failed:
-            raise InputError(f"This risk depends on {name}, which has no fitted model: {failed[name]}")
-    if missing := [name for name in names if name not in given and name not in failed]:
-        raise InputError(f"The weights lack {listing(missing)}. Give every asset one, and 0 to any that is not held.")
-    if not any(weight for name, weight in given.items() if name not in cash):
-        raise InputError("Every weight is zero, cash aside; hold at least one asset.")
-    held = [name for name in names if name not in failed]
-    return pd.Series([given[name] for name in held], pd.Index(held, tupleize_cols=False), float, "weight")

@@ -1,11 +1,11 @@
-"""What a pair and a portfolio both answer: covariances, and the risk of any weights."""
+"""What a pair and a portfolio both answer: covariances, and the risk of any holdings."""
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import islice
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,20 +13,18 @@ from jaxtyping import Float
 
 from jaxmsm.analysis.fitted.risk import MEASURES, Levels, by_level, with_breaches
 from jaxmsm.analysis.intake.units import simple_returns
-from jaxmsm.analysis.portfolio.assets import Aligned, align, matched_weights
+from jaxmsm.analysis.portfolio.assets import Aligned, align
 from jaxmsm.analysis.portfolio.calendars import calendar_doubts
+from jaxmsm.analysis.portfolio.holdings import VALUE, WEIGHT, factors_of, matched
 from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import DataWarning, warn
-from jaxmsm.forecasting.risk import check_alpha, check_tail_paths
+from jaxmsm.forecasting.risk import check_tail_paths
 from jaxmsm.forecasting.variance import Outlook
 from jaxmsm.io.text import listing
-from jaxmsm.io.writing import PathLike, Provenance
-from jaxmsm.limits import MAX_HORIZON, check_count, check_flag, check_simulation
+from jaxmsm.io.writing import Provenance
+from jaxmsm.limits import MAX_HORIZON, MAX_PATHS, check_count, check_flag, check_result_size, check_simulation
 from jaxmsm.multivariate.scenarios import Scenarios
 from jaxmsm.multivariate.target import Square, normalised
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 Weights = Float[np.ndarray, " N"]
 # More dates than this without a return are no holiday.
@@ -36,15 +34,18 @@ _LEVERED = 8
 
 
 class Holding(NamedTuple):
+    """What each asset's simple return, in the book's units, is multiplied by."""
+
     risky: Weights  # of each asset that has a model
     cash: dict[Hashable, float]
 
 
 class Book(ABC):
-    """Weights are shares of the portfolio's value, negative if short. They need not add up to one."""
+    """Holdings are `weights`, shares of the capital, or `values` in money. Either is negative if short."""
 
     units: str
-    _weights: pd.Series | None = None
+    _held: pd.Series | None = None  # what was saved with it, as `matched` gives it
+    _remarks: tuple[str, ...] = ()  # warnings from its fit and its updates
     _origin: Provenance | None = None
 
     @property
@@ -65,11 +66,21 @@ class Book(ABC):
         """Of the sum of the next 1, 2, ... returns, with a column for each asset whose weight is not zero."""
 
     @abstractmethod
-    def _tails(self, weights: Weights, alpha: float) -> Float[np.ndarray, "T 2"]: ...
+    def _sums(self, horizon: int, paths: int, seed: int, variance_x: Any) -> Iterator[Float[np.ndarray, "paths N"]]:
+        """Of the next 1, 2, ... log returns, on joint paths."""
+
+    @abstractmethod
+    def _tails(self, weights: Weights, levels: Sequence[float], first: int) -> Float[np.ndarray, "T L 2"]:
+        """One-step risk at each date from `first` on. It is most precise at the first of the levels."""
 
     @abstractmethod
     def _paths(self) -> dict[str, pd.DataFrame]:
         """What to draw over time, by title."""
+
+    @property
+    @abstractmethod
+    def _notes(self) -> list[str]:
+        """What a reader of its risk should know, apart from the notes of any fits that it holds."""
 
     @property
     def assets(self) -> list[Hashable]:
@@ -84,7 +95,12 @@ class Book(ABC):
     @property
     def weights(self) -> pd.Series | None:
         """Those that were saved with it, if any."""
-        return None if self._weights is None else self._weights.copy()
+        return self._held.copy() if self._held is not None and self._held.name == WEIGHT else None
+
+    @property
+    def values(self) -> pd.Series | None:
+        """The holdings in money that were saved with it, if any."""
+        return self._held.copy() if self._held is not None and self._held.name == VALUE else None
 
     @cached_property
     def _interest(self) -> dict[Hashable, float]:
@@ -110,7 +126,7 @@ class Book(ABC):
 
     def _continue_from(self, earlier: "Book") -> None:
         """Finish an update. Dates that cannot be matched are refused now."""
-        self._weights, self._origin = earlier._weights, earlier._origin
+        self._held, self._remarks, self._origin = earlier._held, earlier._remarks, earlier._origin
         self._warn_of_doubts()
 
     @property
@@ -130,55 +146,81 @@ class Book(ABC):
         matrix = self.covariance(horizon, cumulative=cumulative, variance_x=variance_x)
         return pd.DataFrame(normalised(matrix.to_numpy()), matrix.index, matrix.columns)
 
-    def _matched(self, weights: Any) -> pd.Series:
-        return matched_weights(weights, self.assets, self.failed, self._interest)
+    def _matched(self, weights: Any = None, values: Any = None) -> pd.Series:
+        """Those that are given, or else those that were saved."""
+        if weights is None and values is None:
+            weights, values = self.weights, self.values
+        return matched(weights, values, self.assets, self.failed, self._interest)
 
-    def _weights_to_save(self, weights: Any) -> pd.Series | None:
-        return self._weights if weights is None else self._matched(weights)
+    def _to_save(self, weights: Any, values: Any) -> pd.Series | None:
+        return self._held if weights is None and values is None else self._matched(weights, values)
 
-    def _holding(self, weights: Any) -> Holding:
-        matched = self._matched(weights).to_dict()
-        risky = np.array([matched[name] for name in self._members])
-        if (gross := np.abs(risky).sum()) > _LEVERED:
+    def _holding(self, amounts: pd.Series) -> Holding:
+        factors = factors_of(amounts, self.units).to_dict()
+        risky = np.array([factors[name] for name in self._members])
+        if amounts.name == WEIGHT and (gross := np.abs(risky).sum()) > _LEVERED:
             warn(
                 f"The weights were taken as multiples of your capital, {gross:,.1f} in all. If they are amounts of "
-                "money or percentages, divide them by the capital or by 100: 60% is 0.6.",
+                "money or percentages, give them as values, or divide them by 100: 60% is 0.6.",
                 DataWarning,
             )
-        return Holding(risky, {name: matched[name] for name in self._interest if matched[name]})
+        return Holding(risky, {name: factors[name] for name in self._interest if factors[name]})
 
     def _cash_gains(self, holding: Holding, steps: int) -> Float[np.ndarray, " cash"]:
         rates = np.array([self._interest[name] for name in holding.cash])
         return simple_returns(steps * rates, self.units) * list(holding.cash.values())
 
-    def _ahead(self, weights: Weights, alpha: float, outlook: Outlook, variance_x: Any) -> Iterator[Scenarios]:
-        check_tail_paths(alpha, outlook.paths)
-        check_simulation(outlook.paths, outlook.horizon)
-        stale = self._table.iloc[-_STALE - 1 :].isna().all().to_numpy() & (weights != 0)
+    def _warn_if_stale(self, is_held: Any) -> None:
+        stale = self._table.iloc[-_STALE - 1 :].isna().all().to_numpy() & is_held
         if stale.any():
             warn(
                 f"The returns of {listing(list(self._table.columns[stale]))} stop more than {_STALE} dates before the "
                 "end, so this risk rests on old data. If they no longer trade, give them a weight of 0.",
                 DataWarning,
             )
+
+    def _ahead(self, weights: Weights, alpha: float, outlook: Outlook, variance_x: Any) -> Iterator[Scenarios]:
+        check_tail_paths(alpha, outlook.paths)
+        check_simulation(outlook.paths, outlook.horizon)
+        self._warn_if_stale(weights != 0)
         return islice(self._scenarios(weights, alpha, outlook, variance_x), outlook.horizon)
 
     @in_float64
     def risk(
         self,
-        weights: Any,
+        weights: Any = None,
         alpha: Levels = 0.01,
         horizon: int = 1,
         *,
+        values: Any = None,
         paths: int = 100_000,
         seed: int = 0,
         variance_x: Any = None,
     ) -> pd.DataFrame:
-        """Value at risk and expected shortfall of buying now and holding for 1..horizon steps.
+        """Value at risk and expected shortfall of buying now and holding, as positive losses.
 
-        Both are positive losses, as simple returns in the panel's units. `variance_x` has any regressors' rows ahead.
+        Parameters
+        ----------
+        weights : mapping or list, optional
+            Each asset's share of the capital. Losses are then simple returns, in the book's `units`.
+        alpha : float or list of float, default 0.01
+            The tail probability. A list adds an outer label to the rows.
+        horizon : int, default 1
+            The number of steps.
+        values : mapping or list, optional
+            In place of `weights`, the money in each asset, which gives losses in money. Any that is left out is not
+            held. With neither, the holdings are those that were saved with the book.
+        paths, seed : int
+            Of the simulation.
+        variance_x : table, optional
+            The rows ahead of any regressors in the variance.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `value_at_risk` and `expected_shortfall`, at each horizon from 1.
         """
-        holding, outlook = self._holding(weights), Outlook(horizon, paths, seed)
+        holding, outlook = self._holding(self._matched(weights, values)), Outlook(horizon, paths, seed)
 
         def table(alpha: float) -> pd.DataFrame:
             steps = enumerate(self._ahead(holding.risky, alpha, outlook, variance_x), 1)
@@ -190,16 +232,28 @@ class Book(ABC):
     @in_float64
     def contributions(
         self,
-        weights: Any,
+        weights: Any = None,
         alpha: Levels = 0.01,
         horizon: int = 1,
         *,
+        values: Any = None,
         paths: int = 100_000,
         seed: int = 0,
         variance_x: Any = None,
     ) -> pd.DataFrame:
-        """Each asset's part of `risk` at that horizon. The parts add up to it, and a hedge's is negative."""
-        holding, outlook = self._holding(weights), Outlook(horizon, paths, seed)
+        """Each asset's part of `risk` at that horizon. The parts add up to it, and a hedge's is negative.
+
+        Parameters
+        ----------
+        weights, alpha, horizon, values, paths, seed, variance_x
+            As in `risk`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `value_at_risk` and `expected_shortfall`, for each asset.
+        """
+        holding, outlook = self._holding(self._matched(weights, values)), Outlook(horizon, paths, seed)
         names = pd.Index([*self._members, *holding.cash], name="asset", tupleize_cols=False)
 
         def table(alpha: float) -> pd.DataFrame:
@@ -211,36 +265,68 @@ class Book(ABC):
 
         return by_level(alpha, table)
 
+    @in_float64
+    def simulate(
+        self, horizon: int = 1, paths: int = 1000, seed: int = 0, *, variance_x: Any = None
+    ) -> Float[np.ndarray, "paths horizon assets"]:
+        """Joint paths of log returns, from today's belief. Their sums have the law that `risk` describes.
+
+        Parameters
+        ----------
+        horizon, paths : int
+            The number of steps, and of paths.
+        seed : int, default 0
+            Of the random numbers.
+        variance_x : table, optional
+            The rows ahead of any regressors in the variance.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (paths, horizon, assets), in the book's `units` and the order of `assets`. Cash earns its
+            interest, and an asset in `failed` is NaN.
+        """
+        check_count("paths", paths, 1, MAX_PATHS)
+        Outlook(horizon, MAX_PATHS, seed)
+        check_result_size("The paths", paths * horizon * len(self.assets), "Use fewer paths or a shorter horizon.")
+        self._warn_if_stale(True)
+
+        returns = np.tile([self._interest.get(name, np.nan) for name in self.assets], (paths, horizon, 1))
+        has_model, before = np.array([name in self._members for name in self.assets]), np.zeros(1)
+        for step, sums in enumerate(islice(self._sums(horizon, paths, seed, variance_x), horizon)):
+            returns[:, step, has_model] = sums - before
+            before = sums
+        return returns
+
     def _realised(self, holding: Holding) -> Float[np.ndarray, " T"]:
         held = holding.risky != 0
         gains = simple_returns(self._table.to_numpy()[:, held], self.units) @ holding.risky[held]
         return gains + self._cash_gains(holding, 1).sum()
 
     @in_float64
-    def conditional_risk(self, weights: Any, alpha: Levels = 0.01) -> pd.DataFrame:
-        """Each date's one-step risk, and whether the portfolio's return breached it.
-
-        The risk is missing until every held asset has begun, and the breach wherever one has no return.
-        """
-        holding = self._holding(weights)
+    def _past_risk(self, holding: Holding, levels: Sequence[float], first: int = 0) -> Float[np.ndarray, "T L 2"]:
+        """NaN until every held asset has begun."""
         begun = self._table.loc[:, holding.risky != 0].notna().cummax().all(axis=1).to_numpy()
+        tails = self._tails(holding.risky, levels, first) - self._cash_gains(holding, 1).sum()
+        return np.where(begun[first:, None, None], tails, np.nan)
+
+    def conditional_risk(self, weights: Any = None, alpha: Levels = 0.01, *, values: Any = None) -> pd.DataFrame:
+        """Each date's one-step risk of these holdings, and whether their loss breached it.
+
+        Parameters
+        ----------
+        weights, alpha, values
+            As in `risk`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `value_at_risk`, `expected_shortfall` and `breach`, by date. The risk is missing until every held asset
+            has begun, and the breach wherever one has no return.
+        """
+        holding = self._holding(self._matched(weights, values))
 
         def table(alpha: float) -> pd.DataFrame:
-            tails = self._tails(holding.risky, alpha) - self._cash_gains(holding, 1).sum()
-            return with_breaches(np.where(begun[:, None], tails, np.nan), self._realised(holding), self._table.index)
+            return with_breaches(self._past_risk(holding, [alpha])[:, 0], self._realised(holding), self._table.index)
 
         return by_level(alpha, table)
-
-    def _equal_weights(self) -> pd.Series:
-        return pd.Series(1 / len(self._members), self._table.columns)
-
-    def plot(self, path: PathLike | None = None, *, weights: Any = None, alpha: float = 0.01) -> "Figure":
-        """Returns and VaR, correlation over time, and today's contributions: of saved or equal weights by default."""
-        from jaxmsm import plots
-
-        alpha = check_alpha(alpha)
-        weights = next(given for given in (weights, self._weights, self._equal_weights()) if given is not None)
-        history = self.conditional_risk(weights, alpha)
-        history["return"] = self._realised(self._holding(weights))
-        today = self.contributions(weights, alpha), self.correlation()
-        return plots.finish(plots.portfolio(self._title, history, alpha, self._paths(), *today), path)

@@ -1,6 +1,6 @@
 """`fit_bivariate` and its result."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -15,18 +15,21 @@ from jaxmsm.analysis.intake.continuation import NothingNew, continued
 from jaxmsm.analysis.intake.series import about, as_series, panel_members
 from jaxmsm.analysis.intake.units import settle_units, simple_returns
 from jaxmsm.analysis.portfolio.assets import align, given_members, new_members
-from jaxmsm.analysis.portfolio.book import Book, Weights
+from jaxmsm.analysis.portfolio.book import Weights
 from jaxmsm.analysis.portfolio.calendars import check_overlap
+from jaxmsm.analysis.portfolio.showing import ShownBook
+from jaxmsm.analysis.remarks import with_new, with_update
 from jaxmsm.analysis.summary import COVARIANCES, Summary, report
 from jaxmsm.backends.precision import in_float64
-from jaxmsm.errors import ConvergenceWarning, InputError, warn
+from jaxmsm.errors import ConvergenceWarning, InputError, overheard, warn
 from jaxmsm.estimation.sample import cautions, usable_scale
 from jaxmsm.filters.pair import pair_filter
 from jaxmsm.fitter.covariance import COV_TYPES
 from jaxmsm.forecasting.variance import Outlook
 from jaxmsm.inference.pair import sector_covariances
-from jaxmsm.io.fits.joint import encode_pair, encode_weights
+from jaxmsm.io.fits.joint import encode_holdings, encode_pair
 from jaxmsm.io.fits.saved import write_fits
+from jaxmsm.io.prices.doubts import doubts_of
 from jaxmsm.io.writing import PathLike
 from jaxmsm.limits import MAX_COMPONENTS, check_choice, check_count, check_flag
 from jaxmsm.model.bivariate import BivariateMSM
@@ -42,7 +45,7 @@ def _check_none(variance_x: Any) -> None:
         raise InputError("The bivariate model has no regressors, so leave out variance_x.")
 
 
-class BivariateResult(Book, Parameters):
+class BivariateResult(Parameters, ShownBook):
     """Made by `fit_bivariate`, `load` and `update`, not directly. Names that end in _a belong to the first series."""
 
     def __init__(self, estimate: PairEstimate, members: Mapping[Hashable, pd.Series], units: str) -> None:
@@ -52,7 +55,7 @@ class BivariateResult(Book, Parameters):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the cached JAX arrays, which would come back as float32.
-        kept = {"_weights": self._weights, "_origin": self._origin}
+        kept = {"_held": self._held, "_remarks": self._remarks, "_origin": self._origin}
         return BivariateResult, (self._estimate, self._series, self.units), kept
 
     def __repr__(self) -> str:
@@ -140,11 +143,25 @@ class BivariateResult(Book, Parameters):
         steps = pair_forecasts.pair_scenarios(self._path, gains, alpha, outlook.paths, outlook.seed)
         return steps if weights.all() else (step._replace(gains=step.gains[:, weights != 0]) for step in steps)
 
-    def _tails(self, weights: Weights, alpha: float) -> Float[np.ndarray, "T 2"]:
-        return pair_forecasts.one_step_tails(self.model, self._path.laws, self._gains(weights), alpha)
+    def _sums(self, horizon: int, paths: int, seed: int, variance_x: Any) -> Iterator[Float[np.ndarray, "paths 2"]]:
+        _check_none(variance_x)
+        return pair_forecasts.pair_sums(self._path.ending, paths, seed)
+
+    def _tails(self, weights: Weights, levels: Sequence[float], first: int) -> Float[np.ndarray, "T L 2"]:
+        laws, gains = self._path.laws[first:], self._gains(weights)
+        return np.stack([pair_forecasts.one_step_tails(self.model, laws, gains, alpha) for alpha in levels], 1)
 
     def _paths(self) -> dict[str, pd.DataFrame]:
         return {"Volatility": self.conditional_volatility, "Correlation": self.conditional_correlation.to_frame()}
+
+    @property
+    def _notes(self) -> list[str]:
+        stopped = [self.message] * (self.status not in ("converged", "evaluated"))
+        return [*self.notes, *stopped, *self._doubts, *self._remarks]
+
+    @property
+    def _added(self) -> int:
+        return self._estimate.added
 
     def summary(self) -> Summary:
         fit = self._estimate
@@ -158,15 +175,16 @@ class BivariateResult(Book, Parameters):
             "Units": self.units,
         }
         table = pd.DataFrame({"estimate": self.params, "std_err": self.std_err}).join(self.conf_int().add_suffix("_95"))
-        return report(self._title, facts, table.rename_axis("parameter"), [*self.notes, *self._doubts], fit.fixed)
+        return report(self._title, facts, table.rename_axis("parameter"), self._notes, fit.fixed)
 
     @in_float64
     def update(self, new_rows: Any) -> "BivariateResult":
         """A new result that has also seen `new_rows`, checked as in `FitResult.update`. No parameter changes."""
         members = dict(self._series)
-        for name, given in new_members(given_members(new_rows, self.assets), self.assets, ()).items():
-            with about(name), suppress(NothingNew):
-                members[name] = continued(members[name], given)
+        with overheard() as heard:
+            for name, given in new_members(given_members(new_rows, self.assets), self.assets, ()).items():
+                with about(name), suppress(NothingNew):
+                    members[name] = continued(members[name], given)
         if all(members[name].equals(series) for name, series in self._series.items()):
             raise NothingNew("The fit already runs to the end of the new returns; pass later ones.")
         values, known = align(members).table(members), len(self._table)
@@ -179,15 +197,21 @@ class BivariateResult(Book, Parameters):
         later = BivariateResult(fit, members, self.units)
         later._path = path
         later._continue_from(self)
+        later._remarks = with_update(self._remarks, with_new(heard, doubts_of(new_rows, None)), later._table.index)
         return later
 
-    def save(self, path: PathLike, *, weights: Any = None) -> None:
+    def save(self, path: PathLike, *, weights: Any = None, values: Any = None) -> None:
         """Write the fit and its returns as versioned JSON, atomically. `jaxmsm.load` reads it back.
 
-        weights: to keep with it, in place of any that it was loaded with.
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        weights, values : mapping or list, optional
+            Holdings to keep with it, in place of any that it was loaded with.
         """
-        entry = encode_pair(self._estimate, self._series, self.units) | encode_weights(self._weights_to_save(weights))
-        write_fits(path, [], True, {"pair": entry}, self._origin)
+        entry = encode_pair(self._estimate, self._series, self.units) | encode_holdings(self._to_save(weights, values))
+        write_fits(path, [], True, {"pair": entry | {"warnings": self._remarks}}, self._origin)
 
 
 @in_float64
@@ -214,13 +238,15 @@ def fit_bivariate(
         raise InputError(
             f"The bivariate model takes two series; got {len(members)}. For any number, use fit_portfolio."
         )
+    remarks = doubts_of(two_columns, None)
     for name, member in members.items():
-        with about(name):
+        with about(name), overheard() as heard:
             members[name] = series = as_series(member)
             series.name = name
             usable_scale(series.to_numpy(), True)
             for category, message in cautions(series.to_numpy(), True, False):
                 warn(message, category)
+        remarks += heard
     table = align(members).table(members)
     check_overlap(pd.DataFrame(table, columns=list(map(str, members))))
     units = settle_units(units, members.values())
@@ -229,4 +255,5 @@ def fit_bivariate(
         warn(MESSAGES[estimate.status], ConvergenceWarning)
     result = BivariateResult(estimate, members, units)
     result._warn_of_doubts()
+    result._remarks = tuple(remarks)
     return result

@@ -32,15 +32,20 @@ BASELINES: dict[str, Callable[[Contest], Predictions]] = {
 _DEFAULTS = ("GARCH", "GARCH-t", "GJR-t", "FIGARCH")
 
 
+def chosen_from(names: Sequence[str] | None, known: Sequence[str], defaults: Sequence[str]) -> list[str]:
+    if isinstance(names, str):
+        names = known if names == "all" else [names]
+    chosen = defaults if names is None else names
+    return list(dict.fromkeys(check_choice("Each baseline", name, tuple(known)) for name in chosen))
+
+
 def choose_baselines(names: Sequence[str] | None, has_measure: bool) -> list[str]:
     usable = [name for name in BASELINES if has_measure or name not in NEED_A_MEASURE]
-    if names is None:
-        return [name for name in usable if name in _DEFAULTS or name in NEED_A_MEASURE]
-    names = usable if isinstance(names, str) and names == "all" else [names] if isinstance(names, str) else names
-    for name in names:
-        if check_choice("Each baseline", name, tuple(BASELINES)) not in usable:
-            raise InputError(f"The baseline {name} needs a realised measure; pass realized= (--realized).")
-    return list(dict.fromkeys(names))
+    defaults = [name for name in usable if name in _DEFAULTS or name in NEED_A_MEASURE]
+    chosen = chosen_from(names, usable if isinstance(names, str) and names == "all" else list(BASELINES), defaults)
+    if lacking := [name for name in chosen if name not in usable]:
+        raise InputError(f"The baseline {lacking[0]} needs a realised measure; pass realized= (--realized).")
+    return chosen
 
 
 def predict_baseline(
@@ -55,5 +60,5 @@ def predict_baseline(
     scaled = sample.standardised(scale)
     measure = jax.tree.map(np.exp, scaled.covariates.log_measure)
     made = BASELINES[name](Contest(scaled.returns, split, mean, horizon, alpha, measure))
-    value_at_risk = made.value_at_risk * scale - shifts[split:]
-    return Predictions(made.log_score - np.log(scale), value_at_risk, made.variance * scale**2)
+    tails = made.tails * scale - shifts[split:, None, None]
+    return Predictions(made.log_score - np.log(scale), tails, made.variance * scale**2)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxmsm.evaluation.tails import levels_for, scaled, tails_of
 from jaxmsm.evaluation.windows import Contest, Predictions
 from jaxmsm.model.densities import Density
-from jaxmsm.model.densities.mixture import quantile_of
+from jaxmsm.model.densities.mixture import Mixture
 from jaxmsm.model.state_space import in_numpy
 
 Point = Float[np.ndarray, " n"]
@@ -37,4 +38,5 @@ def scored(contest: Contest, mu: float, density: Density, variance: Float[np.nda
     scale = np.sqrt(variance[:, 0])
     density = in_numpy(density)
     log_score = np.log(density.pdf((contest.returns[contest.split :] - mu) / scale) / scale)
-    return Predictions(log_score, -(mu + scale * quantile_of(density, contest.alpha)), variance)
+    innovation = Mixture(np.ones((1, 1)), np.ones((1, 1)), np.zeros((1, 1)), density)
+    return Predictions(log_score, scaled(tails_of(innovation, levels_for(contest.alpha)), mu, scale), variance)

@@ -1,4 +1,4 @@
-"""The parts of the saved format that hold a pair, or a portfolio's copula."""
+"""The parts of the saved format that hold a pair, or what joins a portfolio's assets."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import asdict
@@ -9,20 +9,40 @@ import pandas as pd
 
 from jaxmsm.io.fits.labels import decode_index, decode_name, encode_index, encode_name
 from jaxmsm.multivariate.copula import Copula
+from jaxmsm.multivariate.dispersion import Dispersion
+from jaxmsm.multivariate.market import Market
 from jaxmsm.multivariate.pair_fit import NAMES, PairEstimate
 
 
-def encode_weights(weights: pd.Series | None) -> dict[str, Any]:
-    pairs = None if weights is None else [[encode_name(name), weight] for name, weight in weights.items()]
-    return {"weights": pairs}
+def encode_holdings(amounts: pd.Series | None) -> dict[str, Any]:
+    """Their name says whether they are weights or values."""
+    entry: dict[str, Any] = {"weights": None}
+    if amounts is not None:
+        entry[f"{amounts.name}s"] = [[encode_name(name), amount] for name, amount in amounts.items()]
+    return entry
 
 
-def decode_weights(entry: dict[str, Any]) -> pd.Series | None:
+def decode_holdings(entry: dict[str, Any]) -> pd.Series | None:
     """Before version 3 there were none."""
-    if (pairs := entry.get("weights")) is None:
-        return None
-    names = pd.Index([decode_name(name) for name, _ in pairs], tupleize_cols=False)
-    return pd.Series([float(weight) for _, weight in pairs], names, name="weight")
+    for kind in ("weight", "value"):
+        if (pairs := entry.get(f"{kind}s")) is not None:
+            names = pd.Index([decode_name(name) for name, _ in pairs], tupleize_cols=False)
+            return pd.Series([float(amount) for _, amount in pairs], names, name=kind)
+    return None
+
+
+def encode_market(index: Market, dispersion: Dispersion) -> dict[str, Any]:
+    return {"market": asdict(index), "dispersion": dispersion._asdict()}
+
+
+def decode_market(entry: dict[str, Any], assets: int) -> tuple[Market, Dispersion]:
+    index = Market(**{name: np.array(values, float).reshape(assets) for name, values in entry["market"].items()})
+    if not (np.isfinite(index.weights).all() and (index.sizes > 0).all() and (np.abs(index.loadings) < 1).all()):
+        raise ValueError("its market's weights are out of range")
+    dispersion = Dispersion(**{name: float(value) for name, value in entry["dispersion"].items()})
+    if not (0 <= dispersion.slope <= 1 and 0 <= dispersion.decay < 1):
+        raise ValueError("its dispersion's parameters are out of range")
+    return index, dispersion
 
 
 def encode_copula(copula: Copula, units: str) -> dict[str, Any]:

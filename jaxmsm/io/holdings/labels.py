@@ -114,6 +114,12 @@ def could_be_a_count(title: str) -> bool:
     return set(tokens(title)) <= {"amount", "balance", "total", "montant"}
 
 
+def counts_other_units(title: str) -> bool:
+    """Of a quantity's title: contracts and lots hold many shares, and a bond's price is per hundred of its face."""
+    words = set(tokens(title)) & _QUANTITY
+    return bool(words) and words <= words_of("lots contracts nominal nominale par face")
+
+
 def says_percent(title: str) -> bool:
     return "%" in title or bool(set(tokens(title)) & {"percent", "percentage", "pct", "prozent"})
 

@@ -1,9 +1,10 @@
-"""Weights from a table of holdings. Cash has no risk, a total is no holding, and a short is negative."""
+"""Weights or values from a table of holdings. Cash has no risk, a total is no holding, and a short is negative."""
 
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.io.holdings import labels
 from jaxmsm.io.holdings.labels import Amount, amount_of
 from jaxmsm.io.holdings.sections import SHAPE, Section, sections
+from jaxmsm.io.holdings.shares import valued
 from jaxmsm.io.prices.cells.numbers import column_numbers, looks_like_number
 from jaxmsm.io.prices.cells.vocabulary import Role, role_of
 from jaxmsm.io.prices.files.sources import Source, read_grid
@@ -33,6 +35,8 @@ class _Reader:
     section: Section
     delimiter: str | None
     decimal: str | None  # for a file that does not settle it
+    last_prices: Mapping[str, float]
+    in_money: bool
 
     @property
     def numeric(self) -> list[Column]:
@@ -44,8 +48,8 @@ class _Reader:
 
     def column(self, amount: Amount) -> Column | None:
         found = [column for column in self.numeric if amount_of(column.title) is amount]
-        if len(self.numeric) == 1 and self._holds_shares(self.numeric[0]):
-            found = self.numeric if amount is Amount.WEIGHT else []
+        if len(self.numeric) == 1 and (lone := self._lone_amount(self.numeric[0])):
+            found = self.numeric if amount is lone else []
         if not found:
             return None
         first = min(found, key=lambda column: labels.preference(column.title))
@@ -56,6 +60,14 @@ class _Reader:
                 "one of them."
             )
         return first
+
+    def _lone_amount(self, only: Column) -> Amount | None:
+        """What a table's only numbers are, where their title does not settle it."""
+        if not self.in_money:
+            return Amount.WEIGHT if self._holds_shares(only) else None
+        if only.cells.str.contains("%", regex=False).any():
+            return Amount.WEIGHT
+        return Amount.VALUE if amount_of(only.title) is Amount.UNKNOWN else None
 
     def _holds_shares(self, only: Column) -> bool:
         """Small fractions are weights under any title but a price's or a market value's: "position", say."""
@@ -76,23 +88,31 @@ class _Reader:
         try:
             return column_numbers(cells, others, self.delimiter, None, column.label)
         except InputError:
-            if self.decimal is None:
+            # Between commas, and beside whole numbers of shares, "1,200" is one too.
+            are_counts = amount_of(column.title) is Amount.QUANTITY and cells.str.fullmatch(r"-?\d+").any()
+            has_thousands = are_counts and self.delimiter == "," and not cells.str.contains(".", regex=False).any()
+            if self.decimal is None and not has_thousands:
                 raise
-            return column_numbers(cells, others, self.delimiter, self.decimal, column.label)
+            return column_numbers(cells, others, self.delimiter, self.decimal or ".", column.label)
 
     def basis(self) -> Amount:
-        """The best that the weights can come from."""
-        if self.column(Amount.WEIGHT):
+        """The best that the holdings can come from."""
+        if self.column(Amount.WEIGHT) and not self.in_money:
             return Amount.WEIGHT
         value, quantity, price = map(self.column, (Amount.VALUE, Amount.QUANTITY, Amount.PRICE))
         if value and price and not quantity and labels.could_be_a_count(value.title):
             raise InputError(f"{value.label!r} could be money or a number of units; title it market value or quantity.")
-        if value or (quantity and price):
+        if value or quantity:
             return Amount.VALUE
-        if wrong := quantity or price:
+        if self.in_money:
             raise InputError(
-                f"{wrong.label!r} holds {'numbers of shares' if quantity else 'prices'}, which are not weights. Add a "
-                "column of weights or of market values, or give both quantities and prices."
+                "No column is titled as a market value or a number of shares, so there is no money to lose. Retitle "
+                "one; or for shares of the capital, use --weights."
+            )
+        if price:
+            raise InputError(
+                f"{price.label!r} holds prices, which are not weights. Add a column of weights, of market values or of "
+                "quantities."
             )
         raise InputError(
             f"None of the {len(self.numeric)} columns of numbers is titled as a weight or a market value. {SHAPE}"
@@ -106,8 +126,12 @@ class _Reader:
             titled = labels.says_percent(column.title) and not column.in_fractions
             in_percent = column.cells.str.contains("%", regex=False) | titled
             return self.numbers(column) / np.where(in_percent, 100, 1), repr(column.label)
-        if basis is Amount.VALUE and quantity and price:
-            return self.numbers(quantity) * self.numbers(price), f"{quantity.label!r} times {price.label!r}"
+        if basis is Amount.VALUE and quantity:
+            counts, quoted = self.numbers(quantity), price and self.numbers(price)
+            if price and not (self.in_money and self.last_prices):
+                return counts * quoted, f"{quantity.label!r} times {price.label!r}"
+            values = valued(quantity.label, counts, self.section.assets, self.last_prices, quoted)
+            return values, f"{quantity.label!r} at the last prices"
         return pd.Series(np.nan, self.section.assets.index), ""
 
     def is_short(self) -> pd.Series:
@@ -133,8 +157,8 @@ class _Reader:
         return {cell for cells in held if cells.map(labels.is_currency).mean() > 0.5 for cell in cells if cell}
 
     def rows(self, basis: Amount) -> pd.DataFrame:
-        """Each row's label, amount, and kind: asset, cash, total, note or unknown."""
-        amounts, assets = self.amounts(basis)[0], self.section.assets
+        """Each row's label, amount and its source, and kind: asset, cash, total, note or unknown."""
+        (amounts, source), assets = self.amounts(basis), self.section.assets
         amounts = amounts.mask(self.is_short(), -amounts.abs())
         # A broker may write "Cash" or "USD" beside every holding, for the kind of account.
         telling = [
@@ -150,7 +174,7 @@ class _Reader:
             is_sum = len(rows) > 1 and _is_sum(amount, [each[1] for each in rows if each[2] != "total"])
             kind = "asset" if pd.notna(assets[row]) else _kind(words, is_sum) if has_numbers else "note"
             rows.append((assets[row] if kind == "asset" else next(iter(words), f"row {row}"), amount, kind))
-        return pd.DataFrame(rows, amounts.index, ["label", "amount", "kind"])
+        return pd.DataFrame(rows, amounts.index, ["label", "amount", "kind"]).assign(source=source)
 
 
 def _is_sum(amount: float, above: list[float]) -> bool:
@@ -172,18 +196,23 @@ def _kind(words: list[str], is_sum: bool) -> str:
     return "unknown"
 
 
+def _check_one_currency(reader: _Reader) -> None:
+    column = reader.column(Amount.VALUE)
+    in_base = column is not None and not labels.preference(column.title)[-1]
+    if len(currencies := reader.currencies()) > 1 and not in_base:
+        raise InputError(
+            f"The holdings are in {listing(sorted(currencies))}, so their values may not add up. Add a column of "
+            "weights, or title one that is in a single currency 'base value'."
+        )
+
+
 def _whole(rows: pd.DataFrame, basis: Amount, reader: _Reader) -> tuple[float, str]:
     """What the amounts are divided by to give weights, and anything to say about that."""
     amounts = rows.amount[rows.kind != "total"].dropna()
     net, gross = amounts.sum(), amounts.abs().sum()
     column = reader.column(basis)
     if basis is Amount.VALUE:
-        in_base = column is not None and not labels.preference(column.title)[-1]
-        if len(currencies := reader.currencies()) > 1 and not in_base:
-            raise InputError(
-                f"The holdings are in {listing(sorted(currencies))}, so their values may not add up. Add a column of "
-                "weights, or title one that is in a single currency 'base value'."
-            )
+        _check_one_currency(reader)
         if not net > _LEAST_NET * gross:
             raise InputError(
                 "The longs and shorts nearly cancel, so their values do not show the capital. Add a row for the cash, "
@@ -215,17 +244,45 @@ def _has_several_wholes(rows: pd.DataFrame, whole: float, reader: _Reader) -> bo
     return bool(capital.max() > 1.05 * capital.min() or held.label.duplicated().any())
 
 
-def read_weights(source: Source, names: Sequence[str], decimal: str | None = None) -> pd.Series:
+def _readers(source: Source, names: Sequence[str], decimal: str | None, *valuing: Any) -> list[_Reader]:
+    grid = read_grid(source, None, None)
+    readers = [_Reader(section, grid.delimiter, decimal, *valuing) for section in sections(grid, names)]
+    if not readers:
+        raise InputError(f"No column of numbers was found. {SHAPE}")
+    return readers
+
+
+def _holdings(origin: str, rows: pd.DataFrame, basis: Amount, remark: str, style: str) -> tuple[pd.Series, list[str]]:
+    """By label, and an account of the rows. `style` formats an amount."""
+    held = rows[(rows.kind == "asset") | ((rows.kind == "unknown") & (rows.amount != 0))]
+    if len(blank := held[held.amount.isna()]):
+        row, label = blank.index[0], blank.label.iloc[0]
+        raise InputError(f"{origin}: Row {row}: {label} has no {basis.name.lower()}; fill it in, or remove it.")
+    amounts, cash = held.groupby("label", sort=False).amount.sum(), rows[rows.kind == "cash"]
+    parts = [f"{len(amounts):,} holdings, from {rows.source.iloc[0]}{remark}"]
+    if len(amounts) < len(held):
+        parts.append(f"added up {len(held) - len(amounts):,} rows that repeat a name")
+    if shorts := int((amounts < 0).sum()):
+        parts.append(f"{shorts:,} are short")
+    if len(cash):
+        parts.append(f"left out {cash.amount.sum():{style}} in cash, which has no risk ({listing(list(cash.label))})")
+    if totals := list(rows.label[rows.kind == "total"]):
+        parts.append(f"skipped totals ({listing(totals)})")
+    if notes := int((rows.kind == "note").sum()):
+        parts.append(f"skipped {notes:,} rows of text")
+    return amounts.rename_axis(None), parts
+
+
+def read_weights(
+    source: Source, names: Sequence[str], decimal: str | None = None, last_prices: Mapping[str, float] = {}
+) -> pd.Series:
     """By the `names` of the assets, and by its own label for any other holding. Says on stderr what it read.
 
     The weights are the column so titled; else the market values, or the quantities times the prices, over their sum.
     """
     origin = origin_of(source)
     with blaming(origin):
-        grid = read_grid(source, None, None)
-        readers = [_Reader(section, grid.delimiter, decimal) for section in sections(grid, names)]
-        if not readers:
-            raise InputError(f"No column of numbers was found. {SHAPE}")
+        readers = _readers(source, names, decimal, last_prices, False)
         basis = readers[0].basis()
         rows = pd.concat([reader.rows(basis) for reader in readers])
         whole, remark = _whole(rows, basis, readers[0])
@@ -233,29 +290,31 @@ def read_weights(source: Source, names: Sequence[str], decimal: str | None = Non
             basis = Amount.VALUE
             rows = pd.concat([reader.rows(basis) for reader in readers])
             whole, remark = _whole(rows, basis, readers[0])
-        rows["amount"] /= whole
-        held = rows[(rows.kind == "asset") | ((rows.kind == "unknown") & (rows.amount != 0))]
-        if len(blank := held[held.amount.isna()]):
-            raise InputError(
-                f"Row {blank.index[0]}: {blank.label.iloc[0]} has no {basis.name.lower()}; fill it in, or remove it."
-            )
+    rows["amount"] /= whole
+    weights, parts = _holdings(origin, rows, basis, remark, ".2%")
 
-    weights, cash = held.groupby("label", sort=False).amount.sum(), rows[rows.kind == "cash"]
-    parts = [f"{len(weights):,} holdings, from {readers[0].amounts(basis)[1]}{remark}"]
-    if len(weights) < len(held):
-        parts.append(f"added up {len(held) - len(weights):,} rows that repeat a name")
-    if shorts := int((weights < 0).sum()):
-        parts.append(f"{shorts:,} are short")
-    if len(cash):
-        parts.append(f"left out {cash.amount.sum():.2%} in cash, which has no risk ({listing(list(cash.label))})")
-    if totals := list(rows.label[rows.kind == "total"]):
-        parts.append(f"skipped totals ({listing(totals)})")
-    if notes := int((rows.kind == "note").sum()):
-        parts.append(f"skipped {notes:,} rows of text")
     # Only a list that accounts for all the capital shows that the other assets are not held.
-    is_complete = abs(weights.sum() + cash.amount.sum() - 1) < _SLACK
+    is_complete = abs(weights.sum() + rows.amount[rows.kind == "cash"].sum() - 1) < _SLACK
     if (absent := [name for name in names if name not in weights]) and is_complete:
         parts.append(f"holds none of {listing(absent)}")
         weights = weights.reindex([*weights.index, *absent], fill_value=0.0)
     print(printable(f"Read {origin}: {'; '.join(parts)}."), file=sys.stderr)
-    return weights.rename_axis(None)
+    return weights
+
+
+def read_values(
+    source: Source, names: Sequence[str], decimal: str | None = None, last_prices: Mapping[str, float] = {}
+) -> pd.Series:
+    """Like `read_weights`, in money: the market values, or else the numbers of shares at the `last_prices`."""
+    origin = origin_of(source)
+    with blaming(origin):
+        readers = _readers(source, names, decimal, last_prices, True)
+        basis = readers[0].basis()
+        _check_one_currency(readers[0])
+        rows = pd.concat([reader.rows(basis) for reader in readers])
+    values, parts = _holdings(origin, rows, basis, "", ",.2f")
+
+    if absent := [name for name in names if name not in values]:
+        parts.append(f"holds none of {listing(absent)}")
+    print(printable(f"Read {origin}: {'; '.join(parts)}."), file=sys.stderr)
+    return values

@@ -14,7 +14,7 @@ from jaxmsm.io.prices.files.grid import Grid, cell_text
 from jaxmsm.io.prices.tables.layout import Column, list_columns
 from jaxmsm.io.text import listing
 
-SHAPE = "Give a column of names and a column of weights, or a row of each."
+SHAPE = "Give a column of names and a column of amounts, or a row of each."
 
 
 class Section(NamedTuple):
@@ -43,7 +43,7 @@ def _names_down(grid: Grid, names: Sequence[str]) -> Grid:
     cells = pd.concat([header.tail(1), grid.cells.astype(object).map(cell_text)])
     known = _assets(cells, names)
     if known.isna().all(axis=None):
-        raise InputError(f"The weights name none of the assets, {listing(names)}. {SHAPE}")
+        raise InputError(f"The holdings name none of the assets, {listing(names)}. {SHAPE}")
     if known.nunique(axis=1).max() <= known.nunique().max():
         return grid._replace(cells=cells, header=None)
     cells = cells.iloc[known.nunique(axis=1).argmax() :].T

@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxmsm import limits
-from jaxmsm.errors import DataWarning, InputError, keeping_filters, warn
-from jaxmsm.io.prices.cells.numbers import column_numbers
-from jaxmsm.io.prices.cells.vocabulary import Role
+from jaxmsm.errors import DataWarning, InputError, keeping_filters, overheard, warn
+from jaxmsm.io.prices.cells.numbers import column_numbers, sample_numbers
+from jaxmsm.io.prices.cells.vocabulary import Role, subject_of
+from jaxmsm.io.prices.doubts import keep_doubts
 from jaxmsm.io.prices.files.sources import Source, read_grid
+from jaxmsm.io.prices.folders import Contents, is_several, read_each
 from jaxmsm.io.prices.series import conversion
 from jaxmsm.io.prices.series.columns import Choice, choose
 from jaxmsm.io.prices.series.splits import likely_splits
@@ -24,9 +26,11 @@ from jaxmsm.io.prices.tables.layout import Column, Table, find_table
 from jaxmsm.io.prices.tables.reshaping import reshape
 from jaxmsm.io.text import listing, printable
 
+_RECENT = 100
+
 
 def read_returns(
-    path: Source,
+    path: Source | Sequence[str | os.PathLike[str]],
     *,
     column: str | int | Sequence[str | int] | None = None,
     kind: str | None = None,
@@ -40,15 +44,43 @@ def read_returns(
 ) -> pd.DataFrame:
     """Percent log returns, oldest first, with a column per series.
 
-    Reads delimited text, gzip, zip, xlsx and Parquet from a path, an open file, or "-" for standard
-    input, and says on stderr what it read. Each keyword overrides a guess:
+    It says on stderr what it read. Each keyword overrides a guess.
 
-    column: titles, series names or positions (from 1). By default the adjusted close, else the close.
-    kind: "prices", or "log" or "simple" returns. units: "percent" or "fraction", for returns.
-    date_column: a title or position. date_format: a strptime pattern. decimal: "." or ",".
+    Parameters
+    ----------
+    path : path, open file, folder, or list of paths
+        Delimited text, gzip, zip, xlsx or Parquet; "-" is standard input. A folder or a list has a file for each asset,
+        with its own calendar and layout, whose name the column takes. A bad one is left out, with a warning.
+    column : str, int or list, optional
+        Titles, names of series or files, or positions from 1. By default the adjusted close, else the close.
+    kind : {"prices", "log", "simple"}, optional
+        What the values are.
+    units : {"percent", "fraction"}, optional
+        Those of a file of returns.
+    date_column, date_format : str, optional
+        A title or a position, and a strptime pattern.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    encoding, sheet : str, optional
+        Of a text file, and of a workbook.
+    quiet : bool, default False
+        Whether to say nothing on stderr. Warnings are still raised.
+
+    Returns
+    -------
+    pandas.DataFrame
     """
-    opened = open_table(path, date_column, date_format, decimal, encoding, sheet)
-    return returns_of(opened, column, kind, units, quiet).frame
+
+    def read(file: Any, titles: Any) -> Contents:
+        opened = open_table(file, date_column, date_format, decimal, encoding, sheet)
+        return Contents(returns_of(opened, titles, kind, units, quiet).frame)
+
+    return (read_each(path, wanted_columns(column), read) if is_several(path) else read(path, column)).returns
+
+
+def wanted_columns(column: Any) -> list[str]:
+    limits.check_type("column", column, Iterable | int | None, "a title, a position, or a list of them")
+    return [] if column is None else [str(column)] if isinstance(column, str | int) else list(map(str, column))
 
 
 class Opened(NamedTuple):
@@ -117,11 +149,9 @@ def returns_of(
     for option, value, choices in (("kind", kind, conversion.KINDS), ("units", units, limits.UNITS)):
         if value is not None:
             limits.check_choice(option, value, choices)
-    limits.check_type("column", column, Iterable | int | None, "a title, a position, or a list of them")
-    quiet = limits.check_flag("quiet", quiet)
-    wanted = [] if column is None else [str(column)] if isinstance(column, str | int) else list(map(str, column))
+    quiet, wanted = limits.check_flag("quiet", quiet), wanted_columns(column)
     origin, table = opened[:2]
-    with blaming(origin):
+    with blaming(origin), overheard(shared=True) as heard:
         choice = choose(table, wanted)
         reading = read_values(table, choice, opened.decimal, opened.delimiter)
         series, chosen = reading.series, list(choice.columns.values())
@@ -140,9 +170,26 @@ def returns_of(
         print(printable(f"Read {origin}: {_account(frame, table, choice, series, holds, remarks)}"), file=sys.stderr)
     if kind == "prices":
         if frame.isna().to_numpy().any():
-            frame.attrs[SPANNED] = record_spans(frame)
-        _warn_of_splits(origin, returns, reading, choice, table.dates)
+            frame.attrs[SPANNED] = record_spans(frame.isna())
+        with overheard(shared=True) as splits:
+            _warn_of_splits(origin, returns, reading, choice, table.dates)
+        heard += splits
+    keep_doubts(frame, (([name for name in frame if repr(name) in x] or list(frame), x) for x in heard))
     return Returns(frame, choice, series, kind)
+
+
+def last_prices(opened: Opened, returns: Returns) -> dict[str, float]:
+    """As traded: where the adjusted close was read, any plain close beside it."""
+    found: dict[str, float] = {}
+    for name, values in returns.values.items() if returns.kind == "prices" else ():
+        latest, read = values.dropna().iloc[-_RECENT:], returns.choice.column_of(name)
+        own = (read.subject, subject_of(read.title), Role.CLOSE)
+        plain = [x for x in opened.table.columns if x.numeric and (x.subject, subject_of(x.title), x.role) == own]
+        if len(latest) and read.role is Role.ADJUSTED and len(plain) == 1:
+            traded = sample_numbers(plain[0].cells[latest.index].to_frame())[-1, 0]
+            latest = pd.Series([traded]) if traded > 0 else latest
+        found |= {name: float(latest.iloc[-1])} if len(latest) else {}
+    return found
 
 
 def assemble(returns: dict[str, pd.Series], series: dict[str, pd.Series], dates: pd.Series | None) -> pd.DataFrame:
@@ -162,7 +209,7 @@ def _warn_of_splits(
 ) -> None:
     found = []
     for name, values in returns.items():
-        if choice.columns.get(name, next(iter(choice.columns.values()))).role is Role.ADJUSTED:
+        if choice.column_of(name).role is Role.ADJUSTED:
             continue
         for split in likely_splits(values, partial(reading.opening_gaps, name)):
             when = f"in row {split.row}" if dates is None else f"on {conversion.describe_date(dates[split.row])}"

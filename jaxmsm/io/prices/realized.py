@@ -12,7 +12,8 @@ from jaxmsm.errors import InputError, keeping_filters
 from jaxmsm.io.prices.cells.numbers import sample_numbers
 from jaxmsm.io.prices.cells.vocabulary import Role, fold, measure_power
 from jaxmsm.io.prices.files.sources import Source
-from jaxmsm.io.prices.reader import Opened, Returns, assemble, blaming, open_table, returns_of
+from jaxmsm.io.prices.folders import Contents, is_several, read_each
+from jaxmsm.io.prices.reader import Opened, Returns, assemble, blaming, open_table, returns_of, wanted_columns
 from jaxmsm.io.prices.series import evidence
 from jaxmsm.io.prices.series.columns import ticker_column
 from jaxmsm.io.prices.series.conversion import in_date_order
@@ -42,9 +43,12 @@ def read_realized(
         "intraday" to sum squared returns to days. "auto" takes a column, else intraday prices, else ranges.
     The other keywords are those of `read_returns`. Faulty values become NaN, and are counted on stderr.
     """
-    return realized_of(
-        open_table(path, **layout), None, measure, {"column": column, "kind": kind, "units": units}, quiet
-    )[1]
+
+    def read(file: Any, titles: Any) -> Contents:
+        options = {"column": titles, "kind": kind, "units": units}
+        return Contents(realized_of(open_table(file, **layout), None, measure, options, quiet)[1])
+
+    return (read_each(path, wanted_columns(column), read) if is_several(path) else read(path, column)).returns
 
 
 def has_ranges(opened: Opened, returns: Returns) -> bool:
@@ -128,7 +132,7 @@ def _is_intraday(index: pd.Index) -> bool:
 
 def _volumes(opened: Opened, returns: Returns, name: str) -> pd.Series:
     """Empty if the file has none for that series."""
-    close = returns.choice.columns.get(name, next(iter(returns.choice.columns.values())))
+    close = returns.choice.column_of(name)
     own = [column for column in opened.table.columns if column.numeric and column.subject == close.subject]
     found = [column for column in own if fold(column.title).strip("<>").startswith(("volum", "vol."))]
     if len(found) != 1:
@@ -153,7 +157,7 @@ def _labelled(opened: Opened, returns: Returns, measures: dict[str, pd.Series]) 
 
 
 def _bars(opened: Opened, returns: Returns, name: str) -> tuple[Column, Column, Column] | None:
-    close = returns.choice.columns.get(name, next(iter(returns.choice.columns.values())))
+    close = returns.choice.column_of(name)
     return bar_columns(opened.table, close, returns.values[name].index)
 
 

@@ -16,11 +16,11 @@ from jaxtyping import Bool
 SPANNED = "spanned_rows"
 
 
-def record_spans(frame: pd.DataFrame) -> str:
-    index = frame.index
+def record_spans(is_spanned: pd.DataFrame) -> str:
+    index = is_spanned.index
     labels = index.as_unit("ns").asi8 if isinstance(index, pd.DatetimeIndex) else index.to_numpy(np.int64)
-    steps, gaps = np.diff(labels, prepend=0), np.packbits(frame.isna().to_numpy().T, axis=1)
-    return json.dumps({"names": list(frame), "steps": _pack(steps), "gaps": _pack(gaps)})
+    steps, gaps = np.diff(labels, prepend=0), np.packbits(is_spanned.to_numpy().T, axis=1)
+    return json.dumps({"names": list(is_spanned), "steps": _pack(steps), "gaps": _pack(gaps)})
 
 
 def _pack(array: np.ndarray) -> str:

@@ -117,8 +117,3 @@ class Mixture(eqx.Module):
     def expected_shortfall(self, alpha: ArrayLike = 0.01) -> Values:
         """The mean loss, as a positive log return, in the worst share `alpha` of outcomes."""
         return -self.partial_mean(self.quantile(alpha)) / array_module(self, alpha).asarray(alpha)
-
-
-def quantile_of(density: Density, p: ArrayLike) -> Values:
-    """Of an innovation."""
-    return Mixture(np.ones(1), np.ones(1), np.zeros(1), density).quantile(p)

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxmsm.errors import DataWarning, InputError
-from jaxmsm.io.holdings.reader import read_weights
-from jaxmsm.io.holdings.typed import weights_in_text
+from jaxmsm.io.holdings.reader import read_values, read_weights
+from jaxmsm.io.holdings.typed import amounts_in_text
 
 NAMES = ["AAA", "BRK-B", "LOW"]
 WEIGHTS = {"AAA": 0.5, "BRK-B": 0.3, "LOW": 0.15}
@@ -158,4 +158,50 @@ def test_typed_formats_and_codes_without_their_zeros(suffix, tmp_path):
 
 
 def test_weights_on_a_line():
-    assert weights_in_text("EURUSD=X=-1, B = 2e0,C=5%", []).to_dict() == {"EURUSD=X": -1, "B": 2, "C": 0.05}
+    assert amounts_in_text("EURUSD=X=-1, B = 2e0,C=5%", []).to_dict() == {"EURUSD=X": -1, "B": 2, "C": 0.05}
+
+
+PRICES = {"AAA": 10.0, "LOW": 50.0}
+
+
+def values(text, prices=PRICES):
+    return read_values(io.StringIO(text), NAMES, None, prices).to_dict()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Ticker,Weight,Market Value\nAAA,0.9,12000\nLOW,-0.1,-1000\nCash,0.2,2000\nTotal,1,13000",
+        "AAA,12000\nLOW,-1000",
+        'Symbol,Quantity\nAAA,"1,200"\nLOW,-20\nCash,500',
+        "Symbol;Side;Stück;Kurs\nAAA;Long;700;9,9\nAAA;Long;500;9,9\nLOW;Short;20;51,0",
+        "Symbol,Shares,Average Cost\nAAA,1200,3\nBRK-B,0,7\nLOW,(20),4",
+    ],
+)
+def test_market_values_or_shares_at_the_last_prices(text):
+    assert {name: value for name, value in values(text).items() if value} == {"AAA": 12000, "LOW": -1000}
+
+
+def test_shares_are_never_taken_for_weights_or_money():
+    assert values("Coin,Quantity\nAAA,0.5\nLOW,0.25") == {"AAA": 5, "LOW": 12.5}
+    assert read("Ticker,Shares\nAAA,30\nLOW,10\nCash,200", last_prices=PRICES) == pytest.approx(
+        dict.fromkeys(NAMES, 0) | {"AAA": 0.3, "LOW": 0.5}
+    )
+    with pytest.warns(DataWarning, match="quote LOW far from the last price"):
+        assert values("Ticker,Shares,Price\nAAA,1,10\nLOW,2,0.5\nBRK-B,3,7") == {"AAA": 10, "LOW": 100, "BRK-B": 21}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("Ticker,Weight\nAAA,0.5\nLOW,0.5", "no money to lose"),
+        ("AAA,50%\nLOW,50%", "no money to lose"),
+        ("Ticker,Shares\nAAA,10\nBRK-B,20", "no last price for BRK-B"),
+        ("Ticker,Contracts\nAAA,10\nLOW,20", "not a number of shares"),
+        ("Ticker,Shares,Currency\nAAA,100,USD\nLOW,90,JPY", "JPY, USD"),
+        ("Ticker,Shares,Cost\nAAA,10,1\nLOW,,2", "LOW has no value"),
+    ],
+)
+def test_what_has_no_value_is_refused_by_name(text, cause):
+    with pytest.raises(InputError, match=cause):
+        values(text)

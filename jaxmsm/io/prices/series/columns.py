@@ -18,6 +18,10 @@ class Choice(NamedTuple):
     tickers: pd.Series | None  # of each row, in a long table
     remarks: list[str]
 
+    def column_of(self, name: str) -> Column:
+        """In a long table, one serves all."""
+        return self.columns.get(name, next(iter(self.columns.values())))
+
 
 def choose(table: Table, wanted: Sequence[str]) -> Choice:
     """`wanted` may mix titles ("Open"), series ("GOOGL") and positions ("5")."""

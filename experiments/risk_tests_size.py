@@ -1,0 +1,72 @@
+"""How often each test of risk fails a right model, and wrong ones. The returns are an MSM's with leverage and skew."""
+
+from functools import cache
+
+import jax
+import numpy as np
+import pandas as pd
+from common import Experiment
+from diagnostics_size import PRESET
+from scipy import stats
+
+import jaxmsm
+from jaxmsm.evaluation.diagnostics import LEVEL
+from jaxmsm.evaluation.risk_tests import risk_test_table
+from jaxmsm.evaluation.tails import Tails, levels_for, scaled, tails_of
+from jaxmsm.model.densities.mixture import Mixture
+from jaxmsm.model.state_space import in_numpy
+
+ALPHA = 0.01
+LEVELS = levels_for(ALPHA)
+
+
+def model_of(k: int) -> jaxmsm.MSM:
+    return jaxmsm.MSM.binomial(k, **PRESET, dist="skewt", leverage="adaptive")
+
+
+@cache
+def long_run(k: int) -> np.ndarray:
+    """The tails of the stationary law."""
+    returns = np.asarray(jaxmsm.simulate(model_of(k), 0, 200_000).returns)
+    limits = np.quantile(returns, LEVELS)
+    return -np.column_stack([limits, [returns[returns <= limit].mean() for limit in limits]])
+
+
+def forecasts(laws: Mixture, constant: np.ndarray) -> dict[str, Tails]:
+    right, quantiles = tails_of(laws, LEVELS), stats.norm.ppf(LEVELS)
+    normal = np.column_stack([-quantiles, stats.norm.pdf(quantiles) / LEVELS])
+    return {
+        "right": right,
+        "20% too low": 0.8 * right,
+        "normal, with the right variance": scaled(normal, PRESET["mu"], np.sqrt(laws.variance)),
+        "constant, and right on average": np.broadcast_to(constant, right.shape),
+    }
+
+
+def failures(job: tuple[int, int, int]) -> pd.DataFrame:
+    """For FZ0, a failure is to be found worse than the right model."""
+    k, dates, seed = job
+    with jax.enable_x64(True):
+        model = model_of(k)
+        returns = np.asarray(jaxmsm.simulate(model, seed + 1, dates).returns)
+        laws = in_numpy(jaxmsm.filter(model, returns).predictive)
+    tests = risk_test_table(forecasts(laws, long_run(k)), returns, ALPHA, seed).drop("traffic_light_250", level="test")
+
+    failed = tests.verdict.str.contains("^fail|^amber|^red|worse than").unstack(sort=False)
+    failed["red light"] = tests.verdict.xs("traffic_light", level="test").str.startswith("red")
+    failed["dynamic_quantile by chi-square"] = (
+        stats.chi2.sf(tests.statistic.xs("dynamic_quantile", level="test"), 6) < LEVEL
+    )
+    return 100.0 * failed
+
+
+def main() -> None:
+    run, rates = Experiment(__doc__), {}
+    k, count, lengths = (2, 2, [250]) if run.quick else (5, 500, [250, 2500])
+    for dates in lengths:
+        rates[dates] = sum(run.map(failures, [(k, dates, seed) for seed in range(count)])) / count
+    run.table("risk_tests_size", pd.concat(rates, names=["dates", "model"]))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,160 @@
+"""A portfolio's one-step risk out of sample, beside historical simulation, EWMA and DCC."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxmsm.analysis.backtests.result import MSM, Backtest, Failure, failure_table, shortfall_columns
+from jaxmsm.analysis.intake.preparation import settled
+from jaxmsm.analysis.intake.series import about, as_series, panel_members
+from jaxmsm.analysis.intake.units import settle_units
+from jaxmsm.analysis.portfolio.assets import Aligned, align
+from jaxmsm.analysis.portfolio.fitting import check_options, fit_portfolio
+from jaxmsm.analysis.portfolio.holdings import as_keyword, factors_of, matched
+from jaxmsm.analysis.progress import progress_display
+from jaxmsm.analysis.remarks import warn_once
+from jaxmsm.errors import InputError, muted
+from jaxmsm.evaluation import scoring
+from jaxmsm.evaluation.baselines import chosen_from
+from jaxmsm.evaluation.baselines.books import BOOK_BASELINES, BookContest
+from jaxmsm.evaluation.risk_tests import fz0, risk_test_table
+from jaxmsm.evaluation.tails import Tails, levels_for
+from jaxmsm.evaluation.windows import Plan, Window
+from jaxmsm.forecasting.position import WHOLE
+from jaxmsm.io.prices.series.conversion import describe_date
+from jaxmsm.multivariate.gains import Exposure
+
+_LATER_DATA = ("realized", "implied", "variance_x")
+
+
+@dataclass(frozen=True, eq=False)
+class _Panel:
+    members: Mapping[Hashable, pd.Series]
+    amounts: pd.Series  # of the assets that are held, and have risk
+
+    @cached_property
+    def aligned(self) -> Aligned:
+        return align(self.members)
+
+    @cached_property
+    def _held(self) -> pd.DataFrame:
+        positions = [list(self.members).index(name) for name in self.amounts.index]
+        return pd.DataFrame(self.aligned.table(self.members)[:, positions], self.aligned.index, self.amounts.index)
+
+    @cached_property
+    def common(self) -> Int[np.ndarray, " T"]:
+        """The rows on which every held asset has a return."""
+        return np.flatnonzero(self._held.notna().all(axis=1))
+
+    @cached_property
+    def returns(self) -> pd.DataFrame:
+        return self._held.iloc[self.common]
+
+    def between(self, first: int, stop: int) -> dict[Hashable, pd.Series]:
+        rows = self.aligned.rows
+        return {name: own[(first <= rows[name]) & (rows[name] < stop)] for name, own in self.members.items()}
+
+    def windows(self, plan: Plan) -> list[Window]:
+        """They count the common dates."""
+        if len(self.common) > plan.shortest and len(self.common) > (plan.window or 0):
+            return plan.windows(len(self.common))
+        # The shortest, the last to start and the first to end.
+        present = self._held.notna().to_numpy()
+        worst = present.sum(0).argmin(), present.argmax(0).argmax(), present[::-1].argmax(0).argmax()
+        spans = [_span(self._held.columns[position], self._held.iloc[:, position].dropna()) for position in worst]
+        raise InputError(
+            f"The held assets have too little common history to backtest: {len(self.common):,} dates, where it needs "
+            f"over {max(plan.shortest, plan.window or 0):,}. {'; '.join(dict.fromkeys(spans))}. Leave out the shortest."
+        )
+
+
+def _span(name: Hashable, returns: pd.Series) -> str:
+    dates = ", from {} to {}".format(*map(describe_date, returns.index[[0, -1]])) if len(returns) else ""
+    return f"{name} has {len(returns):,} returns{dates}"
+
+
+def _read(panel: Any, weights: Any, values: Any) -> _Panel:
+    members = panel_members(panel)
+    for name, member in members.items():
+        with about(name):
+            members[name] = as_series(member)
+    # Cash adds the same interest to the return and to every forecast of it.
+    still = [name for name, own in members.items() if own.nunique() == 1 and own.count() > 1]
+    amounts = matched(weights, values, list(members), {}, still)
+    return _Panel(members, amounts[[bool(amount) and name not in still for name, amount in amounts.items()]])
+
+
+def _predict(panel: _Panel, window: Window, levels: list[float], options: Mapping[str, Any]) -> tuple[Tails, pd.Series]:
+    """The fit sees every asset's returns before the split, those of dates that are not scored too."""
+    first, split = panel.common[window.first] if window.first else 0, panel.common[window.split]
+    book = fit_portfolio(panel.between(first, split), **options)
+    amounts = panel.amounts.reindex(pd.Index(book.assets, tupleize_cols=False), fill_value=0.0)
+    amounts = book._matched(**as_keyword(amounts))
+    known, later = len(book._table), {name: options.get(name) for name in _LATER_DATA}
+    book = book.update(panel.between(split, panel.common[window.stop - 1] + 1), **later)
+    holding = book._holding(amounts)
+    is_scored = np.isfinite(book._realised(holding)[known:])
+    return book._past_risk(holding, levels, known)[is_scored], book.params
+
+
+def backtest_book(returns: Any, weights: Any, values: Any, plan: Plan, options: Mapping[str, Any]) -> Backtest:
+    check_options(options)
+    settled(
+        options["k"], {"preset": "forecast"} | {name: options[name] for name in options.keys() - {"k", "structure"}}
+    )
+    panel, levels = _read(returns, weights, values), levels_for(plan.alpha)
+    windows, rivals = panel.windows(plan), chosen_from(plan.baselines, list(BOOK_BASELINES), list(BOOK_BASELINES))
+    first, table, dates = windows[0].split, panel.returns.to_numpy(), panel.returns.index
+    units = settle_units(options.get("units"), [own for _, own in panel.returns.iloc[:first].items()])
+    options = {**options, "units": units, "cov_type": None, "progress": False}
+    factors = factors_of(panel.amounts, units).to_numpy()
+    exposure = Exposure(factors, np.zeros(len(factors)), WHOLE[units])
+
+    tails = {model: np.full((len(table) - first, len(levels), 2), np.nan) for model in (MSM, *rivals)}
+    failures: list[Failure] = []
+    params, cautions = {}, []
+    with progress_display("Backtesting", len(windows), plan.progress) as advance:
+        for window in windows:
+            contest = BookContest(table[window.first : window.stop], window.split - window.first, exposure, levels)
+            for model, whole in tails.items():
+                part = whole[window.split - first : window.stop - first]
+                with muted() as raised:
+                    try:
+                        if model == MSM:
+                            part[:], params[window.split] = _predict(panel, window, list(levels), options)
+                        else:
+                            part[:] = BOOK_BASELINES[model](contest)
+                    except (ValueError, RuntimeError) as error:
+                        failures.append((model, dates[window.split], str(error)))
+                label = f"The refit at {describe_date(dates[window.split])}"
+                cautions += [(category, label, message) for category, message in raised]
+            advance()
+    warn_once(cautions)
+
+    scorable = {model: made for model, made in tails.items() if np.isfinite(made).any()}
+    failed = failure_table(failures, list(scorable))
+    gains = pd.Series(exposure.gains(table[first:]).sum(1), dates[first:])
+    losses = scoring.tail_losses(scorable, gains.to_numpy(), plan.alpha)
+    unscored = panel.common[-1] + 1 - panel.common[first] - len(gains)
+    return Backtest(
+        scores=pd.DataFrame({loss: own.mean() for (loss, _), own in losses.items()}).rename_axis("model"),
+        tests=scoring.comparison_table(losses, MSM, plan.seed),
+        coverage=scoring.coverage_table(scorable, gains.to_numpy(), plan.alpha),
+        risk_tests=risk_test_table(scorable, gains.to_numpy(), plan.alpha, plan.seed),
+        forecasts=pd.concat({model: _dated(made, gains) for model, made in scorable.items()}, names=["model"]),
+        params=pd.DataFrame(params.values(), dates[list(params)]),
+        failures=failed,
+        name=f"{len(factors)} assets, {options['structure']} structure",
+        alpha=plan.alpha,
+        notes=(f"Dates that were not scored, since some held asset has no return: {unscored:,}.",) * bool(unscored),
+    )
+
+
+def _dated(tails: Float[np.ndarray, "T levels 2"], gains: pd.Series) -> pd.DataFrame:
+    columns = {"return": gains.to_numpy(), "value_at_risk": tails[:, 0, 0], **shortfall_columns(tails)}
+    return pd.DataFrame(columns | {"fz0": fz0(gains.to_numpy(), tails)}, gains.index)

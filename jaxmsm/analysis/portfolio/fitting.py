@@ -1,0 +1,194 @@
+"""`fit_portfolio`."""
+
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.analysis.fitting import fit, fit_many
+from jaxmsm.analysis.intake.preparation import SOURCES, common_share, settled
+from jaxmsm.analysis.intake.regressors import BySeries
+from jaxmsm.analysis.intake.series import about, as_series, panel_members
+from jaxmsm.analysis.intake.units import settle_units
+from jaxmsm.analysis.panel import PanelResult
+from jaxmsm.analysis.portfolio import cash
+from jaxmsm.analysis.portfolio.assets import align
+from jaxmsm.analysis.portfolio.calendars import check_overlap
+from jaxmsm.analysis.portfolio.factor import FactorPortfolio, market_returns, own_steps
+from jaxmsm.analysis.portfolio.factor_law import MARKET
+from jaxmsm.analysis.portfolio.joined import PortfolioResult
+from jaxmsm.analysis.remarks import with_new
+from jaxmsm.analysis.result import FitResult
+from jaxmsm.backends.precision import in_float64
+from jaxmsm.errors import ConvergenceWarning, DataWarning, InputError, muted, overheard, warn
+from jaxmsm.estimation.sample import UnusableSeries, usable_scale
+from jaxmsm.io.holdings.labels import is_cash
+from jaxmsm.io.prices.doubts import doubts_of
+from jaxmsm.io.text import listing
+from jaxmsm.limits import check_choice
+from jaxmsm.multivariate.copula import Copula, fit_copula
+from jaxmsm.multivariate.dispersion import Dispersion
+from jaxmsm.multivariate.market import Market
+
+Options = Mapping[str, Any]
+
+_UNFITTED = Copula(0, 0, np.inf, np.eye(0))
+_OF_PANELS = ("output", "progress", "client")
+# An asset that follows the market more closely than this has no residual to fit.
+_IDENTICAL = 1 - 1e-9
+
+
+def fit_portfolio(
+    panel: Any, k: int = 8, *, structure: str = "copula", units: str | None = None, **options: Any
+) -> PortfolioResult:
+    """Fit a joint model of many assets, for the risk of any holdings of them.
+
+    Parameters
+    ----------
+    panel : DataFrame, mapping or 2-D array
+        Log returns, with a column per asset. Assets may start late, and keep their own calendars.
+    k : int, default 8
+        The number of components in each MSM.
+    structure : {"copula", "factor"}
+        "copula" fits each asset with the forecast preset, and joins them by a t copula with dynamic correlations.
+        "factor" first takes out a market with an MSM of its own, so that correlations rise with its volatility. It
+        gives sharper risk, above all for long books.
+    units : {"percent", "fraction"}, optional
+        Of the returns. By default they are judged from their size.
+    **options
+        Those of `fit_many`, except lags and regressors. Among them are the drivers, `output`, `progress` and `client`.
+
+    Returns
+    -------
+    PortfolioResult
+    """
+    check_options({"structure": structure, "k": k, **options})
+    with overheard() as heard:
+        book = _STRUCTURES[structure](panel, {"preset": "forecast", "k": k, "units": units, **options})
+        if still := [name for name in book._interest if not is_cash(str(name))]:
+            warn(
+                f"{listing(still)} never moves, and is held as cash, with no risk. If it is cash, put that word in its "
+                "name; if it is a stale price, leave it out.",
+                DataWarning,
+            )
+        _join(book)
+    if book.failed:
+        warn(f"{listing(list(book.failed))} could not be fitted, and cannot be held; see `failed`.", DataWarning)
+    book._warn_of_doubts()
+    book._remarks = with_new(heard, doubts_of(panel, None))
+    return book
+
+
+def check_options(options: Options) -> None:
+    """Those of `fit_portfolio`, before any work."""
+    check_choice("structure", options["structure"], tuple(_STRUCTURES))
+    if str(options.get("mean")) == "ar" or any(options.get(name) is not None for name in ("x", "lags")):
+        raise InputError("A portfolio's margins take no lags or regressors; use mean='constant' or 'zero'.")
+
+
+@in_float64
+def _join(book: PortfolioResult) -> None:
+    check_overlap(book._table)
+    if isinstance(book, FactorPortfolio):
+        book._dispersion = book._law.dispersion = Dispersion.fit(book._law.residual_pits)
+    book._copula, converged = fit_copula(book._law.pits, has_market=isinstance(book, FactorPortfolio))
+    book._law.copula = book._copula
+    if not converged:
+        warn("The copula's optimiser stopped short of a maximum, so the correlations may be off.", ConvergenceWarning)
+
+
+def _margins(panel: Any, options: Options) -> PanelResult:
+    # Each fit keeps its own warnings.
+    with overheard():
+        return cash.constants_unfitted(fit_many(panel, **options))
+
+
+def _in_one_unit(margins: PanelResult, units: str | None) -> tuple[PanelResult, str]:
+    usable = [own.returns for own in margins.values() if own._estimate.is_usable]
+    if not usable:
+        name, own = next(iter(margins.items()))
+        raise InputError(f"No asset could be fitted. {name}: {own.message}")
+    units = settle_units(units, usable)
+    return margins._with({name: replace(own._estimate, units=units) for name, own in margins.items()}), units
+
+
+def _copula_book(panel: Any, options: Options) -> PortfolioResult:
+    margins, units = _in_one_unit(_margins(panel, options), options["units"])
+    return PortfolioResult(margins, _UNFITTED, units)
+
+
+def _readable(panel: Any) -> dict[Hashable, pd.Series]:
+    found = {}
+    for name, member in panel_members(panel).items():
+        with suppress(UnusableSeries), muted():
+            found[name] = as_series(member)
+    return found
+
+
+def _has_risk(series: pd.Series) -> bool:
+    try:
+        return bool(usable_scale(series.to_numpy(), estimating=True))
+    except UnusableSeries:
+        return False
+
+
+def _market_of(assets: Mapping[Hashable, pd.Series], failures: Mapping[Hashable, FitResult]) -> Market:
+    advice = "Add another asset, or use structure='copula'."
+    if len(assets) < 2:
+        causes = "".join(f" {name}: {own.message}" for name, own in list(failures.items())[:3])
+        found = listing(list(assets)) or "none"
+        raise InputError(f"The factor structure needs two assets that can be fitted, and has {found}.{causes} {advice}")
+
+    table = pd.DataFrame(align(assets).table(assets), columns=list(map(str, assets)))
+    check_overlap(table)
+    index = Market.of(table.to_numpy())
+    likeness = table.corrwith(pd.Series(index.returns(table.to_numpy()))).abs()
+    if (likeness > _IDENTICAL).all():
+        raise InputError(
+            f"{listing(list(assets))} move as one, which leaves the factor structure no residual. {advice}"
+        )
+    return index
+
+
+def _market_fit(returns: pd.Series, options: Options, like: FitResult) -> FitResult:
+    """With the assets' options, but for those that speak of what it does not have."""
+    data = {source.keyword for source in SOURCES}
+    own = {name: value for name, value in options.items() if name not in (*data, *_OF_PANELS, "k")}
+    own |= common_share(options)
+    stated = {name: own.pop(name) for name in ("fixed", "prior", "starts") if name in own}
+    foreign = set(like.params.index) - set(settled(options["k"], own).spec.names)
+
+    def without_foreign(given: Any) -> Any:
+        if isinstance(given, list | tuple):
+            return list(map(without_foreign, given))
+        return {name: x for name, x in dict(given).items() if name not in foreign} if hasattr(given, "keys") else given
+
+    with about(MARKET), overheard():
+        return fit(returns, options["k"], **own, **{name: without_foreign(given) for name, given in stated.items()})
+
+
+def _factor_book(panel: Any, options: Options) -> PortfolioResult:
+    members = _readable(panel)
+    assets = {name: series for name, series in members.items() if _has_risk(series)}
+    failures: dict[Hashable, FitResult] = {}
+    while True:
+        index = _market_of(assets, failures)
+        returns = market_returns(index, assets)
+        regressors = {name: np.zeros(len(series)) for name, series in members.items()}
+        regressors |= {name: returns.fillna(0).to_numpy()[rows] for name, rows in align(assets).rows.items()}
+        margins = _margins(panel, {**options, "x": BySeries(MARKET, regressors)})._with_fits(failures)
+        if all(margins[name]._estimate.is_usable for name in assets):
+            break
+        # No update could follow an asset that has no model, so the market is made again without it.
+        failures |= {name: margins[name] for name in assets if not margins[name]._estimate.is_usable}
+        assets = {name: series for name, series in assets.items() if name not in failures}
+
+    margins, units = _in_one_unit(margins, options["units"])
+    market = _market_fit(own_steps(returns, assets), {**options, "units": units}, margins[next(iter(assets))])
+    return FactorPortfolio(margins, _UNFITTED, units, market, index, Dispersion(0, 0))
+
+
+_STRUCTURES: dict[str, Callable[[Any, Options], PortfolioResult]] = {"copula": _copula_book, "factor": _factor_book}

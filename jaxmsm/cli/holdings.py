@@ -1,0 +1,51 @@
+"""What `--weights` or `--values` says is held."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxmsm.analysis.portfolio.holdings import VALUE, WEIGHT, matched
+from jaxmsm.cli.data import Market
+from jaxmsm.cli.job import Job
+from jaxmsm.cli.options import Holdings
+from jaxmsm.errors import InputError
+from jaxmsm.io.holdings.reader import read_values, read_weights
+from jaxmsm.io.holdings.typed import amounts_in_text
+
+
+def check_one_kind(holdings: Holdings) -> None:
+    if holdings.weights is not None and holdings.values is not None:
+        raise InputError(
+            f"Both --weights {holdings.weights} and --values {holdings.values} were given. Give weights as shares of "
+            "the capital, or values in money."
+        )
+
+
+def read_holdings(job: Job, holdings: Holdings, assets: list[Any], market: Market | None) -> pd.Series | None:
+    """Named by their kind. None for equal weights, or if none were given. `market` has the last prices."""
+    in_money, names = holdings.values is not None, list(map(str, assets))
+    given, kind, read = (holdings.values, VALUE, read_values) if in_money else (holdings.weights, WEIGHT, read_weights)
+    if given is None or (given == "equal" and not in_money):
+        return None
+
+    is_file = False
+    with suppress(OSError):
+        is_file = Path(given).expanduser().is_file()
+    with job.reading():
+        if is_file:
+            return read(given, names, job.data.decimal, {} if market is None else market.last_prices).rename(kind)
+        return amounts_in_text(given, names, kind)
+
+
+def holdings_to_fit(job: Job, holdings: Holdings, market: Market) -> pd.Series | None:
+    """They are checked at once, since a wrong name should not wait for a fit."""
+    names = [*market.returns, *market.unread]
+    amounts = read_holdings(job, holdings, list(market.returns), market)
+    if amounts is None:
+        return None
+    still = [name for name, own in market.returns.items() if own.nunique() <= 1]
+    unread = {name: f"Its file could not be read. {cause}" for name, cause in market.unread.items()}
+    weights, values = (None, amounts) if amounts.name == VALUE else (amounts, None)
+    return matched(weights, values, names, unread, still)

@@ -1,0 +1,97 @@
+"""From a folder of prices, a broker's export and yesterday's book, to today's book and its report."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from conftest import factor_panel, prices_of
+
+import jaxmsm
+
+PRICES = prices_of(factor_panel(500).iloc[:, :3]).rename(columns={"c": "=c"})
+MODEL = "-k 3 --dist normal --no-leverage --mean zero --prior none --fix m0=1.6,b=5,gamma_k=0.3"
+MORNING = "portfolio book.json --update prices --values held.csv --save book.json --report risk.html -o parts.csv"
+
+
+def download(prices):
+    Path("prices").mkdir(exist_ok=True)
+    for name, own in prices.items():
+        pd.DataFrame({"Close": 2 * own, "Adj Close": own}).to_csv(f"prices/{name}.csv")
+
+
+@pytest.fixture
+def desk(run):
+    download(PRICES[:-2])
+    Path("held.csv").write_text('Symbol,Quantity\na,"1,200"\n=c,-300\nCash,5000\n')
+    run(f"portfolio prices --structure factor {MODEL} --values held.csv --save book.json")
+    download(PRICES)
+
+
+def files():
+    return {path: path.read_bytes() for path in Path().glob("[brp]*.*")}
+
+
+@pytest.mark.usefixtures("desk")
+def test_the_job_values_shares_and_changes_nothing_when_run_again(run):
+    Path("prices/junk.csv").write_text("<html>Not found</html>")
+    PRICES.a.rename("Close").to_csv("prices/new.csv")
+    first, written = run(f"{MORNING} --json"), files()
+    assert (run(f"{MORNING} --json").out, files()) == (first.out, written)
+
+    document, book = json.loads(first.out), jaxmsm.load("book.json")
+    values = 2 * PRICES.iloc[-1] * [1200, 0, -300]
+    assert {row["asset"]: row["value"] for row in document["assets"]} == pytest.approx(values.to_dict())
+    assert document["risk"][0]["value_at_risk"] == pytest.approx(book.risk(values=values).value_at_risk[1])
+    assert (book.returns.index[-1], document["in_money"], document["unread"][0]["name"]) == (
+        PRICES.index[-1],
+        True,
+        "junk",
+    )
+    assert "\n'=c," in Path("parts.csv").read_text()
+    page = Path("risk.html").read_text()
+    assert (page.count("junk.csv"), page.count("new was left out")) == (1, 1)
+
+
+@pytest.mark.usefixtures("desk")
+@pytest.mark.parametrize("bad", ["Date,Close\n", PRICES.a.rename("Close").to_csv()], ids=["empty", "another's"])
+def test_one_bad_file_does_not_stop_the_others_and_is_caught_up_later(run, bad):
+    Path("prices/b.csv").write_text(bad)
+    assert "Left out " in run(MORNING).err
+    assert jaxmsm.load("book.json").returns[-2:].count().to_dict() == {"=c": 2, "a": 2, "b": 0}
+    download(PRICES)
+    run(MORNING)
+    assert jaxmsm.load("book.json").returns.notna().all(axis=None)
+
+
+@pytest.mark.usefixtures("desk")
+def test_what_cannot_be_valued_is_refused_and_nothing_is_saved(run):
+    before = files()
+    assert "no last price for a, =c" in run("portfolio book.json --values held.csv --save book.json", 1).err
+    assert "Both --weights equal and --values held.csv" in run(f"{MORNING} --weights equal", 1).err
+    assert "never overwritten" in run("portfolio prices -o prices/a.csv", 1).err
+    assert "saved fit alone" in run("portfolio book.json prices/a.csv", 1).err
+    Path("prices/a.csv").write_text("")
+    assert "no last price for a." in run(MORNING, 1).err
+    assert "depends on a, which has no fitted model: Its file" in run("portfolio prices --values a=1e6", 1).err
+    Path("held.csv").write_text("Symbol,Market Value\nb,100\nz,50\n")
+    assert "name z, with no prices" in run(MORNING, 1).err
+    assert files() == before
+
+
+@pytest.mark.slow
+def test_other_commands_take_several_files(run):
+    download(PRICES)
+    Path("prices/junk.csv").write_text("x")
+    document = json.loads(run(f"forecast prices/a.csv prices/b.csv prices/junk.csv {MODEL} --report r.html --json").out)
+    assert ([own["fit"]["name"] for own in document["forecasts"]], len(document["unread"])) == (["a", "b"], 1)
+    assert sorted(map(str, Path().glob("*.html"))) == ["r-1-a.html", "r-2-b.html"]
+
+    document = json.loads(
+        run(f"backtest prices {MODEL} --values a=1e6,b=-2e5 --refit-every 250 --baselines HS --json").out
+    )
+    assert [(row["model"], row["test"]) for row in document["risk_tests"]][::5] == [
+        ("MSM", "traffic_light"),
+        ("HS", "traffic_light"),
+    ]
+    assert "give --weights or --values" in run("backtest prices", 1).err
