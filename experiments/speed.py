@@ -178,11 +178,13 @@ def pairs(run: Experiment) -> Iterator[Target]:
 
 
 def portfolios(run: Experiment) -> Iterator[Target]:
-    if not run.quick:
-        alone, joined = (in_own_process(probes.portfolio, 500, 8, joined) for joined in (False, True))
-        work = f"500 assets and their risk / fit_many's {alone['seconds']:.0f} s"
-        yield Target(work, joined["seconds"] / alone["seconds"], "<=", 1.5)
-        yield Target("500 assets and their risk, GB", joined["gb"], "<=", 3)
+    if run.quick:
+        return
+    alone = in_own_process(probes.portfolio, 500, 8, None)["seconds"]
+    for structure in ("copula", "factor"):
+        joined, work = in_own_process(probes.portfolio, 500, 8, structure), f"500 assets and their risk, {structure}"
+        yield Target(f"{work} / fit_many's {alone:.0f} s", joined["seconds"] / alone, "<=", 1.5)
+        yield Target(f"{work}, GB", joined["gb"], "<=", 1.5)
 
 
 def memory(run: Experiment) -> Iterator[Target]:

@@ -128,14 +128,27 @@ def pair_fit(k: int) -> dict[str, float]:
     return {"seconds": seconds(lambda: jaxmsm.fit_bivariate(returns, k).covariance().size)}
 
 
-def portfolio(count: int, k: int, joined: bool) -> dict[str, float]:
+def correlated_panel(count: int, k: int) -> np.ndarray:
     """Returns keep their simulated sizes, and take their signs from a common factor and noise."""
     rng, sizes = np.random.default_rng(0), np.abs(simulated_panel(count, k, 2500))
-    data = sizes * np.sign(rng.normal(size=(len(sizes), 1)) + rng.normal(size=sizes.shape))
+    return sizes * np.sign(rng.normal(size=(len(sizes), 1)) + rng.normal(size=sizes.shape))
+
+
+def portfolio(count: int, k: int, structure: str | None) -> dict[str, float]:
+    """Without a structure, the fits alone."""
+    data, weights = correlated_panel(count, k), np.ones(count) / count
     jaxmsm.fit(data[:, 0], k, preset="forecast")
-    if joined:
-        return {"seconds": seconds(lambda: jaxmsm.fit_portfolio(data, k).risk(np.ones(count) / count).size)}
-    return {"seconds": seconds(lambda: len(jaxmsm.fit_many(data, k, preset="forecast")))}
+    if structure is None:
+        return {"seconds": seconds(lambda: len(jaxmsm.fit_many(data, k, preset="forecast")))}
+    return {"seconds": seconds(lambda: jaxmsm.fit_portfolio(data, k, structure=structure).risk(weights).size)}
+
+
+def past_risk(count: int, k: int, structure: str) -> dict[str, float]:
+    """A release that has no such structure takes its copula."""
+    options = {"structure": structure} if hasattr(jaxmsm.PortfolioResult, "structure") else {}
+    book, weights = jaxmsm.fit_portfolio(correlated_panel(count, k), k, **options), np.ones(count) / count
+    book.conditional_risk(weights)
+    return interleaved({"seconds": lambda: book.conditional_risk(weights).size}, 3)
 
 
 def backtest(k: int, steps: int) -> dict[str, float]:

@@ -72,6 +72,12 @@ def jobs(run: Experiment) -> Iterator[Target]:
         works |= {f"warm {job}": (probe(probes.warm_job, job, small), 1, 1) for job in later}
         works["README's example"] = (partial(_process, ["-c", README]), 5, 2)
         works["sector, k = 40, D = 4"] = (probe(probes.sector, [[4, 40]], False, 3), 1, 4)
+        for count, structure in ((5, "copula"), (30, "copula"), (30, "factor")):
+            works[f"conditional_risk of {count} assets, {structure}"] = (
+                probe(probes.past_risk, count, small, structure),
+                1,
+                4,
+            )
         works[MILLION] = (probe(probes.intraday, 1_000_000), 1, 10)
     works = {name: work for name, work in works.items() if re.search(run.args.jobs, name)}
     with _versions(None if run.quick else run.args.release) as versions:

@@ -69,7 +69,12 @@ class PanelResult(Mapping[Hashable, FitResult]):
 
         A series that gets none stays as it is, with a warning.
         """
-        return self._updated(new_returns, list(self), {"realized": realized, "x": x, **drivers})
+        return self._updated(new_returns, list(self), self._beside(realized, x, **drivers))
+
+    @staticmethod
+    def _beside(realized: Any = None, x: Any = None, **drivers: Any) -> Given:
+        """What `update` takes beside the returns, by keyword."""
+        return {"realized": realized, "x": x, **drivers}
 
     def _updated(self, new_returns: Any, names: Sequence[Hashable], given: Given) -> "PanelResult":
         if unknown := given.keys() - {source.keyword for source in SOURCES}:

@@ -47,7 +47,7 @@ def run_portfolio(
             book, market = _advanced(job, book)
         if job.has_saved_fit or job.update is not None:
             given = read_holdings(job, holdings, book.assets, market)
-        amounts = _held(book, given, holdings.weights)
+        amounts = _held(job, book, given, holdings.weights)
         job.keep(book, **({} if holdings.weights is None and holdings.values is None else as_keyword(amounts)))
     _deliver(job, book, amounts, levels, outlook | {"variance_x": job.companions["variance_x"]})
 
@@ -95,11 +95,14 @@ def _deliver(job: Job, book: Joint, amounts: pd.Series, levels: list[float], out
     job.deliver(lambda: "\n".join(lines), document, assets, partial(book.plot, alpha=levels[0], **held))
 
 
-def _held(book: Joint, given: pd.Series | None, weights: str | None) -> pd.Series:
+def _held(job: Job, book: Joint, given: pd.Series | None, weights: str | None) -> pd.Series:
     if given is not None:
         return book._matched(**as_keyword(given))
     if weights is None and book._held is not None:
         notice(f"Holding the saved {book._held.name}s; --weights or --values gives others.")
+        if book.values is not None and job.update is not None:
+            with job.reading():
+                warn("The saved values were not revalued at the new prices; give --values.", DataWarning)
         return book._matched()
     notice("Holding every asset with a model in equal parts; --weights or --values gives others.")
     return book._matched(book._equal_weights())

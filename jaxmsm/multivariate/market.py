@@ -45,6 +45,12 @@ class Market:
         parts = self.weights * self.sizes
         return (present @ (parts * self.loadings)) ** 2 + present @ (parts**2 * (1 - self.loadings**2))
 
+    def measure(self, variances: Table) -> Float[np.ndarray, " T"]:
+        """From a measure of each asset's variance: the square of their mean volatility. It is off by some factor."""
+        weights = np.abs(self.weights)
+        expected = np.isfinite(variances) @ (weights * self.sizes)
+        return (np.nan_to_num(np.sqrt(variances)) @ weights / np.where(expected > 0, expected, np.nan)) ** 2
+
     def returns(self, returns: Table) -> Float[np.ndarray, " T"]:
         """From the assets that have a return, scaled to keep one variance. NaN on a date when most are closed."""
         present = np.isfinite(returns).astype(float)

@@ -199,6 +199,33 @@ def test_each_driver_reaches_the_market_or_the_residuals(tmp_path):
         assert later.risk(WEIGHTS).value_at_risk[1] > 1.3 * book.risk(WEIGHTS).value_at_risk[1]
 
 
+@pytest.mark.slow
+def test_the_market_has_a_measure_if_its_assets_do(tmp_path):
+    panel = PANEL.iloc[:600, :3]
+    measures = (0.3 * panel**2 + (panel**2).rolling(5, 1, True).mean()) * np.random.default_rng(0).lognormal(
+        0, 0.5, panel.shape
+    )
+    book = book_of(panel[:-20], realized=measures * [1, 1e-4, 1])
+    book.update(panel, measures * [1, 1e-4, 1]).save(tmp_path / "book.json")
+    measure = jaxmsm.load(tmp_path / "book.json").market.realized
+    assert measure[-20:].notna().all()
+    assert measure.rank().corr(measures.sum(axis=1).rank()) > 0.9
+    np.testing.assert_allclose(measure[:-20], book.market.realized)
+
+
+@pytest.mark.slow
+def test_an_assets_own_jump_keeps_its_size_and_moves_no_other():
+    """Though a third of it goes into so small a market."""
+    panel, dates = PANEL.iloc[:, :3].copy(), PANEL.index[4::10]
+    panel.loc[dates, "a"] += np.random.default_rng(0).normal(0, 8, len(dates))
+    eve = book_of(panel[: dates[-1]][:-1], events={"results": {"a": dates, "b": dates[:1], "c": dates[:1]}})
+    covariance, past = eve.covariance(), eve.update(panel).conditional_risk([1, 0, 0], 0.1)
+    assert covariance.a.a == pytest.approx(64, rel=0.4)
+    assert eve.correlation().a.iloc[1:].abs().max() < 0.15
+    assert past.breach[dates].mean() == pytest.approx(0.1, abs=0.05)
+    assert past.value_at_risk[dates[-1]] == pytest.approx(eve.risk([1, 0, 0], 0.1).value_at_risk[1], rel=0.02)
+
+
 @pytest.mark.parametrize(
     ("panel", "cause"),
     [

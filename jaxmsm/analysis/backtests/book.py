@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxmsm.analysis.backtests.result import MSM, Backtest, Failure, failure_table, shortfall_columns
-from jaxmsm.analysis.intake.preparation import settled
+from jaxmsm.analysis.intake.preparation import SOURCES, settled
 from jaxmsm.analysis.intake.series import about, as_series, panel_members
 from jaxmsm.analysis.intake.units import settle_units
 from jaxmsm.analysis.portfolio.assets import Aligned, align
@@ -28,8 +28,6 @@ from jaxmsm.evaluation.windows import Plan, Window
 from jaxmsm.forecasting.position import WHOLE
 from jaxmsm.io.prices.series.conversion import describe_date
 from jaxmsm.multivariate.gains import Exposure
-
-_LATER_DATA = ("realized", "implied", "variance_x")
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +93,8 @@ def _predict(panel: _Panel, window: Window, levels: list[float], options: Mappin
     book = fit_portfolio(panel.between(first, split), **options)
     amounts = panel.amounts.reindex(pd.Index(book.assets, tupleize_cols=False), fill_value=0.0)
     amounts = book._matched(**as_keyword(amounts))
-    known, later = len(book._table), {name: options.get(name) for name in _LATER_DATA}
-    book = book.update(panel.between(split, panel.common[window.stop - 1] + 1), **later)
+    known, later = len(book._table), {source.keyword: options.get(source.keyword) for source in SOURCES}
+    book = book.update(panel.between(split, panel.common[window.stop - 1] + 1), **later | {"events": None})
     holding = book._holding(amounts)
     is_scored = np.isfinite(book._realised(holding)[known:])
     return book._past_risk(holding, levels, known)[is_scored], book.params

@@ -6,9 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxmsm.analysis.intake.continuation import as_new_returns
+from jaxmsm.analysis.intake.measure import Measure
 from jaxmsm.analysis.intake.preparation import Given, common_share
 from jaxmsm.analysis.intake.regressors import BySeries
 from jaxmsm.analysis.intake.series import about
@@ -34,10 +35,19 @@ def market_returns(index: Market, members: Mapping[Hashable, pd.Series]) -> pd.S
     return pd.Series(index.returns(aligned.table(members)), aligned.index, name=MARKET)
 
 
-def own_steps(market: pd.Series, members: Mapping[Hashable, pd.Series], first: int = 0) -> pd.Series:
+def market_measure(index: Market, fits: Mapping[Hashable, FitResult]) -> dict[str, Float[np.ndarray, " T"]]:
+    """By its keyword, on those dates, if the assets have one."""
+    logs = {name: fit._sample.covariates.log_measure for name, fit in fits.items()}
+    if any(own is None for own in logs.values()):
+        return {}
+    table = align({name: fit.returns for name, fit in fits.items()}).table(logs)
+    return {Measure.keyword: index.measure(np.exp(table))}
+
+
+def own_steps(market: pd.Series, members: Mapping[Hashable, pd.Series]) -> Int[np.ndarray, " own"]:
     """Among assets that keep their own calendars, a date on which the market is closed is no step of it."""
     share_dates = all(len(own) == len(market) for own in members.values())
-    return market.iloc[first:] if share_dates else market.iloc[first:].dropna()
+    return np.flatnonzero(market.notna() | share_dates)
 
 
 class FactorPortfolio(PortfolioResult):
@@ -73,7 +83,7 @@ class FactorPortfolio(PortfolioResult):
     @cached_property
     def _law(self) -> FactorLaw:
         rows = [self._market_rows, *self._aligned.rows.values()]
-        return FactorLaw(self._sources, rows, len(self._table), self._copula, self._dispersion)
+        return FactorLaw(self._sources, rows, len(self._table), self._copula, self._index, self._dispersion)
 
     @property
     def _market_rows(self) -> Int[np.ndarray, " own"]:
@@ -91,7 +101,7 @@ class FactorPortfolio(PortfolioResult):
             raise ValueError("its market's returns do not follow from its assets'")
 
     def _advanced(self, new_returns: Mapping[Hashable, Any], given: Given) -> Self:
-        if given["x"] is not None:
+        if given.get("x") is not None:
             raise InputError("A portfolio's margins take no regressors, so leave out x.")
         # The market's new returns come from the assets', which must first pass an update's checks.
         zeros = {name: as_new_returns(own).fillna(0).clip(0, 0) for name, own in new_returns.items()}
@@ -103,18 +113,20 @@ class FactorPortfolio(PortfolioResult):
 
     def _market_up_to_date(self, given: Given) -> FitResult:
         """A return that comes late also changes the market's, on a date that it has already."""
-        returns, rows = market_returns(self._index, self._members), self._market_rows
-        rows = rows[rows < len(returns)]
+        returns, measure = market_returns(self._index, self._members), market_measure(self._index, self._fits)
+        rows = self._market_rows[self._market_rows < len(returns)]
         known = self.market._history.whole().rows(slice(len(rows)))
         revised = pd.Series(returns.to_numpy()[rows], known.returns.index, name=MARKET)
-        market = self.market._on(known._replace(returns=revised))
+        beside = {**known.given, **{keyword: values[rows] for keyword, values in measure.items()}}
+        market = self.market._on(known._replace(returns=revised, given=beside))
 
-        later = own_steps(returns, self._members, rows[-1] + 1)
-        if later.empty:
+        steps = own_steps(returns, self._members)
+        if not len(steps := steps[steps > rows[-1]]):
             return market
-        dates = dates_of(later.index)
+        later, dates = returns.iloc[steps], dates_of(returns.index[steps])
         as_given = later.reset_index(drop=True) if dates is not None and dates.hasnans else later
-        return market._extended(later, as_given, common_share({**given, "events": None}, market._estimate.spec))
+        drivers = common_share({**given, "events": None}, market._estimate.spec)
+        return market._extended(later, as_given, {**drivers, **{name: x[steps] for name, x in measure.items()}})
 
     def _on_market(self) -> dict[Hashable, FitResult]:
         """Each asset's fit, with the market's returns as its regressor."""

@@ -17,7 +17,7 @@ from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.portfolio import cash
 from jaxmsm.analysis.portfolio.assets import align
 from jaxmsm.analysis.portfolio.calendars import check_overlap
-from jaxmsm.analysis.portfolio.factor import FactorPortfolio, market_returns, own_steps
+from jaxmsm.analysis.portfolio.factor import FactorPortfolio, market_measure, market_returns, own_steps
 from jaxmsm.analysis.portfolio.factor_law import MARKET
 from jaxmsm.analysis.portfolio.joined import PortfolioResult
 from jaxmsm.analysis.remarks import with_new
@@ -153,11 +153,13 @@ def _market_of(assets: Mapping[Hashable, pd.Series], failures: Mapping[Hashable,
     return index
 
 
-def _market_fit(returns: pd.Series, options: Options, like: FitResult) -> FitResult:
+def _market_fit(index: Market, fits: Mapping[Hashable, FitResult], options: Options) -> FitResult:
     """With the assets' options, but for those that speak of what it does not have."""
+    members, like = {name: own.returns for name, own in fits.items()}, next(iter(fits.values()))
+    steps = own_steps(returns := market_returns(index, members), members)
     data = {source.keyword for source in SOURCES}
     own = {name: value for name, value in options.items() if name not in (*data, *_OF_PANELS, "k")}
-    own |= common_share(options)
+    own |= {**common_share(options), **{name: x[steps] for name, x in market_measure(index, fits).items()}}
     stated = {name: own.pop(name) for name in ("fixed", "prior", "starts") if name in own}
     foreign = set(like.params.index) - set(settled(options["k"], own).spec.names)
 
@@ -167,7 +169,9 @@ def _market_fit(returns: pd.Series, options: Options, like: FitResult) -> FitRes
         return {name: x for name, x in dict(given).items() if name not in foreign} if hasattr(given, "keys") else given
 
     with about(MARKET), overheard():
-        return fit(returns, options["k"], **own, **{name: without_foreign(given) for name, given in stated.items()})
+        return fit(
+            returns.iloc[steps], options["k"], **own, **{name: without_foreign(given) for name, given in stated.items()}
+        )
 
 
 def _factor_book(panel: Any, options: Options) -> PortfolioResult:
@@ -187,7 +191,7 @@ def _factor_book(panel: Any, options: Options) -> PortfolioResult:
         assets = {name: series for name, series in assets.items() if name not in failures}
 
     margins, units = _in_one_unit(margins, options["units"])
-    market = _market_fit(own_steps(returns, assets), {**options, "units": units}, margins[next(iter(assets))])
+    market = _market_fit(index, {name: margins[name] for name in assets}, {**options, "units": units})
     return FactorPortfolio(margins, _UNFITTED, units, market, index, Dispersion(0, 0))
 
 

@@ -157,20 +157,20 @@ class PortfolioResult(ShownBook):
         parameters = self.params.rename("estimate").rename_axis("parameter").to_frame()
         return report(self._title, facts, parameters, self._notes)
 
-    def update(self, new_rows: Any, realized: Any = None, x: Any = None, **drivers: Any) -> Self:
+    def update(self, new_rows: Any, *given: Any, **named: Any) -> Self:
         """A new result that has also seen later returns. No parameter changes.
 
         Parameters
         ----------
         new_rows : DataFrame or mapping
             Log returns, by asset. They may overlap those that the book has, and must then agree with them.
-        realized, x, **drivers
+        *given, **named
             What came with them, as in `PanelResult.update`.
         """
         members = given_members(new_rows, self.assets)
         with overheard() as heard:
             later_returns = new_members(members, self.assets, [*self.failed, *self._interest])
-            later = self._advanced(later_returns, {"realized": realized, "x": x, **drivers})
+            later = self._advanced(later_returns, PanelResult._beside(*given, **named))
             later = later._with(margins=cash.without_moved_cash(later.margins, members, self.units))
         later._continue_from(self)
         later._remarks = with_update(self._remarks, with_new(heard, doubts_of(new_rows, None)), later._table.index)

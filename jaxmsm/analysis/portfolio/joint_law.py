@@ -1,6 +1,6 @@
 """The law of several fitted series, joined by a copula: at each past date, and ahead."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import islice
 from operator import methodcaller
@@ -53,6 +53,13 @@ class JointLaw:
         """`_stretch`, for each source at each step ahead."""
         return np.ones((horizon, len(self.sources)))
 
+    def _states(self, first: int = 0) -> Iterator[Square]:
+        """The copula's matrix at each date from `first` on."""
+        return islice(self.copula.states(self.pits, first), self.dates - first)
+
+    def _correlations_ahead(self, horizon: int) -> Iterator[Square]:
+        return (self.copula.ahead(self._ending, step) for step in range(horizon))
+
     @cached_property
     def _own_margins(self) -> list[Margin]:
         laws = on_every_core(methodcaller("_laws"), self.sources)
@@ -77,16 +84,20 @@ class JointLaw:
             table[rows, position] = column
         return table
 
-    def _transforms(self, margins: Iterable[Margin]) -> Float[np.ndarray, "T M"]:
-        def transform(pair: tuple[FitResult, Margin]) -> np.ndarray:
-            fit, margin = pair
+    def _transforms(self, stretches: Float[np.ndarray, "T M"]) -> Float[np.ndarray, "T M"]:
+        """Of each source's returns, with its shocks stretched."""
+        margins = self._own_margins
+
+        def transform(position: int) -> np.ndarray:
+            fit, dates = self.sources[position], self.rows[position]
+            margin = margins[position].at(np.arange(len(dates)), stretches[dates, position])
             return integral_transform(margin.cdf, fit.model, fit._sample.returns)
 
-        return self._by_date(on_every_core(transform, zip(self.sources, margins, strict=True)))
+        return self._by_date(on_every_core(transform, range(len(margins))))
 
     @cached_property
     def pits(self) -> Float[np.ndarray, "T M"]:
-        return self._transforms(self.margin(position, rows) for position, rows in enumerate(self.rows))
+        return self._transforms(np.ones((self.dates, len(self.sources))))
 
     def log_scores(self) -> Float[np.ndarray, " T"]:
         own = self._by_date([fit.log_scores for fit in self.sources])
@@ -96,7 +107,7 @@ class JointLaw:
         """At every so many dates."""
         dates = np.arange(0, self.dates, stride)
         scales = [self.margin(position, dates).volatility for position in range(len(self.sources))]
-        states = islice(self.copula.states(self.pits), 0, self.dates, stride)
+        states = islice(self._states(), 0, None, stride)
         return (normalised(state) * np.outer(own, own) for state, own in zip(states, np.transpose(scales), strict=True))
 
     def tails(self, exposure: Exposure, levels: Sequence[float], first: int) -> Float[np.ndarray, "T L 2"]:
@@ -107,7 +118,7 @@ class JointLaw:
             shocks = [self.margin(position, dates).shocks(chances) for position in chosen]
             return np.stack(shocks, 1) + self._means[chosen, None]
 
-        states = (state[block] for state in self.copula.states(self.pits, first))
+        states = (state[block] for state in self._states(first))
         dates, parts = np.arange(first, self.dates), []
         with progress_display("Risk at each date", len(dates), None) as advance:
             for part in tails_by_date(self.copula.nu, dates, tables, states, exposure, levels):
@@ -127,8 +138,10 @@ class JointLaw:
 
     def _covariances(self, chosen: Chosen, volatilities: Float[np.ndarray, "horizon m"]) -> Iterator[Square]:
         block, stretches = np.ix_(chosen, chosen), self._stretches_ahead(len(volatilities))[:, chosen]
-        for step, scales in enumerate(volatilities * stretches):
-            yield self.copula.ahead(self._ending, step)[block] * np.outer(scales, scales)
+        for correlations, scales in zip(
+            self._correlations_ahead(len(stretches)), volatilities * stretches, strict=True
+        ):
+            yield correlations[block] * np.outer(scales, scales)
 
     def covariances(self, horizon: int, variance_x: Any) -> Iterator[Square]:
         """Of each single step ahead."""
