@@ -23,11 +23,11 @@ from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import InputError, overheard, warn
 from jaxmsm.evaluation.tails import levels_for
 from jaxmsm.forecasting.position import tail_of
+from jaxmsm.forecasting.risk import at_dates
 from jaxmsm.forecasting.variance import Outlook
 from jaxmsm.io.fits.saved import Record, write_fits
 from jaxmsm.io.prices.doubts import doubts_of
 from jaxmsm.io.writing import PathLike, Provenance, check_writable
-from jaxmsm.model.densities.mixture import Mixture
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -218,8 +218,7 @@ class FitResult(Foresight):
         with overheard() as heard:
             risk = self.risk(levels, horizon, side=side, simple=simple, **outlook)
             position = held(side, simple, outlook.get("units"), self)
-        laws, latest = self._laws(), slice(-reporting.HISTORY, None)
-        laws = Mixture(laws.weights[latest], laws.scales[latest], laws.centre[latest], laws.density)
+        laws = at_dates(self._laws(), slice(-reporting.HISTORY, None))
         tails = np.stack([tail_of(laws, level, position) for level in levels_for(levels[0])], 1)
         gains = pd.Series(-position.loss(self._sample.returns), self.returns.index)
         history, tests = reporting.history_and_tests(gains, tails, levels[0], outlook.get("seed", 0))

@@ -22,7 +22,9 @@ Step = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
 
 
 def with_gaps(values: Float[np.ndarray, "T *more"], length: int) -> Float[np.ndarray, "length *more"]:
-    return np.pad(values, [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1), constant_values=np.nan)
+    padded = np.full((length, *values.shape[1:]), np.nan, values.dtype)
+    padded[: len(values)] = values
+    return padded
 
 
 def padded_length(kernel: Filter, length: int) -> int:

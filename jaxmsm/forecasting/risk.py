@@ -41,13 +41,13 @@ def _laws(kernel: Filter, model: MSM, steps: Steps) -> Mixture:
     return predictive(model, kernel.sector_law(steps.predicted), steps.known.mean, steps.known.level)
 
 
-def _mixture(origin: Origin, steps: Steps, count: int) -> Mixture:
-    laws = in_numpy(_laws(origin.state.kernel, origin.model, steps))
-    return Mixture(laws.weights[:count], laws.scales[:count], laws.centre[:count], laws.density)
-
-
 def _mixtures(origin: Origin, sample: Sample) -> Iterator[Mixture]:
-    return (_mixture(origin, steps, count) for steps, count, _ in origin.blocks(sample))
+    for steps, count, _ in origin.blocks(sample):
+        yield at_dates(in_numpy(_laws(origin.state.kernel, origin.model, steps)), slice(count))
+
+
+def at_dates(laws: Mixture, dates: slice) -> Mixture:
+    return Mixture(laws.weights[dates], laws.scales[dates], laws.centre[dates], laws.density)
 
 
 def next_law(origin: Origin, ahead: Covariates) -> Mixture:
@@ -56,17 +56,19 @@ def next_law(origin: Origin, ahead: Covariates) -> Mixture:
 
 def every_law(start: Origin, sample: Sample) -> tuple[Mixture, tuple[Origin, float]]:
     """Of each return. The same pass gives what `start.after(sample)` does."""
-    laws, loglik, state = [], 0.0, start.state
-    for steps, count, state in start.blocks(sample):  # noqa: B007
-        laws.append(_mixture(start, steps, count))
-        loglik += np.sum(np.asarray(steps.loglik))
-    return in_turn(laws), (start._replace(state=state), float(loglik))
+    # Nothing is read until every block is under way, so XLA works while Python prepares the next.
+    parts, state = [], start.state
+    for steps, _, state in start.blocks(sample):
+        parts.append((_laws(state.kernel, start.model, steps), steps.loglik))
+    laws, logliks = zip(*parts, strict=True)
+    total = sum(np.sum(np.asarray(own)) for own in logliks)
+    return at_dates(in_turn(laws), slice(len(sample))), (start._replace(state=state), float(total))
 
 
 def in_turn(laws: Sequence[Mixture]) -> Mixture:
     """One model's, joined along time."""
     weights, scales, centres = zip(*((law.weights, law.scales, law.centre) for law in laws), strict=True)
-    return Mixture(np.vstack(weights), np.vstack(scales), np.vstack(centres), laws[0].density)
+    return Mixture(np.vstack(weights), np.vstack(scales), np.vstack(centres), in_numpy(laws[0].density))
 
 
 def check_tail_paths(alpha: float, paths: int) -> int:

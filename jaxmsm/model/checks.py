@@ -72,5 +72,8 @@ def checked(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) ->
 
 def on_device(tree: T) -> T:
     """Known numbers stay known, even inside jit."""
+    leaves, structure = jax.tree.flatten(tree)
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(np.array(x)), tree)
+        # One call for them all takes half as long.
+        placed = iter(jax.device_put([np.array(x) for x in leaves if not isinstance(x, jax.Array)]))
+    return jax.tree.unflatten(structure, [x if isinstance(x, jax.Array) else next(placed) for x in leaves])

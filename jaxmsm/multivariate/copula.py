@@ -5,8 +5,7 @@ It sees each return only as its probability integral transform. NaN is a missing
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache, partial
-from operator import methodcaller
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,6 @@ import scipy
 from jaxtyping import Float
 
 from jaxmsm.multivariate.target import Square, normalised, pairwise, shrunk_target
-from jaxmsm.parallel.scheduler import on_every_core
 
 Table = Float[np.ndarray, "T N"]
 
@@ -118,6 +116,8 @@ def _groups(pits: Table, size: int = _GROUP_SIZE) -> list[np.ndarray]:
     order = np.lexsort([np.nansum(scores**2, 0), seen[::-1].argmax(0), seen.argmax(0)])
     # The likelihood of a series and its copy has no maximum.
     order = order[np.triu(np.abs(pairwise(scores[:, order])[0])).max(0) < _TWINS]
+    # Once the groups are only a sample of the assets, smaller ones cover their range as well, in a third of the time.
+    size = size if len(order) <= _GROUP_SIZE * _MOST_GROUPS else _GROUP_SIZE // 2
     groups = np.array_split(order, -(-len(order) // size))
     return [groups[int(i)] for i in np.linspace(0, len(groups) - 1, min(len(groups), _MOST_GROUPS))]
 
@@ -144,7 +144,8 @@ class _Group(NamedTuple):
         return cls(scores, target, _all_news(scores, target) - target)
 
     def loglik(self, a: float, b: float, nu: float) -> float:
-        states = self.target + scipy.signal.lfilter([0, a], [1, -b], self.surprises, axis=0)
+        states = scipy.signal.lfilter([0, a], [1, -b], self.surprises, axis=0)
+        states += self.target
         return float(_log_density(nu, states, self.scores).sum())
 
 
@@ -158,11 +159,11 @@ def fit_copula(pits: Table, has_market: bool = False) -> tuple[Copula, bool]:
 
     @lru_cache(maxsize=1)
     def prepared(nu: float) -> list[_Group]:
-        return on_every_core(partial(_Group.of, nu=nu), groups)
+        return [_Group.of(group, nu) for group in groups]
 
     def loss(point: np.ndarray) -> float:
         a, b, nu = _decoded(point)
-        return -sum(on_every_core(methodcaller("loglik", a, b, nu), prepared(nu)))
+        return -sum(group.loglik(a, b, nu) for group in prepared(nu))
 
     point, converged = np.array(_START), True
     if groups:

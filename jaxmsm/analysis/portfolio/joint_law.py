@@ -195,7 +195,9 @@ class JointLaw:
     def scenarios(self, exposure: Exposure, alpha: float, outlook: Outlook, variance_x: Any) -> Iterator[Scenarios]:
         chosen, exposure = exposure.used()
         knots, total = Knots(self.copula.nu), np.zeros(1)
-        paths = min(outlook.paths, _MOST_SCENARIOS, max(_SCENARIO_NUMBERS // len(chosen), _FEWEST_SCENARIOS))
+        paths = min(
+            outlook.paths, _MOST_SCENARIOS, max(_SCENARIO_NUMBERS >> len(chosen).bit_length(), _FEWEST_SCENARIOS)
+        )
         draws = TailDraws.of(len(chosen), knots.nu, paths, alpha, outlook.seed)
         for table, covariance in self._steps(chosen, knots, outlook, variance_x):
             total = total + covariance
