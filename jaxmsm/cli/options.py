@@ -116,7 +116,7 @@ class Model:
     )
     zeros: Annotated[str, _model("Exact zero returns: auto, keep, censor or missing.")] = "auto"
     tick: Annotated[float | None, _model("The tick for censoring, as a percent return.")] = None
-    cov_type: Annotated[str, _model("Standard errors: robust, classic or hac.")] = "robust"
+    cov_type: Annotated[str | None, _model("Standard errors: robust, classic or hac.")] = "robust"
     max_iterations: Annotated[int | None, _model("Limit per start.")] = None
     device: Annotated[str | None, _model("Where to search: cpu, by default; gpu; or one of them, as gpu:1.")] = None
 
@@ -151,6 +151,9 @@ class Margins(Model):
         bool, _model("Let losses raise volatility more than gains, as the preset does.", "--adaptive-leverage")
     ] = False
     prior: Annotated[str | None, _model("The preset's, by default; none; or terms such as b=3:0.5,nu=7:1.")] = None
+    cov_type: Annotated[
+        str | None, _model("Standard errors: robust, classic or hac. By default robust, or with factor, none.")
+    ] = None
 
 
 @dataclass

@@ -139,7 +139,7 @@ def _fitted(
         return book, market, amounts
 
     has_others = joining.scheduler or joining.margins or holdings.structure or job.data.others
-    if has_others or replace(job.model, fix=None, cov_type="robust") != Margins():
+    if has_others or replace(job.model, fix=None, cov_type=None) != Margins():
         raise InputError("Of the model and fit options, --bivariate takes only -k, --fix, --cov-type and --two-step.")
     options = {name: options[name] for name in ("k", "fixed", "cov_type", "units") if name in options}
     with working("Compiling and fitting"):

@@ -60,6 +60,7 @@ def fit_portfolio(
         Of the returns. By default they are judged from their size.
     **options
         Those of `fit_many`, except lags and regressors. Among them are the drivers, `output`, `progress` and `client`.
+        The factor structure skips standard errors, unless `cov_type` is given.
 
     Returns
     -------
@@ -175,7 +176,8 @@ def _market_fit(index: Market, fits: Mapping[Hashable, FitResult], options: Opti
 
 
 def _factor_book(panel: Any, options: Options) -> PortfolioResult:
-    members = _readable(panel)
+    # Standard errors are half of each fit's work, and no figure of the book rests on them.
+    members, options = _readable(panel), {"cov_type": None, **options}
     assets = {name: series for name, series in members.items() if _has_risk(series)}
     failures: dict[Hashable, FitResult] = {}
     while True:
