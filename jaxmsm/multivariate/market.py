@@ -52,11 +52,12 @@ class Market:
         return (np.nan_to_num(np.sqrt(variances)) @ weights / np.where(expected > 0, expected, np.nan)) ** 2
 
     def returns(self, returns: Table) -> Float[np.ndarray, " T"]:
-        """From the assets that have a return, scaled to keep one variance. NaN on a date when most are closed."""
+        """From the assets that have a return, scaled to keep one variance. NaN on a date with too few of them."""
         present = np.isfinite(returns).astype(float)
         trading = pd.DataFrame(present).rolling(_TRADING + 1, min_periods=1).max().to_numpy()
         parts = np.abs(self.weights) * self.sizes
-        is_open = present @ parts > _QUORUM * (trading @ parts)
-
-        variances = np.where(is_open, self._variance(present), np.nan)
+        has_quorum = present @ parts > _QUORUM * (trading @ parts)
+        # An asset that is nearly alone would be the market, and have no residual on those dates.
+        is_broad = (present * parts).max(1) < (1 + parts.max() / parts.sum()) / 2 * (present @ parts)
+        variances = np.where(has_quorum & is_broad, self._variance(present), np.nan)
         return np.nan_to_num(returns) @ self.weights * np.sqrt(self._variance(np.ones(len(parts))) / variances)

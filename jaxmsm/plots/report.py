@@ -76,14 +76,14 @@ def _figure(value: float) -> str:
     return "" if pd.isna(value) else f"{value:.4g}".replace("-", "\N{MINUS SIGN}")
 
 
+@matplotlib.rc_context({"font.size": 8, "svg.hashsalt": "jaxmsm", "svg.fonttype": "path"})
 def _chart(page: Page, size: tuple[float, float]) -> str:
     """As a data address. The same history gives the same bytes."""
     figure = Figure(figsize=size, layout="constrained")
     axes = figure.subplots()
     draw_breaches(axes, page.history["return"], page.history["value_at_risk"], page.alpha)
     style(axes, "")
-    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=8, columnspacing=0.8, handlelength=1.2)
-    axes.tick_params(labelsize=8)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, columnspacing=0.8, handlelength=1.2)
     if page.units is not None:
         axes.yaxis.set_major_formatter(
             PercentFormatter(WHOLE[page.units]) if page.units in WHOLE else EngFormatter(sep="")
@@ -92,7 +92,7 @@ def _chart(page: Page, size: tuple[float, float]) -> str:
         axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=int(size[0]) + 3))
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
-    with io.BytesIO() as stream, matplotlib.rc_context({"svg.hashsalt": "jaxmsm", "svg.fonttype": "path"}):
+    with io.BytesIO() as stream:
         figure.savefig(stream, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
         return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
 

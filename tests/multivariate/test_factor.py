@@ -54,7 +54,7 @@ def test_the_market_ignores_units_order_and_later_dates(seed, assets, gaps, unit
 def test_the_market_keeps_its_variance_before_late_assets_start_and_closes_with_most_of_them():
     rng = np.random.default_rng(0)
     table = rng.normal(size=(6000, 1)) * [1, 1, -2, 1, 0.3] + rng.normal(size=(6000, 5))
-    table[:3000, :3] = table[4000, :4] = np.nan
+    table[:3000, 1:3] = table[4000, :4] = np.nan
     returns = Market.of(table).returns(table)
     assert np.std(returns[:3000]) == pytest.approx(np.nanstd(returns[3000:]), rel=0.1)
     assert list(np.flatnonzero(np.isnan(returns))) == [4000]
@@ -163,6 +163,17 @@ def test_ragged_assets_cash_and_failures(tmp_path):
     paths = book.simulate(2, 5)
     assert (paths[..., -3] == 0.01).all()
     assert np.isnan(paths).any((0, 1)).tolist() == [name in book.failed for name in book.assets]
+
+
+def test_a_long_history_of_one_asset_alone_does_not_bend_its_beta():
+    panel = PANEL.iloc[:, :3]
+    together, ragged = book_of(panel[700:]), book_of({**panel[700:], "a": panel.a})
+    np.testing.assert_allclose(ragged.betas, together.betas, rtol=0.1)
+    np.testing.assert_allclose(ragged.risk([1, -1, 0]), together.risk([1, -1, 0]), rtol=0.2)
+    with pytest.warns(DataWarning, match="no returns for b, c"):
+        alone = book_of(panel[:-20]).update(panel[["a"]])
+    with pytest.warns(DataWarning, match="Too few assets"):
+        alone.risk([1, 0, 0])
 
 
 def test_an_asset_that_fails_late_is_no_part_of_the_market():

@@ -59,7 +59,8 @@ class _Panel:
 
     def windows(self, plan: Plan) -> list[Window]:
         """They count the common dates."""
-        if len(self.common) > plan.shortest and len(self.common) > (plan.window or 0):
+        needed = max(plan.shortest, plan.window if isinstance(plan.window, int) else 0)
+        if len(self.common) > needed:
             return plan.windows(len(self.common))
         # The shortest, the last to start and the first to end.
         present = self._held.notna().to_numpy()
@@ -67,7 +68,7 @@ class _Panel:
         spans = [_span(self._held.columns[position], self._held.iloc[:, position].dropna()) for position in worst]
         raise InputError(
             f"The held assets have too little common history to backtest: {len(self.common):,} dates, where it needs "
-            f"over {max(plan.shortest, plan.window or 0):,}. {'; '.join(dict.fromkeys(spans))}. Leave out the shortest."
+            f"over {needed:,}. {'; '.join(dict.fromkeys(spans))}. Leave out the shortest."
         )
 
 
@@ -93,18 +94,22 @@ def _predict(panel: _Panel, window: Window, levels: list[float], options: Mappin
     book = fit_portfolio(panel.between(first, split), **options)
     amounts = panel.amounts.reindex(pd.Index(book.assets, tupleize_cols=False), fill_value=0.0)
     amounts = book._matched(**as_keyword(amounts))
-    known, later = len(book._table), {source.keyword: options.get(source.keyword) for source in SOURCES}
-    book = book.update(panel.between(split, panel.common[window.stop - 1] + 1), **later | {"events": None})
+
+    # The fit keeps its calendar of events. The other tables are read again, on the new dates.
+    later = {source.keyword: options.get(source.keyword) for source in SOURCES} | {"events": None}
+    known = len(book._table)
+    book = book.update(panel.between(split, panel.common[window.stop - 1] + 1), **later)
     holding = book._holding(amounts)
     is_scored = np.isfinite(book._realised(holding)[known:])
     return book._past_risk(holding, levels, known)[is_scored], book.params
 
 
 def backtest_book(returns: Any, weights: Any, values: Any, plan: Plan, options: Mapping[str, Any]) -> Backtest:
+    # A wrong option would otherwise fail in every window, after the rivals had done their work.
     check_options(options)
-    settled(
-        options["k"], {"preset": "forecast"} | {name: options[name] for name in options.keys() - {"k", "structure"}}
-    )
+    of_fits = {name: value for name, value in options.items() if name not in ("k", "structure")}
+    settled(options["k"], {"preset": "forecast", **of_fits})
+
     panel, levels = _read(returns, weights, values), levels_for(plan.alpha)
     windows, rivals = panel.windows(plan), chosen_from(plan.baselines, list(BOOK_BASELINES), list(BOOK_BASELINES))
     first, table, dates = windows[0].split, panel.returns.to_numpy(), panel.returns.index

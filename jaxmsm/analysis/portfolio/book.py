@@ -28,7 +28,7 @@ from jaxmsm.multivariate.target import Square, normalised
 
 Weights = Float[np.ndarray, " N"]
 # More dates than this without a return are no holiday.
-_STALE = 7
+STALE = 7
 # Gross weights beyond this are more likely percentages or amounts of money than borrowing.
 _LEVERED = 8
 
@@ -171,10 +171,10 @@ class Book(ABC):
         return simple_returns(steps * rates, self.units) * list(holding.cash.values())
 
     def _warn_if_stale(self, is_held: Any) -> None:
-        stale = self._table.iloc[-_STALE - 1 :].isna().all().to_numpy() & is_held
+        stale = self._table.iloc[-STALE - 1 :].isna().all().to_numpy() & is_held
         if stale.any():
             warn(
-                f"The returns of {listing(list(self._table.columns[stale]))} stop more than {_STALE} dates before the "
+                f"The returns of {listing(list(self._table.columns[stale]))} stop more than {STALE} dates before the "
                 "end, so this risk rests on old data. If they no longer trade, give them a weight of 0.",
                 DataWarning,
             )

@@ -16,11 +16,12 @@ from jaxmsm.analysis.intake.series import about
 from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.portfolio.assets import align
+from jaxmsm.analysis.portfolio.book import STALE
 from jaxmsm.analysis.portfolio.factor_law import MARKET, FactorLaw
 from jaxmsm.analysis.portfolio.joined import PortfolioResult
 from jaxmsm.analysis.reporting import Fits
 from jaxmsm.analysis.result import FitResult
-from jaxmsm.errors import InputError
+from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.io.fits.joint import encode_market
 from jaxmsm.io.fits.saved import Record
 from jaxmsm.multivariate.copula import Copula
@@ -94,6 +95,15 @@ class FactorPortfolio(PortfolioResult):
 
     def _fits_behind(self, amounts: pd.Series) -> Fits:
         return {"The market": self.market, **super()._fits_behind(amounts)}
+
+    def _warn_if_stale(self, is_held: Any) -> None:
+        super()._warn_if_stale(is_held)
+        if self._market_rows[self.market.returns.notna()][-1] < len(self._table) - STALE - 1:
+            warn(
+                f"Too few assets have had returns in the last {STALE} dates to make a market, so this risk counts the "
+                "market twice. Fit again, with those that still trade.",
+                DataWarning,
+            )
 
     def _check_market(self) -> None:
         expected = market_returns(self._index, self._members).to_numpy()[self._market_rows]

@@ -1,6 +1,6 @@
 """`fit_portfolio`."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Set
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -37,6 +37,7 @@ Options = Mapping[str, Any]
 
 _UNFITTED = Copula(0, 0, np.inf, np.eye(0))
 _OF_PANELS = ("output", "progress", "client")
+_BY_PARAMETER = ("fixed", "prior", "starts")
 # An asset that follows the market more closely than this has no residual to fit.
 _IDENTICAL = 1 - 1e-9
 
@@ -66,7 +67,7 @@ def fit_portfolio(
     -------
     PortfolioResult
     """
-    check_options({"structure": structure, "k": k, **options})
+    check_options({"structure": structure, **options})
     with overheard() as heard:
         book = _STRUCTURES[structure](panel, {"preset": "forecast", "k": k, "units": units, **options})
         if still := [name for name in book._interest if not is_cash(str(name))]:
@@ -154,25 +155,28 @@ def _market_of(assets: Mapping[Hashable, pd.Series], failures: Mapping[Hashable,
     return index
 
 
+def _without(names: Set[str], given: Any) -> Any:
+    """A mapping of parameters, or a list of them. Anything else stays as it is."""
+    if isinstance(given, list | tuple):
+        return [_without(names, each) for each in given]
+    return {name: x for name, x in dict(given).items() if name not in names} if hasattr(given, "keys") else given
+
+
 def _market_fit(index: Market, fits: Mapping[Hashable, FitResult], options: Options) -> FitResult:
     """With the assets' options, but for those that speak of what it does not have."""
-    members, like = {name: own.returns for name, own in fits.items()}, next(iter(fits.values()))
-    steps = own_steps(returns := market_returns(index, members), members)
-    data = {source.keyword for source in SOURCES}
-    own = {name: value for name, value in options.items() if name not in (*data, *_OF_PANELS, "k")}
-    own |= {**common_share(options), **{name: x[steps] for name, x in market_measure(index, fits).items()}}
-    stated = {name: own.pop(name) for name in ("fixed", "prior", "starts") if name in own}
-    foreign = set(like.params.index) - set(settled(options["k"], own).spec.names)
+    members = {name: own.returns for name, own in fits.items()}
+    returns = market_returns(index, members)
+    steps = own_steps(returns, members)
 
-    def without_foreign(given: Any) -> Any:
-        if isinstance(given, list | tuple):
-            return list(map(without_foreign, given))
-        return {name: x for name, x in dict(given).items() if name not in foreign} if hasattr(given, "keys") else given
+    left_out = {"k", *_OF_PANELS, *_BY_PARAMETER, *(source.keyword for source in SOURCES)}
+    own = {name: value for name, value in options.items() if name not in left_out}
+    own |= common_share(options)
+    own |= {keyword: values[steps] for keyword, values in market_measure(index, fits).items()}
 
+    foreign = set(next(iter(fits.values())).params.index) - set(settled(options["k"], own).spec.names)
+    own |= {name: _without(foreign, options[name]) for name in _BY_PARAMETER if name in options}
     with about(MARKET), overheard():
-        return fit(
-            returns.iloc[steps], options["k"], **own, **{name: without_foreign(given) for name, given in stated.items()}
-        )
+        return fit(returns.iloc[steps], options["k"], **own)
 
 
 def _factor_book(panel: Any, options: Options) -> PortfolioResult:
