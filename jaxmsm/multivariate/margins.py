@@ -15,7 +15,8 @@ Values = Float[np.ndarray, "*batch n"]
 RAREST = 1e-7
 # The inverse hyperbolic sines of the innovations at which a density is tabulated.
 _PLACES = np.linspace(-7, 7, 561)
-_RETURNS = 161
+# The returns at which a law is tabulated, for many dates and for one.
+_RETURNS, _FINE_RETURNS = 161, 961
 _TINY = 1e-15
 
 
@@ -44,7 +45,10 @@ class Margin:
         self._logit_at = scipy.interpolate.CubicSpline(_PLACES, logits)
         ends = np.sinh(np.interp(_logit(np.array([RAREST, 1 - RAREST])), logits, _PLACES))
         low, high = np.arcsinh(ends * self._scales.max())
-        self._places = np.linspace(low, high, _RETURNS)
+        self._tabulate(low, high, _RETURNS)
+
+    def _tabulate(self, low: float, high: float, count: int) -> None:
+        self._places = np.linspace(low, high, count)
         self._by_sector = self._below(np.sinh(self._places) / self._scales[:, None])
 
     def _take(self, laws: Mixture) -> None:
@@ -52,10 +56,11 @@ class Margin:
         self._weights = np.asarray(laws.weights)
         self._units = np.asarray(laws.scales).min(1)
 
-    def for_laws(self, laws: Mixture) -> Self:
-        """Other dates of the same model."""
+    def for_next(self, law: Mixture) -> Self:
+        """One more date of the same model, on a finer table."""
         other = copy(self)
-        other._take(laws)
+        other._take(law)
+        other._tabulate(self._places[0], self._places[-1], _FINE_RETURNS)
         return other
 
     def at(self, rows: Int[np.ndarray, " n"], stretch: Float[np.ndarray, " n"]) -> Self:

@@ -1,11 +1,13 @@
 """From a folder of prices, a broker's export and yesterday's book, to today's book and its report."""
 
 import json
+from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
-from conftest import factor_panel, prices_of
+from conftest import STEADY, factor_panel, prices_of
 
 import jaxmsm
 
@@ -20,11 +22,15 @@ def download(prices):
         pd.DataFrame({"Close": 2 * own, "Adj Close": own}).to_csv(f"prices/{name}.csv")
 
 
+@cache
+def yesterdays_book():
+    return jaxmsm.fit_portfolio(100 * np.log(PRICES[:-2]).diff()[1:].sort_index(axis=1), structure="factor", **STEADY)
+
+
 @pytest.fixture
 def desk(run):
-    download(PRICES[:-2])
+    yesterdays_book().save("book.json")
     Path("held.csv").write_text('Symbol,Quantity\na,"1,200"\n=c,-300\nCash,5000\n')
-    run(f"portfolio prices --structure factor {MODEL} --values held.csv --save book.json")
     download(PRICES)
 
 

@@ -77,7 +77,7 @@ def test_with_more_assets_than_dates_the_target_still_finds_a_safe_portfolio():
 def test_one_asset_has_its_own_risk_as_a_simple_return(book):
     found, own = book.risk({"a": 1, "b": 0, "c": 0}, horizon=5), book.margins["a"].risk(horizon=5)
     np.testing.assert_allclose(found.value_at_risk, -100 * np.expm1(-own.value_at_risk / 100), rtol=0.03)
-    assert found.value_at_risk[1] == pytest.approx(-100 * np.expm1(-own.value_at_risk[1] / 100), rel=0.002)
+    assert found.value_at_risk[1] == pytest.approx(-100 * np.expm1(-own.value_at_risk[1] / 100), rel=2e-4)
     variances = [fit.forecast(5).cumulative_variance.iloc[0, -1] for fit in book.margins.values()]
     np.testing.assert_allclose(np.diag(book.covariance(5)), variances)
     assert np.linalg.eigvalsh(book.covariance(5)).min() > 0

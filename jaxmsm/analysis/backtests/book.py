@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxmsm.analysis.backtests.result import MSM, Backtest, Failure, failure_table, shortfall_columns
-from jaxmsm.analysis.intake.preparation import SOURCES, settled
+from jaxmsm.analysis.intake.preparation import READ_AGAIN, settled
 from jaxmsm.analysis.intake.series import about, as_series, panel_members
 from jaxmsm.analysis.intake.units import settle_units
 from jaxmsm.analysis.portfolio.assets import Aligned, align
@@ -95,8 +95,7 @@ def _predict(panel: _Panel, window: Window, levels: list[float], options: Mappin
     amounts = panel.amounts.reindex(pd.Index(book.assets, tupleize_cols=False), fill_value=0.0)
     amounts = book._matched(**as_keyword(amounts))
 
-    # The fit keeps its calendar of events. The other tables are read again, on the new dates.
-    later = {source.keyword: options.get(source.keyword) for source in SOURCES} | {"events": None}
+    later = {keyword: options.get(keyword) for keyword in READ_AGAIN}
     known = len(book._table)
     book = book.update(panel.between(split, panel.common[window.stop - 1] + 1), **later)
     holding = book._holding(amounts)

@@ -30,6 +30,8 @@ Past = Mapping[str, Any]  # likewise: all that later returns need, apart from th
 _OF_DRIVERS = (EventCalendar(), ImpliedVolatility(), VarianceColumns())
 _OTHERS = (Times(), Measure(), Regressors(), FactorInputs())
 SOURCES = (*_OTHERS, *_OF_DRIVERS)
+# The dated tables that a panel's update reads again. A calendar of events is kept by the fit.
+READ_AGAIN = (Measure.keyword, ImpliedVolatility.keyword, VarianceColumns.keyword)
 
 
 def settled(k: int, options: Given, factors: Any = ()) -> Settings:

@@ -177,7 +177,7 @@ class JointLaw:
         next_laws = []
         for position in chosen:
             margin, fit = self._own_margins[position], self.sources[position]
-            next_laws.append(margin.for_laws(fit._next_law(self._given(fit, horizon, variance_x), horizon)))
+            next_laws.append(margin.for_next(fit._next_law(self._given(fit, horizon, variance_x), horizon)))
 
         means = self._means[chosen, None]
         tables = [means + np.vstack([law.shocks(knots.chances) for law in next_laws])]
