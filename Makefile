@@ -3,7 +3,7 @@ VENV ?= .venv
 PYTEST = $(VENV)/bin/pytest -n auto --maxprocesses 4 --dist worksteal
 KERNELS := $(wildcard jaxmsm/backends/native/kernels/*)
 
-.PHONY: demo test test-slow test-sweeps test-fallback lint sanitize
+.PHONY: demo test test-slow test-sweeps test-fallback test-benchmark lint sanitize
 
 demo: $(VENV)/.core
 	$(VENV)/bin/jaxmsm fit --example sp500
@@ -22,6 +22,10 @@ test-sweeps: $(VENV)/.test
 # A cross-section of the tests, again without the native kernels.
 test-fallback: $(VENV)/.test
 	JAXMSM_BACKEND=jax $(PYTEST) -m fallback
+
+# That the benchmark still runs. Its rivals are heavy to install, so CI leaves it out.
+test-benchmark: $(VENV)/.bench
+	$(VENV)/bin/python experiments/speed.py --quick
 
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .

@@ -65,6 +65,7 @@ def _assembled(document: dict[str, Any], fits: PanelResult, usable: int, market:
     else:
         return fits if document["panel"] else next(iter(fits.values()))
     book._held, book._remarks = decode_holdings(entry), tuple(map(str, entry.get("warnings", ())))
+    book._last_prices = {name: float(price) for name, price in entry.get("last_prices", {}).items()}
     return book
 
 

@@ -56,7 +56,7 @@ def _own_events(label: str, fit: Estimates) -> pd.DataFrame | None:
     is_tonight = (days == last.normalize()) & (calendar["timing"] != "before").to_numpy()
     is_later = calendar.index > last if last != last.normalize() else days > last
     ahead = calendar[is_tonight | is_later].rename_axis("date").reset_index()
-    return ahead.assign(asset=label, multiple=ahead["event"].map(effects))
+    return ahead.assign(asset=label, since=last, multiple=ahead["event"].map(effects))
 
 
 def events_ahead(fits: Fits) -> pd.DataFrame | None:
@@ -65,10 +65,7 @@ def events_ahead(fits: Fits) -> pd.DataFrame | None:
     if not tables:
         return None
     events = pd.concat(tables, ignore_index=True).sort_values(["date", "event"], kind="stable")
-    last = max(
-        dates.max().tz_localize(None) for fit in fits.values() if (dates := dates_of(fit.returns.index)) is not None
-    )
-    is_near = events["date"] <= last + pd.Timedelta(days=_EVENT_DAYS)
+    is_near = events["date"] <= events["since"].max() + pd.Timedelta(days=_EVENT_DAYS)
     return events[is_near | (events["date"] == events["date"].min())]
 
 

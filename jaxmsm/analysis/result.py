@@ -82,10 +82,15 @@ class FitResult(Foresight):
         given = {"realized": realized, "x": x, "inputs": inputs, "implied": implied, "variance_x": variance_x}
         with overheard() as heard:
             result = self._updated(as_pandas(new_returns), events, given)
-        if result is not self and (messages := with_new(heard, doubts_of(new_returns, self.name))):
-            notes = with_update(result.notes, messages, result._history.pieces[-1].returns.index)
-            result._estimate = replace(result._estimate, notes=notes)
+        if result is not self:
+            result._note(with_new(heard, doubts_of(new_returns, self.name)))
         return result
+
+    def _note(self, warnings: Sequence[str]) -> None:
+        """Keep those of the update that is making this result."""
+        if messages := [message.removeprefix(f"{self.name}: ") for message in warnings]:
+            notes = with_update(self.notes, messages, self._history.pieces[-1].returns.index)
+            self._estimate = replace(self._estimate, notes=notes)
 
     def _updated(self, new_returns: Any, events: Any, given: Given) -> "FitResult":
         known = self._with_events(events)
@@ -111,12 +116,14 @@ class FitResult(Foresight):
         if events is None:
             return self
         *earlier, last = self._history.pieces
-        calendar = EventCalendar().revised(events, self._recent(_RECENT), self._estimate.spec)
+        with overheard() as heard:
+            calendar = EventCalendar().revised(events, self._recent(_RECENT), self._estimate.spec)
         if calendar.equals(last.pending["events"]):
             return self
         revised = last._replace(pending={**last.pending, "events": calendar})
         result = FitResult(self._estimate, History([*earlier, revised]))
         result.__dict__.update(model=self.model, _ending=self._ending, _past=self._past, _origin=self._origin)
+        result._note(heard)
         return result
 
     @in_float64

@@ -1,5 +1,6 @@
 """What `--weights` or `--values` says is held."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -23,8 +24,10 @@ def check_one_kind(holdings: Holdings) -> None:
         )
 
 
-def read_holdings(job: Job, holdings: Holdings, assets: list[Any], market: Market | None) -> pd.Series | None:
-    """Named by their kind. None for equal weights, or if none were given. `market` has the last prices."""
+def read_holdings(
+    job: Job, holdings: Holdings, assets: list[Any], last_prices: Mapping[str, float]
+) -> pd.Series | None:
+    """Named by their kind. None for equal weights, or if none were given."""
     in_money, names = holdings.values is not None, list(map(str, assets))
     given, kind, read = (holdings.values, VALUE, read_values) if in_money else (holdings.weights, WEIGHT, read_weights)
     if given is None or (given == "equal" and not in_money):
@@ -35,14 +38,14 @@ def read_holdings(job: Job, holdings: Holdings, assets: list[Any], market: Marke
         is_file = Path(given).expanduser().is_file()
     with job.reading():
         if is_file:
-            return read(given, names, job.data.decimal, {} if market is None else market.last_prices).rename(kind)
+            return read(given, names, job.data.decimal, last_prices).rename(kind)
         return amounts_in_text(given, names, kind)
 
 
 def holdings_to_fit(job: Job, holdings: Holdings, market: Market) -> pd.Series | None:
     """They are checked at once, since a wrong name should not wait for a fit."""
     names = [*market.returns, *market.unread]
-    amounts = read_holdings(job, holdings, list(market.returns), market)
+    amounts = read_holdings(job, holdings, list(market.returns), market.last_prices)
     if amounts is None:
         return None
     still = [name for name, own in market.returns.items() if own.nunique() <= 1]

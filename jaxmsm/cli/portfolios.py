@@ -42,11 +42,14 @@ def run_portfolio(
     check_simulation(outlook["paths"], outlook["horizon"])
 
     with job.turn():
-        book, market, given = (_saved if job.has_saved_fit else _fitted)(job, holdings, joining, k)
+        if job.has_saved_fit:
+            book, given = _saved(job, holdings, joining, k), None
+        else:
+            book, given = _fitted(job, holdings, joining, k)
         if job.update is not None:
-            book, market = _advanced(job, book)
+            book = _advanced(job, book)
         if job.has_saved_fit or job.update is not None:
-            given = read_holdings(job, holdings, book.assets, market)
+            given = read_holdings(job, holdings, book.assets, book._last_prices)
         amounts = _held(job, book, given, holdings.weights)
         job.keep(book, **({} if holdings.weights is None and holdings.values is None else as_keyword(amounts)))
     _deliver(job, book, amounts, levels, outlook | {"variance_x": job.companions["variance_x"]})
@@ -108,7 +111,7 @@ def _held(job: Job, book: Joint, given: pd.Series | None, weights: str | None) -
     return book._matched(book._equal_weights())
 
 
-def _saved(job: Job, holdings: Holdings, joining: Joining, k: int | None) -> tuple[Joint, Market | None, None]:
+def _saved(job: Job, holdings: Holdings, joining: Joining, k: int | None) -> Joint:
     book = job.loaded()
     if not isinstance(book, Joint):
         raise InputError(f"{job.data.file} holds separate fits. Give the prices, or a file saved by this command.")
@@ -120,35 +123,37 @@ def _saved(job: Job, holdings: Holdings, joining: Joining, k: int | None) -> tup
         book = book._with_events(job.companions["events"])
     elif job.data.others:
         raise InputError(f"The bivariate model uses the returns alone; leave out {' and '.join(job.data.others)}.")
-    return book, None, None
+    return book
 
 
-def _fitted(
-    job: Job, holdings: Holdings, joining: Joining, k: int | None
-) -> tuple[Joint, Market | None, pd.Series | None]:
+def _fitted(job: Job, holdings: Holdings, joining: Joining, k: int | None) -> tuple[Joint, pd.Series | None]:
     market = job.market()
+    amounts = holdings_to_fit(job, holdings, market)
+    book = _fit(job, market, holdings.structure, joining, k)
+    book._last_prices = market.last_prices
+    return book, amounts
+
+
+def _fit(job: Job, market: Market, structure: str | None, joining: Joining, k: int | None) -> Joint:
     options = job.options(market)
     options.update({} if k is None else {"k": k})
-    amounts = holdings_to_fit(job, holdings, market)
     if not joining.bivariate:
         if joining.two_step:
             raise InputError("--two-step goes with --bivariate.")
         with cluster_client(joining.scheduler) as client:
             options |= {"output": joining.margins, "client": client, "progress": True}
-            book = jaxmsm.fit_portfolio(market.returns, structure=holdings.structure or "copula", **options)
-        return book, market, amounts
-
-    has_others = joining.scheduler or joining.margins or holdings.structure or job.data.others
+            return jaxmsm.fit_portfolio(market.returns, structure=structure or "copula", **options)
+    has_others = joining.scheduler or joining.margins or structure or job.data.others
     if has_others or replace(job.model, fix=None, cov_type=None) != Margins():
         raise InputError("Of the model and fit options, --bivariate takes only -k, --fix, --cov-type and --two-step.")
     options = {name: options[name] for name in ("k", "fixed", "cov_type", "units") if name in options}
     with working("Compiling and fitting"):
-        return jaxmsm.fit_bivariate(market.returns, two_step=joining.two_step, **options), market, amounts
+        return jaxmsm.fit_bivariate(market.returns, two_step=joining.two_step, **options)
 
 
-def _advanced(job: Job, book: Joint) -> tuple[Joint, Market]:
+def _advanced(job: Job, book: Joint) -> Joint:
     fits = {str(name): fit for name, fit in book._fits.items()} if isinstance(book, PortfolioResult) else {}
-    measured, before = any(fit.realized is not None for fit in fits.values()), len(book._table)
+    measured, earlier = any(fit.realized is not None for fit in fits.values()), book
     later = job.later(measured)
     if later.realized is not None and not measured:
         raise InputError("This fit has no realised measure, so leave out --realized.")
@@ -166,5 +171,10 @@ def _advanced(job: Job, book: Joint) -> tuple[Joint, Market]:
         later = later._replace(returns=later.returns.drop(columns=others))
     with working("Updating"), suppress(NothingNew):
         book = book.update(later.returns, *[later.realized] * measured, **job.beside_update)
-    notice(f"Advanced over {len(book._table) - before:,} new dates.")
-    return book, later
+    notice(f"Advanced over {len(book._table) - len(earlier._table):,} new dates.")
+
+    # An asset with no new return keeps its price, which is later than an old file's.
+    moved = {str(name) for name, own in book._members.items() if own.count() > earlier._members[name].count()}
+    kept = {name: price for name, price in earlier._last_prices.items() if name not in moved}
+    book._last_prices = {name: price for name, price in sorted({**later.last_prices, **kept}.items()) if name in known}
+    return book

@@ -21,9 +21,16 @@ def tail(
     below = chances.cumsum(1) - chances
     worst = int((below < levels.max()).sum(1).max()) + 1
     gains, chances, below = np.take_along_axis(gains, order[:, :worst], 1), chances[:, :worst], below[:, :worst]
-    quantiles = [np.interp(levels, middles, row) for middles, row in zip(below + chances / 2, gains, strict=True)]
-    means = [(np.minimum(np.maximum(alpha - below, 0), chances) * gains).sum(1) / alpha for alpha in levels]
-    return -np.stack([quantiles, np.transpose(means)], 2)
+    quantiles = [_interpolated(alpha, below + chances / 2, gains) for alpha in levels]
+    means = [((alpha - below).clip(0, chances) * gains).sum(1) / alpha for alpha in levels]
+    return -np.transpose([quantiles, means])
+
+
+def _interpolated(x: float, xs: Float[np.ndarray, "n m"], ys: Float[np.ndarray, "n m"]) -> Float[np.ndarray, " n"]:
+    """`np.interp` of each row."""
+    ends = (xs < x).sum(1, keepdims=True).clip(1, xs.shape[1] - 1) + np.array([-1, 0])
+    (left, right), (low, high) = (np.take_along_axis(values, ends, 1).T for values in (xs, ys))
+    return low + ((x - left) / (right - left)).clip(0, 1) * (high - low)
 
 
 class Scenarios(NamedTuple):

@@ -224,8 +224,8 @@ def test_doubtful_drivers_are_flagged_by_their_cause(changes, cause):
         assert any(cause in note for note in held(**changes).notes)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("lam", "driven"), [pytest.param(0.3, False, marks=pytest.mark.sweep), (0.2, True)])
+@pytest.mark.sweep
+@pytest.mark.parametrize(("lam", "driven"), [(0.3, False), (0.2, True)])
 def test_variances_agree_with_simulations_for_a_year_ahead(lam, driven):
     fixed = TRUTH | ADAPTIVE | {"m0": 1.4, "gamma_k": 0.1, "lam": lam, "theta": 0.93, "nu": 12.0, "skew": -0.1}
     leverage, drivers = fixed.pop("leverage"), DRIVERS if driven else {}

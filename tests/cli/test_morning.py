@@ -13,7 +13,8 @@ import jaxmsm
 
 PRICES = prices_of(factor_panel(500).iloc[:, :3]).rename(columns={"c": "=c"})
 MODEL = "-k 3 --dist normal --no-leverage --mean zero --prior none --fix m0=1.6,b=5,gamma_k=0.3"
-MORNING = "portfolio book.json --update prices --values held.csv --save book.json --report risk.html -o parts.csv"
+JOB = "portfolio book.json --update prices --values held.csv --save book.json"
+MORNING = f"{JOB} --report risk.html -o parts.csv"
 
 
 def download(prices):
@@ -60,13 +61,21 @@ def test_the_job_values_shares_and_changes_nothing_when_run_again(run):
 
 
 @pytest.mark.usefixtures("desk")
-@pytest.mark.parametrize("bad", ["Date,Close\n", PRICES.a.rename("Close").to_csv()], ids=["empty", "another's"])
+@pytest.mark.parametrize("bad", ["Date,Close\n", PRICES.b.rename("Close").to_csv()], ids=["empty", "another's"])
 def test_one_bad_file_does_not_stop_the_others_and_is_caught_up_later(run, bad):
-    Path("prices/b.csv").write_text(bad)
-    assert "Left out " in run(MORNING).err
-    assert jaxmsm.load("book.json").returns[-2:].count().to_dict() == {"=c": 2, "a": 2, "b": 0}
+    download(PRICES[:-1])
+    run(JOB)
     download(PRICES)
-    run(MORNING)
+    Path("prices/a.csv").write_text(bad)
+    assert "Left out " in run(JOB).err
+    book = jaxmsm.load("book.json")
+    assert book.returns[-1:].count().to_dict() == {"=c": 1, "a": 0, "b": 1}
+    assert book.values[["a", "=c"]].tolist() == pytest.approx([2400 * PRICES.a.iloc[-2], -600 * PRICES["=c"].iloc[-1]])
+
+    download(PRICES)
+    run(JOB)
+    alone = json.loads(run("portfolio book.json --values held.csv --json").out)
+    assert alone["assets"][1]["value"] == pytest.approx(2400 * PRICES.a.iloc[-1])
     assert jaxmsm.load("book.json").returns.notna().all(axis=None)
 
 

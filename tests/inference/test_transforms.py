@@ -29,8 +29,15 @@ def assert_gradient_is_right(function, point):
     np.testing.assert_allclose(jax.jit(jax.grad(function))(point), expected, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["sector", "nested", "nested+1", "exact", "dense", "grouped"])
-@pytest.mark.fallback
+@pytest.mark.parametrize(
+    "method",
+    [
+        *(pytest.param(name, marks=pytest.mark.fallback) for name in ("sector", "nested", "exact")),
+        "nested+1",
+        "dense",
+        "grouped",
+    ],
+)
 @pytest.mark.sweep
 def test_gradient_in_every_parameter(method):
     def loglik(p):

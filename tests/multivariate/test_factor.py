@@ -204,6 +204,10 @@ def test_each_driver_reaches_the_market_or_the_residuals(tmp_path):
     assert {"meeting", "implied", "v_z"} <= set(book.market.params.index)
     assert min(book.market.params.meeting, book.margins["a"].params.results) > 1
 
+    with pytest.warns(DataWarning, match="has passed some"):
+        book._with_events({"results": {"a": PANEL.index[-2:-1]}}).report(tmp_path / "risk.html", WEIGHTS)
+    assert "<li>a: In the update to 2004-08-06: The fit has passed" in (tmp_path / "risk.html").read_text()
+
     tomorrow, plain = ahead[[len(PANEL)]], np.diag(book.covariance())
     for kind, news, raised in (("meeting", tomorrow, 5), ("results", {"a": tomorrow}, 1)):
         later = book._with_events({kind: news})

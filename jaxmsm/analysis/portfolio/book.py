@@ -20,6 +20,7 @@ from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import DataWarning, warn
 from jaxmsm.forecasting.risk import check_tail_paths
 from jaxmsm.forecasting.variance import Outlook
+from jaxmsm.io.fits.joint import encode_holdings
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import Provenance
 from jaxmsm.limits import MAX_HORIZON, MAX_PATHS, check_count, check_flag, check_result_size, check_simulation
@@ -46,6 +47,7 @@ class Book(ABC):
     units: str
     _held: pd.Series | None = None  # what was saved with it, as `matched` gives it
     _remarks: tuple[str, ...] = ()  # warnings from its fit and its updates
+    _last_prices: Mapping[str, float] = {}  # those that a command read with its latest returns
     _origin: Provenance | None = None
 
     @property
@@ -127,6 +129,7 @@ class Book(ABC):
     def _continue_from(self, earlier: "Book") -> None:
         """Finish an update. Dates that cannot be matched are refused now."""
         self._held, self._remarks, self._origin = earlier._held, earlier._remarks, earlier._origin
+        self._last_prices = {}
         self._warn_of_doubts()
 
     @property
@@ -152,8 +155,10 @@ class Book(ABC):
             weights, values = self.weights, self.values
         return matched(weights, values, self.assets, self.failed, self._interest)
 
-    def _to_save(self, weights: Any, values: Any) -> pd.Series | None:
-        return self._held if weights is None and values is None else self._matched(weights, values)
+    def _beside_model(self, weights: Any, values: Any) -> dict[str, Any]:
+        """What else is saved."""
+        held = self._held if weights is None and values is None else self._matched(weights, values)
+        return encode_holdings(held) | {"last_prices": self._last_prices, "warnings": self._remarks}
 
     def _holding(self, amounts: pd.Series) -> Holding:
         factors = factors_of(amounts, self.units).to_dict()

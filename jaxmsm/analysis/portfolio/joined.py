@@ -22,7 +22,7 @@ from jaxmsm.analysis.summary import Summary, model_name, report
 from jaxmsm.errors import overheard
 from jaxmsm.forecasting.position import WHOLE
 from jaxmsm.forecasting.variance import Outlook
-from jaxmsm.io.fits.joint import encode_copula, encode_holdings
+from jaxmsm.io.fits.joint import encode_copula
 from jaxmsm.io.fits.saved import Record, write_fits
 from jaxmsm.io.prices.doubts import doubts_of
 from jaxmsm.io.text import listing
@@ -206,5 +206,4 @@ class PortfolioResult(ShownBook):
             Holdings to keep with it, in place of any that it was loaded with.
         """
         records, entry = self._saved()
-        entry |= encode_holdings(self._to_save(weights, values)) | {"warnings": self._remarks}
-        write_fits(path, records, True, {"portfolio": entry}, self._origin)
+        write_fits(path, records, True, {"portfolio": entry | self._beside_model(weights, values)}, self._origin)

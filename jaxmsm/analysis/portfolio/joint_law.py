@@ -112,7 +112,7 @@ class JointLaw:
 
     def tails(self, exposure: Exposure, levels: Sequence[float], first: int) -> Float[np.ndarray, "T L 2"]:
         chosen, exposure = exposure.used()
-        block = np.ix_(chosen, chosen)
+        block: Any = np.ix_(chosen, chosen) if len(chosen) < len(self.sources) else ...
 
         def tables(dates: Dates, chances: Float[np.ndarray, " K"]) -> Float[np.ndarray, "n m K"]:
             shocks = [self.margin(position, dates).shocks(chances) for position in chosen]
@@ -138,9 +138,8 @@ class JointLaw:
 
     def _covariances(self, chosen: Chosen, volatilities: Float[np.ndarray, "horizon m"]) -> Iterator[Square]:
         block, stretches = np.ix_(chosen, chosen), self._stretches_ahead(len(volatilities))[:, chosen]
-        for correlations, scales in zip(
-            self._correlations_ahead(len(stretches)), volatilities * stretches, strict=True
-        ):
+        ahead = self._correlations_ahead(len(volatilities))
+        for correlations, scales in zip(ahead, volatilities * stretches, strict=True):
             yield correlations[block] * np.outer(scales, scales)
 
     def covariances(self, horizon: int, variance_x: Any) -> Iterator[Square]:
@@ -195,9 +194,8 @@ class JointLaw:
     def scenarios(self, exposure: Exposure, alpha: float, outlook: Outlook, variance_x: Any) -> Iterator[Scenarios]:
         chosen, exposure = exposure.used()
         knots, total = Knots(self.copula.nu), np.zeros(1)
-        paths = min(
-            outlook.paths, _MOST_SCENARIOS, max(_SCENARIO_NUMBERS >> len(chosen).bit_length(), _FEWEST_SCENARIOS)
-        )
+        affordable = max(_SCENARIO_NUMBERS >> len(chosen).bit_length(), _FEWEST_SCENARIOS)
+        paths = min(outlook.paths, _MOST_SCENARIOS, affordable)
         draws = TailDraws.of(len(chosen), knots.nu, paths, alpha, outlook.seed)
         for table, covariance in self._steps(chosen, knots, outlook, variance_x):
             total = total + covariance

@@ -27,7 +27,7 @@ from jaxmsm.filters.pair import pair_filter
 from jaxmsm.fitter.covariance import COV_TYPES
 from jaxmsm.forecasting.variance import Outlook
 from jaxmsm.inference.pair import sector_covariances
-from jaxmsm.io.fits.joint import encode_holdings, encode_pair
+from jaxmsm.io.fits.joint import encode_pair
 from jaxmsm.io.fits.saved import write_fits
 from jaxmsm.io.prices.doubts import doubts_of
 from jaxmsm.io.writing import PathLike
@@ -55,7 +55,7 @@ class BivariateResult(Parameters, ShownBook):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the cached JAX arrays, which would come back as float32.
-        kept = {"_held": self._held, "_remarks": self._remarks, "_origin": self._origin}
+        kept = {name: getattr(self, name) for name in ("_held", "_remarks", "_last_prices", "_origin")}
         return BivariateResult, (self._estimate, self._series, self.units), kept
 
     def __repr__(self) -> str:
@@ -210,8 +210,8 @@ class BivariateResult(Parameters, ShownBook):
         weights, values : mapping or list, optional
             Holdings to keep with it, in place of any that it was loaded with.
         """
-        entry = encode_pair(self._estimate, self._series, self.units) | encode_holdings(self._to_save(weights, values))
-        write_fits(path, [], True, {"pair": entry | {"warnings": self._remarks}}, self._origin)
+        entry = encode_pair(self._estimate, self._series, self.units) | self._beside_model(weights, values)
+        write_fits(path, [], True, {"pair": entry}, self._origin)
 
 
 @in_float64

@@ -35,7 +35,7 @@ def valued(
     if len(unpriced := assets[prices.isna() & (counts != 0)].dropna()):
         raise InputError(
             f"{title!r} holds numbers of shares, and there is no last price for {listing(list(unpriced.unique()))}. "
-            "Give files of prices, with --update for a saved book, or add a column of market values."
+            "Give its prices, as with --update, or add a column of market values."
         )
     # Any other row is cash, which counts money, or is refused later by its name.
     return counts * prices.fillna(1)
