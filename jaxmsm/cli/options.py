@@ -184,7 +184,7 @@ class Holdings:
         typer.Option(help="Or holdings in money: A=2e6,B=-5e5, or a file of market values or numbers of shares."),
     ] = None
     structure: Annotated[
-        str | None, _model("What joins a portfolio's assets: copula, by default, or factor, which is sharper.")
+        str | None, _model("What joins a portfolio's assets: copula, by default, or factor, for books of shares.")
     ] = None
 
 

@@ -13,7 +13,7 @@ Table = Float[np.ndarray, "T N"]
 PerAsset = Float[np.ndarray, " N"]
 
 _LOADINGS = (0.1, 0.99)
-# Wilder assets say more of the market's next moves, but one that is far wilder than the rest must not become it.
+# Leaning to the wilder assets forecasts better, but one that is far wilder than the rest must not become the market.
 _MOST_TILT = 2.0
 # An asset counts as trading for this many dates after its last return.
 _TRADING = 7

@@ -56,7 +56,7 @@ def fit_portfolio(
     structure : {"copula", "factor"}
         "copula" fits each asset with the forecast preset, and joins them by a t copula with dynamic correlations.
         "factor" first takes out a market with an MSM of its own, so that correlations rise with its volatility. It
-        gives sharper risk, above all for long books.
+        gives sharper risk for books of shares.
     units : {"percent", "fraction"}, optional
         Of the returns. By default they are judged from their size.
     **options
