@@ -3,7 +3,7 @@ VENV ?= .venv
 PYTEST = $(VENV)/bin/pytest -n auto --maxprocesses 4 --dist worksteal
 KERNELS := $(wildcard jaxmsm/backends/native/kernels/*)
 
-.PHONY: demo test test-slow test-sweeps test-fallback test-benchmark lint sanitize
+.PHONY: demo test test-slow test-sweeps test-fallback test-experiments lint sanitize
 
 demo: $(VENV)/.core
 	$(VENV)/bin/jaxmsm fit --example sp500
@@ -23,10 +23,11 @@ test-sweeps: $(VENV)/.test
 test-fallback: $(VENV)/.test
 	JAXMSM_BACKEND=jax $(PYTEST) -m fallback
 
-# That the benchmark still runs. Its rivals are heavy to install, so CI leaves it out.
-test-benchmark: $(VENV)/.bench
-	$(VENV)/bin/python experiments/speed.py --quick
-
+# That every experiment still runs. The currencies' needs its file, and is left out.
+test-experiments: $(VENV)/.bench
+	set -e; for script in $$(grep -l '^def main' experiments/*.py | grep -v currencies); do \
+	  $(VENV)/bin/python $$script --quick; \
+	done
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
