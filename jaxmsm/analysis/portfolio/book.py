@@ -16,6 +16,7 @@ from jaxmsm.analysis.intake.units import simple_returns
 from jaxmsm.analysis.portfolio.assets import Aligned, align
 from jaxmsm.analysis.portfolio.calendars import calendar_doubts
 from jaxmsm.analysis.portfolio.holdings import VALUE, WEIGHT, factors_of, matched
+from jaxmsm.analysis.remarks import with_update
 from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import DataWarning, warn
 from jaxmsm.forecasting.risk import check_tail_paths
@@ -126,9 +127,10 @@ class Book(ABC):
         for message in self._doubts:
             warn(message, DataWarning)
 
-    def _continue_from(self, earlier: "Book") -> None:
-        """Finish an update. Dates that cannot be matched are refused now."""
-        self._held, self._remarks, self._origin = earlier._held, earlier._remarks, earlier._origin
+    def _continue_from(self, earlier: "Book", warnings: Sequence[str]) -> None:
+        """Finish an update, which raised those `warnings`. Dates that cannot be matched are refused now."""
+        self._held, self._origin = earlier._held, earlier._origin
+        self._remarks = with_update(earlier._remarks, warnings, self._table.index)
         self._last_prices = {}
         self._warn_of_doubts()
 

@@ -15,7 +15,7 @@ from jaxmsm.analysis.portfolio.assets import given_members, new_members
 from jaxmsm.analysis.portfolio.book import Weights
 from jaxmsm.analysis.portfolio.joint_law import JointLaw
 from jaxmsm.analysis.portfolio.showing import ShownBook
-from jaxmsm.analysis.remarks import with_new, with_update
+from jaxmsm.analysis.remarks import with_new
 from jaxmsm.analysis.reporting import Fits
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import Summary, model_name, report
@@ -172,8 +172,7 @@ class PortfolioResult(ShownBook):
             later_returns = new_members(members, self.assets, [*self.failed, *self._interest])
             later = self._advanced(later_returns, PanelResult._beside(*given, **named))
             later = later._with(margins=cash.without_moved_cash(later.margins, members, self.units))
-        later._continue_from(self)
-        later._remarks = with_update(self._remarks, with_new(heard, doubts_of(new_rows, None)), later._table.index)
+        later._continue_from(self, with_new(heard, doubts_of(new_rows, None)))
         return later
 
     def _advanced(self, new_returns: Mapping[Hashable, Any], given: Mapping[str, Any]) -> Self:

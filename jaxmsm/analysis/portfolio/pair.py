@@ -18,7 +18,7 @@ from jaxmsm.analysis.portfolio.assets import align, given_members, new_members
 from jaxmsm.analysis.portfolio.book import Weights
 from jaxmsm.analysis.portfolio.calendars import check_overlap
 from jaxmsm.analysis.portfolio.showing import ShownBook
-from jaxmsm.analysis.remarks import with_new, with_update
+from jaxmsm.analysis.remarks import with_new
 from jaxmsm.analysis.summary import COVARIANCES, Summary, report
 from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import ConvergenceWarning, InputError, overheard, warn
@@ -196,8 +196,7 @@ class BivariateResult(Parameters, ShownBook):
         fit = replace(self._estimate, loglikelihood=total, added=self._estimate.added + len(values) - known)
         later = BivariateResult(fit, members, self.units)
         later._path = path
-        later._continue_from(self)
-        later._remarks = with_update(self._remarks, with_new(heard, doubts_of(new_rows, None)), later._table.index)
+        later._continue_from(self, with_new(heard, doubts_of(new_rows, None)))
         return later
 
     def save(self, path: PathLike, *, weights: Any = None, values: Any = None) -> None:
