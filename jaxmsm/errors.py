@@ -1,4 +1,4 @@
-"""The errors and warnings that jaxmsm raises on purpose."""
+"""The errors and warnings that jaxmsm raises on purpose. Bad input is an `InputError`, which is a `ValueError`."""
 
 import contextlib
 import inspect
@@ -21,6 +21,10 @@ _filters_lock = threading.RLock()
 
 class InputError(ValueError):
     """Bad data, parameters or options. The message names the cause and the remedy."""
+
+
+class UnknownKeyword(InputError, TypeError):
+    """A keyword that the function does not have. The message suggests the nearest one."""
 
 
 class JaxmsmWarning(UserWarning):
@@ -103,7 +107,9 @@ def warn(message: str, category: type[JaxmsmWarning]) -> None:
     if (heard := _listener.get()) is not None:
         heard.append(message)
 
-    frame, level, package = inspect.currentframe(), 1, os.path.dirname(__file__) + os.sep
+    frame = inspect.currentframe()
+    level = 1
+    package = os.path.dirname(__file__) + os.sep
     while frame is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -1,5 +1,7 @@
 """Size limits. Each is checked before the allocation that it guards."""
 
+from collections.abc import Iterable
+from difflib import get_close_matches
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -55,8 +57,17 @@ def check_simulation(paths: int, horizon: int, path_bytes: int = 0) -> None:
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}; got {_brief(value)}.")
+        raise InputError(
+            f"{name} must be one of {', '.join(choices)}; got {_brief(value)}.{suggestion(value, choices)}"
+        )
     return value
+
+
+def suggestion(given: object, known: Iterable[str]) -> str:
+    """A sentence to end a message with, if one of the known names is spelt nearly so."""
+    by_spelling = {name.lower(): name for name in known}
+    nearest = get_close_matches(given.lower(), by_spelling, 1) if isinstance(given, str) else []
+    return f" Did you mean {by_spelling[nearest[0]]!r}?" if nearest else ""
 
 
 def check_flag(name: str, value: object) -> bool:

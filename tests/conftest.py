@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 import warnings
@@ -26,6 +27,8 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 if jax.__version_info__ < (0, 11) and os.environ.get("JAXMSM_BACKEND") != "jax":
     flags = ["cpu_use_fusion_emitters=false", "backend_optimization_level=0", "cpu_parallel_codegen_split_count=1"]
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in flags))
+# Tracing makes millions of lasting objects, which the collector would scan again and again.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture

@@ -1,37 +1,78 @@
-"""The map of the code says that a filter takes one file."""
+"""Each recipe in the map of the code works from a file outside the package: this one, with `own_parts.py`."""
 
-import shutil
-import subprocess
-import sys
+from dataclasses import dataclass
 
+import numpy as np
 import pytest
-from conftest import ROOT
+from conftest import TRUTH
+from own_parts import Event, TwoHumps
 
-FILTER = """
+import jaxmsm
+from jaxmsm.errors import InputError
 from jaxmsm.filters.exact import ExactFilter
+from jaxmsm.fitter.descent import Move, Solver, either
+
 
 class Singly(ExactFilter):
+    """Applies the transitions one component at a time."""
+
     name = "singly"
 
     @property
     def factor_sizes(self):
         return (1,) * self.k
-"""
-PROGRAM = """
-import jax, jaxmsm
-jax.config.update("jax_enable_x64", True)
-returns = jaxmsm.simulate(jaxmsm.MSM.binomial(2, 1.6, 1.0, 5.0, 0.1), 0, 4000).returns
-jaxmsm.fit(returns, 2, method="singly").save("fit.json")
-res = jaxmsm.load("fit.json")
-assert abs(res.params.m0 - 1.6) < 3 * res.std_err.m0 < 0.1
-assert abs(jaxmsm.loglik(res.model, returns, "exact") - res.loglikelihood) < 1e-8
-assert 0.005 < res.conditional_risk().breach.mean() < 0.02
-print(res.method)
-"""
+
+
+@dataclass(frozen=True)
+class Damped(Solver):
+    """Steps along the first guess of the curvature, and halves its reach whenever the loss rises."""
+
+    name = "damped"
+    max_iterations = 500
+    tolerance = 1e-4
+
+    def init(self, surface, starts):
+        return surface.xp.ones(len(starts), starts.dtype)
+
+    def step(self, surface, move, visit):
+        xp, has_fallen = surface.xp, visit.loss < move.best.loss
+        best = either(surface, has_fallen, visit, move.best)
+        reach = xp.where(has_fallen, 1.2, 0.5) * move.state
+        direction = surface.newton_step(surface.moving(best.point, best.gradient), move.curvature, best.gradient)
+        trial = surface.clip(best.point + reach[:, None] * direction)
+        return Move(reach, best, move.curvature, trial, -xp.vecdot(best.gradient, direction) / 2, reach < 1e-9)
 
 
 @pytest.mark.slow
-def test_one_new_file_serves_a_fit_its_file_and_its_risk(tmp_path):
-    package = shutil.copytree(ROOT / "jaxmsm", tmp_path / "jaxmsm")
-    (package / "filters" / "singly.py").write_text(FILTER)
-    assert subprocess.check_output([sys.executable, "-c", PROGRAM], cwd=tmp_path, text=True) == "singly\n"
+def test_a_filter_serves_a_fit_its_file_and_its_risk(returns, fitted, tmp_path):
+    jaxmsm.fit(returns, 3, method="singly").save(tmp_path / "fit.json")
+    result = jaxmsm.load(tmp_path / "fit.json")
+    assert result.method == "singly"
+    assert result.loglikelihood == pytest.approx(fitted.loglikelihood, abs=1e-3)
+    np.testing.assert_allclose(result.risk(), fitted.risk(), rtol=1e-3)
+
+
+def test_a_filter_cannot_take_the_name_of_ours():
+    with pytest.raises(InputError, match="rename yours"):
+        type("Impostor", (ExactFilter,), {"name": "exact", "__module__": __name__})
+
+
+def test_a_solver_serves_a_fit_and_its_file(returns, fitted, tmp_path):
+    jaxmsm.fit(returns, 3, optimizer=Damped()).save(tmp_path / "fit.json")
+    result = jaxmsm.load(tmp_path / "fit.json")
+    assert (result.optimizer, result.status) == ("damped", "converged")
+    assert result.loglikelihood == pytest.approx(fitted.loglikelihood, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_solver_serves_a_traced_fit(returns, fitted):
+    found = jaxmsm.maximize(jaxmsm.Trainable(3, start=TRUTH), returns, optimizer=Damped(), starts=1)
+    assert float(found.loglik) == pytest.approx(fitted.loglikelihood, abs=0.01)
+
+
+def test_a_factor_and_a_density_serve_together(returns):
+    days = np.arange(len(returns)) % 50 == 0
+    with_factor = jaxmsm.MSM.binomial(3, **TRUTH, dist=TwoHumps(0.5), factors=[Event(np.log(4))])
+    found = jaxmsm.evaluate(with_factor, returns * np.where(days, 2, 1), {"event": days})
+    plain = jaxmsm.evaluate(jaxmsm.MSM.binomial(3, **TRUTH, dist=TwoHumps(0.5)), returns)
+    assert found.loglikelihood == pytest.approx(plain.loglikelihood - days.sum() * np.log(2))

@@ -1,1 +1,1 @@
-"""The analysis layer: pandas in, pandas out, in float64 and in the input's units."""
+"""The functions and results that most people use: pandas in, pandas out, in float64 and in the input's units."""

@@ -1,20 +1,21 @@
 """From a model, however it was trained, to a result."""
 
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxmsm.analysis.fitting import fit_settled
-from jaxmsm.analysis.intake.regressors import regressor_names
 from jaxmsm.analysis.intake.series import as_series
+from jaxmsm.analysis.intake.sources.regressors import regressor_names
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import InputError
-from jaxmsm.estimation.options import Data, settle
+from jaxmsm.estimation.options import settle
 from jaxmsm.estimation.specification import KEYWORDS, PARTS, Specification
 from jaxmsm.estimation.zeros import Zeros
+from jaxmsm.keywords import checks_keywords, passed_on
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.factors.driver import Driver
 from jaxmsm.model.factors.sealed import template_of
@@ -76,41 +77,62 @@ def _described(model: MSM, regressors: tuple[str, ...], rounding: float) -> tupl
     return replace(spec, fixed=frozenset(spec.names)), {name: float(params[name]) for name in spec.names}
 
 
+@checks_keywords
 @in_float64
 def evaluate(
-    model: MSM, returns: Any, inputs: PyTree = None, *, method: str = "auto", **data: Unpack[Data]
+    model: MSM,
+    returns: Any,
+    inputs: PyTree = None,
+    *,
+    method: str = "auto",
+    x: Any = None,
+    realized: Any = None,
+    events: Any = None,
+    implied: Any = None,
+    variance_x: Any = None,
+    units: str | None = None,
 ) -> FitResult:
-    """Any model as a result, with forecasts, risk, `update` and `save`. Nothing is estimated.
+    """Turn any model into a result, with forecasts, risk, `update` and `save`. Nothing is estimated.
 
     Parameters
     ----------
     model : MSM
-        Such as `net.model`. Rates that no b describes are reported as `rate_1` to `rate_k`, slowest first.
+        Such as `net.model`, with a constant `mu`. Rates that no `b` describes are reported as `rate_1` to `rate_k`,
+        slowest first.
     returns : Series or array
-        In the model's units.
+        Log returns, in the model's units.
     inputs : pytree, optional
         What the model's factors read, as in `fit`.
-    method, **data
-        As in `fit`. The data are the `units`, and any measure, regressors or drivers that the model has.
+    method : str, default "auto"
+        The filter, as in `loglik`.
+    x, realized, events, implied, variance_x, units
+        As in `fit`, for a model that reads them.
 
     Returns
     -------
     FitResult
-        With status "evaluated", and no standard errors.
+        With the status "evaluated", and no standard errors.
+
+    Examples
+    --------
+    >>> model = jaxmsm.MSM.binomial(k=4, m0=1.5, sigma=1.2, b=3.0, gamma_k=0.1)
+    >>> jaxmsm.evaluate(model, jaxmsm.load_example("sp500")).risk(alpha=0.01).round(2)
+             value_at_risk  expected_shortfall
+    horizon
+    1                 4.35                5.39
     """
+    given = passed_on(locals(), "model", "returns", "method")
     rounding = _ROUNDINGS * np.finfo(model.sigma.dtype if isinstance(model, MSM) else float).eps
     model = in_numpy(in_current_precision(model))
     if not in_range(model):
         raise InputError("A parameter of this model is NaN or outside its range; train a jaxmsm.Trainable instead.")
     if model.mu.ndim:
         raise InputError("mu has a value for each return, and none for later ones; give a constant.")
-    if unknown := data.keys() - Data.__annotations__:
-        raise TypeError(f"Unknown option {min(unknown)}; use inputs, method, or {', '.join(Data.__annotations__)}.")
     if isinstance(inputs, Covariates):
-        data["x"], inputs = inputs.regressors if data.get("x") is None else data["x"], inputs.inputs
+        x, inputs = inputs.regressors if x is None else x, inputs.inputs
 
-    spec, params = _described(model, regressor_names(data.get("x")), float(rounding))
-    kernel = spec.filter(method, tied=model.k == 1 or params.get("b") == 1)
+    spec, params = _described(model, regressor_names(x), float(rounding))
+    filter = spec.filter(method, tied=model.k == 1 or params.get("b") == 1)
     zeros = Zeros() if model.tick is None else Zeros("censor", float(model.tick))
-    settings = replace(settle(1, {"units": data.get("units")}), spec=spec, kernel=kernel, fixed=params, zeros=zeros)
-    return fit_settled(as_series(returns), {**data, "inputs": inputs}, settings)
+    settings = replace(settle(1, {"units": units}), spec=spec, filter=filter, fixed=params, zeros=zeros)
+    return fit_settled(as_series(returns), {**given, "x": x, "inputs": inputs}, settings)

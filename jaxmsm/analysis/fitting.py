@@ -1,11 +1,11 @@
 """`fit` and `fit_many`."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,8 @@ from jaxmsm.analysis.result import FitResult
 from jaxmsm.covariates.clock import wall_seconds
 from jaxmsm.errors import InputError, warn
 from jaxmsm.estimation.estimate import Estimate
-from jaxmsm.estimation.options import FitOptions, Settings
+from jaxmsm.estimation.options import Settings
+from jaxmsm.estimation.prior import Prior
 from jaxmsm.estimation.procedure import estimate, failure
 from jaxmsm.estimation.sample import Sample, UnusableSeries
 from jaxmsm.io.fits.fingerprints import fingerprint, fingerprint_until_version_2
@@ -30,42 +31,142 @@ from jaxmsm.io.fits.journal import Journal, open_journal
 from jaxmsm.io.fits.saved import Record, write_fits
 from jaxmsm.io.prices.doubts import doubts_of
 from jaxmsm.io.writing import PathLike, csv_text, write_text
+from jaxmsm.keywords import checks_keywords, passed_on
+from jaxmsm.model.densities import Density
 from jaxmsm.model.factors.base import Factor
 from jaxmsm.parallel.panels import estimate_locally, estimate_on_cluster
-from jaxmsm.parallel.scheduler import run_task
+from jaxmsm.parallel.scheduler import run_coroutine
 
 
+@checks_keywords
 def fit(
-    returns: Any, k: int = 8, *, factors: Sequence[Factor] = (), inputs: PyTree = None, **options: Unpack[FitOptions]
+    returns: Any,
+    k: int = 8,
+    *,
+    preset: str | None = None,
+    D: int | None = None,
+    probs: Sequence[float] | str | None = None,
+    mean: str = "auto",
+    lags: int | Sequence[int] | None = None,
+    dist: str | type[Density] | Density = "auto",
+    leverage: bool | str = "auto",
+    seasonal: bool = False,
+    prior: str | Prior | None = "auto",
+    fixed: Mapping[str, float | str] | None = None,
+    x: Any = None,
+    realized: Any = None,
+    events: Any = None,
+    implied: Any = None,
+    variance_x: Any = None,
+    units: str | None = None,
+    zeros: str = "auto",
+    tick: float | None = None,
+    method: str = "auto",
+    optimizer: Any = "lbfgs",
+    starts: Any = None,
+    max_iterations: int | None = None,
+    cov_type: str | None = "robust",
+    device: Any = None,
+    factors: Sequence[Factor] = (),
+    inputs: PyTree = None,
 ) -> FitResult:
-    """Fit MSM(k) to one series by maximum likelihood. NaN is a missing observation.
+    """Fit a Markov-Switching Multifractal model to one series of returns.
 
-    Keywords, with their defaults:
-        preset=None: "forecast" is the recommended model for forecasts and risk. Other keywords override its parts.
-        D=2, probs=None: more multipliers, with equal, given or "free" probabilities.
-        mean="zero", "constant" or "ar"; lags=None: for "ar", a count (1 by default) or a list of lags.
-        x=None: regressors in the mean, aligned by date. Each row goes with the return of its own date.
-        dist="normal", "t", "skewt", or a subclass of `Density`; leverage=False, "adaptive" or True.
-        factors=(): instances of `Factor`. Their floating leaves are estimated, starting from the values given.
-        inputs=None: what they read, as any pytree with a row per return. A table is aligned by date, and is an array.
-        prior=None, "default", or a mapping such as {"b": (3, 0.5)} of centres and spreads.
-        realized=None: a second measure of each return's variance, in any units. See `read_realized`.
-        events=None: known dates that raise the variance, as {"earnings": dates} or from `read_events`. Each kind adds a
-            parameter for the day of the reaction, and one for the next. The dates may lie ahead.
-        implied=None: implied volatility, such as the VIX, dated as published. It adds the parameter `implied`.
-        variance_x=None: regressors in the log variance, each with a slope `v_<name>`. A row is known before its return.
-        seasonal=False: True adds a time-of-day factor, for intraday returns.
-        method="auto": the filter. See `loglik`.
-        optimizer="lbfgs", "adam", "nelder-mead", "grid", or any Optax transformation.
-        fixed=None: parameters to hold, such as {"gamma_1": 1 / T}. Fixing all of them just evaluates.
-        starts=None: one or more mappings of parameters, in place of the built-in search.
-        zeros="auto", "keep", "censor" or "missing"; tick=None: the tick for censoring, in returns.
-        cov_type="robust", "classic", "hac", or None to skip the standard errors.
-        max_iterations=None: per start.
-        device=None: "gpu", "gpu:1" or a `jax.Device` to search on. By default, `jax.default_device` or else the CPU.
-        units=None: "percent" or "fraction", for losses as simple returns. By default they are judged from the size.
+    With no keywords this is Calvet and Fisher's model, by maximum likelihood. For forecasts and risk, use
+    ``preset="forecast"``.
+
+    Parameters
+    ----------
+    returns : Series or array
+        Log returns, oldest first, in any units. NaN is a missing return. A polars or Arrow table serves too, here and
+        wherever pandas does; its first column of dates becomes the index.
+    k : int, default 8
+        The number of volatility components.
+    preset : "forecast", optional
+        Stands for ``mean="constant", dist="skewt", leverage="adaptive", prior="default"``. Any of those four that you
+        give overrides it.
+    D : int, optional
+        How many values a component can take: two, or as many as `probs` has. More than two are named `m1` to `mD`, in
+        rising order, and have mean one.
+    probs : list of float or "free", optional
+        The probabilities of those values, equal by default. "free" estimates them, as `p1` to `pD`.
+    mean : {"auto", "zero", "constant", "ar"}
+        "constant" adds `mu`, and "ar" adds `mu` and `ar_1`. "auto" is zero, unless the preset, `lags` or `x` ask for
+        more.
+    lags : int or list of int, optional
+        The lags of an autoregressive mean: a count, or a list such as ``[1, 5]``.
+    dist : {"auto", "normal", "t", "skewt"} or Density
+        The law of the innovations. "t" adds `nu`, and "skewt" adds `nu` and `skew`. "auto" is the preset's, or normal.
+    leverage : {"auto", "adaptive", True, False}
+        Whether losses raise volatility more than gains, with the parameters `lam` and `theta`. True is a plainer form
+        than "adaptive", and can drift out of sample. "auto" is the preset's, or none.
+    seasonal : bool, default False
+        Whether volatility depends on the time of day. For intraday returns.
+    prior : "auto", "default", mapping or None
+        With a prior, the estimate is the posterior's mode. A mapping gives each name a centre and a spread in its own
+        units, as in ``{"b": (3, 0.5)}``. "auto" is the preset's, or none.
+    fixed : mapping, optional
+        Parameters to hold at the given values; hold them all to just evaluate. ``{"gamma_1": "1/T"}`` ties the slowest
+        rate to the series' length.
+    x : table, optional
+        Regressors in the mean, matched by date. Each row goes with the return of its own date. A slope takes its
+        column's name, after ``x_`` if a parameter has that name.
+    realized : Series, optional
+        A second measure of each return's variance, in any units, as from `read_realized`. It is matched by date, and
+        may have gaps. It adds `xi`, `phi`, `delta_1`, `delta_2` and `s`.
+    events : mapping or table, optional
+        Known dates that raise the variance, as in ``{"earnings": dates}``, or from `read_events`. They may lie ahead.
+        Each name adds a step in the log variance for the day of the reaction, and one, ``<name>_after``, for the next.
+    implied : Series, optional
+        Implied volatility such as the VIX, in percent a year or as a fraction, dated as published. It is lagged for
+        you, and adds the parameter `implied`.
+    variance_x : table, optional
+        Regressors in the log variance, each with a slope ``v_<column>``. A row must be known before its return.
+    units : {"percent", "fraction"}, optional
+        Those of the returns. They change no estimate, and matter for losses as simple returns. By default they are
+        judged from the returns' size.
+    zeros : {"auto", "keep", "censor", "missing"}
+        How a return of exactly zero is scored: like any other, as a move of under half a `tick`, or not at all. "auto"
+        keeps zeros unless they leave the likelihood without an ordinary maximum.
+    tick : float, optional
+        The smallest move, in the returns' units. By default it is judged from the moves near each zero.
+    method : str, default "auto"
+        The filter, as in `loglik`. "grouped" needs ``fixed={"b": 1}``.
+    optimizer : {"lbfgs", "adam", "nelder-mead", "grid"} or Optax transformation
+        A transformation sees the mean loss per return, over a vector of coordinates of order one. It may ask for
+        `value`, `grad` and `value_fn`, but may not wrap the parameters as `lookahead` does.
+    starts : mapping or list of mappings, optional
+        Values to start from, such as another fit's `params`, in place of the built-in search. They may be partial.
+    max_iterations : int, optional
+        The most steps from each start.
+    cov_type : {"robust", "classic", "hac", None}
+        Standard errors by the sandwich, the inverse Hessian or Newey and West, or none.
+    device : str or jax.Device, optional
+        Where to search, such as "gpu" or "gpu:1". By default, `jax.default_device` or else the CPU.
+    factors : list of Factor, optional
+        Your own factors in the variance. Their floating leaves are estimated, starting from the values given.
+    inputs : pytree, optional
+        What those factors read, with a row for each return. A table is matched by date, and arrives as an array.
+
+    Returns
+    -------
+    FitResult
+        The estimates, in the returns' units, with methods for forecasts and risk.
+
+    Raises
+    ------
+    InputError
+        If the series cannot be fitted, or a keyword is wrong. The message names the cause.
+
+    Examples
+    --------
+    >>> returns = jaxmsm.load_example("sp500")
+    >>> res = jaxmsm.fit(returns, preset="forecast")
+    >>> res.params[["m0", "sigma", "nu"]].round(2).to_dict()
+    {'m0': 1.25, 'sigma': 1.19, 'nu': 10.26}
     """
-    result = fit_settled(as_series(returns), {**options, "inputs": inputs}, settled(k, options, factors))
+    options = passed_on(locals(), "returns", "k", "factors")
+    result = fit_settled(as_series(returns), options, settled(k, options, factors))
     result._estimate = _with_reading_notes(result._estimate, returns, result.name)
     return result
 
@@ -76,12 +177,13 @@ def _with_reading_notes(fitted: Estimate, returns: Any, name: Hashable) -> Estim
 
 def fit_settled(series: pd.Series, given: Given, settings: Settings) -> FitResult:
     observed, sample = for_fit(series, given, settings.spec)
-    fitted = run_task(estimate(sample, settings))
+    fitted = run_coroutine(estimate(sample, settings))
     for category, message in fitted.cautions:
         warn(message, category)
     return FitResult._of(Record(fitted, *observed))
 
 
+@checks_keywords
 def fit_many(
     panel: Any,
     k: int = 8,
@@ -89,20 +191,73 @@ def fit_many(
     output: PathLike | None = None,
     progress: bool | None = None,
     client: Any = None,
-    **options: Unpack[FitOptions],
+    preset: str | None = None,
+    D: int | None = None,
+    probs: Sequence[float] | str | None = None,
+    mean: str = "auto",
+    lags: int | Sequence[int] | None = None,
+    dist: str | type[Density] | Density = "auto",
+    leverage: bool | str = "auto",
+    seasonal: bool = False,
+    prior: str | Prior | None = "auto",
+    fixed: Mapping[str, float | str] | None = None,
+    x: Any = None,
+    realized: Any = None,
+    events: Any = None,
+    implied: Any = None,
+    variance_x: Any = None,
+    units: str | None = None,
+    zeros: str = "auto",
+    tick: float | None = None,
+    method: str = "auto",
+    optimizer: Any = "lbfgs",
+    starts: Any = None,
+    max_iterations: int | None = None,
+    cov_type: str | None = "robust",
+    device: Any = None,
 ) -> PanelResult:
-    """Fit each series of a DataFrame, a mapping or a 2-D array's columns, as `fit` would alone.
+    """Fit many series at once, each as `fit` would alone.
 
-    A series that cannot be fitted gets a status and a message, and the rest go on.
-    realized: a DataFrame or mapping of measures, matched by name. x: regressors, the same for every series.
-    events: those with a ticker go to that series. implied: one series for all, or a table matched by name.
-    output: a file that receives the fits as they finish (a table, if it ends in .csv). Run again with
-        the same file, data and options to resume.
-    progress: show progress on stderr; by default, only on a terminal.
-    client: a `dask.distributed.Client` to spread the series over.
+    A series that cannot be fitted gets a `status` and a `message`, and the rest go on.
+
+    Parameters
+    ----------
+    panel : DataFrame, mapping or 2-D array
+        Log returns in any units, with a column for each series. They may differ in their dates.
+    k : int, default 8
+        The number of volatility components.
+    output : str or path, optional
+        A file that receives the fits as they finish: a table if it ends in .csv, and otherwise one for `load`. After an
+        interruption, the same call fits only the unfinished series.
+    progress : bool, optional
+        Whether to show progress on stderr. By default, only on a terminal or in a notebook.
+    client : dask.distributed.Client, optional
+        A cluster to spread the series over.
+    preset, D, probs, mean, lags, dist, leverage, seasonal, prior, fixed
+        The model, as in `fit`.
+    x, realized, events, implied, variance_x, units
+        As in `fit`. `x` and `variance_x` serve every series, and `realized` is matched by name. Events with a ticker go
+        to that series, and others to all. `implied` is one series for all, or a table that is matched by name.
+    zeros, tick, method, optimizer, starts, max_iterations, cov_type, device
+        The estimation, as in `fit`.
+
+    Returns
+    -------
+    PanelResult
+        A mapping from each series' name to its `FitResult`.
+
+    Examples
+    --------
+    >>> panel = {name: jaxmsm.load_example(name) for name in ("sp500", "nasdaq")}
+    >>> jaxmsm.fit_many(panel, preset="forecast").to_frame()[["status", "nobs", "m0"]].round(2)
+               status  nobs    m0
+    name
+    sp500   converged  5030  1.25
+    nasdaq  converged  5030  1.25
     """
+    options = passed_on(locals(), "panel", "k", "output", "progress", "client")
     # With a client the device is the workers', and may be absent here.
-    settings = settled(k, options if client is None else {**options, "device": None}).on(options.get("device"))
+    settings = settled(k, options if client is None else {**options, "device": None}).on(device)
     members = panel_members(panel)
     if client is not None and not hasattr(client, "submit"):
         raise InputError(f"client must be a dask.distributed.Client; got {type(client).__name__}.")
@@ -171,7 +326,9 @@ def _publish(output: PathLike, records: Sequence[Record]) -> None:
 def _fingerprints(observed: Observed, sample: Sample, settings: Settings) -> list[str]:
     """Today's, and that of earlier releases' journals, which knew no drivers."""
     series, given, _ = observed
-    options, dates, covariates = settings.keywords(), dates_of(series.index), sample.covariates
+    options = settings.keywords()
+    dates = dates_of(series.index)
+    covariates = sample.covariates
     times = None if dates is None else wall_seconds(dates)
     today = fingerprint(series.name, options, (sample.returns, times, *given.values()))
     if settings.spec.drivers:

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxmsm.analysis.notebook import View
 from jaxmsm.errors import InputError
 from jaxmsm.forecasting.mean import Moments
+from jaxmsm.io.text import number
 
 _BANDS = [0.025, 0.25, 0.5, 0.75, 0.975]
 
@@ -20,12 +22,23 @@ def step_names(horizon: int) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """Tables with a row per origin and a column per horizon, named h.1, h.2, ... as in `arch`.
+    """What `forecast` gives: tables with a row for each origin, and the columns h.1, h.2, ... as in `arch`.
 
-    The row of a date uses the returns up to and including that date. `variance` is that of each
-    single return ahead, and `cumulative_variance` that of their sum. Annualising turns both into
-    yearly rates. `simulated` says whether any horizon came from simulation. With a posterior, `bands` has
-    quantiles of `variance` over its draws, a row for each. `mean` is each return's, and is never annualised.
+    The row of a date uses the returns up to and including that date. Annualising turns all but `mean` into yearly
+    rates.
+
+    Attributes
+    ----------
+    variance : pandas.DataFrame
+        That of each single return ahead, in the returns' units squared.
+    cumulative_variance : pandas.DataFrame
+        That of their sum, up to each step.
+    simulated : bool
+        Whether any step came from simulation.
+    bands : pandas.DataFrame or None
+        With a posterior, quantiles of `variance` over its draws, a row for each.
+    mean : pandas.DataFrame
+        That of each single return ahead.
     """
 
     variance: pd.DataFrame
@@ -36,11 +49,21 @@ class Forecast:
 
     @property
     def volatility(self) -> pd.DataFrame:
+        """The square root of `variance`, in the returns' units."""
         return self.variance**0.5
 
     @property
     def cumulative_volatility(self) -> pd.DataFrame:
+        """The square root of `cumulative_variance`, in the returns' units."""
         return self.cumulative_variance**0.5
+
+    def _repr_html_(self) -> str:
+        latest = {name: getattr(self, name).iloc[-1] for name in ("mean", "volatility", "cumulative_volatility")}
+        notes = [f"The last of {len(self.variance):,} origins."] if len(self.variance) > 1 else []
+        if self.simulated:
+            notes.append("Some of these were simulated.")
+        table = pd.DataFrame(latest).rename_axis("horizon")
+        return View(f"Forecast from {number(self.variance.index[-1])}", {"": table}, notes).html()
 
     @classmethod
     def _of(

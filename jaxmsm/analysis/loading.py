@@ -16,6 +16,7 @@ from jaxmsm.errors import warn
 from jaxmsm.io.fits.joint import decode_copula, decode_holdings, decode_market, decode_pair
 from jaxmsm.io.fits.saved import read_fits, reading
 from jaxmsm.io.writing import PathLike
+from jaxmsm.keywords import checks_keywords
 from jaxmsm.limits import UNITS, check_choice
 from jaxmsm.model.factors.base import Factor
 from jaxmsm.model.factors.sealed import template_of
@@ -23,11 +24,29 @@ from jaxmsm.model.factors.sealed import template_of
 Loaded = FitResult | PanelResult | PortfolioResult | BivariateResult
 
 
+@checks_keywords
 def load(path: PathLike, factors: Sequence[Factor] = ()) -> Loaded:
-    """Read back what `save`, or `jaxmsm fit --output`, wrote to `path`.
+    """Read back what `save`, or ``jaxmsm fit --output``, wrote. Files of every earlier release open too.
 
     Each fit is filtered once, which readies it for `update` and checks it against its saved log-likelihood.
-    A file never holds code, so a fit with `factors` needs them again. Their values are replaced by the saved ones.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    factors : list of Factor, optional
+        A file never holds code, so a fit with your own factors needs them again. The saved values replace theirs.
+
+    Returns
+    -------
+    FitResult, PanelResult, PortfolioResult or BivariateResult
+        Whichever was saved.
+
+    Examples
+    --------
+    >>> jaxmsm.fit(jaxmsm.load_example("sp500"), preset="forecast").save("fit.json")
+    >>> jaxmsm.load("fit.json").nobs
+    5030
     """
     records, document, origin = read_fits(path, template_of(factors))
     with reading(path):
@@ -64,7 +83,8 @@ def _assembled(document: dict[str, Any], fits: PanelResult, usable: int, market:
             book._check_market()
     else:
         return fits if document["panel"] else next(iter(fits.values()))
-    book._held, book._remarks = decode_holdings(entry), tuple(map(str, entry.get("warnings", ())))
+    book._held = decode_holdings(entry)
+    book._remarks = tuple(map(str, entry.get("warnings", ())))
     book._last_prices = {name: float(price) for name, price in entry.get("last_prices", {}).items()}
     return book
 

@@ -9,18 +9,20 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.intake.continuation import NothingNew
-from jaxmsm.analysis.intake.preparation import SOURCES, Given, share_of
+from jaxmsm.analysis.intake.preparation import Given, share_of
 from jaxmsm.analysis.intake.series import about, panel_members
+from jaxmsm.analysis.notebook import View
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.io.fits.saved import Record, write_fits
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import PathLike, Provenance
+from jaxmsm.keywords import checks_keywords, passed_on
 
 
 class PanelResult(Mapping[Hashable, FitResult]):
-    """A mapping from each series' name to its fit, in the panel's order."""
+    """A mapping from each series' name to its `FitResult`, in the panel's order. `fit_many` makes it."""
 
     _origin: Provenance | None = None
 
@@ -40,6 +42,12 @@ class PanelResult(Mapping[Hashable, FitResult]):
     def __repr__(self) -> str:
         return f"<PanelResult: {len(self)} series, {sum(fit.status == 'converged' for fit in self.values())} converged>"
 
+    def _repr_html_(self) -> str:
+        table = self.to_frame()
+        shown = [name for name in table if name not in ("message", "notes") and not name.endswith("_se")]
+        converged = (table["status"] == "converged").sum()
+        return View(f"{len(self):,} series, {converged:,} converged", {"": table[shown]}).html()
+
     def _with(self, estimates: Mapping[Hashable, Estimate]) -> "PanelResult":
         """With these in place of some series' own."""
         changed = copy(self)
@@ -50,11 +58,18 @@ class PanelResult(Mapping[Hashable, FitResult]):
     def _with_fits(self, fits: Mapping[Hashable, FitResult]) -> "PanelResult":
         """With these, which have other data, in place of some."""
         changed = copy(self)
-        changed._fits, changed._fingerprints = self._fits | dict(fits), self._fingerprints | dict.fromkeys(fits)
+        changed._fits = self._fits | dict(fits)
+        changed._fingerprints = self._fingerprints | dict.fromkeys(fits)
         return changed
 
     def to_frame(self) -> pd.DataFrame:
-        """A row per series: its status, measures of fit, parameters, and standard errors as `<name>_se`."""
+        """Put every fit in one table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each series: its status, measures of fit, parameters, and standard errors as ``<name>_se``.
+        """
         rows = [
             {field: getattr(fit, field) for field in ("status", "k", "method", "nobs", "loglikelihood", "aic", "bic")}
             | fit.params.to_dict()
@@ -64,24 +79,41 @@ class PanelResult(Mapping[Hashable, FitResult]):
         ]
         return pd.DataFrame(rows, pd.Index(list(self), name="name", tupleize_cols=False))
 
-    def update(self, new_returns: Any, realized: Any = None, x: Any = None, **drivers: Any) -> "PanelResult":
-        """A new panel in which each fit has also seen the returns of its own name, as in `FitResult.update`.
+    @checks_keywords
+    def update(
+        self,
+        new_returns: Any,
+        realized: Any = None,
+        x: Any = None,
+        *,
+        events: Any = None,
+        implied: Any = None,
+        variance_x: Any = None,
+    ) -> "PanelResult":
+        """Move each fit's filter forward over the later returns of its own name, without a refit.
 
-        A series that gets none stays as it is, with a warning.
+        Parameters
+        ----------
+        new_returns : DataFrame or mapping
+            Log returns, checked as in `FitResult.update`. A series that gets none stays as it is, with a warning.
+        realized, x, events, implied, variance_x
+            Whatever came with them, as in `fit_many`.
+
+        Returns
+        -------
+        PanelResult
+            A new panel with the same parameters.
         """
-        return self._updated(new_returns, list(self), self._beside(realized, x, **drivers))
-
-    @staticmethod
-    def _beside(realized: Any = None, x: Any = None, **drivers: Any) -> Given:
-        """What `update` takes beside the returns, by keyword."""
-        return {"realized": realized, "x": x, **drivers}
+        given = passed_on(locals(), "self", "new_returns")
+        return self._updated(new_returns, list(self), given)
 
     def _updated(self, new_returns: Any, names: Sequence[Hashable], given: Given) -> "PanelResult":
-        if unknown := given.keys() - {source.keyword for source in SOURCES}:
-            raise TypeError(f"update got an unexpected keyword {min(unknown)!r}.")
         known, given = self._with_events(given.get("events")), {**given, "events": None}
-        members, later, stale = panel_members(new_returns), copy(known), []
-        later._fits, later._fingerprints = dict(known._fits), dict(known._fingerprints)
+        members = panel_members(new_returns)
+        later = copy(known)
+        stale = []
+        later._fits = dict(known._fits)
+        later._fingerprints = dict(known._fingerprints)
         by_text = {str(name): member for name, member in members.items()}
         usable = {name: known[name] for name in names if known[name]._estimate.is_usable}
         if not any(str(name) in by_text for name in usable):
@@ -114,8 +146,15 @@ class PanelResult(Mapping[Hashable, FitResult]):
                 revised |= {} if own is fit else {name: own}
         return self._with_fits(revised) if revised else self
 
+    @checks_keywords
     def save(self, path: PathLike) -> None:
-        """Write every fit to one file that `jaxmsm.load` reads back."""
+        """Write every fit to one JSON file, for `load`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file. It is replaced whole or not at all.
+        """
         write_fits(path, self._records(), panel=True, origin=self._origin)
 
     def _records(self) -> Iterator[Record]:

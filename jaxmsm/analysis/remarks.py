@@ -17,7 +17,8 @@ def with_new(notes: Sequence[str], messages: Iterable[str]) -> tuple[str, ...]:
     """The notes, and then each message that none of them holds."""
     kept = list(notes)
     for message in messages:
-        kept += [message] * (not any(message in note for note in kept))
+        if not any(message in note for note in kept):
+            kept.append(message)
     return tuple(kept)
 
 
@@ -44,4 +45,4 @@ def warn_once(cautions: Iterable[tuple[type[JaxmsmWarning], str, str]]) -> None:
         by_category[category].append((label, message))
     for category, labelled in by_category.items():
         for (label, message), *others in by_cause(labelled):
-            warn(f"{label}: {message}" + f" Likewise for {len(others)} more." * bool(others), category)
+            warn(f"{label}: {message}" + (f" Likewise for {len(others)} more." if others else ""), category)

@@ -37,8 +37,10 @@ def history_and_tests(gains: pd.Series, tails: Tails, alpha: float, seed: int) -
 
 
 def _rival(gains: Float[np.ndarray, " T"], alpha: float) -> Tails:
-    levels, seen = levels_for(alpha), np.flatnonzero(np.isfinite(gains))[-2 * HISTORY :]
-    split, tails = max(len(seen) - HISTORY, min(250, len(seen) // 2)), np.full((len(gains), len(levels), 2), np.nan)
+    levels = levels_for(alpha)
+    seen = np.flatnonzero(np.isfinite(gains))[-2 * HISTORY :]
+    split = max(len(seen) - HISTORY, min(250, len(seen) // 2))
+    tails = np.full((len(gains), len(levels), 2), np.nan)
     if split >= FEWEST_DATES:
         tails[seen[split:]] = historical_tails(gains[seen], split, levels)
     return tails
@@ -46,13 +48,15 @@ def _rival(gains: Float[np.ndarray, " T"], alpha: float) -> Tails:
 
 def _own_events(label: str, fit: Estimates) -> pd.DataFrame | None:
     """Those whose return is still to come, with what each multiplies that return's volatility by."""
-    calendar, dates = fit._history.pieces[-1].pending.get(Events.keyword), dates_of(fit.returns.dropna().index)
+    calendar = fit._history.pieces[-1].pending.get(Events.keyword)
+    dates = dates_of(fit.returns.dropna().index)
     if calendar is None or dates is None:
         return None
     kinds = dict(fit._estimate.spec.drivers)[Events]
     effects = dict(zip(kinds, np.exp(fit.params[list(Events.parameters(kinds))[::2]] / 2), strict=True))
 
-    last, days = dates.dropna().tz_localize(None)[-1], calendar.index.normalize()
+    last = dates.dropna().tz_localize(None)[-1]
+    days = calendar.index.normalize()
     is_tonight = (days == last.normalize()) & (calendar["timing"] != "before").to_numpy()
     is_later = calendar.index > last if last != last.normalize() else days > last
     ahead = calendar[is_tonight | is_later].rename_axis("date").reset_index()
@@ -75,8 +79,8 @@ def warnings_of(fits: Fits, *others: Iterable[str]) -> Sequence[str]:
     own = []
     for group in by_cause(labelled):
         shown, rest = (group, []) if len(group) <= _LISTED_APART or len(fits) == 1 else (group[:1], group[1:])
-        likewise = f" Likewise for {', '.join(dict.fromkeys(label for label, _ in rest))}." * bool(rest)
-        own += [f"{label}: " * (len(fits) > 1) + note + likewise for label, note in shown]
+        likewise = f" Likewise for {', '.join(dict.fromkeys(label for label, _ in rest))}." if rest else ""
+        own += [(f"{label}: " if len(fits) > 1 else "") + note + likewise for label, note in shown]
 
     notes = [note for _, note in labelled]
     general = with_new(notes, (message for messages in others for message in messages))[len(notes) :]
@@ -84,7 +88,7 @@ def warnings_of(fits: Fits, *others: Iterable[str]) -> Sequence[str]:
 
 
 def _own_warnings(fit: Estimates) -> Sequence[str]:
-    stopped = [fit.message] * (fit.status not in ("converged", "evaluated"))
+    stopped = [fit.message] if fit.status not in ("converged", "evaluated") else []
     faults = (message.removeprefix(f"{fit.name!r}: ") for _, message in old_faults(fit))
     notes = [note for note in fit.notes if not any(words in note for words in _OF_STANDARD_ERRORS)]
     return with_new(notes, [*stopped, *faults])

@@ -2,21 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
 from jaxmsm.analysis import reporting
-from jaxmsm.analysis.fitted.future import Foresight
+from jaxmsm.analysis.fitted.future import Forecasting
 from jaxmsm.analysis.fitted.posterior import Posterior
 from jaxmsm.analysis.fitted.risk import Levels, as_levels, held
 from jaxmsm.analysis.intake.continuation import History, NothingNew, Observed, as_new_returns
-from jaxmsm.analysis.intake.events import EventCalendar
 from jaxmsm.analysis.intake.preparation import Given, observe, prepare
-from jaxmsm.analysis.intake.series import as_pandas
-from jaxmsm.analysis.intake.sources import Beside
+from jaxmsm.analysis.intake.sources.base import Beside
+from jaxmsm.analysis.intake.sources.events import EventCalendar
 from jaxmsm.analysis.remarks import with_new, with_update
 from jaxmsm.analysis.summary import heading, model_name
 from jaxmsm.backends.precision import in_float64
@@ -25,18 +24,20 @@ from jaxmsm.evaluation.tails import levels_for
 from jaxmsm.forecasting.position import tail_of
 from jaxmsm.forecasting.risk import at_dates
 from jaxmsm.forecasting.variance import Outlook
+from jaxmsm.frames import as_pandas
 from jaxmsm.io.fits.saved import Record, write_fits
 from jaxmsm.io.prices.doubts import doubts_of
 from jaxmsm.io.writing import PathLike, Provenance, check_writable
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from jaxmsm.keywords import checks_keywords, passed_on
 
 _RECENT = 100
 
 
-class FitResult(Foresight):
-    """Made by `fit`, `fit_many`, `load` and `update`, not directly. It never changes."""
+class FitResult(Forecasting):
+    """A fitted model, with its data. It is made by `fit`, `evaluate`, `load` or `update`, and never changes.
+
+    Volatilities, forecasts and losses are per step, in the units of the returns, unless a method says otherwise.
+    """
 
     _origin: Provenance | None = None
 
@@ -50,7 +51,7 @@ class FitResult(Foresight):
 
     @property
     def realized(self) -> pd.Series | None:
-        """The measure as it was given, on the returns' dates."""
+        """The realised measure as it was given, on the returns' dates, or None."""
         returns, given, _ = self._history.whole()
         return pd.Series(given["realized"], returns.index, name="realized") if "realized" in given else None
 
@@ -58,6 +59,7 @@ class FitResult(Foresight):
         outcome = f"{self.status}, log-likelihood {self.loglikelihood:.3f}"
         return f"<FitResult {self.name!r}: {model_name(self._estimate)}; {outcome}>"
 
+    @checks_keywords
     @in_float64
     def update(
         self,
@@ -70,13 +72,32 @@ class FitResult(Foresight):
         implied: Any = None,
         variance_x: Any = None,
     ) -> "FitResult":
-        """A new result that has also seen `new_returns`, with whatever came with them, as in `fit`.
+        """Move the filter forward over later returns, without a refit.
 
-        `events` are added to those that the fit knows, even with no new returns. A calendar that repeats some
-        of those is a fresh copy, and replaces the dates ahead that it covers.
+        Its cost does not grow with the length of the history.
 
-        No parameter changes. They may overlap the fit's returns, and must then agree with them. Those for the fit's
-        last dates are taken if it has them as missing.
+        Parameters
+        ----------
+        new_returns : Series, array or float
+            Log returns, in the fit's units. They may overlap the fit's own, and must then agree with them. Those for
+            its last dates are taken if it has them as missing.
+        realized, x, inputs, implied, variance_x
+            Whatever came with them, as in `fit`.
+        events : mapping or table, optional
+            These join the events that the fit knows, even with no new returns. A calendar that repeats some of those is
+            taken as a fresh copy, and replaces the dates ahead that it covers.
+
+        Returns
+        -------
+        FitResult
+            A new result with the same parameters. Its `loglikelihood` and `nobs` cover all the returns.
+
+        Examples
+        --------
+        >>> returns = jaxmsm.load_example("sp500")
+        >>> res = jaxmsm.fit(returns.loc[:"2018-11-30"], preset="forecast")
+        >>> res.nobs, res.update(returns.loc["2018-11-01":]).nobs
+        (5011, 5030)
         """
         self._check_usable()
         given = {"realized": realized, "x": x, "inputs": inputs, "implied": implied, "variance_x": variance_x}
@@ -129,7 +150,8 @@ class FitResult(Foresight):
     @in_float64
     def _extended(self, later: pd.Series, new_returns: pd.Series, given: Given) -> "FitResult":
         """`later` holds the last of `new_returns`, labelled like the fit's."""
-        fit, rows = self._estimate, Beside(new_returns, self._recent(_RECENT), len(new_returns) - len(later))
+        fit = self._estimate
+        rows = Beside(new_returns, self._recent(_RECENT), len(new_returns) - len(later))
         observed = observe(later, given, fit.spec, rows)
         sample, past = prepare(observed, fit.spec, self._past)
         for category, message in sample.cautions:
@@ -155,13 +177,18 @@ class FitResult(Foresight):
         result._estimate = replace(fit, loglikelihood=result._ending[1], nobs=count, added=added)
         return result
 
+    @checks_keywords
     def save(self, path: PathLike) -> None:
-        """Write the fit and its returns as versioned JSON, atomically. `jaxmsm.load` reads it back.
+        """Write the fit and its data as JSON, for `load`. The file is replaced whole or not at all.
 
-        A loaded fit refuses to replace its own file if another job has changed that since.
+        Parameters
+        ----------
+        path : str or path
+            The file. A loaded fit refuses to replace its own file if another job has changed that since.
         """
         write_fits(path, [self._record()], panel=False, origin=self._origin)
 
+    @checks_keywords
     def plot(
         self,
         path: PathLike | None = None,
@@ -170,10 +197,30 @@ class FitResult(Foresight):
         horizon: int = 250,
         posterior: Posterior | bool = False,
         inputs: PyTree = None,
-    ) -> "Figure":
-        """Returns with volatility and VaR breaches, the components over time, and the forecast.
+        ax: Any = None,
+    ) -> Any:
+        """Draw three panels: returns with volatility and breaches, the components over time, and the forecast.
 
-        With `posterior`, the forecast becomes a fan that shows the error in the parameters. `inputs` is `forecast`'s.
+        Parameters
+        ----------
+        path : str or path, optional
+            A .png, .pdf or .svg file to save the figure to.
+        alpha : float, default 0.01
+            The tail probability of the value at risk.
+        horizon : int, default 250
+            The steps of the forecast.
+        posterior : Posterior or bool, default False
+            Whether to draw the forecast as a fan, which shows the error in the parameters.
+        inputs : pytree, optional
+            As in `forecast`.
+        ax : Axes or list of Axes, optional
+            Where to draw, with an Axes for each panel in turn. Panels beyond the last, and any whose place is None, are
+            left out; so a single Axes gets the first panel.
+
+        Returns
+        -------
+        Figure or axes
+            What it drew on: `ax` if that was given, and otherwise a new figure.
         """
         from jaxmsm import plots
 
@@ -190,9 +237,10 @@ class FitResult(Foresight):
         if "events" in ahead.drivers:
             history["event"] = self._sample.covariates.drivers["events"][:, ::2].any(1)
             term["event"] = ahead.drivers["events"][:, ::2].any(1)
-        figure = plots.overview(title, history, alpha, self.components(), self.half_lives, term, forecast.bands)
-        return plots.finish(figure, path)
+        picture = plots.overview(title, history, alpha, self.components(), self.half_lives, term, forecast.bands)
+        return picture.draw(path, ax)
 
+    @checks_keywords
     @in_float64
     def report(
         self,
@@ -202,8 +250,14 @@ class FitResult(Foresight):
         horizon: int = 1,
         side: str = "long",
         simple: bool = False,
+        units: str | None = None,
+        paths: int = 100_000,
+        seed: int = 0,
+        posterior: Posterior | bool = False,
+        x: Any = None,
+        inputs: PyTree = None,
+        variance_x: Any = None,
         notes: Sequence[str] = (),
-        **outlook: Any,
     ) -> None:
         """Write one self-contained HTML page: today's risk, events ahead, its history, tests and warnings.
 
@@ -211,29 +265,29 @@ class FitResult(Foresight):
         ----------
         path : str or path
             The file.
-        alpha, horizon, side, simple
+        alpha, horizon, side, simple, units, paths, seed, posterior, x, inputs, variance_x
             As in `risk`. The history and the tests are at the first `alpha`.
-        notes : list of str
+        notes : list of str, optional
             Your own, to stand among the warnings.
-        **outlook
-            The other keywords of `risk`.
         """
+        of_risk = passed_on(locals(), "self", "path", "alpha", "notes")
         from jaxmsm import plots
 
         check_writable(path)
-        levels, fits = as_levels(alpha), {str(self.name or "The series"): self}
+        levels = as_levels(alpha)
+        fits = {str(self.name or "The series"): self}
         with overheard() as heard:
-            risk = self.risk(levels, horizon, side=side, simple=simple, **outlook)
-            position = held(side, simple, outlook.get("units"), self)
+            risk = self.risk(levels, **of_risk)
+            position = held(side, simple, units, self)
         laws = at_dates(self._laws(), slice(-reporting.HISTORY, None))
         tails = np.stack([tail_of(laws, level, position) for level in levels_for(levels[0])], 1)
         gains = pd.Series(-position.loss(self._sample.returns), self.returns.index)
-        history, tests = reporting.history_and_tests(gains, tails, levels[0], outlook.get("seed", 0))
+        history, tests = reporting.history_and_tests(gains, tails, levels[0], seed)
 
         page = plots.Page(
             title="Risk" if self.name is None else f"Risk of {self.name}",
             model=model_name(self._estimate),
-            units=outlook.get("units") or self.units,
+            units=units or self.units,
             meaning=f"Losses of a {side} position, as {'simple' if simple else 'log'} returns.",
             risk=risk,
             parts=None,

@@ -1,11 +1,13 @@
 """Text reports."""
 
-import math
 import textwrap
-from collections.abc import Iterable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Self
 
 import pandas as pd
 
+from jaxmsm.analysis.notebook import View, shown_cells
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.io.text import printable
 
@@ -22,23 +24,35 @@ _ONE_MODE = (
 
 
 class Summary(str):
-    """Text that also shows as itself at a prompt."""
+    """Text that also shows as itself at a prompt, and as tables in a notebook."""
+
+    _tables: View | None = None
+
+    @classmethod
+    def _of(cls, text: str, view: View) -> Self:
+        summary = cls(text)
+        summary._tables = view
+        return summary
 
     def __repr__(self) -> str:
         return str(self)
 
+    def _repr_html_(self) -> str | None:
+        return None if self._tables is None else self._tables.html()
 
-def number(value: object) -> str:
-    if not isinstance(value, float):
-        return printable(str(value).removesuffix(" 00:00:00"))
-    if math.isnan(value):
-        return "-"
-    return f"{value:.2f}" if 1000 <= abs(value) < 1e9 else f"{value:#.5g}"
+
+class Summarised(ABC):
+    """A result that shows in a notebook as its summary does."""
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    def _repr_html_(self) -> str | None:
+        return self.summary()._repr_html_()
 
 
 def table_text(table: pd.DataFrame) -> str:
-    flat = table.reset_index(allow_duplicates=True).astype(object).map(number)
-    return flat.rename(columns=lambda title: printable(str(title))).to_string(index=False)
+    return shown_cells(table).to_string(index=False)
 
 
 def note_lines(notes: Iterable[str]) -> list[str]:
@@ -48,19 +62,23 @@ def note_lines(notes: Iterable[str]) -> list[str]:
 def model_name(fit: Estimate) -> str:
     spec = fit.spec
     traits = ["binomial" if spec.binomial else f"{spec.D} multipliers", f"{spec.density.name} innovations"]
-    traits += [f"{spec.mean} mean".replace("ar ", "AR "), *["regressors"] * bool(spec.regressors)]
+    traits += [f"{spec.mean} mean".replace("ar ", "AR "), *(["regressors"] if spec.regressors else [])]
     traits += [kind.label for kind, _ in spec.drivers]
     return f"MSM({spec.k}), " + ", ".join([*traits, *(part.label for part in spec.parts), *spec.factors.labels])
 
 
+def titled(name: object, words: str) -> str:
+    return words if name is None else f"{printable(str(name))}: {words}"
+
+
 def heading(name: object, fit: Estimate) -> str:
-    return model_name(fit) if name is None else f"{printable(str(name))}: {model_name(fit)}"
+    return titled(name, model_name(fit))
 
 
 def describe(name: object, fit: Estimate, parameters: pd.DataFrame, intervals: str) -> Summary:
     facts = {
-        "Status": fit.status if fit.status == "converged" else f"{fit.status}: {printable(fit.message)}",
-        "Filter": f"{fit.method} ({'no approximation' if fit.kernel.is_exact else 'an approximation'})",
+        "Status": fit.status if fit.status == "converged" else f"{fit.status}: {fit.message}",
+        "Filter": f"{fit.method} ({'no approximation' if fit.filter.is_exact else 'an approximation'})",
         "Optimiser": f"{fit.optimizer}, {fit.evaluations:,} evaluations",
         "Observations": f"{fit.nobs:,}" + (f", the last {fit.added:,} added after the fit" if fit.added else ""),
         "Log-likelihood": f"{fit.loglikelihood:.3f}",
@@ -81,7 +99,7 @@ def describe(name: object, fit: Estimate, parameters: pd.DataFrame, intervals: s
 
 
 def report(
-    title: str, facts: Mapping[str, str], parameters: pd.DataFrame, notes: Iterable[str], fixed: Iterable[str] = ()
+    title: str, facts: Mapping[str, str], parameters: pd.DataFrame, notes: Sequence[str], fixed: Iterable[str] = ()
 ) -> Summary:
     shown = parameters.astype(object)
     for name in fixed:
@@ -89,8 +107,11 @@ def report(
     lines = [
         textwrap.fill(printable(title), _WIDTH),
         "=" * _WIDTH,
-        *(textwrap.fill(f"{label:<17}{text}", _WIDTH, subsequent_indent=" " * 17) for label, text in facts.items()),
+        *(
+            textwrap.fill(f"{label:<17}{printable(text)}", _WIDTH, subsequent_indent=" " * 17)
+            for label, text in facts.items()
+        ),
         "-" * _WIDTH,
         table_text(shown),
     ]
-    return Summary("\n".join([*lines, *note_lines(notes)]))
+    return Summary._of("\n".join([*lines, *note_lines(notes)]), View(title, {"": shown}, notes, facts))

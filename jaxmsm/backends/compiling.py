@@ -1,4 +1,4 @@
-"""A `jit` for programs that take longer to compile than to run, as most of the analysis layer's do."""
+"""A `jit` for programs that take longer to compile than to run, as most of a result's do."""
 
 from collections.abc import Callable
 from functools import cache, lru_cache, partial, wraps

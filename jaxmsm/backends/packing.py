@@ -38,7 +38,8 @@ def only_wanted(
 
 def _packed(function: Batched, width: int, rows: Array, wanted: Bool[Array, "members rows"], data: PyTree) -> PyTree:
     places, count = wanted.size, wanted.sum()
-    width, rows = min(width, places), rows.reshape(places, *rows.shape[2:])
+    width = min(width, places)
+    rows = rows.reshape(places, *rows.shape[2:])
     # Filling points past the end, where reading is clipped and writing is dropped.
     (order,) = jnp.nonzero(wanted.ravel(), size=places + -places % width, fill_value=places)
 

@@ -60,11 +60,13 @@ class Setup(NamedTuple):
 def observe(
     model: MSM,
     returns: Float[Array, " T"],
-    memory: ObservationState | None = None,
+    observation_state: ObservationState | None = None,
     covariates: Covariates = NO_COVARIATES,
 ) -> tuple[Observations, Known]:
-    known = known_before(model, initial_observation_state(model) if memory is None else memory, returns, covariates)
-    shrinkage, seen = jnp.exp(-known.level / 2), (~jnp.isnan(returns)).astype(returns.dtype)
+    start = initial_observation_state(model) if observation_state is None else observation_state
+    known = known_before(model, start, returns, covariates)
+    shrinkage = jnp.exp(-known.level / 2)
+    seen = (~jnp.isnan(returns)).astype(returns.dtype)
     half_tick = None if model.tick is None else jnp.where(returns == 0, model.tick / 2 * shrinkage, 0)
     observations = Observations(known.residual * shrinkage, known.level / 2, seen, half_tick)
     if model.measurement is None:
@@ -80,10 +82,10 @@ def observe(
 def as_problem(
     model: Any,
     returns: Float[Array, " T"],
-    memory: ObservationState | None = None,
+    observation_state: ObservationState | None = None,
     covariates: Covariates = NO_COVARIATES,
 ) -> tuple[Problem, Known]:
-    observations, known = observe(model, returns, memory, covariates)
+    observations, known = observe(model, returns, observation_state, covariates)
     emission = Emission(jnp.log(model.sigma) + sector_log_scale(model) + range_check(model), model.density)
     varies = model.mu.ndim or model.factors or model.regression is not None
     if model.tick is not None and not varies:
@@ -94,9 +96,9 @@ def as_problem(
     return Problem(model.gamma[slowest_first(model)], model.probs / model.probs.sum(), emission, observations), known
 
 
-def set_up(kernel: Filter, problem: Problem) -> Setup:
-    dynamics = kernel.dynamics(problem.transitions())
-    return Setup(dynamics, kernel.initial(problem.probs), problem.emission, problem.observations)
+def set_up(filter: Filter, problem: Problem) -> Setup:
+    dynamics = filter.dynamics(problem.transitions())
+    return Setup(dynamics, filter.initial(problem.probs), problem.emission, problem.observations)
 
 
 @singledispatch

@@ -45,7 +45,7 @@ def from_blocks(tree: PyTree, steps: int) -> PyTree:
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:steps], tree)
 
 
-def forward(kernel: Filter, record: Callable[[Belief, Belief, Belief], PyTree]) -> Callable[..., Any]:
+def forward(filter: Filter, record: Callable[[Belief, Belief, Belief], PyTree]) -> Callable[..., Any]:
     """A loop from (dynamics, belief, weights) to the last posterior, the records and the normalisers.
 
     `record` picks what to keep of each step's prior, predicted and posterior belief.
@@ -53,25 +53,25 @@ def forward(kernel: Filter, record: Callable[[Belief, Belief, Belief], PyTree]) 
 
     def loop(dynamics: Dynamics, belief: Belief, weights: Float[Array, "block S batch"]) -> Any:
         def step(prior: Belief, weight: Array) -> tuple[Belief, tuple[PyTree, Array]]:
-            predicted = kernel.predict(dynamics, prior)
-            posterior, normaliser = kernel.update(predicted, weight)
+            predicted = filter.predict(dynamics, prior)
+            posterior, normaliser = filter.update(predicted, weight)
             return posterior, (record(prior, predicted, posterior), normaliser)
 
         return jax.lax.scan(step, belief, weights)
 
     # A single step has no loop to fuse, and XLA can abort on a kernel for it inside a user's own loop.
-    return lambda dynamics, belief, weights: fused(loop, kernel.fusable and len(weights) > 1)(dynamics, belief, weights)
+    return lambda dynamics, belief, weights: fused(loop, filter.fusable and len(weights) > 1)(dynamics, belief, weights)
 
 
-def _backward(kernel: Filter) -> Callable[..., Any]:
+def _backward(filter: Filter) -> Callable[..., Any]:
     def loop(dynamics: Dynamics, bars: tuple[Dynamics, Belief], beliefs: Belief, weights: Array) -> Any:
         def step(bars: tuple[Dynamics, Belief], inputs: tuple[Belief, Array]) -> tuple[tuple[Dynamics, Belief], Array]:
-            dynamics_bar, belief_bar, weights_bar = kernel.pullback(dynamics, *inputs, bars[1])
+            dynamics_bar, belief_bar, weights_bar = filter.pullback(dynamics, *inputs, bars[1])
             return (jax.tree.map(jnp.add, bars[0], dynamics_bar), belief_bar), weights_bar
 
         return jax.lax.scan(step, bars, (beliefs, weights), reverse=True)
 
-    return fused(loop, kernel.fusable)
+    return fused(loop, filter.fusable)
 
 
 def log_scores(normalisers: Array, peaks: Array, block: Observations) -> Float[Array, "block batch"]:
@@ -95,8 +95,8 @@ def _scan_blocks(body: Callable[..., Any], carry: PyTree, inputs: PyTree, needed
     return jax.lax.scan(lambda c, x: jax.lax.cond(x[0], body, skip, c, x[1]), carry, (needed, inputs), reverse=reverse)
 
 
-def _scores_and_checkpoints(kernel: Filter, setup: Setup, blocks: Observations) -> tuple[Array, Belief]:
-    loop = forward(kernel, lambda *_: None)
+def _scores_and_checkpoints(filter: Filter, setup: Setup, blocks: Observations) -> tuple[Array, Belief]:
+    loop = forward(filter, lambda *_: None)
 
     def body(belief: Belief, block: Observations) -> tuple[Belief, tuple[Array, Belief]]:
         weights, peaks = sector_weights(setup.emission, block)
@@ -107,26 +107,26 @@ def _scores_and_checkpoints(kernel: Filter, setup: Setup, blocks: Observations) 
 
 
 @partial(jax.jit, static_argnums=0)
-def scores(kernel: Filter, setup: Setup) -> Float[Array, "T batch"]:
+def scores(filter: Filter, setup: Setup) -> Float[Array, "T batch"]:
     """The log predictive density of each return."""
     blocks = into_blocks(setup.observations, block_length(setup))
-    return from_blocks(_scores_and_checkpoints(kernel, setup, blocks)[0], len(setup.observations.shock))
+    return from_blocks(_scores_and_checkpoints(filter, setup, blocks)[0], len(setup.observations.shock))
 
 
 @partial(jax.jit, static_argnums=0)
-def scores_and_gradient(kernel: Filter, setup: Setup) -> tuple[Float[Array, "T batch"], Setup]:
+def scores_and_gradient(filter: Filter, setup: Setup) -> tuple[Float[Array, "T batch"], Setup]:
     """The scores, and the gradient of each member's total in every part of the problem."""
     blocks = into_blocks(setup.observations, block_length(setup))
     if len(blocks.shock) == 1:
         checkpoints = jax.tree.map(lambda x: x[None], setup.belief)
     else:
-        checkpoints = _scores_and_checkpoints(kernel, setup, blocks)[1]
+        checkpoints = _scores_and_checkpoints(filter, setup, blocks)[1]
 
     def body(bars: PyTree, inputs: tuple[Belief, Observations]) -> tuple[PyTree, tuple[Array, Observations]]:
         checkpoint, block = inputs
         weights, pull, peaks = jax.vjp(sector_weights, setup.emission, block, has_aux=True)
-        _, (beliefs, normalisers) = forward(kernel, lambda prior, *_: prior)(setup.dynamics, checkpoint, weights)
-        filter_bars, weights_bar = _backward(kernel)(setup.dynamics, bars[:2], beliefs, weights)
+        _, (beliefs, normalisers) = forward(filter, lambda prior, *_: prior)(setup.dynamics, checkpoint, weights)
+        filter_bars, weights_bar = _backward(filter)(setup.dynamics, bars[:2], beliefs, weights)
         emission_bar, block_bar = pull(weights_bar)
         bars = (*filter_bars, jax.tree.map(jnp.add, bars[2], emission_bar))
         return bars, (log_scores(normalisers, peaks, block), block_bar)

@@ -27,9 +27,9 @@ def with_gaps(values: Float[np.ndarray, "T *more"], length: int) -> Float[np.nda
     return padded
 
 
-def padded_length(kernel: Filter, length: int) -> int:
+def padded_length(filter: Filter, length: int) -> int:
     """The JAX filters skip the padding. The native ones still pay for its densities, but compile sooner."""
-    native = is_native(kernel)
+    native = is_native(filter)
     size = max(_SHORTEST_NATIVE if native else SKIPS_PADDING_FROM, 1 << (length - 1).bit_length())
     step = size // 8 if size > _COARSE_UP_TO else max(size // 8, _SHORTEST_NATIVE // 4) if native else size
     return max(_SHORTEST_NATIVE, -(-length // step) * step)
@@ -56,6 +56,7 @@ def in_blocks(
     """Each block's outputs, in NumPy. `advance(count, carry, rows)` is a compiled `scan_first`."""
     length = len(jax.tree.leaves(inputs)[0])
     for first in range(0, length, block):
-        count, rows = min(block, length - first), first + np.arange(block)
+        count = min(block, length - first)
+        rows = first + np.arange(block)
         carry, outputs = advance(count, carry, jax.tree.map(lambda x, rows=rows: x.take(rows, 0, mode="clip"), inputs))
         yield jax.tree.map(lambda x, count=count: np.asarray(x)[:count], outputs)

@@ -37,7 +37,9 @@ def read_companions(data: Data) -> dict[str, Any]:
     """By the keywords of `fit`."""
     found: dict[str, Any] = {"events": _events(data)}
     for keyword, (read, what) in _TABLES.items():
-        path, columns, flag = getattr(data, keyword), getattr(data, f"{keyword}_column"), keyword.replace("_", "-")
+        path = getattr(data, keyword)
+        columns = getattr(data, f"{keyword}_column")
+        flag = keyword.replace("_", "-")
         if path is None and columns:
             raise InputError(f"--{flag}-column chooses from the table that --{flag} names; give both.")
         found[keyword] = table = None if path is None else read(path, columns)

@@ -1,9 +1,8 @@
 """The returns, and any realised measure, that a command's options name."""
 
 import io
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
@@ -21,19 +20,17 @@ from jaxmsm.io.prices.series.conversion import describe_date
 from jaxmsm.io.text import listing
 
 
-class Market(NamedTuple):
-    returns: pd.DataFrame
-    realized: pd.DataFrame | None
-    last_prices: Mapping[str, float] = {}
-    unread: Mapping[str, str] = {}  # by the name of each bad file, why
+def chosen_series(contents: Contents, preferred: Any = None, advice: str = "") -> pd.Series:
+    names = list(contents.returns)
+    return contents.returns[str(preferred) if str(preferred) in names else only(names, advice)]
 
-    def series(self, preferred: Any = None, advice: str = "") -> pd.Series:
-        return self.returns[str(preferred) if str(preferred) in self.returns else only(list(self.returns), advice)]
 
-    def measure(self, series: pd.Series) -> Any:
-        return (
-            self.realized[series.name] if self.realized is not None and series.name in self.realized else self.realized
-        )
+def measure_of(contents: Contents, series: pd.Series | None) -> Any:
+    """That series' own realised measure, or else all of them."""
+    measures = contents.measures
+    if measures is None or series is None or series.name not in measures:
+        return measures
+    return measures[series.name]
 
 
 def only(names: list[Any], advice: str = "") -> Any:
@@ -42,7 +39,7 @@ def only(names: list[Any], advice: str = "") -> Any:
     return names[0]
 
 
-def read_files(data: Data, source: Any, measure: str | None, suggest: bool = False) -> Market:
+def read_files(data: Data, source: Any, measure: str | None, suggest: bool = False) -> Contents:
     """`source` is a file, or else a folder or a list of them."""
     is_apart = measure is not None and is_measure_file(measure)
 
@@ -55,10 +52,10 @@ def read_files(data: Data, source: Any, measure: str | None, suggest: bool = Fal
             notice("This file's highs and lows went unused; --realized range gives better forecasts with them.")
         return Contents(returns.frame, None, last_prices(opened, returns))
 
-    market = Market(*(read_each(source, data.column or [], read) if is_several(source) else read(source, data.column)))
+    contents = read_each(source, data.column or [], read) if is_several(source) else read(source, data.column)
     if is_apart:
-        return market._replace(realized=_named_like(market.returns, jaxmsm.read_realized(str(measure))))
-    return market
+        return contents._replace(measures=_named_like(contents.returns, jaxmsm.read_realized(str(measure))))
+    return contents
 
 
 def _named_like(returns: pd.DataFrame, measures: pd.DataFrame) -> pd.DataFrame:
@@ -80,7 +77,7 @@ def is_measure_file(measure: str) -> bool:
     return measure not in ("auto", "range", "intraday") and Path(measure).expanduser().is_file()
 
 
-def read_market(data: Data, suggest: bool) -> Market:
+def read_contents(data: Data, suggest: bool) -> Contents:
     if data.file is not None and data.example is None:
         if saved := next(filter(is_saved_fit, data.files or ()), None):
             if is_several(data.file):
@@ -93,8 +90,8 @@ def read_market(data: Data, suggest: bool) -> Market:
     span = " to ".join(describe_date(stamp) for stamp in returns.index[[0, -1]])
     notice(f"Example {data.example}: {len(returns):,} percent log returns; {span}.")
     if data.realized is None:
-        return Market(returns.to_frame(), None)
+        return Contents(returns.to_frame(), None)
     if is_measure_file(data.realized):
-        return Market(returns.to_frame(), _named_like(returns.to_frame(), jaxmsm.read_realized(data.realized)))
+        return Contents(returns.to_frame(), _named_like(returns.to_frame(), jaxmsm.read_realized(data.realized)))
     bars = io.BytesIO(example_table(data.example).to_csv().encode())
-    return Market(returns.to_frame(), jaxmsm.read_realized(bars, data.realized))
+    return Contents(returns.to_frame(), jaxmsm.read_realized(bars, data.realized))

@@ -25,9 +25,9 @@ _CONNECT_SECONDS = 15
 
 def run_fit(job: Job, k: int | None, scheduler: str | None, intervals: str) -> None:
     check_choice("--intervals", intervals, INTERVALS)
-    market, output = job.market(), job.out.output
-    if market.returns.shape[1] == 1 and scheduler is None:
-        result = job.fit(market, k)
+    contents, output = job.contents(), job.out.output
+    if contents.returns.shape[1] == 1 and scheduler is None:
+        result = job.fit(contents, k)
         fits = PanelResult([result._record()])
         if output is not None and output.suffix.lower() == ".csv":
             write_text(output, csv_text(fits.to_frame()))
@@ -35,7 +35,7 @@ def run_fit(job: Job, k: int | None, scheduler: str | None, intervals: str) -> N
             result.save(output)
     else:
         with cluster_client(scheduler) as client:
-            fits = job.fit_many(market, k, output=output, client=client)
+            fits = job.fit_many(contents, k, output=output, client=client)
     if output is not None:
         notice(f"Wrote {output}.")
     with working("Finding the intervals"):

@@ -1,19 +1,20 @@
 """`jaxmsm forecast`, on one series or many."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from jaxmsm.analysis.result import FitResult
-from jaxmsm.analysis.summary import note_lines, number, table_text
+from jaxmsm.analysis.summary import note_lines, table_text
 from jaxmsm.cli.fitting import own_files, plot_each
 from jaxmsm.cli.job import Job, suggest_preset, working
 from jaxmsm.cli.reports import about, alpha_entry, by_horizon, labelled_rows, percentages, side_by_side
 from jaxmsm.cli.units import warn_of_unstated_fractions
 from jaxmsm.errors import InputError
 from jaxmsm.io.fits.saved import headline
+from jaxmsm.io.text import number
 
 _UNSHOWN = ["variance", "cumulative_variance"]
 
@@ -44,18 +45,11 @@ def run_forecast(
     warn_of_unstated_fractions(usable.values() if stakes.simple else ())
     with working("Forecasting"):
         reports = {name: _report(fit, stakes, every_origin, outlook) for name, fit in usable.items()}
-    meaning = (
-        f"VaR and expected shortfall, at {percentages(stakes.levels)}, are losses on the sum of the returns up to "
-        "each horizon, simulated beyond one step, and never annualised."
-        + " They are those of a short position." * (stakes.side == "short")
-        + " They are simple returns." * stakes.simple
-        + " Leverage makes the variances simulated too." * any(report.simulated for report in reports.values())
-        + " The fit is in fractions, and so are these." * any(fit.units == "fraction" for fit in usable.values())
-        + " All allow for error in the parameters." * outlook["posterior"]
-    )
+    meaning = _meaning(stakes, usable.values(), reports.values(), outlook["posterior"])
     plot = partial(plot_each, fits, alpha=stakes.levels[0], horizon=outlook["horizon"], posterior=outlook["posterior"])
     if len(fits) == 1:
-        ((document, table, _),), (fit,) = reports.values(), fits.values()
+        ((document, table, _),) = reports.values()
+        (fit,) = fits.values()
         lines = [about(fit), table_text(document["forecast"].drop(columns=_UNSHOWN))]
         notes = [f"From {number(document['origin'])}. {meaning}"]
     else:
@@ -73,10 +67,25 @@ def run_forecast(
     job.deliver(lambda: "\n".join([*lines, *note_lines(notes)]), document, table, plot)
 
 
+def _meaning(stakes: Stakes, fits: Iterable[FitResult], reports: Iterable[Report], posterior: bool) -> str:
+    sentences = {
+        f"VaR and expected shortfall, at {percentages(stakes.levels)}, are losses on the sum of the returns up to "
+        "each horizon, simulated beyond one step, and never annualised.": True,
+        "They are those of a short position.": stakes.side == "short",
+        "They are simple returns.": stakes.simple,
+        "Leverage makes the variances simulated too.": any(report.simulated for report in reports),
+        "The fit is in fractions, and so are these.": any(fit.units == "fraction" for fit in fits),
+        "All allow for error in the parameters.": posterior,
+    }
+    return " ".join(sentence for sentence, applies in sentences.items() if applies)
+
+
 def _report(result: FitResult, stakes: Stakes, every_origin: bool, outlook: dict[str, Any]) -> Report:
-    forecast, (levels, side, simple) = result.forecast(start=0 if every_origin else None, **outlook), stakes
+    forecast = result.forecast(start=0 if every_origin else None, **outlook)
+    (levels, side, simple) = stakes
     shared = {name: value for name, value in outlook.items() if name != "annualize"}
-    latest, risk = by_horizon(forecast), result.risk(levels, side=side, simple=simple, **shared)
+    latest = by_horizon(forecast)
+    risk = result.risk(levels, side=side, simple=simple, **shared)
     if result._estimate.spec.slopes and forecast.mean is not None:
         latest.insert(0, "mean", forecast.mean.iloc[-1].to_numpy())
     latest = latest.join(side_by_side(risk, levels))

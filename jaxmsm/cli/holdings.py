@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from jaxmsm.analysis.portfolio.holdings import VALUE, WEIGHT, matched
-from jaxmsm.cli.data import Market
 from jaxmsm.cli.job import Job
 from jaxmsm.cli.options import Holdings
 from jaxmsm.errors import InputError
 from jaxmsm.io.holdings.reader import read_values, read_weights
 from jaxmsm.io.holdings.typed import amounts_in_text
+from jaxmsm.io.prices.folders import Contents
 
 
 def check_one_kind(holdings: Holdings) -> None:
@@ -42,13 +42,13 @@ def read_holdings(
         return amounts_in_text(given, names, kind)
 
 
-def holdings_to_fit(job: Job, holdings: Holdings, market: Market) -> pd.Series | None:
+def holdings_to_fit(job: Job, holdings: Holdings, contents: Contents) -> pd.Series | None:
     """They are checked at once, since a wrong name should not wait for a fit."""
-    names = [*market.returns, *market.unread]
-    amounts = read_holdings(job, holdings, list(market.returns), market.last_prices)
+    names = [*contents.returns, *contents.unread]
+    amounts = read_holdings(job, holdings, list(contents.returns), contents.last_prices)
     if amounts is None:
         return None
-    still = [name for name, own in market.returns.items() if own.nunique() <= 1]
-    unread = {name: f"Its file could not be read. {cause}" for name, cause in market.unread.items()}
+    still = [name for name, own in contents.returns.items() if own.nunique() <= 1]
+    unread = {name: f"Its file could not be read. {cause}" for name, cause in contents.unread.items()}
     weights, values = (None, amounts) if amounts.name == VALUE else (amounts, None)
     return matched(weights, values, names, unread, still)

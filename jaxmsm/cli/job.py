@@ -18,14 +18,14 @@ from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.cli.cache import configure_cache
 from jaxmsm.cli.companions import companion_paths, read_companions
-from jaxmsm.cli.data import Market, only, read_files, read_market
+from jaxmsm.cli.data import chosen_series, measure_of, only, read_contents, read_files
 from jaxmsm.cli.notices import notice
 from jaxmsm.cli.options import Data, Model, Output, one_or_list
 from jaxmsm.cli.units import converted, units_by_overlap, with_units
 from jaxmsm.errors import DataWarning, InputError, JaxmsmWarning, muted, overheard, warn
 from jaxmsm.io.fits.saved import is_saved_fit
 from jaxmsm.io.locking import locked
-from jaxmsm.io.prices.folders import files_of, is_several
+from jaxmsm.io.prices.folders import Contents, files_of, is_several
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import check_writable, csv_text, json_text, write_text
 from jaxmsm.limits import UNITS, check_choice
@@ -89,20 +89,20 @@ class Job:
             yield
         self._doubts += heard
 
-    def market(self, suggest: bool = True) -> Market:
+    def contents(self, suggest: bool = True) -> Contents:
         with self.reading():
-            market = read_market(self.data, suggest)
-        self._unread |= market.unread
-        return market
+            contents = read_contents(self.data, suggest)
+        self._unread |= contents.unread
+        return contents
 
-    def later(self, measured: bool) -> Market:
+    def later(self, measured: bool) -> Contents:
         """What --update names."""
         with self.reading():
-            market = read_files(self.data, self.update, self.data.realized or ("auto" if measured else None))
-        self._unread |= market.unread
-        return market
+            contents = read_files(self.data, self.update, self.data.realized or ("auto" if measured else None))
+        self._unread |= contents.unread
+        return contents
 
-    def without_refused(self, later: Market, fits: Mapping[str, FitResult]) -> Market:
+    def without_refused(self, later: Contents, fits: Mapping[str, FitResult]) -> Contents:
         """Among several files, one that does not continue its fit is as bad as one that cannot be read."""
         causes = {}
         for name in later.returns if is_several(self.update) else ():
@@ -139,19 +139,19 @@ class Job:
             keyword: table for keyword, table in self.companions.items() if keyword != "events" and table is not None
         }
 
-    def options(self, market: Market, series: pd.Series | None = None) -> dict[str, Any]:
+    def options(self, contents: Contents, series: pd.Series | None = None) -> dict[str, Any]:
         """The keywords of a fit of one series, or of all."""
-        realized = market.realized if series is None else market.measure(series)
+        realized = measure_of(contents, series)
         return {"realized": realized, **self.companions, "units": "percent", **self.model.fit_options()}
 
-    def fit(self, market: Market, k: int | None) -> FitResult:
-        series = market.series()
+    def fit(self, contents: Contents, k: int | None) -> FitResult:
+        series = chosen_series(contents)
         with working("Compiling and fitting"):
-            return jaxmsm.fit(series, DEFAULT_K if k is None else k, **self.options(market, series))
+            return jaxmsm.fit(series, DEFAULT_K if k is None else k, **self.options(contents, series))
 
-    def fit_many(self, market: Market, k: int | None, **options: Any) -> PanelResult:
-        options |= self.options(market)
-        return jaxmsm.fit_many(market.returns, DEFAULT_K if k is None else k, progress=True, **options)
+    def fit_many(self, contents: Contents, k: int | None, **options: Any) -> PanelResult:
+        options |= self.options(contents)
+        return jaxmsm.fit_many(contents.returns, DEFAULT_K if k is None else k, progress=True, **options)
 
     def fitted(self, k: int | None) -> FitResult:
         """The one series' fit: saved or new, advanced over any update, and saved again if that was asked."""
@@ -172,8 +172,8 @@ class Job:
     def _whole(self, k: int | None, several: bool) -> FitResult | PanelResult:
         if self.has_saved_fit:
             return self._saved(k)._with_events(self.companions["events"])
-        market = self.market()
-        return self.fit_many(market, k) if market.returns.shape[1] > 1 and several else self.fit(market, k)
+        contents = self.contents()
+        return self.fit_many(contents, k) if contents.returns.shape[1] > 1 and several else self.fit(contents, k)
 
     def turn(self) -> AbstractContextManager[None]:
         """Jobs that save to one file take turns from loading to saving, so that each builds on the last."""
@@ -224,14 +224,14 @@ class Job:
         fits = {name: _member(whole, name) for name in names}
         measured = fits[names[0]]._estimate.spec.keywords["realized"]
         later = self.later(measured)
-        columns = {name: later.series(name).name if len(names) == 1 else str(name) for name in names}
+        columns = {name: chosen_series(later, name).name if len(names) == 1 else str(name) for name in names}
         unstated = (name for name in names if fits[name]._estimate.units is None and columns[name] in later.returns)
         shown = {name: units_by_overlap(fits[name], later.returns[columns[name]]) for name in unstated}
         whole = with_units(whole, {name: units for name, units in shown.items() if units})
         later = converted(later, {columns[name]: _member(whole, name) for name in names})
         later = self.without_refused(later, {columns[name]: _member(whole, name) for name in names})
-        own = later.series(names[0]) if len(names) == 1 else None
-        given = {"realized": later.realized if own is None else later.measure(own), **self.beside_update}
+        own = chosen_series(later, names[0]) if len(names) == 1 else None
+        given = {"realized": measure_of(later, own), **self.beside_update}
         advanced: FitResult | PanelResult
         try:
             with working("Updating"):

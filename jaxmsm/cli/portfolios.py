@@ -14,8 +14,7 @@ from jaxmsm.analysis.portfolio.factor import FactorPortfolio
 from jaxmsm.analysis.portfolio.holdings import VALUE, as_keyword
 from jaxmsm.analysis.portfolio.joined import PortfolioResult
 from jaxmsm.analysis.portfolio.pair import BivariateResult
-from jaxmsm.analysis.summary import note_lines, number, table_text
-from jaxmsm.cli.data import Market
+from jaxmsm.analysis.summary import note_lines, table_text
 from jaxmsm.cli.fitting import cluster_client
 from jaxmsm.cli.holdings import check_one_kind, holdings_to_fit, read_holdings
 from jaxmsm.cli.job import Job, working
@@ -27,7 +26,8 @@ from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.forecasting.position import WHOLE
 from jaxmsm.forecasting.risk import check_alpha, check_tail_paths
 from jaxmsm.forecasting.variance import Outlook
-from jaxmsm.io.text import listing
+from jaxmsm.io.prices.folders import Contents
+from jaxmsm.io.text import listing, number
 from jaxmsm.limits import check_simulation
 
 Joint = PortfolioResult | BivariateResult
@@ -127,35 +127,35 @@ def _saved(job: Job, holdings: Holdings, joining: Joining, k: int | None) -> Joi
 
 
 def _fitted(job: Job, holdings: Holdings, joining: Joining, k: int | None) -> tuple[Joint, pd.Series | None]:
-    market = job.market()
-    amounts = holdings_to_fit(job, holdings, market)
-    book = _fit(job, market, holdings.structure, joining, k)
-    book._last_prices = market.last_prices
+    contents = job.contents()
+    amounts = holdings_to_fit(job, holdings, contents)
+    book = _fit(job, contents, holdings.structure, joining, k)
+    book._last_prices = contents.last_prices
     return book, amounts
 
 
-def _fit(job: Job, market: Market, structure: str | None, joining: Joining, k: int | None) -> Joint:
-    options = job.options(market)
+def _fit(job: Job, contents: Contents, structure: str | None, joining: Joining, k: int | None) -> Joint:
+    options = job.options(contents)
     options.update({} if k is None else {"k": k})
     if not joining.bivariate:
         if joining.two_step:
             raise InputError("--two-step goes with --bivariate.")
         with cluster_client(joining.scheduler) as client:
             options |= {"output": joining.margins, "client": client, "progress": True}
-            return jaxmsm.fit_portfolio(market.returns, structure=structure or "copula", **options)
+            return jaxmsm.fit_portfolio(contents.returns, structure=structure or "copula", **options)
     has_others = joining.scheduler or joining.margins or structure or job.data.others
     if has_others or replace(job.model, fix=None, cov_type=None) != Margins():
         raise InputError("Of the model and fit options, --bivariate takes only -k, --fix, --cov-type and --two-step.")
     options = {name: options[name] for name in ("k", "fixed", "cov_type", "units") if name in options}
     with working("Compiling and fitting"):
-        return jaxmsm.fit_bivariate(market.returns, two_step=joining.two_step, **options)
+        return jaxmsm.fit_bivariate(contents.returns, two_step=joining.two_step, **options)
 
 
 def _advanced(job: Job, book: Joint) -> Joint:
     fits = {str(name): fit for name, fit in book._fits.items()} if isinstance(book, PortfolioResult) else {}
     measured, earlier = any(fit.realized is not None for fit in fits.values()), book
     later = job.later(measured)
-    if later.realized is not None and not measured:
+    if later.measures is not None and not measured:
         raise InputError("This fit has no realised measure, so leave out --realized.")
     later = converted(later, fits)._replace(returns=later.returns * (WHOLE[book.units] / 100))
     later = job.without_refused(later, fits)
@@ -169,8 +169,9 @@ def _advanced(job: Job, book: Joint) -> Joint:
                 DataWarning,
             )
         later = later._replace(returns=later.returns.drop(columns=others))
+    measures = {"realized": later.measures} if measured else {}
     with working("Updating"), suppress(NothingNew):
-        book = book.update(later.returns, *[later.realized] * measured, **job.beside_update)
+        book = book.update(later.returns, **measures, **job.beside_update)
     notice(f"Advanced over {len(book._table) - len(earlier._table):,} new dates.")
 
     # An asset with no new return keeps its price, which is later than an old file's.

@@ -10,6 +10,7 @@ import jaxmsm
 from jaxmsm.analysis.forecast import Forecast
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.analysis.summary import heading, note_lines, table_text
+from jaxmsm.cli.data import chosen_series
 from jaxmsm.cli.job import Job, suggest_preset, working
 from jaxmsm.cli.units import warn_of_unstated_fractions
 from jaxmsm.errors import InputError
@@ -105,7 +106,7 @@ def run_diagnose(job: Job, k: int | None, compare: str | None, **options: Any) -
 def run_gmm(job: Job, k: int, multipliers: str, horizon: int, annualize: float | None) -> None:
     if job.data.others:
         raise InputError(f"gmm uses the returns alone; leave out {' and '.join(job.data.others)}.")
-    result = jaxmsm.fit_gmm(job.market(suggest=False).series(), k, multipliers)
+    result = jaxmsm.fit_gmm(chosen_series(job.contents(suggest=False)), k, multipliers)
     table = by_horizon(result.forecast(horizon, annualize=annualize))
     document = {name: getattr(result, name) for name in ("k", "multipliers", "j_statistic", "notes")}
     document |= {"name": result.returns.name, "params": result.params.to_dict(), "std_err": result.std_err.to_dict()}
@@ -115,8 +116,9 @@ def run_gmm(job: Job, k: int, multipliers: str, horizon: int, annualize: float |
 
 
 def run_select(job: Job, ks: list[int], holdout: float) -> None:
-    series = (market := job.market()).series()
-    chosen = jaxmsm.select_k(series, ks, holdout=holdout, **job.options(market, series))
+    contents = job.contents()
+    series = chosen_series(contents)
+    chosen = jaxmsm.select_k(series, ks, holdout=holdout, **job.options(contents, series))
     fits = [headline(fit._record()) for fit in chosen.fits.values()]
     document = {"name": series.name, "best_k": chosen.best_k, "table": chosen.table, "fits": fits}
     job.deliver(chosen.summary, document, chosen.table, chosen.plot)

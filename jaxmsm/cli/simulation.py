@@ -26,7 +26,8 @@ def run_futures(job: Job, k: int | None, horizon: int, paths: int, seed: int) ->
 @in_float64
 def run_simulate(job: Job, k: int | None, n: int, seed: int, given: dict[str, float]) -> None:
     if job.data.file is None and job.data.example is None:
-        model, to_percent = _stated_model(job, DEFAULT_K if k is None else k, given), 1.0
+        model = _stated_model(job, DEFAULT_K if k is None else k, given)
+        to_percent = 1.0
     else:
         if (result := job.fitted(k))._estimate.spec.keywords["seasonal"]:
             notice("The simulated returns have no times, so they leave out the time-of-day factor.")
@@ -47,9 +48,8 @@ def run_simulate(job: Job, k: int | None, n: int, seed: int, given: dict[str, fl
         from jaxmsm import plots
         from jaxmsm.model.rates import half_lives
 
-        plots.finish(
-            plots.simulation(table.iloc[:, 0], table.iloc[:, 1:], pd.Series(half_lives(np.asarray(model.gamma)))), path
-        )
+        lives = pd.Series(half_lives(np.asarray(model.gamma)))
+        plots.simulation(table.iloc[:, 0], table.iloc[:, 1:], lives).draw(path)
 
     document = {"k": model.k, "seed": seed, "steps": table}
     job.deliver(lambda: f"Simulated {n:,} returns." if job.out.output else csv_text(table), document, table, plot)

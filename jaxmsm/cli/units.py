@@ -10,9 +10,9 @@ from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.analysis.intake.units import settle_units
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.result import FitResult
-from jaxmsm.cli.data import Market
 from jaxmsm.errors import DataWarning, warn
 from jaxmsm.forecasting.position import WHOLE
+from jaxmsm.io.prices.folders import Contents
 
 Fits = FitResult | PanelResult
 
@@ -31,7 +31,8 @@ def with_units(saved: Fits, units: Mapping[Hashable, str]) -> Fits:
 
 def units_by_overlap(fit: FitResult, percentages: pd.Series) -> str | None:
     """As the dates that the fit shares with a file show them."""
-    ours, theirs = dates_of(fit.returns.index), dates_of(percentages.index)
+    ours = dates_of(fit.returns.index)
+    theirs = dates_of(percentages.index)
     if ours is None or theirs is None:
         return None
     known = fit.returns.set_axis(ours.tz_localize(None))
@@ -56,10 +57,10 @@ def one_percent(fit: FitResult) -> float:
     return WHOLE[settle_units(fit.units, [fit.returns])] / 100
 
 
-def converted(market: Market, fits: Mapping[str, FitResult]) -> Market:
+def converted(contents: Contents, fits: Mapping[str, FitResult]) -> Contents:
     """Each column in the units of its fit, and of that fit's measure."""
-    returns = market.returns.copy()
-    realized = None if market.realized is None else market.realized.copy()
+    returns = contents.returns.copy()
+    realized = None if contents.measures is None else contents.measures.copy()
     for name, fit in fits.items():
         if name not in returns or not fit._estimate.is_usable:
             continue
@@ -69,4 +70,4 @@ def converted(market: Market, fits: Mapping[str, FitResult]) -> Market:
             size = fit.realized.median() * (scale / fit.returns.std()) ** 2
             for column in [name] if name in realized else list(realized)[: len(fits) == 1]:
                 realized[column] *= 1e-4 if size < 10**-2.5 else 1
-    return market._replace(returns=returns, realized=realized)
+    return contents._replace(returns=returns, measures=realized)

@@ -8,6 +8,8 @@ from jaxtyping import Bool, Float
 
 from jaxmsm.covariates.sessions import trading_days
 from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.frames import as_column_or_table, as_pandas
+from jaxmsm.keywords import checks_keywords
 
 Values = Float[np.ndarray, " T"]
 
@@ -20,12 +22,23 @@ _TOO_LARGE, _TOO_SMALL = 40, 1 / 1000
 _ASTRAY_SHARE, _ASTRAY_RUN, _ROUNDING = 0.15, 10, 1e-3
 
 
+@checks_keywords
 def range_variance(high: Any, low: Any, close: Any) -> Any:
-    """Each bar's variance in percent squared, from its high, its low and the previous close (Parkinson, 1980).
+    """Estimate each bar's variance from its high, its low and the previous close (Parkinson, 1980).
 
-    NaN for the first bar, a flat one, one whose high is below its low, and one with a price that is not positive.
-    The three must be adjusted alike. Tables with the same column names are matched by name, and others by position.
+    Parameters
+    ----------
+    high, low, close : Series, DataFrame or array
+        Prices, oldest first, all adjusted alike. Tables with the same column names are matched by name, and others by
+        position.
+
+    Returns
+    -------
+    Series, DataFrame or array
+        Variances in percent squared. NaN for the first bar, a flat one, one whose high is below its low, and one with a
+        price that is not positive.
     """
+    high, low, close = map(as_column_or_table, (high, low, close))
     labelled = next((x for x in (close, high, low) if isinstance(x, pd.Series | pd.DataFrame)), None)
     if len({np.shape(x) for x in (high, low, close)}) > 1 or np.ndim(close) not in (1, 2):
         raise InputError("high, low and close must be series, or tables of series, of one shape.")
@@ -85,9 +98,22 @@ def by_day(intraday: Any) -> Any:
     return intraday.groupby(days).sum(min_count=1)
 
 
+@checks_keywords
 def realized_variance(intraday_returns: Any) -> Any:
-    """Each day's sum of squared `intraday_returns`, the overnight one included. No session is split at midnight."""
-    return by_day(intraday_returns**2 if hasattr(intraday_returns, "iloc") else intraday_returns)
+    """Sum each trading day's squared returns, the overnight one included. No session is split at midnight.
+
+    Parameters
+    ----------
+    intraday_returns : Series or DataFrame
+        Log returns, labelled by their times.
+
+    Returns
+    -------
+    Series or DataFrame
+        Variances by day, in the returns' units squared.
+    """
+    returns = as_pandas(intraday_returns)
+    return by_day(returns**2 if hasattr(returns, "iloc") else returns)
 
 
 class Rescaler(NamedTuple):
@@ -119,9 +145,11 @@ def rescale_measure(returns: Values, measure: Values, state: Rescaler) -> Rescal
     """
     seen = ~np.isnan(returns)
     given, squared = seen & (measure > 0), np.where(seen, returns, 0) ** 2
-    squares, returns_seen = _sums(_FAST, state.squares, squared), _sums(_FAST, state.returns_seen, seen)
+    squares = _sums(_FAST, state.squares, squared)
+    returns_seen = _sums(_FAST, state.returns_seen, seen)
     logs = _sums(_FAST, state.logs, np.log(np.where(given, measure, 1)))
-    logs_seen, count = _sums(_FAST, state.logs_seen, given), state.given + np.cumsum(given)
+    logs_seen = _sums(_FAST, state.logs_seen, given)
+    count = state.given + np.cumsum(given)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         variance, jump = squares / returns_seen, measure / np.exp(logs / logs_seen)[:-1]
         judged = given & (count > _WARM_UP)

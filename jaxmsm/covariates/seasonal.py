@@ -56,7 +56,8 @@ class Season:
         near = [np.convolve(np.pad(x, reach, "wrap"), np.ones(2 * reach + 1), "valid") for x in (sizes, counts)]
         usual = (sizes.sum() + 1) / (counts.sum() + 1)
         within = (sizes + _NEIGHBOURS * (near[0] + usual) / (near[1] + 1)) / (counts + _NEIGHBOURS)
-        nights, weekends = slice(slots, None, 2), slice(slots + 1, None, 2)
+        nights = slice(slots, None, 2)
+        weekends = slice(slots + 1, None, 2)
         night = (self.sizes[nights] + _FIRST_OVERNIGHT * usual) / (self.counts[nights] + 1)
         # A market that closes only at weekends has no nights to go by.
         trust = np.minimum(_WEEKDAYS, self.counts[nights] + 1)
@@ -66,7 +67,8 @@ class Season:
     def _closed(self, table: Table) -> Self:
         """With the pending day taken into the sums."""
         slots, returns = map(np.concatenate, zip(*self.pending, strict=True))
-        slots, sizes = slots[np.isfinite(returns)], np.abs(returns[np.isfinite(returns)])
+        slots = slots[np.isfinite(returns)]
+        sizes = np.abs(returns[np.isfinite(returns)])
         if not sizes.any():
             return replace(self, pending=())
         memory = _YESTERDAY * (self.level > 0)

@@ -84,7 +84,8 @@ def decode(
 
 
 def _decode_multinomial(spec: Specification, raw: Mapping[str, Any], xp: ModuleType) -> dict[str, Any]:
-    free_p, free_m = spec.free(spec.probabilities), spec.free(spec.multipliers)
+    free_p = spec.free(spec.probabilities)
+    free_m = spec.free(spec.multipliers)
     odds = dict(zip(free_p, [1.0, *(xp.exp(raw[name]) for name in free_p[1:])], strict=False))
     spare = 1 - sum(raw[name] for name in spec.probabilities if name in spec.fixed)
     params = {**raw, **{name: spare * value / sum(odds.values()) for name, value in odds.items()}}
@@ -103,7 +104,8 @@ def unbounded_point(spec: Specification, params: Mapping[str, Any], xp: ModuleTy
     if "mu" in spec.coordinates:
         raw["mu"] = raw["mu"] + _mean_shift(spec, params)
     if not spec.binomial:
-        free_p, free_m = spec.free(spec.probabilities), spec.free(spec.multipliers)
+        free_p = spec.free(spec.probabilities)
+        free_m = spec.free(spec.multipliers)
         raw |= {name: xp.log(params[name] / params[free_p[0]]) for name in free_p}
         gaps = xp.diff(xp.log(xp.sort(xp.asarray([params[name] for name in free_m]))))
         raw |= dict(zip(free_m[1:], gaps, strict=True))

@@ -50,7 +50,7 @@ class Estimate:
         return float(np.log(max(self.nobs, 1))) * len(self.spec.coordinates) - 2 * self.loglikelihood
 
     @property
-    def kernel(self) -> Filter:
+    def filter(self) -> Filter:
         return self.spec.filter(self.method, tied=self.method == "grouped")
 
     @in_float64

@@ -1,5 +1,6 @@
-"""Lux's (2008) moment estimator, with b = 2 and gamma_k = 0.5, and its forecasts. docs/methods.md has the formulas.
+"""Lux's (2008) moment estimator, with b = 2 and gamma_k = 0.5, and its forecasts.
 
+docs/explanation/estimation.md has the formulas.
 Both laws of the multipliers are handled through v, the variance of log(M) / 2.
 """
 
@@ -52,7 +53,8 @@ def model_moments(k: int, law: Multipliers, v: float) -> Float[np.ndarray, "8"]:
 
 
 def _terms(returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, "n 8"]:
-    logs, dates = np.log(np.abs(returns)), np.arange(SPANS[-1], len(returns) - SPANS[-1])[:, None]
+    logs = np.log(np.abs(returns))
+    dates = np.arange(SPANS[-1], len(returns) - SPANS[-1])[:, None]
     products = (logs[dates + SPANS] - logs[dates]) * (logs[dates] - logs[dates - SPANS])
     return np.hstack([products, products**2])[np.isfinite(products).all(1)]
 

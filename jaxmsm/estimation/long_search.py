@@ -13,11 +13,11 @@ import numpy as np
 from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.search import polish
 from jaxmsm.estimation.starts import first_points, flips, hops
+from jaxmsm.fitter.coroutines import Coroutine
 from jaxmsm.fitter.curvature import derivatives, positive
 from jaxmsm.fitter.descent import Optimizer, Run
 from jaxmsm.fitter.modes import Reach, Search, find_modes
 from jaxmsm.fitter.surface import Matrix, Point
-from jaxmsm.fitter.tasks import Task
 
 LONG_FROM = 2**18
 _SHARE = 10
@@ -29,7 +29,8 @@ _IN_THE_WHOLE = _IN_A_PART._replace(hopeless=1.0, tolerance=0.1)
 
 def _last_part(objective: Objective) -> Objective:
     """Its prior is weakened in proportion, so that it has no more say than in the whole."""
-    inputs, seen = objective.inputs, np.flatnonzero(np.isfinite(objective.inputs.returns))
+    inputs = objective.inputs
+    seen = np.flatnonzero(np.isfinite(objective.inputs.returns))
     # Rounded up, so that series of about one length share a program.
     length = 2**13 * -(-(seen[-1] - seen[-len(seen) // _SHARE]) // 2**13)
     rows = slice(max(0, seen[-1] + 1 - length), seen[-1] + 1)
@@ -38,9 +39,10 @@ def _last_part(objective: Objective) -> Objective:
     return replace(objective, inputs=inputs._replace(returns=returns, covariates=covariates, prior=prior))
 
 
-def _modes(objective: Objective, optimizer: Optimizer, limit: int, reach: Reach) -> Task[Search]:
+def _modes(objective: Objective, optimizer: Optimizer, limit: int, reach: Reach) -> Coroutine[Search]:
     if objective.nobs < LONG_FROM:
-        starts, beside = first_points(objective), partial(hops, objective)
+        starts = first_points(objective)
+        beside = partial(hops, objective)
         return (yield from find_modes(objective.stand_in(len(starts)).surface, starts, beside, optimizer, limit, reach))
 
     part = _last_part(objective)
@@ -56,14 +58,14 @@ def _modes(objective: Objective, optimizer: Optimizer, limit: int, reach: Reach)
     return search._replace(evaluations=search.evaluations + earlier.evaluations)
 
 
-def _information(objective: Objective, point: Point) -> Task[Matrix]:
+def _information(objective: Objective, point: Point) -> Coroutine[Matrix]:
     """From a part's scores. What a search has learnt of the curvature is far off in the flat directions."""
     part = _last_part(objective)
     scores = (yield from derivatives(part.surface, point)).scores
     return positive(scores.T @ scores * objective.nobs / part.nobs + objective.prior_curvature(point))
 
 
-def long_maximum(objective: Objective, optimizer: Optimizer, limit: int) -> Task[Run]:
+def long_maximum(objective: Objective, optimizer: Optimizer, limit: int) -> Coroutine[Run]:
     search = yield from _modes(objective, optimizer, limit, _IN_THE_WHOLE)
     best = search.modes.rows(0)._replace(evaluations=search.evaluations)
     curvature = yield from _information(objective, best.point)

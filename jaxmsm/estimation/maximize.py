@@ -23,6 +23,7 @@ from jaxmsm.fitter import choose_optimizer
 from jaxmsm.fitter.descent import Solver
 from jaxmsm.fitter.surface import Point
 from jaxmsm.inference.api import check_returns, loglik
+from jaxmsm.keywords import checks_keywords
 from jaxmsm.limits import check_count, check_type
 from jaxmsm.model.checks import concrete
 from jaxmsm.model.covariates import Covariates, as_covariates
@@ -34,7 +35,19 @@ _OTHER_UNITS = 5.0
 
 
 class Maximum(NamedTuple):
-    """What `maximize` found."""
+    """What `maximize` found.
+
+    Attributes
+    ----------
+    trainable : Trainable
+        At the best point.
+    loglik : jax.Array
+        The log-likelihood there, without the prior.
+    converged : jax.Array
+        Whether that is a maximum.
+    steps : jax.Array
+        Those of the optimiser, from all its starts.
+    """
 
     trainable: Trainable
     loglik: Float[Array, ""]  # without the prior
@@ -51,7 +64,8 @@ def _stationary(program: Program, point: Point, inputs: Inputs) -> Point:
 @_stationary.defjvp
 def _implicit_derivative(program: Program, primals: Any, tangents: Any) -> tuple[Point, Point]:
     point, inputs = primals
-    gradient, surface = jax.grad(program.loss), Objective(program, inputs).surface
+    gradient = jax.grad(program.loss)
+    surface = Objective(program, inputs).surface
     slope, push = jax.jvp(partial(gradient, point), (inputs,), (tangents[1],))
     return point, surface.newton_step(surface.moving(point, slope), jax.jacfwd(gradient)(point, inputs), push)
 
@@ -89,11 +103,12 @@ def _maximize(search: TracedSearch, count: int, net: Trainable, returns: Array, 
 
     params = program.spec.rescaled(objective.decode(_stationary(program, point, objective.inputs)), scale)
     found = net._at(params)
-    total = jnp.where(is_usable, loglik(found.model, returns, program.kernel.name, covariates), jnp.nan)
+    total = jnp.where(is_usable, loglik(found.model, returns, program.filter.name, covariates), jnp.nan)
     in_reach = jnp.abs(jnp.log(found.params["sigma"] / params["sigma"])) < 0.01
     return Maximum(found, total, converged & in_reach & jnp.isfinite(total), steps)
 
 
+@checks_keywords
 def maximize(
     net: Trainable, returns: Any, method: str = "auto", optimizer: Any = "lbfgs", starts: int = 8, inputs: PyTree = None
 ) -> Maximum:
@@ -108,6 +123,7 @@ def maximize(
     method : str, default "auto"
         The filter, as in `loglik`.
     optimizer : "lbfgs", "adam" or an Optax transformation
+        As in `fit`.
     starts : int, default 8
         Those after the first are placed from the returns. With more than one, it also hops between modes.
     inputs : pytree, optional
@@ -118,12 +134,20 @@ def maximize(
     Maximum
         With `trainable`, `loglik`, `converged` and `steps`. A traced series that cannot be fitted gives NaN, and
         `converged` false. Derivatives in the returns and inputs come from the implicit function theorem.
+
+    Examples
+    --------
+    >>> returns = jaxmsm.load_example("sp500").to_numpy()[-1000:]
+    >>> found = jaxmsm.maximize(jaxmsm.Trainable(k=3, prior="default", fixed={"b": 3.0}), returns)
+    >>> bool(found.converged), round(float(found.trainable.params["m0"]), 2)
+    (True, 1.47)
     """
     check_type("net", net, Trainable, "a jaxmsm.Trainable")
     model, solver = net.model, choose_optimizer(optimizer)
     if not isinstance(solver, Solver):
         raise InputError(f"maximize takes 'lbfgs', 'adam' or an Optax transformation; {optimizer!r} needs fit.")
-    series, count = check_returns(model, returns), check_count("starts", starts, 1, MOST_STARTS)
+    series = check_returns(model, returns)
+    count = check_count("starts", starts, 1, MOST_STARTS)
     if (known := concrete(series)) is not None:
         usable_scale(known.astype(float), True)
 

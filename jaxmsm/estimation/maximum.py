@@ -15,10 +15,10 @@ from jaxmsm.estimation.search import DeviceSearch, TracedSearch, global_maximum,
 from jaxmsm.estimation.starts import first_points, point_from, point_from_prior
 from jaxmsm.estimation.uncertainty.wald import Inference, infer
 from jaxmsm.estimation.zeros import is_ordinary
+from jaxmsm.fitter.coroutines import Coroutine, gather
 from jaxmsm.fitter.curvature import SHORTFALL, positive
 from jaxmsm.fitter.descent import CONVERGED, STALLED, STATUSES, Plan, Run
 from jaxmsm.fitter.surface import Point
-from jaxmsm.fitter.tasks import Task, gather
 
 _RESTARTS = 2
 
@@ -29,13 +29,13 @@ class Outcome(NamedTuple):
     inference: Inference | None = None
 
 
-def _compile(objective: Objective) -> Task[Any]:
+def _compile(objective: Objective) -> Coroutine[Any]:
     """Have its program compiled on one core while a search is on another. Gaps alone take no time to filter."""
     gaps = objective.inputs._replace(returns=np.full_like(objective.inputs.returns, np.nan))
     yield [Evaluation(replace(objective, inputs=gaps), objective.surface.high / 2)]
 
 
-def _search_from(objective: Objective, settings: Settings, starts: Point) -> Task[Run]:
+def _search_from(objective: Objective, settings: Settings, starts: Point) -> Coroutine[Run]:
     """On any accelerator, and else on the host."""
     optimizer, limit = settings.optimizer, settings.max_iterations
     if settings.accelerator is not None:
@@ -46,12 +46,12 @@ def _search_from(objective: Objective, settings: Settings, starts: Point) -> Tas
             run = yield from global_maximum(objective, found.point[None].astype(float), optimizer, limit)
             return run._replace(evaluations=run.evaluations + found.evaluations)
     on_host = global_maximum(objective, starts, optimizer, limit)
-    if is_native(objective.program.kernel) or objective.stand_in(len(starts)) is objective:
+    if is_native(objective.program.filter) or objective.stand_in(len(starts)) is objective:
         return (yield from on_host)
     return (yield from gather([on_host, _compile(objective)]))[0]
 
 
-def _search(objective: Objective, settings: Settings) -> Task[Run]:
+def _search(objective: Objective, settings: Settings) -> Coroutine[Run]:
     """One descent serves where the prior leaves one mode, unless the data then overrule that prior."""
     spent = 0
     if objective.has_one_mode:
@@ -60,18 +60,19 @@ def _search(objective: Objective, settings: Settings) -> Task[Run]:
         if run.status == CONVERGED and not is_overruled:
             return run
         spent = run.evaluations
-    if objective.nobs >= LONG_FROM and settings.accelerator is None and not objective.program.kernel.is_rugged:
+    if objective.nobs >= LONG_FROM and settings.accelerator is None and not objective.program.filter.is_rugged:
         search = long_maximum(objective, settings.optimizer, settings.max_iterations)
         return (yield from gather([search, _compile(objective)]))[0]
     run = yield from _search_from(objective, settings, first_points(objective))
     return run._replace(evaluations=run.evaluations + spent)
 
 
-def maximise(objective: Objective, settings: Settings, censored: Objective | None) -> Task[Outcome]:
+def find_maximum(objective: Objective, settings: Settings, censored: Objective | None) -> Coroutine[Outcome]:
     """`censored` is given when the series has zeros that could make the likelihood unbounded."""
     surface, optimizer, limit = objective.surface, settings.optimizer, settings.max_iterations
     if not surface.names:
-        nowhere, run = np.zeros(0), Run.before(surface, np.zeros((1, 0))).rows(0)
+        nowhere = np.zeros(0)
+        run = Run.before(surface, np.zeros((1, 0))).rows(0)
         (loss,) = yield [partial(objective.loss, nowhere)]
         return Outcome(run._replace(loss=loss, evaluations=1, path=[(nowhere, loss)]), "evaluated")
 
@@ -88,7 +89,7 @@ def maximise(objective: Objective, settings: Settings, censored: Objective | Non
     return (yield from _confirm(objective, settings, run, settings.cov_type))
 
 
-def _confirm(objective: Objective, settings: Settings, run: Run, cov_type: str) -> Task[Outcome]:
+def _confirm(objective: Objective, settings: Settings, run: Run, cov_type: str) -> Coroutine[Outcome]:
     """Check the optimiser's verdict against the true Hessian, and resume if it stopped early."""
     surface, optimizer = objective.surface, settings.optimizer
     restarts = 0 if optimizer.is_global else _RESTARTS

@@ -19,9 +19,9 @@ from jaxmsm.estimation.programs import Inputs, Program
 from jaxmsm.estimation.regression import regressor_sizes
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.estimation.specification import CENSORING, Specification
+from jaxmsm.fitter.coroutines import Coroutine
 from jaxmsm.fitter.curvature import jacobian
 from jaxmsm.fitter.surface import Mask, Matrix, PerRow, Point, Surface, one_by_one
-from jaxmsm.fitter.tasks import Task
 from jaxmsm.model.checks import array_module
 
 _LARGEST_BATCH, _BATCH_RETURNS = 16, 2**19
@@ -74,16 +74,15 @@ class Objective:
     def stand_in(self, starts: int) -> Self:
         """The cheapest objective with nearly the same maxima, for a search from that many starts."""
         length, own = len(self.inputs.returns), self.program
-        program = replace(own, kernel=costs.stand_in(own.kernel, length, starts == 1, own.on_cpu))
-        program = replace(
-            program, rough=starts > 1 and program.may_be_rough(length) and costs.lanes(program.kernel, rough=True) > 1
-        )
+        program = replace(own, filter=costs.stand_in(own.filter, length, starts == 1, own.on_cpu))
+        gains_from_float32 = starts > 1 and costs.batch_width(program.filter, rough=True) > 1
+        program = replace(program, rough=gains_from_float32 and program.may_be_rough(length))
         return self if program == own else replace(self, program=program)
 
     @cached_property
     def has_one_mode(self) -> bool:
         """As far as is known. Only for inputs in NumPy."""
-        return not self.program.kernel.is_rugged and pins_the_cascade(self.spec, self.inputs.prior, self.nobs)
+        return not self.program.filter.is_rugged and pins_the_cascade(self.spec, self.inputs.prior, self.nobs)
 
     @property
     def surface(self) -> Surface:
@@ -97,7 +96,7 @@ class Objective:
         value = jax.tree_util.Partial(Program.loss, self.program, inputs=self.inputs)
         return Surface(self._evaluate, spec.coordinates, low, high, curvature, self.nobs, ceiling, precision, value)
 
-    def _evaluate(self, points: Point, wanted: Mask, scores: bool) -> Task[tuple[Any, ...]]:
+    def _evaluate(self, points: Point, wanted: Mask, scores: bool) -> Coroutine[tuple[Any, ...]]:
         if self.xp is jnp:
             return self.program.evaluate_here(points, wanted, self.inputs)
 
@@ -112,7 +111,7 @@ class Objective:
         loss = float(_loss(self.program, point, self.inputs))
         return loss if np.isfinite(loss) else np.inf
 
-    def losses(self, points: Point) -> Task[PerRow]:
+    def losses(self, points: Point) -> Coroutine[PerRow]:
         """Without their gradients."""
         size = max(1, min(_LARGEST_BATCH, _BATCH_RETURNS // len(self.inputs.returns)))
         batches = (points[first : first + size] for first in range(0, len(points), size))

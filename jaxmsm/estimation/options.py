@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal, TypedDict, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -19,53 +19,17 @@ from jaxmsm.filters.base import Filter
 from jaxmsm.fitter import choose_optimizer
 from jaxmsm.fitter.covariance import COV_TYPES
 from jaxmsm.fitter.descent import Optimizer, Solver
-from jaxmsm.limits import MAX_COMPONENTS, MAX_LAG, MAX_MULTIPLIERS, UNITS, check_choice, check_count
-from jaxmsm.model.densities import Density, density_named
+from jaxmsm.frames import as_pandas
+from jaxmsm.limits import MAX_COMPONENTS, MAX_LAG, MAX_MULTIPLIERS, UNITS, check_choice, check_count, suggestion
+from jaxmsm.model.densities import density_named
 from jaxmsm.model.factors.sealed import template_of
 from jaxmsm.model.parameters import declared
 
-if TYPE_CHECKING:
-    import jax
-    import optax
-
-
-class Data(TypedDict, total=False):
-    """The keywords that describe the returns, or come with them."""
-
-    realized: Any
-    x: Any
-    events: Any
-    implied: Any
-    variance_x: Any
-    units: str | None
-
-
-class FitOptions(Data, total=False):
-    """Keywords of `fit`, `fit_many`, `select_k` and `backtest`. See `fit`."""
-
-    preset: str | None
-    D: int
-    probs: Sequence[float] | Literal["free"] | None
-    mean: str
-    lags: int | Sequence[int] | None
-    dist: str | type[Density] | Density
-    leverage: bool | str
-    prior: str | Prior | None
-    seasonal: bool
-    method: str
-    optimizer: "str | optax.GradientTransformation"
-    fixed: Mapping[str, float | str] | None
-    starts: Mapping[str, float] | Sequence[Mapping[str, float]] | None
-    zeros: str
-    tick: float | None
-    cov_type: str | None
-    max_iterations: int | None
-    device: "str | jax.Device | None"
-
+Options = Mapping[str, Any]  # the keywords of `fit`, without those that were left to "auto"
 
 # A network's loss is far from quadratic.
 _ITERATIONS_PER_WEIGHT = 20
-PRESETS: dict[str, FitOptions] = {
+PRESETS: dict[str, dict[str, Any]] = {
     "forecast": {"mean": "constant", "dist": "skewt", "leverage": "adaptive", "prior": "default"}
 }
 
@@ -73,7 +37,7 @@ PRESETS: dict[str, FitOptions] = {
 @dataclass(frozen=True)
 class Settings:
     spec: Specification
-    kernel: Filter
+    filter: Filter
     optimizer: Optimizer
     fixed: Mapping[str, float]
     starts: Sequence[Mapping[str, float]] | None
@@ -88,7 +52,8 @@ class Settings:
 
     def on(self, device: Any) -> "Settings":
         """Searching on that device, which need not be here. The default one is used only where it can be."""
-        name, can_trace = name_of(device), self.starts is None and isinstance(self.optimizer, Solver)
+        name = name_of(device)
+        can_trace = self.starts is None and isinstance(self.optimizer, Solver)
         if is_accelerator(name) and device is not None and not can_trace:
             raise InputError(
                 "An accelerator runs the built-in search, with 'lbfgs', 'adam' or an Optax transformation. "
@@ -109,7 +74,7 @@ class Settings:
             **self.zeros.keywords,
             **{name: getattr(self, name) for name in ("starts", "prior", "cov_type", "max_iterations")},
             "binomial": self.spec.binomial,
-            "method": self.kernel.name,
+            "method": self.filter.name,
             "optimizer": self.optimizer.name,
             "fixed": dict(self.fixed) | ({"gamma_1": "1/T"} if self.once_per_sample else {}),
         }
@@ -117,13 +82,10 @@ class Settings:
 
 @in_float64
 def settle(
-    k: int, options: FitOptions, regressors: tuple[str, ...] = (), factors: Any = (), drivers: Any = ()
+    k: int, options: Options, regressors: tuple[str, ...] = (), factors: Any = (), drivers: Any = ()
 ) -> Settings:
     """A part that reads data is asked for here with True."""
-    options = options.copy()
-    unknown = set(options) - set(FitOptions.__annotations__)
-    if unknown:
-        raise TypeError(f"Unknown option {', '.join(sorted(unknown))}; use {', '.join(FitOptions.__annotations__)}.")
+    options = dict(options)
     if _lags("ar", options.get("lags")) and options.get("lags") is not None:
         options.setdefault("mean", "ar")
     if regressors:
@@ -141,7 +103,8 @@ def settle(
         raise InputError(
             f"Two columns, events or parts of the model give a parameter one name, {twice[0]}; rename one."
         )
-    starts, cov_type = options.get("starts"), options.get("cov_type", "robust")
+    starts = options.get("starts")
+    cov_type = options.get("cov_type", "robust")
     if starts is not None:
         starts = [_numbers("starts", start) for start in _listed(starts)]
         if not starts:
@@ -152,10 +115,11 @@ def settle(
     optimizer = choose_optimizer(options.get("optimizer", "lbfgs"))
     if optimizer.is_global and not spec.binomial:
         raise InputError("The grid runs over (m0, b), so it needs the binomial model; use optimizer='lbfgs'.")
-    limit, units = options.get("max_iterations"), options.get("units")
+    limit = options.get("max_iterations")
+    units = options.get("units")
     settings = Settings(
         spec=spec,
-        kernel=spec.filter(options.get("method", "auto"), tied=k == 1 or fixed.get("b") == 1),
+        filter=spec.filter(options.get("method", "auto"), tied=k == 1 or fixed.get("b") == 1),
         optimizer=optimizer,
         fixed=fixed,
         starts=starts,
@@ -180,6 +144,7 @@ def iteration_limit(optimizer: Optimizer, spec: Specification) -> int:
 
 def _listed(starts: Any) -> list[Any]:
     """One mapping or Series, a sequence of them, or a DataFrame with a row each."""
+    starts = as_pandas(starts)
     if hasattr(starts, "columns"):
         return list(starts.to_dict("records"))
     return list(starts) if isinstance(starts, Iterable) and not hasattr(starts, "items") else [starts]
@@ -191,7 +156,7 @@ def _numbers(label: str, given: Any) -> dict[str, float]:
     return {name: float(value) for name, value in given.items()}
 
 
-def _specify(k: int, options: FitOptions) -> tuple[Specification, dict[str, float]]:
+def _specify(k: int, options: Options) -> tuple[Specification, dict[str, float]]:
     given, probs = options.get("fixed"), options.get("probs")
     fixed = {} if given is None else _numbers("fixed", given)
     if isinstance(probs, str):
@@ -200,7 +165,7 @@ def _specify(k: int, options: FitOptions) -> tuple[Specification, dict[str, floa
         raise InputError(f"probs must be 'free', or a list with one probability per multiplier; got {probs!r}.")
     listed = None if probs is None or isinstance(probs, str) else list(probs)
     count = 2 if listed is None else check_count("The number of probs", len(listed), 2, MAX_MULTIPLIERS)
-    D = check_count("D", options.get("D", count), 2, MAX_MULTIPLIERS)
+    D = check_count("D", count if options.get("D") is None else options["D"], 2, MAX_MULTIPLIERS)
     labels = [f"p{j}" for j in range(1, D + 1)]
     binomial = D == 2 and probs is None and not fixed.keys() & {"m1", "m2", *labels}
     if listed is not None and len(listed) != D:
@@ -231,9 +196,9 @@ def _lags(mean: str, given: Any) -> tuple[int, ...]:
 
 def check_values(spec: Specification, label: str, given: Mapping[str, float]) -> None:
     """Build a model from the given values and harmless others, so that the model's own rules apply."""
-    unknown = given.keys() - set(spec.names)
-    if unknown:
-        raise InputError(f"{label} names {', '.join(map(str, unknown))}; this model has {', '.join(spec.names)}.")
+    if unknown := [str(name) for name in given if name not in spec.names]:
+        advice = suggestion(unknown[0], spec.names)
+        raise InputError(f"{label} names {', '.join(unknown)}; this model has {', '.join(spec.names)}.{advice}")
     open_slots = [name for name in spec.probabilities if name not in given]
     spare = 1 - sum(given.get(name, 0) for name in spec.probabilities)
     harmless = dict.fromkeys(spec.names, 0.5) | {"b": 2.0} | dict.fromkeys(open_slots, spare / max(len(open_slots), 1))

@@ -90,7 +90,8 @@ def check_prior(spec: Specification, given: Any) -> Prior:
             raise InputError(f"prior names {name}, but this fit estimates {', '.join(quantities(spec)) or 'nothing'}.")
         if np.shape(term) != (2,) or not all(isinstance(x, Real) for x in term) or not 0 < term[1] < np.inf:
             raise InputError(f"The prior of {name} must be (centre, spread), with a positive spread; got {term!r}.")
-        low, high = _declared(spec, name).low, _declared(spec, name).high
+        low = _declared(spec, name).low
+        high = _declared(spec, name).high
         if not low < term[0] < high:
             raise InputError(f"The prior of {name} must be centred between {low:g} and {high:g}; got {term[0]:g}.")
     return {name: (float(centre), float(spread)) for name, (centre, spread) in given.items()}
@@ -111,7 +112,8 @@ def terms_of(spec: Specification, prior: Prior, scale: Any) -> Terms:
     for name, (centre, spread) in prior.items():
         # A complex step gives the value and the slope at once.
         moved = _unbounded(spec, name, {name: centre + 1e-30j * spread}, np)
-        term, own = np.array([moved.real, abs(moved.imag) * 1e30]), _declared(spec, name)
+        term = np.array([moved.real, abs(moved.imag) * 1e30])
+        own = _declared(spec, name)
         if own.has_units:
             term = term - np.array([1, 0]) * xp.log(scale) if own.scale is LOG else term / scale
         terms[name] = term
@@ -120,7 +122,8 @@ def terms_of(spec: Specification, prior: Prior, scale: Any) -> Terms:
 
 def _derived(spec: Specification, params: Mapping[str, Any], k: Any, xp: ModuleType) -> dict[str, Any]:
     """Their logs."""
-    anchor, span = -spec.encoded(spec.anchor, params, xp), (k - 1) * xp.log(params["b"])
+    anchor = -spec.encoded(spec.anchor, params, xp)
+    span = (k - 1) * xp.log(params["b"])
     fastest = anchor if spec.anchor == "gamma_k" else anchor - span
     if spec.binomial:
         variance = xp.arctanh(params["m0"] - 1) ** 2

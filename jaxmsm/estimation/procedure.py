@@ -11,7 +11,7 @@ from jaxmsm.backends.shapes import padded_length
 from jaxmsm.errors import ConvergenceWarning, ZeroReturnsWarning
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.estimate import Estimate
-from jaxmsm.estimation.maximum import Outcome, maximise
+from jaxmsm.estimation.maximum import Outcome, find_maximum
 from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.prior import Prior, conflicts, terms_of
@@ -19,8 +19,8 @@ from jaxmsm.estimation.programs import Program
 from jaxmsm.estimation.regression import check_slopes
 from jaxmsm.estimation.sample import Caution, Sample, UnusableSeries, cautions, parameter_cautions, usable_scale
 from jaxmsm.estimation.zeros import Zeros
+from jaxmsm.fitter.coroutines import Coroutine
 from jaxmsm.fitter.surface import Point
-from jaxmsm.fitter.tasks import Task
 
 _MESSAGES = {
     "converged": "Reached a maximum.",
@@ -33,11 +33,11 @@ _MESSAGES = {
 
 
 def _objective(program: Program, sample: Sample, scale: float, fixed: Mapping[str, float], prior: Prior) -> Objective:
-    padded = sample.padded(padded_length(program.kernel, len(sample)))
+    padded = sample.padded(padded_length(program.filter, len(sample)))
     return Objective.of(program, padded, scale, fixed, terms_of(program.spec, prior, scale))
 
 
-def estimate(sample: Sample, settings: Settings) -> Task[Estimate]:
+def estimate(sample: Sample, settings: Settings) -> Coroutine[Estimate]:
     spec, sample = settings.spec, sample.scored(settings.zeros.policy)
     returns, estimating = sample.returns, bool(spec.coordinates)
     scale = usable_scale(returns, estimating)
@@ -45,22 +45,26 @@ def estimate(sample: Sample, settings: Settings) -> Task[Estimate]:
     sample.check_measure(estimating)
     check_slopes(spec, sample)
 
-    fixed, prior = settings.fixed_for(int(np.isfinite(returns).sum())), settings.prior_for(sample)
+    fixed = settings.fixed_for(int(np.isfinite(returns).sum()))
+    prior = settings.prior_for(sample)
     starts = settings.starts and [spec.rescaled(start, 1 / scale) for start in settings.starts]
     settings = replace(settings, fixed=fixed, prior=prior, starts=starts)
 
     def scoring(zeros: Zeros) -> Objective:
-        return _objective(Program(spec, settings.kernel, settings.room), sample, scale, fixed | zeros.fixed, prior)
+        return _objective(Program(spec, settings.filter, settings.room), sample, scale, fixed | zeros.fixed, prior)
 
     zeros = settings.zeros.first_try(returns)
-    objective, is_exposed = scoring(zeros), estimating and zeros.policy == "keep" and (returns == 0).any()
+    objective = scoring(zeros)
+    is_exposed = estimating and zeros.policy == "keep" and (returns == 0).any()
     censored = scoring(settings.zeros.censoring(returns)) if is_exposed else None
-    outcome = yield from maximise(objective, settings, censored)
+    outcome = yield from find_maximum(objective, settings, censored)
 
     if censored is not None and outcome.status == "unbounded" and settings.zeros.policy == "auto":
-        zeros, objective, spent = settings.zeros.censoring(returns), censored, outcome.run.evaluations
+        zeros = settings.zeros.censoring(returns)
+        objective = censored
+        spent = outcome.run.evaluations
         found.append((ZeroReturnsWarning, zeros.excuse(returns)))
-        outcome = yield from maximise(objective, settings, None)
+        outcome = yield from find_maximum(objective, settings, None)
         outcome = outcome._replace(run=outcome.run._replace(evaluations=outcome.run.evaluations + spent))
 
     if outcome.run.loss == np.inf:
@@ -81,10 +85,8 @@ def _report(objective: Objective, outcome: Outcome, settings: Settings, scale: f
     if status not in ("converged", "evaluated"):
         found.append((ZeroReturnsWarning if status == "unbounded" else ConvergenceWarning, _MESSAGES[status]))
     found += parameter_cautions(spec, params)
-    notes, prior = (
-        [message for _, message in found] + (inference.notes if inference else []),
-        cast(Prior, settings.prior),
-    )
+    notes = [message for _, message in found] + (inference.notes if inference else [])
+    prior = cast(Prior, settings.prior)
     if surprising := conflicts(spec, params, prior):
         notes.append(f"The data disagree with the prior on {', '.join(surprising)}; compare a fit with prior=None.")
     if spec.k == 1 and "b" not in spec.fixed:
@@ -106,7 +108,7 @@ def _report(objective: Objective, outcome: Outcome, settings: Settings, scale: f
 
 def _blank(settings: Settings, status: str, message: str, nobs: int) -> Estimate:
     spec, names = settings.spec, settings.spec.names
-    fitting = settings.kernel.name, settings.optimizer.name, settings.cov_type, settings.units
+    fitting = settings.filter.name, settings.optimizer.name, settings.cov_type, settings.units
     unknown = dict.fromkeys(names, np.nan), np.full((len(names), len(names)), np.nan)
     return Estimate(spec, *fitting, status, message, int(nobs), *unknown)
 
@@ -133,12 +135,12 @@ def resume(fitted: Estimate, sample: Sample, room: int = 0) -> Resumed:
     spec, sample = fitted.spec, sample.scored(fitted.zeros.policy)
     scale = usable_scale(sample.returns, bool(spec.coordinates))
     fixed = {name: fitted.params[name] for name in spec.fixed} | fitted.zeros.fixed
-    objective = _objective(Program(spec, fitted.kernel, room), sample, scale, fixed, fitted.prior or {})
+    objective = _objective(Program(spec, fitted.filter, room), sample, scale, fixed, fitted.prior or {})
     params = {**objective.inputs.fixed, **spec.rescaled(fitted.params, 1 / scale)}
     return Resumed(objective, coordinates.encode(spec, params), scale)
 
 
-def step_logliks(fitted: Estimate, sample: Sample, room: int) -> Task[Float[np.ndarray, " T"]]:
+def step_logliks(fitted: Estimate, sample: Sample, room: int) -> Coroutine[Float[np.ndarray, " T"]]:
     """Each step's share of the log-likelihood, from the program that the fit has compiled already."""
     objective, point, scale = resume(fitted, sample, room)
     (scores,) = (yield from objective.surface.visit(point[None], scores=True)).scores

@@ -29,7 +29,7 @@ Results = tuple[Float[Array, " batch"], Float[Array, "batch T"], Float[Array, "b
 
 _ROUGH_COMPONENTS = 24
 # In a mapped fit: the evaluations that a batch holds for each series, and what it is rounded up to.
-_BUSY_SHARE, _LANES = 0.4, 8
+_BUSY_SHARE, _VECTOR = 0.4, 8
 
 
 class Inputs(NamedTuple):
@@ -51,14 +51,14 @@ def _decoded(spec: Specification, point: Float[Array, " n"], inputs: Inputs, k: 
 @dataclass(frozen=True)
 class Program:
     spec: Specification
-    kernel: Filter
+    filter: Filter
     room: int = 0  # the largest k among the fits that run together
     rough: bool = False  # float32 will do, as it does for telling modes apart
     on_cpu: bool = True  # and so may call the kernels directly
 
     def loss_and_scores(self, point: Float[Array, " n"], inputs: Inputs) -> tuple[Float[Array, ""], Float[Array, " T"]]:
         model, prior = _decoded(self.spec, point, inputs, self.spec.k)
-        loglik, scores = loglik_and_scores(self.kernel, model, jnp.asarray(inputs.returns), inputs.covariates)
+        loglik, scores = loglik_and_scores(self.filter, model, jnp.asarray(inputs.returns), inputs.covariates)
         return prior - loglik, scores
 
     def loss(self, point: Float[Array, " n"], inputs: Inputs) -> Float[Array, ""]:
@@ -74,8 +74,8 @@ class Program:
 
     def _batch_width(self, series: int) -> int:
         """Wider batches than this would too often be part empty. A CPU needs only enough for each of its cores."""
-        width = _LANES * math.ceil(_BUSY_SHARE * series / _LANES)
-        return min(width, _LANES * max(2 * cores(), self.kernel.cpu_batch // _LANES)) if self.on_cpu else width
+        width = _VECTOR * math.ceil(_BUSY_SHARE * series / _VECTOR)
+        return min(width, _VECTOR * max(2 * cores(), self.filter.cpu_batch // _VECTOR)) if self.on_cpu else width
 
     def losses(self, points: Float[Array, "batch n"], inputs: Inputs, _choice: Any) -> Float[Array, " batch"]:
         """Of one series, without gradients."""
@@ -83,7 +83,7 @@ class Program:
 
     def choice(self, threads: int | None = None) -> Any:
         """What tells a shared program which this is."""
-        return calls.choice_of(self.kernel, self.rough, threads) if self.kernel.name in calls.METHODS else None
+        return calls.choice_of(self.filter, self.rough, threads) if self.filter.name in calls.METHODS else None
 
     def suits_float32(self, length: int) -> bool:
         """For a search. Rounding errors add up along a series, and a large k's rare states underflow."""
@@ -96,7 +96,7 @@ class Program:
         """What to compile, for series of this length."""
         spec = self.spec
         k = max(spec.k, self.room) if spec.binomial and spec.anchor == "gamma_k" and spec.k > 1 else spec.k
-        is_direct = self.on_cpu and is_native(self.kernel) and calls.fits_one_call(k, spec.D, length)
+        is_direct = self.on_cpu and is_native(self.filter) and calls.fits_one_call(k, spec.D, length)
         return SharedProgram(replace(spec, k=k)) if is_direct else self
 
 

@@ -24,9 +24,11 @@ def _design(spec: Specification, sample: Sample) -> Float[np.ndarray, "T slopes"
 
 def least_squares(spec: Specification, sample: Sample, stop: int | None = None) -> Line:
     """Fitted on the returns before `stop`."""
-    design, seen = _design(spec, sample), np.flatnonzero(np.isfinite(sample.returns[:stop]))
+    design = _design(spec, sample)
+    seen = np.flatnonzero(np.isfinite(sample.returns[:stop]))
     columns, returns, has_mu = design[seen], sample.returns[seen], spec.mean != "zero"
-    centres, spreads = columns.mean(0) * has_mu, np.where(np.ptp(columns, axis=0) > 0, columns.std(0), np.inf)
+    centres = columns.mean(0) * has_mu
+    spreads = np.where(np.ptp(columns, axis=0) > 0, columns.std(0), np.inf)
     slopes = np.linalg.lstsq((columns - centres) / spreads, returns)[0] / spreads
     params = dict(zip(spec.slopes, slopes, strict=True)) | {"mu": (returns.mean() - centres @ slopes) * has_mu}
     return Line(params, design @ slopes)
@@ -34,7 +36,7 @@ def least_squares(spec: Specification, sample: Sample, stop: int | None = None) 
 
 def regressor_sizes(spec: Specification, sample: Sample) -> dict[str, float]:
     """What `coordinates` needs to make a slope's coordinate that of a standardised regressor."""
-    tables = [(spec.beta_names, sample.covariates.regressors)] * bool(spec.regressors)
+    tables = [(spec.beta_names, sample.covariates.regressors)] if spec.regressors else []
     tables += [
         (tuple(kind.parameters(labels)), sample.covariates.drivers[kind.keyword]) for kind, labels in spec.drivers
     ]

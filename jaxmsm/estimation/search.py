@@ -12,11 +12,11 @@ from jaxmsm.backends.platforms import call_by_platform
 from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.programs import Inputs, Program
 from jaxmsm.estimation.starts import hops
+from jaxmsm.fitter.coroutines import Coroutine, finish
 from jaxmsm.fitter.curvature import derivatives, positive
 from jaxmsm.fitter.descent import CONVERGED, Optimizer, Plan, Run
 from jaxmsm.fitter.modes import Reach, find_modes
 from jaxmsm.fitter.surface import Point, Surface
-from jaxmsm.fitter.tasks import Task, finish
 
 # In units of log-likelihood: how far nested may misrank two modes.
 _RANKING_MARGIN = 0.5
@@ -25,12 +25,12 @@ _RANKING_MARGIN = 0.5
 def _reach(objective: Objective, starts: int) -> Reach:
     if starts == 1:
         return Reach(kept=1, rounds=0, stragglers=0)
-    reach = Reach(leaders=3, stragglers=3, tolerance=0.02) if objective.program.kernel.is_rugged else Reach()
+    reach = Reach(leaders=3, stragglers=3, tolerance=0.02) if objective.program.filter.is_rugged else Reach()
     # A straggler would make every step of a traced batch wider.
     return reach if objective.xp is np else reach._replace(stragglers=0)
 
 
-def global_maximum(objective: Objective, starts: Point, optimizer: Optimizer, limit: int) -> Task[Run]:
+def global_maximum(objective: Objective, starts: Point, optimizer: Optimizer, limit: int) -> Coroutine[Run]:
     """Search with the cheapest filter, and polish with the objective's own. It hops only with several starts."""
     cheap, surface = objective.stand_in(len(starts)), objective.surface
     curvature = surface.curvature + objective.prior_curvature(starts[0])
@@ -43,7 +43,7 @@ def global_maximum(objective: Objective, starts: Point, optimizer: Optimizer, li
 
     modes, losses = search.modes, search.modes.mode_loss(surface)
     is_finalist = losses < losses[0] + _RANKING_MARGIN
-    if cheap.program.kernel != objective.program.kernel and (surface.xp is not np or is_finalist[1:].any()):
+    if cheap.program.filter != objective.program.filter and (surface.xp is not np or is_finalist[1:].any()):
         losses = (yield from surface.visit(modes.point, is_finalist)).loss
     best = modes.rows(losses.argmin())._replace(evaluations=search.evaluations)
 
@@ -53,7 +53,7 @@ def global_maximum(objective: Objective, starts: Point, optimizer: Optimizer, li
     return (yield from polish(replace(surface, curvature=best.curvature), best.point, optimizer, limit)).after(best)
 
 
-def polish(surface: Surface, start: Point, optimizer: Optimizer, limit: int) -> Task[Run]:
+def polish(surface: Surface, start: Point, optimizer: Optimizer, limit: int) -> Coroutine[Run]:
     """One descent, as far as the precision allows."""
     plan = Plan(max(optimizer.tolerance, 100 * float(np.finfo(surface.precision).eps)), limit)
     return (yield from optimizer.run(surface, start[None], plan)).rows(0)

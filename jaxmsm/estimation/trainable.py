@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -12,18 +12,17 @@ from jaxtyping import Array, Float
 
 from jaxmsm.errors import InputError
 from jaxmsm.estimation import coordinates
-from jaxmsm.estimation.options import FitOptions, check_values, settle
+from jaxmsm.estimation.options import check_values, settle
 from jaxmsm.estimation.prior import Prior, penalty, terms_of, typical_prior
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.estimation.starts import Cascade, Moments, guess
+from jaxmsm.keywords import checks_keywords, passed_on
 from jaxmsm.model.checks import namespace, on_device
+from jaxmsm.model.densities import Density
 from jaxmsm.model.factors.base import Factor
 from jaxmsm.model.factors.sealed import Sealed, check_factors, named_leaves, refilled
 from jaxmsm.model.msm import MSM
 
-# Those of `fit` that are about the data or the search.
-_NOT_OF_A_MODEL = {"x", "events", "implied", "variance_x"}
-_NOT_OF_A_MODEL |= {"method", "optimizer", "starts", "zeros", "cov_type", "max_iterations", "units", "device"}
 _DAILY = Moments({"mu": 0.0}, 1.0, 0.8, 5000), Cascade(0.3, 4.0)
 # In typical standard errors: one unit of a leaf, and the width over which a bound takes hold.
 _UNIT, _SOFTNESS = 10.0, 0.5
@@ -67,7 +66,8 @@ class Design:
 
     def free(self, params: Mapping[str, Any]) -> dict[str, Array]:
         """The inverse of `params`."""
-        xp, (low, high, spread) = namespace(dict(params)), self.limits()
+        xp = namespace(dict(params))
+        (low, high, spread) = self.limits()
         relative = {"mu": params["mu"] / params["sigma"]} if "mu" in self.spec.coordinates else {}
         point = coordinates.unbounded_point(self.spec, {**params, **relative}, xp)
 
@@ -88,42 +88,69 @@ class Trainable(eqx.Module):
     k : int, default 8
         The number of components.
     start : mapping, optional
-        Values to begin at, named as in `res.params`. The rest are typical of daily returns in percent.
+        Values to begin at, named as in `res.params`, in the returns' units.
+        The rest are typical of daily returns in percent.
     factors : sequence of Factor, optional
         Their floating leaves are trained too.
-    **options
-        The keywords of `fit` that describe a model, such as `preset`, `D`, `dist`, `prior` and `fixed`. The default
-        prior is the one for daily returns. A part that reads data, such as the realised measure, is asked for with
-        True, and the model then takes a fit's `res.inputs`.
+    preset, D, probs, mean, lags, dist, leverage, prior, fixed, tick
+        The model, as in `fit`. The default prior is the one for daily returns.
+    seasonal, realized : bool, default False
+        Whether it has a time-of-day factor, and a realised measure. The model then reads a fit's `res.inputs`.
+
+    Attributes
+    ----------
+    free : dict
+        The leaves. Each is a fit's coordinate over ten typical standard errors, bent smoothly at its bounds.
 
     Examples
     --------
-    >>> net = jaxmsm.Trainable(k=8, preset="forecast", fixed={"b": 3.0})
-    >>> gradient = jax.grad(lambda net: -jaxmsm.loglik(net.model, returns) - net.log_prior())(net)
+    >>> returns = jaxmsm.load_example("sp500")
+    >>> net = jaxmsm.Trainable(k=3, fixed={"b": 3.0})
+    >>> gradient = jax.grad(lambda net: jaxmsm.loglik(net.model, returns))(net)
+    >>> sorted(gradient.free)
+    ['gamma_k', 'm0', 'sigma']
     """
 
     free: dict[str, Float[Array, ""]]
     _factors: Sealed
     _design: Design = eqx.field(static=True)
 
-    def __init__(self, k: int = 8, *, start: Any = None, factors: Sequence[Factor] = (), **options: Any) -> None:
-        known = [name for name in FitOptions.__annotations__ if name not in _NOT_OF_A_MODEL]
-        if unknown := sorted(set(options) - set(known)):
-            raise TypeError(f"Unknown option {', '.join(unknown)}; use start, factors, or {', '.join(known)}.")
-        settings = settle(k, cast(FitOptions, options))
+    @checks_keywords
+    def __init__(
+        self,
+        k: int = 8,
+        *,
+        start: Any = None,
+        factors: Sequence[Factor] = (),
+        preset: str | None = None,
+        D: int | None = None,
+        probs: Sequence[float] | str | None = None,
+        mean: str = "auto",
+        lags: int | Sequence[int] | None = None,
+        dist: str | type[Density] | Density = "auto",
+        leverage: bool | str = "auto",
+        seasonal: bool = False,
+        prior: str | Prior | None = "auto",
+        fixed: Mapping[str, float] | None = None,
+        tick: float | None = None,
+        realized: bool = False,
+    ) -> None:
+        settings = settle(k, passed_on(locals(), "self", "k", "start", "factors"))
         if settings.once_per_sample:
             raise InputError("A Trainable has no returns to count, so give gamma_1 as a number in place of '1/T'.")
         if start is not None and not hasattr(start, "items"):
             raise InputError(f"start must map parameter names to numbers, as res.params does; got {start!r}.")
-        spec, fixed, listed = settings.spec, dict(settings.fixed), check_factors(factors)
+        spec = settings.spec
+        fixed = dict(settings.fixed)
+        listed = check_factors(factors)
         given = {} if start is None else dict(start.items())
         if any(name not in spec.names for name in given):
             leaves = named_leaves(listed)
             listed = refilled(listed, [given.pop(name, value) for name, value in leaves.items()])
         check_values(spec, "start", given)
 
-        prior = None if isinstance(settings.prior, str) else tuple(settings.prior.items())
-        self._design = Design(spec, tuple(sorted((fixed | settings.zeros.fixed).items())), prior)
+        terms = None if isinstance(settings.prior, str) else tuple(settings.prior.items())
+        self._design = Design(spec, tuple(sorted((fixed | settings.zeros.fixed).items())), terms)
         self._factors = Sealed.of(listed)
         self.free = self._design.free(guess(spec, fixed, *_DAILY) | given | fixed)
 
@@ -143,7 +170,13 @@ class Trainable(eqx.Module):
         return replace(model, groups=(model.k,)) if dict(design.fixed).get("b") == 1 else model
 
     def log_prior(self) -> Float[Array, ""]:
-        """The log of the prior, up to a constant, or zero without one. It has no Jacobian: its mode is the fit's."""
+        """Compute the log of the prior. It has no Jacobian, so that the posterior's mode is the fit's.
+
+        Returns
+        -------
+        jax.Array
+            One number, up to a constant. Zero without a prior.
+        """
         spec, params = self._design.spec, self._design.params(self.free)
         if self._design.prior is None:
             # It is stated for standardised returns, whose size sigma stands in for.

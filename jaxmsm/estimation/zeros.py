@@ -14,8 +14,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.specification import CENSORING
+from jaxmsm.fitter.coroutines import Coroutine
 from jaxmsm.fitter.surface import Point
-from jaxmsm.fitter.tasks import Task
 from jaxmsm.limits import check_choice
 from jaxmsm.model.checks import POSITIVE, checked
 
@@ -88,7 +88,7 @@ def unrounded(returns: Returns) -> tuple[Returns, str]:
     return returns + _local_ticks(returns) * np.random.default_rng(0).uniform(-0.5, 0.5, len(returns)), message
 
 
-def is_ordinary(objective: Objective, censored: Objective, point: Point) -> Task[bool]:
+def is_ordinary(objective: Objective, censored: Objective, point: Point) -> Coroutine[bool]:
     """Whether a maximum describes the returns, rather than feeding on the zeros."""
     spec, params = objective.spec, objective.decode(point)
     if not objective.surface.is_true(point):

@@ -29,11 +29,10 @@ def run_checks(table: Float[np.ndarray, "n 4"], alpha: float, lags: int, fitted_
     returns, residuals, pit, limits = table.T
     if len(returns) < _FEWEST_PER_LAG * (check_count("lags", lags, 1, 10**4) + fitted_lags):
         raise InputError(f"{len(returns)} returns are too few to test {lags + fitted_lags} lags; lower lags.")
-    breaches, expected = int((returns < -limits).sum()), alpha * len(returns)
-    coverage, independence = (
-        univariate.kupiec_pof(returns, limits, alpha),
-        univariate.christoffersen_independence(returns, limits),
-    )
+    breaches = int((returns < -limits).sum())
+    expected = alpha * len(returns)
+    coverage = univariate.kupiec_pof(returns, limits, alpha)
+    independence = univariate.christoffersen_independence(returns, limits)
     count = f"the {100 * (1 - alpha):g}% VaR was breached {breaches} times, where {expected:.1f} were expected"
     # Each test's statistic and p-value, and what passing and failing it mean.
     tests = {

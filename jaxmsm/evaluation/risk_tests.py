@@ -34,7 +34,8 @@ def _breached(returns: Series, value_at_risk: Series) -> np.ndarray:
 
 def traffic_light(returns: Series, value_at_risk: Series, alpha: float) -> Outcome:
     """The Basel zone, by the binomial chance of at most that many breaches. The p-value is that of at least as many."""
-    breaches, law = int(_breached(returns, value_at_risk).sum()), scipy.stats.binom(len(returns), alpha)
+    breaches = int(_breached(returns, value_at_risk).sum())
+    law = scipy.stats.binom(len(returns), alpha)
     chance = law.cdf(breaches) * (breaches > 0)
     zone = "red" if chance >= _RED else "amber" if chance >= _AMBER else "green"
     count = f"{breaches:,} breach{'es' * (breaches != 1)} of the {100 * (1 - alpha):g}% VaR in {len(returns):,} dates"
@@ -137,13 +138,15 @@ def _ranking(losses: pd.DataFrame, model: str) -> Outcome:
 def risk_test_table(forecasts: Mapping[str, Tails], returns: Series, alpha: float, seed: int) -> pd.DataFrame:
     """Each model's tests, on the dates that have a return and all the forecasts."""
     scored = np.isfinite(returns) & np.isfinite(list(forecasts.values())).all((0, 2, 3))
-    returns, forecasts = returns[scored], {model: tails[scored] for model, tails in forecasts.items()}
+    returns = returns[scored]
+    forecasts = {model: tails[scored] for model, tails in forecasts.items()}
     losses = pd.DataFrame({model: fz0(returns, tails) for model, tails in forecasts.items()}).dropna()
 
     def outcomes(model: str, tails: Tails) -> list[Outcome]:
         if len(returns) < FEWEST_DATES:
             return [Outcome(np.nan, np.nan, f"untested: {len(returns)} dates are too few")] * len(TESTS)
-        limits, no_loss = tails[:, 0, 0], Outcome(np.nan, np.nan, "untested: the shortfall is a gain")
+        limits = tails[:, 0, 0]
+        no_loss = Outcome(np.nan, np.nan, "untested: the shortfall is a gain")
         return [
             traffic_light(returns, limits, alpha),
             traffic_light(returns[-_BASEL_DATES:], limits[-_BASEL_DATES:], alpha),

@@ -13,7 +13,7 @@ from jaxmsm.forecasting import variance
 from jaxmsm.forecasting.origin import Origin
 from jaxmsm.forecasting.risk import every_law
 from jaxmsm.model.covariates import Covariates
-from jaxmsm.parallel.scheduler import run_tasks
+from jaxmsm.parallel.scheduler import run_coroutines
 
 # Steps between full searches. The refits in between start from the latest search's maximum.
 _SEARCH_EVERY = 250
@@ -37,7 +37,7 @@ def refit(
         tasks = (
             estimate(sample[w.first : w.split].padded(longest), starts.get(led_by.get(w, w), settings)) for w in group
         )
-        for position, outcome in run_tasks(tasks, len(group), longest):
+        for position, outcome in run_coroutines(tasks, len(group), longest):
             if group is leaders and isinstance(outcome, Estimate) and outcome.status == "converged":
                 starts[group[position]] = replace(settings, starts=[outcome.params])
             yield group[position], outcome
@@ -46,8 +46,9 @@ def refit(
 def predict(
     fitted: Estimate, sample: Sample, window: Window, outlook: variance.Outlook, alpha: float, ahead: Covariates
 ) -> Predictions:
-    eve = Origin.start(fitted.kernel, fitted.model()).after(sample[window.first : window.split - 1])[0]
-    origin, later = eve.after(sample[window.split - 1 : window.split])[0], sample[window.split : window.stop]
+    eve = Origin.start(fitted.filter, fitted.model()).after(sample[window.first : window.split - 1])[0]
+    origin = eve.after(sample[window.split - 1 : window.split])[0]
+    later = sample[window.split : window.stop]
     scores = origin.table(lambda _kernel, _model, steps: steps.log_score, later)
     variances = variance.from_every_origin(eve, sample[window.split - 1 : window.stop - 1], outlook, ahead)
     return Predictions(scores, tails_of(every_law(origin, later)[0], levels_for(alpha)), variances)

@@ -64,7 +64,8 @@ def untested_horizons(losses: Losses) -> list[int]:
 def coverage_table(forecasts: Mapping[str, Tails], returns: Float[np.ndarray, " n"], alpha: float) -> pd.DataFrame:
     from arch import univariate
 
-    rows, made = {}, np.isfinite([tails[:, 0, 0] for tails in forecasts.values()]).all(0)
+    rows = {}
+    made = np.isfinite([tails[:, 0, 0] for tails in forecasts.values()]).all(0)
     for name, tails in forecasts.items():
         if made.sum() > 1:
             pair = returns[made], tails[made, 0, 0]

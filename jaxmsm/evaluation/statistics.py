@@ -41,7 +41,8 @@ def mean_difference(differences: Float[np.ndarray, " n"], horizon: int) -> Test:
     count = len(differences)
     if not is_testable(count, horizon) or not np.ptp(differences) > 0:
         return np.nan, np.nan
-    blocks, frequencies = min(count // horizon, _MOST_BLOCKS), np.arange(_cosines(count, horizon) + 1)
+    blocks = min(count // horizon, _MOST_BLOCKS)
+    frequencies = np.arange(_cosines(count, horizon) + 1)
     parts = np.array(
         [
             differences[dates] @ np.cos(np.pi * np.outer(dates + 0.5, frequencies) / count)
@@ -64,9 +65,9 @@ def confidence_set(losses: Float[np.ndarray, "n models"], horizon: int, seed: in
     from arch.bootstrap import MCS
 
     # Models with identical losses cannot be told apart, and would divide by zero.
-    distinct, twin = np.unique(losses, axis=1, return_inverse=True)
+    distinct, places = np.unique(losses, axis=1, return_inverse=True)
     if distinct.shape[1] < 2 or not is_testable(len(losses), horizon):
         return np.full(losses.shape[1], np.nan)
     test = MCS(distinct, size=0.1, reps=1000, block_size=max(horizon, int(len(losses) ** 0.5)), seed=seed)
     test.compute()
-    return test.pvalues.sort_index().to_numpy()[twin.ravel(), 0]
+    return test.pvalues.sort_index().to_numpy()[places.ravel(), 0]

@@ -13,11 +13,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxmsm.errors import InputError
+
 Belief: TypeAlias = PyTree
 Dynamics: TypeAlias = PyTree
 Weights: TypeAlias = Float[Array, "S batch"]
 PerMember: TypeAlias = Float[Array, " batch"]
 PerComponent: TypeAlias = Float[Array, "k D batch"]
+
+
+# By name. Defining a subclass that states one adds it, wherever that is done.
+FILTERS: dict[str, type["Filter"]] = {}
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,13 @@ class Filter(ABC):
     max_size: ClassVar[int]
     # Whether its errors add many shallow modes to the likelihood.
     is_rugged: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        name = vars(cls).get("name")
+        if name in FILTERS and FILTERS[name].__module__ != cls.__module__:
+            raise InputError(f"The filter {name!r} is defined in {FILTERS[name].__module__}; rename yours.")
+        if name is not None:
+            FILTERS[name] = cls
 
     @classmethod
     def build(cls, method: str, k: int, D: int, groups: tuple[int, ...] | None) -> Self:

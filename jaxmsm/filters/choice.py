@@ -1,50 +1,37 @@
 """From a method's name to a filter that fits in memory."""
 
-import pkgutil
 import re
-import warnings
-from abc import ABCMeta
-from importlib import import_module
-from typing import Any
 
-from jaxmsm import filters
-from jaxmsm.errors import ApproximationWarning, InputError
-from jaxmsm.filters.base import Filter
+from jaxmsm.errors import ApproximationWarning, InputError, warn
+from jaxmsm.filters import dense, grouped, windowed  # noqa: F401  Defining them lists them.
+from jaxmsm.filters.base import FILTERS, Filter
 from jaxmsm.filters.exact import ExactFilter
 from jaxmsm.filters.nested import NestedFilter
 from jaxmsm.filters.sector import SectorFilter
 from jaxmsm.limits import check_choice
 
-# The folder is scanned for classes that state a name of their own, so a new filter needs only its own file.
-_FILES = [found.name for found in pkgutil.iter_modules(filters.__path__) if found.name != "choice"]
-_DEFINED = [kind for name in _FILES for kind in vars(import_module(f"jaxmsm.filters.{name}")).values()]
-FILTERS: dict[str, Any] = {
-    vars(kind)["name"]: kind for kind in _DEFINED if isinstance(kind, ABCMeta) and "name" in vars(kind)
-}
-
-# Multiply-adds per step that `auto` will spend. docs/filters.md gives the evidence.
+# Multiply-adds per step that `auto` will spend. docs/explanation/filters.md gives the evidence.
 _EXACT_BUDGET = 250_000
 _NESTED_BUDGET = 5_000_000
 
 
 def choose_filter(method: str, k: int, D: int, groups: tuple[int, ...] | None = None) -> Filter:
     family = re.sub(r"\+[0-9]{1,3}\Z", "+r", method) if isinstance(method, str) else method
-    check_choice("method", family, ("auto", *FILTERS))
-    kernel = _affordable(k, D) if method == "auto" else FILTERS[family].build(method, k, D, groups)
-    if kernel.size > kernel.max_size:
+    check_choice("method", family, ("auto", *sorted(FILTERS)))
+    filter = _affordable(k, D) if method == "auto" else FILTERS[family].build(method, k, D, groups)
+    if filter.size > filter.max_size:
         fitting = [kind.name for kind in (ExactFilter, NestedFilter, SectorFilter) if kind(k, D).size <= kind.max_size]
         raise InputError(
-            f"k = {k} with D = {D} is too large for method={kernel.name!r}, which can hold {kernel.max_size:,} "
+            f"k = {k} with D = {D} is too large for method={filter.name!r}, which can hold {filter.max_size:,} "
             f"numbers a step. Lower k or D{f', or use method={fitting[0]!r}' if fitting else ''}."
         )
-    if method == "auto" and isinstance(kernel, SectorFilter):
-        warnings.warn(
+    if method == "auto" and isinstance(filter, SectorFilter):
+        warn(
             f"k = {k} with D = {D} is too costly for the exact and nested filters, so auto falls back to sector, "
             "the least accurate: its log-likelihood can be off by tens. Name a method to choose for yourself.",
             ApproximationWarning,
-            stacklevel=4,
         )
-    return kernel
+    return filter
 
 
 def _affordable(k: int, D: int) -> Filter:

@@ -23,7 +23,7 @@ class ExactFilter(KroneckerFilter):
         """Components per factor."""
         most = max(1, int(math.log(_WIDTH + 0.5, self.D)))
         whole, rest = divmod(self.k, most)
-        return (rest,) * (rest > 0) + (most,) * whole
+        return ((rest,) if rest > 0 else ()) + (most,) * whole
 
     @property
     def widths(self) -> tuple[int, ...]:

@@ -62,7 +62,8 @@ class GroupedFilter(KroneckerFilter):
 
 def _sector_transition(transition: Float[Array, "D D"], size: int) -> Float[Array, "S S"]:
     """P(new sector | old sector) for `size` exchangeable components, adding one at a time."""
-    D, width = len(transition), sector_count(size, len(transition))
+    D = len(transition)
+    width = sector_count(size, len(transition))
     parents = predecessors(size - 1, D)
     parents = np.where(parents < sector_count(size - 1, D), parents, width)
     # An old sector is reached from the one without a component of its first occupied value.

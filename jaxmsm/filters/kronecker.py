@@ -165,19 +165,19 @@ class KroneckerFilter(Filter):
 
 
 @cache
-def _sector_of_state(kernel: KroneckerFilter) -> Int[np.ndarray, " states"]:
-    counts = [np.eye(kernel.D, dtype=np.int16)[values].sum(1, dtype=np.int16) for values in kernel.members]
-    joint = reduce(lambda left, right: (left[:, None] + right).reshape(-1, kernel.D), counts)
-    return kernel.sector_of(joint).astype(np.int32)
+def _sector_of_state(filter: KroneckerFilter) -> Int[np.ndarray, " states"]:
+    counts = [np.eye(filter.D, dtype=np.int16)[values].sum(1, dtype=np.int16) for values in filter.members]
+    joint = reduce(lambda left, right: (left[:, None] + right).reshape(-1, filter.D), counts)
+    return filter.sector_of(joint).astype(np.int32)
 
 
 @cache
-def _summing_tables(kernel: KroneckerFilter) -> list[Int[np.ndarray, "fan_in rows"]]:
+def _summing_tables(filter: KroneckerFilter) -> list[Int[np.ndarray, "fan_in rows"]]:
     """Gathers that sum states by sector in a few rounds, as a fused loop cannot scatter.
 
     Each column lists rows of one sector to add up; one past the end points at a zero.
     """
-    sector = _sector_of_state(kernel)
+    sector = _sector_of_state(filter)
     tables: list[np.ndarray] = []
     while not tables or len(sector) > sector.max() + 1:
         sizes = np.bincount(sector)

@@ -1,7 +1,7 @@
 """The nested filter: each component's law given the sector of all the slower ones.
 
 Its update is exact. Its prediction projects back onto that family, which loses nothing when k <= 2 or
-all rates are equal, and little otherwise. docs/methods.md has the derivation.
+all rates are equal, and little otherwise. docs/explanation/filters.md has the derivation.
 """
 
 from collections.abc import Sequence

@@ -179,7 +179,8 @@ class WindowedFilter(Filter):
             return (window, following[leaving, sector]), value
 
         window = choose(jnp.array(0), belief.head.T[members]).astype(jnp.int32)
-        node, drawn = (window, jnp.zeros_like(window)), [jnp.asarray(self._window_values)[:, window]]
+        node = (window, jnp.zeros_like(window))
+        drawn = [jnp.asarray(self._window_values)[:, window]]
         for stage, chances in zip(self.stages, belief.chances, strict=True):
             following = jnp.asarray(successors(stage.stop - 1, self.D))
             node, values = jax.lax.scan(

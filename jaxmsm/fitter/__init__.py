@@ -12,7 +12,9 @@ _OPTIMIZERS = {optimizer.name: optimizer for optimizer in (BFGS(), NelderMead(),
 
 
 def choose_optimizer(choice: Any) -> Optimizer:
-    """From a name or an Optax transformation."""
+    """From a name, an Optax transformation, or an `Optimizer` of the caller's own."""
+    if isinstance(choice, Optimizer):
+        return choice
     if not (hasattr(choice, "init") and hasattr(choice, "update")):
         spelled = choice.lower().replace("_", "-") if isinstance(choice, str) else choice
         if check_choice("optimizer", spelled, (*_OPTIMIZERS, "adam")) != "adam":

@@ -51,7 +51,8 @@ def _updated(surface: Surface, curvature: Matrix, stride: Point, change: Point) 
     """To agree with the `change` in the gradient over the `stride`, as far as that leaves it positive."""
     xp = surface.xp
     pushed = xp.vecdot(curvature, stride[:, None])
-    assumed, found = xp.vecdot(stride, pushed), xp.vecdot(stride, change)
+    assumed = xp.vecdot(stride, pushed)
+    found = xp.vecdot(stride, change)
     trust = xp.where(found < _LEAST_CURVATURE * assumed, (1 - _LEAST_CURVATURE) * assumed / (assumed - found), 1)
     change = pushed + trust[:, None] * (change - pushed)
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxmsm.fitter.coroutines import Coroutine
 from jaxmsm.fitter.surface import Mask, Matrix, Point, Surface
-from jaxmsm.fitter.tasks import Task
 from jaxmsm.model.checks import array_module
 
 _STEP = 1e-5
@@ -32,9 +32,10 @@ class Derivatives(NamedTuple):
     scores: Float[np.ndarray, "T n"]  # each observation's gradient
 
 
-def derivatives(surface: Surface, point: Point, moving: Mask = True) -> Task[Derivatives]:
+def derivatives(surface: Surface, point: Point, moving: Mask = True) -> Coroutine[Derivatives]:
     """Of the loss, in the `moving` coordinates. The others' columns are zero."""
-    size, moving = len(point), np.broadcast_to(moving, point.shape)
+    size = len(point)
+    moving = np.broadcast_to(moving, point.shape)
     steps = _REACH * np.sqrt(np.finfo(surface.precision).eps / np.diag(surface.curvature))
     steps = np.where(point + steps < surface.high, steps, -steps)
     visit = yield from surface.visit(np.vstack([point, (point + np.diag(steps))[moving]]), scores=True)

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
+from jaxmsm.fitter.coroutines import Coroutine, repeat
 from jaxmsm.fitter.surface import Mask, Matrix, PerRow, Point, Surface, Visit
-from jaxmsm.fitter.tasks import Task, repeat
 
 # A run's status is an index into these, so that an array can hold it.
 STATUSES = ("running", "converged", "max_iterations", "stalled", "failed", "abandoned")
@@ -80,7 +80,7 @@ class Optimizer(ABC):
     is_global: ClassVar[bool] = False
 
     @abstractmethod
-    def run(self, surface: Surface, starts: Point, plan: Plan) -> Task[Run]: ...
+    def run(self, surface: Surface, starts: Point, plan: Plan) -> Coroutine[Run]: ...
 
 
 class Move(NamedTuple):
@@ -116,8 +116,8 @@ class Solver(Optimizer):
     def step(self, surface: Surface, move: Move, visit: Visit) -> Move:
         """The next move, from what was found at the last one's trial. A run that has ended is told an infinite loss."""
 
-    def run(self, surface: Surface, starts: Point, plan: Plan) -> Task[Run]:
-        def iterate(descent: _Descent) -> Task[_Descent]:
+    def run(self, surface: Surface, starts: Point, plan: Plan) -> Coroutine[Run]:
+        def iterate(descent: _Descent) -> Coroutine[_Descent]:
             running = descent.run.status == RUNNING
             visit = yield from surface.visit(descent.move.trial, running)
             with np.errstate(all="ignore"):
@@ -161,7 +161,8 @@ def _judged(surface: Surface, plan: Plan, descent: _Descent, move: Move) -> _Des
 def _futile(surface: Surface, runs: Run, trials: Point, plan: Plan, hope: PerRow) -> Mask:
     """Whether each run is joining a lower one, or cannot hope to come near the best mode."""
     xp, known = surface.xp, cast(Run, plan.known)
-    points, losses = xp.concatenate([known.point, runs.point]), xp.concatenate([known.loss, runs.loss])
+    points = xp.concatenate([known.point, runs.point])
+    losses = xp.concatenate([known.loss, runs.loss])
     status = xp.concatenate([known.status, runs.status])
     is_near = surface.near(runs.point, points) | (plan.is_measured & surface.near(trials, points, runs.curvature))
     is_joining = is_near & (losses < runs.loss[:, None]) & (status != ABANDONED)

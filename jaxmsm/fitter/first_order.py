@@ -68,7 +68,8 @@ def checked(transformation: optax.GradientTransformation) -> optax.GradientTrans
     """Trace one step on a plain vector, so that a transformation that needs more fails before the fit."""
 
     def step(points: Point) -> Point:
-        visits, states = Visit(points, points.sum(1), points), jax.vmap(transformation.init)(points)
+        visits = Visit(points, points.sum(1), points)
+        states = jax.vmap(transformation.init)(points)
         return points + _updates(transformation, jax.tree_util.Partial(jnp.sum), (0, 1), 1, visits, states)[0]
 
     try:

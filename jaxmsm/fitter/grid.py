@@ -11,6 +11,7 @@ from itertools import product
 import numpy as np
 
 from jaxmsm.fitter.bfgs import BFGS
+from jaxmsm.fitter.coroutines import Coroutine, gather
 from jaxmsm.fitter.descent import (
     CONVERGED,
     MAX_ITERATIONS,
@@ -20,7 +21,6 @@ from jaxmsm.fitter.descent import (
     joined,
 )
 from jaxmsm.fitter.surface import Point, Surface
-from jaxmsm.fitter.tasks import Task, gather
 
 # In the optimiser's coordinates: m0 from 1.1 to 1.8, and b from 1.2 to 25.
 _NODES = {"m0": np.linspace(0.1, 1.1, 8), "b": np.linspace(0.2, 3.2, 9)}
@@ -34,12 +34,12 @@ class Grid(Optimizer):
     tolerance = 1e-4
     is_global = True
 
-    def run(self, surface: Surface, starts: Point, plan: Plan) -> Task[Run]:
+    def run(self, surface: Surface, starts: Point, plan: Plan) -> Coroutine[Run]:
         runs = yield from gather(_refine(surface, start, plan) for start in starts)
         return reduce(partial(joined, surface), runs)
 
 
-def _refine(surface: Surface, centre: Point, plan: Plan) -> Task[Run]:
+def _refine(surface: Surface, centre: Point, plan: Plan) -> Coroutine[Run]:
     held = np.isin(surface.names, list(_NODES))
     axes = [_NODES[name] for name in surface.names if name in _NODES]
     spacing = np.array([nodes[1] - nodes[0] for nodes in axes])
@@ -49,9 +49,11 @@ def _refine(surface: Surface, centre: Point, plan: Plan) -> Task[Run]:
     while halvings <= _HALVINGS and len(path) <= plan.max_iterations:
         nodes = np.tile(centre, (int(np.prod([len(nodes) for nodes in axes])), 1))
         nodes[:, held] = list(product(*axes))
-        nodes, profile = surface.clip(nodes), Plan(plan.tolerance * (1 if path else 100), BFGS.max_iterations)
+        nodes = surface.clip(nodes)
+        profile = Plan(plan.tolerance * (1 if path else 100), BFGS.max_iterations)
         runs = yield from BFGS().run(surface.holding(held, nodes), nodes, profile)
-        best, evaluations = runs.rows([runs.loss.argmin()]), evaluations + runs.evaluations.sum()
+        best = runs.rows([runs.loss.argmin()])
+        evaluations = evaluations + runs.evaluations.sum()
 
         halvings += not path or np.array_equal(best.point[0, held], centre[held])
         centre = best.point[0]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxmsm.fitter.coroutines import Coroutine, repeat
 from jaxmsm.fitter.descent import (
     ABANDONED,
     RUNNING,
@@ -15,7 +16,6 @@ from jaxmsm.fitter.descent import (
     joined,
 )
 from jaxmsm.fitter.surface import Matrix, Point, Surface
-from jaxmsm.fitter.tasks import Task, repeat
 
 # In units of the loss: what makes a mode a new one.
 _DISTINCT = 0.02
@@ -48,7 +48,7 @@ def find_modes(
     limit: int,
     reach: Reach,
     curvature: Matrix | None = None,
-) -> Task[Search]:
+) -> Coroutine[Search]:
     """`hops` gives the shifts from a mode towards its neighbours, and `limit` is on each run's iterations.
 
     `curvature` is one for each start, where there is a better guess than the surface's.
@@ -61,12 +61,13 @@ def find_modes(
         starts = xp.pad(starts, ((0, width - len(starts)), (0, 0)), constant_values=np.nan)
         return joined(surface, Run.before(surface, starts)._replace(curvature=curvatures), stragglers)
 
-    def explore(search: Search) -> Task[Search]:
+    def explore(search: Search) -> Coroutine[Search]:
         queue, is_due = search.waiting, search.waiting.status == RUNNING
         stragglers = reach.stragglers * (is_due.sum() > 2 * reach.stragglers)
         plan = Plan(tolerance, limit, queue.curvature, search.modes, reach.hopeless, stragglers, search.evaluations > 0)
         runs = yield from optimizer.run(surface, xp.where(is_due[:, None], queue.point, np.nan), plan)
-        evaluations, runs = search.evaluations + runs.evaluations.sum(dtype="int32"), runs.after(queue)
+        evaluations = search.evaluations + runs.evaluations.sum(dtype="int32")
+        runs = runs.after(queue)
         modes = _distinct(surface, joined(surface, search.modes, runs)).rows(slice(reach.kept))
 
         losses = modes.mode_loss(surface)[: reach.leaders]

@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from jaxmsm.backends.compiling import quick_jit
+from jaxmsm.fitter.coroutines import Coroutine, check_cancelled
 from jaxmsm.fitter.descent import (
     CONVERGED,
     FAILED,
@@ -18,7 +19,6 @@ from jaxmsm.fitter.descent import (
     Run,
 )
 from jaxmsm.fitter.surface import Point, Surface
-from jaxmsm.fitter.tasks import Task, check_cancelled
 
 # The first simplex, in standard errors.
 _REACH = 2.0
@@ -32,7 +32,7 @@ class NelderMead(Optimizer):
     max_iterations = 2000
     tolerance = 1e-6
 
-    def run(self, surface: Surface, starts: Point, plan: Plan) -> Task[Run]:
+    def run(self, surface: Surface, starts: Point, plan: Plan) -> Coroutine[Run]:
         runs = Run.before(surface, starts.copy())
         yield [partial(_minimise, surface, plan, runs, row) for row in np.flatnonzero(runs.status == RUNNING)]
         return runs

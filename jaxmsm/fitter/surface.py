@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmsm.fitter.tasks import Task
+from jaxmsm.fitter.coroutines import Coroutine
 from jaxmsm.model.checks import array_module
 
 Point = Float[Any, "*rows n"]
@@ -36,7 +36,7 @@ class Visit(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Surface:
     # The losses, gradients and any scores of the points that the mask picks. Its last argument asks for the scores.
-    evaluate: Callable[[Point, Mask, bool], Task[tuple[Any, ...]]]
+    evaluate: Callable[[Point, Mask, bool], Coroutine[tuple[Any, ...]]]
     names: tuple[str, ...]
     low: Point
     high: Point
@@ -64,7 +64,7 @@ class Surface:
     def flexibility(self) -> Matrix:
         return self.xp.linalg.inv(self.curvature)
 
-    def visit(self, points: Point, wanted: Mask = True, scores: bool = False) -> Task[Visit]:
+    def visit(self, points: Point, wanted: Mask = True, scores: bool = False) -> Coroutine[Visit]:
         xp = self.xp
         wanted = wanted & np.ones(len(points), bool)
         losses, gradients, *rest = yield from self.evaluate(points, wanted, scores)
@@ -100,10 +100,11 @@ class Surface:
         return rise < _SAME_MODE * self.sharpness
 
 
-def one_by_one(request: Callable[[Point, bool], Any], points: Point, wanted: Mask, scores: bool) -> Task[Any]:
+def one_by_one(request: Callable[[Point, bool], Any], points: Point, wanted: Mask, scores: bool) -> Coroutine[Any]:
     """A surface's `evaluate`, from the scheduler's answers to a `request` for each point."""
     answers = yield [request(point, scores) for point in points[wanted]]
-    losses, gradients = np.full(len(points), np.inf), np.zeros(points.shape)
+    losses = np.full(len(points), np.inf)
+    gradients = np.zeros(points.shape)
     for row, answer in zip(wanted.nonzero()[0], answers, strict=True):
         losses[row], gradients[row] = answer[:2]
     return losses, gradients, np.array([answer[2] for answer in answers]) if scores else None

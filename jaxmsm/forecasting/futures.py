@@ -35,7 +35,7 @@ _Carry = tuple[Paths, Float[Array, " paths"]]
 
 
 def draw_paths(paths: int, state: State, key: PRNGKeyArray) -> Paths:
-    return start_paths(state.kernel.sample(state.belief, jax.random.fold_in(key, 0), paths), state.memory)
+    return start_paths(state.filter.sample(state.belief, jax.random.fold_in(key, 0), paths), state.observation_state)
 
 
 def in_filter_order(model: MSM) -> MSM:
@@ -77,13 +77,13 @@ def simulate_ahead(
     The random numbers of a step do not depend on the horizon, so a longer run extends a shorter one.
     """
     total, k = paths * len(origins), origins[0].model.k
-    memory = sum(leaf.size for leaf in jax.tree.leaves(origins[0].state.memory))
-    check_simulation(total, horizon, k + 8 * (memory + 1))
+    carried = sum(leaf.size for leaf in jax.tree.leaves(origins[0].state.observation_state))
+    check_simulation(total, horizon, k + 8 * (carried + 1))
     block = int(np.clip(_BLOCK_NUMBERS // total, 1, BLOCK))
 
     def run(model: MSM, state: State, key: PRNGKeyArray) -> Iterator[Iterator[Futures]]:
         inputs = np.arange(1, horizon + 1), ahead
-        for own_key, size in batches(key, paths, k + memory):
+        for own_key, size in batches(key, paths, k + carried):
             advance = partial(_advance, size, model, own_key)
             yield in_blocks(advance, _start(size, state, own_key), inputs, block)
 

@@ -32,7 +32,8 @@ def moments_ahead(
     mean = sliding_window_view(np.broadcast_to(drift(in_numpy(model), regressors), origins + horizon - 1), horizon)
     if model.regression is None or not (lags := len(model.regression.ar)):
         return Moments(mean, variance, variance.cumsum(1))
-    ar, history = np.asarray(model.regression.ar), np.pad(np.nan_to_num(returns), (lags, 0))
+    ar = np.asarray(model.regression.ar)
+    history = np.pad(np.nan_to_num(returns), (lags, 0))
     path = np.hstack([sliding_window_view(history, lags)[-origins:], mean])
     for step in range(horizon):
         path[:, lags + step] += path[:, step : lags + step] @ ar[::-1]

@@ -23,15 +23,16 @@ class Origin(NamedTuple):
     state: State
 
     @classmethod
-    def start(cls, kernel: Filter, model: Any) -> Self:
+    def start(cls, filter: Filter, model: Any) -> Self:
         """Before any return."""
-        return cls(model, _stationary_state(kernel, model))
+        return cls(model, _stationary_state(filter, model))
 
     def blocks(self, sample: Sample) -> Iterator[tuple[Steps, int, State]]:
         """Each block, how many of its steps are real, and the state after those."""
-        state, size = self.state, block_length(self.state.kernel)
+        state, size = self.state, block_length(self.state.filter)
         for first in range(0, len(sample), size):
-            filled, count = sample[first : first + size].padded(size), min(size, len(sample) - first)
+            filled = sample[first : first + size].padded(size)
+            count = min(size, len(sample) - first)
             state, steps = _advance(self.model, state, filled.returns, filled.covariates, count)
             yield steps, count, state
 
@@ -44,6 +45,6 @@ class Origin(NamedTuple):
 
     def table(self, summarise: Callable[[Filter, Any, Steps], PyTree], sample: Sample) -> PyTree:
         """`summarise` of every block, joined along time. It must return arrays with time first."""
-        kernel = self.state.kernel
-        parts = [jax.tree.map(np.asarray, summarise(kernel, self.model, steps)) for steps, *_ in self.blocks(sample)]
+        filter = self.state.filter
+        parts = [jax.tree.map(np.asarray, summarise(filter, self.model, steps)) for steps, *_ in self.blocks(sample)]
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(sample)], *parts)

@@ -37,7 +37,8 @@ def tail_of(law: Mixture, alpha: float, position: Position = LONG) -> Float[np.n
     shortfall = -(law.partial_mean(x) - short * law.mean) / alpha
     if position.whole is not None:
         # By parts: the loss at x, and the integral of its slope times the chance of a worse return.
-        width, end = shortfall + sign * x, law.quantile(short + sign * max(_TAIL_END * alpha, _RAREST * short))
+        width = shortfall + sign * x
+        end = law.quantile(short + sign * max(_TAIL_END * alpha, _RAREST * short))
         reach = np.arcsinh(np.abs(end - x) / width) / 2
         places = reach * (1 + _NODES[:, None])
         worse = x - sign * width * np.sinh(places)
@@ -49,6 +50,7 @@ def tail_of(law: Mixture, alpha: float, position: Position = LONG) -> Float[np.n
 def pooled(laws: Sequence[Mixture]) -> Mixture:
     """An equal mixture of them all, as over draws of the parameters."""
     parts = laws[0].weights.shape[1]
-    weights, scales = np.hstack([law.weights for law in laws]), np.hstack([law.scales for law in laws])
+    weights = np.hstack([law.weights for law in laws])
+    scales = np.hstack([law.scales for law in laws])
     density = jax.tree.map(lambda *values: np.repeat(values, parts), *(law.density for law in laws))
     return Mixture(weights / len(laws), scales, np.hstack([law.centre for law in laws]).repeat(parts, 1), density)

@@ -37,13 +37,13 @@ def check_alpha(alpha: Any) -> float:
 
 
 @quick_jit(0)
-def _laws(kernel: Filter, model: MSM, steps: Steps) -> Mixture:
-    return predictive(model, kernel.sector_law(steps.predicted), steps.known.mean, steps.known.level)
+def _laws(filter: Filter, model: MSM, steps: Steps) -> Mixture:
+    return predictive(model, filter.sector_law(steps.predicted), steps.known.mean, steps.known.level)
 
 
 def _mixtures(origin: Origin, sample: Sample) -> Iterator[Mixture]:
     for steps, count, _ in origin.blocks(sample):
-        yield at_dates(in_numpy(_laws(origin.state.kernel, origin.model, steps)), slice(count))
+        yield at_dates(in_numpy(_laws(origin.state.filter, origin.model, steps)), slice(count))
 
 
 def at_dates(laws: Mixture, dates: slice) -> Mixture:
@@ -59,7 +59,7 @@ def every_law(start: Origin, sample: Sample) -> tuple[Mixture, tuple[Origin, flo
     # Nothing is read until every block is under way, so XLA works while Python prepares the next.
     parts, state = [], start.state
     for steps, _, state in start.blocks(sample):
-        parts.append((_laws(state.kernel, start.model, steps), steps.loglik))
+        parts.append((_laws(state.filter, start.model, steps), steps.loglik))
     laws, logliks = zip(*parts, strict=True)
     total = sum(np.sum(np.asarray(own)) for own in logliks)
     return at_dates(in_turn(laws), slice(len(sample))), (start._replace(state=state), float(total))

@@ -12,8 +12,8 @@ from jaxmsm.model.msm import MSM
 
 
 @quick_jit(0)
-def filtered(kernel: Filter, model: MSM, steps: Steps) -> dict[str, Array]:
-    before, after = (results.describe(kernel, model, beliefs) for beliefs in (steps.predicted, steps.posterior))
+def filtered(filter: Filter, model: MSM, steps: Steps) -> dict[str, Array]:
+    before, after = (results.describe(filter, model, beliefs) for beliefs in (steps.predicted, steps.posterior))
     return {
         "log_score": steps.log_score,
         "mean": steps.known.mean,
@@ -24,6 +24,6 @@ def filtered(kernel: Filter, model: MSM, steps: Steps) -> dict[str, Array]:
 
 
 @quick_jit(0)
-def smoothed(kernel: Filter, model: MSM, *data: Any) -> dict[str, Array]:
-    result = results.smoothed(kernel, model, *data)
+def smoothed(filter: Filter, model: MSM, *data: Any) -> dict[str, Array]:
+    result = results.smoothed(filter, model, *data)
     return {"variance": result.variance, "components": (result.marginals * model.m).sum(-1)}

@@ -19,6 +19,7 @@ from jaxmsm.forecasting.mean import Table
 from jaxmsm.forecasting.origin import Origin
 from jaxmsm.inference.beliefs import State, block_length
 from jaxmsm.inference.online import check_state
+from jaxmsm.keywords import checks_keywords
 from jaxmsm.limits import MAX_HORIZON, MAX_PATHS, check_count, check_result_size
 from jaxmsm.model.covariates import Covariates, as_covariates
 from jaxmsm.model.factors.base import Effect, Factor, checked_level
@@ -53,21 +54,22 @@ def is_simulated(model: MSM, horizon: int) -> bool:
     return horizon > 1 and not _has_closed_form(model)
 
 
-def _outlooks(model: MSM, memories: ObservationState) -> tuple[tuple[PyTree, ...], Array]:
+def _outlooks(model: MSM, observation_states: ObservationState) -> tuple[tuple[PyTree, ...], Array]:
     """Each factor's, and a covariance for each pair of them."""
-    own, count = zip(model.factors, memories.factors, strict=True), len(model.factors)
+    own = zip(model.factors, observation_states.factors, strict=True)
+    count = len(model.factors)
     outlooks = tuple(factor.outlook(state) if hasattr(factor, "outlook") else state for factor, state in own)
-    return outlooks, jnp.zeros((len(memories.lags), count * (count - 1) // 2))
+    return outlooks, jnp.zeros((len(observation_states.lags), count * (count - 1) // 2))
 
 
-def _without_factors(kernel: Filter, model: MSM, beliefs: Belief, steps: Array) -> PerMember:
+def _without_factors(filter: Filter, model: MSM, beliefs: Belief, steps: Array) -> PerMember:
     """E[prod M_l at t+h] = E[prod (rho_l^h M_l + (1 - rho_l^h) E M)], with rho = 1 - gamma."""
     persistence = jnp.exp(steps * jnp.log1p(-model.gamma[slowest_first(model)]))
     mean = model.probs @ model.m
-    return kernel.expect_product(beliefs, as_batch(mean + persistence[:, None] * (model.m - mean)))
+    return filter.expect_product(beliefs, as_batch(mean + persistence[:, None] * (model.m - mean)))
 
 
-def _stepper(kernel: Filter, model: MSM, beliefs: Belief) -> Step:
+def _stepper(filter: Filter, model: MSM, beliefs: Belief) -> Step:
     """A step gives the variance without the factors, and their effect.
 
     A factor with a state but no closed form is right for one step.
@@ -75,7 +77,8 @@ def _stepper(kernel: Filter, model: MSM, beliefs: Belief) -> Step:
     forecasters = [factor.forecaster(model) if hasattr(factor, "forecaster") else None for factor in model.factors]
 
     def step(carry: tuple[PyTree, Array], row: tuple[Array, Covariates]) -> tuple[PyTree, tuple[PerMember, PerMember]]:
-        (outlooks, covariances), plain = carry, _without_factors(kernel, model, beliefs, row[0])
+        (outlooks, covariances) = carry
+        plain = _without_factors(filter, model, beliefs, row[0])
         later, effects = [], []
         for factor, forecaster, outlook in zip(model.factors, forecasters, outlooks, strict=True):
             if forecaster is None:
@@ -99,8 +102,8 @@ _outlooks_of = quick_jit()(_outlooks)
 
 
 @quick_jit(0)
-def _steps_ahead(kernel: Filter, model: MSM, beliefs: Belief, count: Array, outlooks: PyTree, rows: PyTree) -> PyTree:
-    return scan_first(count, _stepper(kernel, model, beliefs), outlooks, rows)
+def _steps_ahead(filter: Filter, model: MSM, beliefs: Belief, count: Array, outlooks: PyTree, rows: PyTree) -> PyTree:
+    return scan_first(count, _stepper(filter, model, beliefs), outlooks, rows)
 
 
 def _simulated_effect(origin: Origin, outlook: Outlook, ahead: Covariates) -> Float[np.ndarray, " horizon"]:
@@ -125,21 +128,23 @@ def _rows(tree: PyTree, rows: Any, axis: int = 0) -> PyTree:
 
 def from_origin(origin: Origin, outlook: Outlook, ahead: Covariates) -> Float[np.ndarray, "1 horizon"]:
     model, state = origin
-    memories, windows = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (state.memory, ahead))
+    observation_states, windows = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (state.observation_state, ahead))
     beliefs = as_batch(in_numpy(state.belief))
-    plain, effects = _in_closed_form(origin, beliefs, _outlooks_of(model, memories), outlook.horizon, windows)
+    plain, effects = _in_closed_form(origin, beliefs, _outlooks_of(model, observation_states), outlook.horizon, windows)
     return plain * (_simulated_effect(origin, outlook, ahead) if is_simulated(model, outlook.horizon) else effects)
 
 
 def from_every_origin(start: Origin, sample: Sample, outlook: Outlook, ahead: Covariates) -> Table:
     """Row t uses the returns up to and including t. `ahead` has an axis of origins, and then one of steps."""
     check_result_size("The forecasts", len(sample) * outlook.horizon, "Use a later start or a shorter horizon.")
-    simulated, table, done = is_simulated(start.model, outlook.horizon), np.empty((len(sample), outlook.horizon)), 0
+    simulated = is_simulated(start.model, outlook.horizon)
+    table = np.empty((len(sample), outlook.horizon))
+    done = 0
     # A few origins go in narrow groups, so that little is spent on a block's padding.
-    width = _FEW_ORIGINS if len(sample) <= 4 * _FEW_ORIGINS else block_length(start.state.kernel)
+    width = _FEW_ORIGINS if len(sample) <= 4 * _FEW_ORIGINS else block_length(start.state.filter)
     for steps, count, _ in start.blocks(sample):
-        beliefs, memories = in_numpy((steps.posterior, steps.known.memories))
-        outlooks = in_numpy(_outlooks_of(start.model, memories))
+        beliefs, observation_states = in_numpy((steps.posterior, steps.known.observation_states))
+        outlooks = in_numpy(_outlooks_of(start.model, observation_states))
         for first in range(0, count, width):
             group = np.minimum(first + np.arange(width), count - 1)
             own = _rows(beliefs, group, -1), _rows(outlooks, group), outlook.horizon, _rows(ahead, done + group)
@@ -147,7 +152,7 @@ def from_every_origin(start: Origin, sample: Sample, outlook: Outlook, ahead: Co
             table[done + group] = plain if simulated else plain * effects
 
         for row in range(count) if simulated else ():
-            state = State(_rows(beliefs, row, -1), _rows(memories, row), start.state.kernel)
+            state = State(_rows(beliefs, row, -1), _rows(observation_states, row), start.state.filter)
             table[done + row] *= _simulated_effect(Origin(start.model, state), outlook, _rows(ahead, done + row))
         done += count
     return table
@@ -156,10 +161,11 @@ def from_every_origin(start: Origin, sample: Sample, outlook: Outlook, ahead: Co
 def _in_closed_form(origin: Origin, beliefs: Belief, outlooks: PyTree, horizon: int, ahead: Covariates) -> list[Table]:
     """The variances without the factors, and the factors' effects."""
     rows = np.arange(1, horizon + 1), jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), ahead)
-    blocks = in_blocks(partial(_steps_ahead, origin.state.kernel, origin.model, beliefs), outlooks, rows)
+    blocks = in_blocks(partial(_steps_ahead, origin.state.filter, origin.model, beliefs), outlooks, rows)
     return [np.vstack(parts).T for parts in zip(*blocks, strict=True)]
 
 
+@checks_keywords
 def variance_ahead(
     model: MSM, state: State, horizon: int = 1, inputs: PyTree = None, *, paths: int = 2000, seed: int = 0
 ) -> Float[Array, " horizon"]:
@@ -168,6 +174,7 @@ def variance_ahead(
     Parameters
     ----------
     model : MSM
+        With a constant `mu`.
     state : State
         From `initial_state`, `step` or `filter`.
     horizon : int, default 1
@@ -191,12 +198,13 @@ def variance_ahead(
 @partial(jax.jit, static_argnums=0)
 def _variance_ahead(outlook: Outlook, model: MSM, state: State, ahead: Covariates) -> Float[Array, " horizon"]:
     steps = jnp.arange(1, outlook.horizon + 1)
-    outlooks = _outlooks(model, jax.tree.map(lambda leaf: leaf[None], state.memory))
-    step = _stepper(state.kernel, model, as_batch(state.belief))
+    outlooks = _outlooks(model, jax.tree.map(lambda leaf: leaf[None], state.observation_state))
+    step = _stepper(state.filter, model, as_batch(state.belief))
     rows = steps, jax.tree.map(lambda leaf: leaf[:, None], ahead)
     plain, effect = only_member(jax.lax.scan(step, outlooks, rows)[1])
     if is_simulated(model, outlook.horizon):
-        key, ordered = jax.random.key(outlook.seed), in_filter_order(model)
+        key = jax.random.key(outlook.seed)
+        ordered = in_filter_order(model)
 
         def advance(paths: Paths, row: tuple[Array, Covariates]) -> tuple[Paths, Array]:
             paths, _, sums = advance_paths(ordered, jax.random.fold_in(key, row[0]), paths, row[1])

@@ -1,4 +1,4 @@
-"""The kernel layer: pure JAX functions of a model and its returns."""
+"""Pure JAX functions of a model and its returns."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,9 +12,11 @@ from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.occupation import sector_count
 from jaxmsm.filters.pair import pair_filter
+from jaxmsm.frames import as_pandas
 from jaxmsm.inference import pair, results
 from jaxmsm.inference.likelihood import total_loglik
 from jaxmsm.inference.results import FilterResult, SmoothResult
+from jaxmsm.keywords import checks_keywords
 from jaxmsm.limits import MAX_OBSERVATIONS, check_count, check_result_size
 from jaxmsm.model.bivariate import BivariateMSM
 from jaxmsm.model.checks import NOT_INFINITE, as_floats, concrete
@@ -27,16 +29,16 @@ class _Job(NamedTuple):
     model: Any
     returns: Float[Array, "T *series"]
     covariates: Covariates
-    kernel: Filter
+    filter: Filter
     filtered: Callable[..., FilterResult]
     smoothed: Callable[..., SmoothResult]
 
     def run(self, function: Callable[..., Any], in_float64: bool = False) -> Any:
         wide = in_float64 or has_rare_switches(self.model)
-        return widened(partial(function, self.kernel), wide)(self.model, self.returns, self.covariates)
+        return widened(partial(function, self.filter), wide)(self.model, self.returns, self.covariates)
 
     def check_tabulable(self) -> None:
-        k, D = self.kernel.k, self.kernel.D
+        k, D = self.filter.k, self.filter.D
         cells = len(self.returns) * (sector_count(k, D) + k * D)
         check_result_size("The laws at every step", cells, "Use a shorter series, or loglik.")
 
@@ -44,17 +46,22 @@ class _Job(NamedTuple):
 def _job(model: MSM | BivariateMSM, returns: Any, method: str, inputs: PyTree) -> _Job:
     model = in_current_precision(model, (MSM, BivariateMSM))
     if isinstance(model, MSM):
-        kernel, series = filter_for(model, method), check_returns(model, returns)
-        return _Job(model, series, as_covariates(inputs, len(series)), kernel, results.filtered, results.smoothed)
-    kernel, table = pair_filter(model.k, method), _observed(returns, (1, 2))
+        filter = filter_for(model, method)
+        series = check_returns(model, returns)
+        return _Job(model, series, as_covariates(inputs, len(series)), filter, results.filtered, results.smoothed)
+    filter = pair_filter(model.k, method)
+    table = _observed(returns, (1, 2))
     if table.shape[1:] != (2,):
         raise InputError(f"A bivariate model's returns must have shape (T, 2); got {table.shape}.")
     if inputs is not None:
         raise InputError("A bivariate model has no factors, so leave out inputs.")
-    return _Job(model, table, Covariates(), kernel, pair.filtered, pair.smoothed)
+    return _Job(model, table, Covariates(), filter, pair.filtered, pair.smoothed)
 
 
 def _observed(returns: Any, ranks: tuple[int, ...]) -> Float[Array, "T *series"]:
+    returns = as_pandas(returns)
+    if ranks == (1,) and hasattr(returns, "columns") and len(returns.columns) == 1:
+        returns = returns.iloc[:, 0]
     values = as_floats("returns", returns.to_numpy() if hasattr(returns, "to_numpy") else returns, NOT_INFINITE, ranks)
     if not len(values):
         raise InputError("returns is empty; give at least one observation.")
@@ -68,25 +75,82 @@ def check_returns(model: MSM, returns: Any) -> Float[Array, " T"]:
     return series
 
 
+@checks_keywords
 def loglik(model: MSM | BivariateMSM, returns: Any, method: str = "auto", inputs: PyTree = None) -> Float[Array, ""]:
-    """The log-likelihood of a series, or a pair's two columns, from the stationary law. NaN is a missing observation.
+    """Compute the log-likelihood of a series, starting from the stationary law.
 
-    Works under jit, grad, jacfwd, hessian and vmap. `method` is "auto", "exact", "nested", "nested+1" and so on,
-    "sector", "grouped" or "dense". The nested filters and "sector" are approximations. `inputs` is what the model's
-    factors read: any pytree with a leading time axis. A fit's model takes `res.inputs`.
+    It is pure JAX, and works under `jit`, `grad`, `jacfwd`, `hessian` and `vmap`.
+
+    Parameters
+    ----------
+    model : MSM or BivariateMSM
+        Such as `net.model` or `res.model`.
+    returns : array
+        Log returns in the model's units, of shape (T,), or (T, 2) for a pair. NaN is a missing return.
+    method : str, default "auto"
+        The filter. "exact", "dense" and "grouped" are exact. "nested", "nested+1" and so on, and "sector" are cheaper
+        approximations. "auto" is "exact" while that is cheap, which for two multipliers is up to k = 13.
+    inputs : pytree, optional
+        What the model's factors read, with a row for each return. A fit's model takes `res.inputs`.
+
+    Returns
+    -------
+    jax.Array
+        One number, in JAX's current precision. NaN if a traced parameter is out of its range.
+
+    Examples
+    --------
+    >>> returns = jaxmsm.load_example("sp500")
+    >>> def loglik(m0, sigma, b):
+    ...     model = jaxmsm.MSM.binomial(k=6, m0=m0, sigma=sigma, b=b, gamma_1=1 / len(returns))
+    ...     return jaxmsm.loglik(model, returns, method="sector")
+    >>> value, gradient = jax.value_and_grad(loglik, argnums=(0, 1, 2))(1.4, 1.2, 2.0)
+    >>> round(float(value)), [round(float(slope)) for slope in gradient]
+    (-6919, [437, -224, 1])
     """
     return _job(model, returns, method, inputs).run(total_loglik)
 
 
+@checks_keywords
 def filter(model: MSM | BivariateMSM, returns: Any, method: str = "auto", inputs: PyTree = None) -> FilterResult:
-    """Run a filter and keep its results at every step. The arguments are those of `loglik`."""
+    """Run a filter along a series, and keep its results at every step.
+
+    Parameters
+    ----------
+    model, returns, method, inputs
+        As in `loglik`.
+
+    Returns
+    -------
+    FilterResult
+        Each step's log score, variance and laws, and the `state` after the last.
+
+    Examples
+    --------
+    >>> model = jaxmsm.MSM.binomial(k=4, m0=1.5, sigma=1.0, b=3.0, gamma_k=0.1)
+    >>> out = jaxmsm.filter(model, [0.1, -4.0, 0.5])
+    >>> [round(float(variance), 2) for variance in out.variance]
+    [1.0, 0.59, 3.77]
+    """
     job = _job(model, returns, method, inputs)
     job.check_tabulable()
     return job.run(job.filtered)
 
 
+@checks_keywords
 def smooth(model: MSM | BivariateMSM, returns: Any, method: str = "auto", inputs: PyTree = None) -> SmoothResult:
-    """The hidden state at each step, given the whole series. The arguments are those of `loglik`."""
+    """Infer the hidden state at each step from the whole series. It computes in float64.
+
+    Parameters
+    ----------
+    model, returns, method, inputs
+        As in `loglik`.
+
+    Returns
+    -------
+    SmoothResult
+        Each step's variance and laws.
+    """
     job = _job(model, returns, method, inputs)
     job.check_tabulable()
     result = job.run(job.smoothed, in_float64=True)

@@ -29,11 +29,11 @@ _LONGEST_BLOCK = 256
 
 
 class State(eqx.Module):
-    """All that a filter knows after some returns. It is a pytree of arrays, and remembers its filter."""
+    """All that a filter knows after some returns. It is a pytree of arrays, to be passed on and not read."""
 
     belief: Belief
-    memory: ObservationState | Any  # None for a pair
-    kernel: Filter = eqx.field(static=True)
+    observation_state: ObservationState | Any  # None for a pair
+    filter: Filter = eqx.field(static=True)
 
 
 class Block(NamedTuple):
@@ -52,80 +52,79 @@ class Steps(NamedTuple):
     known: Known
 
 
-def stationary_state(kernel: Filter, model: Any) -> State:
+def stationary_state(filter: Filter, model: Any) -> State:
     return State(
-        kernel.initial(model.probs), initial_observation_state(model) if isinstance(model, MSM) else None, kernel
+        filter.initial(model.probs), initial_observation_state(model) if isinstance(model, MSM) else None, filter
     )
 
 
-def block_length(kernel: Filter) -> int:
-    return max(1, min(_LONGEST_BLOCK, _BLOCK_NUMBERS // kernel.size))
+def block_length(filter: Filter) -> int:
+    return max(1, min(_LONGEST_BLOCK, _BLOCK_NUMBERS // filter.size))
 
 
 @natively(batches=calls.beliefs)
-def _beliefs(kernel: Filter, problem: Problem, belief: Belief) -> tuple[Belief, Belief, PerMember]:
-    dynamics, belief, emission, observations = as_batch(set_up(kernel, problem)._replace(belief=belief))
+def _beliefs(filter: Filter, problem: Problem, belief: Belief) -> tuple[Belief, Belief, PerMember]:
+    dynamics, belief, emission, observations = as_batch(set_up(filter, problem)._replace(belief=belief))
     weights, peaks = sector_weights(emission, observations)
-    beliefs, normalisers = scan.forward(kernel, lambda _, *kept: kept)(dynamics, belief, weights)[1]
+    beliefs, normalisers = scan.forward(filter, lambda _, *kept: kept)(dynamics, belief, weights)[1]
     steps = (*beliefs, scan.log_scores(normalisers, peaks, observations))
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), only_member(steps))
 
 
-def run_block(kernel: Filter, problem: Problem, belief: Belief, observations: Observations) -> tuple[Belief, Block]:
+def run_block(filter: Filter, problem: Problem, belief: Belief, observations: Observations) -> tuple[Belief, Block]:
     """Filter one block, from the posterior before it to the one at its end."""
-    block = Block._make(_beliefs(kernel, problem._replace(observations=observations), belief))
+    block = Block._make(_beliefs(filter, problem._replace(observations=observations), belief))
     return jax.tree.map(lambda x: x[..., -1], block.posterior), block
 
 
 def advance(model: Any, state: State, returns: Array, covariates: Covariates, count: Any) -> tuple[State, Steps]:
     """Over a block, of which only the first `count` returns are real."""
-    problem, known = as_problem(model, returns, state.memory, covariates)
-    kernel, emission = state.kernel, problem.emission
-    block = run_block(kernel, problem, state.belief, problem.observations)[1]
+    problem, known = as_problem(model, returns, state.observation_state, covariates)
+    filter, emission = state.filter, problem.emission
+    block = run_block(filter, problem, state.belief, problem.observations)[1]
     scores = block.loglik
     if getattr(emission, "measurement", None) is not None:
         alone = emission._replace(log_scale=emission.log_scale[:, None], measurement=None)
-        scores = jax.nn.logsumexp(log_densities(alone, problem.observations), 0, kernel.sector_law(block.predicted))
+        scores = jax.nn.logsumexp(log_densities(alone, problem.observations), 0, filter.sector_law(block.predicted))
 
     belief = jax.tree.map(lambda x: x[..., count - 1], block.posterior)
-    memory = known and jax.tree.map(lambda x: x[count - 1], known.memories)
-    return State(belief, memory, kernel), Steps(*block, scores, known)
+    observation_state = known and jax.tree.map(lambda x: x[count - 1], known.observation_states)
+    return State(belief, observation_state, filter), Steps(*block, scores, known)
 
 
-def _blocks(kernel: Filter, problem: Problem) -> Observations:
-    return scan.into_blocks(problem.observations, min(block_length(kernel), len(problem.observations.shock)))
+def _blocks(filter: Filter, problem: Problem) -> Observations:
+    return scan.into_blocks(problem.observations, min(block_length(filter), len(problem.observations.shock)))
 
 
-def track(kernel: Filter, problem: Problem, summarise: Callable[[Block], PyTree]) -> tuple[Belief, PyTree]:
+def track(filter: Filter, problem: Problem, summarise: Callable[[Block], PyTree]) -> tuple[Belief, PyTree]:
     """The last posterior, and `summarise` of every block, joined along time. It must return arrays with time first."""
-    steps, blocks = len(problem.observations.shock), _blocks(kernel, problem)
+    steps = len(problem.observations.shock)
+    blocks = _blocks(filter, problem)
     count, length = blocks.shock.shape
 
     def body(belief: Belief, inputs: tuple[Observations, Array]) -> tuple[Belief, PyTree]:
-        block = run_block(kernel, problem, belief, inputs[0])[1]
+        block = run_block(filter, problem, belief, inputs[0])[1]
         return jax.tree.map(lambda x: x[..., inputs[1]], block.posterior), summarise(block)
 
     last_steps = np.minimum(length, steps - length * np.arange(count, dtype=np.int32)) - 1
-    last, summaries = jax.lax.scan(jax.checkpoint(body), kernel.initial(problem.probs), (blocks, last_steps))
+    last, summaries = jax.lax.scan(jax.checkpoint(body), filter.initial(problem.probs), (blocks, last_steps))
     return last, scan.from_blocks(summaries, steps)
 
 
-def track_smoothed(kernel: Filter, problem: Problem, summarise: Callable[[Belief], PyTree]) -> PyTree:
+def track_smoothed(filter: Filter, problem: Problem, summarise: Callable[[Belief], PyTree]) -> PyTree:
     """Like `track`, for the belief given every return.
 
     The chain is reversible, so what later returns say is the same filter's prediction, run backwards.
     """
-    blocks, stationary, run = (
-        _blocks(kernel, problem),
-        kernel.initial(problem.probs),
-        partial(run_block, kernel, problem),
-    )
+    blocks = _blocks(filter, problem)
+    stationary = filter.initial(problem.probs)
+    run = partial(run_block, filter, problem)
     checkpoints = jax.lax.scan(lambda belief, block: (run(belief, block)[0], belief), stationary, blocks)[1]
 
     def body(later: Belief, inputs: tuple[Belief, Observations]) -> tuple[Belief, PyTree]:
         earlier, backwards = run(later, jax.tree.map(lambda x: x[::-1], inputs[1]))
         future = jax.tree.map(lambda x: x[..., ::-1], backwards.predicted)
-        return earlier, summarise(kernel.combine(run(*inputs)[1].posterior, future, as_batch(stationary)))
+        return earlier, summarise(filter.combine(run(*inputs)[1].posterior, future, as_batch(stationary)))
 
     summaries = jax.lax.scan(body, stationary, (checkpoints, blocks), reverse=True)[1]
     return scan.from_blocks(summaries, len(problem.observations.shock))

@@ -52,11 +52,11 @@ class _Chain(NamedTuple):
         return (uniform * odds.sum(1, keepdims=True) >= odds.cumsum(1)[:, :-1]).sum(1)
 
 
-def _run(kernel: ExactFilter, chain: _Chain, law: Law, block: tuple[Array, Observations]) -> tuple[Law, Array]:
+def _run(filter: ExactFilter, chain: _Chain, law: Law, block: tuple[Array, Observations]) -> tuple[Law, Array]:
     """From one block's predicted law to the next's, with each step's posterior."""
 
     def step(predicted: Law, inputs: tuple[Array, Array]) -> tuple[Law, Law]:
-        posterior = kernel.update(predicted[:, None], inputs[1][:, None])[0][:, 0]
+        posterior = filter.update(predicted[:, None], inputs[1][:, None])[0][:, 0]
         return chain.passes(inputs[0], posterior)[-1], posterior
 
     return jax.lax.scan(step, law, (block[0], sector_weights(chain.emission, block[1])[0]))
@@ -66,28 +66,29 @@ _advance = quick_jit(0)(lambda *arguments: _run(*arguments)[0])
 
 
 @quick_jit(0)
-def _retreat(kernel: ExactFilter, chain: _Chain, law: Law, block: Any, later: Array) -> Int[Array, "block paths"]:
+def _retreat(filter: ExactFilter, chain: _Chain, law: Law, block: Any, later: Array) -> Int[Array, "block paths"]:
     """The block's states, given those of the step after it."""
 
     def step(states: Array, inputs: tuple[Array, Law]) -> tuple[Array, Array]:
         stages = list(enumerate(zip(chain.at(inputs[0]), chain.passes(*inputs), strict=False)))
         for factor, (matrix, before) in stages[::-1]:
-            rows, (rest, new) = before.reshape(len(matrix), -1), jnp.divmod(states, len(matrix))
+            rows = before.reshape(len(matrix), -1)
+            (rest, new) = jnp.divmod(states, len(matrix))
             states = chain.choose(inputs[0], factor, (rows[:, rest] * matrix[:, new]).T) * rows.shape[1] + rest
         return states, states
 
-    return jax.lax.scan(step, later, (block[0], _run(kernel, chain, law, block)[1]), reverse=True)[1]
+    return jax.lax.scan(step, later, (block[0], _run(filter, chain, law, block)[1]), reverse=True)[1]
 
 
 @quick_jit(0, 4)
-def _prepare(kernel: ExactFilter, model: MSM, returns: Array, covariates: Covariates, length: int) -> tuple[Any, ...]:
+def _prepare(filter: ExactFilter, model: MSM, returns: Array, covariates: Covariates, length: int) -> tuple[Any, ...]:
     problem = as_problem(model, returns, None, covariates)[0]
     blocks = into_blocks(problem.observations, length)
-    return kernel.dynamics(problem.transitions()), problem.emission, kernel.initial(problem.probs), blocks
+    return filter.dynamics(problem.transitions()), problem.emission, filter.initial(problem.probs), blocks
 
 
 def decode(
-    kernel: ExactFilter,
+    filter: ExactFilter,
     model: MSM,
     returns: Float[np.ndarray, " T"],
     covariates: Covariates,
@@ -95,10 +96,11 @@ def decode(
     key: PRNGKeyArray | None,
 ) -> Int[np.ndarray, "paths T k"]:
     """Indices into `model.m`, slowest component first. Without a key, each path is the most probable one."""
-    length = max(1, min(_LONGEST_BLOCK, _BLOCK_NUMBERS // kernel.size))
-    matrices, emission, start, blocks = _prepare(kernel, model, returns, covariates, length)
-    chain, blocks = _Chain(matrices, emission, jnp.asarray(len(returns) - 1), key), jax.tree.map(np.asarray, blocks)
-    fan = max(_FEWEST_CHECKPOINTS, _CHECKPOINT_NUMBERS // kernel.size)
+    length = max(1, min(_LONGEST_BLOCK, _BLOCK_NUMBERS // filter.size))
+    matrices, emission, start, blocks = _prepare(filter, model, returns, covariates, length)
+    chain = _Chain(matrices, emission, jnp.asarray(len(returns) - 1), key)
+    blocks = jax.tree.map(np.asarray, blocks)
+    fan = max(_FEWEST_CHECKPOINTS, _CHECKPOINT_NUMBERS // filter.size)
 
     def block(number: int) -> tuple[np.ndarray, Observations]:
         return number * length + np.arange(length), jax.tree.map(lambda x: x[number], blocks)
@@ -112,7 +114,7 @@ def decode(
         for part in parts[:-1]:
             # Waiting for each keeps unfinished laws from piling up.
             laws.append(
-                reduce(lambda law, n: _advance(kernel, chain, law, block(n)).block_until_ready(), part, laws[-1])
+                reduce(lambda law, n: _advance(filter, chain, law, block(n)).block_until_ready(), part, laws[-1])
             )
         for part in parts[::-1]:
             yield from backwards(laws.pop(), part)
@@ -120,8 +122,8 @@ def decode(
     found = np.zeros((len(blocks.seen) * length + 1, paths), int)
     for number, law in backwards(start, np.arange(len(blocks.seen))):
         rows = found[number * length :]
-        rows[:length] = _retreat(kernel, chain, law, block(number), rows[length])
-    values = np.empty((paths, len(returns), kernel.k), np.int8)
-    for component in range(kernel.k):
-        values[..., component] = found[: len(returns)].T // kernel.D ** (kernel.k - 1 - component) % kernel.D
+        rows[:length] = _retreat(filter, chain, law, block(number), rows[length])
+    values = np.empty((paths, len(returns), filter.k), np.int8)
+    for component in range(filter.k):
+        values[..., component] = found[: len(returns)].T // filter.D ** (filter.k - 1 - component) % filter.D
     return values

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxmsm.errors import InputError
 from jaxmsm.inference.beliefs import State, advance, predictive, stationary_state
+from jaxmsm.keywords import checks_keywords
 from jaxmsm.limits import check_type
 from jaxmsm.model.checks import NOT_INFINITE, as_floats
 from jaxmsm.model.covariates import Covariates, as_covariates
@@ -24,8 +25,11 @@ def check_state(model: MSM, state: Any) -> tuple[MSM, State]:
     if model.mu.ndim:
         raise InputError("mu has a value for each return, so this model takes whole series only; give a constant.")
     expected = jax.eval_shape(initial_observation_state, model)
-    shapes = [[leaf.shape for leaf in jax.tree.leaves(memory)] for memory in (state.memory, expected)]
-    if (state.kernel.k, state.kernel.D, shapes[0]) != (model.k, model.D, shapes[1]):
+    shapes = [
+        [leaf.shape for leaf in jax.tree.leaves(observation_state)]
+        for observation_state in (state.observation_state, expected)
+    ]
+    if (state.filter.k, state.filter.D, shapes[0]) != (model.k, model.D, shapes[1]):
         raise InputError("state belongs to a model of another shape, or holds a batch; map over a batch with jax.vmap.")
     return model, jax.tree.map(lambda x: jnp.asarray(x, float if x.dtype.kind == "f" else x.dtype), state)
 
@@ -36,12 +40,14 @@ def stackable(laws: Mixture) -> Mixture:
     return Mixture(laws.weights, laws.scales, laws.centre, density)
 
 
+@checks_keywords
 def initial_state(model: MSM, method: str = "auto") -> State:
     """The state before any return: the stationary law, and each factor's `init`.
 
     Parameters
     ----------
     model : MSM
+        With a constant `mu`.
     method : str, default "auto"
         The filter, as in `loglik`. Every later step uses it.
 
@@ -51,8 +57,8 @@ def initial_state(model: MSM, method: str = "auto") -> State:
         A pytree for `predict`, `step` and `variance_ahead`, which can be the carry of a `jax.lax.scan`.
     """
     model = in_current_precision(model)
-    kernel = filter_for(model, method)
-    return stationary_state(kernel, model)
+    filter = filter_for(model, method)
+    return stationary_state(filter, model)
 
 
 def _one_row(inputs: PyTree) -> Covariates:
@@ -62,16 +68,18 @@ def _one_row(inputs: PyTree) -> Covariates:
 @jax.jit
 def _advance(model: MSM, state: State, x: Float[Array, "1"], row: Covariates) -> tuple[State, Array, Mixture]:
     state, steps = advance(model, state, x, row, 1)
-    law = predictive(model, state.kernel.sector_law(steps.predicted), steps.known.mean, steps.known.level)
+    law = predictive(model, state.filter.sector_law(steps.predicted), steps.known.mean, steps.known.level)
     return state, steps.loglik[0], jax.tree.map(lambda leaf: leaf[0], stackable(law))
 
 
+@checks_keywords
 def step(model: MSM, state: State, x: ArrayLike, inputs: PyTree = None) -> tuple[State, Float[Array, ""]]:
     """Take in one return. A `jax.lax.scan` of this equals `filter`.
 
     Parameters
     ----------
     model : MSM
+        With a constant `mu`.
     state : State
         From `initial_state`, an earlier step, or `filter`.
     x : float
@@ -90,12 +98,14 @@ def step(model: MSM, state: State, x: ArrayLike, inputs: PyTree = None) -> tuple
     return _advance(model, state, as_floats("x", x, NOT_INFINITE)[None], _one_row(inputs))[:2]
 
 
+@checks_keywords
 def predict(model: MSM, state: State, inputs: PyTree = None) -> Mixture:
     """The law of the next return.
 
     Parameters
     ----------
     model : MSM
+        With a constant `mu`.
     state : State
         From `initial_state`, `step` or `filter`.
     inputs : pytree, optional
@@ -105,7 +115,14 @@ def predict(model: MSM, state: State, inputs: PyTree = None) -> Mixture:
     -------
     Mixture
         With `mean`, `variance`, `log_prob(x)`, `cdf(x)`, `quantile(p)`, and the positive losses
-        `value_at_risk(alpha)` and `expected_shortfall(alpha)`. All can be differentiated.
+        `value_at_risk(alpha)` and `expected_shortfall(alpha)`. All are in the model's units.
+
+    Examples
+    --------
+    >>> model = jaxmsm.MSM.binomial(k=4, m0=1.5, sigma=1.0, b=3.0, gamma_k=0.1)
+    >>> state, log_score = jaxmsm.step(model, jaxmsm.initial_state(model), -4.0)
+    >>> round(float(jaxmsm.predict(model, state).value_at_risk(0.01)), 2)
+    4.95
     """
     model, state = check_state(model, state)
     return _advance(model, state, jnp.full(1, jnp.nan), to_come(model, _one_row(inputs), 1))[2]

@@ -49,7 +49,9 @@ def sector_log_scales(model: BivariateMSM) -> Float[Array, "S 2"]:
 @as_problem.register(BivariateMSM)
 def _as_problem(model: BivariateMSM, returns: Float[Array, "T 2"], *_: Any) -> tuple[PairProblem, None]:
     missing = jnp.isnan(returns.T)
-    shocks, masks, scales = jnp.where(missing, 0, returns.T), (~missing).astype(returns.dtype), sector_log_scales(model)
+    shocks = jnp.where(missing, 0, returns.T)
+    masks = (~missing).astype(returns.dtype)
+    scales = sector_log_scales(model)
     observations = PairObservations(shocks[0], shocks[1], (masks[0], masks[1]), masks.max(0))
     emission = PairEmission(scales[:, 0] + range_check(model), scales[:, 1], model.rho)
     return PairProblem(model.transitions, model.probs, emission, observations), None
@@ -95,13 +97,14 @@ def _moments(model: BivariateMSM, law: Float[Array, "T S"], prefix: str = "") ->
 
 
 @partial(jax.jit, static_argnums=0)
-def filtered(kernel: Filter, model: BivariateMSM, returns: Float[Array, "T 2"], _covariates: Any) -> PairFilterResult:
-    fields = filter_fields(kernel, model, as_problem(model, returns)[0])[1]
-    before, after = _moments(model, fields["predicted_sector_law"]), _moments(model, fields["sector_law"], "filtered_")
+def filtered(filter: Filter, model: BivariateMSM, returns: Float[Array, "T 2"], _covariates: Any) -> PairFilterResult:
+    fields = filter_fields(filter, model, as_problem(model, returns)[0])[1]
+    before = _moments(model, fields["predicted_sector_law"])
+    after = _moments(model, fields["sector_law"], "filtered_")
     return PairFilterResult(**fields, **before, **after)
 
 
 @partial(jax.jit, static_argnums=0)
-def smoothed(kernel: Filter, model: BivariateMSM, returns: Float[Array, "T 2"], _covariates: Any) -> PairSmoothResult:
-    laws = track_smoothed(kernel, as_problem(model, returns)[0], partial(describe, kernel, model))
-    return PairSmoothResult(**laws, method=kernel.name, is_exact=True, **_moments(model, laws["sector_law"]))
+def smoothed(filter: Filter, model: BivariateMSM, returns: Float[Array, "T 2"], _covariates: Any) -> PairSmoothResult:
+    laws = track_smoothed(filter, as_problem(model, returns)[0], partial(describe, filter, model))
+    return PairSmoothResult(**laws, method=filter.name, is_exact=True, **_moments(model, laws["sector_law"]))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from jaxmsm.backends.problem import Emission, Observations, log_densities, observe
 from jaxmsm.errors import InputError
 from jaxmsm.inference.api import check_returns
+from jaxmsm.keywords import checks_keywords
 from jaxmsm.limits import check_count, check_result_size
 from jaxmsm.model.covariates import Covariates, as_covariates
 from jaxmsm.model.msm import MSM, in_current_precision
@@ -20,10 +21,16 @@ from jaxmsm.model.state_space import log_multiplier, range_check
 
 
 class ParticleEstimate(NamedTuple):
-    """The mean of independent runs, its standard error, and the runs.
+    """What `particle_loglik` found.
 
-    Each run is unbiased for the likelihood, so its log is biased low, by about half the runs' variance.
-    The standard error does not include that bias.
+    Attributes
+    ----------
+    loglik : jax.Array
+        The mean of the runs. Each is unbiased for the likelihood, so this is biased low, by about half their variance.
+    std_err : jax.Array
+        Its standard error, which leaves out that bias.
+    runs : jax.Array
+        Each run's log-likelihood.
     """
 
     loglik: Float[Array, ""]
@@ -31,12 +38,31 @@ class ParticleEstimate(NamedTuple):
     runs: Float[Array, " runs"]
 
 
+@checks_keywords
 def particle_loglik(
     model: MSM, returns: Any, key: PRNGKeyArray | int = 0, particles: int = 2000, runs: int = 8, inputs: PyTree = None
 ) -> ParticleEstimate:
-    """Estimate the log-likelihood by simulation. Not differentiable. `inputs` is as in `loglik`."""
+    """Estimate the log-likelihood by a bootstrap particle filter. It cannot be differentiated.
+
+    Parameters
+    ----------
+    model, returns, inputs
+        As in `loglik`, for one series without a realised measure.
+    key : JAX key or int, default 0
+        Of the random numbers.
+    particles : int, default 2000
+        In each run.
+    runs : int, default 8
+        The number of independent runs.
+
+    Returns
+    -------
+    ParticleEstimate
+        The estimate and its standard error.
+    """
     model = in_current_precision(model)
-    particles, runs = check_count("particles", particles, 2, 10**7), check_count("runs", runs, 2, 10**4)
+    particles = check_count("particles", particles, 2, 10**7)
+    runs = check_count("runs", runs, 2, 10**4)
     check_result_size("The particles", 8 * particles * model.k, "Use fewer particles.")
     series = check_returns(model, returns)
     if model.measurement is not None:

@@ -16,6 +16,7 @@ from jaxmsm.filters.occupation import sectors
 from jaxmsm.filters.sector import SectorFilter
 from jaxmsm.inference.beliefs import Block, State, predictive, track, track_smoothed
 from jaxmsm.inference.online import stackable
+from jaxmsm.keywords import checks_keywords
 from jaxmsm.limits import check_count
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.densities.mixture import Mixture
@@ -31,22 +32,54 @@ class _States(eqx.Module):
 
     @property
     def sectors(self) -> Int[np.ndarray, "S D"]:
-        """The occupation vector of each column of a sector law."""
+        """For each column of a sector law, how many components hold each multiplier."""
         return sectors(*self.marginals.shape[-2:]).copy()
 
 
 class SmoothResult(_States):
-    """At each step, given every return: the variance, each component's law, and the sector's."""
+    """What `smooth` gives. Each array has time as its first axis, and is given every return.
+
+    Attributes
+    ----------
+    variance : jax.Array
+        Of each return, in its units squared. A pair also has `covariance`.
+    marginals : jax.Array
+        Each component's probabilities, of shape (T, k, D).
+    sector_law : jax.Array
+        The probability of each row of `sectors`.
+    method : str
+        The filter.
+    is_exact : bool
+        Whether that is exact whatever the parameters.
+    """
 
     variance: Float[Array, " T"]
 
 
 class FilterResult(_States):
-    """Per-step output of a filter.
+    """What `filter` gives. Each array has time as its first axis.
 
-    `loglik`, `variance` and the `predicted_` fields use the returns before each step.
-    `filtered_variance`, `marginals`, `sector_law` and `modal_state` also use that step's return.
-    For one series, `predictive` is each return's law as `predict` gives it, and `state` is the one after the last.
+    Attributes
+    ----------
+    loglik : jax.Array
+        Each step's share of the log-likelihood.
+    variance, filtered_variance : jax.Array
+        Of each return, in its units squared: given the returns before it, and given its own too. A pair also has
+        `covariance` and `filtered_covariance`.
+    predicted_marginals, marginals : jax.Array
+        Each component's probabilities, of shape (T, k, D): before that step's return, and after it.
+    predicted_sector_law, sector_law : jax.Array
+        The probability of each row of `sectors`: before that step's return, and after it.
+    modal_state : jax.Array
+        The most probable state after each return, as indices into `model.m`.
+    predictive : Mixture
+        Each return's law, as `predict` gives it. None for a pair.
+    state : State
+        After the last return, for `predict` and `step`. None for a pair.
+    method : str
+        The filter.
+    is_exact : bool
+        Whether that is exact whatever the parameters.
     """
 
     loglik: Float[Array, " T"]
@@ -58,10 +91,20 @@ class FilterResult(_States):
     state: State | None = eqx.field(default=None, kw_only=True)
     predictive: Mixture | None = eqx.field(default=None, kw_only=True)
 
+    @checks_keywords
     def leave_one_out(self, t: int) -> Float[Array, "k S_below"]:
-        """The sector filter's Q(n, l) at step t: the predicted sector law of all components but l.
+        """Give Hameedi's leave-one-out laws Q(n, l), for a result of ``method="sector"``.
 
-        Its columns follow the first rows of `sectors`, with one fewer component at the last value.
+        Parameters
+        ----------
+        t : int
+            The step, from 0.
+
+        Returns
+        -------
+        jax.Array
+            In row l, the predicted sector law of all the components but l. The columns follow the first rows of
+            `sectors`, with one component fewer at the last multiplier.
         """
         if self.method != SectorFilter.name:
             raise InputError(f"Leave-one-out laws belong to method='sector'; this result used {self.method!r}.")
@@ -73,22 +116,22 @@ class FilterResult(_States):
 _leave_one_out = jax.jit(SectorFilter.leave_one_out, static_argnums=0)
 
 
-def describe(kernel: Filter, model: Any, beliefs: Belief) -> dict[str, Array]:
+def describe(filter: Filter, model: Any, beliefs: Belief) -> dict[str, Array]:
     """With time first, and the components in the model's own order."""
-    marginals = kernel.marginals(beliefs)[jnp.argsort(slowest_first(model))]
-    return {"marginals": jnp.moveaxis(marginals, -1, 0), "sector_law": kernel.sector_law(beliefs).T}
+    marginals = filter.marginals(beliefs)[jnp.argsort(slowest_first(model))]
+    return {"marginals": jnp.moveaxis(marginals, -1, 0), "sector_law": filter.sector_law(beliefs).T}
 
 
-def filter_fields(kernel: Filter, model: Any, problem: Problem) -> tuple[Belief, dict[str, Any]]:
+def filter_fields(filter: Filter, model: Any, problem: Problem) -> tuple[Belief, dict[str, Any]]:
     """The last belief, and what the results of one series and of a pair share."""
 
     def summarise(block: Block) -> dict[str, Array]:
-        before = {f"predicted_{name}": law for name, law in describe(kernel, model, block.predicted).items()}
-        modes = kernel.modal_state(block.posterior)[jnp.argsort(slowest_first(model))].T
-        return before | describe(kernel, model, block.posterior) | {"loglik": block.loglik, "modal_state": modes}
+        before = {f"predicted_{name}": law for name, law in describe(filter, model, block.predicted).items()}
+        modes = filter.modal_state(block.posterior)[jnp.argsort(slowest_first(model))].T
+        return before | describe(filter, model, block.posterior) | {"loglik": block.loglik, "modal_state": modes}
 
-    belief, fields = track(kernel, problem, summarise)
-    return belief, fields | {"method": kernel.name, "is_exact": kernel.is_exact}
+    belief, fields = track(filter, problem, summarise)
+    return belief, fields | {"method": filter.name, "is_exact": filter.is_exact}
 
 
 def variance_of(model: MSM, sector_law: Float[Array, "T S"], level: Float[Array, " T"]) -> Float[Array, " T"]:
@@ -96,21 +139,21 @@ def variance_of(model: MSM, sector_law: Float[Array, "T S"], level: Float[Array,
 
 
 @partial(jax.jit, static_argnums=0)
-def filtered(kernel: Filter, model: MSM, returns: Float[Array, " T"], covariates: Covariates) -> FilterResult:
+def filtered(filter: Filter, model: MSM, returns: Float[Array, " T"], covariates: Covariates) -> FilterResult:
     problem, known = as_problem(model, returns, None, covariates)
-    belief, fields = filter_fields(kernel, model, problem)
+    belief, fields = filter_fields(filter, model, problem)
     return FilterResult(
         **fields,
         variance=variance_of(model, fields["predicted_sector_law"], known.level),
         filtered_variance=variance_of(model, fields["sector_law"], known.level),
-        state=State(belief, jax.tree.map(lambda x: x[-1], known.memories), kernel),
+        state=State(belief, jax.tree.map(lambda x: x[-1], known.observation_states), filter),
         predictive=stackable(predictive(model, fields["predicted_sector_law"].T, known.mean, known.level)),
     )
 
 
 @partial(jax.jit, static_argnums=0)
-def smoothed(kernel: Filter, model: MSM, returns: Float[Array, " T"], covariates: Covariates) -> SmoothResult:
+def smoothed(filter: Filter, model: MSM, returns: Float[Array, " T"], covariates: Covariates) -> SmoothResult:
     problem, known = as_problem(model, returns, None, covariates)
-    laws = track_smoothed(kernel, problem, partial(describe, kernel, model))
+    laws = track_smoothed(filter, problem, partial(describe, filter, model))
     variance = variance_of(model, laws["sector_law"], known.level)
-    return SmoothResult(**laws, method=kernel.name, is_exact=kernel.is_exact, variance=variance)
+    return SmoothResult(**laws, method=filter.name, is_exact=filter.is_exact, variance=variance)

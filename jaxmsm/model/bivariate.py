@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxmsm.errors import InputError
 from jaxmsm.filters.pair import HIGH
+from jaxmsm.keywords import checks_keywords
 from jaxmsm.model.checks import PROBABILITY, Rule, checked, on_device
 from jaxmsm.model.msm import Vector
 from jaxmsm.model.parameters import Parameter, Scale
@@ -25,10 +26,36 @@ RHO_M = Parameter(-1.0, 1.0, 0.5, (-1.0, 1.0), 0.1, allowed=_CORRELATION)
 
 
 class BivariateMSM(KeepsPrecision):
-    """Two binomial MSMs with shared rates, whose shocks have correlation `rho`.
+    """Two binomial MSMs with shared rates and correlated shocks (Calvet, Fisher and Thompson, 2006).
 
-    A component's arrival in one series also hits the other with probability arrivals + (1 - arrivals) gamma.
-    Multipliers that are drawn together have correlation `rho_m`. Tracers are accepted, as by `MSM`.
+    `loglik`, `filter`, `smooth` and `simulate` take it. Like `MSM`, it accepts tracers.
+
+    Parameters
+    ----------
+    k : int
+        The number of volatility components, up to 8.
+    m0, sigma : pair of float
+        Each series' own, as in `MSM.binomial`. `sigma` is per step, in the returns' units.
+    b, gamma_k, gamma_1
+        As in `MSM.binomial`. Both series share them.
+    rho : float, default 0
+        The correlation of the shocks.
+    arrivals : float, default 0
+        When a component is redrawn in one series, it is redrawn in the other with probability
+        ``arrivals + (1 - arrivals) * gamma``.
+    rho_m : float, default 1
+        The correlation of multipliers that are drawn together.
+
+    Attributes
+    ----------
+    gamma : jax.Array
+        Each component's chance per step of being redrawn.
+
+    Examples
+    --------
+    >>> model = jaxmsm.BivariateMSM(k=3, m0=(1.5, 1.45), sigma=(0.62, 0.6), b=5.0, gamma_k=0.8, rho=-0.4)
+    >>> jaxmsm.simulate(model, key=0, n=500).returns.shape
+    (500, 2)
     """
 
     m0: Float[Array, "2"] = M0.field()
@@ -38,6 +65,7 @@ class BivariateMSM(KeepsPrecision):
     arrivals: Float[Array, ""] = ARRIVALS.field()
     rho_m: Float[Array, ""] = RHO_M.field()
 
+    @checks_keywords
     def __init__(
         self,
         k: int,
@@ -51,7 +79,8 @@ class BivariateMSM(KeepsPrecision):
         *,
         gamma_1: ArrayLike | None = None,
     ) -> None:
-        self.m0, self.sigma = _one_each("m0", m0, M0.rule), _one_each("sigma", sigma, SIGMA.rule)
+        self.m0 = _one_each("m0", m0, M0.rule)
+        self.sigma = _one_each("sigma", sigma, SIGMA.rule)
         self.gamma = on_device(checked_rates(k, b, gamma_k, gamma_1))
         self.rho = on_device(checked("rho", rho, RHO.rule))
         self.arrivals = on_device(checked("arrivals", arrivals, ARRIVALS.rule))
@@ -59,6 +88,7 @@ class BivariateMSM(KeepsPrecision):
 
     @property
     def k(self) -> int:
+        """The number of volatility components."""
         return self.gamma.shape[-1]
 
     @property
@@ -77,6 +107,7 @@ class BivariateMSM(KeepsPrecision):
 
     @property
     def transitions(self) -> Float[Array, "k 4 4"]:
+        """Each component's transition matrix, over its states HH, HL, LH and LL."""
         # Case by case, since the shorter formula would lose a small rate to cancellation.
         rate = self.gamma[:, None, None]
         both = rate * self._shared[:, None]

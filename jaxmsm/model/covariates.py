@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmsm.errors import InputError
+from jaxmsm.frames import as_column_or_table
 from jaxmsm.model.checks import namespace
 
 
@@ -33,7 +34,7 @@ def is_column(node: Any) -> bool:
 
 def checked_input(leaf: Any, length: int | None, precision: Any) -> Any:
     """It has `length` rows, or else is a single row."""
-    values = namespace(leaf).asarray(leaf)
+    values = namespace(leaf).asarray(as_column_or_table(leaf))
     if values.dtype.kind not in "fiub":
         raise InputError(f"inputs must hold numbers; got {values.dtype}.")
     if length is not None and values.shape[:1] != (length,):

@@ -59,7 +59,8 @@ def long_run_variance(model: StateSpace) -> Float[Array, ""]:
 def _simulated_effect(model: StateSpace, lags: int) -> Float[Array, ""]:
     """Only the factors' effect is simulated, as a ratio on the same paths, and only once their start is forgotten."""
     steps = lags + max(lags, _COUNTED_STEPS)
-    count, keys = max(_SIMULATED_STEPS // steps, _FEWEST_PATHS), jax.random.split(jax.random.key(0), steps + 1)
+    count = max(_SIMULATED_STEPS // steps, _FEWEST_PATHS)
+    keys = jax.random.split(jax.random.key(0), steps + 1)
     start = start_paths(draw_values(model, keys[0], (count, model.k)), initial_observation_state(model))
     sums = jax.lax.scan(lambda paths, key: advance_paths(model, key, paths, NO_COVARIATES)[::2], start, keys[1:])[1]
     with_factors, without = sums[lags:].mean(0)
@@ -67,17 +68,17 @@ def _simulated_effect(model: StateSpace, lags: int) -> Float[Array, ""]:
 
 
 @partial(jax.jit, static_argnums=(0, 3))
-def _variance(kernel: Filter, model: StateSpace, leverage: Leverage, lags: int) -> Float[Array, ""]:
+def _variance(filter: Filter, model: StateSpace, leverage: Leverage, lags: int) -> Float[Array, ""]:
     transitions = transition_matrices(model.gamma[slowest_first(model)], model.probs)
-    dynamics, stationary = as_batch((kernel.dynamics(transitions), kernel.initial(model.probs)))
+    dynamics, stationary = as_batch((filter.dynamics(transitions), filter.initial(model.probs)))
     nodes = jnp.asarray(0.1 * np.sinh(_GRID), model.m.dtype)
     chances = jax.nn.softmax(model.density.log_pdf(nodes) + np.log(np.cosh(_GRID)).astype(nodes.dtype))
     scales = jnp.exp(sector_log_scale(model))
     impacts = leverage.impact(scales[:, None] * nodes)
 
     def step(belief: Belief, decay: Array) -> tuple[Belief, Array]:
-        return kernel.update(kernel.predict(dynamics, belief), (jnp.exp(decay * impacts) @ chances)[:, None])
+        return filter.update(filter.predict(dynamics, belief), (jnp.exp(decay * impacts) @ chances)[:, None])
 
-    belief, plain = kernel.update(stationary, scales[:, None] ** 2)
+    belief, plain = filter.update(stationary, scales[:, None] ** 2)
     decays = jnp.cumprod(jnp.full(lags, leverage.theta).at[0].set(1))
     return model.sigma**2 * plain[0] * jnp.exp(jnp.log(jax.lax.scan(step, belief, decays)[1]).sum())

@@ -1,7 +1,7 @@
 """The Markov-Switching Multifractal model."""
 
-from collections.abc import Sequence
-from typing import Any, Self, TypedDict, Unpack, cast
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.forking import check_not_forked
+from jaxmsm.keywords import checks_keywords
 from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_count
 from jaxmsm.model.checks import POSITIVE, PROBABILITY, checked, concrete, on_device
 from jaxmsm.model.densities import Density, density_named
@@ -27,39 +28,56 @@ Vector = ArrayLike | Sequence[ArrayLike]
 _SUM_TOLERANCE = 1e-4
 
 
-class Observation(TypedDict, total=False):
-    """Keywords that every constructor takes."""
-
-    mu: Vector  # drift: a constant, or one value per return
-    dist: Any  # "normal", "t" with nu, "skewt" with nu and skew, or a Density
-    nu: ArrayLike
-    skew: ArrayLike
-    leverage: bool | str  # the form that lam and theta belong to: True or "adaptive"
-    lam: ArrayLike  # leverage strength, with theta
-    theta: ArrayLike  # leverage persistence
-    tick: ArrayLike  # score an exact zero return as |x| < tick / 2
-    factors: Sequence[Factor]  # in the variance
+# The keywords that every constructor takes.
+_OF_OBSERVATION = ("mu", "dist", "nu", "skew", "leverage", "lam", "theta", "tick", "factors")
 
 
 class MSM(StateSpace):
-    """x_t = mu_t + sigma (M_1,t ... M_k,t)^(1/2) eps_t.
+    """The Markov-Switching Multifractal model, as an immutable Equinox module.
 
-    Each step, component l is redrawn with probability `gamma[l]` from the values `m`, which have
-    probabilities `probs`. Build one with `binomial`, `multinomial` or `from_rates`. They accept tracers;
-    a traced parameter outside its range cannot raise, and gives NaN results.
+    A return is ``mu + sigma * sqrt(M_1 * ... * M_k) * eps``. At each step, component l is redrawn with probability
+    ``gamma[l]``. Build a model with `binomial`, `multinomial` or `from_rates`. They accept tracers; a traced parameter
+    outside its range cannot raise an error, and gives NaN results. To train one, use `Trainable`.
+
+    Attributes
+    ----------
+    m, probs : jax.Array
+        The multipliers of the variance that a component can take, and their probabilities.
+    gamma : jax.Array
+        Each component's chance per step of being redrawn.
+    sigma, mu : jax.Array
+        The scale and the mean of a return, per step, in the returns' units.
+    density : Density
+        The law of `eps`, which has variance one.
+    tick : jax.Array or None
+        If given, an exact zero is scored as a move of under half of this.
+    groups : tuple of int or None
+        The sizes of the groups of equal rates, slowest first.
+    measurement, regression
+        A fit's realised measure, and its lags and regressors. None if it has none.
+
+    Examples
+    --------
+    >>> model = jaxmsm.MSM.binomial(k=4, m0=1.4, sigma=0.6, b=3.0, gamma_k=0.95)
+    >>> [round(float(rate), 3) for rate in model.gamma]
+    [0.105, 0.283, 0.632, 0.95]
     """
 
     @property
     def leverage(self) -> Leverage | None:
-        """That factor, if there is one."""
+        """The leverage factor, with its `lam` and `theta`, or None."""
         return next((factor for factor in self.factors if isinstance(factor, Leverage)), None)
 
     @property
     def unconditional_variance(self) -> Float[Array, ""]:
-        """The long-run variance of a return about its conditional mean: sigma^2 E[M]^k, times its factors' effect."""
+        """The long-run variance of a return about its conditional mean, in the returns' units squared.
+
+        It includes the factors. Except for plain leverage, their effect is simulated from a fixed seed, to about 1%.
+        """
         return long_run_variance(in_current_precision(self))
 
     @classmethod
+    @checks_keywords
     def binomial(
         cls,
         k: int,
@@ -69,13 +87,57 @@ class MSM(StateSpace):
         gamma_k: ArrayLike | None = None,
         *,
         gamma_1: ArrayLike | None = None,
-        **observation: Unpack[Observation],
+        mu: Vector = 0.0,
+        dist: str | type[Density] | Density | None = None,
+        nu: ArrayLike | None = None,
+        skew: ArrayLike | None = None,
+        leverage: bool | str | None = None,
+        lam: ArrayLike | None = None,
+        theta: ArrayLike | None = None,
+        tick: ArrayLike | None = None,
+        factors: Sequence[Factor] = (),
     ) -> Self:
-        """Multipliers m0 and 2 - m0 with equal probability. Give one of gamma_k and gamma_1."""
+        """Build Calvet and Fisher's model, whose multipliers are m0 and 2 - m0 with equal probability.
+
+        Parameters
+        ----------
+        k : int
+            The number of volatility components.
+        m0 : float
+            Between 0 and 2. At 1, volatility is constant.
+        sigma : float
+            The long-run volatility per step, in the returns' units.
+        b : float
+            How many times slower each component is than the next.
+        gamma_k, gamma_1 : float, optional
+            The chance per step that the fastest, or the slowest, component is redrawn. Give one of them.
+        mu : float or array, default 0
+            The mean return, in the returns' units: a constant, or one for each return.
+        dist : {"normal", "t", "skewt"} or Density, optional
+            The law of the innovations. By default it follows from `nu` and `skew`. Give your own as an instance.
+        nu, skew : float, optional
+            The degrees of freedom of a t, and the skew of Hansen's skewed t. They are `arch`'s eta and lambda.
+        leverage : {"adaptive", True, False}, optional
+            The form that `lam` and `theta` belong to. If it is left out they get the plain one, True, and a warning.
+        lam, theta : float, optional
+            The strength of the leverage effect, and its persistence per step.
+        tick : float, optional
+            Score an exact zero as a move of under half of this, in the returns' units.
+        factors : list of Factor, optional
+            Your own factors in the variance.
+
+        Returns
+        -------
+        MSM
+            The model.
+        """
+        observation = _observation(locals())
         high = checked("m0", m0, M0.rule)
-        return cls.multinomial(k, [high, 2 - high], None, sigma, b, gamma_k, gamma_1=gamma_1, **observation)
+        gamma = checked_rates(k, b, gamma_k, gamma_1)
+        return on_device(cls(**_multipliers([high, 2 - high], None), gamma=gamma, **observation))
 
     @classmethod
+    @checks_keywords
     def multinomial(
         cls,
         k: int,
@@ -86,13 +148,40 @@ class MSM(StateSpace):
         gamma_k: ArrayLike | None = None,
         *,
         gamma_1: ArrayLike | None = None,
-        **observation: Unpack[Observation],
+        mu: Vector = 0.0,
+        dist: str | type[Density] | Density | None = None,
+        nu: ArrayLike | None = None,
+        skew: ArrayLike | None = None,
+        leverage: bool | str | None = None,
+        lam: ArrayLike | None = None,
+        theta: ArrayLike | None = None,
+        tick: ArrayLike | None = None,
+        factors: Sequence[Factor] = (),
     ) -> Self:
-        """Any multipliers, used as given. `probs` defaults to equal ones."""
+        """Build a model with any multipliers.
+
+        Parameters
+        ----------
+        k : int
+            The number of volatility components.
+        m : list of float
+            The multipliers of the variance. They are used as given, without rescaling to mean one.
+        probs : list of float, optional
+            Their probabilities, equal by default.
+        sigma, b, gamma_k, gamma_1, mu, dist, nu, skew, leverage, lam, theta, tick, factors
+            As in `binomial`.
+
+        Returns
+        -------
+        MSM
+            The model.
+        """
+        observation = _observation(locals())
         gamma = checked_rates(k, b, gamma_k, gamma_1)
-        return on_device(cls(**_multipliers(m, probs), gamma=gamma, **_observation(sigma, dict(observation))))
+        return on_device(cls(**_multipliers(m, probs), gamma=gamma, **observation))
 
     @classmethod
+    @checks_keywords
     def from_rates(
         cls,
         gamma: Vector,
@@ -101,13 +190,36 @@ class MSM(StateSpace):
         sigma: ArrayLike = 1.0,
         *,
         groups: Sequence[int] | None = None,
-        **observation: Unpack[Observation],
+        mu: Vector = 0.0,
+        dist: str | type[Density] | Density | None = None,
+        nu: ArrayLike | None = None,
+        skew: ArrayLike | None = None,
+        leverage: bool | str | None = None,
+        lam: ArrayLike | None = None,
+        theta: ArrayLike | None = None,
+        tick: ArrayLike | None = None,
+        factors: Sequence[Factor] = (),
     ) -> Self:
-        """One free rate per component, in any order.
+        """Build a model with a free rate for each component.
 
-        `groups` gives the sizes of the groups of equal rates, slowest first. Only `method="grouped"`
-        uses it, and it is found from `gamma` unless that is traced.
+        Parameters
+        ----------
+        gamma : list of float
+            Each component's chance per step of being redrawn, in any order.
+        m, probs
+            As in `multinomial`.
+        groups : list of int, optional
+            The sizes of the groups of equal rates, slowest first. Only ``method="grouped"`` uses them, and they are
+            found from `gamma` unless that is traced.
+        sigma, mu, dist, nu, skew, leverage, lam, theta, tick, factors
+            As in `binomial`.
+
+        Returns
+        -------
+        MSM
+            The model.
         """
+        observation = _observation(locals())
         rates = checked("gamma", gamma, PROBABILITY, (1,))
         k = check_count("The number of rates in gamma", len(rates), 1, MAX_COMPONENTS)
         known = concrete(rates)
@@ -117,8 +229,7 @@ class MSM(StateSpace):
                 raise InputError(f"groups must add up to the {k} rates in gamma; got {groups}.")
         elif known is not None and len(tied_groups(known)) < k:
             groups = tied_groups(known)
-        fields = _multipliers(m, probs) | _observation(sigma, dict(observation))
-        return on_device(cls(**fields, gamma=rates, groups=groups))
+        return on_device(cls(**_multipliers(m, probs), **observation, gamma=rates, groups=groups))
 
 
 def _multipliers(m: Vector, probs: Vector | None) -> dict[str, Any]:
@@ -131,10 +242,11 @@ def _multipliers(m: Vector, probs: Vector | None) -> dict[str, Any]:
     return {"m": values, "probs": weights / total}
 
 
-def _observation(sigma: ArrayLike, given: dict[str, Any]) -> dict[str, Any]:
-    given = {name: value for name, value in given.items() if value is not None}
+def _observation(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields that say how a return is observed, from a constructor's `locals()`."""
+    given = {name: arguments[name] for name in _OF_OBSERVATION if arguments[name] is not None}
     fields = {
-        "sigma": checked("sigma", sigma, SIGMA.rule),
+        "sigma": checked("sigma", arguments["sigma"], SIGMA.rule),
         "mu": checked("mu", given.pop("mu", 0.0), MU.rule, (0, 1)),
         "tick": checked("tick", given.pop("tick"), POSITIVE) if "tick" in given else None,
         "density": _density(given),
@@ -149,6 +261,9 @@ def _density(given: dict[str, Any]) -> Density:
     implied = "skewt" if "skew" in given else "t" if "nu" in given else "normal"
     dist = given.pop("dist", implied)
     kind = density_named(dist)
+    own = [name for name in declared(kind) if name not in _OF_OBSERVATION]
+    if own and not isinstance(dist, Density):
+        raise InputError(f"Give dist its parameters, as in dist={kind.__name__}({own[0]}=...).")
     values = {name: getattr(dist, name) for name in declared(kind)} if isinstance(dist, Density) else given
     return built(kind, values, f"dist={kind.name!r}")
 

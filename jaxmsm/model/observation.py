@@ -1,4 +1,4 @@
-"""A return's mean, and the log of the factors in its variance. Both are known before it, from the model's memory."""
+"""A return's mean, and the log of the factors in its variance. Both are known before it, from the model's state."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ class Known(NamedTuple):
     mean: Float[Array, " T"]
     residual: Float[Array, " T"]  # zero where the return is missing
     level: Float[Array, " T"]  # the log of all the factors in the variance
-    memories: ObservationState  # after each return
+    observation_states: ObservationState  # after each return
 
 
 def initial_observation_state(model: StateSpace) -> ObservationState:
@@ -44,19 +44,19 @@ def _lagged(model: StateSpace, lags: Float[Array, "*batch lags"]) -> Float[Array
 
 
 def known_before(
-    model: StateSpace, memory: ObservationState, returns: Float[Array, " T"], covariates: Covariates
+    model: StateSpace, observation_state: ObservationState, returns: Float[Array, " T"], covariates: Covariates
 ) -> Known:
-    """Of each return of a series, from the `memory` before the first."""
+    """Of each return of a series, from the `observation_state` before the first."""
     lags = jnp.zeros((len(returns) + 1, 0), returns.dtype)
     if model.regression is not None:
-        lags = model.regression.recent(memory.lags, returns)
+        lags = model.regression.recent(observation_state.lags, returns)
     mean = jnp.broadcast_to(drift(model, covariates.regressors) + _lagged(model, lags[:-1]), returns.shape)
     residual = jnp.where(jnp.isnan(returns), 0, returns - mean)
 
     unit = 1.0 if covariates.unit is None else jnp.nan_to_num(covariates.unit, nan=1.0)
     level = jnp.zeros_like(returns)
     states: list[PyTree] = []
-    for factor, state in zip(model.factors, memory.factors, strict=True):
+    for factor, state in zip(model.factors, observation_state.factors, strict=True):
         shocks = factor.shock(unit * residual, unit * model.sigma * jnp.exp(level / 2), unit * returns)
         own_level, own_states = factor.scan(state, shocks, factor.select(covariates))
         level, states = level + own_level, [*states, own_states]
@@ -89,19 +89,21 @@ class Draw(NamedTuple):
 
 
 def emit(
-    model: StateSpace, memory: ObservationState, draw: Draw, drift: Scalar, row: Covariates
+    model: StateSpace, observation_state: ObservationState, draw: Draw, drift: Scalar, row: Covariates
 ) -> tuple[ObservationState, Scalar, Scalar]:
-    """The next memory, the return, and its `level`."""
+    """The next state, the return, and its `level`."""
     levels = [jnp.zeros_like(draw.scale)]
-    for factor, state in zip(model.factors, memory.factors, strict=True):
+    for factor, state in zip(model.factors, observation_state.factors, strict=True):
         levels.append(levels[-1] + checked_level(factor, state, factor.select(row)))
 
     volatilities = [model.sigma * jnp.exp(level / 2) for level in levels]
     residual = volatilities[-1] * draw.scale * draw.innovation
-    outcome = drift + _lagged(model, memory.lags) + residual
+    outcome = drift + _lagged(model, observation_state.lags) + residual
     states = []
-    for factor, state, noise, volatility in zip(model.factors, memory.factors, draw.noise, volatilities, strict=False):
+    by_factor = zip(model.factors, observation_state.factors, draw.noise, volatilities, strict=False)
+    for factor, state, noise, volatility in by_factor:
         inputs = factor.select(row)
         state = factor.draw(state, inputs, draw.innovation, noise) if hasattr(factor, "draw") else state
         states.append(checked_update(factor, state, factor.shock(residual, volatility, outcome), inputs))
-    return ObservationState(tuple(states), jnp.concatenate([outcome[None], memory.lags])[:-1]), outcome, levels[-1]
+    lags = jnp.concatenate([outcome[None], observation_state.lags])[:-1]
+    return ObservationState(tuple(states), lags), outcome, levels[-1]

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from jaxmsm.errors import InputError
+from jaxmsm.keywords import checks_keywords
 from jaxmsm.model.checks import FINITE, Rule, checked, within
 
 
@@ -55,6 +56,7 @@ class Parameter:
         return eqx.field(metadata={"parameter": self})
 
 
+@checks_keywords
 def parameter(start: float, low: float = -np.inf, high: float = np.inf) -> Any:
     """Declare a field of a `Density` as a parameter, so that models check it and fits estimate it.
 

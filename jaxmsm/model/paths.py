@@ -30,11 +30,13 @@ class Paths(NamedTuple):
     """Many futures at one date."""
 
     states: Int[Array, "paths k"]
-    memory: ObservationState
+    observation_state: ObservationState
 
 
-def start_paths(states: Int[Array, "paths k"], memory: ObservationState) -> Paths:
-    return Paths(states.astype(jnp.int8), jax.tree.map(lambda x: jnp.broadcast_to(x, (len(states), *x.shape)), memory))
+def start_paths(states: Int[Array, "paths k"], observation_state: ObservationState) -> Paths:
+    return Paths(
+        states.astype(jnp.int8), jax.tree.map(lambda x: jnp.broadcast_to(x, (len(states), *x.shape)), observation_state)
+    )
 
 
 def advance_paths(
@@ -46,5 +48,11 @@ def advance_paths(
     multiplier = model.m[states].prod(-1)
     draws = Draw.of(model, noise_key, jnp.sqrt(multiplier))
     emit_all = jax.vmap(emit, (None, 0, 0, None, None))
-    memory, returns, levels = emit_all(model, paths.memory, draws, drift(model, row.regressors), row)
-    return Paths(states, memory), returns, jnp.stack([(multiplier * jnp.exp(levels)).sum(), multiplier.sum()])
+    observation_state, returns, levels = emit_all(
+        model, paths.observation_state, draws, drift(model, row.regressors), row
+    )
+    return (
+        Paths(states, observation_state),
+        returns,
+        jnp.stack([(multiplier * jnp.exp(levels)).sum(), multiplier.sum()]),
+    )

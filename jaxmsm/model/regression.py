@@ -20,7 +20,8 @@ class Regression(eqx.Module):
 
     def recent(self, start: Float[Array, " lags"], returns: Float[Array, " T"]) -> Float[Array, "T+1 lags"]:
         """The latest returns, newest first, before each return and after the last."""
-        history, lags = jnp.concatenate([start[::-1], jnp.where(jnp.isnan(returns), 0, returns)]), len(self.ar)
+        history = jnp.concatenate([start[::-1], jnp.where(jnp.isnan(returns), 0, returns)])
+        lags = len(self.ar)
         rows = [history[lags - lag :][: len(returns) + 1] for lag in range(1, lags + 1)]
         return jnp.stack(rows, 1) if rows else jnp.zeros((len(returns) + 1, 0), returns.dtype)
 

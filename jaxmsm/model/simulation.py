@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxmsm.keywords import checks_keywords
 from jaxmsm.limits import MAX_OBSERVATIONS, check_count, check_result_size
 from jaxmsm.model.bivariate import BivariateMSM, simulate_pair
 from jaxmsm.model.covariates import Covariates, as_covariates
@@ -18,18 +19,51 @@ from jaxmsm.model.state_space import log_multiplier, range_check
 
 
 class Simulation(NamedTuple):
-    """Returns, and for each step and component the index into `model.m` of its hidden value."""
+    """What `simulate` gives.
+
+    Attributes
+    ----------
+    returns : jax.Array
+        Log returns in the model's units, of shape (n,), or (n, 2) for a pair.
+    states : jax.Array
+        Each component's hidden value at each step, as an index into `model.m`, of shape (n, k).
+    """
 
     returns: Float[Array, "n *series"]
     states: Int[Array, "n k"]
 
 
+@checks_keywords
 def simulate(model: MSM | BivariateMSM, key: PRNGKeyArray | int, n: int, inputs: PyTree = None) -> Simulation:
-    """Draw `n` returns of a `model`, starting from the stationary law.
+    """Simulate a series from a model, starting from its stationary law.
 
-    `key` is a JAX key or an integer seed. `inputs` is what the model's factors read, with `n` rows.
+    To go on from the end of some data, use `FitResult.simulate`.
+
+    Parameters
+    ----------
+    model : MSM or BivariateMSM
+        What to simulate.
+    key : JAX key or int
+        Of the random numbers.
+    n : int
+        The number of steps.
+    inputs : pytree, optional
+        What the model's factors read, with `n` rows.
+
+    Returns
+    -------
+    Simulation
+        The `returns`, and the hidden `states`.
+
+    Examples
+    --------
+    >>> model = jaxmsm.MSM.binomial(k=4, m0=1.5, sigma=1.0, b=3.0, gamma_k=0.1)
+    >>> returns, states = jaxmsm.simulate(model, key=0, n=500)
+    >>> returns.shape, states.shape
+    ((500,), (500, 4))
     """
-    model, n = in_current_precision(model, (MSM, BivariateMSM)), check_count("n", n, 1, MAX_OBSERVATIONS)
+    model = in_current_precision(model, (MSM, BivariateMSM))
+    n = check_count("n", n, 1, MAX_OBSERVATIONS)
     check_result_size("The hidden states", n * model.k, "Simulate fewer steps.")
     if isinstance(model, BivariateMSM):
         return Simulation(*simulate_pair(model, as_key(key), n))
@@ -50,6 +84,8 @@ def _simulate(model: MSM, key: PRNGKeyArray, n: int, covariates: Covariates) -> 
     draws = Draw.of(model, noise_key, jnp.exp(log_multiplier(model, states) / 2) + range_check(model))
     steps = draws, jnp.broadcast_to(drift(model, covariates.regressors), n), to_come(model, covariates, n)
     returns = jax.lax.scan(
-        lambda memory, step: emit(model, memory, *step)[:2], initial_observation_state(model), steps
+        lambda observation_state, step: emit(model, observation_state, *step)[:2],
+        initial_observation_state(model),
+        steps,
     )[1]
     return Simulation(returns, states)

@@ -59,7 +59,7 @@ class StateSpace(KeepsPrecision):
 
     @property
     def factors(self) -> tuple[Factor, ...]:
-        """Those in the variance: the user's own first, then any that a keyword asked for."""
+        """The factors in the variance: your own first, then any that a keyword asked for."""
         return self._factors.opened()
 
 

@@ -39,7 +39,8 @@ def _completed(scores: Table, target: Square) -> Iterator[tuple[Float[np.ndarray
             yield row, None
             continue
         if pattern != (pattern := missing.tobytes()):
-            block, spread = np.ix_(missing, missing), np.zeros_like(target)
+            block = np.ix_(missing, missing)
+            spread = np.zeros_like(target)
             spread[block] = np.linalg.inv(precision[block])
         yield row - spread @ (precision @ row), spread
 
@@ -86,7 +87,8 @@ class Copula:
     def state_after(self, pits: Table) -> Square:
         """The matrix after those dates. `normalised` makes it a correlation."""
         shares = self.a * self.b ** np.arange(len(pits))[::-1]
-        state, rows = (1 - shares.sum()) * self.target, np.zeros(pits.shape)
+        state = (1 - shares.sum()) * self.target
+        rows = np.zeros(pits.shape)
         for date, (row, spread) in enumerate(_completed(t_scores(pits, self.nu), self.target)):
             rows[date] = np.sqrt(shares[date]) * row
             if spread is not None:
@@ -95,7 +97,8 @@ class Copula:
 
     def states(self, pits: Table, first: int = 0) -> Iterator[Square]:
         """The matrix before each date from `first` on, and after the last."""
-        state, pull = self.state_after(pits[:first]), (1 - self.a - self.b) * self.target
+        state = self.state_after(pits[:first])
+        pull = (1 - self.a - self.b) * self.target
         for news in _news(t_scores(pits[first:], self.nu), self.target):
             yield state
             state = pull + self.a * news + self.b * state

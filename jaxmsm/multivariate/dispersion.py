@@ -35,7 +35,9 @@ class Dispersion(NamedTuple):
     def fit(cls, pits: Table) -> Self:
         """By the normal likelihood of the scores."""
         scores = _normal_scores(pits)
-        news, squares, counts = _news(scores), np.nansum(scores**2, 1), np.isfinite(scores).sum(1)
+        news = _news(scores)
+        squares = np.nansum(scores**2, 1)
+        counts = np.isfinite(scores).sum(1)
 
         def loss(point: np.ndarray) -> float:
             levels = cls(*point)._smoothed(news)[:-1]

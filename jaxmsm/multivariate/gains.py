@@ -101,7 +101,8 @@ class Knots:
         size = _rounded_up(len(exposure.weights))
         batch = max(1, _BATCH_NUMBERS // len(draws.chances) >> size.bit_length())
         dates = -(-len(tables) // batch) * batch
-        terms, mixing = _padded(terms, dates, size, self.count + 1), _padded(mixing, dates, size, size + 1)
+        terms = _padded(terms, dates, size, self.count + 1)
+        mixing = _padded(mixing, dates, size, size + 1)
         common = (
             _padded(draws.spherical, size + 1, len(draws.chances)),
             _padded(self.draws, self.count),
@@ -128,7 +129,8 @@ def tails_by_date(
 
     `states` are the copula's, at each date. The draws are the same at all, and best at the first of the `levels`.
     """
-    knots, size = Knots(nu, _PAST_KNOTS), dates_at_once(len(exposure.weights))
+    knots = Knots(nu, _PAST_KNOTS)
+    size = dates_at_once(len(exposure.weights))
     draws = TailDraws.of(len(exposure.weights), nu, _PAST_PATHS, levels[0], 0)
 
     def tails(part: tuple[np.ndarray, np.ndarray]) -> np.ndarray:

@@ -22,7 +22,8 @@ class Jumps(NamedTuple):
     @classmethod
     def of(cls, log_factors: Float[np.ndarray, "T M"], market_shares: Float[np.ndarray, " M"]) -> Self:
         """From the events' effects on each residual's log variance, and each asset's weight times its beta."""
-        excess, seen = np.expm1(np.maximum(log_factors, 0)), (1 - market_shares).clip(_LEAST_SEEN, 1)
+        excess = np.expm1(np.maximum(log_factors, 0))
+        seen = (1 - market_shares).clip(_LEAST_SEEN, 1)
         whole = 1 + excess / seen**2
         return cls(np.sqrt(whole / (1 + excess)), whole**-0.5)
 

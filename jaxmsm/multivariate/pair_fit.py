@@ -18,12 +18,12 @@ from jaxmsm.errors import InputError
 from jaxmsm.filters.exact import ExactFilter
 from jaxmsm.filters.pair import pair_filter
 from jaxmsm.fitter.bfgs import BFGS
+from jaxmsm.fitter.coroutines import Coroutine
 from jaxmsm.fitter.covariance import covariance, identified, notes_on
 from jaxmsm.fitter.curvature import SHORTFALL, Derivatives, derivatives, expected_fall, jacobian
 from jaxmsm.fitter.descent import Plan, Run
 from jaxmsm.fitter.modes import Reach, find_modes
 from jaxmsm.fitter.surface import Mask, Matrix, Point, Surface, one_by_one
-from jaxmsm.fitter.tasks import Task
 from jaxmsm.inference.likelihood import loglik_and_scores
 from jaxmsm.model.bivariate import ARRIVALS, RHO, RHO_M, BivariateMSM
 from jaxmsm.model.msm import MSM
@@ -115,13 +115,15 @@ def _checked(k: int, fixed: Mapping[str, float], harmless: Mapping[str, float]) 
 
 def _hops(moving: Mask, point: Point) -> Point:
     """A slow component that never switches trades against sigma, which puts modes at these distances."""
-    highs, signs = _decoded(point)[:2], [(1, 0), (0, 1), (1, 1), (-1, 0), (0, -1), (-1, -1)]
+    highs = _decoded(point)[:2]
+    signs = [(1, 0), (0, 1), (1, 1), (-1, 0), (0, -1), (-1, -1)]
     return signs * np.log(highs / (2 - highs)) / 2 @ np.eye(len(point))[2:4] * moving
 
 
-def _search(alone: Surface, joint: Surface, starts: Point, moving: Mask, finalists: int) -> Task[Run]:
+def _search(alone: Surface, joint: Surface, starts: Point, moving: Mask, finalists: int) -> Coroutine[Run]:
     """The two-step estimate, or the best joint one from that many of the first step's modes."""
-    solver, plan = BFGS(), Plan(BFGS.tolerance, BFGS.max_iterations)
+    solver = BFGS()
+    plan = Plan(BFGS.tolerance, BFGS.max_iterations)
     alone = alone.holding(~(moving & _OWN), starts[0])
     modes = (yield from find_modes(alone, starts, partial(_hops, moving), solver, plan.max_iterations, _REACH)).modes
     first = yield from solver.run(alone, modes.point[:1], plan._replace(curvature=modes.curvature[0]))
@@ -139,7 +141,7 @@ def _search(alone: Surface, joint: Surface, starts: Point, moving: Mask, finalis
 
 def _inference(
     first: Surface, joint: Surface, point: Point, moving: Mask, cov_type: str | None
-) -> Task[tuple[Matrix, float, list[str]]]:
+) -> Coroutine[tuple[Matrix, float, list[str]]]:
     """The covariance, the gain that a Newton step would make, and notes.
 
     `first` is the surface that settled the series' own parameters. Stacking its scores with the joint ones lets the
@@ -164,13 +166,16 @@ def _inference(
 
 def estimate_pair(
     returns: Float[np.ndarray, "T 2"], k: int, two_step: bool, fixed: Mapping[str, float], cov_type: str | None
-) -> Task[PairEstimate]:
-    scales, signs = np.sqrt(np.nanmean(returns**2, axis=0)), np.sign(np.nan_to_num(returns)).prod(1)
+) -> Coroutine[PairEstimate]:
+    scales = np.sqrt(np.nanmean(returns**2, axis=0))
+    signs = np.sign(np.nan_to_num(returns)).prod(1)
     units = np.r_[1, 1, scales, np.ones(5)]
-    m0, rho = 1 + 0.9 / np.sqrt(k + 1), np.sin(np.pi / 2 * signs.sum() / (np.abs(signs).sum() + 10))
+    m0 = 1 + 0.9 / np.sqrt(k + 1)
+    rho = np.sin(np.pi / 2 * signs.sum() / (np.abs(signs).sum() + 10))
     guess = dict(zip(NAMES, [m0, m0, 1.0, 1.0, 2.0, 0.5, rho, 0.5, 0.5], strict=True))
     held = _checked(k, fixed, guess)
-    moving, standardised = ~np.isin(NAMES, list(held)), {name: x / units[NAMES.index(name)] for name, x in held.items()}
+    moving = ~np.isin(NAMES, list(held))
+    standardised = {name: x / units[NAMES.index(name)] for name, x in held.items()}
 
     alone, joint = (_surface(k, both, returns / scales, moving) for both in (False, True))
     starts = np.unique([_encoded(guess | {"b": b, "gamma_k": rate} | standardised) for b, rate in _RATE_STARTS], axis=0)

@@ -32,15 +32,16 @@ class PairPath(NamedTuple):
     ending: Origin
 
 
-_sector_laws = quick_jit(0)(lambda kernel, predicted: kernel.sector_law(predicted).T)
+_sector_laws = quick_jit(0)(lambda filter, predicted: filter.sector_law(predicted).T)
 
 
 def track_pair(model: BivariateMSM, returns: Float[np.ndarray, "T 2"], earlier: PairPath | None = None) -> PairPath:
-    kernel, parts = pair_filter(model.k), [] if earlier is None else [earlier[:2]]
-    start = Origin.start(kernel, model) if earlier is None else earlier.ending
+    filter = pair_filter(model.k)
+    parts = [] if earlier is None else [earlier[:2]]
+    start = Origin.start(filter, model) if earlier is None else earlier.ending
     state = start.state
     for steps, count, state in start.blocks(Sample(returns)):  # noqa: B007
-        parts.append((np.asarray(steps.loglik)[:count], np.asarray(_sector_laws(kernel, steps.predicted))[:count]))
+        parts.append((np.asarray(steps.loglik)[:count], np.asarray(_sector_laws(filter, steps.predicted))[:count]))
     scores, laws = map(np.concatenate, zip(*parts, strict=True))
     return PairPath(scores, laws, Origin(model, state))
 
@@ -65,7 +66,8 @@ def covariances_ahead(origin: Origin, horizon: int) -> Float[np.ndarray, "horizo
 
 def _by_sector(model: BivariateMSM, gains: Gains, alpha: float) -> tuple[Float[np.ndarray, "S paths 2"], np.ndarray]:
     """Each sector's scenarios, and their chances within it."""
-    scales, draws = np.exp(sector_log_scales(model)), TailDraws.of(2, np.inf, _ONE_STEP_PATHS, np.sqrt(alpha), 0)
+    scales = np.exp(sector_log_scales(model))
+    draws = TailDraws.of(2, np.inf, _ONE_STEP_PATHS, np.sqrt(alpha), 0)
     correlations = np.broadcast_to(np.where(np.eye(2), 1, model.rho), (len(scales), 2, 2))
     shocks = draws.along(correlations, gains(scales) - gains(-scales)).swapaxes(1, 2)
     return gains(shocks * scales[:, None]), draws.chances

@@ -20,7 +20,9 @@ def tail(
     chances = chances[order]
     below = chances.cumsum(1) - chances
     worst = int((below < levels.max()).sum(1).max()) + 1
-    gains, chances, below = np.take_along_axis(gains, order[:, :worst], 1), chances[:, :worst], below[:, :worst]
+    gains = np.take_along_axis(gains, order[:, :worst], 1)
+    chances = chances[:, :worst]
+    below = below[:, :worst]
     quantiles = [_interpolated(alpha, below + chances / 2, gains) for alpha in levels]
     means = [((alpha - below).clip(0, chances) * gains).sum(1) / alpha for alpha in levels]
     return -np.transpose([quantiles, means])
@@ -71,7 +73,8 @@ class TailDraws(NamedTuple):
         power = max(np.log(alpha) / np.log(_TAIL_SHARE), 1)
         edges = np.linspace(0, 1, len(uniform) + 1) ** power
         middles, chances = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-        lead, rest = scipy.stats.t.ppf(middles, nu), scipy.special.ndtri(uniform[:, 1:])
+        lead = scipy.stats.t.ppf(middles, nu)
+        rest = scipy.special.ndtri(uniform[:, 1:])
         if nu == np.inf:
             return cls(np.vstack([lead, rest.T]), chances)
 

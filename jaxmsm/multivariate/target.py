@@ -18,7 +18,8 @@ def normalised(matrix: Float[np.ndarray, "*batch N N"]) -> Float[np.ndarray, "*b
 
 def pairwise(scores: Float[np.ndarray, "T N"]) -> tuple[Square, Square]:
     """Each pair's correlation over the dates that it shares, and their number. Both are zero on the diagonal."""
-    seen, filled = np.isfinite(scores).astype(float), np.nan_to_num(scores)
+    seen = np.isfinite(scores).astype(float)
+    filled = np.nan_to_num(scores)
     squares, others = (filled**2).T @ seen, 1 - np.eye(scores.shape[1])
     return filled.T @ filled / np.sqrt(np.maximum(squares * squares.T, 1e-300)) * others, seen.T @ seen * others
 

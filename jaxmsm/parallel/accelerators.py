@@ -46,13 +46,14 @@ class Chunking(NamedTuple):
 def bytes_per_fit(program: Program, inputs: Inputs, length: int) -> int:
     """At most. A batch has no more evaluations than there are fits, and each keeps about 2 sqrt(T) beliefs."""
     columns = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(inputs.covariates))
-    numbers = length * (_PER_RETURN + 4 * columns) + program.kernel.size * (_PER_STEP + 4 * math.isqrt(length))
+    numbers = length * (_PER_RETURN + 4 * columns) + program.filter.size * (_PER_STEP + 4 * math.isqrt(length))
     return numbers * (4 if program.suits_float32(length) else 8)
 
 
 def chunking(request: DeviceSearch, fits: int, longest: int) -> Chunking:
     """Equal chunks, so that one program serves them all, and at least one for each device."""
-    devices, span = devices_named(request.device), max(longest, Sample(request.inputs.returns).span)
+    devices = devices_named(request.device)
+    span = max(longest, Sample(request.inputs.returns).span)
     length = _LENGTH_STEP * math.ceil(span / _LENGTH_STEP)
     memory = min((device.memory_stats() or {}).get("bytes_limit", _USUAL_BYTES) for device in devices)
     most = int(_USABLE_SHARE * memory // bytes_per_fit(request.search.program, request.inputs, length))

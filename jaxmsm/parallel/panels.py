@@ -10,7 +10,7 @@ from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.procedure import estimate, failure
 from jaxmsm.estimation.sample import Sample
-from jaxmsm.parallel.scheduler import run_tasks
+from jaxmsm.parallel.scheduler import run_coroutines
 from jaxmsm.threads import cores, start_xla
 
 Panel = Sequence[Sample]
@@ -22,12 +22,12 @@ _PATIENCE_SECONDS = 2
 
 
 def estimate_locally(panel: Panel, settings: Settings, threads: int | None = None) -> Iterator[tuple[int, Estimate]]:
-    tasks = (estimate(sample, settings) for sample in panel)
-    for position, outcome in run_tasks(tasks, len(panel), max(map(len, panel), default=0), threads):
-        yield (
-            position,
-            failure(outcome, panel[position].returns, settings) if isinstance(outcome, Exception) else outcome,
-        )
+    fits = (estimate(sample, settings) for sample in panel)
+    for position, outcome in run_coroutines(fits, len(panel), max(map(len, panel), default=0), threads):
+        if isinstance(outcome, Exception):
+            yield position, failure(outcome, panel[position].returns, settings)
+        else:
+            yield position, outcome
 
 
 def _estimate_chunk(panel: Panel, settings: Settings) -> list[tuple[int, Estimate]]:
@@ -61,12 +61,10 @@ def estimate_on_cluster(client: Any, panel: Panel, settings: Settings) -> Iterat
     """Dask runs a dead worker's chunks again elsewhere. A chunk that keeps failing fails only its own series."""
     threads = max(1, sum(client.nthreads().values()))
     size = max(1, min(_LARGEST_CHUNK, len(panel) // (_CHUNKS_PER_THREAD * threads)))
-    chunks = {
-        client.submit(_estimate_chunk, panel[first : first + size], settings, pure=False): range(len(panel))[
-            first : first + size
-        ]
-        for first in range(0, len(panel), size)
-    }
+    chunks = {}
+    for first in range(0, len(panel), size):
+        chunk = panel[first : first + size]
+        chunks[client.submit(_estimate_chunk, chunk, settings, pure=False)] = range(first, first + len(chunk))
     try:
         for future in _as_completed(client, list(chunks)):
             positions = chunks.pop(future)

@@ -1,4 +1,4 @@
-"""Runs tasks on every core, a bounded number at a time."""
+"""Runs coroutines on every core, a bounded number at a time."""
 
 import os
 from collections import defaultdict, deque
@@ -19,7 +19,7 @@ from jaxmsm.backends.native import library
 from jaxmsm.backends.precision import in_float64
 from jaxmsm.estimation.objective import Evaluation, Objective
 from jaxmsm.estimation.search import DeviceSearch
-from jaxmsm.fitter.tasks import Task, cancellation
+from jaxmsm.fitter.coroutines import Coroutine, cancellation
 from jaxmsm.forking import check_not_forked
 from jaxmsm.parallel.accelerators import Chunking, chunking, search_chunk
 from jaxmsm.parallel.batches import WIDE_FROM_SERIES, Batching, batching, evaluate_batch
@@ -37,19 +37,19 @@ _BUSY_RETURNS = 3 * 2**20
 @dataclass(eq=False)
 class _Running:
     position: int
-    task: Task[Any]
+    coroutine: Coroutine[Any]
     answers: list[Any] | None = None
     unanswered: int = 0
 
     @in_float64
     def advance(self) -> list[Any]:
         if self.answers is None:
-            return next(self.task)
+            return next(self.coroutine)
         failure = next((answer for answer in self.answers if isinstance(answer, Exception)), None)
-        return self.task.send(self.answers) if failure is None else self.task.throw(failure)
+        return self.coroutine.send(self.answers) if failure is None else self.coroutine.throw(failure)
 
 
-_Asked = tuple[_Running, int, Any]  # a task, a place among its answers, and the request
+_Asked = tuple[_Running, int, Any]  # a coroutine, a place among its answers, and the request
 
 
 class _Job(NamedTuple):
@@ -62,26 +62,27 @@ class _Job(NamedTuple):
 class _Requests:
     """Those that no worker has yet, by how they can be batched. The ones under None cannot."""
 
-    tasks: int
+    coroutines: int
     longest: int
     threads: int  # that one batch may use
-    room: int  # for tasks under way
+    room: int  # for coroutines under way
     queues: dict[Batching | Chunking | None, deque[_Asked]] = field(default_factory=lambda: defaultdict(deque))
     batchings: MutableMapping[Objective, Batching] = field(default_factory=WeakKeyDictionary)
 
     def _plan(self, request: Any) -> Batching | Chunking | None:
         if isinstance(request, Evaluation):
             if request.objective not in self.batchings:
-                self.batchings[request.objective] = batching(request.objective, self.tasks >= WIDE_FROM_SERIES)
+                self.batchings[request.objective] = batching(request.objective, self.coroutines >= WIDE_FROM_SERIES)
             return self.batchings[request.objective]
         if not isinstance(request, DeviceSearch):
             return None
-        plan = chunking(request, self.tasks, self.longest)
+        plan = chunking(request, self.coroutines, self.longest)
         self.room = max(self.room, plan.room)
         return plan
 
     def add(self, owner: _Running, requests: list[Any]) -> None:
-        owner.answers, owner.unanswered = [None] * len(requests), len(requests)
+        owner.answers = [None] * len(requests)
+        owner.unanswered = len(requests)
         # A plan is slow to hash, and neighbours mostly share one.
         for plan, alike in groupby(enumerate(requests), lambda entry: self._plan(entry[1])):
             self.queues[plan].extend((owner, place, request) for place, request in alike)
@@ -120,10 +121,10 @@ def _on(device: Any, function: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
-def run_tasks(
-    tasks: Iterable[Task[T]], count: int, longest: int, threads: int | None = None
+def run_coroutines(
+    coroutines: Iterable[Coroutine[T]], count: int, longest: int, threads: int | None = None
 ) -> Iterator[tuple[int, T | Exception]]:
-    """Yield (position, result) as each of `count` tasks ends. A task that raises yields its exception.
+    """Yield (position, result) as each of `count` coroutines ends. A coroutine that raises yields its exception.
 
     `longest` is the length of the longest series, which bounds how many are held at once.
     """
@@ -134,7 +135,7 @@ def run_tasks(
     requests = _Requests(count, longest, 1 if is_wide else workers, room)
     # A spare keeps the cores busy while another waits for the interpreter, unless the user has set a limit.
     workers += is_wide and threads is None and workers == os.cpu_count()
-    waiting, running, device = enumerate(tasks), 0, host()
+    waiting, running, device = enumerate(coroutines), 0, host()
     ready: deque[_Running] = deque()
     busy: dict[Future[list[Any]], _Job] = {}
     finished: SimpleQueue[Future[list[Any]]] = SimpleQueue()
@@ -164,7 +165,8 @@ def run_tasks(
                 owner = ready.popleft()
                 try:
                     requests.add(owner, owner.advance())
-                    ready.extend([owner] * (not owner.unanswered))
+                    if not owner.unanswered:
+                        ready.append(owner)
                 except Exception as ended:
                     running -= 1
                     yield owner.position, ended.value if isinstance(ended, StopIteration) else ended
@@ -181,7 +183,7 @@ def run_tasks(
 
 
 def _deliver(future: Future[list[Any]], asked: list[_Asked]) -> Iterator[_Running]:
-    """Hand out the answers, and yield the tasks that now have all of theirs."""
+    """Hand out the answers, and yield the coroutines that now have all of theirs."""
     failure = future.exception()
     for (owner, place, _), answer in zip(asked, [failure] * len(asked) if failure else future.result(), strict=True):
         assert owner.answers is not None
@@ -191,8 +193,8 @@ def _deliver(future: Future[list[Any]], asked: list[_Asked]) -> Iterator[_Runnin
             yield owner
 
 
-def run_task(task: Task[T]) -> T:
-    ((_, result),) = run_tasks([task], 1, 1)
+def run_coroutine(coroutine: Coroutine[T]) -> T:
+    ((_, result),) = run_coroutines([coroutine], 1, 1)
     if isinstance(result, Exception):
         raise result
     return result

@@ -1,6 +1,6 @@
 """Pictures and reports. Everything here takes finished tables, and computes no statistics."""
 
-from jaxmsm.plots.canvas import finish, picture_format
+from jaxmsm.plots.canvas import picture_format
 from jaxmsm.plots.checks import diagnostics
 from jaxmsm.plots.comparisons import contest, selection
 from jaxmsm.plots.parameters import posterior

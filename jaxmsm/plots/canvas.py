@@ -1,7 +1,9 @@
 """What every picture shares: colours, axes and saving."""
 
 import textwrap
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,19 +27,49 @@ def picture_format(path: PathLike) -> str:
     return suffix
 
 
-def finish(figure: Figure, path: PathLike | None) -> Figure:
-    """Save and release the figure if there is a path. Otherwise leave it open for `pyplot.show`."""
-    if path is not None:
-        pyplot.close(figure)
-        with atomic(path) as stream:
-            figure.savefig(stream, format=picture_format(path), dpi=130)
-    return figure
+Panel = Callable[[Axes], None]
 
 
-def titled_figure(title: str, height: float) -> Figure:
-    figure = pyplot.figure(figsize=(10, height), layout="constrained")
-    figure.suptitle(textwrap.fill(printable(title), _TITLE_WIDTH), parse_math=False, usetex=False, fontweight="bold")
-    return figure
+class Picture(NamedTuple):
+    title: str
+    height: float  # in inches
+    panels: Sequence[Panel]  # the main one first
+    layout: Callable[[Figure], Iterable[Axes]]  # gives a figure of our own an axes for each
+
+    def draw(self, path: PathLike | None, ax: Any = None) -> Any:
+        """On the user's axes, which are returned, or else on a new figure, which is."""
+        file_format = None if path is None else picture_format(path)
+        places = list(self.layout(self._figure())) if ax is None else _given_axes(ax)
+        for panel, axes in zip(self.panels, places, strict=False):
+            if axes is not None:
+                panel(axes)
+
+        # By its canvas, since the axes may be a subfigure's.
+        figure = next(filter(None, places)).figure.canvas.figure
+        if path is not None:
+            # Our own figure is released. Without a path it stays open, for `pyplot.show`.
+            if ax is None:
+                pyplot.close(figure)
+            with atomic(path) as stream:
+                figure.savefig(stream, format=file_format, dpi=130)
+        return figure if ax is None else ax
+
+    def _figure(self) -> Figure:
+        figure = pyplot.figure(figsize=(10, self.height), layout="constrained")
+        title = textwrap.fill(printable(self.title), _TITLE_WIDTH)
+        figure.suptitle(title, parse_math=False, usetex=False, fontweight="bold")
+        return figure
+
+
+def _given_axes(ax: Any) -> list[Axes | None]:
+    places = list(np.ravel(np.array(ax, dtype=object)))
+    if not all(isinstance(axes, Axes | None) for axes in places) or not any(places):
+        raise InputError(f"ax must be a matplotlib Axes, or a list with one for each panel; got {type(ax).__name__}.")
+    return places
+
+
+def legend_above(axes: Axes, size: int = 9) -> None:
+    axes.legend(ncols=5, frameon=False, fontsize=size, loc="lower right", bbox_to_anchor=(1, 0.97))
 
 
 def style(axes: Axes, title: str) -> None:
@@ -53,7 +85,8 @@ def time_axis(index: pd.Index) -> np.ndarray:
 
 
 def draw_breaches(axes: Axes, returns: pd.Series, value_at_risk: pd.Series, alpha: float) -> None:
-    time, breached = time_axis(returns.index), returns.to_numpy() < -value_at_risk.to_numpy()
+    time = time_axis(returns.index)
+    breached = returns.to_numpy() < -value_at_risk.to_numpy()
     axes.plot(time, returns.to_numpy(), color=MUTED, linewidth=0.5, label="return")
     axes.plot(time, -value_at_risk.to_numpy(), color=ACCENT, linewidth=0.8, label=f"{100 * (1 - alpha):g}% VaR")
     label = f"breach ({breached.sum() / max(returns.count(), 1):.2%} of dates)"

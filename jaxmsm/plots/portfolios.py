@@ -1,6 +1,7 @@
 """The picture of a pair or a portfolio."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxmsm.io.text import printable
-from jaxmsm.plots.canvas import ACCENT, INK, draw_breaches, style, time_axis, titled_figure
+from jaxmsm.plots.canvas import ACCENT, INK, Panel, Picture, draw_breaches, legend_above, style, time_axis
 
 _MOST_NAMED = 20
 
@@ -24,7 +25,10 @@ def _contributions(axes: Axes, table: pd.DataFrame) -> None:
     axes.bar(places + 0.2, largest["expected_shortfall"], 0.4, color=INK, label="expected shortfall")
     axes.set_xticks(places, _labels(largest.index), rotation=90 * (len(places) > 6), fontsize=8)
     axes.legend(frameon=False, fontsize=8)
-    style(axes, "Contributions to the next step's risk" + f", the largest {_MOST_NAMED}" * (len(table) > _MOST_NAMED))
+    style(
+        axes,
+        "Contributions to the next step's risk" + (f", the largest {_MOST_NAMED}" if len(table) > _MOST_NAMED else ""),
+    )
 
 
 def _correlations(axes: Axes, matrix: pd.DataFrame) -> None:
@@ -35,6 +39,14 @@ def _correlations(axes: Axes, matrix: pd.DataFrame) -> None:
     style(axes, "The next step's correlations")
 
 
+def _over_time(axes: Axes, heading: str, table: pd.DataFrame) -> None:
+    axes.set_prop_cycle(color=[INK, ACCENT])
+    lines = axes.plot(time_axis(table.index), table.to_numpy(), linewidth=0.7)
+    if len(lines) > 1:
+        axes.legend(lines, _labels(table.columns), ncols=2, frameon=False, fontsize=8)
+    style(axes, heading)
+
+
 def portfolio(
     title: str,
     history: pd.DataFrame,
@@ -42,21 +54,23 @@ def portfolio(
     paths: Mapping[str, pd.DataFrame],
     contributions: pd.DataFrame,
     correlations: pd.DataFrame,
-) -> Figure:
-    heights = [3, *[1.5] * len(paths), 3]
-    figure = titled_figure(title, sum(heights) + 1)
-    over_time, today = figure.subfigures(2, squeeze=False, height_ratios=[sum(heights[:-1]), heights[-1]])[:, 0]
-    top, *others = over_time.subplots(1 + len(paths), sharex=True, height_ratios=heights[:-1])
-    draw_breaches(top, history["return"], history["value_at_risk"], alpha)
-    top.legend(ncols=3, frameon=False, fontsize=9, loc="lower right", bbox_to_anchor=(1, 0.97))
-    style(top, "The portfolio, one step ahead")
-    for axes, (heading, table) in zip(others, paths.items(), strict=True):
-        axes.set_prop_cycle(color=[INK, ACCENT])
-        lines = axes.plot(time_axis(table.index), table.to_numpy(), linewidth=0.7)
-        if len(lines) > 1:
-            axes.legend(lines, _labels(table.columns), ncols=2, frameon=False, fontsize=8)
-        style(axes, heading)
-    left, right = today.subplots(1, 2, width_ratios=[2, 1])
-    _contributions(left, contributions)
-    _correlations(right, correlations)
-    return figure
+) -> Picture:
+    def breaches(axes: Axes) -> None:
+        draw_breaches(axes, history["return"], history["value_at_risk"], alpha)
+        legend_above(axes)
+        style(axes, "The portfolio, one step ahead")
+
+    heights = [3, *[1.5] * len(paths)]
+
+    def layout(figure: Figure) -> list[Axes]:
+        over_time, today = figure.subfigures(2, squeeze=False, height_ratios=[sum(heights), 3])[:, 0]
+        above = over_time.subplots(len(heights), sharex=True, height_ratios=heights)
+        return [*above, *today.subplots(1, 2, width_ratios=[2, 1])]
+
+    panels: list[Panel] = [
+        breaches,
+        *(partial(_over_time, heading=heading, table=table) for heading, table in paths.items()),
+        partial(_contributions, table=contributions),
+        partial(_correlations, matrix=correlations),
+    ]
+    return Picture(title, sum(heights) + 4, panels, layout)

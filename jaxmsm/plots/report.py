@@ -61,7 +61,7 @@ def _amount(page: Page, value: float) -> str:
     if page.units in WHOLE:
         value, largest = (100 * x / WHOLE[str(page.units)] for x in (value, largest))
     decimals = max(0 if page.units == "money" else 2, 2 - int(np.floor(np.log10(largest or 1))))
-    return f"{value:z,.{decimals}f}".replace("-", "\N{MINUS SIGN}") + "%" * (page.units in WHOLE)
+    return f"{value:z,.{decimals}f}".replace("-", "\N{MINUS SIGN}") + ("%" if page.units in WHOLE else "")
 
 
 def _held(page: Page, amount: float) -> str:
@@ -101,9 +101,11 @@ def _parts(parts: pd.DataFrame) -> dict[str, Any]:
     """The largest first. A bar starts at the zero line, which leaves room for the hedges on its left."""
     parts = parts.iloc[np.argsort(-parts["expected_shortfall"].abs().to_numpy(), kind="stable")]
     shares = parts["expected_shortfall"] / parts["expected_shortfall"].sum()
-    low, span = min(shares.min(), 0), max(shares.max(), 0) - min(shares.min(), 0)
+    low = min(shares.min(), 0)
+    span = max(shares.max(), 0) - min(shares.min(), 0)
     parts = parts.assign(share=shares, left=100 * (shares.clip(upper=0) - low) / span, width=100 * shares.abs() / span)
-    rows, shown = list(parts.itertuples()), _MOST_PARTS if len(parts) > _MOST_PARTS + 1 else len(parts)
+    rows = list(parts.itertuples())
+    shown = _MOST_PARTS if len(parts) > _MOST_PARTS + 1 else len(parts)
     return {"largest": rows[:shown], "others": rows[shown:], "rest": parts.iloc[shown:].sum(), "total": parts.sum()}
 
 
@@ -111,7 +113,8 @@ def _events(events: pd.DataFrame) -> list[dict[str, Any]]:
     rows = []
     for (date, kind, timing), own in events.groupby(["date", "event", "timing"]):
         own = own.sort_values("multiple", ascending=False, kind="stable")
-        named, others = list(own.iloc[:_MOST_NAMED].itertuples()), list(own["asset"].iloc[_MOST_NAMED:])
+        named = list(own.iloc[:_MOST_NAMED].itertuples())
+        others = list(own["asset"].iloc[_MOST_NAMED:])
         rows.append({"date": date, "kind": kind, "timing": _TIMINGS[timing], "named": named, "others": others})
     return rows
 

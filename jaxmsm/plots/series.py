@@ -1,22 +1,23 @@
 """Pictures of one series over time."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
-from jaxmsm.plots.canvas import ACCENT, EVENT, INK, draw_breaches, style, time_axis, titled_figure
+from jaxmsm.plots.canvas import ACCENT, EVENT, INK, Panel, Picture, draw_breaches, legend_above, style, time_axis
 
 _MOST_HEAT_COLUMNS = 4000
 
 
-def _heat_map(axes: Axes, components: pd.DataFrame, half_lives: pd.Series) -> None:
-    shown = components.iloc[:: -(-len(components) // _MOST_HEAT_COLUMNS)]
-    time, rows = (
-        time_axis(components.index)[:: -(-len(components) // _MOST_HEAT_COLUMNS)],
-        np.arange(len(half_lives)),
-    )
+def _heat_map(axes: Axes, components: pd.DataFrame, half_lives: pd.Series, title: str) -> None:
+    stride = -(-len(components) // _MOST_HEAT_COLUMNS)
+    shown = components.iloc[::stride]
+    time = time_axis(components.index)[::stride]
+    rows = np.arange(len(half_lives))
     mesh = axes.pcolormesh(
         time, rows, shown.to_numpy().T, cmap="RdBu_r", norm=CenteredNorm(1), shading="nearest", rasterized=True
     )
@@ -26,13 +27,14 @@ def _heat_map(axes: Axes, components: pd.DataFrame, half_lives: pd.Series) -> No
     axes.invert_yaxis()
     axes.margins(x=0)
     axes.figure.colorbar(mesh, ax=axes, label="multiplier", pad=0.01)
-    style(axes, "Smoothed components, slowest on top")
+    style(axes, f"{title}, slowest on top")
 
 
 def _mark_events(axes: Axes, time: np.ndarray, table: pd.DataFrame) -> None:
     """Along the foot of the axes."""
     if "event" in table and table["event"].any():
-        when, place = time[table["event"].to_numpy()], axes.get_xaxis_transform()
+        when = time[table["event"].to_numpy()]
+        place = axes.get_xaxis_transform()
         axes.plot(when, np.full(len(when), 0.025), "^", color=EVENT, markersize=4, transform=place, label="event")
 
 
@@ -50,8 +52,17 @@ def _term_structure(axes: Axes, term: pd.DataFrame, bands: pd.DataFrame | None) 
         )
     _mark_events(axes, steps, term)
     axes.set(xlabel="steps ahead", ylabel="volatility per step")
-    axes.legend(ncols=5, frameon=False, fontsize=8, loc="lower right", bbox_to_anchor=(1, 0.97))
+    legend_above(axes, 8)
     style(axes, "Forecast from the last date")
+
+
+def _one_step_ahead(axes: Axes, history: pd.DataFrame, alpha: float) -> None:
+    time = time_axis(history.index)
+    draw_breaches(axes, history["return"], history["value_at_risk"], alpha)
+    axes.plot(time, history["conditional_volatility"].to_numpy(), color=INK, linewidth=0.9, label="volatility")
+    _mark_events(axes, time, history)
+    legend_above(axes)
+    style(axes, "One step ahead")
 
 
 def overview(
@@ -62,31 +73,25 @@ def overview(
     half_lives: pd.Series,
     term: pd.DataFrame,
     bands: pd.DataFrame | None,
-) -> Figure:
-    figure = titled_figure(title, 8.2)
-    top, middle, bottom = figure.subplots(3, height_ratios=[3, 2.2, 1.5])
-    middle.sharex(top)
-    draw_breaches(top, history["return"], history["value_at_risk"], alpha)
-    top.plot(
-        time_axis(history.index),
-        history["conditional_volatility"].to_numpy(),
-        color=INK,
-        linewidth=0.9,
-        label="volatility",
-    )
-    _mark_events(top, time_axis(history.index), history)
-    top.legend(ncols=5, frameon=False, fontsize=9, loc="lower right", bbox_to_anchor=(1, 0.97))
-    style(top, "One step ahead")
-    _heat_map(middle, components, half_lives)
-    _term_structure(bottom, term, bands)
-    return figure
+) -> Picture:
+    def layout(figure: Figure) -> list[Axes]:
+        top, middle, bottom = figure.subplots(3, height_ratios=[3, 2.2, 1.5])
+        middle.sharex(top)
+        return [top, middle, bottom]
+
+    panels: list[Panel] = [
+        partial(_one_step_ahead, history=history, alpha=alpha),
+        partial(_heat_map, components=components, half_lives=half_lives, title="Smoothed components"),
+        partial(_term_structure, term=term, bands=bands),
+    ]
+    return Picture(title, 8.2, panels, layout)
 
 
-def simulation(returns: pd.Series, components: pd.DataFrame, half_lives: pd.Series) -> Figure:
-    figure = titled_figure(f"Simulated MSM({len(half_lives)})", 6)
-    top, bottom = figure.subplots(2, sharex=True)
-    top.plot(returns.to_numpy(), color=INK, linewidth=0.5)
-    style(top, "Returns")
-    _heat_map(bottom, components, half_lives)
-    style(bottom, "Components, slowest on top")
-    return figure
+def simulation(returns: pd.Series, components: pd.DataFrame, half_lives: pd.Series) -> Picture:
+    def draw_returns(axes: Axes) -> None:
+        axes.plot(returns.to_numpy(), color=INK, linewidth=0.5)
+        style(axes, "Returns")
+
+    heat_map = partial(_heat_map, components=components, half_lives=half_lives, title="Components")
+    title = f"Simulated MSM({len(half_lives)})"
+    return Picture(title, 6, [draw_returns, heat_map], lambda figure: figure.subplots(2, sharex=True))

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from jaxmsm.analysis.intake.continuation import Observed
-from jaxmsm.analysis.intake.events import EventCalendar
-from jaxmsm.analysis.intake.implied import ImpliedVolatility
-from jaxmsm.analysis.intake.sources import Ahead, Beside
+from jaxmsm.analysis.intake.sources.base import Ahead, Beside
+from jaxmsm.analysis.intake.sources.events import EventCalendar
+from jaxmsm.analysis.intake.sources.implied import ImpliedVolatility
 from jaxmsm.covariates.holidays import trading_days_after
 
 DAYS = pd.bdate_range("2000-01-03", periods=30)

@@ -295,6 +295,7 @@ def test_backtests_and_the_choice_of_k_see_the_drivers_and_nothing_later(whole):
     assert chosen.table.out_of_sample[3] == pytest.approx(whole.log_scores[1125:].sum())
 
 
+@pytest.mark.slow
 def test_the_command_line_reads_the_three_files(run, tmp_path, whole):
     RETURNS.rename("log_return_pct").rename_axis("Date").to_csv("r.csv")
     RETURNS[:1200].rename("log_return_pct").rename_axis("Date").to_csv("early.csv")

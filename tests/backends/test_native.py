@@ -1,10 +1,7 @@
 """The C++ kernels against the JAX filters, for every instruction set that this processor can run."""
 
 import math
-import os
 import re
-import subprocess
-import sys
 import threading
 from functools import cache, partial
 
@@ -27,7 +24,7 @@ from jaxmsm.inference import likelihood
 from jaxmsm.inference.results import filtered
 from jaxmsm.model.densities.student import StudentT
 from jaxmsm.model.factors.leverage import Leverage
-from jaxmsm.parallel.scheduler import run_task
+from jaxmsm.parallel.scheduler import run_coroutine
 
 pytestmark = [
     pytest.mark.usefixtures("x64"),
@@ -90,11 +87,10 @@ def assert_close(found, expected):
     [
         ("exact", 5, 2),
         ("nested", 4, 2),
-        ("exact", 4, 3),
         ("sector", 3, 3),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
-            for case in (("exact", 1, 2), ("nested", 1, 2), ("nested+1", 4, 2))
+            for case in (("exact", 1, 2), ("exact", 4, 3), ("nested", 1, 2), ("nested+1", 4, 2))
         ),
         *(
             pytest.param("exact", k, D, marks=pytest.mark.sweep)
@@ -231,12 +227,12 @@ def shared_program():
 @pytest.mark.parametrize(("method", "k"), [("exact", 2), ("exact", 6), ("nested", 5), ("nested", 9), ("sector", 7)])
 @pytest.mark.sweep
 def test_one_program_serves_each_filter_and_k_and_float32_is_close(method, k):
-    rng, kernel = np.random.default_rng(k), choose_filter(method, k, 2)
+    rng, filter = np.random.default_rng(k), choose_filter(method, k, 2)
     points, inputs = rng.uniform(0.05, 0.4, (9, 8)), Inputs(rng.standard_t(4, (9, 300)), {})
-    own = Program(Specification(k, density=StudentT, mean="constant", parts=(Leverage,)), kernel)
+    own = Program(Specification(k, density=StudentT, mean="constant", parts=(Leverage,)), filter)
     expected = jax.jit(own.evaluate)(points, inputs, None)
-    assert_close(shared_program()(points, inputs, calls.choice_of(kernel)), expected)
-    for rough, truth in zip(shared_program()(points, inputs, calls.choice_of(kernel, True)), expected, strict=True):
+    assert_close(shared_program()(points, inputs, calls.choice_of(filter)), expected)
+    for rough, truth in zip(shared_program()(points, inputs, calls.choice_of(filter, True)), expected, strict=True):
         np.testing.assert_allclose(rough, truth, rtol=1e-4, atol=2e-4)
 
 
@@ -265,7 +261,9 @@ def test_a_search_falls_back_where_float32_underflows():
     returns = np.r_[np.random.default_rng(0).normal(0, 0.01, 500), 30.0]
     program = Program(Specification(9), choose_filter("nested", 9, 2), rough=True)
     objective, point = Objective(program, Inputs(returns, {})), np.array([0.6, -2.0, 1.0, -12.0])
-    assert run_task(objective.surface.visit(point[None])).loss[0] == pytest.approx(objective.loss(point), rel=1e-12)
+    assert run_coroutine(objective.surface.visit(point[None])).loss[0] == pytest.approx(
+        objective.loss(point), rel=1e-12
+    )
 
 
 @pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")
@@ -286,31 +284,6 @@ def test_an_interruption_stops_a_running_kernel_and_no_later_one():
         thread.join()
     model = MSM.binomial(2, 1.2, 1.0, 2.0, 0.5)
     assert jaxmsm.loglik(model, [1.0, 2.0]) == pytest.approx(oracles.enumerate_paths(model, [1.0, 2.0])[0])
-
-
-@pytest.mark.parametrize(
-    ("setting", "fault", "expected"),
-    [
-        ("portable", "", "native (portable)"),
-        ("jax", "", "jax (JAXMSM_BACKEND=jax)"),
-        ("", "library._path = lambda name: None", "jax (the kernels were not built"),
-        ("", "library._path = lambda name: __import__('jax').__file__", "jax (the kernels cannot be loaded"),
-        ("", "jax.ffi.register_ffi_target = lambda *_, **__: exec('raise RuntimeError')", "jax (the kernels cannot"),
-    ],
-)
-@pytest.mark.slow
-def test_the_backend_says_which_and_why_and_always_works(setting, fault, expected):
-    script = f"""
-import jax, jaxmsm
-from jaxmsm.backends.native import library
-{fault}
-jax.config.update("jax_enable_x64", True)
-print(jaxmsm.backend(), jaxmsm.loglik(jaxmsm.MSM.binomial(1, 1.0, 1.0, 2.0, 0.5), [0.0]), sep="\\n")
-"""
-    environment = os.environ | {"JAXMSM_BACKEND": setting}
-    backend, value = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True).splitlines()
-    assert backend.startswith(expected)
-    assert float(value) == pytest.approx(-np.log(2 * np.pi) / 2)
 
 
 def pair_results(k, point, returns):

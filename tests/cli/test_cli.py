@@ -57,6 +57,7 @@ def test_simulated_returns_read_back(run, returns, tmp_path):
     assert (tmp_path / "s.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_names_stay_text(run, tmp_path):
     panel = pd.concat({name: simulated(seed) for seed, name in enumerate([*NAMES, "a\x1b[2Jb"])}, axis=1)
     prices_of(panel).assign(flat=1.0).to_csv("panel.csv")

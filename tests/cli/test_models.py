@@ -22,12 +22,14 @@ def test_the_preset_and_its_parts_have_flags(run, returns):
     assert "need data" in run("simulate --preset forecast", 1).err
 
 
+@pytest.mark.slow
 def test_forecasting_without_the_preset_mentions_it_once(run):
     run("fit p.csv -k 3 --preset forecast -o preset.json")
     lines = ["forecast p.csv -k 3", "filter p.csv -k 3", "forecast preset.json", "fit p.csv -k 3"]
     assert [run(line).err.count("--preset forecast") for line in lines] == [1, 1, 0, 0]
 
 
+@pytest.mark.slow
 def test_intervals_and_parameter_error(run, fitted):
     (fit,) = json.loads(run("fit p.csv -k 3 --json --intervals profile").out)["fits"]
     assert [row["upper"] for row in fit["intervals"]] == pytest.approx(

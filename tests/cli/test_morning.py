@@ -39,6 +39,7 @@ def files():
     return {path: path.read_bytes() for path in Path().glob("[brp]*.*")}
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("desk")
 def test_the_job_values_shares_and_changes_nothing_when_run_again(run):
     Path("prices/junk.csv").write_text("<html>Not found</html>")
@@ -60,6 +61,7 @@ def test_the_job_values_shares_and_changes_nothing_when_run_again(run):
     assert (page.count("junk.csv"), page.count("new was left out")) == (1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("desk")
 @pytest.mark.parametrize("bad", ["Date,Close\n", PRICES.b.rename("Close").to_csv()], ids=["empty", "another's"])
 def test_one_bad_file_does_not_stop_the_others_and_is_caught_up_later(run, bad):

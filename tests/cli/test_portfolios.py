@@ -16,6 +16,7 @@ def files(tmp_path):
     (tmp_path / "w.csv").write_text("asset,weight\nc,-0.4\na,0.9\nb,0.5\n")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("files")
 def test_a_daily_job_matches_python(run):
     assert "expected_shortfall" in run("portfolio early.csv -k 3 --save book.json --plot book.png --margins m.json").out

@@ -11,7 +11,7 @@ from conftest import TRUTH
 from scipy import stats
 
 import jaxmsm
-from jaxmsm.analysis.intake.measure import doubt_of
+from jaxmsm.analysis.intake.sources.measure import doubt_of
 from jaxmsm.errors import DataWarning, InputError
 from jaxmsm.io.prices.examples import example_table
 
@@ -60,6 +60,7 @@ def test_the_filter_matches_a_loop_and_scores_only_the_returns(returns, measure,
     assert result.smoothed_volatility.iloc[-1] ** 2 == pytest.approx(laws[-1] @ variances)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "nested", "sector"])
 def test_a_fit_is_a_maximum_that_forecasts_better(returns, measure, fitted, method):
     result = jaxmsm.fit(returns, k=3, realized=measure, method=method)

@@ -55,6 +55,7 @@ def test_each_hours_risk_holds_and_without_the_option_it_is_suggested(market):
     assert not jaxmsm.fit(market[0] / market[1], k=3, fixed=TRUTH).notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", [-20, -14, -27])
 def test_forecasts_follow_the_coming_hours_and_updates_agree(market, origin, tmp_path):
     returns = market[0].iloc[:-39]

@@ -43,8 +43,8 @@ def test_standard_errors_match_finite_differences(returns, cov_type, x64):
         -oracles.finite_differences(lambda p: oracles.finite_differences(steps, p).sum(1), point, 1e-4)
     )
     distance = np.abs(np.subtract.outer(np.arange(1500), np.arange(1500)))
-    kernel = np.maximum(1 - distance / 8, 0) if cov_type == "hac" else np.eye(1500)
-    expected = bread if cov_type == "classic" else bread @ scores.T @ kernel @ scores @ bread
+    filter = np.maximum(1 - distance / 8, 0) if cov_type == "hac" else np.eye(1500)
+    expected = bread if cov_type == "classic" else bread @ scores.T @ filter @ scores @ bread
     np.testing.assert_allclose(result.std_err, np.sqrt(np.diag(expected)), rtol=5e-3)
     np.testing.assert_allclose(result.conf_int().upper - result.params, 1.959964 * result.std_err, rtol=1e-6)
 
@@ -223,6 +223,7 @@ def test_reference_optima(shared, reference_series, series, k):
     assert result.loglikelihood > best - 0.05
 
 
+@pytest.mark.slow
 def test_importing_changes_no_global_setting():
     script = """
 import os, jax
@@ -243,6 +244,7 @@ def test_no_tiny_error_next_to_a_bound(sp500, cov_type):
     assert any(note.startswith("b is") and "bound" in note for note in result.notes)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 11))
 def test_robust_errors_never_collapse_and_intervals_stay_in_range(seed):
     series = simulated(seed, 700, b=1.0 + seed % 2 * 8, gamma_k=0.05 + seed % 2 * 0.9499)

@@ -45,6 +45,7 @@ def test_linear_forecasts(returns):
         np.testing.assert_allclose(found, level + (squares - level) @ weights)
 
 
+@pytest.mark.slow
 def test_rounded_prices_warn_and_keep_the_estimate():
     """Rounding moves one estimate at random by 0.014, on top of its bias of -0.012. Sixteen leave 0.0035 of it."""
     shifts = []

@@ -40,6 +40,7 @@ def test_a_fit_is_the_posteriors_mode_and_reports_the_likelihood_alone(returns):
     assert "come from a prior" in " ".join(result.summary().split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", ["nelder-mead", optax.lbfgs()])
 def test_every_optimiser_sees_the_prior(returns, optimizer):
     best = jaxmsm.fit(returns, k=3, prior=PRIOR)

@@ -49,6 +49,7 @@ def test_a_joint_fit_recovers_the_mean_whatever_the_regressors_scale(result, dat
     assert (np.abs(profile - wald).max(axis=1) < 0.5 * result.std_err[list(SLOPES)]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("leverage", [{}, {"lam": 0.1, "theta": 0.9}])
 def test_everything_past_is_that_of_the_residuals_shifted(data, leverage):
     gapped = data.mask(np.arange(1500) % 97 == 5)

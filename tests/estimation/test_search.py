@@ -13,6 +13,7 @@ def objective_of(fit):
     return -fit._resumed.objective.loss(fit._resumed.point)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("k", "changes"), [(1, {}), (3, {"nu": 5.0}), (6, {"m0": 1.25, "b": 1.5}), (8, {"b": 9.0})])
 def test_one_descent_from_the_prior_finds_the_whole_searchs_maximum(k, changes, monkeypatch):
     returns = simulated(k, 1500, k, **changes)
@@ -55,6 +56,7 @@ def test_data_that_overrule_the_prior_get_the_whole_search(monkeypatch):
     assert jaxmsm.fit(returns, 6, preset="forecast", cov_type=None).evaluations > 3 * quick.evaluations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("k", "b", "gamma_k"), [(6, 2.2, 0.55), (5, 2.0, 0.1)])
 def test_a_long_series_with_no_slow_component_beats_its_true_parameters(k, b, gamma_k):
     """Starts that are placed by the length of the sample would all be far too slow."""

@@ -76,6 +76,7 @@ def test_a_plain_adam_loop_reaches_the_mode(options, method):
     assert jaxmsm.loglik(net.model, returns, method) == pytest.approx(mode.loglikelihood, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_mapped_fit_finds_fits_maxima_through_padding_and_units():
     panel = np.array([simulated(seed, 1000, mu=0.1) for seed in range(4)]) * [[1], [0.01], [100], [np.nan]]
     panel[1, 700:] = np.nan

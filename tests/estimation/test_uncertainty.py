@@ -108,6 +108,7 @@ def test_a_better_mode_is_announced(bimodal):
         np.testing.assert_allclose(short.conf_int(method="profile"), bimodal.conf_int(method="profile"), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_forecasts_and_risk_average_over_the_draws(fitted, returns, tmp_path):
     posterior = fitted.posterior(20)
     members = [evaluated(returns, **draw) for draw in posterior.draws.to_dict("records")]

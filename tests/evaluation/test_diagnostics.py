@@ -30,6 +30,7 @@ def test_each_fault_fails_its_own_test(returns):
     assert verdicts(evaluated(returns.iloc[:300]))["var_coverage"] == "untested"
 
 
+@pytest.mark.slow
 def test_the_command_draws_them_and_compares_filters(run, returns, tmp_path, x64):
     result = evaluated(returns, 6, "nested", b=2.0)
     result.save("fit.json")

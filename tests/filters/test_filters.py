@@ -112,6 +112,7 @@ def test_exact_agrees_with_grouped_beyond_the_reach_of_dense():
     assert jaxmsm.loglik(model, RETURNS, "exact") == pytest.approx(truth, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_particle_filter_brackets_the_truth_and_is_seeded():
     model = MSM.binomial(4, 1.5, 1.2, 3.0, 0.5, lam=0.1, theta=0.8, leverage=True)
     returns = np.where(np.arange(300) % 9, RETURNS, np.nan)

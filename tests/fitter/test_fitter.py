@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from jaxmsm.fitter.bfgs import BFGS
+from jaxmsm.fitter.coroutines import finish, gather
 from jaxmsm.fitter.curvature import derivatives, jacobian
 from jaxmsm.fitter.descent import CONVERGED, FAILED, Plan
 from jaxmsm.fitter.first_order import Adam
 from jaxmsm.fitter.modes import Reach, find_modes
 from jaxmsm.fitter.surface import Surface
-from jaxmsm.fitter.tasks import finish, gather
 
 
 def surface_of(loss, size, xp=np, **options):

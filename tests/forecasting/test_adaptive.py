@@ -69,6 +69,7 @@ def test_decayed_sums_match_a_loop(length, decay):
         np.testing.assert_allclose(jax.jit(_by_products)(np.float64(decay), np.r_[0.7, terms]), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("last", [0.3, -9.0])
 def test_forecasts_and_risk_match_an_independent_simulation(returns, last):
     series, paths, rng = np.r_[returns[:500], last], 200_000, np.random.default_rng(0)

@@ -60,6 +60,7 @@ def test_annualising_gives_yearly_rates(fitted):
     assert yearly.cumulative_variance.iloc[0, -1] == pytest.approx(252 * plain.variance.to_numpy().mean())
 
 
+@pytest.mark.slow
 def test_leverage_forecasts_match_an_independent_simulation(returns):
     result = evaluated(returns, **EXTRAS)
     model, rng, paths = result.model, np.random.default_rng(0), 400_000

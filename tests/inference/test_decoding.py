@@ -20,6 +20,7 @@ def codes(result, table):
     return np.ravel_multi_index(values.T, (result.model.D,) * result.k)
 
 
+@pytest.mark.slow
 def test_the_best_path_and_the_law_of_whole_paths_equal_enumeration():
     fixed = {"m1": 0.4, "m2": 1.0, "m3": 2.1, "sigma": 1.1, "b": 3.0, "gamma_k": 0.6}
     result = jaxmsm.fit(RETURNS, 2, probs=[0.3, 0.45, 0.25], fixed=fixed)
@@ -34,6 +35,7 @@ def test_the_best_path_and_the_law_of_whole_paths_equal_enumeration():
     assert stats.chisquare(counts, expected).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_checkpoints_change_nothing_on_a_long_series(returns, monkeypatch):
     result = evaluated(returns.iloc[:700].mask(lambda x: x > 3), 5, "nested", b=2.5)
     law, matrix, _ = oracles.chain(result.model)

@@ -39,6 +39,7 @@ def test_a_scan_of_steps_equals_the_filter(method):
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("leverage", ["adaptive", True])
 def test_the_next_law_and_the_variances_ahead_are_a_results(leverage):
     model, returns = model_with(leverage=leverage), simulated(1, 300)
@@ -55,6 +56,7 @@ def test_the_next_law_and_the_variances_ahead_are_a_results(leverage):
     )
 
 
+@pytest.mark.slow
 def test_gradients_of_risk_match_finite_differences():
     names = ("m0", "sigma", "b", "mu", "nu", "skew", "lam")
 

@@ -149,15 +149,15 @@ def test_a_model_built_in_one_precision_runs_in_the_other(built_in_64):
 
 @pytest.mark.parametrize("method", ["sector", "nested", "exact"])
 def test_each_written_out_pullback_equals_autodiff(method):
-    kernel, model = choose_filter(method, 3, 2), MSM.binomial(3, *POINT)
+    filter, model = choose_filter(method, 3, 2), MSM.binomial(3, *POINT)
     rng = np.random.default_rng(4)
     weights = jnp.asarray(rng.uniform(0.1, 1, (4, 1)))
 
     def both():
-        dynamics, start = as_batch(set_up(kernel, as_problem(model, jnp.zeros(1))[0])[:2])
-        belief = kernel.update(start, weights[::-1])[0]
+        dynamics, start = as_batch(set_up(filter, as_problem(model, jnp.zeros(1))[0])[:2])
+        belief = filter.update(start, weights[::-1])[0]
         arguments = dynamics, belief, weights, jax.tree.map(lambda x: rng.normal(size=x.shape), belief)
-        return kernel.pullback(*arguments), Filter.pullback(kernel, *arguments)
+        return filter.pullback(*arguments), Filter.pullback(filter, *arguments)
 
     for written, automatic in zip(*map(jax.tree.leaves, jax.jit(both)()), strict=True):
         np.testing.assert_allclose(written, automatic, atol=1e-12)

@@ -43,6 +43,7 @@ def test_a_fit_finds_its_factors_in_the_returns_own_units():
     assert jaxmsm.loglik(result.model, returns, inputs=result.inputs) == pytest.approx(result.loglikelihood)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmsm.errors.ConvergenceWarning")
 def test_a_network_goes_through_a_fit_its_file_an_update_and_its_forecasts(tmp_path):
     returns, inputs = np.asarray(simulated(3, 520)), events(523)["event"]

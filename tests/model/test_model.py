@@ -38,7 +38,7 @@ def test_both_anchors_give_the_same_cascade(b, gamma_k):
         ({"dist": "t"}, "needs nu"),
         ({"nu": 2}, "above 2"),
         ({"lam": 0.1}, "both lam"),
-        ({"sigam": 1}, "no parameter sigam"),
+        ({"sigam": 1}, "no keyword 'sigam'. Did you mean 'sigma'"),
     ],
 )
 def test_invalid_parameters_are_named(change, cause):

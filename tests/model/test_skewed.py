@@ -26,6 +26,7 @@ def test_student_t_matches_scipy(nu):
     np.testing.assert_allclose([ours.pdf(Z), ours.cdf(Z)], [law.pdf(Z), law.cdf(Z)], rtol=1e-9)
 
 
+@pytest.mark.slow
 @given(**SHAPES)
 def test_skewed_t_matches_arch(nu, skew):
     ours, theirs, chances = SkewedT(np.float64(nu), np.float64(skew)), SkewStudent(), np.linspace(0.001, 0.999, 21)

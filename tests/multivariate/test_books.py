@@ -23,6 +23,7 @@ def book():
     return book_of(PANEL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.0, 0.02])
 def test_cash_earns_its_interest_and_has_no_risk(book, rate, tmp_path):
     panel, weights = PANEL.assign(**{"USD cash": rate}), WEIGHTS | {"USD cash": 0.2}
@@ -81,6 +82,7 @@ def test_an_assets_late_return_is_taken(book):
         pd.testing.assert_frame_equal(waiting.update(PANEL[-3:]).returns, book.returns, check_freq=False)
 
 
+@pytest.mark.slow
 def test_a_daily_job_keeps_its_weights_and_its_units(run, tmp_path):
     def risk(flags):
         return json.loads(run(f"portfolio book.json --json {flags}").out)["risk"][0]

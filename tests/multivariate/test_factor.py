@@ -91,6 +91,7 @@ def test_risk_and_contributions_equal_brute_force(book):
     np.testing.assert_allclose(np.diag(book.covariance()), returns.var(0), rtol=0.06)
 
 
+@pytest.mark.slow
 def test_the_joint_density_is_that_of_the_returns_that_risk_draws():
     eve = book_of(PANEL.iloc[:-1, :2])
     law, step = eve.update(PANEL.iloc[-1:, :2])._law, 0.1
@@ -108,6 +109,7 @@ def test_the_joint_density_is_that_of_the_returns_that_risk_draws():
     assert eve.update(PANEL.iloc[-1:, :2]).log_scores.iloc[-1] == pytest.approx(logs[nearest], abs=0.3)
 
 
+@pytest.mark.slow
 def test_updates_never_look_ahead_and_survive_saving(book, tmp_path):
     book.update(PANEL[-50:-1]).save(tmp_path / "book.json", weights=WEIGHTS)
     eve = pickle.loads(pickle.dumps(jaxmsm.load(tmp_path / "book.json")))
@@ -137,6 +139,7 @@ def test_a_saved_book_of_version_3_opens():
     assert book.risk().value_at_risk[1] == pytest.approx(44086, rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmsm.errors.DataWarning")
 @pytest.mark.parametrize("first", ["a", "abcd"])
 @pytest.mark.parametrize("form", [pd.DataFrame, lambda panel: {**panel, "e": panel.e[5:]}])
@@ -148,6 +151,7 @@ def test_returns_that_come_late_give_the_same_book(form, first, tmp_path):
     assert late.market.nobs == on_time.market.nobs
 
 
+@pytest.mark.slow
 def test_ragged_assets_cash_and_failures(tmp_path):
     days = pd.date_range(PANEL.index[0], PANEL.index[-1])
     coin = pd.Series(np.random.default_rng(0).standard_t(5, len(days)), days)

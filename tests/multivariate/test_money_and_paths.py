@@ -24,6 +24,7 @@ def whole(book):
     return 100 if book.units == "percent" else 1
 
 
+@pytest.mark.slow
 def test_money_is_the_capital_times_the_weights_loss(book, tmp_path):
     weights = pd.Series(VALUES) / 4e6
     for method in (book.risk, book.contributions, book.conditional_risk):
@@ -37,6 +38,7 @@ def test_money_is_the_capital_times_the_weights_loss(book, tmp_path):
     pd.testing.assert_frame_equal(saved.risk(), book.risk(values=VALUES))
 
 
+@pytest.mark.slow
 def test_paths_agree_with_risk_at_every_horizon(book):
     paths = book.simulate(4, 100_000)
     assert paths.shape == (100_000, 4, 2)

@@ -1,4 +1,4 @@
-"""The bivariate model in the kernel layer, against the published formulas in plain NumPy."""
+"""The bivariate model in JAX, against the published formulas in plain NumPy."""
 
 import itertools
 from functools import reduce

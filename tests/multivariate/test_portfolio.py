@@ -97,6 +97,7 @@ def test_risk_and_contributions_equal_brute_force(book):
     np.testing.assert_allclose(parts.sum(), risk)
 
 
+@pytest.mark.slow
 def test_updates_never_look_ahead_and_survive_saving(book, panel, tmp_path):
     book.update(panel.iloc[-100:-1]).save(tmp_path / "book.json")
     eve = jaxmsm.load(tmp_path / "book.json")

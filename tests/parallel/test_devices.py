@@ -84,6 +84,7 @@ def test_the_default_device_is_respected_and_a_failed_search_is_redone(returns, 
     assert pretended == [1]
 
 
+@pytest.mark.slow
 def test_chunks_are_equal_and_fit_the_memory(returns, pretended, monkeypatch):
     monkeypatch.setattr(accelerators, "bytes_per_fit", lambda *_: accelerators._USUAL_BYTES // 50)
     fits = jaxmsm.fit_many({n: returns.iloc[: 300 + n] for n in range(60)}, 3, cov_type=None, max_iterations=99)
@@ -123,7 +124,7 @@ def test_most_of_each_batch_is_of_fits_that_have_not_finished(monkeypatch):
     width = programs.Program._batch_width
     monkeypatch.setattr(programs, "_evaluate_rows", counted)
     monkeypatch.setattr(
-        programs.Program, "_batch_width", lambda own, n: width(type(own)(own.spec, own.kernel, on_cpu=False), n)
+        programs.Program, "_batch_width", lambda own, n: width(type(own)(own.spec, own.filter, on_cpu=False), n)
     )
     panel = np.array([simulated(seed, 1000) for seed in range(100)])
     found = jax.jit(jax.vmap(partial(jaxmsm.maximize, jaxmsm.Trainable(4))))(panel)

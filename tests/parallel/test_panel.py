@@ -122,7 +122,7 @@ def test_a_task_that_raises_does_not_stop_the_others():
         return (yield [request])[0]
 
     tasks = [compute(lambda: 1), compute(lambda: 1 / 0), compute(lambda: 3)]
-    outcomes = dict(scheduler.run_tasks(tasks, 3, 1))
+    outcomes = dict(scheduler.run_coroutines(tasks, 3, 1))
     assert (outcomes[0], type(outcomes[1]), outcomes[2]) == (1, ZeroDivisionError, 3)
 
 
@@ -191,6 +191,7 @@ def test_a_cluster_survives_a_worker_that_dies(panel, alone, tmp_path):
     assert logliks(fits) == pytest.approx(alone, abs=0.01)
 
 
+@pytest.mark.slow
 def test_any_client_works_and_an_empty_cluster_is_announced(returns):
     from distributed import Client, LocalCluster
 

@@ -120,6 +120,7 @@ def test_a_series_page_keeps_the_warnings_of_its_file_and_its_updates(opened, tm
     assert ("2-for-1" in (text := page.inner_text("#warnings")), "any between are missing" in text) == (True, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "returns",
     [PANEL.plain.to_numpy()[:30], PANEL.plain.to_period("D") / 100, PANEL.plain.tz_localize("UTC").rename(("a", 1))],

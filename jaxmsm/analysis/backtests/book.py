@@ -90,7 +90,8 @@ def _read(panel: Any, weights: Any, values: Any) -> _Panel:
 
 def _predict(panel: _Panel, window: Window, levels: list[float], options: Mapping[str, Any]) -> tuple[Tails, pd.Series]:
     """The fit sees every asset's returns before the split, those of dates that are not scored too."""
-    first, split = panel.common[window.first] if window.first else 0, panel.common[window.split]
+    first = panel.common[window.first] if window.first else 0
+    split = panel.common[window.split]
     book = fit_portfolio(panel.between(first, split), **options)
     amounts = panel.amounts.reindex(pd.Index(book.assets, tupleize_cols=False), fill_value=0.0)
     amounts = book._matched(**as_keyword(amounts))
@@ -109,9 +110,13 @@ def backtest_book(returns: Any, weights: Any, values: Any, plan: Plan, options: 
     of_fits = {name: value for name, value in options.items() if name not in ("k", "structure")}
     settled(options["k"], {"preset": "forecast", **of_fits})
 
-    panel, levels = _read(returns, weights, values), levels_for(plan.alpha)
-    windows, rivals = panel.windows(plan), chosen_from(plan.baselines, list(BOOK_BASELINES), list(BOOK_BASELINES))
-    first, table, dates = windows[0].split, panel.returns.to_numpy(), panel.returns.index
+    panel = _read(returns, weights, values)
+    levels = levels_for(plan.alpha)
+    windows = panel.windows(plan)
+    rivals = chosen_from(plan.baselines, list(BOOK_BASELINES), list(BOOK_BASELINES))
+    first = windows[0].split
+    table = panel.returns.to_numpy()
+    dates = panel.returns.index
     units = settle_units(options.get("units"), [own for _, own in panel.returns.iloc[:first].items()])
     options = {**options, "units": units, "cov_type": None, "progress": False}
     factors = factors_of(panel.amounts, units).to_numpy()
@@ -153,7 +158,9 @@ def backtest_book(returns: Any, weights: Any, values: Any, plan: Plan, options: 
         failures=failed,
         name=f"{len(factors)} assets, {options['structure']} structure",
         alpha=plan.alpha,
-        notes=(f"Dates that were not scored, since some held asset has no return: {unscored:,}.",) * bool(unscored),
+        notes=(
+            (f"Dates that were not scored, since some held asset has no return: {unscored:,}.",) if unscored else ()
+        ),
     )
 
 

@@ -3,36 +3,49 @@
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from jaxmsm.analysis.summary import Summary, note_lines, table_text
+from jaxmsm.analysis.notebook import View
+from jaxmsm.analysis.summary import Summarised, Summary, note_lines, table_text
 from jaxmsm.errors import ConvergenceWarning, InputError, warn
 from jaxmsm.evaluation.tails import SHORTFALL_LEVEL, Tails
 from jaxmsm.io.writing import PathLike
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from jaxmsm.keywords import checks_keywords
 
 MSM = "MSM"
 Failure = tuple[str, Any, str]  # a model, the first date that it was to predict, and the cause
 
 
-@dataclass(frozen=True, eq=False)
-class Backtest:
-    """
-    scores: per model, the total log score (higher is better) and mean QLIKE and MSE (lower is better). For a
-        portfolio, the mean FZ0 and quantile losses.
-    tests: per loss, horizon and model, Diebold-Mariano against MSM (positive favours MSM), and the
-        p-value for belonging to the model confidence set.
-    coverage: per model, its VaR breaches, with Kupiec's and Christoffersen's tests.
-    risk_tests: per model, the Basel traffic light, Acerbi and Székely's test, the dynamic quantile test and FZ0, each
-        with a verdict.
-    forecasts: per model and date, what was predicted from the returns before that date.
-    params: MSM's estimates, by the first date that each refit predicted.
-    failures: the windows that a model could not fit. Their dates are left out of every model's scores.
-    notes: anything else that a reader of the tables should know.
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest(Summarised):
+    """What `backtest` found. Returns and risk are in the units of the returns that it was given, or in money.
+
+    Attributes
+    ----------
+    scores : pandas.DataFrame
+        For each model, the total log score (higher is better), and the mean QLIKE and MSE at each horizon (lower is
+        better). For a portfolio, the mean FZ0 and quantile losses.
+    tests : pandas.DataFrame
+        For each loss, horizon and model, the Diebold-Mariano test against MSM (positive favours MSM), and the p-value
+        for belonging to the model confidence set.
+    coverage : pandas.DataFrame
+        Each model's breaches of its value at risk, with Kupiec's and Christoffersen's tests.
+    risk_tests : pandas.DataFrame
+        Each model's Basel traffic light, Acerbi and Székely's test, the dynamic quantile test and FZ0, with verdicts.
+    forecasts : pandas.DataFrame
+        For each model and date, what was predicted from the returns before that date.
+    params : pandas.DataFrame
+        MSM's estimates, by the first date that each refit predicted.
+    failures : pandas.DataFrame
+        The windows that a model could not fit. Their dates are left out of every model's scores.
+    name : hashable
+        The series' name, or a description of the portfolio.
+    alpha : float
+        The tail probability of the value at risk.
+    notes : tuple of str
+        Anything else that a reader of the tables should know.
     """
 
     scores: pd.DataFrame
@@ -46,8 +59,21 @@ class Backtest:
     alpha: float
     notes: tuple[str, ...] = ()
 
+    def __repr__(self) -> str:
+        return f"<Backtest {self.name!r}: {', '.join(self.scores.index)}; {len(self.forecasts.loc[MSM]):,} dates>"
+
+    @property
+    def _title(self) -> str:
+        return "Backtest" if self.name is None else f"Backtest: {self.name}"
+
     def summary(self) -> Summary:
-        """The scores and tests as text."""
+        """Describe the contest.
+
+        Returns
+        -------
+        str
+            The scores, the tests and their verdicts.
+        """
         is_series = "log_score" in self.scores
         meaning = "higher log score is better; lower QLIKE and MSE are better" if is_series else "lower is better"
         sections = {
@@ -61,16 +87,23 @@ class Backtest:
         parts += [f"Tests of {model}'s risk\n{_verdicts(self.risk_tests.loc[model])}" for model in self.scores.index]
 
         failed = [f"{row.model} failed from {row.date}: {row.message}" for row in self.failures.itertuples()]
-        notes = [*self.notes, *failed[:5], *[f"{len(failed) - 5} more failed."] * (len(failed) > 5)]
-        return Summary("\n\n".join([*parts, *note_lines(notes)]))
+        notes = [*self.notes, *failed[:5], *([f"{len(failed) - 5} more failed."] if len(failed) > 5 else [])]
+        view = View(self._title, {**sections, "Tests of risk": self.risk_tests}, notes)
+        return Summary._of("\n\n".join([*parts, *note_lines(notes)]), view)
 
-    def plot(self, path: PathLike | None = None) -> "Figure":
-        """Out-of-sample VaR breaches, and MSM's running lead in log score, or for a portfolio in FZ0.
+    @checks_keywords
+    def plot(self, path: PathLike | None = None, *, ax: Any = None) -> Any:
+        """Draw MSM's breaches out of sample, and its running lead in log score, or for a portfolio in FZ0.
 
         Parameters
         ----------
-        path : str or path, optional
-            A .png, .pdf or .svg file to draw to.
+        path, ax
+            As in `FitResult.plot`. There are two panels, or one without rivals.
+
+        Returns
+        -------
+        Figure or axes
+            What it drew on: `ax` if that was given, and otherwise a new figure.
         """
         from jaxmsm import plots
 
@@ -80,7 +113,7 @@ class Backtest:
         leads = {
             model: sign * (ours[column].to_numpy() - table[column].to_numpy()) for model, table in by_model.items()
         }
-        return plots.finish(plots.contest(self.name, ours, leads, measure, self.alpha), path)
+        return plots.contest(self._title, ours, leads, measure, self.alpha).draw(path, ax)
 
 
 def _verdicts(tests: pd.DataFrame) -> str:

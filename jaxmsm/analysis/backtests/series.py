@@ -10,8 +10,8 @@ import pandas as pd
 from jaxmsm.analysis.backtests.result import MSM, Backtest, Failure, failure_table, shortfall_columns
 from jaxmsm.analysis.fitting import warn_once_each
 from jaxmsm.analysis.intake.preparation import driver_windows, for_fit, settled
-from jaxmsm.analysis.intake.series import as_pandas, as_series
-from jaxmsm.analysis.intake.time_of_day import stretch_ahead
+from jaxmsm.analysis.intake.series import as_series
+from jaxmsm.analysis.intake.sources.time_of_day import stretch_ahead
 from jaxmsm.analysis.progress import progress_display
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.estimate import Estimate
@@ -23,6 +23,7 @@ from jaxmsm.evaluation.risk_tests import risk_test_table
 from jaxmsm.evaluation.tails import levels_for
 from jaxmsm.evaluation.windows import Plan, Predictions, Window
 from jaxmsm.forecasting.variance import Outlook
+from jaxmsm.frames import as_pandas
 from jaxmsm.limits import MAX_HORIZON, check_count, check_result_size
 from jaxmsm.model.covariates import Covariates
 
@@ -91,8 +92,10 @@ def backtest_series(
     warn_once_each((f"The refit at {series.index[split]}", fitted) for split, fitted in estimates.items())
     # A model with no prediction at all would leave no dates to compare the others on.
     scorable = {model: made for model, made in predictions.items() if np.isfinite(made.log_score).any()}
-    failed, tails = failure_table(failures, list(scorable)), {model: made.tails for model, made in scorable.items()}
-    losses, splits = scoring.losses_of(scorable, residuals[first:], horizons), sorted(estimates)
+    failed = failure_table(failures, list(scorable))
+    tails = {model: made.tails for model, made in scorable.items()}
+    losses = scoring.losses_of(scorable, residuals[first:], horizons)
+    splits = sorted(estimates)
     return Backtest(
         scores=scoring.score_table(losses),
         tests=scoring.comparison_table(losses, MSM, plan.seed),
@@ -107,8 +110,8 @@ def backtest_series(
         failures=failed,
         name=series.name,
         alpha=alpha,
-        notes=(_SLOPES_NOTE,) * bool(settings.spec.slopes)
-        + (_DRIVERS_NOTE,) * bool(settings.spec.drivers)
+        notes=((_SLOPES_NOTE,) if settings.spec.slopes else ())
+        + ((_DRIVERS_NOTE,) if settings.spec.drivers else ())
         + tuple(
             f"Too few dates were scored to test the losses at horizon {horizon}, so they have no p-values."
             for horizon in scoring.untested_horizons(losses)

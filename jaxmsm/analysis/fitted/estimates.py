@@ -17,7 +17,7 @@ from jaxmsm.analysis.fitted.posterior import Posterior, check_miss_chance, sampl
 from jaxmsm.analysis.intake.continuation import History
 from jaxmsm.analysis.intake.preparation import Past, prepare
 from jaxmsm.analysis.intake.units import evident_units
-from jaxmsm.analysis.summary import Summary, describe
+from jaxmsm.analysis.summary import Summarised, Summary, describe
 from jaxmsm.errors import ConvergenceWarning, InputError, warn
 from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.procedure import Resumed, resume
@@ -25,13 +25,22 @@ from jaxmsm.estimation.sample import Sample
 from jaxmsm.estimation.uncertainty.modes import AllModes, all_modes
 from jaxmsm.estimation.uncertainty.profile import profile_limits
 from jaxmsm.io.fits.saved import Record
+from jaxmsm.keywords import checks_keywords
 from jaxmsm.limits import check_choice, check_count
 from jaxmsm.model.parameters import Parameter
-from jaxmsm.parallel.scheduler import run_task
+from jaxmsm.parallel.scheduler import run_coroutine
 
 INTERVALS = ("wald", "posterior", "profile")
 DEFAULT_DRAWS = 2000
 _NOTABLE_GAIN = 0.1
+
+
+_STATUSES = """How the fit ended. `message` says it in words.
+
+"converged" is at a maximum, and "evaluated" had every parameter fixed. "max_iterations" and "stalled" are short of a
+maximum, and keep the best point. "unbounded" has zero returns that leave no ordinary maximum. In a panel, "empty",
+"constant", "too_short", "invalid" and "failed" have no model; `fit` raises an error for those.
+"""
 
 
 def _reported(field: str, doc: str) -> Any:
@@ -45,15 +54,17 @@ class Parameters:
 
     @property
     def params(self) -> pd.Series:
+        """The estimates, by name. `sigma` and `mu` are per step, in the returns' units."""
         return pd.Series(self._estimate.params, name="params")
 
     @property
     def param_cov(self) -> pd.DataFrame:
+        """The covariance matrix of `params`."""
         return pd.DataFrame(self._estimate.covariance, self.params.index, self.params.index, copy=True)
 
     @property
     def std_err(self) -> pd.Series:
-        """NaN for a parameter that is fixed, on a bound or not identified; see `notes`."""
+        """The standard errors of `params`. NaN for one that is fixed, on a bound or not identified; see `notes`."""
         return pd.Series(np.sqrt(np.diag(self._estimate.covariance)), self.params.index, name="std_err")
 
     def _wald(self, alpha: float, declared: Iterable[Parameter]) -> pd.DataFrame:
@@ -64,7 +75,7 @@ class Parameters:
         )
 
 
-class Estimates(Parameters):
+class Estimates(Parameters, Summarised):
     _estimate: Estimate
 
     def __init__(self, estimate: Estimate, history: History) -> None:
@@ -72,34 +83,37 @@ class Estimates(Parameters):
         self._posteriors: dict[tuple[int, int], Posterior] = {}
         self._profiles: dict[float, np.ndarray] = {}
 
-    status: str = _reported("status", '"converged" for a good fit; `message` explains any other.')
+    status: str = _reported("status", _STATUSES)
     message: str = _reported("message", "The status in words.")
     notes: tuple[str, ...] = _reported("notes", "Anything that a reader of the estimates should know.")
     method: str = _reported("method", "The filter behind every figure here.")
     optimizer: str = _reported("optimizer", "The optimiser's name.")
     evaluations: int = _reported("evaluations", "Likelihood evaluations, over all starts.")
-    loglikelihood: float = _reported("loglikelihood", "Of all the returns, in their own units.")
-    aic: float = _reported("aic", "Akaike's criterion.")
-    bic: float = _reported("bic", "Schwarz's criterion.")
-    nobs: int = _reported("nobs", "Returns that are not missing.")
+    loglikelihood: float = _reported("loglikelihood", "Of all the returns and any realised measure, without a prior.")
+    aic: float = _reported("aic", "Akaike's information criterion.")
+    bic: float = _reported("bic", "Schwarz's information criterion.")
+    nobs: int = _reported("nobs", "The number of returns that are not missing.")
     cov_type: str | None = _reported("cov_type", "The kind of standard errors.")
     zeros: str = _reported("zeros.policy", 'How zero returns were scored: "keep", "censor" or "missing".')
 
     @property
     def name(self) -> Hashable:
+        """The series' name."""
         return self._history.first.name
 
     @property
     def k(self) -> int:
+        """The number of volatility components."""
         return self._estimate.spec.k
 
     @property
     def is_exact(self) -> bool:
         """Whether the filter is exact whatever the parameters."""
-        return self._estimate.kernel.is_exact
+        return self._estimate.filter.is_exact
 
     @property
     def returns(self) -> pd.Series:
+        """Every return that the result has seen, with its label."""
         return self._history.whole().returns
 
     @cached_property
@@ -127,12 +141,13 @@ class Estimates(Parameters):
 
     @property
     def tvalues(self) -> pd.Series:
-        """Against zero, and so NaN for a parameter that cannot be zero. For those, read `conf_int`."""
+        """The t statistics against zero. NaN for a parameter that cannot be zero; for those, read `conf_int`."""
         testable = [own.may_be_zero for own in self._estimate.spec.parameters.values()]
         return (self.params / self.std_err).where(testable).rename("tvalues")
 
     @property
     def pvalues(self) -> pd.Series:
+        """The two-sided p-values of `tvalues`."""
         return (self.tvalues.abs() / math.sqrt(2)).map(math.erfc).rename("pvalues")
 
     @property
@@ -140,10 +155,22 @@ class Estimates(Parameters):
         """Each quantity's centre and spread, in the form that `prior=` takes."""
         return None if self._estimate.prior is None else dict(self._estimate.prior)
 
+    @checks_keywords
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """Intervals that should miss with probability `alpha`.
+        """Give an interval for each parameter. It stops at the ends of that parameter's range.
 
-        "wald" is instant, but describes one mode, and is too narrow. "posterior" and "profile" take in all the modes.
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The chance that an interval misses: 0.05 gives 95% intervals.
+        method : {"wald", "posterior", "profile"}
+            "wald" is instant, but describes one mode of the likelihood, and is too narrow. The others take seconds, and
+            take in all the modes.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `lower` and `upper`, in each parameter's own units.
         """
         check_miss_chance(alpha)
         if check_choice("method", method, INTERVALS) == "posterior":
@@ -151,12 +178,30 @@ class Estimates(Parameters):
         if method == "profile":
             units = self._estimate.spec.units(self._resumed.scale)
             if alpha not in self._profiles:
-                self._profiles[alpha] = run_task(profile_limits(self._all_modes, alpha))
+                self._profiles[alpha] = run_coroutine(profile_limits(self._all_modes, alpha))
             return pd.DataFrame(self._profiles[alpha] * units[:, None], self.params.index, ["lower", "upper"])
         return self._wald(alpha, self._estimate.spec.parameters.values())
 
+    @checks_keywords
     def posterior(self, draws: int = DEFAULT_DRAWS, seed: int = 0, *, progress: bool | None = None) -> Posterior:
-        """Draws of the parameters from all the modes, under the fit's prior or else a flat one."""
+        """Draw the parameters from their posterior, under the fit's prior or else a flat one.
+
+        The draws cover all the modes. You get a warning if the sampler has not mixed.
+
+        Parameters
+        ----------
+        draws : int, default 2000
+            How many.
+        seed : int, default 0
+            Of the random numbers.
+        progress : bool, optional
+            Whether to show progress on stderr. By default, only on a terminal or in a notebook.
+
+        Returns
+        -------
+        Posterior
+            It also serves as the `posterior` of `forecast`, `risk` and `plot`, for this fit and its updates.
+        """
         key = check_count("draws", draws, 10, 10**6), check_count("seed", seed, 0, 2**31 - 1)
         if key not in self._posteriors:
             arguments = self._estimate, self.name, self._sample, self._resumed, self._all_modes
@@ -181,7 +226,7 @@ class Estimates(Parameters):
 
     @cached_property
     def _all_modes(self) -> AllModes:
-        found = run_task(all_modes(*self._resumed[:2]))
+        found = run_coroutine(all_modes(*self._resumed[:2]))
         if found.gain > _NOTABLE_GAIN and not self._estimate.added:
             best = pd.Series(self._resumed.params(found.modes[0].point), self.params.index)
             starts = {name: float(f"{best[name]:.6g}") for name in self._estimate.spec.coordinates}
@@ -196,8 +241,20 @@ class Estimates(Parameters):
         """The iterates of the winning start. Until the final polish, their log-likelihoods may be nested's."""
         return pd.DataFrame(self._estimate.path).rename_axis("iteration")
 
+    @checks_keywords
     def summary(self, intervals: str = "wald") -> Summary:
-        """`intervals` is a method of `conf_int`."""
+        """Describe the fit.
+
+        Parameters
+        ----------
+        intervals : {"wald", "posterior", "profile"}
+            The method of the 95% intervals, as in `conf_int`.
+
+        Returns
+        -------
+        str
+            The model, its status, its estimates and any notes. A notebook shows it as tables.
+        """
         columns = {"estimate": self.params, "std_err": self.std_err}
         columns |= {"t": self.tvalues} if self.tvalues.notna().any() else {}
         table = pd.DataFrame(columns).join(self.conf_int(method=intervals).add_suffix("_95"))

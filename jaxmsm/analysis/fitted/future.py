@@ -10,14 +10,14 @@ from jaxtyping import Float, PyTree
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmsm.analysis.fitted.estimates import DEFAULT_DRAWS
-from jaxmsm.analysis.fitted.past import Hindsight
+from jaxmsm.analysis.fitted.past import InSample
 from jaxmsm.analysis.fitted.posterior import Posterior
 from jaxmsm.analysis.fitted.risk import MEASURES, Levels, by_level, held
 from jaxmsm.analysis.forecast import Forecast, step_names
 from jaxmsm.analysis.intake.continuation import Observed
 from jaxmsm.analysis.intake.preparation import Given, covariates_ahead, driver_windows
-from jaxmsm.analysis.intake.sources import Ahead
-from jaxmsm.analysis.intake.time_of_day import stretch_ahead
+from jaxmsm.analysis.intake.sources.base import Ahead
+from jaxmsm.analysis.intake.sources.time_of_day import stretch_ahead
 from jaxmsm.analysis.intake.timeline import position_of
 from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import InputError
@@ -25,6 +25,7 @@ from jaxmsm.forecasting import risk, variance
 from jaxmsm.forecasting.futures import cumulative_returns
 from jaxmsm.forecasting.mean import mixed_moments, moments_ahead
 from jaxmsm.forecasting.origin import Origin
+from jaxmsm.keywords import checks_keywords
 from jaxmsm.limits import MAX_LAG, MAX_PATHS, check_count, check_flag, check_result_size
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.densities.mixture import Mixture
@@ -34,7 +35,7 @@ from jaxmsm.model.simulation import as_key
 _RECENT, _YEARS = 10 * MAX_LAG, 3000
 
 
-class Foresight(Hindsight):
+class Forecasting(InSample):
     """A fit with regressors or inputs needs their values on the dates ahead: `x`, `variance_x` or `inputs`."""
 
     def _recent(self, count: int) -> Observed:
@@ -54,13 +55,15 @@ class Foresight(Hindsight):
         if not isinstance(posterior, Posterior):
             self.posterior()
             return self._posteriors[DEFAULT_DRAWS, 0]._origins
-        own, later = self._sample[: len(posterior._sample)], self._sample[len(posterior._sample) :]
+        own = self._sample[: len(posterior._sample)]
+        later = self._sample[len(posterior._sample) :]
         if posterior._estimate.params != self._estimate.params or not np.array_equal(
             own.returns, posterior._sample.returns, True
         ):
             raise InputError("This posterior belongs to another fit; use this one's, or that of a fit that it updates.")
         return [origin.after(later)[0] for origin in posterior._origins]
 
+    @checks_keywords
     @in_float64
     def forecast(
         self,
@@ -75,10 +78,37 @@ class Foresight(Hindsight):
         inputs: PyTree = None,
         variance_x: Any = None,
     ) -> Forecast:
-        """Variances and means 1..horizon steps ahead of the last date, or of every date from `start` on.
+        """Forecast the variance and the mean of the returns ahead.
 
-        Only a factor with no closed form needs `paths` simulations. `annualize` is the
-        number of returns in a year. `posterior` allows for error in the parameters, by mixing over draws of them.
+        Parameters
+        ----------
+        horizon : int, default 1
+            The number of steps.
+        start : date or int, optional
+            Forecast from every date from this one on, each with the returns up to it. An integer is a position. By
+            default, from the last date alone.
+        annualize : float, optional
+            The number of returns in a year, such as 252. It turns the variances into yearly rates.
+        paths, seed : int
+            Of the simulation that ``leverage=True``, or a factor with no closed form, needs.
+        posterior : Posterior or bool, default False
+            Whether to allow for error in the parameters, by mixing 100 draws of them.
+        x, inputs, variance_x
+            The rows ahead, for a fit that reads them. Of a dated table, the first trading days after the last return
+            are used. An array must have one row for each step.
+
+        Returns
+        -------
+        Forecast
+            Tables with a row for each origin and a column for each step, in the returns' units.
+
+        Examples
+        --------
+        >>> res = jaxmsm.fit(jaxmsm.load_example("sp500"), preset="forecast")
+        >>> res.forecast(horizon=3, annualize=252).volatility.round(1)
+                     h.1   h.2   h.3
+        date
+        2018-12-31  27.2  26.9  26.6
         """
         outlook = variance.Outlook(horizon, paths, seed)
         ahead = self._ahead(horizon, {"x": x, "inputs": inputs, "variance_x": variance_x})
@@ -107,13 +137,15 @@ class Foresight(Hindsight):
     def _from_last_date(
         self, outlook: variance.Outlook, ahead: Covariates, annualize: float | None, posterior: Posterior | bool
     ) -> Forecast:
-        recent, origins = self._history.tail(MAX_LAG).returns, self._origins(posterior)
+        recent = self._history.tail(MAX_LAG).returns
+        origins = self._origins(posterior)
         tables = ((origin.model, variance.from_origin(origin, outlook, ahead)) for origin in origins)
         draws = [moments_ahead(*own, recent.to_numpy(), ahead.regressors) for own in tables]
         by_draw = np.vstack([draw.variance for draw in draws]) if posterior else None
         simulated = variance.is_simulated(self.model, outlook.horizon)
         return Forecast._of(mixed_moments(draws), recent.index[-1:], annualize, simulated, by_draw)
 
+    @checks_keywords
     @in_float64
     def risk(
         self,
@@ -130,14 +162,44 @@ class Foresight(Hindsight):
         inputs: PyTree = None,
         variance_x: Any = None,
     ) -> pd.DataFrame:
-        """Value at risk and expected shortfall of the sum of the next 1..horizon returns, as positive losses.
+        """Give the value at risk and the expected shortfall of holding the asset from the last date.
 
-        One step comes from the predictive mixture; longer horizons from `paths` simulations.
-        alpha: one tail probability, or a list, which adds an outer label to the rows. side: "long" or "short".
-        simple: give the loss as a simple return. Its `units`, "percent" or "fraction", are the fit's if not given.
-        posterior: allow for error in the parameters, by mixing over draws of them.
+        One step ahead they come from the predictive law itself. Longer horizons are simulated.
+
+        Parameters
+        ----------
+        alpha : float or list of float, default 0.01
+            The tail probability: 0.01 gives the 99% value at risk. A list adds an outer label to the rows.
+        horizon : int, default 1
+            The number of steps.
+        side : {"long", "short"}
+            Whether the loss is a fall or a rise.
+        simple : bool, default False
+            Whether to give losses as simple returns, which are shares of the position, in place of log returns.
+        units : {"percent", "fraction"}, optional
+            Those of the returns, which `simple` must know. By default, the fit's.
+        paths, seed : int
+            Of the simulation.
+        posterior, x, inputs, variance_x
+            As in `forecast`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `value_at_risk` and `expected_shortfall`, as positive losses in the returns' units. The row of horizon h is
+            for the next h returns together.
+
+        Examples
+        --------
+        >>> res = jaxmsm.fit(jaxmsm.load_example("sp500"), preset="forecast")
+        >>> res.risk(alpha=0.01, horizon=2, simple=True).round(1)
+                 value_at_risk  expected_shortfall
+        horizon
+        1                  4.5                 5.6
+        2                  6.6                 8.1
         """
-        outlook, position = variance.Outlook(horizon, paths, seed), held(side, simple, units, self)
+        outlook = variance.Outlook(horizon, paths, seed)
+        position = held(side, simple, units, self)
         ahead = self._ahead(horizon, {"x": x, "inputs": inputs, "variance_x": variance_x})
         origins = self._origins(posterior)
 
@@ -157,6 +219,7 @@ class Foresight(Hindsight):
     def _next_law(self, given: Given, horizon: int = 1, may_guess: bool = False) -> Mixture:
         return risk.next_law(self._ending[0], self._ahead(horizon, given, may_guess))
 
+    @checks_keywords
     @in_float64
     def simulate(
         self,
@@ -168,7 +231,22 @@ class Foresight(Hindsight):
         inputs: PyTree = None,
         variance_x: Any = None,
     ) -> pd.DataFrame:
-        """Future returns from the belief after the last date: a row per path, and a column per step."""
+        """Simulate future returns, starting from what the filter knows at the last date.
+
+        Parameters
+        ----------
+        horizon, paths : int
+            The number of steps, and of paths.
+        seed : int, default 0
+            Of the random numbers.
+        x, inputs, variance_x
+            As in `forecast`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Log returns in the fit's units, with a row for each path and a column for each step.
+        """
         check_count("paths", paths, 1, MAX_PATHS)
         variance.Outlook(horizon, MAX_PATHS, seed)
         check_result_size("The paths", paths * horizon, "Use fewer paths or a shorter horizon.")

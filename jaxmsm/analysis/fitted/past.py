@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,27 +22,25 @@ from jaxmsm.forecasting.origin import Origin
 from jaxmsm.inference.decoding import decode
 from jaxmsm.inference.likelihood import loglik_and_scores
 from jaxmsm.io.writing import PathLike
+from jaxmsm.keywords import checks_keywords
 from jaxmsm.limits import MAX_PATHS, check_choice, check_count, check_result_size, check_type
 from jaxmsm.model.msm import MSM
 from jaxmsm.model.rates import half_lives
 from jaxmsm.model.simulation import as_key
 from jaxmsm.model.state_space import filter_for
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-class Hindsight(Estimates):
+class InSample(Estimates):
     @cached_property
     def model(self) -> MSM:
-        """The fitted model, in float64, for the kernel layer."""
+        """The fitted `MSM`, in float64, for `loglik`, `filter` and the other JAX functions."""
         self._check_usable()
         return self._estimate.model()
 
     @cached_property
     @in_float64
     def _start(self) -> Origin:
-        return Origin.start(self._estimate.kernel, self.model)
+        return Origin.start(self._estimate.filter, self.model)
 
     @cached_property
     def _past(self) -> Past:
@@ -63,9 +61,9 @@ class Hindsight(Estimates):
     @cached_property
     @in_float64
     def _smoothed(self) -> dict[str, np.ndarray]:
-        kernel, sample = self._estimate.kernel, self._sample
-        padded = sample.padded(padded_length(kernel, len(sample)))
-        paths = states.smoothed(kernel, self.model, padded.returns, padded.covariates)
+        filter, sample = self._estimate.filter, self._sample
+        padded = sample.padded(padded_length(filter, len(sample)))
+        paths = states.smoothed(filter, self.model, padded.returns, padded.covariates)
         return {name: np.asarray(path)[: len(sample)] for name, path in paths.items()}
 
     def _dated(self, values: Any, name: str) -> pd.Series:
@@ -78,12 +76,12 @@ class Hindsight(Estimates):
 
     @property
     def filtered_volatility(self) -> pd.Series:
-        """Given the returns up to and including each date."""
+        """Each return's standard deviation, given the returns up to and including its own."""
         return self._dated(np.sqrt(self._filtered["variance"]), "filtered_volatility")
 
     @property
     def smoothed_volatility(self) -> pd.Series:
-        """Given every return, later ones too. For describing the past, never for forecasting."""
+        """Each return's standard deviation, given every return. It describes the past, and is no forecast."""
         return self._dated(np.sqrt(self._smoothed["variance"]), "smoothed_volatility")
 
     @property
@@ -106,12 +104,24 @@ class Hindsight(Estimates):
 
     @property
     def half_lives(self) -> pd.Series:
-        """Of each component, in steps, slowest first."""
+        """Each component's half-life, in steps, slowest first."""
         names = [f"M{level}" for level in range(1, self.k + 1)]
         return pd.Series(half_lives(np.asarray(self.model.gamma)), names, name="half_life")
 
+    @checks_keywords
     def components(self, kind: str = "smoothed") -> pd.DataFrame:
-        """The expected value of each component at each date: "smoothed" or "filtered"."""
+        """Give the expected value of each volatility component at each date.
+
+        Parameters
+        ----------
+        kind : {"smoothed", "filtered"}
+            Whether it is given every return, or only those up to that date.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Multipliers of the variance, with a column for each component, slowest first.
+        """
         is_smoothed = check_choice("kind", kind, ("smoothed", "filtered")) == "smoothed"
         paths = self._smoothed if is_smoothed else self._filtered
         return pd.DataFrame(np.array(paths["components"]), self.returns.index, self.half_lives.index)
@@ -126,11 +136,24 @@ class Hindsight(Estimates):
         """`resid` over `conditional_volatility`. It is a mixture, with fatter tails than the innovations'."""
         return (self.resid / self.conditional_volatility).rename("std_resid")
 
+    @checks_keywords
     @in_float64
     def conditional_risk(
         self, alpha: Levels = 0.01, *, side: str = "long", simple: bool = False, units: str | None = None
     ) -> pd.DataFrame:
-        """Each date's one-step `risk`, and whether its loss breached the value at risk."""
+        """Give each past date's one-step risk, from the returns before it.
+
+        Parameters
+        ----------
+        alpha, side, simple, units
+            As in `risk`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By date, `value_at_risk` and `expected_shortfall` as positive losses in the returns' units, and `breach`:
+            whether the loss exceeded the first. That is missing where the return is.
+        """
         position = held(side, simple, units, self)
 
         def table(alpha: float) -> pd.DataFrame:
@@ -142,63 +165,120 @@ class Hindsight(Estimates):
     @in_float64
     def _state_paths(self, paths: int, seed: int | None) -> np.ndarray:
         model, sample = self.model, self._sample
-        if (kernel := ExactFilter(model.k, model.D)).size > kernel.max_size:
+        if (filter := ExactFilter(model.k, model.D)).size > filter.max_size:
             raise InputError(
-                f"Paths of states need the exact filter, which holds {kernel.max_size:,} states at most; this fit has "
+                f"Paths of states need the exact filter, which holds {filter.max_size:,} states at most; this fit has "
                 f"{model.D}^{model.k}. Use components(), or a smaller k."
             )
         check_result_size("The paths", paths * len(sample) * model.k, "Ask for fewer paths.")
         indices = decode(
-            kernel, model, sample.returns, sample.covariates, paths, None if seed is None else as_key(seed)
+            filter, model, sample.returns, sample.covariates, paths, None if seed is None else as_key(seed)
         )
         return np.asarray(model.m)[indices.reshape(-1, model.k)]
 
     def viterbi(self) -> pd.DataFrame:
-        """Each component's value on the most probable whole path, by the exact filter whatever the fit used."""
+        """Find the most probable whole path of the components, by the exact filter whatever the fit used.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Multipliers of the variance, with a row for each date and a column for each component.
+        """
         return pd.DataFrame(self._state_paths(1, None), self.returns.index, self.half_lives.index)
 
+    @checks_keywords
     def sample_states(self, paths: int = 100, seed: int = 0) -> pd.DataFrame:
-        """Paths like `viterbi`'s, drawn given every return. The outer label is the path: `.loc[0]` is the first."""
+        """Draw whole paths of the components, given every return, by the exact filter.
+
+        Parameters
+        ----------
+        paths : int, default 100
+            How many.
+        seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Tables like that of `viterbi`, stacked. ``.loc[0]`` is the first.
+        """
         values = self._state_paths(check_count("paths", paths, 1, MAX_PATHS), check_count("seed", seed, 0, 2**31 - 1))
         dates = self.returns.index.to_flat_index()
         index = pd.MultiIndex.from_product([range(paths), dates], names=["path", dates.name])
         return pd.DataFrame(values, index, self.half_lives.index, copy=False)
 
+    @checks_keywords
     def diagnostics(self, alpha: float = 0.01, lags: int = 10) -> pd.DataFrame:
-        """Tests of what a right model implies, each with a verdict at the 5% level.
+        """Test what a right model implies, on the dates that the fit has seen.
 
-        `alpha` is the tail probability of the VaR that is tested, and `lags` the autocorrelations'.
+        Parameters
+        ----------
+        alpha : float, default 0.01
+            The tail probability of the value at risk that is tested.
+        lags : int, default 10
+            How many autocorrelations are tested.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each test, with its `statistic`, its `pvalue`, and a `verdict` at the 5% level.
         """
-        limits, fit = self.conditional_risk(risk.check_alpha(alpha))["value_at_risk"], self._estimate
+        limits = self.conditional_risk(risk.check_alpha(alpha))["value_at_risk"]
+        fit = self._estimate
         table = np.column_stack([self._sample.returns, self.std_resid, self.pit, limits])
         return run_checks(table[np.isfinite(table[:, 0])], alpha, lags, len(fit.spec.free(fit.spec.ar_names)))
 
-    def plot_diagnostics(self, path: PathLike | None = None, *, alpha: float = 0.01, lags: int = 10) -> "Figure":
-        """What each test of `diagnostics` looks at, under its verdict."""
+    @checks_keywords
+    def plot_diagnostics(
+        self, path: PathLike | None = None, *, alpha: float = 0.01, lags: int = 10, ax: Any = None
+    ) -> Any:
+        """Draw what each test of `diagnostics` looks at, with its verdict.
+
+        Parameters
+        ----------
+        path, ax
+            As in `plot`. There are four panels: two of autocorrelations, the `pit`, and the breaches.
+        alpha, lags
+            As in `diagnostics`.
+
+        Returns
+        -------
+        Figure or axes
+            What it drew on: `ax` if that was given, and otherwise a new figure.
+        """
         from jaxmsm import plots
 
-        tests, seen = self.diagnostics(alpha, lags), np.isfinite(self._sample.returns)
+        tests = self.diagnostics(alpha, lags)
+        seen = np.isfinite(self._sample.returns)
         correlations = autocorrelations(self.std_resid[seen].to_numpy(), 3 * lags)
         series = self.pit[seen], self.conditional_risk(alpha)["breach"][seen].astype(float)
-        return plots.finish(
-            plots.diagnostics(heading(self.name, self._estimate), tests, correlations, *series, alpha), path
-        )
+        title = heading(self.name, self._estimate)
+        return plots.diagnostics(title, tests, correlations, *series, alpha).draw(path, ax)
 
+    @checks_keywords
     @in_float64
     def compare_filters(self, methods: Iterable[str] | None = None) -> pd.DataFrame:
-        """The log-likelihood at these estimates under the fit's filter and others, and its error against the last.
+        """Check an approximate filter, by the log-likelihood that closer ones give at these estimates.
 
-        By default the others are nested+r at the next two even r. Their agreement shows that the last has settled.
+        Parameters
+        ----------
+        methods : list of str, optional
+            The other filters. By default, "nested+r" at the next two even r. If those two agree, the last has settled.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each filter, the fit's own first: `is_exact`, `loglikelihood`, and its `error` against the last row.
         """
         fit, model = self._estimate, self.model
         if methods is None:
-            depth = getattr(fit.kernel, "depth", 0) // 2 * 2
+            depth = getattr(fit.filter, "depth", 0) // 2 * 2
             methods = [] if self.is_exact else [f"nested+{depth + 2}", f"nested+{depth + 4}"]
         check_type("methods", methods, Iterable, "a list of filters' names")
         names = [self.method, *([methods] if isinstance(methods, str) else methods)]
-        kernels = {kernel.name: kernel for kernel in (filter_for(model, name) for name in names)}
+        kernels = {filter.name: filter for filter in (filter_for(model, name) for name in names)}
         totals = np.array(
-            [_loglik(kernel, model, self._sample.returns, self._sample.covariates) for kernel in kernels.values()]
+            [_loglik(filter, model, self._sample.returns, self._sample.covariates) for filter in kernels.values()]
         )
         columns = {"is_exact": [each.is_exact for each in kernels.values()], "loglikelihood": totals}
         return pd.DataFrame(columns | {"error": totals - totals[-1]}, pd.Index(kernels, name="method"))

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
+from jaxmsm.analysis.notebook import View
 from jaxmsm.analysis.progress import progress_display
-from jaxmsm.analysis.summary import Summary, note_lines, table_text
+from jaxmsm.analysis.summary import Summarised, Summary, note_lines, table_text, titled
 from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import ConvergenceWarning, InputError, warn
 from jaxmsm.estimation.estimate import Estimate
@@ -19,6 +21,7 @@ from jaxmsm.estimation.sample import Sample
 from jaxmsm.estimation.uncertainty.modes import AllModes
 from jaxmsm.estimation.uncertainty.sampler import (
     FEWEST_EFFECTIVE,
+    ISLANDS,
     LARGEST_R_HAT,
     draw_posterior,
     has_mixed,
@@ -28,10 +31,8 @@ from jaxmsm.estimation.uncertainty.sampler import (
 from jaxmsm.forecasting.origin import Origin
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import PathLike
-from jaxmsm.parallel.scheduler import run_task
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from jaxmsm.keywords import checks_keywords
+from jaxmsm.parallel.scheduler import run_coroutine
 
 # Each takes a pass of the filter.
 _DRAWS_IN_A_FORECAST = 100
@@ -44,10 +45,17 @@ def check_miss_chance(alpha: float) -> float:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior:
-    """`draws` has a row per draw and a column per parameter.
+class Posterior(Summarised):
+    """Draws of a fit's parameters, from `FitResult.posterior`.
 
-    `diagnostics` gives each estimated parameter's effective number of draws, `ess`, and its `r_hat`.
+    Attributes
+    ----------
+    draws : pandas.DataFrame
+        A row for each draw, in random order, and a column for each parameter, in its own units.
+    diagnostics : pandas.DataFrame
+        Each estimated parameter's effective number of draws, `ess`, and its `r_hat`.
+    name : hashable
+        The series' name.
     """
 
     draws: pd.DataFrame
@@ -55,10 +63,11 @@ class Posterior:
     name: Any
     _estimate: Estimate
     _sample: Sample
+    _ranks: Int[np.ndarray, " draws"]  # of the draws in the sampler: by island, then walker, then sweep
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the cached JAX arrays, which would come back as float32.
-        return Posterior, (self.draws, self.diagnostics, self.name, self._estimate, self._sample)
+        return Posterior, (self.draws, self.diagnostics, self.name, self._estimate, self._sample, self._ranks)
 
     @property
     def mixed(self) -> bool:
@@ -72,31 +81,87 @@ class Posterior:
             f"The sampler has not mixed in {listing(list(poor))}: ess is under {FEWEST_EFFECTIVE}, or r_hat over "
             f"{LARGEST_R_HAT}. Ask for more draws, or fit with prior='default'."
         )
-        return [message] * bool(len(poor))
+        return [message] if len(poor) else []
 
+    @checks_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Equal-tailed intervals. NaN for a parameter that was not estimated."""
+        """Give an equal-tailed interval for each parameter.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The share of the draws that lie outside it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `lower` and `upper`, in each parameter's own units. NaN for one that was not estimated.
+        """
         tail = check_miss_chance(alpha) / 2
         limits = self.draws[self.diagnostics.index].quantile([tail, 1 - tail]).T
         return limits.set_axis(["lower", "upper"], axis=1).reindex(self.draws.columns)
 
     def summary(self) -> Summary:
+        """Describe the draws.
+
+        Returns
+        -------
+        str
+            Each estimated parameter's mean, spread, median, 95% interval and diagnostics.
+        """
         table = self.draws.agg(["mean", "std", "median"]).T.rename(columns={"std": "sd"})
         table = table.join(self.conf_int().add_suffix("_95")).join(self.diagnostics, how="inner")
         prior = "the fit's prior" if self._estimate.prior else "a flat prior"
         heading = f"{len(self.draws):,} draws from the posterior, under {prior}"
         table = table.astype({"ess": int}).rename_axis("parameter")
-        return Summary("\n".join([heading, table_text(table), *note_lines(self._complaints)]))
+        text = "\n".join([heading, table_text(table), *note_lines(self._complaints)])
+        return Summary._of(text, View(titled(self.name, heading), {"": table}, self._complaints))
 
     def __repr__(self) -> str:
         return f"<Posterior {self.name!r}: {len(self.draws):,} draws, {'mixed' if self.mixed else 'not mixed'}>"
 
-    def plot(self, path: PathLike | None = None) -> "Figure":
-        """Each parameter's draws with its estimate and interval, and the pairs of the cascade's."""
+    def to_arviz(self) -> Any:
+        """Convert the draws of the estimated parameters to ArviZ, which the `arviz` extra installs.
+
+        They are put back in the sampler's order, and cut into four chains: its four islands, which are resampled
+        apart. So R-hat compares those, and related draws stand together, where they lower the effective sample size.
+        A number of draws that four does not divide makes one chain.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The first before ArviZ 1.0. Its `posterior` has a variable for each parameter, in its own units.
+        """
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_arviz needs ArviZ; run pip install arviz.") from error
+
+        ordered = self.draws.iloc[np.argsort(self._ranks)]
+        chains = 1 if len(ordered) % ISLANDS else ISLANDS
+        posterior = {name: ordered[name].to_numpy(copy=True).reshape(chains, -1) for name in self.diagnostics.index}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=posterior)
+        return arviz.from_dict({"posterior": posterior})
+
+    @checks_keywords
+    def plot(self, path: PathLike | None = None, *, ax: Any = None) -> Any:
+        """Draw each parameter's histogram, and then `sigma` against `m0` and `gamma_k` against `b`.
+
+        Parameters
+        ----------
+        path, ax
+            As in `FitResult.plot`. There is a panel for each estimated parameter, and one for each of those pairs.
+
+        Returns
+        -------
+        Figure or axes
+            What it drew on: `ax` if that was given, and otherwise a new figure.
+        """
         from jaxmsm import plots
 
         shown = self.draws[self.diagnostics.index]
-        return plots.finish(plots.posterior(self.name, shown, pd.Series(self._estimate.params), self.conf_int()), path)
+        return plots.posterior(self.name, shown, pd.Series(self._estimate.params), self.conf_int()).draw(path, ax)
 
     @cached_property
     @in_float64
@@ -108,7 +173,7 @@ class Posterior:
             middles = (np.arange(_DRAWS_IN_A_FORECAST) + 0.5) / _DRAWS_IN_A_FORECAST
             draws = draws.sort_values("mu").iloc[(middles * len(draws)).astype(int)]
         rows = draws.iloc[:_DRAWS_IN_A_FORECAST].to_dict("records")
-        return [Origin.start(fit.kernel, fit.model(row)).after(self._sample)[0] for row in rows]
+        return [Origin.start(fit.filter, fit.model(row)).after(self._sample)[0] for row in rows]
 
 
 def sample_posterior(
@@ -122,7 +187,7 @@ def sample_posterior(
     progress: bool | None,
 ) -> Posterior:
     with progress_display("Sampling", 1 + sweeps_for(draws), progress) as advance:
-        chains = run_task(draw_posterior(modes, draws, seed, advance))
+        chains = run_coroutine(draw_posterior(modes, draws, seed, advance))
     points = chains.values.reshape(-1, chains.values.shape[-1])
     table = pd.DataFrame(resumed.params(points), columns=fit.spec.names).assign(
         **{fixed: fit.params[fixed] for fixed in fit.spec.fixed}
@@ -131,8 +196,10 @@ def sample_posterior(
     measures = mixing(chains._replace(values=table[moving].to_numpy().reshape(*chains.values.shape[:-1], -1)))
     diagnostics = pd.DataFrame({"ess": np.minimum(measures[0], draws), "r_hat": measures[1]}, moving)
     # Shuffled, so that any first few are a fair sample.
-    chosen = table.sample(draws, random_state=seed, ignore_index=True).rename_axis("draw")
-    result = Posterior(chosen, diagnostics, name, fit, sample)
+    chosen = table.sample(draws, random_state=seed)
+    sweep, walker = np.divmod(chosen.index.to_numpy(), len(chains.ancestors))
+    ranks = walker * len(chains.values) + sweep
+    result = Posterior(chosen.reset_index(drop=True).rename_axis("draw"), diagnostics, name, fit, sample, ranks)
     for complaint in result._complaints:
         warn(complaint, ConvergenceWarning)
     return result

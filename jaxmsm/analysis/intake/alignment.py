@@ -47,7 +47,8 @@ def on_dates_of(
 
     In an update, `calendar` has the fit's latest labels, and the first `skip` returns are ones that it has already.
     """
-    ours, theirs = dates_of(series.index), dates_of(values.index)
+    ours = dates_of(series.index)
+    theirs = dates_of(values.index)
     count = len(series) - skip
     if ours is None and calendar is not None and (later := rows_after(calendar, values, count, what)) is not None:
         if len(later) < count:

@@ -88,7 +88,8 @@ class Calendar:
         return float(self._gaps(self.dates[-1:].append(first[:1]))[0] / np.median(known)) if len(known) else np.inf
 
     def check_spacing(self, later: pd.DatetimeIndex, what: str = "The new returns") -> None:
-        known, new = self._gaps(self.dates.unique()), self._gaps(later.unique())
+        known = self._gaps(self.dates.unique())
+        new = self._gaps(later.unique())
         if len(known) < 2 or not len(new):
             return
         usual, found = np.median(known), np.median(new)
@@ -114,7 +115,8 @@ class Calendar:
     def check_steps(self, later: pd.DatetimeIndex, what: str) -> None:
         """Flag dates that are not one step after another, holidays aside."""
         self.check_spacing(later, what)
-        known, new = self._gaps(self.dates.unique()), self._gaps(later)
+        known = self._gaps(self.dates.unique())
+        new = self._gaps(later)
         if len(known) < 10 or not len(new):
             return
         known, new = known / np.median(known), new / np.median(known)
@@ -125,7 +127,8 @@ class Calendar:
             usual = np.nan_to_num(pd.Series(known).rolling(len(new)).sum().quantile(0.99))
             skips |= new.sum() > max(usual, 1.05 * known.mean() * len(new) + holiday)
         if skips:
-            first, last = describe_date(later[0]), describe_date(later[-1])
+            first = describe_date(later[0])
+            last = describe_date(later[-1])
             warn(f"{what} skip dates between {first} and {last}, but each is taken as the next step.", DataWarning)
 
     def check_join(self, later: pd.DatetimeIndex, undated: int, what: str = "the new returns") -> None:
@@ -133,8 +136,10 @@ class Calendar:
         known = self._gaps(self.dates.unique())
         if len(known) < 10:
             return
-        steps, ordinary = self.steps_to(later) - undated, known / np.median(known)
-        last, first = describe_date(self.dates[-1]), describe_date(later[0])
+        steps = self.steps_to(later) - undated
+        ordinary = known / np.median(known)
+        last = describe_date(self.dates[-1])
+        first = describe_date(later[0])
         # Up to two days is a holiday, even if the fit has seen none.
         if steps > max(1.1 * ordinary.max(), 1 + _HOLIDAY if self.period == "D" else _OTHER_SPACING):
             warn(f"The fit ends on {last} and {what} start on {first}; any between are missing.", DataWarning)

@@ -17,6 +17,7 @@ from jaxmsm.analysis.intake.timeline import check_order, dates_of, is_ordinal
 from jaxmsm.errors import DataWarning, InputError, silenced, warn
 from jaxmsm.estimation.gaps import stale_prices
 from jaxmsm.estimation.sample import check_finite
+from jaxmsm.frames import as_pandas
 from jaxmsm.io.prices.series.conversion import describe_date
 
 # How far back the checks look, so that an update's cost ignores the length of the history.
@@ -101,6 +102,7 @@ class History:
 
 
 def as_new_returns(given: Any) -> pd.Series:
+    given = as_pandas(given)
     return as_series([given] if np.ndim(given) == 0 else given, checked=False)
 
 
@@ -153,11 +155,13 @@ def _by_date(
     """The new rows, and whether shared values prove that they continue this series."""
     if given.hasnans:
         raise InputError(f"The new return at position {given.isna().argmax()} has no date; give all or none a date.")
-    calendar, history = Calendar(known.dropna()), earlier.to_numpy()
+    calendar = Calendar(known.dropna())
+    history = earlier.to_numpy()
     given = calendar.in_own_zone(given)
     check_order(later.index, given)
     calendar.check_spacing(given)
-    old_keys, new_keys = calendar.keys(calendar.dates), calendar.keys(given)
+    old_keys = calendar.keys(calendar.dates)
+    new_keys = calendar.keys(given)
     seen = int(np.sum(new_keys <= old_keys[-1]))
     places = pd.Series(np.flatnonzero(known.notna()), old_keys)
     rows = places[~places.index.duplicated(keep="last")].reindex(new_keys[:seen], fill_value=-1).to_numpy()

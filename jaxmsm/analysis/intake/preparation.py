@@ -2,24 +2,24 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.intake.calendar import trading_days_of
 from jaxmsm.analysis.intake.continuation import Observed
-from jaxmsm.analysis.intake.events import EventCalendar
-from jaxmsm.analysis.intake.implied import ImpliedVolatility
-from jaxmsm.analysis.intake.inputs import FactorInputs
-from jaxmsm.analysis.intake.measure import Measure
-from jaxmsm.analysis.intake.regressors import Regressors, regressor_names
-from jaxmsm.analysis.intake.sources import Ahead, Beside
-from jaxmsm.analysis.intake.time_of_day import Times
-from jaxmsm.analysis.intake.variance_x import VarianceColumns
+from jaxmsm.analysis.intake.sources.base import Ahead, Beside
+from jaxmsm.analysis.intake.sources.events import EventCalendar
+from jaxmsm.analysis.intake.sources.implied import ImpliedVolatility
+from jaxmsm.analysis.intake.sources.inputs import FactorInputs
+from jaxmsm.analysis.intake.sources.measure import Measure
+from jaxmsm.analysis.intake.sources.regressors import Regressors, regressor_names
+from jaxmsm.analysis.intake.sources.time_of_day import Times
+from jaxmsm.analysis.intake.sources.variance_x import VarianceColumns
 from jaxmsm.errors import DataWarning
 from jaxmsm.estimation.gaps import sparse_spacing
-from jaxmsm.estimation.options import FitOptions, Settings, settle
+from jaxmsm.estimation.options import Settings, settle
 from jaxmsm.estimation.sample import Caution, Sample, check_finite
 from jaxmsm.estimation.specification import Specification
 from jaxmsm.model.covariates import Covariates
@@ -39,7 +39,7 @@ def settled(k: int, options: Given, factors: Any = ()) -> Settings:
     flags = {Measure.keyword: options.get(Measure.keyword) is not None}
     used = (source for source in _OF_DRIVERS if options.get(source.keyword) is not None)
     drivers = tuple((source.driver, source.labels(options[source.keyword])) for source in used)
-    return settle(k, cast(FitOptions, {**options, **flags}), regressor_names(options.get("x")), factors, drivers)
+    return settle(k, {**options, **flags}, regressor_names(options.get("x")), factors, drivers)
 
 
 def share_of(given: Given, name: Hashable, alone: bool) -> Given:
@@ -65,7 +65,8 @@ def observe(series: pd.Series, given: Given, spec: Specification, rows: Beside) 
 
 def prepare(observed: Observed, spec: Specification, past: Past | None = None) -> tuple[Sample, Past]:
     """The sample, and the past for the returns after it."""
-    sample, later = Sample(observed.returns.to_numpy()), dict(past or {})
+    sample = Sample(observed.returns.to_numpy())
+    later = dict(past or {})
     check_finite(sample.returns)
     for source in SOURCES:
         sample, later[source.keyword] = source.prepare(sample, observed, spec, later.get(source.keyword))
@@ -87,12 +88,12 @@ def for_fit(series: pd.Series, given: Given, spec: Specification, kept: Any = sl
     """Of the rows that are `kept`."""
     rows = Beside(series)
     observed = observe(series, given, spec, rows).rows(kept)
-    sample, doubts = prepare(observed, spec)[0], [*rows.doubts, *(source.doubt(observed, spec) for source in SOURCES)]
+    sample = prepare(observed, spec)[0]
     if spacing := sparse_spacing(~np.isnan(sample.returns)):
-        doubts.append(
+        rows.doubt(
             f"The returns come only every {spacing} rows, as weekly ones in a daily table do, but each is taken to "
             "cover one row. If they span the gaps, call dropna(), and do not mix spacings in a portfolio."
         )
-    cautions: list[Caution] = [(DataWarning, message) for message in doubts if message]
+    cautions: list[Caution] = [(DataWarning, message) for message in rows.doubts]
     days = trading_days_of(observed.returns.index)
     return observed, replace(sample, days=days, cautions=(*sample.cautions, *cautions))

@@ -10,30 +10,8 @@ import pandas as pd
 from jaxmsm.analysis.intake.timeline import check_order, dates_of
 from jaxmsm.errors import InputError, naming
 from jaxmsm.estimation.sample import UnusableSeries
+from jaxmsm.frames import as_pandas
 from jaxmsm.io.prices.spans import SPANNED, spanned_rows
-
-
-def as_pandas(table: Any) -> Any:
-    """Another library's table, such as polars', with its first column of dates as the index. Anything else stays."""
-    if type(table).__module__.partition(".")[0] in ("pandas", "numpy", "builtins", "jax", "jaxlib"):
-        return table
-    import narwhals as nw
-
-    found = nw.from_native(table, pass_through=True, allow_series=True)
-    if isinstance(found, nw.LazyFrame):
-        found = found.collect()
-    if not isinstance(found, nw.Series | nw.DataFrame) or isinstance(table, pd.Series | pd.DataFrame):
-        return table
-    if isinstance(found, nw.Series):
-        return pd.Series(found.to_numpy(), name=found.name or None)
-
-    frame = pd.DataFrame({name: found[name].to_numpy() for name in found.columns})
-    dated = next((name for name, kind in found.schema.items() if kind in (nw.Date, nw.Datetime)), None)
-    if dated is None:
-        return frame
-    dates = pd.DatetimeIndex(frame.pop(dated))
-    zone = getattr(found.schema[dated], "time_zone", None)
-    return frame.set_axis(dates if zone is None else dates.tz_localize("UTC").tz_convert(zone))
 
 
 def as_series(returns: Any, checked: bool = True) -> pd.Series:

@@ -141,7 +141,8 @@ def _search(index: pd.Index, start: Any) -> int:
         start = pd.Period(start, index.freq)
     moment = start.start_time if isinstance(start, pd.Period) else _moment(start, index)
     if moment.tz is None or dates.tz is None:
-        moment, dates = moment.tz_localize(None), dates.tz_localize(None)
+        moment = moment.tz_localize(None)
+        dates = dates.tz_localize(None)
     later = dates >= moment
     return int(later.argmax()) if later.any() else len(index)
 

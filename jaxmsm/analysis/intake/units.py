@@ -18,7 +18,8 @@ _ADVICE = "give units='percent' or units='fraction' (--units)"
 
 def _daily(returns: pd.Series) -> tuple[float, bool]:
     """The root mean square, and whether it is wild if read as fractions."""
-    values, days = returns.dropna().to_numpy(), trading_days_of(returns.index)
+    values = returns.dropna().to_numpy()
+    days = trading_days_of(returns.index)
     return float(np.sqrt(np.mean(values**2) / days)), is_wild_in_fractions(values, days)
 
 
@@ -29,10 +30,12 @@ def _judged(members: Iterable[pd.Series]) -> tuple[str | None, str]:
     if size > _LARGEST_PERCENT:
         return None, f"Daily returns of size {size:.3g} are neither percentages nor fractions. Rescale them, or"
     if size > _DIVIDE:
-        guess, mixed = "percent", sizes.min() < _DIVIDE / 2 and sizes.max() > 4 * _DIVIDE
+        guess = "percent"
+        mixed = sizes.min() < _DIVIDE / 2 and sizes.max() > 4 * _DIVIDE
         doubtful = mixed or size < _DIVIDE * _DOUBT
     else:
-        guess, doubtful = "fraction", wild.mean() >= 0.5 or size > _DIVIDE / _DOUBT or sizes.max() > _DIVIDE
+        guess = "fraction"
+        doubtful = wild.mean() >= 0.5 or size > _DIVIDE / _DOUBT or sizes.max() > _DIVIDE
     span = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (sizes.min(), sizes.max())))
     doubt = (
         f"Daily returns of size {span} could be a quiet asset's in percent, or a wild one's in fractions, and were "

@@ -9,9 +9,10 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxmsm.analysis.intake.calendar import Calendar
-from jaxmsm.analysis.intake.series import as_pandas, panel_members
+from jaxmsm.analysis.intake.series import panel_members
 from jaxmsm.analysis.intake.timeline import dates_of, is_ordinal
 from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.frames import as_pandas
 from jaxmsm.io.text import listing
 
 

@@ -24,6 +24,7 @@ from jaxmsm.forecasting.variance import Outlook
 from jaxmsm.io.fits.joint import encode_holdings
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import Provenance
+from jaxmsm.keywords import checks_keywords
 from jaxmsm.limits import MAX_HORIZON, MAX_PATHS, check_count, check_flag, check_result_size, check_simulation
 from jaxmsm.multivariate.scenarios import Scenarios
 from jaxmsm.multivariate.target import Square, normalised
@@ -97,7 +98,7 @@ class Book(ABC):
 
     @property
     def weights(self) -> pd.Series | None:
-        """Those that were saved with it, if any."""
+        """The shares of the capital that were saved with the book, or None."""
         return self._held.copy() if self._held is not None and self._held.name == WEIGHT else None
 
     @property
@@ -136,18 +137,46 @@ class Book(ABC):
 
     @property
     def returns(self) -> pd.DataFrame:
-        """On the union of the assets' dates."""
+        """Every log return that the book has seen, on the union of the assets' dates."""
         return self._table.copy()
 
+    @checks_keywords
     @in_float64
     def covariance(self, horizon: int = 1, *, cumulative: bool = True, variance_x: Any = None) -> pd.DataFrame:
-        """Of the sum of the next `horizon` log returns, or unless `cumulative`, of the last of them alone."""
+        """Forecast the assets' covariance matrix.
+
+        Parameters
+        ----------
+        horizon : int, default 1
+            The number of steps.
+        cumulative : bool, default True
+            Whether it is that of the sum of the next `horizon` log returns, or of the last of them alone.
+        variance_x : table, optional
+            The rows ahead of any regressors in the variance.
+
+        Returns
+        -------
+        pandas.DataFrame
+            In the book's `units` squared, with a row and a column for each asset that has a model.
+        """
         steps = self._covariances(check_count("horizon", horizon, 1, MAX_HORIZON), variance_x)
         matrix = sum(steps) if check_flag("cumulative", cumulative) else deque(steps, 1)[0]
         return pd.DataFrame(matrix, self._table.columns, self._table.columns, copy=True)
 
+    @checks_keywords
     def correlation(self, horizon: int = 1, *, cumulative: bool = True, variance_x: Any = None) -> pd.DataFrame:
-        """Of the returns that `covariance` describes, with the same arguments."""
+        """Forecast the assets' correlation matrix.
+
+        Parameters
+        ----------
+        horizon, cumulative, variance_x
+            As in `covariance`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a row and a column for each asset that has a model.
+        """
         matrix = self.covariance(horizon, cumulative=cumulative, variance_x=variance_x)
         return pd.DataFrame(normalised(matrix.to_numpy()), matrix.index, matrix.columns)
 
@@ -192,6 +221,7 @@ class Book(ABC):
         self._warn_if_stale(weights != 0)
         return islice(self._scenarios(weights, alpha, outlook, variance_x), outlook.horizon)
 
+    @checks_keywords
     @in_float64
     def risk(
         self,
@@ -225,9 +255,10 @@ class Book(ABC):
         Returns
         -------
         pandas.DataFrame
-            `value_at_risk` and `expected_shortfall`, at each horizon from 1.
+            `value_at_risk` and `expected_shortfall` at each horizon from 1, in the book's `units` or in money.
         """
-        holding, outlook = self._holding(self._matched(weights, values)), Outlook(horizon, paths, seed)
+        holding = self._holding(self._matched(weights, values))
+        outlook = Outlook(horizon, paths, seed)
 
         def table(alpha: float) -> pd.DataFrame:
             steps = enumerate(self._ahead(holding.risky, alpha, outlook, variance_x), 1)
@@ -236,6 +267,7 @@ class Book(ABC):
 
         return by_level(alpha, table)
 
+    @checks_keywords
     @in_float64
     def contributions(
         self,
@@ -258,9 +290,10 @@ class Book(ABC):
         Returns
         -------
         pandas.DataFrame
-            `value_at_risk` and `expected_shortfall`, for each asset.
+            `value_at_risk` and `expected_shortfall` for each asset, in the units of `risk`.
         """
-        holding, outlook = self._holding(self._matched(weights, values)), Outlook(horizon, paths, seed)
+        holding = self._holding(self._matched(weights, values))
+        outlook = Outlook(horizon, paths, seed)
         names = pd.Index([*self._members, *holding.cash], name="asset", tupleize_cols=False)
 
         def table(alpha: float) -> pd.DataFrame:
@@ -272,6 +305,7 @@ class Book(ABC):
 
         return by_level(alpha, table)
 
+    @checks_keywords
     @in_float64
     def simulate(
         self, horizon: int = 1, paths: int = 1000, seed: int = 0, *, variance_x: Any = None
@@ -299,7 +333,8 @@ class Book(ABC):
         self._warn_if_stale(True)
 
         returns = np.tile([self._interest.get(name, np.nan) for name in self.assets], (paths, horizon, 1))
-        has_model, before = np.array([name in self._members for name in self.assets]), np.zeros(1)
+        has_model = np.array([name in self._members for name in self.assets])
+        before = np.zeros(1)
         for step, sums in enumerate(islice(self._sums(horizon, paths, seed, variance_x), horizon)):
             returns[:, step, has_model] = sums - before
             before = sums
@@ -317,6 +352,7 @@ class Book(ABC):
         tails = self._tails(holding.risky, levels, first) - self._cash_gains(holding, 1).sum()
         return np.where(begun[first:, None, None], tails, np.nan)
 
+    @checks_keywords
     def conditional_risk(self, weights: Any = None, alpha: Levels = 0.01, *, values: Any = None) -> pd.DataFrame:
         """Each date's one-step risk of these holdings, and whether their loss breached it.
 

@@ -24,7 +24,8 @@ def _is_interest(returns: pd.Series, units: str, days: float) -> bool:
 
 def _without_model(fit: FitResult, status: str, message: str) -> Estimate:
     estimate = fit._estimate
-    params, covariance = dict.fromkeys(estimate.params, np.nan), np.nan * estimate.covariance
+    params = dict.fromkeys(estimate.params, np.nan)
+    covariance = np.nan * estimate.covariance
     return replace(
         estimate, status=status, message=message, params=params, covariance=covariance, loglikelihood=np.nan, path={}
     )

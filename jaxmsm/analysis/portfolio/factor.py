@@ -9,10 +9,10 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxmsm.analysis.intake.continuation import as_new_returns
-from jaxmsm.analysis.intake.measure import Measure
 from jaxmsm.analysis.intake.preparation import Given, common_share
-from jaxmsm.analysis.intake.regressors import BySeries
 from jaxmsm.analysis.intake.series import about
+from jaxmsm.analysis.intake.sources.measure import Measure
+from jaxmsm.analysis.intake.sources.regressors import BySeries
 from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.portfolio.assets import align
@@ -21,7 +21,7 @@ from jaxmsm.analysis.portfolio.factor_law import MARKET, FactorLaw
 from jaxmsm.analysis.portfolio.joined import PortfolioResult
 from jaxmsm.analysis.reporting import Fits
 from jaxmsm.analysis.result import FitResult
-from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.errors import DataWarning, warn
 from jaxmsm.io.fits.joint import encode_market
 from jaxmsm.io.fits.saved import Record
 from jaxmsm.multivariate.copula import Copula
@@ -111,8 +111,6 @@ class FactorPortfolio(PortfolioResult):
             raise ValueError("its market's returns do not follow from its assets'")
 
     def _advanced(self, new_returns: Mapping[Hashable, Any], given: Given) -> Self:
-        if given.get("x") is not None:
-            raise InputError("A portfolio's margins take no regressors, so leave out x.")
         # The market's new returns come from the assets', which must first pass an update's checks.
         zeros = {name: as_new_returns(own).fillna(0).clip(0, 0) for name, own in new_returns.items()}
         book = super()._advanced(new_returns, {**given, "x": BySeries(MARKET, zeros)})
@@ -123,7 +121,8 @@ class FactorPortfolio(PortfolioResult):
 
     def _market_up_to_date(self, given: Given) -> FitResult:
         """A return that comes late also changes the market's, on a date that it has already."""
-        returns, measure = market_returns(self._index, self._members), market_measure(self._index, self._fits)
+        returns = market_returns(self._index, self._members)
+        measure = market_measure(self._index, self._fits)
         rows = self._market_rows[self._market_rows < len(returns)]
         known = self.market._history.whole().rows(slice(len(rows)))
         revised = pd.Series(returns.to_numpy()[rows], known.returns.index, name=MARKET)

@@ -112,7 +112,9 @@ class FactorLaw(JointLaw):
         # Where the market was closed, the assets' means took it as zero.
         shocks[:, 0] = np.nan_to_num(shocks[:, 0], nan=-self._means[0])
 
-        states, size, parts = self._states(), dates_at_once(len(self.sources)), []
+        states = self._states()
+        size = dates_at_once(len(self.sources))
+        parts = []
         for dates in np.split(np.arange(self.dates), range(size, self.dates, size)):
             margins = [self.margin(position, dates) for position in range(len(self.sources))]
             matrices = np.array(list(islice(states, len(dates))))

@@ -1,6 +1,6 @@
 """`fit_portfolio`."""
 
-from collections.abc import Callable, Hashable, Mapping, Set
+from collections.abc import Callable, Hashable, Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -10,8 +10,8 @@ import pandas as pd
 
 from jaxmsm.analysis.fitting import fit, fit_many
 from jaxmsm.analysis.intake.preparation import SOURCES, common_share, settled
-from jaxmsm.analysis.intake.regressors import BySeries
 from jaxmsm.analysis.intake.series import about, as_series, panel_members
+from jaxmsm.analysis.intake.sources.regressors import BySeries
 from jaxmsm.analysis.intake.units import settle_units
 from jaxmsm.analysis.panel import PanelResult
 from jaxmsm.analysis.portfolio import cash
@@ -24,16 +24,19 @@ from jaxmsm.analysis.remarks import with_new
 from jaxmsm.analysis.result import FitResult
 from jaxmsm.backends.precision import in_float64
 from jaxmsm.errors import ConvergenceWarning, DataWarning, InputError, muted, overheard, warn
+from jaxmsm.estimation.options import Options
+from jaxmsm.estimation.prior import Prior
 from jaxmsm.estimation.sample import UnusableSeries, usable_scale
 from jaxmsm.io.holdings.labels import is_cash
 from jaxmsm.io.prices.doubts import doubts_of
 from jaxmsm.io.text import listing
+from jaxmsm.io.writing import PathLike
+from jaxmsm.keywords import checks_keywords, passed_on
 from jaxmsm.limits import check_choice
+from jaxmsm.model.densities import Density
 from jaxmsm.multivariate.copula import Copula, fit_copula
 from jaxmsm.multivariate.dispersion import Dispersion
 from jaxmsm.multivariate.market import Market
-
-Options = Mapping[str, Any]
 
 _UNFITTED = Copula(0, 0, np.inf, np.eye(0))
 _OF_PANELS = ("output", "progress", "client")
@@ -42,34 +45,82 @@ _BY_PARAMETER = ("fixed", "prior", "starts")
 _IDENTICAL = 1 - 1e-9
 
 
+@checks_keywords
 def fit_portfolio(
-    panel: Any, k: int = 8, *, structure: str = "copula", units: str | None = None, **options: Any
+    panel: Any,
+    k: int = 8,
+    *,
+    structure: str = "copula",
+    output: PathLike | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+    preset: str | None = "forecast",
+    D: int | None = None,
+    probs: Sequence[float] | str | None = None,
+    mean: str = "auto",
+    lags: int | Sequence[int] | None = None,
+    dist: str | type[Density] | Density = "auto",
+    leverage: bool | str = "auto",
+    seasonal: bool = False,
+    prior: str | Prior | None = "auto",
+    fixed: Mapping[str, float | str] | None = None,
+    x: Any = None,
+    realized: Any = None,
+    events: Any = None,
+    implied: Any = None,
+    variance_x: Any = None,
+    units: str | None = None,
+    zeros: str = "auto",
+    tick: float | None = None,
+    method: str = "auto",
+    optimizer: Any = "lbfgs",
+    starts: Any = None,
+    max_iterations: int | None = None,
+    cov_type: str | None = "auto",
+    device: Any = None,
 ) -> PortfolioResult:
     """Fit a joint model of many assets, for the risk of any holdings of them.
 
     Parameters
     ----------
     panel : DataFrame, mapping or 2-D array
-        Log returns, with a column per asset. Assets may start late, and keep their own calendars.
+        Log returns, in percent or as fractions, with a column for each asset. Assets may start late, and keep their own
+        calendars.
     k : int, default 8
-        The number of components in each MSM.
+        The number of volatility components in each MSM.
     structure : {"copula", "factor"}
-        "copula" fits each asset with the forecast preset, and joins them by a t copula with dynamic correlations.
-        "factor" first takes out a market with an MSM of its own, so that correlations rise with its volatility. It
-        gives sharper risk for books of shares.
-    units : {"percent", "fraction"}, optional
-        Of the returns. By default they are judged from their size.
-    **options
-        Those of `fit_many`, except lags and regressors. Among them are the drivers, `output`, `progress` and `client`.
-        The factor structure skips standard errors, unless `cov_type` is given.
+        "copula" gives each asset an MSM, and joins them by a t copula with dynamic correlations. "factor" first takes
+        out a market with an MSM of its own, so that correlations rise with its volatility. That gives sharper risk for
+        books of shares.
+    output, progress, client
+        As in `fit_many`, for the assets' own fits.
+    preset, D, probs, mean, dist, leverage, seasonal, prior, fixed
+        Each asset's model, as in `fit`, but with the preset by default.
+    lags, x : None
+        A portfolio's assets take no lags or regressors in their means.
+    realized, events, implied, variance_x, units
+        What comes with the returns, as in `fit_many`.
+    zeros, tick, method, optimizer, starts, max_iterations, cov_type, device
+        The estimation, as in `fit`. By default the copula's assets get robust standard errors, and the factor
+        structure's get none.
 
     Returns
     -------
     PortfolioResult
+        A book, whose `risk` takes any holdings.
+
+    Examples
+    --------
+    >>> book = jaxmsm.fit_portfolio({name: jaxmsm.load_example(name) for name in ("sp500", "nasdaq")})
+    >>> book.risk({"sp500": 1.0, "nasdaq": -0.5}).round(1)
+             value_at_risk  expected_shortfall
+    horizon
+    1                  2.3                 2.9
     """
+    options = passed_on(locals(), "panel", "structure")
     check_options({"structure": structure, **options})
     with overheard() as heard:
-        book = _STRUCTURES[structure](panel, {"preset": "forecast", "k": k, "units": units, **options})
+        book = _STRUCTURES[structure](panel, options)
         if still := [name for name in book._interest if not is_cash(str(name))]:
             warn(
                 f"{listing(still)} never moves, and is held as cash, with no risk. If it is cash, put that word in its "
@@ -118,7 +169,7 @@ def _in_one_unit(margins: PanelResult, units: str | None) -> tuple[PanelResult, 
 
 
 def _copula_book(panel: Any, options: Options) -> PortfolioResult:
-    margins, units = _in_one_unit(_margins(panel, options), options["units"])
+    margins, units = _in_one_unit(_margins(panel, options), options.get("units"))
     return PortfolioResult(margins, _UNFITTED, units)
 
 
@@ -196,7 +247,7 @@ def _factor_book(panel: Any, options: Options) -> PortfolioResult:
         failures |= {name: margins[name] for name in assets if not margins[name]._estimate.is_usable}
         assets = {name: series for name, series in assets.items() if name not in failures}
 
-    margins, units = _in_one_unit(margins, options["units"])
+    margins, units = _in_one_unit(margins, options.get("units"))
     market = _market_fit(index, {name: margins[name] for name in assets}, {**options, "units": units})
     return FactorPortfolio(margins, _UNFITTED, units, market, index, Dispersion(0, 0))
 

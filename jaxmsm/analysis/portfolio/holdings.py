@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.analysis.intake.series import as_pandas
 from jaxmsm.analysis.portfolio.assets import by_known_name
 from jaxmsm.errors import InputError
 from jaxmsm.forecasting.position import WHOLE
+from jaxmsm.frames import as_pandas
 from jaxmsm.io.holdings.labels import is_cash
 from jaxmsm.io.text import listing
 
@@ -18,7 +18,9 @@ WEIGHT, VALUE = "weight", "value"
 
 
 def _named(amounts: Any, names: Sequence[Hashable], kind: str) -> list[tuple[Hashable, Any]]:
-    amounts = as_pandas(amounts)
+    table = as_pandas(amounts)
+    # Another library's column has no labels, and so is a list.
+    amounts = table.to_numpy() if isinstance(table, pd.Series) and table is not amounts else table
     if isinstance(amounts, pd.DataFrame):
         amounts = amounts.squeeze(axis=int(amounts.shape[1] == 1))
     if hasattr(amounts, "items"):
@@ -31,7 +33,7 @@ def _named(amounts: Any, names: Sequence[Hashable], kind: str) -> list[tuple[Has
 def _only_one(weights: Any, values: Any) -> tuple[Any, str]:
     if weights is not None and values is not None:
         named = [list(map(str, given.keys())) for given in (weights, values) if hasattr(given, "keys")]
-        assets = f", for {listing(list(dict.fromkeys(name for own in named for name in own)))}" * bool(named)
+        assets = f", for {listing(list(dict.fromkeys(name for own in named for name in own)))}" if named else ""
         raise InputError(
             f"Both weights and values were given{assets}. Give weights as shares of the capital, or values in money."
         )
@@ -66,7 +68,7 @@ def matched(
         if not isinstance(amount, Real) or not np.isfinite(float(amount)):
             raise InputError(f"The {kind} of {name} must be a finite number; got {amount!r}.")
     if broken := [name for name, amount in given.items() if amount and name in failed]:
-        others = f" Nor can {listing(broken[1:])} be held." * bool(broken[1:])
+        others = f" Nor can {listing(broken[1:])} be held." if broken[1:] else ""
         raise InputError(f"This risk depends on {broken[0]}, which has no fitted model: {failed[broken[0]]}{others}")
     if missing := [name for name in names if name not in given and name not in failed]:
         raise InputError(f"The weights lack {listing(missing)}. Give every asset one, and 0 to any that is not held.")

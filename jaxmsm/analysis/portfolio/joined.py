@@ -27,6 +27,7 @@ from jaxmsm.io.fits.saved import Record, write_fits
 from jaxmsm.io.prices.doubts import doubts_of
 from jaxmsm.io.text import listing
 from jaxmsm.io.writing import PathLike
+from jaxmsm.keywords import checks_keywords, passed_on
 from jaxmsm.multivariate.copula import Copula
 from jaxmsm.multivariate.gains import Exposure
 from jaxmsm.multivariate.scenarios import Scenarios
@@ -36,7 +37,21 @@ _MOST_DRAWN = 500
 
 
 class PortfolioResult(ShownBook):
-    """Made by `fit_portfolio`, `load` and `update`, not directly. It never changes."""
+    """A joint model of many assets. It is made by `fit_portfolio`, `load` or `update`, and never changes.
+
+    Under the factor structure it also has `market`, that factor's own `FitResult`, and `betas`, each asset's slope on
+    it.
+
+    Attributes
+    ----------
+    margins : PanelResult
+        Each asset's own fit. Under the factor structure these are regressions on the market, so their forecasts need
+        `x`.
+    structure : str
+        "copula" or "factor".
+    units : str
+        Those of the returns: "percent" or "fraction".
+    """
 
     structure = "copula"
 
@@ -125,7 +140,8 @@ class PortfolioResult(ShownBook):
         return self._law.tails(self._exposure(weights), levels, first)
 
     def _paths(self) -> dict[str, pd.DataFrame]:
-        size, stride = len(self._fits), max(1, len(self._fits) * len(self._table) // _MOST_DRAWN**2)
+        size = len(self._fits)
+        stride = max(1, len(self._fits) * len(self._table) // _MOST_DRAWN**2)
         means = [
             (normalised(self._of_assets(covariance)).sum() - size) / max(size * (size - 1), 1)
             for covariance in self._law.past_covariances(stride)
@@ -136,8 +152,10 @@ class PortfolioResult(ShownBook):
     def _notes(self) -> list[str]:
         others = [f"{fit.name} ({fit.status})" for fit in self._sources if fit.status != "converged"]
         notes = [f"{name} has no model, and cannot be held: {reason}" for name, reason in self.failed.items()]
-        notes += [f"Held as cash, with no risk: {listing(list(self._interest))}."] * bool(self._interest)
-        notes += [f"These margins are not at a maximum: {listing(others)}."] * bool(others)
+        if self._interest:
+            notes.append(f"Held as cash, with no risk: {listing(list(self._interest))}.")
+        if others:
+            notes.append(f"These margins are not at a maximum: {listing(others)}.")
         return [*notes, *self._doubts, *self._remarks]
 
     @property
@@ -148,29 +166,52 @@ class PortfolioResult(ShownBook):
         return {str(name): self._fits[name] for name, amount in amounts.items() if amount and name in self._fits}
 
     def summary(self) -> Summary:
-        """The model, its parameters and any warnings, as text."""
+        """Describe the joint model.
+
+        Returns
+        -------
+        str
+            Its structure, the parameters that join the assets, and any warnings.
+        """
         facts = {
             "Margins": model_name(self._sources[-1]._estimate),
             "Dates": f"{len(self._table):,}",
+            "Assets": listing(self.assets),
             "Units": self.units,
         }
         parameters = self.params.rename("estimate").rename_axis("parameter").to_frame()
         return report(self._title, facts, parameters, self._notes)
 
-    def update(self, new_rows: Any, *given: Any, **named: Any) -> Self:
-        """A new result that has also seen later returns. No parameter changes.
+    @checks_keywords
+    def update(
+        self,
+        new_rows: Any,
+        realized: Any = None,
+        *,
+        events: Any = None,
+        implied: Any = None,
+        variance_x: Any = None,
+    ) -> Self:
+        """Move every asset's filter, and the correlations, forward over later returns, without a refit.
 
         Parameters
         ----------
         new_rows : DataFrame or mapping
-            Log returns, by asset. They may overlap those that the book has, and must then agree with them.
-        *given, **named
-            What came with them, as in `PanelResult.update`.
+            Log returns in the book's units, by asset. They may overlap those that it has, and must then agree with
+            them.
+        realized, events, implied, variance_x
+            Whatever came with them, as in `fit_portfolio`.
+
+        Returns
+        -------
+        PortfolioResult
+            A new result with the same parameters.
         """
+        given = passed_on(locals(), "self", "new_rows")
         members = given_members(new_rows, self.assets)
         with overheard() as heard:
             later_returns = new_members(members, self.assets, [*self.failed, *self._interest])
-            later = self._advanced(later_returns, PanelResult._beside(*given, **named))
+            later = self._advanced(later_returns, given)
             later = later._with(margins=cash.without_moved_cash(later.margins, members, self.units))
         later._continue_from(self, with_new(heard, doubts_of(new_rows, None)))
         return later
@@ -194,6 +235,7 @@ class PortfolioResult(ShownBook):
     def _saved(self) -> tuple[list[Record], dict[str, Any]]:
         return list(self.margins._records()), encode_copula(self._copula, self.units)
 
+    @checks_keywords
     def save(self, path: PathLike, *, weights: Any = None, values: Any = None) -> None:
         """Write the whole book to one file, atomically. `jaxmsm.load` reads it back.
 

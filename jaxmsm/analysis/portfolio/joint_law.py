@@ -137,7 +137,8 @@ class JointLaw:
         return np.array([forecast.volatility.iloc[0] for forecast in forecasts]).T
 
     def _covariances(self, chosen: Chosen, volatilities: Float[np.ndarray, "horizon m"]) -> Iterator[Square]:
-        block, stretches = np.ix_(chosen, chosen), self._stretches_ahead(len(volatilities))[:, chosen]
+        block = np.ix_(chosen, chosen)
+        stretches = self._stretches_ahead(len(volatilities))[:, chosen]
         ahead = self._correlations_ahead(len(volatilities))
         for correlations, scales in zip(ahead, volatilities * stretches, strict=True):
             yield correlations[block] * np.outer(scales, scales)
@@ -202,5 +203,6 @@ class JointLaw:
             yield knots.scenarios(table, normalised(total), exposure, draws)
 
     def sums(self, horizon: int, paths: int, seed: int, variance_x: Any) -> Iterator[Float[np.ndarray, "paths M"]]:
-        knots, outlook = Knots(self.copula.nu), Outlook(horizon, max(paths, _FEWEST_TABULATED), seed)
+        knots = Knots(self.copula.nu)
+        outlook = Outlook(horizon, max(paths, _FEWEST_TABULATED), seed)
         return joint_sums(knots, self._steps(np.arange(len(self.sources)), knots, outlook, variance_x), paths, seed)

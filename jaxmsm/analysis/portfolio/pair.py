@@ -31,13 +31,14 @@ from jaxmsm.io.fits.joint import encode_pair
 from jaxmsm.io.fits.saved import write_fits
 from jaxmsm.io.prices.doubts import doubts_of
 from jaxmsm.io.writing import PathLike
+from jaxmsm.keywords import checks_keywords
 from jaxmsm.limits import MAX_COMPONENTS, check_choice, check_count, check_flag
 from jaxmsm.model.bivariate import BivariateMSM
 from jaxmsm.multivariate import pair_forecasts
 from jaxmsm.multivariate.pair_fit import MESSAGES, NAMES, PARAMETERS, PairEstimate, estimate_pair, pair_model
 from jaxmsm.multivariate.scenarios import Scenarios
 from jaxmsm.multivariate.target import Square
-from jaxmsm.parallel.scheduler import run_task
+from jaxmsm.parallel.scheduler import run_coroutine
 
 
 def _check_none(variance_x: Any) -> None:
@@ -46,7 +47,21 @@ def _check_none(variance_x: Any) -> None:
 
 
 class BivariateResult(Parameters, ShownBook):
-    """Made by `fit_bivariate`, `load` and `update`, not directly. Names that end in _a belong to the first series."""
+    """A fitted bivariate MSM, from `fit_bivariate`, `load` or `update`. It never changes.
+
+    Parameters whose names end in ``_a`` belong to the first series, and those in ``_b`` to the second.
+
+    Attributes
+    ----------
+    k : int
+        The number of volatility components.
+    status, message, notes
+        As in `FitResult`.
+    loglikelihood : float
+        The joint log-likelihood of all the returns.
+    units : str
+        Those of the returns: "percent" or "fraction".
+    """
 
     def __init__(self, estimate: PairEstimate, members: Mapping[Hashable, pd.Series], units: str) -> None:
         self._estimate, self._series, self.units = estimate, members, units
@@ -72,23 +87,38 @@ class BivariateResult(Parameters, ShownBook):
     @cached_property
     @in_float64
     def model(self) -> BivariateMSM:
+        """The fitted `BivariateMSM`, in float64."""
         return pair_model(self.k, self._estimate.params)
 
+    @checks_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals, which describe one mode."""
+        """Give a Wald interval for each parameter. They describe one mode of the likelihood.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The chance that an interval misses: 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `lower` and `upper`, in each parameter's own units.
+        """
         return self._wald(alpha, PARAMETERS.values())
 
     @property
     def nobs(self) -> int:
-        """Dates with a return."""
+        """The number of dates with a return."""
         return int(self._table.notna().any(axis=1).sum())
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion."""
         return 2 * (len(NAMES) - len(self._estimate.fixed)) - 2 * self.loglikelihood
 
     @property
     def bic(self) -> float:
+        """Schwarz's information criterion."""
         return float(np.log(self.nobs)) * (len(NAMES) - len(self._estimate.fixed)) - 2 * self.loglikelihood
 
     @cached_property
@@ -105,16 +135,18 @@ class BivariateResult(Parameters, ShownBook):
     @property
     @in_float64
     def conditional_covariance(self) -> pd.DataFrame:
-        """Each date's moments, given the dates before it."""
+        """Each date's two variances and their covariance, given the dates before it, in the returns' units squared."""
         moments = self._path.laws @ np.asarray(sector_covariances(self.model))[:, [0, 1, 0], [0, 1, 1]]
         return pd.DataFrame(moments, self._table.index, ["variance_a", "variance_b", "covariance"])
 
     @property
     def conditional_volatility(self) -> pd.DataFrame:
+        """Each date's two standard deviations, given the dates before it, in the returns' units."""
         return self.conditional_covariance.iloc[:, :2].set_axis(self._table.columns, axis=1) ** 0.5
 
     @property
     def conditional_correlation(self) -> pd.Series:
+        """Each date's correlation, given the dates before it."""
         return (self.conditional_covariance["covariance"] / self.conditional_volatility.prod(axis=1)).rename(
             "correlation"
         )
@@ -125,8 +157,20 @@ class BivariateResult(Parameters, ShownBook):
         moments = self.conditional_covariance.to_numpy()
         return pd.DataFrame(moments[:, 2:] / moments[:, [1, 0]], self._table.index, self._table.columns)
 
+    @checks_keywords
     def hedge_ratios(self, horizon: int = 1) -> pd.Series:
-        """For one unit of each series, the amount of the other to sell for the least variance over the horizon."""
+        """Give the hedges that leave the least variance.
+
+        Parameters
+        ----------
+        horizon : int, default 1
+            The number of steps for which they are held.
+
+        Returns
+        -------
+        pandas.Series
+            For one unit of money in each series, the amount of the other to sell.
+        """
         matrix = self.covariance(horizon).to_numpy()
         return pd.Series(matrix[0, 1] / np.diag(matrix)[::-1], self._table.columns, name="hedge_ratio")
 
@@ -156,7 +200,7 @@ class BivariateResult(Parameters, ShownBook):
 
     @property
     def _notes(self) -> list[str]:
-        stopped = [self.message] * (self.status not in ("converged", "evaluated"))
+        stopped = [self.message] if self.status not in ("converged", "evaluated") else []
         return [*self.notes, *stopped, *self._doubts, *self._remarks]
 
     @property
@@ -164,11 +208,18 @@ class BivariateResult(Parameters, ShownBook):
         return self._estimate.added
 
     def summary(self) -> Summary:
+        """Describe the fit.
+
+        Returns
+        -------
+        str
+            Its status, its estimates and any notes.
+        """
         fit = self._estimate
         facts = {
             "Status": self.status if self.status == "converged" else f"{self.status}: {self.message}",
             "Estimator": "two steps" if fit.two_step else "joint maximum likelihood",
-            "Dates": f"{self.nobs:,}" + f", the last {fit.added:,} added after the fit" * bool(fit.added),
+            "Dates": f"{self.nobs:,}" + (f", the last {fit.added:,} added after the fit" if fit.added else ""),
             "Log-likelihood": f"{self.loglikelihood:.3f}",
             "AIC, BIC": f"{self.aic:.3f}, {self.bic:.3f}",
             "Standard errors": COVARIANCES[fit.cov_type],
@@ -177,9 +228,21 @@ class BivariateResult(Parameters, ShownBook):
         table = pd.DataFrame({"estimate": self.params, "std_err": self.std_err}).join(self.conf_int().add_suffix("_95"))
         return report(self._title, facts, table.rename_axis("parameter"), self._notes, fit.fixed)
 
+    @checks_keywords
     @in_float64
     def update(self, new_rows: Any) -> "BivariateResult":
-        """A new result that has also seen `new_rows`, checked as in `FitResult.update`. No parameter changes."""
+        """Move the filter forward over later returns, without a refit.
+
+        Parameters
+        ----------
+        new_rows : DataFrame or mapping
+            Log returns in the fit's units, by series, checked as in `FitResult.update`.
+
+        Returns
+        -------
+        BivariateResult
+            A new result with the same parameters.
+        """
         members = dict(self._series)
         with overheard() as heard:
             for name, given in new_members(given_members(new_rows, self.assets), self.assets, ()).items():
@@ -187,7 +250,8 @@ class BivariateResult(Parameters, ShownBook):
                     members[name] = continued(members[name], given)
         if all(members[name].equals(series) for name, series in self._series.items()):
             raise NothingNew("The fit already runs to the end of the new returns; pass later ones.")
-        values, known = align(members).table(members), len(self._table)
+        values = align(members).table(members)
+        known = len(self._table)
         # A return that comes late changes a date that has been filtered already.
         continues = np.array_equal(values[:known], self._table, equal_nan=True)
         path = pair_forecasts.track_pair(self.model, values[known * continues :], self._path if continues else None)
@@ -199,6 +263,7 @@ class BivariateResult(Parameters, ShownBook):
         later._continue_from(self, with_new(heard, doubts_of(new_rows, None)))
         return later
 
+    @checks_keywords
     def save(self, path: PathLike, *, weights: Any = None, values: Any = None) -> None:
         """Write the fit and its returns as versioned JSON, atomically. `jaxmsm.load` reads it back.
 
@@ -213,6 +278,7 @@ class BivariateResult(Parameters, ShownBook):
         write_fits(path, [], True, {"pair": entry}, self._origin)
 
 
+@checks_keywords
 @in_float64
 def fit_bivariate(
     two_columns: Any,
@@ -223,10 +289,25 @@ def fit_bivariate(
     cov_type: str | None = "robust",
     units: str | None = None,
 ) -> BivariateResult:
-    """Fit the bivariate MSM to two series of log returns. A date with one return missing uses the other.
+    """Fit the bivariate MSM of Calvet, Fisher and Thompson to two series.
 
-    two_step: stop at Calvet, Fisher and Thompson's two-step estimate, short of the joint maximum.
-    fixed: parameters to hold, such as {"rho_m": 1}. cov_type is as in `fit`, and units as in `fit_portfolio`.
+    Parameters
+    ----------
+    two_columns : DataFrame, mapping or array
+        Log returns, in percent or as fractions. A date on which one is missing uses the other.
+    k : int, default 5
+        The number of volatility components, up to 8.
+    two_step : bool, default False
+        Whether to stop at those authors' two-step estimate, short of the joint maximum.
+    fixed : mapping, optional
+        Parameters to hold, such as ``{"rho_m": 1}``.
+    cov_type, units
+        As in `fit`.
+
+    Returns
+    -------
+    BivariateResult
+        The estimates, with covariances, hedges and the risk of any holdings.
     """
     pair_filter(check_count("k", k, 1, MAX_COMPONENTS))
     two_step = check_flag("two_step", two_step)
@@ -249,7 +330,7 @@ def fit_bivariate(
     table = align(members).table(members)
     check_overlap(pd.DataFrame(table, columns=list(map(str, members))))
     units = settle_units(units, members.values())
-    estimate = run_task(estimate_pair(table, int(k), two_step, {} if fixed is None else fixed, cov_type))
+    estimate = run_coroutine(estimate_pair(table, int(k), two_step, {} if fixed is None else fixed, cov_type))
     if estimate.status not in ("converged", "evaluated"):
         warn(MESSAGES[estimate.status], ConvergenceWarning)
     result = BivariateResult(estimate, members, units)

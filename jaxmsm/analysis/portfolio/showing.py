@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,15 @@ from jaxmsm.analysis import reporting
 from jaxmsm.analysis.fitted.risk import Levels, as_levels
 from jaxmsm.analysis.portfolio.book import Book
 from jaxmsm.analysis.portfolio.holdings import VALUE, as_keyword
+from jaxmsm.analysis.summary import Summarised
 from jaxmsm.errors import overheard
 from jaxmsm.evaluation.tails import levels_for
 from jaxmsm.forecasting.risk import check_alpha
 from jaxmsm.io.writing import PathLike, check_writable
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from jaxmsm.keywords import checks_keywords
 
 
-class ShownBook(Book):
+class ShownBook(Book, Summarised):
     @property
     @abstractmethod
     def params(self) -> pd.Series: ...
@@ -41,26 +40,41 @@ class ShownBook(Book):
     def _added(self) -> int:
         """The dates since the fit."""
 
+    @checks_keywords
     def plot(
-        self, path: PathLike | None = None, *, weights: Any = None, values: Any = None, alpha: float = 0.01
-    ) -> "Figure":
-        """Returns and VaR, correlation over time, and today's contributions.
+        self,
+        path: PathLike | None = None,
+        *,
+        weights: Any = None,
+        values: Any = None,
+        alpha: float = 0.01,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the book's returns and value at risk, its correlation over time, and today's contributions.
 
         Parameters
         ----------
-        path : str or path, optional
-            A .png, .pdf or .svg file to draw to.
+        path, ax
+            As in `FitResult.plot`. The panels are the returns, a pair's volatilities, the correlation over time, the
+            contributions and today's correlation matrix: four for a portfolio, and five for a pair.
         weights, values, alpha
             As in `risk`. By default the saved holdings, or else equal weights.
+
+        Returns
+        -------
+        Figure or axes
+            What it drew on: `ax` if that was given, and otherwise a new figure.
         """
         from jaxmsm import plots
 
-        alpha, amounts = check_alpha(alpha), self._given_saved_or_equal(weights, values)
+        alpha = check_alpha(alpha)
+        amounts = self._given_saved_or_equal(weights, values)
         history = self.conditional_risk(alpha=alpha, **as_keyword(amounts))
         history["return"] = self._realised(self._holding(amounts))
         today = self.contributions(alpha=alpha, **as_keyword(amounts)), self.correlation()
-        return plots.finish(plots.portfolio(self._title, history, alpha, self._paths(), *today), path)
+        return plots.portfolio(self._title, history, alpha, self._paths(), *today).draw(path, ax)
 
+    @checks_keywords
     def report(
         self,
         path: PathLike,
@@ -88,11 +102,14 @@ class ShownBook(Book):
         from jaxmsm import plots
 
         check_writable(path)
-        levels, amounts = as_levels(alpha), self._matched(weights, values)
+        levels = as_levels(alpha)
+        amounts = self._matched(weights, values)
         outlook = {"horizon": horizon, "paths": paths, "seed": seed, "variance_x": variance_x, **as_keyword(amounts)}
         with overheard() as heard:
-            risk, parts = self.risk(alpha=levels, **outlook), self.contributions(alpha=levels[0], **outlook)
-            holding, first = self._holding(amounts), max(len(self._table) - reporting.HISTORY, 0)
+            risk = self.risk(alpha=levels, **outlook)
+            parts = self.contributions(alpha=levels[0], **outlook)
+            holding = self._holding(amounts)
+            first = max(len(self._table) - reporting.HISTORY, 0)
             tails = self._past_risk(holding, list(levels_for(levels[0])), first)
         gains = pd.Series(self._realised(holding), self._table.index)
         history, tests = reporting.history_and_tests(gains, tails, levels[0], seed)

@@ -34,18 +34,20 @@ _block.defvjp(
 )
 
 
-def _start(kernel: Filter, problem: Problem) -> tuple[int, Float[Array, " states"]]:
+def _start(filter: Filter, problem: Problem) -> tuple[int, Float[Array, " states"]]:
     """The kernel's depth, which is zero for a pair, and the stationary law in its layout."""
-    law = kernel.initial(problem.probs)
-    if not isinstance(kernel, WindowedFilter):
+    law = filter.initial(problem.probs)
+    if not isinstance(filter, WindowedFilter):
         return 0, law
-    nodes = math.comb(kernel.k - kernel.r + 1, 2)
-    return kernel.r, jnp.concatenate([law.head, jnp.tile(jnp.repeat(problem.probs, len(law.head)), nodes)])
+    nodes = math.comb(filter.k - filter.r + 1, 2)
+    return filter.r, jnp.concatenate([law.head, jnp.tile(jnp.repeat(problem.probs, len(law.head)), nodes)])
 
 
-def _total(kernel: Filter, problem: Problem) -> tuple[Float[Array, ""], Float[Array, " T"]]:
+def _total(filter: Filter, problem: Problem) -> tuple[Float[Array, ""], Float[Array, " T"]]:
     """The log-likelihood, less a constant, and the scores."""
-    steps, matrices, (depth, start) = len(problem.observations.seen), problem.transitions(), _start(kernel, problem)
+    steps = len(problem.observations.seen)
+    matrices = problem.transitions()
+    (depth, start) = _start(filter, problem)
 
     def run(belief: Array, block: Observations) -> tuple[Array, tuple[Array, Array]]:
         weights, peaks = sector_weights(problem.emission, block)
@@ -65,9 +67,9 @@ def _total(kernel: Filter, problem: Problem) -> tuple[Float[Array, ""], Float[Ar
     return totals.sum(), scan.from_blocks(step_scores, steps)
 
 
-def scores(kernel: Filter, problems: Problem) -> Float[Array, "problems T"]:
-    return jax.lax.map(partial(_total, kernel), problems)[1]
+def scores(filter: Filter, problems: Problem) -> Float[Array, "problems T"]:
+    return jax.lax.map(partial(_total, filter), problems)[1]
 
 
-def scores_and_gradient(kernel: Filter, problems: Problem) -> tuple[Float[Array, "problems T"], Problem]:
-    return jax.lax.map(jax.grad(partial(_total, kernel), has_aux=True), problems)[::-1]
+def scores_and_gradient(filter: Filter, problems: Problem) -> tuple[Float[Array, "problems T"], Problem]:
+    return jax.lax.map(jax.grad(partial(_total, filter), has_aux=True), problems)[::-1]

@@ -26,9 +26,9 @@ METHODS = ("exact", "nested", "sector")
 Choice = Int[Array | np.ndarray, "4"]
 
 
-def choice_of(kernel: Filter, rough: bool = False, threads: int | None = None) -> Choice:
+def choice_of(filter: Filter, rough: bool = False, threads: int | None = None) -> Choice:
     """Which filter to run, and last, its k. `rough` allows float32, which gives NaN where it would underflow."""
-    return np.array([METHODS.index(kernel.name), rough, threads or cores(), kernel.k], np.int32)
+    return np.array([METHODS.index(filter.name), rough, threads or cores(), filter.k], np.int32)
 
 
 def _call(routine: str, choice: Choice, problem: Problem, outputs: list[tuple[int, ...]], *inputs: Array) -> Any:
@@ -70,9 +70,9 @@ def _pull(emission: Emission, observations: Observations, bar: Float[Array, "S T
     return jax.tree.unflatten(structure, map(gradient, range(len(leaves))))
 
 
-def _belief_size(kernel: Filter) -> int:
-    k, D = kernel.k, kernel.D
-    return {"exact": D**k, "nested": D * k**2, "sector": D * k}[kernel.name]
+def _belief_size(filter: Filter) -> int:
+    k, D = filter.k, filter.D
+    return {"exact": D**k, "nested": D * k**2, "sector": D * k}[filter.name]
 
 
 def _forward(choice: Choice, problem: Problem, belief: Array, block: tuple[Observations, Array]) -> tuple[Array, Array]:
@@ -127,11 +127,11 @@ def _joined(blocks: PyTree, length: int) -> PyTree:
 
 
 def _a_few_at_a_time(function: Callable[[Filter, Problem], PyTree]) -> Callable[[Filter, Problem], PyTree]:
-    def run(kernel: Filter, problem: Problem) -> PyTree:
+    def run(filter: Filter, problem: Problem) -> PyTree:
         problems = len(problem.rates)
         most = _CALL_NUMBERS // min(_BLOCK_NUMBERS, _densities(problem)) // 8 * 8
         if problems <= most:
-            return function(kernel, problem)
+            return function(filter, problem)
         groups = -(-problems // most)
         size = -(-problems // (8 * groups)) * 8
 
@@ -139,23 +139,24 @@ def _a_few_at_a_time(function: Callable[[Filter, Problem], PyTree]) -> Callable[
             filled = jnp.pad(x, [(0, groups * size - problems)] + [(0, 0)] * (x.ndim - 1), mode="edge")
             return filled.reshape(groups, size, *x.shape[1:])
 
-        results = jax.lax.map(partial(function, kernel), jax.tree.map(split, problem))
+        results = jax.lax.map(partial(function, filter), jax.tree.map(split, problem))
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:problems], results)
 
     return run
 
 
-def _start(kernel: Filter, problem: Problem) -> Float[Array, "problems size"]:
+def _start(filter: Filter, problem: Problem) -> Float[Array, "problems size"]:
     """Zeros stand for the stationary law, and for the gradient at the end."""
-    return jnp.zeros((len(problem.rates), _belief_size(kernel)))
+    return jnp.zeros((len(problem.rates), _belief_size(filter)))
 
 
 @_a_few_at_a_time
-def scores(kernel: Filter, problem: Problem) -> Float[Array, "problems T"]:
+def scores(filter: Filter, problem: Problem) -> Float[Array, "problems T"]:
     observations, count = problem.observations, _block_count(problem)
     if count == 1:
-        return scores_in_one_call(choice_of(kernel), problem)
-    step, start = partial(_forward, choice_of(kernel), problem), _start(kernel, problem)
+        return scores_in_one_call(choice_of(filter), problem)
+    step = partial(_forward, choice_of(filter), problem)
+    start = _start(filter, problem)
     return _joined(jax.lax.scan(step, start, _blocks(observations, count))[1], observations.seen.shape[1])
 
 
@@ -175,33 +176,35 @@ def gradient_in_one_call(choice: Choice, problem: Problem) -> tuple[Float[Array,
 
 
 @_a_few_at_a_time
-def scores_and_gradient(kernel: Filter, problem: Problem) -> tuple[Float[Array, "problems T"], Problem]:
+def scores_and_gradient(filter: Filter, problem: Problem) -> tuple[Float[Array, "problems T"], Problem]:
     observations, count = problem.observations, _block_count(problem)
-    choice = choice_of(kernel)
+    choice = choice_of(filter)
     if count == 1:
         return gradient_in_one_call(choice, problem)
-    step, start = partial(_backward, choice, problem), _start(kernel, problem)
-    blocks, advance = _blocks(observations, count), partial(_forward, choice, problem)
+    step = partial(_backward, choice, problem)
+    start = _start(filter, problem)
+    blocks = _blocks(observations, count)
+    advance = partial(_forward, choice, problem)
     beliefs = jax.lax.scan(lambda belief, block: (advance(belief, block)[0], belief), start, blocks)[1]
     step_scores, bars = jax.lax.scan(step, start, (beliefs, blocks), reverse=True)[1]
     step_scores, observations_bar = _joined((step_scores, bars.observations), observations.seen.shape[1])
     return step_scores, Problem._make((*jax.tree.map(lambda x: x.sum(0), bars[:3]), observations_bar))
 
 
-def beliefs(kernel: Filter, problem: Problem, belief: Belief) -> tuple[Belief, Belief, Float[Array, "problems T"]]:
+def beliefs(filter: Filter, problem: Problem, belief: Belief) -> tuple[Belief, Belief, Float[Array, "problems T"]]:
     """The predicted and posterior beliefs of each step, with time last, and the scores."""
-    seen, k = problem.observations.seen, kernel.k
-    if isinstance(kernel, NestedFilter):
+    seen, k = problem.observations.seen, filter.k
+    if isinstance(filter, NestedFilter):
         belief = jnp.concatenate([jnp.pad(x, ((0, 0),) * 3 + ((0, k - x.shape[3]),)) for x in belief], axis=1)
-    shapes = [seen.shape, *[(*seen.shape, _belief_size(kernel))] * 2]
+    shapes = [seen.shape, *[(*seen.shape, _belief_size(filter))] * 2]
     log_weights = _log_weights(problem.emission, problem.observations)
-    step_scores, *laws = _call("track", choice_of(kernel), problem, shapes, log_weights, belief.reshape(len(seen), -1))
+    step_scores, *laws = _call("track", choice_of(filter), problem, shapes, log_weights, belief.reshape(len(seen), -1))
 
     def unpacked(law: Array) -> Belief:
         law = law.swapaxes(1, 2)
-        if not isinstance(kernel, NestedFilter):
+        if not isinstance(filter, NestedFilter):
             return law.reshape(*belief.shape, -1)
         nodes = law.reshape(len(seen), k, 2, k, seen.shape[1])
-        return tuple(nodes[:, stage.first : stage.stop, :, : stage.below] for stage in kernel.stages)
+        return tuple(nodes[:, stage.first : stage.stop, :, : stage.below] for stage in filter.stages)
 
     return unpacked(laws[0]), unpacked(laws[1]), jnp.where(seen > 0, step_scores, 0)

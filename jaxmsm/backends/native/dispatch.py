@@ -28,25 +28,25 @@ Function = Callable[..., PyTree]
 _MOST_VALUES = {"exact": 4, "nested": 2, "sector": 8}
 
 
-def _family(kernel: Filter) -> str | None:
+def _family(filter: Filter) -> str | None:
     """Which kernels serve this filter on a CPU."""
     if not library.chosen().instructions:
         return None
-    if isinstance(kernel, PairFilter) or (isinstance(kernel, WindowedFilter) and kernel.D == 2 and kernel.r > 0):
+    if isinstance(filter, PairFilter) or (isinstance(filter, WindowedFilter) and filter.D == 2 and filter.r > 0):
         return "blocks"
-    return "batches" if _MOST_VALUES.get(kernel.name, 0) >= kernel.D else None
+    return "batches" if _MOST_VALUES.get(filter.name, 0) >= filter.D else None
 
 
-def is_native(kernel: Filter) -> bool:
+def is_native(filter: Filter) -> bool:
     """Whether it has the kernels that take a batch, and k at run time."""
-    return _family(kernel) == "batches"
+    return _family(filter) == "batches"
 
 
 @dataclass(frozen=True)
 class _Call:
     reference: Function  # of one problem
     native: Function  # of a leading axis of problems
-    kernel: Filter
+    filter: Filter
     structure: Any
     is_float64: bool
 
@@ -57,8 +57,8 @@ class _Call:
     def run(self, leaves: tuple[Array, ...], native: bool) -> PyTree:
         trees = jax.tree.unflatten(self.structure, leaves)
         if not native:
-            return jax.vmap(partial(self.reference, self.kernel))(*trees)
-        return cast_floats(self.native(self.kernel, *cast_floats(trees, "float64")), leaves[0].dtype)
+            return jax.vmap(partial(self.reference, self.filter))(*trees)
+        return cast_floats(self.native(self.filter, *cast_floats(trees, "float64")), leaves[0].dtype)
 
 
 def natively(**kernels: Function) -> Callable[[Function], Function]:
@@ -66,12 +66,12 @@ def natively(**kernels: Function) -> Callable[[Function], Function]:
 
     def decorate(reference: Function) -> Function:
         @wraps(reference)
-        def either(kernel: Filter, *trees: PyTree) -> PyTree:
+        def either(filter: Filter, *trees: PyTree) -> PyTree:
             leaves, structure = jax.tree.flatten(trees)
-            native = kernels.get(_family(kernel) or "")
+            native = kernels.get(_family(filter) or "")
             if native is None:
-                return reference(kernel, *trees)
-            call = _Call(reference, native, kernel, structure, jnp.result_type(*leaves) == jnp.float64)
+                return reference(filter, *trees)
+            call = _Call(reference, native, filter, structure, jnp.result_type(*leaves) == jnp.float64)
             batch = [leaf[None] for leaf in leaves]
             outputs = [output[0] for output in _primitive.bind(*batch, call=call)]
             return jax.tree.unflatten(jax.tree.structure(_shapes(call, batch)), outputs)

@@ -1,19 +1,24 @@
-"""Find the compiled kernels that suit this processor, and hand them to JAX."""
+"""Find the compiled kernels that suit this processor, check that they belong here, and hand them to JAX."""
 
 import ctypes
 import os
 import sys
+import warnings
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import jaxlib
 
+from jaxmsm.backends.native.sources import sources_hash
+from jaxmsm.errors import JaxmsmWarning
 from jaxmsm.forking import check_not_forked
 from jaxmsm.limits import check_choice
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 _ROUTINES = ("forward", "gradient", "track", "block_forward", "block_gradient")
+_SUFFIX = ".dll" if sys.platform == "win32" else ".so"
 
 _registered: dict[str, ctypes.CDLL] = {}
 
@@ -24,11 +29,20 @@ class Backend(NamedTuple):
     rehearses_accelerator: bool = False  # a CPU then runs what a GPU would
 
 
-def backend() -> str:
-    """What runs the filters that have C++ kernels, in either precision: such as "native (avx2)", or "jax" and why.
+class Refused(Exception):
+    """There are kernels, but they must not run."""
 
-    Those filters are `exact` up to D = 4, `sector` up to D = 8, and `nested` and `nested+r` at D = 2.
-    JAX runs the rest.
+
+def backend() -> str:
+    """Say whether the C++ kernels or the JAX filters run, and why.
+
+    The kernels serve `exact` up to D = 4, `sector` up to D = 8, and `nested` and `nested+r` at D = 2, on a CPU. JAX
+    runs the rest, with the same results.
+
+    Returns
+    -------
+    str
+        Such as ``"native (avx2)"``, or ``"jax (the kernels were not built; ...)"``.
     """
     check_not_forked()
     instructions, reason, _ = chosen()
@@ -51,22 +65,44 @@ def chosen() -> Backend:
         if instructions not in usable:
             return Backend(None, f"JAXMSM_BACKEND={wanted}, which this processor cannot run")
         register(instructions)
-    except (OSError, AttributeError, RuntimeError) as error:
-        return Backend(None, f"the kernels cannot be loaded; install jaxmsm again: {error}")
+    except Refused as refusal:
+        message = f"jaxmsm is using its JAX filters, which give the same results more slowly, because {refusal}."
+        warnings.warn(message, JaxmsmWarning, stacklevel=2)
+        return Backend(None, str(refusal))
     return Backend(instructions)
 
 
 def _path(instructions: str) -> Path | None:
     # Outside the package, so that they are found from a checkout too.
-    candidates = (Path(folder, "jaxmsm_kernels", f"{instructions}.so").absolute() for folder in sys.path)
+    candidates = (Path(folder, "jaxmsm_kernels", instructions + _SUFFIX).absolute() for folder in sys.path)
     return next((path for path in candidates if path.is_file()), None)
+
+
+def _recorded(library: ctypes.CDLL, name: str) -> str | None:
+    """What the build wrote into the library. The earliest kernels have no such record."""
+    function = getattr(library, f"jaxmsm_{name}", None)
+    if function is None:
+        return None
+    function.restype = ctypes.c_char_p
+    return function().decode()
+
+
+def _opened(instructions: str) -> ctypes.CDLL:
+    path = _path(instructions)
+    try:
+        library = ctypes.CDLL(str(path))
+    except OSError as error:
+        raise Refused(f"the kernels cannot be loaded; install jaxmsm again: {error}") from error
+    if _recorded(library, "sources") != sources_hash():
+        raise Refused(f"the kernels in {path} were built from other sources; install jaxmsm again")
+    return library
 
 
 def usable_instructions() -> list[str]:
     """Narrowest first."""
     if _path("portable") is None:
         return []
-    level = ctypes.CDLL(str(_path("portable"))).jaxmsm_processor_level()
+    level = _opened("portable").jaxmsm_processor_level()
     return [name for name in INSTRUCTION_SETS[: level + 1] if _path(name)]
 
 
@@ -75,10 +111,18 @@ def register(instructions: str) -> None:
         return
     # JAX puts off a registration until it starts, and a handler refused then would keep it from starting.
     jax.devices("cpu")
-    library = ctypes.CDLL(str(_path(instructions)))
-    for routine in _ROUTINES:
-        handler = jax.ffi.pycapsule(getattr(library, f"jaxmsm_{routine}"))
-        jax.ffi.register_ffi_target(target(routine, instructions), handler, platform="cpu")
+    library = _opened(instructions)
+    try:
+        for routine in _ROUTINES:
+            handler = jax.ffi.pycapsule(getattr(library, f"jaxmsm_{routine}"))
+            jax.ffi.register_ffi_target(target(routine, instructions), handler, platform="cpu")
+    except RuntimeError as error:
+        # XLA asks each handler which version of its interface it was compiled against.
+        built_for = _recorded(library, "jaxlib")
+        raise Refused(
+            f"the kernels were built for jaxlib {built_for}, and do not fit jaxlib {jaxlib.__version__}; install "
+            f"that jaxlib, or build jaxmsm again with pip's --no-build-isolation: {error}"
+        ) from error
     _registered[instructions] = library
 
 

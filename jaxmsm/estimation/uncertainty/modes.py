@@ -8,10 +8,10 @@ import numpy as np
 from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.starts import first_points, hops
 from jaxmsm.fitter.bfgs import BFGS
+from jaxmsm.fitter.coroutines import Coroutine, gather
 from jaxmsm.fitter.curvature import derivatives, positive
 from jaxmsm.fitter.modes import Reach, find_modes
 from jaxmsm.fitter.surface import Matrix, Point
-from jaxmsm.fitter.tasks import Task, gather
 
 _REACH = Reach(kept=16, leaders=8, contender=3.5, hopeless=5.5)
 _LEAST_WEIGHT = 7.0
@@ -32,7 +32,7 @@ class AllModes(NamedTuple):
     gain: float  # of the best over the fit's own estimate
 
 
-def all_modes(objective: Objective, estimate: Point) -> Task[AllModes]:
+def all_modes(objective: Objective, estimate: Point) -> Coroutine[AllModes]:
     starts = np.vstack([estimate, first_points(objective)])
     cheap = objective.stand_in(len(starts))
     search = find_modes(cheap.surface, starts, partial(hops, objective), BFGS(), BFGS.max_iterations, _REACH)

@@ -15,10 +15,10 @@ from jaxmsm.estimation.coordinates import bounds
 from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.uncertainty.modes import AllModes, Mode
 from jaxmsm.fitter.bfgs import BFGS
+from jaxmsm.fitter.coroutines import Coroutine, gather
 from jaxmsm.fitter.curvature import jacobian
 from jaxmsm.fitter.descent import Plan
 from jaxmsm.fitter.surface import Mask, Point
-from jaxmsm.fitter.tasks import Task, gather
 from jaxmsm.model.rates import cascade_rates
 
 # A parameter on a scale where it is nearly linear in the coordinates, and its gradient.
@@ -35,7 +35,7 @@ class _Stop(NamedTuple):
     point: Point
 
 
-def profile_limits(found: AllModes, alpha: float) -> Task[Float[np.ndarray, "params 2"]]:
+def profile_limits(found: AllModes, alpha: float) -> Coroutine[Float[np.ndarray, "params 2"]]:
     """For standardised returns. NaN for a parameter that is fixed, or has no effect."""
     objective, spec = found.objective, found.objective.spec
     critical = NormalDist().inv_cdf(alpha / 2) ** 2 / 2
@@ -45,7 +45,7 @@ def profile_limits(found: AllModes, alpha: float) -> Task[Float[np.ndarray, "par
     ]
     moves = jacobian(objective.params, bounds(spec).mean(0).clip(-0.3, 0.3)).any(1)
 
-    def limits(name: str) -> Task[tuple[float, float]]:
+    def limits(name: str) -> Coroutine[tuple[float, float]]:
         gauge = _gauge(objective, name)
         walks = [
             _walk(objective, gauge, side, *start)
@@ -76,7 +76,7 @@ def _is_coordinate(objective: Objective, name: str) -> bool:
     spec = objective.spec
     return (
         name in spec.coordinates
-        and name not in ("sigma", *["mu"] * bool(spec.regressors))
+        and name not in ("sigma", *(["mu"] if spec.regressors else []))
         and (spec.binomial or name not in (*spec.multipliers, *spec.probabilities))
     )
 
@@ -119,9 +119,10 @@ def _hull(objective: Objective, name: str, points: Float[np.ndarray, "points n"]
     return low, high
 
 
-def _walk(objective: Objective, gauge: Gauge, side: int, mode: Mode, height: float) -> Task[Point]:
+def _walk(objective: Objective, gauge: Gauge, side: int, mode: Mode, height: float) -> Coroutine[Point]:
     """From a mode, to where the profile has risen to `height`, or to a bound."""
-    (origin, slope), error = gauge(mode.point), _error(gauge, mode)
+    (origin, slope) = gauge(mode.point)
+    error = _error(gauge, mode)
     stiffness = (_SLACK * error) ** -2
     heading = side * np.linalg.solve(mode.curvature, slope) / error**2
     inside, outside, stride = _Stop(0.0, 0.0, mode.point), None, height * error
@@ -131,7 +132,7 @@ def _walk(objective: Objective, gauge: Gauge, side: int, mode: Mode, height: flo
         stretch = value - origin - side * target
         return stiffness * stretch**2 / 2, stiffness * stretch * direction
 
-    def evaluate(points: Point, wanted: Mask, scores: bool) -> Task[tuple[Any, ...]]:
+    def evaluate(points: Point, wanted: Mask, scores: bool) -> Coroutine[tuple[Any, ...]]:
         losses, gradients, _ = yield from free.evaluate(points, wanted, scores)
         energy, force = spring(points[0])
         return losses + energy, gradients + force

@@ -25,7 +25,8 @@ class Proposal(NamedTuple):
     @classmethod
     def around(cls, modes: Sequence[Mode]) -> Self:
         """A part at each mode, and a broad one over them all for whatever the search missed."""
-        centres, shapes = np.array([m.point for m in modes]), np.linalg.inv([m.curvature for m in modes])
+        centres = np.array([m.point for m in modes])
+        shapes = np.linalg.inv([m.curvature for m in modes])
         log_masses = np.linalg.slogdet(shapes)[1] / 2 - [mode.loss for mode in modes]
         shares = np.exp((log_masses - log_masses.max()) / 2)
         shares /= shares.sum()
@@ -58,10 +59,13 @@ class Proposal(NamedTuple):
         """One step of EM, which leaves the broad part as it is."""
         logs, distances = self._by_part(points)
         owned = np.exp(logs - scipy.special.logsumexp(logs, axis=0))
-        pull, counts = owned * (_DEGREES + points.shape[1]) / (_DEGREES + distances), owned.sum(1)
+        pull = owned * (_DEGREES + points.shape[1]) / (_DEGREES + distances)
+        counts = owned.sum(1)
         centres = (pull @ points + _INERTIA * self.centres) / (pull.sum(1)[:, None] + _INERTIA)
         offsets = points - centres[:, None]
         scatter = (pull[..., None] * offsets).swapaxes(1, 2) @ offsets
         shapes = (scatter + _INERTIA * self.shapes) / (counts[:, None, None] + _INERTIA)
-        centres[-1], shapes[-1], shares = self.centres[-1], self.shapes[-1], counts + len(points) / 100
+        centres[-1] = self.centres[-1]
+        shapes[-1] = self.shapes[-1]
+        shares = counts + len(points) / 100
         return self._replace(shares=shares / shares.sum(), centres=centres, shapes=shapes)

@@ -14,15 +14,15 @@ from jaxtyping import Bool, Float, Int
 from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.uncertainty.modes import AllModes
 from jaxmsm.estimation.uncertainty.proposal import Points, Proposal
-from jaxmsm.fitter.tasks import Task
+from jaxmsm.fitter.coroutines import Coroutine
 
 PerColumn = Float[np.ndarray, " n"]
 
 FEWEST_EFFECTIVE, LARGEST_R_HAT = 400, 1.05
 PerWalker = Float[np.ndarray, " walkers"]
 
-_ISLANDS, _PER_ISLAND = 4, 100
-_WALKERS = _ISLANDS * _PER_ISLAND
+ISLANDS, _PER_ISLAND = 4, 100
+_WALKERS = ISLANDS * _PER_ISLAND
 _KEPT_SHARE, _MOST_STAGES, _MOVES_PER_STAGE = 0.6, 20, 2
 _THINNING, _FEWEST_SWEEPS = 4, 20
 _JUMP_SHARE = 0.55
@@ -57,7 +57,7 @@ def sweeps_for(draws: int) -> int:
     return max(_FEWEST_SWEEPS, _THINNING * -(-draws // _WALKERS))
 
 
-def _log_posterior(objective: Objective, points: Points) -> Task[PerWalker]:
+def _log_posterior(objective: Objective, points: Points) -> Coroutine[PerWalker]:
     """Apart from any prior of the fit, it is flat within the bounds: in m0 and theta, and in the other coordinates."""
     inside = (objective.surface.clip(points) == points).all(1)
     result, losses = np.full(len(points), -np.inf), (yield from objective.losses(points[inside]))
@@ -71,10 +71,11 @@ class _Population:
         self.objective, self.rng = found.objective, rng
         self.start = self.proposal = Proposal.around(found.modes)
         self.heat = 0.0  # the posterior's share of the log target; the rest is the start's
-        self.points, self.log_posterior = np.zeros((0, len(found.modes[0].point))), np.zeros(0)
+        self.points = np.zeros((0, len(found.modes[0].point)))
+        self.log_posterior = np.zeros(0)
         self.ancestors: Int[np.ndarray, " walkers"] = np.arange(_WALKERS)
 
-    def scatter(self) -> Task[None]:
+    def scatter(self) -> Coroutine[None]:
         while len(self.points) < _WALKERS:
             drawn = self.start.draw(self.rng, _WALKERS)
             self.points = np.vstack([self.points, drawn[(self.objective.surface.clip(drawn) == drawn).all(1)]])[
@@ -84,7 +85,7 @@ class _Population:
 
     def warm(self, fully: bool) -> None:
         """Raise the heat as far as leaves enough effective walkers, and resample each island."""
-        excess = (self.log_posterior - self.start.log_density(self.points)).reshape(_ISLANDS, -1)
+        excess = (self.log_posterior - self.start.log_density(self.points)).reshape(ISLANDS, -1)
         excess -= excess.max(1, keepdims=True)
         for step in (1 - self.heat) * 0.8 ** np.arange(60):
             weights = np.exp(step * excess)
@@ -92,15 +93,15 @@ class _Population:
             if fully or np.sum(1 / np.sum(weights**2, axis=1)) >= _KEPT_SHARE * np.isfinite(excess).sum():
                 break
         self.heat = 1.0 if step == 1 - self.heat else self.heat + step
-        marks = (np.arange(_PER_ISLAND) + self.rng.random((_ISLANDS, 1))) / _PER_ISLAND
+        marks = (np.arange(_PER_ISLAND) + self.rng.random((ISLANDS, 1))) / _PER_ISLAND
         chosen = np.array([np.searchsorted(row.cumsum()[:-1], own) for row, own in zip(weights, marks, strict=True)])
-        self.ancestors = (chosen + _PER_ISLAND * np.arange(_ISLANDS)[:, None]).ravel()
+        self.ancestors = (chosen + _PER_ISLAND * np.arange(ISLANDS)[:, None]).ravel()
         self.points, self.log_posterior = self.points[self.ancestors], self.log_posterior[self.ancestors]
 
     def adapt(self) -> None:
         self.proposal = self.proposal.refitted(self.points).refitted(self.points)
 
-    def move(self) -> Task[None]:
+    def move(self) -> Coroutine[None]:
         """Metropolis, by a jump drawn from the proposal or a step along the difference of two other walkers."""
         rng, here = self.rng, self.points
         jumping = rng.random(_WALKERS) < _JUMP_SHARE
@@ -120,7 +121,7 @@ class _Population:
         )
 
 
-def draw_posterior(found: AllModes, draws: int, seed: int, advance: Callable[[], None]) -> Task[Chains]:
+def draw_posterior(found: AllModes, draws: int, seed: int, advance: Callable[[], None]) -> Coroutine[Chains]:
     """At least `draws` of them. `advance` is called once, and then `sweeps_for(draws)` times."""
     population = _Population(found, np.random.default_rng(seed))
     yield from population.scatter()
@@ -141,7 +142,7 @@ def draw_posterior(found: AllModes, draws: int, seed: int, advance: Callable[[],
             kept.append(population.points)
             if thinning == _THINNING:
                 advance()
-        points = np.array(kept[thinning - 1 :: thinning]).reshape(-1, _ISLANDS, _PER_ISLAND, kept[0].shape[1])
+        points = np.array(kept[thinning - 1 :: thinning]).reshape(-1, ISLANDS, _PER_ISLAND, kept[0].shape[1])
         chains = Chains(points, population.ancestors)
         if has_mixed(*mixing(chains), draws).all():
             break

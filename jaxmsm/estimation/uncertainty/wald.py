@@ -11,11 +11,11 @@ from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.specification import CENSORING
 from jaxmsm.estimation.starts import moments_of, point_from
 from jaxmsm.fitter.bfgs import BFGS
+from jaxmsm.fitter.coroutines import Coroutine
 from jaxmsm.fitter.covariance import covariance, identified, notes_on
 from jaxmsm.fitter.curvature import derivatives, expected_fall, jacobian
 from jaxmsm.fitter.descent import Plan, Run
 from jaxmsm.fitter.surface import Mask, Matrix, Point
-from jaxmsm.fitter.tasks import Task
 
 # Half the 1% point of chi-squared with three degrees of freedom.
 _LEAST_GAIN_OVER_NOISE = 5.7
@@ -31,7 +31,7 @@ class Inference(NamedTuple):
     shortfall: float  # log-likelihood that a Newton step would still gain
 
 
-def infer(objective: Objective, run: Run, cov_type: str) -> Task[Inference]:
+def infer(objective: Objective, run: Run, cov_type: str) -> Coroutine[Inference]:
     spec = objective.spec
     names = np.array(spec.coordinates)
     found = yield from derivatives(objective.surface, run.point)
@@ -89,7 +89,7 @@ def _near_bound(objective: Objective, point: Point, errors: Callable[[str], Matr
     return near
 
 
-def _loss_at_constant_volatility(objective: Objective, switching: Mask) -> Task[float]:
+def _loss_at_constant_volatility(objective: Objective, switching: Mask) -> Coroutine[float]:
     """Of the same model without its switching: the same density, mean and factors."""
     spec, surface, returns = objective.spec, objective.surface, objective.inputs.returns
     plain = spec.density.name == "normal" and not (spec.parts or spec.slopes or spec.factors or spec.drivers)

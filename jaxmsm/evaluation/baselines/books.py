@@ -69,7 +69,8 @@ class DCC(NamedTuple):
         def tables(dates: Int[np.ndarray, " n"], chances: Float[np.ndarray, " K"]) -> Float[np.ndarray, "n N K"]:
             return self.means[:, None] + self.scales[dates, :, None] * scipy.special.stdtrit(self.nus[:, None], chances)
 
-        dates, states = np.arange(split, len(self.pits)), self.copula.states(self.pits, split)
+        dates = np.arange(split, len(self.pits))
+        states = self.copula.states(self.pits, split)
         return np.concatenate(list(tails_by_date(self.copula.nu, dates, tables, states, exposure, list(levels))))
 
 

@@ -73,6 +73,7 @@ def gjr_t(returns: Float[np.ndarray, " T"], split: int) -> tuple[float, Float[np
         mean, *dynamics, nu = _best_fit(model).params
 
     residuals, variance = returns / size - mean, np.zeros(len(returns))
-    backcast, bounds = model.volatility.backcast(residuals[:split]), np.tile(_BOUNDS, (len(returns), 1))
+    backcast = model.volatility.backcast(residuals[:split])
+    bounds = np.tile(_BOUNDS, (len(returns), 1))
     model.volatility.compute_variance(np.array(dynamics), residuals, variance, backcast, bounds)
     return size * mean, size * np.sqrt(variance * (1 - 2 / nu)), nu

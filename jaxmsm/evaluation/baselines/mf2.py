@@ -93,7 +93,9 @@ def forecast(
     """The variance of returns[t], returns[t + 1], ... given those before t, for each t from `first` on."""
     h, tau = (np.asarray(x)[: len(returns)] for x in factors(p, _padded(returns)))
     past = np.r_[np.full(MEMORY, p.level), (returns - p.mu) ** 2 / h]
-    errors, h, tau = sliding_window_view(past, MEMORY)[first : len(returns), ::-1].T, h[first:], tau[first:]
+    errors = sliding_window_view(past, MEMORY)[first : len(returns), ::-1].T
+    h = h[first:]
+    tau = tau[first:]
     phi, variances, products = p.persistence, [h * tau], h * errors
     for _ in range(horizon - 1):
         newest = (1 - phi) * tau + ((p.alpha + p.gamma / 2) * kurtosis + p.beta) * variances[-1]
@@ -110,7 +112,9 @@ def _padded(returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, " longer"]:
 
 
 def predict(contest: Contest) -> Predictions:
-    returns, split, sample = contest.returns, contest.split, _padded(contest.returns[: contest.split])
+    returns = contest.returns
+    split = contest.split
+    sample = _padded(contest.returns[: contest.split])
     p, density = _decode(
         best_of("MF2-GARCH", lambda point: _loss(point, sample, split), _STARTS, _BOUNDS, contest.mean)
     )

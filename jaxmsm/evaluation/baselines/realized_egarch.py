@@ -38,7 +38,8 @@ _PARAMETERS = {
 def path(point: Float[Array, "12"], returns: Float[Array, " T"], log_measure: Float[Array, " T"]) -> tuple[Array, ...]:
     """log h before each return, the shock that then moves it, and the day's log-likelihood. NaN is a gap."""
     mu, level, beta, tau_1, tau_2, gamma, xi, phi, delta_1, delta_2, s, inverse_nu = point
-    seen, measured = ~jnp.isnan(returns), ~jnp.isnan(log_measure)
+    seen = ~jnp.isnan(returns)
+    measured = ~jnp.isnan(log_measure)
 
     def step(log_h: Array, inputs: tuple[Array, ...]) -> tuple[Array, Any]:
         x, y, has_measure = inputs
@@ -61,7 +62,9 @@ def _loss(point: Float[Array, "12"], returns: Float[Array, " T"], log_measure: F
 
 
 def predict(contest: Contest) -> Predictions:
-    returns, split, log_measure = contest.returns, contest.split, np.log(contest.measured())
+    returns = contest.returns
+    split = contest.split
+    log_measure = np.log(contest.measured())
 
     def padded(stop: int) -> list[np.ndarray]:
         return [with_gaps(x[:stop], stop + -stop % _PADDING) for x in (returns, log_measure)]

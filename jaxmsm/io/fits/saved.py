@@ -1,4 +1,4 @@
-"""The saved-fit format: versioned JSON, described in docs/files.md.
+"""The saved-fit format: versioned JSON, described in docs/reference/files.md.
 
 Every version must stay readable for good. A change to the layout needs a new version, and a step in
 `_migrate` that brings older entries up to it.
@@ -55,7 +55,7 @@ def headline(record: Record) -> dict[str, Any]:
         "units": fit.units,
         "prior": fit.prior,
         "method": fit.method,
-        "is_exact": fit.kernel.is_exact,
+        "is_exact": fit.filter.is_exact,
         "optimizer": fit.optimizer,
         "status": fit.status,
         "message": fit.message,
@@ -168,7 +168,7 @@ def _decode(entry: dict[str, Any], factors: Template) -> Record:
 
 
 def _check(estimate: Estimate) -> None:
-    limits.check_choice("method", estimate.method, (estimate.kernel.name,))
+    limits.check_choice("method", estimate.method, (estimate.filter.name,))
     limits.check_choice("cov_type", estimate.cov_type or COV_TYPES[0], COV_TYPES)
     if not estimate.spec.fixed <= set(estimate.spec.names):
         raise ValueError("fixed names a parameter that the model lacks")
@@ -195,7 +195,7 @@ def write_fits(
             .encode()
         )
         for position, record in enumerate(records):
-            stream.write(("," * bool(position) + "\n" + json_text(_encode(record)).rstrip()).encode())
+            stream.write((("," if position else "") + "\n" + json_text(_encode(record)).rstrip()).encode())
         stream.write(b"\n]}\n")
 
 

@@ -120,14 +120,16 @@ class _Reader:
 
     def amounts(self, basis: Amount) -> tuple[pd.Series, str]:
         """Each row's, and where they come from. A weight that is marked as a percentage is divided by 100."""
-        quantity, price = self.column(Amount.QUANTITY), self.column(Amount.PRICE)
+        quantity = self.column(Amount.QUANTITY)
+        price = self.column(Amount.PRICE)
         if column := self.column(basis):
             # A workbook's cell that shows 60% holds 0.6, whatever its title says.
             titled = labels.says_percent(column.title) and not column.in_fractions
             in_percent = column.cells.str.contains("%", regex=False) | titled
             return self.numbers(column) / np.where(in_percent, 100, 1), repr(column.label)
         if basis is Amount.VALUE and quantity:
-            counts, quoted = self.numbers(quantity), price and self.numbers(price)
+            counts = self.numbers(quantity)
+            quoted = price and self.numbers(price)
             if price and not (self.in_money and self.last_prices):
                 return counts * quoted, f"{quantity.label!r} times {price.label!r}"
             values = valued(quantity.label, counts, self.section.assets, self.last_prices, quoted)
@@ -258,7 +260,8 @@ def _holdings(origin: str, rows: pd.DataFrame, basis: Amount, remark: str, style
     if len(blank := held[held.amount.isna()]):
         row, label = blank.index[0], blank.label.iloc[0]
         raise InputError(f"{origin}: Row {row}: {label} has no {basis.name.lower()}; fill it in, or remove it.")
-    amounts, cash = held.groupby("label", sort=False).amount.sum(), rows[rows.kind == "cash"]
+    amounts = held.groupby("label", sort=False).amount.sum()
+    cash = rows[rows.kind == "cash"]
     parts = [f"{len(amounts):,} holdings, from {rows.source.iloc[0]}{remark}"]
     if len(amounts) < len(held):
         parts.append(f"added up {len(held) - len(amounts):,} rows that repeat a name")

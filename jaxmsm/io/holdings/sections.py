@@ -72,7 +72,8 @@ def sections(grid: Grid, names: Sequence[str]) -> Iterator[Section]:
     grid = _names_down(grid, names)
     cells, assets = grid.cells, _assets(grid.cells, names)
     named = assets.nunique().idxmax()
-    rows, is_holding = cells.to_numpy().tolist(), assets[named].notna().to_numpy()
+    rows = cells.to_numpy().tolist()
+    is_holding = assets[named].notna().to_numpy()
     headers = [n for n, row in enumerate(rows) if not is_holding[n] and _is_header(row)]
     # A title row may name an asset too, so the first table is the first with a header above one.
     first = next(

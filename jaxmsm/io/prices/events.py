@@ -9,15 +9,17 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from jaxmsm.errors import InputError, keeping_filters
+from jaxmsm.frames import as_pandas
 from jaxmsm.io.prices.cells.dates import looks_like_time, parse_dates
 from jaxmsm.io.prices.cells.numbers import is_missing
 from jaxmsm.io.prices.cells.vocabulary import Role, role_of, tokens, words_of
 from jaxmsm.io.prices.files.grid import Grid, cell_text
 from jaxmsm.io.prices.files.sources import Source, read_grid
 from jaxmsm.io.prices.reader import blaming, origin_of
-from jaxmsm.io.prices.tables.layout import named_column, survey
+from jaxmsm.io.prices.tables.layout import named_column, sample_columns
 from jaxmsm.io.prices.tables.rows import is_date
 from jaxmsm.io.text import listing
+from jaxmsm.keywords import checks_keywords
 
 _TIMINGS = {
     "unknown": words_of("unknown unspecified unconfirmed tns tbd tba not"),
@@ -33,6 +35,7 @@ _CLOSE = 16
 _ZONE = r"(:\d\d(?:\.\d+)?|\d ?[AP]M)\s*(?:[A-Z]{1,4}T|UTC|Z|[-+]\d\d:?\d\d)$"
 
 
+@checks_keywords
 def read_events(
     path: Source,
     *,
@@ -64,14 +67,14 @@ def read_events(
 
 def _events(grid: Grid, date_column: str | int | None, date_format: str | None) -> pd.DataFrame:
     cells = grid.cells.astype(object).map(cell_text).replace(_ZONE, r"\1", regex=True)
-    found = survey(grid._replace(cells=cells), date_format)
+    found = sample_columns(grid._replace(cells=cells), date_format)
     head = grid.header or found.head
     candidates = found.dated if date_column is None else [named_column(head, str(date_column))]
     if not candidates and is_date(" ".join(found.head[-1]), date_format):
         # Bare dates, which a space or a comma of their own may have split.
         cells = cells.agg(" ".join, axis=1).str.strip().to_frame()
         grid, candidates = grid._replace(cells=cells, header=None), [0]
-        found = survey(grid, date_format)
+        found = sample_columns(grid, date_format)
     if not candidates:
         raise InputError("No column of dates was found; the file should hold a date for each event.")
 
@@ -162,6 +165,9 @@ def _checked(table: pd.DataFrame) -> pd.DataFrame:
 
 def as_event_table(given: Any) -> pd.DataFrame:
     """From dates, or a table like `read_events`'s whose dates may be its index, or a mapping of tickers to either."""
+    given = as_pandas(given)
+    if isinstance(given, pd.DataFrame) and str(given.index.name).lower() in ("date", "ticker", "timing"):
+        given = given.reset_index(drop=given.index.name in given)
     if isinstance(given, Mapping) and "date" in given:
         given = pd.DataFrame(given)
     elif isinstance(given, Mapping) and given:

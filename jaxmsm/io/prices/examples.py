@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxmsm.io.prices.series.conversion import percent_log_returns
+from jaxmsm.keywords import checks_keywords
 from jaxmsm.limits import check_choice
 
 _PRICE_COLUMNS = {"sp500": "Adj Close", "nasdaq": "Adj Close", "wti": "DCOILWTICO"}
@@ -23,7 +24,19 @@ def example_table(name: str) -> pd.DataFrame:
     return table.set_axis(pd.to_datetime(table.index, format="%m/%d/%Y"))
 
 
+@checks_keywords
 def load_example(name: str) -> pd.Series:
-    """Daily percent log returns of "sp500", "nasdaq" or "wti"."""
+    """Load one of the example series that come with `arch`.
+
+    Parameters
+    ----------
+    name : {"sp500", "nasdaq", "wti"}
+        The S&P 500 or the Nasdaq Composite from 1999 to 2018, or crude oil from 1986 to 2019.
+
+    Returns
+    -------
+    pandas.Series
+        Daily log returns in percent, by date.
+    """
     prices = example_table(name)[_PRICE_COLUMNS[name]]
     return percent_log_returns(prices).rename(name).rename_axis("date")

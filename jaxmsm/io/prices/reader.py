@@ -25,10 +25,12 @@ from jaxmsm.io.prices.tables.blocks import joined_blocks
 from jaxmsm.io.prices.tables.layout import Column, Table, find_table
 from jaxmsm.io.prices.tables.reshaping import reshape
 from jaxmsm.io.text import listing, printable
+from jaxmsm.keywords import checks_keywords
 
 _RECENT = 100
 
 
+@checks_keywords
 def read_returns(
     path: Source | Sequence[str | os.PathLike[str]],
     *,
@@ -42,7 +44,7 @@ def read_returns(
     sheet: str | None = None,
     quiet: bool = False,
 ) -> pd.DataFrame:
-    """Percent log returns, oldest first, with a column per series.
+    """Read a file of prices or returns, as people download it.
 
     It says on stderr what it read. Each keyword overrides a guess.
 
@@ -69,6 +71,16 @@ def read_returns(
     Returns
     -------
     pandas.DataFrame
+        Log returns in percent, by date, with a column for each series.
+
+    Examples
+    --------
+    >>> file = io.StringIO("Date,Close\\n2024-01-02,100\\n2024-01-03,101\\n2024-01-04,99.5")
+    >>> jaxmsm.read_returns(file).round(3)
+                Close
+    date
+    2024-01-03  0.995
+    2024-01-04 -1.496
     """
 
     def read(file: Any, titles: Any) -> Contents:
@@ -149,7 +161,8 @@ def returns_of(
     for option, value, choices in (("kind", kind, conversion.KINDS), ("units", units, limits.UNITS)):
         if value is not None:
             limits.check_choice(option, value, choices)
-    quiet, wanted = limits.check_flag("quiet", quiet), wanted_columns(column)
+    quiet = limits.check_flag("quiet", quiet)
+    wanted = wanted_columns(column)
     origin, table = opened[:2]
     with blaming(origin), overheard(shared=True) as heard:
         choice = choose(table, wanted)
@@ -182,7 +195,8 @@ def last_prices(opened: Opened, returns: Returns) -> dict[str, float]:
     """As traded: where the adjusted close was read, any plain close beside it."""
     found: dict[str, float] = {}
     for name, values in returns.values.items() if returns.kind == "prices" else ():
-        latest, read = values.dropna().iloc[-_RECENT:], returns.choice.column_of(name)
+        latest = values.dropna().iloc[-_RECENT:]
+        read = returns.choice.column_of(name)
         own = (read.subject, subject_of(read.title), Role.CLOSE)
         plain = [x for x in opened.table.columns if x.numeric and (x.subject, subject_of(x.title), x.role) == own]
         if len(latest) and read.role is Role.ADJUSTED and len(plain) == 1:

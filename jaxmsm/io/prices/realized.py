@@ -20,6 +20,7 @@ from jaxmsm.io.prices.series.conversion import in_date_order
 from jaxmsm.io.prices.series.ranges import bar_columns
 from jaxmsm.io.prices.tables.layout import Column
 from jaxmsm.io.text import listing, printable
+from jaxmsm.keywords import checks_keywords
 
 # What a variance in percent squared per day is, over one in each of the usual units.
 _UNITS = np.array([1, 1e4, 1 / 252, 1e4 / 252])
@@ -27,6 +28,7 @@ _HALVING = 100**2 * np.log(2) / 4  # the variance of a bar whose low is half its
 _POWERS = {"variance": 1, "volatility": 2}
 
 
+@checks_keywords
 def read_realized(
     path: Source,
     measure: str = "auto",
@@ -34,19 +36,37 @@ def read_realized(
     column: str | int | Sequence[str | int] | None = None,
     kind: str | None = None,
     units: str | None = None,
+    date_column: str | None = None,
+    date_format: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
     quiet: bool = False,
-    **layout: str | None,
 ) -> pd.DataFrame:
-    """Variances in percent squared, labelled as `read_returns` labels its returns.
+    """Read a daily measure of variance from a file, for the `realized` of `fit`.
 
-    measure: "range" for highs and lows; "variance" or "volatility" for columns of those, or a column's title;
-        "intraday" to sum squared returns to days. "auto" takes a column, else intraday prices, else ranges.
-    The other keywords are those of `read_returns`. Faulty values become NaN, and are counted on stderr.
+    Faulty values become NaN, and are counted on stderr.
+
+    Parameters
+    ----------
+    path : path, open file, folder, or list of paths
+        As in `read_returns`.
+    measure : str, default "auto"
+        "range" for highs and lows, "variance" or "volatility" for columns of those, a column's title, or "intraday" to
+        sum squared returns to days. "auto" takes a column, else intraday prices, else ranges.
+    column, kind, units, date_column, date_format, decimal, encoding, sheet, quiet
+        As in `read_returns`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Variances in percent squared, labelled as `read_returns` labels its returns.
     """
 
     def read(file: Any, titles: Any) -> Contents:
         options = {"column": titles, "kind": kind, "units": units}
-        return Contents(realized_of(open_table(file, **layout), None, measure, options, quiet)[1])
+        opened = open_table(file, date_column, date_format, decimal, encoding, sheet)
+        return Contents(realized_of(opened, None, measure, options, quiet)[1])
 
     return (read_each(path, wanted_columns(column), read) if is_several(path) else read(path, column)).returns
 
@@ -83,11 +103,9 @@ def realized_of(
                 f"or volatility, from: {listing([column.label for column in numeric])}."
             )
         elif measure == "intraday" or (measure == "auto" and _is_intraday(returns.frame.index)):
-            table, frame, source = (
-                realized_variance(returns.frame),
-                by_day(returns.frame),
-                "squared returns, summed to days",
-            )
+            table = realized_variance(returns.frame)
+            frame = by_day(returns.frame)
+            source = "squared returns, summed to days"
         else:
             table, source = _from_ranges(opened, returns), "highs and lows"
     faulty = table == 0
@@ -107,7 +125,7 @@ def realized_of(
         )
     if not quiet:
         left_out = int(faulty.to_numpy().sum())
-        fault = f"; left out {left_out:,} that were zero, flat, upside down or bad ticks" * bool(left_out)
+        fault = f"; left out {left_out:,} that were zero, flat, upside down or bad ticks" if left_out else ""
         print(
             printable(f"Read {opened.origin}: {table.count().sum():,} realised variances from {source}{fault}."),
             file=sys.stderr,

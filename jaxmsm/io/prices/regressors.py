@@ -19,7 +19,8 @@ _IMPLIED = words_of("implied iv vix")
 def read_regressors(path: Source, wanted: Sequence[str] | None) -> pd.DataFrame:
     """By date, from the columns with these titles, or else from every column of numbers."""
     opened = open_table(path)
-    dates, columns = opened.table.dates, [column for column in opened.table.columns if column.numeric]
+    dates = opened.table.dates
+    columns = [column for column in opened.table.columns if column.numeric]
     labels = [column.label for column in columns]
     with blaming(opened.origin):
         if dates is None:

@@ -19,7 +19,8 @@ SPANNED = "spanned_rows"
 def record_spans(is_spanned: pd.DataFrame) -> str:
     index = is_spanned.index
     labels = index.as_unit("ns").asi8 if isinstance(index, pd.DatetimeIndex) else index.to_numpy(np.int64)
-    steps, gaps = np.diff(labels, prepend=0), np.packbits(is_spanned.to_numpy().T, axis=1)
+    steps = np.diff(labels, prepend=0)
+    gaps = np.packbits(is_spanned.to_numpy().T, axis=1)
     return json.dumps({"names": list(is_spanned), "steps": _pack(steps), "gaps": _pack(gaps)})
 
 

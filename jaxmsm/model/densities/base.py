@@ -29,9 +29,13 @@ DENSITIES: dict[str, type["Density"]] = {}
 class Density(eqx.Module):
     """The law of the innovations, with mean zero and variance one.
 
-    Subclass it, write `log_pdf` and `sample`, and pass the class as ``dist=``. Declare any fields with
-    `jaxmsm.parameter`; they broadcast against the arguments. The other methods integrate `log_pdf` unless overridden.
-    A saved fit holds only its `name`, by default the class's own, so define or import the class before `load`.
+    Subclass it, write `log_pdf` and `sample`, and pass the class to `fit` as ``dist=``. Declare any fields with
+    `parameter`; they broadcast against the arguments. The other methods integrate `log_pdf` unless you override them.
+
+    Attributes
+    ----------
+    name : str
+        By default the class's own. A saved fit holds only this, so define or import the class before `load`.
     """
 
     name: ClassVar[str]
@@ -45,14 +49,49 @@ class Density(eqx.Module):
 
     @abstractmethod
     def log_pdf(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """The log density at `z`, in JAX."""
+        """Compute the log density, in JAX.
+
+        Parameters
+        ----------
+        z : jax.Array
+            Innovations, in standard deviations.
+
+        Returns
+        -------
+        jax.Array
+            The log density at each.
+        """
 
     @abstractmethod
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
-        """Draws of that `shape`, from a JAX `key`."""
+        """Draw innovations, in JAX.
+
+        Parameters
+        ----------
+        key : JAX key
+            Of the random numbers.
+        shape : tuple of int
+            That of the result.
+
+        Returns
+        -------
+        jax.Array
+            Draws with mean zero and variance one.
+        """
 
     def pdf(self, z: Values) -> Values:
-        """The density at `z`."""
+        """Compute the density.
+
+        Parameters
+        ----------
+        z : array
+            Innovations, in standard deviations.
+
+        Returns
+        -------
+        array
+            The density at each.
+        """
         return array_module(z, self).asarray(jnp.exp(self.log_pdf(jnp.asarray(z))))
 
     def _beyond(self, z: Values, power: int) -> Values:
@@ -63,21 +102,62 @@ class Density(eqx.Module):
         return (widths * x**power * self.pdf(x)).sum(0)
 
     def cdf(self, z: Values) -> Values:
-        """P(Z < z)."""
+        """Compute the distribution function.
+
+        Parameters
+        ----------
+        z : array
+            Innovations, in standard deviations.
+
+        Returns
+        -------
+        array
+            P(Z < z).
+        """
         tail = self._beyond(z, 0)
         return array_module(tail).where(z < 0, tail, 1 - tail)
 
     def partial_mean(self, z: Values) -> Values:
-        """E[Z; Z < z]."""
+        """Compute the lower tail's part of the mean, which gives the expected shortfall.
+
+        Parameters
+        ----------
+        z : array
+            Innovations, in standard deviations.
+
+        Returns
+        -------
+        array
+            E[Z; Z < z].
+        """
         tail = self._beyond(z, 1)
         return array_module(tail).where(z < 0, tail, -tail)
 
     def mass(self, low: Float[Array, "*shape"], high: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """The probability of the interval from `low` to `high`, which scores a censored zero."""
+        """Compute the probability of an interval, which scores a censored zero.
+
+        Parameters
+        ----------
+        low, high : jax.Array
+            Its ends, in standard deviations.
+
+        Returns
+        -------
+        jax.Array
+            P(low < Z < high).
+        """
         return jnp.asarray(self.cdf(high) - self.cdf(low))
 
     def quadrature(self) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
-        """Nodes and weights for the mean of a bounded function."""
+        """Give a rule for the mean of a bounded function of the innovation.
+
+        Returns
+        -------
+        nodes : jax.Array
+            Innovations, in standard deviations.
+        weights : jax.Array
+            They add up to one.
+        """
         nodes = jnp.asarray(0.6 * np.sinh(_GRID), float)
         return nodes, jax.nn.softmax(self.log_pdf(nodes) + jnp.asarray(np.log(np.cosh(_GRID)), float))
 

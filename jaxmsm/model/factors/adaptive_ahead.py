@@ -63,7 +63,8 @@ def forecaster(impact: Callable[[Array], Array], theta: Float[Array, ""], model:
     nodes, chances = model.density.quadrature()
     tilts, levels, from_tilts = (jnp.asarray(table, nodes.dtype) for table in (_TILTS, _LEVELS, _FROM_TILTS))
     shocks = jnp.exp(levels / 2)[:, None] * nodes
-    news, growth = impact(shocks), jnp.log(LOCAL_DECAY + _CATCH_UP * shocks**2)
+    news = impact(shocks)
+    growth = jnp.log(LOCAL_DECAY + _CATCH_UP * shocks**2)
     weights = jnp.exp(tilts[:, None, None] * news) * chances
     loadings = jnp.broadcast_to((news * nodes) @ chances, weights.shape[:2])
     tables = jnp.stack([weights.sum(2), (weights * growth).sum(2), loadings], -1)

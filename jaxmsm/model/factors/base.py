@@ -45,48 +45,131 @@ class Factor(eqx.Module):
     ...     def init(self): return jnp.zeros(())
     ...     def log_variance(self, state, inputs): return self.weight * state
     ...     def update(self, state, residual, inputs): return 0.9 * state + 0.1 * jnp.tanh(residual)
+    >>> model = jaxmsm.MSM.binomial(k=4, m0=1.5, sigma=1.0, b=3.0, gamma_k=0.1, factors=[Momentum(-2.0)])
+    >>> [round(float(variance), 2) for variance in jaxmsm.filter(model, [0.1, -4.0, 0.5]).variance]
+    [1.0, 0.57, 4.58]
     """
 
     def init(self) -> PyTree:
-        """The state before any return: any pytree of arrays, whose shapes never change. By default, none."""
+        """Give the state before any return.
+
+        Returns
+        -------
+        pytree
+            Any arrays, whose shapes never change. By default None, for a factor that remembers nothing.
+        """
         return None
 
     @abstractmethod
     def log_variance(self, state: PyTree, inputs: PyTree) -> Scalar:
-        """The log of the factor in the next return's variance, given the `state` and that return's row of `inputs`."""
+        """Give the log of the factor in the next return's variance.
+
+        Parameters
+        ----------
+        state : pytree
+            From `init` or `update`.
+        inputs : pytree
+            That return's row of the inputs, or None. It must be known before the return.
+
+        Returns
+        -------
+        jax.Array
+            One number. Zero leaves the variance as it is.
+        """
 
     def update(self, state: PyTree, residual: Scalar, inputs: PyTree) -> PyTree:
-        """The state after a return, from the `state` before it and its row of `inputs`.
+        """Take in a return.
 
-        `residual` is the return less its mean, in the returns' units, and zero where it is missing.
+        Parameters
+        ----------
+        state : pytree
+            The state before it.
+        residual : jax.Array
+            The return less its mean, in the returns' units, and zero where it is missing.
+        inputs : pytree
+            Its row of the inputs, or None.
+
+        Returns
+        -------
+        pytree
+            The state after it.
         """
         return state
 
     def scan(self, state: PyTree, residuals: Float[Array, " T"], inputs: PyTree) -> tuple[Float[Array, " T"], PyTree]:
-        """Each return's log factor, and the state after each, from the first `state` and every row of the others.
+        """Run through a whole series. Override it if there is a faster way than a step at a time.
 
-        Override it if there is a faster way through a whole series than a step at a time.
+        Parameters
+        ----------
+        state : pytree
+            The state before the first return.
+        residuals, inputs
+            As in `update`, with a leading time axis.
+
+        Returns
+        -------
+        log_variances : jax.Array
+            The log factor of each return.
+        states : pytree
+            The state after each.
         """
 
         def step(state: PyTree, row: tuple[Scalar, PyTree]) -> tuple[PyTree, tuple[Scalar, PyTree]]:
-            level, after = checked_level(self, state, row[1]), checked_update(self, state, *row)
+            level = checked_level(self, state, row[1])
+            after = checked_update(self, state, *row)
             return after, (level, after)
 
         return jax.lax.scan(step, state, (residuals, inputs))[1]
 
     def shock(self, residual: Array, volatility: Array, value: Array) -> Array:
-        """What `update` is given in place of `residual`, elementwise.
+        """Give what `update` receives in place of the residual, such as a standardised one. It acts elementwise.
 
-        `volatility` is sigma times the factors listed before this one, and `value` is the return itself.
+        Parameters
+        ----------
+        residual : jax.Array
+            The return less its mean, in the returns' units.
+        volatility : jax.Array
+            sigma times the factors that are listed before this one, in the same units.
+        value : jax.Array
+            The return itself.
+
+        Returns
+        -------
+        jax.Array
+            By default, `residual`.
         """
         return residual
 
     def select(self, covariates: Covariates) -> PyTree:
-        """What it reads of the `covariates`. By default, the `inputs` that the user gave."""
+        """Pick what this factor reads.
+
+        Parameters
+        ----------
+        covariates : Covariates
+            Everything that comes with the returns.
+
+        Returns
+        -------
+        pytree
+            What its other methods receive as `inputs`. By default, the `inputs` that were given.
+        """
         return covariates.inputs
 
     def ahead(self, covariates: Covariates, length: int) -> Covariates:
-        """The `covariates` of `length` steps to come, with a stand-in for any that it need not be given."""
+        """Fill in whatever this factor need not be given for a forecast or a simulation.
+
+        Parameters
+        ----------
+        covariates : Covariates
+            What was given for the steps to come.
+        length : int
+            The number of those steps.
+
+        Returns
+        -------
+        Covariates
+            By default, the same.
+        """
         return covariates
 
 

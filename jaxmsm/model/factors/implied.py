@@ -123,7 +123,8 @@ class Implied(Driver):
     def forecaster(self, model: Any) -> Forecaster:
         nodes, chances = model.density.quadrature()
         shock_mean = _saturated(nodes) @ chances
-        shock_variance, slope = _saturated(nodes) ** 2 @ chances - shock_mean**2, self.slopes[0]
+        shock_variance = _saturated(nodes) ** 2 @ chances - shock_mean**2
+        slope = self.slopes[0]
 
         def step(outlook: tuple[Law, Array, Array], _: Array) -> tuple[Any, Effect]:
             law, mean, variance = outlook

@@ -85,6 +85,7 @@ INDEXES = st.one_of(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(index=INDEXES, name=NAMES, label=st.none() | st.text())
 def test_whatever_is_saved_loads(index, name, label, tmp_path):

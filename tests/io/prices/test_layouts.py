@@ -40,6 +40,7 @@ def assert_is(returns, levels):
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @given(
     seed=seeds,
     header=st.sampled_from(
@@ -199,6 +200,7 @@ def test_returns_are_not_pushed_out_by_a_price_of_something_else(other, title):
         assert_is(read(pd.DataFrame({title: own, other: CLOSE})), CLOSE)
 
 
+@pytest.mark.slow
 @given(
     seed=seeds,
     titles=st.sampled_from(["{} Yr", "{}Y", "{} Month", "Bund {}J", "tenor_{}", "Zero {}"]),
@@ -219,6 +221,7 @@ def test_bzip2_at_every_level(level):
     assert_is(jaxmsm.read_returns(io.BytesIO(bz2.compress(CLOSE.to_csv().encode(), level))), CLOSE)
 
 
+@pytest.mark.slow
 def test_reading_in_threads_leaves_the_warning_filters_alone():
     def both(_):
         return jaxmsm.read_returns(io.StringIO(text), quiet=True), jaxmsm.read_realized(io.StringIO(text), quiet=True)

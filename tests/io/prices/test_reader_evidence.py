@@ -68,6 +68,7 @@ def test_other_things_titled_return_are_refused(values, cause):
         read(values.rename("Return"))
 
 
+@pytest.mark.slow
 @given(seed=seeds)
 def test_bookkeeping_is_no_series(seed):
     bars = market(seed)

@@ -88,6 +88,7 @@ def test_a_file_without_the_measure_says_what_is_missing(bars, tmp_path):
             read(bars[["Close", "Volume"]], tmp_path, measure)
 
 
+@pytest.mark.slow
 def test_the_command_does_the_whole_job_and_keeps_it_up_to_date(bars, run, tmp_path):
     bars.to_csv(tmp_path / "all.csv")
     bars.iloc[:-2].to_csv(tmp_path / "early.csv")

@@ -242,7 +242,13 @@ auto bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Integers>().Arg
 }  // namespace
 }  // namespace jaxmsm
 
-#pragma GCC visibility push(default)
+#if defined(_WIN32)
+#define EXPORT extern "C" __declspec(dllexport)
+#else
+#define EXPORT extern "C" __attribute__((visibility("default")))
+#endif
+
+EXPORT XLA_FFI_Handler jaxmsm_forward, jaxmsm_gradient, jaxmsm_track, jaxmsm_block_forward, jaxmsm_block_gradient;
 
 using jaxmsm::In, jaxmsm::Integers;
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_forward, jaxmsm::forward, jaxmsm::bind().Arg<Integers>().Ret<In>().Ret<In>());
@@ -254,10 +260,14 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_block_forward, jaxmsm::block_forward, jaxms
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_block_gradient, jaxmsm::block_gradient,
                               jaxmsm::bind_block().Arg<In>().Arg<In>().Ret<In>().Ret<In>().Ret<In>());
 
-extern "C" void jaxmsm_interrupt() { jaxmsm::interruptions++; }
+EXPORT void jaxmsm_interrupt() { jaxmsm::interruptions++; }
+
+// What this library was built from: a hash of these sources, and the jaxlib whose headers it used.
+EXPORT const char* jaxmsm_sources() { return JAXMSM_SOURCES; }
+EXPORT const char* jaxmsm_jaxlib() { return JAXMSM_JAXLIB; }
 
 // Asked of the portable library, before any other is loaded: 0 for itself alone, 1 for AVX2, 2 for AVX-512 too.
-extern "C" int jaxmsm_processor_level() {
+EXPORT int jaxmsm_processor_level() {
 #if defined(__x86_64__)
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
   return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")
@@ -267,5 +277,3 @@ extern "C" int jaxmsm_processor_level() {
   return 0;
 #endif
 }
-
-#pragma GCC visibility pop

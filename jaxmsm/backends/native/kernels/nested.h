@@ -1,4 +1,5 @@
-// The nested binomial filter, with one problem in each lane of a vector. docs/methods.md has the recursions.
+// The nested binomial filter, with one problem in each lane of a vector.
+// docs/explanation/filters.md has the recursions.
 //
 // Node (l, n) of a belief holds the chances that component l is low and high, given n high ones before it.
 // Both are kept, because one minus the other would lose a rare value.

@@ -210,8 +210,8 @@ class Sweep {
     const Index most_parts = std::max<Index>(8, kCheckpointBytes / (size * sizeof(V)));
     // A longer tape is slower, but less so than another round of checkpoints.
     const Index longest = std::max<Index>(4, kCheckpointBytes / 8 / (slot * sizeof(V)));
+    if (steps <= longest) return replay(adjoint, state, first, last);
     const Index cached = std::clamp<Index>(kTapeBytes / (slot * sizeof(V)), 4, longest);
-    if (steps <= cached || steps <= longest) return replay(adjoint, state, first, last);
     const Index part = std::max(cached, (steps + most_parts - 1) / most_parts), parts = (steps + part - 1) / part;
     Scratch scratch;
     V* checkpoints = scratch.array<V>(parts * size);

@@ -118,7 +118,8 @@ def sample_numbers(cells: pd.DataFrame) -> Float[np.ndarray, "rows columns"]:
 
 
 def _parse_decorated(cells: pd.Series, decimal: str) -> pd.Series:
-    group, cells = "," if decimal == "." else ".", cells.where(cells.str.len() <= _LONGEST_NUMBER, "nan")
+    group = "," if decimal == "." else "."
+    cells = cells.where(cells.str.len() <= _LONGEST_NUMBER, "nan")
     two_numbers = cells.str.contains(r"\d\s+\d{1,2}(?:\D|$)|\d[A-Z]{3}\d")
     bare = cells.str.replace(_DECORATION, "", regex=True).str.replace("\u2212", "-")
     bare = bare.str.replace(r"^\((.*)\)$", r"-\1", regex=True).str.replace(r"^(.+)-$", r"-\1", regex=True)

@@ -29,7 +29,7 @@ def read_workbook(content: bytes, sheet: str | None) -> Grid:
     if (cells == "").to_numpy().any() or cells.empty:
         with _sheets(content, values=False) as pages:
             uncomputed = _uncomputed(pages[sheet], cells)
-    remarks = (f"sheet {sheet!r} of {len(pages)} (see --sheet)",) * (len(pages) > 1)
+    remarks = (f"sheet {sheet!r} of {len(pages)} (see --sheet)",) if len(pages) > 1 else ()
     # A formula on every row of an untitled column leaves no trace of that column.
     positions = {old: new for new, old in enumerate(sorted({*cells.columns, *uncomputed}))}
     cells = cells.reindex(columns=list(positions), fill_value="").rename(columns=positions)

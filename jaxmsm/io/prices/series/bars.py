@@ -85,5 +85,6 @@ def _close(levels: dict[int, Values], inside: list[int]) -> int | None:
 
 
 def _is_adjusted(values: Values, closes: Values) -> bool:
-    moves, own = np.diff(np.log(values)), np.diff(np.log(closes))
+    moves = np.diff(np.log(values))
+    own = np.diff(np.log(closes))
     return move_together(moves, own) and np.median(np.abs(moves - own)) < 0.05 * np.median(np.abs(own))

@@ -72,7 +72,9 @@ def restates_time(values: Values, dates: pd.DatetimeIndex) -> bool:
     if len(values) < ENOUGH or np.isnan(values).any() or np.ptp(values) == 0:
         return False
     days = ((dates - pd.Timestamp("1970-01-01")) / pd.Timedelta(days=1)).to_numpy()
-    year, month, day = dates.year.to_numpy(), dates.month.to_numpy(), dates.day.to_numpy()
+    year = dates.year.to_numpy()
+    month = dates.month.to_numpy()
+    day = dates.day.to_numpy()
     if (np.diff(values) >= 0).all() and (np.abs(values - (1970 + days / 365.2425)) < 1.01).all():
         return True
     parts = [month, day, dates.day_of_week, dates.quarter, dates.day_of_year, dates.hour, dates.isocalendar().week]

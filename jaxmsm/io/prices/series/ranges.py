@@ -36,11 +36,9 @@ def bar_columns(table: Table, close: Column, rows: pd.Index) -> tuple[Column, Co
         ),
     ]
     if not (highs and lows) and (bars := find_bars(dict(enumerate(numbers.T)))):
-        highs, lows, closes = (
-            [own[bars.high]],
-            [own[bars.low]],
-            [close, *([] if bars.close is None else [own[bars.close]])],
-        )
+        highs = [own[bars.high]]
+        lows = [own[bars.low]]
+        closes = [close, *([] if bars.close is None else [own[bars.close]])]
 
     def rank(bar: tuple[Column, Column, Column]) -> tuple[bool, bool, float]:
         """An unadjusted close first, since an adjusted one leaves the bars further back. Then the narrowest."""

@@ -27,7 +27,8 @@ def likely_splits(returns: pd.Series, opening_gaps: Callable[[], pd.Series | Non
     gaps = opening_gaps() if len(jumps) else None
     for position in jumps:
         jump = values[position]
-        before, after = values[max(0, position - _NEIGHBOURS) : position], values[position + 1 :][:_NEIGHBOURS]
+        before = values[max(0, position - _NEIGHBOURS) : position]
+        after = values[position + 1 :][:_NEIGHBOURS]
         around = np.concatenate([before, after])
         around = around[np.abs(around) < _SMALLEST_JUMP]
         # With hardly any neighbours, as in a day's update, take a share's usual 2%.

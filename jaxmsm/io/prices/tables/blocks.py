@@ -9,7 +9,7 @@ from jaxmsm.errors import InputError
 from jaxmsm.io.prices.cells.numbers import looks_like_number
 from jaxmsm.io.prices.cells.vocabulary import Role, role_of
 from jaxmsm.io.prices.files.grid import Grid
-from jaxmsm.io.prices.tables.layout import Table, find_table, survey
+from jaxmsm.io.prices.tables.layout import Table, find_table, sample_columns
 from jaxmsm.io.prices.tables.rows import is_date
 
 _TOP_ROWS = 30
@@ -17,7 +17,7 @@ _TOP_ROWS = 30
 
 def _spans(grid: Grid, date_format: str | None) -> list[range]:
     """The positions of each block. A block has one column of dates, and as many of numbers as each other."""
-    found = survey(grid, date_format)
+    found = sample_columns(grid, date_format)
     dated = sorted(found.dated)
     numeric = [p for p in found.numeric if p not in dated]
     if len(dated) < 2 or not numeric:
@@ -76,7 +76,7 @@ def joined_blocks(grid: Grid, date_format: str | None) -> Table | None:
     # A row is known by its date, and by its place among any repeats of that.
     keys = [pd.MultiIndex.from_arrays([d, d.groupby(d).cumcount()]) for _, d, _ in tables if d is not None]
     union = keys[0].append(keys[1:]).unique().sort_values()
-    rows = pd.Index([f"dated {date}".removesuffix(" 00:00:00") + f" ({n + 1})" * bool(n) for date, n in union])
+    rows = pd.Index([f"dated {date}".removesuffix(" 00:00:00") + (f" ({n + 1})" if n else "") for date, n in union])
     columns = []
     for span, table, own, subject in zip(spans, tables, keys, _subjects(parts, date_format), strict=True):
         for column in table.columns:

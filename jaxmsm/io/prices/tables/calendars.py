@@ -98,7 +98,8 @@ def _records(rows: pd.DataFrame, layout: _Layout, header: list[str]) -> Iterator
 
 def _refuse_other_calendars(top: list[list[str]]) -> None:
     for number, row in enumerate(top):
-        below, titles = top[number + 1 :], "|".join(fold(cell) for cell in row[1:] if cell)
+        below = top[number + 1 :]
+        titles = "|".join(fold(cell) for cell in row[1:] if cell)
         is_week = any(re.match(week.replace(" ", r"\w*\.?\|"), titles) for week in _WEEKDAYS)
         # Regressors that mark the days of the week have two values.
         if is_week and len({other[1] for other in below}) > 3:

@@ -61,7 +61,7 @@ def _sample(cells: pd.Series) -> list[str]:
     return present.iloc[:: max(1, len(present) // _SAMPLE_CELLS)].astype(str).tolist()
 
 
-class Survey(NamedTuple):
+class ColumnSamples(NamedTuple):
     """A first look at a grid's columns."""
 
     samples: list[list[str]]
@@ -70,14 +70,14 @@ class Survey(NamedTuple):
     numeric: list[int]
 
 
-def survey(grid: Grid, date_format: str | None) -> Survey:
+def sample_columns(grid: Grid, date_format: str | None) -> ColumnSamples:
     cells = grid.cells
     if cells.empty:
         raise InputError("The file has a header but no rows of data." if grid.header else "The file is empty.")
     samples = [_sample(cells[position]) for position in cells]
     head = cells.head(HEAD_ROWS).astype(str).fillna("").to_numpy().tolist()
     numeric = [p for p, sample in enumerate(samples) if mostly(looks_like_number, sample) or p in grid.uncomputed]
-    return Survey(samples, head, _date_columns(grid.header or head, samples, date_format), numeric)
+    return ColumnSamples(samples, head, _date_columns(grid.header or head, samples, date_format), numeric)
 
 
 def _columns(
@@ -116,7 +116,8 @@ def list_columns(grid: Grid, has_header: bool) -> list[Column]:
 
 
 def find_table(grid: Grid, date_column: str | None, date_format: str | None) -> Table:
-    cells, (samples, head, candidates, numeric) = grid.cells, survey(grid, date_format)
+    cells = grid.cells
+    (samples, head, candidates, numeric) = sample_columns(grid, date_format)
     dated = next(iter(candidates), None) if date_column is None else named_column(grid.header or head, date_column)
     numeric = [p for p in numeric if p != dated]
     if not numeric:

@@ -77,7 +77,8 @@ def _first_table(grid: Grid) -> Grid:
     first_rows = dict(zip(cells[0].tolist()[::-1], range(len(cells) - 1, -1, -1), strict=True))
     rows = cells.to_numpy()
     for end in ends:
-        header, following = rows[end].tolist(), rows[end + 1].tolist()
+        header = rows[end].tolist()
+        following = rows[end + 1].tolist()
         if not all(map(_is_word, filter(None, header))) or not any(map(looks_like_number, following)):
             continue
         earlier = rows[first_rows[following[0]]].tolist()

@@ -124,7 +124,8 @@ def data_rows(
 
     def is_record(row: list[str]) -> bool:
         """Whether a row is data, or was meant to be."""
-        key, has_numbers = row[key_position], any(looks_like_number(row[p]) for p in numeric)
+        key = row[key_position]
+        has_numbers = any(looks_like_number(row[p]) for p in numeric)
         if dated is None:
             return has_numbers or bool(re.fullmatch(r"\W*\d\S*|#\S+|inf", key)) or (bool(key) and is_missing(key))
         if has_numbers:

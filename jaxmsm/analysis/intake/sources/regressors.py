@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmsm.analysis.intake.series import as_column, as_pandas
-from jaxmsm.analysis.intake.sources import Rows, Source
+from jaxmsm.analysis.intake.series import as_column
+from jaxmsm.analysis.intake.sources.base import Rows, Source
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.sample import UnusableSeries
 from jaxmsm.estimation.specification import Specification
+from jaxmsm.frames import as_pandas
 from jaxmsm.io.text import listing
 from jaxmsm.limits import MAX_REGRESSORS, check_count
 
@@ -29,7 +30,7 @@ def _columns(x: Any, keyword: str) -> dict[str, Any]:
     """Unnamed ones are x0, x1, ..., as in arch."""
     x = as_pandas(x)
     if isinstance(x, pd.DataFrame | Mapping):
-        pairs = list(x.items())
+        pairs = [(name, as_pandas(column)) for name, column in x.items()]
     elif np.ndim(x) > 2:
         raise InputError(f"{keyword} must have a row per date and a column per regressor; got shape {np.shape(x)}.")
     else:
@@ -64,7 +65,7 @@ def regressor_columns(x: Any, names: Sequence[str], keyword: str) -> dict[str, A
 def regressor_table(x: Any, rows: Rows, names: Sequence[str], keyword: str) -> Float[np.ndarray, "T P"]:
     columns = []
     for name, column in regressor_columns(x, names, keyword).items():
-        what = f"The regressor {name!r}" + f" of {keyword}" * (keyword != "x")
+        what = f"The regressor {name!r}" + (f" of {keyword}" if keyword != "x" else "")
         try:
             values = as_column(column)
         except UnusableSeries as error:

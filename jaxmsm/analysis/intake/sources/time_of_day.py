@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxmsm.analysis.intake.calendar import DATES_JUDGED, trading_days_of
 from jaxmsm.analysis.intake.continuation import Observed
-from jaxmsm.analysis.intake.sources import Ahead, Source, with_covariates
+from jaxmsm.analysis.intake.sources.base import Ahead, Beside, Source, with_covariates
 from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.covariates.clock import Seconds, wall_seconds
 from jaxmsm.covariates.seasonal import Season, Stretch, has_daily_pattern
@@ -28,6 +28,11 @@ def _times(series: pd.Series, season: Season | None, spec: Specification) -> tup
         raise UnusableSeries(str(error)) from error
 
 
+def _has_pattern(series: pd.Series) -> bool:
+    dates = dates_of(series.index) if trading_days_of(series.index) < 1 else None
+    return dates is not None and has_daily_pattern(wall_seconds(dates), series.to_numpy())
+
+
 class Times(Source):
     keyword, field = "seasonal", "log_factor"
 
@@ -41,15 +46,15 @@ class Times(Source):
     def ahead(self, given: Any, rows: Ahead, spec: Specification, past: Any) -> Float[np.ndarray, " horizon"] | None:
         return past and np.log(past.upcoming(rows.horizon))
 
-    def doubt(self, observed: Observed, spec: Specification) -> str | None:
-        series = observed.returns.iloc[:DATES_JUDGED]
-        dates = dates_of(series.index) if TimeOfDay not in spec.parts and trading_days_of(series.index) < 1 else None
-        if dates is None or not has_daily_pattern(wall_seconds(dates), series.to_numpy()):
-            return None
-        return (
-            "Volatility here depends on the time of day, so the risk at some hours will be far off; use seasonal=True "
-            "(--seasonal)."
-        )
+    def observe(self, given: Any, rows: Beside, spec: Specification) -> tuple[None, None]:
+        """Nothing is given, but a new fit is told if it needs the factor."""
+        is_left_out = rows.earlier is None and TimeOfDay not in spec.parts
+        if is_left_out and _has_pattern(rows.returns.iloc[:DATES_JUDGED]):
+            rows.doubt(
+                "Volatility here depends on the time of day, so the risk at some hours will be far off; use "
+                "seasonal=True (--seasonal)."
+            )
+        return None, None
 
 
 def stretch_ahead(series: pd.Series, spec: Specification, horizon: int) -> Stretch | None:

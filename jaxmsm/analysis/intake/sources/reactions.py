@@ -25,7 +25,8 @@ def steps_of(past: pd.Series | None, later: pd.Series) -> pd.Series:
             "events are matched by date, so the returns need dates; give a Series with an index of them."
         )
 
-    undated, calendar = int(known.notna()[::-1].argmax()), Calendar(known.dropna()[-1000:])
+    undated = int(known.notna()[::-1].argmax())
+    calendar = Calendar(known.dropna()[-1000:])
     local = known.dropna().tz_localize(None)
     if past is None:
         step = pd.offsets.BDay() if calendar.period == "D" else pd.Timedelta(days=calendar.typical_days)
@@ -59,17 +60,22 @@ def reactions(events: pd.DataFrame, kinds: tuple[str, ...], steps: pd.Series) ->
     rows = 1 + steps.to_numpy()[1:].nonzero()[0]
     # The step before the first return stands for all that came before, and takes no share.
     rows, calendar = np.r_[rows[:1] - 1, rows], Calendar(steps.index[-1000:])
-    ends, times, timing = calendar.ends(steps.index[rows]), events.index, events["timing"].to_numpy()
+    ends = calendar.ends(steps.index[rows])
+    times = events.index
+    timing = events["timing"].to_numpy()
     if calendar.period is None:
         early, late = times, times.where(times != times.normalize(), times + _DAY)
     else:
         weekday = pd.offsets.Day if calendar.period == "D" else pd.offsets.BDay
-        early, late = times.normalize() + weekday(0), times.normalize() + weekday(1)
-    first, second = ends.searchsorted(early, "right"), ends.searchsorted(late, "right")
+        early = times.normalize() + weekday(0)
+        late = times.normalize() + weekday(1)
+    first = ends.searchsorted(early, "right")
+    second = ends.searchsorted(late, "right")
 
     is_either, columns = (timing == "unknown") & (first != second), []
     for kind in kinds:
-        is_own, shares = (events["event"] == kind).to_numpy(), np.zeros(len(rows) + 1)
+        is_own = (events["event"] == kind).to_numpy()
+        shares = np.zeros(len(rows) + 1)
         shares[np.r_[first[is_own & is_either], second[is_own & is_either]]] = _EITHER
         shares[np.where(timing == "after", second, first)[is_own & ~is_either]] = 1
         shares[0] = 0

@@ -1,6 +1,6 @@
 """Fits as coroutines, so that the evaluations of many starts and series can share a batch.
 
-A task yields a list of requests and is sent their answers. It never sees how they were computed, which is why a
+A coroutine yields a list of requests and is sent their answers. It never sees how they were computed, which is why a
 series gets the same fit alone or in a panel. Under `jit` a loss is evaluated on the spot, so nothing is yielded.
 """
 
@@ -16,7 +16,7 @@ import numpy as np
 
 T = TypeVar("T")
 # A request is a function of no arguments, or else something that the scheduler can batch.
-Task: TypeAlias = Generator[list[Any], list[Any], T]
+Coroutine: TypeAlias = Generator[list[Any], list[Any], T]
 
 cancellation: ContextVar[Event | None] = ContextVar("cancellation", default=None)
 
@@ -27,16 +27,16 @@ def check_cancelled() -> None:
         raise CancelledError
 
 
-def finish(task: Task[T]) -> T:
-    """The result of a task that is being traced."""
+def finish(coroutine: Coroutine[T]) -> T:
+    """The result of a coroutine that is being traced."""
     try:
-        requests = next(task)
+        requests = next(coroutine)
     except StopIteration as ended:
         return ended.value
-    raise TypeError(f"A traced task cannot wait for {requests}.")
+    raise TypeError(f"A traced coroutine cannot wait for {requests}.")
 
 
-def repeat(xp: ModuleType, goes_on: Callable[[T], Any], step: Callable[[T], Task[T]], state: T) -> Task[T]:
+def repeat(xp: ModuleType, goes_on: Callable[[T], Any], step: Callable[[T], Coroutine[T]], state: T) -> Coroutine[T]:
     """A `while` loop, in Python for NumPy and in XLA for JAX."""
     if xp is not np:
         return jax.lax.while_loop(goes_on, lambda state: finish(step(state)), state)
@@ -46,19 +46,19 @@ def repeat(xp: ModuleType, goes_on: Callable[[T], Any], step: Callable[[T], Task
     return state
 
 
-def gather(tasks: Iterable[Task[T]]) -> Task[list[T]]:
-    """Advance the tasks in lockstep, and return their results in order."""
-    answered: dict[Task[T], Any] = dict.fromkeys(tasks)
+def gather(coroutines: Iterable[Coroutine[T]]) -> Coroutine[list[T]]:
+    """Advance the coroutines in lockstep, and return their results in order."""
+    answered: dict[Coroutine[T], Any] = dict.fromkeys(coroutines)
     results = dict(answered)
     while True:
         asked = {}
-        for task, answers in answered.items():
+        for coroutine, answers in answered.items():
             try:
-                asked[task] = task.send(answers)
+                asked[coroutine] = coroutine.send(answers)
             except StopIteration as ended:
-                results[task] = ended.value
+                results[coroutine] = ended.value
         if not asked:
             return list(results.values())
 
         replies = iter((yield [request for requests in asked.values() for request in requests]))
-        answered = {task: [next(replies) for _ in requests] for task, requests in asked.items()}
+        answered = {coroutine: [next(replies) for _ in requests] for coroutine, requests in asked.items()}

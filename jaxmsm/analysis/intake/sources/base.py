@@ -15,6 +15,7 @@ from jaxmsm.analysis.intake.continuation import Observed
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.estimation.sample import Sample, UnusableSeries
 from jaxmsm.estimation.specification import Specification
+from jaxmsm.frames import as_pandas
 from jaxmsm.io.prices.series.conversion import describe_date
 from jaxmsm.io.text import listing
 from jaxmsm.model.factors.driver import Driver, Labels
@@ -45,8 +46,10 @@ class Beside(Rows):
     skip: int = 0
     doubts: list[str] = field(default_factory=list)
 
-    def doubt(self, message: str) -> None:
+    def doubt(self, message: str | None) -> None:
         """A new fit keeps it among its notes. An update warns at once."""
+        if message is None:
+            return
         if self.earlier is None:
             self.doubts.append(message)
         else:
@@ -131,9 +134,6 @@ class Source:
         """Its covariate, for a forecast."""
         return self.rows(given, rows, spec)
 
-    def doubt(self, observed: Observed, spec: Specification) -> str | None:
-        """A warning for a new fit."""
-
 
 class DriverSource(Source, ABC):
     driver: ClassVar[type[Driver]]
@@ -184,7 +184,7 @@ def column_named(table: pd.DataFrame | Mapping[Any, Any], name: Hashable, keywor
     found = [each for each in names if str(each) == str(name)] or (names if any_will_do else [])
     if len(found) != 1:
         raise UnusableSeries(f"{keyword} has no column {name!r}; it has: {listing(names)}.")
-    return table[found[0]]
+    return as_pandas(table[found[0]])
 
 
 def with_driver(sample: Sample, keyword: str, table: np.ndarray) -> Sample:

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.analysis.intake.continuation import Observed
-from jaxmsm.analysis.intake.reactions import Shares, reactions, steps_of
-from jaxmsm.analysis.intake.series import as_pandas
-from jaxmsm.analysis.intake.sources import Ahead, Beside, DriverSource
+from jaxmsm.analysis.intake.sources.base import Ahead, Beside, DriverSource
+from jaxmsm.analysis.intake.sources.reactions import Shares, reactions, steps_of
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.estimation.sample import UnusableSeries
 from jaxmsm.estimation.specification import Specification
@@ -28,10 +27,10 @@ _RECURRING, _OVERDUE = 8, 1.5
 def _kinds(given: Any, only: tuple[str, ...] = ()) -> dict[str, pd.DataFrame]:
     """A table of each. Dates with no name belong to the `only` kind that a fit has."""
     if isinstance(given, Mapping):
-        return {str(kind): as_event_table(as_pandas(dates)) for kind, dates in given.items()}
+        return {str(kind): as_event_table(dates) for kind, dates in given.items()}
     if len(only) > 1:
         raise InputError(f"This fit has the events {listing(only)}; say which these are, as in events={{name: dates}}.")
-    table = as_event_table(as_pandas(given))
+    table = as_event_table(given)
     return {only[0] if only else "event" if list(table) == ["date"] else "earnings": table}
 
 
@@ -47,11 +46,12 @@ def _spelling(ticker: Hashable) -> str:
 
 def _own_events(given: Any, name: Hashable, alone: bool) -> pd.DataFrame:
     """In a panel, an asset such as a fund may have none of a calendar's tickers."""
-    table = as_event_table(as_pandas(given))
+    table = as_event_table(given)
     if "ticker" not in table:
         return table
 
-    tickers, subject = table["ticker"].unique(), subject_of(name) if isinstance(name, str) else name
+    tickers = table["ticker"].unique()
+    subject = subject_of(name) if isinstance(name, str) else name
     own = [ticker for ticker in tickers if _spelling(ticker) in (_spelling(name), _spelling(subject))]
     is_unnamed = not subject or str(subject).startswith("column ")
     if alone and not own and len(tickers) > (1 if is_unnamed else 0):
@@ -82,12 +82,13 @@ class EventCalendar(DriverSource):
     def common(self, given: Any, labels: tuple[str, ...] | None) -> Any:
         """The kinds that have no tickers."""
         if not isinstance(given, Mapping):
-            return None if "ticker" in as_event_table(as_pandas(given)) else given
+            return None if "ticker" in as_event_table(given) else given
         kinds = {kind: table for kind, table in _kinds(given).items() if labels is None or kind in labels}
         return {kind: table for kind, table in kinds.items() if "ticker" not in table} or None
 
     def read(self, given: Any, rows: Beside, labels: tuple[str, ...]) -> tuple[Shares, pd.DataFrame]:
-        fresh, past = rows.returns.iloc[rows.skip :], None if rows.earlier is None else rows.earlier.returns
+        fresh = rows.returns.iloc[rows.skip :]
+        past = None if rows.earlier is None else rows.earlier.returns
         steps = steps_of(past, fresh)
         calendar = self._listed(given, fresh.name, labels) if rows.earlier is None else rows.earlier.pending["events"]
         shares = reactions(calendar, labels, steps)[-len(fresh) :]
@@ -117,10 +118,12 @@ class EventCalendar(DriverSource):
     def revised(self, given: Any, earlier: Observed, spec: Specification) -> pd.DataFrame:
         """A fit's calendar, with a later one's dates."""
         news = self._listed(given, earlier.returns.name, self._labels_in(spec, given) or ())
-        calendar, steps = earlier.pending[self.keyword], steps_of(earlier.returns, pd.Series(dtype=float))
+        calendar = earlier.pending[self.keyword]
+        steps = steps_of(earlier.returns, pd.Series(dtype=float))
         stamps = steps.index
         for kind, own in news.groupby("event"):
-            days, is_own = own.index.normalize(), (calendar["event"] == kind).to_numpy()
+            days = own.index.normalize()
+            is_own = (calendar["event"] == kind).to_numpy()
             unknown = own[~days.isin(calendar.index[is_own].normalize())]
             if len(missed := stamps[reactions(unknown, (kind,), steps)[:, 0] > 0]):
                 warn(

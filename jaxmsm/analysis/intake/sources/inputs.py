@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
-from jaxmsm.analysis.intake.series import as_column, as_pandas
-from jaxmsm.analysis.intake.sources import Rows, Source
+from jaxmsm.analysis.intake.series import as_column
+from jaxmsm.analysis.intake.sources.base import Rows, Source
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.specification import Specification
+from jaxmsm.frames import as_column_or_table
 from jaxmsm.model.covariates import checked_input, is_column
 
 
@@ -19,7 +20,7 @@ class FactorInputs(Source):
 
     def rows(self, given: PyTree, rows: Rows, spec: Specification) -> PyTree:
         def converted(leaf: Any) -> np.ndarray:
-            leaf = as_pandas(leaf)
+            leaf = as_column_or_table(leaf)
             if isinstance(leaf, pd.DataFrame):
                 leaf = np.column_stack([rows.aligned(as_column(column), True, "inputs") for _, column in leaf.items()])
             elif isinstance(leaf, pd.Series):

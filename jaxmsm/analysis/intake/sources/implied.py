@@ -9,12 +9,13 @@ from jaxtyping import Float
 
 from jaxmsm.analysis.intake.calendar import Calendar
 from jaxmsm.analysis.intake.continuation import Observed
-from jaxmsm.analysis.intake.series import as_column, as_pandas
-from jaxmsm.analysis.intake.sources import Ahead, Beside, DriverSource, column_named, with_driver
+from jaxmsm.analysis.intake.series import as_column
+from jaxmsm.analysis.intake.sources.base import Ahead, Beside, DriverSource, column_named, with_driver
 from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.sample import Sample, UnusableSeries
 from jaxmsm.estimation.specification import Specification
+from jaxmsm.frames import as_pandas
 from jaxmsm.io.prices.series.conversion import describe_date
 from jaxmsm.model.factors.implied import REFERENCE, Implied
 
@@ -64,8 +65,8 @@ class ImpliedVolatility(DriverSource):
             return pairs, None
 
         fresh = rows.returns.iloc[rows.skip :]
-        for doubt in filter(None, [_staleness(rows, np.vstack([earlier, pairs])), _misdating(fresh, pairs)]):
-            rows.doubt(doubt)
+        rows.doubt(_staleness(rows, np.vstack([earlier, pairs])))
+        rows.doubt(_misdating(fresh, pairs))
         return pairs, None
 
     def prepare(self, sample: Sample, observed: Observed, spec: Specification, past: Any) -> tuple[Sample, Any]:
@@ -98,20 +99,23 @@ def _checked(given: Any) -> pd.Series:
 
 
 def _as_of(rows: Beside, values: pd.Series, labelled: bool) -> Quoted:
-    ours, theirs = dates_of(rows.returns.index), dates_of(values.index)
+    ours = dates_of(rows.returns.index)
+    theirs = dates_of(values.index)
     if ours is None or theirs is None or ours.hasnans or theirs.hasnans:
         after = rows.aligned(values, labelled, "implied")
         return np.column_stack([np.r_[np.nan, after[:-1]], after])
 
     known = None if rows.earlier is None else dates_of(rows.earlier.returns.index)
-    calendar, own = Calendar((ours if known is None else known).dropna()[-1000:]), Calendar(theirs.sort_values())
+    calendar = Calendar((ours if known is None else known).dropna()[-1000:])
+    own = Calendar(theirs.sort_values())
     values = values.set_axis(theirs.tz_localize(None) if own.period else calendar.in_own_zone(theirs).tz_localize(None))
     values = values.dropna().sort_index(kind="stable")
     if (clash := values.index.duplicated() & (values.diff() != 0).to_numpy()).any():
         raise InputError(f"implied has several values for {describe_date(values.index[clash][0])}; give one.")
 
     # A value is known at the end of the span that it is dated in, and a return begins where the last one ended.
-    published, stamps = own.ends(values.index), calendar.in_own_zone(ours).tz_localize(None)
+    published = own.ends(values.index)
+    stamps = calendar.in_own_zone(ours).tz_localize(None)
     ends = calendar.ends(stamps)
     first = pd.Timedelta(days=np.ceil(calendar.typical_days)) if calendar.period else pd.Timedelta(1, "s")
     starts = ends[:-1].insert(0, ends[0] - first)
@@ -146,7 +150,8 @@ def _staleness(rows: Beside, quoted: Quoted) -> str | None:
 
 def _misdating(returns: pd.Series, quoted: Quoted) -> str | None:
     """A value moves with the return of its own date, so one that was shifted shows."""
-    changes, returns = pd.Series(np.log(quoted[:, 1] / quoted[:, 0])).rank(), returns.reset_index(drop=True).rank()
+    changes = pd.Series(np.log(quoted[:, 1] / quoted[:, 0])).rank()
+    returns = returns.reset_index(drop=True).rank()
     if min(changes.count(), returns.count()) < _FEWEST_TO_JUDGE:
         return None
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmsm.analysis.intake.regressors import regressor_columns, regressor_names, regressor_table
 from jaxmsm.analysis.intake.series import as_column
-from jaxmsm.analysis.intake.sources import Ahead, Beside, DriverSource
+from jaxmsm.analysis.intake.sources.base import Ahead, Beside, DriverSource
+from jaxmsm.analysis.intake.sources.regressors import regressor_columns, regressor_names, regressor_table
 from jaxmsm.analysis.intake.timeline import dates_of
 from jaxmsm.errors import InputError
 from jaxmsm.estimation.regression import is_constant, novelty_of
@@ -48,7 +48,8 @@ class VarianceColumns(DriverSource):
 
     def _later(self, given: Any, rows: Beside, labels: tuple[str, ...]) -> pd.DataFrame | None:
         columns = {name: as_column(column) for name, column in regressor_columns(given, labels, self.keyword).items()}
-        ours, dates = dates_of(rows.returns.index), [dates_of(column.index) for column in columns.values()]
+        ours = dates_of(rows.returns.index)
+        dates = [dates_of(column.index) for column in columns.values()]
         if ours is None or any(own is None or not own.is_unique for own in dates):
             return None
         table = pd.DataFrame({name: columns[name].set_axis(own) for name, own in zip(labels, dates, strict=True)})

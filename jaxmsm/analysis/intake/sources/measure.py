@@ -9,12 +9,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmsm.analysis.intake.continuation import Observed, as_new_returns
-from jaxmsm.analysis.intake.series import as_pandas
-from jaxmsm.analysis.intake.sources import Ahead, Source, column_named, with_covariates
+from jaxmsm.analysis.intake.sources.base import Ahead, Source, column_named, with_covariates
 from jaxmsm.covariates.measures import Rescaler, rescale_measure
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.estimation.sample import Sample, UnusableSeries
 from jaxmsm.estimation.specification import Specification
+from jaxmsm.frames import as_pandas
 from jaxmsm.io.prices.series.conversion import describe_date
 from jaxmsm.model.measurement import Measurement
 
@@ -60,6 +60,7 @@ class Measure(Source):
         measure = rows.aligned(_variances(given), hasattr(given, "iloc"), "realized")
         check_belongs(rows.returns.to_numpy(), measure)
         if rows.earlier is None:
+            rows.doubt(doubt_of(rows.returns.to_numpy(), measure))
             return measure
         return _in_same_units(rows.earlier, rows.returns.iloc[rows.skip :], measure[rows.skip :])
 
@@ -81,10 +82,6 @@ class Measure(Source):
     def ahead(self, given: Any, rows: Ahead, spec: Specification, past: Any) -> None:
         """A measure comes with its return."""
 
-    def doubt(self, observed: Observed, spec: Specification) -> str | None:
-        measure = observed.given.get(self.keyword)
-        return None if measure is None else doubt_of(observed.returns.to_numpy(), measure)
-
 
 def _variances(given: Any) -> pd.Series:
     try:
@@ -101,7 +98,8 @@ def _variances(given: Any) -> pd.Series:
 
 def _in_same_units(earlier: Observed, returns: pd.Series, measure: Values) -> Values:
     """The measure of some new returns, or else gaps."""
-    known, later = pd.Series(earlier.given[Measure.keyword]), pd.Series(measure)
+    known = pd.Series(earlier.given[Measure.keyword])
+    later = pd.Series(measure)
     change = later[later > 0].median() / known[known > 0].median()
     wilder = (returns**2).median() / ((earlier.returns**2).mean() or 1)
     if change < 1 / _OTHER_UNITS or change > _OTHER_UNITS * max(1, wilder):

@@ -1,10 +1,7 @@
 """A thousand seeded awkward series. Each must end in a finite fit or a named status."""
 
-import warnings
-
 import numpy as np
-import pandas as pd
-from common import Experiment
+import pytest
 
 import jaxmsm
 
@@ -44,24 +41,17 @@ def awkward(seed: int) -> np.ndarray:
     return returns * 10 ** rng.uniform(-80, 80) if "extreme scale" in present else returns
 
 
-def main() -> None:
-    run = Experiment(__doc__)
-    warnings.simplefilter("ignore", jaxmsm.errors.JaxmsmWarning)
-    models = [{"k": 3}] if run.quick else [{"k": 3}, {"k": 6}, {"k": 8}, {"k": 4, "dist": "t", "mean": "constant"}]
-    seeds, rows = range(24 if run.quick else 1000), []
-    for offset, model in enumerate(models):
-        panel = {seed: awkward(seed) for seed in seeds if seed // len(KINDS) % len(models) == offset}
-        for seed, fit in jaxmsm.fit_many(panel, **model).items():
-            finite = np.isfinite([fit.loglikelihood, *fit.params]).all()
-            sound = np.isfinite(fit.forecast(5).variance.to_numpy()).all() if finite else fit.status in REFUSALS
-            rows.append({"kind": KINDS[seed % len(KINDS)], "status": fit.status, "sound": sound})
-            if not sound:
-                print(f"Seed {seed}: {fit.status}: {fit.message}")
-    outcomes = pd.DataFrame(rows)
-    run.table("awkward_series", pd.crosstab(outcomes.kind, outcomes.status, margins=True))
-    if not outcomes.sound.all():
-        raise SystemExit("Some series ended in neither a finite fit nor a refusal.")
+MODELS = [{"k": 3}, {"k": 6}, {"k": 8}, {"k": 4, "dist": "t", "mean": "constant"}]
 
 
-if __name__ == "__main__":
-    main()
+@pytest.mark.sweep
+@pytest.mark.filterwarnings("ignore::jaxmsm.errors.JaxmsmWarning")
+@pytest.mark.parametrize("place", range(len(MODELS)))
+def test_an_awkward_series_ends_in_a_finite_fit_or_a_refusal(place):
+    panel = {seed: awkward(seed) for seed in range(1000) if seed // len(KINDS) % len(MODELS) == place}
+    fits = jaxmsm.fit_many(panel, **MODELS[place])
+    for seed, fit in fits.items():
+        if fit.status not in REFUSALS:
+            figures = [fit.loglikelihood, *fit.params, *fit.forecast(5).variance.iloc[0]]
+            assert np.isfinite(figures).all(), (seed, fit.status, fit.message)
+    assert (fits.to_frame().status == "converged").mean() > 0.75
