@@ -3,7 +3,7 @@ VENV ?= .venv
 PYTEST = $(VENV)/bin/pytest -n auto --maxprocesses 4 --dist worksteal
 KERNELS := $(wildcard jaxmsm/backends/native/kernels/*)
 
-.PHONY: demo test test-slow test-sweeps test-fallback test-experiments lint sanitize
+.PHONY: demo docs manual test test-slow test-sweeps test-fallback test-experiments lint sanitize
 
 demo: $(VENV)/.core
 	$(VENV)/bin/jaxmsm fit --example sp500
@@ -28,6 +28,15 @@ test-experiments: $(VENV)/.bench
 	set -e; for script in $$(grep -l '^def main' experiments/*.py | grep -v currencies); do \
 	  $(VENV)/bin/python $$script --quick; \
 	done
+
+# The manual as a site, in build/site.
+docs: $(VENV)/.docs
+	NO_MKDOCS_2_WARNING=1 $(VENV)/bin/mkdocs build --strict
+
+# Run the manual's examples, and write their output and pictures into it.
+manual: $(VENV)/.test
+	JAXMSM_REWRITE_MANUAL=1 $(PYTEST) tests/manual/test_examples.py -k a_page
+
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
