@@ -33,8 +33,9 @@ test-experiments: $(VENV)/.bench
 docs: $(VENV)/.docs
 	NO_MKDOCS_2_WARNING=1 $(VENV)/bin/mkdocs build --strict
 
-# Run the manual's examples, and write their output and pictures into it.
+# Write into the manual what comes from the code: its reference, and its examples' output and pictures.
 manual: $(VENV)/.test
+	$(VENV)/bin/python docs/generate.py
 	JAXMSM_REWRITE_MANUAL=1 $(PYTEST) tests/manual/test_examples.py -k a_page
 
 lint: $(VENV)/.lint

@@ -17,7 +17,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc: { permalink: true }
 
-hooks: [docs/commands.py]
+hooks: [docs/generate.py]
 plugins:
   - search
   - mkdocstrings:
@@ -37,7 +37,7 @@ plugins:
             filters: ["!^_"]
 
 nav:
-  - index.md
+  - Overview: index.md
   - Tutorial: tutorial.md
   - How-tos:
       - how-to/install.md

@@ -10,6 +10,18 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+__all__ = [
+    "ApproximationWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "InputError",
+    "JaxmsmWarning",
+    "PriceLevelWarning",
+    "ShortSampleWarning",
+    "UnknownKeyword",
+    "ZeroReturnsWarning",
+]
+
 T = TypeVar("T")
 
 _subject = ContextVar("subject", default="")

@@ -122,7 +122,7 @@ def fit(
         you, and adds the parameter `implied`.
     variance_x : table, optional
         Regressors in the log variance, each with a slope ``v_<column>``. A row must be known before its return.
-    units : {"percent", "fraction"}, optional
+    units : "percent" or "fraction", optional
         Those of the returns. They change no estimate, and matter for losses as simple returns. By default they are
         judged from the returns' size.
     zeros : {"auto", "keep", "censor", "missing"}

@@ -113,11 +113,11 @@ class MSM(StateSpace):
             The chance per step that the fastest, or the slowest, component is redrawn. Give one of them.
         mu : float or array, default 0
             The mean return, in the returns' units: a constant, or one for each return.
-        dist : {"normal", "t", "skewt"} or Density, optional
+        dist : "normal", "t", "skewt" or Density, optional
             The law of the innovations. By default it follows from `nu` and `skew`. Give your own as an instance.
         nu, skew : float, optional
             The degrees of freedom of a t, and the skew of Hansen's skewed t. They are `arch`'s eta and lambda.
-        leverage : {"adaptive", True, False}, optional
+        leverage : "adaptive", True or False, optional
             The form that `lam` and `theta` belong to. If it is left out they get the plain one, True, and a warning.
         lam, theta : float, optional
             The strength of the leverage effect, and its persistence per step.

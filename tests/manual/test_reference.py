@@ -52,10 +52,7 @@ def test_a_class_gives_each_argument_and_field(name):
 
 
 def test_each_property_and_error_says_what_it_is():
-    errors = {
-        name: each for name, each in vars(jaxmsm.errors).items() if getattr(each, "__module__", "") == "jaxmsm.errors"
-    }
-    documented = public.PROPERTIES | {name: each for name, each in errors.items() if inspect.isclass(each)}
+    documented = public.PROPERTIES | {name: getattr(jaxmsm.errors, name) for name in jaxmsm.errors.__all__}
     assert len(documented) > 80
     assert [name for name, each in documented.items() if not has_summary(each)] == []
 
@@ -64,12 +61,17 @@ def test_the_main_names_have_examples():
     assert [name for name in MAIN.split() if ">>>" not in (public.FUNCTIONS | public.CLASSES)[name].__doc__] == []
 
 
-def test_the_reference_has_every_name_and_option():
-    pages = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
-    listed = {path.rpartition(".")[2] for path in re.findall(r"^::: (\S+)", pages, re.MULTILINE)}
-    assert listed == {*jaxmsm.__all__, *public.CLASSES}
+def test_the_reference_has_every_name_and_option_as_they_are_now():
+    generator = runpy.run_path(str(ROOT / "docs" / "generate.py"))
+    pages = {page.name: page.read_text("utf-8") for page in generator["PAGES"]}
+    assert [name for name, text in pages.items() if generator["refreshed"](text) != text] == [], "run make manual"
 
-    generated = runpy.run_path(str(ROOT / "docs" / "commands.py"))["on_page_markdown"](pages)
+    whole = "".join(pages.values())
+    listed = {path.rpartition(".")[2] for path in re.findall(r"^::: (\S+)", generator["on_page_markdown"](whole), re.M)}
+    assert listed == {*jaxmsm.__all__, *public.CLASSES}
+    members = {name.partition(".")[2] for name in (public.FUNCTIONS | public.PROPERTIES) if "." in name}
+    assert [name for name in members if not re.search(rf"\| `{name}[`(]", whole)] == []
+
     options = [option for command in typer.main.get_command(app).commands.values() for option in command.params]
     flags = {flag for option in options for flag in option.opts if flag.startswith("-")}
-    assert [flag for flag in flags if f"| `{flag}`" not in generated and f", `{flag}`" not in generated] == []
+    assert [flag for flag in flags if not re.search(rf"[|,] `{flag}`", whole)] == []

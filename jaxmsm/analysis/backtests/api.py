@@ -77,7 +77,7 @@ def backtest(
         The number of volatility components.
     weights, values : mapping or list, optional
         Holdings of a panel's assets, as shares of the capital or in money. They are restored at every step.
-    structure : {"copula", "factor"}, optional
+    structure : "copula" or "factor", optional
         A portfolio's, as in `fit_portfolio`.
     window : int, optional
         The number of dates in the first fit. By default, half.

@@ -4,7 +4,6 @@ import math
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property
-from operator import attrgetter
 from statistics import NormalDist
 from typing import Any
 
@@ -33,18 +32,6 @@ from jaxmsm.parallel.scheduler import run_coroutine
 INTERVALS = ("wald", "posterior", "profile")
 DEFAULT_DRAWS = 2000
 _NOTABLE_GAIN = 0.1
-
-
-_STATUSES = """How the fit ended. `message` says it in words.
-
-"converged" is at a maximum, and "evaluated" had every parameter fixed. "max_iterations" and "stalled" are short of a
-maximum, and keep the best point. "unbounded" has zero returns that leave no ordinary maximum. In a panel, "empty",
-"constant", "too_short", "invalid" and "failed" have no model; `fit` raises an error for those.
-"""
-
-
-def _reported(field: str, doc: str) -> Any:
-    return property(attrgetter(f"_estimate.{field}"), doc=doc)
 
 
 class Parameters:
@@ -83,18 +70,70 @@ class Estimates(Parameters, Summarised):
         self._posteriors: dict[tuple[int, int], Posterior] = {}
         self._profiles: dict[float, np.ndarray] = {}
 
-    status: str = _reported("status", _STATUSES)
-    message: str = _reported("message", "The status in words.")
-    notes: tuple[str, ...] = _reported("notes", "Anything that a reader of the estimates should know.")
-    method: str = _reported("method", "The filter behind every figure here.")
-    optimizer: str = _reported("optimizer", "The optimiser's name.")
-    evaluations: int = _reported("evaluations", "Likelihood evaluations, over all starts.")
-    loglikelihood: float = _reported("loglikelihood", "Of all the returns and any realised measure, without a prior.")
-    aic: float = _reported("aic", "Akaike's information criterion.")
-    bic: float = _reported("bic", "Schwarz's information criterion.")
-    nobs: int = _reported("nobs", "The number of returns that are not missing.")
-    cov_type: str | None = _reported("cov_type", "The kind of standard errors.")
-    zeros: str = _reported("zeros.policy", 'How zero returns were scored: "keep", "censor" or "missing".')
+    @property
+    def status(self) -> str:
+        """How the fit ended. `message` says it in words.
+
+        "converged" is at a maximum, and "evaluated" had every parameter fixed. "max_iterations" and "stalled" are
+        short of a maximum, and keep the best point. "unbounded" has zero returns that leave no ordinary maximum. In a
+        panel, "empty", "constant", "too_short", "invalid" and "failed" have no model; `fit` raises an error for those.
+        """
+        return self._estimate.status
+
+    @property
+    def message(self) -> str:
+        """The status in words."""
+        return self._estimate.message
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Anything that a reader of the estimates should know."""
+        return self._estimate.notes
+
+    @property
+    def method(self) -> str:
+        """The filter behind every figure here."""
+        return self._estimate.method
+
+    @property
+    def optimizer(self) -> str:
+        """The optimiser's name."""
+        return self._estimate.optimizer
+
+    @property
+    def evaluations(self) -> int:
+        """The number of evaluations of the likelihood, over all starts."""
+        return self._estimate.evaluations
+
+    @property
+    def loglikelihood(self) -> float:
+        """The log-likelihood of all the returns and any realised measure, without a prior."""
+        return self._estimate.loglikelihood
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return self._estimate.aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's information criterion."""
+        return self._estimate.bic
+
+    @property
+    def nobs(self) -> int:
+        """The number of returns that are not missing."""
+        return self._estimate.nobs
+
+    @property
+    def cov_type(self) -> str | None:
+        """The kind of standard errors."""
+        return self._estimate.cov_type
+
+    @property
+    def zeros(self) -> str:
+        """How zero returns were scored: "keep", "censor" or "missing"."""
+        return self._estimate.zeros.policy
 
     @property
     def name(self) -> Hashable:

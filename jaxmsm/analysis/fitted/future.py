@@ -176,7 +176,7 @@ class Forecasting(InSample):
             Whether the loss is a fall or a rise.
         simple : bool, default False
             Whether to give losses as simple returns, which are shares of the position, in place of log returns.
-        units : {"percent", "fraction"}, optional
+        units : "percent" or "fraction", optional
             Those of the returns, which `simple` must know. By default, the fit's.
         paths, seed : int
             Of the simulation.

@@ -30,7 +30,7 @@ def load_example(name: str) -> pd.Series:
 
     Parameters
     ----------
-    name : {"sp500", "nasdaq", "wti"}
+    name : "sp500", "nasdaq" or "wti"
         The S&P 500 or the Nasdaq Composite from 1999 to 2018, or crude oil from 1986 to 2019.
 
     Returns

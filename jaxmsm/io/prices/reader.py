@@ -55,13 +55,13 @@ def read_returns(
         with its own calendar and layout, whose name the column takes. A bad one is left out, with a warning.
     column : str, int or list, optional
         Titles, names of series or files, or positions from 1. By default the adjusted close, else the close.
-    kind : {"prices", "log", "simple"}, optional
+    kind : "prices", "log" or "simple", optional
         What the values are.
-    units : {"percent", "fraction"}, optional
+    units : "percent" or "fraction", optional
         Those of a file of returns.
     date_column, date_format : str, optional
         A title or a position, and a strptime pattern.
-    decimal : {".", ","}, optional
+    decimal : "." or ",", optional
         The decimal mark.
     encoding, sheet : str, optional
         Of a text file, and of a workbook.
