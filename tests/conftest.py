@@ -83,7 +83,7 @@ def simulated(seed, n=1500, k=3, **changes):
     changes = {"leverage": "lam" in changes} | changes
     with jax.enable_x64(True):
         returns = jaxmsm.simulate(jaxmsm.MSM.binomial(k, **TRUTH | changes), seed, n).returns
-    return pd.Series(np.asarray(returns), pd.bdate_range("2000-01-03", periods=n), name=f"s{seed}")
+    return pd.Series(np.array(returns), pd.bdate_range("2000-01-03", periods=n), name=f"s{seed}")
 
 
 def correlated_panel(n=1500):

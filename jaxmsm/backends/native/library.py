@@ -66,9 +66,10 @@ def chosen() -> Backend:
             return Backend(None, f"JAXMSM_BACKEND={wanted}, which this processor cannot run")
         register(instructions)
     except Refused as refusal:
-        message = f"jaxmsm is using its JAX filters, which give the same results more slowly, because {refusal}."
+        reason = str(refusal).rstrip(".")
+        message = f"jaxmsm is using its JAX filters, which give the same results more slowly, because {reason}."
         warnings.warn(message, JaxmsmWarning, stacklevel=2)
-        return Backend(None, str(refusal))
+        return Backend(None, reason)
     return Backend(instructions)
 
 

@@ -90,7 +90,7 @@ def _checked(given: Any) -> pd.Series:
             f"implied is {values[bad].iloc[0]:g} at {describe_date(values.index[bad][0])}, but a volatility is "
             "positive. Give its level, not its log or its returns, and mark a missing value with NaN."
         )
-    if values.median() > _LARGEST:
+    if values.count() and values.median() > _LARGEST:
         raise UnusableSeries(
             f"implied is typically {values.median():,.0f}, which looks like a price. Give a volatility, in percent a "
             "year, such as the VIX."
