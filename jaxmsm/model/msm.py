@@ -37,7 +37,8 @@ class MSM(StateSpace):
 
     A return is ``mu + sigma * sqrt(M_1 * ... * M_k) * eps``. At each step, component l is redrawn with probability
     ``gamma[l]``. Build a model with `binomial`, `multinomial` or `from_rates`. They accept tracers; a traced parameter
-    outside its range cannot raise an error, and gives NaN results. To train one, use `Trainable`.
+    outside its range cannot raise an error, and gives NaN results. To train one, use `Trainable`. A model keeps
+    its precision through `pickle`.
 
     Attributes
     ----------
