@@ -52,7 +52,7 @@ def widened(function: Function, needed: bool) -> Function:
     def derivative(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[PyTree, PyTree]:
         # JAX transposes a derivative after the float64 setting has ended, so this one stays in float32.
         wide = wrapped(*primals)
-        (narrow, slopes) = jax.jvp(function, primals, tangents)
+        narrow, slopes = jax.jvp(function, primals, tangents)
         return wide, jax.tree.map(_nan_unless_alike, wide, narrow, slopes)
 
     return wrapped

@@ -82,7 +82,7 @@ def _meaning(stakes: Stakes, fits: Iterable[FitResult], reports: Iterable[Report
 
 def _report(result: FitResult, stakes: Stakes, every_origin: bool, outlook: dict[str, Any]) -> Report:
     forecast = result.forecast(start=0 if every_origin else None, **outlook)
-    (levels, side, simple) = stakes
+    levels, side, simple = stakes
     shared = {name: value for name, value in outlook.items() if name != "annualize"}
     latest = by_horizon(forecast)
     risk = result.risk(levels, side=side, simple=simple, **shared)

@@ -65,14 +65,14 @@ def run_filter(job: Job, k: int | None, levels: list[float], components: str, se
     with working("Filtering"):
         volatility = [result.conditional_volatility, result.filtered_volatility, result.smoothed_volatility]
         paths = _components(result, components, seed)
-        extras = [
+        others = [
             side_by_side(result.conditional_risk(levels, **position), levels),
             result.pit,
             result.log_scores,
             paths,
             result.std_resid,
         ]
-        table = labelled_rows(pd.concat([result.returns.rename("return"), *volatility, *extras], axis=1))
+        table = labelled_rows(pd.concat([result.returns.rename("return"), *volatility, *others], axis=1))
 
     def text() -> str:
         latest = pd.DataFrame({"half_life": result.half_lives, "latest_value": paths.iloc[-1]}).rename_axis("component")

@@ -67,7 +67,7 @@ class Design:
     def free(self, params: Mapping[str, Any]) -> dict[str, Array]:
         """The inverse of `params`."""
         xp = namespace(dict(params))
-        (low, high, spread) = self.limits()
+        low, high, spread = self.limits()
         relative = {"mu": params["mu"] / params["sigma"]} if "mu" in self.spec.coordinates else {}
         point = coordinates.unbounded_point(self.spec, {**params, **relative}, xp)
 

@@ -34,10 +34,10 @@ def refit(
     longest = max(window.split - window.first for window in windows)
     starts: dict[Window, Settings] = {}
     for group in (leaders, list(led_by)):
-        tasks = (
+        fits = (
             estimate(sample[w.first : w.split].padded(longest), starts.get(led_by.get(w, w), settings)) for w in group
         )
-        for position, outcome in run_coroutines(tasks, len(group), longest):
+        for position, outcome in run_coroutines(fits, len(group), longest):
             if group is leaders and isinstance(outcome, Estimate) and outcome.status == "converged":
                 starts[group[position]] = replace(settings, starts=[outcome.params])
             yield group[position], outcome
@@ -49,6 +49,6 @@ def predict(
     eve = Origin.start(fitted.filter, fitted.model()).after(sample[window.first : window.split - 1])[0]
     origin = eve.after(sample[window.split - 1 : window.split])[0]
     later = sample[window.split : window.stop]
-    scores = origin.table(lambda _kernel, _model, steps: steps.log_score, later)
+    scores = origin.table(lambda _filter, _model, steps: steps.log_score, later)
     variances = variance.from_every_origin(eve, sample[window.split - 1 : window.stop - 1], outlook, ahead)
     return Predictions(scores, tails_of(every_law(origin, later)[0], levels_for(alpha)), variances)

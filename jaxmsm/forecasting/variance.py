@@ -77,7 +77,7 @@ def _stepper(filter: Filter, model: MSM, beliefs: Belief) -> Step:
     forecasters = [factor.forecaster(model) if hasattr(factor, "forecaster") else None for factor in model.factors]
 
     def step(carry: tuple[PyTree, Array], row: tuple[Array, Covariates]) -> tuple[PyTree, tuple[PerMember, PerMember]]:
-        (outlooks, covariances) = carry
+        outlooks, covariances = carry
         plain = _without_factors(filter, model, beliefs, row[0])
         later, effects = [], []
         for factor, forecaster, outlook in zip(model.factors, forecasters, outlooks, strict=True):

@@ -73,7 +73,7 @@ def _retreat(filter: ExactFilter, chain: _Chain, law: Law, block: Any, later: Ar
         stages = list(enumerate(zip(chain.at(inputs[0]), chain.passes(*inputs), strict=False)))
         for factor, (matrix, before) in stages[::-1]:
             rows = before.reshape(len(matrix), -1)
-            (rest, new) = jnp.divmod(states, len(matrix))
+            rest, new = jnp.divmod(states, len(matrix))
             states = chain.choose(inputs[0], factor, (rows[:, rest] * matrix[:, new]).T) * rows.shape[1] + rest
         return states, states
 

@@ -47,7 +47,7 @@ def _total(filter: Filter, problem: Problem) -> tuple[Float[Array, ""], Float[Ar
     """The log-likelihood, less a constant, and the scores."""
     steps = len(problem.observations.seen)
     matrices = problem.transitions()
-    (depth, start) = _start(filter, problem)
+    depth, start = _start(filter, problem)
 
     def run(belief: Array, block: Observations) -> tuple[Array, tuple[Array, Array]]:
         weights, peaks = sector_weights(problem.emission, block)

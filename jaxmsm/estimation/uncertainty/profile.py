@@ -121,7 +121,7 @@ def _hull(objective: Objective, name: str, points: Float[np.ndarray, "points n"]
 
 def _walk(objective: Objective, gauge: Gauge, side: int, mode: Mode, height: float) -> Coroutine[Point]:
     """From a mode, to where the profile has risen to `height`, or to a bound."""
-    (origin, slope) = gauge(mode.point)
+    origin, slope = gauge(mode.point)
     error = _error(gauge, mode)
     stiffness = (_SLACK * error) ** -2
     heading = side * np.linalg.solve(mode.curvature, slope) / error**2

@@ -44,8 +44,8 @@ class SkewedT(Density):
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
         # Bailey's polar form of the t. JAX's own sampler rejects in a loop, and takes seconds to compile.
-        (radius, angle, side) = jax.random.uniform(key, (3, *shape))
-        (mean, spread) = self._moments()
+        radius, angle, side = jax.random.uniform(key, (3, *shape))
+        mean, spread = self._moments()
         size = jnp.sqrt((self.nu - 2) * jnp.expm1(-2 / self.nu * jnp.log1p(-radius))) * jnp.cos(np.pi / 2 * angle)
         return (size * (self.skew + jnp.where(side < (1 - self.skew) / 2, -1, 1)) - mean) / spread
 
@@ -64,6 +64,6 @@ class SkewedT(Density):
         return stretch * self._symmetric.cdf(t) - (t >= 0) * self.skew
 
     def partial_mean(self, z: Values) -> Values:
-        (mean, spread) = self._moments()
-        (t, stretch) = self._unstretched(z)
+        mean, spread = self._moments()
+        t, stretch = self._unstretched(z)
         return (stretch**2 * self._symmetric.partial_mean(t) + mean * (1.0 * (t >= 0) - self.cdf(z))) / spread

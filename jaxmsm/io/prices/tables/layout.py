@@ -117,7 +117,7 @@ def list_columns(grid: Grid, has_header: bool) -> list[Column]:
 
 def find_table(grid: Grid, date_column: str | None, date_format: str | None) -> Table:
     cells = grid.cells
-    (samples, head, candidates, numeric) = sample_columns(grid, date_format)
+    samples, head, candidates, numeric = sample_columns(grid, date_format)
     dated = next(iter(candidates), None) if date_column is None else named_column(grid.header or head, date_column)
     numeric = [p for p in numeric if p != dated]
     if not numeric:
