@@ -25,6 +25,14 @@ NUMBER = re.compile(r"(-?\d[\d,]*(?:\.\d+)?(?:e-?\d+)?)")
 REWRITING = bool(os.environ.get("JAXMSM_REWRITE_MANUAL"))
 
 
+@pytest.fixture(autouse=True)
+def keeping_precision():
+    """An example may switch to float64 for good."""
+    before = jax.config.jax_enable_x64
+    yield
+    jax.config.update("jax_enable_x64", before)
+
+
 def is_close(shown, found):
     """Another processor moves a fit's last digits, and so its rounding."""
     ours, theirs = (float(number.replace(",", "")) for number in (shown, found))
@@ -125,9 +133,6 @@ def test_one_model_learns_from_a_panel(tmp_path, monkeypatch, capsys):
     prices = pd.DataFrame(100 * np.exp(panel.cumsum(0) / 100), pd.bdate_range("2020-01-01", periods=600, name="Date"))
     prices.add_prefix("stock").to_csv(tmp_path / "prices.csv")
     monkeypatch.setattr("sys.argv", ["pooled.py", str(tmp_path / "prices.csv"), "200", "2"])
-    try:
-        net = runpy.run_path(str(ROOT / "examples" / "pooled.py"))["net"]
-        assert float(net.params["skew"]) == pytest.approx(ADAPTIVE["skew"], abs=0.08)
-    finally:
-        jax.config.update("jax_enable_x64", False)
+    net = runpy.run_path(str(ROOT / "examples" / "pooled.py"))["net"]
+    assert float(net.params["skew"]) == pytest.approx(ADAPTIVE["skew"], abs=0.08)
     assert float(capsys.readouterr().out.split()[-1]) > 0.01
