@@ -110,7 +110,7 @@ def assert_close(found, expected):
 @example(seed=0, rates=[1.0] * 11, m0=1.5, high=0.3)
 def test_kernels_equal_the_jax_filters(method, k, D, seed, rates, m0, high):
     # Where a switch is impossible and a state has underflowed, the gradient in its rate is astronomical or lost.
-    # Autodiff, which serves nested+r in JAX, loses it at a rate of exactly zero in any case.
+    # At a rate of exactly zero, the two forms of nested+r lose different parts of it.
     gamma = np.maximum(rates[:k], 1e-7 if m0 > 1.9 else 1e-12 if "+" in method else 0)
     arguments = batch(seed, gamma, m0, high, D)
     expected, *others = (program(*arguments) for program in programs(method, k, D))
