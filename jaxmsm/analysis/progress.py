@@ -1,5 +1,6 @@
 """Progress on stderr."""
 
+import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -25,7 +26,7 @@ def progress_display(what: str, total: int, show: bool | None) -> Iterator[Calla
         def advance(count: int = 1) -> None:
             display.advance(task, count)
             done = int(display.tasks[0].completed)
-            if show and not live and (done == total or done % -(-total // _PLAIN_REPORTS) == 0):
+            if show and not live and (done == total or done % math.ceil(total / _PLAIN_REPORTS) == 0):
                 print(f"{what}: {done}/{total}", file=sys.stderr, flush=True)
 
         yield advance

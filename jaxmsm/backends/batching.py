@@ -1,5 +1,6 @@
 """Make `jax.vmap` put its batch on the batch axis, where the filters want it."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -60,7 +61,7 @@ def _split(parts: int, x: Array) -> Array:
 
 def _in_chunks(function: Callable[[PyTree], PyTree], width: int, tree: PyTree) -> Any:
     members = batch_size(tree)
-    chunks = -(-members // width)
+    chunks = math.ceil(members / width)
 
     def chunked(x: Array) -> Array:
         return _split(chunks, jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, chunks * width - members)], mode="edge"))

@@ -4,6 +4,7 @@ Under `vmap`, a loop goes on until its slowest member has ended. So at each step
 the members, are packed together, and the rest are never computed.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -41,7 +42,7 @@ def _packed(function: Batched, width: int, rows: Array, wanted: Bool[Array, "mem
     width = min(width, places)
     rows = rows.reshape(places, *rows.shape[2:])
     # Filling points past the end, where reading is clipped and writing is dropped.
-    (order,) = jnp.nonzero(wanted.ravel(), size=places + -places % width, fill_value=places)
+    (order,) = jnp.nonzero(wanted.ravel(), size=math.ceil(places / width) * width, fill_value=places)
 
     def results_of(chosen: Array) -> PyTree:
         own = jax.tree.map(lambda x: x.take(chosen // wanted.shape[1], 0, mode="clip"), data)
@@ -53,5 +54,5 @@ def _packed(function: Batched, width: int, rows: Array, wanted: Bool[Array, "mem
 
     shapes = jax.eval_shape(results_of, order[:width])
     tables = jax.tree.map(lambda x: jnp.zeros((places, *x.shape[1:]), x.dtype), shapes)
-    tables = jax.lax.fori_loop(0, -(-count // width), fill, tables)
+    tables = jax.lax.fori_loop(0, (count + width - 1) // width, fill, tables)
     return jax.tree.map(lambda table: table.reshape(*wanted.shape, *table.shape[1:]), tables)

@@ -32,8 +32,8 @@ def block_length(setup: Setup) -> int:
     # Longer blocks mean fewer checkpoints; the square root balances the two.
     needed = min(math.isqrt(steps), steps * belief // _CHECKPOINT_NUMBERS)
     longest = min(_BLOCK_NUMBERS // per_step, steps if steps < SKIPS_PADDING_FROM else _SKIPPING_BLOCK)
-    blocks = -(-steps // max(longest, needed, 1))
-    return -(-steps // blocks)
+    blocks = math.ceil(steps / max(longest, needed, 1))
+    return math.ceil(steps / blocks)
 
 
 def into_blocks(tree: PyTree, length: int) -> PyTree:

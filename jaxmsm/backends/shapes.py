@@ -4,6 +4,7 @@ XLA keeps a program for each length, so a process that met many would run out of
 gaps. Steps ahead go in blocks of one length, and the number that are real is only an argument.
 """
 
+import math
 from collections.abc import Callable, Iterator
 
 import jax
@@ -31,8 +32,9 @@ def padded_length(filter: Filter, length: int) -> int:
     """The JAX filters skip the padding. The native ones still pay for its densities, but compile sooner."""
     native = is_native(filter)
     size = max(_SHORTEST_NATIVE if native else SKIPS_PADDING_FROM, 1 << (length - 1).bit_length())
-    step = size // 8 if size > _COARSE_UP_TO else max(size // 8, _SHORTEST_NATIVE // 4) if native else size
-    return max(_SHORTEST_NATIVE, -(-length // step) * step)
+    is_fine = native or size > _COARSE_UP_TO
+    step = max(size // 8, _SHORTEST_NATIVE // 4) if is_fine else size
+    return max(_SHORTEST_NATIVE, math.ceil(length / step) * step)
 
 
 def scan_first(count: Int[Array, ""], step: Step, carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:

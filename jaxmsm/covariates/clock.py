@@ -1,5 +1,6 @@
 """The exchange's clock: which slot of the day each intraday return falls in, and which slots come next."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -59,7 +60,7 @@ class Clock:
     @property
     def slots(self) -> int:
         """Of the day. After those, each session has one for its overnight gap and one for its weekend's."""
-        return -(-DAY // self.width)
+        return math.ceil(DAY / self.width)
 
     def read(self, seconds: Seconds) -> tuple[Int[np.ndarray, " T"], Int[np.ndarray, " T"], Self]:
         """Each return's slot and day, and the clock after them."""
@@ -95,7 +96,7 @@ class Clock:
     def _usual_week(self) -> Bool[np.ndarray, "7 steps"]:
         """Which steps trade on each weekday, by a vote of the recent days. The week starts on a Thursday."""
         days, rows = np.unique(self.recent // DAY, return_inverse=True)
-        traded = np.zeros((len(days), -(-DAY // self.step)), bool)
+        traded = np.zeros((len(days), math.ceil(DAY / self.step)), bool)
         traded[rows, self.recent % DAY // self.step] = True
         # The last day may still be under way.
         if len(days) > 1 and (days[:-1] % 7 == days[-1] % 7).any():

@@ -4,6 +4,7 @@ A tenth of it shows which cascades are worth trying. The whole decides among tho
 are stuck.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -32,7 +33,8 @@ def _last_part(objective: Objective) -> Objective:
     inputs = objective.inputs
     seen = np.flatnonzero(np.isfinite(objective.inputs.returns))
     # Rounded up, so that series of about one length share a program.
-    length = 2**13 * -(-(seen[-1] - seen[-len(seen) // _SHARE]) // 2**13)
+    span = seen[-1] - seen[-len(seen) // _SHARE]
+    length = 2**13 * math.ceil(span / 2**13)
     rows = slice(max(0, seen[-1] + 1 - length), seen[-1] + 1)
     returns, covariates = jax.tree.map(lambda x: x[rows], (inputs.returns, inputs.covariates))
     prior = {name: term * [1, np.sqrt(_SHARE)] for name, term in inputs.prior.items()}

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxmsm.filters.base import Belief, Filter, PerComponent, PerMember, Weights
+from jaxmsm.filters.base import Belief, Filter, PerComponent, PerMember, Weights, as_batch
 from jaxmsm.filters.fusion import add, keep, total
 from jaxmsm.filters.levels import Stage, by_stage, empty_sector, plan_stages, sweep
 from jaxmsm.filters.occupation import successors
@@ -122,6 +122,5 @@ class CascadeFilter(Filter):
             return (uniform >= jnp.cumsum(chances[:-1, :, 0], 0).take(sector, axis=1, mode="clip")).sum(0)
 
         uniforms = by_stage(self.stages, jax.random.uniform(key, (self.k, paths)))
-        return self._walk(
-            list(zip(self.chances(jax.tree.map(lambda x: x[..., None], belief)), uniforms, strict=True)), draw, paths
-        ).T
+        choices = list(zip(self.chances(as_batch(belief)), uniforms, strict=True))
+        return self._walk(choices, draw, paths).T

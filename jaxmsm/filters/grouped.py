@@ -41,9 +41,9 @@ class GroupedFilter(KroneckerFilter):
         return [np.array([np.repeat(np.arange(self.D), n) for n in sectors(size, self.D)]) for size in self.groups]
 
     def multiplicity(self, members: Int[np.ndarray, "width components"]) -> Float[np.ndarray, " width"]:
-        size = members.shape[1]
         from scipy.special import gammaln
 
+        size = members.shape[1]
         return np.exp(gammaln(size + 1) - gammaln(sectors(size, self.D) + 1).sum(1))
 
     def _indicators(self, members: Int[np.ndarray, "width components"]) -> Float[np.ndarray, "width components D"]:
@@ -63,7 +63,7 @@ class GroupedFilter(KroneckerFilter):
 def _sector_transition(transition: Float[Array, "D D"], size: int) -> Float[Array, "S S"]:
     """P(new sector | old sector) for `size` exchangeable components, adding one at a time."""
     D = len(transition)
-    width = sector_count(size, len(transition))
+    width = sector_count(size, D)
     parents = predecessors(size - 1, D)
     parents = np.where(parents < sector_count(size - 1, D), parents, width)
     # An old sector is reached from the one without a component of its first occupied value.

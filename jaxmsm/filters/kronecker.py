@@ -182,7 +182,7 @@ def _summing_tables(filter: KroneckerFilter) -> list[Int[np.ndarray, "fan_in row
     while not tables or len(sector) > sector.max() + 1:
         sizes = np.bincount(sector)
         fan_in = min(_FAN_IN, sizes.max())
-        columns = -(-sizes // fan_in)
+        columns = (sizes + fan_in - 1) // fan_in
         order = np.argsort(sector, kind="stable")
         shift = fan_in * (np.cumsum(columns) - columns) - (np.cumsum(sizes) - sizes)
         table = np.full(fan_in * columns.sum(), len(sector), dtype=np.int32)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmsm.errors import InputError
-from jaxmsm.filters.base import Filter, PerComponent, PerMember, Weights
+from jaxmsm.filters.base import Filter, PerComponent, PerMember, Weights, as_batch
 from jaxmsm.filters.fusion import add, reciprocal
 from jaxmsm.filters.levels import Stage, by_stage, plan_stages, sweep
 from jaxmsm.filters.occupation import sector_count, successors
@@ -42,7 +42,8 @@ def _unfold(stage: Stage, above: Float[Array, "window above batch"]) -> Float[Ar
 
 def _moved(law: Float[Array, "values ... batch"], transitions: Float[Array, "n D D batch"]) -> Array:
     """After the transitions of the n components that its leading axes run over."""
-    shape, (_, D, _, members) = law.shape, transitions.shape
+    shape = law.shape
+    _, D, _, members = transitions.shape
     for position, matrix in enumerate(transitions):
         law = law.reshape(D**position, D, 1, -1, members)
         law = add(law[:, value] * matrix[value][:, None] for value in range(D))
@@ -102,7 +103,8 @@ class WindowedFilter(Filter):
     def _predict_level(
         self, stage: Stage, joint: Float[Array, "window old new batch"], chances: Chances, transitions: Array
     ) -> tuple[Array | None, Chances]:
-        values, paths = range(self.D), joint[:, None] * chances[:, :, :, None]
+        values = range(self.D)
+        paths = joint[:, None] * chances[:, :, :, None]
         mass = _moved(paths.sum(2), transitions)
         predicted = mass * reciprocal(add(mass[:, value, None] for value in values))
         if stage.stop == self.k - self.r:
@@ -128,7 +130,8 @@ class WindowedFilter(Filter):
 
         top = reduce(lambda above, stage: _unfold(stage, above), self._last_window[::-1], weights[None])
         bottom, chances = sweep(self.stages, level, top, belief.chances, down=True, axes=(1,))
-        normaliser = gather(head := belief.head * bottom[:, 0], 0)
+        head = belief.head * bottom[:, 0]
+        normaliser = gather(head, 0)
         return WindowBelief(head * reciprocal(normaliser), chances), normaliser
 
     def update(self, predicted: WindowBelief, weights: Weights) -> tuple[WindowBelief, PerMember]:
@@ -160,9 +163,8 @@ class WindowedFilter(Filter):
     def expect_product(self, belief: WindowBelief, factors: PerComponent) -> PerMember:
         head = belief.head * factors[np.arange(self.r)[:, None], self._window_values].prod(0)
         later = zip(belief.chances, by_stage(self.stages, factors[self.r :]), strict=True)
-        return self._ascend(WindowBelief(head, [own * factor[:, None, :, None] for own, factor in later]))[0].sum(
-            (0, 1)
-        )
+        weighted = WindowBelief(head, [own * factor[:, None, :, None] for own, factor in later])
+        return self._ascend(weighted)[0].sum((0, 1))
 
     def combine(self, past: WindowBelief, future: WindowBelief, stationary: WindowBelief) -> WindowBelief:
         return self.update(jax.tree.map(lambda p, f, s: p * f / s, past, future, stationary), self._even(past))[0]
@@ -183,9 +185,8 @@ class WindowedFilter(Filter):
         drawn = [jnp.asarray(self._window_values)[:, window]]
         for stage, chances in zip(self.stages, belief.chances, strict=True):
             following = jnp.asarray(successors(stage.stop - 1, self.D))
-            node, values = jax.lax.scan(
-                partial(step, following), node, (jnp.arange(stage.first, stage.stop) + 1, chances)
-            )
+            numbers = jnp.arange(stage.first, stage.stop) + 1
+            node, values = jax.lax.scan(partial(step, following), node, (numbers, chances))
             drawn.append(values)
         return jnp.concatenate(drawn)
 
@@ -195,6 +196,7 @@ class WindowedFilter(Filter):
 
     def sample(self, belief: WindowBelief, key: PRNGKeyArray, paths: int) -> Int[Array, "paths k"]:
         def draw(level: Array, chances: Float[Array, "paths values"]) -> Array:
-            return (jax.random.uniform(jax.random.fold_in(key, level), (paths, 1)) >= chances.cumsum(1)[:, :-1]).sum(1)
+            uniform = jax.random.uniform(jax.random.fold_in(key, level), (paths, 1))
+            return (uniform >= chances.cumsum(1)[:, :-1]).sum(1)
 
-        return self._walk(jax.tree.map(lambda x: x[..., None], belief), jnp.zeros(paths, int), draw).T
+        return self._walk(as_batch(belief), jnp.zeros(paths, int), draw).T

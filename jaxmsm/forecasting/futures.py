@@ -1,5 +1,6 @@
 """Simulated futures, from a filter's current belief. They come a few steps at a time, so memory ignores the horizon."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -64,9 +65,9 @@ def _advance(
 
 def batches(key: PRNGKeyArray, paths: int, numbers: int) -> Iterator[tuple[PRNGKeyArray, int]]:
     """A key and a size for each of the equal batches that hold `paths` or a few more, of that many numbers each."""
-    count = 1 if paths * numbers <= _AT_ONCE else -(-paths * numbers // _BATCH_NUMBERS)
+    count = 1 if paths * numbers <= _AT_ONCE else math.ceil(paths * numbers / _BATCH_NUMBERS)
     for batch in range(count):
-        yield jax.random.fold_in(key, 2**31 + batch) if batch else key, -(-paths // count)
+        yield jax.random.fold_in(key, 2**31 + batch) if batch else key, math.ceil(paths / count)
 
 
 def simulate_ahead(

@@ -3,6 +3,7 @@
 Both risk measures are losses: positive numbers in the returns' units.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from numbers import Real
@@ -111,7 +112,7 @@ def risk_ahead(
     first = tail_of(pooled([next_law(origin, ahead) for origin in origins]), alpha, position)
     if outlook.horizon == 1:
         return first
-    paths = -(-outlook.paths // len(origins))
+    paths = math.ceil(outlook.paths / len(origins))
     worst = check_tail_paths(alpha, paths * len(origins))
 
     def tail(sums: Float[np.ndarray, " paths"]) -> tuple[float, float]:

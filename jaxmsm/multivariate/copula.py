@@ -3,6 +3,7 @@
 It sees each return only as its probability integral transform. NaN is a missing one.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -18,7 +19,7 @@ Table = Float[np.ndarray, "T N"]
 
 _LOGITS = np.linspace(-23, 23, 921)
 _GROUP_SIZE, _MOST_GROUPS = 20, 5
-_TWINS = 0.9995
+_COPY_CORRELATION = 0.9995
 # The coordinates are log(a), log(1 - a - b) and 10 / nu.
 _START = (np.log(0.01), np.log(0.01), 1.0)
 _BOUNDS = (tuple(np.log([1e-5, 0.25])), tuple(np.log([2e-4, 0.7])), (0.05, 10 / 3))
@@ -38,7 +39,8 @@ def _completed(scores: Table, target: Square) -> Iterator[tuple[Float[np.ndarray
         if not missing.any():
             yield row, None
             continue
-        if pattern != (pattern := missing.tobytes()):
+        if pattern != missing.tobytes():
+            pattern = missing.tobytes()
             block = np.ix_(missing, missing)
             spread = np.zeros_like(target)
             spread[block] = np.linalg.inv(precision[block])
@@ -69,7 +71,8 @@ def _log_density(nu: float, states: Float[np.ndarray, "T N N"], scores: Table) -
     # With the scores as one more row, the Cholesky factor's last row is their whitened form.
     bordered = np.zeros((len(scores), size + 1, size + 1))
     bordered[:, :size, :size] = states if seen.all() else states * (seen[:, :, None] & seen[:, None])
-    bordered[:, range(size), range(size)], bordered[:, size, size] = variances, 1e30
+    bordered[:, range(size), range(size)] = variances
+    bordered[:, size, size] = 1e30
     bordered[:, size, :size] = np.nan_to_num(scores) * np.sqrt(variances)
     factor = np.linalg.cholesky(bordered)
     half_log_determinant = np.log(np.diagonal(factor, 0, 1, 2)[:, :size] / np.sqrt(variances)).sum(1)
@@ -118,10 +121,10 @@ def _groups(pits: Table, size: int = _GROUP_SIZE) -> list[np.ndarray]:
     seen, scores = np.isfinite(pits), t_scores(pits, 10.0)
     order = np.lexsort([np.nansum(scores**2, 0), seen[::-1].argmax(0), seen.argmax(0)])
     # The likelihood of a series and its copy has no maximum.
-    order = order[np.triu(np.abs(pairwise(scores[:, order])[0])).max(0) < _TWINS]
+    order = order[np.triu(np.abs(pairwise(scores[:, order])[0])).max(0) < _COPY_CORRELATION]
     # Once the groups are only a sample of the assets, smaller ones cover their range as well, in a third of the time.
     size = size if len(order) <= _GROUP_SIZE * _MOST_GROUPS else _GROUP_SIZE // 2
-    groups = np.array_split(order, -(-len(order) // size))
+    groups = np.array_split(order, math.ceil(len(order) / size))
     return [groups[int(i)] for i in np.linspace(0, len(groups) - 1, min(len(groups), _MOST_GROUPS))]
 
 
@@ -170,7 +173,8 @@ def fit_copula(pits: Table, has_market: bool = False) -> tuple[Copula, bool]:
 
     point, converged = np.array(_START), True
     if groups:
-        size, start = sum(group.size for group in groups) / 200, loss(point)
+        size = sum(group.size for group in groups) / 200
+        start = loss(point)
         options = {"ftol": 0.01 / size, "eps": 1e-6}
         run = scipy.optimize.minimize(
             lambda x: (loss(x) - start) / size, point, method="SLSQP", bounds=_BOUNDS, options=options

@@ -3,6 +3,7 @@
 The copula joins *sources*: the assets themselves, or else the market and then each asset's residual.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -100,7 +101,7 @@ class Knots:
         # XLA keeps a program for each shape, so the sources are padded to one of a few counts.
         size = _rounded_up(len(exposure.weights))
         batch = max(1, _BATCH_NUMBERS // len(draws.chances) >> size.bit_length())
-        dates = -(-len(tables) // batch) * batch
+        dates = math.ceil(len(tables) / batch) * batch
         terms = _padded(terms, dates, size, self.count + 1)
         mixing = _padded(mixing, dates, size, size + 1)
         common = (
@@ -143,7 +144,7 @@ def tails_by_date(
 
 def _rounded_up(count: int) -> int:
     step = 1 << max(count.bit_length() - 3, 0)
-    return -(-count // step) * step
+    return math.ceil(count / step) * step
 
 
 def _padded(values: np.ndarray, *shape: int) -> np.ndarray:

@@ -66,7 +66,9 @@ class Margin:
     def at(self, rows: Int[np.ndarray, " n"], stretch: Float[np.ndarray, " n"]) -> Self:
         """Those dates alone, with each one's shock multiplied by its `stretch`."""
         other = copy(self)
-        other.means, other._weights, other._units = self.means[rows], self._weights[rows], self._units[rows] * stretch
+        other.means = self.means[rows]
+        other._weights = self._weights[rows]
+        other._units = self._units[rows] * stretch
         return other
 
     @property

@@ -134,9 +134,8 @@ def _search(alone: Surface, joint: Surface, starts: Point, moving: Mask, finalis
     count = np.sum(modes.mode_loss(alone) < modes.loss[0] + _REACH.hopeless).clip(1, finalists)
     points = np.where(_OWN, modes.point[:count], second.point)
     curvature = np.where(np.outer(_OWN, _OWN), modes.curvature[:count], second.curvature * np.outer(~_OWN, ~_OWN))
-    return (yield from solver.run(joint.holding(~moving, points), points, plan._replace(curvature=curvature))).best(
-        joint
-    )
+    runs = yield from solver.run(joint.holding(~moving, points), points, plan._replace(curvature=curvature))
+    return runs.best(joint)
 
 
 def _inference(

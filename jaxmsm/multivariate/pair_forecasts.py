@@ -93,9 +93,8 @@ def one_step_tails(
             yield [-np.interp(alpha, below, thresholds), -np.interp(alpha, below, partial_mean) / alpha]
 
     masses, means = cumulated(chances), cumulated(chances * totals)
-    return np.array(
-        [row for first in range(0, len(laws), _DATES_AT_ONCE) for row in tails(laws[first:][:_DATES_AT_ONCE])]
-    )
+    parts = np.split(laws, range(_DATES_AT_ONCE, len(laws), _DATES_AT_ONCE))
+    return np.array([row for part in parts for row in tails(part)])
 
 
 @jit_by_size

@@ -20,8 +20,10 @@ def pairwise(scores: Float[np.ndarray, "T N"]) -> tuple[Square, Square]:
     """Each pair's correlation over the dates that it shares, and their number. Both are zero on the diagonal."""
     seen = np.isfinite(scores).astype(float)
     filled = np.nan_to_num(scores)
-    squares, others = (filled**2).T @ seen, 1 - np.eye(scores.shape[1])
-    return filled.T @ filled / np.sqrt(np.maximum(squares * squares.T, 1e-300)) * others, seen.T @ seen * others
+    squares = (filled**2).T @ seen
+    others = 1 - np.eye(scores.shape[1])
+    correlations = filled.T @ filled / np.sqrt(np.maximum(squares * squares.T, 1e-300))
+    return correlations * others, seen.T @ seen * others
 
 
 def _one_factor(sample: Square, counts: Square) -> Square:

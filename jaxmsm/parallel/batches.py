@@ -65,7 +65,7 @@ def batching(objective: Objective, wide: bool) -> Batching:
     # In the JAX filters, a batch's idle places cost as much as busy ones, and each runs as long as the longest.
     size = max(1, min(filter.cpu_batch if wide else 1, _BATCH_NUMBERS // (len(returns) + 16 * filter.size)))
     length_class = int(2 * math.log2(max(1, Sample(returns).span)))
-    return plan._replace(size=size, fewest=-(-2 * size // 3), shapes=(shapes, length_class))
+    return plan._replace(size=size, fewest=math.ceil(2 * size / 3), shapes=(shapes, length_class))
 
 
 @cache

@@ -1,5 +1,6 @@
 """Pictures of the parameters' uncertainty."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -46,7 +47,7 @@ def posterior(name: object, draws: pd.DataFrame, estimates: pd.Series, limits: p
 
     panels: list[Panel] = [partial(histogram, parameter=parameter) for parameter in draws]
     panels += [partial(scatter, x=x, y=y) for x, y in _PAIRS if x in draws and y in draws]
-    rows = -(-len(panels) // _COLUMNS)
+    rows = math.ceil(len(panels) / _COLUMNS)
 
     def layout(figure: Figure) -> list[Axes]:
         return [figure.add_subplot(rows, _COLUMNS, place + 1) for place in range(len(panels))]

@@ -1,5 +1,6 @@
 """Pictures of one series over time."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -14,14 +15,14 @@ _MOST_HEAT_COLUMNS = 4000
 
 
 def _heat_map(axes: Axes, components: pd.DataFrame, half_lives: pd.Series, title: str) -> None:
-    stride = -(-len(components) // _MOST_HEAT_COLUMNS)
+    stride = math.ceil(len(components) / _MOST_HEAT_COLUMNS)
     shown = components.iloc[::stride]
     time = time_axis(components.index)[::stride]
     rows = np.arange(len(half_lives))
     mesh = axes.pcolormesh(
         time, rows, shown.to_numpy().T, cmap="RdBu_r", norm=CenteredNorm(1), shading="nearest", rasterized=True
     )
-    ticks = rows[:: -(-len(rows) // 10)]
+    ticks = rows[:: math.ceil(len(rows) / 10)]
     axes.set_yticks(ticks, [f"{life:,.0f}" if 10 <= life < 1e6 else f"{life:.2g}" for life in half_lives.iloc[ticks]])
     axes.set_ylabel("half-life, in steps")
     axes.invert_yaxis()

@@ -3,6 +3,7 @@
 JAX computes the log densities and differentiates them. A kernel sees only those, the rates and the probabilities.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -108,12 +109,12 @@ def _densities(problem: Problem) -> int:
 
 
 def _block_count(problem: Problem) -> int:
-    return min(-(-_densities(problem) // _BLOCK_NUMBERS), problem.observations.seen.shape[1])
+    return min(math.ceil(_densities(problem) / _BLOCK_NUMBERS), problem.observations.seen.shape[1])
 
 
 def _blocks(observations: Observations, count: int) -> tuple[Observations, Int[Array, "blocks problems"]]:
     problems, length = observations.seen.shape
-    size = -(-length // count)
+    size = math.ceil(length / count)
 
     def split(x: Array) -> Array:
         return jnp.pad(x, ((0, 0), (0, count * size - length))).reshape(problems, count, size).swapaxes(0, 1)
@@ -132,8 +133,8 @@ def _a_few_at_a_time(function: Callable[[Filter, Problem], PyTree]) -> Callable[
         most = _CALL_NUMBERS // min(_BLOCK_NUMBERS, _densities(problem)) // 8 * 8
         if problems <= most:
             return function(filter, problem)
-        groups = -(-problems // most)
-        size = -(-problems // (8 * groups)) * 8
+        groups = math.ceil(problems / most)
+        size = math.ceil(problems / (8 * groups)) * 8
 
         def split(x: Array) -> Array:
             filled = jnp.pad(x, [(0, groups * size - problems)] + [(0, 0)] * (x.ndim - 1), mode="edge")

@@ -4,6 +4,7 @@ Walkers start from a mixture around the modes, and are tempered to the posterior
 resampled apart, so that the islands' agreement is evidence of mixing.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -54,7 +55,7 @@ def has_mixed(effective: PerColumn, r_hat: PerColumn, draws: int) -> Bool[np.nda
 
 
 def sweeps_for(draws: int) -> int:
-    return max(_FEWEST_SWEEPS, _THINNING * -(-draws // _WALKERS))
+    return max(_FEWEST_SWEEPS, _THINNING * math.ceil(draws / _WALKERS))
 
 
 def _log_posterior(objective: Objective, points: Points) -> Coroutine[PerWalker]:

@@ -43,7 +43,8 @@ def _historical(contest: BookContest) -> Tails:
 
 def _ewma(contest: BookContest) -> Tails:
     """RiskMetrics. With fixed holdings, its covariance matrix gives just the average of the book's squared gains."""
-    squares, start = contest.gains**2, np.mean(contest.gains[: contest.split] ** 2)
+    squares = contest.gains**2
+    start = np.mean(squares[: contest.split])
     variances = scipy.signal.lfilter([0, 1 - _DECAY], [1, -_DECAY], squares, zi=[start])[0]
     quantiles = scipy.special.ndtri(contest.levels)
     standard = np.column_stack([-quantiles, scipy.stats.norm.pdf(quantiles) / contest.levels])

@@ -3,6 +3,8 @@
 Each horizon has its own regression.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +31,9 @@ def forecast(contest: Contest, logs: bool) -> Float[np.ndarray, "T horizon"]:
     measure, split = contest.measured(), contest.split
     target = np.log(measure) if logs else measure
     columns = [np.ones((len(target), 1)), _means(pd.Series(target).ffill().to_numpy())]
-    known = np.hstack(columns + [np.minimum(_means(contest.returns), 0)] * logs)
+    if logs:
+        columns.append(np.minimum(_means(contest.returns), 0))
+    known = np.hstack(columns)
     known = np.vstack([np.full(known.shape[1], np.nan), known[:-1]])
     forecasts = []
     for ahead in range(contest.horizon):
@@ -37,11 +41,11 @@ def forecast(contest: Contest, logs: bool) -> Float[np.ndarray, "T horizon"]:
         if len(rows) < 5 * known.shape[1]:
             raise ValueError(f"The window has too few measures for a horizon of {ahead + 1}.")
         fitted = known @ np.linalg.lstsq(known[rows], target[rows + ahead])[0]
-        # A regression in levels can forecast a negative variance.
-        floor = np.quantile(measure[rows + ahead], 0.05)
-        forecasts.append(
-            np.exp(fitted + np.var(target[rows + ahead] - fitted[rows]) / 2) if logs else np.maximum(fitted, floor)
-        )
+        if logs:
+            forecasts.append(np.exp(fitted + np.var(target[rows + ahead] - fitted[rows]) / 2))
+        else:
+            # A regression in levels can forecast a negative variance.
+            forecasts.append(np.maximum(fitted, np.quantile(measure[rows + ahead], 0.05)))
     return np.column_stack(forecasts)
 
 
@@ -56,7 +60,8 @@ def _loss(point: Float[Array, "3"], returns: Float[Array, " T"], forecasts: Floa
 
 def predict(contest: Contest, logs: bool) -> Predictions:
     forecasts, split = forecast(contest, logs), contest.split
-    sample = [with_gaps(x[:split], split + -split % _PADDING) for x in (contest.returns, forecasts[:, 0])]
+    length = math.ceil(split / _PADDING) * _PADDING
+    sample = [with_gaps(x[:split], length) for x in (contest.returns, forecasts[:, 0])]
     mu, log_ratio, inverse_nu = best_of(
         "HAR", lambda point: _loss(point, *sample), [(0, 0, 0.13)], _BOUNDS, contest.mean
     )

@@ -96,11 +96,14 @@ def forecast(
     errors = sliding_window_view(past, MEMORY)[first : len(returns), ::-1].T
     h = h[first:]
     tau = tau[first:]
-    phi, variances, products = p.persistence, [h * tau], h * errors
+    phi = p.persistence
+    variances = [h * tau]
+    products = h * errors
     for _ in range(horizon - 1):
         newest = (1 - phi) * tau + ((p.alpha + p.gamma / 2) * kurtosis + p.beta) * variances[-1]
         products = np.vstack([newest, (1 - phi) * errors[:-1] + phi * products[:-1]])
-        errors, h = np.vstack([tau, errors[:-1]]), 1 - phi + phi * h
+        errors = np.vstack([tau, errors[:-1]])
+        h = 1 - phi + phi * h
         carried = (1 - phi) * tau + phi * variances[-1]
         variances.append(p.lambda_0 * h + p.lambda_1 * products.mean(0) + p.lambda_2 * carried)
         tau = p.lambda_0 + p.lambda_1 * errors.mean(0) + p.lambda_2 * tau
@@ -114,10 +117,9 @@ def _padded(returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, " longer"]:
 def predict(contest: Contest) -> Predictions:
     returns = contest.returns
     split = contest.split
-    sample = _padded(contest.returns[: contest.split])
-    p, density = _decode(
-        best_of("MF2-GARCH", lambda point: _loss(point, sample, split), _STARTS, _BOUNDS, contest.mean)
-    )
+    sample = _padded(returns[:split])
+    best = best_of("MF2-GARCH", lambda point: _loss(point, sample, split), _STARTS, _BOUNDS, contest.mean)
+    p, density = _decode(best)
     p = Parameters._make(map(float, p))
     kurtosis = np.mean((returns[:split] - p.mu) ** 4 / forecast(p, returns[:split], 0, 3.0, 1)[:, 0] ** 2)
     return scored(contest, p.mu, density, forecast(p, returns, split, kurtosis, contest.horizon))

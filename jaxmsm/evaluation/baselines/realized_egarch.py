@@ -4,6 +4,7 @@ log h' = level + beta (log h - level) + tau_1 z + tau_2 (z^2 - 1) + gamma u
 log R  = xi + phi log h + delta_1 z + delta_2 (z^2 - 1) + u,    u ~ N(0, s^2)
 """
 
+import math
 from typing import Any
 
 import jax
@@ -48,9 +49,8 @@ def path(point: Float[Array, "12"], returns: Float[Array, " T"], log_measure: Fl
         shock = tau_1 * z + tau_2 * (z * z - 1) + gamma * u
         return jnp.clip(level + beta * (log_h - level) + shock, -15, 15), (log_h, shock, z, u)
 
-    log_h, shocks, z, u = jax.lax.scan(
-        step, level, (jnp.nan_to_num(returns), jnp.nan_to_num(log_measure), measured * 1.0)
-    )[1]
+    inputs = (jnp.nan_to_num(returns), jnp.nan_to_num(log_measure), measured * 1.0)
+    _, (log_h, shocks, z, u) = jax.lax.scan(step, level, inputs)
     loglik = StudentT(1 / inverse_nu).log_pdf(z) - log_h / 2 - measured * (jnp.log(s) + (u / s) ** 2 / 2)
     return log_h, shocks, jnp.where(seen, loglik, 0)
 
@@ -67,16 +67,15 @@ def predict(contest: Contest) -> Predictions:
     log_measure = np.log(contest.measured())
 
     def padded(stop: int) -> list[np.ndarray]:
-        return [with_gaps(x[:stop], stop + -stop % _PADDING) for x in (returns, log_measure)]
+        return [with_gaps(x[:stop], math.ceil(stop / _PADDING) * _PADDING) for x in (returns, log_measure)]
 
-    start, bounds, sample = (
-        np.array([p[0] for p in _PARAMETERS.values()]),
-        [p[1:] for p in _PARAMETERS.values()],
-        padded(split),
-    )
+    start = np.array([p[0] for p in _PARAMETERS.values()])
+    bounds = [p[1:] for p in _PARAMETERS.values()]
+    sample = padded(split)
     calmer = np.where(np.isin(list(_PARAMETERS), ["tau_2", "gamma"]), start / 4, start)
     point = best_of("Realized EGARCH", lambda point: _loss(point, *sample), [start, calmer], bounds, contest.mean)
-    (mu, level, beta), density = point[:3], StudentT(1 / point[-1])
+    mu, level, beta = point[:3]
+    density = StudentT(1 / point[-1])
     log_h, shocks = (np.asarray(x)[: len(returns)] for x in path(point, *padded(len(returns)))[:2])
     # The shocks are independent, so the mean of each one's factor is what a bootstrap would converge to.
     decays = beta ** np.arange(contest.horizon)

@@ -108,9 +108,8 @@ def _is_event(row: list[str], dated: int, date_format: str | None) -> bool:
 
 def _announcement(candidates: list[int], titles: list[str]) -> int:
     """A calendar may also give the end of each quarter."""
-    scores = [
-        bool(_ANNOUNCED & set(tokens(titles[p]))) - bool(_NOT_ANNOUNCED & set(tokens(titles[p]))) for p in candidates
-    ]
+    words = [set(tokens(titles[position])) for position in candidates]
+    scores = [bool(_ANNOUNCED & own) - bool(_NOT_ANNOUNCED & own) for own in words]
     best = [position for position, score in zip(candidates, scores, strict=True) if score == max(scores)]
     if len(best) > 1:
         names = [titles[position] or f"column {position + 1}" for position in best]
@@ -183,9 +182,7 @@ def as_event_table(given: Any) -> pd.DataFrame:
 
     dates = (table["date"] if "date" in table else table.index.to_series()).reset_index(drop=True)
     if dates.dtype.kind != "M" and len(dates):
-        dates = (
-            parse_dates(dates.map(lambda date: re.sub(_ZONE, r"\1", str(date))), None) if _are_dates(dates) else None
-        )
+        dates = _parsed(dates)
     if dates is None or dates.isna().any():
         raise InputError(
             "events must hold dates, with none missing, such as ['2024-01-31']. To read a file, use read_events."
@@ -194,5 +191,8 @@ def as_event_table(given: Any) -> pd.DataFrame:
     return _checked(pd.DataFrame({"date": pd.DatetimeIndex(dates).tz_localize(None).as_unit("ns")} | columns))
 
 
-def _are_dates(cells: pd.Series) -> bool:
-    return all(is_date(str(cell), None) for cell in cells)
+def _parsed(cells: pd.Series) -> pd.Series | None:
+    """In local time, or None unless all are dates."""
+    if not all(is_date(str(cell), None) for cell in cells):
+        return None
+    return parse_dates(cells.map(lambda cell: re.sub(_ZONE, r"\1", str(cell))), None)

@@ -170,15 +170,14 @@ def returns_of(
         series, chosen = reading.series, list(choice.columns.values())
         guessed = kind is None and not reading.simple_fractions
         kind = kind or ("simple" if reading.simple_fractions else conversion.guess_kind(series, chosen))
-        known_units = "fraction" if reading.simple_fractions else None
-        units = (
-            None if kind == "prices" else units or known_units or conversion.guess_units(series, chosen, table.dates)
-        )
+        if kind == "prices":
+            units = None
+        elif units is None:
+            units = "fraction" if reading.simple_fractions else conversion.guess_units(series, chosen, table.dates)
         returns = {name: conversion.to_returns(name, x, table.dates, kind, units) for name, x in series.items()}
         frame = assemble(returns, series, table.dates)
     if not quiet:
-        holds = "prices" if kind == "prices" else f"{kind} returns in {units}s".replace("percents", "percent")
-        holds += " (a guess; see --kind and --units)" if guessed and kind != "prices" else ""
+        holds = _describe_kind(kind, units, guessed)
         remarks = [*opened.remarks, *choice.remarks, *reading.remarks]
         print(printable(f"Read {origin}: {_account(frame, table, choice, series, holds, remarks)}"), file=sys.stderr)
     if kind == "prices":
@@ -193,16 +192,21 @@ def returns_of(
 
 def last_prices(opened: Opened, returns: Returns) -> dict[str, float]:
     """As traded: where the adjusted close was read, any plain close beside it."""
-    found: dict[str, float] = {}
-    for name, values in returns.values.items() if returns.kind == "prices" else ():
+    if returns.kind != "prices":
+        return {}
+    found = {}
+    for name, values in returns.values.items():
         latest = values.dropna().iloc[-_RECENT:]
+        if latest.empty:
+            continue
+        found[name] = float(latest.iloc[-1])
         read = returns.choice.column_of(name)
         own = (read.subject, subject_of(read.title), Role.CLOSE)
         plain = [x for x in opened.table.columns if x.numeric and (x.subject, subject_of(x.title), x.role) == own]
-        if len(latest) and read.role is Role.ADJUSTED and len(plain) == 1:
+        if read.role is Role.ADJUSTED and len(plain) == 1:
             traded = sample_numbers(plain[0].cells[latest.index].to_frame())[-1, 0]
-            latest = pd.Series([traded]) if traded > 0 else latest
-        found |= {name: float(latest.iloc[-1])} if len(latest) else {}
+            if traded > 0:
+                found[name] = float(traded)
     return found
 
 
@@ -238,6 +242,13 @@ def _warn_of_splits(
         )
 
 
+def _describe_kind(kind: str, units: str | None, guessed: bool) -> str:
+    if kind == "prices":
+        return kind
+    text = f"{kind} returns in {'percent' if units == 'percent' else 'fractions'}"
+    return f"{text} (a guess; see --kind and --units)" if guessed else text
+
+
 def _account(
     frame: pd.DataFrame, table: Table, choice: Choice, series: dict[str, pd.Series], holds: str, remarks: list[str]
 ) -> str:
@@ -248,9 +259,8 @@ def _account(
     span = "no dates, so taken as oldest first"
     if table.dates is not None:
         span = " to ".join(conversion.describe_date(stamp) for stamp in frame.index[[0, -1]])
-    rows = (
-        len(next(iter(choice.columns.values())).cells) * len(series) if choice.tickers is None else len(choice.tickers)
-    )
+    first = next(iter(choice.columns.values()))
+    rows = len(first.cells) * len(series) if choice.tickers is None else len(choice.tickers)
     skipped = {
         "missing values": sum(values.isna().sum() for values in series.values()),
         "repeated dates": rows - sum(map(len, series.values())),
@@ -258,8 +268,8 @@ def _account(
     }
     parts = (
         *remarks,
-        f"column{'s' * (len(titles) > 1)} {shown} as {holds}",
-        f"{f'{len(series)} series of ' * (len(series) > 1)}{count} percent log returns",
+        f"{'columns' if len(titles) > 1 else 'column'} {shown} as {holds}",
+        f"{len(series)} series of {count} percent log returns" if len(series) > 1 else f"{count} percent log returns",
         span,
         "skipped " + (", ".join(f"{n:,} {what}" for what, n in skipped.items() if n) or "no rows"),
     )

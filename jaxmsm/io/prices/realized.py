@@ -26,6 +26,8 @@ from jaxmsm.keywords import checks_keywords
 _UNITS = np.array([1, 1e4, 1 / 252, 1e4 / 252])
 _HALVING = 100**2 * np.log(2) / 4  # the variance of a bar whose low is half its high
 _POWERS = {"variance": 1, "volatility": 2}
+# The values of `measure` that leave the column to be found.
+_ANY_COLUMN = ("auto", "rv", *_POWERS)
 
 
 @checks_keywords
@@ -83,13 +85,8 @@ def realized_of(
     """The returns that the measure goes with, if the file has any, and the measure."""
     ticker = ticker_column(opened.table)
     numeric = [column for column in opened.table.columns if column.numeric and column is not ticker]
-    titled = [column for column in numeric if fold(measure) in (fold(column.title), fold(column.label))]
-    if not titled and measure in ("auto", *_POWERS, "rv"):
-        titled = [
-            column for column in numeric if measure_power(column.title) or (len(numeric) == 1 and measure != "auto")
-        ]
-    titled = [] if measure in ("range", "intraday") else titled
-    if returns is None and measure in ("auto", *_POWERS, "rv") and _holds_only_measures(numeric, titled, measure):
+    titled = _measure_columns(numeric, measure)
+    if returns is None and measure in _ANY_COLUMN and _holds_only_measures(numeric, titled, measure):
         titled = numeric
     if returns is None and len(titled) < len(numeric):
         returns = returns_of(opened, **options, quiet=True)
@@ -109,15 +106,14 @@ def realized_of(
         else:
             table, source = _from_ranges(opened, returns), "highs and lows"
     faulty = table == 0
-    for name in table if frame is not None else ():
-        assert frame is not None
-        own = frame[name].dropna()
-        measures = table.loc[own.index, name]
-        odd = rescale_measure(own.to_numpy(), measures.to_numpy(), Rescaler()).implausible
-        if odd.any():
-            assert returns is not None
-            volumes = _volumes(opened, returns, name).reindex(own.index)
-            faulty.loc[own.index, name] |= odd & ~_is_borne_out(measures, volumes)
+    if returns is not None and frame is not None:
+        for name in table:
+            own = frame[name].dropna()
+            measures = table.loc[own.index, name]
+            odd = rescale_measure(own.to_numpy(), measures.to_numpy(), Rescaler()).implausible
+            if odd.any():
+                volumes = _volumes(opened, returns, name).reindex(own.index)
+                faulty.loc[own.index, name] |= odd & ~_is_borne_out(measures, volumes)
     table = table.mask(faulty)
     if not table.notna().to_numpy().any():
         raise InputError(
@@ -126,11 +122,21 @@ def realized_of(
     if not quiet:
         left_out = int(faulty.to_numpy().sum())
         fault = f"; left out {left_out:,} that were zero, flat, upside down or bad ticks" if left_out else ""
-        print(
-            printable(f"Read {opened.origin}: {table.count().sum():,} realised variances from {source}{fault}."),
-            file=sys.stderr,
-        )
+        account = f"Read {opened.origin}: {table.count().sum():,} realised variances from {source}{fault}."
+        print(printable(account), file=sys.stderr)
     return frame, table
+
+
+def _measure_columns(numeric: list[Column], measure: str) -> list[Column]:
+    """Those that `measure` names, or else those whose titles say that they hold one."""
+    if measure in ("range", "intraday"):
+        return []
+    named = [column for column in numeric if fold(measure) in (fold(column.title), fold(column.label))]
+    if named or measure not in _ANY_COLUMN:
+        return named
+    if len(numeric) == 1 and measure != "auto":
+        return numeric
+    return [column for column in numeric if measure_power(column.title)]
 
 
 def _holds_only_measures(numeric: list[Column], titled: list[Column], measure: str) -> bool:
@@ -232,7 +238,6 @@ def _from_columns(
         # One ordinary day is added, since a short file's own returns may all be tiny.
         typical = (np.nansum(returns.frame**2) + 1) / (returns.frame.count().sum() + 1) / 2
     middle = np.nanmedian(table[table > 0]) if (table > 0).to_numpy().any() else 1.0
-    units = _UNITS[: 2 if returns is None else None]
-    return table * units[np.abs(np.log(middle * units / typical)).argmin()], listing(
-        [f"column {c.label!r}" for c in columns]
-    )
+    units = _UNITS[:2] if returns is None else _UNITS
+    nearest = units[np.abs(np.log(middle * units / typical)).argmin()]
+    return table * nearest, listing([f"column {c.label!r}" for c in columns])

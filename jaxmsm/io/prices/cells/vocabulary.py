@@ -48,6 +48,7 @@ _OTHER = words_of(
     "pre preclose prevclose prior yesterday shares traded qty quantity shrout "
     "opnprc hiprc loprc capitalization capitalisation mcap mktcap marketvalue marktwert marktkapitalisierung aum"
 )
+_OPEN = words_of("o open opening ouverture apertura abertura eroffnung otwarcie 开盘价 始値")
 _EDGES = {
     "high": words_of(
         "h hi high askhi haut hoch hochst maximo maxima massimo hoog najwyzszy hogsta max макс 最高 高値 고가"
@@ -153,9 +154,7 @@ def rank_of(title: str) -> int:
 
 def is_open(title: str) -> bool:
     words = set(tokens(title))
-    opening = (
-        words & words_of("o open opening ouverture apertura abertura eroffnung otwarcie 开盘价 始値") or "시가" in title
-    )
+    opening = words & _OPEN or "시가" in title
     return bool(opening) and not words & {"interest", "time", "adj"}
 
 

@@ -31,10 +31,11 @@ def split_text(text: str) -> tuple[pd.DataFrame, str]:
         head, tail = _ends(text)
     width = max(len(row) for row in _rows(head + tail, delimiter))
     check_cells(width * text.count("\n"))
+    # Without it, pandas would take the width from a title.
+    full_line = delimiter.join(['""'] * width) + "\n"
     try:
         cells = pd.read_csv(
-            # A full first line, or pandas would take the width from a title.
-            io.BytesIO(((delimiter + '""') * (width - 1)).join(['""', "\n"]).encode() + text.encode()),
+            io.BytesIO(full_line.encode() + text.encode()),
             sep=delimiter,
             header=None,
             dtype=str,

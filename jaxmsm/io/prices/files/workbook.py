@@ -34,7 +34,10 @@ def read_workbook(content: bytes, sheet: str | None) -> Grid:
     positions = {old: new for new, old in enumerate(sorted({*cells.columns, *uncomputed}))}
     cells = cells.reindex(columns=list(positions), fill_value="").rename(columns=positions)
     return Grid(
-        cells, None, None, remarks, *(frozenset(map(positions.__getitem__, x)) for x in (fractions, uncomputed))
+        cells,
+        remarks=remarks,
+        fractions=frozenset(positions[old] for old in fractions),
+        uncomputed=frozenset(positions[old] for old in uncomputed),
     )
 
 

@@ -35,10 +35,10 @@ def find_bars(columns: dict[int, Values]) -> Bars | None:
     if not inside:
         return None
     close = _close(levels, inside)
-    others = (key for key in levels if key not in inside and close is not None)
-    return Bars(
-        inside, close, next((key for key in others if _is_adjusted(levels[key], levels[close or 0])), None), *edges
-    )
+    if close is None:
+        return Bars(inside, None, None, *edges)
+    adjusted = (key for key in levels if key not in inside and _is_adjusted(levels[key], levels[close]))
+    return Bars(inside, close, next(adjusted, None), *edges)
 
 
 def _inside(levels: dict[int, Values], low: int, high: int) -> list[int]:

@@ -37,11 +37,9 @@ def choose(table: Table, wanted: Sequence[str]) -> Choice:
     if tickers is not None and len(chosen) > 1:
         raise ask_for_column("A table with a ticker on each row needs one column of values.", chosen)
     available = list(named) if tickers is None else tickers.unique().tolist()
-    kept = []
+    kept: list[str] = []
     for name in subjects:
-        matches = [each for each in available if each == name] or [
-            each for each in available if fold(each) == fold(name)
-        ]
+        matches = [name] if name in available else [each for each in available if fold(each) == fold(name)]
         if not matches:
             known = dict.fromkeys([*available, *(column.title for column in numeric if column.title)])
             raise InputError(f"There is no column of numbers or series {name!r}; there are: {listing(list(known))}.")
@@ -91,9 +89,8 @@ def ticker_column(table: Table) -> Column | None:
         if column.role is Role.TICKER or (repeats and column.role is Role.UNKNOWN and _could_be_codes(column)):
             few = 2 * column.cells.nunique() <= len(column.cells) and (column.cells != "").all()
             separates = pd.concat([table.dates, column.cells], axis=1).duplicated().sum() < repeats / 2
-            if few and (
-                separates or not (repeats or column.numeric) or (column.cells.nunique() == 1 and not column.numeric)
-            ):
+            is_one_series = not repeats or column.cells.nunique() == 1
+            if few and (separates or (is_one_series and not column.numeric)):
                 return column
     return None
 

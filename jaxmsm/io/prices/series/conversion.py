@@ -119,18 +119,16 @@ def in_date_order(name: str, values: pd.Series, dates: pd.Series | None) -> pd.S
     dates = dates[values.index] if len(dates) != len(values) else dates
     if dates.is_monotonic_increasing and dates.is_unique:
         return values
-    rows = pd.DataFrame({"date": dates, "absent": values.isna(), "value": values}).sort_values(
-        ["date", "absent"], kind="stable"
-    )
+    rows = pd.DataFrame({"date": dates, "absent": values.isna(), "value": values})
+    rows = rows.sort_values(["date", "absent"], kind="stable")
     repeated = rows.date.duplicated()
     conflicts = np.flatnonzero(repeated & ~rows.absent & (rows.value != rows.value.shift()))
     if len(conflicts):
         pair = rows.iloc[conflicts[0] - 1 : conflicts[0] + 1]
         raise InputError(
             f"Rows {pair.index[0]} and {pair.index[1]} have the same date, {describe_date(pair.date.iloc[0])}, "
-            "but different "
-            f"values for {name!r}: {pair.value.iloc[0]:.10g} and {pair.value.iloc[1]:.10g}. Remove one of these "
-            "duplicates."
+            f"but different values for {name!r}: {pair.value.iloc[0]:.10g} and {pair.value.iloc[1]:.10g}. "
+            "Remove one of these duplicates."
         )
     return rows.value[~repeated]
 

@@ -52,9 +52,8 @@ def is_volume(values: Values) -> bool:
     moves = np.diff(np.log(traded))
     large = np.median(traded) >= (20 if not (traded % 1).any() else 1e4)
     jump = np.median(np.abs(moves))
-    return bool(
-        large and (jump > 0.3 or (jump > 0.06 and len(moves) >= 2 * ENOUGH and _autocorrelation(moves) < -0.25))
-    )
+    reverts = jump > 0.06 and len(moves) >= 2 * ENOUGH and _autocorrelation(moves) < -0.25
+    return bool(large and (jump > 0.3 or reverts))
 
 
 def is_measure(values: Values) -> bool:

@@ -27,14 +27,8 @@ def bar_columns(table: Table, close: Column, rows: pd.Index) -> tuple[Column, Co
     numbers = sample_numbers(pd.concat([column.cells[rows[-_SAMPLE_ROWS:]] for column in own], axis=1))
     samples = dict(zip(own, numbers.T, strict=True))
     highs, lows = ([column for column in own if edges[column][0] == edge] for edge in ("high", "low"))
-    closes = [
-        close,
-        *(
-            column
-            for column in own
-            if column.role in (Role.CLOSE, Role.PRICE) and fold(subject_of(column.title)) == subject
-        ),
-    ]
+    plain = [column for column in own if column.role in (Role.CLOSE, Role.PRICE)]
+    closes = [close, *(column for column in plain if fold(subject_of(column.title)) == subject)]
     if not (highs and lows) and (bars := find_bars(dict(enumerate(numbers.T)))):
         highs = [own[bars.high]]
         lows = [own[bars.low]]

@@ -31,8 +31,8 @@ def _month(title: str, numbered: bool) -> int | None:
     bare = _YEAR.sub("", title).strip(" -/.")
     if quarter := re.fullmatch(r"(?:Q|Qtr ?)([1-4])", bare, re.IGNORECASE):
         return 3 * int(quarter[1]) - 2
-    if number := re.fullmatch(r"M(\d\d?)|(\d\d?)[月월]" + r"|(\d\d?)" * numbered, bare):
-        return int(next(filter(None, number.groups())))
+    if re.fullmatch(r"M\d\d?|\d\d?[月월]", bare) or (numbered and re.fullmatch(r"\d\d?", bare)):
+        return int(bare.strip("M月월"))
     return month_of(bare) if bare.isalpha() else None
 
 
@@ -75,15 +75,17 @@ def _layout(header: list[str], below: pd.DataFrame) -> _Layout | None:
 def _records(rows: pd.DataFrame, layout: _Layout, header: list[str]) -> Iterator[tuple[str, ...]]:
     """Each value with its date and names. A year holds until the next, in its column or in a title."""
     year = None
+    key_position = (layout.year or 0) if layout.day is None else layout.day
     for row in rows.to_numpy().tolist():
-        key = row[layout.year or 0 if layout.day is None else layout.day].removesuffix(".0")
+        key = row[key_position].removesuffix(".0")
         if not key.isdigit() or not any(row[p] for p in layout.months):
             if _months_along(row):
                 header = row
             elif not is_summary(key) and len(years := set(_YEAR.findall(" ".join(row)))) == 1:
                 year = years.pop()
             continue
-        year = row[layout.year].removesuffix(".0") or year if layout.year is not None else year
+        if layout.year is not None:
+            year = row[layout.year].removesuffix(".0") or year
         for position, month in layout.months.items():
             if not is_missing(row[position]):
                 own = next(iter(_YEAR.findall(header[position])), year)

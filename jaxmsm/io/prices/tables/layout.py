@@ -161,7 +161,11 @@ def _header_cells(head: list[list[str]], position: int) -> list[str]:
         if looks_like_number(row[position]) and cells:
             break
         filled = sum(map(bool, row))
-        cells = [] if not filled else cells if filled == 1 < len(row) and position == 0 else [*cells, row[position]]
+        is_lone = position == 0 and filled == 1 < len(row)
+        if not filled:
+            cells = []
+        elif not is_lone:
+            cells.append(row[position])
     return cells
 
 
@@ -184,9 +188,9 @@ def _date_columns(head: list[list[str]], samples: list[list[str]], date_format: 
         in_order = untitled and len(samples) > 1 and sorted(digits) in (digits, digits[::-1])
         counted = sum(looks_like_count_of_time(cell, titled) for cell in sample) > len(sample) / 2
         valued = any(role_of(title) < Role.UNKNOWN for title in _header_cells(head, position)[:1]) and not titled
-        if (spelled and 2 * len(digits) < len(sample)) or (
-            (spelled or counted) and (titled or in_order) and not valued
-        ):
+        is_plain = spelled and 2 * len(digits) < len(sample)
+        is_backed = (spelled or counted) and (titled or in_order) and not valued
+        if is_plain or is_backed:
             candidates.append((int(not titled), position))
         elif not valued and _is_epoch(digits) and mostly(looks_like_epoch, sample):
             candidates.append((2, position))
@@ -206,23 +210,22 @@ def _read_dates(
         return None, set()
     else:
         used, text = [columns[dated]], columns[dated].cells
-        for column in columns:
-            compact = fold(column.title).strip("<>") == "time" and mostly(
-                re.compile(r"\d{6}$").match, samples[column.position]
-            )
-            if (
-                len(used) == 1
-                and column is not used[0]
-                and (compact or mostly(looks_like_time, samples[column.position]))
-            ):
-                used.append(column)
-                text = (text.astype(str).str.removesuffix("T00:00:00") + " " + column.cells).str.strip()
+        others = (column for column in columns if column is not columns[dated])
+        if clock := next((column for column in others if _holds_times(column, samples[column.position])), None):
+            used.append(clock)
+            text = (text.astype(str).str.removesuffix("T00:00:00") + " " + clock.cells).str.strip()
     dates = parse_dates(text, date_format)
     unreadable = dates.index[dates.isna()]
     if len(unreadable):
         cell = str(text[unreadable[0]])[:60]
         raise InputError(f"Row {unreadable[0]}: cannot read {cell!r} as a date. Fix the cell, or give --date-format.")
     return dates, {column.position for column in used}
+
+
+def _holds_times(column: Column, sample: list[str]) -> bool:
+    """Such as 09:30, or under the title "time", 093000."""
+    is_titled = fold(column.title).strip("<>") == "time"
+    return mostly(looks_like_time, sample) or (is_titled and mostly(re.compile(r"\d{6}$").match, sample))
 
 
 def _check_not_backwards(columns: list[Column]) -> None:

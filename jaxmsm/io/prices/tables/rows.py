@@ -64,9 +64,8 @@ def first_data_row(head: list[list[str]], dated: int | None, numeric: list[int],
 
 
 def _is_broken_number(cell: str) -> bool:
-    return (len(cell) > 1 and is_missing(cell)) or bool(
-        re.search(r"^[^#]*\d\W\d|^#\S+[!?]$|^-?inf(inity)?$", cell, re.IGNORECASE)
-    )
+    is_mangled = re.search(r"^[^#]*\d\W\d|^#\S+[!?]$|^-?inf(inity)?$", cell, re.IGNORECASE)
+    return bool(is_mangled) or (len(cell) > 1 and is_missing(cell))
 
 
 def _is_header(row: list[str], numeric: list[int]) -> bool:
