@@ -23,7 +23,8 @@ LIBRARIES = {
 PANEL = correlated_panel().rename_axis("date")
 RETURNS, EARLY, LATE = PANEL["a"], PANEL[:-3], PANEL[-5:]
 BESIDE = pd.DataFrame({"u": np.sin(np.arange(len(PANEL))), "v": np.cos(np.arange(len(PANEL)))}, PANEL.index)
-MODEL, WEIGHTS = jaxmsm.MSM.binomial(3, **TRUTH), pd.Series({"c": 0.2, "a": 0.5, "b": -0.3}).rename_axis("asset")
+MODEL = jaxmsm.MSM.binomial(3, **TRUTH)
+WEIGHTS = pd.Series({"c": 0.2, "a": 0.5, "b": -0.3}, name="weight").rename_axis("asset")
 MEASURE = {"xi": 0.0, "phi": 1.0, "delta_1": 0.0, "delta_2": 0.0, "s": 1.0}
 CLOSE = (100 * np.exp(RETURNS.cumsum() / 100)).rename("close")
 INTRADAY = RETURNS.set_axis(pd.date_range("2020-01-06", periods=len(RETURNS), freq="h", name="date"))
