@@ -110,10 +110,12 @@ def assert_close(found, expected):
 @example(seed=0, rates=[1.0] * 11, m0=1.5, high=0.3)
 def test_kernels_equal_the_jax_filters(method, k, D, seed, rates, m0, high):
     # Where a switch is impossible and a state has underflowed, the gradient in its rate is astronomical or lost.
-    # At a rate of exactly zero, the two forms of nested+r lose different parts of it.
+    # At a rate of exactly zero nested+r loses part of it readily, and nested after an outlier, as the manual warns.
     gamma = np.maximum(rates[:k], 1e-7 if m0 > 1.9 else 1e-12 if "+" in method else 0)
-    arguments = batch(seed, gamma, m0, high, D)
-    expected, *others = (program(*arguments) for program in programs(method, k, D))
+    models, returns = batch(seed, gamma, m0, high, D)
+    if method == "nested" and not gamma.all():
+        returns = returns.clip(-4, 4)
+    expected, *others = (program(models, returns) for program in programs(method, k, D))
     for found in others:
         assert_close(found, expected)
 
