@@ -57,8 +57,9 @@ $(VENV)/.core: pyproject.toml CMakeLists.txt $(KERNELS)
 	$(VENV)/bin/pip install --quiet --editable .
 	touch $@
 
-# The stamp of an extra, such as .test.
-$(VENV)/.%: pyproject.toml CMakeLists.txt $(KERNELS)
-	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/pip install --quiet --editable '.[$*]'
-	touch $@ $(VENV)/.core
+# The stamp of an extra, such as .test. Given the name, pip keeps what is installed, and builds no kernels again.
+# It must be installed, or pip would look for that name on PyPI.
+$(VENV)/.%: $(VENV)/.core
+	$(VENV)/bin/pip show --quiet jaxmsm
+	$(VENV)/bin/pip install --quiet 'jaxmsm[$*]'
+	touch $@
