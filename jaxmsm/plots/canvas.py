@@ -92,3 +92,9 @@ def draw_breaches(axes: Axes, returns: pd.Series, value_at_risk: pd.Series, alph
     label = f"breach ({breached.sum() / max(returns.count(), 1):.2%} of dates)"
     axes.scatter(time[breached], returns.to_numpy()[breached], s=9, color=ALARM, zorder=3, label=label)
     axes.margins(x=0)
+
+
+def breaches_panel(axes: Axes, history: pd.DataFrame, alpha: float, title: str) -> None:
+    draw_breaches(axes, history["return"], history["value_at_risk"], alpha)
+    legend_above(axes)
+    style(axes, title)

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxmsm.plots.canvas import ALARM, INK, MUTED, Picture, draw_breaches, legend_above, style, time_axis
+from jaxmsm.plots.canvas import ALARM, INK, MUTED, Panel, Picture, breaches_panel, style, time_axis
 
 
 def selection(name: object, table: pd.DataFrame, best_k: int) -> Picture:
@@ -28,10 +28,7 @@ def selection(name: object, table: pd.DataFrame, best_k: int) -> Picture:
 
 
 def contest(title: str, msm: pd.DataFrame, leads: Mapping[str, np.ndarray], measure: str, alpha: float) -> Picture:
-    def breaches(axes: Axes) -> None:
-        draw_breaches(axes, msm["return"], msm["value_at_risk"], alpha)
-        legend_above(axes)
-        style(axes, "MSM, out of sample")
+    breaches: Panel = partial(breaches_panel, history=msm, alpha=alpha, title="MSM, out of sample")
 
     def running_leads(axes: Axes) -> None:
         for model, lead in leads.items():

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxmsm.io.text import printable
-from jaxmsm.plots.canvas import ACCENT, INK, Panel, Picture, draw_breaches, legend_above, style, time_axis
+from jaxmsm.plots.canvas import ACCENT, INK, Panel, Picture, breaches_panel, style, time_axis
 
 _MOST_NAMED = 20
 
@@ -55,11 +55,6 @@ def portfolio(
     contributions: pd.DataFrame,
     correlations: pd.DataFrame,
 ) -> Picture:
-    def breaches(axes: Axes) -> None:
-        draw_breaches(axes, history["return"], history["value_at_risk"], alpha)
-        legend_above(axes)
-        style(axes, "The portfolio, one step ahead")
-
     heights = [3, *[1.5] * len(paths)]
 
     def layout(figure: Figure) -> list[Axes]:
@@ -68,7 +63,7 @@ def portfolio(
         return [*above, *today.subplots(1, 2, width_ratios=[2, 1])]
 
     panels: list[Panel] = [
-        breaches,
+        partial(breaches_panel, history=history, alpha=alpha, title="The portfolio, one step ahead"),
         *(partial(_over_time, heading=heading, table=table) for heading, table in paths.items()),
         partial(_contributions, table=contributions),
         partial(_correlations, matrix=correlations),
