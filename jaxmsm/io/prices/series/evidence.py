@@ -49,11 +49,13 @@ def is_volume(values: Values) -> bool:
     if len(seen) < ENOUGH or seen.min() < 0 or np.mean(seen > 0) < 0.3:
         return False
     traded = seen[seen > 0]
-    moves = np.diff(np.log(traded))
     large = np.median(traded) >= (20 if not (traded % 1).any() else 1e4)
+    if not large:
+        return False
+    moves = np.diff(np.log(traded))
     jump = np.median(np.abs(moves))
     reverts = jump > 0.06 and len(moves) >= 2 * ENOUGH and _autocorrelation(moves) < -0.25
-    return bool(large and (jump > 0.3 or reverts))
+    return bool(jump > 0.3 or reverts)
 
 
 def is_measure(values: Values) -> bool:
