@@ -25,10 +25,7 @@ def check_state(model: MSM, state: Any) -> tuple[MSM, State]:
     if model.mu.ndim:
         raise InputError("mu has a value for each return, so this model takes whole series only; give a constant.")
     expected = jax.eval_shape(initial_observation_state, model)
-    shapes = [
-        [leaf.shape for leaf in jax.tree.leaves(observation_state)]
-        for observation_state in (state.observation_state, expected)
-    ]
+    shapes = [[leaf.shape for leaf in jax.tree.leaves(tree)] for tree in (state.observation_state, expected)]
     if (state.filter.k, state.filter.D, shapes[0]) != (model.k, model.D, shapes[1]):
         raise InputError("state belongs to a model of another shape, or holds a batch; map over a batch with jax.vmap.")
     return model, jax.tree.map(lambda x: jnp.asarray(x, float if x.dtype.kind == "f" else x.dtype), state)

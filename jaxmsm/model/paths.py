@@ -34,9 +34,8 @@ class Paths(NamedTuple):
 
 
 def start_paths(states: Int[Array, "paths k"], observation_state: ObservationState) -> Paths:
-    return Paths(
-        states.astype(jnp.int8), jax.tree.map(lambda x: jnp.broadcast_to(x, (len(states), *x.shape)), observation_state)
-    )
+    for_each_path = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(states), *x.shape)), observation_state)
+    return Paths(states.astype(jnp.int8), for_each_path)
 
 
 def advance_paths(
@@ -48,11 +47,6 @@ def advance_paths(
     multiplier = model.m[states].prod(-1)
     draws = Draw.of(model, noise_key, jnp.sqrt(multiplier))
     emit_all = jax.vmap(emit, (None, 0, 0, None, None))
-    observation_state, returns, levels = emit_all(
-        model, paths.observation_state, draws, drift(model, row.regressors), row
-    )
-    return (
-        Paths(states, observation_state),
-        returns,
-        jnp.stack([(multiplier * jnp.exp(levels)).sum(), multiplier.sum()]),
-    )
+    after, returns, levels = emit_all(model, paths.observation_state, draws, drift(model, row.regressors), row)
+    sums = jnp.stack([(multiplier * jnp.exp(levels)).sum(), multiplier.sum()])
+    return Paths(states, after), returns, sums

@@ -83,9 +83,6 @@ def _simulate(model: MSM, key: PRNGKeyArray, n: int, covariates: Covariates) -> 
     states = jnp.take_along_axis(draw_values(model, value_key, (n, model.k)), latest_redraw, axis=0)
     draws = Draw.of(model, noise_key, jnp.exp(log_multiplier(model, states) / 2) + range_check(model))
     steps = draws, jnp.broadcast_to(drift(model, covariates.regressors), n), to_come(model, covariates, n)
-    returns = jax.lax.scan(
-        lambda observation_state, step: emit(model, observation_state, *step)[:2],
-        initial_observation_state(model),
-        steps,
-    )[1]
+    start = initial_observation_state(model)
+    _, returns = jax.lax.scan(lambda before, step: emit(model, before, *step)[:2], start, steps)
     return Simulation(returns, states)

@@ -276,12 +276,12 @@ class InSample(Estimates):
             methods = [] if self.is_exact else [f"nested+{depth + 2}", f"nested+{depth + 4}"]
         check_type("methods", methods, Iterable, "a list of filters' names")
         names = [self.method, *([methods] if isinstance(methods, str) else methods)]
-        kernels = {filter.name: filter for filter in (filter_for(model, name) for name in names)}
+        filters = {filter.name: filter for filter in (filter_for(model, name) for name in names)}
         totals = np.array(
-            [_loglik(filter, model, self._sample.returns, self._sample.covariates) for filter in kernels.values()]
+            [_loglik(filter, model, self._sample.returns, self._sample.covariates) for filter in filters.values()]
         )
-        columns = {"is_exact": [each.is_exact for each in kernels.values()], "loglikelihood": totals}
-        return pd.DataFrame(columns | {"error": totals - totals[-1]}, pd.Index(kernels, name="method"))
+        columns = {"is_exact": [each.is_exact for each in filters.values()], "loglikelihood": totals}
+        return pd.DataFrame(columns | {"error": totals - totals[-1]}, pd.Index(filters, name="method"))
 
 
 _loglik = quick_jit(0)(lambda *arguments: loglik_and_scores(*arguments)[0])
