@@ -50,14 +50,22 @@ def test_a_bounded_minimum_is_that_of_scipy(seed):
 
 
 @pytest.mark.parametrize("solver", [Adam(), BFGS()], ids=["adam", "bfgs"])
-def test_a_run_that_leaves_a_deeper_well_still_ends_at_a_minimum(solver, x64):
+@pytest.mark.parametrize("last_bit", [-1, 0, 1])
+def test_a_run_that_leaves_a_deeper_well_still_ends_at_a_minimum(solver, last_bit, x64):
+    """Adam circles in so narrow a well until its step has decayed, which takes up to 1,400 of its 2,000 iterations.
+
+    Which starts stay in the well is chaotic, so the result must hold for many starts, however `exp` is rounded.
+    """
+
     def loss(points):
-        well = 50 * np.exp(-(((points - 1) / 0.02) ** 2))
+        well = 50 * np.exp(-(((points - 1) / 0.02) ** 2)) * (1 + last_bit * np.finfo(float).eps)
         return (10 * points**2 - well)[:, 0], 20 * points + 5000 * (points - 1) * well, None
 
-    runs = finish(solver.run(surface_of(loss, 1), np.linspace(0.95, 1.25, 13)[:, None], Plan(1e-4, 1000)))
+    starts = np.linspace(0.95, 1.25, 121)[:, None]
+    runs = finish(solver.run(surface_of(loss, 1), starts, Plan(1e-4, solver.max_iterations)))
     assert (runs.status == CONVERGED).all()
     assert np.abs(loss(runs.point)[1]).max() < 1
+    assert set(runs.point.round(1).ravel()) == {0, 1}
 
 
 def test_held_coordinates_never_move():
