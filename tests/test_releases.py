@@ -1,5 +1,7 @@
 """What users wrote against a release, or saved with it. Each file in `data/saved_COMMIT` was made by that commit."""
 
+import functools
+import html
 import json
 import os
 import runpy
@@ -7,6 +9,8 @@ import shutil
 import sys
 import warnings
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,12 +21,26 @@ from jaxmsm.analysis import fitting
 from jaxmsm.errors import DataWarning, JaxmsmWarning
 
 DATA = ROOT / "tests" / "data"
-SAVED = DATA / "saved_72b71bc"
-EXPECTED = json.loads((SAVED / "expected.json").read_text())
+COMMITS = sorted(path.stem.removeprefix("program_") for path in DATA.glob("program_*.py"))
+EXPECTED = {
+    (path.parent.name.removeprefix("saved_"), name): expected
+    for path in sorted(DATA.glob("saved_*/expected.json"))
+    for name, expected in json.loads(path.read_text()).items()
+}
+JOURNALS = [
+    (path.parent.name.removeprefix("saved_"), path.stem.removeprefix("journal-"))
+    for path in sorted(DATA.glob("saved_*/journal-*.json"))
+]
+
+
+def test_every_release_is_found():
+    assert {"616b8f2", "72b71bc", "40613ff"} <= set(COMMITS)
+    assert {commit for commit, _ in JOURNALS} == set(COMMITS)
+    assert {commit for commit, _ in EXPECTED} == set(COMMITS) - {"616b8f2"}
 
 
 @pytest.mark.filterwarnings("ignore::jaxmsm.errors.ConvergenceWarning", "ignore:No form of leverage was named")
-@pytest.mark.parametrize("commit", ["616b8f2", "72b71bc"])
+@pytest.mark.parametrize("commit", COMMITS)
 @pytest.mark.slow
 def test_a_program_written_against_a_release_runs(commit, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -32,39 +50,199 @@ def test_a_program_written_against_a_release_runs(commit, tmp_path, monkeypatch)
     assert {".json", ".png", ".csv"} <= {os.path.splitext(name)[1] for name in os.listdir()}
 
 
-def facts(result):
-    found = {"loglikelihood": result.loglikelihood, "params": result.params.to_dict()}
-    if not isinstance(result, jaxmsm.FitResult):
-        risk = result.risk({"a": 0.7, "b": -0.2})
-        return found | {"covariance": result.covariance().iloc[0, 1], "value_at_risk": risk.value_at_risk[1]}
-    return found | {
-        "std_err": result.std_err.fillna(-1).tolist(),
-        "last": str(result.returns.index[-1]),
-        "volatility": result.conditional_volatility.iloc[-1],
-        "value_at_risk": result.risk(x=[0.5] if "news" in result.params else None).value_at_risk[1],
+@functools.cache
+def saved_density():
+    """Defining a density registers its name, which is left until a test needs it."""
+
+    class SavedMixture(jaxmsm.Density):
+        gap: jax.Array = jaxmsm.parameter(0.5, low=0.0, high=0.95)
+
+        def log_pdf(self, z):
+            wide, narrow = (jax.scipy.stats.norm.logpdf(z, scale=jnp.sqrt(1 + sign * self.gap)) for sign in (1, -1))
+            return jnp.logaddexp(wide, narrow) - jnp.log(2)
+
+        def sample(self, key, shape):
+            first, second = jax.random.split(key)
+            return jax.random.normal(first, shape) * jnp.sqrt(1 + self.gap * jax.random.rademacher(second, shape))
+
+    return SavedMixture
+
+
+class SavedFactor(jaxmsm.Factor):
+    weights: jax.Array
+
+    def init(self):
+        return jnp.zeros(())
+
+    def log_variance(self, state, inputs):
+        return self.weights @ jnp.stack([state, inputs["monday"], inputs["pair"][0] * inputs["pair"][1][0]])
+
+    def update(self, state, residual, inputs):
+        return 0.9 * state + 0.1 * jnp.tanh(residual)
+
+
+def opened(path):
+    """A file holds no code, so this supplies the density or the factor that it was fitted with."""
+    if path.stem == "fit-own-density":
+        saved_density()
+    return jaxmsm.load(path, factors=[SavedFactor(np.zeros(3))] if path.stem == "fit-own-factor" else ())
+
+
+def factor_inputs(table):
+    """They have each kind of node, and of number, that a file can hold."""
+    return {"monday": table.index.day_of_week == 0, "pair": (table.news.to_numpy(), [table.index.month.to_numpy() % 2])}
+
+
+def read_inputs(path):
+    return pd.read_csv(path, index_col=0, parse_dates=["date", "time"])
+
+
+def beside(table, keywords, name=None):
+    """Give what comes with the returns of one series, or of a panel if there is no name."""
+    measures = table.filter(like="rv_").rename(columns=lambda title: title.removeprefix("rv_"))
+    makers = {
+        "realized": lambda: measures if name is None else measures[name],
+        "x": lambda: table[["news"]],
+        "implied": lambda: table.fear,
+        "variance_x": lambda: table[["load"]],
+        "inputs": lambda: factor_inputs(table),
+        "events": lambda: {
+            "earnings": table.timing.dropna().reset_index().merge(pd.Series(list("abcd"), name="ticker"), "cross"),
+            "vote": table.index[table.vote == 1],
+        },
     }
+    return {keyword: makers[keyword]() for keyword in keywords}
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+def risk_of(result):
+    if not isinstance(result, jaxmsm.FitResult):
+        return result.risk(dict.fromkeys(result.assets, 0.0) | {"a": 0.7, "b": -0.2}).loc[1]
+    ahead = {"x": [0.5]} if "news" in result.params else {}
+    if "savedfactor.weights[0]" in result.params:
+        ahead["inputs"] = {"monday": np.array([True]), "pair": (np.array([0.5]), [np.array([1])])}
+    return result.risk(**ahead).loc[1]
+
+
+def held(amounts):
+    return {} if amounts is None else amounts[amounts != 0].to_dict()
+
+
+# How each key of `expected.json` is found. Any other key is an attribute.
+FACTS = {
+    "params": lambda result: result.params.to_dict(),
+    "std_err": lambda result: result.std_err.fillna(-1).tolist(),
+    "param_cov": lambda result: result.param_cov.fillna(-1).iloc[0].tolist(),
+    "prior": lambda result: {f"{name} {i}": pair[i] for name, pair in (result.prior or {}).items() for i in (0, 1)},
+    "path": lambda result: result.path.loglikelihood.iloc[[0, -1]].tolist(),
+    "name": lambda result: repr(result.name),
+    "index": lambda result: type(result.returns.index).__name__,
+    "first": lambda result: str(result.returns.index.tolist()[0]),
+    "last": lambda result: str(result.returns.index.tolist()[-1]),
+    "volatility": lambda result: result.conditional_volatility.iloc[-1],
+    "variances": lambda result: result.forecast(8).variance.iloc[-1].tolist(),
+    "value_at_risk": lambda result: risk_of(result).value_at_risk,
+    "expected_shortfall": lambda result: risk_of(result).expected_shortfall,
+    "covariance": lambda result: result.covariance().iloc[0, 1],
+    "failed": lambda result: list(result.failed),
+    "weights": lambda result: held(result.weights),
+    "values": lambda result: held(result.values),
+    "betas": lambda result: result.betas.to_dict(),
+}
+# These keys hold the facts of other results.
+PARTS = {
+    "fits": lambda result: {str(name): fit for name, fit in result.items()},
+    "margins": lambda result: result.margins,
+    "sources": lambda result: {"market": result.market},
+}
+
+
+def tolerance_of(commit, result, key):
+    if not isinstance(result, jaxmsm.PortfolioResult) or key not in ("value_at_risk", "expected_shortfall"):
+        return 1e-7
+    # The tables of 72b71bc put a portfolio's VaR 1.4e-4 above the limit of ever finer ones. In the later files, another
+    # seed moves it by up to 1e-3.
+    return 2e-4 if commit == "72b71bc" else 3e-3
+
+
+def check(commit, result, expected, where):
+    for key, value in expected.items():
+        if key in PARTS:
+            parts = PARTS[key](result)
+            assert list(parts) == list(value), where
+            for name, own in value.items():
+                check(commit, parts[name], own, f"{where} {name}")
+        elif key != "update":
+            found = FACTS[key](result) if key in FACTS else getattr(result, key)
+            is_exact = key in ("assets", "failed") or isinstance(value, str | int | None)
+            wanted = value if is_exact else pytest.approx(value, tolerance_of(commit, result, key))
+            assert found == wanted, (where, key)
+
+
+def advanced(result, commit, plan):
+    """Update it with five more returns. Dated ones start with two that it has, as a download would."""
+    table = read_inputs(DATA / f"saved_{commit}" / "inputs.csv")
+    table = table.set_axis(pd.DatetimeIndex(table.time)) if plan["dates"] == "time" else table
+    stop = table.a.count()
+    later = table.iloc[stop - (7 if plan["dates"] else 5) : stop]
+    returns = later[plan["columns"]] * plan["scale"]
+    name = plan["columns"] if isinstance(plan["columns"], str) else None
+    # A factor's inputs are undated, so they have a row for each new return alone.
+    given = beside(later if plan["with"] == ["inputs"] else table, plan["with"], name)
+    return result.update(returns if plan["dates"] else returns.tolist(), **given)
+
+
+@pytest.mark.parametrize(("commit", "name"), EXPECTED)
 @pytest.mark.slow
-def test_a_saved_result_opens_whole_and_survives_saving_again(name, tmp_path):
+def test_a_saved_result_opens_whole_and_survives_saving_again(commit, name, tmp_path):
+    expected, again = EXPECTED[commit, name], tmp_path / f"{name}.json"
     with warnings.catch_warnings(record=True, action="always") as caught:
-        first = jaxmsm.load(SAVED / f"{name}.json")
-        first.save(tmp_path / "again.json")
-        second = jaxmsm.load(tmp_path / "again.json")
-    assert {each.category for each in caught} == ({DataWarning} if name == "fit-two-sessions" else set())
+        first = opened(DATA / f"saved_{commit}" / again.name)
+        first.save(again)
+        second = opened(again)
+    is_faulty = (commit, name) == ("72b71bc", "fit-two-sessions")
+    assert {each.category for each in caught} == ({DataWarning} if is_faulty else set())
     for result in (first, second):
-        for key, value in facts(result["b"] if name == "panel" else result).items():
-            # The release's tables put a portfolio's VaR 1.4e-4 above the limit of ever finer ones.
-            tolerance = 2e-4 if (name, key) == ("portfolio", "value_at_risk") else 1e-7
-            assert value == (EXPECTED[name][key] if key == "last" else pytest.approx(EXPECTED[name][key], tolerance)), (
-                key
-            )
+        check(commit, result["b"] if (commit, name) == ("72b71bc", "panel") else result, expected, name)
 
 
-def journal_call(name):
-    table = pd.read_csv(SAVED / "journal-inputs.csv", index_col=0, parse_dates=["date", "time"])
+@pytest.mark.parametrize(("commit", "name"), [key for key, expected in EXPECTED.items() if "update" in expected])
+@pytest.mark.slow
+def test_a_saved_result_takes_new_data(commit, name, tmp_path):
+    plan, again = EXPECTED[commit, name]["update"], tmp_path / f"{name}.json"
+    first = opened(DATA / f"saved_{commit}" / again.name)
+    first.save(again)
+    later = advanced(first, commit, plan)
+    check(commit, later, plan["facts"], "updated")
+    check(commit, advanced(opened(again), commit, plan), plan["facts"], "saved again and updated")
+    (tmp_path / "later").mkdir()
+    later.save(tmp_path / "later" / again.name)
+    check(commit, opened(tmp_path / "later" / again.name), plan["facts"], "updated and saved again")
+
+
+@pytest.mark.parametrize(("commit", "name"), [key for key in EXPECTED if key[1].endswith("-from-prices")])
+@pytest.mark.slow
+def test_a_saved_portfolio_keeps_its_last_prices_and_its_warnings(commit, name, run, tmp_path):
+    source = DATA / f"saved_{commit}" / f"{name}.json"
+    document = json.loads(source.read_text())
+    entry = document.get("portfolio") or document["pair"]
+    jaxmsm.load(source).save(tmp_path / "again.json")
+    (tmp_path / "shares.csv").write_text("Symbol,Quantity\na,800\nb,-150\n")
+    report = json.loads(run("portfolio again.json --values shares.csv --report risk.html --json").out)
+    prices = entry["last_prices"]
+    assert [row["value"] for row in report["assets"][:2]] == pytest.approx([800 * prices["a"], -150 * prices["b"]])
+    page = html.unescape((tmp_path / "risk.html").read_text(encoding="utf-8"))
+    assert entry["warnings"]
+    notes = [note for fit in document["fits"] if fit["name"] in ("a", "b") for note in fit["notes"]]
+    assert [text for text in [*entry["warnings"], *notes] if text not in page] == []
+
+
+def journal_call(commit, name):
+    # The first release's journal is of the same data as the second's.
+    table = read_inputs(DATA / f"saved_{'72b71bc' if commit == '616b8f2' else commit}" / "journal-inputs.csv")
     panel, measures = table[list("abcd")], table.filter(like="rv_").set_axis(list("abcd"), axis=1)
+    if name == "drivers":
+        options = {"preset": "forecast", "units": "percent", "cov_type": None, "max_iterations": 3}
+        return panel, options | beside(table, ["events", "implied", "variance_x", "realized", "x"])
     if name == "covariates":
         options = {"preset": "forecast", "realized": measures, "x": table[["news"]], "lags": [2], "cov_type": None}
         return panel, options | {"max_iterations": 3}
@@ -75,10 +253,7 @@ def journal_call(name):
     return panel, {}
 
 
-@pytest.mark.parametrize(
-    ("commit", "name"),
-    [("616b8f2", "plain"), ("72b71bc", "plain"), ("72b71bc", "covariates"), ("72b71bc", "seasonal")],
-)
+@pytest.mark.parametrize(("commit", "name"), JOURNALS)
 def test_a_half_finished_journal_resumes(commit, name, tmp_path, monkeypatch):
     """Three of the four series were finished. The fourth is answered with a failure, which needs no compiling."""
     output, source = tmp_path / "fits.json", DATA / f"saved_{commit}" / f"journal-{name}.json"
@@ -92,7 +267,7 @@ def test_a_half_finished_journal_resumes(commit, name, tmp_path, monkeypatch):
         return enumerate(fitting.failure(RuntimeError(), sample.returns, settings) for sample in samples)
 
     monkeypatch.setattr(fitting, "estimate_locally", refuse)
-    panel, options = journal_call(name)
+    panel, options = journal_call(commit, name)
     with warnings.catch_warnings(action="ignore", category=JaxmsmWarning):
         fits = jaxmsm.fit_many(panel, k=3, output=output, **options)
         jaxmsm.fit_many(panel, k=3, output=output, **options)
@@ -104,17 +279,35 @@ def test_a_half_finished_journal_resumes(commit, name, tmp_path, monkeypatch):
         np.testing.assert_array_equal(fits[entry["name"]].returns, entry["returns"])
 
 
-@pytest.mark.parametrize("keyword", ["events", "implied", "variance_x"])
-def test_a_journal_without_drivers_does_not_answer_a_run_with_them(keyword, tmp_path, monkeypatch):
-    output, (panel, _) = tmp_path / "fits.json", journal_call("plain")
-    shutil.copytree(DATA / "saved_72b71bc" / "journal-plain.json.parts", f"{output}.parts")
+def fail_every_fit(monkeypatch):
     failed = RuntimeError()
     monkeypatch.setattr(
         fitting,
         "estimate_locally",
         lambda samples, settings: enumerate(fitting.failure(failed, each.returns, settings) for each in samples),
     )
+
+
+@pytest.mark.parametrize("commit", ["72b71bc", "40613ff"])
+@pytest.mark.parametrize("keyword", ["events", "implied", "variance_x"])
+def test_a_journal_without_drivers_does_not_answer_a_run_with_them(commit, keyword, tmp_path, monkeypatch):
+    output, (panel, _) = tmp_path / "fits.json", journal_call(commit, "plain")
+    shutil.copytree(DATA / f"saved_{commit}" / "journal-plain.json.parts", f"{output}.parts")
+    fail_every_fit(monkeypatch)
     driver = panel.index[::50] if keyword == "events" else 20 + panel["a"].abs().fillna(0).rename("fear")
     with warnings.catch_warnings(action="ignore", category=JaxmsmWarning):
         fits = jaxmsm.fit_many(panel, k=3, output=output, **{keyword: driver})
+    assert set(fits.to_frame().status) == {"failed"}
+
+
+@pytest.mark.parametrize("commit", [commit for commit, name in JOURNALS if name == "drivers"])
+@pytest.mark.parametrize("keyword", ["events", "implied", "variance_x"])
+def test_a_journal_with_drivers_does_not_answer_a_run_with_other_values(commit, keyword, tmp_path, monkeypatch):
+    output, (panel, options) = tmp_path / "fits.json", journal_call(commit, "drivers")
+    shutil.copytree(DATA / f"saved_{commit}" / "journal-drivers.json.parts", f"{output}.parts")
+    fail_every_fit(monkeypatch)
+    given = options[keyword]
+    options[keyword] = given | {"vote": given["vote"][1:]} if keyword == "events" else 1.1 * given
+    with warnings.catch_warnings(action="ignore", category=JaxmsmWarning):
+        fits = jaxmsm.fit_many(panel, k=3, output=output, **options)
     assert set(fits.to_frame().status) == {"failed"}
