@@ -12,6 +12,15 @@ _KEPT_SIZES = 8
 
 
 @cache
+def _is_accepted(name: str, value: Any) -> bool:
+    """Say whether this XLA still has an option. Its releases drop them one at a time."""
+    try:
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+    except (ValueError, RuntimeError):
+        return False
+    return True
+
+
 def _options(one_thread: bool) -> dict[str, Any]:
     """XLA's older CPU code generator takes as little as a third of the time, for code a few percent slower."""
     options: dict[str, Any] = {
@@ -19,11 +28,7 @@ def _options(one_thread: bool) -> dict[str, Any]:
         "xla_cpu_parallel_codegen_split_count": 2 * cores(),
     }
     options |= {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_thread else {}
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except (ValueError, RuntimeError):  # This XLA no longer has them.
-        return {}
-    return options
+    return {name: value for name, value in options.items() if _is_accepted(name, value)}
 
 
 def quick_jit(*static: int, one_thread: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
