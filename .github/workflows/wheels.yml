@@ -11,6 +11,7 @@ on:
       - CMakeLists.txt
       - pyproject.toml
       - jaxmsm/backends/native/**
+      - jaxmsm/backends/cuda/kernels/**
 
 permissions:
   contents: read
@@ -33,7 +34,7 @@ jobs:
       # Its settings are in pyproject.toml.
       - run: python -m pip install "cibuildwheel>=3,<4"
       - run: python -m cibuildwheel --output-dir wheelhouse
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         with:
           name: wheel-${{ matrix.os }}
           path: wheelhouse/*.whl
