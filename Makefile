@@ -1,15 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 PYTEST = $(VENV)/bin/pytest -n auto --maxprocesses 4 --dist worksteal
-KERNELS := $(wildcard jaxmsm/backends/native/kernels/*)
+KERNELS := $(wildcard jaxmsm/backends/*/kernels/*)
+SANITIZED ?= tests/backends/test_native.py tests/backends/test_cuda_kernels.py
 
-.PHONY: demo docs manual test test-slow test-sweeps test-fallback test-experiments lint sanitize
+.PHONY: demo docs manual test test-slow test-sweeps test-fallback test-cuda test-experiments lint sanitize
 
 demo: $(VENV)/.core
 	$(VENV)/bin/jaxmsm fit --example sp500
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not slow and not sweep"
+	$(PYTEST) -m "not slow and not sweep and not cuda"
 
 # Longer checks, the manual's examples, and whatever needs processes of its own.
 test-slow: $(VENV)/.test
@@ -22,6 +23,10 @@ test-sweeps: $(VENV)/.test
 # A cross-section of the tests, again without the native kernels.
 test-fallback: $(VENV)/.test
 	JAXMSM_BACKEND=jax $(PYTEST) -m fallback
+
+# The CUDA kernels with no GPU: the public functions through the emulator, and the programs for a GPU. Needs Linux.
+test-cuda: $(VENV)/.test $(VENV)/.cuda-compilers
+	JAXMSM_BACKEND=cuda-emulated CXXFLAGS="-Wall -Wextra -Werror" $(PYTEST) -m "cuda and not sweep"
 
 # That every experiment still runs. The currencies' needs its file, and is left out.
 test-experiments: $(VENV)/.bench
@@ -44,17 +49,27 @@ lint: $(VENV)/.lint
 	$(VENV)/bin/mypy
 	$(VENV)/bin/clang-format --dry-run --Werror $(KERNELS)
 
-# The kernels' tests under AddressSanitizer and UBSan. Needs GCC on Linux.
+# The kernels' tests, the CPU's and the emulated CUDA ones, under AddressSanitizer and UBSan. Needs GCC on Linux.
 sanitize: $(VENV)/.test
-	$(VENV)/bin/pip install --quiet --no-deps --upgrade --target build/sanitized -C cmake.define.JAXMSM_SANITIZE=ON .
+	JAXMSM_ALL_PROCESSORS=1 $(VENV)/bin/pip install --quiet --no-deps --upgrade --target build/sanitized \
+	  -C cmake.define.JAXMSM_SANITIZE=ON .
 	test -f build/sanitized/jaxmsm_kernels/portable.so
 	PYTHONPATH=build/sanitized ASAN_OPTIONS=detect_leaks=0 \
+	  CXXFLAGS="-g -fsanitize=address,undefined -fno-sanitize-recover=all" \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	  $(VENV)/bin/pytest tests/backends/test_native.py
+	  $(PYTEST) $(SANITIZED)
 
 $(VENV)/.core: pyproject.toml CMakeLists.txt $(KERNELS)
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/pip install --quiet --editable .
+	touch $@
+
+# NVRTC, and XLA's compiler for GPUs. That one is kept off the path, where it would look for a GPU in every process.
+$(VENV)/.cuda-compilers: $(VENV)/.core
+	$(VENV)/bin/pip install --quiet "cuda-bindings>=13,<14" "nvidia-cuda-nvrtc>=13,<14"
+	version=$$($(VENV)/bin/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	  $(VENV)/bin/pip install --quiet --no-deps --upgrade --target $(VENV)/cuda-plugin \
+	  jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version "nvidia-cuda-nvcc<14" "nvidia-nvvm<14"
 	touch $@
 
 # The stamp of an extra, such as .test. Given the name, pip keeps what is installed, and builds no kernels again.

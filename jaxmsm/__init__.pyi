@@ -16,7 +16,7 @@ from .analysis.portfolio.pair import BivariateResult as BivariateResult
 from .analysis.portfolio.pair import fit_bivariate as fit_bivariate
 from .analysis.result import FitResult as FitResult
 from .analysis.selection import select_k as select_k
-from .backends.native.library import backend as backend
+from .backends.dispatch import backend as backend
 from .covariates.measures import range_variance as range_variance
 from .covariates.measures import realized_variance as realized_variance
 from .estimation.maximize import maximize as maximize

@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import os
+import re
 import threading
 import warnings
 from collections.abc import Iterator
@@ -108,6 +109,12 @@ def silenced() -> Iterator[None]:
     """Ignore another library's warnings."""
     with keeping_filters(), warnings.catch_warnings(action="ignore"):
         yield
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Say whether an error is a failed allocation. XLA reports one only in the text of a general error."""
+    text = str(error) if isinstance(error, RuntimeError | ValueError) and not isinstance(error, InputError) else ""
+    return isinstance(error, MemoryError) or bool(re.search("RESOURCE_EXHAUSTED|out.of.memory", text, re.IGNORECASE))
 
 
 def warn(message: str, category: type[JaxmsmWarning]) -> None:

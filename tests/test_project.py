@@ -15,6 +15,7 @@ LAYERS = [
     "keywords",
     "frames",
     "metrics",
+    "sharding",
     "covariates",
     "filters",
     "model",

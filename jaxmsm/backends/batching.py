@@ -14,19 +14,6 @@ def batch_size(tree: PyTree) -> int:
     return jax.tree.leaves(tree)[0].shape[-1]
 
 
-def join_leading(
-    bind: Callable[..., list[Array]], leaves: tuple[Array, ...], axes: tuple[int | None, ...], **params: Any
-) -> tuple[list[Array], list[int]]:
-    """The batching rule of a primitive whose every input and output has a leading axis of problems."""
-    size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
-    stacked = [
-        jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
-        for x, axis in zip(leaves, axes, strict=True)
-    ]
-    outputs = bind(*(x.reshape(size * x.shape[1], *x.shape[2:]) for x in stacked), **params)
-    return [x.reshape(*stacked[0].shape[:2], *x.shape[1:]) for x in outputs], [0] * len(outputs)
-
-
 def vmap_last(function: Callable[[PyTree], PyTree], cpu_batch: int) -> Callable[[PyTree], PyTree]:
     """Wrap a function whose every input and output has its batch last."""
 

@@ -1,66 +1,197 @@
-"""A whole program that takes one form on a CPU, and another on an accelerator. The choice is made on lowering."""
+"""One primitive for functions of independent problems, whose form depends on where JAX places them.
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+The form is chosen, and traced, only when a program is lowered: the platform is not known before, and JAX retraces some
+operations then, which may be after a float64 setting has ended. Each `vmap` adds a leading axis of problems. Over many
+devices, each runs the function on its own share of those axes, so nothing inside it need know of sharding.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxmsm.backends.batching import join_leading
 from jaxmsm.backends.devices import is_accelerator
 from jaxmsm.backends.precision import cast_floats
+from jaxmsm.sharding import varying_alike
+
+
+class Platform(NamedTuple):
+    """Where a program will run."""
+
+    name: str  # "cpu", "cuda", or "other" for one that has no kernels
+    is_accelerator: bool  # as a CPU is too, while it rehearses one
+    is_exported: bool = False
+
+
+HOST = Platform("cpu", False)
+# Derivatives come from the form that has no kernels.
+_WITHOUT_KERNELS = Platform("other", True)
+
+
+class Batched(ABC):
+    """A function of pytrees whose every leaf has a leading axis of problems. It is hashable, and holds no tracer."""
+
+    @abstractmethod
+    def run(self, platform: Platform, *arguments: PyTree) -> PyTree: ...
+
+    @abstractmethod
+    def needs_float64(self, platform: Platform) -> bool:
+        """Say whether it computes in float64 there, whatever its arguments are."""
+
+
+def call_by_platform(function: Batched, like: PyTree, *arguments: PyTree) -> PyTree:
+    """Apply `function` to one problem. The result is shaped and typed as `like`."""
+    leaves, structure = jax.tree.flatten(arguments)
+    call = _Call(function, structure, _types(jax.tree.leaves(like), 0))
+    return jax.tree.unflatten(jax.tree.structure(like), _bind(leaves, call, 0))
 
 
 @dataclass(frozen=True)
 class _Call:
-    function: Callable[..., PyTree]
-    structure: Any
+    function: Batched
+    structure: Any  # of its arguments
     results: tuple[jax.ShapeDtypeStruct, ...]  # of one problem
-    is_float64: bool
 
-    def __call__(self, on_cpu: bool, *leaves: Array) -> list[Array]:
-        """Each leaf has a leading axis of problems."""
-        arguments = cast_floats(jax.tree.unflatten(self.structure, leaves), float)
-        outputs = jax.tree.leaves(jax.vmap(partial(self.function, on_cpu))(*arguments))
-        return [output.astype(result.dtype) for output, result in zip(outputs, self.results, strict=True)]
+    def run(self, platform: Platform, *leaves: Array) -> list[Array]:
+        return jax.tree.leaves(self.function.run(platform, *jax.tree.unflatten(self.structure, leaves)))
 
 
-def call_by_platform(function: Callable[..., PyTree], like: PyTree, *arguments: PyTree) -> PyTree:
-    """`function(on_cpu, *arguments)`, which a CPU runs in float64 whatever the setting. It has no derivative.
-
-    JAX retraces some operations as it lowers them, which may be after a float64 setting has ended, so the program is
-    traced only then. `function` must be hashable, and close over no tracer. Its result is shaped and typed as `like`.
-    """
-    leaves, structure = jax.tree.flatten(arguments)
-    results = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(like))
-    call = _Call(function, structure, results, jax.enable_x64.value)
-    outputs = _primitive.bind(*(leaf[None] for leaf in leaves), call=call)
-    return jax.tree.unflatten(jax.tree.structure(like), [output[0] for output in outputs])
+def _types(leaves: Any, rank: int) -> tuple[jax.ShapeDtypeStruct, ...]:
+    """Describe one problem's arrays, from those with `rank` leading axes of problems."""
+    return tuple(jax.ShapeDtypeStruct(leaf.shape[rank:], leaf.dtype) for leaf in leaves)
 
 
-def _lowered(platform: str, context: Any, *leaves: Any, call: _Call) -> Any:
-    on_cpu = not is_accelerator(platform)
-    with jax.enable_x64(on_cpu or call.is_float64):
-        return mlir.lower_fun(partial(call, on_cpu))(context, *leaves)
+def _bind(leaves: Any, call: _Call, rank: int) -> list[Array]:
+    return _primitive.bind(*varying_alike(list(leaves)), call=call, rank=rank)
 
 
-def _eagerly(*leaves: Array, call: _Call) -> list[Array]:
+def _abstract(*leaves: Any, call: _Call, rank: int) -> list[Any]:
+    """Give the results the leading axes of the arguments, and their sharding."""
+    leaf = max(leaves, key=lambda leaf: (any(leaf.sharding.spec[:rank]), not leaf.sharding.mesh.empty))
+    sharding = leaf.sharding.update(spec=PartitionSpec(*leaf.sharding.spec[:rank]))
+    return [
+        leaf.update(shape=leaf.shape[:rank] + result.shape, dtype=result.dtype, weak_type=False, sharding=sharding)
+        for result in call.results
+    ]
+
+
+@cache
+def _compiled() -> Any:
+    return jax.jit(_primitive.bind, static_argnames=("call", "rank"))
+
+
+def _eagerly(*leaves: Array, call: _Call, rank: int) -> list[Array]:
     with jax.disable_jit(False):
-        return jax.jit(partial(_primitive.bind, call=call))(*leaves)
+        return _compiled()(*leaves, call=call, rank=rank)
 
 
-def _abstract(*leaves: Any, call: _Call) -> list[Any]:
-    return [jax.core.ShapedArray((leaves[0].shape[0], *result.shape), result.dtype) for result in call.results]
+def _mapped(axis: Any, leaves: Any, dimensions: Any, *, call: _Call, rank: int) -> tuple[list[Array], list[int | None]]:
+    if all(dimension is None for dimension in dimensions):
+        return _bind(leaves, call, rank), [None] * len(call.results)
+    stacked = [
+        batching.bdim_at_front(leaf, dimension, axis.size, mesh_axis=axis.explicit_mesh_axis)
+        for leaf, dimension in zip(leaves, dimensions, strict=True)
+    ]
+    return _bind(stacked, call, rank + 1), [0] * len(call.results)
+
+
+@dataclass(frozen=True)
+class _Derivative(Batched):
+    """Maps a call's arguments and their tangents to its results' tangents, or in reverse, their cotangents back."""
+
+    call: _Call
+    is_reverse: bool
+
+    def run(self, platform: Platform, *arguments: PyTree) -> PyTree:
+        (primals, linear), function = arguments, partial(self.call.run, _WITHOUT_KERNELS)
+        return jax.vjp(function, *primals)[1](linear) if self.is_reverse else jax.jvp(function, primals, linear)[1]
+
+    def needs_float64(self, platform: Platform) -> bool:
+        return self.call.function.needs_float64(_WITHOUT_KERNELS)
+
+    def bind(self, primals: Any, linear: Any, rank: int) -> list[Array]:
+        leaves, structure = jax.tree.flatten((list(primals), [ad.instantiate_zeros(each) for each in linear]))
+        results = _types(primals, rank) if self.is_reverse else self.call.results
+        return _bind(leaves, _Call(self, structure, results), rank)
+
+
+def _jvp(primals: Any, tangents: Any, *, call: _Call, rank: int) -> tuple[list[Array], list[Array]]:
+    return _bind(primals, call, rank), _Derivative(call, False).bind(primals, tangents, rank)
+
+
+def _transposed(cotangents: Any, *leaves: Any, call: _Call, rank: int) -> list[Array | None]:
+    derivative = call.function
+    assert isinstance(derivative, _Derivative)
+    count = derivative.call.structure.num_leaves
+    found = replace(derivative, is_reverse=not derivative.is_reverse).bind(leaves[:count], cotangents, rank)
+    wanted = map(ad.is_undefined_primal, leaves[count:])
+    return [None] * count + [each if is_wanted else None for each, is_wanted in zip(found, wanted, strict=True)]
+
+
+def _lowered(name: str, context: Any, *leaves: Any, call: _Call, rank: int) -> Any:
+    if (shared_out := _over_devices(context, call, rank)) is not None:
+        return mlir.lower_fun(shared_out)(context, *leaves)
+
+    platform = Platform(name, is_accelerator(name), context.module_context.lowering_parameters.for_export)
+    batch = context.avals_in[0].shape[:rank]
+
+    def run(*leaves: Array) -> list[Array]:
+        if not math.prod(batch):
+            return [jnp.zeros(batch + result.shape, result.dtype) for result in call.results]
+        problems = [leaf.reshape(math.prod(batch), *leaf.shape[rank:]) for leaf in cast_floats(leaves, float)]
+        found = zip(_traced(call, platform, *problems), call.results, strict=True)
+        return [each.reshape(batch + result.shape).astype(result.dtype) for each, result in found]
+
+    # These are one device's arrays by now, whatever their types say of a mesh.
+    plain = [jax.core.ShapedArray(leaf.shape, leaf.dtype) for leaf in context.avals_in]
+    is_float64 = any(leaf.dtype == jnp.float64 for leaf in plain) or call.function.needs_float64(platform)
+    with jax.enable_x64(is_float64), jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+        return mlir.lower_fun(run)(context.replace(avals_in=plain), *leaves)
+
+
+# Several programs may hold the same call, and this traces it once for them all.
+_traced = jax.jit(_Call.run, static_argnums=(0, 1))
+
+
+def _over_devices(context: Any, call: _Call, rank: int) -> Any:
+    """Give the call as a `shard_map` over the mesh's axes that are not yet manual, or None if it has none."""
+    sharding = context.avals_out[0].sharding
+    mesh = sharding.mesh
+    if mesh.empty:  # The program's arguments may have a mesh all the same.
+        mesh = getattr(context.module_context.axis_context, "abstract_mesh", None) or mesh
+    kinds = dict(zip(mesh.axis_names, mesh.axis_types, strict=True))
+    free = [name for name, kind in kinds.items() if kind != AxisType.Manual]
+    if math.prod(mesh.shape[name] for name in free) == 1:
+        return None
+
+    # An explicit axis is in the type. An automatic one is not placed yet, so it splits the longest axis that it can.
+    names = [(each,) if isinstance(each, str) else tuple(each or ()) for each in sharding.spec[:rank]]
+    shares = list(sharding.shard_shape(context.avals_out[0].shape)[:rank])
+    for name in (name for name in free if kinds[name] == AxisType.Auto):
+        if divisible := [size for size in shares if size % mesh.shape[name] == 0]:
+            longest = shares.index(max(divisible))
+            names[longest] += (name,)
+            shares[longest] //= mesh.shape[name]
+    spec = PartitionSpec(*(own or None for own in names))
+    local = partial(_primitive.bind, call=call, rank=rank)
+    return jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, axis_names=set(free), check_vma=False)
 
 
 _primitive = Primitive("jaxmsm_call_by_platform")
 _primitive.multiple_results = True
 _primitive.def_impl(_eagerly)
 _primitive.def_abstract_eval(_abstract)
-batching.primitive_batchers[_primitive] = partial(join_leading, _primitive.bind)
-mlir.register_lowering(_primitive, partial(_lowered, "accelerator"))
-mlir.register_lowering(_primitive, partial(_lowered, "cpu"), platform="cpu")
+batching.fancy_primitive_batchers[_primitive] = _mapped
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transposed
+mlir.register_lowering(_primitive, partial(_lowered, "other"))
+for _name in ("cpu", "cuda"):
+    mlir.register_lowering(_primitive, partial(_lowered, _name), platform=_name)

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmsm.backends.problem import Observations, Setup, sector_weights
-from jaxmsm.filters.base import Belief, Dynamics, Filter
+from jaxmsm.backends.batching import vmap_last
+from jaxmsm.backends.problem import Observations, Problem, Setup, sector_weights, set_up
+from jaxmsm.filters.base import Belief, Dynamics, Filter, as_batch, only_member
 from jaxmsm.filters.fusion import fused, pad
 
 # Numbers stored for the steps of one block, and for the checkpoints of all blocks.
@@ -107,14 +108,14 @@ def _scores_and_checkpoints(filter: Filter, setup: Setup, blocks: Observations) 
 
 
 @partial(jax.jit, static_argnums=0)
-def scores(filter: Filter, setup: Setup) -> Float[Array, "T batch"]:
+def _batch_scores(filter: Filter, setup: Setup) -> Float[Array, "T batch"]:
     """The log predictive density of each return."""
     blocks = into_blocks(setup.observations, block_length(setup))
     return from_blocks(_scores_and_checkpoints(filter, setup, blocks)[0], len(setup.observations.shock))
 
 
 @partial(jax.jit, static_argnums=0)
-def scores_and_gradient(filter: Filter, setup: Setup) -> tuple[Float[Array, "T batch"], Setup]:
+def _batch_scores_and_gradient(filter: Filter, setup: Setup) -> tuple[Float[Array, "T batch"], Setup]:
     """The scores, and the gradient of each member's total in every part of the problem."""
     blocks = into_blocks(setup.observations, block_length(setup))
     if len(blocks.shock) == 1:
@@ -135,3 +136,26 @@ def scores_and_gradient(filter: Filter, setup: Setup) -> tuple[Float[Array, "T b
     bars, outputs = _scan_blocks(body, zeros, (checkpoints, blocks), still_observed(blocks), reverse=True)
     step_scores, observations_bar = from_blocks(outputs, len(setup.observations.shock))
     return step_scores, Setup._make((*bars, observations_bar))
+
+
+def scores(filter: Filter, problem: Problem) -> Float[Array, " T"]:
+    """Compute the log predictive density of each return of one problem."""
+    run = vmap_last(partial(_batch_scores, filter), filter.cpu_batch)
+    return only_member(run(as_batch(set_up(filter, problem))))
+
+
+def scores_and_gradient(filter: Filter, problem: Problem) -> tuple[Float[Array, " T"], Problem]:
+    """Compute one problem's scores, and the gradient of their sum."""
+    run = vmap_last(partial(_batch_scores_and_gradient, filter), filter.cpu_batch)
+    setup, pull = jax.vjp(partial(set_up, filter), problem)
+    step_scores, setup_bar = only_member(run(as_batch(setup)))
+    return step_scores, pull(setup_bar)[0]
+
+
+def beliefs(filter: Filter, problem: Problem, belief: Belief) -> tuple[Belief, Belief, Float[Array, " T"]]:
+    """Compute each step's predicted and posterior beliefs, with time last, and its score."""
+    dynamics, belief, emission, observations = as_batch(set_up(filter, problem)._replace(belief=belief))
+    weights, peaks = sector_weights(emission, observations)
+    kept, normalisers = forward(filter, lambda _, *both: both)(dynamics, belief, weights)[1]
+    steps = (*kept, log_scores(normalisers, peaks, observations))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), only_member(steps))

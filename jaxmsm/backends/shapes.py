@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxmsm.backends.native.dispatch import is_native
+from jaxmsm.backends.native.calls import is_native
 from jaxmsm.backends.scan import SKIPS_PADDING_FROM
 from jaxmsm.filters.base import Filter
 

@@ -8,7 +8,7 @@ import warnings
 
 from jaxmsm.cli.commands import app
 from jaxmsm.cli.notices import notice, show_warning
-from jaxmsm.errors import InputError
+from jaxmsm.errors import InputError, is_out_of_memory
 
 
 def main() -> None:
@@ -24,10 +24,10 @@ def main() -> None:
     except (InputError, OSError) as error:
         notice(f"Error: {error}")
         sys.exit(1)
-    except MemoryError:
-        notice("Error: out of memory. Use a shorter series, a smaller k, or fewer columns.")
-        sys.exit(1)
     except Exception as error:
+        if is_out_of_memory(error):
+            notice("Error: out of memory. Use a shorter series, a smaller k, or fewer columns.")
+            sys.exit(1)
         if os.environ.get("JAXMSM_DEBUG"):
             raise
         notice(f"Unexpected error: {type(error).__name__}: {error}. Set JAXMSM_DEBUG=1 to see where.")

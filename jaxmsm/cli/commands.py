@@ -63,7 +63,7 @@ app = typer.Typer(
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from jaxmsm.backends.native.library import backend
+        from jaxmsm.backends.dispatch import backend
 
         print(f"jaxmsm {__version__}\nBackend: {backend()}")
         raise typer.Exit

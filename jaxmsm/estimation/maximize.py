@@ -29,6 +29,7 @@ from jaxmsm.model.checks import concrete
 from jaxmsm.model.covariates import Covariates, as_covariates
 from jaxmsm.model.factors.sealed import blank_template
 from jaxmsm.model.state_space import filter_for
+from jaxmsm.sharding import jit_by_series, varying_alike
 
 # A start whose sigma is this many times too large or small was meant for other units.
 _OTHER_UNITS = 5.0
@@ -90,8 +91,9 @@ def _starts(net: Trainable, objective: Objective, scale: Array, count: int) -> P
     return jnp.vstack([own, first_points(objective, count - 1, {name: params[name] for name in spec.factors.starts})])
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@jit_by_series(0, 1)
 def _maximize(search: TracedSearch, count: int, net: Trainable, returns: Array, covariates: Covariates) -> Maximum:
+    net, returns, covariates = varying_alike((net, returns, covariates))
     program, seen = search.program, ~jnp.isnan(returns)
     scale = jnp.sqrt(jnp.sum(jnp.where(seen, returns, 0) ** 2) / seen.sum())
     is_usable = (seen.sum() >= FEWEST_RETURNS) & (jnp.nanmax(returns) > jnp.nanmin(returns)) & jnp.isfinite(scale)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmsm.backends.native.dispatch import is_native
+from jaxmsm.backends.native.calls import is_native
 from jaxmsm.estimation.long_search import LONG_FROM, long_maximum
 from jaxmsm.estimation.objective import Evaluation, Objective
 from jaxmsm.estimation.options import Settings

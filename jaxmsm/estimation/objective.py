@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxmsm.backends import costs
 from jaxmsm.backends.compiling import quick_jit
-from jaxmsm.backends.native import costs
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.prior import Terms, pins_the_cascade, prior_gaps
 from jaxmsm.estimation.programs import Inputs, Program
@@ -74,7 +74,7 @@ class Objective:
     def stand_in(self, starts: int) -> Self:
         """The cheapest objective with nearly the same maxima, for a search from that many starts."""
         length, own = len(self.inputs.returns), self.program
-        program = replace(own, filter=costs.stand_in(own.filter, length, starts == 1, own.on_cpu))
+        program = replace(own, filter=costs.stand_in(own.filter, length, starts == 1, own.platform))
         gains_from_float32 = starts > 1 and costs.batch_width(program.filter, rough=True) > 1
         program = replace(program, rough=gains_from_float32 and program.may_be_rough(length))
         return self if program == own else replace(self, program=program)

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmsm.backends.costs import LONGEST_ROUGH
 from jaxmsm.backends.native import calls
-from jaxmsm.backends.native.costs import LONGEST_ROUGH
-from jaxmsm.backends.native.dispatch import is_native
+from jaxmsm.backends.native.calls import is_native
 from jaxmsm.backends.packing import only_wanted
+from jaxmsm.backends.platforms import HOST, Platform
 from jaxmsm.backends.problem import Problem, as_problem
 from jaxmsm.estimation import coordinates
 from jaxmsm.estimation.prior import Terms, penalty
@@ -54,11 +55,17 @@ class Program:
     filter: Filter
     room: int = 0  # the largest k among the fits that run together
     rough: bool = False  # float32 will do, as it does for telling modes apart
-    on_cpu: bool = True  # and so may call the kernels directly
+    platform: Platform = HOST
+
+    @property
+    def on_cpu(self) -> bool:
+        """Say whether it runs on a CPU, and so may call the kernels there directly."""
+        return not self.platform.is_accelerator
 
     def loss_and_scores(self, point: Float[Array, " n"], inputs: Inputs) -> tuple[Float[Array, ""], Float[Array, " T"]]:
         model, prior = _decoded(self.spec, point, inputs, self.spec.k)
-        loglik, scores = loglik_and_scores(self.filter, model, jnp.asarray(inputs.returns), inputs.covariates)
+        returns = jnp.asarray(inputs.returns)
+        loglik, scores = loglik_and_scores(self.filter, model, returns, inputs.covariates, self.rough)
         return prior - loglik, scores
 
     def loss(self, point: Float[Array, " n"], inputs: Inputs) -> Float[Array, ""]:
@@ -70,7 +77,10 @@ class Program:
 
     def evaluate_here(self, points: Float[Array, "batch n"], wanted: Array, inputs: Inputs) -> tuple[Array, Array]:
         """The losses and gradients of one series, inside a larger program that may be mapped over many."""
-        return only_wanted(partial(_evaluate_rows, self), self._batch_width, points, jnp.asarray(wanted), inputs)
+        # Only a search comes here, and most GPUs are far slower in float64.
+        stays_in_float32 = points.dtype == jnp.float32 and self.suits_float32(len(inputs.returns))
+        program = replace(self, rough=True) if stays_in_float32 else self
+        return only_wanted(partial(_evaluate_rows, program), self._batch_width, points, jnp.asarray(wanted), inputs)
 
     def _batch_width(self, series: int) -> int:
         """Wider batches than this would too often be part empty. A CPU needs only enough for each of its cores."""

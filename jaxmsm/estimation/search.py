@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Bool, Int, PyTree
 
-from jaxmsm.backends.platforms import call_by_platform
+from jaxmsm.backends.platforms import Batched, Platform, call_by_platform
 from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.programs import Inputs, Program
 from jaxmsm.estimation.starts import hops
@@ -61,12 +62,12 @@ def polish(surface: Surface, start: Point, optimizer: Optimizer, limit: int) -> 
 
 class Found(NamedTuple):
     point: Point
-    converged: Bool[Array, ""]
-    evaluations: Int[Array, ""]
+    converged: Bool[Any, ""]
+    evaluations: Int[Any, ""]
 
 
 @dataclass(frozen=True)
-class TracedSearch:
+class TracedSearch(Batched):
     """`global_maximum` as one program, which `vmap` may map over series."""
 
     program: Program
@@ -74,10 +75,16 @@ class TracedSearch:
     limit: int
 
     def __call__(self, starts: Point, inputs: Inputs) -> Found:
-        return call_by_platform(self._run, Found(starts[0], jnp.bool(True), jnp.int32(0)), starts, inputs)
+        return call_by_platform(self, Found(starts[0], jnp.bool(True), jnp.int32(0)), starts, inputs)
 
-    def _run(self, on_cpu: bool, starts: Point, inputs: Inputs) -> Found:
-        objective = Objective(replace(self.program, on_cpu=on_cpu), inputs)
+    def needs_float64(self, platform: Platform) -> bool:
+        return not platform.is_accelerator
+
+    def run(self, platform: Platform, *arguments: PyTree) -> Found:
+        return jax.vmap(partial(self._search, platform))(*arguments)
+
+    def _search(self, platform: Platform, starts: Point, inputs: Inputs) -> Found:
+        objective = Objective(replace(self.program, platform=platform), inputs)
         run = finish(global_maximum(objective, starts, self.solver, self.limit))
         return Found(run.point, (run.status == CONVERGED) & objective.surface.is_true(run.point), run.evaluations)
 

@@ -65,6 +65,11 @@ class Filter(ABC):
         """Rough multiply-adds per step and member. Must not allocate."""
 
     @property
+    def magnifies_rounding(self) -> bool:
+        """Whether float32's errors can grow along a series until they matter, so that results need float64."""
+        return False
+
+    @property
     def fusable(self) -> bool:
         """Whether the steps keep to the operations that `fusion` allows."""
         return False

@@ -33,6 +33,10 @@ class SectorFilter(CascadeFilter):
     def cost(self) -> int:
         return 3 * self.D * self.size
 
+    @property
+    def magnifies_rounding(self) -> bool:
+        return self.k > 8
+
     def dynamics(self, transitions: Float[Array, "k D D"]) -> Float[Array, "k D D"]:
         return transitions
 

@@ -134,7 +134,7 @@ def filter(model: MSM | BivariateMSM, returns: Any, method: str = "auto", inputs
     """
     job = _job(model, returns, method, inputs)
     job.check_tabulable()
-    return job.run(job.filtered)
+    return job.run(job.filtered, in_float64=job.filter.magnifies_rounding)
 
 
 @checks_keywords

@@ -13,16 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxmsm.backends import scan
-from jaxmsm.backends.native import calls
-from jaxmsm.backends.native.dispatch import natively
-from jaxmsm.backends.problem import Observations, Problem, as_problem, log_densities, sector_weights, set_up
-from jaxmsm.filters.base import Belief, Filter, PerMember, Weights, as_batch, only_member
+from jaxmsm.backends import dispatch, scan
+from jaxmsm.backends.problem import Observations, Problem, as_problem, log_densities
+from jaxmsm.filters.base import Belief, Filter, PerMember, Weights, as_batch
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.densities.mixture import Mixture
 from jaxmsm.model.msm import MSM
 from jaxmsm.model.observation import Known, ObservationState, initial_observation_state
 from jaxmsm.model.state_space import range_check, sector_log_scale
+from jaxmsm.sharding import varying_alike
 
 _BLOCK_NUMBERS = 2**22
 _LONGEST_BLOCK = 256
@@ -62,18 +61,9 @@ def block_length(filter: Filter) -> int:
     return max(1, min(_LONGEST_BLOCK, _BLOCK_NUMBERS // filter.size))
 
 
-@natively(batches=calls.beliefs)
-def _beliefs(filter: Filter, problem: Problem, belief: Belief) -> tuple[Belief, Belief, PerMember]:
-    dynamics, belief, emission, observations = as_batch(set_up(filter, problem)._replace(belief=belief))
-    weights, peaks = sector_weights(emission, observations)
-    beliefs, normalisers = scan.forward(filter, lambda _, *kept: kept)(dynamics, belief, weights)[1]
-    steps = (*beliefs, scan.log_scores(normalisers, peaks, observations))
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), only_member(steps))
-
-
 def run_block(filter: Filter, problem: Problem, belief: Belief, observations: Observations) -> tuple[Belief, Block]:
     """Filter one block, from the posterior before it to the one at its end."""
-    block = Block._make(_beliefs(filter, problem._replace(observations=observations), belief))
+    block = Block._make(dispatch.beliefs(filter, problem._replace(observations=observations), belief))
     return jax.tree.map(lambda x: x[..., -1], block.posterior), block
 
 
@@ -96,6 +86,10 @@ def _blocks(filter: Filter, problem: Problem) -> Observations:
     return scan.into_blocks(problem.observations, min(block_length(filter), len(problem.observations.shock)))
 
 
+def _stationary(filter: Filter, problem: Problem) -> Belief:
+    return varying_alike(filter.initial(problem.probs), problem)
+
+
 def track(filter: Filter, problem: Problem, summarise: Callable[[Block], PyTree]) -> tuple[Belief, PyTree]:
     """The last posterior, and `summarise` of every block, joined along time. It must return arrays with time first."""
     steps = len(problem.observations.shock)
@@ -107,7 +101,7 @@ def track(filter: Filter, problem: Problem, summarise: Callable[[Block], PyTree]
         return jax.tree.map(lambda x: x[..., inputs[1]], block.posterior), summarise(block)
 
     last_steps = np.minimum(length, steps - length * np.arange(count, dtype=np.int32)) - 1
-    last, summaries = jax.lax.scan(jax.checkpoint(body), filter.initial(problem.probs), (blocks, last_steps))
+    last, summaries = jax.lax.scan(jax.checkpoint(body), _stationary(filter, problem), (blocks, last_steps))
     return last, scan.from_blocks(summaries, steps)
 
 
@@ -117,7 +111,7 @@ def track_smoothed(filter: Filter, problem: Problem, summarise: Callable[[Belief
     The chain is reversible, so what later returns say is the same filter's prediction, run backwards.
     """
     blocks = _blocks(filter, problem)
-    stationary = filter.initial(problem.probs)
+    stationary = _stationary(filter, problem)
     run = partial(run_block, filter, problem)
     checkpoints = jax.lax.scan(lambda belief, block: (run(belief, block)[0], belief), stationary, blocks)[1]
 

@@ -7,43 +7,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmsm.backends import scan
-from jaxmsm.backends.batching import vmap_last
-from jaxmsm.backends.native import block_calls, calls
-from jaxmsm.backends.native.dispatch import natively
-from jaxmsm.backends.problem import Problem, as_problem, set_up
-from jaxmsm.filters.base import Filter, as_batch, only_member
+from jaxmsm.backends import dispatch
+from jaxmsm.backends.problem import Problem, as_problem
+from jaxmsm.filters.base import Filter
 from jaxmsm.filters.fusion import add
 from jaxmsm.model.bivariate import BivariateMSM
 from jaxmsm.model.covariates import NO_COVARIATES, Covariates
 from jaxmsm.model.msm import MSM
+from jaxmsm.sharding import without_explicit_axes
 
 
-@natively(batches=calls.scores, blocks=block_calls.scores)
-def _scores(filter: Filter, problem: Problem) -> Float[Array, " T"]:
-    run = vmap_last(partial(scan.scores, filter), filter.cpu_batch)
-    return only_member(run(as_batch(set_up(filter, problem))))
-
-
-@natively(batches=calls.scores_and_gradient, blocks=block_calls.scores_and_gradient)
-def _scores_and_gradient(filter: Filter, problem: Problem) -> tuple[Float[Array, " T"], Problem]:
-    run = vmap_last(partial(scan.scores_and_gradient, filter), filter.cpu_batch)
-    setup, pull = jax.vjp(partial(set_up, filter), problem)
-    scores, setup_bar = only_member(run(as_batch(setup)))
-    return scores, pull(setup_bar)[0]
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _total(filter: Filter, problem: Problem) -> tuple[Float[Array, ""], Float[Array, " T"]]:
-    scores = _scores(filter, problem)
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _total(filter: Filter, rough: bool, problem: Problem) -> tuple[Float[Array, ""], Float[Array, " T"]]:
+    scores = dispatch.scores(filter, problem, rough)
     return scores.sum(), scores
 
 
 @_total.defjvp
-def _total_jvp(filter: Filter, primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
+def _total_jvp(filter: Filter, rough: bool, primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
     # An inner product with the hand-written gradient serves forward mode, and JAX can transpose it
     # for reverse mode. A custom_vjp would block the former.
-    scores, gradient = _scores_and_gradient(filter, *primals)
+    scores, gradient = dispatch.scores_and_gradient(filter, primals[0], rough)
     products = jax.tree.map(lambda bar, dot: jnp.sum(bar * dot), gradient, tangents[0])
     return (scores.sum(), scores), (add(jax.tree.leaves(products)), jnp.zeros_like(scores))
 
@@ -53,9 +37,14 @@ def loglik_and_scores(
     model: MSM | BivariateMSM,
     returns: Float[Array, "T *series"],
     covariates: Covariates = NO_COVARIATES,
+    rough: bool = False,
 ) -> tuple[Float[Array, ""], Float[Array, " T"]]:
-    """The log-likelihood, and each return's share of it. Only the first has a derivative."""
-    return _total(filter, as_problem(model, returns, None, covariates)[0])
+    """The log-likelihood, and each return's share of it. Only the first has a derivative.
+
+    `rough` says that float32 will do, as it does for a search.
+    """
+    problem = without_explicit_axes(lambda *given: as_problem(*given)[0], model, returns, None, covariates)
+    return _total(filter, rough, problem)
 
 
 @partial(jax.jit, static_argnums=0)

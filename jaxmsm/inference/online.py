@@ -16,6 +16,7 @@ from jaxmsm.model.densities.mixture import Mixture
 from jaxmsm.model.msm import MSM, in_current_precision
 from jaxmsm.model.observation import initial_observation_state, to_come
 from jaxmsm.model.state_space import filter_for
+from jaxmsm.sharding import jit_by_series
 
 
 def check_state(model: MSM, state: Any) -> tuple[MSM, State]:
@@ -62,7 +63,7 @@ def _one_row(inputs: PyTree) -> Covariates:
     return jax.tree.map(lambda leaf: leaf[None], as_covariates(inputs, None))
 
 
-@jax.jit
+@jit_by_series()
 def _advance(model: MSM, state: State, x: Float[Array, "1"], row: Covariates) -> tuple[State, Array, Mixture]:
     state, steps = advance(model, state, x, row, 1)
     law = predictive(model, state.filter.sector_law(steps.predicted), steps.known.mean, steps.known.level)

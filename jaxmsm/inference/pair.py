@@ -4,7 +4,6 @@ import math
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -16,6 +15,7 @@ from jaxmsm.inference.beliefs import track_smoothed
 from jaxmsm.inference.results import FilterResult, SmoothResult, describe, filter_fields
 from jaxmsm.model.bivariate import BivariateMSM
 from jaxmsm.model.state_space import range_check
+from jaxmsm.sharding import jit_by_series
 
 
 class PairEmission(NamedTuple):
@@ -96,7 +96,7 @@ def _moments(model: BivariateMSM, law: Float[Array, "T S"], prefix: str = "") ->
     return {f"{prefix}covariance": covariance, f"{prefix}variance": jnp.diagonal(covariance, 0, 1, 2)}
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_by_series(0)
 def filtered(filter: Filter, model: BivariateMSM, returns: Float[Array, "T 2"], _covariates: Any) -> PairFilterResult:
     fields = filter_fields(filter, model, as_problem(model, returns)[0])[1]
     before = _moments(model, fields["predicted_sector_law"])
@@ -104,7 +104,7 @@ def filtered(filter: Filter, model: BivariateMSM, returns: Float[Array, "T 2"], 
     return PairFilterResult(**fields, **before, **after)
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_by_series(0)
 def smoothed(filter: Filter, model: BivariateMSM, returns: Float[Array, "T 2"], _covariates: Any) -> PairSmoothResult:
     laws = track_smoothed(filter, as_problem(model, returns)[0], partial(describe, filter, model))
     return PairSmoothResult(**laws, method=filter.name, is_exact=True, **_moments(model, laws["sector_law"]))

@@ -22,6 +22,7 @@ from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.densities.mixture import Mixture
 from jaxmsm.model.msm import MSM
 from jaxmsm.model.state_space import sector_log_scale, slowest_first
+from jaxmsm.sharding import jit_by_series
 
 
 class _States(eqx.Module):
@@ -138,7 +139,7 @@ def variance_of(model: MSM, sector_law: Float[Array, "T S"], level: Float[Array,
     return model.sigma**2 * jnp.exp(level) * (sector_law * jnp.exp(2 * sector_log_scale(model))).sum(1)
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_by_series(0)
 def filtered(filter: Filter, model: MSM, returns: Float[Array, " T"], covariates: Covariates) -> FilterResult:
     problem, known = as_problem(model, returns, None, covariates)
     belief, fields = filter_fields(filter, model, problem)
@@ -151,7 +152,7 @@ def filtered(filter: Filter, model: MSM, returns: Float[Array, " T"], covariates
     )
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_by_series(0)
 def smoothed(filter: Filter, model: MSM, returns: Float[Array, " T"], covariates: Covariates) -> SmoothResult:
     problem, known = as_problem(model, returns, None, covariates)
     laws = track_smoothed(filter, problem, partial(describe, filter, model))

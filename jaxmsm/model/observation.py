@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.factors.base import Scalar, checked_level, checked_update
 from jaxmsm.model.state_space import StateSpace
+from jaxmsm.sharding import varying_alike
 
 
 class ObservationState(NamedTuple):
@@ -47,6 +48,7 @@ def known_before(
     model: StateSpace, observation_state: ObservationState, returns: Float[Array, " T"], covariates: Covariates
 ) -> Known:
     """Of each return of a series, from the `observation_state` before the first."""
+    model, observation_state, returns = varying_alike((model, observation_state, returns), covariates)
     lags = jnp.zeros((len(returns) + 1, 0), returns.dtype)
     if model.regression is not None:
         lags = model.regression.recent(observation_state.lags, returns)

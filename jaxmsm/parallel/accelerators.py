@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 from functools import cache
 from queue import SimpleQueue
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxmsm.backends.devices import devices_named
+from jaxmsm.errors import JaxmsmWarning, is_out_of_memory, muted, warn
 from jaxmsm.estimation.programs import Inputs, Program
 from jaxmsm.estimation.sample import Sample
 from jaxmsm.estimation.search import DeviceSearch, Found, TracedSearch
@@ -22,6 +24,25 @@ _LARGEST_CHUNK = 2048
 _LENGTH_STEP = 256
 # Numbers that an evaluation holds: for each return, and for each number of its filter's step.
 _PER_RETURN, _PER_STEP = 64, 16
+# A chunk that runs out of memory is retried in this many parts. Each new size is compiled afresh, so few are tried.
+_PARTS = 4
+
+
+@dataclass(eq=False)
+class Experience:
+    """What one run has learnt of its devices. The threads that drive them write here, and the scheduler reads."""
+
+    largest: dict["Chunking", int] = field(default_factory=dict)  # the chunk to try, once a larger one has failed
+    warnings: SimpleQueue[tuple[type[JaxmsmWarning], str]] = field(default_factory=SimpleQueue)
+    _reported: set[str] = field(default_factory=set)
+
+    def report(self) -> None:
+        """Give each new warning once. In a device's thread, a filter that makes them errors would lose its fits."""
+        while not self.warnings.empty():
+            category, message = self.warnings.get()
+            if message not in self._reported:
+                self._reported.add(message)
+                warn(message, category)
 
 
 class Chunking(NamedTuple):
@@ -32,6 +53,7 @@ class Chunking(NamedTuple):
     search: TracedSearch
     device: str
     shapes: Hashable
+    experience: Experience
 
     @property
     def room(self) -> int:
@@ -50,7 +72,7 @@ def bytes_per_fit(program: Program, inputs: Inputs, length: int) -> int:
     return numbers * (4 if program.suits_float32(length) else 8)
 
 
-def chunking(request: DeviceSearch, fits: int, longest: int) -> Chunking:
+def chunking(request: DeviceSearch, fits: int, longest: int, experience: Experience) -> Chunking:
     """Equal chunks, so that one program serves them all, and at least one for each device."""
     devices = devices_named(request.device)
     span = max(longest, Sample(request.inputs.returns).span)
@@ -59,7 +81,7 @@ def chunking(request: DeviceSearch, fits: int, longest: int) -> Chunking:
     most = int(_USABLE_SHARE * memory // bytes_per_fit(request.search.program, request.inputs, length))
     chunks = max(len(devices), math.ceil(fits / np.clip(most, 1, _LARGEST_CHUNK)))
     shapes = jax.tree.structure(request.inputs), len(request.starts)
-    return Chunking(math.ceil(fits / chunks), length, request.search, request.device, shapes)
+    return Chunking(math.ceil(fits / chunks), length, request.search, request.device, shapes, experience)
 
 
 @cache
@@ -81,18 +103,42 @@ def _of_length(inputs: Inputs, length: int) -> Inputs:
 
 
 def search_chunk(plan: Chunking, requests: Sequence[DeviceSearch]) -> list[Found]:
-    """One trip to a device, and one back."""
-    # A start of NaN is never evaluated, so a few empty places are cheaper than another program.
-    spare = plan.size - len(requests) if 2 * len(requests) > plan.size else 0
-    filled = [*requests, *[requests[0]._replace(starts=np.nan * requests[0].starts)] * spare]
-    rows = ((each.starts, _of_length(each.inputs, plan.length)) for each in filled)
-    arguments = jax.tree.map(lambda *values: np.array(values), *rows)
-
+    """Run the searches on an idle device. Any that it cannot run come back unconverged, for the host to redo."""
     idle = _idle_devices(plan.device)
     device = idle.get()
     try:
-        with jax.enable_x64(plan.is_float64), jax.default_device(device):
-            found = jax.device_get(mapped(plan.search)(*arguments))
+        with muted() as caught, jax.enable_x64(plan.is_float64), jax.default_device(device):
+            found = _search_within_memory(plan, requests)
     finally:
         idle.put(device)
+    for warning in caught:
+        plan.experience.warnings.put(warning)
+    return found
+
+
+def _search_within_memory(plan: Chunking, requests: Sequence[DeviceSearch]) -> list[Found]:
+    largest, found = plan.experience.largest, list[Found]()
+    while (left := requests[len(found) :]) and (size := largest.get(plan, plan.size)):
+        try:
+            found += _search(plan, size, left[:size])
+        except (RuntimeError, ValueError, MemoryError) as error:
+            if is_out_of_memory(error):
+                tried, cause = min(size, len(left)), "ran out of memory, even for one series"
+                largest[plan] = math.ceil(tried / _PARTS) if tried > 1 else 0
+            elif isinstance(error, jax.errors.JaxRuntimeError):
+                largest[plan], cause = 0, f"failed ({str(error).splitlines()[0]})"
+            else:
+                raise
+            if not largest[plan]:
+                warn(f"The device {plan.device!r} {cause}, so the CPU is doing its searches.", JaxmsmWarning)
+    return found + [Found(each.starts[0], np.False_, np.int32(0)) for each in left]
+
+
+def _search(plan: Chunking, size: int, requests: Sequence[DeviceSearch]) -> list[Found]:
+    """Make one trip to the device, and one back."""
+    # A start of NaN is never evaluated, so a few empty places are cheaper than another program.
+    spare = size - len(requests) if 2 * len(requests) > size else 0
+    filled = [*requests, *[requests[0]._replace(starts=np.nan * requests[0].starts)] * spare]
+    rows = ((each.starts, _of_length(each.inputs, plan.length)) for each in filled)
+    found = jax.device_get(mapped(plan.search)(*jax.tree.map(lambda *values: np.array(values), *rows)))
     return [Found(*row) for row in zip(*found, strict=True)][: len(requests)]

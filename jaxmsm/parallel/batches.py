@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmsm.backends import costs
 from jaxmsm.backends.compiling import quick_jit
-from jaxmsm.backends.native import costs
-from jaxmsm.backends.native.dispatch import is_native
+from jaxmsm.backends.native.calls import is_native
 from jaxmsm.estimation.objective import Evaluation, Objective
 from jaxmsm.estimation.programs import Program, SharedProgram
 from jaxmsm.estimation.sample import Sample

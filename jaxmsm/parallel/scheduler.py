@@ -21,7 +21,7 @@ from jaxmsm.estimation.objective import Evaluation, Objective
 from jaxmsm.estimation.search import DeviceSearch
 from jaxmsm.fitter.coroutines import Coroutine, cancellation
 from jaxmsm.forking import check_not_forked
-from jaxmsm.parallel.accelerators import Chunking, chunking, search_chunk
+from jaxmsm.parallel.accelerators import Chunking, Experience, chunking, search_chunk
 from jaxmsm.parallel.batches import WIDE_FROM_SERIES, Batching, batching, evaluate_batch
 from jaxmsm.threads import cores
 
@@ -68,6 +68,7 @@ class _Requests:
     room: int  # for coroutines under way
     queues: dict[Batching | Chunking | None, deque[_Asked]] = field(default_factory=lambda: defaultdict(deque))
     batchings: MutableMapping[Objective, Batching] = field(default_factory=WeakKeyDictionary)
+    experience: Experience = field(default_factory=Experience)
 
     def _plan(self, request: Any) -> Batching | Chunking | None:
         if isinstance(request, Evaluation):
@@ -76,7 +77,7 @@ class _Requests:
             return self.batchings[request.objective]
         if not isinstance(request, DeviceSearch):
             return None
-        plan = chunking(request, self.coroutines, self.longest)
+        plan = chunking(request, self.coroutines, self.longest, self.experience)
         self.room = max(self.room, plan.room)
         return plan
 
@@ -161,6 +162,7 @@ def run_coroutines(
             if busy and not (ready and finished.empty()):
                 future = finished.get()
                 ready.extend(_deliver(future, busy.pop(future).asked))
+                requests.experience.report()
             elif ready:
                 owner = ready.popleft()
                 try:

@@ -1,9 +1,12 @@
 """The C++ kernels against the JAX filters, for every instruction set that this processor can run."""
 
 import math
+import os
 import re
+import sys
 import threading
 from functools import cache, partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -14,7 +17,8 @@ from hypothesis import strategies as st
 
 import jaxmsm
 from jaxmsm import MSM
-from jaxmsm.backends.native import calls, dispatch, library
+from jaxmsm.backends import platforms
+from jaxmsm.backends.native import calls, library
 from jaxmsm.backends.problem import as_problem
 from jaxmsm.estimation.objective import Objective
 from jaxmsm.estimation.programs import Inputs, Program, SharedProgram
@@ -43,7 +47,7 @@ def results(method, model, returns):
 
 
 def forget_traces():
-    for function in (dispatch._run, likelihood.total_loglik, filtered):
+    for function in (platforms._traced, likelihood.total_loglik, filtered):
         function.clear_cache()
 
 
@@ -272,7 +276,7 @@ def test_a_search_falls_back_where_float32_underflows():
 @pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")
 def test_an_interruption_stops_a_running_kernel_and_no_later_one():
     problem = jax.tree.map(lambda x: x[None], as_problem(MSM.binomial(20, 1.2, 1.0, 2.0, 0.5), np.ones(40_000))[0])
-    run, done = jax.jit(partial(calls.scores, choose_filter("exact", 20, 2))), threading.Event()
+    run, done = jax.jit(calls.CpuKernels(choose_filter("exact", 20, 2)).scores), threading.Event()
 
     def interrupt():
         while not done.wait(0.2):
@@ -342,3 +346,22 @@ def test_every_wrong_shape_of_a_block_is_an_error(instructions, routine, depth, 
     for wrong in (-1, 4, 70):
         with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="wrong shape"):
             run(shapes, wrong)
+
+
+@pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")
+@pytest.mark.skipif(sys.platform != "linux" or "LD_PRELOAD" in os.environ, reason="reads the memory of a plain process")
+def test_threads_that_come_and_go_leave_no_scratch_behind():
+    """XLA runs a small program on the thread that calls it, and each fit starts threads of its own."""
+    problem = jax.tree.map(lambda x: x[None], as_problem(MSM.binomial(3, 1.2, 1.0, 2.0, 0.5), np.ones(9))[0])
+    run = jax.jit(calls.CpuKernels(choose_filter("exact", 3, 2)).scores).lower(problem).compile()
+
+    def mapped_bytes_after(threads):
+        for _ in range(threads):
+            (thread := threading.Thread(target=lambda: found.append(np.asarray(run(problem)).sum()))).start()
+            thread.join()
+        return int(Path("/proc/self/statm").read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
+
+    found = []
+    before = mapped_bytes_after(20)
+    assert mapped_bytes_after(100) - before < 50 * 2**24
+    assert found == [found[0]] * 120

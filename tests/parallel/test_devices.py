@@ -5,6 +5,8 @@ import os
 import re
 import subprocess
 import sys
+import warnings
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -16,8 +18,9 @@ from conftest import simulated
 import jaxmsm
 from jaxmsm.backends.native import library
 from jaxmsm.backends.packing import only_wanted
+from jaxmsm.backends.platforms import Platform
 from jaxmsm.backends.precision import in_float64
-from jaxmsm.errors import InputError
+from jaxmsm.errors import InputError, JaxmsmWarning
 from jaxmsm.estimation import options, programs
 from jaxmsm.estimation.search import Found
 from jaxmsm.parallel import accelerators, scheduler
@@ -92,6 +95,51 @@ def test_chunks_are_equal_and_fit_the_memory(returns, pretended, monkeypatch):
     assert {fit.status for fit in fits.values()} == {"converged"}
 
 
+OUT_OF_MEMORY = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 41875931136 bytes."
+
+
+@pytest.mark.parametrize(
+    ("error", "room", "tries", "warning"),
+    [
+        (jax.errors.JaxRuntimeError(OUT_OF_MEMORY), 3, [10, 3, 3, 3, 1], None),
+        (ValueError("INTERNAL: Failed to launch: CUDA_ERROR_OUT_OF_MEMORY"), 2, [10, 3] + [1] * 10, None),
+        (MemoryError(), 0, [10, 3, 1], "ran out of memory, even for one series, so the CPU"),
+        (jax.errors.JaxRuntimeError("INTERNAL: CUDA error 719"), 0, [10], "failed (INTERNAL: CUDA error 719), so"),
+    ],
+)
+def test_a_chunk_that_fails_is_retried_smaller_and_then_on_the_cpu(error, room, tries, warning, returns, monkeypatch):
+    panel, sizes = {n: returns.iloc[10 * n :] for n in range(10)}, []
+    expected = jaxmsm.fit_many(panel, 3, cov_type=None).to_frame()
+
+    def device(starts, inputs):
+        sizes.append(len(starts))
+        if len(starts) > room:
+            raise error
+        # Each series' own length comes back as its evaluations, to show that the answers reach the right fits.
+        return Found(starts[:, 0], np.ones(len(starts), bool), 10**6 * np.isfinite(inputs.returns).sum(1))
+
+    monkeypatch.setattr(options, "is_accelerator", lambda name: True)
+    monkeypatch.setattr(accelerators, "mapped", lambda search: device)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fits = jaxmsm.fit_many(panel, 3, cov_type=None, device="cpu")
+    assert sizes == tries
+    assert [(each.category, warning in str(each.message)) for each in caught] == [(JaxmsmWarning, True)] * bool(warning)
+    assert set(fits.to_frame().status) == {"converged"}
+    if room:
+        assert [fit.evaluations // 10**6 for fit in fits.values()] == list(map(len, panel.values()))
+    else:
+        np.testing.assert_allclose(fits.to_frame().loglikelihood, expected.loglikelihood)
+
+
+@pytest.mark.parametrize("error", [MemoryError(), jax.errors.JaxRuntimeError(OUT_OF_MEMORY)])
+def test_the_command_line_says_that_memory_ran_out(error, run, monkeypatch):
+    def fail(*arguments, **keywords):
+        raise error
+
+    monkeypatch.setattr("jaxmsm.cli.app", fail)
+    assert "out of memory" in run("fit p.csv", code=1).err
+
+
 @pytest.mark.parametrize("given", [{"optimizer": "grid"}, {"optimizer": "nelder-mead"}, {"starts": {"b": 2}}])
 def test_an_accelerator_refuses_what_it_cannot_run(given, returns, pretended):
     with pytest.raises(InputError, match="Leave out device"):
@@ -124,7 +172,7 @@ def test_most_of_each_batch_is_of_fits_that_have_not_finished(monkeypatch):
     width = programs.Program._batch_width
     monkeypatch.setattr(programs, "_evaluate_rows", counted)
     monkeypatch.setattr(
-        programs.Program, "_batch_width", lambda own, n: width(type(own)(own.spec, own.filter, on_cpu=False), n)
+        programs.Program, "_batch_width", lambda own, n: width(replace(own, platform=Platform("other", True)), n)
     )
     panel = np.array([simulated(seed, 1000) for seed in range(100)])
     found = jax.jit(jax.vmap(partial(jaxmsm.maximize, jaxmsm.Trainable(4))))(panel)
@@ -135,6 +183,7 @@ def test_most_of_each_batch_is_of_fits_that_have_not_finished(monkeypatch):
 
 
 @pytest.mark.slow
+@needs_no_accelerator
 def test_a_mapped_fit_lowers_for_cuda_in_float32_with_no_call_to_the_host():
     mapped = jax.jit(jax.vmap(partial(jaxmsm.maximize, jaxmsm.Trainable(3, preset="forecast"))))
     module = mapped.trace(np.ones((20, 300), np.float32)).lower(lowering_platforms=("cuda",)).as_text()

@@ -13,7 +13,14 @@ from jaxmsm.backends import scan
 from jaxmsm.backends.native import library
 from jaxmsm.backends.problem import Observations, Problem, sector_weights
 from jaxmsm.filters.base import Filter
+from jaxmsm.filters.pair import PairFilter
 from jaxmsm.filters.windowed import WindowedFilter
+
+
+def serves(filter: Filter) -> bool:
+    """Say whether the filter has these kernels."""
+    is_windowed = isinstance(filter, WindowedFilter) and filter.D == 2 and filter.r > 0
+    return library.chosen().instructions is not None and (is_windowed or isinstance(filter, PairFilter))
 
 
 def _call(routine: str, depth: int, outputs: list[Array], *inputs: Array) -> Any:

@@ -1,4 +1,4 @@
-"""Find the compiled kernels that suit this processor, check that they belong here, and hand them to JAX."""
+"""Find the compiled libraries that suit this processor, check that they belong here, and hand them to JAX."""
 
 import ctypes
 import os
@@ -11,9 +11,8 @@ from typing import NamedTuple
 import jax
 import jaxlib
 
-from jaxmsm.backends.native.sources import sources_hash
+from jaxmsm.backends.native.building import sources_hash
 from jaxmsm.errors import JaxmsmWarning
-from jaxmsm.forking import check_not_forked
 from jaxmsm.limits import check_choice
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
@@ -26,44 +25,47 @@ _registered: dict[str, ctypes.CDLL] = {}
 class Backend(NamedTuple):
     instructions: str | None  # None for the JAX filters
     reason: str = ""
-    rehearses_accelerator: bool = False  # a CPU then runs what a GPU would
 
 
 class Refused(Exception):
-    """There are kernels, but they must not run."""
+    """Kernels that should serve cannot run. The message is a clause that gives the cause."""
 
 
-def backend() -> str:
-    """Say whether the C++ kernels or the JAX filters run, and why.
+@cache
+def setting() -> str:
+    """Read JAXMSM_BACKEND, once for the process."""
+    wanted = os.environ.get("JAXMSM_BACKEND", "").lower() or "native"
+    choices = ("native", "jax", "device", "cuda", "cuda-emulated", *INSTRUCTION_SETS)
+    return check_choice("JAXMSM_BACKEND", wanted, choices)
 
-    The kernels serve `exact` up to D = 4, `sector` up to D = 8, and `nested` and `nested+r` at D = 2, on a CPU. JAX
-    runs the rest, with the same results.
 
-    Returns
-    -------
-    str
-        Such as ``"native (avx2)"``, or ``"jax (the kernels were not built; ...)"``.
-    """
-    check_not_forked()
-    instructions, reason, _ = chosen()
-    if instructions is None:
-        return f"jax ({reason})"
-    platform = jax.default_backend()
-    return f"native ({instructions})" + ("" if platform == "cpu" else f" on the CPU, and jax on the {platform.upper()}")
+def local_devices(platform: str) -> list[jax.Device]:
+    """List this process's devices of a platform, which JAX may not have."""
+    try:
+        return jax.local_devices(backend=platform)
+    except RuntimeError:
+        return []
 
 
 @cache
 def chosen() -> Backend:
-    wanted = os.environ.get("JAXMSM_BACKEND", "").lower() or "native"
-    if check_choice("JAXMSM_BACKEND", wanted, ("native", "jax", "device", *INSTRUCTION_SETS)) in ("jax", "device"):
-        return Backend(None, f"JAXMSM_BACKEND={wanted}", wanted == "device")
+    """Choose what runs the filters on a CPU."""
+    wanted = setting()
+    if wanted in ("jax", "device"):
+        return Backend(None, f"JAXMSM_BACKEND={wanted}")
+    if not any(map(path_of, INSTRUCTION_SETS)):
+        return Backend(None, "the kernels were not built; install GCC or Clang, then jaxmsm again")
+    # This starts JAX too. It would put off a registration until then, and a refused handler would stop it.
+    if not local_devices("cpu"):
+        return Backend(None, "JAX was started without the CPU")
     try:
         usable = usable_instructions()
         if not usable:
-            return Backend(None, "the kernels were not built; install GCC or Clang, then jaxmsm again")
-        instructions = usable[-1] if wanted == "native" else wanted
+            raise Refused("the kernels were built for another processor; install jaxmsm again on this one")
+        instructions = wanted if wanted in INSTRUCTION_SETS else usable[-1]
         if instructions not in usable:
-            return Backend(None, f"JAXMSM_BACKEND={wanted}, which this processor cannot run")
+            cause = "this processor cannot run" if path_of(wanted) else "was not built; see JAXMSM_ALL_PROCESSORS"
+            return Backend(None, f"JAXMSM_BACKEND={wanted}, which {cause}")
         register(instructions)
     except Refused as refusal:
         reason = str(refusal).rstrip(".")
@@ -73,14 +75,14 @@ def chosen() -> Backend:
     return Backend(instructions)
 
 
-def _path(instructions: str) -> Path | None:
-    # Outside the package, so that they are found from a checkout too.
-    candidates = (Path(folder, "jaxmsm_kernels", instructions + _SUFFIX).absolute() for folder in sys.path)
+def path_of(name: str) -> Path | None:
+    """Find a library. They are outside the package, so that they are found from a checkout too."""
+    candidates = (Path(folder, "jaxmsm_kernels", name + _SUFFIX).absolute() for folder in sys.path)
     return next((path for path in candidates if path.is_file()), None)
 
 
 def _recorded(library: ctypes.CDLL, name: str) -> str | None:
-    """What the build wrote into the library. The earliest kernels have no such record."""
+    """Read what the build wrote into the library. The earliest kernels have no such record."""
     function = getattr(library, f"jaxmsm_{name}", None)
     if function is None:
         return None
@@ -88,8 +90,11 @@ def _recorded(library: ctypes.CDLL, name: str) -> str | None:
     return function().decode()
 
 
-def _opened(instructions: str) -> ctypes.CDLL:
-    path = _path(instructions)
+def opened(name: str) -> ctypes.CDLL:
+    """Load a library, and refuse it unless it was built from these sources."""
+    path = path_of(name)
+    if path is None:
+        raise Refused("the kernels were built from other sources; install jaxmsm again")
     try:
         library = ctypes.CDLL(str(path))
     except OSError as error:
@@ -100,31 +105,30 @@ def _opened(instructions: str) -> ctypes.CDLL:
 
 
 def usable_instructions() -> list[str]:
-    """Narrowest first."""
-    if _path("portable") is None:
-        return []
-    level = _opened("portable").jaxmsm_processor_level()
-    return [name for name in INSTRUCTION_SETS[: level + 1] if _path(name)]
+    """List the instruction sets that were built and that this processor runs, narrowest first."""
+    built = [name for name in INSTRUCTION_SETS if path_of(name)]
+    level = opened("processor").jaxmsm_processor_level() if built else 0
+    return [name for name in built if name in INSTRUCTION_SETS[: level + 1]]
+
+
+def register_handler(library: ctypes.CDLL, symbol: str, target: str, platform: str) -> None:
+    """Give XLA a library's handler, under the name that programs call it by. JAX must have started."""
+    try:
+        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(library, symbol)), platform=platform)
+    except RuntimeError as error:
+        # XLA asks each handler which version of its interface it was compiled against.
+        raise Refused(
+            f"the kernels were built for jaxlib {_recorded(library, 'jaxlib')}, and do not fit jaxlib "
+            f"{jaxlib.__version__}; install that jaxlib, or build jaxmsm again with pip's --no-build-isolation: {error}"
+        ) from error
 
 
 def register(instructions: str) -> None:
-    if instructions in _registered:
-        return
-    # JAX puts off a registration until it starts, and a handler refused then would keep it from starting.
-    jax.devices("cpu")
-    library = _opened(instructions)
-    try:
+    if instructions not in _registered:
+        library = opened(instructions)
         for routine in _ROUTINES:
-            handler = jax.ffi.pycapsule(getattr(library, f"jaxmsm_{routine}"))
-            jax.ffi.register_ffi_target(target(routine, instructions), handler, platform="cpu")
-    except RuntimeError as error:
-        # XLA asks each handler which version of its interface it was compiled against.
-        built_for = _recorded(library, "jaxlib")
-        raise Refused(
-            f"the kernels were built for jaxlib {built_for}, and do not fit jaxlib {jaxlib.__version__}; install "
-            f"that jaxlib, or build jaxmsm again with pip's --no-build-isolation: {error}"
-        ) from error
-    _registered[instructions] = library
+            register_handler(library, f"jaxmsm_{routine}", target(routine, instructions), "cpu")
+        _registered[instructions] = library
 
 
 def target(routine: str, instructions: str | None = None) -> str:
@@ -132,6 +136,6 @@ def target(routine: str, instructions: str | None = None) -> str:
 
 
 def interrupt() -> None:
-    """Make every kernel that is running stop, with an error."""
+    """Make every CPU kernel that is running stop, with an error."""
     for library in _registered.values():
         library.jaxmsm_interrupt()

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxmsm.keywords import checks_keywords
 from jaxmsm.model.checks import array_module, checked, within
 from jaxmsm.model.densities.base import Density, Values
+from jaxmsm.sharding import varying_alike, without_explicit_axes
 
 _MOST_STEPS = 200
 
@@ -148,7 +149,7 @@ class Mixture(eqx.Module):
             return self._root(chance)
         # The search has no derivative. The implicit function theorem gives it, as that of one more Newton step.
         held, held_chance = jax.lax.stop_gradient((self, chance))
-        x = held._root(held_chance)
+        x = without_explicit_axes(Mixture._root, *varying_alike((held, held_chance)))
         excess = self.cdf(x) - chance
         return x - (excess - jax.lax.stop_gradient(excess)) / held._pdf(x)
 

@@ -119,6 +119,8 @@ class Factor(eqx.Module):
             after = checked_update(self, state, *row)
             return after, (level, after)
 
+        if not jax.tree.leaves(state):  # No step then depends on another.
+            return jax.vmap(lambda row: step(state, row)[1])((residuals, inputs))
         return jax.lax.scan(step, state, (residuals, inputs))[1]
 
     def shock(self, residual: Array, volatility: Array, value: Array) -> Array:

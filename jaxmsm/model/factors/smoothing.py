@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmsm.filters.fusion import fused
+from jaxmsm.sharding import varying_alike
 
 _BLOCK = 32
 Series = Float[Array, " T"]
@@ -15,7 +16,7 @@ def decayed_sums(
     decay: Float[Array, ""] | float, start: Float[Array, ""], terms: Float[Array, " T"]
 ) -> Float[Array, " T+1"]:
     """s_0 = start, and s_(t+1) = decay s_t + terms_t."""
-    decay = jnp.asarray(decay, terms.dtype)
+    decay = varying_alike(jnp.asarray(decay, terms.dtype), terms)
 
     def terms_of(sums: Series) -> Series:
         return sums - decay * jnp.pad(sums[:-1], (1, 0))

@@ -4,14 +4,12 @@
 #include <new>
 #include <string>
 
-#include "exact_adjoint.h"
-#include "multinomial_adjoint.h"
-#include "nested_adjoint.h"
+#include "export.h"
+#include "families.h"
+#include "multinomial.h"
+#include "nested.h"
 #include "pair.h"
-#include "sector_adjoint.h"
-#include "sweep.h"
 #include "windowed_adjoint.h"
-#include "workers.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace jaxmsm {
@@ -22,21 +20,8 @@ using In = ffi::Buffer<ffi::F64>;
 using Out = ffi::ResultBuffer<ffi::F64>;
 using Integers = ffi::Buffer<ffi::S32>;
 
-enum Method { kExact, kNested, kSector };
-
-// Half-width vectors are quicker for a few problems.
-constexpr int kNarrowBytes = std::min(kVectorBytes, 32);
-// Of a filter's working numbers: the most that it can have, and the most whose vectors stay in cache.
-constexpr double kLargest = 1 << 24, kLargestInLanes = 1 << 14;
-
-// Which filter a call runs, and on what. `rough` allows float32.
-struct Job : Batch {
-  Method method = kExact;
-  bool rough = false;
-  Index threads = 1;
-
-  double size() const { return method == kExact ? std::pow(values, k) : Occupation::sectors(k, values + 1); }
-};
+// The most working numbers that a filter can have.
+constexpr double kLargest = 1 << 24;
 
 template <class Buffer>
 auto* checked(const char* name, const Buffer& buffer, std::initializer_list<Index> shape) {
@@ -77,68 +62,16 @@ Job describe(ffi::ThreadPool& pool, Integers choice, In rates, In probs, In log_
   return b;
 }
 
-template <class Filter, class Routine>
-void sweep_all(ffi::ThreadPool& pool, const Job& batch, Routine routine) {
-  share_out(pool, batch.threads, (batch.problems + Filter::kProblems - 1) / Filter::kProblems, [&](Index part) {
-    Sweep<Filter> sweep(batch, part * Filter::kProblems);
-    routine(sweep);
-  });
-}
-
-template <class Routine>
-void sweep_sector(ffi::ThreadPool& pool, const Job& job, Routine routine) {
-  if (job.problems == 1 || job.size() > kLargestInLanes)
-    sweep_all<Sector<double, sizeof(double)>>(pool, job, routine);
-  else if (job.rough)
-    sweep_all<Sector<float, kNarrowBytes>>(pool, job, routine);
-  else
-    sweep_all<Sector<double, kNarrowBytes>>(pool, job, routine);
-}
-
-template <class Routine>
-void sweep_exact(ffi::ThreadPool& pool, const Job& job, Routine routine) {
-  if (job.values == 2)
-    sweep_all<Exact<double>>(pool, job, routine);
-  else if (job.rough)
-    sweep_all<Multinomial<float>>(pool, job, routine);
-  else
-    sweep_all<Multinomial<double>>(pool, job, routine);
-}
-
-template <class Routine>
-void sweep_nested(ffi::ThreadPool& pool, const Job& job, Routine routine) {
-  // A large k's wide vectors would not fit the cache.
-  const bool narrow = job.k > 64 || job.problems <= Nested<double, kNarrowBytes>::kProblems * job.threads;
-  if (job.rough && job.problems % Nested<float>::kProblems == 0)
-    sweep_all<Nested<float>>(pool, job, routine);
-  else if (job.rough)
-    sweep_all<Nested<float, kNarrowBytes>>(pool, job, routine);
-  else if (narrow)
-    sweep_all<Nested<double, kNarrowBytes>>(pool, job, routine);
-  else
-    sweep_all<Nested<double>>(pool, job, routine);
-}
-
-template <class Routine>
-void sweep_chosen(ffi::ThreadPool& pool, const Job& job, Routine routine) {
+void run(ffi::ThreadPool& pool, const Job& job, Routine routine) {
+  const Schedule schedule = [&](std::function<void()> task) { pool.Schedule(std::move(task)); };
   if (job.method == kNested)
-    sweep_nested(pool, job, routine);
+    sweep_family<Family::kNested>(schedule, job, routine);
   else if (job.method == kSector)
-    sweep_sector(pool, job, routine);
-  else
-    sweep_exact(pool, job, routine);
-}
-
-void track_one(Job job, Index problem) {
-  job.problems = problem + 1;
-  if (job.method == kNested)
-    Sweep<Nested<double, kNarrowBytes>>(job, problem).track();
-  else if (job.method == kSector)
-    Sweep<Sector<double, sizeof(double)>>(job, problem).track();
+    sweep_family<Family::kSector>(schedule, job, routine);
   else if (job.values > 2)
-    Sweep<Multinomial<double>>(job, problem).track();
+    sweep_family<Family::kMultinomial>(schedule, job, routine);
   else
-    Sweep<Exact<double>>(job, problem).track();
+    sweep_family<Family::kBinomial>(schedule, job, routine);
 }
 
 template <class Work>
@@ -161,7 +94,7 @@ ffi::Error forward(ffi::ThreadPool pool, Integers choice, In rates, In probs, In
     Job b = describe(pool, choice, rates, probs, log_weights, belief, scores);
     b.steps = checked("steps", steps, {b.problems});
     b.belief_out = checked("the next belief", *belief_out, {b.problems, b.belief_size});
-    sweep_chosen(pool, b, [](auto& sweep) { sweep.forward(); });
+    run(pool, b, Routine::kForward);
   });
 }
 
@@ -176,7 +109,7 @@ ffi::Error gradient(ffi::ThreadPool pool, Integers choice, In rates, In probs, I
     b.rates_bar = checked("rates_bar", *rates_bar, {b.problems, b.room});
     b.probs_bar = checked("probs_bar", *probs_bar, {b.problems, b.values});
     b.log_weights_bar = checked("log_weights_bar", *log_weights_bar, {b.problems, b.rows, b.length});
-    sweep_chosen(pool, b, [](auto& sweep) { sweep.gradient(); });
+    run(pool, b, Routine::kGradient);
   });
 }
 
@@ -190,7 +123,7 @@ ffi::Error track(ffi::ThreadPool pool, Integers choice, In rates, In probs, In l
     b.steps = steps.data();
     b.predicted = checked("predicted", *predicted, {b.problems, b.length, b.belief_size});
     b.posterior = checked("posterior", *posterior, {b.problems, b.length, b.belief_size});
-    share_out(pool, b.threads, b.problems, [&](Index problem) { track_one(b, problem); });
+    run(pool, b, Routine::kTrack);
   });
 }
 
@@ -242,12 +175,6 @@ auto bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Integers>().Arg
 }  // namespace
 }  // namespace jaxmsm
 
-#if defined(_WIN32)
-#define EXPORT extern "C" __declspec(dllexport)
-#else
-#define EXPORT extern "C" __attribute__((visibility("default")))
-#endif
-
 EXPORT XLA_FFI_Handler jaxmsm_forward, jaxmsm_gradient, jaxmsm_track, jaxmsm_block_forward, jaxmsm_block_gradient;
 
 using jaxmsm::In, jaxmsm::Integers;
@@ -261,19 +188,3 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_block_gradient, jaxmsm::block_gradient,
                               jaxmsm::bind_block().Arg<In>().Arg<In>().Ret<In>().Ret<In>().Ret<In>());
 
 EXPORT void jaxmsm_interrupt() { jaxmsm::interruptions++; }
-
-// What this library was built from: a hash of these sources, and the jaxlib whose headers it used.
-EXPORT const char* jaxmsm_sources() { return JAXMSM_SOURCES; }
-EXPORT const char* jaxmsm_jaxlib() { return JAXMSM_JAXLIB; }
-
-// Asked of the portable library, before any other is loaded: 0 for itself alone, 1 for AVX2, 2 for AVX-512 too.
-EXPORT int jaxmsm_processor_level() {
-#if defined(__x86_64__)
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
-  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")
-             ? 2
-             : 1;
-#else
-  return 0;
-#endif
-}

@@ -12,9 +12,11 @@
 
 namespace jaxmsm {
 
+// Hands a task to one of those threads.
+using Schedule = std::function<void(std::function<void()>)>;
+
 // The caller works too, and waits only for parts that another thread has begun. So a busy pool cannot block it.
-template <class Pool>
-void share_out(Pool& pool, Index threads, Index parts, const std::function<void(Index)>& work) {
+inline void share_out(const Schedule& schedule, Index threads, Index parts, const std::function<void(Index)>& work) {
   struct Progress {
     std::atomic<Index> next{0};
     std::mutex mutex;
@@ -36,7 +38,7 @@ void share_out(Pool& pool, Index threads, Index parts, const std::function<void(
       if (++progress->finished == parts) progress->changed.notify_one();
     }
   };
-  for (Index helpers = std::min(parts, threads) - 1; helpers > 0; helpers--) pool.Schedule(std::function(help));
+  for (Index helpers = std::min(parts, threads) - 1; helpers > 0; helpers--) schedule(help);
   help();
   std::unique_lock lock(progress->mutex);
   progress->changed.wait(lock, [&] { return progress->finished == parts; });

@@ -1,6 +1,8 @@
 """What the kernels are good at, for those who choose a filter to search with, and the size of a batch."""
 
-from jaxmsm.backends.native.dispatch import is_native
+from jaxmsm.backends.cuda import loading
+from jaxmsm.backends.native.calls import is_native
+from jaxmsm.backends.platforms import HOST, Platform
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.nested import NestedFilter
 
@@ -15,7 +17,7 @@ _LARGEST_BATCHED = 2**14
 
 
 def batch_width(filter: Filter, rough: bool = False) -> int:
-    """Problems that its kernel runs for the cost of one. The exact ones are vectorised mainly across states."""
+    """Problems that its CPU kernel runs for the cost of one. Exact ones are vectorised mainly across states."""
     if filter.name == "exact":
         return 2 if rough and filter.D > 2 else 1
     if filter.name == "sector" and filter.size > _LARGEST_BATCHED:
@@ -23,10 +25,12 @@ def batch_width(filter: Filter, rough: bool = False) -> int:
     return 8 if rough else 4
 
 
-def stand_in(filter: Filter, length: int, alone: bool, on_cpu: bool = True) -> Filter:
+def stand_in(filter: Filter, length: int, alone: bool, platform: Platform = HOST) -> Filter:
     """The filter to search with, for one start `alone` or for several. Nested's maxima lie next to the exact ones."""
     nested = NestedFilter(filter.k, filter.D)
-    if not (on_cpu and is_native(filter)):
+    if platform.is_accelerator and loading.serves(filter, platform):
+        is_cheaper = False
+    elif platform.is_accelerator or not is_native(filter):
         is_cheaper = 2 * nested.cost < filter.cost
     elif not is_native(nested):
         is_cheaper = 2 * _NATIVE_GAIN * nested.cost < filter.cost

@@ -1,0 +1,106 @@
+"""Calls to the CUDA kernels, with their arrays in the layouts that `kernels/common.cuh` describes."""
+
+import math
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmsm.backends.cuda.compiler import Image
+from jaxmsm.backends.kernels import Beliefs, Block, Kernels, Scores, log_weights
+from jaxmsm.backends.problem import Problem
+
+_LANES = 32
+# At the largest k in float64, a warp's gradient over a block then needs under 1 GiB.
+_LONGEST_BLOCK = 8192
+# Tables the size of the log densities that a gradient holds at once, with those that JAX keeps to differentiate them.
+_TABLES = 8
+
+
+@dataclass(frozen=True)
+class CudaKernels(Kernels):
+    """`exact` gives each problem a warp, and `sector` gives each a thread."""
+
+    target: str  # the handler that launches them
+    image: Image = field(repr=False)
+    budget: int  # the bytes that one call may use
+    block_steps: int = _LONGEST_BLOCK
+
+    lanes = _LANES
+
+    @property
+    def _is_exact(self) -> bool:
+        return self.filter.name == "exact"
+
+    def longest_block(self, problem: Problem) -> int:
+        return self.block_steps
+
+    def largest_group(self, problem: Problem, steps: int) -> int:
+        size = problem.rates.dtype.itemsize
+        scratch = math.prod(self._scratch_shape(_LANES, steps, size)) // _LANES
+        return self.budget // (size * (scratch + _TABLES * (self.filter.k + 1) * steps + 4 * self._belief_size))
+
+    @property
+    def _belief_size(self) -> int:
+        return 2**self.filter.k if self._is_exact else 2 * self.filter.k
+
+    def start(self, probs: Float[Array, "problems 2"], is_whole: bool) -> Beliefs:
+        k = self.filter.k
+        if not self._is_exact:
+            return jnp.tile(probs, k)
+        is_first = (np.arange(2**k) >> np.arange(k)[:, None]) % 2 == 1
+        return reduce(jnp.multiply, (jnp.where(row, probs[:, :1], probs[:, 1:]) for row in is_first))
+
+    def end(self, start: Beliefs) -> Beliefs:
+        # The exact kernel's gradient is in a distribution that is not normalised, and so counts its sum.
+        return jnp.full_like(start, self._is_exact)
+
+    def forward(self, problem: Problem, belief: Beliefs, block: Block) -> tuple[Beliefs, Scores]:
+        weights = self._laid_out(log_weights(problem.emission, block.observations))
+        shapes = [self._shape_over_time(block, 1), belief.shape]
+        scores, after = self._call(problem, shapes, weights, belief, block.steps)
+        return after, block.masked(self._by_problem(scores, block)[:, 0])
+
+    def backward(
+        self, problem: Problem, later_bar: Beliefs, belief: Beliefs, block: Block
+    ) -> tuple[Beliefs, tuple[Scores, Problem]]:
+        weights, pull = jax.vjp(log_weights, problem.emission, block.observations)
+        weights = self._laid_out(weights)
+        scratch = self._scratch_shape(len(belief), block.observations.seen.shape[1], belief.dtype.itemsize)
+        gradients = [belief.shape, problem.rates.shape, problem.probs.shape, weights.shape]
+        scores, belief_bar, rates_bar, probs_bar, weights_bar, _ = self._call(
+            problem, [self._shape_over_time(block, 1), *gradients, scratch], weights, belief, block.steps, later_bar
+        )
+        gradient = Problem(rates_bar, probs_bar, *pull(self._by_problem(weights_bar, block)))
+        return belief_bar, (block.masked(self._by_problem(scores, block)[:, 0]), gradient)
+
+    def _call(self, problem: Problem, outputs: list[tuple[int, ...]], *inputs: Array) -> Any:
+        call = jax.ffi.ffi_call(self.target, [jax.ShapeDtypeStruct(shape, problem.rates.dtype) for shape in outputs])
+        key, code = self.image
+        return call(problem.rates, problem.probs, *inputs, method=self.filter.name, key=key, image=code)
+
+    def _scratch_shape(self, problems: int, steps: int, size: int) -> tuple[int, ...]:
+        """Give the shape that `kernels/layout.h` implies, for numbers of `size` bytes. The launcher checks it."""
+        k = self.filter.k
+        if not self._is_exact:
+            return math.ceil(problems / _LANES), steps, 2 * k, _LANES
+        return problems, math.ceil(steps / (8 if size << k <= 2048 else 4)), max(_LANES, 2**k)
+
+    def _shape_over_time(self, block: Block, rows: int) -> tuple[int, ...]:
+        problems, steps = block.observations.seen.shape
+        return (problems, rows, steps) if self._is_exact else (math.ceil(problems / _LANES), steps, rows, _LANES)
+
+    def _laid_out(self, table: Float[Array, "problems rows T"]) -> Array:
+        if self._is_exact:
+            return table
+        filled = jnp.pad(table, ((0, -len(table) % _LANES), (0, 0), (0, 0)))
+        return filled.reshape(-1, _LANES, *table.shape[1:]).transpose(0, 3, 2, 1)
+
+    def _by_problem(self, table: Array, block: Block) -> Float[Array, "problems rows T"]:
+        if self._is_exact:
+            return table
+        return table.transpose(0, 3, 2, 1).reshape(-1, table.shape[2], table.shape[1])[: len(block.steps)]
