@@ -1,14 +1,13 @@
 cmake_minimum_required(VERSION 3.20)
 project(jaxmsm LANGUAGES CXX)
 
-option(JAXMSM_STRICT "Treat warnings as errors" OFF)
+option(JAXMSM_STRICT "Look for warnings, and treat them as errors" OFF)
 option(JAXMSM_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
 
 if(MSVC)
   message(FATAL_ERROR "The kernels use GCC's vector extensions. On Windows, build them with MinGW-w64.")
 endif()
 
-include(CheckCXXSourceRuns)
 find_package(Python REQUIRED COMPONENTS Interpreter)
 find_package(Threads REQUIRED)
 
@@ -38,14 +37,14 @@ function(configure_target name)
   target_include_directories(${name} SYSTEM PRIVATE "${jaxlib}/include")
   target_compile_definitions(${name} PRIVATE JAXMSM_SOURCES="${sources}" JAXMSM_JAXLIB="${jaxlib_version}")
   # No vector crosses the library's boundary, so how one is passed is no concern.
-  target_compile_options(${name} PRIVATE -ffp-contract=fast -fno-math-errno -Wall -Wextra -Wno-psabi ${ARGN})
+  target_compile_options(${name} PRIVATE -ffp-contract=fast -fno-math-errno -Wno-psabi ${ARGN})
   target_link_libraries(${name} PRIVATE Threads::Threads)
   if(MINGW AND CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
     # GCC cannot align the stack for wide vectors on Windows (its bug 54412).
     target_compile_options(${name} PRIVATE -Wa,-muse-unaligned-vector-move)
   endif()
   if(JAXMSM_STRICT)
-    target_compile_options(${name} PRIVATE -Werror)
+    target_compile_options(${name} PRIVATE -Wall -Wextra -Werror)
   endif()
   if(JAXMSM_SANITIZE)
     target_compile_options(${name} PRIVATE -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all)
@@ -77,16 +76,14 @@ endif()
 # A wheel that is to be kept gets them all. An install needs only the widest that this processor runs.
 ask_python(is_for_here "print(${building}['is_for_this_machine']())")
 if(is_for_here AND SKBUILD AND NOT CMAKE_CROSSCOMPILING)
-  set(CMAKE_REQUIRED_DEFINITIONS -DJAXMSM_SOURCES=0 -DJAXMSM_JAXLIB=0)
-  set(candidates ${instruction_sets})
-  foreach(name IN LISTS candidates)
-    list(FIND candidates ${name} level)
-    check_cxx_source_runs("#include \"${kernels}/processor.cpp\"
-      int main() { return jaxmsm_processor_level() != ${level}; }" widest_is_${name})
-    if(widest_is_${name})
-      set(instruction_sets ${name})
-    endif()
-  endforeach()
+  file(WRITE "${CMAKE_BINARY_DIR}/level.cpp"
+    "#include \"${kernels}/processor.cpp\"\nint main() { return jaxmsm_processor_level(); }\n")
+  try_run(level is_compiled "${CMAKE_BINARY_DIR}" "${CMAKE_BINARY_DIR}/level.cpp"
+    COMPILE_DEFINITIONS -DJAXMSM_SOURCES=0 -DJAXMSM_JAXLIB=0)
+  list(LENGTH instruction_sets count)
+  if(is_compiled AND level LESS count)
+    list(GET instruction_sets ${level} instruction_sets)
+  endif()
 endif()
 message(STATUS "Building the kernels for: ${instruction_sets}")
 
@@ -103,7 +100,7 @@ add_module(processor "${kernels}/processor.cpp")
 
 # JAX runs on NVIDIA's GPUs only under Linux. The launcher does no arithmetic, so a quick build serves.
 if(CMAKE_SYSTEM_NAME STREQUAL "Linux")
-  add_module(launcher "${backends}/cuda/kernels/launcher.cpp" -O1)
+  add_module(launcher "${backends}/cuda/kernels/launcher.cpp" -O0)
   target_link_libraries(launcher PRIVATE ${CMAKE_DL_LIBS})
 endif()
 

@@ -3,10 +3,12 @@ VENV ?= .venv
 PYTEST = $(VENV)/bin/pytest -n auto --maxprocesses 4 --dist worksteal
 KERNELS := $(wildcard jaxmsm/backends/*/kernels/*)
 SANITIZED ?= tests/backends/test_native.py tests/backends/test_cuda_kernels.py
+LIST_DEPENDENCIES = import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')
 
 .PHONY: demo docs manual test test-slow test-sweeps test-fallback test-cuda test-experiments lint sanitize
 
 demo: $(VENV)/.core
+	@echo "Fitting MSM(8) to the S&P 500. A first fit compiles for a few seconds."
 	$(VENV)/bin/jaxmsm fit --example sp500
 
 test: $(VENV)/.test
@@ -59,10 +61,19 @@ sanitize: $(VENV)/.test
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	  $(PYTEST) $(SANITIZED)
 
+# The kernels are built while the dependencies install. Those have much code, in their own tests, that needs no bytecode.
+$(VENV)/.core: export PIP_COMPILE = 0
 $(VENV)/.core: pyproject.toml CMakeLists.txt $(KERNELS)
-	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/pip install --quiet --editable .
-	touch $@
+	@echo "Creating the environment $(VENV). With the next two steps, that takes about a minute on two cores."
+	@$(PYTHON) -m venv $(VENV)
+	@$(VENV)/bin/python -c "$(LIST_DEPENDENCIES)" > $(VENV)/requirements.txt
+	@echo "Installing JAX and the other dependencies, and compiling the C++ kernels for this processor."
+	@$(VENV)/bin/pip install --quiet --no-deps --editable . & kernels=$$!; \
+	  $(VENV)/bin/pip install --quiet --requirement $(VENV)/requirements.txt; dependencies=$$?; \
+	  wait $$kernels && exit $$dependencies
+	@echo "Compiling the dependencies' Python, so that they import quickly."
+	@$(VENV)/bin/python -m compileall -qq -j 0 -x 'site-packages/.*/tests/' $(VENV)/lib || true
+	@touch $@
 
 # NVRTC, and XLA's compiler for GPUs. That one is kept off the path, where it would look for a GPU in every process.
 $(VENV)/.cuda-compilers: $(VENV)/.core
@@ -75,6 +86,7 @@ $(VENV)/.cuda-compilers: $(VENV)/.core
 # The stamp of an extra, such as .test. Given the name, pip keeps what is installed, and builds no kernels again.
 # It must be installed, or pip would look for that name on PyPI.
 $(VENV)/.%: $(VENV)/.core
-	$(VENV)/bin/pip show --quiet jaxmsm
-	$(VENV)/bin/pip install --quiet 'jaxmsm[$*]'
-	touch $@
+	@echo "Installing the $* extra."
+	@$(VENV)/bin/pip show --quiet jaxmsm
+	@$(VENV)/bin/pip install --quiet 'jaxmsm[$*]'
+	@touch $@

@@ -93,15 +93,8 @@ def compile_for_emulator(variant: Variant, folder: Path) -> Path:
     """Build a library in `folder` that stands in for the CUDA driver, and holds these kernels alone."""
     path = folder / f"{variant.entries[0]}.so"
     # It runs only in this process. A shadow stack would forbid its switches between lanes.
-    options = [
-        "-O1",
-        "-march=native",
-        "-shared",
-        "-fPIC",
-        "-Wl,-Bsymbolic",
-        "-fcf-protection=none",
-        "-Wno-unknown-pragmas",
-    ]
+    options = ["-O1", "-march=native", "-fcf-protection=none", "-Wno-unknown-pragmas"]
+    options += ["-shared", "-fPIC", "-Wl,-Bsymbolic"]
     sources = [f'-DSOURCE="{variant.method}.cu"', str(SOURCES / "emulator.cpp")]
     command = [*compiler_command(), *options, *variant.options, *sources, "-o", str(path)]
     built = subprocess.run(command, capture_output=True, text=True, errors="replace")
