@@ -8,7 +8,7 @@ devices, each runs the function on its own share of those axes, so nothing insid
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -96,6 +96,15 @@ def _eagerly(*leaves: Array, call: _Call, rank: int) -> list[Array]:
 def _mapped(axis: Any, leaves: Any, dimensions: Any, *, call: _Call, rank: int) -> tuple[list[Array], list[int | None]]:
     if all(dimension is None for dimension in dimensions):
         return _bind(leaves, call, rank), [None] * len(call.results)
+    function = call.function
+    if isinstance(function, _Derivative) and not axis.explicit_mesh_axis:
+        count = function.call.structure.num_leaves
+        if all(dimension is None for dimension in dimensions[:count]):
+            # A Jacobian's directions share one point, which would be computed again if each were a problem.
+            pairs = zip(leaves[count:], dimensions[count:], strict=True)
+            linear = [jnp.moveaxis(batching.bdim_at_front(*pair, axis.size), 0, rank) for pair in pairs]
+            found = replace(function, directions=(axis.size, *function.directions)).bind(leaves[:count], linear, rank)
+            return found, [rank] * len(found)
     stacked = [
         batching.bdim_at_front(leaf, dimension, axis.size, mesh_axis=axis.explicit_mesh_axis)
         for leaf, dimension in zip(leaves, dimensions, strict=True)
@@ -109,17 +118,23 @@ class _Derivative(Batched):
 
     call: _Call
     is_reverse: bool
+    directions: tuple[int, ...] = ()  # further axes of the tangents and cotangents, after that of the problems
 
     def run(self, platform: Platform, *arguments: PyTree) -> PyTree:
         (primals, linear), function = arguments, partial(self.call.run, _WITHOUT_KERNELS)
-        return jax.vjp(function, *primals)[1](linear) if self.is_reverse else jax.jvp(function, primals, linear)[1]
+
+        def apply(linear: PyTree) -> PyTree:
+            return jax.vjp(function, *primals)[1](linear) if self.is_reverse else jax.jvp(function, primals, linear)[1]
+
+        return reduce(lambda inner, _: jax.vmap(inner, 1, 1), self.directions, apply)(linear)
 
     def needs_float64(self, platform: Platform) -> bool:
         return self.call.function.needs_float64(_WITHOUT_KERNELS)
 
     def bind(self, primals: Any, linear: Any, rank: int) -> list[Array]:
         leaves, structure = jax.tree.flatten((list(primals), [ad.instantiate_zeros(each) for each in linear]))
-        results = _types(primals, rank) if self.is_reverse else self.call.results
+        types = _types(primals, rank) if self.is_reverse else self.call.results
+        results = tuple(jax.ShapeDtypeStruct(self.directions + each.shape, each.dtype) for each in types)
         return _bind(leaves, _Call(self, structure, results), rank)
 
 

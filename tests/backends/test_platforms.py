@@ -45,6 +45,16 @@ def test_derivatives_of_any_order_and_mode_hold_under_any_vmap():
     np.testing.assert_allclose(mapped(scales, x)[0], np.sin(scales[:, None, None] * x.T))
     check_grads(jax.jit(mapped), (scales, x), order=2)
 
+    def plain(scales, x):
+        return jnp.sin(scales[:, None, None] * x.T)
+
+    # Each Jacobian adds an axis of directions, inside or outside those of the problems.
+    for jacobian in (lambda f: jax.jacfwd(jax.jacrev(f, 1)), lambda f: jax.jacrev(jax.jacfwd(f), 1)):
+        expected = jacobian(plain)(scales, x)
+        np.testing.assert_allclose(jax.jit(jacobian(lambda *given: mapped(*given)[0]))(scales, x), expected, atol=1e-12)
+    found = jax.vmap(jax.hessian(lambda x: waves(scales[0], x)[1]))(x)
+    np.testing.assert_allclose(found, 6 * scales[0] * x[:, None] * np.eye(3))
+
     pull = jax.vjp(lambda x: waves(scales[0], x)[0], x[0])[1]
     np.testing.assert_allclose(jax.linear_transpose(pull, x[0])((x[1],))[0], pull(x[1])[0])
 
@@ -58,7 +68,7 @@ def test_float64_inside_leaves_float32_outside():
 @pytest.mark.parametrize("k", [16, pytest.param(32, marks=pytest.mark.sweep)])
 @pytest.mark.slow
 def test_the_jax_sector_filter_reports_from_float64_where_it_magnifies_rounding(k, monkeypatch):
-    """In float32, some of these log-likelihoods were off by whole units."""
+    """In float32, one of these log-likelihoods at k = 16 is off by 0.26."""
     monkeypatch.setattr(library, "chosen", lambda: library.Backend(None))
     rng = np.random.default_rng(k)
     points = rng.uniform([1.3, 0.8, 1.2, 0.05], [1.6, 1.2, 3, 0.99], (64, 4)).astype("float32")
