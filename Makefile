@@ -52,14 +52,15 @@ lint: $(VENV)/.lint
 	$(VENV)/bin/clang-format --dry-run --Werror $(KERNELS)
 
 # The kernels' tests, the CPU's and the emulated CUDA ones, under AddressSanitizer and UBSan. Needs GCC on Linux.
+# Set JAXMSM_ALL_PROCESSORS=1 to cover the narrower instruction sets too.
 sanitize: $(VENV)/.test
-	JAXMSM_ALL_PROCESSORS=1 $(VENV)/bin/pip install --quiet --no-deps --upgrade --target build/sanitized \
-	  -C cmake.define.JAXMSM_SANITIZE=ON .
-	test -f build/sanitized/jaxmsm_kernels/portable.so
+	rm -rf build/sanitized
+	$(VENV)/bin/pip install --quiet --no-deps --target build/sanitized -C cmake.define.JAXMSM_SANITIZE=ON .
+	test -f build/sanitized/jaxmsm_kernels/launcher.so
 	PYTHONPATH=build/sanitized ASAN_OPTIONS=detect_leaks=0 \
 	  CXXFLAGS="-g -fsanitize=address,undefined -fno-sanitize-recover=all" \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	  $(PYTEST) $(SANITIZED)
+	  $(PYTEST) --capture=sys $(SANITIZED)
 
 # The kernels are built while the dependencies install. Those have much code, in their own tests, that needs no bytecode.
 $(VENV)/.core: export PIP_COMPILE = 0

@@ -84,7 +84,8 @@ struct Launch {
     const ffi::DataType real = buffers[0].element_type();
     require(real == ffi::F32 || real == ffi::F64);
 
-    const Index warps = (count + kLanes - 1) / kLanes, segment = segment_steps(k, ffi::ByteWidth(real));
+    const Index warps = (count + kLanes - 1) / kLanes;
+    const Index segment = is_exact ? segment_steps(k, ffi::ByteWidth(real)) : 1;
     const auto over_time = [&](Index rows) {
       return is_exact ? Shape{count, rows, steps} : Shape{warps, steps, rows, kLanes};
     };
