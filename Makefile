@@ -65,12 +65,13 @@ sanitize: $(VENV)/.test
 # The kernels are built while the dependencies install. Those have much code, in their own tests, that needs no bytecode.
 $(VENV)/.core: export PIP_COMPILE = 0
 $(VENV)/.core: pyproject.toml CMakeLists.txt $(KERNELS)
-	@echo "Creating the environment $(VENV). With the next two steps, that takes about a minute on two cores."
+	@echo "Creating the environment $(VENV). With the next two steps, that takes a minute or so on two idle cores."
 	@$(PYTHON) -m venv $(VENV)
 	@$(VENV)/bin/python -c "$(LIST_DEPENDENCIES)" > $(VENV)/requirements.txt
 	@echo "Installing JAX and the other dependencies, and compiling the C++ kernels for this processor."
-	@$(VENV)/bin/pip install --quiet --no-deps --editable . & kernels=$$!; \
-	  $(VENV)/bin/pip install --quiet --requirement $(VENV)/requirements.txt; dependencies=$$?; \
+	@$(VENV)/bin/pip install --quiet --no-deps --editable . && echo "  jaxmsm is built." & kernels=$$!; \
+	  $(VENV)/bin/pip install --quiet --requirement $(VENV)/requirements.txt && echo "  The dependencies are in."; \
+	  dependencies=$$?; \
 	  wait $$kernels && exit $$dependencies
 	@echo "Compiling the dependencies' Python, so that they import quickly."
 	@$(VENV)/bin/python -m compileall -qq -j 0 -x 'site-packages/.*/tests/' $(VENV)/lib || true

@@ -59,7 +59,7 @@ def first_and_warm(work: Callable[[], Any]) -> tuple[float, float, Any]:
     return seconds[0], seconds[1], result
 
 
-def measure(device: str, panel: np.ndarray, k: int, is_quick: bool) -> dict[str, tuple[float, float, Any]]:
+def measure(device: str, panel: np.ndarray, k: int, method: str, is_quick: bool) -> dict[str, tuple[float, float, Any]]:
     """Time each job on a device. The jobs that fit give their log-likelihoods too."""
     preset, plain = jaxmsm.Trainable(k, **PRESET), jaxmsm.Trainable(k)
 
@@ -70,7 +70,7 @@ def measure(device: str, panel: np.ndarray, k: int, is_quick: bool) -> dict[str,
         return partial(jax.jit(jax.vmap(function)), jax.device_put(panel.astype("float32"), devices_named(device)[0]))
 
     def fit_many(**options: Any) -> np.ndarray:
-        fits = jaxmsm.fit_many(dict(enumerate(panel)), k, device=device, **options).to_frame()
+        fits = jaxmsm.fit_many(dict(enumerate(panel)), k, method=method, device=device, **options).to_frame()
         if (fits.status == "failed").any():
             raise SystemExit(f"A fit on {device} failed: {fits.message[fits.status == 'failed'].iloc[0]}")
         return fits.loglikelihood.to_numpy()
@@ -79,8 +79,8 @@ def measure(device: str, panel: np.ndarray, k: int, is_quick: bool) -> dict[str,
         jobs = {
             "gradients: exact, preset": mapped(partial(gradient, preset, "exact")),
             "gradients: sector, plain": mapped(partial(gradient, plain, "sector")),
-            "maximize: preset": mapped(lambda returns: jaxmsm.maximize(preset, returns, starts=1).loglik),
-            "maximize: plain": mapped(lambda returns: jaxmsm.maximize(plain, returns).loglik),
+            "maximize: preset": mapped(lambda returns: jaxmsm.maximize(preset, returns, method, starts=1).loglik),
+            "maximize: plain": mapped(lambda returns: jaxmsm.maximize(plain, returns, method).loglik),
             "fit_many: preset": partial(fit_many, **PRESET),
             "fit_many: plain": fit_many,
         }
@@ -89,13 +89,13 @@ def measure(device: str, panel: np.ndarray, k: int, is_quick: bool) -> dict[str,
     return {name: (*row[:2], None if "gradients" in name else np.asarray(row[2])) for name, row in found.items()}
 
 
-def measure_cpu(panel: np.ndarray, k: int, is_quick: bool) -> dict[str, tuple[float, float, Any]]:
+def measure_cpu(panel: np.ndarray, k: int, method: str, is_quick: bool) -> dict[str, tuple[float, float, Any]]:
     """Do it in a new process that is as a CPU user's, whatever this one has been told to emulate."""
     saved = dict(os.environ)
     os.environ |= {"JAX_PLATFORMS": "cpu", "JAXMSM_BACKEND": "native"}
     try:
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            return pool.submit(measure, "cpu", panel, k, is_quick).result()
+            return pool.submit(measure, "cpu", panel, k, method, is_quick).result()
     finally:
         os.environ.clear()
         os.environ.update(saved)
@@ -107,6 +107,7 @@ def main() -> None:
     parser.add_argument("--series", type=int, default=640, help="how many to simulate, or to cut from --data")
     parser.add_argument("--length", type=int, default=2520, help="the returns in each")
     parser.add_argument("-k", type=int, default=8, help="number of components")
+    parser.add_argument("--method", default="exact", choices=list(loading.LARGEST_K), help="the filter of the fits")
     run = Experiment(__doc__, parser)
     options = run.args
     device, count, length, k = (
@@ -134,7 +135,10 @@ def main() -> None:
     else:
         model = jaxmsm.MSM.binomial(k, 1.4, 1.0, 2.5, 0.5)
         panel = np.array([jaxmsm.simulate(model, seed, length).returns for seed in range(count)], float)
-    on_device, on_cpu = measure(device, panel, k, run.quick), measure_cpu(panel, k, run.quick)
+    on_device, on_cpu = (
+        measure(device, panel, k, options.method, run.quick),
+        measure_cpu(panel, k, options.method, run.quick),
+    )
 
     times, maxima = {}, {}
     for name, (first, warm, logliks) in on_device.items():
@@ -143,7 +147,7 @@ def main() -> None:
         if logliks is not None:
             shortfalls = best - logliks
             maxima[name] = {"within 0.01 of the CPU's, or above": np.mean(shortfalls < 0.01), "worst": shortfalls.max()}
-    label = f"{count} series of {length}, k = {k}"
+    label = f"{count} series of {length}, k = {k}, fitted by {options.method}"
     run.table("device_maxima", pd.DataFrame(maxima).T.rename_axis(label))
     run.table("device_seconds", pd.DataFrame(times).T.rename_axis(label))
     if checks is not None and not checks.passes.all():

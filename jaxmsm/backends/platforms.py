@@ -31,6 +31,9 @@ class Platform(NamedTuple):
     is_exported: bool = False
 
 
+# For each leading axis of problems, how many of a problem's numbers differ along it.
+Axes = tuple[int, ...]
+
 HOST = Platform("cpu", False)
 # Derivatives come from the form that has no kernels.
 _WITHOUT_KERNELS = Platform("other", True)
@@ -51,7 +54,7 @@ def call_by_platform(function: Batched, like: PyTree, *arguments: PyTree) -> PyT
     """Apply `function` to one problem. The result is shaped and typed as `like`."""
     leaves, structure = jax.tree.flatten(arguments)
     call = _Call(function, structure, _types(jax.tree.leaves(like), 0))
-    return jax.tree.unflatten(jax.tree.structure(like), _bind(leaves, call, 0))
+    return jax.tree.unflatten(jax.tree.structure(like), _bind(leaves, call, ()))
 
 
 @dataclass(frozen=True)
@@ -69,12 +72,13 @@ def _types(leaves: Any, rank: int) -> tuple[jax.ShapeDtypeStruct, ...]:
     return tuple(jax.ShapeDtypeStruct(leaf.shape[rank:], leaf.dtype) for leaf in leaves)
 
 
-def _bind(leaves: Any, call: _Call, rank: int) -> list[Array]:
-    return _primitive.bind(*varying_alike(list(leaves)), call=call, rank=rank)
+def _bind(leaves: Any, call: _Call, axes: Axes) -> list[Array]:
+    return _primitive.bind(*varying_alike(list(leaves)), call=call, axes=axes)
 
 
-def _abstract(*leaves: Any, call: _Call, rank: int) -> list[Any]:
+def _abstract(*leaves: Any, call: _Call, axes: Axes) -> list[Any]:
     """Give the results the leading axes of the arguments, and their sharding."""
+    rank = len(axes)
     leaf = max(leaves, key=lambda leaf: (any(leaf.sharding.spec[:rank]), not leaf.sharding.mesh.empty))
     sharding = leaf.sharding.update(spec=PartitionSpec(*leaf.sharding.spec[:rank]))
     return [
@@ -85,31 +89,35 @@ def _abstract(*leaves: Any, call: _Call, rank: int) -> list[Any]:
 
 @cache
 def _compiled() -> Any:
-    return jax.jit(_primitive.bind, static_argnames=("call", "rank"))
+    return jax.jit(_primitive.bind, static_argnames=("call", "axes"))
 
 
-def _eagerly(*leaves: Array, call: _Call, rank: int) -> list[Array]:
+def _eagerly(*leaves: Array, call: _Call, axes: Axes) -> list[Array]:
     with jax.disable_jit(False):
-        return _compiled()(*leaves, call=call, rank=rank)
+        return _compiled()(*leaves, call=call, axes=axes)
 
 
-def _mapped(axis: Any, leaves: Any, dimensions: Any, *, call: _Call, rank: int) -> tuple[list[Array], list[int | None]]:
+def _mapped(
+    axis: Any, leaves: Any, dimensions: Any, *, call: _Call, axes: Axes
+) -> tuple[list[Array], list[int | None]]:
     if all(dimension is None for dimension in dimensions):
-        return _bind(leaves, call, rank), [None] * len(call.results)
+        return _bind(leaves, call, axes), [None] * len(call.results)
     function = call.function
     if isinstance(function, _Derivative) and not axis.explicit_mesh_axis:
         count = function.call.structure.num_leaves
         if all(dimension is None for dimension in dimensions[:count]):
             # A Jacobian's directions share one point, which would be computed again if each were a problem.
             pairs = zip(leaves[count:], dimensions[count:], strict=True)
-            linear = [jnp.moveaxis(batching.bdim_at_front(*pair, axis.size), 0, rank) for pair in pairs]
-            found = replace(function, directions=(axis.size, *function.directions)).bind(leaves[:count], linear, rank)
-            return found, [rank] * len(found)
+            linear = [jnp.moveaxis(batching.bdim_at_front(*pair, axis.size), 0, len(axes)) for pair in pairs]
+            found = replace(function, directions=(axis.size, *function.directions)).bind(leaves[:count], linear, axes)
+            return found, [len(axes)] * len(found)
     stacked = [
         batching.bdim_at_front(leaf, dimension, axis.size, mesh_axis=axis.explicit_mesh_axis)
         for leaf, dimension in zip(leaves, dimensions, strict=True)
     ]
-    return _bind(stacked, call, rank + 1), [0] * len(call.results)
+    sizes = (math.prod(leaf.shape[len(axes) + 1 :]) for leaf in stacked)
+    differing = sum(size for size, dimension in zip(sizes, dimensions, strict=True) if dimension is not None)
+    return _bind(stacked, call, (differing, *axes)), [0] * len(call.results)
 
 
 @dataclass(frozen=True)
@@ -131,31 +139,32 @@ class _Derivative(Batched):
     def needs_float64(self, platform: Platform) -> bool:
         return self.call.function.needs_float64(_WITHOUT_KERNELS)
 
-    def bind(self, primals: Any, linear: Any, rank: int) -> list[Array]:
+    def bind(self, primals: Any, linear: Any, axes: Axes) -> list[Array]:
         leaves, structure = jax.tree.flatten((list(primals), [ad.instantiate_zeros(each) for each in linear]))
-        types = _types(primals, rank) if self.is_reverse else self.call.results
+        types = _types(primals, len(axes)) if self.is_reverse else self.call.results
         results = tuple(jax.ShapeDtypeStruct(self.directions + each.shape, each.dtype) for each in types)
-        return _bind(leaves, _Call(self, structure, results), rank)
+        return _bind(leaves, _Call(self, structure, results), axes)
 
 
-def _jvp(primals: Any, tangents: Any, *, call: _Call, rank: int) -> tuple[list[Array], list[Array]]:
-    return _bind(primals, call, rank), _Derivative(call, False).bind(primals, tangents, rank)
+def _jvp(primals: Any, tangents: Any, *, call: _Call, axes: Axes) -> tuple[list[Array], list[Array]]:
+    return _bind(primals, call, axes), _Derivative(call, False).bind(primals, tangents, axes)
 
 
-def _transposed(cotangents: Any, *leaves: Any, call: _Call, rank: int) -> list[Array | None]:
+def _transposed(cotangents: Any, *leaves: Any, call: _Call, axes: Axes) -> list[Array | None]:
     derivative = call.function
     assert isinstance(derivative, _Derivative)
     count = derivative.call.structure.num_leaves
-    found = replace(derivative, is_reverse=not derivative.is_reverse).bind(leaves[:count], cotangents, rank)
+    found = replace(derivative, is_reverse=not derivative.is_reverse).bind(leaves[:count], cotangents, axes)
     wanted = map(ad.is_undefined_primal, leaves[count:])
     return [None] * count + [each if is_wanted else None for each, is_wanted in zip(found, wanted, strict=True)]
 
 
-def _lowered(name: str, context: Any, *leaves: Any, call: _Call, rank: int) -> Any:
-    if (shared_out := _over_devices(context, call, rank)) is not None:
+def _lowered(name: str, context: Any, *leaves: Any, call: _Call, axes: Axes) -> Any:
+    if (shared_out := _over_devices(context, call, axes)) is not None:
         return mlir.lower_fun(shared_out)(context, *leaves)
 
     platform = Platform(name, is_accelerator(name), context.module_context.lowering_parameters.for_export)
+    rank = len(axes)
     batch = context.avals_in[0].shape[:rank]
 
     def run(*leaves: Array) -> list[Array]:
@@ -176,7 +185,7 @@ def _lowered(name: str, context: Any, *leaves: Any, call: _Call, rank: int) -> A
 _traced = jax.jit(_Call.run, static_argnums=(0, 1))
 
 
-def _over_devices(context: Any, call: _Call, rank: int) -> Any:
+def _over_devices(context: Any, call: _Call, axes: Axes) -> Any:
     """Give the call as a `shard_map` over the mesh's axes that are not yet manual, or None if it has none."""
     sharding = context.avals_out[0].sharding
     mesh = sharding.mesh
@@ -187,16 +196,17 @@ def _over_devices(context: Any, call: _Call, rank: int) -> Any:
     if math.prod(mesh.shape[name] for name in free) == 1:
         return None
 
-    # An explicit axis is in the type. An automatic one is not placed yet, so it splits the longest axis that it can.
-    names = [(each,) if isinstance(each, str) else tuple(each or ()) for each in sharding.spec[:rank]]
-    shares = list(sharding.shard_shape(context.avals_out[0].shape)[:rank])
+    # An explicit axis is in the type. Where an automatic one lies is not known yet. It is taken to be along the series,
+    # which differ in more numbers than starts or parameters do.
+    names = [(each,) if isinstance(each, str) else tuple(each or ()) for each in sharding.spec[: len(axes)]]
+    shares = list(sharding.shard_shape(context.avals_out[0].shape))
     for name in (name for name in free if kinds[name] == AxisType.Auto):
-        if divisible := [size for size in shares if size % mesh.shape[name] == 0]:
-            longest = shares.index(max(divisible))
-            names[longest] += (name,)
-            shares[longest] //= mesh.shape[name]
+        if divisible := [position for position in range(len(axes)) if shares[position] % mesh.shape[name] == 0]:
+            chosen = max(divisible, key=axes.__getitem__)
+            names[chosen] += (name,)
+            shares[chosen] //= mesh.shape[name]
     spec = PartitionSpec(*(own or None for own in names))
-    local = partial(_primitive.bind, call=call, rank=rank)
+    local = partial(_primitive.bind, call=call, axes=axes)
     return jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, axis_names=set(free), check_vma=False)
 
 

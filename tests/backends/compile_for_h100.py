@@ -58,6 +58,7 @@ def main():
     found |= {f"{method}, preset": describe(method, preset="forecast") for method in ("exact", "sector")}
     found["exact, a user's factor"] = describe("exact", factors=[Event(0.5)], dist=TwoHumps)
     found["many series"] = describe("exact", 10, (8192, 2520), dist="skewt")
+    found["censored zeros"] = describe("exact", 8, (8192, 2520), preset="forecast", tick=0.01)
     found["long series"] = describe("sector", 8, (40, 1_000_000), dist="skewt")
     print(json.dumps(found))
 

@@ -33,6 +33,15 @@ def risk_after_a_step(net, returns):
     return jaxmsm.predict(net.model, state).value_at_risk(0.01)
 
 
+def over_parameters(net, returns):
+    """There are more of them than series, and they too would divide among the devices."""
+
+    def at(m0):
+        return jaxmsm.loglik(jaxmsm.MSM.binomial(3, m0, net.model.sigma, 2.0, 0.5), returns)
+
+    return jax.vmap(at)(jnp.linspace(1.1, 1.7, 16)).sum()
+
+
 def pair(net, returns):
     model = jaxmsm.BivariateMSM(2, [1.4, 1.5], jnp.full(2, net.model.sigma), 2.0, 0.5, 0.3, 0.5)
     return jaxmsm.loglik(model, returns.reshape(-1, 2))
@@ -44,7 +53,7 @@ CASES = {
     "sector": ({}, partial(loglik, "sector")),
     "no kernel": ({"D": 3}, partial(loglik, "nested")),
     "own factor": ({"factors": [Momentum(0.1)], "leverage": True}, partial(loglik, "exact")),
-    "inner vmap": ({}, lambda net, x: jax.vmap(lambda scale: loglik("exact", net, scale * x))(jnp.arange(1, 4)).sum()),
+    "inner vmap": ({}, over_parameters),
     "second derivative": ({}, lambda net, x: jnp.sum(jax.grad(partial(loglik, "exact", net))(x) ** 2)),
     "smooth": ({}, lambda net, x: jaxmsm.smooth(net.model, x).variance.sum()),
     "filter": (PRESET, risk_after_a_step),

@@ -247,3 +247,16 @@ def test_a_faulty_kernel_is_refused_with_one_warning(method, right, wrong, cause
     with warnings.catch_warnings(record=True, action="always") as caught, ThreadPoolExecutor(2) as pool:
         assert list(pool.map(lambda _: loader.kernels(filter, "float64"), range(3))) == [None] * 3
     assert [(each.category, cause in str(each.message)) for each in caught] == [(JaxmsmWarning, True)]
+
+
+@pytest.mark.slow
+def test_a_check_that_runs_out_of_memory_is_tried_again(monkeypatch):
+    def fail(*arguments):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 4096 bytes.")
+
+    loader, filter = as_if_on_a_gpu(), choose_filter("sector", 3, 2)
+    with monkeypatch.context() as patch:
+        patch.setattr(check, "largest_error", fail)
+        with pytest.warns(JaxmsmWarning, match="ran out of memory"):
+            assert loader.kernels(filter, "float64") is None
+    assert loader.kernels(filter, "float64") is not None

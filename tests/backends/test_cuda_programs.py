@@ -123,6 +123,6 @@ def test_the_same_reading_finds_the_loop_of_a_filter_with_no_kernel(programs):
     assert np.prod(programs["nested"]["trips"]) >= 5030
 
 
-@pytest.mark.parametrize("name", ["many series", "long series"])
+@pytest.mark.parametrize("name", ["many series", "censored zeros", "long series"])
 def test_memory_on_an_h100_is_that_of_the_inputs_and_a_bounded_scratch(name, programs):
     assert programs[name]["scratch"] < 2**32 + 16 * programs[name]["inputs"]

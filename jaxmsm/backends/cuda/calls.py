@@ -15,10 +15,12 @@ from jaxmsm.backends.kernels import Beliefs, Block, Kernels, Scores, log_weights
 from jaxmsm.backends.problem import Problem
 
 _LANES = 32
-# At the largest k in float64, a warp's gradient over a block then needs under 1 GiB.
+# Each block but the last is filtered twice for a gradient, so a daily series should fit in one.
 _LONGEST_BLOCK = 8192
-# Tables the size of the log densities that a gradient holds at once, with those that JAX keeps to differentiate them.
-_TABLES = 8
+# Tables the size of the log densities that a gradient holds at once, apart from what JAX keeps to differentiate them.
+_TABLES = 4
+
+_kept_for_gradient = jax.jit(lambda *given: jax.vjp(log_weights, *given)[1])
 
 
 @dataclass(frozen=True)
@@ -37,12 +39,19 @@ class CudaKernels(Kernels):
         return self.filter.name == "exact"
 
     def longest_block(self, problem: Problem) -> int:
-        return self.block_steps
+        return min(self.block_steps, max(_LANES, self.budget // (_LANES * self._bytes_per_step(problem))))
 
     def largest_group(self, problem: Problem, steps: int) -> int:
+        beliefs = 4 * self._belief_size * problem.rates.dtype.itemsize
+        return self.budget // (steps * self._bytes_per_step(problem) + beliefs)
+
+    def _bytes_per_step(self, problem: Problem) -> int:
+        """Estimate what a gradient holds for each return. A density that integrates numerically may hold far more."""
         size = problem.rates.dtype.itemsize
-        scratch = math.prod(self._scratch_shape(_LANES, steps, size)) // _LANES
-        return self.budget // (size * (scratch + _TABLES * (self.filter.k + 1) * steps + 4 * self._belief_size))
+        kept = jax.tree.leaves(_kept_for_gradient.eval_shape(problem.emission, problem.observations))
+        by_density = sum(each.size * each.dtype.itemsize for each in kept) // problem.observations.seen.size
+        scratch = math.prod(self._scratch_shape(_LANES, _LANES, size)) // _LANES**2
+        return by_density + size * (scratch + _TABLES * (self.filter.k + 1))
 
     @property
     def _belief_size(self) -> int:

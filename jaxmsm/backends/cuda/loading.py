@@ -22,7 +22,7 @@ from jaxmsm.backends.cuda.compiler import Image, Variant
 from jaxmsm.backends.native import library
 from jaxmsm.backends.native.library import Refused
 from jaxmsm.backends.platforms import Platform
-from jaxmsm.errors import JaxmsmWarning, warn
+from jaxmsm.errors import JaxmsmWarning, is_out_of_memory, warn
 from jaxmsm.filters.base import Filter
 
 LARGEST_K = {"exact": 10, "sector": 32}
@@ -92,8 +92,12 @@ class Loader:
                 try:
                     self._kernels[variant] = self._checked(self._loaded(filter, variant), variant)
                 except Refused as refusal:
-                    self._kernels[variant] = None
-                    self.warn_once(str(refusal))
+                    if is_out_of_memory(refusal.__cause__ or refusal):
+                        # That may pass, so the next program to want them tries again.
+                        self.warn_once("the GPU ran out of memory while they were checked")
+                    else:
+                        self._kernels[variant] = None
+                        self.warn_once(str(refusal))
             return self._kernels.get(variant)
 
     def _loaded(self, filter: Filter, variant: Variant) -> CudaKernels:
@@ -170,4 +174,6 @@ def status() -> str:
     found = loader("cpu") or loader("cuda")
     if found is None or found.refusal:
         return f"jax ({found.refusal})" if found else "jax"
-    return "cuda-emulated" if found.is_emulated else f"cuda ({found.architecture})"
+    if found.is_emulated:
+        return "cuda-emulated"
+    return f"cuda ({found.architecture}{'' if found.gpus else ', with no GPU to run it'})"
