@@ -19,7 +19,7 @@ from jaxmsm.estimation.search import DeviceSearch, Found, TracedSearch
 # For a device that does not say what it has, and the share of that to use.
 _USUAL_BYTES, _USABLE_SHARE = 2**32, 0.5
 # A killed run loses its chunk.
-_LARGEST_CHUNK = 2048
+LARGEST_CHUNK = 2048
 # Each length is compiled afresh.
 _LENGTH_STEP = 256
 # Numbers that an evaluation holds: for each return, and for each number of its filter's step.
@@ -79,7 +79,7 @@ def chunking(request: DeviceSearch, fits: int, longest: int, experience: Experie
     length = _LENGTH_STEP * math.ceil(span / _LENGTH_STEP)
     memory = min((device.memory_stats() or {}).get("bytes_limit", _USUAL_BYTES) for device in devices)
     most = int(_USABLE_SHARE * memory // bytes_per_fit(request.search.program, request.inputs, length))
-    chunks = max(len(devices), math.ceil(fits / np.clip(most, 1, _LARGEST_CHUNK)))
+    chunks = max(len(devices), math.ceil(fits / np.clip(most, 1, LARGEST_CHUNK)))
     shapes = jax.tree.structure(request.inputs), len(request.starts)
     return Chunking(math.ceil(fits / chunks), length, request.search, request.device, shapes, experience)
 

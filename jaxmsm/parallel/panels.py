@@ -1,5 +1,6 @@
 """Fit many series, here or on a Dask cluster. Both yield (position, estimate) as fits finish."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from queue import Empty, SimpleQueue
@@ -10,13 +11,14 @@ from jaxmsm.estimation.estimate import Estimate
 from jaxmsm.estimation.options import Settings
 from jaxmsm.estimation.procedure import estimate, failure
 from jaxmsm.estimation.sample import Sample
+from jaxmsm.parallel.accelerators import LARGEST_CHUNK
 from jaxmsm.parallel.scheduler import run_coroutines
 from jaxmsm.threads import cores, start_xla
 
 Panel = Sequence[Sample]
 
 # Small enough that a lost worker costs little, and that the slowest chunk does not hold up the end.
-_LARGEST_CHUNK = 16
+_LARGEST_CPU_CHUNK = 16
 _CHUNKS_PER_THREAD = 4
 _PATIENCE_SECONDS = 2
 
@@ -57,10 +59,16 @@ def _as_completed(client: Any, futures: list[Any]) -> Iterator[Any]:
                 warn("The Dask cluster has no workers, so the fits are waiting for one to join.", JaxmsmWarning)
 
 
+def _chunk_size(series: int, threads: list[int], on_accelerators: bool) -> int:
+    """Choose the series in a task, from each worker's threads. A worker's GPU needs many at once to be of use."""
+    if on_accelerators:
+        return max(1, min(LARGEST_CHUNK, math.ceil(series / max(1, len(threads)))))
+    return max(1, min(_LARGEST_CPU_CHUNK, series // (_CHUNKS_PER_THREAD * max(1, sum(threads)))))
+
+
 def estimate_on_cluster(client: Any, panel: Panel, settings: Settings) -> Iterator[tuple[int, Estimate]]:
     """Dask runs a dead worker's chunks again elsewhere. A chunk that keeps failing fails only its own series."""
-    threads = max(1, sum(client.nthreads().values()))
-    size = max(1, min(_LARGEST_CHUNK, len(panel) // (_CHUNKS_PER_THREAD * threads)))
+    size = _chunk_size(len(panel), list(client.nthreads().values()), settings.accelerator is not None)
     chunks = {}
     for first in range(0, len(panel), size):
         chunk = panel[first : first + size]

@@ -17,6 +17,7 @@ import jaxmsm
 from jaxmsm.analysis import fitting
 from jaxmsm.cli.commands import app
 from jaxmsm.errors import InputError
+from jaxmsm.estimation.search import Found
 from jaxmsm.parallel import panels, scheduler
 
 LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
@@ -225,3 +226,21 @@ def test_a_name_never_starts_a_row_of_its_own(returns, name, tmp_path):
         _, row = csv.reader(stream)
     assert row[0].lstrip("'") == name
     assert not row[0].startswith(("=", "\r"))
+
+
+@pytest.mark.slow
+def test_each_worker_of_a_cluster_sends_its_whole_share_to_its_device(returns, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    def fail(plan, requests):
+        chunks.append(len(requests))
+        return [Found(each.starts[0], False, 0) for each in requests]
+
+    monkeypatch.setattr("jaxmsm.estimation.options.is_accelerator", lambda name: True)
+    monkeypatch.setattr("jaxmsm.parallel.scheduler.search_chunk", fail)
+    chunks, panel = [], {n: returns.iloc[n : 300 + n] for n in range(40)}
+    local = LOCAL | {"processes": False, "protocol": "tcp://", "n_workers": 2, "threads_per_worker": 1}
+    with LocalCluster(**local) as cluster, Client(cluster, set_as_default=False) as client:
+        fits = jaxmsm.fit_many(panel, 3, cov_type=None, device="cpu", client=client)
+    assert chunks == [20, 20]
+    assert {fit.status for fit in fits.values()} == {"converged"}
