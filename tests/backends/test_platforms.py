@@ -18,8 +18,6 @@ import jaxmsm
 from jaxmsm.backends.native import library
 from jaxmsm.backends.platforms import Batched, call_by_platform
 
-pytestmark = pytest.mark.fallback
-
 
 @dataclass(frozen=True)
 class Waves(Batched):
