@@ -4,6 +4,9 @@ PYTEST = $(VENV)/bin/pytest -n auto --maxprocesses 4 --dist worksteal
 KERNELS := $(wildcard jaxmsm/backends/*/kernels/*)
 SANITIZED ?= tests/backends/test_native.py tests/backends/test_cuda_kernels.py
 LIST_DEPENDENCIES = import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')
+# pip would use one core for this, and spend half of it on the packages' own tests.
+export PIP_COMPILE = 0
+MAKE_BYTECODE = $(VENV)/bin/python -m compileall -qq -j 0 -x 'site-packages/.*/tests/' $(VENV)/lib || true
 
 .PHONY: demo docs manual test test-slow test-sweeps test-fallback test-cuda test-experiments lint sanitize
 
@@ -62,8 +65,7 @@ sanitize: $(VENV)/.test
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	  $(PYTEST) --capture=sys $(SANITIZED)
 
-# The kernels are built while the dependencies install. Those have much code, in their own tests, that needs no bytecode.
-$(VENV)/.core: export PIP_COMPILE = 0
+# The kernels are built while the dependencies install.
 $(VENV)/.core: pyproject.toml CMakeLists.txt $(KERNELS)
 	@echo "Creating the environment $(VENV). With the next two steps, that takes a minute or so on two idle cores."
 	@$(PYTHON) -m venv $(VENV)
@@ -74,7 +76,7 @@ $(VENV)/.core: pyproject.toml CMakeLists.txt $(KERNELS)
 	  dependencies=$$?; \
 	  wait $$kernels && exit $$dependencies
 	@echo "Compiling the dependencies' Python, so that they import quickly."
-	@$(VENV)/bin/python -m compileall -qq -j 0 -x 'site-packages/.*/tests/' $(VENV)/lib || true
+	@$(MAKE_BYTECODE)
 	@touch $@
 
 # NVRTC, and XLA's compiler for GPUs. That one is kept off the path, where it would look for a GPU in every process.
@@ -91,4 +93,5 @@ $(VENV)/.%: $(VENV)/.core
 	@echo "Installing the $* extra."
 	@$(VENV)/bin/pip show --quiet jaxmsm
 	@$(VENV)/bin/pip install --quiet 'jaxmsm[$*]'
+	@$(MAKE_BYTECODE)
 	@touch $@
