@@ -8,7 +8,7 @@ devices, each runs the function on its own share of those axes, so nothing insid
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cache, partial, reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -87,14 +87,9 @@ def _abstract(*leaves: Any, call: _Call, axes: Axes) -> list[Any]:
     ]
 
 
-@cache
-def _compiled() -> Any:
-    return jax.jit(_primitive.bind, static_argnames=("call", "axes"))
-
-
 def _eagerly(*leaves: Array, call: _Call, axes: Axes) -> list[Array]:
     with jax.disable_jit(False):
-        return _compiled()(*leaves, call=call, axes=axes)
+        return _compiled(*leaves, call=call, axes=axes)
 
 
 def _mapped(
@@ -212,6 +207,7 @@ def _over_devices(context: Any, call: _Call, axes: Axes) -> Any:
 
 _primitive = Primitive("jaxmsm_call_by_platform")
 _primitive.multiple_results = True
+_compiled = jax.jit(_primitive.bind, static_argnames=("call", "axes"))
 _primitive.def_impl(_eagerly)
 _primitive.def_abstract_eval(_abstract)
 batching.fancy_primitive_batchers[_primitive] = _mapped

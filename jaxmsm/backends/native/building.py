@@ -15,7 +15,7 @@ def sources_hash(backends: Path = Path(__file__).parents[1]) -> str:
 def is_for_this_machine() -> bool:
     """Say whether the wheel being built will be installed at once, and not kept for other processors.
 
-    A build backend is told nothing of that, so this reads the command that started it. In doubt, the answer is no.
+    A build backend is told nothing of that, so this reads the command that started it. If unsure, it says no.
     """
     if os.environ.get("JAXMSM_ALL_PROCESSORS", "0") not in ("", "0"):
         return False

@@ -140,13 +140,13 @@ def beliefs(filter: Filter, problem: Problem, belief: Belief) -> tuple[Belief, B
         belief = jnp.concatenate([jnp.pad(x, ((0, 0),) * 3 + ((0, k - x.shape[3]),)) for x in belief], axis=1)
     shapes = [seen.shape, *[(*seen.shape, _belief_size(filter))] * 2]
     weights = log_weights(problem.emission, problem.observations)
-    step_scores, *laws = _call("track", choice_of(filter), problem, shapes, weights, belief.reshape(len(seen), -1))
+    step_scores, *tables = _call("track", choice_of(filter), problem, shapes, weights, belief.reshape(len(seen), -1))
 
-    def unpacked(law: Array) -> Belief:
-        law = law.swapaxes(1, 2)
+    def unpacked(table: Array) -> Belief:
+        table = table.swapaxes(1, 2)
         if not isinstance(filter, NestedFilter):
-            return law.reshape(*belief.shape, -1)
-        nodes = law.reshape(len(seen), k, 2, k, seen.shape[1])
+            return table.reshape(*belief.shape, -1)
+        nodes = table.reshape(len(seen), k, 2, k, seen.shape[1])
         return tuple(nodes[:, stage.first : stage.stop, :, : stage.below] for stage in filter.stages)
 
-    return unpacked(laws[0]), unpacked(laws[1]), jnp.where(seen > 0, step_scores, 0)
+    return unpacked(tables[0]), unpacked(tables[1]), jnp.where(seen > 0, step_scores, 0)

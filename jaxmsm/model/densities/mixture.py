@@ -148,8 +148,8 @@ class Mixture(eqx.Module):
         if xp is np:
             return self._root(chance)
         # The search has no derivative. The implicit function theorem gives it, as that of one more Newton step.
-        held, held_chance = jax.lax.stop_gradient((self, chance))
-        x = without_explicit_axes(Mixture._root, *varying_alike((held, held_chance)))
+        held, held_probability = jax.lax.stop_gradient((self, chance))
+        x = without_explicit_axes(Mixture._root, *varying_alike((held, held_probability)))
         excess = self.cdf(x) - chance
         return x - (excess - jax.lax.stop_gradient(excess)) / held._pdf(x)
 

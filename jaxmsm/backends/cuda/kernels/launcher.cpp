@@ -16,6 +16,7 @@
 #include <vector>
 
 #include "../../native/kernels/export.h"
+#include "../../native/kernels/guarded.h"
 #include "layout.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -28,6 +29,7 @@ using Shape = std::vector<Index>;
 
 constexpr char kCudaDriver[] = "libcuda.so.1";
 constexpr int kCudaOutOfMemory = 2;
+constexpr char kOutOfMemory[] = "Out of memory for a CUDA kernel.";
 
 // The driver's handles are all pointers, and its functions return zero for success.
 template <class... Arguments>
@@ -124,24 +126,10 @@ struct Launch {
   }
 };
 
-template <class Work>
-ffi::Error guarded(Work work) {
-  try {
-    work();
-    return ffi::Error::Success();
-  } catch (const std::invalid_argument& error) {
-    return ffi::Error::InvalidArgument(error.what());
-  } catch (const std::bad_alloc&) {
-    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "Out of memory for a CUDA kernel.");
-  } catch (const std::exception& error) {
-    return ffi::Error::Internal(error.what());
-  }
-}
-
 // A program carries its kernel's image, so one that was compiled in another process finds it too.
 ffi::Error launch(void* stream, std::string_view method, std::string_view key, std::string_view image,
                   ffi::RemainingArgs inputs, ffi::RemainingRets outputs) {
-  return guarded([&] {
+  return guarded(kOutOfMemory, [&] {
     Launch call(method, inputs, outputs);
     std::vector<void*> addresses;
     for (const ffi::AnyBuffer& buffer : call.buffers) addresses.push_back(buffer.untyped_data());
@@ -152,7 +140,7 @@ ffi::Error launch(void* stream, std::string_view method, std::string_view key, s
 // Each array gets memory of its own, which a sanitizer guards. Outputs start as NaN, to show any that is not written.
 ffi::Error emulate(std::string_view method, std::string_view key, std::string_view image, ffi::RemainingArgs inputs,
                    ffi::RemainingRets outputs) {
-  return guarded([&] {
+  return guarded(kOutOfMemory, [&] {
     Launch call(method, inputs, outputs);
     std::vector<std::vector<char>> copies;
     std::vector<void*> addresses;
@@ -192,8 +180,9 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxmsm_cuda_emulate, jaxmsm::emulate, jaxmsm::with
 // Returns zero, or else writes the cause into `message`.
 EXPORT int jaxmsm_cuda_load(const char* driver_path, const char* key, const char* image, std::size_t image_size,
                             const char* name, char* message, std::size_t message_size) {
-  const xla::ffi::Error error = jaxmsm::guarded(
-      [&] { jaxmsm::find_kernel(driver_path ? driver_path : jaxmsm::kCudaDriver, key, {image, image_size}, name); });
+  const xla::ffi::Error error = jaxmsm::guarded(jaxmsm::kOutOfMemory, [&] {
+    jaxmsm::find_kernel(driver_path ? driver_path : jaxmsm::kCudaDriver, key, {image, image_size}, name);
+  });
   std::snprintf(message, message_size, "%s", error.message().c_str());
   return error.failure();
 }

@@ -1,11 +1,11 @@
 // The handlers that XLA calls. They check every shape, and turn every failure into an error.
 
 #include <initializer_list>
-#include <new>
 #include <string>
 
 #include "export.h"
 #include "families.h"
+#include "guarded.h"
 #include "multinomial.h"
 #include "nested.h"
 #include "pair.h"
@@ -22,6 +22,7 @@ using Integers = ffi::Buffer<ffi::S32>;
 
 // The most working numbers that a filter can have.
 constexpr double kLargest = 1 << 24;
+constexpr char kOutOfMemory[] = "Out of memory; use a smaller k.";
 
 template <class Buffer>
 auto* checked(const char* name, const Buffer& buffer, std::initializer_list<Index> shape) {
@@ -74,23 +75,9 @@ void run(ffi::ThreadPool& pool, const Job& job, Routine routine) {
     sweep_family<Family::kBinomial>(schedule, job, routine);
 }
 
-template <class Work>
-ffi::Error guarded(Work work) {
-  try {
-    work();
-    return ffi::Error::Success();
-  } catch (const std::invalid_argument& error) {
-    return ffi::Error::InvalidArgument(error.what());
-  } catch (const std::bad_alloc&) {
-    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "Out of memory; use a smaller k.");
-  } catch (const std::exception& error) {
-    return ffi::Error::Internal(error.what());
-  }
-}
-
 ffi::Error forward(ffi::ThreadPool pool, Integers choice, In rates, In probs, In log_weights, In belief, Integers steps,
                    Out scores, Out belief_out) {
-  return guarded([&] {
+  return guarded(kOutOfMemory, [&] {
     Job b = describe(pool, choice, rates, probs, log_weights, belief, scores);
     b.steps = checked("steps", steps, {b.problems});
     b.belief_out = checked("the next belief", *belief_out, {b.problems, b.belief_size});
@@ -101,7 +88,7 @@ ffi::Error forward(ffi::ThreadPool pool, Integers choice, In rates, In probs, In
 ffi::Error gradient(ffi::ThreadPool pool, Integers choice, In rates, In probs, In log_weights, In belief,
                     Integers steps, In later_bar, Out scores, Out belief_bar, Out rates_bar, Out probs_bar,
                     Out log_weights_bar) {
-  return guarded([&] {
+  return guarded(kOutOfMemory, [&] {
     Job b = describe(pool, choice, rates, probs, log_weights, belief, scores);
     b.steps = checked("steps", steps, {b.problems});
     b.later_bar = checked("later_bar", later_bar, {b.problems, b.belief_size});
@@ -115,7 +102,7 @@ ffi::Error gradient(ffi::ThreadPool pool, Integers choice, In rates, In probs, I
 
 ffi::Error track(ffi::ThreadPool pool, Integers choice, In rates, In probs, In log_weights, In belief, Out scores,
                  Out predicted, Out posterior) {
-  return guarded([&] {
+  return guarded(kOutOfMemory, [&] {
     Job b = describe(pool, choice, rates, probs, log_weights, belief, scores);
     if (!b.belief_size || b.length > INT32_MAX)
       throw std::invalid_argument("belief or log_weights has the wrong shape.");
@@ -135,7 +122,7 @@ struct BlockShape {
 // Calls `run` with the filter and its shape. A `depth` of zero means a pair, and any other is the r of nested+r.
 template <class Run>
 ffi::Error with_block_filter(Index depth, In matrices, In belief, In weights, Run run) {
-  return guarded([&] {
+  return guarded(kOutOfMemory, [&] {
     const Index values = depth ? 2 : 4, k = matrices.element_count() / (values * values);
     const bool too_large = k > (depth ? Windowed::kMostComponents : Pair::kMostComponents);
     if (too_large || depth < 0 || depth >= k || depth > Windowed::kDeepest)
