@@ -10,8 +10,9 @@ from common import Experiment
 from scipy.signal import lfilter
 
 import jaxmsm
-from jaxmsm.evaluation import scoring, statistics
-from jaxmsm.evaluation.windows import Predictions
+from jaxmsm.backtesting import scoring
+from jaxmsm.backtesting.windows import Predictions
+from jaxmsm.results import statistics
 
 HORIZONS = (1, 5, 20, 50, 100)
 ERROR_SIZE, ERROR_MEMORY = 0.2, 0.8

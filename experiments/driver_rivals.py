@@ -14,9 +14,8 @@ from jaxtyping import Array, Float
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import optimize
 
-from jaxmsm.evaluation.baselines.fitting import best_of
-from jaxmsm.model.densities.skewed import SkewedT
-from jaxmsm.model.densities.student import StudentT
+from jaxmsm.backtesting.windows import best_of
+from jaxmsm.model.densities import SkewedT, StudentT
 
 HORIZON, _WIDTH = 20, 12
 Path = Float[np.ndarray, " T"]

@@ -19,9 +19,7 @@ HORIZONS = (1, 5, 20, 60)
 LOSSES = ["log_score", *(f"qlike_{horizon}" for horizon in HORIZONS)]
 
 
-def contest(
-    data: tuple[pd.Series, pd.Series | None], k: int, window: int | None, rivals: Sequence[str]
-) -> pd.DataFrame:
+def task(data: tuple[pd.Series, pd.Series | None], k: int, window: int | None, rivals: Sequence[str]) -> pd.DataFrame:
     """A row per model, in which higher is better, and NaN if it failed. Exact zeros are dropped for all."""
     returns, measure = data
     with warnings.catch_warnings(action="ignore", category=jaxmsm.errors.JaxmsmWarning):
@@ -40,7 +38,7 @@ def contest(
     table = test.scores[LOSSES] * [1, *[-1000] * len(HORIZONS)]
     table = table.join(test.coverage[["breaches", "dates"]]).reindex(["MSM", *rivals]).rename_axis("model")
     if measure is not None:
-        table.loc[ALONE] = contest((returns, None), k, window, ()).loc["MSM"]
+        table.loc[ALONE] = task((returns, None), k, window, ()).loc["MSM"]
     return table
 
 
@@ -86,7 +84,7 @@ def main() -> None:
         series = {name: returns.iloc[-600:] for name, returns in list(series.items())[:1]}
     rivals = MEASURED_RIVALS if run.args.realized else RIVALS
     data = [(returns, run.measure(name) if run.args.realized else None) for name, returns in series.items()]
-    tables = run.map(partial(contest, k=3 if run.quick else 8, window=run.args.window, rivals=rivals), data)
+    tables = run.map(partial(task, k=3 if run.quick else 8, window=run.args.window, rivals=rivals), data)
     results = pd.concat(tables, keys=list(series), names=["series"])
     results.to_csv(run.args.output / "forecast_contest_models.csv")
     names = list(series)

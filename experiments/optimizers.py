@@ -24,10 +24,10 @@ def draw_surface(axes: Axes, best: jaxmsm.FitResult, anchor: str, paths: dict[st
         model = jaxmsm.MSM.binomial(best.k, point[0], point[2], point[1], **{anchor: best.params[anchor]})
         return jaxmsm.loglik(model, best.returns, best.method)
 
-    surface = np.asarray(jax.lax.map(loglik, np.array(list(product(*grid))))).reshape(nodes, nodes, nodes).max(2)
+    objective = np.asarray(jax.lax.map(loglik, np.array(list(product(*grid))))).reshape(nodes, nodes, nodes).max(2)
     levels = [-200, -100, -50, -25, -12, -6, -3, -1, 0.1]
     filled = axes.contourf(
-        grid[0], grid[1], surface.T - best.loglikelihood, levels, colors=[str(0.97 - 0.06 * n) for n in range(8)]
+        grid[0], grid[1], objective.T - best.loglikelihood, levels, colors=[str(0.97 - 0.06 * n) for n in range(8)]
     )
     axes.figure.colorbar(filled, label="log-likelihood below the best")
     for name, path in paths.items():

@@ -15,10 +15,10 @@ from common import Experiment
 from scipy import stats
 
 import jaxmsm
-from jaxmsm.evaluation.baselines.books import BOOK_BASELINES, DCC, BookContest
-from jaxmsm.evaluation.risk_tests import fz0
-from jaxmsm.evaluation.tails import levels_for
-from jaxmsm.multivariate.gains import Exposure
+from jaxmsm.backtesting.garch import DCC, PORTFOLIO_BASELINES, PortfolioTask
+from jaxmsm.inference.risk import levels_for
+from jaxmsm.portfolio.gains import Exposure
+from jaxmsm.results.risk_tests import fz0
 
 LEVELS = levels_for(0.01)
 KINDS = ("long", "long-short")
@@ -52,7 +52,7 @@ def dcc_log_score(dcc: DCC, returns: np.ndarray, split: int) -> float:
     return float((margins + dcc.copula.log_densities(dcc.pits))[split:].sum())
 
 
-def contest(job: Job) -> pd.DataFrame:
+def task(job: Job) -> pd.DataFrame:
     panel, count, seed, quick = job
     split, returns, k = len(panel) // 2, panel.to_numpy(), 2 if quick else 8
     fitters = {name: partial(jaxmsm.fit_portfolio, k=k, structure=name) for name in ("factor", "copula")}
@@ -66,12 +66,12 @@ def contest(job: Job) -> pd.DataFrame:
     leads = {name: book.log_scores.iloc[split:].sum() - rival_score for name, book in books.items()}
 
     for kind, weights in random_books(panel.shape[1], count, seed):
-        plain = BookContest(returns, split, Exposure(weights, 0 * weights, 100.0), LEVELS)
+        plain = PortfolioTask(returns, split, Exposure(weights, 0 * weights, 100.0), LEVELS)
         tails = {
             name: book._past_risk(book._holding(book._matched(weights)), LEVELS, split) for name, book in books.items()
         }
         tails |= {"direct": direct_tails(plain.gains, split, k), "DCC": dcc.tails(split, plain.exposure, LEVELS)}
-        tails |= {name: BOOK_BASELINES[name](plain) for name in ("HS", "EWMA")}
+        tails |= {name: PORTFOLIO_BASELINES[name](plain) for name in ("HS", "EWMA")}
 
         gains = plain.gains[split:]
         losses = {name: fz0(gains, own).mean() for name, own in tails.items()}
@@ -118,7 +118,7 @@ def main() -> None:
     panels = {label: on_common_dates(members) for label, members in sets.items() if len(members) > 1}
     chosen = list(panels.items())[: 1 if run.quick else None]
     labels, jobs = zip(*(job for label, panel in chosen for job in jobs_of(label, panel, run.quick)), strict=True)
-    books = pd.concat(run.map(contest, jobs), keys=labels, names=["set"])
+    books = pd.concat(run.map(task, jobs), keys=labels, names=["set"])
     run.table("portfolios", books.groupby(["set", "kind", "model"], sort=False)[books.columns[2:]].apply(summarised))
 
 

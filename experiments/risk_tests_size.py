@@ -10,11 +10,10 @@ from diagnostics_size import PRESET
 from scipy import stats
 
 import jaxmsm
-from jaxmsm.evaluation.diagnostics import LEVEL
-from jaxmsm.evaluation.risk_tests import risk_test_table
-from jaxmsm.evaluation.tails import Tails, levels_for, scaled, tails_of
-from jaxmsm.model.densities.mixture import Mixture
+from jaxmsm.inference.risk import Tails, levels_for, scaled_tails, tails_of
+from jaxmsm.model.mixture import Mixture
 from jaxmsm.model.state_space import in_numpy
+from jaxmsm.results.risk_tests import LEVEL, risk_test_table
 
 ALPHA = 0.01
 LEVELS = levels_for(ALPHA)
@@ -38,7 +37,7 @@ def forecasts(laws: Mixture, constant: np.ndarray) -> dict[str, Tails]:
     return {
         "right": right,
         "20% too low": 0.8 * right,
-        "normal, with the right variance": scaled(normal, PRESET["mu"], np.sqrt(laws.variance)),
+        "normal, with the right variance": scaled_tails(normal, PRESET["mu"], np.sqrt(laws.variance)),
         "constant, and right on average": np.broadcast_to(constant, right.shape),
     }
 

@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-from jaxmsm import forking  # Its hook must be in place before any fork.
+from jaxmsm import threads  # Its hook must be in place before any fork.
 
 __version__ = "0.1.0"
 

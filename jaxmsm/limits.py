@@ -1,13 +1,6 @@
 """Size limits. Each is checked before the allocation that it guards."""
 
-from collections.abc import Iterable
-from difflib import get_close_matches
-from numbers import Integral
-from typing import Any, TypeVar
-
 from jaxmsm.errors import InputError
-
-T = TypeVar("T")
 
 MAX_COMPONENTS = 200
 MAX_PAIR_COMPONENTS = 8
@@ -29,13 +22,6 @@ UNITS = ("percent", "fraction")
 MAX_RESULT_CELLS = 2**29
 
 
-def check_count(name: str, value: object, low: int, high: int) -> int:
-    """Return `value` as an int, or explain the range that it must lie in."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}; got {_brief(value)}.")
-    return int(value)
-
-
 def check_result_size(what: str, cells: int, remedy: str) -> None:
     if cells > MAX_RESULT_CELLS:
         raise InputError(f"{what} would hold {cells:,} numbers; the limit is {MAX_RESULT_CELLS:,}. {remedy}")
@@ -53,36 +39,3 @@ def check_simulation(paths: int, horizon: int, path_bytes: int = 0) -> None:
             f"{paths:,} paths of this model would take too much memory; its limit is "
             f"paths={MAX_SIMULATED_BYTES // path_bytes}."
         )
-
-
-def check_choice(name: str, value: object, choices: tuple[str, ...]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(
-            f"{name} must be one of {', '.join(choices)}; got {_brief(value)}.{suggestion(value, choices)}"
-        )
-    return value
-
-
-def suggestion(given: object, known: Iterable[str]) -> str:
-    """A sentence to end a message with, if one of the known names is spelt nearly so."""
-    by_spelling = {name.lower(): name for name in known}
-    nearest = get_close_matches(given.lower(), by_spelling, 1) if isinstance(given, str) else []
-    return f" Did you mean {by_spelling[nearest[0]]!r}?" if nearest else ""
-
-
-def check_flag(name: str, value: object) -> bool:
-    """Anything else would pass for true, as "no" does."""
-    if value is None or (getattr(value, "shape", ()) == () and value in (True, False)):
-        return bool(value)
-    raise InputError(f"{name} must be True or False; got {_brief(value)}.")
-
-
-def check_type(name: str, value: T, kinds: Any, wanted: str) -> T:
-    """`kinds` is what `isinstance` takes, and `wanted` says it in words."""
-    if not isinstance(value, kinds):
-        raise InputError(f"{name} must be {wanted}; got {_brief(value)}.")
-    return value
-
-
-def _brief(value: object) -> str:
-    return f"a {type(value).__name__}" if getattr(value, "shape", ()) else repr(value)

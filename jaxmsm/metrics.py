@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from jaxmsm.arguments import checks_keywords
 from jaxmsm.errors import InputError
-from jaxmsm.keywords import checks_keywords
 
 __all__ = ["hamming", "map_agreement", "marginal_l1", "orbit_accuracy", "orbit_distance", "total_variation"]
 

@@ -1,11 +1,14 @@
-"""The cores that this process may use."""
+"""The cores that this process may use, and the guard against using JAX's threads after a fork."""
 
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+
+from jaxmsm.errors import InputError
 
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
@@ -53,3 +56,29 @@ def start_xla(threads: int) -> None:
     finally:
         # Any process that this one starts may have limits of its own.
         os.environ.pop("PJRT_NPROC", None)
+
+
+_state = {"used": False, "orphaned": False}
+
+
+def check_not_forked() -> None:
+    """Call before any work in JAX. The first call also holds JAX to the cores that this process may use."""
+    if _state["orphaned"]:
+        raise InputError(
+            "This process was forked after JAX had started, so JAX would hang here. Start workers with "
+            "multiprocessing.get_context('spawn'), or use fit_many, which runs on every core."
+        )
+    if not _state["used"]:
+        _state["used"] = True
+        start_xla(cores())
+
+
+def _before_fork() -> None:
+    # The program may have started JAX by itself, which shows on Linux in the names of its threads.
+    if "jax" in sys.modules and not _state["used"]:
+        with suppress(OSError):
+            _state["used"] = any(path.read_text().startswith("tf_") for path in Path("/proc/self/task").glob("*/comm"))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_child=lambda: _state.update(orphaned=_state["used"]))

@@ -4,16 +4,16 @@ import inspect
 from functools import cached_property
 
 import jaxmsm
-from jaxmsm.analysis.backtests.result import Backtest
-from jaxmsm.analysis.fitted.posterior import Posterior
-from jaxmsm.analysis.forecast import Forecast
-from jaxmsm.analysis.selection import Selection
-from jaxmsm.estimation.maximize import Maximum
+from jaxmsm.backtesting.result import Backtest
+from jaxmsm.fitting.maximize import Maximum
 from jaxmsm.inference.beliefs import State
 from jaxmsm.inference.particle import ParticleEstimate
 from jaxmsm.inference.results import FilterResult, SmoothResult
-from jaxmsm.model.densities.mixture import Mixture
+from jaxmsm.model.mixture import Mixture
 from jaxmsm.model.simulation import Simulation
+from jaxmsm.results.posterior import Posterior
+from jaxmsm.results.selection import Selection
+from jaxmsm.results.tables import Forecast
 
 # Users get these from functions, and never import them.
 RETURNED = [Backtest, Posterior, Forecast, Selection, Maximum, State, ParticleEstimate, FilterResult, SmoothResult]

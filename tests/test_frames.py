@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from conftest import STEADY, TRUTH, correlated_panel, evaluated
-from own_parts import Event
+from own_terms import Event
 
 import jaxmsm
 

@@ -4,7 +4,7 @@ import numpy as np
 import public
 import pytest
 from conftest import TRUTH
-from own_parts import TwoHumps
+from own_terms import TwoHumps
 
 import jaxmsm
 from jaxmsm.errors import InputError

@@ -7,31 +7,9 @@ import re
 import pytest
 from conftest import ROOT
 
-LAYERS = [
-    "errors",
-    "threads",
-    "forking",
-    "limits",
-    "keywords",
-    "frames",
-    "metrics",
-    "sharding",
-    "covariates",
-    "filters",
-    "model",
-    "backends",
-    "inference",
-    "fitter",
-    "estimation",
-    "parallel",
-    "forecasting",
-    "multivariate",
-    "evaluation",
-    "io",
-    "plots",
-    "analysis",
-    "cli",
-]
+LAYERS = ["text", "errors", "threads", "arguments", "limits", "frames", "metrics", "sharding", "writing", "progress"]
+LAYERS += ["filters", "model", "backends", "data", "terms", "inference", "fitting", "readers", "results", "portfolio"]
+LAYERS += ["backtesting", "api", "cli"]
 
 
 def imports_by_module():

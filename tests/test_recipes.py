@@ -1,16 +1,16 @@
-"""Each recipe in the map of the code works from a file outside the package: this one, with `own_parts.py`."""
+"""Each recipe in the map of the code works from a file outside the package: this one, with `own_terms.py`."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
 from conftest import TRUTH
-from own_parts import Event, TwoHumps
+from own_terms import Event, TwoHumps
 
 import jaxmsm
 from jaxmsm.errors import InputError
 from jaxmsm.filters.exact import ExactFilter
-from jaxmsm.fitter.descent import Move, Solver, either
+from jaxmsm.fitting.solvers.descent import Move, Solver, either
 
 
 class Singly(ExactFilter):
@@ -31,15 +31,15 @@ class Damped(Solver):
     max_iterations = 500
     tolerance = 1e-4
 
-    def init(self, surface, starts):
-        return surface.xp.ones(len(starts), starts.dtype)
+    def init(self, objective, starts):
+        return objective.xp.ones(len(starts), starts.dtype)
 
-    def step(self, surface, move, visit):
-        xp, has_fallen = surface.xp, visit.loss < move.best.loss
-        best = either(surface, has_fallen, visit, move.best)
+    def step(self, objective, move, evaluation):
+        xp, has_fallen = objective.xp, evaluation.loss < move.best.loss
+        best = either(objective, has_fallen, evaluation, move.best)
         reach = xp.where(has_fallen, 1.2, 0.5) * move.state
-        direction = surface.newton_step(surface.moving(best.point, best.gradient), move.curvature, best.gradient)
-        trial = surface.clip(best.point + reach[:, None] * direction)
+        direction = objective.newton_step(objective.moving(best.point, best.gradient), move.curvature, best.gradient)
+        trial = objective.clip(best.point + reach[:, None] * direction)
         return Move(reach, best, move.curvature, trial, -xp.vecdot(best.gradient, direction) / 2, reach < 1e-9)
 
 

@@ -17,8 +17,8 @@ import pytest
 from conftest import ROOT
 
 import jaxmsm
-from jaxmsm.analysis import fitting
 from jaxmsm.errors import DataWarning, JaxmsmWarning
+from jaxmsm.results import estimating as fitting
 
 DATA = ROOT / "tests" / "data"
 COMMITS = sorted(path.stem.removeprefix("program_") for path in DATA.glob("program_*.py"))

@@ -7,22 +7,22 @@ from jaxmsm.filters.base import Filter
 from jaxmsm.filters.nested import NestedFilter
 
 # The k from which nested is cheaper than exact: for a batch in float32, for a batch in float64, and for one problem.
-_CHEAPER_ROUGH_FROM, _CHEAPER_BATCHED_FROM, _CHEAPER_ALONE_FROM = 7, 9, 11
+_CHEAPER_IN_FLOAT32_FROM, _CHEAPER_BATCHED_FROM, _CHEAPER_ALONE_FROM = 7, 9, 11
 # Rounding errors add up along a longer series than the first, and memory leaves one longer than the second no batch.
-LONGEST_ROUGH, _LONGEST_BATCHED = 2**15, 2**18
+LONGEST_IN_FLOAT32, _LONGEST_BATCHED = 2**15, 2**18
 # A kernel's operations take about this many times less time than a JAX filter's.
 _NATIVE_GAIN = 15
 # Past this `size`, a vector of problems would not stay in cache.
 _LARGEST_BATCHED = 2**14
 
 
-def batch_width(filter: Filter, rough: bool = False) -> int:
+def batch_width(filter: Filter, use_float32: bool = False) -> int:
     """Problems that its CPU kernel runs for the cost of one. Exact ones are vectorised mainly across states."""
     if filter.name == "exact":
-        return 2 if rough and filter.D > 2 else 1
+        return 2 if use_float32 and filter.D > 2 else 1
     if filter.name == "sector" and filter.size > _LARGEST_BATCHED:
         return 1
-    return 8 if rough else 4
+    return 8 if use_float32 else 4
 
 
 def stand_in(filter: Filter, length: int, alone: bool, platform: Platform = HOST) -> Filter:
@@ -35,7 +35,7 @@ def stand_in(filter: Filter, length: int, alone: bool, platform: Platform = HOST
     elif not is_native(nested):
         is_cheaper = 2 * _NATIVE_GAIN * nested.cost < filter.cost
     else:
-        batched = _CHEAPER_ROUGH_FROM if length <= LONGEST_ROUGH else _CHEAPER_BATCHED_FROM
+        batched = _CHEAPER_IN_FLOAT32_FROM if length <= LONGEST_IN_FLOAT32 else _CHEAPER_BATCHED_FROM
         least = _CHEAPER_ALONE_FROM if alone or length > _LONGEST_BATCHED else batched
         is_cheaper = filter.name == "exact" and filter.k >= least
     return nested if is_cheaper else filter

@@ -18,7 +18,7 @@ from jaxmsm.backends.native import block_calls, calls, library
 from jaxmsm.backends.platforms import Batched, Platform, call_by_platform
 from jaxmsm.backends.problem import Problem
 from jaxmsm.filters.base import Belief, Filter
-from jaxmsm.forking import check_not_forked
+from jaxmsm.threads import check_not_forked
 
 
 def backend() -> str:
@@ -49,7 +49,7 @@ def backend() -> str:
 class _Filtering(Batched):
     routine: Literal["scores", "scores_and_gradient", "beliefs"]  # the name that each backend has for it
     filter: Filter
-    rough: bool = False
+    use_float32: bool = False
 
     def _on_cpu(self, platform: Platform) -> Callable[..., PyTree] | None:
         if platform.name != "cpu":
@@ -65,8 +65,8 @@ class _Filtering(Batched):
 
     def needs_float64(self, platform: Platform) -> bool:
         if self._has_cuda(platform):
-            return not self.rough
-        return self._on_cpu(platform) is not None or (self.filter.magnifies_rounding and not self.rough)
+            return not self.use_float32
+        return self._on_cpu(platform) is not None or (self.filter.magnifies_rounding and not self.use_float32)
 
     def run(self, platform: Platform, *arguments: PyTree) -> PyTree:
         if self._has_cuda(platform):
@@ -77,14 +77,18 @@ class _Filtering(Batched):
         return (function or jax.vmap(partial(getattr(scan, self.routine), self.filter)))(*arguments)
 
 
-def scores(filter: Filter, problem: Problem, rough: bool = False) -> Float[Array, " T"]:
-    """Compute each return's log predictive density. `rough` lets an accelerator stay in float32."""
-    return call_by_platform(_Filtering("scores", filter, rough), _like_scores(problem), problem)
+def scores(filter: Filter, problem: Problem, use_float32: bool = False) -> Float[Array, " T"]:
+    """Compute each return's log predictive density. `use_float32` lets an accelerator stay in float32."""
+    return call_by_platform(_Filtering("scores", filter, use_float32), _like_scores(problem), problem)
 
 
-def scores_and_gradient(filter: Filter, problem: Problem, rough: bool = False) -> tuple[Float[Array, " T"], Problem]:
+def scores_and_gradient(
+    filter: Filter, problem: Problem, use_float32: bool = False
+) -> tuple[Float[Array, " T"], Problem]:
     """Compute the scores, and the gradient of their sum in every part of the problem."""
-    return call_by_platform(_Filtering("scores_and_gradient", filter, rough), (_like_scores(problem), problem), problem)
+    return call_by_platform(
+        _Filtering("scores_and_gradient", filter, use_float32), (_like_scores(problem), problem), problem
+    )
 
 
 def beliefs(filter: Filter, problem: Problem, belief: Belief) -> tuple[Belief, Belief, Float[Array, " T"]]:

@@ -18,8 +18,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxmsm.backends.devices import is_accelerator
-from jaxmsm.backends.precision import cast_floats
+from jaxmsm.backends.devices import cast_floats, is_accelerator
 from jaxmsm.sharding import varying_alike
 
 

@@ -7,7 +7,7 @@ import sys
 import warnings
 
 from jaxmsm.cli.commands import app
-from jaxmsm.cli.notices import notice, show_warning
+from jaxmsm.cli.terminal import notice, show_warning
 from jaxmsm.errors import InputError, is_out_of_memory
 
 

@@ -244,8 +244,8 @@ def backtest(
     seed: Seed = 0,
 ) -> None:
     """Compare MSM's out-of-sample forecasts with GARCH's, or a portfolio's risk with its rivals'."""
-    from jaxmsm.cli.backtests import run_backtest
     from jaxmsm.cli.job import Job
+    from jaxmsm.cli.portfolios import run_backtest
 
     run_backtest(
         Job(data, model, out, reads=[holdings.weights, holdings.values]),
@@ -279,8 +279,8 @@ def simulate(
     paths: Annotated[int, typer.Option(help="Paths, with --horizon.")] = 1000,
 ) -> None:
     """Simulate returns as CSV: from given parameters, a saved fit, or a fit of the data."""
+    from jaxmsm.cli.forecasts import run_futures, run_simulate
     from jaxmsm.cli.job import Job
-    from jaxmsm.cli.simulation import run_futures, run_simulate
 
     stated = {"m0": m0, "sigma": sigma, "b": b, "gamma_k": gamma_k}
     given = {name: value for name, value in stated.items() if value is not None}

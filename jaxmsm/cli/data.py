@@ -1,23 +1,32 @@
-"""The returns, and any realised measure, that a command's options name."""
+"""Read the files that a command's options name, and put them in the units of a saved fit."""
 
 import io
+import re
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import jaxmsm
-from jaxmsm.cli.notices import notice
 from jaxmsm.cli.options import Data
-from jaxmsm.errors import InputError
-from jaxmsm.io.fits.saved import is_saved_fit
-from jaxmsm.io.prices.cells.vocabulary import measure_power, tokens
-from jaxmsm.io.prices.examples import example_table
-from jaxmsm.io.prices.folders import Contents, is_several, read_each
-from jaxmsm.io.prices.reader import last_prices, open_table, returns_of
-from jaxmsm.io.prices.realized import has_ranges, realized_of
-from jaxmsm.io.prices.series.conversion import describe_date
-from jaxmsm.io.text import listing
+from jaxmsm.cli.terminal import notice
+from jaxmsm.data.timeline import dates_of
+from jaxmsm.data.units import WHOLE, settle_units
+from jaxmsm.data.vocabulary import measure_power, tokens
+from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.readers.events import read_events
+from jaxmsm.readers.examples import example_table
+from jaxmsm.readers.folders import Contents, is_several, read_each
+from jaxmsm.readers.reader import last_prices, open_table, returns_of
+from jaxmsm.readers.realized import has_ranges, realized_of
+from jaxmsm.readers.regressors import read_implied, read_regressors
+from jaxmsm.results.fit import FitResult
+from jaxmsm.results.panel import PanelResult
+from jaxmsm.results.saved import is_saved_fit
+from jaxmsm.text import describe_date, listing
 
 
 def chosen_series(contents: Contents, preferred: Any = None, advice: str = "") -> pd.Series:
@@ -95,3 +104,111 @@ def read_contents(data: Data, suggest: bool) -> Contents:
         return Contents(returns.to_frame(), _named_like(returns.to_frame(), jaxmsm.read_realized(data.realized)))
     bars = io.BytesIO(example_table(data.example).to_csv().encode())
     return Contents(returns.to_frame(), jaxmsm.read_realized(bars, data.realized))
+
+
+_TABLES: dict[str, tuple[Callable[[str, Sequence[str] | None], pd.DataFrame], str]] = {
+    "x": (read_regressors, "the regressors"),
+    "implied": (read_implied, "the implied volatility"),
+    "variance_x": (read_regressors, "the variance's regressors"),
+}
+
+
+def _calendars(data: Data) -> Iterator[tuple[str | None, str]]:
+    """The name, if any, and the path of each."""
+    for text in data.events or ():
+        named = None if Path(text).expanduser().is_file() else re.fullmatch(r"(\w+)=(.+)", text)
+        yield (named[1], named[2]) if named else (None, text)
+
+
+def companion_paths(data: Data) -> list[str | None]:
+    return [*(getattr(data, keyword) for keyword in _TABLES), *(path for _, path in _calendars(data))]
+
+
+def read_companions(data: Data) -> dict[str, Any]:
+    """By the keywords of `fit`."""
+    found: dict[str, Any] = {"events": _events(data)}
+    for keyword, (read, what) in _TABLES.items():
+        path = getattr(data, keyword)
+        columns = getattr(data, f"{keyword}_column")
+        flag = keyword.replace("_", "-")
+        if path is None and columns:
+            raise InputError(f"--{flag}-column chooses from the table that --{flag} names; give both.")
+        found[keyword] = table = None if path is None else read(path, columns)
+        if table is not None:
+            notice(f"Read {path}: {what} {listing(list(table))}, on {len(table):,} dates.")
+    return found
+
+
+def _events(data: Data) -> Any:
+    calendars = list(_calendars(data))
+    names = {name for name, _ in calendars}
+    if len(calendars) > 1 and (None in names or len(names) < len(calendars)):
+        raise InputError("Give each calendar its own name, as in --events earnings=FILE --events fomc=FILE.")
+
+    tables = {}
+    for name, path in calendars:
+        tables[name] = table = read_events(path)
+        span = " to ".join(describe_date(date) for date in table["date"].iloc[[0, -1]])
+        timings = table.get("timing", pd.Series()).value_counts()
+        timing = ", ".join(f"{count:,} {timing}" for timing, count in timings.items()) or "each on its own date"
+        notice(f"Read {path}: {len(table):,} events; {span}; {timing}.")
+    return tables.get(None, tables or None)
+
+
+Fits = FitResult | PanelResult
+
+
+def with_units(saved: Fits, units: Mapping[Hashable, str]) -> Fits:
+    """`units` holds those of some of its series."""
+    if not units:
+        return saved
+    fits = saved if isinstance(saved, PanelResult) else PanelResult([saved._record()])
+    fits = fits._with({name: replace(fits[name]._estimate, units=own) for name, own in units.items()})
+    if isinstance(saved, PanelResult):
+        return fits
+    fits[saved.name]._origin = saved._origin
+    return fits[saved.name]
+
+
+def units_by_overlap(fit: FitResult, percentages: pd.Series) -> str | None:
+    """As the dates that the fit shares with a file show them."""
+    ours = dates_of(fit.returns.index)
+    theirs = dates_of(percentages.index)
+    if ours is None or theirs is None:
+        return None
+    known = fit.returns.set_axis(ours.tz_localize(None))
+    ratios = (known[~known.index.duplicated()] / percentages.set_axis(theirs)).dropna()
+    middle = ratios.median() if len(ratios) else np.nan
+    return next((units for units, whole in WHOLE.items() if abs(middle * 100 / whole - 1) < 0.1), None)
+
+
+def warn_of_unstated_fractions(fits: Iterable[FitResult]) -> None:
+    """Before version 3 a file kept no units, and the commands saved even a very quiet asset in percent."""
+    if any(fit._estimate.units is None and fit.units == "fraction" for fit in fits):
+        warn(
+            "This saved fit does not state its units, and looks to be in fractions. If a command made it, it is in "
+            "percent. Settle that with --units percent or --units fraction, and --save.",
+            DataWarning,
+        )
+
+
+def one_percent(fit: FitResult) -> float:
+    """In the fit's own units."""
+    warn_of_unstated_fractions([fit])
+    return WHOLE[settle_units(fit.units, [fit.returns])] / 100
+
+
+def converted(contents: Contents, fits: Mapping[str, FitResult]) -> Contents:
+    """Each column in the units of its fit, and of that fit's measure."""
+    returns = contents.returns.copy()
+    realized = None if contents.measures is None else contents.measures.copy()
+    for name, fit in fits.items():
+        if name not in returns or not fit._estimate.is_usable:
+            continue
+        returns[name] *= (scale := one_percent(fit))
+        if realized is not None and fit.realized is not None:
+            # In percent squared, the fit's measure would be about as large as its squared returns.
+            size = fit.realized.median() * (scale / fit.returns.std()) ** 2
+            for column in [name] if name in realized else list(realized)[: len(fits) == 1]:
+                realized[column] *= 1e-4 if size < 10**-2.5 else 1
+    return contents._replace(returns=returns, measures=realized)

@@ -9,16 +9,16 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmsm.analysis.fitted.estimates import INTERVALS
-from jaxmsm.analysis.panel import PanelResult
-from jaxmsm.analysis.result import FitResult
-from jaxmsm.analysis.summary import PRIOR_NOTE, note_lines, table_text
+from jaxmsm.arguments import check_choice
 from jaxmsm.cli.job import Job, working
-from jaxmsm.cli.notices import notice
+from jaxmsm.cli.terminal import notice
 from jaxmsm.errors import InputError
-from jaxmsm.io.fits.saved import headline
-from jaxmsm.io.writing import csv_text, write_text
-from jaxmsm.limits import check_choice
+from jaxmsm.results.estimates import INTERVALS
+from jaxmsm.results.fit import FitResult
+from jaxmsm.results.panel import PanelResult
+from jaxmsm.results.saved import headline
+from jaxmsm.results.summary import PRIOR_NOTE, note_lines, table_text
+from jaxmsm.writing import csv_text, write_text
 
 _CONNECT_SECONDS = 15
 

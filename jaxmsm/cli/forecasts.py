@@ -1,20 +1,26 @@
-"""`jaxmsm forecast`, on one series or many."""
+"""The commands that look ahead: `forecast` and `simulate`."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from jaxmsm.analysis.result import FitResult
-from jaxmsm.analysis.summary import note_lines, table_text
+import jaxmsm
+from jaxmsm.backends.devices import in_float64
+from jaxmsm.cli.data import one_percent, warn_of_unstated_fractions
 from jaxmsm.cli.fitting import own_files, plot_each
-from jaxmsm.cli.job import Job, suggest_preset, working
+from jaxmsm.cli.job import DEFAULT_K, Job, suggest_preset, working
 from jaxmsm.cli.reports import about, alpha_entry, by_horizon, labelled_rows, percentages, side_by_side
-from jaxmsm.cli.units import warn_of_unstated_fractions
+from jaxmsm.cli.terminal import notice
 from jaxmsm.errors import InputError
-from jaxmsm.io.fits.saved import headline
-from jaxmsm.io.text import number
+from jaxmsm.results.fit import FitResult
+from jaxmsm.results.saved import headline
+from jaxmsm.results.summary import note_lines, table_text
+from jaxmsm.text import number
+from jaxmsm.writing import csv_text
 
 _UNSHOWN = ["variance", "cumulative_variance"]
 
@@ -86,7 +92,7 @@ def _report(result: FitResult, stakes: Stakes, every_origin: bool, outlook: dict
     shared = {name: value for name, value in outlook.items() if name != "annualize"}
     latest = by_horizon(forecast)
     risk = result.risk(levels, side=side, simple=simple, **shared)
-    if result._estimate.spec.slopes and forecast.mean is not None:
+    if result._estimate.structure.slopes and forecast.mean is not None:
         latest.insert(0, "mean", forecast.mean.iloc[-1].to_numpy())
     latest = latest.join(side_by_side(risk, levels))
     if forecast.bands is not None:
@@ -104,3 +110,64 @@ def _first_and_last(reports: Mapping[Hashable, Report]) -> pd.DataFrame:
     return pd.concat(
         [table.loc[table.index[[0, -1]].unique()] for table in tables], keys=keys, names=["name", "origin"]
     )
+
+
+def run_futures(job: Job, k: int | None, horizon: int, paths: int, seed: int) -> None:
+    result = job.fitted(k)
+    with working("Simulating"):
+        table = result.simulate(horizon, paths, seed, **job.ahead)
+    document = {"fit": headline(result._record()), "origin": result.returns.index[-1], "seed": seed, "paths": table}
+    job.deliver(lambda: f"Simulated {paths:,} paths." if job.out.output else csv_text(table), document, table, None)
+
+
+@in_float64
+def run_simulate(job: Job, k: int | None, n: int, seed: int, given: dict[str, float]) -> None:
+    if job.data.file is None and job.data.example is None:
+        model = _stated_model(job, DEFAULT_K if k is None else k, given)
+        to_percent = 1.0
+    else:
+        if (result := job.fitted(k))._estimate.structure.keywords["seasonal"]:
+            notice("The simulated returns have no times, so they leave out the time-of-day factor.")
+        if result._estimate.structure.regressors:
+            raise InputError(
+                "This fit has regressors, so it can simulate only the dates ahead; give --horizon and --x."
+            )
+        if result._estimate.structure.drivers:
+            raise InputError("This fit has drivers, so it can simulate only the dates ahead; give --horizon.")
+        model, to_percent = result.model, 1 / one_percent(result)
+    returns, states = map(np.asarray, jaxmsm.simulate(model, seed, n))
+    table = pd.DataFrame(
+        np.asarray(model.m)[states], pd.RangeIndex(1, n + 1, name="step"), [f"M{j + 1}" for j in range(model.k)]
+    )
+    table.insert(0, "log_return_pct", returns * to_percent)
+
+    def plot(path: Path) -> None:
+        from jaxmsm.model.rates import half_lives
+        from jaxmsm.results import plots
+
+        lives = pd.Series(half_lives(np.asarray(model.gamma)))
+        plots.simulation(table.iloc[:, 0], table.iloc[:, 1:], lives).draw(path)
+
+    document = {"k": model.k, "seed": seed, "steps": table}
+    job.deliver(lambda: f"Simulated {n:,} returns." if job.out.output else csv_text(table), document, table, plot)
+
+
+def _stated_model(job: Job, k: int, given: dict[str, float]) -> jaxmsm.MSM:
+    options = job.model.fit_options()
+    if options.keys() & {"preset", "prior", "lags"} or options["seasonal"] or job.model.mean == "ar" or job.data.others:
+        flags = ["--preset", "--prior", "--seasonal", "--lags", *job.data.others]
+        raise InputError(f"{', '.join(flags[:-1])} and {flags[-1]} need data; state a model with --dist and --fix.")
+    params = {"sigma": 1.0, "b": 3.0} | given | options["fixed"]
+    params |= {} if "gamma_1" in params else {"gamma_k": params.get("gamma_k", 0.5)}
+    if options.get("leverage") and "lam" not in params:
+        raise InputError("To simulate leverage, give its parameters, such as --fix lam=0.1,theta=0.95.")
+    params |= {name: options[name] for name in ("dist", "leverage") if options.get(name, "normal") != "normal"}
+    if params.keys() & {"lam", "theta"}:
+        params.setdefault("leverage", True)
+    if options.get("D", 2) == 2 and "probs" not in options:
+        return jaxmsm.MSM.binomial(k, **{"m0": 1.4} | params)
+    names = [f"m{j + 1}" for j in range(options.get("D") or len(options["probs"]))]
+    if not set(names) <= set(params):
+        raise InputError(f"To simulate this model, give {', '.join(names)} with --fix.")
+    m = [params.pop(name) for name in names]
+    return jaxmsm.MSM.multinomial(k, m, options.get("probs"), **params)

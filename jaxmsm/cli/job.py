@@ -13,22 +13,30 @@ import pandas as pd
 from rich.console import Console
 
 import jaxmsm
-from jaxmsm.analysis.intake.continuation import NothingNew
-from jaxmsm.analysis.panel import PanelResult
-from jaxmsm.analysis.result import FitResult
-from jaxmsm.cli.cache import configure_cache
-from jaxmsm.cli.companions import companion_paths, read_companions
-from jaxmsm.cli.data import chosen_series, measure_of, only, read_contents, read_files
-from jaxmsm.cli.notices import notice
+from jaxmsm.arguments import check_choice
+from jaxmsm.cli.data import (
+    chosen_series,
+    companion_paths,
+    converted,
+    measure_of,
+    only,
+    read_companions,
+    read_contents,
+    read_files,
+    units_by_overlap,
+    with_units,
+)
 from jaxmsm.cli.options import Data, Model, Output, one_or_list
-from jaxmsm.cli.units import converted, units_by_overlap, with_units
+from jaxmsm.cli.terminal import configure_cache, notice
+from jaxmsm.data.updates import NothingNew
 from jaxmsm.errors import DataWarning, InputError, JaxmsmWarning, muted, overheard, warn
-from jaxmsm.io.fits.saved import is_saved_fit
-from jaxmsm.io.locking import locked
-from jaxmsm.io.prices.folders import Contents, files_of, is_several
-from jaxmsm.io.text import listing
-from jaxmsm.io.writing import check_writable, csv_text, json_text, write_text
-from jaxmsm.limits import UNITS, check_choice
+from jaxmsm.limits import UNITS
+from jaxmsm.readers.folders import Contents, files_of, is_several
+from jaxmsm.results.fit import FitResult
+from jaxmsm.results.panel import PanelResult
+from jaxmsm.results.saved import is_saved_fit
+from jaxmsm.text import listing
+from jaxmsm.writing import check_writable, csv_text, json_text, locked, write_text
 
 DEFAULT_K = 8
 
@@ -78,7 +86,7 @@ class Job:
         if self.report is not None and self.report.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"--report writes HTML, so end {self.report} in .html.")
         if self.out.plot is not None:
-            from jaxmsm.plots import picture_format
+            from jaxmsm.results.plots import picture_format
 
             picture_format(self.out.plot)
 
@@ -222,7 +230,7 @@ class Job:
 
     def _advanced(self, whole: FitResult | PanelResult, names: list[Hashable]) -> FitResult | PanelResult:
         fits = {name: _member(whole, name) for name in names}
-        measured = fits[names[0]]._estimate.spec.keywords["realized"]
+        measured = fits[names[0]]._estimate.structure.keywords["realized"]
         later = self.later(measured)
         columns = {name: chosen_series(later, name).name if len(names) == 1 else str(name) for name in names}
         unstated = (name for name in names if fits[name]._estimate.units is None and columns[name] in later.returns)

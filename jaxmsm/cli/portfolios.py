@@ -1,34 +1,76 @@
-"""`jaxmsm portfolio`."""
+"""The commands that take holdings: `portfolio` and `backtest`."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxmsm
-from jaxmsm.analysis.intake.continuation import NothingNew
-from jaxmsm.analysis.portfolio.factor import FactorPortfolio
-from jaxmsm.analysis.portfolio.holdings import VALUE, as_keyword
-from jaxmsm.analysis.portfolio.joined import PortfolioResult
-from jaxmsm.analysis.portfolio.pair import BivariateResult
-from jaxmsm.analysis.summary import note_lines, table_text
+from jaxmsm.cli.data import chosen_series, converted
 from jaxmsm.cli.fitting import cluster_client
-from jaxmsm.cli.holdings import check_one_kind, holdings_to_fit, read_holdings
-from jaxmsm.cli.job import Job, working
-from jaxmsm.cli.notices import notice
+from jaxmsm.cli.job import DEFAULT_K, Job, suggest_preset, working
 from jaxmsm.cli.options import Holdings, Joining, Margins
-from jaxmsm.cli.reports import alpha_entry, percentages, side_by_side
-from jaxmsm.cli.units import converted
+from jaxmsm.cli.reports import alpha_entry, labelled_rows, percentages, side_by_side
+from jaxmsm.cli.terminal import notice
+from jaxmsm.data.units import WHOLE
+from jaxmsm.data.updates import NothingNew
 from jaxmsm.errors import DataWarning, InputError, warn
-from jaxmsm.forecasting.position import WHOLE
-from jaxmsm.forecasting.risk import check_alpha, check_tail_paths
-from jaxmsm.forecasting.variance import Outlook
-from jaxmsm.io.prices.folders import Contents
-from jaxmsm.io.text import listing, number
+from jaxmsm.inference.risk import check_alpha, check_tail_paths
+from jaxmsm.inference.variance import ForecastOptions
 from jaxmsm.limits import check_simulation
+from jaxmsm.portfolio.factor import FactorPortfolio
+from jaxmsm.portfolio.holdings import VALUE, WEIGHT, as_keyword, matched
+from jaxmsm.portfolio.joined import PortfolioResult
+from jaxmsm.portfolio.pair import BivariateResult
+from jaxmsm.readers.folders import Contents
+from jaxmsm.readers.holdings.reader import read_values, read_weights
+from jaxmsm.readers.holdings.typed import amounts_in_text
+from jaxmsm.results.summary import note_lines, table_text
+from jaxmsm.text import listing, number
+
+
+def check_one_kind(holdings: Holdings) -> None:
+    if holdings.weights is not None and holdings.values is not None:
+        raise InputError(
+            f"Both --weights {holdings.weights} and --values {holdings.values} were given. Give weights as shares of "
+            "the capital, or values in money."
+        )
+
+
+def read_holdings(
+    job: Job, holdings: Holdings, assets: list[Any], last_prices: Mapping[str, float]
+) -> pd.Series | None:
+    """Named by their kind. None for equal weights, or if none were given."""
+    in_money, names = holdings.values is not None, list(map(str, assets))
+    given, kind, read = (holdings.values, VALUE, read_values) if in_money else (holdings.weights, WEIGHT, read_weights)
+    if given is None or (given == "equal" and not in_money):
+        return None
+
+    is_file = False
+    with suppress(OSError):
+        is_file = Path(given).expanduser().is_file()
+    with job.reading():
+        if is_file:
+            return read(given, names, job.data.decimal, last_prices).rename(kind)
+        return amounts_in_text(given, names, kind)
+
+
+def holdings_to_fit(job: Job, holdings: Holdings, contents: Contents) -> pd.Series | None:
+    """They are checked at once, since a wrong name should not wait for a fit."""
+    names = [*contents.returns, *contents.unread]
+    amounts = read_holdings(job, holdings, list(contents.returns), contents.last_prices)
+    if amounts is None:
+        return None
+    still = [name for name, own in contents.returns.items() if own.nunique() <= 1]
+    unread = {name: f"Its file could not be read. {cause}" for name, cause in contents.unread.items()}
+    weights, values = (None, amounts) if amounts.name == VALUE else (amounts, None)
+    return matched(weights, values, names, unread, still)
+
 
 Joint = PortfolioResult | BivariateResult
 
@@ -38,7 +80,7 @@ def run_portfolio(
 ) -> None:
     check_one_kind(holdings)
     for level in levels:
-        check_tail_paths(check_alpha(level), Outlook(**outlook).paths)
+        check_tail_paths(check_alpha(level), ForecastOptions(**outlook).paths)
     check_simulation(outlook["paths"], outlook["horizon"])
 
     with job.turn():
@@ -179,3 +221,28 @@ def _advanced(job: Job, book: Joint) -> Joint:
     kept = {name: price for name, price in earlier._last_prices.items() if name not in moved}
     book._last_prices = {name: price for name, price in sorted({**later.last_prices, **kept}.items()) if name in known}
     return book
+
+
+def run_backtest(job: Job, holdings: Holdings, k: int | None, **plan: Any) -> None:
+    check_one_kind(holdings)
+    contents = job.contents()
+    plan = {"k": DEFAULT_K if k is None else k, "structure": holdings.structure, **plan}
+    if holdings.weights is None and holdings.values is None:
+        series = chosen_series(contents, advice=" For a portfolio of them, give --weights or --values.")
+        test = jaxmsm.backtest(series, **plan, **job.options(contents, series))
+        suggest_preset([job.model.preset or job.model.prior])
+    else:
+        equal = pd.Series(1 / contents.returns.shape[1], contents.returns.columns, name="weight")
+        amounts = holdings_to_fit(job, holdings, contents)
+        test = jaxmsm.backtest(
+            contents.returns, **as_keyword(equal if amounts is None else amounts), **plan, **job.options(contents)
+        )
+
+    document = {"name": test.name, "alpha": test.alpha}
+    document |= {name: getattr(test, name) for name in ("scores", "tests", "coverage", "risk_tests")}
+    document |= {
+        "params": labelled_rows(test.params),
+        "failures": test.failures.set_index("model"),
+        "notes": test.notes,
+    }
+    job.deliver(test.summary, document, test.forecasts, test.plot)

@@ -7,15 +7,14 @@ from typing import Any
 import pandas as pd
 
 import jaxmsm
-from jaxmsm.analysis.forecast import Forecast
-from jaxmsm.analysis.result import FitResult
-from jaxmsm.analysis.summary import heading, note_lines, table_text
-from jaxmsm.cli.data import chosen_series
+from jaxmsm.arguments import check_choice
+from jaxmsm.cli.data import chosen_series, warn_of_unstated_fractions
 from jaxmsm.cli.job import Job, suggest_preset, working
-from jaxmsm.cli.units import warn_of_unstated_fractions
 from jaxmsm.errors import InputError
-from jaxmsm.io.fits.saved import headline
-from jaxmsm.limits import check_choice
+from jaxmsm.results.fit import FitResult
+from jaxmsm.results.saved import headline
+from jaxmsm.results.summary import heading, note_lines, table_text
+from jaxmsm.results.tables import Forecast
 
 _LAST_ROWS = 10
 

@@ -2,13 +2,13 @@
 
 import re
 
+from jaxmsm.arguments import check_choice
 from jaxmsm.errors import ApproximationWarning, InputError, warn
-from jaxmsm.filters import dense, grouped, windowed  # noqa: F401  Defining them lists them.
+from jaxmsm.filters import grouped, windowed  # noqa: F401  Defining them lists them.
 from jaxmsm.filters.base import FILTERS, Filter
 from jaxmsm.filters.exact import ExactFilter
 from jaxmsm.filters.nested import NestedFilter
 from jaxmsm.filters.sector import SectorFilter
-from jaxmsm.limits import check_choice
 
 # Multiply-adds per step that `auto` will spend. docs/explanation/filters.md gives the evidence.
 _EXACT_BUDGET = 250_000
@@ -27,9 +27,12 @@ def choose_filter(method: str, k: int, D: int, groups: tuple[int, ...] | None = 
         )
     if method == "auto" and isinstance(filter, SectorFilter):
         warn(
-            f"k = {k} with D = {D} is too costly for the exact and nested filters, so auto falls back to sector, "
-            "the least accurate: its log-likelihood can be off by tens. Name a method to choose for yourself.",
+            "sector_fallback",
             ApproximationWarning,
+            "k = {k} with D = {D} is too costly for the exact and nested filters, so auto falls back to sector, "
+            "the least accurate: its log-likelihood can be off by tens. Name a method to choose for yourself.",
+            k=k,
+            D=D,
         )
     return filter
 

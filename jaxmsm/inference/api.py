@@ -7,21 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxmsm.backends.precision import has_rare_switches, widened
+from jaxmsm.arguments import check_count, checks_keywords
+from jaxmsm.backends.devices import has_rare_switches, widened
 from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.filters.base import Filter
+from jaxmsm.filters.exact import pair_filter
 from jaxmsm.filters.occupation import sector_count
-from jaxmsm.filters.pair import pair_filter
 from jaxmsm.frames import as_pandas
 from jaxmsm.inference import pair, results
 from jaxmsm.inference.likelihood import total_loglik
 from jaxmsm.inference.results import FilterResult, SmoothResult
-from jaxmsm.keywords import checks_keywords
-from jaxmsm.limits import MAX_OBSERVATIONS, check_count, check_result_size
+from jaxmsm.limits import MAX_OBSERVATIONS, check_result_size
 from jaxmsm.model.bivariate import BivariateMSM
-from jaxmsm.model.checks import NOT_INFINITE, as_floats, concrete
 from jaxmsm.model.covariates import Covariates, as_covariates
 from jaxmsm.model.msm import MSM, check_drift_length, in_current_precision
+from jaxmsm.model.parameters import NOT_INFINITE, as_floats, concrete
 from jaxmsm.model.state_space import filter_for
 
 
@@ -157,8 +157,9 @@ def smooth(model: MSM | BivariateMSM, returns: Any, method: str = "auto", inputs
     variance = concrete(result.variance)
     if variance is not None and np.isnan(variance).any():
         warn(
+            "smoothing_failed",
+            JaxmsmWarning,
             "Some smoothed values are NaN: the earlier and later returns rule out each other's states, because a "
             "component that never switches would have had to. Raise the slowest rates.",
-            JaxmsmWarning,
         )
     return result

@@ -17,7 +17,7 @@ from jaxmsm.backends import dispatch, scan
 from jaxmsm.backends.problem import Observations, Problem, as_problem, log_densities
 from jaxmsm.filters.base import Belief, Filter, PerMember, Weights, as_batch
 from jaxmsm.model.covariates import Covariates
-from jaxmsm.model.densities.mixture import Mixture
+from jaxmsm.model.mixture import Mixture
 from jaxmsm.model.msm import MSM
 from jaxmsm.model.observation import Known, ObservationState, initial_observation_state
 from jaxmsm.model.state_space import range_check, sector_log_scale

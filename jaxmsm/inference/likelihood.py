@@ -18,16 +18,16 @@ from jaxmsm.sharding import without_explicit_axes
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _total(filter: Filter, rough: bool, problem: Problem) -> tuple[Float[Array, ""], Float[Array, " T"]]:
-    scores = dispatch.scores(filter, problem, rough)
+def _total(filter: Filter, use_float32: bool, problem: Problem) -> tuple[Float[Array, ""], Float[Array, " T"]]:
+    scores = dispatch.scores(filter, problem, use_float32)
     return scores.sum(), scores
 
 
 @_total.defjvp
-def _total_jvp(filter: Filter, rough: bool, primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
+def _total_jvp(filter: Filter, use_float32: bool, primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
     # An inner product with the hand-written gradient serves forward mode, and JAX can transpose it
     # for reverse mode. A custom_vjp would block the former.
-    scores, gradient = dispatch.scores_and_gradient(filter, primals[0], rough)
+    scores, gradient = dispatch.scores_and_gradient(filter, primals[0], use_float32)
     products = jax.tree.map(lambda bar, dot: jnp.sum(bar * dot), gradient, tangents[0])
     return (scores.sum(), scores), (add(jax.tree.leaves(products)), jnp.zeros_like(scores))
 
@@ -37,14 +37,14 @@ def loglik_and_scores(
     model: MSM | BivariateMSM,
     returns: Float[Array, "T *series"],
     covariates: Covariates = NO_COVARIATES,
-    rough: bool = False,
+    use_float32: bool = False,
 ) -> tuple[Float[Array, ""], Float[Array, " T"]]:
     """The log-likelihood, and each return's share of it. Only the first has a derivative.
 
-    `rough` says that float32 will do, as it does for a search.
+    `use_float32` says that float32 will do, as it does for a search.
     """
     problem = without_explicit_axes(lambda *given: as_problem(*given)[0], model, returns, None, covariates)
-    return _total(filter, rough, problem)
+    return _total(filter, use_float32, problem)
 
 
 @partial(jax.jit, static_argnums=0)

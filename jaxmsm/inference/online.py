@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxmsm.arguments import check_type, checks_keywords
 from jaxmsm.errors import InputError
 from jaxmsm.inference.beliefs import State, advance, predictive, stationary_state
-from jaxmsm.keywords import checks_keywords
-from jaxmsm.limits import check_type
-from jaxmsm.model.checks import NOT_INFINITE, as_floats
 from jaxmsm.model.covariates import Covariates, as_covariates
-from jaxmsm.model.densities.mixture import Mixture
+from jaxmsm.model.mixture import Mixture
 from jaxmsm.model.msm import MSM, in_current_precision
 from jaxmsm.model.observation import initial_observation_state, to_come
+from jaxmsm.model.parameters import NOT_INFINITE, as_floats
 from jaxmsm.model.state_space import filter_for
 from jaxmsm.sharding import jit_by_series
 

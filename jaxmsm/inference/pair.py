@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmsm.backends.problem import as_problem, log_densities
 from jaxmsm.filters.base import Filter
-from jaxmsm.filters.pair import pair_sectors
+from jaxmsm.filters.exact import pair_sectors
 from jaxmsm.inference.beliefs import track_smoothed
 from jaxmsm.inference.results import FilterResult, SmoothResult, describe, filter_fields
 from jaxmsm.model.bivariate import BivariateMSM

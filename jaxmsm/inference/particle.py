@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxmsm.arguments import check_count, checks_keywords
 from jaxmsm.backends.problem import Emission, Observations, log_densities, observe
 from jaxmsm.errors import InputError
 from jaxmsm.inference.api import check_returns
-from jaxmsm.keywords import checks_keywords
-from jaxmsm.limits import check_count, check_result_size
+from jaxmsm.limits import check_result_size
 from jaxmsm.model.covariates import Covariates, as_covariates
 from jaxmsm.model.msm import MSM, in_current_precision
 from jaxmsm.model.paths import draw_values, switch

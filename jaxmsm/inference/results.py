@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmsm.arguments import check_count, checks_keywords
+from jaxmsm.backends.compiling import quick_jit
 from jaxmsm.backends.problem import Problem, as_problem
 from jaxmsm.errors import InputError
 from jaxmsm.filters.base import Belief, Filter, as_batch
 from jaxmsm.filters.occupation import sectors
 from jaxmsm.filters.sector import SectorFilter
-from jaxmsm.inference.beliefs import Block, State, predictive, track, track_smoothed
+from jaxmsm.inference.beliefs import Block, State, Steps, predictive, track, track_smoothed
 from jaxmsm.inference.online import stackable
-from jaxmsm.keywords import checks_keywords
-from jaxmsm.limits import check_count
 from jaxmsm.model.covariates import Covariates
-from jaxmsm.model.densities.mixture import Mixture
+from jaxmsm.model.mixture import Mixture
 from jaxmsm.model.msm import MSM
 from jaxmsm.model.state_space import sector_log_scale, slowest_first
 from jaxmsm.sharding import jit_by_series
@@ -158,3 +158,21 @@ def smoothed(filter: Filter, model: MSM, returns: Float[Array, " T"], covariates
     laws = track_smoothed(filter, problem, partial(describe, filter, model))
     variance = variance_of(model, laws["sector_law"], known.level)
     return SmoothResult(**laws, method=filter.name, is_exact=filter.is_exact, variance=variance)
+
+
+@quick_jit(0)
+def filtered_paths(filter: Filter, model: MSM, steps: Steps) -> dict[str, Array]:
+    before, after = (describe(filter, model, beliefs) for beliefs in (steps.predicted, steps.posterior))
+    return {
+        "log_score": steps.log_score,
+        "mean": steps.known.mean,
+        "predicted_variance": variance_of(model, before["sector_law"], steps.known.level),
+        "variance": variance_of(model, after["sector_law"], steps.known.level),
+        "components": (after["marginals"] * model.m).sum(-1),
+    }
+
+
+@quick_jit(0)
+def smoothed_paths(filter: Filter, model: MSM, *data: Any) -> dict[str, Array]:
+    result = smoothed(filter, model, *data)
+    return {"variance": result.variance, "components": (result.marginals * model.m).sum(-1)}

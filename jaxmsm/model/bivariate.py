@@ -7,15 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from jaxmsm.arguments import checks_keywords
 from jaxmsm.errors import InputError
-from jaxmsm.filters.pair import HIGH
-from jaxmsm.keywords import checks_keywords
-from jaxmsm.model.checks import PROBABILITY, Rule, checked, on_device
+from jaxmsm.filters.exact import HIGH
 from jaxmsm.model.msm import Vector
-from jaxmsm.model.parameters import Parameter, Scale
-from jaxmsm.model.pickling import KeepsPrecision
+from jaxmsm.model.parameters import PROBABILITY, Parameter, Rule, Scale, checked, on_device
 from jaxmsm.model.rates import checked_rates
-from jaxmsm.model.state_space import M0, SIGMA
+from jaxmsm.model.state_space import M0, SIGMA, KeepsPrecision
 
 _SIGNS = 2 * HIGH - 1
 _ALIKE = _SIGNS.prod(1, dtype=np.int8)

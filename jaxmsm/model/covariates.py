@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmsm.errors import InputError
 from jaxmsm.frames import as_column_or_table
-from jaxmsm.model.checks import namespace
+from jaxmsm.model.parameters import namespace
 
 
 class Covariates(NamedTuple):

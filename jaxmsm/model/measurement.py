@@ -8,9 +8,8 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmsm.model.checks import FINITE
-from jaxmsm.model.parameters import LOG, Parameter
-from jaxmsm.model.parts import Pace, Part
+from jaxmsm.model.parameters import FINITE, LOG, Parameter
+from jaxmsm.model.parts import Part, PriorScales
 
 # A measure's errors last for days. Counted in full, as if independent, they would pass for changes of state.
 WEIGHT = 0.3
@@ -21,20 +20,20 @@ _LOG_PEAK = math.lgamma((_DEGREES + 1) / 2) - math.lgamma(_DEGREES / 2) - math.l
 class Measurement(Part):
     """Both R and V are in units of sigma squared."""
 
-    xi: Float[Array, ""] = Parameter(start=-0.3, sought=(-50.0, 50.0), spread=0.04).field()
-    phi: Float[Array, ""] = Parameter(0.0, start=0.9, sought=(0.0, 3.0), spread=0.025, allowed=FINITE).field()
-    delta_1: Float[Array, ""] = Parameter(start=-0.05, sought=(-3.0, 3.0), spread=0.015).field()
-    delta_2: Float[Array, ""] = Parameter(start=0.7, sought=(-3.0, 5.0), spread=0.025).field()
-    s: Float[Array, ""] = Parameter(0.0, start=0.45, sought=(-4.0, 2.0), spread=0.025, scale=LOG).field()
+    xi: Float[Array, ""] = Parameter(start=-0.3, bounds=(-50.0, 50.0), typical_error=0.04).field()
+    phi: Float[Array, ""] = Parameter(0.0, start=0.9, bounds=(0.0, 3.0), typical_error=0.025, allowed=FINITE).field()
+    delta_1: Float[Array, ""] = Parameter(start=-0.05, bounds=(-3.0, 3.0), typical_error=0.015).field()
+    delta_2: Float[Array, ""] = Parameter(start=0.7, bounds=(-3.0, 5.0), typical_error=0.025).field()
+    s: Float[Array, ""] = Parameter(0.0, start=0.45, bounds=(-4.0, 2.0), typical_error=0.025, scale=LOG).field()
 
     keyword = "realized"
     label = "realised measure"
     note = f"The log-likelihood includes the measure's, at a weight of {WEIGHT}. Compare models by log_scores."
 
     @classmethod
-    def prior(cls, pace: Pace) -> dict[str, tuple[float, float]]:
+    def prior(cls, scales: PriorScales) -> dict[str, tuple[float, float]]:
         """A measure would otherwise spend the cascade on its own short-lived errors."""
-        size, doubt, slowest, fastest, memory = pace
+        size, doubt, slowest, fastest, memory = scales
         return {
             "dispersion": (0.68, 0.035 * doubt),
             "slowest": (0.55 * slowest, 0.11 * doubt * slowest),

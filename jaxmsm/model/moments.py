@@ -15,13 +15,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmsm.filters.base import Belief, Filter, as_batch
-from jaxmsm.model.checks import concrete
 from jaxmsm.model.covariates import NO_COVARIATES
-from jaxmsm.model.factors.driver import Driver
-from jaxmsm.model.factors.leverage import Leverage
-from jaxmsm.model.factors.sealed import Sealed
-from jaxmsm.model.factors.time_of_day import TimeOfDay
+from jaxmsm.model.leaves import Sealed
+from jaxmsm.model.leverage import Leverage
 from jaxmsm.model.observation import initial_observation_state
+from jaxmsm.model.old_driver import Driver
+from jaxmsm.model.old_time_of_day import TimeOfDay
+from jaxmsm.model.parameters import concrete
 from jaxmsm.model.paths import advance_paths, draw_values, start_paths
 from jaxmsm.model.rates import transition_matrices
 from jaxmsm.model.state_space import StateSpace, filter_for, sector_log_scale, slowest_first

@@ -7,21 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmsm.arguments import check_count, checks_keywords
 from jaxmsm.errors import InputError, JaxmsmWarning, warn
-from jaxmsm.forking import check_not_forked
-from jaxmsm.keywords import checks_keywords
-from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS, check_count
-from jaxmsm.model.checks import POSITIVE, PROBABILITY, checked, concrete, on_device
+from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS
 from jaxmsm.model.densities import Density, density_named
-from jaxmsm.model.factors.adaptive import AdaptiveLeverage
-from jaxmsm.model.factors.base import Factor
-from jaxmsm.model.factors.leverage import Leverage
-from jaxmsm.model.factors.sealed import Sealed, check_factors
+from jaxmsm.model.factors import Factor
+from jaxmsm.model.leaves import Sealed, check_factors
+from jaxmsm.model.leverage import AdaptiveLeverage, Leverage
 from jaxmsm.model.moments import long_run_variance
-from jaxmsm.model.parameters import built, declared
+from jaxmsm.model.parameters import POSITIVE, PROBABILITY, built, checked, concrete, declared, on_device
 from jaxmsm.model.parts import part_named
 from jaxmsm.model.rates import checked_rates, tied_groups
 from jaxmsm.model.state_space import M0, MU, SIGMA, Model, StateSpace
+from jaxmsm.threads import check_not_forked
 
 Vector = ArrayLike | Sequence[ArrayLike]
 
@@ -281,9 +279,10 @@ def _leverage(given: dict[str, Any]) -> list[Leverage]:
     factor = built(form, given, "Leverage")
     if not is_named:
         warn(
+            "leverage_form",
+            JaxmsmWarning,
             "No form of leverage was named, so lam and theta are those of the plain one. Give leverage='adaptive' for "
             "a fit with the preset, whose own model is res.model, or leverage=True for this form.",
-            JaxmsmWarning,
         )
     return [factor]
 

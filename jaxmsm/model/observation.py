@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxmsm.model.covariates import Covariates
-from jaxmsm.model.factors.base import Scalar, checked_level, checked_update
+from jaxmsm.model.factors import Scalar, checked_level, checked_update
 from jaxmsm.model.state_space import StateSpace
 from jaxmsm.sharding import varying_alike
 
@@ -90,7 +90,7 @@ class Draw(NamedTuple):
         return cls(scale, model.density.sample(key, scale.shape), tuple(own))
 
 
-def emit(
+def next_return(
     model: StateSpace, observation_state: ObservationState, draw: Draw, drift: Scalar, row: Covariates
 ) -> tuple[ObservationState, Scalar, Scalar]:
     """The next state, the return, and its `level`."""

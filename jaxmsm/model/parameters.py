@@ -1,19 +1,85 @@
-"""All that is known of a parameter is declared once, on the field that holds it."""
+"""Declare each parameter once, on the field that holds it, and check values that may be JAX tracers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxmsm.arguments import checks_keywords
 from jaxmsm.errors import InputError
-from jaxmsm.keywords import checks_keywords
-from jaxmsm.model.checks import FINITE, Rule, checked, within
+from jaxmsm.threads import check_not_forked
+
+T = TypeVar("T")
+Rule = tuple[Callable[[Any], Any], str]
+
+FINITE: Rule = (lambda x: abs(x) < np.inf, "be finite")
+POSITIVE: Rule = (lambda x: (x > 0) & (x < np.inf), "be positive and finite")
+NOT_INFINITE: Rule = (lambda x: abs(x) != np.inf, "not be infinite (use NaN for a missing observation)")
+PROBABILITY: Rule = (lambda x: (x >= 0) & (x <= 1), "lie in [0, 1]")
+
+
+def within(low: float, high: float) -> Rule:
+    wording = f"be finite and above {low:g}" if high == np.inf else f"lie strictly between {low:g} and {high:g}"
+    return (lambda x: (x > low) & (x < high), wording)
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The numbers in `value`, or None while JAX traces it without them."""
+    if isinstance(value, jax.core.Tracer):
+        # Under grad alone the primal is still known.
+        value = jax.lax.stop_gradient(value)
+    return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+
+
+def namespace(*values: Any) -> ModuleType:
+    """NumPy unless something is traced: each eager JAX operation would be compiled on its first use."""
+    return jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)) else np
+
+
+def array_module(*values: Any) -> ModuleType:
+    """JAX if any of them is a JAX array, and else NumPy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
+
+
+def as_floats(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) -> Float[Array, "..."]:
+    """`value` as a float array, checked against `rule` whenever its numbers are known."""
+    check_not_forked()
+    try:
+        if value is None or isinstance(value, str | bytes):
+            raise TypeError
+        with np.errstate(over="ignore"):
+            array = namespace(value).asarray(value, dtype=jnp.result_type(float))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numeric; got {value!r}.") from error
+    if array.ndim not in ranks:
+        shapes = " or ".join(("a number", "a flat list of numbers", "a table")[rank] for rank in ranks)
+        raise InputError(f"{name} must be {shapes}; got shape {array.shape}.")
+    holds, requirement = rule
+    known = concrete(array)
+    if known is not None and not np.all(holds(known)):
+        raise InputError(f"{name} must {requirement}; got {known[~holds(known)].flat[0]:g}.")
+    return array
+
+
+def checked(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) -> Float[Array, "..."]:
+    """Traced values cannot raise, so one that breaks its rule becomes NaN instead of a wrong number."""
+    array = as_floats(name, value, rule, ranks)
+    return namespace(array).where(rule[0](array), array, np.nan)
+
+
+def on_device(tree: T) -> T:
+    """Known numbers stay known, even inside jit."""
+    leaves, structure = jax.tree.flatten(tree)
+    with jax.ensure_compile_time_eval():
+        # One call for them all takes half as long.
+        placed = iter(jax.device_put([np.array(x) for x in leaves if not isinstance(x, jax.Array)]))
+    return jax.tree.unflatten(structure, [x if isinstance(x, jax.Array) else next(placed) for x in leaves])
 
 
 class Scale(NamedTuple):
@@ -36,8 +102,8 @@ class Parameter:
     low: float = -np.inf  # the ends of its range, at which intervals stop
     high: float = np.inf
     start: float = 0.0  # typical of standardised daily returns
-    sought: tuple[float, float] = (-100.0, 100.0)  # the bounds of its coordinate in a fit
-    spread: float = 0.02  # a typical standard error of the coordinate, which sizes the first steps
+    bounds: tuple[float, float] = (-100.0, 100.0)  # the bounds of its coordinate in a fit
+    typical_error: float = 0.02  # a typical standard error of the coordinate, which sizes the first steps
     scale: Scale = PLAIN
     prior_scale: Scale | None = None  # on which its prior is normal, if not its coordinate's
     allowed: Rule | None = None  # what a model accepts, if not the inside of its range

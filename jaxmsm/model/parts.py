@@ -5,11 +5,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 
+from jaxmsm.arguments import check_flag
 from jaxmsm.errors import InputError
-from jaxmsm.limits import check_flag
 
 
-class Pace(NamedTuple):
+class PriorScales(NamedTuple):
     """What the default prior expects of a series, in its own steps and units."""
 
     size: float  # the root mean square return
@@ -30,7 +30,7 @@ class Part(eqx.Module):
     note: ClassVar[str | None] = None  # under it
 
     @classmethod
-    def prior(cls, pace: Pace) -> Mapping[str, tuple[float, float] | None]:
+    def prior(cls, scales: PriorScales) -> Mapping[str, tuple[float, float] | None]:
         """Its changes to the default prior: centres and spreads, or None to drop a term."""
         return {}
 

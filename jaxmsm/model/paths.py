@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmsm.model.covariates import Covariates
-from jaxmsm.model.observation import Draw, ObservationState, drift, emit
+from jaxmsm.model.observation import Draw, ObservationState, drift, next_return
 from jaxmsm.model.state_space import StateSpace
 
 
@@ -46,7 +46,7 @@ def advance_paths(
     states = switch(model, switch_key, paths.states).astype(jnp.int8)
     multiplier = model.m[states].prod(-1)
     draws = Draw.of(model, noise_key, jnp.sqrt(multiplier))
-    emit_all = jax.vmap(emit, (None, 0, 0, None, None))
-    after, returns, levels = emit_all(model, paths.observation_state, draws, drift(model, row.regressors), row)
+    for_each_path = jax.vmap(next_return, (None, 0, 0, None, None))
+    after, returns, levels = for_each_path(model, paths.observation_state, draws, drift(model, row.regressors), row)
     sums = jnp.stack([(multiplier * jnp.exp(levels)).sum(), multiplier.sum()])
     return Paths(states, after), returns, sums

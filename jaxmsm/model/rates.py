@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmsm.arguments import check_count
 from jaxmsm.errors import InputError
-from jaxmsm.limits import MAX_COMPONENTS, check_count
-from jaxmsm.model.checks import Rule, checked, namespace
-from jaxmsm.model.parameters import LOG, LOG_INTENSITY, Parameter
+from jaxmsm.limits import MAX_COMPONENTS
+from jaxmsm.model.parameters import LOG, LOG_INTENSITY, Parameter, Rule, checked, namespace
 
 # exp(-exp(7)) is zero in float64, so the cap changes no value and keeps derivatives finite.
 _LOG_INTENSITY_CAP = 7.0

@@ -5,11 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmsm.model.checks import namespace
 from jaxmsm.model.covariates import lacking
-from jaxmsm.model.parameters import Parameter
+from jaxmsm.model.parameters import Parameter, namespace
 
-SLOPE = Parameter(spread=0.012)
+SLOPE = Parameter(typical_error=0.012)
 
 
 class Regression(eqx.Module):

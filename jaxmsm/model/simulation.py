@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxmsm.keywords import checks_keywords
-from jaxmsm.limits import MAX_OBSERVATIONS, check_count, check_result_size
+from jaxmsm.arguments import check_count, checks_keywords
+from jaxmsm.limits import MAX_OBSERVATIONS, check_result_size
 from jaxmsm.model.bivariate import BivariateMSM, simulate_pair
 from jaxmsm.model.covariates import Covariates, as_covariates
 from jaxmsm.model.msm import MSM, check_drift_length, in_current_precision
-from jaxmsm.model.observation import Draw, drift, emit, initial_observation_state, to_come
+from jaxmsm.model.observation import Draw, drift, initial_observation_state, next_return, to_come
 from jaxmsm.model.paths import draw_values
 from jaxmsm.model.state_space import log_multiplier, range_check
 
@@ -84,5 +84,5 @@ def _simulate(model: MSM, key: PRNGKeyArray, n: int, covariates: Covariates) -> 
     draws = Draw.of(model, noise_key, jnp.exp(log_multiplier(model, states) / 2) + range_check(model))
     steps = draws, jnp.broadcast_to(drift(model, covariates.regressors), n), to_come(model, covariates, n)
     start = initial_observation_state(model)
-    _, returns = jax.lax.scan(lambda before, step: emit(model, before, *step)[:2], start, steps)
+    _, returns = jax.lax.scan(lambda before, step: next_return(model, before, *step)[:2], start, steps)
     return Simulation(returns, states)

@@ -11,31 +11,48 @@ from jaxtyping import Array, Float, Int
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.choice import choose_filter
 from jaxmsm.filters.occupation import sectors
-from jaxmsm.model.checks import POSITIVE, PROBABILITY, concrete, within
 from jaxmsm.model.densities import Density
-from jaxmsm.model.factors.base import Factor
-from jaxmsm.model.factors.sealed import Sealed
+from jaxmsm.model.factors import Factor
+from jaxmsm.model.leaves import Sealed
 from jaxmsm.model.measurement import Measurement
-from jaxmsm.model.parameters import LOG, PLAIN, Parameter, Scale, in_range
-from jaxmsm.model.pickling import KeepsPrecision
+from jaxmsm.model.parameters import LOG, PLAIN, POSITIVE, PROBABILITY, Parameter, Scale, concrete, in_range, within
 from jaxmsm.model.rates import tied_groups
 from jaxmsm.model.regression import Regression
+
+
+class KeepsPrecision(eqx.Module):
+    """A module whose arrays come back from `pickle` and `copy` in the types that they had."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (type(self), vars(jax.tree.map(_on_host, self)))
+
+
+def _on_host(leaf: Any) -> Any:
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) else leaf
+
+
+def _restore(kind: type[KeepsPrecision], fields: dict[str, Any]) -> KeepsPrecision:
+    module = object.__new__(kind)
+    vars(module).update(fields)
+    with jax.enable_x64(True):
+        return jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf, module)
+
 
 Model = TypeVar("Model")
 
 SIGMA = Parameter(0.0, np.inf, 1.0, (-40.0, 10.0), 0.06, LOG, allowed=POSITIVE, has_units=True)
-MU = Parameter(spread=0.01, has_units=True)
+MU = Parameter(typical_error=0.01, has_units=True)
 # A model takes either of the two multipliers as m0, and a fit reports the higher.
 _HIGHER = Scale(lambda x, xp: 1 + xp.tanh(x), lambda m0, xp: xp.arctanh(abs(m0 - 1)))
 M0 = Parameter(1.0, 2.0, 1.35, (0.002, 5.0), 0.02, _HIGHER, PLAIN, allowed=within(0, 2))
 # Of a multinomial model. Their coordinates are log(m_j / m_(j-1)), kept positive to settle the labels, and log odds.
 MULTIPLIER = Parameter(0.0, np.inf, 1.0, (0.0, 10.0), 0.08, allowed=POSITIVE)
-CHANCE = Parameter(0.0, 1.0, 0.5, (-8.0, 8.0), 0.3, allowed=POSITIVE)
+MULTIPLIER_PROBABILITY = Parameter(0.0, 1.0, 0.5, (-8.0, 8.0), 0.3, allowed=POSITIVE)
 
 
 class StateSpace(KeepsPrecision):
     m: Float[Array, " D"] = MULTIPLIER.field()
-    probs: Float[Array, " D"] = CHANCE.field()
+    probs: Float[Array, " D"] = MULTIPLIER_PROBABILITY.field()
     gamma: Float[Array, " k"] = Parameter(0.0, 1.0, allowed=PROBABILITY).field()
     sigma: Float[Array, ""] = SIGMA.field()
     mu: Float[Array, "*T"] = MU.field()

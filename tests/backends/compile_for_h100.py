@@ -30,7 +30,7 @@ device_description_str: "NVIDIA H100 80GB HBM3"
 def main():
     import jax
     from jax.experimental import topologies
-    from own_parts import Event, TwoHumps, events
+    from own_terms import Event, TwoHumps, events
 
     import jaxmsm
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-from own_parts import Momentum
+from own_terms import Momentum
 
 import jaxmsm
 from jaxmsm import Trainable

@@ -10,7 +10,7 @@ import oracles
 import pandas as pd
 import pytest
 from conftest import simulated
-from own_parts import Event, Momentum, TwoHumps, events
+from own_terms import Event, Momentum, TwoHumps, events
 
 import jaxmsm
 from jaxmsm import MSM, Trainable
@@ -128,8 +128,7 @@ def test_maximize_searches_in_float32_and_reports_from_float64(method):
 @pytest.mark.parametrize("options", [{}, {"preset": "forecast"}], ids=["plain", "preset"])
 @pytest.mark.filterwarnings("ignore::jaxmsm.errors.JaxmsmWarning")
 def test_real_stocks_reach_the_cpus_maxima_through_the_kernels(options, monkeypatch):
-    from jaxmsm.estimation import options as settings
-    from jaxmsm.parallel import accelerators
+    from jaxmsm.fitting import accelerators, settings
 
     prices = pytest.importorskip("skfolio.datasets").load_sp500_dataset()
     returns = 100 * np.log(prices).diff().iloc[-400:]

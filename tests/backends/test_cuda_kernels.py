@@ -18,7 +18,7 @@ from jaxmsm import MSM
 from jaxmsm.backends import scan
 from jaxmsm.backends.cuda import check, compiler
 from jaxmsm.backends.cuda.loading import Loader
-from jaxmsm.backends.precision import cast_floats
+from jaxmsm.backends.devices import cast_floats
 from jaxmsm.backends.problem import as_problem
 from jaxmsm.errors import JaxmsmWarning
 from jaxmsm.filters.choice import choose_filter

@@ -20,15 +20,14 @@ from jaxmsm import MSM
 from jaxmsm.backends import platforms
 from jaxmsm.backends.native import calls, library
 from jaxmsm.backends.problem import as_problem
-from jaxmsm.estimation.objective import Objective
-from jaxmsm.estimation.programs import Inputs, Program, SharedProgram
-from jaxmsm.estimation.specification import Specification
 from jaxmsm.filters.choice import choose_filter
+from jaxmsm.fitting.likelihood import Inputs, Likelihood, Program, SharedProgram
+from jaxmsm.fitting.scheduler import run_coroutine
+from jaxmsm.fitting.structure import Structure
 from jaxmsm.inference import likelihood
 from jaxmsm.inference.results import filtered
-from jaxmsm.model.densities.student import StudentT
-from jaxmsm.model.factors.leverage import Leverage
-from jaxmsm.parallel.scheduler import run_coroutine
+from jaxmsm.model.densities import StudentT
+from jaxmsm.model.leverage import Leverage
 
 pytestmark = [
     pytest.mark.usefixtures("x64"),
@@ -227,7 +226,7 @@ def test_every_wrong_shape_is_an_error(instructions, method, D, size, routine):
 
 @cache
 def shared_program():
-    return jax.jit(SharedProgram(Specification(9, density=StudentT, mean="constant", parts=(Leverage,))).evaluate)
+    return jax.jit(SharedProgram(Structure(9, density=StudentT, mean="constant", parts=(Leverage,))).evaluate)
 
 
 @pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")
@@ -236,22 +235,25 @@ def shared_program():
 def test_one_program_serves_each_filter_and_k_and_float32_is_close(method, k):
     rng, filter = np.random.default_rng(k), choose_filter(method, k, 2)
     points, inputs = rng.uniform(0.05, 0.4, (9, 8)), Inputs(rng.standard_t(4, (9, 300)), {})
-    own = Program(Specification(k, density=StudentT, mean="constant", parts=(Leverage,)), filter)
+    own = Program(Structure(k, density=StudentT, mean="constant", parts=(Leverage,)), filter)
     expected = jax.jit(own.evaluate)(points, inputs, None)
     assert_close(shared_program()(points, inputs, calls.choice_of(filter)), expected)
-    for rough, truth in zip(shared_program()(points, inputs, calls.choice_of(filter, True)), expected, strict=True):
-        np.testing.assert_allclose(rough, truth, rtol=1e-4, atol=2e-4)
+    for use_float32, truth in zip(
+        shared_program()(points, inputs, calls.choice_of(filter, True)), expected, strict=True
+    ):
+        np.testing.assert_allclose(use_float32, truth, rtol=1e-4, atol=2e-4)
 
 
 @pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")
 @pytest.mark.parametrize(
-    ("method", "rough"), [("exact", False), ("nested", False), ("nested", True), ("sector", True), ("exact", True)]
+    ("method", "use_float32"),
+    [("exact", False), ("nested", False), ("nested", True), ("sector", True), ("exact", True)],
 )
-def test_a_result_does_not_depend_on_the_lengths_of_its_neighbours(method, rough):
-    k, D = (3, 3) if (method, rough) == ("exact", True) else (7, 2)
+def test_a_result_does_not_depend_on_the_lengths_of_its_neighbours(method, use_float32):
+    k, D = (3, 3) if (method, use_float32) == ("exact", True) else (7, 2)
     model, choice = (
         MSM.multinomial(k, np.linspace(1.4, 0.6, D), gamma_k=0.5),
-        calls.choice_of(choose_filter(method, k, D), rough),
+        calls.choice_of(choose_filter(method, k, D), use_float32),
     )
     returns = np.random.default_rng(0).standard_t(4, (8, 200))
 
@@ -266,11 +268,9 @@ def test_a_result_does_not_depend_on_the_lengths_of_its_neighbours(method, rough
 
 def test_a_search_falls_back_where_float32_underflows():
     returns = np.r_[np.random.default_rng(0).normal(0, 0.01, 500), 30.0]
-    program = Program(Specification(9), choose_filter("nested", 9, 2), rough=True)
-    objective, point = Objective(program, Inputs(returns, {})), np.array([0.6, -2.0, 1.0, -12.0])
-    assert run_coroutine(objective.surface.visit(point[None])).loss[0] == pytest.approx(
-        objective.loss(point), rel=1e-12
-    )
+    program = Program(Structure(9), choose_filter("nested", 9, 2), use_float32=True)
+    objective, point = Likelihood(program, Inputs(returns, {})), np.array([0.6, -2.0, 1.0, -12.0])
+    assert run_coroutine(objective.objective.at(point[None])).loss[0] == pytest.approx(objective.loss(point), rel=1e-12)
 
 
 @pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from conftest import ADAPTIVE, TRUTH, simulated
-from own_parts import Event, Momentum, events
+from own_terms import Event, Momentum, events
 from scipy import integrate
 
 import jaxmsm

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import ADAPTIVE, TRUTH, simulated
-from own_parts import Event, Momentum, Recurrent, TwoHumps, events
+from own_terms import Event, Momentum, Recurrent, TwoHumps, events
 from scipy import stats
 
 import jaxmsm

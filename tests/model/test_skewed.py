@@ -10,9 +10,8 @@ from scipy import integrate, stats
 
 import jaxmsm
 from jaxmsm.errors import InputError
-from jaxmsm.model.densities.mixture import Mixture
-from jaxmsm.model.densities.skewed import SkewedT
-from jaxmsm.model.densities.student import StudentT
+from jaxmsm.model.densities import SkewedT, StudentT
+from jaxmsm.model.mixture import Mixture
 
 pytestmark = pytest.mark.usefixtures("x64")
 SHAPES = {"nu": st.floats(2.2, 200), "skew": st.floats(-0.9, 0.9)}

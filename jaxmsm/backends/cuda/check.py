@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxmsm.backends import scan
 from jaxmsm.backends.cuda.calls import CudaKernels
+from jaxmsm.backends.devices import cast_floats
 from jaxmsm.backends.native.library import local_devices
-from jaxmsm.backends.precision import cast_floats
 from jaxmsm.backends.problem import Emission, Observations, Problem
-from jaxmsm.model.densities.normal import Normal
+from jaxmsm.model.densities import Normal
 
 # Of an error, over the largest number of its kind or 1. Rounding gives about a hundredth of these.
 TOLERANCES = {"float32": 2e-3, "float64": 1e-9}

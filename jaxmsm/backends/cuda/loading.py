@@ -82,7 +82,7 @@ class Loader:
             self._warned.add(reason)
         if is_new:
             message = "jaxmsm is using its JAX filters in place of its CUDA kernels, which is far slower on a GPU"
-            warn(f"{message}, because {reason.rstrip('.')}.", JaxmsmWarning)
+            warn("no_cuda_kernels", JaxmsmWarning, message + ", because {reason}.", reason=reason.rstrip("."))
 
     def kernels(self, filter: Filter, precision: str) -> CudaKernels | None:
         """Give kernels that are ready to run, or None if they cannot be trusted."""

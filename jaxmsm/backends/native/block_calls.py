@@ -13,7 +13,7 @@ from jaxmsm.backends import scan
 from jaxmsm.backends.native import library
 from jaxmsm.backends.problem import Observations, Problem, sector_weights
 from jaxmsm.filters.base import Filter
-from jaxmsm.filters.pair import PairFilter
+from jaxmsm.filters.exact import PairFilter
 from jaxmsm.filters.windowed import WindowedFilter
 
 

@@ -12,9 +12,9 @@ from jaxmsm.backends.kernels import Beliefs, Block, Kernels, Scores, log_weights
 from jaxmsm.backends.native import library
 from jaxmsm.backends.problem import Emission, Observations, Problem
 from jaxmsm.filters.base import Belief, Filter
+from jaxmsm.filters.exact import PairFilter
 from jaxmsm.filters.nested import NestedFilter
 from jaxmsm.filters.occupation import sector_count
-from jaxmsm.filters.pair import PairFilter
 from jaxmsm.threads import cores
 
 # Densities held at once, of one problem and of all. More are taken in turn, so memory stays flat.
@@ -31,9 +31,9 @@ def is_native(filter: Filter) -> bool:
     return is_served and library.chosen().instructions is not None
 
 
-def choice_of(filter: Filter, rough: bool = False, threads: int | None = None) -> Choice:
-    """Say which filter to run, and last, its k. `rough` allows float32, which gives NaN where it would underflow."""
-    return np.array([METHODS.index(filter.name), rough, threads or cores(), filter.k], np.int32)
+def choice_of(filter: Filter, use_float32: bool = False, threads: int | None = None) -> Choice:
+    """Say which filter to run, and last, its k. `use_float32` allows float32, which gives NaN where it would underflow."""
+    return np.array([METHODS.index(filter.name), use_float32, threads or cores(), filter.k], np.int32)
 
 
 def _call(routine: str, choice: Choice, problem: Problem, outputs: list[tuple[int, ...]], *inputs: Array) -> Any:

@@ -3,7 +3,6 @@
 import ctypes
 import os
 import sys
-import warnings
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -11,9 +10,9 @@ from typing import NamedTuple
 import jax
 import jaxlib
 
+from jaxmsm.arguments import check_choice
 from jaxmsm.backends.native.building import sources_hash
-from jaxmsm.errors import JaxmsmWarning
-from jaxmsm.limits import check_choice
+from jaxmsm.errors import JaxmsmWarning, warn
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 _ROUTINES = ("forward", "gradient", "track", "block_forward", "block_gradient")
@@ -69,8 +68,8 @@ def chosen() -> Backend:
         register(instructions)
     except Refused as refusal:
         reason = str(refusal).rstrip(".")
-        message = f"jaxmsm is using its JAX filters, which give the same results more slowly, because {reason}."
-        warnings.warn(message, JaxmsmWarning, stacklevel=2)
+        message = "jaxmsm is using its JAX filters, which give the same results more slowly, because {reason}."
+        warn("no_kernels", JaxmsmWarning, message, reason=reason)
         return Backend(None, reason)
     return Backend(instructions)
 

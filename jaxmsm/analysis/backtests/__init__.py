@@ -1,1 +1,0 @@
-"""Out-of-sample comparisons, of one series or of a portfolio."""

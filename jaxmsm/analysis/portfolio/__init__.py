@@ -1,1 +1,0 @@
-"""Results that cover several assets."""

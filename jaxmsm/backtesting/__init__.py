@@ -1,0 +1,1 @@
+"""Score forecasts out of sample, beside baselines."""

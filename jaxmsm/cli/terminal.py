@@ -1,0 +1,77 @@
+"""What a command sets up around its work: the compilation cache, and messages on stderr."""
+
+import os
+import re
+import sys
+import time
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from jaxmsm.text import printable
+
+_MAX_BYTES = 2**30
+_CORRUPT = re.compile(r"Error reading persistent compilation cache entry for '([\w<>.-]+)'")
+
+
+def cache_folder() -> Path:
+    from platformdirs import user_cache_path
+
+    return Path(os.environ.get("JAXMSM_CACHE_DIR") or user_cache_path("jaxmsm")) / "compiled"
+
+
+def configure_cache(wanted: bool) -> str | None:
+    """Turn the cache on or off. Returns the reason if it was wanted but cannot be used."""
+    import jax
+
+    jax.config.update("jax_enable_compilation_cache", False)
+    if not wanted:
+        return None
+    folder = cache_folder()
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # The entries are machine code, so nobody else may be able to put one there.
+        status = folder.stat()
+        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+            return f"others can write to {folder}"
+        _mend(folder)
+    except OSError as error:
+        return f"{folder} cannot be written ({error.strerror})"
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", _MAX_BYTES)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_enable_compilation_cache", True)
+    return None
+
+
+def _mend(folder: Path) -> None:
+    """JAX adds nothing to a cache in which one entry lacks its time of last use, as a killed run can leave it."""
+    for entry in folder.glob("*-cache"):
+        stamp = entry.with_name(entry.name.removesuffix("-cache") + "-atime")
+        if not stamp.is_file():
+            stamp.write_bytes(time.time_ns().to_bytes(8, "little"))
+
+
+def absorb_cache_warning(message: str) -> bool:
+    """Whether the warning is of a corrupt entry. JAX recompiles one but never replaces it, so delete it."""
+    complaint = _CORRUPT.match(message)
+    if complaint:
+        for entry in cache_folder().glob(f"{complaint[1]}-*"):
+            with suppress(OSError):
+                entry.unlink()
+    return complaint is not None
+
+
+def notice(text: str) -> None:
+    print(printable(text), file=sys.stderr)
+
+
+_notice_once = cache(notice)
+
+
+def show_warning(message: Warning | str, category: type[Warning], *_where: Any, **_more: Any) -> None:
+    if str(message).startswith("Error writing persistent compilation cache"):
+        _notice_once(f"Compiled programs cannot be added to {cache_folder()}, so the next run will compile again.")
+    elif not absorb_cache_warning(str(message)):
+        notice(f"{category.__name__}: {message}")

@@ -1,0 +1,182 @@
+"""The exchange's clock: the trading day and the slot of the day of each intraday return, and the slots to come."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from jaxmsm.errors import DataWarning, InputError, warn
+
+Seconds = Int[np.ndarray, " T"]
+HOUR, DAY, WEEK = 3600, 86400, 7 * 86400
+MOST_OPENINGS = 4
+_OVERNIGHT, _WEEKEND = 3 * HOUR, 36 * HOUR
+_OPENING_TOLERANCE = 600
+_FIRST_ROWS = 200
+# Trading days that the usual week is taken from, and how many alike in a row show that the hours have changed.
+_RECENT_DAYS, _NEW_HOURS = 35, 3
+
+
+def wall_seconds(dates: pd.DatetimeIndex) -> Seconds:
+    return dates.tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64)
+
+
+def _apart(times: Any, other: Any) -> Any:
+    """How much later in the day, from minus to plus twelve hours."""
+    return (times - other + DAY // 2) % DAY - DAY // 2
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """Stamps may be in another zone than the exchange, such as UTC. When a session opens an hour earlier or later
+    than the first one did, that is daylight saving, and the stamps are moved back by that hour.
+    """
+
+    step: int
+    most_openings: int
+    recent: Seconds = field(default_factory=lambda: np.zeros(0, int))  # the start of each step with a return
+    last: int | None = None
+    openings: tuple[int, ...] = ()  # the first of each of the day's sessions
+    shift: int = 0
+
+    @classmethod
+    def of(cls, seconds: Seconds, most_openings: int) -> Self:
+        gaps = np.diff(seconds[:_FIRST_ROWS])
+        step = np.quantile(gaps[gaps > 0], 0.5, method="lower") if (gaps > 0).any() else DAY
+        if step > DAY / 3:
+            raise InputError(
+                "seasonal=True needs intraday returns, three or more a day, with their times in the index."
+            )
+        return cls(int(step), most_openings)
+
+    @property
+    def width(self) -> int:
+        """Of a slot."""
+        return max(self.step, 60)
+
+    @property
+    def slots(self) -> int:
+        """Of the day. After those, each session has one for its overnight gap and one for its weekend's."""
+        return math.ceil(DAY / self.width)
+
+    def read(self, seconds: Seconds) -> tuple[Int[np.ndarray, " T"], Int[np.ndarray, " T"], Self]:
+        """Each return's slot and day, and the clock after them."""
+        gaps = np.diff(seconds, prepend=seconds[0] if self.last is None else self.last)
+        opens = gaps >= max(_OVERNIGHT, 2 * self.step)
+        late = _apart(seconds, next(iter([*self.openings, *seconds[opens][:1]]), 0))
+        hours = np.round(late / HOUR).astype(int) * HOUR
+        sets = opens & (np.abs(hours) <= HOUR) & (np.abs(late - hours) <= _OPENING_TOLERANCE)
+        shifts = np.r_[self.shift, hours][np.maximum.accumulate(np.where(sets, np.arange(1, len(sets) + 1), 0))]
+        local = seconds - shifts
+
+        slots = local % DAY // self.width
+        sessions, openings = self._sessions(local[opens])
+        slots[opens] = self.slots + 2 * sessions + (gaps[opens] >= _WEEKEND)
+        later = replace(self, last=int(seconds[-1]), openings=openings, shift=int(shifts[-1]))
+        return slots, local // DAY, replace(later, recent=self._recent_with(local))
+
+    def _sessions(self, times: Seconds) -> tuple[Int[np.ndarray, " opens"], tuple[int, ...]]:
+        """Each opening belongs to the nearest session seen so far, or starts a new one if it is hours from all."""
+        openings, sessions = list(self.openings), []
+        for time in times.tolist():
+            distances = [abs(_apart(time, known)) for known in openings]
+            if min(distances, default=DAY) >= _OVERNIGHT and len(openings) < self.most_openings:
+                openings.append(time)
+                distances.append(0)
+            sessions.append(distances.index(min(distances)))
+        return np.array(sessions, int), tuple(openings)
+
+    def _recent_with(self, local: Seconds) -> Seconds:
+        steps = np.union1d(self.recent, local - local % DAY % self.step)
+        return steps[steps // DAY >= np.unique(steps // DAY)[-_RECENT_DAYS:][0]]
+
+    def _usual_week(self) -> Bool[np.ndarray, "7 steps"]:
+        """Which steps trade on each weekday, by a vote of the recent days. The week starts on a Thursday."""
+        days, rows = np.unique(self.recent // DAY, return_inverse=True)
+        traded = np.zeros((len(days), math.ceil(DAY / self.step)), bool)
+        traded[rows, self.recent % DAY // self.step] = True
+        # The last day may still be under way.
+        if len(days) > 1 and (days[:-1] % 7 == days[-1] % 7).any():
+            days, traded = days[:-1], traded[:-1]
+
+        on_weekday = np.arange(7)[:, None] == days % 7
+        counts = on_weekday.sum(1, keepdims=True)
+        is_open = counts > 0.4 * counts.max()
+
+        def vote(stop: int) -> Bool[np.ndarray, "7 steps"]:
+            return on_weekday[:, :stop].astype(int) @ traded[:stop] > 0.4 * on_weekday[:, :stop].sum(1, keepdims=True)
+
+        since = int(np.flatnonzero((traded != traded[-1]).any(1)).max(initial=-1)) + 1
+        if len(days) - since >= _NEW_HOURS and (vote(since)[days[since:] % 7] != traded[-1]).any(1).all():
+            return is_open & traded[-1]
+        week = is_open & vote(len(days))
+        # Irregular trades may have no usual times at all.
+        return week if week.any() else is_open & traded.any(0)
+
+    def upcoming(self, count: int) -> Seconds:
+        """The next stamps, if the usual week repeats. Holidays cannot be foreseen."""
+        assert self.last is not None
+        now = self.last - self.shift
+        weekdays, steps = np.nonzero(self._usual_week())
+        usual = weekdays * DAY + steps * self.step + now % DAY % self.step
+        ahead = np.searchsorted(usual, now % WEEK, "right") + np.arange(count)
+        return now - now % WEEK + ahead // len(usual) * WEEK + usual[ahead % len(usual)] + self.shift
+
+
+_SHORTEST_BREAK = 45 * 60
+# The length of the mean of the openings' times of day, as points on the unit circle.
+_REGULAR = 0.8
+
+
+def _openings(seconds: Seconds) -> Bool[np.ndarray, " T"]:
+    """Which stamps follow their day's long break. A pause for lunch is none."""
+    gaps = np.diff(seconds, prepend=seconds[0])
+    breaks = gaps >= max(_SHORTEST_BREAK, 2 * np.median(gaps[gaps > 0]))
+    if breaks.any():
+        longest = pd.Series(gaps[breaks]).groupby(seconds[breaks] // DAY).max()
+        breaks &= gaps >= min(0.6 * longest.quantile(0.25), 8 * HOUR)
+    breaks[0] = True
+    return breaks
+
+
+def _days_of_sessions(seconds: Seconds) -> Int[np.ndarray, " T"]:
+    opens = _openings(seconds)
+    session = np.cumsum(opens) - 1
+    starts, ends = seconds[opens], seconds[np.roll(opens, -1)]
+    is_daily = ends - starts < DAY
+    # A bar that ends at midnight may carry that time.
+    crosses = is_daily & (starts // DAY != (ends - 1) // DAY) & (ends > starts)
+    if len(starts) < 2 or is_daily[session].mean() < 0.5 or not crosses.any():
+        return seconds // DAY
+
+    # The first stamp may lie anywhere in its session.
+    direction = np.exp(2j * np.pi * (starts[1:] % DAY) / DAY).mean()
+    if abs(direction) < _REGULAR:
+        warn(
+            "sessions_split",
+            DataWarning,
+            "Trading runs through midnight, and opens at more than one time of day, so some sessions were split "
+            "between two dates. Shift or convert the times so that midnight falls between trading days.",
+        )
+        return seconds // DAY
+
+    # A session is dated by its usual middle. Noon on the exchanges furthest east comes just before midnight in UTC.
+    opening = int(np.angle(direction) / (2 * np.pi) * DAY)
+    middle = opening + int(np.quantile((ends - starts)[is_daily], 0.75, method="higher")) // 2
+    usual_days = (starts - opening + 2 * HOUR) // DAY + (middle + HOUR) // DAY
+    return usual_days[session] + (seconds - starts[session]) // DAY
+
+
+def trading_days(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The date on the index's own clock, except that a daily session that runs through midnight stays whole."""
+    dates = times.tz_localize(None).normalize()
+    if dates.is_unique or times.hasnans:
+        return dates
+    seconds, places = np.unique(wall_seconds(times), return_inverse=True)
+    if len(seconds) < 2:
+        return dates
+    moved = _days_of_sessions(seconds) - seconds // DAY
+    return (dates + pd.to_timedelta(moved[places], unit="D")).as_unit(times.unit).rename(times.name)

@@ -1,0 +1,156 @@
+"""Turn users' data into labelled float series, with what a reader recorded about them."""
+
+import base64
+import json
+import zlib
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from jaxmsm.data.checks import UnusableSeries
+from jaxmsm.data.timeline import check_order, dates_of
+from jaxmsm.errors import InputError, Message, captured
+from jaxmsm.frames import as_pandas
+
+# Remember which NaNs of a panel of prices are only the other series' dates.
+#
+# A return spans such a date, so it is no step at all, unlike a return that is missing. The record lives in the
+# DataFrame's `attrs` as one string, which pandas can copy for free, compare, and write to Parquet.
+
+
+SPANNED = "spanned_rows"
+
+
+def record_spans(is_spanned: pd.DataFrame) -> str:
+    index = is_spanned.index
+    labels = index.as_unit("ns").asi8 if isinstance(index, pd.DatetimeIndex) else index.to_numpy(np.int64)
+    steps = np.diff(labels, prepend=0)
+    gaps = np.packbits(is_spanned.to_numpy().T, axis=1)
+    return json.dumps({"names": list(is_spanned), "steps": _pack(steps), "gaps": _pack(gaps)})
+
+
+def _pack(array: np.ndarray) -> str:
+    return base64.b64encode(zlib.compress(array.tobytes(), 1)).decode()
+
+
+@lru_cache(maxsize=1)
+def _unpack(record: str) -> tuple[pd.Index, dict[str, np.ndarray]]:
+    parts = json.loads(record)
+    steps, gaps = (zlib.decompress(base64.b64decode(parts[key])) for key in ("steps", "gaps"))
+    rows = np.frombuffer(gaps, np.uint8).reshape(len(parts["names"]), -1)
+    return pd.Index(np.frombuffer(steps, np.int64).cumsum()), dict(zip(parts["names"], rows, strict=True))
+
+
+def spanned_rows(record: str, series: pd.Series, dates: pd.DatetimeIndex | None) -> Bool[np.ndarray, " T"]:
+    """Which NaNs of a series the reader put there. Any others were made later, and are missing returns."""
+    labels, gaps = _unpack(record)
+    rows = labels.get_indexer(series.index if dates is None else dates.tz_localize(None).as_unit("ns").asi8)
+    if (rows < 0).any() and len(series) == len(labels):
+        rows = np.arange(len(labels))  # Relabelled, but whole.
+    absent = series.isna().to_numpy()
+
+    def gaps_of(bits: np.ndarray) -> np.ndarray:
+        return np.unpackbits(bits).astype(bool)[rows] & (rows >= 0)
+
+    if series.name in gaps:
+        return absent & gaps_of(gaps[series.name])
+    # A renamed series is known by its gaps: the most that any one series of the panel explains.
+    fitting = (found for found in map(gaps_of, gaps.values()) if not (found & ~absent).any())
+    return max(fitting, key=np.sum, default=np.zeros(len(series), bool))
+
+
+# The warnings that reading raised travel in `attrs` too, so that a report can repeat them.
+_WARNINGS = "reading_warnings"
+
+
+def keep_warnings(frame: pd.DataFrame, raised: Iterable[tuple[Sequence[str], Message]]) -> None:
+    """Record each warning with the columns that it concerns, as one string, which pandas copies for free."""
+    if entries := [(names, message.encode()) for names, message in raised]:
+        frame.attrs[_WARNINGS] = json.dumps(entries)
+
+
+def reading_warnings(returns: Any, name: Hashable | None = None) -> list[Message]:
+    """List the warnings that a reader raised about one series, or without a `name`, about any."""
+    record = returns.attrs.get(_WARNINGS, "[]") if isinstance(returns, pd.Series | pd.DataFrame) else "[]"
+    return [Message.decode(entry) for names, entry in json.loads(record) if name is None or name in names]
+
+
+def as_series(returns: Any, checked: bool = True) -> pd.Series:
+    """A float64 copy, so that later changes to the input cannot reach a result.
+
+    `checked=False` leaves the order to a caller that knows more about the dates.
+    """
+    returns = as_pandas(returns)
+    if isinstance(returns, pd.DataFrame) and returns.shape[1] == 1:
+        returns = returns.iloc[:, 0]
+    try:
+        values = _floats(returns)
+    except (TypeError, ValueError) as error:
+        raise UnusableSeries(f"returns must be numbers ({error}). To read a file, use read_returns.") from error
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim != 1:
+        raise UnusableSeries(f"returns must be one series; got shape {values.shape}. For several, use fit_many.")
+    if not isinstance(returns, pd.Series):
+        return pd.Series(values)
+    dates = dates_of(returns.index)
+    if checked:
+        check_order(returns.index, dates)
+    series = pd.Series(values, returns.index, name=returns.name)
+    if SPANNED not in returns.attrs or not series.hasnans:
+        return series
+    return series[~spanned_rows(returns.attrs[SPANNED], series, dates)]
+
+
+def as_column(values: Any) -> pd.Series:
+    """Of values that come with returns. One number is one row, and a flag is 0 or 1."""
+    is_flag = pd.api.types.is_bool_dtype(getattr(values, "dtype", None))
+    return as_series([values] if np.ndim(values) == 0 else values * 1.0 if is_flag else values, checked=False)
+
+
+def _floats(returns: Any) -> np.ndarray:
+    if getattr(getattr(returns, "dtype", None), "kind", "f") in "McmbUS":
+        raise TypeError(f"got {returns.dtype}")
+    if isinstance(returns, pd.Series | pd.DataFrame):
+        return returns.to_numpy(float, copy=True, na_value=np.nan)
+    return np.ma.array(returns, dtype=float, copy=True).filled(np.nan)
+
+
+def panel_members(panel: Any) -> dict[Hashable, Any]:
+    panel = as_pandas(panel)
+    if isinstance(panel, pd.DataFrame):
+        if not panel.columns.is_unique:
+            raise InputError(
+                f"The panel has two columns named {panel.columns[panel.columns.duplicated()][0]!r}; rename one."
+            )
+        members = {name: panel[name] for name in panel}
+    elif isinstance(panel, Mapping):
+        members = {name: as_pandas(member) for name, member in panel.items()}
+    elif getattr(panel, "ndim", None) == 2:
+        members = dict(enumerate(np.asanyarray(panel).T))
+    else:
+        raise InputError(
+            "panel must be a DataFrame, a mapping of names to series, or a 2-D array with a column per series."
+        )
+    if not members:
+        raise InputError("The panel is empty; give at least one series.")
+    return members
+
+
+@contextmanager
+def about(name: Hashable) -> Iterator[None]:
+    """Say which series of a panel an error or a warning is about."""
+    try:
+        with captured(series=str(name)):
+            yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+
+
+def doubts_of(returns: Any, name: Hashable | None) -> list[str]:
+    return list(map(str, reading_warnings(returns, name)))

@@ -1,1 +1,0 @@
-"""Maximum likelihood: coordinates, starts, optimisers, covariance and batches. Always in float64."""

@@ -1,1 +1,0 @@
-"""Judging forecasts: windows, baselines, scores and tests."""

@@ -1,0 +1,1 @@
+"""Estimation: from a `Spec` and a sample to an estimate, for one series or many."""

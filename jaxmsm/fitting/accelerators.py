@@ -1,0 +1,144 @@
+"""Whole searches as one mapped program, in chunks that fit an accelerator's memory."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from queue import SimpleQueue
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmsm.backends.devices import devices_named
+from jaxmsm.data.checks import Sample
+from jaxmsm.errors import JaxmsmWarning, is_out_of_memory, muted, warn
+from jaxmsm.fitting.likelihood import Inputs, Program
+from jaxmsm.fitting.search import DeviceSearch, Found, TracedSearch
+
+# For a device that does not say what it has, and the share of that to use.
+_USUAL_BYTES, _USABLE_SHARE = 2**32, 0.5
+# A killed run loses its chunk.
+LARGEST_CHUNK = 2048
+# Each length is compiled afresh.
+_LENGTH_STEP = 256
+# Numbers that an evaluation holds: for each return, and for each number of its filter's step.
+_PER_RETURN, _PER_STEP = 64, 16
+# A chunk that runs out of memory is retried in this many parts. Each new size is compiled afresh, so few are tried.
+_PARTS = 4
+
+
+@dataclass(eq=False)
+class Experience:
+    """What one run has learnt of its devices. The threads that drive them write here, and the scheduler reads."""
+
+    largest: dict["Chunking", int] = field(default_factory=dict)  # the chunk to try, once a larger one has failed
+    warnings: SimpleQueue[tuple[type[JaxmsmWarning], str]] = field(default_factory=SimpleQueue)
+    _reported: set[str] = field(default_factory=set)
+
+    def report(self) -> None:
+        """Give each new warning once. In a device's thread, a filter that makes them errors would lose its fits."""
+        while not self.warnings.empty():
+            category, message = self.warnings.get()
+            if message not in self._reported:
+                self._reported.add(message)
+                warn(message, category)
+
+
+class Chunking(NamedTuple):
+    """Searches with equal chunkings can run together."""
+
+    size: int
+    length: int
+    search: TracedSearch
+    device: str
+    shapes: Hashable
+    experience: Experience
+
+    @property
+    def room(self) -> int:
+        """Fits to have under way: a chunk on each device, and one that the host is finishing."""
+        return self.size * (len(devices_named(self.device)) + 1)
+
+    @property
+    def is_float64(self) -> bool:
+        return not self.search.program.suits_float32(self.length)
+
+
+def bytes_per_fit(program: Program, inputs: Inputs, length: int) -> int:
+    """At most. A batch has no more evaluations than there are fits, and each keeps about 2 sqrt(T) beliefs."""
+    columns = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(inputs.covariates))
+    numbers = length * (_PER_RETURN + 4 * columns) + program.filter.size * (_PER_STEP + 4 * math.isqrt(length))
+    return numbers * (4 if program.suits_float32(length) else 8)
+
+
+def chunking(request: DeviceSearch, fits: int, longest: int, experience: Experience) -> Chunking:
+    """Equal chunks, so that one program serves them all, and at least one for each device."""
+    devices = devices_named(request.device)
+    span = max(longest, Sample(request.inputs.returns).span)
+    length = _LENGTH_STEP * math.ceil(span / _LENGTH_STEP)
+    memory = min((device.memory_stats() or {}).get("bytes_limit", _USUAL_BYTES) for device in devices)
+    most = int(_USABLE_SHARE * memory // bytes_per_fit(request.search.program, request.inputs, length))
+    chunks = max(len(devices), math.ceil(fits / np.clip(most, 1, LARGEST_CHUNK)))
+    shapes = jax.tree.structure(request.inputs), len(request.starts)
+    return Chunking(math.ceil(fits / chunks), length, request.search, request.device, shapes, experience)
+
+
+@cache
+def mapped(search: TracedSearch) -> Any:
+    return jax.jit(jax.vmap(search))
+
+
+@cache
+def _idle_devices(name: str) -> SimpleQueue[Any]:
+    idle: SimpleQueue[Any] = SimpleQueue()
+    for device in devices_named(name):
+        idle.put(device)
+    return idle
+
+
+def _of_length(inputs: Inputs, length: int) -> Inputs:
+    sample = Sample(inputs.returns, covariates=inputs.covariates)[:length].padded(length)
+    return inputs._replace(returns=sample.returns, covariates=sample.covariates)
+
+
+def search_chunk(plan: Chunking, requests: Sequence[DeviceSearch]) -> list[Found]:
+    """Run the searches on an idle device. Any that it cannot run come back unconverged, for the host to redo."""
+    idle = _idle_devices(plan.device)
+    device = idle.get()
+    try:
+        with muted() as caught, jax.enable_x64(plan.is_float64), jax.default_device(device):
+            found = _search_within_memory(plan, requests)
+    finally:
+        idle.put(device)
+    for warning in caught:
+        plan.experience.warnings.put(warning)
+    return found
+
+
+def _search_within_memory(plan: Chunking, requests: Sequence[DeviceSearch]) -> list[Found]:
+    largest, found = plan.experience.largest, list[Found]()
+    while (left := requests[len(found) :]) and (size := largest.get(plan, plan.size)):
+        try:
+            found += _search(plan, size, left[:size])
+        except (RuntimeError, ValueError, MemoryError) as error:
+            if is_out_of_memory(error):
+                tried, cause = min(size, len(left)), "ran out of memory, even for one series"
+                largest[plan] = math.ceil(tried / _PARTS) if tried > 1 else 0
+            elif isinstance(error, jax.errors.JaxRuntimeError):
+                largest[plan], cause = 0, f"failed ({str(error).splitlines()[0]})"
+            else:
+                raise
+            if not largest[plan]:
+                warn(f"The device {plan.device!r} {cause}, so the CPU is doing its searches.", JaxmsmWarning)
+    return found + [Found(each.starts[0], np.False_, np.int32(0)) for each in left]
+
+
+def _search(plan: Chunking, size: int, requests: Sequence[DeviceSearch]) -> list[Found]:
+    """Make one trip to the device, and one back."""
+    # A start of NaN is never evaluated, so a few empty places are cheaper than another program.
+    spare = size - len(requests) if 2 * len(requests) > size else 0
+    filled = [*requests, *[requests[0]._replace(starts=np.nan * requests[0].starts)] * spare]
+    rows = ((each.starts, _of_length(each.inputs, plan.length)) for each in filled)
+    found = jax.device_get(mapped(plan.search)(*jax.tree.map(lambda *values: np.array(values), *rows)))
+    return [Found(*row) for row in zip(*found, strict=True)][: len(requests)]

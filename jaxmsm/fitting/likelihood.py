@@ -1,0 +1,282 @@
+"""The loss of one series, and the JAX programs that evaluate it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from types import ModuleType
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmsm.backends import costs
+from jaxmsm.backends.batching import only_wanted
+from jaxmsm.backends.compiling import quick_jit
+from jaxmsm.backends.costs import LONGEST_IN_FLOAT32
+from jaxmsm.backends.native import calls
+from jaxmsm.backends.native.calls import is_native
+from jaxmsm.backends.platforms import HOST, Platform
+from jaxmsm.backends.problem import Problem, as_problem
+from jaxmsm.data.checks import Sample
+from jaxmsm.filters.base import Filter
+from jaxmsm.fitting import coordinates
+from jaxmsm.fitting.prior import Terms, penalty, pins_the_cascade, prior_gaps
+from jaxmsm.fitting.regression import regressor_sizes
+from jaxmsm.fitting.solvers.curvature import jacobian
+from jaxmsm.fitting.solvers.objective import Coroutine, Mask, Matrix, Objective, PerRow, Point, one_by_one
+from jaxmsm.fitting.structure import CENSORING, Structure
+from jaxmsm.inference.likelihood import loglik_and_scores
+from jaxmsm.model.covariates import NO_COVARIATES, Covariates
+from jaxmsm.model.msm import MSM
+from jaxmsm.model.parameters import array_module
+from jaxmsm.threads import cores
+
+# Losses, each return's log predictive density, and the losses' gradients.
+Results = tuple[Float[Array, " batch"], Float[Array, "batch T"], Float[Array, "batch n"]]
+
+_MOST_COMPONENTS_IN_FLOAT32 = 24
+# In a mapped fit: the evaluations that a batch holds for each series, and what it is rounded up to.
+_BUSY_SHARE, _VECTOR = 0.4, 8
+
+
+class Inputs(NamedTuple):
+    """What differs between the series that share a program."""
+
+    returns: Any  # standardised; in NumPy, unless the fit is a JAX program
+    fixed: Mapping[str, float]  # with the sizes of any regressors, and any censoring
+    prior: Terms = {}  # noqa: RUF012
+    covariates: Covariates = NO_COVARIATES
+
+
+def _decoded(structure: Structure, point: Float[Array, " n"], inputs: Inputs, k: Any) -> tuple[MSM, Float[Array, ""]]:
+    """The model at a point, and the prior's part of the loss."""
+    params = coordinates.decode(structure, point, inputs.fixed, jnp, k)
+    return structure.model(params), jnp.asarray(penalty(structure, params, inputs.prior, jnp, k))
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Program:
+    structure: Structure
+    filter: Filter
+    room: int = 0  # the largest k among the fits that run together
+    use_float32: bool = False  # float32 will do, as it does for telling modes apart
+    platform: Platform = HOST
+
+    @property
+    def on_cpu(self) -> bool:
+        """Say whether it runs on a CPU, and so may call the kernels there directly."""
+        return not self.platform.is_accelerator
+
+    def loss_and_scores(self, point: Float[Array, " n"], inputs: Inputs) -> tuple[Float[Array, ""], Float[Array, " T"]]:
+        model, prior = _decoded(self.structure, point, inputs, self.structure.k)
+        returns = jnp.asarray(inputs.returns)
+        loglik, scores = loglik_and_scores(self.filter, model, returns, inputs.covariates, self.use_float32)
+        return prior - loglik, scores
+
+    def loss(self, point: Float[Array, " n"], inputs: Inputs) -> Float[Array, ""]:
+        return self.loss_and_scores(point, inputs)[0]
+
+    def evaluate(self, points: Float[Array, "batch n"], inputs: Inputs, _choice: Any) -> Results:
+        (losses, scores), gradients = jax.vmap(jax.value_and_grad(self.loss_and_scores, has_aux=True))(points, inputs)
+        return losses, scores, gradients
+
+    def evaluate_here(self, points: Float[Array, "batch n"], wanted: Array, inputs: Inputs) -> tuple[Array, Array]:
+        """The losses and gradients of one series, inside a larger program that may be mapped over many."""
+        # Only a search comes here, and most GPUs are far slower in float64.
+        stays_in_float32 = points.dtype == jnp.float32 and self.suits_float32(len(inputs.returns))
+        program = replace(self, use_float32=True) if stays_in_float32 else self
+        return only_wanted(partial(_evaluate_rows, program), self._batch_width, points, jnp.asarray(wanted), inputs)
+
+    def _batch_width(self, series: int) -> int:
+        """Wider batches than this would too often be part empty. A CPU needs only enough for each of its cores."""
+        width = _VECTOR * math.ceil(_BUSY_SHARE * series / _VECTOR)
+        return min(width, _VECTOR * max(2 * cores(), self.filter.cpu_batch // _VECTOR)) if self.on_cpu else width
+
+    def losses(self, points: Float[Array, "batch n"], inputs: Inputs, _choice: Any) -> Float[Array, " batch"]:
+        """Of one series, without gradients."""
+        return jax.vmap(self.loss, (0, None))(points, inputs)
+
+    def choice(self, threads: int | None = None) -> Any:
+        """What tells a shared program which this is."""
+        return calls.choice_of(self.filter, self.use_float32, threads) if self.filter.name in calls.METHODS else None
+
+    def suits_float32(self, length: int) -> bool:
+        """For a search. Rounding errors add up along a series, and a large k's rare states underflow."""
+        return length <= LONGEST_IN_FLOAT32 and max(self.structure.k, self.room) <= _MOST_COMPONENTS_IN_FLOAT32
+
+    def may_use_float32(self, length: int) -> bool:
+        return self.shared(length) is not self and self.suits_float32(length)
+
+    def shared(self, length: int) -> "Program | SharedProgram":
+        """What to compile, for series of this length."""
+        structure = self.structure
+        k = (
+            max(structure.k, self.room)
+            if structure.binomial and structure.anchor == "gamma_k" and structure.k > 1
+            else structure.k
+        )
+        is_direct = self.on_cpu and is_native(self.filter) and calls.fits_one_call(k, structure.D, length)
+        return SharedProgram(replace(structure, k=k)) if is_direct else self
+
+
+@jax.jit
+def _evaluate_rows(
+    program: Program, points: Float[Array, "batch n"], inputs: Inputs, is_real: Array
+) -> tuple[Array, Array]:
+    # The filters skip a row of gaps.
+    inputs = inputs._replace(returns=jnp.where(is_real[:, None], inputs.returns, jnp.nan))
+    return program.shared(inputs.returns.shape[1]).evaluate(points, inputs, program.choice())[::2]
+
+
+@dataclass(frozen=True)
+class SharedProgram:
+    """One compilation for every native filter, and for every k up to the specification's."""
+
+    structure: Structure
+
+    def _as_problem(self, point: Float[Array, " n"], inputs: Inputs, k: Array) -> tuple[Problem, Float[Array, ""]]:
+        model, prior = _decoded(self.structure, point, inputs, k)
+        problem = as_problem(model, jnp.asarray(inputs.returns), None, inputs.covariates)[0]
+        # The first sectors count each unused component at its last value. A cascade's rates need no sorting.
+        log_scale = problem.emission.log_scale - (self.structure.k - k) * jnp.log(model.m[-1]) / 2
+        rates = problem.rates if self.structure.free_rates else model.gamma
+        return problem._replace(rates=rates, emission=problem.emission._replace(log_scale=log_scale)), prior
+
+    def evaluate(self, points: Float[Array, "batch n"], inputs: Inputs, choice: calls.Choice) -> Results:
+        (problem, prior), pull = jax.vjp(
+            lambda points: jax.vmap(jax.jit(self._as_problem), (0, 0, None))(points, inputs, choice[-1]), points
+        )
+        scores, gradient = calls.gradient_in_one_call(choice, problem)
+        return prior - scores.sum(1), scores, -pull((gradient, -jnp.ones_like(prior)))[0]
+
+    def losses(self, points: Float[Array, "batch n"], inputs: Inputs, choice: calls.Choice) -> Float[Array, " batch"]:
+        problem, prior = jax.vmap(self._as_problem, (0, None, None))(points, inputs, choice[-1])
+        return prior - calls.scores_in_one_call(choice, problem).sum(1)
+
+
+_LARGEST_BATCH, _BATCH_RETURNS = 16, 2**19
+_PRIOR_STEP = 1e-3
+
+_loss = quick_jit()(Program.loss)
+_losses = jax.jit(lambda program, *arguments: program.losses(*arguments), static_argnums=0)
+
+
+class EvaluationRequest(NamedTuple):
+    """A request for a loss, its gradient and any scores. The scheduler runs these in batches."""
+
+    likelihood: "Likelihood"
+    point: Point
+    wants_scores: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """Minus the log-likelihood of standardised returns, and any log prior. Its inputs are in NumPy, or traced."""
+
+    program: Program
+    inputs: Inputs
+
+    @classmethod
+    def of(cls, program: Program, sample: Sample, scale: Any, fixed: Mapping[str, Any], prior: Terms) -> Self:
+        """The `sample` and the `fixed` values are in the returns' own units."""
+        structure, data = program.structure, sample.standardised(scale)
+        held = structure.rescaled(fixed, 1 / scale) | regressor_sizes(structure, data)
+        # A user's factor sees residuals in the returns' own units.
+        unit = np.ones(len(data), data.returns.dtype) * scale if structure.factors else None
+        return cls(program, Inputs(data.returns, held, prior, data.covariates._replace(unit=unit)))
+
+    @property
+    def structure(self) -> Structure:
+        return self.program.structure
+
+    @property
+    def xp(self) -> ModuleType:
+        return array_module(self.inputs.returns)
+
+    @cached_property
+    def nobs(self) -> Any:
+        return self.xp.isfinite(self.inputs.returns).sum()
+
+    @cached_property
+    def precise(self) -> Self:
+        return replace(self, program=replace(self.program, use_float32=False))
+
+    def stand_in(self, starts: int) -> Self:
+        """The cheapest objective with nearly the same maxima, for a search from that many starts."""
+        length, own = len(self.inputs.returns), self.program
+        program = replace(own, filter=costs.stand_in(own.filter, length, starts == 1, own.platform))
+        gains_from_float32 = starts > 1 and costs.batch_width(program.filter, use_float32=True) > 1
+        program = replace(program, use_float32=gains_from_float32 and program.may_use_float32(length))
+        return self if program == own else replace(self, program=program)
+
+    @cached_property
+    def has_one_mode(self) -> bool:
+        """As far as is known. Only for inputs in NumPy."""
+        return not self.program.filter.is_rugged and pins_the_cascade(self.structure, self.inputs.prior, self.nobs)
+
+    @property
+    def objective(self) -> Objective:
+        structure, xp, returns = self.structure, self.xp, self.inputs.returns
+        low, high = xp.asarray(coordinates.bounds(structure))
+        # Where the lowest multiplier vanishes, zero returns have an unbounded density.
+        has_zeros = CENSORING not in self.inputs.fixed and (returns == 0).any()
+        ceiling = xp.where(has_zeros & np.isin(structure.coordinates, structure.multipliers), high, np.inf)
+        curvature = coordinates.typical_curvature(structure, self.nobs, xp)
+        precision = np.float32 if self.program.use_float32 else returns.dtype
+        value = jax.tree_util.Partial(Program.loss, self.program, inputs=self.inputs)
+        return Objective(
+            self._evaluate, structure.coordinates, low, high, curvature, self.nobs, ceiling, precision, value
+        )
+
+    def _evaluate(self, points: Point, wanted: Mask, scores: bool) -> Coroutine[tuple[Any, ...]]:
+        if self.xp is jnp:
+            return self.program.evaluate_here(points, wanted, self.inputs)
+
+        found = yield from one_by_one(partial(EvaluationRequest, self), points, wanted, scores)
+        underflowed = wanted & ~np.isfinite(found[0] + found[1].sum(1))
+        if self.program.use_float32 and underflowed.any():
+            again = yield from self.precise._evaluate(points, underflowed, False)
+            found[0][underflowed], found[1][underflowed] = again[0][underflowed], again[1][underflowed]
+        return found
+
+    def loss(self, point: Point) -> float:
+        loss = float(_loss(self.program, point, self.inputs))
+        return loss if np.isfinite(loss) else np.inf
+
+    def losses(self, points: Point) -> Coroutine[PerRow]:
+        """Without their gradients."""
+        size = max(1, min(_LARGEST_BATCH, _BATCH_RETURNS // len(self.inputs.returns)))
+        batches = (points[first : first + size] for first in range(0, len(points), size))
+        return np.concatenate([[], *(yield [partial(self._losses, size, batch) for batch in batches])])
+
+    def _losses(self, size: int, points: Point) -> PerRow:
+        program, filled = self.program, np.resize(points, (size, points.shape[1]))
+        found = np.asarray(_losses(program.shared(len(self.inputs.returns)), filled, self.inputs, program.choice()))
+        if program.use_float32 and not np.isfinite(found).all():
+            return self.precise._losses(size, points)
+        return np.where(np.isfinite(found), found, np.inf)[: len(points)]
+
+    def decode(self, points: Point) -> dict[str, Any]:
+        with np.errstate(over="ignore", divide="ignore"):
+            return coordinates.decode(self.structure, self.xp.moveaxis(points, -1, 0), self.inputs.fixed, self.xp)
+
+    def params(self, points: Point) -> Float[np.ndarray, "*rows params"]:
+        """In the order of the specification's names."""
+        params = self.decode(points)
+        return np.stack([np.broadcast_to(params[name], points.shape[:-1]) for name in self.structure.names], -1)
+
+    def prior_gaps(self, points: Point) -> Float[Any, "*rows terms"]:
+        """From each term's centre, in its spreads. Half the sum of their squares is the prior's part of the loss."""
+        gaps = prior_gaps(self.structure, self.decode(points), self.inputs.prior, self.xp, self.structure.k)
+        return self.xp.stack([0 * points[..., 0] + gap for gap in gaps.values()], -1) if gaps else points[..., :0]
+
+    def prior_slopes(self, point: Point) -> Float[Any, "terms n"]:
+        return jacobian(self.prior_gaps, point, _PRIOR_STEP)
+
+    def prior_curvature(self, point: Point) -> Matrix:
+        slopes = self.prior_slopes(point)
+        return slopes.T @ slopes

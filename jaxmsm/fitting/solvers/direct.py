@@ -1,0 +1,119 @@
+"""The solvers that search by values: SciPy's Nelder-Mead, and the paper's grid over (m0, b)."""
+
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+import scipy
+
+from jaxmsm.backends.compiling import quick_jit
+from jaxmsm.fitting.solvers.descent import (
+    BFGS,
+    CONVERGED,
+    FAILED,
+    MAX_ITERATIONS,
+    RUNNING,
+    Optimizer,
+    Plan,
+    Run,
+    joined,
+)
+from jaxmsm.fitting.solvers.objective import Coroutine, Objective, Point, check_cancelled, gather
+
+# The first simplex, in standard errors.
+_REACH = 2.0
+
+_value = quick_jit()(lambda loss, point: loss(point))
+
+
+@dataclass(frozen=True)
+class NelderMead(Optimizer):
+    name = "nelder-mead"
+    max_iterations = 2000
+    tolerance = 1e-6
+
+    def run(self, objective: Objective, starts: Point, plan: Plan) -> Coroutine[Run]:
+        runs = Run.before(objective, starts.copy())
+        yield [partial(_minimise, objective, plan, runs, row) for row in np.flatnonzero(runs.status == RUNNING)]
+        return runs
+
+
+def _minimise(objective: Objective, plan: Plan, runs: Run, row: Any) -> None:
+    """Fills in that row of the runs."""
+
+    def loss(point: Point) -> float:
+        check_cancelled()
+        runs.evaluations[row] += 1
+        return np.nan_to_num(float(_value(objective.value, point)), nan=np.inf, posinf=np.inf, neginf=np.inf)
+
+    start, path = runs.point[row].copy(), runs.path[row]
+    path.append((start, loss(start)))
+    if path[0][1] == np.inf:
+        runs.status[row] = FAILED
+        return
+
+    steps = _REACH * np.sqrt(np.diag(objective.flexibility)).clip(max=0.5)
+    inward = np.where(start - objective.low < objective.high - start, steps, -steps)
+    simplex = np.vstack([start, start + np.diag(inward)])
+    result = scipy.optimize.minimize(
+        loss,
+        start,
+        method="Nelder-Mead",
+        bounds=scipy.optimize.Bounds(objective.low, objective.high),
+        callback=lambda intermediate_result: path.append((intermediate_result.x.copy(), intermediate_result.fun)),
+        options={"initial_simplex": simplex, "fatol": plan.tolerance, "xatol": np.inf, "maxiter": plan.max_iterations},
+    )
+    path.append((result.x, result.fun))
+    runs.point[row], runs.loss[row] = path[-1]
+    runs.status[row] = CONVERGED if result.success else MAX_ITERATIONS
+
+
+# The paper's grid over (m0, b), with sigma profiled out, then refined around its best node.
+#
+# Sigma has no closed form given the rest, so each node maximises over it numerically, together with
+# any other free parameter.
+
+
+# In the optimiser's coordinates: m0 from 1.1 to 1.8, and b from 1.2 to 25.
+_NODES = {"m0": np.linspace(0.1, 1.1, 8), "b": np.linspace(0.2, 3.2, 9)}
+_HALVINGS = 7
+
+
+@dataclass(frozen=True)
+class Grid(Optimizer):
+    name = "grid"
+    max_iterations = 40
+    tolerance = 1e-4
+    is_global = True
+
+    def run(self, objective: Objective, starts: Point, plan: Plan) -> Coroutine[Run]:
+        runs = yield from gather(_refine(objective, start, plan) for start in starts)
+        return reduce(partial(joined, objective), runs)
+
+
+def _refine(objective: Objective, centre: Point, plan: Plan) -> Coroutine[Run]:
+    held = np.isin(objective.names, list(_NODES))
+    axes = [_NODES[name] for name in objective.names if name in _NODES]
+    spacing = np.array([nodes[1] - nodes[0] for nodes in axes])
+    path: list[tuple[Point, float]] = []
+    evaluations, halvings = 0, 0
+
+    while halvings <= _HALVINGS and len(path) <= plan.max_iterations:
+        nodes = np.tile(centre, (int(np.prod([len(nodes) for nodes in axes])), 1))
+        nodes[:, held] = list(product(*axes))
+        nodes = objective.clip(nodes)
+        profile = Plan(plan.tolerance * (1 if path else 100), BFGS.max_iterations)
+        runs = yield from BFGS().run(objective.holding(held, nodes), nodes, profile)
+        best = runs.rows([runs.loss.argmin()])
+        evaluations = evaluations + runs.evaluations.sum()
+
+        halvings += not path or np.array_equal(best.point[0, held], centre[held])
+        centre = best.point[0]
+        path.append((centre, best.loss[0]))
+        axes = list(centre[held, None] + np.outer(spacing / 2**halvings, [0, -1, 1]))
+
+    best.status[0] = CONVERGED if halvings > _HALVINGS else MAX_ITERATIONS
+    best.evaluations[0], best.path[0] = evaluations, path
+    return best

@@ -1,0 +1,152 @@
+"""Choose where the search begins, from moments and least squares, and where it looks next."""
+
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmsm.data.checks import Sample
+from jaxmsm.fitting.coordinates import driven_shift, encode, typical_curvature
+from jaxmsm.fitting.likelihood import Likelihood
+from jaxmsm.fitting.regression import least_squares
+from jaxmsm.fitting.solvers.objective import Point
+from jaxmsm.fitting.structure import Structure
+
+
+class Cascade(NamedTuple):
+    fastest: float  # switching intensity of the fastest component
+    switches: float  # expected in the whole sample, of the slowest component that takes part
+    share: float = 1.0  # of the components that take part; the rest never switch
+
+
+CASCADES = (
+    *(Cascade(0.7, 4.0), Cascade(0.08, 6.0), Cascade(3.0, 0.5), Cascade(0.3, 0.2)),
+    # With many components, the best fit is often a short cascade beside several that stay put.
+    *(Cascade(0.06, 2.0, 0.55), Cascade(1.5, 2.0, 0.6)),
+    # With more still, so is a dense one, in which every component switches.
+    *(Cascade(3.0, 7.0), Cascade(0.25, 1.5)),
+)
+_SHORT_FROM, _DENSE_FROM, MOST_STARTS = 7, 9, 64
+# In a long series those all reach very slow rates, so it gets these fastest and slowest intensities too.
+_LONG, _BRISK = 8000, ((0.7, 5e-3), (2.5, 4e-4))
+_WORTH_OF_A_GUESS = 250  # in returns
+_FURTHER = np.exp(np.random.default_rng(0).uniform((-3, -2, -0.6), (1, 2, 0), (MOST_STARTS, 3)))
+
+
+class Moments(NamedTuple):
+    mean: dict[str, Any]  # its parameters
+    size: float  # the share of the returns' size that the mean leaves
+    log_variance: float  # of M_1 ... M_k, to match the ratio of mean absolute to root mean square return
+    nobs: Any
+
+
+def moments_of(likelihood: Likelihood) -> Moments:
+    xp, returns, size = likelihood.xp, likelihood.inputs.returns, 1.0
+    mean = {"mu": xp.nanmean(returns)}
+    if likelihood.structure.slopes and xp is np:
+        mean, shifts = least_squares(likelihood.structure, Sample(returns, covariates=likelihood.inputs.covariates))
+        returns = returns - shifts - mean["mu"]
+        size = float(np.nanstd(returns))
+
+    sizes = xp.abs(returns)
+    sizes = xp.minimum(sizes, xp.nanquantile(xp.where(sizes > 0, sizes, np.nan), 0.998))
+    log_variance = -8 * xp.log(xp.nanmean(sizes) / xp.sqrt(2 / np.pi * xp.nanmean(sizes**2)))
+    return Moments(mean, size, xp.maximum(log_variance, 0.1), likelihood.nobs)
+
+
+def guess(
+    structure: Structure,
+    fixed: Mapping[str, Any],
+    moments: Moments,
+    cascade: Cascade = CASCADES[0],
+    xp: ModuleType = np,
+) -> dict[str, Any]:
+    """A value for every parameter, from moments of the standardised returns."""
+    active = cascade.share * structure.k
+    spread = xp.clip(xp.sqrt(moments.log_variance / active), 0.08, 1.6)
+    fastest, slowest = cascade.fastest, cascade.switches / moments.nobs
+    if "gamma_1" in fixed:
+        slowest = -xp.log1p(-xp.minimum(fixed["gamma_1"], 0.999))
+    if "gamma_k" in fixed:
+        fastest = -xp.log1p(-xp.minimum(fixed["gamma_k"], 0.999))
+    ladder = np.linspace(-1, 1, structure.D)
+    multipliers = xp.exp(spread * ladder / ladder.std())
+    params = {
+        **{name: own.start for name, own in structure.parameters.items()},
+        **dict(zip(structure.multipliers, (multipliers / multipliers.mean())[int(structure.binomial) :], strict=True)),
+        **dict.fromkeys(structure.probabilities, 1 / structure.D),
+        "sigma": moments.size * xp.exp((structure.k - active) * spread**2 / 4),
+        "b": xp.maximum(fastest / slowest, 1.1) ** (1 / xp.maximum(active - 1, 2)),
+        "gamma_k": -xp.expm1(-fastest / (4 if structure.k <= 2 else 1)),
+        **moments.mean,
+    }
+    params["sigma"] *= xp.exp(-driven_shift(structure, params | dict(fixed)))
+    return params | dict(fixed)
+
+
+def point_from(likelihood: Likelihood, given: Mapping[str, float]) -> Point:
+    """A user's start, with guesses for what it leaves out."""
+    structure, fixed = likelihood.structure, likelihood.inputs.fixed
+    return encode(structure, guess(structure, fixed, moments_of(likelihood)) | dict(given) | dict(fixed))
+
+
+def first_points(likelihood: Likelihood, count: int | None = None, given: Mapping[str, Any] | None = None) -> Point:
+    """By default, as many as its k calls for. `given` holds values for them all."""
+    structure, xp, moments = likelihood.structure, likelihood.xp, moments_of(likelihood)
+    listed = np.vstack([CASCADES, _FURTHER])
+    if count is None and likelihood.nobs > _LONG:
+        listed = np.vstack(
+            [CASCADES[:4], [(fastest, slowest * likelihood.nobs, 1) for fastest, slowest in _BRISK], CASCADES[4:]]
+        )
+    if count is None:
+        count = 8 if structure.k >= _DENSE_FROM else 6 if structure.k >= _SHORT_FROM else 4
+        count += len(_BRISK) * (likelihood.nobs > _LONG)
+
+    def placed(cascade: Any) -> Point:
+        return encode(
+            structure, guess(structure, likelihood.inputs.fixed, moments, Cascade(*cascade), xp) | dict(given or {}), xp
+        )
+
+    cascades = xp.asarray(listed[:count])
+    return np.array(list(map(placed, cascades))) if xp is np else jax.vmap(placed)(cascades)
+
+
+def point_from_prior(likelihood: Likelihood) -> Point:
+    """The prior's mode, and the first start's values for whatever that leaves open."""
+    objective, (first,) = likelihood.objective, first_points(likelihood, 1)
+    point, pull = first, typical_curvature(likelihood.structure, _WORTH_OF_A_GUESS)
+    for _ in range(3):
+        slopes = likelihood.prior_slopes(point)
+        gradient = likelihood.prior_gaps(point) @ slopes + pull @ (point - first)
+        point = objective.clip(point - np.linalg.solve(slopes.T @ slopes + pull, gradient))
+    return point
+
+
+def flips(likelihood: Likelihood, point: Point) -> Point:
+    """The hops that change sigma alone."""
+    return hops(likelihood, point)[:2]
+
+
+def hops(likelihood: Likelihood, point: Point) -> Point:
+    """Shifts of the coordinates, towards the modes that lie beside a given one.
+
+    A slow component that never switches in the sample only rescales sigma. So modes differ in how many
+    such components there are, and in which values they are stuck at.
+    """
+    structure, xp, params = likelihood.structure, likelihood.xp, likelihood.decode(point)
+    multipliers = (
+        [params["m0"], 2 - params["m0"]] if structure.binomial else [params[name] for name in structure.multipliers]
+    )
+    # What turning one component from its lowest value to its highest does to log sigma.
+    flip = xp.ptp(xp.log(xp.asarray(multipliers))) / 2
+    log_b, rungs = xp.log(params["b"]), max(structure.k - 1, 1)
+    sparser, denser = log_b / max(rungs - 1, 1), -log_b / (rungs + 1)
+    moves = [
+        {"sigma": flip},
+        {"sigma": -flip},
+        *({"sigma": side * flip / 2, "b": change} for side in (1, -1) for change in (sparser, denser)),
+        *({"gamma_k": side * xp.clip(log_b, 0.7, 2.0), "b": side * log_b / rungs} for side in (1, -1)),
+    ]
+    return xp.asarray([[move.get(name, 0.0) for name in structure.coordinates] for move in moves])

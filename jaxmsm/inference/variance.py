@@ -1,0 +1,252 @@
+"""Forecast the variances of the shocks ahead, and from them the mean and variance of the returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jaxtyping import Array, Float, PyTree
+from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxmsm.arguments import check_count, checks_keywords
+from jaxmsm.backends.compiling import quick_jit
+from jaxmsm.backends.shapes import Step, in_blocks, scan_first
+from jaxmsm.data.checks import Sample
+from jaxmsm.filters.base import Belief, Filter, PerMember, as_batch, only_member
+from jaxmsm.inference.beliefs import State, block_length
+from jaxmsm.inference.futures import Origin, draw_paths, in_filter_order, simulate_ahead
+from jaxmsm.inference.online import check_state
+from jaxmsm.limits import MAX_HORIZON, MAX_PATHS, check_result_size
+from jaxmsm.model.covariates import Covariates, as_covariates
+from jaxmsm.model.factors import Effect, Factor, checked_level
+from jaxmsm.model.msm import MSM
+from jaxmsm.model.observation import ObservationState, drift, to_come
+from jaxmsm.model.paths import Paths, advance_paths
+from jaxmsm.model.state_space import in_numpy, range_check, slowest_first
+
+ByOrigin = Float[np.ndarray, "origins horizon"]
+_FEW_ORIGINS = 32
+
+
+@dataclass(frozen=True)
+class ForecastOptions:
+    """How far to look, and how to simulate where there is no closed form."""
+
+    horizon: int
+    paths: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        check_count("horizon", self.horizon, 1, MAX_HORIZON)
+        check_count("paths", self.paths, 100, MAX_PATHS)
+        check_count("seed", self.seed, 0, 2**31 - 1)
+
+
+def _has_closed_form(model: MSM) -> bool:
+    kinds = [type(factor) for factor in model.factors]
+    return all(hasattr(kind, "forecaster") or kind.init is Factor.init for kind in kinds)
+
+
+def is_simulated(model: MSM, horizon: int) -> bool:
+    return horizon > 1 and not _has_closed_form(model)
+
+
+def _outlooks(model: MSM, observation_states: ObservationState) -> tuple[tuple[PyTree, ...], Array]:
+    """Each factor's, and a covariance for each pair of them."""
+    own = zip(model.factors, observation_states.factors, strict=True)
+    count = len(model.factors)
+    outlooks = tuple(factor.outlook(state) if hasattr(factor, "outlook") else state for factor, state in own)
+    return outlooks, jnp.zeros((len(observation_states.lags), count * (count - 1) // 2))
+
+
+def _without_factors(filter: Filter, model: MSM, beliefs: Belief, steps: Array) -> PerMember:
+    """E[prod M_l at t+h] = E[prod (rho_l^h M_l + (1 - rho_l^h) E M)], with rho = 1 - gamma."""
+    persistence = jnp.exp(steps * jnp.log1p(-model.gamma[slowest_first(model)]))
+    mean = model.probs @ model.m
+    return filter.expect_product(beliefs, as_batch(mean + persistence[:, None] * (model.m - mean)))
+
+
+def _stepper(filter: Filter, model: MSM, beliefs: Belief) -> Step:
+    """A step gives the variance without the factors, and their effect.
+
+    A factor with a state but no closed form is right for one step.
+    """
+    forecasters = [factor.forecaster(model) if hasattr(factor, "forecaster") else None for factor in model.factors]
+
+    def step(carry: tuple[PyTree, Array], row: tuple[Array, Covariates]) -> tuple[PyTree, tuple[PerMember, PerMember]]:
+        outlooks, covariances = carry
+        plain = _without_factors(filter, model, beliefs, row[0])
+        later, effects = [], []
+        for factor, forecaster, outlook in zip(model.factors, forecasters, outlooks, strict=True):
+            if forecaster is None:
+                level = jax.vmap(partial(checked_level, factor), axis_size=len(plain))
+                effect = Effect(level(outlook, factor.select(row[1])))
+            else:
+                outlook, effect = forecaster(outlook, plain)
+            later.append(outlook)
+            effects.append(effect)
+
+        log_effect = sum(effect.log_mean for effect in effects) + covariances.sum(1)
+        for pair, (a, b) in enumerate(combinations(effects, 2)):
+            covariance = a.persistence * b.persistence * covariances[:, pair] + a.loading * b.loading
+            covariances = covariances.at[:, pair].set(covariance)
+        return (tuple(later), covariances), (model.sigma**2 * plain, jnp.exp(log_effect))
+
+    return step
+
+
+_outlooks_of = quick_jit()(_outlooks)
+
+
+@quick_jit(0)
+def _steps_ahead(filter: Filter, model: MSM, beliefs: Belief, count: Array, outlooks: PyTree, rows: PyTree) -> PyTree:
+    return scan_first(count, _stepper(filter, model, beliefs), outlooks, rows)
+
+
+def _simulated_effect(origin: Origin, outlook: ForecastOptions, ahead: Covariates) -> Float[np.ndarray, " horizon"]:
+    """Only the factors' effect is simulated, as a ratio on the same paths, so most of the noise cancels.
+
+    Origins share their random numbers, which makes a forecast independent of what else was asked for.
+    """
+    if (regression := origin.model.regression) is not None:
+        # The mean has no effect on a factor.
+        ahead = ahead._replace(regressors=np.zeros((outlook.horizon, len(regression.beta))))
+    blocks = simulate_ahead([origin], jax.random.key(outlook.seed), outlook.horizon, ahead, outlook.paths)
+    with_factors, without = np.vstack([steps.multipliers for steps in blocks]).T
+    return with_factors / without
+
+
+def _rows(tree: PyTree, rows: Any, axis: int = 0) -> PyTree:
+    def chosen(leaf: Any) -> np.ndarray:
+        return np.asarray(leaf)[(slice(None),) * (axis % np.ndim(leaf)) + (rows,)]
+
+    return jax.tree.map(chosen, tree)
+
+
+def from_origin(origin: Origin, outlook: ForecastOptions, ahead: Covariates) -> Float[np.ndarray, "1 horizon"]:
+    model, state = origin
+    observation_states, windows = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (state.observation_state, ahead))
+    beliefs = as_batch(in_numpy(state.belief))
+    plain, effects = _in_closed_form(origin, beliefs, _outlooks_of(model, observation_states), outlook.horizon, windows)
+    return plain * (_simulated_effect(origin, outlook, ahead) if is_simulated(model, outlook.horizon) else effects)
+
+
+def from_every_origin(start: Origin, sample: Sample, outlook: ForecastOptions, ahead: Covariates) -> ByOrigin:
+    """Row t uses the returns up to and including t. `ahead` has an axis of origins, and then one of steps."""
+    check_result_size("The forecasts", len(sample) * outlook.horizon, "Use a later start or a shorter horizon.")
+    simulated = is_simulated(start.model, outlook.horizon)
+    table = np.empty((len(sample), outlook.horizon))
+    done = 0
+    # A few origins go in narrow groups, so that little is spent on a block's padding.
+    width = _FEW_ORIGINS if len(sample) <= 4 * _FEW_ORIGINS else block_length(start.state.filter)
+    for steps, count, _ in start.blocks(sample):
+        beliefs, observation_states = in_numpy((steps.posterior, steps.known.observation_states))
+        outlooks = in_numpy(_outlooks_of(start.model, observation_states))
+        for first in range(0, count, width):
+            group = np.minimum(first + np.arange(width), count - 1)
+            own = _rows(beliefs, group, -1), _rows(outlooks, group), outlook.horizon, _rows(ahead, done + group)
+            plain, effects = _in_closed_form(start, *own)
+            table[done + group] = plain if simulated else plain * effects
+
+        for row in range(count) if simulated else ():
+            state = State(_rows(beliefs, row, -1), _rows(observation_states, row), start.state.filter)
+            table[done + row] *= _simulated_effect(Origin(start.model, state), outlook, _rows(ahead, done + row))
+        done += count
+    return table
+
+
+def _in_closed_form(
+    origin: Origin, beliefs: Belief, outlooks: PyTree, horizon: int, ahead: Covariates
+) -> list[ByOrigin]:
+    """The variances without the factors, and the factors' effects."""
+    rows = np.arange(1, horizon + 1), jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), ahead)
+    blocks = in_blocks(partial(_steps_ahead, origin.state.filter, origin.model, beliefs), outlooks, rows)
+    return [np.vstack(parts).T for parts in zip(*blocks, strict=True)]
+
+
+@checks_keywords
+def variance_ahead(
+    model: MSM, state: State, horizon: int = 1, inputs: PyTree = None, *, paths: int = 2000, seed: int = 0
+) -> Float[Array, " horizon"]:
+    """The variance of each of the next returns about its conditional mean. Pure JAX.
+
+    Parameters
+    ----------
+    model : MSM
+        With a constant `mu`.
+    state : State
+        From `initial_state`, `step` or `filter`.
+    horizon : int, default 1
+        The number of steps.
+    inputs : pytree, optional
+        What the model's factors read, with a row for each step ahead.
+    paths, seed : int
+        Used if a factor has a state but no closed form. Its effect is then simulated, and the gradient of that effect
+        holds the simulated switches fixed.
+
+    Returns
+    -------
+    jax.Array
+        Of shape (horizon,), in the returns' units squared.
+    """
+    outlook = ForecastOptions(horizon, paths, seed)
+    model, state = check_state(model, state)
+    return _variance_ahead(outlook, model, state, to_come(model, as_covariates(inputs, horizon), horizon))
+
+
+@partial(jax.jit, static_argnums=0)
+def _variance_ahead(outlook: ForecastOptions, model: MSM, state: State, ahead: Covariates) -> Float[Array, " horizon"]:
+    steps = jnp.arange(1, outlook.horizon + 1)
+    outlooks = _outlooks(model, jax.tree.map(lambda leaf: leaf[None], state.observation_state))
+    step = _stepper(state.filter, model, as_batch(state.belief))
+    rows = steps, jax.tree.map(lambda leaf: leaf[:, None], ahead)
+    plain, effect = only_member(jax.lax.scan(step, outlooks, rows)[1])
+    if is_simulated(model, outlook.horizon):
+        key = jax.random.key(outlook.seed)
+        ordered = in_filter_order(model)
+
+        def advance(paths: Paths, row: tuple[Array, Covariates]) -> tuple[Paths, Array]:
+            paths, _, sums = advance_paths(ordered, jax.random.fold_in(key, row[0]), paths, row[1])
+            return paths, sums[0] / sums[1]
+
+        start = draw_paths(outlook.paths, state, key)
+        effect = jax.lax.scan(advance, start, (steps, ahead))[1]
+    return plain * effect + range_check(model)
+
+
+class Moments(NamedTuple):
+    mean: ByOrigin
+    variance: ByOrigin
+    cumulative_variance: ByOrigin
+
+
+def moments_ahead(
+    model: MSM,
+    variance: ByOrigin,
+    returns: Float[np.ndarray, " T"],
+    regressors: Float[Array | np.ndarray, "steps P"] | None,
+) -> Moments:
+    """The last origin is the last of `returns`. `regressors` run from the step after the first origin."""
+    origins, horizon = variance.shape
+    mean = sliding_window_view(np.broadcast_to(drift(in_numpy(model), regressors), origins + horizon - 1), horizon)
+    if model.regression is None or not (lags := len(model.regression.ar)):
+        return Moments(mean, variance, variance.cumsum(1))
+    ar = np.asarray(model.regression.ar)
+    history = np.pad(np.nan_to_num(returns), (lags, 0))
+    path = np.hstack([sliding_window_view(history, lags)[-origins:], mean])
+    for step in range(horizon):
+        path[:, lags + step] += path[:, step : lags + step] @ ar[::-1]
+    response = scipy.signal.lfilter([1], [1, *-ar], np.eye(1, horizon))
+    spread = (scipy.signal.convolve(variance, effect**2)[:, :horizon] for effect in (response, response.cumsum(1)))
+    return Moments(path[:, lags:], *spread)
+
+
+def mixed_moments(draws: Sequence[Moments]) -> Moments:
+    """Of an equal mixture, whose variance includes that of its parts' means."""
+    means, variances, cumulative = (np.array(part) for part in zip(*draws, strict=True))
+    return Moments(means.mean(0), variances.mean(0) + means.var(0), cumulative.mean(0) + means.cumsum(-1).var(0))

@@ -1,1 +1,0 @@
-"""Price files, example data, and saved fits."""

@@ -1,1 +1,0 @@
-"""The saved format, its migrations, and the journal of a running panel."""

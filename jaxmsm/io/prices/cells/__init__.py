@@ -1,1 +1,0 @@
-"""What one cell means: a date, a number or a title."""

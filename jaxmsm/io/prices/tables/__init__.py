@@ -1,1 +1,0 @@
-"""From a grid to titled columns and dates."""

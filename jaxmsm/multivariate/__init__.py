@@ -1,1 +1,0 @@
-"""Several series at once, on plain arrays: the bivariate model, and margins joined by a copula."""

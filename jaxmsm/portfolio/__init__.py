@@ -1,0 +1,1 @@
+"""Joint models of several assets, and the risk of holding them."""

@@ -1,0 +1,151 @@
+"""Put several assets' returns on one calendar, and check that their rows can be compared."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy
+from jaxtyping import Float, Int
+
+from jaxmsm.data.calendar import Calendar
+from jaxmsm.data.checks import sparse_spacing
+from jaxmsm.data.series import panel_members
+from jaxmsm.data.timeline import dates_of, is_ordinal
+from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.frames import as_pandas
+from jaxmsm.text import listing
+
+
+class Aligned(NamedTuple):
+    index: pd.Index
+    rows: Mapping[Hashable, Int[np.ndarray, " own"]]  # where each asset's own dates lie in it
+
+    def table(self, columns: Mapping[Hashable, Any]) -> Float[np.ndarray, "T N"]:
+        values = np.full((len(self.index), len(self.rows)), np.nan)
+        for position, (name, rows) in enumerate(self.rows.items()):
+            values[rows, position] = columns[name]
+        return values
+
+
+def _keys(name: Hashable, index: pd.Index) -> pd.Index:
+    """Equal for the same day of two exchanges, whatever their zones."""
+    dates = dates_of(index)
+    keys = index if dates is None or dates.hasnans else Calendar(dates).keys(dates)
+    if (dates is None and not is_ordinal(index)) or keys.hasnans or not keys.is_unique:
+        raise InputError(f"{name} cannot be matched with the other assets: give each of its returns a date of its own.")
+    if isinstance(keys, pd.DatetimeIndex):
+        return (keys if keys.tz is None else keys.tz_convert("UTC")).as_unit("ns")
+    return keys
+
+
+def align(members: Mapping[Hashable, pd.Series]) -> Aligned:
+    """The union of their dates, each labelled as the first asset that has it labels it."""
+    indexes = {name: series.index for name, series in members.items()}
+    first, *others = indexes.values()
+    if all(first.equals(index) for index in others):
+        return Aligned(first, dict.fromkeys(members, np.arange(len(first))))
+    keys = {name: _keys(name, index) for name, index in indexes.items()}
+    kinds = {str(own.dtype): name for name, own in keys.items()}
+    if len(kinds) > 1:
+        raise InputError(
+            f"{listing(list(kinds.values()))} differ in their spacing or kind of dates; give all the same."
+        )
+    head, *later = keys.values()
+    codes, ordered = head.append(later).factorize(sort=True)
+    earliest = np.unique(codes, return_index=True)[1]
+    if len({str(index.dtype) for index in indexes.values()}) == 1:
+        labels = first.append(others)[earliest]
+    else:
+        labels = ordered.to_timestamp() if isinstance(ordered, pd.PeriodIndex) else ordered
+    return Aligned(labels, {name: ordered.get_indexer(own) for name, own in keys.items()})
+
+
+def by_known_name(
+    what: str, given: Sequence[tuple[Hashable, Any]], names: Sequence[Hashable], lack: str
+) -> dict[Hashable, Any]:
+    """Names are also matched as text, which is how a file or a command line gives them."""
+    known: dict[Hashable, Hashable] = {str(name): name for name in names} | {name: name for name in names}
+    if unknown := [label for label, _ in given if label not in known and str(label) not in known]:
+        raise InputError(f"The {what} name {listing(unknown)}, with {lack}. The assets are {listing(names)}.")
+    found = [known[label if label in known else str(label)] for label, _ in given]
+    if repeated := [name for name, count in Counter(found).items() if count > 1]:
+        raise InputError(f"The {what} name {listing(repeated)} twice.")
+    return dict(zip(found, (value for _, value in given), strict=True))
+
+
+def given_members(new_rows: Any, names: Sequence[Hashable]) -> dict[Hashable, Any]:
+    """The later returns of those assets that have any."""
+    new_rows = as_pandas(new_rows)
+    if isinstance(new_rows, pd.Series):
+        # One row of a table, as `frame.iloc[-1]` gives.
+        new_rows = new_rows.to_frame().T
+    elif not hasattr(new_rows, "items") and np.ndim(new_rows) in (1, 2):
+        values = np.atleast_2d(new_rows)
+        if values.shape[1] != len(names):
+            raise InputError(f"The new rows have {values.shape[1]} columns, for {len(names)} assets.")
+        new_rows = dict(zip(names, values.T, strict=True))
+    return by_known_name("new rows", list(panel_members(new_rows).items()), names, "no model in this book")
+
+
+def new_members(
+    members: Mapping[Hashable, Any], names: Sequence[Hashable], failed: Sequence[Hashable]
+) -> dict[Hashable, Any]:
+    """Each fitted asset's later returns. One that has no column is missing on those dates."""
+    given = {name: member for name, member in members.items() if name not in failed}
+    if not given:
+        raise InputError("The new rows have no asset with a fitted model.")
+    sizes = {np.size(member) for member in given.values()}
+    if len(sizes) > 1 and not all(hasattr(member, "iloc") for member in given.values()):
+        raise InputError("The new returns differ in length; give them dates, or mark the missing ones with NaN.")
+    if absent := [name for name in names if name not in members and name not in failed]:
+        warn(f"The new rows have no returns for {listing(absent)}, which are missing on those dates.", DataWarning)
+    like = max(given.values(), key=np.size)
+    gaps = pd.Series(np.nan, like.index) if hasattr(like, "iloc") else np.full(np.size(like), np.nan)
+    return given | dict.fromkeys(absent, gaps)
+
+
+_FEWEST_SHARED = 10
+# Of the returns that two assets have in the same years. Holidays and other weekends leave far more.
+_LEAST_SHARE = 0.3
+
+
+def check_overlap(returns: pd.DataFrame) -> None:
+    seen = returns.notna().to_numpy()
+    shared = (seen & (seen.sum(1) > 1)[:, None]).sum(0)
+    if len(shared) > 1 and shared.min() < _FEWEST_SHARED:
+        raise InputError(
+            f"{returns.columns[shared.argmin()]} shares {shared.min()} dates with the other assets, too few to tell "
+            "its correlations. Put one date's returns in one row, or leave it out."
+        )
+
+
+def calendar_doubts(returns: pd.DataFrame) -> Iterator[str]:
+    """A message for each way in which the rows make the joint risk wrong."""
+    names, seen = returns.columns, returns.notna().to_numpy()
+    alive = np.maximum.accumulate(seen) & np.maximum.accumulate(seen[::-1])[::-1]
+    counts = seen.T.astype(np.float32)
+    shared, while_alive = counts @ counts.T, counts @ alive.astype(np.float32)
+    at_once = np.minimum(while_alive, while_alive.T)
+    interleaved = (at_once >= 2 * _FEWEST_SHARED) & (shared < _LEAST_SHARE * at_once)
+    count, groups = scipy.sparse.csgraph.connected_components(shared >= _FEWEST_SHARED)
+
+    if interleaved.any():
+        first, second = np.argwhere(interleaved)[0]
+        yield (
+            f"{names[first]} and {names[second]} have returns in the same period, but share only "
+            f"{shared[first, second]:.0f} rows, so their correlation is unknown and the risk is wrong. Put one date's "
+            "returns in one row: give all the same time of day and zone, as index.normalize() does."
+        )
+    elif count > 1:
+        yield (
+            f"{listing(list(names[groups == 0]))} share too few dates with {listing(list(names[groups != 0]))} to "
+            "tell their correlations, so the risk of holding both groups is wrong. Give them a common period."
+        )
+    elif sparse := {name: step for name, own in zip(names, seen.T, strict=True) if (step := sparse_spacing(own))}:
+        yield (
+            f"The spacing of {listing(list(sparse))} differs from the other assets': a return every "
+            f"{next(iter(sparse.values()))} rows, each taken to cover one. That overstates its risk and understates "
+            "its correlations. Sum all the returns to one spacing, or leave it out."
+        )

@@ -1,0 +1,234 @@
+"""A Student-t copula whose correlations follow Engle's (2002) DCC recursion, and their long-run target."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from jaxtyping import Float
+
+Square = Float[np.ndarray, "N N"]
+
+_FACTOR_ROUNDS = 60
+_LARGEST_LOADING = 0.99
+_LEAST_EIGENVALUE = 1e-4
+
+
+def normalised(matrix: Float[np.ndarray, "*batch N N"]) -> Float[np.ndarray, "*batch N N"]:
+    """The correlations of a covariance matrix."""
+    scales = np.sqrt(np.diagonal(matrix, 0, -2, -1))
+    return matrix / (scales[..., :, None] * scales[..., None, :])
+
+
+def pairwise(scores: Float[np.ndarray, "T N"]) -> tuple[Square, Square]:
+    """Each pair's correlation over the dates that it shares, and their number. Both are zero on the diagonal."""
+    seen = np.isfinite(scores).astype(float)
+    filled = np.nan_to_num(scores)
+    squares = (filled**2).T @ seen
+    others = 1 - np.eye(scores.shape[1])
+    correlations = filled.T @ filled / np.sqrt(np.maximum(squares * squares.T, 1e-300))
+    return correlations * others, seen.T @ seen * others
+
+
+def _one_factor(sample: Square, counts: Square) -> Square:
+    """The nearest correlations that one common factor gives, by weighted least squares."""
+    values, vectors = np.linalg.eigh(sample)
+    loadings = vectors[:, -1] * np.sqrt(max(values[-1], 0))
+    for _ in range(_FACTOR_ROUNDS):
+        best = (counts * sample) @ loadings / np.maximum(counts @ loadings**2, 1e-300)
+        loadings = np.clip((loadings + best) / 2, -_LARGEST_LOADING, _LARGEST_LOADING)
+    return np.outer(loadings, loadings)
+
+
+def shrunk_target(scores: Float[np.ndarray, "T N"]) -> Square:
+    """Each correlation moves towards one factor's, by the share of their gap that is noise. It is positive definite."""
+    sample, counts = pairwise(scores)
+    if not counts.any():
+        return np.eye(len(sample))
+    factor = _one_factor(sample, counts)
+    # A few dates can give a correlation near one by luck, so those count for less here.
+    likely = factor + (sample - factor) * counts / (counts + 2)
+    noise = (1 - likely**2) ** 2 / np.maximum(counts, 1)
+    signal = max(np.average((sample - factor) ** 2 - noise, weights=counts), noise[counts > 0].min() / 10)
+    target = factor + (counts > 0) * signal / (signal + noise + 1e-300) * (sample - factor)
+    np.fill_diagonal(target, 1)
+    values, vectors = np.linalg.eigh(target)
+    # Pairs from different dates can contradict each other. A negative eigenvalue then shows the size of the error.
+    return normalised(vectors * np.maximum(values, max(-values[0], _LEAST_EIGENVALUE)) @ vectors.T)
+
+
+# A Student-t copula whose correlations follow Engle's (2002) DCC recursion.
+#
+# It sees each return only as its probability integral transform. NaN is a missing one.
+
+
+Table = Float[np.ndarray, "T N"]
+
+_LOGITS = np.linspace(-23, 23, 921)
+_GROUP_SIZE, _MOST_GROUPS = 20, 5
+_COPY_CORRELATION = 0.9995
+# The coordinates are log(a), log(1 - a - b) and 10 / nu.
+_START = (np.log(0.01), np.log(0.01), 1.0)
+_BOUNDS = (tuple(np.log([1e-5, 0.25])), tuple(np.log([2e-4, 0.7])), (0.05, 10 / 3))
+
+
+def t_scores(pits: Table, nu: float) -> Table:
+    """Quantiles of a t of variance one. A spline is many times quicker than inverting each, and good to 1e-7."""
+    nodes = -np.sign(_LOGITS) * scipy.special.stdtrit(nu, scipy.special.expit(-np.abs(_LOGITS)))
+    spline = scipy.interpolate.CubicSpline(_LOGITS, nodes * np.sqrt(1 - 2 / nu))
+    return spline(scipy.special.logit(pits).clip(_LOGITS[0], _LOGITS[-1]))
+
+
+def _completed(scores: Table, target: Square) -> Iterator[tuple[Float[np.ndarray, " N"], Square | None]]:
+    """Each date's scores. Missing ones get their mean under the target, given the others, and its spread."""
+    precision, pattern = np.linalg.inv(target), None
+    for row, missing in zip(np.nan_to_num(scores), np.isnan(scores), strict=True):
+        if not missing.any():
+            yield row, None
+            continue
+        if pattern != missing.tobytes():
+            pattern = missing.tobytes()
+            block = np.ix_(missing, missing)
+            spread = np.zeros_like(target)
+            spread[block] = np.linalg.inv(precision[block])
+        yield row - spread @ (precision @ row), spread
+
+
+def _news(scores: Table, target: Square) -> Iterator[Square]:
+    """The expectation of each date's outer product."""
+    for row, spread in _completed(scores, target):
+        yield row[:, None] * row if spread is None else row[:, None] * row + spread
+
+
+def _all_news(scores: Table, target: Square) -> Float[np.ndarray, "T N N"]:
+    news, gaps = scores[:, :, None] * scores[:, None], np.isnan(scores).any(1)
+    news[gaps] = np.reshape(list(_news(scores[gaps], target)), (-1, *target.shape))
+    return news
+
+
+def log_t(nu: float, size: np.ndarray | int, distance: np.ndarray) -> np.ndarray:
+    constant = scipy.special.gammaln((nu + size) / 2) - scipy.special.gammaln(nu / 2)
+    return constant - size / 2 * np.log(np.pi * (nu - 2)) - (nu + size) / 2 * np.log1p(distance / (nu - 2))
+
+
+def _log_density(nu: float, states: Float[np.ndarray, "T N N"], scores: Table) -> Float[np.ndarray, " T"]:
+    """Of the scores that are there, given the recursion's matrices."""
+    seen, size = np.isfinite(scores), scores.shape[1]
+    variances = np.diagonal(states, 0, 1, 2)
+    # With the scores as one more row, the Cholesky factor's last row is their whitened form.
+    bordered = np.zeros((len(scores), size + 1, size + 1))
+    bordered[:, :size, :size] = states if seen.all() else states * (seen[:, :, None] & seen[:, None])
+    bordered[:, range(size), range(size)] = variances
+    bordered[:, size, size] = 1e30
+    bordered[:, size, :size] = np.nan_to_num(scores) * np.sqrt(variances)
+    factor = np.linalg.cholesky(bordered)
+    half_log_determinant = np.log(np.diagonal(factor, 0, 1, 2)[:, :size] / np.sqrt(variances)).sum(1)
+    joint = log_t(nu, seen.sum(1), (factor[:, size, :size] ** 2).sum(1)) - half_log_determinant
+    return joint - np.nansum(log_t(nu, 1, scores**2), 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Copula:
+    a: float
+    b: float
+    nu: float
+    target: Square
+
+    def state_after(self, pits: Table) -> Square:
+        """The matrix after those dates. `normalised` makes it a correlation."""
+        shares = self.a * self.b ** np.arange(len(pits))[::-1]
+        state = (1 - shares.sum()) * self.target
+        rows = np.zeros(pits.shape)
+        for date, (row, spread) in enumerate(_completed(t_scores(pits, self.nu), self.target)):
+            rows[date] = np.sqrt(shares[date]) * row
+            if spread is not None:
+                state += shares[date] * spread
+        return state + rows.T @ rows
+
+    def states(self, pits: Table, first: int = 0) -> Iterator[Square]:
+        """The matrix before each date from `first` on, and after the last."""
+        state = self.state_after(pits[:first])
+        pull = (1 - self.a - self.b) * self.target
+        for news in _news(t_scores(pits[first:], self.nu), self.target):
+            yield state
+            state = pull + self.a * news + self.b * state
+        yield state
+
+    def log_densities(self, pits: Table) -> Float[np.ndarray, " T"]:
+        steps = zip(self.states(pits), t_scores(pits, self.nu), strict=False)
+        return np.concatenate([_log_density(self.nu, state[None], row[None]) for state, row in steps])
+
+    def ahead(self, state: Square, steps: int) -> Square:
+        """The correlations, that many steps after `state`."""
+        return normalised(self.target + (self.a + self.b) ** steps * (state - self.target))
+
+
+def _groups(pits: Table, size: int = _GROUP_SIZE) -> list[np.ndarray]:
+    """Assets that share a span go together. The choice rests on the data, not on the columns' order."""
+    seen, scores = np.isfinite(pits), t_scores(pits, 10.0)
+    order = np.lexsort([np.nansum(scores**2, 0), seen[::-1].argmax(0), seen.argmax(0)])
+    # The likelihood of a series and its copy has no maximum.
+    order = order[np.triu(np.abs(pairwise(scores[:, order])[0])).max(0) < _COPY_CORRELATION]
+    # Once the groups are only a sample of the assets, smaller ones cover their range as well, in a third of the time.
+    size = size if len(order) <= _GROUP_SIZE * _MOST_GROUPS else _GROUP_SIZE // 2
+    groups = np.array_split(order, math.ceil(len(order) / size))
+    return [groups[int(i)] for i in np.linspace(0, len(groups) - 1, min(len(groups), _MOST_GROUPS))]
+
+
+def _groups_with_market(pits: Table) -> list[np.ndarray]:
+    """The market is a mean of the assets, so all the residuals together are nearly collinear. Half of them are not."""
+    size = min(_GROUP_SIZE - 1, (pits.shape[1] - 1) // 2)
+    return [np.r_[0, 1 + group] for group in _groups(pits[:, 1:], size)]
+
+
+def _decoded(point: np.ndarray) -> tuple[float, float, float]:
+    return float(np.exp(point[0])), float(1 - np.exp(point[:2]).sum()), float(10 / point[2])
+
+
+class _Group(NamedTuple):
+    scores: Table
+    target: Square
+    surprises: Float[np.ndarray, "T N N"]
+
+    @classmethod
+    def of(cls, pits: Table, nu: float) -> "_Group":
+        scores = t_scores(pits, nu)
+        target = shrunk_target(scores)
+        return cls(scores, target, _all_news(scores, target) - target)
+
+    def loglik(self, a: float, b: float, nu: float) -> float:
+        states = scipy.signal.lfilter([0, a], [1, -b], self.surprises, axis=0)
+        states += self.target
+        return float(_log_density(nu, states, self.scores).sum())
+
+
+def fit_copula(pits: Table, has_market: bool = False) -> tuple[Copula, bool]:
+    """By composite likelihood: the sum of those of a few groups of assets. Also says whether it converged.
+
+    With `has_market`, that is the first column, and the others are residuals.
+    """
+    chosen = _groups_with_market(pits) if has_market else _groups(pits)
+    groups = [pits[:, group][np.isfinite(pits[:, group]).any(1)] for group in chosen if len(group) > 1]
+
+    @lru_cache(maxsize=1)
+    def prepared(nu: float) -> list[_Group]:
+        return [_Group.of(group, nu) for group in groups]
+
+    def loss(point: np.ndarray) -> float:
+        a, b, nu = _decoded(point)
+        return -sum(group.loglik(a, b, nu) for group in prepared(nu))
+
+    point, converged = np.array(_START), True
+    if groups:
+        size = sum(group.size for group in groups) / 200
+        start = loss(point)
+        options = {"ftol": 0.01 / size, "eps": 1e-6}
+        run = scipy.optimize.minimize(
+            lambda x: (loss(x) - start) / size, point, method="SLSQP", bounds=_BOUNDS, options=options
+        )
+        point, converged = run.x, bool(run.success)
+    a, b, nu = _decoded(point)
+    return Copula(a, b, nu, shrunk_target(t_scores(pits, nu))), converged

@@ -1,0 +1,140 @@
+"""What is held of each asset, as weights or as money, and which assets are cash."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.data.calendar import trading_days_of
+from jaxmsm.data.checks import CONSTANT
+from jaxmsm.data.series import as_series
+from jaxmsm.data.units import WHOLE
+from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.fitting.estimate import Estimate
+from jaxmsm.frames import as_pandas
+from jaxmsm.portfolio.assets import by_known_name
+from jaxmsm.readers.holdings.labels import is_cash
+from jaxmsm.results.fit import FitResult
+from jaxmsm.results.panel import PanelResult
+from jaxmsm.text import listing
+
+WEIGHT, VALUE = "weight", "value"
+
+
+def _named(amounts: Any, names: Sequence[Hashable], kind: str) -> list[tuple[Hashable, Any]]:
+    table = as_pandas(amounts)
+    # Another library's column has no labels, and so is a list.
+    amounts = table.to_numpy() if isinstance(table, pd.Series) and table is not amounts else table
+    if isinstance(amounts, pd.DataFrame):
+        amounts = amounts.squeeze(axis=int(amounts.shape[1] == 1))
+    if hasattr(amounts, "items"):
+        return list(amounts.items())
+    if np.shape(amounts) != (len(names),):
+        raise InputError(f"{kind}s must map names to numbers, or list one for each of {listing(names)}.")
+    return list(zip(names, amounts, strict=True))
+
+
+def _only_one(weights: Any, values: Any) -> tuple[Any, str]:
+    if weights is not None and values is not None:
+        named = [list(map(str, given.keys())) for given in (weights, values) if hasattr(given, "keys")]
+        assets = f", for {listing(list(dict.fromkeys(name for own in named for name in own)))}" if named else ""
+        raise InputError(
+            f"Both weights and values were given{assets}. Give weights as shares of the capital, or values in money."
+        )
+    if weights is None and values is None:
+        raise InputError("Give what is held: weights, as shares of the capital, or values, in money.")
+    return (weights, WEIGHT) if values is None else (values, VALUE)
+
+
+def matched(
+    weights: Any,
+    values: Any,
+    names: Sequence[Hashable],
+    failed: Mapping[Any, str],
+    cash: Collection[Hashable] = (),
+) -> pd.Series:
+    """An amount for each asset that can be held. The result's name says which kind they are.
+
+    Unnamed amounts are taken in the order of `names`. Cash needs no amount, and an amount of cash needs no column.
+    An asset that the values leave out is not held.
+    """
+    amounts, kind = _only_one(weights, values)
+    labels = set(map(str, names))
+    items = [item for item in _named(amounts, names, kind) if str(item[0]) in labels or not is_cash(str(item[0]))]
+    if kind == VALUE:
+        items = [(label, amount) for label, amount in items if str(label) in labels or amount != 0]
+    unlisted = dict.fromkeys(names if kind == VALUE else cash, 0.0)
+    given = unlisted | by_known_name(
+        f"{kind}s", items, names, "no prices in this book; fit it with theirs, or leave them out"
+    )
+
+    for name, amount in given.items():
+        if not isinstance(amount, Real) or not np.isfinite(float(amount)):
+            raise InputError(f"The {kind} of {name} must be a finite number; got {amount!r}.")
+    if broken := [name for name, amount in given.items() if amount and name in failed]:
+        others = f" Nor can {listing(broken[1:])} be held." if broken[1:] else ""
+        raise InputError(f"This risk depends on {broken[0]}, which has no fitted model: {failed[broken[0]]}{others}")
+    if missing := [name for name in names if name not in given and name not in failed]:
+        raise InputError(f"The weights lack {listing(missing)}. Give every asset one, and 0 to any that is not held.")
+    if not any(amount for name, amount in given.items() if name not in cash):
+        raise InputError(f"Every {kind} is zero, cash aside; hold at least one asset.")
+
+    held = [name for name in names if name not in failed]
+    return pd.Series([given[name] for name in held], pd.Index(held, tupleize_cols=False), float, kind)
+
+
+def factors_of(amounts: pd.Series, units: str) -> pd.Series:
+    """What each asset's simple return, in those units, is multiplied by to give its gain."""
+    return amounts / (WHOLE[units] if amounts.name == VALUE else 1)
+
+
+def as_keyword(amounts: pd.Series) -> dict[str, pd.Series]:
+    """What `matched` gave, as a book's methods take it."""
+    return {f"{amounts.name}s": amounts}
+
+
+_HIGHEST_YEARLY_RATE = 0.6
+
+
+def _is_interest(returns: pd.Series, units: str, days: float) -> bool:
+    return bool(not returns.abs().max() / WHOLE[units] / days * 252 > _HIGHEST_YEARLY_RATE)
+
+
+def _without_model(fit: FitResult, status: str, message: str) -> Estimate:
+    estimate = fit._estimate
+    params = dict.fromkeys(estimate.params, np.nan)
+    covariance = np.nan * estimate.covariance
+    return replace(
+        estimate, status=status, message=message, params=params, covariance=covariance, loglikelihood=np.nan, path={}
+    )
+
+
+def constants_unfitted(margins: PanelResult) -> PanelResult:
+    """With every parameter fixed, even a constant series gets a model, and with it a risk that it does not have."""
+    constant = (name for name, fit in margins.items() if fit.status == "evaluated" and fit.returns.nunique() == 1)
+    return margins._with({name: _without_model(margins[name], "constant", CONSTANT) for name in constant})
+
+
+def interest_rates(margins: PanelResult, units: str) -> dict[Hashable, float]:
+    """The log return per step of each asset that is cash."""
+    constant = {name: fit.returns.dropna() for name, fit in margins.items() if fit.status == "constant"}
+    return {
+        name: float(own.iloc[-1])
+        for name, own in constant.items()
+        if _is_interest(own, units, trading_days_of(own.index))
+    }
+
+
+def without_moved_cash(margins: PanelResult, new_returns: dict[Hashable, pd.Series], units: str) -> PanelResult:
+    """What starts to move, as a halted share does, was not cash after all."""
+    moved = {}
+    for name in interest_rates(margins, units).keys() & new_returns.keys():
+        days = trading_days_of(margins[name].returns.index)
+        if not _is_interest(as_series(np.atleast_1d(new_returns[name])), units, days):
+            message = "It stood still in the fit, like cash, and has moved since; fit again."
+            moved[name] = _without_model(margins[name], "invalid", message)
+            warn(f"{name} can no longer be held. {message}", DataWarning)
+    return margins._with(moved)

@@ -1,0 +1,199 @@
+"""The mathematics of the factor structure: the market, the residuals' common scale, jumps, and the joint density."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import scipy
+from jaxtyping import Bool, Float
+
+from jaxmsm.portfolio.copula import Copula, Square, log_t, normalised, pairwise, t_scores
+from jaxmsm.portfolio.margins import Margin
+
+Table = Float[np.ndarray, "T N"]
+PerAsset = Float[np.ndarray, " N"]
+
+_LOADINGS = (0.1, 0.99)
+# Leaning to the wilder assets forecasts better, but one that is far wilder than the rest must not become the market.
+_MOST_TILT = 2.0
+# An asset counts as trading for this many dates after its last return.
+_TRADING = 7
+_QUORUM = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    weights: PerAsset
+    sizes: PerAsset  # root mean square returns
+    loadings: PerAsset  # correlations with the first principal component
+
+    @classmethod
+    def of(cls, returns: Table) -> Self:
+        """An asset's weight is its volatility, times the share of its variance that it has in common with the rest."""
+        sizes = np.sqrt(np.nanmean(returns**2, 0))
+        correlations = pairwise(returns - np.nanmean(returns, 0))[0] + np.eye(len(sizes))
+        values, vectors = np.linalg.eigh(correlations)
+        loadings = vectors[:, -1] * np.sqrt(values[-1])
+
+        signs = np.where(loadings * (loadings @ sizes) < 0, -1, 1)
+        loadings = signs * np.abs(loadings).clip(*_LOADINGS)
+        tilts = (sizes / np.median(sizes)).clip(1 / _MOST_TILT, _MOST_TILT)
+        weights = signs * (loadings * tilts) ** 2 / sizes
+        return cls(weights / np.abs(weights).sum(), sizes, loadings)
+
+    def _variance(self, present: Float[np.ndarray, "*T N"]) -> Float[np.ndarray, " *T"]:
+        """Of the weighted sum of those assets, if the common part were their only link."""
+        parts = self.weights * self.sizes
+        return (present @ (parts * self.loadings)) ** 2 + present @ (parts**2 * (1 - self.loadings**2))
+
+    def measure(self, variances: Table) -> Float[np.ndarray, " T"]:
+        """From a measure of each asset's variance: the square of their mean volatility. It is off by some factor."""
+        weights = np.abs(self.weights)
+        expected = np.isfinite(variances) @ (weights * self.sizes)
+        return (np.nan_to_num(np.sqrt(variances)) @ weights / np.where(expected > 0, expected, np.nan)) ** 2
+
+    def returns(self, returns: Table) -> Float[np.ndarray, " T"]:
+        """From the assets that have a return, scaled to keep one variance. NaN on a date with too few of them."""
+        present = np.isfinite(returns).astype(float)
+        trading = pd.DataFrame(present).rolling(_TRADING + 1, min_periods=1).max().to_numpy()
+        parts = np.abs(self.weights) * self.sizes
+        has_quorum = present @ parts > _QUORUM * (trading @ parts)
+        # An asset that is nearly alone would be the market, and have no residual on those dates.
+        is_broad = (present * parts).max(1) < (1 + parts.max() / parts.sum()) / 2 * (present @ parts)
+        variances = np.where(has_quorum & is_broad, self._variance(present), np.nan)
+        return np.nan_to_num(returns) @ self.weights * np.sqrt(self._variance(np.ones(len(parts))) / variances)
+
+
+_MEAN_SIZE = np.sqrt(2 / np.pi)  # of a standard normal
+_START, _BOUNDS = (0.1, 0.8), ((0.0, 1.0), (0.0, 0.95))
+_MOST_PERSISTENT = 0.98
+
+
+def _normal_scores(pits: Table) -> Table:
+    return scipy.special.ndtri(pits.clip(1e-9, 1 - 1e-9))
+
+
+def _news(scores: Table) -> Float[np.ndarray, " T"]:
+    """Sizes, not squares, so that one firm's jump moves it little."""
+    return np.nansum(np.abs(scores) - _MEAN_SIZE, 1) / scores.shape[1]
+
+
+class Dispersion(NamedTuple):
+    """Each residual's variance is multiplied by exp(h), where h' = decay h + slope (mean |z| - E |z|).
+
+    The z are the normal scores of the residuals under their own models.
+    """
+
+    slope: float
+    decay: float
+
+    @classmethod
+    def fit(cls, pits: Table) -> Self:
+        """By the normal likelihood of the scores."""
+        scores = _normal_scores(pits)
+        news = _news(scores)
+        squares = np.nansum(scores**2, 1)
+        counts = np.isfinite(scores).sum(1)
+
+        def loss(point: np.ndarray) -> float:
+            levels = cls(*point)._smoothed(news)[:-1]
+            return (counts @ levels + squares @ np.exp(-levels)) / counts.sum()
+
+        best = scipy.optimize.minimize(loss, _START, method="L-BFGS-B", bounds=_BOUNDS, options={"gtol": 1e-7})
+        return cls(*map(float, best.x))
+
+    def _smoothed(self, news: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
+        return scipy.signal.lfilter([0, self.slope], [1, -self.decay], np.r_[news, 0])
+
+    def levels(self, pits: Table) -> Float[np.ndarray, " T+1"]:
+        """h before each date, and after the last."""
+        return self._smoothed(_news(_normal_scores(pits)))
+
+    def ahead(self, level: float, horizon: int) -> Float[np.ndarray, " horizon"]:
+        """A raised h also raises the news that is expected, and so lasts longer than `decay` says."""
+        persistence = min(self.decay + self.slope * _MEAN_SIZE / 2, _MOST_PERSISTENT)
+        return level * persistence ** np.arange(horizon)
+
+
+# An asset's own events, such as earnings, under the factor structure.
+#
+# The market is a mean of the assets, so part of one's jump goes into it, and the residual's fit sees only the rest. The
+# market's model knows nothing of the date. So the residual is given the whole jump, independent of every other source.
+
+
+# An asset that is nearly the market has a residual too small to measure a jump by.
+_LEAST_SEEN = 0.3
+
+
+class Jumps(NamedTuple):
+    stretches: Float[np.ndarray, "T M"]  # of each source's shock, beyond what its own fit gives
+    ordinary: Float[np.ndarray, "T M"]  # the share of the stretched deviation that is no jump
+
+    @classmethod
+    def of(cls, log_factors: Float[np.ndarray, "T M"], market_shares: Float[np.ndarray, " M"]) -> Self:
+        """From the events' effects on each residual's log variance, and each asset's weight times its beta."""
+        excess = np.expm1(np.maximum(log_factors, 0))
+        seen = (1 - market_shares).clip(_LEAST_SEEN, 1)
+        whole = 1 + excess / seen**2
+        return cls(np.sqrt(whole / (1 + excess)), whole**-0.5)
+
+    def diluted(self, step: int, matrix: Square) -> Square:
+        """The sources' correlations, or any multiple of them, on that step."""
+        shares = self.ordinary[step]
+        if shares.min() == 1:
+            return matrix
+        return matrix * np.outer(shares, shares) + np.diag(np.diag(matrix) * (1 - shares**2))
+
+
+# The trapezoid rule in the inverse hyperbolic sine, in standard deviations of the market given the returns.
+_PLACES, _SPACING = np.linspace(-3.9, 3.9, 27, retstep=True)
+_NODES, _LOG_WIDTHS = np.sinh(_PLACES), np.log(np.cosh(_PLACES) * _SPACING)
+_ONE_SD = scipy.special.ndtr(np.array([-1.0, 1.0]))
+
+
+class _Whitener:
+    """Each date's correlations, among the sources that it has."""
+
+    def __init__(self, states: Float[np.ndarray, "n M M"], seen: Bool[np.ndarray, "n M"]) -> None:
+        correlations = np.where(seen[:, :, None] & seen[:, None], normalised(states), np.eye(seen.shape[1]))
+        self._seen, self._factors = seen, np.linalg.cholesky(correlations)
+
+    def __call__(self, values: Float[np.ndarray, "n nodes M"]) -> Float[np.ndarray, "n nodes M"]:
+        pairs = zip(self._factors, np.where(self._seen[:, None], values, 0), strict=True)
+        solve = partial(scipy.linalg.solve_triangular, lower=True, check_finite=False)
+        return np.array([solve(factor, own.T).T for factor, own in pairs])
+
+    def log_densities(self, nu: float, scores: Float[np.ndarray, "n nodes M"]) -> Float[np.ndarray, "n nodes"]:
+        """Of the copula."""
+        half_log_determinant = np.log(np.diagonal(self._factors, 0, 1, 2)).sum(1, keepdims=True)
+        joint = log_t(nu, self._seen.sum(1, keepdims=True), (self(scores) ** 2).sum(2)) - half_log_determinant
+        return joint - np.nansum(log_t(nu, 1, scores**2), 2)
+
+
+def log_densities(
+    copula: Copula,
+    states: Float[np.ndarray, "n M M"],
+    margins: Sequence[Margin],
+    shocks: Float[np.ndarray, "n M"],
+    betas: Float[np.ndarray, " M"],
+) -> Float[np.ndarray, " n"]:
+    """`shocks` are the sources less their means, at any one value of the market, and NaN where an asset has none."""
+    whitener = _Whitener(states, np.isfinite(shocks))
+    slopes = np.r_[1, -betas[1:]]
+
+    # Were all normal, the market given the returns would be too. That places the nodes.
+    sizes = np.column_stack([np.diff(margin.shocks(_ONE_SD)) / 2 for margin in margins])
+    offset, direction = whitener(np.stack([shocks / sizes, slopes / sizes], 1)).swapaxes(0, 1)
+    precision = (direction**2).sum(1, keepdims=True)
+    moves = _NODES / np.sqrt(precision) - (offset * direction).sum(1, keepdims=True) / precision
+
+    own_logs, pits = np.zeros(moves.shape), []
+    for margin, shock, slope in zip(margins, shocks.T, slopes, strict=True):
+        pit, log_density = margin.cdf_and_log_pdf(shock + slope * moves.T)
+        own_logs += np.nan_to_num(log_density.T)
+        pits.append(pit.T)
+    joint = own_logs + whitener.log_densities(copula.nu, t_scores(np.stack(pits, 2), copula.nu))
+    return scipy.special.logsumexp(joint + _LOG_WIDTHS, 1) - np.log(precision[:, 0]) / 2

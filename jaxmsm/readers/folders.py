@@ -1,0 +1,120 @@
+"""A folder or a list of files, one for each asset, as one table. A bad file is named, and the others are still read."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxmsm.data.series import SPANNED, keep_warnings, record_spans
+from jaxmsm.errors import DataWarning, InputError, Message, captured, emit
+from jaxmsm.text import listing, printable
+
+_ENDINGS = re.compile(r"(\.(csv|tsv|txt|dat|prn|xls[xm]?|parquet|pq))?(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
+# What lies beside price files without being one: hidden and temporary files, notes, and our own output.
+_NO_DATA = re.compile(
+    r"^[.~]|~$|^(readme|license|thumbs\.db|desktop\.ini)|\.(json|html?|md|png|svg|pdf|py|r|ipynb|sh|log|bak|tmp|lock)$",
+    re.IGNORECASE,
+)
+
+
+class Contents(NamedTuple):
+    """Of a file, or of several."""
+
+    returns: pd.DataFrame
+    measures: pd.DataFrame | None = None
+    last_prices: Mapping[str, float] = {}
+    unread: Mapping[str, str] = {}  # by the name of each bad file, why
+
+
+def is_several(source: Any) -> bool:
+    if isinstance(source, str | os.PathLike):
+        return os.path.isdir(os.path.expanduser(source))
+    return (
+        isinstance(source, Iterable)
+        and not isinstance(source, bytes | Mapping | pd.DataFrame)
+        and not hasattr(source, "read")
+    )
+
+
+def files_of(source: Any) -> list[Path]:
+    """A folder's come in the order of their names, without those of its subfolders."""
+    files = []
+    for given in [source] if isinstance(source, str | os.PathLike) else source:
+        if not isinstance(given, str | os.PathLike):
+            raise InputError(f"A list of files must hold their paths; got {type(given).__name__}.")
+        path = Path(given).expanduser()
+        inside = sorted(path.iterdir()) if path.is_dir() else None
+        files += [path] if inside is None else [x for x in inside if not x.is_dir() and not _NO_DATA.search(x.name)]
+    return list(dict.fromkeys(files))
+
+
+def _name_of(path: Path) -> str:
+    name = os.fsencode(path.name).decode(errors="replace")
+    return _ENDINGS.sub("", name) or name
+
+
+def _on_days(table: pd.DataFrame) -> pd.DataFrame:
+    """One vendor stamps a day at midnight, and another at its close."""
+    days = table.index.tz_localize(None).normalize()
+    return table.set_axis(days) if days.is_unique else table
+
+
+def _as_asset(path: Path, contents: Contents) -> Contents:
+    """A lone series takes the name of its file."""
+    if not isinstance(contents.returns.index, pd.DatetimeIndex):
+        raise InputError(f"{path}: It has no dates, so it cannot be matched with the other files.")
+    names = dict.fromkeys(contents.returns, _name_of(path)) if contents.returns.shape[1] == 1 else {}
+    returns, measures = (x if x is None else _on_days(x).rename(columns=names) for x in contents[:2])
+    return Contents(returns, measures, {names.get(name, name): x for name, x in contents.last_prices.items()})
+
+
+def _joined(parts: Sequence[Contents]) -> Contents:
+    returns = pd.concat([part.returns for part in parts], axis=1, sort=True).rename_axis("date")
+    # Another file's date is no step of an asset. A return that its own file has as missing is one.
+    steps = [own.notna() | (SPANNED not in own.attrs) for own in (part.returns for part in parts)]
+    is_spanned = ~pd.concat([own.reindex(returns.index, fill_value=False) for own in steps], axis=1)
+    returns.attrs = {SPANNED: record_spans(is_spanned)} if is_spanned.any(axis=None) else {}
+
+    measures = [part.measures for part in parts if part.measures is not None]
+    prices = {name: price for part in parts for name, price in part.last_prices.items()}
+    return Contents(returns, pd.concat(measures, axis=1, sort=True) if measures else None, prices)
+
+
+def read_each(source: Any, wanted: Sequence[str], read: Callable[[Path, list[str]], Contents]) -> Contents:
+    """`wanted` may name files, and columns, which `read` then takes with each path."""
+    files = files_of(source)
+    names = set(map(_name_of, files))
+    files = [path for path in files if _name_of(path) in wanted] or files
+    if not files:
+        raise InputError(f"{source} holds no files of prices." if source else "The list of files is empty.")
+
+    parts: dict[Path, Contents] = {}
+    causes: dict[Path, str] = {}
+    kept: list[tuple[list[str], Message]] = []
+    for path in files:
+        try:
+            with captured() as raised:
+                parts[path] = _as_asset(path, read(path, [title for title in wanted if title not in names]))
+            kept += [(list(parts[path].returns), message) for message in raised]
+        except InputError as error:
+            causes[path] = str(error)
+
+    counts = Counter(name for part in parts.values() for name in part.returns)
+    for path in list(parts):
+        if repeated := [name for name in parts[path].returns if counts[name] > 1]:
+            causes[path] = f"{path}: Another file also gives {listing(repeated)}; rename or remove one."
+            del parts[path]
+    if not parts:
+        raise InputError("No file could be read. " + " ".join(list(causes.values())[:5]))
+
+    contents = _joined(list(parts.values()))
+    for cause in causes.values():
+        emit(message := Message("file_left_out", DataWarning, "Left out {cause}", cause=printable(cause)))
+        kept.append(([], message))
+    keep_warnings(contents.returns, kept)
+    unread = {_name_of(path): cause for path, cause in causes.items() if _name_of(path) not in contents.returns}
+    return contents._replace(unread=unread)

@@ -1,0 +1,166 @@
+"""Show a result as text, and as tables in a notebook."""
+
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+from typing import NamedTuple, Self
+
+import pandas as pd
+
+from jaxmsm.fitting.estimate import Estimate
+from jaxmsm.text import number, printable
+
+_MOST_ROWS, _MOST_COLUMNS = 60, 24
+# Jupyter would otherwise read a name with two dollar signs as mathematics.
+_NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
+
+
+def shown_cells(table: pd.DataFrame) -> pd.DataFrame:
+    """Every cell and title as text, with the index as the first columns."""
+    flat = table.reset_index(allow_duplicates=True).astype(object).map(number)
+    return flat.rename(columns=lambda title: printable(str(title)))
+
+
+class View(NamedTuple):
+    title: str
+    tables: Mapping[str, pd.DataFrame]  # by their captions, which may be empty
+    notes: Sequence[str] = ()
+    facts: Mapping[str, str] = {}
+
+    def html(self) -> str:
+        parts = [f"<p><strong>{_text(self.title)}</strong></p>"]
+        if self.facts:
+            parts.append(_facts(self.facts))
+        parts += [_table(caption, table) for caption, table in self.tables.items()]
+        parts += [f"<p><small>{_text(note)}</small></p>" for note in self.notes]
+        return "\n".join([f'<div class="{_NO_MATHEMATICS}">', *parts, "</div>"])
+
+
+def _text(words: object) -> str:
+    return escape(printable(str(words)))
+
+
+def _facts(facts: Mapping[str, str]) -> str:
+    left = 'style="text-align: left"'
+    rows = [f"<tr><th {left}>{_text(label)}</th><td {left}>{_text(fact)}</td></tr>" for label, fact in facts.items()]
+    return "\n".join(["<table>", *rows, "</table>"])
+
+
+def _table(caption: str, table: pd.DataFrame) -> str:
+    parts = [f"<p>{_text(caption)}</p>"] if caption else []
+    parts.append(shown_cells(table.iloc[:_MOST_ROWS]).to_html(index=False, border=0, max_cols=_MOST_COLUMNS))
+    if len(table) > _MOST_ROWS:
+        parts.append(f"<p>The first {_MOST_ROWS} of {len(table):,} rows.</p>")
+    return "\n".join(parts)
+
+
+_WIDTH = 78
+COVARIANCES = {"robust": "sandwich", "classic": "classic (inverse Hessian)", "hac": "Newey-West", None: "not computed"}
+PRIOR_NOTE = (
+    "These estimates come from a prior as well as the data: they are the posterior's mode, not maximum likelihood. "
+    "The log-likelihood leaves the prior out."
+)
+_ONE_MODE = (
+    "These Wald errors and intervals describe one mode of several, and so tend to be too narrow. For better ones use "
+    'conf_int(method="posterior") or "profile", or --intervals on the command line.'
+)
+
+
+class Summary(str):
+    """Text that also shows as itself at a prompt, and as tables in a notebook."""
+
+    _tables: View | None = None
+
+    @classmethod
+    def _of(cls, text: str, view: View) -> Self:
+        summary = cls(text)
+        summary._tables = view
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str | None:
+        return None if self._tables is None else self._tables.html()
+
+
+class Summarised(ABC):
+    """A result that shows in a notebook as its summary does."""
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    def _repr_html_(self) -> str | None:
+        return self.summary()._repr_html_()
+
+
+def table_text(table: pd.DataFrame) -> str:
+    return shown_cells(table).to_string(index=False)
+
+
+def note_lines(notes: Iterable[str]) -> list[str]:
+    return [textwrap.fill(f"Note: {printable(note)}", _WIDTH, subsequent_indent="      ") for note in notes]
+
+
+def model_name(fit: Estimate) -> str:
+    structure = fit.structure
+    traits = [
+        "binomial" if structure.binomial else f"{structure.D} multipliers",
+        f"{structure.density.name} innovations",
+    ]
+    traits += [f"{structure.mean} mean".replace("ar ", "AR "), *(["regressors"] if structure.regressors else [])]
+    traits += [kind.label for kind, _ in structure.drivers]
+    return f"MSM({structure.k}), " + ", ".join(
+        [*traits, *(part.label for part in structure.parts), *structure.factors.labels]
+    )
+
+
+def titled(name: object, words: str) -> str:
+    return words if name is None else f"{printable(str(name))}: {words}"
+
+
+def heading(name: object, fit: Estimate) -> str:
+    return titled(name, model_name(fit))
+
+
+def describe(name: object, fit: Estimate, parameters: pd.DataFrame, intervals: str) -> Summary:
+    facts = {
+        "Status": fit.status if fit.status == "converged" else f"{fit.status}: {fit.message}",
+        "Filter": f"{fit.method} ({'no approximation' if fit.filter.is_exact else 'an approximation'})",
+        "Optimiser": f"{fit.optimizer}, {fit.evaluations:,} evaluations",
+        "Observations": f"{fit.nobs:,}" + (f", the last {fit.added:,} added after the fit" if fit.added else ""),
+        "Log-likelihood": f"{fit.loglikelihood:.3f}",
+        "AIC, BIC": f"{fit.aic:.3f}, {fit.bic:.3f}",
+        "Standard errors": COVARIANCES[fit.cov_type],
+    }
+    notes = [*fit.notes, *(part.note for part in fit.structure.parts if part.note)]
+    if fit.prior:
+        facts["Prior"] = "on " + ", ".join(fit.prior)
+        notes.insert(0, PRIOR_NOTE)
+    if intervals != "wald":
+        facts["Intervals"] = f"{intervals}, over all the modes"
+    elif parameters["std_err"].notna().any():
+        notes.append(_ONE_MODE)
+    if fit.zeros.policy != "keep":
+        facts["Zero returns"] = str(fit.zeros)
+    return report(heading(name, fit), facts, parameters, notes, fit.structure.fixed)
+
+
+def report(
+    title: str, facts: Mapping[str, str], parameters: pd.DataFrame, notes: Sequence[str], fixed: Iterable[str] = ()
+) -> Summary:
+    shown = parameters.astype(object)
+    for name in fixed:
+        shown.loc[name, "std_err"] = "fixed"
+    lines = [
+        textwrap.fill(printable(title), _WIDTH),
+        "=" * _WIDTH,
+        *(
+            textwrap.fill(f"{label:<17}{printable(text)}", _WIDTH, subsequent_indent=" " * 17)
+            for label, text in facts.items()
+        ),
+        "-" * _WIDTH,
+        table_text(shown),
+    ]
+    return Summary._of("\n".join([*lines, *note_lines(notes)]), View(title, {"": shown}, notes, facts))

@@ -1,0 +1,87 @@
+"""Files that a release mishandled, and ordinary ones, from the outside reference data."""
+
+import json
+import warnings
+
+import pandas as pd
+import pytest
+
+import jaxmsm
+from jaxmsm.data.checks import cautions
+from jaxmsm.data.series import as_series
+from jaxmsm.data.units import evident_units
+from jaxmsm.errors import InputError
+from jaxmsm.portfolio.assets import align, calendar_doubts
+from jaxmsm.readers.holdings.reader import read_weights
+from jaxmsm.terms.registry import for_fit, settled
+
+# What each refusal must say. Every other file is read.
+REFUSED = {
+    "returns-beside-vix-close.csv": "Either 'VIX Close' or 'Log Return",
+    "returns-rv-and-vix-close.csv": "Either 'vix_close' or 'log_ret'",
+    "weights-quantity-only.csv": "numbers of shares",
+}
+
+
+def found_in(folder, row):
+    if "--weights" in row.call:
+        weights = read_weights(folder / row.file, list(pd.read_csv(folder / "holdings-prices.csv", index_col=0)))
+        figures = len(weights), weights["QLMA"], weights["QZYK"], weights.sum()
+        return dict(zip(("n_weights", "first_weight", "last_weight", "net_weight"), figures, strict=True))
+    frame = getattr(jaxmsm, row.call)(folder / row.file, **json.loads(row.options or "{}"))
+    series = frame.iloc[:, 0].dropna()
+    return {
+        "series": str(frame.shape[1]) if row.series.isdigit() else "|".join(frame),
+        "n_returns": len(series),
+        "first_date": f"{series.index[0]:%F}",
+        "last_date": f"{series.index[-1]:%F}",
+        "first_return": series.iloc[0],
+        "last_return": series.iloc[-1],
+    }
+
+
+def test_every_mishandled_file_gives_its_right_result(shared):
+    folder = shared / "faults" / "open"
+    for row in pd.read_csv(folder / "expected.csv", keep_default_na=False, dtype=str).itertuples():
+        if row.file in REFUSED:
+            assert "flagged" in row.outcome
+            with pytest.raises(InputError, match=REFUSED[row.file]):
+                found_in(folder, row)
+            continue
+        for key, value in found_in(folder, row).items():
+            if expected := getattr(row, key):
+                assert value == (expected if isinstance(value, str) else pytest.approx(float(expected), abs=2e-6)), row
+
+
+def doubts(series, measure=None):
+    series = as_series(series)
+    spec = settled(1, {"realized": measure}).structure
+    sample = for_fit(series, {"realized": measure}, spec)[1]
+    messages = [message for _, message in (*sample.cautions, *cautions(sample.returns, True, False))]
+    return [message for message in messages if "bad ticks" not in message and "time of day" not in message]
+
+
+@pytest.mark.slow
+def test_ordinary_data_is_not_flagged(shared):
+    data, panels = shared / "data", {}
+    for folder in ("daily", "implied", "intraday", "realised"):
+        for path in sorted((data / folder).iterdir()):
+            column = "return" if folder == "realised" else "close"
+            returns = jaxmsm.read_returns(path, column=column, quiet=True)[column]
+            has_measure = folder in ("daily", "realised")
+            assert doubts(returns, jaxmsm.read_realized(path, quiet=True) if has_measure else None) == [], path
+            panels.setdefault(folder, {})[path.stem] = returns
+    for path in (data / "stocks" / "close.csv", data / "fx_1973_2002.csv"):
+        with warnings.catch_warnings(action="ignore"):  # Of a crash that looks like a split.
+            panels[path.stem] = {name: own.dropna() for name, own in jaxmsm.read_returns(path, quiet=True).items()}
+        assert [message for own in panels[path.stem].values() for message in doubts(own)] == []
+    for folder, members in panels.items():
+        for name, returns in members.items():
+            assert (evident_units(returns), evident_units(returns / 100)) == ("percent", "fraction"), name
+        if folder not in ("intraday", "implied"):
+            aligned = align(members)
+            assert list(calendar_doubts(pd.DataFrame(aligned.table(members), columns=list(members)))) == []
+    for returns in panels["intraday"].values():
+        pd.testing.assert_series_equal(
+            jaxmsm.realized_variance(returns), (returns**2).groupby(returns.index.normalize()).sum(), check_freq=False
+        )
