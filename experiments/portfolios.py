@@ -15,10 +15,11 @@ from common import Experiment
 from scipy import stats
 
 import jaxmsm
-from jaxmsm.backtesting.garch import DCC, PORTFOLIO_BASELINES, PortfolioTask
+from jaxmsm.backtesting.baselines import DCC, PORTFOLIO_BASELINES, PortfolioTask
 from jaxmsm.inference.risk import levels_for
-from jaxmsm.portfolio.gains import Exposure
-from jaxmsm.results.risk_tests import fz0
+from jaxmsm.portfolio.result import parts_of
+from jaxmsm.portfolio.scenarios import Exposure
+from jaxmsm.results.statistics import fz0
 
 LEVELS = levels_for(0.01)
 KINDS = ("long", "long-short")
@@ -68,7 +69,8 @@ def task(job: Job) -> pd.DataFrame:
     for kind, weights in random_books(panel.shape[1], count, seed):
         plain = PortfolioTask(returns, split, Exposure(weights, 0 * weights, 100.0), LEVELS)
         tails = {
-            name: book._past_risk(book._holding(book._matched(weights)), LEVELS, split) for name, book in books.items()
+            name: model.past_risk(model.holding(model.matched(weights)), LEVELS, split)
+            for name, (model, _) in zip(books, map(parts_of, books.values()), strict=True)
         }
         tails |= {"direct": direct_tails(plain.gains, split, k), "DCC": dcc.tails(split, plain.exposure, LEVELS)}
         tails |= {name: PORTFOLIO_BASELINES[name](plain) for name in ("HS", "EWMA")}

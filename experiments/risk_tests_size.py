@@ -13,7 +13,7 @@ import jaxmsm
 from jaxmsm.inference.risk import Tails, levels_for, scaled_tails, tails_of
 from jaxmsm.model.mixture import Mixture
 from jaxmsm.model.state_space import in_numpy
-from jaxmsm.results.risk_tests import LEVEL, risk_test_table
+from jaxmsm.results.statistics import LEVEL, risk_test_table
 
 ALPHA = 0.01
 LEVELS = levels_for(ALPHA)

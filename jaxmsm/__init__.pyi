@@ -2,11 +2,19 @@
 
 from . import errors as errors
 from . import metrics as metrics
+from .api import backtest as backtest
+from .api import evaluate as evaluate
+from .api import fit as fit
+from .api import fit_many as fit_many
+from .api import fit_portfolio as fit_portfolio
+from .api import load as load
+from .api import select_k as select_k
 from .backends.dispatch import backend as backend
-from .backtesting.api import backtest as backtest
+from .backtesting.scoring import compare as compare
 from .data.measures import range_variance as range_variance
 from .data.measures import realized_variance as realized_variance
 from .fitting.maximize import maximize as maximize
+from .fitting.spec import Spec as Spec
 from .fitting.trainable import Trainable as Trainable
 from .inference.api import filter as filter
 from .inference.api import loglik as loglik
@@ -22,22 +30,16 @@ from .model.factors import Factor as Factor
 from .model.msm import MSM as MSM
 from .model.parameters import parameter as parameter
 from .model.simulation import simulate as simulate
-from .portfolio.estimating import fit_portfolio as fit_portfolio
-from .portfolio.joined import PortfolioResult as PortfolioResult
 from .portfolio.pair import BivariateResult as BivariateResult
 from .portfolio.pair import fit_bivariate as fit_bivariate
-from .portfolio.loading import load as load
-from .readers.events import read_events as read_events
-from .readers.examples import load_example as load_example
-from .readers.reader import read_returns as read_returns
-from .readers.realized import read_realized as read_realized
-from .results.estimating import fit as fit
-from .results.estimating import fit_many as fit_many
-from .results.evaluating import evaluate as evaluate
+from .portfolio.result import PortfolioResult as PortfolioResult
+from .readers import load_example as load_example
+from .readers import read_events as read_events
+from .readers import read_realized as read_realized
+from .readers import read_returns as read_returns
 from .results.fit import FitResult as FitResult
 from .results.gmm import GMMResult as GMMResult
 from .results.gmm import fit_gmm as fit_gmm
 from .results.panel import PanelResult as PanelResult
-from .results.selection import select_k as select_k
 
 __version__: str

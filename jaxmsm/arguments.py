@@ -1,7 +1,7 @@
-"""The keywords of public functions: a misspelt one gets a suggestion, and the rest can be passed on."""
+"""Check the arguments of public functions, with a suggestion for whatever is misspelt."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 from functools import wraps
 from numbers import Integral
@@ -13,12 +13,9 @@ P = ParamSpec("P")
 R = TypeVar("R")
 T = TypeVar("T")
 
-# None is a choice for these, as in prior=None, so "auto" is what leaves them to a preset or a default.
-_MAY_BE_AUTO = ("preset", "mean", "dist", "leverage", "prior", "cov_type")
-
 
 def checks_keywords(function: Callable[P, R]) -> Callable[P, R]:
-    """Python suggests a keyword only from 3.13 on, and never lists them."""
+    """Make a function refuse an unknown keyword with the nearest known one, which Python does only from 3.13 on."""
     known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
     called = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
 
@@ -27,16 +24,11 @@ def checks_keywords(function: Callable[P, R]) -> Callable[P, R]:
         for name in kwargs:
             if name not in known:
                 advice = suggestion(name, known) or f" It takes: {', '.join(known)}."
+                advice = " Give a Spec where k goes." if name == "spec" and "k" in known else advice
                 raise UnknownKeyword(f"{called}() has no keyword {name!r}.{advice}")
         return function(*args, **kwargs)
 
     return checked
-
-
-def passed_on(arguments: Mapping[str, Any], *own: str) -> dict[str, Any]:
-    """A function's `locals()` as it begins, less its `own` arguments and any that are left to "auto"."""
-    left_open = [name for name in _MAY_BE_AUTO if isinstance(arguments.get(name), str) and arguments[name] == "auto"]
-    return {name: value for name, value in arguments.items() if name not in (*own, *left_open)}
 
 
 def check_count(name: str, value: object, low: int, high: int) -> int:
@@ -55,21 +47,21 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> str:
 
 
 def suggestion(given: object, known: Iterable[str]) -> str:
-    """A sentence to end a message with, if one of the known names is spelt nearly so."""
+    """Give a sentence to end a message with, if one of the known names is spelt nearly like the given one."""
     by_spelling = {name.lower(): name for name in known}
     nearest = get_close_matches(given.lower(), by_spelling, 1) if isinstance(given, str) else []
     return f" Did you mean {by_spelling[nearest[0]]!r}?" if nearest else ""
 
 
 def check_flag(name: str, value: object) -> bool:
-    """Anything else would pass for true, as "no" does."""
+    """Refuse anything but True, False or None, since a string such as "no" would pass for true."""
     if value is None or (getattr(value, "shape", ()) == () and value in (True, False)):
         return bool(value)
     raise InputError(f"{name} must be True or False; got {_brief(value)}.")
 
 
 def check_type(name: str, value: T, kinds: Any, wanted: str) -> T:
-    """`kinds` is what `isinstance` takes, and `wanted` says it in words."""
+    """Refuse a value that is not of the `kinds`, which `wanted` says in words."""
     if not isinstance(value, kinds):
         raise InputError(f"{name} must be {wanted}; got {_brief(value)}.")
     return value

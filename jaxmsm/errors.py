@@ -162,7 +162,7 @@ class _Collector(NamedTuple):
     mute: bool
 
 
-_CATEGORIES = (JaxmsmWarning, *JaxmsmWarning.__subclasses__())
+_CATEGORIES: tuple[type[JaxmsmWarning], ...] = (JaxmsmWarning, *JaxmsmWarning.__subclasses__())
 _collectors: ContextVar[tuple[_Collector, ...]] = ContextVar("collectors", default=())
 
 
@@ -196,9 +196,8 @@ def emit(*messages: Message) -> None:
             warnings.warn(printable(str(message)), message.category, stacklevel=level)
 
 
-def warn(code: str, category: type[JaxmsmWarning], template: str = "{text}", /, **arguments: Any) -> None:
+def warn(code: str, category: type[JaxmsmWarning], template: str, /, **arguments: Any) -> None:
     """Make a `Message`, and raise it."""
-    arguments = arguments if template != "{text}" else {"text": code}
     emit(Message(code, category, template, **arguments))
 
 
@@ -214,7 +213,7 @@ def emit_once_each(messages: Iterable[Message]) -> None:
     """Raise one warning for each cause, however many series or fits share it."""
     for first, *others in by_code(messages):
         elsewhere = {message.series for message in others} - {first.series}
-        emit(first.changed(others=len(elsewhere)), *(each for each in others if each.series == first.series))
+        emit(first.changed(others=len(elsewhere)))
 
 
 def with_update(kept: Sequence[Message], raised: Iterable[Message], last_date: object) -> tuple[Message, ...]:
@@ -223,19 +222,3 @@ def with_update(kept: Sequence[Message], raised: Iterable[Message], last_date: o
     latest = [each.changed(update=describe_date(last_date)) for each in dict.fromkeys(raised) if each not in of_fit]
     earlier = [message for message in kept if message.update is not None and message not in latest]
     return (*of_fit, *earlier[-_KEPT_FROM_UPDATES:], *latest)
-
-
-@contextmanager
-def overheard() -> Iterator[list[str]]:
-    heard: list[str] = []
-    with captured() as raised:
-        yield heard
-    heard += map(str, raised)
-
-
-@contextmanager
-def muted() -> Iterator[list[Any]]:
-    heard: list[Any] = []
-    with captured(mute=True) as raised:
-        yield heard
-    heard += [(each.category, str(each)) for each in raised]

@@ -1,4 +1,4 @@
-"""Tables of other libraries, such as polars and Arrow, as pandas. None of them is required."""
+"""Convert other libraries' tables, such as polars and Arrow, to pandas. None of those libraries is required."""
 
 from contextlib import suppress
 from typing import Any
@@ -7,7 +7,7 @@ _NO_TABLES = ("pandas", "numpy", "builtins", "jax", "jaxlib")
 
 
 def as_pandas(table: Any) -> Any:
-    """Its first column of dates, or else of text, is the index. Anything that is no such table stays as it is."""
+    """Convert a foreign table to pandas, indexed by its first column of dates or else text. Pass anything else on."""
     if type(table).__module__.partition(".")[0] in _NO_TABLES:
         return table
     import narwhals as nw
@@ -40,21 +40,21 @@ def as_pandas(table: Any) -> Any:
 
 
 def as_column_or_table(given: Any) -> Any:
-    """Where a library has no index, a labelled series is a table of two columns. It becomes a Series."""
+    """Convert as `as_pandas` does, but turn a foreign table of labels and one column of values into a Series."""
     table = as_pandas(given)
     is_series = table is not given and table.shape[1:] == (1,) and table.index.name is not None
     return table.iloc[:, 0] if is_series else table
 
 
 def _chunked(batch: Any) -> Any:
-    """Narwhals takes Arrow's tables and chunked arrays, but not one piece of either."""
+    """Wrap an Arrow record batch or array as a table or chunked array, which is what Narwhals accepts."""
     import pyarrow as pa
 
     return pa.table(batch) if isinstance(batch, pa.RecordBatch) else pa.chunked_array([batch])
 
 
 def _values(column: Any) -> Any:
-    """NumPy has no time zones, and gives those times in UTC."""
+    """Extract a column's values, and restore the time zone that NumPy drops in converting to UTC."""
     import pandas as pd
 
     zone = getattr(column.dtype, "time_zone", None)

@@ -28,7 +28,7 @@ def check_result_size(what: str, cells: int, remedy: str) -> None:
 
 
 def check_simulation(paths: int, horizon: int, path_bytes: int = 0) -> None:
-    """`path_bytes` is what one path carries from step to step."""
+    """Refuse a simulation that is too long or too large. One path carries `path_bytes` from step to step."""
     if paths * horizon > MAX_SIMULATED_STEPS:
         raise InputError(
             f"{paths:,} paths over a horizon of {horizon:,} make {paths * horizon:,} steps; the limit is "

@@ -1,4 +1,4 @@
-"""Hameedi's measures of agreement between filters, and of recovery of the hidden state.
+"""Compute Hameedi's measures of agreement between filters, and of recovery of the hidden state.
 
 A *state* holds an index into `model.m` for each component, on its last axis. Leading axes broadcast.
 """
@@ -32,7 +32,7 @@ def marginal_l1(first: ArrayLike, second: ArrayLike) -> Float[np.ndarray, "*batc
 
 @checks_keywords
 def total_variation(first: ArrayLike, second: ArrayLike) -> Float[np.ndarray, "*batch"]:
-    """Compute the total variation between two sector laws.
+    """Compute the total variation between two sector distributions.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""Progress on stderr."""
+"""Show progress on stderr."""
 
 import math
 import sys
@@ -15,7 +15,7 @@ _PLAIN_REPORTS = 10
 
 @contextmanager
 def progress_display(what: str, total: int, show: bool | None) -> Iterator[Callable[..., None]]:
-    """Yields a function to call as items finish. `show=None` means only on a terminal or in a notebook."""
+    """Yield a function to call as items finish. With `show=None`, it shows only on a terminal or in a notebook."""
     show = None if show is None else check_flag("progress", show)
     console = Console(stderr=True)
     live = console.is_terminal or console.is_jupyter

@@ -1,4 +1,4 @@
-"""What code needs to run over a mesh of devices, where an array's type says how it is spread over them."""
+"""Help functions to run over a mesh of devices, where an array's type says how it is sharded."""
 
 from collections.abc import Callable
 from functools import partial, wraps
@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 def varying_alike(tree: PyTree, *others: PyTree) -> PyTree:
     """Inside `shard_map`, mark every leaf of `tree` as varying wherever any leaf of it or of `others` does.
 
-    A scan's carry must keep one type, and a start that is the same on every device is not so once it meets the data.
+    A scan's carry must keep one type, but a start that is the same on every device varies once it meets the data.
     """
 
     def axes(leaf: jax.Array) -> frozenset[str]:

@@ -1,4 +1,4 @@
-"""Keep a name from a file as plain text, wherever it is shown or written."""
+"""Format values for display, and keep names from files as plain text wherever they are shown or written."""
 
 import math
 import re
@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 
 def printable(text: str) -> str:
-    """Control characters spelled out, so that they cannot drive a terminal."""
+    """Escape control characters, so that they cannot drive a terminal."""
     return re.sub("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", lambda found: repr(found[0])[1:-1], text)
 
 
 def number(value: object) -> str:
-    """A cell of a table."""
+    """Format a value as a cell of a table."""
     if not isinstance(value, float):
         return printable(str(value).removesuffix(" 00:00:00"))
     if math.isnan(value):
@@ -20,12 +20,12 @@ def number(value: object) -> str:
 
 
 def listing(names: Sequence[object]) -> str:
-    """The first dozen, for a message."""
+    """Join the first dozen names with commas, for a message."""
     return ", ".join(map(str, names[:12])) + (", ..." if len(names) > 12 else "")
 
 
 def spreadsheet_safe(cell: object) -> object:
-    """A leading apostrophe on text that a spreadsheet would run as a formula."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
 
 

@@ -1,4 +1,4 @@
-"""The cores that this process may use, and the guard against using JAX's threads after a fork."""
+"""Count the cores that this process may use, and guard against using JAX's threads after a fork."""
 
 import math
 import os
@@ -12,9 +12,11 @@ from jaxmsm.errors import InputError
 
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
+_state = {"used": False, "orphaned": False}
+
 
 def _quota_files() -> Iterator[list[Path]]:
-    """Those of this process's control groups and their parents, in both versions' layouts."""
+    """Yield the CPU quota files of this process's control groups and their parents, in both versions' layouts."""
     lines = MEMBERSHIP.read_text().splitlines() if MEMBERSHIP.is_file() else []
     groups = {Path(line.split(":", 2)[-1].lstrip("/")) for line in lines} | {Path()}
     for group in {each for own in groups for each in (own, *own.parents)}:
@@ -37,7 +39,7 @@ def _quotas() -> list[int]:
 
 
 def cores() -> int:
-    """The least of the affinity mask, OMP_NUM_THREADS and the container's quota."""
+    """Count the usable cores: the least of the affinity mask, OMP_NUM_THREADS and the container's quota."""
     limits = [_allowed_by_mask(), *_quotas()]
     with suppress(ValueError):
         limits.append(int(os.environ.get("OMP_NUM_THREADS", "").split(",")[0]))
@@ -45,7 +47,7 @@ def cores() -> int:
 
 
 def start_xla(threads: int) -> None:
-    """XLA sizes its pool once, as JAX starts, and by the mask alone unless its own variables say otherwise."""
+    """Start JAX with this many threads. XLA sizes its pool once, by the affinity mask unless its variables are set."""
     if threads >= _allowed_by_mask() or os.environ.keys() & {"PJRT_NPROC", "NPROC"}:
         return
     import jax
@@ -58,11 +60,8 @@ def start_xla(threads: int) -> None:
         os.environ.pop("PJRT_NPROC", None)
 
 
-_state = {"used": False, "orphaned": False}
-
-
 def check_not_forked() -> None:
-    """Call before any work in JAX. The first call also holds JAX to the cores that this process may use."""
+    """Refuse to use JAX in a process forked after it started. The first call also limits JAX to the usable cores."""
     if _state["orphaned"]:
         raise InputError(
             "This process was forked after JAX had started, so JAX would hang here. Start workers with "

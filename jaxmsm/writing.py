@@ -22,16 +22,13 @@ from jaxmsm.arguments import check_type
 from jaxmsm.errors import InputError
 from jaxmsm.text import spreadsheet_safe
 
-# Locks that keep two jobs off one file. They are on the file itself, so they end with the process and leave nothing.
-#
-# Where the system has none, as on Windows and some network drives, jobs go ahead unlocked.
-
+PathLike = str | os.PathLike[str]
 
 _held: ContextVar[frozenset[Path]] = ContextVar("held", default=frozenset())
 
 
 def _acquire(path: Path, wait: bool) -> int | None:
-    """The locked descriptor, or None if there is nothing to lock."""
+    """Lock a path and return its descriptor, or None if there is nothing to lock."""
     if sys.platform == "win32":
         return None
     import fcntl
@@ -58,7 +55,11 @@ def _acquire(path: Path, wait: bool) -> int | None:
 
 @contextmanager
 def locked(path: Path, wait: bool = True) -> Iterator[None]:
-    """Hold a file or a folder, given by its resolved path. Unless `wait`, refuse one that another job holds."""
+    """Lock a file or folder, by its resolved path, against other jobs. Unless `wait`, refuse one that is locked.
+
+    The lock is on the file itself, so it ends with the process and leaves nothing behind. Where the system has no
+    locks, as on Windows and some network drives, jobs go ahead unlocked.
+    """
     descriptor = None if path in _held.get() else _acquire(path, wait)
     token = _held.set(_held.get() | {path})
     try:
@@ -69,15 +70,12 @@ def locked(path: Path, wait: bool = True) -> Iterator[None]:
             os.close(descriptor)
 
 
-PathLike = str | os.PathLike[str]
-
-
 def as_path(path: PathLike) -> Path:
     return Path(check_type("The path", path, str | os.PathLike, "the name of a file")).expanduser()
 
 
 def check_writable(path: PathLike) -> Path:
-    """The real target, checked before any work is spent on its content."""
+    """Resolve the path and check that it can be written, before any work is spent on its content."""
     target = as_path(path).resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"Cannot write {path}: it is not a regular file.")
@@ -100,7 +98,7 @@ def _digest(path: Path) -> bytes:
 
 
 def _copy_access(source: Path, target: Path) -> None:
-    """The owner, group, mode and access lists, as far as this user may set them."""
+    """Copy a file's owner, group, mode and access lists, as far as this user may set them."""
     status = source.stat()
     for owner, group in ((-1, status.st_gid), (status.st_uid, -1)) if hasattr(os, "chown") else ():
         with suppress(OSError):
@@ -121,7 +119,7 @@ def _replace_unless_changed(origin: Provenance, new: Path) -> None:
 
 @contextmanager
 def atomic(path: PathLike, origin: Provenance | None = None) -> Iterator[IO[bytes]]:
-    """A file that replaces `path` only once it is whole and on disk, and never a newer one than its `origin`."""
+    """Open a file that replaces `path` only once it is whole and on disk, and never one newer than its `origin`."""
     target = check_writable(path)
     temporary = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
@@ -141,7 +139,7 @@ def atomic(path: PathLike, origin: Provenance | None = None) -> Iterator[IO[byte
 
 
 def plain(value: Any) -> Any:
-    """`value` in JSON's own types, with null for a number that is not finite."""
+    """Convert `value` to JSON's own types, with null for a number that is not finite."""
     if value is pd.NaT or value is pd.NA:
         return None
     if isinstance(value, float | np.floating):

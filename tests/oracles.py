@@ -1,4 +1,4 @@
-"""Independent truth, in plain NumPy."""
+"""Compute independent reference values, in plain NumPy."""
 
 import itertools
 from functools import reduce
@@ -12,7 +12,7 @@ def states_of(model):
 
 
 def chain(model):
-    """The stationary law, the full transition matrix and each state's variance."""
+    """Return the stationary distribution, the full transition matrix and each state's variance."""
     probs = np.asarray(model.probs)
     matrix = reduce(np.kron, [(1 - g) * np.eye(model.D) + g * probs for g in np.asarray(model.gamma)])
     states = states_of(model)
@@ -25,34 +25,34 @@ def densities(model, returns):
 
 
 def enumerate_paths(model, returns):
-    """The log-likelihood and the smoothed law of the state at each step, by summing over every path."""
+    """Compute the log-likelihood and each step's smoothed distribution of the state, by summing over every path."""
     stationary, matrix, _ = chain(model)
     density = densities(model, returns)
     paths = np.array(list(itertools.product(range(len(stationary)), repeat=len(returns))))
     weights = stationary[paths[:, 0]] * matrix[paths[:, :-1], paths[:, 1:]].prod(1)
     weights = weights * density[np.arange(len(returns)), paths].prod(1)
-    laws = np.array([np.bincount(step, weights, len(stationary)) for step in paths.T])
-    return np.log(weights.sum()), laws / weights.sum()
+    posteriors = np.array([np.bincount(step, weights, len(stationary)) for step in paths.T])
+    return np.log(weights.sum()), posteriors / weights.sum()
 
 
 def dense_filter(model, density):
-    """Log scores and filtered laws, given the density of each return in each state."""
-    law, matrix, _ = chain(model)
-    scores, laws = [], []
+    """Compute the log scores and the filtered distributions, given the density of each return in each state."""
+    belief, matrix, _ = chain(model)
+    scores, posteriors = [], []
     for row in density:
-        law = law @ matrix * row
-        scores.append(np.log(law.sum()))
-        law = law / law.sum()
-        laws.append(law)
-    return np.array(scores), np.array(laws)
+        belief = belief @ matrix * row
+        scores.append(np.log(belief.sum()))
+        belief = belief / belief.sum()
+        posteriors.append(belief)
+    return np.array(scores), np.array(posteriors)
 
 
-def marginals_of(model, laws):
-    return np.einsum("ts,skd->tkd", laws, np.eye(model.D)[states_of(model)])
+def marginals_of(model, posteriors):
+    return np.einsum("ts,skd->tkd", posteriors, np.eye(model.D)[states_of(model)])
 
 
 def division_recursion(model, returns):
-    """The paper's Algorithm 1 as printed. Gives the log-likelihood, and the last step's q and Q."""
+    """Run the paper's Algorithm 1 as printed. Return the log-likelihood, and the last step's q and Q."""
     k, D = model.k, model.D
     m, probs, gamma = (np.asarray(x) for x in (model.m, model.probs, model.gamma))
     heads = sorted((n for n in itertools.product(range(k + 1), repeat=D - 1) if sum(n) <= k), key=sum)
@@ -67,13 +67,13 @@ def division_recursion(model, returns):
         for row in p:
             q = {n: sum(row[j] * q.get(less(n, j), 0) for j in range(D)) for n in heads}
         left_out = [{} for _ in p]
-        for row, law in zip(p, left_out, strict=True):
+        for row, Q in zip(p, left_out, strict=True):
             for n in (n for n in heads if sum(n) < k):
-                law[n] = (q[n] - sum(row[j] * law.get(less(n, j), 0) for j in range(D - 1))) / row[-1]
+                Q[n] = (q[n] - sum(row[j] * Q.get(less(n, j), 0) for j in range(D - 1))) / row[-1]
         scale = {n: float(model.sigma) * np.sqrt(np.prod(m ** np.array([*n, k - sum(n)]))) for n in heads}
         omega = {n: np.exp(-0.5 * (x / s) ** 2) / (s * np.sqrt(2 * np.pi)) for n, s in scale.items()}
         c = sum(omega[n] * q[n] for n in heads)
-        p = p * [[sum(law.get(less(n, j), 0) * omega[n] for n in heads) for j in range(D)] for law in left_out] / c
+        p = p * [[sum(Q.get(less(n, j), 0) * omega[n] for n in heads) for j in range(D)] for Q in left_out] / c
         total += np.log(c)
     return total, q, left_out
 

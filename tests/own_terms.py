@@ -64,3 +64,16 @@ class TwoHumps(jaxmsm.Density):
 
 def events(n, every=7):
     return {"event": (np.arange(n) % every == 0).astype(float)}
+
+
+class Linear(jaxmsm.Factor):
+    """It is what `variance_x` is, for a column named load."""
+
+    slope: jax.Array
+
+    def log_variance(self, state, inputs):
+        return self.slope * inputs["load"]
+
+
+class Rising(Linear):
+    slope: jax.Array = jaxmsm.parameter(0.1, low=0.0)

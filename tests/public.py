@@ -11,9 +11,9 @@ from jaxmsm.inference.particle import ParticleEstimate
 from jaxmsm.inference.results import FilterResult, SmoothResult
 from jaxmsm.model.mixture import Mixture
 from jaxmsm.model.simulation import Simulation
+from jaxmsm.results.forecasts import Forecast
 from jaxmsm.results.posterior import Posterior
 from jaxmsm.results.selection import Selection
-from jaxmsm.results.tables import Forecast
 
 # Users get these from functions, and never import them.
 RETURNED = [Backtest, Posterior, Forecast, Selection, Maximum, State, ParticleEstimate, FilterResult, SmoothResult]
@@ -36,7 +36,7 @@ def members(kind):
 MEMBERS = {f"{owner}.{name}": member for owner, kind in CLASSES.items() for name, member in members(kind).items()}
 FUNCTIONS = {name: each for name, each in (NAMED | MEMBERS).items() if inspect.isfunction(each)}
 PROPERTIES = {name: each for name, each in MEMBERS.items() if isinstance(each, property | cached_property)}
-CONSTRUCTED = {name: CLASSES[name] for name in ("Trainable", "BivariateMSM")}
+CONSTRUCTED = {name: CLASSES[name] for name in ("Spec", "Trainable", "BivariateMSM")}
 
 
 def arguments(function):

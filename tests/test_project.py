@@ -45,7 +45,12 @@ def without_declarations(source):
 @pytest.mark.parametrize("word", ["realized", "leverage", "seasonal", "tick"])
 def test_a_feature_is_not_threaded_through_the_layers(word):
     paths = (path.relative_to(ROOT) for pattern in ("*.py", "*.pyi") for path in ROOT.glob(f"jaxmsm/**/{pattern}"))
-    core = (path for path in paths if path.parts[1] not in ("cli", "io"))
+    # Files and command lines have to spell their words out.
+    core = (
+        path
+        for path in paths
+        if path.parts[1] not in ("cli", "readers") and path.stem not in ("saved", "journal", "vocabulary")
+    )
     code = {str(path): without_declarations((ROOT / path).read_text()) for path in core}
     naming = [path for path, text in code.items() if re.search(rf"(?i)(?<![a-z]){word}(?![a-z])", text)]
     assert 0 < len(naming) <= 10, naming

@@ -1,1 +1,1 @@
-"""What runs a filter: C++ kernels or a JAX scan, in which precision, and on which shapes. Nothing above knows which."""
+"""Run a filter with kernels or a JAX scan, and choose its precision and shapes. No higher layer knows the choice."""

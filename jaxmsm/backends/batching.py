@@ -1,4 +1,4 @@
-"""Make `jax.vmap` put its batch on the filters' batch axis, and fill that batch with the rows that are wanted."""
+"""Make `jax.vmap` put its batch on the filters' batch axis, and fill that batch with only the rows that are wanted."""
 
 import math
 from collections.abc import Callable
@@ -9,13 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
+# Takes a batch of rows, the data of each row's member, and a mask of the rows that are not padding.
+Batched = Callable[[Array, PyTree, Bool[Array, " batch"]], PyTree]
+
 
 def batch_size(tree: PyTree) -> int:
     return jax.tree.leaves(tree)[0].shape[-1]
 
 
 def vmap_last(function: Callable[[PyTree], PyTree], cpu_batch: int) -> Callable[[PyTree], PyTree]:
-    """Wrap a function whose every input and output has its batch last."""
+    """Wrap a function whose inputs and outputs all have their batch last, so that `vmap` extends that batch."""
 
     @jax.custom_batching.custom_vmap
     def merged(tree: PyTree) -> PyTree:
@@ -56,20 +59,14 @@ def _in_chunks(function: Callable[[PyTree], PyTree], width: int, tree: PyTree) -
     return jax.tree.map(lambda x: _join(x)[..., :members], jax.lax.map(function, jax.tree.map(chunked, tree)))
 
 
-# Spend a mapped batch on the rows that are wanted.
-#
-# Under `vmap`, a loop goes on until its slowest member has ended. So at each step the rows that are still wanted, of all
-# the members, are packed together, and the rest are never computed.
-
-
-# Given a batch of rows, each with its member's data, and which of them are more than filling.
-Batched = Callable[[Array, PyTree, Bool[Array, " batch"]], PyTree]
-
-
 def only_wanted(
     function: Batched, width: Callable[[int], int], rows: Array, wanted: Bool[Array, " rows"], data: PyTree
 ) -> PyTree:
-    """`function` of one member's `rows`, or zeros. `width` gives the size of a batch from the number of members."""
+    """Apply `function` to one member's `wanted` rows, and give zeros for the others.
+
+    Under `vmap`, a loop runs until its slowest member ends. So the wanted rows of all the members are packed together,
+    and the rest are never computed. `width` gives the size of a batch from the number of members.
+    """
 
     @jax.custom_batching.custom_vmap
     def call(*arguments: PyTree) -> PyTree:
@@ -91,7 +88,7 @@ def _packed(function: Batched, width: int, rows: Array, wanted: Bool[Array, "mem
     places, count = wanted.size, wanted.sum()
     width = min(width, places)
     rows = rows.reshape(places, *rows.shape[2:])
-    # Filling points past the end, where reading is clipped and writing is dropped.
+    # Padding points past the end, where reading is clipped and writing is dropped.
     (order,) = jnp.nonzero(wanted.ravel(), size=math.ceil(places / width) * width, fill_value=places)
 
     def results_of(chosen: Array) -> PyTree:

@@ -1,4 +1,4 @@
-"""A `jit` for programs that take longer to compile than to run, as most of a result's do."""
+"""Provide a `jit` for programs that take longer to compile than to run, as most of a result's programs do."""
 
 from collections.abc import Callable
 from functools import cache, lru_cache, partial, wraps
@@ -12,7 +12,7 @@ _KEPT_SIZES = 8
 
 
 @cache
-def _is_accepted(name: str, value: Any) -> bool:
+def is_accepted(name: str, value: Any) -> bool:
     """Say whether this XLA still has an option. Its releases drop them one at a time."""
     try:
         jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
@@ -21,30 +21,30 @@ def _is_accepted(name: str, value: Any) -> bool:
     return True
 
 
-def _options(one_thread: bool) -> dict[str, Any]:
-    """XLA's older CPU code generator takes as little as a third of the time, for code a few percent slower."""
+def xla_options(one_thread: bool) -> dict[str, Any]:
+    """Choose XLA's older CPU code generator, which compiles up to three times faster for code a few percent slower."""
     options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": 2 * cores(),
     }
     options |= {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_thread else {}
-    return {name: value for name, value in options.items() if _is_accepted(name, value)}
+    return {name: value for name, value in options.items() if is_accepted(name, value)}
 
 
 def quick_jit(*static: int, one_thread: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Takes the positions of the static arguments. The result cannot be called from inside another `jit`.
+    """Make a `jit` that compiles quickly. The jitted function cannot be called from inside another `jit`.
 
-    `one_thread` is for a caller that keeps every core busy by itself.
+    `static` gives the positions of the static arguments. `one_thread` is for a caller that keeps every core busy.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        compiled = cache(lambda: jax.jit(function, static_argnums=static, compiler_options=_options(one_thread)))
+        compiled = cache(lambda: jax.jit(function, static_argnums=static, compiler_options=xla_options(one_thread)))
         return wraps(function)(lambda *arguments: compiled()(*arguments))
 
     return decorate
 
 
 def jit_by_size(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A `quick_jit` whose first argument is a size that users choose. Only the latest sizes keep their programs."""
+    """Apply `quick_jit` to a function whose first argument is a size. Only the latest sizes keep their programs."""
     compiled = lru_cache(_KEPT_SIZES)(lambda size: quick_jit()(partial(function, size)))
     return wraps(function)(lambda size, *arguments: compiled(size)(*arguments))

@@ -1,4 +1,4 @@
-"""What the kernels are good at, for those who choose a filter to search with, and the size of a batch."""
+"""Model the kernels' costs, to choose the filter that a search uses and the size of a batch."""
 
 from jaxmsm.backends.cuda import loading
 from jaxmsm.backends.native.calls import is_native
@@ -8,16 +8,16 @@ from jaxmsm.filters.nested import NestedFilter
 
 # The k from which nested is cheaper than exact: for a batch in float32, for a batch in float64, and for one problem.
 _CHEAPER_IN_FLOAT32_FROM, _CHEAPER_BATCHED_FROM, _CHEAPER_ALONE_FROM = 7, 9, 11
-# Rounding errors add up along a longer series than the first, and memory leaves one longer than the second no batch.
+# Past the first length, float32's rounding errors add up. Past the second, memory leaves no room for a batch.
 LONGEST_IN_FLOAT32, _LONGEST_BATCHED = 2**15, 2**18
-# A kernel's operations take about this many times less time than a JAX filter's.
+# A kernel's operations are about this many times faster than a JAX filter's.
 _NATIVE_GAIN = 15
 # Past this `size`, a vector of problems would not stay in cache.
 _LARGEST_BATCHED = 2**14
 
 
 def batch_width(filter: Filter, use_float32: bool = False) -> int:
-    """Problems that its CPU kernel runs for the cost of one. Exact ones are vectorised mainly across states."""
+    """Count the problems that a CPU kernel runs for the cost of one. Exact kernels vectorise mainly across states."""
     if filter.name == "exact":
         return 2 if use_float32 and filter.D > 2 else 1
     if filter.name == "sector" and filter.size > _LARGEST_BATCHED:
@@ -26,7 +26,7 @@ def batch_width(filter: Filter, use_float32: bool = False) -> int:
 
 
 def stand_in(filter: Filter, length: int, alone: bool, platform: Platform = HOST) -> Filter:
-    """The filter to search with, for one start `alone` or for several. Nested's maxima lie next to the exact ones."""
+    """Choose the filter to search with, for one start `alone` or several. Nested's maxima lie next to exact's."""
     nested = NestedFilter(filter.k, filter.D)
     if platform.is_accelerator and loading.serves(filter, platform):
         is_cheaper = False

@@ -16,12 +16,19 @@ from jaxmsm.model.msm import MSM
 from jaxmsm.model.parameters import concrete
 from jaxmsm.threads import check_not_forked
 
+P = ParamSpec("P")
+R = TypeVar("R")
+Function = Callable[..., PyTree]
+
 _NAME = re.compile(r"([a-z]+)(?::([0-9]{1,4}))?")
 _PLATFORMS = ("cpu", "gpu", "tpu")
+# A rate below the first needs float64. The second is the relative gap allowed between float32 and float64 results.
+_RARE_RATE = 1e-6
+_AGREEMENT = 1e-2
 
 
 def devices_named(name: str) -> list[Any]:
-    """A platform's name stands for all of its devices, and "gpu:1" for the second."""
+    """List the devices that a name selects: all of a platform's for "gpu", and the second for "gpu:1"."""
     platform, number = parts.groups() if (parts := _NAME.fullmatch(name)) else (None, None)
     found = local_devices(platform) if platform else []
     if not found and platform in ("gpu", "cuda") and setting() == "cuda-emulated":
@@ -39,7 +46,7 @@ def devices_named(name: str) -> list[Any]:
 
 
 def name_of(device: Any) -> str:
-    """For another process, which cannot be sent a `jax.Device`. None stands for `jax.default_device`, or the CPU."""
+    """Name a device, since a `jax.Device` cannot go to another process. None means JAX's default device, or the CPU."""
     if device is None:
         device = jax.default_device.value or ("cpu" if local_devices("cpu") else jax.default_backend())
     if isinstance(device, str):
@@ -50,33 +57,25 @@ def name_of(device: Any) -> str:
 
 
 def is_accelerator(name: str) -> bool:
-    """Say whether a device or platform is an accelerator, or a CPU that has been told to rehearse one."""
+    """Say whether a device or platform is an accelerator, or a CPU that has been told to emulate one."""
     return not name.startswith("cpu") or setting() in ("device", "cuda-emulated")
 
 
 def host() -> Any:
-    """The caller's default device if that is a CPU, and else the first. None if JAX was told to use no CPU."""
+    """Return the caller's default device if it is a CPU, else the first CPU, or None if JAX was told to use none."""
     device = jax.default_device.value
     is_cpu = jax.default_backend() == "cpu" if device is None else name_of(device).startswith("cpu")
     return device if is_cpu else next(iter(local_devices("cpu")), None)
 
 
 def on_host_by_default() -> AbstractContextManager[Any]:
-    """JAX's own default is any accelerator that it sees, where one series runs far more slowly."""
+    """Make the CPU the default device unless one is set. JAX would take an accelerator, where one series is slower."""
     is_settled = jax.default_device.value is not None or jax.default_backend() == "cpu"
     return nullcontext() if is_settled else jax.default_device(host())
 
 
-P = ParamSpec("P")
-R = TypeVar("R")
-Function = Callable[..., PyTree]
-
-_RARE = 1e-6
-_AGREEMENT = 1e-2
-
-
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:
-    """And on the CPU, unless the caller has set a default device. Both are per thread, so each thread needs this."""
+    """Run a function in float64, on the CPU unless a default device is set. Each thread needs its own wrapped call."""
 
     @wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -89,14 +88,14 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
 def has_rare_switches(model: MSM) -> bool:
     rates = concrete(model.gamma)
-    return rates is not None and bool(rates.min() < _RARE)
+    return rates is not None and bool(rates.min() < _RARE_RATE)
 
 
 def widened(function: Function, needed: bool) -> Function:
-    """`function` computed in float64, with its arguments and results still in the current precision.
+    """Wrap `function` to compute in float64 if `needed`, with its arguments and results in the current precision.
 
     A state that takes a rare switch to reach can be less likely than float32's smallest number, and once at zero it
-    never recovers. Smoothing multiplies two such laws, and so meets this far sooner than filtering.
+    never recovers. Smoothing multiplies two such distributions, and so underflows far sooner than filtering.
     """
     if not needed or jnp.result_type(float) == jnp.float64:
         return function

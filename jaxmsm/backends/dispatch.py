@@ -1,7 +1,7 @@
-"""Run a filter with the best that its platform has: CUDA kernels, the CPU's kernels, or the JAX scan.
+"""Run a filter with the fastest backend that its platform has: CUDA kernels, C++ kernels, or the JAX scan.
 
-These work under every transformation. Their derivatives always come from the scan. A kernel computes in float64,
-whatever the precision around it, unless a search has said that float32 will do.
+These functions work under every JAX transformation. Their derivatives always come from the scan. A kernel computes in
+float64, whatever the precision around it, unless the caller sets `use_float32`.
 """
 
 from collections.abc import Callable
@@ -78,7 +78,7 @@ class _Filtering(Batched):
 
 
 def scores(filter: Filter, problem: Problem, use_float32: bool = False) -> Float[Array, " T"]:
-    """Compute each return's log predictive density. `use_float32` lets an accelerator stay in float32."""
+    """Compute each return's log predictive density. With `use_float32`, an accelerator may skip the cast to float64."""
     return call_by_platform(_Filtering("scores", filter, use_float32), _like_scores(problem), problem)
 
 

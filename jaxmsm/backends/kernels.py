@@ -1,4 +1,4 @@
-"""What the CPU's and the GPU's kernels share. Every array here has a leading axis of problems.
+"""Hold the code that the CPU's and the GPU's kernels share. Every array here has a leading axis of problems.
 
 JAX computes the log densities and differentiates them. A kernel sees only those, the rates and the probabilities. Long
 series go to it in blocks, and large batches in groups, so that its memory is bounded.
@@ -21,7 +21,7 @@ from jaxmsm.filters.base import Filter
 Scores = Float[Array, "problems T"]
 Beliefs = Float[Array, "problems size"]
 
-# A gradient may need it once for each input, and this has it traced once for them all.
+# A gradient may call it once for each input, and `jit` traces it once for them all.
 traced_log_densities = jax.jit(log_densities)
 
 
@@ -120,14 +120,14 @@ class Kernels(ABC):
         else:
             blocks = _split(whole, count)
 
-            def advance(belief: Beliefs, block: Block) -> tuple[Beliefs, Beliefs]:
+            def step_forward(belief: Beliefs, block: Block) -> tuple[Beliefs, Beliefs]:
                 return self.forward(problem, belief, block)[0], belief
 
-            def retreat(later_bar: Beliefs, inputs: tuple[Beliefs, Block]) -> Any:
+            def step_back(later_bar: Beliefs, inputs: tuple[Beliefs, Block]) -> Any:
                 return self.backward(problem, later_bar, *inputs)
 
-            beliefs = jax.lax.scan(advance, start, blocks)[1]
-            start_bar, (scores, bars) = jax.lax.scan(retreat, self.end(start), (beliefs, blocks), reverse=True)
+            beliefs = jax.lax.scan(step_forward, start, blocks)[1]
+            start_bar, (scores, bars) = jax.lax.scan(step_back, self.end(start), (beliefs, blocks), reverse=True)
             scores, observations_bar = _joined((scores, bars.observations), whole)
             gradient = Problem._make((*jax.tree.map(lambda x: x.sum(0), bars[:3]), observations_bar))
         return scores, gradient._replace(probs=gradient.probs + pull(start_bar)[0])

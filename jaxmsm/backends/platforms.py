@@ -1,8 +1,8 @@
-"""One primitive for functions of independent problems, whose form depends on where JAX places them.
+"""Define one primitive for functions of independent problems whose implementation depends on the platform.
 
-The form is chosen, and traced, only when a program is lowered: the platform is not known before, and JAX retraces some
-operations then, which may be after a float64 setting has ended. Each `vmap` adds a leading axis of problems. Over many
-devices, each runs the function on its own share of those axes, so nothing inside it need know of sharding.
+The implementation is chosen, and traced, only when a program is lowered: the platform is not known before, and JAX
+retraces some operations then, which may be after a float64 setting has ended. Each `vmap` adds a leading axis of
+problems. On a mesh, each device runs the function on its own shard of those axes, so the function can ignore sharding.
 """
 
 import math
@@ -23,10 +23,10 @@ from jaxmsm.sharding import varying_alike
 
 
 class Platform(NamedTuple):
-    """Where a program will run."""
+    """The platform that a program will run on."""
 
     name: str  # "cpu", "cuda", or "other" for one that has no kernels
-    is_accelerator: bool  # as a CPU is too, while it rehearses one
+    is_accelerator: bool  # also true of a CPU that emulates one
     is_exported: bool = False
 
 
@@ -34,7 +34,7 @@ class Platform(NamedTuple):
 Axes = tuple[int, ...]
 
 HOST = Platform("cpu", False)
-# Derivatives come from the form that has no kernels.
+# Derivatives come from the implementation that has no kernels.
 _WITHOUT_KERNELS = Platform("other", True)
 
 
@@ -116,7 +116,7 @@ def _mapped(
 
 @dataclass(frozen=True)
 class _Derivative(Batched):
-    """Maps a call's arguments and their tangents to its results' tangents, or in reverse, their cotangents back."""
+    """A call's derivative: it maps arguments and tangents to the results' tangents, or in reverse, cotangents back."""
 
     call: _Call
     is_reverse: bool
@@ -154,8 +154,8 @@ def _transposed(cotangents: Any, *leaves: Any, call: _Call, axes: Axes) -> list[
 
 
 def _lowered(name: str, context: Any, *leaves: Any, call: _Call, axes: Axes) -> Any:
-    if (shared_out := _over_devices(context, call, axes)) is not None:
-        return mlir.lower_fun(shared_out)(context, *leaves)
+    if (sharded := _over_devices(context, call, axes)) is not None:
+        return mlir.lower_fun(sharded)(context, *leaves)
 
     platform = Platform(name, is_accelerator(name), context.module_context.lowering_parameters.for_export)
     rank = len(axes)
@@ -165,7 +165,7 @@ def _lowered(name: str, context: Any, *leaves: Any, call: _Call, axes: Axes) -> 
         if not math.prod(batch):
             return [jnp.zeros(batch + result.shape, result.dtype) for result in call.results]
         problems = [leaf.reshape(math.prod(batch), *leaf.shape[rank:]) for leaf in cast_floats(leaves, float)]
-        found = zip(_traced(call, platform, *problems), call.results, strict=True)
+        found = zip(traced_call(call, platform, *problems), call.results, strict=True)
         return [each.reshape(batch + result.shape).astype(result.dtype) for each, result in found]
 
     # These are one device's arrays by now, whatever their types say of a mesh.
@@ -176,7 +176,7 @@ def _lowered(name: str, context: Any, *leaves: Any, call: _Call, axes: Axes) -> 
 
 
 # Several programs may hold the same call, and this traces it once for them all.
-_traced = jax.jit(_Call.run, static_argnums=(0, 1))
+traced_call = jax.jit(_Call.run, static_argnums=(0, 1))
 
 
 def _over_devices(context: Any, call: _Call, axes: Axes) -> Any:

@@ -13,11 +13,9 @@ from jaxtyping import Array, Float
 from jaxmsm.filters.base import Belief, Dynamics, Filter
 from jaxmsm.model.covariates import NO_COVARIATES, Covariates, lacking
 from jaxmsm.model.densities import Density
-from jaxmsm.model.measurement import Measurement
 from jaxmsm.model.msm import MSM
 from jaxmsm.model.observation import Known, ObservationState, initial_observation_state, known_before
-from jaxmsm.model.rates import transition_matrices
-from jaxmsm.model.state_space import range_check, sector_log_scale, slowest_first
+from jaxmsm.model.state_space import range_check, sector_log_scale, slowest_first, transition_matrices
 
 
 class Emission(NamedTuple):
@@ -25,7 +23,7 @@ class Emission(NamedTuple):
     density: Density
     # The shock and half tick of a censored zero, where all zeros are alike: integrating once is far cheaper.
     typical_zero: tuple[Float[Array, "*batch"], Float[Array, "*batch"]] | None = None
-    measurement: tuple[Measurement, Float[Array, "*batch"]] | None = None  # with log sigma
+    measurement: tuple[Any, Float[Array, "*batch"]] | None = None  # with log sigma
 
 
 class Observations(NamedTuple):
@@ -63,6 +61,7 @@ def observe(
     observation_state: ObservationState | None = None,
     covariates: Covariates = NO_COVARIATES,
 ) -> tuple[Observations, Known]:
+    returns = jnp.where(returns == 0, jnp.nan, returns) if model.skips_zeros else returns
     start = initial_observation_state(model) if observation_state is None else observation_state
     known = known_before(model, start, returns, covariates)
     shrinkage = jnp.exp(-known.level / 2)

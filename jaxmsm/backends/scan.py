@@ -1,4 +1,4 @@
-"""The scans over time that drive every filter.
+"""Drive every filter with scans over time.
 
 Time is cut into blocks. Densities are computed a block at a time, outside the sequential loop, and
 the gradient keeps one belief per block and recomputes the rest, so memory grows slowly with T.
@@ -47,7 +47,7 @@ def from_blocks(tree: PyTree, steps: int) -> PyTree:
 
 
 def forward(filter: Filter, record: Callable[[Belief, Belief, Belief], PyTree]) -> Callable[..., Any]:
-    """A loop from (dynamics, belief, weights) to the last posterior, the records and the normalisers.
+    """Build a loop from (dynamics, belief, weights) to the last posterior, the records and the normalisers.
 
     `record` picks what to keep of each step's prior, predicted and posterior belief.
     """
@@ -84,7 +84,7 @@ def still_observed(blocks: Observations) -> Bool[Array, " blocks"]:
 
 
 def _scan_blocks(body: Callable[..., Any], carry: PyTree, inputs: PyTree, needed: Array, reverse: bool = False) -> Any:
-    """A scan that skips the blocks that are not `needed`, so that padding a series costs nothing."""
+    """Scan over the blocks, skipping those that are not `needed`, so that padding a series costs nothing."""
     if len(needed) == 1:
         return jax.lax.scan(body, carry, inputs)
     body = jax.jit(body)
@@ -109,14 +109,14 @@ def _scores_and_checkpoints(filter: Filter, setup: Setup, blocks: Observations) 
 
 @partial(jax.jit, static_argnums=0)
 def _batch_scores(filter: Filter, setup: Setup) -> Float[Array, "T batch"]:
-    """The log predictive density of each return."""
+    """Compute the log predictive density of each return."""
     blocks = into_blocks(setup.observations, block_length(setup))
     return from_blocks(_scores_and_checkpoints(filter, setup, blocks)[0], len(setup.observations.shock))
 
 
 @partial(jax.jit, static_argnums=0)
 def _batch_scores_and_gradient(filter: Filter, setup: Setup) -> tuple[Float[Array, "T batch"], Setup]:
-    """The scores, and the gradient of each member's total in every part of the problem."""
+    """Compute the scores, and the gradient of each member's total in every part of the problem."""
     blocks = into_blocks(setup.observations, block_length(setup))
     if len(blocks.shock) == 1:
         checkpoints = jax.tree.map(lambda x: x[None], setup.belief)

@@ -1,7 +1,7 @@
-"""A few shapes, so that one compiled program serves many lengths and horizons.
+"""Pad arrays to a few shapes, so that one compiled program serves many lengths and horizons.
 
 XLA keeps a program for each length, so a process that met many would run out of memory maps. Series are padded with
-gaps. Steps ahead go in blocks of one length, and the number that are real is only an argument.
+gaps. Steps ahead go in blocks of one length, and the number of real steps is a run-time argument.
 """
 
 import math
@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jaxmsm.backends.native.calls import is_native
 from jaxmsm.backends.scan import SKIPS_PADDING_FROM
@@ -22,14 +22,8 @@ BLOCK = 64
 Step = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
 
 
-def with_gaps(values: Float[np.ndarray, "T *more"], length: int) -> Float[np.ndarray, "length *more"]:
-    padded = np.full((length, *values.shape[1:]), np.nan, values.dtype)
-    padded[: len(values)] = values
-    return padded
-
-
 def padded_length(filter: Filter, length: int) -> int:
-    """The JAX filters skip the padding. The native ones still pay for its densities, but compile sooner."""
+    """Choose a padded length. JAX filters skip padding; native ones compute its densities, but compile sooner."""
     native = is_native(filter)
     size = max(_SHORTEST_NATIVE if native else SKIPS_PADDING_FROM, 1 << (length - 1).bit_length())
     is_fine = native or size > _COARSE_UP_TO
@@ -38,7 +32,7 @@ def padded_length(filter: Filter, length: int) -> int:
 
 
 def scan_first(count: Int[Array, ""], step: Step, carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
-    """`lax.scan` over the first `count` rows. The other rows of its output are zero."""
+    """Run `lax.scan` over the first `count` rows. The other rows of its output are zero."""
 
     def row(position: Array | int) -> PyTree:
         return jax.tree.map(lambda x: x[position], inputs)
@@ -55,7 +49,7 @@ def scan_first(count: Int[Array, ""], step: Step, carry: PyTree, inputs: PyTree)
 def in_blocks(
     advance: Callable[[int, PyTree, PyTree], tuple[PyTree, PyTree]], carry: PyTree, inputs: PyTree, block: int = BLOCK
 ) -> Iterator[PyTree]:
-    """Each block's outputs, in NumPy. `advance(count, carry, rows)` is a compiled `scan_first`."""
+    """Yield each block's outputs, in NumPy. `advance(count, carry, rows)` is a compiled `scan_first`."""
     length = len(jax.tree.leaves(inputs)[0])
     for first in range(0, length, block):
         count = min(block, length - first)

@@ -1,4 +1,4 @@
-"""MF2-GARCH (Conrad and Engle, 2025) with Student-t innovations.
+"""Define MF2-GARCH (Conrad and Engle, 2025) with Student-t innovations.
 
 The variance is h tau: a GJR factor of mean one, times a slow one that follows the recent errors r^2 / h.
 """
@@ -44,7 +44,7 @@ class Parameters(NamedTuple):
 
 
 def _decode(point: Any) -> tuple[Parameters, StudentT]:
-    """Each factor has a persistence, and a share of it that is news. A box then holds every constraint."""
+    """Convert each factor's persistence and share of news to parameters. In these, all constraints are bounds."""
     mu, fast, fast_news, of_losses, log_level, slow, slow_news, inverse_nu = point
     news = 2 * fast * fast_news
     short = news * (1 - of_losses), news * (2 * of_losses - 1), fast * (1 - fast_news)
@@ -54,7 +54,7 @@ def _decode(point: Any) -> tuple[Parameters, StudentT]:
 
 @jax.jit
 def factors(p: Parameters, returns: Float[Array, " T"]) -> tuple[Float[Array, " T"], Float[Array, " T"]]:
-    """h and tau before each return."""
+    """Compute the short-run factor h and the long-run factor tau before each return."""
 
     def step(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, Any]:
         (h, tau, total), (shock, leaving) = carry, inputs
@@ -89,7 +89,7 @@ def _loss(point: Float[Array, "8"], returns: Float[Array, " T"], count: int) -> 
 def forecast(
     p: Parameters, returns: Float[np.ndarray, " T"], first: int, kurtosis: float, horizon: int
 ) -> Float[np.ndarray, "origins horizon"]:
-    """The variance of returns[t], returns[t + 1], ... given those before t, for each t from `first` on."""
+    """Forecast the variance of returns[t], returns[t + 1], ... from those before t, for each t from `first` on."""
     h, tau = (np.asarray(x)[: len(returns)] for x in factors(p, _padded(returns)))
     past = np.r_[np.full(MEMORY, p.level), (returns - p.mu) ** 2 / h]
     errors = sliding_window_view(past, MEMORY)[first : len(returns), ::-1].T

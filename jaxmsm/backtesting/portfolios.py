@@ -1,4 +1,4 @@
-"""A portfolio's one-step risk out of sample, beside historical simulation, EWMA and DCC."""
+"""Backtest a portfolio's one-step risk, beside historical simulation, EWMA and DCC."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -10,22 +10,32 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxmsm.backtesting import scoring
-from jaxmsm.backtesting.baselines import chosen_from
-from jaxmsm.backtesting.garch import PORTFOLIO_BASELINES, PortfolioTask
-from jaxmsm.backtesting.result import MSM, Backtest, Failure, failure_table, shortfall_columns
+from jaxmsm.backtesting.baselines import PORTFOLIO_BASELINES, PortfolioTask, chosen_from
+from jaxmsm.backtesting.result import (
+    Backtest,
+    Entries,
+    Failure,
+    failure_table,
+    params_table,
+    refit_label,
+    shortfall_columns,
+)
 from jaxmsm.backtesting.windows import Plan, Window
+from jaxmsm.data.adapters import Data
 from jaxmsm.data.series import about, as_series, panel_members
 from jaxmsm.data.units import WHOLE, settle_units
-from jaxmsm.errors import InputError, muted
+from jaxmsm.errors import InputError, Message, captured, emit_once_each
+from jaxmsm.fitting.settings import settle
+from jaxmsm.fitting.spec import Spec
 from jaxmsm.inference.risk import Tails, levels_for
 from jaxmsm.portfolio.assets import Aligned, align
-from jaxmsm.portfolio.estimating import check_options, fit_portfolio
-from jaxmsm.portfolio.gains import Exposure
+from jaxmsm.portfolio.estimating import fit_joint
 from jaxmsm.portfolio.holdings import as_keyword, factors_of, matched
+from jaxmsm.portfolio.joint import update_joint
+from jaxmsm.portfolio.scenarios import Exposure
+from jaxmsm.portfolio.structures import check_has_no_regressors
 from jaxmsm.progress import progress_display
-from jaxmsm.results.remarks import warn_once
-from jaxmsm.results.risk_tests import fz0, risk_test_table
-from jaxmsm.terms.registry import READ_AGAIN, settled
+from jaxmsm.results.statistics import fz0, risk_test_table
 from jaxmsm.text import describe_date
 
 
@@ -57,7 +67,7 @@ class _Panel:
         return {name: own[(first <= rows[name]) & (rows[name] < stop)] for name, own in self.members.items()}
 
     def windows(self, plan: Plan) -> list[Window]:
-        """They count the common dates."""
+        """Lay out the windows, which count the common dates."""
         needed = max(plan.shortest, plan.window if isinstance(plan.window, int) else 0)
         if len(self.common) > needed:
             return plan.windows(len(self.common))
@@ -87,75 +97,81 @@ def _read(panel: Any, weights: Any, values: Any) -> _Panel:
     return _Panel(members, amounts[[bool(amount) and name not in still for name, amount in amounts.items()]])
 
 
-def _predict(panel: _Panel, window: Window, levels: list[float], options: Mapping[str, Any]) -> tuple[Tails, pd.Series]:
-    """The fit sees every asset's returns before the split, those of dates that are not scored too."""
-    first = panel.common[window.first] if window.first else 0
-    split = panel.common[window.split]
-    book = fit_portfolio(panel.between(first, split), **options)
-    amounts = panel.amounts.reindex(pd.Index(book.assets, tupleize_cols=False), fill_value=0.0)
-    amounts = book._matched(**as_keyword(amounts))
+def _predict(
+    panel: _Panel, window: Window, levels: list[float], spec: Spec, data: Data, structure: str
+) -> tuple[Tails, dict[str, float]]:
+    """Fit on every asset's returns before the split, those of dates that are not scored too, and predict the rest."""
+    first, split = panel.common[window.first] if window.first else 0, panel.common[window.split]
+    model, extras = fit_joint(panel.between(first, split), spec, data, structure, progress=False)
+    amounts = panel.amounts.reindex(pd.Index(model.assets, tupleize_cols=False), fill_value=0.0)
+    amounts, known = model.matched(**as_keyword(amounts)), len(model.table)
+    # The fits keep their calendars of events, and read the other tables again.
+    later = model.sources[-1].terms.schedules(data)[1]
+    model = update_joint(model, extras, panel.between(split, panel.common[window.stop - 1] + 1), later)[0]
+    holding = model.holding(amounts)
+    is_scored = np.isfinite(model.realised(holding)[known:])
+    return model.past_risk(holding, levels, known)[is_scored], model.params
 
-    later = {keyword: options.get(keyword) for keyword in READ_AGAIN}
-    known = len(book._table)
-    book = book.update(panel.between(split, panel.common[window.stop - 1] + 1), **later)
-    holding = book._holding(amounts)
-    is_scored = np.isfinite(book._realised(holding)[known:])
-    return book._past_risk(holding, levels, known)[is_scored], book.params
 
-
-def backtest_portfolio(returns: Any, weights: Any, values: Any, plan: Plan, options: Mapping[str, Any]) -> Backtest:
-    # A wrong option would otherwise fail in every window, after the rivals had done their work.
-    check_options(options)
-    of_fits = {name: value for name, value in options.items() if name not in ("k", "structure")}
-    settled(options["k"], {"preset": "forecast", **of_fits})
-
-    panel = _read(returns, weights, values)
-    levels = levels_for(plan.alpha)
+def backtest_portfolio(
+    returns: Any, weights: Any, values: Any, entries: Entries, is_named: bool, plan: Plan, structure: str
+) -> Backtest:
+    # A wrong option would otherwise fail in every window, after the baselines had done their work.
+    for spec, data in entries.values():
+        check_has_no_regressors(data, spec)
+        settle(spec, data)
+    panel, levels = _read(returns, weights, values), levels_for(plan.alpha)
     windows = panel.windows(plan)
-    rivals = chosen_from(plan.baselines, list(PORTFOLIO_BASELINES), list(PORTFOLIO_BASELINES))
-    first = windows[0].split
-    table = panel.returns.to_numpy()
-    dates = panel.returns.index
-    units = settle_units(options.get("units"), [own for _, own in panel.returns.iloc[:first].items()])
-    options = {**options, "units": units, "cov_type": None, "progress": False}
+    baselines = chosen_from(plan.baselines, list(PORTFOLIO_BASELINES), list(PORTFOLIO_BASELINES))
+    first, table, dates = windows[0].split, panel.returns.to_numpy(), panel.returns.index
+
+    stated = {spec.units for spec, _ in entries.values()} - {None}
+    if len(stated) > 1:
+        raise InputError("The Specs state different units for the same returns; give them one.")
+    units = settle_units(next(iter(stated), None), [own for _, own in panel.returns.iloc[:first].items()])
+    entries = {name: (spec.replace(units=units, cov_type=None), data) for name, (spec, data) in entries.items()}
     factors = factors_of(panel.amounts, units).to_numpy()
     exposure = Exposure(factors, np.zeros(len(factors)), WHOLE[units])
 
-    tails = {model: np.full((len(table) - first, len(levels), 2), np.nan) for model in (MSM, *rivals)}
+    tails = {name: np.full((len(table) - first, len(levels), 2), np.nan) for name in (*entries, *baselines)}
+    params: dict[str, dict[int, Any]] = {name: {} for name in entries}
     failures: list[Failure] = []
-    params, cautions = {}, []
+    raised: list[Message] = []
     with progress_display("Backtesting", len(windows), plan.progress) as advance:
         for window in windows:
             task = PortfolioTask(table[window.first : window.stop], window.split - window.first, exposure, levels)
-            for model, whole in tails.items():
+            for name, whole in tails.items():
                 part = whole[window.split - first : window.stop - first]
-                with muted() as raised:
+                with captured(mute=True) as own:
                     try:
-                        if model == MSM:
-                            part[:], params[window.split] = _predict(panel, window, list(levels), options)
+                        if name in entries:
+                            part[:], params[name][window.split] = _predict(
+                                panel, window, list(levels), *entries[name], structure
+                            )
                         else:
-                            part[:] = PORTFOLIO_BASELINES[model](task)
+                            part[:] = PORTFOLIO_BASELINES[name](task)
                     except (ValueError, RuntimeError) as error:
-                        failures.append((model, dates[window.split], str(error)))
-                label = f"The refit at {describe_date(dates[window.split])}"
-                cautions += [(category, label, message) for category, message in raised]
+                        failures.append((name, dates[window.split], str(error)))
+                raised += [message.about(refit_label(name, dates[window.split])) for message in own]
             advance()
-    warn_once(cautions)
+    emit_once_each(raised)
 
     scorable = {model: made for model, made in tails.items() if np.isfinite(made).any()}
-    failed = failure_table(failures, list(scorable))
+    failed = failure_table(failures, entries, scorable)
     gains = pd.Series(exposure.gains(table[first:]).sum(1), dates[first:])
     losses = scoring.tail_losses(scorable, gains.to_numpy(), plan.alpha)
     unscored = panel.common[-1] + 1 - panel.common[first] - len(gains)
     return Backtest(
         scores=pd.DataFrame({loss: own.mean() for (loss, _), own in losses.items()}).rename_axis("model"),
-        tests=scoring.comparison_table(losses, MSM, plan.seed),
+        tests=scoring.comparison_table(losses, next(iter(entries)), plan.seed),
         coverage=scoring.coverage_table(scorable, gains.to_numpy(), plan.alpha),
         risk_tests=risk_test_table(scorable, gains.to_numpy(), plan.alpha, plan.seed),
         forecasts=pd.concat({model: _dated(made, gains) for model, made in scorable.items()}, names=["model"]),
-        params=pd.DataFrame(params.values(), dates[list(params)]),
+        params=params_table(
+            {name: pd.DataFrame(own.values(), dates[list(own)]) for name, own in params.items()}, is_named
+        ),
         failures=failed,
-        name=f"{len(factors)} assets, {options['structure']} structure",
+        name=f"{len(factors)} assets, {structure} structure",
         alpha=plan.alpha,
         notes=(
             (f"Dates that were not scored, since some held asset has no return: {unscored:,}.",) if unscored else ()

@@ -1,19 +1,26 @@
 """What a backtest finds."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from jaxmsm.arguments import checks_keywords
+from jaxmsm.arguments import check_type, checks_keywords
+from jaxmsm.data.adapters import Data
+from jaxmsm.data.series import about
 from jaxmsm.errors import ConvergenceWarning, InputError, warn
+from jaxmsm.fitting.settings import settle
+from jaxmsm.fitting.spec import Spec, as_data, from_shorthand
 from jaxmsm.inference.risk import SHORTFALL_LEVEL, Tails
 from jaxmsm.results.summary import Summarised, Summary, View, note_lines, table_text
+from jaxmsm.terms.registry import INPUTS, check_keys, data_keys
+from jaxmsm.text import describe_date, listing
 from jaxmsm.writing import PathLike
 
 MSM = "MSM"
+Entries = Mapping[str, tuple[Spec, Data]]  # our models, by name. The first is the reference of the tests.
 Failure = tuple[str, Any, str]  # a model, the first date that it was to predict, and the cause
 
 
@@ -21,14 +28,16 @@ Failure = tuple[str, Any, str]  # a model, the first date that it was to predict
 class Backtest(Summarised):
     """What `backtest` found. Returns and risk are in the units of the returns that it was given, or in money.
 
+    The reference is the first model: "MSM", or the first of several named Specs.
+
     Attributes
     ----------
     scores : pandas.DataFrame
         For each model, the total log score (higher is better), and the mean QLIKE and MSE at each horizon (lower is
         better). For a portfolio, the mean FZ0 and quantile losses.
     tests : pandas.DataFrame
-        For each loss, horizon and model, the Diebold-Mariano test against MSM (positive favours MSM), and the p-value
-        for belonging to the model confidence set.
+        For each loss, horizon and model, the Diebold-Mariano test against the reference (positive favours it), and
+        the p-value for belonging to the model confidence set.
     coverage : pandas.DataFrame
         Each model's breaches of its value at risk, with Kupiec's and Christoffersen's tests.
     risk_tests : pandas.DataFrame
@@ -36,7 +45,7 @@ class Backtest(Summarised):
     forecasts : pandas.DataFrame
         For each model and date, what was predicted from the returns before that date.
     params : pandas.DataFrame
-        MSM's estimates, by the first date that each refit predicted.
+        Our estimates, by the first date that each refit predicted. With named Specs, their name comes before it.
     failures : pandas.DataFrame
         The windows that a model could not fit. Their dates are left out of every model's scores.
     name : hashable
@@ -59,14 +68,19 @@ class Backtest(Summarised):
     notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return f"<Backtest {self.name!r}: {', '.join(self.scores.index)}; {len(self.forecasts.loc[MSM]):,} dates>"
+        dates = len(self.forecasts.loc[self._reference])
+        return f"<Backtest {self.name!r}: {', '.join(self.scores.index)}; {dates:,} dates>"
+
+    @property
+    def _reference(self) -> str:
+        return str(self.scores.index[0])
 
     @property
     def _title(self) -> str:
         return "Backtest" if self.name is None else f"Backtest: {self.name}"
 
     def summary(self) -> Summary:
-        """Describe the contest.
+        """Describe the backtest.
 
         Returns
         -------
@@ -75,11 +89,10 @@ class Backtest(Summarised):
         """
         is_series = "log_score" in self.scores
         meaning = "higher log score is better; lower QLIKE and MSE are better" if is_series else "lower is better"
+        against = f"Diebold-Mariano against {self._reference} (positive favours {self._reference})"
         sections = {
             f"Scores: {meaning}": self.scores,
-            "Diebold-Mariano against MSM (positive favours MSM), and the model confidence set": self.tests.query(
-                "loss != 'mse'"
-            ),
+            f"{against}, and the model confidence set": self.tests.query("loss != 'mse'"),
             f"Coverage of the {100 * (1 - self.alpha):g}% one-step VaR": self.coverage,
         }
         parts = [f"{title}\n{table_text(table)}" for title, table in sections.items()]
@@ -88,16 +101,16 @@ class Backtest(Summarised):
         failed = [f"{row.model} failed from {row.date}: {row.message}" for row in self.failures.itertuples()]
         notes = [*self.notes, *failed[:5], *([f"{len(failed) - 5} more failed."] if len(failed) > 5 else [])]
         view = View(self._title, {**sections, "Tests of risk": self.risk_tests}, notes)
-        return Summary._of("\n\n".join([*parts, *note_lines(notes)]), view)
+        return Summary("\n\n".join([*parts, *note_lines(notes)]), view)
 
     @checks_keywords
     def plot(self, path: PathLike | None = None, *, ax: Any = None) -> Any:
-        """Draw MSM's breaches out of sample, and its running lead in log score, or for a portfolio in FZ0.
+        """Draw the reference's breaches out of sample, and its running lead in log score, or for a portfolio in FZ0.
 
         Parameters
         ----------
         path, ax
-            As in `FitResult.plot`. There are two panels, or one without rivals.
+            As in `FitResult.plot`. There are two panels, or one for a single model.
 
         Returns
         -------
@@ -107,7 +120,7 @@ class Backtest(Summarised):
         from jaxmsm.results import plots
 
         by_model = {model: self.forecasts.loc[model] for model in self.scores.index}
-        ours = by_model.pop(MSM)
+        ours = by_model.pop(self._reference)
         column, sign, measure = ("log_score", 1, "log score") if "log_score" in ours else ("fz0", -1, "FZ0")
         leads = {
             model: sign * (ours[column].to_numpy() - table[column].to_numpy()) for model, table in by_model.items()
@@ -132,12 +145,53 @@ def shortfall_columns(tails: Tails) -> Mapping[str, Any]:
     }
 
 
-def failure_table(failures: Sequence[Failure], scorable: Sequence[str]) -> pd.DataFrame:
-    """It warns of them, or refuses a backtest in which MSM predicted nothing."""
-    if MSM not in scorable:
-        cause = next(message for model, _, message in failures if model == MSM)
-        raise InputError(f"MSM failed in every window. The first: {cause}")
+def failure_table(failures: Sequence[Failure], ours: Iterable[str], scorable: Collection[str]) -> pd.DataFrame:
+    """List the failures and warn of them, or refuse a backtest in which one of our models predicted nothing."""
+    for name in ours:
+        if name not in scorable:
+            cause = next(message for model, _, message in failures if model == name)
+            raise InputError(f"{name} failed in every window. The first: {cause}")
     if failures:
-        warn(f"{len(failures)} fits failed, and their dates are not scored; see failures.", ConvergenceWarning)
+        message = "{count} fits failed, and their dates are not scored; see failures."
+        warn("refits_failed", ConvergenceWarning, message, count=len(failures))
     table = pd.DataFrame(failures, columns=["model", "date", "message"])
     return table.sort_values("date", kind="stable", ignore_index=True)
+
+
+def params_table(tables: Mapping[str, pd.DataFrame], is_named: bool) -> pd.DataFrame:
+    return pd.concat(tables, names=["model"]) if is_named else tables[MSM]
+
+
+def refit_label(name: str, date: object) -> str:
+    return f"The refit {'' if name == MSM else f'of {name} '}at {describe_date(date)}"
+
+
+def named_entries(
+    models: Mapping[Any, Any], data: Any, shorthand: Mapping[str, Any], baselines: Collection[str]
+) -> Entries:
+    """Give each named Spec its data: its own, or whatever it reads of that which they share."""
+    if not models:
+        raise InputError("The mapping of Specs is empty; give at least one, as in {'plain': jaxmsm.Spec()}.")
+    entries, used = {}, set[str]()
+    for name, model in models.items():
+        if not isinstance(name, str) or name in baselines:
+            raise InputError(f"Each Spec needs a name that is text, and that no baseline has; got {name!r}.")
+        spec, *own = model if isinstance(model, tuple | list) and len(model) == 2 else [model]
+        check_type(f"The model {name!r}", spec, Spec, "a jaxmsm.Spec, or a pair of one and its data")
+        with about(name):
+            spec, shared = from_shorthand(spec, data, shorthand)
+            known = [
+                key
+                for key in data_keys(spec.factors)
+                if key != INPUTS or any(not x.data_adapter() for x in spec.factors)
+            ]
+            entries[name] = spec, as_data(own[0]) if own else {key: x for key, x in shared.items() if key in known}
+            settle(*entries[name])
+        used |= set() if own else entries[name][1].keys()
+    check_keys(shared, data_keys([factor for spec, _ in entries.values() for factor in spec.factors]))
+    if unused := [key for key in shared if key not in used]:
+        raise InputError(
+            f"data has {listing(unused)}, which none of the Specs uses. A Spec with data of its own takes no other, "
+            "and inputs need a factor."
+        )
+    return entries

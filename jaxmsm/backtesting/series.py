@@ -1,38 +1,47 @@
 """Backtest one series' forecasts, beside the GARCH family's."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxmsm.arguments import check_count
 from jaxmsm.backtesting import scoring
 from jaxmsm.backtesting.baselines import choose_baselines, predict_baseline
-from jaxmsm.backtesting.result import MSM, Backtest, Failure, failure_table, shortfall_columns
+from jaxmsm.backtesting.result import (
+    Backtest,
+    Entries,
+    Failure,
+    failure_table,
+    params_table,
+    refit_label,
+    shortfall_columns,
+)
 from jaxmsm.backtesting.windows import Plan, Predictions, Window
-from jaxmsm.data.checks import Sample, usable_scale
-from jaxmsm.data.series import as_series
-from jaxmsm.errors import InputError
-from jaxmsm.fitting.estimate import Estimate
-from jaxmsm.fitting.procedure import estimate
-from jaxmsm.fitting.regression import least_squares
+from jaxmsm.data.adapters import Data
+from jaxmsm.data.checks import usable_scale
+from jaxmsm.data.series import about, as_series
+from jaxmsm.data.table import Table
+from jaxmsm.errors import InputError, Message, emit_once_each
+from jaxmsm.fitting.procedure import Estimate, estimate
 from jaxmsm.fitting.scheduler import run_coroutines
-from jaxmsm.fitting.settings import Settings
+from jaxmsm.fitting.settings import Settings, settle
+from jaxmsm.fitting.starts import least_squares
 from jaxmsm.frames import as_pandas
 from jaxmsm.inference import variance
-from jaxmsm.inference.futures import Origin
 from jaxmsm.inference.risk import levels_for, past_distributions, tails_of
-from jaxmsm.inference.variance import ForecastOptions
+from jaxmsm.inference.variance import ForecastOptions, Origin
 from jaxmsm.limits import MAX_HORIZON, check_result_size
-from jaxmsm.model.covariates import Covariates
+from jaxmsm.model.covariates import MEASURE, REGRESSORS, Covariates, Sample
 from jaxmsm.progress import progress_display
-from jaxmsm.results.estimating import warn_once_each
-from jaxmsm.results.risk_tests import risk_test_table
-from jaxmsm.terms.registry import driver_windows, for_fit, settled
-from jaxmsm.terms.time_of_day import stretch_ahead
+from jaxmsm.results.estimating import take_in
+from jaxmsm.results.statistics import risk_test_table
 
 # Steps between full searches. The refits in between start from the latest search's maximum.
 _SEARCH_EVERY = 250
@@ -41,41 +50,49 @@ _SEARCH_EVERY = 250
 def refit(
     sample: Sample, windows: Sequence[Window], settings: Settings
 ) -> Iterator[tuple[Window, Estimate | Exception]]:
-    """Each window's fit, as it finishes. No fit draws on returns after its own split."""
+    """Yield each window's fit as it finishes. No fit draws on returns after its own split."""
     settings = replace(settings, cov_type=None)
-    leaders: list[Window] = []
-    led_by = {}
+    searched: list[Window] = []
+    started_from = {}
     for window in windows:
-        if not leaders or window.split - leaders[-1].split >= _SEARCH_EVERY:
-            leaders.append(window)
+        if not searched or window.split - searched[-1].split >= _SEARCH_EVERY:
+            searched.append(window)
         else:
-            led_by[window] = leaders[-1]
+            started_from[window] = searched[-1]
     longest = max(window.split - window.first for window in windows)
     starts: dict[Window, Settings] = {}
-    for group in (leaders, list(led_by)):
+    for group in (searched, list(started_from)):
         fits = (
-            estimate(sample[w.first : w.split].padded(longest), starts.get(led_by.get(w, w), settings)) for w in group
+            estimate(sample[w.first : w.split].padded(longest), starts.get(started_from.get(w, w), settings))
+            for w in group
         )
         for position, outcome in run_coroutines(fits, len(group), longest):
-            if group is leaders and isinstance(outcome, Estimate) and outcome.status == "converged":
+            if group is searched and isinstance(outcome, Estimate) and outcome.status == "converged":
                 starts[group[position]] = replace(settings, starts=[outcome.params])
             yield group[position], outcome
 
 
 def predict(
-    fitted: Estimate, sample: Sample, window: Window, outlook: variance.ForecastOptions, alpha: float, ahead: Covariates
+    fitted: Estimate | Exception,
+    sample: Sample,
+    window: Window,
+    options: variance.ForecastOptions,
+    alpha: float,
+    ahead: Covariates,
 ) -> Predictions:
-    eve = Origin.start(fitted.filter, fitted.model()).after(sample[window.first : window.split - 1])[0]
-    origin = eve.after(sample[window.split - 1 : window.split])[0]
+    if isinstance(fitted, Exception):
+        raise fitted
+    before = Origin.start(fitted.filter, fitted.model()).after(sample[window.first : window.split - 1])[0]
+    origin = before.after(sample[window.split - 1 : window.split])[0]
     later = sample[window.split : window.stop]
     scores = origin.table(lambda _filter, _model, steps: steps.log_score, later)
-    variances = variance.from_every_origin(eve, sample[window.split - 1 : window.stop - 1], outlook, ahead)
+    variances = variance.from_every_origin(before, sample[window.split - 1 : window.stop - 1], options, ahead)
     return Predictions(scores, tails_of(past_distributions(origin, later)[0], levels_for(alpha)), variances)
 
 
 _DRIVERS_NOTE = (
-    "The baselines see no drivers. MSM takes the dates of events as known in advance, and holds variance_x at its "
-    "next row."
+    "The baselines see no drivers. MSM takes the dates of events as known in advance, and holds variance_x and any "
+    "inputs at their next row."
 )
 _SLOPES_NOTE = (
     "The baselines take their lags and regressors from least squares in each window, and every model's variances "
@@ -83,97 +100,132 @@ _SLOPES_NOTE = (
 )
 
 
+class _Model(NamedTuple):
+    """One of our models, with its data on the dates that are scored."""
+
+    settings: Settings
+    table: Table
+    sample: Sample
+    warnings: list[Message]
+
+    @classmethod
+    def of(cls, series: pd.Series, settings: Settings, data: Data) -> Self:
+        kept = ~np.isnan(Sample(series.to_numpy()).scored(settings.zeros.policy).returns)
+        usable_scale(series.to_numpy()[kept], estimating=True)
+        return cls(settings, *take_in(series, data, settings.structure.terms, kept))
+
+    def known_ahead(self, first: int, horizon: int) -> Covariates:
+        """Give what was known of the steps ahead before each row from `first` on."""
+        later = self.sample[first:].padded(len(self.sample) - first + horizon - 1)
+        return self.settings.structure.terms.known_ahead(later.covariates, horizon, self.table, first)
+
+
+class _Record:
+    """Every model's predictions from row `first` on, and the windows that failed."""
+
+    def __init__(self, names: Sequence[str], dates: pd.Index, first: int, horizon: int, alpha: float) -> None:
+        count = len(dates) - first
+        check_result_size("The forecasts", len(names) * count * horizon, "Use shorter horizons.")
+        shapes = count, (count, len(levels_for(alpha)), 2), (count, horizon)
+        self.predictions = {name: Predictions._make(np.full(shape, np.nan) for shape in shapes) for name in names}
+        self.failures: list[Failure] = []
+        self.dates, self.first = dates, first
+
+    def attempt(self, name: str, window: Window, predict: Callable[[], Predictions]) -> None:
+        try:
+            for whole, part in zip(self.predictions[name], predict(), strict=True):
+                whole[window.split - self.first : window.stop - self.first] = part
+        except Exception as error:
+            self.failures.append((name, self.dates[window.split], str(error)))
+
+
 def backtest_series(
-    returns: Any, k: int, plan: Plan, horizons: Sequence[int], paths: int, options: Mapping[str, Any]
+    returns: Any, entries: Entries, is_named: bool, plan: Plan, horizons: Sequence[int], paths: int
 ) -> Backtest:
     returns, alpha = as_pandas(returns), plan.alpha
     if isinstance(returns, Mapping) or np.shape(returns)[1:] not in ((), (1,)):
         raise InputError("returns must be one series. To backtest a portfolio, give its weights or values too.")
-    series, settings = as_series(returns), settled(k, options)
-    kept = ~np.isnan(Sample(series.to_numpy()).scored(settings.zeros.policy).returns)
-    usable_scale(series.to_numpy()[kept], estimating=True)
-    (series, *_), sample = for_fit(series, options, settings.structure, kept)
-    values = sample.returns
-    windows = plan.windows(len(values))
+    series, ours = as_series(returns), {}
+    for name, (spec, data) in entries.items():
+        with about(name) if is_named else nullcontext():
+            ours[name] = _Model.of(series, settle(spec, data), data)
+    if len({len(model.sample) for model in ours.values()}) > 1:
+        raise InputError(
+            "Only some of the Specs have zeros='missing', so they would score other returns; give it to all."
+        )
+    reference, (settings, table, sample, _) = next(iter(ours.items()))
+    # The baselines take the mean of the reference, and the first realised measure that any of ours has.
+    measures = (model.sample.covariates.log_measure for model in ours.values())
+    sample = replace(
+        sample, covariates=sample.covariates.with_data(MEASURE, next((x for x in measures if x is not None), None))
+    )
+    baselines = choose_baselines(plan.baselines, sample.covariates.log_measure is not None)
+    series, values, windows = table.series, sample.returns, plan.windows(len(sample))
+
     horizons = sorted({check_count("Each of horizons", each, 1, MAX_HORIZON) for each in np.atleast_1d(horizons)})
     if not horizons:
         raise InputError("horizons is empty; give at least one, such as (1, 20).")
-    outlook, first = ForecastOptions(horizons[-1], paths, plan.seed), windows[0].split
-    models = [MSM, *choose_baselines(plan.baselines, sample.covariates.log_measure is not None)]
-    stretch = stretch_ahead(series, settings.structure, outlook.horizon)
-    count = len(values) - first
-    check_result_size("The forecasts", len(models) * count * outlook.horizon, "Use shorter horizons.")
-    shapes = count, (count, len(levels_for(alpha)), 2), (count, outlook.horizon)
-    predictions = {model: Predictions._make(np.full(shape, np.nan) for shape in shapes) for model in models}
-    failures: list[Failure] = []
-    estimates, residuals = {}, values.copy()
+    options, first = ForecastOptions(horizons[-1], paths, plan.seed), windows[0].split
+    record = _Record([*ours, *baselines], series.index, first, options.horizon, alpha)
+    estimates: dict[str, dict[int, Estimate]] = {name: {} for name in ours}
+    residuals, mean = values.copy(), "zero" if settings.structure.mean == "zero" else "constant"
 
-    def attempt(model: str, window: Window, predict: Callable[[], Predictions]) -> None:
-        try:
-            for whole, part in zip(predictions[model], predict(), strict=True):
-                whole[window.split - first : window.stop - first] = part
-        except Exception as error:
-            failures.append((model, series.index[window.split], str(error)))
+    with progress_display("Backtesting", len(windows) * len(ours), plan.progress) as advance:
+        for name, model in ours.items():
+            known = model.known_ahead(first, options.horizon)
+            for window, outcome in refit(model.sample, windows, model.settings):
+                ahead = jax.tree.map(itemgetter(slice(window.split - first, window.stop - first)), known)
+                record.attempt(name, window, partial(predict, outcome, model.sample, window, options, alpha, ahead))
+                estimates[name] |= {window.split: outcome} if isinstance(outcome, Estimate) else {}
+                # The baselines are fitted while our next refits run.
+                if name == reference:
+                    seen, split = sample[window.first : window.stop], window.split - window.first
+                    shifts = least_squares(settings.structure, seen, split).shifts
+                    residuals[window.split : window.stop] -= shifts[split:]
+                    for baseline in baselines:
+                        task = baseline, seen, split, shifts, mean, options.horizon, alpha
+                        record.attempt(baseline, window, partial(predict_baseline, *task))
+                advance()
+    emit_once_each(
+        note.about(refit_label(name, series.index[split]))
+        for name, found in estimates.items()
+        for split in sorted(found)
+        for note in (*ours[name].warnings, *found[split].notes)
+    )
 
-    def predict_msm(outcome: Estimate | Exception, window: Window) -> Predictions:
-        if isinstance(outcome, Exception):
-            raise outcome
-        estimates[window.split] = outcome
-        times = stretch and np.log(stretch.ahead(window.split, window.stop, outlook.horizon))
-        rows = window.stop - window.split + outlook.horizon - 1
-        later = sample[window.split : window.split + rows].padded(rows)
-        ahead = Covariates(times, drivers=driver_windows(later.covariates, settings.structure, outlook.horizon))
-        return predict(outcome, sample, window, outlook, alpha, ahead)
-
-    with progress_display("Backtesting", len(windows), plan.progress) as advance:
-        for each, outcome in refit(sample, windows, settings):
-            attempt(MSM, each, partial(predict_msm, outcome, each))
-            seen, split = sample[each.first : each.stop], each.split - each.first
-            shifts = least_squares(settings.structure, seen, split).shifts
-            residuals[each.split : each.stop] -= shifts[split:]
-            task = (
-                seen,
-                split,
-                shifts,
-                "zero" if settings.structure.mean == "zero" else "constant",
-                outlook.horizon,
-                alpha,
-            )
-            for name in models[1:]:
-                attempt(name, each, partial(predict_baseline, name, *task))
-            advance()
-    warn_once_each((f"The refit at {series.index[split]}", fitted) for split, fitted in estimates.items())
     # A model with no prediction at all would leave no dates to compare the others on.
-    scorable = {model: made for model, made in predictions.items() if np.isfinite(made.log_score).any()}
-    failed = failure_table(failures, list(scorable))
-    tails = {model: made.tails for model, made in scorable.items()}
+    scorable = {name: made for name, made in record.predictions.items() if np.isfinite(made.log_score).any()}
+    failed = failure_table(record.failures, ours, scorable)
+    tails = {name: made.tails for name, made in scorable.items()}
     losses = scoring.losses_of(scorable, residuals[first:], horizons)
-    splits = sorted(estimates)
+    forecasts = {name: _dated(made, series.iloc[first:], horizons) for name, made in scorable.items()}
+    notes = [_SLOPES_NOTE] * bool(settings.structure.slopes) + [_DRIVERS_NOTE] * any(map(_has_drivers, ours.values()))
+    untested = "Too few dates were scored to test the losses at horizon {}, so they have no p-values."
     return Backtest(
         scores=scoring.score_table(losses),
-        tests=scoring.comparison_table(losses, MSM, plan.seed),
+        tests=scoring.comparison_table(losses, reference, plan.seed),
         coverage=scoring.coverage_table(tails, values[first:], alpha),
         risk_tests=risk_test_table(tails, values[first:], alpha, plan.seed),
-        forecasts=pd.concat(
-            {m: _dated(made, series.iloc[first:], horizons) for m, made in scorable.items()}, names=["model"]
-        ),
-        params=pd.DataFrame(
-            [{"status": estimates[s].status, **estimates[s].params} for s in splits], series.index[splits]
-        ),
+        forecasts=pd.concat(forecasts, names=["model"]),
+        params=params_table({name: _params(found, series.index) for name, found in estimates.items()}, is_named),
         failures=failed,
         name=series.name,
         alpha=alpha,
-        notes=((_SLOPES_NOTE,) if settings.structure.slopes else ())
-        + ((_DRIVERS_NOTE,) if settings.structure.drivers else ())
-        + tuple(
-            f"Too few dates were scored to test the losses at horizon {horizon}, so they have no p-values."
-            for horizon in scoring.untested_horizons(losses)
-        ),
+        notes=(*notes, *map(untested.format, scoring.untested_horizons(losses))),
     )
 
 
+def _has_drivers(model: _Model) -> bool:
+    return bool(model.table.columns.keys() - {MEASURE, REGRESSORS})
+
+
+def _params(estimates: Mapping[int, Estimate], dates: pd.Index) -> pd.DataFrame:
+    splits = sorted(estimates)
+    return pd.DataFrame([{"status": estimates[n].status, **estimates[n].params} for n in splits], dates[splits])
+
+
 def _dated(made: Predictions, returns: pd.Series, horizons: Sequence[int]) -> pd.DataFrame:
-    """variance_h is for the sum of h returns, starting with that date's."""
+    """Tabulate a model's predictions. variance_h is for the sum of h returns, starting with that date's."""
     variances = {f"variance_{horizon}": made.variance[:, :horizon].sum(1) for horizon in horizons}
     columns = {"return": returns.to_numpy(), "log_score": made.log_score, "value_at_risk": made.tails[:, 0, 0]}
     return pd.DataFrame({**columns, **variances, **shortfall_columns(made.tails)}, returns.index)

@@ -1,4 +1,4 @@
-"""The windows of a backtest, what a model predicts in each, and the fitting that the baselines share."""
+"""Define a backtest's windows, a model's predictions in each, and the fitting that the baselines share."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -14,11 +14,13 @@ from jaxmsm.model.densities import Density
 from jaxmsm.model.mixture import Mixture
 from jaxmsm.model.state_space import in_numpy
 
+Point = Float[np.ndarray, " n"]
+
 _SHORTEST_WINDOW = 100
 
 
 class Window(NamedTuple):
-    """Fit on returns[first:split], then predict returns[split:stop]."""
+    """A window that fits on returns[first:split], and then predicts returns[split:stop]."""
 
     first: int
     split: int
@@ -26,7 +28,7 @@ class Window(NamedTuple):
 
 
 class BaselineTask(NamedTuple):
-    """What a baseline is asked: to fit returns[:split], and predict each later one."""
+    """The input of a baseline, which must fit returns[:split] and predict each later return."""
 
     returns: Float[np.ndarray, " T"]
     split: int
@@ -41,7 +43,7 @@ class BaselineTask(NamedTuple):
 
 
 class Predictions(NamedTuple):
-    """One row per predicted date, made from the returns before that date."""
+    """A model's predictions, with a row per date, each made from the returns before that date."""
 
     log_score: Float[np.ndarray, " n"]
     tails: Tails
@@ -61,7 +63,7 @@ class Plan(NamedTuple):
 
     @property
     def shortest(self) -> int:
-        """A backtest needs more dates than this."""
+        """The number of dates that a backtest must exceed."""
         return 2 * _SHORTEST_WINDOW if self.window is None else _SHORTEST_WINDOW
 
     def windows(self, length: int) -> list[Window]:
@@ -77,13 +79,10 @@ class Plan(NamedTuple):
         return [Window(split - first if is_rolling else 0, split, min(split + step, length)) for split in splits]
 
 
-Point = Float[np.ndarray, " n"]
-
-
 def best_of(
     name: str, loss: Callable[[Point], Any], starts: Iterable[Any], bounds: Sequence[tuple[float, float]], mean: str
 ) -> Point:
-    """The lowest minimum from the starts. `loss` also gives its gradient, and the first coordinate is the mean."""
+    """Find the lowest minimum from the starts. `loss` also gives its gradient, and the first coordinate is the mean."""
     from scipy import optimize
 
     def plain(point: Point) -> tuple[float, Point]:

@@ -7,7 +7,7 @@ import sys
 import warnings
 
 from jaxmsm.cli.commands import app
-from jaxmsm.cli.terminal import notice, show_warning
+from jaxmsm.cli.terminal import show_warning, tell
 from jaxmsm.errors import InputError, is_out_of_memory
 
 
@@ -22,13 +22,13 @@ def main() -> None:
     try:
         app(prog_name="jaxmsm")
     except (InputError, OSError) as error:
-        notice(f"Error: {error}")
+        tell(f"Error: {error}")
         sys.exit(1)
     except Exception as error:
         if is_out_of_memory(error):
-            notice("Error: out of memory. Use a shorter series, a smaller k, or fewer columns.")
+            tell("Error: out of memory. Use a shorter series, a smaller k, or fewer columns.")
             sys.exit(1)
         if os.environ.get("JAXMSM_DEBUG"):
             raise
-        notice(f"Unexpected error: {type(error).__name__}: {error}. Set JAXMSM_DEBUG=1 to see where.")
+        tell(f"Unexpected error: {type(error).__name__}: {error}. Set JAXMSM_DEBUG=1 to see where.")
         sys.exit(1)

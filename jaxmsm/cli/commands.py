@@ -12,7 +12,7 @@ from jaxmsm.cli.options import (
     Alphas,
     Annualize,
     Components,
-    Data,
+    Files,
     Holdings,
     Joining,
     Margins,
@@ -82,7 +82,7 @@ def jaxmsm(
 @app.command(cls=_Command)
 @grouped
 def fit(
-    data: Data,
+    data: Files,
     model: Model,
     out: Output,
     k: Components = None,
@@ -92,8 +92,8 @@ def fit(
     ] = "wald",
 ) -> None:
     """Fit every series in a file. --output saves the fits, and lets a killed run resume."""
-    from jaxmsm.cli.fitting import run_fit
     from jaxmsm.cli.job import Job
+    from jaxmsm.cli.reports import run_fit
 
     run_fit(Job(data, model, out), k, scheduler, intervals)
 
@@ -101,7 +101,7 @@ def fit(
 @app.command("filter", cls=_Command)
 @grouped
 def filter_states(
-    data: Data,
+    data: Files,
     model: Model,
     out: Output,
     k: Components = None,
@@ -125,7 +125,7 @@ def filter_states(
 @app.command(cls=_Command)
 @grouped
 def forecast(
-    data: Data,
+    data: Files,
     model: Model,
     out: Output,
     k: Components = None,
@@ -145,13 +145,13 @@ def forecast(
     report: Report = None,
 ) -> None:
     """Volatility, VaR and expected shortfall ahead, for each series. FILE may be a saved fit."""
-    from jaxmsm.cli.forecasts import Stakes, run_forecast
+    from jaxmsm.cli.forecasts import RiskOptions, run_forecast
     from jaxmsm.cli.job import Job
 
     run_forecast(
         Job(data, model, out, update, save, report),
         k,
-        Stakes(levels(alpha), side, simple),
+        RiskOptions(levels(alpha), side, simple),
         every_origin,
         paths,
         horizon=horizon,
@@ -164,7 +164,7 @@ def forecast(
 @app.command(cls=_Command)
 @grouped
 def portfolio(
-    data: Data,
+    data: Files,
     holdings: Holdings,
     joining: Joining,
     model: Margins,
@@ -190,7 +190,7 @@ def portfolio(
 @app.command(cls=_Command)
 @grouped
 def diagnose(
-    data: Data,
+    data: Files,
     model: Model,
     out: Output,
     k: Components = None,
@@ -211,7 +211,7 @@ def diagnose(
 @app.command(cls=_Command)
 @grouped
 def select(
-    data: Data,
+    data: Files,
     model: Model,
     out: Output,
     ks: Annotated[str, typer.Option("-k", help="The values of k to compare, such as 1-10,15.")] = "1-10",
@@ -227,7 +227,7 @@ def select(
 @app.command(cls=_Command)
 @grouped
 def backtest(
-    data: Data,
+    data: Files,
     holdings: Holdings,
     model: Model,
     out: Output,
@@ -243,7 +243,7 @@ def backtest(
     paths: Annotated[int, typer.Option(help="Simulated paths, with --leverage.")] = 2000,
     seed: Seed = 0,
 ) -> None:
-    """Compare MSM's out-of-sample forecasts with GARCH's, or a portfolio's risk with its rivals'."""
+    """Compare MSM's out-of-sample forecasts with GARCH's, or a portfolio's risk with its baselines'."""
     from jaxmsm.cli.job import Job
     from jaxmsm.cli.portfolios import run_backtest
 
@@ -265,7 +265,7 @@ def backtest(
 @app.command(cls=_Command)
 @grouped
 def simulate(
-    data: Data,
+    data: Files,
     model: Model,
     out: Output,
     k: Components = None,
@@ -295,10 +295,10 @@ def simulate(
 @app.command(cls=_Command)
 @grouped
 def gmm(
-    data: Data,
+    data: Files,
     out: Output,
     k: Annotated[int, typer.Option("-k", help="Number of components.")] = 10,
-    multipliers: Annotated[str, typer.Option(help="Their law: binomial or lognormal.")] = "binomial",
+    multipliers: Annotated[str, typer.Option(help="Their distribution: binomial or lognormal.")] = "binomial",
     horizon: Annotated[int, typer.Option(help="Steps ahead.")] = 20,
     annualize: Annualize = None,
 ) -> None:

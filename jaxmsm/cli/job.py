@@ -5,14 +5,13 @@ import sys
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from rich.console import Console
 
-import jaxmsm
 from jaxmsm.arguments import check_choice
 from jaxmsm.cli.data import (
     chosen_series,
@@ -21,24 +20,30 @@ from jaxmsm.cli.data import (
     measure_of,
     only,
     read_companions,
-    read_contents,
     read_files,
+    read_main,
     units_by_overlap,
-    with_units,
 )
-from jaxmsm.cli.options import Data, Model, Output, one_or_list
-from jaxmsm.cli.terminal import configure_cache, notice
-from jaxmsm.data.updates import NothingNew
-from jaxmsm.errors import DataWarning, InputError, JaxmsmWarning, muted, overheard, warn
+from jaxmsm.cli.options import Files, Model, Output, one_or_list
+from jaxmsm.cli.specs import Imported, as_factors_read, from_flags, specs_named
+from jaxmsm.cli.terminal import configure_cache, tell
+from jaxmsm.data.adapters import Data
+from jaxmsm.data.updates import NothingNew, continuation
+from jaxmsm.errors import DataWarning, InputError, JaxmsmWarning, Message, captured, warn
+from jaxmsm.fitting.spec import Spec, as_data
 from jaxmsm.limits import UNITS
-from jaxmsm.readers.folders import Contents, files_of, is_several
-from jaxmsm.results.fit import FitResult
-from jaxmsm.results.panel import PanelResult
-from jaxmsm.results.saved import is_saved_fit
+from jaxmsm.model.covariates import MEASURE
+from jaxmsm.portfolio.joint import Extras, JointModel
+from jaxmsm.portfolio.saved import open_saved
+from jaxmsm.readers import Contents, files_of, is_several
+from jaxmsm.results.estimating import fit_panel, fit_series
+from jaxmsm.results.fitted import Fitted
+from jaxmsm.results.panel import Panel
+from jaxmsm.results.saved import is_saved_fit, write_fits
+from jaxmsm.terms.events import Events
+from jaxmsm.terms.registry import INPUTS
 from jaxmsm.text import listing
-from jaxmsm.writing import check_writable, csv_text, json_text, locked, write_text
-
-DEFAULT_K = 8
+from jaxmsm.writing import Provenance, check_writable, csv_text, json_text, locked, write_text
 
 Plot = Callable[[Path], Any] | None
 
@@ -46,7 +51,7 @@ Plot = Callable[[Path], Any] | None
 class Job:
     def __init__(
         self,
-        data: Data,
+        data: Files,
         model: Model,
         out: Output,
         update: list[str] | None = None,
@@ -58,11 +63,11 @@ class Job:
         """`reads` and `writes` are any files that a command's own options name."""
         self.data, self.model, self.out, self.save, self.report = data, model, out, save, report
         self.update = one_or_list(update)
-        self._doubts: list[str] = []
+        self._warnings: list[Message] = []
         self._unread: dict[str, str] = {}
         self._check_targets(reads, writes or {})
         if problem := configure_cache(not out.no_cache):
-            notice(f"Running without the compilation cache: {problem}.")
+            tell(f"Running without the compilation cache: {problem}.")
 
     def _check_targets(self, reads: Sequence[str | None], writes: Mapping[str, Path | None]) -> None:
         paths = {
@@ -92,32 +97,32 @@ class Job:
 
     @contextmanager
     def reading(self) -> Iterator[None]:
-        """The warnings raised inside go into any report. A job that is run again raises them again."""
-        with overheard() as heard:
+        """Keep the warnings that are raised inside, for any report. A job that is run again raises them again."""
+        with captured() as raised:
             yield
-        self._doubts += heard
+        self._warnings += raised
 
     def contents(self, suggest: bool = True) -> Contents:
         with self.reading():
-            contents = read_contents(self.data, suggest)
+            contents = read_main(self.data, suggest)
         self._unread |= contents.unread
         return contents
 
     def later(self, measured: bool) -> Contents:
-        """What --update names."""
+        """Read what --update names."""
         with self.reading():
             contents = read_files(self.data, self.update, self.data.realized or ("auto" if measured else None))
         self._unread |= contents.unread
         return contents
 
-    def without_refused(self, later: Contents, fits: Mapping[str, FitResult]) -> Contents:
-        """Among several files, one that does not continue its fit is as bad as one that cannot be read."""
+    def without_refused(self, later: Contents, fits: Mapping[str, Fitted]) -> Contents:
+        """Leave out, of several files, any that does not continue its fit, as if it could not be read."""
         causes = {}
         for name in later.returns if is_several(self.update) else ():
             try:
-                with muted(), suppress(NothingNew):
-                    if name in fits and fits[name]._estimate.is_usable:
-                        fits[name]._history.continuation(later.returns[name], fits[name].zeros)
+                with captured(mute=True), suppress(NothingNew):
+                    if name in fits and fits[name].is_usable:
+                        continuation(fits[name].history, later.returns[name], fits[name].estimate.zeros.policy)
             except InputError as error:
                 causes[name] = f"{name}: {error}"
         if len(causes) >= len(fits.keys() & set(later.returns)):
@@ -125,131 +130,150 @@ class Job:
 
         with self.reading():
             for cause in causes.values():
-                warn(f"Left out {cause}", DataWarning)
+                warn("file_left_out", DataWarning, "Left out {cause}", cause=cause)
         self._unread |= causes
         prices = {name: price for name, price in later.last_prices.items() if name not in causes}
         return later._replace(returns=later.returns.drop(columns=list(causes)), last_prices=prices)
 
     @cached_property
-    def companions(self) -> dict[str, Any]:
+    def imported(self) -> dict[str, Imported]:
+        return specs_named(self.model)
+
+    @property
+    def own(self) -> Imported | None:
+        """The one Spec that --spec names, if any, with its data."""
+        if len(self.imported) > 1:
+            raise InputError(f"This command takes one Spec, and --spec names {listing(list(self.imported))}.")
+        return next(iter(self.imported.values()), None)
+
+    def spec(self, k: int | None, defaults: Mapping[str, Any] = {}) -> Spec:
+        return from_flags(self.model, self.own and self.own.spec, k, defaults)
+
+    @cached_property
+    def _tables(self) -> Data:
         with self.reading():
             return read_companions(self.data)
 
-    @property
-    def ahead(self) -> dict[str, Any]:
-        """The tables whose later rows a forecast reads."""
-        return {keyword: self.companions[keyword] for keyword in ("x", "variance_x")}
+    def data_for(self, imported: Imported | None) -> Data:
+        """Join the flags' dated tables to any data that came with a Spec."""
+        tables = dict(self._tables)
+        if imported is None:
+            return tables
+        if INPUTS in tables:
+            tables[INPUTS] = as_factors_read(tables[INPUTS], imported.spec.factors)
+        if twice := tables.keys() & imported.data.keys():
+            raise InputError(f"{min(twice)} was given both by --spec and by a flag; give it once.")
+        return {**imported.data, **tables}
+
+    @cached_property
+    def companions(self) -> Data:
+        """All the data beside the returns, but for a realised measure that is read with them."""
+        return self.data_for(self.own)
 
     @property
-    def beside_update(self) -> dict[str, Any]:
-        """The tables that go with new returns. The events were taken when the fit was made or loaded."""
-        return {
-            keyword: table for keyword, table in self.companions.items() if keyword != "events" and table is not None
-        }
+    def ahead(self) -> Data:
+        """The data for updates and forecasts. The events were taken when the fit was made or loaded."""
+        return {key: table for key, table in self.companions.items() if key != Events.keyword}
 
-    def options(self, contents: Contents, series: pd.Series | None = None) -> dict[str, Any]:
-        """The keywords of a fit of one series, or of all."""
-        realized = measure_of(contents, series)
-        return {"realized": realized, **self.companions, "units": "percent", **self.model.fit_options()}
-
-    def fit(self, contents: Contents, k: int | None) -> FitResult:
+    def fit(self, contents: Contents, k: int | None) -> Fitted:
         series = chosen_series(contents)
         with working("Compiling and fitting"):
-            return jaxmsm.fit(series, DEFAULT_K if k is None else k, **self.options(contents, series))
+            return fit_series(series, self.spec(k), as_data(self.companions, realized=measure_of(contents, series)))
 
-    def fit_many(self, contents: Contents, k: int | None, **options: Any) -> PanelResult:
-        options |= self.options(contents)
-        return jaxmsm.fit_many(contents.returns, DEFAULT_K if k is None else k, progress=True, **options)
+    def fit_many(self, contents: Contents, k: int | None, **options: Any) -> Panel:
+        data = as_data(self.companions, realized=contents.measures)
+        return fit_panel(contents.returns, self.spec(k), data, progress=True, **options)
 
-    def fitted(self, k: int | None) -> FitResult:
-        """The one series' fit: saved or new, advanced over any update, and saved again if that was asked."""
-        (result,) = self.fits(k, several=False).values()
-        return result
+    def fitted(self, k: int | None) -> Fitted:
+        """Give the one series' fit: saved or new, advanced over any update, and saved again if that was asked."""
+        (fitted,) = self.fits(k, several=False).values()
+        return fitted
 
-    def fits(self, k: int | None, several: bool = True) -> dict[Hashable, FitResult]:
-        """Like `fitted`, for each series that was chosen."""
+    def fits(self, k: int | None, several: bool = True) -> dict[Hashable, Fitted]:
+        """Do as `fitted` does, for each series that was chosen."""
         with self.turn():
-            whole = self._whole(k, several)
-            names = self._chosen(whole) if isinstance(whole, PanelResult) else [whole.name]
+            whole, source = self._saved(k) if self.has_saved_fit else (self._new(k, several), None)
+            is_panel = isinstance(whole, Panel)
+            panel = whole if isinstance(whole, Panel) else Panel.of([whole])
+            names = self._chosen(panel) if is_panel else list(panel)
             names = names if several else [only(names)]
+            if self.has_saved_fit:
+                panel = self._with_units(panel)
             if self.update is not None:
-                whole = self._advanced(whole, names)
-            self.keep(whole)
-        return {name: _member(whole, name) for name in names}
+                panel = self._advanced(panel, names, is_panel)
+            self.keep(partial(write_fits, fits=panel.values(), panel=is_panel, source=source))
+        return {name: panel[name] for name in names}
 
-    def _whole(self, k: int | None, several: bool) -> FitResult | PanelResult:
-        if self.has_saved_fit:
-            return self._saved(k)._with_events(self.companions["events"])
+    def _new(self, k: int | None, several: bool) -> Fitted | Panel:
         contents = self.contents()
         return self.fit_many(contents, k) if contents.returns.shape[1] > 1 and several else self.fit(contents, k)
 
     def turn(self) -> AbstractContextManager[None]:
-        """Jobs that save to one file take turns from loading to saving, so that each builds on the last."""
+        """Make jobs that save to one file take turns from loading to saving, so that each builds on the last."""
         return nullcontext() if self.save is None else locked(check_writable(self.save))
 
-    def keep(self, result: Any, **options: Any) -> None:
+    def keep(self, write: Callable[[Path], None]) -> None:
         if self.save is not None:
-            result.save(self.save, **options)
-            notice(f"Saved {self.save}.")
+            write(self.save)
+            tell(f"Saved {self.save}.")
 
     @property
     def has_saved_fit(self) -> bool:
         return isinstance(self.data.file, str) and self.data.example is None and is_saved_fit(self.data.file)
 
-    def loaded(self) -> Any:
-        if self.model != type(self.model)():
+    def loaded(self) -> tuple[Fitted | Panel | JointModel, Extras]:
+        """Open the saved fit. Any --spec only supplies its factors and its density."""
+        if self.model.changed_options():
             raise InputError("A saved fit brings its own model, so leave out the model and fit options.")
         for flag, what in {"--realized": "measure", "--implied": "implied volatility"}.items():
             if flag in self.data.others and self.update is None:
                 raise InputError(f"A saved fit brings its own {what}, so {flag} only goes with --update.")
         with working("Loading"):
-            return jaxmsm.load(str(self.data.file))
+            return open_saved(str(self.data.file), self.own.spec.factors if self.own else ())
 
-    def _saved(self, k: int | None) -> FitResult | PanelResult:
-        saved = self.loaded()
-        if not isinstance(saved, FitResult | PanelResult):
+    def _saved(self, k: int | None) -> tuple[Fitted | Panel, Provenance | None]:
+        saved, extras = self.loaded()
+        if isinstance(saved, JointModel):
             raise InputError(f"{self.data.file} holds a pair or a portfolio; open it with jaxmsm portfolio.")
-        first = next(iter(saved.values())) if isinstance(saved, PanelResult) else saved
-        if k not in (None, first.k):
-            raise InputError(f"The saved fit has k = {first.k}, so leave out -k.")
+        first = next(iter(saved.values())) if isinstance(saved, Panel) else saved
+        if k not in (None, first.structure.k):
+            raise InputError(f"The saved fit has k = {first.structure.k}, so leave out -k.")
+        return saved.rescheduled(self.companions), extras.source
+
+    def _with_units(self, panel: Panel) -> Panel:
         if self.data.units is None:
-            return saved
+            return panel
         # With an update, --units is that file's, and settles only what the fit leaves open.
         units = check_choice("--units", self.data.units, UNITS)
-        fits = saved if isinstance(saved, PanelResult) else {saved.name: saved}
-        unsettled = (name for name, fit in fits.items() if fit._estimate.units is None or self.update is None)
-        return with_units(saved, dict.fromkeys(unsettled, units))
+        unsettled = (name for name, fit in panel.items() if fit.estimate.units is None or self.update is None)
+        return panel.with_fits({name: panel[name].with_units(units) for name in unsettled})
 
-    def _chosen(self, fits: PanelResult) -> list[Hashable]:
-        """--column may name series of a saved panel, or columns of the file that updates it."""
+    def _chosen(self, fits: Panel) -> list[Hashable]:
+        """List the series that --column names, in a saved panel or in the file that updates it."""
         wanted = self.data.column if self.has_saved_fit else None
         names = [name for name in fits if wanted and str(name) in wanted]
         if wanted and len(names) < len(set(wanted)) and self.update is None and len(fits) > 1:
             raise InputError(f"The saved panel lacks one of {listing(wanted)}; it has: {listing(list(fits))}.")
         return names or list(fits)
 
-    def _advanced(self, whole: FitResult | PanelResult, names: list[Hashable]) -> FitResult | PanelResult:
-        fits = {name: _member(whole, name) for name in names}
-        measured = fits[names[0]]._estimate.structure.keywords["realized"]
-        later = self.later(measured)
+    def _advanced(self, panel: Panel, names: list[Hashable], is_panel: bool) -> Panel:
+        later = self.later(MEASURE in panel[names[0]].terms.adapters and MEASURE not in self.companions)
         columns = {name: chosen_series(later, name).name if len(names) == 1 else str(name) for name in names}
-        unstated = (name for name in names if fits[name]._estimate.units is None and columns[name] in later.returns)
-        shown = {name: units_by_overlap(fits[name], later.returns[columns[name]]) for name in unstated}
-        whole = with_units(whole, {name: units for name, units in shown.items() if units})
-        later = converted(later, {columns[name]: _member(whole, name) for name in names})
-        later = self.without_refused(later, {columns[name]: _member(whole, name) for name in names})
+        unstated = (name for name in names if panel[name].estimate.units is None and columns[name] in later.returns)
+        shown = {name: units_by_overlap(panel[name], later.returns[columns[name]]) for name in unstated}
+        panel = panel.with_fits({name: panel[name].with_units(units) for name, units in shown.items() if units})
+        by_column = {columns[name]: panel[name] for name in names}
+        later = self.without_refused(converted(later, by_column), by_column)
         own = chosen_series(later, names[0]) if len(names) == 1 else None
-        given = {"realized": measure_of(later, own), **self.beside_update}
-        advanced: FitResult | PanelResult
-        try:
-            with working("Updating"):
-                if isinstance(whole, PanelResult):
-                    advanced = whole._updated(later.returns if own is None else {names[0]: own}, names, given)
-                else:
-                    advanced = whole.update(own, **given)
-        except NothingNew:
-            advanced = whole  # A holiday, or a job that was run twice.
-        notice(f"Advanced the filter over {_length(advanced) - _length(whole):,} new returns.")
+        data, advanced = as_data(self.ahead, realized=measure_of(later, own)), panel
+        # There is nothing new on a holiday, or when a job is run twice.
+        with working("Updating"), suppress(NothingNew):
+            if is_panel:
+                advanced = panel.updated(later.returns if own is None else {names[0]: own}, data, names)
+            else:
+                advanced = Panel.of([panel[names[0]].updated(own, data)])
+        count = sum(advanced[name].estimate.nobs - panel[name].estimate.nobs for name in names)
+        tell(f"Advanced the filter over {count:,} new returns.")
         return advanced
 
     @property
@@ -257,12 +281,12 @@ class Job:
         return self.out.json or (self.out.output is not None and self.out.output.suffix.lower() == ".json")
 
     def write_report(self, write: Callable[..., None], path: Path | None = None) -> None:
-        """With a result's own `report`, if one was asked for."""
+        """Write any report that was asked for, with a result's own `report`."""
         if self.report is not None:
             # Each of its warnings has been shown already.
             with working("Writing the report"), warnings.catch_warnings(action="ignore", category=JaxmsmWarning):
-                write(path or self.report, notes=self._doubts)
-            notice(f"Wrote {path or self.report}.")
+                write(path or self.report, notes=self._warnings)
+            tell(f"Wrote {path or self.report}.")
 
     def _with_unread(self, document: dict[str, Any]) -> dict[str, Any]:
         unread = [{"name": name, "message": cause} for name, cause in self._unread.items()]
@@ -275,7 +299,7 @@ class Job:
         if self.out.output is not None:
             is_json = self.out.output.suffix.lower() == ".json"
             write_text(self.out.output, json_text(self._with_unread(document)) if is_json else csv_text(table))
-            notice(f"Wrote {self.out.output}.")
+            tell(f"Wrote {self.out.output}.")
         self.show(text, document, plot)
 
     def show(self, text: Callable[[], str], document: dict[str, Any], plot: Plot) -> None:
@@ -293,21 +317,13 @@ def _each_file(*sources: Any) -> Iterator[str | Path]:
 
 
 def suggest_preset(priors: Iterable[object]) -> None:
-    """Once, if any model lacks a prior, which is what most sets the preset apart."""
+    """Suggest the preset once, if any model lacks a prior, which is what most sets the preset apart."""
     if not all(priors):
-        notice("For better forecasts and risk, fit with --preset forecast.")
-
-
-def _member(whole: FitResult | PanelResult, name: Hashable) -> FitResult:
-    return whole[name] if isinstance(whole, PanelResult) else whole
-
-
-def _length(fits: FitResult | PanelResult) -> int:
-    return sum(fit.nobs for fit in (fits.values() if isinstance(fits, PanelResult) else [fits]))
+        tell("For better forecasts and risk, fit with --preset forecast.")
 
 
 @contextmanager
 def working(what: str) -> Iterator[None]:
-    """A spinner, on a terminal only."""
+    """Show a spinner, on a terminal only."""
     with Console(stderr=True).status(what):
         yield

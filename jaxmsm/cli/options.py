@@ -25,7 +25,9 @@ def one_or_list(paths: list[str] | None) -> str | list[str] | None:
 
 
 @dataclass
-class Data:
+class Files:
+    """The files of a command. A field that has the name of a key of `data` is read as that key's dated table."""
+
     files: Annotated[
         list[str] | None,
         typer.Argument(
@@ -63,6 +65,10 @@ class Data:
         str | None, _data("A dated table of regressors for the log variance, with rows for any dates ahead.")
     ] = None
     variance_x_column: Annotated[list[str] | None, _data("A title in that table; by default, all. Repeatable.")] = None
+    inputs: Annotated[str | None, _data("A dated table for the factors of --spec, with rows for any dates ahead.")] = (
+        None
+    )
+    inputs_column: Annotated[list[str] | None, _data("A title in that table; by default, all. Repeatable.")] = None
 
     @property
     def file(self) -> str | list[str] | None:
@@ -71,8 +77,9 @@ class Data:
     @property
     def others(self) -> list[str]:
         """The flags that were given for data beside the returns."""
-        names = ("realized", "x", "events", "implied", "variance_x")
-        return [f"--{name.replace('_', '-')}" for name in names if getattr(self, name)]
+        from jaxmsm.terms.registry import data_keys
+
+        return [f"--{key.replace('_', '-')}" for key in data_keys(()) if getattr(self, key, None)]
 
     @property
     def layout(self) -> dict[str, Any]:
@@ -85,11 +92,17 @@ class Data:
 
 @dataclass
 class Model:
+    """The options of a `Spec`. None is one that was not given, so that it can come from --spec."""
+
+    spec: Annotated[
+        list[str] | None,
+        _model("Import a Spec, with any factors of your own. Repeatable in a backtest.", metavar="MODULE:NAME"),
+    ] = None
     preset: Annotated[str | None, _model("forecast: the recommended model for forecasts and risk.")] = None
-    method: Annotated[str, _model("Filter: auto, exact, nested, nested+2 and so on, sector, grouped or dense.")] = (
-        "auto"
-    )
-    optimizer: Annotated[str, _model("lbfgs, adam, nelder-mead or grid.")] = "lbfgs"
+    method: Annotated[
+        str | None, _model("Filter: auto, by default; exact, nested, nested+2 and so on, sector, grouped or dense.")
+    ] = None
+    optimizer: Annotated[str | None, _model("lbfgs, by default; adam, nelder-mead or grid.")] = None
     multipliers: Annotated[
         int | None, _model("Values per component; 2 is the binomial model.", "--multipliers", "-D")
     ] = None
@@ -106,7 +119,9 @@ class Model:
         bool | None, _model("A plainer form, which can drift out of sample; or none.", show_default=False)
     ] = None
     seasonal: Annotated[bool, _model("Add a time-of-day factor, for intraday returns.", "--seasonal")] = False
-    prior: Annotated[str | None, _model("default, none, or centres and spreads such as b=3:0.5,nu=7:1.")] = None
+    prior: Annotated[
+        str | None, _model("default, none, or centres and standard deviations, such as b=3:0.5,nu=7:1.")
+    ] = None
     fix: Annotated[list[str] | None, _model("Hold parameters, such as b=3 or m0=1.4,sigma=1. Repeatable.")] = None
     three_parameter: Annotated[bool, _model("Fit only m0, sigma and b, with gamma_1 = 1/T.", "--three-parameter")] = (
         False
@@ -114,16 +129,17 @@ class Model:
     start: Annotated[list[str] | None, _model("A start, such as m0=1.4,b=3, in place of the search. Repeatable.")] = (
         None
     )
-    zeros: Annotated[str, _model("Exact zero returns: auto, keep, censor or missing.")] = "auto"
+    zeros: Annotated[str | None, _model("Exact zero returns: auto, by default; keep, censor or missing.")] = None
     tick: Annotated[float | None, _model("The tick for censoring, as a percent return.")] = None
-    cov_type: Annotated[str | None, _model("Standard errors: robust, classic or hac.")] = "robust"
+    cov_type: Annotated[str | None, _model("Standard errors: robust, by default; classic or hac.")] = None
     max_iterations: Annotated[int | None, _model("Limit per start.")] = None
     device: Annotated[str | None, _model("Where to search: cpu, by default; gpu; or one of them, as gpu:1.")] = None
 
     def fit_options(self) -> dict[str, Any]:
-        options = vars(self).copy()
+        """Give the options that the flags state, by their names in a `Spec`."""
+        options: dict[str, Any] = vars(self) | {"spec": None, "seasonal": self.seasonal or None}
         fixed = _assignments("--fix", ",".join(options.pop("fix") or ()))
-        options["fixed"] = fixed | ({"gamma_1": "1/T"} if options.pop("three_parameter") else {})
+        options["fixed"] = fixed | ({"gamma_1": "1/T"} if options.pop("three_parameter") else {}) or None
         options["starts"] = [_assignments("--start", text) for text in options.pop("start") or ()] or None
         options["D"] = options.pop("multipliers")
         if self.lags is not None:
@@ -137,6 +153,12 @@ class Model:
         if self.probs not in (None, "free"):
             options["probs"] = numbers("--probs", str(self.probs))
         return {name: value for name, value in options.items() if value is not None}
+
+    def changed_options(self) -> set[str]:
+        """Name the options that the flags set to something other than a Spec's default."""
+        from jaxmsm.fitting.spec import OPTIONS
+
+        return {name for name, value in self.fit_options().items() if value != OPTIONS[name]}
 
 
 @dataclass
@@ -184,7 +206,7 @@ class Holdings:
         typer.Option(help="Or holdings in money: A=2e6,B=-5e5, or a file of market values or numbers of shares."),
     ] = None
     structure: Annotated[
-        str | None, _model("What joins a portfolio's assets: copula, by default, or factor, for books of shares.")
+        str | None, _model("What joins a portfolio's assets: copula, by default, or factor, for portfolios of shares.")
     ] = None
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,27 +10,32 @@ import numpy as np
 import pandas as pd
 
 import jaxmsm
-from jaxmsm.cli.data import chosen_series, converted
-from jaxmsm.cli.fitting import cluster_client
-from jaxmsm.cli.job import DEFAULT_K, Job, suggest_preset, working
-from jaxmsm.cli.options import Holdings, Joining, Margins
-from jaxmsm.cli.reports import alpha_entry, labelled_rows, percentages, side_by_side
-from jaxmsm.cli.terminal import notice
+from jaxmsm.cli.data import chosen_series, converted, measure_of
+from jaxmsm.cli.job import Job, suggest_preset, working
+from jaxmsm.cli.options import Holdings, Joining
+from jaxmsm.cli.reports import alpha_entry, cluster_client, labelled_rows, percentages, side_by_side
+from jaxmsm.cli.specs import from_flags
+from jaxmsm.cli.terminal import tell
+from jaxmsm.data.adapters import Data
 from jaxmsm.data.units import WHOLE
 from jaxmsm.data.updates import NothingNew
 from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.fitting.spec import Spec, as_data
 from jaxmsm.inference.risk import check_alpha, check_tail_paths
 from jaxmsm.inference.variance import ForecastOptions
 from jaxmsm.limits import check_simulation
-from jaxmsm.portfolio.factor import FactorPortfolio
+from jaxmsm.model.covariates import MEASURE
+from jaxmsm.portfolio.estimating import default_options, fit_joint
 from jaxmsm.portfolio.holdings import VALUE, WEIGHT, as_keyword, matched
-from jaxmsm.portfolio.joined import PortfolioResult
-from jaxmsm.portfolio.pair import BivariateResult
-from jaxmsm.readers.folders import Contents
-from jaxmsm.readers.holdings.reader import read_values, read_weights
-from jaxmsm.readers.holdings.typed import amounts_in_text
+from jaxmsm.portfolio.joint import Extras, JointModel, update_joint
+from jaxmsm.portfolio.pair import BivariateResult, view_of
+from jaxmsm.portfolio.pair_model import PairModel
+from jaxmsm.portfolio.result import FactorPortfolio, PortfolioResult, parts_of
+from jaxmsm.portfolio.saved import write_joint
+from jaxmsm.readers import Contents, amounts_in_text, read_values, read_weights
 from jaxmsm.results.summary import note_lines, table_text
-from jaxmsm.text import listing, number
+from jaxmsm.terms.registry import INPUTS
+from jaxmsm.text import number
 
 
 def check_one_kind(holdings: Holdings) -> None:
@@ -45,7 +49,7 @@ def check_one_kind(holdings: Holdings) -> None:
 def read_holdings(
     job: Job, holdings: Holdings, assets: list[Any], last_prices: Mapping[str, float]
 ) -> pd.Series | None:
-    """Named by their kind. None for equal weights, or if none were given."""
+    """Read the holdings, named by their kind. Give None for equal weights, or if none were given."""
     in_money, names = holdings.values is not None, list(map(str, assets))
     given, kind, read = (holdings.values, VALUE, read_values) if in_money else (holdings.weights, WEIGHT, read_weights)
     if given is None or (given == "equal" and not in_money):
@@ -61,7 +65,7 @@ def read_holdings(
 
 
 def holdings_to_fit(job: Job, holdings: Holdings, contents: Contents) -> pd.Series | None:
-    """They are checked at once, since a wrong name should not wait for a fit."""
+    """Read and check the holdings before a fit, since a wrong name should not wait for one."""
     names = [*contents.returns, *contents.unread]
     amounts = read_holdings(job, holdings, list(contents.returns), contents.last_prices)
     if amounts is None:
@@ -72,171 +76,190 @@ def holdings_to_fit(job: Job, holdings: Holdings, contents: Contents) -> pd.Seri
     return matched(weights, values, names, unread, still)
 
 
-Joint = PortfolioResult | BivariateResult
-
-
 def run_portfolio(
-    job: Job, holdings: Holdings, joining: Joining, k: int | None, levels: list[float], **outlook: Any
+    job: Job, holdings: Holdings, joining: Joining, k: int | None, levels: list[float], **options: Any
 ) -> None:
     check_one_kind(holdings)
     for level in levels:
-        check_tail_paths(check_alpha(level), ForecastOptions(**outlook).paths)
-    check_simulation(outlook["paths"], outlook["horizon"])
-
+        check_tail_paths(check_alpha(level), ForecastOptions(**options).paths)
+    check_simulation(options["paths"], options["horizon"])
     with job.turn():
         if job.has_saved_fit:
-            book, given = _saved(job, holdings, joining, k), None
+            (model, extras), given = _saved(job, holdings, joining, k), None
         else:
-            book, given = _fitted(job, holdings, joining, k)
+            contents = job.contents()
+            given = holdings_to_fit(job, holdings, contents)
+            model, extras = _fit(job, contents, holdings.structure, joining, k)
+            extras = extras._replace(last_prices=contents.last_prices)
         if job.update is not None:
-            book = _advanced(job, book)
+            model, extras = _advanced(job, model, extras)
         if job.has_saved_fit or job.update is not None:
-            given = read_holdings(job, holdings, book.assets, book._last_prices)
-        amounts = _held(job, book, given, holdings.weights)
-        job.keep(book, **({} if holdings.weights is None and holdings.values is None else as_keyword(amounts)))
-    _deliver(job, book, amounts, levels, outlook | {"variance_x": job.companions["variance_x"]})
+            given = read_holdings(job, holdings, model.assets, extras.last_prices)
+        amounts = _held(job, model, extras.held, given, holdings.weights)
+        if holdings.weights is not None or holdings.values is not None:
+            extras = extras._replace(held=amounts)
+        job.keep(partial(write_joint, model=model, extras=extras))
+    _deliver(job, view_of(model, extras), amounts, levels, options | {"data": job.ahead})
 
 
-def _asset_table(book: Joint, amounts: pd.Series, parts: pd.DataFrame, covariance: np.ndarray) -> pd.DataFrame:
-    """Any cash comes last."""
+def _asset_table(
+    portfolio: PortfolioResult | BivariateResult, amounts: pd.Series, parts: pd.DataFrame, covariance: np.ndarray
+) -> pd.DataFrame:
+    """Tabulate each asset's part of the risk, with any cash last."""
     columns = {
         str(amounts.name): amounts.reindex(parts.index).to_numpy(),
         "volatility": np.pad(np.sqrt(np.diag(covariance)), (0, len(parts) - len(covariance))),
     }
     table = pd.concat([pd.DataFrame(columns, parts.index), parts], axis=1)
-    if isinstance(book, FactorPortfolio):
-        table["beta"] = book.betas.reindex(table.index, fill_value=0.0).to_numpy()
+    if isinstance(portfolio, FactorPortfolio):
+        table["beta"] = portfolio.betas.reindex(table.index, fill_value=0.0).to_numpy()
     return table
 
 
-def _deliver(job: Job, book: Joint, amounts: pd.Series, levels: list[float], outlook: dict[str, Any]) -> None:
-    held, horizon = as_keyword(amounts), outlook["horizon"]
+def _deliver(
+    job: Job,
+    portfolio: PortfolioResult | BivariateResult,
+    amounts: pd.Series,
+    levels: list[float],
+    options: dict[str, Any],
+) -> None:
+    held, horizon = as_keyword(amounts), options["horizon"]
     with working("Finding the risk"):
-        risk = side_by_side(book.risk(alpha=levels, **held, **outlook), levels)
-        parts = side_by_side(book.contributions(alpha=levels, **held, **outlook), levels)
-        covariance = book.covariance(horizon, variance_x=outlook["variance_x"]).to_numpy()
-        # A large book's takes a while, and only JSON shows it.
-        loglikelihood = book.loglikelihood if job.wants_json else None
-    assets = _asset_table(book, amounts, parts, covariance)
+        risk = side_by_side(portfolio.risk(alpha=levels, **held, **options), levels)
+        parts = side_by_side(portfolio.contributions(alpha=levels, **held, **options), levels)
+        covariance = portfolio.covariance(horizon, data=options["data"]).to_numpy()
+        # A large portfolio's takes a while, and only JSON shows it.
+        loglikelihood = portfolio.loglikelihood if job.wants_json else None
+    assets = _asset_table(portfolio, amounts, parts, covariance)
 
-    document = {"model": "portfolio", "params": book.params.to_dict(), "loglikelihood": loglikelihood}
-    if isinstance(book, BivariateResult):
-        assets["hedge_ratio"] = book.hedge_ratios(horizon).to_numpy()
-        document |= {"model": "bivariate", "k": book.k, "status": book.status, "std_err": book.std_err.to_dict()}
+    document = {"model": "portfolio", "params": portfolio.params.to_dict(), "loglikelihood": loglikelihood}
+    if isinstance(portfolio, BivariateResult):
+        assets["hedge_ratio"] = portfolio.hedge_ratios(horizon).to_numpy()
+        document |= {
+            "model": "bivariate",
+            "k": portfolio.k,
+            "status": portfolio.status,
+            "std_err": portfolio.std_err.to_dict(),
+        }
     else:
-        document["structure"] = book.structure
-    document |= {"origin": book.returns.index[-1], "alpha": alpha_entry(levels), "units": book.units}
+        document["structure"] = portfolio.structure
+    document |= {"origin": portfolio.returns.index[-1], "alpha": alpha_entry(levels), "units": portfolio.units}
     document |= {"in_money": amounts.name == VALUE, "risk": risk, "assets": assets, "covariance": covariance}
-    document["failures"] = [{"name": name, "message": message} for name, message in book.failed.items()]
+    document["failures"] = [{"name": name, "message": message} for name, message in portfolio.failed.items()]
 
-    losses = "money" if amounts.name == VALUE else f"{book.units} units of the capital"
+    losses = "money" if amounts.name == VALUE else f"{portfolio.units} units of the capital"
     meaning = (
         f"From {number(document['origin'])}. VaR and expected shortfall, at {percentages(levels)}, are losses in "
         f"{losses}, from buying now and holding. The assets' figures are for horizon {horizon}, and their parts add up "
         f"to its risk. The {amounts.name}s add up to {amounts.sum():{',.2f' if amounts.name == VALUE else '.4g'}}."
     )
-    lines = [book.summary(), "", table_text(risk), "", table_text(assets), *note_lines([meaning])]
-    job.write_report(partial(book.report, alpha=levels, **held, **outlook))
-    job.deliver(lambda: "\n".join(lines), document, assets, partial(book.plot, alpha=levels[0], **held))
+    lines = [portfolio.summary(), "", table_text(risk), "", table_text(assets), *note_lines([meaning])]
+    job.write_report(partial(portfolio.report, alpha=levels, **held, **options))
+    job.deliver(
+        lambda: "\n".join(lines),
+        document,
+        assets,
+        partial(portfolio.plot, alpha=levels[0], data=options["data"], **held),
+    )
 
 
-def _held(job: Job, book: Joint, given: pd.Series | None, weights: str | None) -> pd.Series:
+def _held(
+    job: Job, model: JointModel, saved: pd.Series | None, given: pd.Series | None, weights: str | None
+) -> pd.Series:
     if given is not None:
-        return book._matched(**as_keyword(given))
-    if weights is None and book._held is not None:
-        notice(f"Holding the saved {book._held.name}s; --weights or --values gives others.")
-        if book.values is not None and job.update is not None:
+        return model.matched(**as_keyword(given))
+    if weights is None and saved is not None:
+        tell(f"Holding the saved {saved.name}s; --weights or --values gives others.")
+        if saved.name == VALUE and job.update is not None:
             with job.reading():
-                warn("The saved values were not revalued at the new prices; give --values.", DataWarning)
-        return book._matched()
-    notice("Holding every asset with a model in equal parts; --weights or --values gives others.")
-    return book._matched(book._equal_weights())
+                message = "The saved values were not revalued at the new prices; give --values."
+                warn("values_not_revalued", DataWarning, message)
+        return model.matched(**as_keyword(saved))
+    tell("Holding every asset with a model in equal parts; --weights or --values gives others.")
+    return model.equal_weights()
 
 
-def _saved(job: Job, holdings: Holdings, joining: Joining, k: int | None) -> Joint:
-    book = job.loaded()
-    if not isinstance(book, Joint):
+def _saved(job: Job, holdings: Holdings, joining: Joining, k: int | None) -> tuple[JointModel, Extras]:
+    model, extras = job.loaded()
+    if not isinstance(model, JointModel):
         raise InputError(f"{job.data.file} holds separate fits. Give the prices, or a file saved by this command.")
-    is_other = holdings.structure not in (None, getattr(book, "structure", None))
+    is_other = holdings.structure not in (None, getattr(model, "structure", None))
     if k is not None or joining != Joining() or is_other or job.data.column or job.data.x:
         raise InputError("A saved portfolio brings its own assets and model, so give only --weights or --values.")
-
-    if isinstance(book, PortfolioResult):
-        book = book._with_events(job.companions["events"])
-    elif job.data.others:
+    if isinstance(model, PairModel) and job.data.others:
         raise InputError(f"The bivariate model uses the returns alone; leave out {' and '.join(job.data.others)}.")
-    return book
+    return model.rescheduled(job.companions), extras
 
 
-def _fitted(job: Job, holdings: Holdings, joining: Joining, k: int | None) -> tuple[Joint, pd.Series | None]:
-    contents = job.contents()
-    amounts = holdings_to_fit(job, holdings, contents)
-    book = _fit(job, contents, holdings.structure, joining, k)
-    book._last_prices = contents.last_prices
-    return book, amounts
-
-
-def _fit(job: Job, contents: Contents, structure: str | None, joining: Joining, k: int | None) -> Joint:
-    options = job.options(contents)
-    options.update({} if k is None else {"k": k})
+def _fit(
+    job: Job, contents: Contents, structure: str | None, joining: Joining, k: int | None
+) -> tuple[JointModel, Extras]:
     if not joining.bivariate:
         if joining.two_step:
             raise InputError("--two-step goes with --bivariate.")
+        structure = structure or "copula"
+        spec, data = job.spec(k, default_options(structure)), as_data(job.companions, realized=contents.measures)
         with cluster_client(joining.scheduler) as client:
-            options |= {"output": joining.margins, "client": client, "progress": True}
-            return jaxmsm.fit_portfolio(contents.returns, structure=structure or "copula", **options)
-    has_others = joining.scheduler or joining.margins or structure or job.data.others
-    if has_others or replace(job.model, fix=None, cov_type=None) != Margins():
+            return fit_joint(
+                contents.returns, spec, data, structure, output=joining.margins, client=client, progress=True
+            )
+
+    has_others = joining.scheduler or joining.margins or structure or job.data.others or job.model.spec
+    if has_others or job.model.changed_options() - {"fixed", "cov_type"}:
         raise InputError("Of the model and fit options, --bivariate takes only -k, --fix, --cov-type and --two-step.")
-    options = {name: options[name] for name in ("k", "fixed", "cov_type", "units") if name in options}
+    options = {name: value for name, value in job.model.fit_options().items() if name in ("fixed", "cov_type")}
+    options |= {"units": "percent", "two_step": joining.two_step, **({} if k is None else {"k": k})}
     with working("Compiling and fitting"):
-        return jaxmsm.fit_bivariate(contents.returns, two_step=joining.two_step, **options)
+        return parts_of(jaxmsm.fit_bivariate(contents.returns, **options))
 
 
-def _advanced(job: Job, book: Joint) -> Joint:
-    fits = {str(name): fit for name, fit in book._fits.items()} if isinstance(book, PortfolioResult) else {}
-    measured, earlier = any(fit.realized is not None for fit in fits.values()), book
-    later = job.later(measured)
+def _advanced(job: Job, earlier: JointModel, extras: Extras) -> tuple[JointModel, Extras]:
+    fits = {str(name): fit for name, fit in earlier.fits.items()}
+    measured = any(MEASURE in fit.terms.adapters for fit in fits.values())
+    later = job.later(measured and MEASURE not in job.companions)
     if later.measures is not None and not measured:
         raise InputError("This fit has no realised measure, so leave out --realized.")
-    later = converted(later, fits)._replace(returns=later.returns * (WHOLE[book.units] / 100))
+    later = converted(later, fits)._replace(returns=later.returns * (WHOLE[earlier.units] / 100))
     later = job.without_refused(later, fits)
 
-    known = set(map(str, book.assets))
+    known = set(map(str, earlier.assets))
     others = [name for name in later.returns if name not in known]
     if 0 < len(others) < later.returns.shape[1]:
         with job.reading():
-            warn(
-                f"{listing(others)} was left out of the update: the book has no such asset. To hold it, fit again.",
-                DataWarning,
-            )
+            message = "{names} was left out of the update: the portfolio has no such asset. To hold it, fit again."
+            warn("unknown_assets", DataWarning, message, names=others)
         later = later._replace(returns=later.returns.drop(columns=others))
-    measures = {"realized": later.measures} if measured else {}
+    model, prices = earlier, extras.last_prices
     with working("Updating"), suppress(NothingNew):
-        book = book.update(later.returns, **measures, **job.beside_update)
-    notice(f"Advanced over {len(book._table) - len(earlier._table):,} new dates.")
+        model, extras = update_joint(earlier, extras, later.returns, as_data(job.ahead, realized=later.measures))
+    tell(f"Advanced over {len(model.table) - len(earlier.table):,} new dates.")
 
     # An asset with no new return keeps its price, which is later than an old file's.
-    moved = {str(name) for name, own in book._members.items() if own.count() > earlier._members[name].count()}
-    kept = {name: price for name, price in earlier._last_prices.items() if name not in moved}
-    book._last_prices = {name: price for name, price in sorted({**later.last_prices, **kept}.items()) if name in known}
-    return book
+    moved = {str(name) for name, own in model.members.items() if own.count() > earlier.members[name].count()}
+    prices = {**later.last_prices, **{name: price for name, price in prices.items() if name not in moved}}
+    return model, extras._replace(last_prices={name: price for name, price in sorted(prices.items()) if name in known})
 
 
 def run_backtest(job: Job, holdings: Holdings, k: int | None, **plan: Any) -> None:
     check_one_kind(holdings)
     contents = job.contents()
-    plan = {"k": DEFAULT_K if k is None else k, "structure": holdings.structure, **plan}
-    if holdings.weights is None and holdings.values is None:
-        series = chosen_series(contents, advice=" For a portfolio of them, give --weights or --values.")
-        test = jaxmsm.backtest(series, **plan, **job.options(contents, series))
-        suggest_preset([job.model.preset or job.model.prior])
+    is_portfolio = holdings.weights is not None or holdings.values is not None
+    advice = " For a portfolio of them, give --weights or --values."
+    series = None if is_portfolio else chosen_series(contents, advice=advice)
+    plan |= {"structure": holdings.structure, "data": as_data(None, realized=measure_of(contents, series))}
+    if len(job.imported) > 1:
+        plan["k"] = _several(job, k, plan.pop("data"))
+    else:
+        plan["k"] = job.spec(k, default_options(holdings.structure or "copula") if is_portfolio else {})
+        plan["data"] = as_data(job.companions, **plan["data"])
+
+    if series is not None:
+        test = jaxmsm.backtest(series, **plan)
+        suggest_preset([job.model.preset or job.model.prior or job.model.spec])
     else:
         equal = pd.Series(1 / contents.returns.shape[1], contents.returns.columns, name="weight")
         amounts = holdings_to_fit(job, holdings, contents)
-        test = jaxmsm.backtest(
-            contents.returns, **as_keyword(equal if amounts is None else amounts), **plan, **job.options(contents)
-        )
+        test = jaxmsm.backtest(contents.returns, **as_keyword(equal if amounts is None else amounts), **plan)
 
     document = {"name": test.name, "alpha": test.alpha}
     document |= {name: getattr(test, name) for name in ("scores", "tests", "coverage", "risk_tests")}
@@ -246,3 +269,16 @@ def run_backtest(job: Job, holdings: Holdings, k: int | None, **plan: Any) -> No
         "notes": test.notes,
     }
     job.deliver(test.summary, document, test.forecasts, test.plot)
+
+
+def _several(job: Job, k: int | None, measure: Data) -> dict[str, tuple[Spec, Data]]:
+    """Give each imported Spec the flags' options and data. --inputs go to those that have factors."""
+    entries: dict[str, tuple[Spec, Data]] = {}
+    for name, own in job.imported.items():
+        data = as_data(job.data_for(own), **measure)
+        is_read = own.spec.factors or not any(each.spec.factors for each in job.imported.values())
+        entries[name] = (
+            from_flags(job.model, own.spec, k, {}),
+            {key: x for key, x in data.items() if key != INPUTS or is_read},
+        )
+    return entries

@@ -1,26 +1,117 @@
-"""The commands that report on one series."""
+"""The commands that fit and describe series: `fit`, `filter`, `diagnose`, `select` and `gmm`."""
 
+import re
 import textwrap
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import jaxmsm
 from jaxmsm.arguments import check_choice
-from jaxmsm.cli.data import chosen_series, warn_of_unstated_fractions
+from jaxmsm.cli.data import chosen_series, measure_of, warn_of_unstated_fractions
 from jaxmsm.cli.job import Job, suggest_preset, working
+from jaxmsm.cli.terminal import tell
 from jaxmsm.errors import InputError
-from jaxmsm.results.fit import FitResult
-from jaxmsm.results.saved import headline
-from jaxmsm.results.summary import heading, note_lines, table_text
-from jaxmsm.results.tables import Forecast
+from jaxmsm.fitting.spec import as_data
+from jaxmsm.results.fit import FitResult, fitted_of
+from jaxmsm.results.forecasts import Forecast
+from jaxmsm.results.panel import Panel, PanelResult
+from jaxmsm.results.posterior import INTERVALS
+from jaxmsm.results.saved import headline, write_fits
+from jaxmsm.results.summary import PRIOR_NOTE, heading, note_lines, table_text
+from jaxmsm.writing import csv_text, write_text
+
+_CONNECT_SECONDS = 15
+
+
+def run_fit(job: Job, k: int | None, scheduler: str | None, intervals: str) -> None:
+    check_choice("--intervals", intervals, INTERVALS)
+    contents, output = job.contents(), job.out.output
+    if contents.returns.shape[1] == 1 and scheduler is None:
+        panel = Panel.of([job.fit(contents, k)])
+        if output is not None and output.suffix.lower() == ".csv":
+            write_text(output, csv_text(panel.to_frame()))
+        elif output is not None:
+            write_fits(output, panel.values(), panel=False)
+    else:
+        with cluster_client(scheduler) as client:
+            panel = job.fit_many(contents, k, output=output, client=client)
+    if output is not None:
+        tell(f"Wrote {output}.")
+    fits = PanelResult(panel)
+    with working("Finding the intervals"):
+        wanted = (name for name, fit in panel.items() if intervals != "wald" and (fit.has_intervals or len(panel) == 1))
+        limits = {name: fits[name].conf_int(method=intervals).rename_axis("parameter") for name in wanted}
+    entries = [headline(fit) | ({"intervals": limits[name]} if name in limits else {}) for name, fit in panel.items()]
+    job.show(partial(_report, fits, intervals, limits), {"fits": entries}, partial(plot_each, fits))
+    if not panel.usable:
+        raise InputError("No series could be fitted.")
+
+
+@contextmanager
+def cluster_client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError('--scheduler needs Dask: pip install distributed, or the "cluster" extra.') from error
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
+    with client:
+        yield client
+
+
+def _report(fits: PanelResult, intervals: str, limits: Mapping[Hashable, pd.DataFrame]) -> str:
+    if len(fits) == 1:
+        return next(iter(fits.values())).summary(intervals)
+    table = fits.to_frame()
+    heading = (
+        f"MSM({table['k'].iloc[0]}), {table['method'].iloc[0]} filter. --json and --output include the standard errors."
+    )
+    shown = table[["status", "nobs", "loglikelihood", *next(iter(fits.values())).params.index]]
+    notes = [
+        f"{name}: {note}"
+        for name, fit in fits.items()
+        for note in (fit.notes if fitted_of(fit).is_usable else [fit.message])
+    ]
+    lines = [heading, table_text(shown)]
+    if limits:
+        joined = pd.concat(limits.values(), keys=list(map(str, limits)), names=["name"])
+        lines += [f"\n95% {intervals} intervals", table_text(joined)]
+    if any(fit.prior for fit in fits.values()):
+        notes.insert(0, PRIOR_NOTE)
+    return "\n".join([*lines, *note_lines(notes)])
+
+
+def own_files(fits: Mapping[Hashable, FitResult], path: Path) -> Iterator[tuple[FitResult, Path]]:
+    """Give each series a file of its own. Its number keeps it apart from any whose name is cleaned to the same."""
+    for number, (name, fit) in enumerate(fits.items(), 1):
+        if len(fits) == 1:
+            yield fit, path
+        elif fitted_of(fit).is_usable:
+            yield fit, path.with_stem(f"{path.stem}-{number}-{re.sub('[^A-Za-z0-9]+', '_', str(name))[:60]}")
+
+
+def plot_each(fits: Mapping[Hashable, FitResult], path: Path, **options: Any) -> None:
+    for fit, own in own_files(fits, path):
+        fit.plot(own, **options)
+        if own != path:
+            tell(f"Drew {own}.")
+
 
 _LAST_ROWS = 10
 
 
-def about(result: FitResult) -> str:
-    return f"{heading(result.name, result._estimate)}; {result.method} filter"
+def title_of(result: FitResult) -> str:
+    return f"{heading(result.name, fitted_of(result).estimate)}; {result.method} filter"
 
 
 def labelled_rows(table: pd.DataFrame) -> pd.DataFrame:
@@ -28,14 +119,14 @@ def labelled_rows(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def by_horizon(forecast: Forecast) -> pd.DataFrame:
-    """From its last origin."""
+    """Tabulate a forecast from its last origin."""
     fields = ("variance", "volatility", "cumulative_variance", "cumulative_volatility")
     table = pd.DataFrame({name: getattr(forecast, name).iloc[-1] for name in fields})
     return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="horizon"))
 
 
 def side_by_side(table: pd.DataFrame, levels: list[float]) -> pd.DataFrame:
-    """From a table with the level as its outer label. With several, each column ends in its own."""
+    """Put the levels of a table of risk side by side. With several, each column's title ends in its level."""
     rows = len(table) // len(levels)
     parts = [table.iloc[n * rows : (n + 1) * rows].droplevel(0) for n in range(len(levels))]
     suffixes = [f"_{level:g}" for level in levels] if len(levels) > 1 else [""]
@@ -58,9 +149,9 @@ def _components(result: FitResult, kind: str, seed: int) -> pd.DataFrame:
 
 def run_filter(job: Job, k: int | None, levels: list[float], components: str, seed: int, **position: Any) -> None:
     check_choice("--components", components, ("smoothed", "filtered", "viterbi", "sampled"))
-    result = job.fitted(k)
+    result = FitResult(job.fitted(k))
     suggest_preset([result.prior])
-    warn_of_unstated_fractions([result] if position["simple"] else [])
+    warn_of_unstated_fractions([fitted_of(result)] if position["simple"] else [])
     with working("Filtering"):
         volatility = [result.conditional_volatility, result.filtered_volatility, result.smoothed_volatility]
         paths = _components(result, components, seed)
@@ -80,25 +171,25 @@ def run_filter(job: Job, k: int | None, levels: list[float], components: str, se
             f"them all. --output or --json gives all {len(table):,} rows, with VaR, residuals and components."
         ]
         return "\n".join(
-            [about(result), table_text(table.iloc[-_LAST_ROWS:, :4]), "", table_text(latest), *note_lines(notes)]
+            [title_of(result), table_text(table.iloc[-_LAST_ROWS:, :4]), "", table_text(latest), *note_lines(notes)]
         )
 
-    document = {"fit": headline(result._record()), "alpha": alpha_entry(levels)}
+    document = {"fit": headline(fitted_of(result)), "alpha": alpha_entry(levels)}
     document |= {"half_lives": result.half_lives, "steps": table}
     job.deliver(text, document, table, partial(result.plot, alpha=levels[0]))
 
 
 def run_diagnose(job: Job, k: int | None, compare: str | None, **options: Any) -> None:
-    result = job.fitted(k)
+    result = FitResult(job.fitted(k))
     with working("Testing"):
         tables = {"tests": result.diagnostics(**options)}
         if compare is not None:
             tables["filters"] = result.compare_filters(None if compare == "auto" else compare.split(","))
     tests = tables["tests"]
-    lines = [about(result), table_text(tests.drop(columns="verdict")), ""]
+    lines = [title_of(result), table_text(tests.drop(columns="verdict")), ""]
     lines += [textwrap.fill(verdict, 78, subsequent_indent="      ") for verdict in tests["verdict"]]
     lines += ["", table_text(tables["filters"])] if compare else []
-    document = {"fit": headline(result._record()), "alpha": options["alpha"], **tables}
+    document = {"fit": headline(fitted_of(result)), "alpha": options["alpha"], **tables}
     job.deliver(lambda: "\n".join(lines), document, tests, partial(result.plot_diagnostics, **options))
 
 
@@ -117,7 +208,8 @@ def run_gmm(job: Job, k: int, multipliers: str, horizon: int, annualize: float |
 def run_select(job: Job, ks: list[int], holdout: float) -> None:
     contents = job.contents()
     series = chosen_series(contents)
-    chosen = jaxmsm.select_k(series, ks, holdout=holdout, **job.options(contents, series))
-    fits = [headline(fit._record()) for fit in chosen.fits.values()]
+    data = as_data(job.companions, realized=measure_of(contents, series))
+    chosen = jaxmsm.select_k(series, ks, spec=job.spec(None), data=data, holdout=holdout)
+    fits = [headline(fitted_of(fit)) for fit in chosen.fits.values()]
     document = {"name": series.name, "best_k": chosen.best_k, "table": chosen.table, "fits": fits}
     job.deliver(chosen.summary, document, chosen.table, chosen.plot)

@@ -63,15 +63,15 @@ def absorb_cache_warning(message: str) -> bool:
     return complaint is not None
 
 
-def notice(text: str) -> None:
+def tell(text: str) -> None:
     print(printable(text), file=sys.stderr)
 
 
-_notice_once = cache(notice)
+_tell_once = cache(tell)
 
 
 def show_warning(message: Warning | str, category: type[Warning], *_where: Any, **_more: Any) -> None:
     if str(message).startswith("Error writing persistent compilation cache"):
-        _notice_once(f"Compiled programs cannot be added to {cache_folder()}, so the next run will compile again.")
+        _tell_once(f"Compiled programs cannot be added to {cache_folder()}, so the next run will compile again.")
     elif not absorb_cache_warning(str(message)):
-        notice(f"{category.__name__}: {message}")
+        tell(f"{category.__name__}: {message}")

@@ -1,27 +1,184 @@
-"""Put the data that comes with the returns on their rows."""
+"""Put the data that comes with the returns on their rows: by date, else by label, else by position."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, cast
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, PyTree
+from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxmsm.data.calendar import Calendar, trading_days_of
-from jaxmsm.data.checks import Sample, UnusableSeries
-from jaxmsm.data.timeline import dates_of
-from jaxmsm.data.updates import Observed
-from jaxmsm.errors import DataWarning, InputError, warn
-from jaxmsm.fitting.structure import Structure
+from jaxmsm.data.calendar import Calendar, dates_of, trading_days_of
+from jaxmsm.data.checks import UnusableSeries
+from jaxmsm.data.table import Table
+from jaxmsm.errors import InputError
 from jaxmsm.frames import as_pandas
-from jaxmsm.model.old_driver import Driver, Labels
+from jaxmsm.model.covariates import Covariates
 from jaxmsm.text import describe_date, listing
+
+Data = Mapping[str, Any]  # what a user gave as `data`, without the keys whose value is None
+
+
+@dataclass(frozen=True)
+class DataAdapter(ABC):
+    """It takes one key of `data` to its term, for a fit, an update or a forecast.
+
+    `read` puts what the user gave on the returns' rows, where a `Table` keeps it. `prepare` turns that into what the
+    term reads in JAX, which it finds as ``covariates.drivers[key]``.
+    """
+
+    key: str
+    # Whether the data is a calendar, which the fit keeps, and which can change with no new return.
+    is_schedule: ClassVar[bool] = False
+
+    @abstractmethod
+    def read(self, given: Any, rows: "PastRows") -> tuple[PyTree, pd.DataFrame | None]:
+        """Give an array with a row for each new return, and any dated table to keep for the steps after them.
+
+        In an update, `given` may be None. Only a float array of two dimensions can be saved.
+        """
+
+    @abstractmethod
+    def ahead(self, given: Any, rows: "FutureRows", state: Any) -> PyTree:
+        """Give what the term reads on the steps of a forecast. `given` may be None, and `state` is from `prepare`."""
+
+    def prepare(self, table: Table, covariates: Covariates, state: Any) -> tuple[PyTree, Any]:
+        """Give what the term reads on a table's rows, and the state that later rows need. The first state is None."""
+        return table.columns.get(self.key), None
+
+    def known_ahead(self, later: PyTree, horizon: int, table: Table, first: int) -> PyTree:
+        """Give what was known of the next `horizon` rows before each row, for forecasts from past dates.
+
+        `later` has the prepared rows from row `first` of the table on, and `horizon` - 1 more. The result has axes of
+        origins and of steps. By default only the next row was known, so it is held.
+        """
+        windows = jax.tree.map(partial(in_windows, horizon=horizon), later)
+        return jax.tree.map(lambda rows: np.broadcast_to(rows[:, :1], rows.shape), windows)
+
+    def for_series(self, given: Any, name: Hashable, names: Collection[Hashable]) -> Any:
+        """Pick what belongs to one of a panel's series. By default all share the same."""
+        return given
+
+    def for_market(self, given: Any) -> Any:
+        """Pick what describes a panel's market as a whole, or None to leave the term out of the market's model."""
+        return given
+
+    def rescheduled(self, given: Any, earlier: Table) -> pd.DataFrame:
+        """Give the table to keep after a revision. It is called only if `is_schedule`."""
+        return earlier.pending[self.key]
+
+    def standardised(self, values: PyTree, scale: Any) -> PyTree:
+        """Convert prepared rows for returns that were divided by `scale`. By default they are free of units."""
+        return values
+
+
+def in_windows(rows: Float[np.ndarray, "T *more"], horizon: int) -> Float[np.ndarray, "origins horizon *more"]:
+    """View every run of `horizon` consecutive rows."""
+    return np.moveaxis(sliding_window_view(rows, horizon, 0), -1, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class PastRows:
+    """The rows of some returns, to align data to. In an update, the fit has the first `skip` of them already."""
+
+    returns: pd.Series
+    earlier: Table | None = None  # the fit's latest rows, in an update
+    skip: int = 0
+
+    def __len__(self) -> int:
+        return len(self.returns)
+
+    def __str__(self) -> str:
+        return "on the new dates"
+
+    @property
+    def new(self) -> pd.Series:
+        """The returns that the fit lacks."""
+        return self.returns.iloc[self.skip :]
+
+    @property
+    def trading_days(self) -> float:
+        """The trading days in one step."""
+        return trading_days_of((self.returns if self.earlier is None else self.earlier).index)
+
+    def aligned(self, values: pd.Series, labelled: bool, what: str) -> np.ndarray:
+        """Give a value or NaN for each return. `labelled` says that the user gave labels, and `what` is for errors."""
+        known = None if self.earlier is None else self.earlier.index
+        return on_dates_of(self.returns, values, labelled, what, known, self.skip)
+
+    def complete(self, values: np.ndarray, what: str) -> np.ndarray:
+        """Keep the aligned values of the new returns, and check that only a missing return lacks them."""
+        values, returns = values[self.skip :], self.new
+        if (bad := ~np.isfinite(values).all(tuple(range(1, values.ndim))) & returns.notna().to_numpy()).any():
+            raise UnusableSeries(
+                f"{what} is missing or infinite at {describe_date(returns.index[bad.argmax()])}, and for "
+                f"{bad.sum():,} returns in all. Fill it in, or drop those returns."
+            )
+        return np.nan_to_num(values, posinf=0, neginf=0)
+
+    def beyond(self, columns: Mapping[str, pd.Series]) -> pd.DataFrame | None:
+        """Give the columns' rows after the last return, if they all have dates and there are such rows."""
+        ours = dates_of(self.returns.index)
+        dates = {name: dates_of(column.index) for name, column in columns.items()}
+        if ours is None or any(own is None or not own.is_unique for own in dates.values()):
+            return None
+        table = pd.DataFrame({name: columns[name].set_axis(own) for name, own in dates.items()})
+        table = table[table.index.tz_localize(None) > ours.tz_localize(None).max()].dropna(how="all")
+        return table if len(table) else None
+
+
+@dataclass(frozen=True, eq=False)
+class FutureRows:
+    """The steps of a forecast. Dated data gives its first rows after the fit's, and other data a row for each step."""
+
+    earlier: Table
+    horizon: int
+    may_guess: bool = False  # whether data that was not given may be guessed, as for a picture
+
+    def __len__(self) -> int:
+        return self.horizon
+
+    def __str__(self) -> str:
+        return f"for the {self.horizon} step{'s' * (self.horizon > 1)} ahead"
+
+    def aligned(self, values: pd.Series, labelled: bool, what: str) -> np.ndarray:
+        known = self.earlier.index
+        if (later := rows_after(known, values, self.horizon, what)) is None:
+            return values.to_numpy()
+        return self.complete(later.to_numpy(), what, f" after {last_date(known)}")
+
+    def complete(self, values: np.ndarray, what: str, where: str = "") -> np.ndarray:
+        present = np.isfinite(values).all(tuple(range(1, values.ndim)))
+        if len(values) != self.horizon or not present.all():
+            raise InputError(
+                f"{what} has {present.sum():,} values{where}, for a horizon of {self.horizon}; give one for each step "
+                "ahead."
+            )
+        return values
+
+    def held(self, key: str) -> PyTree:
+        """Guess a term's data by repeating its last row."""
+        return jax.tree.map(lambda values: values[-1:].repeat(self.horizon, 0), self.earlier.columns[key])
+
+
+Rows = PastRows | FutureRows
+
+
+def column_named(table: pd.DataFrame | Mapping[Any, Any], name: Hashable, key: str, any_will_do: bool) -> Any:
+    """Pick a table's column by name. With `any_will_do`, its only column serves whatever its name."""
+    names = list(table)
+    found = [each for each in names if str(each) == str(name)] or (names if any_will_do else [])
+    if len(found) != 1:
+        raise UnusableSeries(f"{key} has no column {name!r}; it has: {listing(names)}.")
+    return as_pandas(table[found[0]])
 
 
 def rows_after(known: pd.Index, values: pd.Series, count: int, what: str) -> pd.Series | None:
-    """Up to `count` values, for the steps that follow the `known` labels. None unless both sides have dates."""
+    """Give up to `count` values for the steps after the `known` labels, or None unless both sides have dates."""
     ours, theirs = dates_of(known), dates_of(values.index)
     if ours is None or theirs is None or ours.isna().all():
         return None
@@ -50,7 +207,7 @@ def last_date(known: pd.Index) -> str:
 def on_dates_of(
     series: pd.Series, values: pd.Series, labelled: bool, what: str, calendar: pd.Index | None, skip: int = 0
 ) -> Float[np.ndarray, " T"]:
-    """A value or NaN for each return.
+    """Give a value or NaN for each return.
 
     In an update, `calendar` has the fit's latest labels, and the first `skip` returns are ones that it has already.
     """
@@ -88,177 +245,3 @@ def on_dates_of(
             f"{what} shares no date with the returns: it runs from {spans[0]}, and they from {spans[1]}."
         )
     return present.reindex(keys).to_numpy()
-
-
-class Rows(ABC):
-    """The steps that values are wanted for."""
-
-    earlier: Observed | None  # a fit's latest rows, unless these are for a new fit
-
-    @abstractmethod
-    def __len__(self) -> int: ...
-
-    @abstractmethod
-    def aligned(self, values: pd.Series, labelled: bool, what: str) -> np.ndarray: ...
-
-    @abstractmethod
-    def complete(self, values: np.ndarray, what: str) -> np.ndarray:
-        """The aligned values, checked for gaps."""
-
-
-@dataclass(frozen=True, eq=False)
-class Beside(Rows):
-    """Those of some returns. In an update, the fit has the first `skip` of them already."""
-
-    returns: pd.Series
-    earlier: Observed | None = None
-    skip: int = 0
-    doubts: list[str] = field(default_factory=list)
-
-    def doubt(self, message: str | None) -> None:
-        """A new fit keeps it among its notes. An update warns at once."""
-        if message is None:
-            return
-        if self.earlier is None:
-            self.doubts.append(message)
-        else:
-            warn(message, DataWarning)
-
-    @property
-    def trading_days(self) -> float:
-        """In one step."""
-        return trading_days_of((self.returns if self.earlier is None else self.earlier.returns).index)
-
-    def __len__(self) -> int:
-        return len(self.returns)
-
-    def __str__(self) -> str:
-        return "on the new dates"
-
-    def aligned(self, values: pd.Series, labelled: bool, what: str) -> np.ndarray:
-        known = self.earlier and self.earlier.returns.index
-        return on_dates_of(self.returns, values, labelled, what, known, self.skip)
-
-    def complete(self, values: np.ndarray, what: str) -> np.ndarray:
-        """Only a missing return may lack them."""
-        values, returns = values[self.skip :], self.returns.iloc[self.skip :]
-        if (bad := ~np.isfinite(values).all(tuple(range(1, values.ndim))) & returns.notna().to_numpy()).any():
-            raise UnusableSeries(
-                f"{what} is missing or infinite at {describe_date(returns.index[bad.argmax()])}, and for "
-                f"{bad.sum():,} returns in all. Fill it in, or drop those returns."
-            )
-        return np.nan_to_num(values, posinf=0, neginf=0)
-
-
-@dataclass(frozen=True, eq=False)
-class Ahead(Rows):
-    """Those of a forecast: with dates, the first rows after the fit's. Without, there must be one row a step."""
-
-    earlier: Observed
-    horizon: int
-    may_guess: bool = False  # what the user has not given, as for a picture
-
-    def __len__(self) -> int:
-        return self.horizon
-
-    def __str__(self) -> str:
-        return f"for the {self.horizon} step{'s' * (self.horizon > 1)} ahead"
-
-    def aligned(self, values: pd.Series, labelled: bool, what: str) -> np.ndarray:
-        known = self.earlier.returns.index
-        if (later := rows_after(known, values, self.horizon, what)) is None:
-            return values.to_numpy()
-        return self.complete(later.to_numpy(), what, f" after {last_date(known)}")
-
-    def complete(self, values: np.ndarray, what: str, where: str = "") -> np.ndarray:
-        present = np.isfinite(values).all(tuple(range(1, values.ndim)))
-        if len(values) != self.horizon or not present.all():
-            raise InputError(
-                f"{what} has {present.sum():,} values{where}, for a horizon of {self.horizon}; give one for each step "
-                "ahead."
-            )
-        return values
-
-
-class Source:
-    keyword: ClassVar[str]  # of `fit`
-    field: ClassVar[str]  # of the `Covariates`
-
-    def share(self, given: Any, name: Hashable, alone: bool) -> Any:
-        """What belongs to one series of a panel."""
-        return given
-
-    def rows(self, given: Any, rows: Rows, structure: Structure) -> PyTree:
-        """What the user gave, or None, as arrays on those rows."""
-
-    def prepare(self, sample: Sample, observed: Observed, structure: Structure, past: Any) -> tuple[Sample, Any]:
-        """The sample with its covariate, and what later rows need to know of these. The first `past` is None."""
-        return with_covariates(sample, {self.field: observed.given.get(self.keyword)}), None
-
-    def observe(self, given: Any, rows: Beside, structure: Structure) -> tuple[PyTree, pd.DataFrame | None]:
-        """The rows, and any table to keep for later steps."""
-        return self.rows(given, rows, structure), None
-
-    def ahead(self, given: Any, rows: Ahead, structure: Structure, past: Any) -> PyTree:
-        """Its covariate, for a forecast."""
-        return self.rows(given, rows, structure)
-
-
-class DriverSource(Source, ABC):
-    driver: ClassVar[type[Driver]]
-
-    def __init_subclass__(cls) -> None:
-        cls.keyword = cls.driver.keyword
-
-    def labels(self, given: Any) -> Labels:
-        """Those of a fit that is given this."""
-        return ()
-
-    def common(self, given: Any, labels: Labels | None) -> Any:
-        """What speaks of a panel's market as a whole, or None. `labels` are the market's, once it is fitted."""
-        return given
-
-    @abstractmethod
-    def read(self, given: Any, rows: Beside, labels: Labels) -> tuple[np.ndarray, pd.DataFrame | None]:
-        """`observe`, for a model that has the driver. In an update, nothing may have been given."""
-
-    @abstractmethod
-    def future(self, given: Any, rows: Ahead, labels: Labels) -> np.ndarray: ...
-
-    def _labels_in(self, structure: Structure, given: Any) -> Labels | None:
-        labels = dict(structure.drivers).get(self.driver)
-        if labels is None and given is not None:
-            raise InputError(f"This fit was made without {self.driver.label}, so leave out {self.keyword}.")
-        return labels
-
-    def observe(self, given: Any, rows: Beside, structure: Structure) -> tuple[PyTree, pd.DataFrame | None]:
-        if (labels := self._labels_in(structure, given)) is None:
-            return None, None
-        if given is None and rows.earlier is None:
-            raise InputError(f"This model has {self.driver.label}; give {self.keyword}=, as in its fit.")
-        return self.read(given, rows, labels)
-
-    def prepare(self, sample: Sample, observed: Observed, structure: Structure, past: Any) -> tuple[Sample, Any]:
-        table = observed.given.get(self.keyword)
-        return sample if table is None else with_driver(sample, self.keyword, table), None
-
-    def ahead(self, given: Any, rows: Ahead, structure: Structure, past: Any) -> PyTree:
-        labels = self._labels_in(structure, given)
-        return None if labels is None else self.future(given, rows, labels)
-
-
-def column_named(table: pd.DataFrame | Mapping[Any, Any], name: Hashable, keyword: str, any_will_do: bool) -> Any:
-    """With `any_will_do`, a table's only column serves whatever its name."""
-    names = list(table)
-    found = [each for each in names if str(each) == str(name)] or (names if any_will_do else [])
-    if len(found) != 1:
-        raise UnusableSeries(f"{keyword} has no column {name!r}; it has: {listing(names)}.")
-    return as_pandas(table[found[0]])
-
-
-def with_driver(sample: Sample, keyword: str, table: np.ndarray) -> Sample:
-    return with_covariates(sample, {"drivers": {**sample.covariates.drivers, keyword: table}})
-
-
-def with_covariates(sample: Sample, fields: Mapping[str, Any]) -> Sample:
-    return replace(sample, covariates=sample.covariates._replace(**fields))

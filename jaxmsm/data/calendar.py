@@ -1,25 +1,182 @@
-"""What a series' dates show of its calendar: their spacing, whether later dates keep to it, and its holidays."""
+"""What an index says about time, whatever its type: its dates, their order and spacing, and its holidays."""
 
+import re
 from dataclasses import dataclass
+from datetime import date
 from functools import cached_property
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from dateutil.easter import easter
 from jaxtyping import Bool, Float
 
-from jaxmsm.data.timeline import dates_of
+from jaxmsm.data.checks import UnusableSeries
+from jaxmsm.data.dates import looks_like_date, looks_like_time, parse_labels
+from jaxmsm.data.vocabulary import month_of
 from jaxmsm.errors import DataWarning, InputError, Message, emit, warn
+from jaxmsm.text import describe_date
+
+_SAMPLE = 25
+_PANEL_ADVICE = "If it holds several series, give each a column, with unstack() or pivot(), and use fit_many."
+
+
+def dates_of(index: pd.Index) -> pd.DatetimeIndex | None:
+    """Convert the labels to dates, with NaT where one is missing. Return None if they are not dates."""
+    if isinstance(index, pd.DatetimeIndex):
+        return index
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.MultiIndex):
+        levels = (dates_of(index.get_level_values(level)) for level in range(index.nlevels))
+        return next((dates for dates in levels if dates is not None), None)
+    if isinstance(index, pd.CategoricalIndex):
+        return dates_of(pd.Index(index.to_numpy()))
+    if isinstance(index, pd.RangeIndex):
+        return None
+    present = index.dropna()
+    sample = present[:: max(1, len(present) // _SAMPLE)].tolist()
+    if not sample:
+        return None
+    if pd.api.types.is_integer_dtype(index):
+        return _compact_dates(index) if all(18000101 <= label <= 21991231 for label in sample) else None
+    if 2 * sum(map(_is_date, sample)) <= len(sample):
+        return None
+    return parse_labels(["" if pd.isna(label) else _as_text(label) for label in index])
+
+
+def _is_date(label: Any) -> bool:
+    return isinstance(label, date | np.datetime64) or (isinstance(label, str) and looks_like_date(label.strip()))
+
+
+def _as_text(label: Any) -> str:
+    return label.isoformat() if isinstance(label, date) else str(label).strip()
+
+
+def _compact_dates(index: pd.Index) -> pd.DatetimeIndex | None:
+    """Parse whole numbers such as 20210104 as dates, or return None if any is not one."""
+    dates = pd.to_datetime(index.astype(str), format="%Y%m%d", errors="coerce")
+    return dates if (dates.isna() == index.isna()).all() else None
+
+
+def is_ordinal(index: pd.Index) -> bool:
+    """Say whether labels that are not dates still have an order, as numbers and elapsed times do."""
+    return index.dtype.kind in "iufm"
+
+
+def check_order(index: pd.Index, dates: pd.DatetimeIndex | None) -> None:
+    """Refuse dates that run backwards. Labels that only hint at disorder get a warning."""
+    if dates is None:
+        _check_undated(index)
+        return
+    known = dates.dropna() if dates.hasnans else dates
+    if not known.is_unique and _is_stacked(index):
+        raise UnusableSeries(f"returns is a stacked panel, not one series. {_PANEL_ADVICE}")
+    if not known.is_monotonic_increasing:
+        fall = int(np.argmax(known[1:] < known[:-1]))
+        remedy = "call sort_index() first"
+        if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+            remedy = f"convert them with pandas.to_datetime, and {remedy}"
+        raise UnusableSeries(
+            f"The dates of returns are not in increasing order: {describe_date(known[fall + 1])} follows "
+            f"{describe_date(known[fall])}; {remedy}." + ("" if known.is_unique else f" {_PANEL_ADVICE}")
+        )
+    # Trades can share a stamp, and a second level can hold the time of day.
+    if not known.is_unique and not any(map(_is_clock, _levels(index))):
+        repeated = known[known.duplicated()]
+        warn(
+            "dates_repeated",
+            DataWarning,
+            "The date {date} is repeated ({count:,} repeats in all), and each row counts as a step of its own. Drop "
+            "any duplicates. " + _PANEL_ADVICE,
+            date=repeated[0],
+            count=len(repeated),
+        )
+
+
+def _check_undated(index: pd.Index) -> None:
+    if _is_stacked(index):
+        raise UnusableSeries(f"returns is a stacked panel, not one series. {_PANEL_ADVICE}")
+    if not index.dropna().is_unique:
+        message = "The labels of returns repeat, and each row counts as a step of its own. "
+        warn("labels_repeated", DataWarning, message + _PANEL_ADVICE)
+    elif is_ordinal(index) and not index.dropna().is_monotonic_increasing:
+        warn(
+            "labels_unordered",
+            DataWarning,
+            "The labels of returns are not in increasing order, and the rows are taken as oldest first. If they are "
+            "not, call sort_index(); if they are, reset_index(drop=True).",
+        )
+
+
+def _levels(index: pd.Index) -> list[pd.Index]:
+    return list(index.remove_unused_levels().levels) if isinstance(index, pd.MultiIndex) else []
+
+
+def _is_clock(level: pd.Index) -> bool:
+    return level.dtype.kind == "m" or all(looks_like_time(str(label)) for label in level[:_SAMPLE])
+
+
+def _is_stacked(index: pd.Index) -> bool:
+    """Say whether some level names several series, rather than dates, months or times of day."""
+    return any(
+        len(level) > 1
+        and isinstance(level[0], str)
+        and dates_of(level) is None
+        and not _is_clock(level)
+        and not all(re.fullmatch(r"Q[1-4]", str(label)) or month_of(str(label)) for label in level)
+        for level in _levels(index)
+    )
+
+
+def position_of(index: pd.Index, start: Any) -> int:
+    """Find the position of `start`. An integer is a position, as in `arch`; anything else is the first label to use."""
+    try:
+        position = int(start) if isinstance(start, int | np.integer) else _search(index, start)
+    except (TypeError, ValueError, KeyError) as error:
+        raise InputError(f"start must be a position, or a date in the series; got {start!r}.") from error
+    if not -len(index) <= position < len(index):
+        raise InputError(f"start = {start!r} lies outside the series, which has {len(index)} returns.")
+    return position % len(index)
+
+
+def _search(index: pd.Index, start: Any) -> int:
+    dates = dates_of(index)
+    if dates is None:
+        if is_ordinal(index) and (index.dtype.kind == "m" or not isinstance(start, str)):
+            return int(index.searchsorted(start))
+        return index.tolist().index(start)
+    if isinstance(index, pd.PeriodIndex):
+        start = pd.Period(start, index.freq)
+    moment = start.start_time if isinstance(start, pd.Period) else _moment(start, index)
+    if moment.tz is None or dates.tz is None:
+        moment = moment.tz_localize(None)
+        dates = dates.tz_localize(None)
+    later = dates >= moment
+    return int(later.argmax()) if later.any() else len(index)
+
+
+def _moment(start: Any, index: pd.Index) -> pd.Timestamp:
+    if isinstance(start, str) and isinstance(index[0], str):
+        # Among text dates, it is read with their order of day and month.
+        labels = [_as_text(label) for label in index.dropna()]
+        moment = parse_labels([*labels, start], settled_by=len(labels))[-1]
+        if moment is not pd.NaT:
+            return moment
+    return pd.Timestamp(start)
+
 
 _DAY = pd.Timedelta(days=1)
 # The period that one return covers, by the least typical number of days between returns.
 _PERIODS = ((360, "Y"), (88, "Q"), (28, "M"), (7, "W"), (0.9, "D"))
 _OTHER_SPACING = 1.5
-# Chances, on the fit's own calendar, of gaps as odd as the new ones.
+# If gaps like the new ones are less probable than these on the fit's calendar, they get a warning, or an error.
 _UNLIKELY, _IMPOSSIBLE = 0.02, 1e-4
 DATES_JUDGED = 200_000
 _HOLIDAY, _FOUR_WEEKS = 2, 28  # in days
+# A holiday rule is inferred from this many years, needs this many closings, and is new if it held this many times.
+_HOLIDAY_YEARS, _LEAST_CLOSINGS, _TIMES_FOR_NEW = 12, 2, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,20 +190,20 @@ class Calendar:
 
     @cached_property
     def period(self) -> str | None:
-        """None for intraday data."""
+        """The pandas period that one return covers, or None for intraday data."""
         local = self.dates.unique().tz_localize(None)
         fitting = (name for days, name in _PERIODS if self.typical_days >= days and local.to_period(name).is_unique)
         return next(fitting, None)
 
     @property
     def trading_days(self) -> float:
-        """In one step, with 252 to a year. Any daily series counts as one, with or without weekends."""
+        """The trading days in one step, at 252 a year. A daily series has one, with or without weekends."""
         if self.typical_days < 0.9:
             return 1 / float(np.median(self.dates.tz_localize(None).normalize().value_counts()))
         return 1.0 if self.typical_days < 2 else self.typical_days * 252 / 365.25
 
     def in_own_zone(self, later: pd.DatetimeIndex) -> pd.DatetimeIndex:
-        """Daily stamps name a local date, whatever their zone. Intraday stamps are instants."""
+        """Convert to the fit's zone. Daily stamps name a local date, in any zone; intraday ones are instants."""
         zone = self.dates.tz
         if zone is not None and later.tz is not None:
             converted = later.tz_convert(zone)
@@ -63,11 +220,11 @@ class Calendar:
         )
 
     def keys(self, dates: pd.DatetimeIndex) -> pd.Index:
-        """Equal for two stamps of one return, such as the first and the last day of its month."""
+        """Map dates to keys that are equal for two stamps of one return, such as its month's first and last day."""
         return dates if self.period is None else dates.tz_localize(None).to_period(self.period)
 
     def ends(self, stamps: pd.DatetimeIndex) -> pd.DatetimeIndex:
-        """When the span of each local stamp is over. One near the start of its week or month names all of it."""
+        """Find when each local stamp's span ends. A stamp near the start of its week or month stands for all of it."""
         if self.period is None:
             return stamps
         own = self.dates.tz_localize(None).normalize()
@@ -76,7 +233,7 @@ class Calendar:
         return stamps.to_period(self.period if is_at_start else "D").end_time
 
     def _gaps(self, dates: pd.DatetimeIndex) -> Float[np.ndarray, " n"]:
-        """In days, leaving out weekends where the fit does."""
+        """Measure the gaps between dates in days, leaving out weekends where the fit does."""
         if self.period == "D" and (self.dates.day_of_week < 5).all() and self.typical_days < 2:
             days = dates.tz_localize(None).to_numpy().astype("datetime64[D]")
             weekdays = np.busday_count(days[:-1], days[1:])
@@ -84,7 +241,7 @@ class Calendar:
         return np.asarray((dates[1:] - dates[:-1]) / _DAY)
 
     def steps_to(self, first: pd.DatetimeIndex) -> float:
-        """From the last date to the first of these, in typical steps."""
+        """Count the typical steps from the fit's last date to the first of these."""
         known = self._gaps(self.dates.unique())
         return float(self._gaps(self.dates[-1:].append(first[:1]))[0] / np.median(known)) if len(known) else np.inf
 
@@ -97,22 +254,22 @@ class Calendar:
         if usual / _OTHER_SPACING < found < usual * _OTHER_SPACING:
             return
         as_odd = known >= found if found > usual else known <= found
-        chance = ((as_odd.sum() + 1) / (len(known) + 1)) ** np.sum(new >= found if found > usual else new <= found)
+        probability = ((as_odd.sum() + 1) / (len(known) + 1)) ** np.sum(new >= found if found > usual else new <= found)
         message = Message(
             "other_spacing",
             DataWarning,
             "{what} are {found} apart, but the fit's are {usual} apart. Pass some of the same spacing, or fit again.",
             what=what,
-            found=_spell(np.median(np.diff(later.unique()) / _DAY)),
-            usual=_spell(self.typical_days),
+            found=_describe_days(np.median(np.diff(later.unique()) / _DAY)),
+            usual=_describe_days(self.typical_days),
         )
-        if chance < _IMPOSSIBLE:
+        if probability < _IMPOSSIBLE:
             raise InputError(message.text)
-        if chance < _UNLIKELY or not as_odd.any():
+        if probability < _UNLIKELY or not as_odd.any():
             emit(message)
 
     def is_trading_day(self, later: pd.DatetimeIndex) -> Bool[np.ndarray, " n"]:
-        """False for a day of the week that daily returns have never had."""
+        """Mark the dates that can be trading days: all but those on a weekday that daily returns have never had."""
         if self.period != "D" or len(self.dates) < _FOUR_WEEKS:
             return np.ones(len(later), bool)
         return np.isin(later.day_of_week, self.dates.day_of_week.unique())
@@ -128,7 +285,7 @@ class Calendar:
         holiday = _HOLIDAY if self.period == "D" else _OTHER_SPACING - 1
         skips = new.max() > max(1.1 * known.max(), 1 + holiday)
         if self.period == "D":
-            # As long as the fit's own runs of as many dates have taken, at a time of holidays.
+            # Allow as long as the fit's own runs of this many dates have taken around holidays.
             usual = np.nan_to_num(pd.Series(known).rolling(len(new)).sum().quantile(0.99))
             skips |= new.sum() > max(usual, 1.05 * known.mean() * len(new) + holiday)
         if skips:
@@ -153,22 +310,19 @@ class Calendar:
 
 
 def trading_days_of(index: pd.Index) -> float:
-    """In one step. A series without dates counts as daily."""
+    """Count the trading days in one step of an index. A series without dates counts as daily."""
     dates = dates_of(index)
     return 1.0 if dates is None else Calendar(dates.dropna()[:DATES_JUDGED]).trading_days
 
 
-def _spell(days: float) -> str:
+def _describe_days(days: float) -> str:
     units = ((1, "day"), (24, "hour"), (1440, "minute"), (86400, "second"))
     count, unit = next(((days * n, unit) for n, unit in units if days * n > 0.99), (days * 86400, "second"))
     return f"{count:.3g} {unit}{'s' * (f'{count:.3g}' != '1')}"
 
 
-_YEARS_JUDGED, _LEAST_CLOSINGS, _TIMES_FOR_NEW = 12, 2, 3
-
-
 def _rules(days: pd.DatetimeIndex) -> list[pd.Index]:
-    """For each way of fixing a holiday, a number that a day shares with its like in other years."""
+    """Encode the days under each rule that can fix a holiday, so that the same holiday has one code in every year."""
     easters = pd.DatetimeIndex([easter(year) for year in range(days.year.min(), days.year.max() + 1)])
     from_easter = (days - easters[days.year - days.year.min()]).days
     date, weekday = 100 * days.month + days.day, 10 * days.month + days.day_of_week
@@ -182,10 +336,10 @@ def _rules(days: pd.DatetimeIndex) -> list[pd.Index]:
 
 
 def trading_days_after(traded: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
-    """A day is a holiday if the market has always been closed on its like, or was the last three times."""
+    """Predict the next trading days. A day is a holiday if its matches were always closed, or the last three were."""
     traded, last = traded.normalize(), traded[-1].normalize()
     weekdays = traded[-200:].day_of_week.unique() if len(traded) > 20 else range(5 if last.day_of_week < 5 else 7)
-    first = max(traded[0], last - pd.DateOffset(years=_YEARS_JUDGED))
+    first = max(traded[0], last - pd.DateOffset(years=_HOLIDAY_YEARS))
     days = pd.date_range(first, last + pd.Timedelta(days=8 * count // len(weekdays) + 21))
     days = days[days.day_of_week.isin(weekdays)]
 
@@ -193,8 +347,8 @@ def trading_days_after(traded: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex
     is_closed = ~days.isin(traded)
     for times, rule in product((len(days), _TIMES_FOR_NEW), _rules(days)):
         # A closing that another rule has explained is no evidence for this one.
-        past = pd.DataFrame({"like": rule, "closed": is_closed, "unexplained": is_closed & ~is_holiday})[is_past]
-        recent = past.groupby("like").tail(times).groupby("like")
+        past = pd.DataFrame({"code": rule, "closed": is_closed, "unexplained": is_closed & ~is_holiday})[is_past]
+        recent = past.groupby("code").tail(times).groupby("code")
         holds = recent["closed"].all() & (recent["unexplained"].sum() >= _LEAST_CLOSINGS)
         is_holiday |= rule.isin(holds.index[holds])
     return days[~is_past & ~is_holiday][:count]

@@ -1,12 +1,13 @@
-"""The exchange's clock: the trading day and the slot of the day of each intraday return, and the slots to come."""
+"""The time of day of intraday returns: each one's trading day and slot, and each slot's factor in the volatility."""
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmsm.errors import DataWarning, InputError, warn
 
@@ -18,6 +19,9 @@ _OPENING_TOLERANCE = 600
 _FIRST_ROWS = 200
 # Trading days that the usual week is taken from, and how many alike in a row show that the hours have changed.
 _RECENT_DAYS, _NEW_HOURS = 35, 3
+_SHORTEST_BREAK = 45 * 60
+# Openings are regular if the mean of their times of day, as points on the unit circle, is at least this long.
+_REGULAR = 0.8
 
 
 def wall_seconds(dates: pd.DatetimeIndex) -> Seconds:
@@ -25,21 +29,22 @@ def wall_seconds(dates: pd.DatetimeIndex) -> Seconds:
 
 
 def _apart(times: Any, other: Any) -> Any:
-    """How much later in the day, from minus to plus twelve hours."""
+    """Compute how much later in the day `times` are than `other`, from minus to plus twelve hours."""
     return (times - other + DAY // 2) % DAY - DAY // 2
 
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """Stamps may be in another zone than the exchange, such as UTC. When a session opens an hour earlier or later
-    than the first one did, that is daylight saving, and the stamps are moved back by that hour.
+    """An exchange's trading hours, inferred from time stamps that may be in another zone, such as UTC.
+
+    A session that opens an hour earlier or later than the first one shows daylight saving, and is moved back by it.
     """
 
     step: int
     most_openings: int
     recent: Seconds = field(default_factory=lambda: np.zeros(0, int))  # the start of each step with a return
     last: int | None = None
-    openings: tuple[int, ...] = ()  # the first of each of the day's sessions
+    openings: tuple[int, ...] = ()  # the first opening time seen for each of the day's sessions
     shift: int = 0
 
     @classmethod
@@ -54,16 +59,16 @@ class Clock:
 
     @property
     def width(self) -> int:
-        """Of a slot."""
+        """The width of a slot, in seconds."""
         return max(self.step, 60)
 
     @property
     def slots(self) -> int:
-        """Of the day. After those, each session has one for its overnight gap and one for its weekend's."""
+        """The number of slots in a day. After them, each session has one for its overnight gap and one for weekends."""
         return math.ceil(DAY / self.width)
 
     def read(self, seconds: Seconds) -> tuple[Int[np.ndarray, " T"], Int[np.ndarray, " T"], Self]:
-        """Each return's slot and day, and the clock after them."""
+        """Find each return's slot and day, and return the updated clock too."""
         gaps = np.diff(seconds, prepend=seconds[0] if self.last is None else self.last)
         opens = gaps >= max(_OVERNIGHT, 2 * self.step)
         late = _apart(seconds, next(iter([*self.openings, *seconds[opens][:1]]), 0))
@@ -79,7 +84,7 @@ class Clock:
         return slots, local // DAY, replace(later, recent=self._recent_with(local))
 
     def _sessions(self, times: Seconds) -> tuple[Int[np.ndarray, " opens"], tuple[int, ...]]:
-        """Each opening belongs to the nearest session seen so far, or starts a new one if it is hours from all."""
+        """Assign each opening to the nearest session seen so far, or start a new one if it is hours from them all."""
         openings, sessions = list(self.openings), []
         for time in times.tolist():
             distances = [abs(_apart(time, known)) for known in openings]
@@ -94,7 +99,7 @@ class Clock:
         return steps[steps // DAY >= np.unique(steps // DAY)[-_RECENT_DAYS:][0]]
 
     def _usual_week(self) -> Bool[np.ndarray, "7 steps"]:
-        """Which steps trade on each weekday, by a vote of the recent days. The week starts on a Thursday."""
+        """Find which steps trade on each weekday, by a vote of the recent days. The week starts on a Thursday."""
         days, rows = np.unique(self.recent // DAY, return_inverse=True)
         traded = np.zeros((len(days), math.ceil(DAY / self.step)), bool)
         traded[rows, self.recent % DAY // self.step] = True
@@ -117,7 +122,7 @@ class Clock:
         return week if week.any() else is_open & traded.any(0)
 
     def upcoming(self, count: int) -> Seconds:
-        """The next stamps, if the usual week repeats. Holidays cannot be foreseen."""
+        """Predict the next time stamps, assuming that the usual week repeats. Holidays cannot be foreseen."""
         assert self.last is not None
         now = self.last - self.shift
         weekdays, steps = np.nonzero(self._usual_week())
@@ -126,13 +131,8 @@ class Clock:
         return now - now % WEEK + ahead // len(usual) * WEEK + usual[ahead % len(usual)] + self.shift
 
 
-_SHORTEST_BREAK = 45 * 60
-# The length of the mean of the openings' times of day, as points on the unit circle.
-_REGULAR = 0.8
-
-
 def _openings(seconds: Seconds) -> Bool[np.ndarray, " T"]:
-    """Which stamps follow their day's long break. A pause for lunch is none."""
+    """Mark the stamps that follow their day's long break. A lunch break does not count."""
     gaps = np.diff(seconds, prepend=seconds[0])
     breaks = gaps >= max(_SHORTEST_BREAK, 2 * np.median(gaps[gaps > 0]))
     if breaks.any():
@@ -171,7 +171,7 @@ def _days_of_sessions(seconds: Seconds) -> Int[np.ndarray, " T"]:
 
 
 def trading_days(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """The date on the index's own clock, except that a daily session that runs through midnight stays whole."""
+    """Date each time by the index's own clock, except that a daily session that runs through midnight stays whole."""
     dates = times.tz_localize(None).normalize()
     if dates.is_unique or times.hasnans:
         return dates
@@ -180,3 +180,108 @@ def trading_days(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
         return dates
     moved = _days_of_sessions(seconds) - seconds // DAY
     return (dates + pd.to_timedelta(moved[places], unit="D")).as_unit(times.unit).rename(times.name)
+
+
+Values = Float[np.ndarray, " T"]
+Table = Float[np.ndarray, " slots"]
+
+_DAILY_DECAY = 1 - 1 / 250
+# In observations: the weight of a slot's neighbours, of the overnight gap in the weekend's, and of yesterday's level.
+_NEIGHBOURS, _WEEKDAYS, _YESTERDAY = 6, 4, 6
+_NEIGHBOURHOOD, _FIRST_OVERNIGHT, _FLOOR = 900, 3.0, 0.05
+_CLEAR_RATIO, _CLEAR_EVIDENCE = 1.4, 10
+
+
+class Stretch(NamedTuple):
+    """The slots of a run of returns, with the table of factors that was in force at each."""
+
+    slots: Int[np.ndarray, " T"]
+    days: Int[np.ndarray, " T"]
+    tables: Float[np.ndarray, "days slots"]
+
+    @property
+    def factors(self) -> Values:
+        return self.tables[self.days, self.slots]
+
+    def ahead(self, first: int, stop: int, horizon: int) -> Float[np.ndarray, "rows horizon"]:
+        """Give each row's factor and those that follow it, as they were known before that row."""
+        return self.tables[self.days[first:stop, None], sliding_window_view(self.slots, horizon)[first:stop]]
+
+
+@dataclass(frozen=True, eq=False)
+class Season:
+    clock: Clock
+    sizes: Table  # weighted sums of each slot's absolute returns, over their day's level
+    counts: Table
+    level: float = 0.0
+    day: int | None = None  # the day under way
+    pending: tuple[tuple[Int[np.ndarray, " _T"], Values], ...] = ()  # that day's slots and returns so far
+
+    @classmethod
+    def of(cls, seconds: Seconds, most_openings: int) -> Self:
+        clock = Clock.of(seconds, most_openings)
+        return cls(clock, *np.zeros((2, clock.slots + 2 * most_openings)))
+
+    def factor_table(self) -> Table:
+        slots, reach = self.clock.slots, _NEIGHBOURHOOD // self.clock.width
+        sizes, counts = self.sizes[:slots], self.counts[:slots]
+        near = [np.convolve(np.pad(x, reach, "wrap"), np.ones(2 * reach + 1), "valid") for x in (sizes, counts)]
+        usual = (sizes.sum() + 1) / (counts.sum() + 1)
+        within = (sizes + _NEIGHBOURS * (near[0] + usual) / (near[1] + 1)) / (counts + _NEIGHBOURS)
+        nights = slice(slots, None, 2)
+        weekends = slice(slots + 1, None, 2)
+        night = (self.sizes[nights] + _FIRST_OVERNIGHT * usual) / (self.counts[nights] + 1)
+        # A market that closes only at weekends has no nights to go by.
+        prior_weight = np.minimum(_WEEKDAYS, self.counts[nights] + 1)
+        weekend = (self.sizes[weekends] + prior_weight * night) / (self.counts[weekends] + prior_weight)
+        return np.maximum(np.r_[within, np.column_stack([night, weekend]).ravel()] / usual, _FLOOR)
+
+    def with_day_closed(self, table: Table) -> Self:
+        """Return a copy with the pending day added to the sums."""
+        slots, returns = map(np.concatenate, zip(*self.pending, strict=True))
+        slots = slots[np.isfinite(returns)]
+        sizes = np.abs(returns[np.isfinite(returns)])
+        if not sizes.any():
+            return replace(self, pending=())
+        memory = _YESTERDAY * (self.level > 0)
+        level = (np.sum(sizes / table[slots]) + memory * self.level) / (len(sizes) + memory)
+        total, count = (np.bincount(slots, weights, len(table)) for weights in (sizes / level, None))
+        return replace(
+            self,
+            sizes=_DAILY_DECAY * self.sizes + total,
+            counts=_DAILY_DECAY * self.counts + count,
+            level=level,
+            pending=(),
+        )
+
+    def advance(self, seconds: Seconds, returns: Values) -> tuple[Stretch, Self]:
+        slots, days, clock = self.clock.read(seconds)
+        days = np.maximum.accumulate(np.maximum(days, days[0] if self.day is None else self.day))
+        distinct, starts, numbers = np.unique(days, return_index=True, return_inverse=True)
+        season, table, tables = self, self.factor_table(), []
+        for day, own in zip(
+            distinct, zip(np.split(slots, starts[1:]), np.split(returns, starts[1:]), strict=True), strict=True
+        ):
+            if season.pending and day != season.day:
+                season = season.with_day_closed(table)
+                table = season.factor_table()
+            season = replace(season, day=day, pending=(*season.pending, own))
+            tables.append(table)
+        return Stretch(slots, numbers, np.array(tables)), replace(season, clock=clock)
+
+    def upcoming(self, horizon: int) -> Values:
+        """Predict the factors of the next `horizon` returns."""
+        return self.advance(self.clock.upcoming(horizon), np.full(horizon, np.nan))[0].ahead(0, 1, horizon)[0]
+
+
+def has_daily_pattern(seconds: Seconds, returns: Values) -> bool:
+    """Say whether some hours are clearly more volatile than others, beyond what differs between days."""
+    sizes = pd.Series(np.abs(returns))
+    relative = sizes / sizes.groupby(seconds // 86400).transform("mean")
+    hours = relative.groupby(seconds // 3600 % 24).agg(["mean", "count"]).query("count >= 20")
+    if len(hours) < 2:
+        return False
+    evidence = np.mean(hours["count"] * (hours["mean"] - 1) ** 2)
+    return bool(
+        hours["mean"].max() > _CLEAR_RATIO * hours["mean"].min() and evidence > _CLEAR_EVIDENCE * relative.var()
+    )

@@ -1,4 +1,4 @@
-"""Dates in any common spelling. One order of day and month must fit the whole column."""
+"""Parse dates in any common spelling. One order of day and month must fit the whole column."""
 
 import re
 from collections.abc import Callable
@@ -28,7 +28,7 @@ Decision = Callable[[list[np.ndarray], list[str], pd.Index], np.ndarray]
 
 
 class _Spelled(NamedTuple):
-    """The three numbers of a date as written, and the orders that its spelling allows."""
+    """Hold the three numbers of a date as written, and the orders that its spelling allows."""
 
     numbers: tuple[int, int, int]
     orders: tuple[str, ...]
@@ -69,7 +69,7 @@ def looks_like_time(cell: str) -> bool:
 
 
 def looks_like_epoch(cell: str) -> bool:
-    """Within three years of 1970 an epoch in seconds is small, and only a whole minute passes for one."""
+    """Say whether a cell could be an epoch time. A small one, from near 1970, must be a whole minute."""
     if not re.fullmatch(r"-?\d{1,19}(\.\d+(e\+\d+)?)?", cell):
         return False
     size = abs(float(cell))
@@ -77,7 +77,7 @@ def looks_like_epoch(cell: str) -> bool:
 
 
 def looks_like_count_of_time(cell: str, titled: bool) -> bool:
-    """A large epoch; or, under a title that says date, any epoch, a spreadsheet's day number or a year."""
+    """Say whether a cell is a large epoch, or, if `titled` as a date, any epoch, spreadsheet day or year."""
     if looks_like_epoch(cell):
         return titled or abs(float(cell)) >= 1e8
     is_number = titled and re.fullmatch(r"\d{4,5}(\.\d+)?", cell)
@@ -85,7 +85,7 @@ def looks_like_count_of_time(cell: str, titled: bool) -> bool:
 
 
 def parse_labels(labels: list[str], settled_by: int | None = None) -> pd.DatetimeIndex:
-    """Text labels as dates. If none proves the order of day and month, the steadier calendar decides.
+    """Parse text labels as dates. If none proves the order of day and month, the more regular calendar decides.
 
     `settled_by` is how many of the labels make up that calendar; by default, all.
     """
@@ -98,7 +98,7 @@ def parse_labels(labels: list[str], settled_by: int | None = None) -> pd.Datetim
 
 
 def parse_dates(cells: pd.Series, date_format: str | None) -> pd.Series:
-    """Timestamps without a zone, or NaT where a cell is unreadable."""
+    """Parse cells as timestamps without a zone, with NaT where a cell is unreadable."""
     if cells.dtype.kind == "M":
         local = cells.dt.tz_localize(None)
         return local if cells.dt.tz is None else _settle_zone(local, local - cells.dt.tz_convert(None))
@@ -122,7 +122,7 @@ def _parse_formatted(cells: pd.Series, date_format: str) -> pd.Series:
 
 
 def _written_offset(date_format: str, cell: str) -> timedelta | None:
-    """pandas can read mixed offsets only by converting to UTC, which forgets them."""
+    """Return a cell's UTC offset. pandas reads mixed offsets only by converting to UTC, which discards them."""
     try:
         return datetime.strptime(cell, date_format).utcoffset()
     except ValueError:
@@ -130,12 +130,12 @@ def _written_offset(date_format: str, cell: str) -> timedelta | None:
 
 
 def _latest_year() -> int:
-    """That two digits can stand for."""
+    """Return the latest year that two digits can stand for."""
     return date.today().year + 10
 
 
 def _are_regular(cells: pd.Series) -> bool:
-    """ISO stamps of one length. Some versions of pandas warn of mixed offsets, so those do not count."""
+    """Say whether cells are ISO stamps of one length and offset. Some versions of pandas warn of mixed offsets."""
     if not re.match(r"\d{4}-\d\d-\d\d", cells.iloc[0]) or cells.str.len().nunique() > 1:
         return False
     offset = re.search(r":\d\d\S*?([-+][\d:]+)$", cells.iloc[0])
@@ -168,7 +168,7 @@ def _parse_text(cells: pd.Series, decide: Decision) -> pd.Series:
 
 
 def _settle_zone(local: pd.Series, offset: pd.Series) -> pd.Series:
-    """Daily data keeps its local dates. Intraday data goes to UTC, so that a change of offset keeps the order."""
+    """Keep daily data in local time. Convert intraday data to UTC, so that a change of offset keeps the order."""
     if not offset.to_numpy().any():
         return local
     steps = np.diff(np.unique(local.dropna().to_numpy()))
@@ -177,7 +177,7 @@ def _settle_zone(local: pd.Series, offset: pd.Series) -> pd.Series:
 
 
 def _clock_and_offset(text: str) -> tuple[int | None, int]:
-    """Both in nanoseconds."""
+    """Parse a time of day and its UTC offset, both in nanoseconds. An unreadable time gives None."""
     found = _TIME.fullmatch(text)
     if found is None or int(found[1]) > 24 or int(found[2]) > 59:
         return None, 0
@@ -199,7 +199,7 @@ def _from_counts(counts: pd.Series) -> pd.Series:
     is_mixed = ((sizes[:-1] > 1e8) & (sizes[1:] > 400 * sizes[:-1])).any()
     sizes = counts.abs() if is_mixed else sizes[-1:]
     nanoseconds = np.select([sizes < 9e9, sizes < 9e12, sizes < 9e15], [10**9, 10**6, 10**3], 1)
-    # Among recent stamps, a zero stands for none.
+    # Among recent stamps, a zero means a missing date.
     stamps = counts * nanoseconds
     if stamps[stamps != 0].abs().min() > 366 * 86400e9:
         stamps = stamps.where(stamps != 0)
@@ -219,15 +219,15 @@ def _day(spelled: _Spelled | None, order: str) -> date | None:
 
 
 def _readings(days: list[str]) -> list[np.ndarray]:
-    """The dates under each order of day, month and year that fits the most cells."""
+    """Parse the dates under each order of day, month and year that fits the most cells."""
     spelled = [_spell(text) for text in days]
     readings = {order: np.array([_day(each, order) for each in spelled], "datetime64[D]") for order in _ORDERS}
     fewest = min(np.isnat(reading).sum() for reading in readings.values())
     fitting = {order: reading for order, reading in readings.items() if np.isnat(reading).sum() == fewest}
-    # With two-digit years, a leading year must earn its place: by giving a clearly steadier calendar.
+    # A two-digit year is taken to come first only if that gives a clearly steadier calendar.
     if "ymd" in fitting and len(fitting) > 1:
-        steadiest = min(_roughness(reading) for order, reading in fitting.items() if order != "ymd")
-        if 2 * _roughness(fitting["ymd"]) < steadiest:
+        steadiest = min(_days_travelled(reading) for order, reading in fitting.items() if order != "ymd")
+        if 2 * _days_travelled(fitting["ymd"]) < steadiest:
             return [fitting["ymd"]]
         del fitting["ymd"]
     return list(fitting.values())
@@ -246,7 +246,7 @@ def _the_only_reading(readings: list[np.ndarray], days: list[str], rows: pd.Inde
     return first
 
 
-def _roughness(days: np.ndarray) -> float:
+def _days_travelled(days: np.ndarray) -> float:
     return float(np.abs(np.diff(days[~np.isnat(days)].astype(float))).sum())
 
 
@@ -256,6 +256,7 @@ def _unevenness(days: np.ndarray) -> float:
 
 
 def is_date(cell: str, date_format: str | None) -> bool:
+    """Say whether a cell is a date, in `date_format` or in any spelling that is not a grouped number."""
     if date_format is not None and parse_dates(pd.Series([cell]), date_format).notna().all():
         return True
     return looks_like_date(cell) and not (looks_like_number(cell) and cell.count(",") + cell.count(" ") > 1)

@@ -9,12 +9,11 @@ import pandas as pd
 from jaxtyping import Float
 from pandas.api.types import is_list_like
 
-from jaxmsm.data.calendar import Calendar, trading_days_after
+from jaxmsm.data.calendar import Calendar, dates_of, trading_days_after
 from jaxmsm.data.checks import UnusableSeries
 from jaxmsm.data.clock import MOST_OPENINGS, Clock, wall_seconds
 from jaxmsm.data.dates import is_date, looks_like_time, parse_dates
 from jaxmsm.data.numbers import is_missing
-from jaxmsm.data.timeline import dates_of
 from jaxmsm.data.vocabulary import tokens, words_of
 from jaxmsm.errors import InputError
 from jaxmsm.frames import as_pandas

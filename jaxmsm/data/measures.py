@@ -1,4 +1,4 @@
-"""Realised measures of variance, and how one is put on the scale of the squared returns."""
+"""Compute realised measures of variance, and put a measure on the scale of the squared returns."""
 
 from typing import Any, NamedTuple
 
@@ -16,10 +16,10 @@ Values = Float[np.ndarray, " T"]
 _FAST, _SLOW = 0.06, 1 / 250
 # Measures that only set the scale, and as many again that only start the ratio.
 _WARM_UP = 10
-# Times its recent level, at which a measure is taken for a bad tick unless the return was large too.
+# A measure beyond these multiples of its recent level is taken for a bad tick, unless the return was large too.
 _TOO_LARGE, _TOO_SMALL = 40, 1 / 1000
-# Closes beyond their bars on one side, as a share of all and in a row, that stray quotes do not explain.
-_ASTRAY_SHARE, _ASTRAY_RUN, _ROUNDING = 0.15, 10, 1e-3
+# Stray quotes cannot explain more closes outside their bars than this share, or this many in a row on one side.
+_OUTSIDE_SHARE, _OUTSIDE_RUN, _ROUNDING = 0.15, 10, 1e-3
 
 
 @checks_keywords
@@ -51,8 +51,8 @@ def range_variance(high: Any, low: Any, close: Any) -> Any:
     top, bottom = (table.to_numpy() for table in tables[:2])
     _warn_of_stray_closes(top, bottom, tables[2])
     before = tables[2].where(tables[2] > 0).ffill().shift().to_numpy()
-    sound = (bottom > 0) & (bottom < top) & (top < np.inf)
-    ratio = np.where(sound, np.maximum(top, before), np.nan) / np.where(sound, np.minimum(bottom, before), 1)
+    valid = (bottom > 0) & (bottom < top) & (top < np.inf)
+    ratio = np.where(valid, np.maximum(top, before), np.nan) / np.where(valid, np.minimum(bottom, before), 1)
     variance = ((100 * np.log(ratio)) ** 2 / (4 * np.log(2))).reshape(np.shape(close))
     return variance if labelled is None else _like(labelled, variance)
 
@@ -68,11 +68,11 @@ def _in_order_of(labelled: Any, table: Any) -> Any:
 
 
 def _warn_of_stray_closes(high: np.ndarray, low: np.ndarray, close: pd.DataFrame) -> None:
-    sound = (low > 0) & (low < high) & (close > 0)
-    sides = [sound & (close > high * (1 + _ROUNDING)), sound & (close < low * (1 - _ROUNDING))]
-    astray = (sides[0] | sides[1]).sum()
-    in_a_row = sum(side.rolling(_ASTRAY_RUN).sum().eq(_ASTRAY_RUN).any() for side in sides)
-    is_suspect = ((astray > _ASTRAY_SHARE * sound.sum()) | (in_a_row > 0)).to_numpy()
+    valid = (low > 0) & (low < high) & (close > 0)
+    sides = [valid & (close > high * (1 + _ROUNDING)), valid & (close < low * (1 - _ROUNDING))]
+    outside = (sides[0] | sides[1]).sum()
+    in_a_row = sum(side.rolling(_OUTSIDE_RUN).sum().eq(_OUTSIDE_RUN).any() for side in sides)
+    is_suspect = ((outside > _OUTSIDE_SHARE * valid.sum()) | (in_a_row > 0)).to_numpy()
     if is_suspect.any():
         which = f" of {close.columns[is_suspect.argmax()]!r}" if close.shape[1] > 1 else ""
         warn(
@@ -80,7 +80,7 @@ def _warn_of_stray_closes(high: np.ndarray, low: np.ndarray, close: pd.DataFrame
             DataWarning,
             "{count:,} closes{which} lie outside their high and low, as an adjusted close or another asset's would, "
             "and so the ranges are too large. Give the close that goes with them.",
-            count=astray.iloc[is_suspect.argmax()],
+            count=outside.iloc[is_suspect.argmax()],
             which=which,
         )
 
@@ -92,7 +92,7 @@ def _like(labelled: pd.Series | pd.DataFrame, values: np.ndarray) -> pd.Series |
 
 
 def by_day(intraday: Any) -> Any:
-    """Sums over each trading day."""
+    """Sum intraday values over each trading day."""
     if not isinstance(getattr(intraday, "index", None), pd.DatetimeIndex):
         raise InputError("Intraday returns must be a Series or DataFrame with a DatetimeIndex.")
     days = trading_days(intraday.index)
@@ -120,7 +120,7 @@ def realized_variance(intraday_returns: Any) -> Any:
 
 
 class Rescaler(NamedTuple):
-    """Exponentially weighted sums, which are all that later days need of the earlier ones."""
+    """The exponentially weighted sums that carry a measure's rescaling from earlier days to later ones."""
 
     squares: float = 0.0
     returns_seen: float = 0.0
@@ -142,9 +142,9 @@ def _sums(rate: float, start: float, terms: np.ndarray) -> Float[np.ndarray, " T
 
 
 def rescale_measure(returns: Values, measure: Values, state: Rescaler) -> Rescaled:
-    """The measure times its slowly drifting ratio to the squared returns, as known on each day.
+    """Multiply the measure by the slowly drifting ratio of the squared returns to it, as known on each day.
 
-    Both sides of the ratio are divided by the local variance, so that one wild month does not decide it.
+    Both sides of the ratio are divided by the local variance, so that one volatile month does not decide it.
     """
     seen = ~np.isnan(returns)
     given, squared = seen & (measure > 0), np.where(seen, returns, 0) ** 2
@@ -155,9 +155,9 @@ def rescale_measure(returns: Values, measure: Values, state: Rescaler) -> Rescal
     count = state.given + np.cumsum(given)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         variance, jump = squares / returns_seen, measure / np.exp(logs / logs_seen)[:-1]
-        judged = given & (count > _WARM_UP)
-        implausible = judged & ((jump > _TOO_LARGE * np.fmax(1, squared / variance[:-1] / 4)) | (jump < _TOO_SMALL))
-        used = judged & ~implausible & (variance[1:] > 0)
+        checked = given & (count > _WARM_UP)
+        implausible = checked & ((jump > _TOO_LARGE * np.fmax(1, squared / variance[:-1] / 4)) | (jump < _TOO_SMALL))
+        used = checked & ~implausible & (variance[1:] > 0)
         in_returns = _sums(_SLOW, state.in_returns, np.where(used, squared / variance[1:], 0))
         in_measure = _sums(_SLOW, state.in_measure, np.where(used, measure / variance[1:], 0))
         ready = used & (count > 2 * _WARM_UP) & (in_returns[1:] > 0)

@@ -1,4 +1,4 @@
-"""Numbers as people write them: with either decimal mark, thousands marks, and currency or percent signs."""
+"""Parse numbers as people write them: with either decimal mark, thousands marks, and currency or percent signs."""
 
 import re
 from collections import Counter
@@ -39,7 +39,7 @@ def looks_like_number(cell: str) -> bool:
 
 
 def _decimal_mark_of(cell: str) -> str | None:
-    """The decimal mark that a cell proves, "?" if it has a mark that could be either, or None."""
+    """Return the decimal mark that a cell proves, "?" if its mark could be either, or None."""
     found = _ANY_MARK.search(re.sub(_DECORATION, "", cell)) if looks_like_number(cell) else None
     if found is None:
         return None
@@ -54,13 +54,13 @@ def _votes(columns: Iterable[pd.Series]) -> Counter[str | None]:
     votes: Counter[str | None] = Counter()
     for cells in columns:
         if cells.dtype.kind not in "fiuM" and votes["."] + votes[","] < 100:
-            spread = cells.iloc[:: max(1, len(cells) // _EVIDENCE_CELLS)]
-            votes.update(_decimal_mark_of(cell) for cell in spread if not is_missing(cell))
+            sample = cells.iloc[:: max(1, len(cells) // _EVIDENCE_CELLS)]
+            votes.update(_decimal_mark_of(cell) for cell in sample if not is_missing(cell))
     return votes
 
 
 def find_decimal_mark(wanted: list[pd.Series], others: list[pd.Series], delimiter: str | None) -> str:
-    """Ask the wanted columns first, then their neighbours."""
+    """Find the decimal mark from the `wanted` columns, or else from the `others`."""
     own = _votes(wanted)
     for votes in (own, _votes(others) if not own["."] + own[","] else own):
         if votes["."] + votes[","]:
@@ -78,7 +78,7 @@ def find_decimal_mark(wanted: list[pd.Series], others: list[pd.Series], delimite
 
 
 def parse_numbers(cells: pd.Series, decimal: str, label: str) -> pd.Series:
-    """Floats, with NaN for a missing mark. Anything else that is not a number is an error."""
+    """Parse cells as floats, with NaN for a missing value. Any other cell that is not a number is an error."""
     present = cells[~missing(cells)]
     try:
         if cells.dtype.kind not in "fiu" and (decimal != "." or present.str.contains("_", regex=False).any()):
@@ -98,12 +98,12 @@ def parse_numbers(cells: pd.Series, decimal: str, label: str) -> pd.Series:
 def column_numbers(
     cells: pd.Series, others: list[pd.Series], delimiter: str | None, decimal: str | None, label: str
 ) -> pd.Series:
-    """With the `decimal` mark that was given, or else the one that they or their neighbours prove."""
+    """Parse a column with the given `decimal` mark, or else with the one that it or its neighbours prove."""
     return parse_numbers(cells, decimal or find_decimal_mark([cells], others[:8], delimiter), label)
 
 
 def sample_numbers(cells: pd.DataFrame) -> Float[np.ndarray, "rows columns"]:
-    """As evidence only: whatever cannot be read is NaN."""
+    """Parse cells leniently, for guessing what they hold. Any cell that cannot be read becomes NaN."""
     texts = pd.Series(cells.to_numpy(object).ravel("F")).astype(str).fillna("")
     values = pd.to_numeric(texts, errors="coerce")
     odd = texts[values.isna() & ~missing(texts)]

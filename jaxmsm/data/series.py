@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+from jaxmsm.data.calendar import check_order, dates_of
 from jaxmsm.data.checks import UnusableSeries
-from jaxmsm.data.timeline import check_order, dates_of
 from jaxmsm.errors import InputError, Message, captured
 from jaxmsm.frames import as_pandas
 
@@ -150,7 +150,3 @@ def about(name: Hashable) -> Iterator[None]:
             yield
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
-
-
-def doubts_of(returns: Any, name: Hashable | None) -> list[str]:
-    return list(map(str, reading_warnings(returns, name)))

@@ -1,21 +1,19 @@
-"""Join new returns to a fit's: drop those that it has, check that the rest continue the series, and label them alike."""
+"""Join new returns to a fit's: drop those that it has, check that the rest continue it, and label them alike."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 from pandas.tseries.api import guess_datetime_format
 
-from jaxmsm.data.calendar import Calendar
+from jaxmsm.data.calendar import Calendar, check_order, dates_of, is_ordinal
 from jaxmsm.data.checks import check_finite, stale_prices
 from jaxmsm.data.series import as_series
-from jaxmsm.data.timeline import check_order, dates_of, is_ordinal
+from jaxmsm.data.table import Table, last_rows
 from jaxmsm.data.vocabulary import fold, subject_of
-from jaxmsm.errors import DataWarning, InputError, silenced, warn
+from jaxmsm.errors import DataWarning, InputError, emit, silenced, warn
 from jaxmsm.frames import as_pandas
 from jaxmsm.text import describe_date
 
@@ -146,82 +144,38 @@ class Continuation(NamedTuple):
     replaces: int = 0  # of the history's last rows, which were missing, and whose returns have come late
 
 
-class Observed(NamedTuple):
-    returns: pd.Series
-    given: Mapping[str, PyTree] = {}  # by keyword, what came with them: arrays with a row for each
-    pending: Mapping[str, pd.DataFrame] = {}  # and dated tables that also speak of the steps after them
-
-    def rows(self, chosen: Any) -> "Observed":
-        return Observed(
-            self.returns.iloc[chosen], jax.tree.map(lambda values: values[chosen], self.given), self.pending
-        )
-
-
-def _joined(pieces: Sequence[Observed]) -> Observed:
-    given = jax.tree.map(lambda *parts: np.concatenate(parts), *(piece.given for piece in pieces))
-    returns = pd.concat([piece.returns for piece in pieces]) if pieces[1:] else pieces[0].returns.copy()
-    return Observed(returns, given, pieces[-1].pending)
-
-
-@dataclass(frozen=True, eq=False)
-class History:
-    """A fit's data, in pieces so that an update need not copy them."""
-
-    pieces: Sequence[Observed]
-
-    @property
-    def first(self) -> pd.Series:
-        """The returns that were fitted, with any that came before a save."""
-        return self.pieces[0].returns
-
-    def whole(self) -> Observed:
-        return _joined(self.pieces)
-
-    def tail(self, count: int) -> Observed:
-        parts: list[Observed] = []
-        for piece in reversed(self.pieces):
-            parts.insert(0, piece.rows(slice(-count, None)))
-            if (count := count - len(piece.returns)) <= 0:
-                break
-        return _joined(parts) if parts[1:] else parts[0]
-
-    def extended(self, later: Observed) -> Self:
-        *earlier, last = self.pieces
-        if earlier and len(last.returns) < _MEMORY:
-            return type(self)((*earlier, _joined([last, later])))
-        return type(self)((*earlier, last, later))
-
-    def continuation(self, new_returns: Any, zeros: str = "keep") -> Continuation:
-        """`zeros` is how the fit scores them."""
-        later = as_new_returns(new_returns)
-        if later.empty:
-            return Continuation(later)
-        check_finite(later.to_numpy())
-        earlier = self.tail(_MEMORY + len(later)).returns
-        known, given = _dates_of_both(earlier.index, later.index)
-        if known is not None and given is not None:
-            (fresh, replaces), proven = _by_date(earlier, later, known, given)
-        else:
-            (fresh, replaces), proven = _by_label(earlier, later, known, getattr(self.first.index, "freq", None))
-        if not proven:
-            check_name(earlier.name, later.name)
-        check_units(earlier.to_numpy(), fresh.to_numpy())
-        stale = stale_prices(np.r_[earlier, fresh], only_at_end=True) or stale_prices(fresh.to_numpy())
-        if stale and zeros != "missing":
-            warn(stale, DataWarning)
-        alike = fresh.index.nlevels == earlier.index.nlevels
-        names = earlier.index.names if alike else fresh.index.names
-        return Continuation(fresh.rename(earlier.name).rename_axis(names), replaces)
-
-
 def as_new_returns(given: Any) -> pd.Series:
     given = as_pandas(given)
     return as_series([given] if np.ndim(given) == 0 else given, checked=False)
 
 
+def continuation(history: Sequence[Table], new_returns: Any, zeros: str = "keep") -> Continuation:
+    """Find which of the new returns a history lacks, and check them. `zeros` is how the fit scores a zero."""
+    later = as_new_returns(new_returns)
+    if later.empty:
+        return Continuation(later)
+    check_finite(later.to_numpy())
+    earlier = last_rows(history, _MEMORY + len(later)).series
+    known, given = _dates_of_both(earlier.index, later.index)
+    if known is not None and given is not None:
+        (fresh, replaces), proven = _by_date(earlier, later, known, given)
+    else:
+        (fresh, replaces), proven = _by_label(earlier, later, known, getattr(history[0].index, "freq", None))
+
+    if not proven:
+        check_name(earlier.name, later.name)
+    check_units(earlier.to_numpy(), fresh.to_numpy())
+    stale = stale_prices(np.r_[earlier, fresh], only_at_end=True) or stale_prices(fresh.to_numpy())
+    if stale and zeros != "missing":
+        emit(stale)
+    alike = fresh.index.nlevels == earlier.index.nlevels
+    names = earlier.index.names if alike else fresh.index.names
+    return Continuation(fresh.rename(earlier.name).rename_axis(names), replaces)
+
+
 def continued(returns: pd.Series, new_returns: Any) -> pd.Series:
-    """The returns, with those of the new ones that they lack."""
-    later, replaces = History([Observed(returns)]).continuation(new_returns)
+    """Extend a series by those of the new returns that it lacks."""
+    later, replaces = continuation([Table.of(returns)], new_returns)
     return returns.copy() if later.empty else pd.concat([returns.iloc[: len(returns) - replaces], later])
 
 

@@ -1,4 +1,4 @@
-"""What column titles and month names mean, in the common European and East Asian languages."""
+"""Interpret column titles and month names, in the common European and East Asian languages."""
 
 import re
 import unicodedata
@@ -7,7 +7,7 @@ from functools import lru_cache
 
 
 class Role(IntEnum):
-    """What a column holds. The first four are wanted, in this order of preference."""
+    """Say what a column holds. The first four can be read as a series, in this order of preference."""
 
     ADJUSTED = 0
     CLOSE = 1
@@ -63,7 +63,7 @@ _TICKER = words_of(
     "ticker symbol tic permno isin ric cusip sedol code asset security instrument name id stock series simbolo symbole "
     "stkcd gvkey permco"
 )
-# With these, a value is that of all the units together.
+# Beside one of these words, "value" means a market value, and not a price.
 _OF_ALL_UNITS = words_of("market mkt enterprise position holding holdings outstanding")
 _CLOCK = words_of("hour hours hr he minute min second interval slot stunde heure hora ora")
 _TENOR = re.compile(r"(?<![\d.])\d{1,2}(\.\d+)?[ _-]?(d|w|wk|m|mo|mth|y|yr|j|day|week|month|year|jahre?|ans?)s?\b")
@@ -104,17 +104,19 @@ _MONTHS = (
 
 
 def fold(text: str) -> str:
-    """Lower case, without accents."""
+    """Convert text to lower case, and strip its accents."""
     letters = unicodedata.normalize("NFKD", text.casefold().replace("ł", "l").replace("\u0131", "i"))
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
 def tokens(title: str) -> list[str]:
+    """Split a title into lower-case words without accents, at punctuation and at camelCase boundaries."""
     return re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", title)))
 
 
 @lru_cache(maxsize=4096)
 def role_of(title: str) -> Role:
+    """Classify a column by the words in its title."""
     words = set(tokens(title))
     for role, marks in () if title.isascii() else _UNSPACED:
         if any(mark in title for mark in marks.split()):
@@ -134,7 +136,7 @@ def role_of(title: str) -> Role:
 
 
 def is_tenor(title: str) -> bool:
-    """Whether it names a maturity, such as "3 Mo" or "US10Y"."""
+    """Say whether a title names a maturity, such as "3 Mo" or "US10Y"."""
     return bool(_TENOR.search(fold(title)))
 
 
@@ -143,7 +145,7 @@ def is_time_of_day(title: str) -> bool:
 
 
 def rank_of(title: str) -> int:
-    """Among titles of one role and subject, the lowest is read. Over 1 is a word that says little."""
+    """Rank titles of one role and subject. The lowest is read, and a rank over 1 marks a vague word like "rate"."""
     words = set(tokens(title))
     if words & {"settle", "settlement"}:
         return -1
@@ -163,7 +165,7 @@ def is_summary(label: str) -> bool:
 
 
 def subject_of(title: str) -> str:
-    """What is left of a title such as "AAPL.Close" once the words for its role are gone."""
+    """Strip the words for a title's role, so that "AAPL.Close" gives "AAPL"."""
     known = _ADJUSTED | _CLOSE | _PRICE | _RETURN | _FILLER
     parts = re.split(r"([\W_]+)", re.sub(r"\([^)]*\)|^\d\. ", "", title))
     return "".join(part for part in parts if not set(tokens(part)) & known).strip(" ._-/*<>%:")
@@ -175,7 +177,7 @@ def month_of(word: str) -> int | None:
 
 
 def edge_of(title: str) -> tuple[str, str] | None:
-    """ "high" or "low", and the subject that the rest of the title names."""
+    """Return "high" or "low" and the subject that the rest of the title names, or None for any other title."""
     words = tokens(title)
     for edge, marks in _EDGES.items():
         if any(word in marks or any(mark in word for mark in marks if not mark.isascii()) for word in [*words, title]):
@@ -184,7 +186,7 @@ def edge_of(title: str) -> tuple[str, str] | None:
 
 
 def measure_power(title: str) -> int | None:
-    """1 if the title names a realised variance, and 2 if it names a volatility, which must be squared."""
+    """Return the power that makes a titled column a variance: 1 for a variance, 2 for a volatility, or None."""
     words = tokens(title)
     if set(words) & {"implied", "volume", "iv"}:
         return None

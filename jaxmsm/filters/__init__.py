@@ -1,1 +1,1 @@
-"""The mathematics of each filter: its belief, and one step's prediction and update."""
+"""Define each filter's mathematics: its belief, and the prediction and update of one step."""

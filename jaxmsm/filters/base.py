@@ -1,4 +1,4 @@
-"""The interface of a filter.
+"""Define the interface that every filter implements.
 
 Apart from `dynamics` and `initial`, every array has a last axis for a batch of independent problems,
 such as assets, starts or dates. Keeping it last lets the CPU vectorise across them.
@@ -22,7 +22,7 @@ PerMember: TypeAlias = Float[Array, " batch"]
 PerComponent: TypeAlias = Float[Array, "k D batch"]
 
 
-# By name. Defining a subclass that states one adds it, wherever that is done.
+# The filters by name. Defining a subclass with a `name` registers it, in any module.
 FILTERS: dict[str, type["Filter"]] = {}
 
 
@@ -34,7 +34,7 @@ class Filter(ABC):
     name: ClassVar[str]
     # The largest `size` that is accepted.
     max_size: ClassVar[int]
-    # Whether its errors add many shallow modes to the likelihood.
+    # Whether its approximation error adds many shallow local maxima to the likelihood.
     is_rugged: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
@@ -46,7 +46,7 @@ class Filter(ABC):
 
     @classmethod
     def build(cls, method: str, k: int, D: int, groups: tuple[int, ...] | None) -> Self:
-        """`groups` gives the sizes of the groups of equal rates, where those are known."""
+        """Create the filter. `groups` gives the sizes of the groups of equal rates, where those are known."""
         return cls(k, D)
 
     @property
@@ -57,12 +57,12 @@ class Filter(ABC):
     @property
     @abstractmethod
     def size(self) -> int:
-        """Numbers that one step holds, per member. Must not allocate."""
+        """The count of numbers that one step holds, per member of the batch. Must not allocate."""
 
     @property
     @abstractmethod
     def cost(self) -> int:
-        """Rough multiply-adds per step and member. Must not allocate."""
+        """The approximate count of multiply-adds per step and member of the batch. Must not allocate."""
 
     @property
     def magnifies_rounding(self) -> bool:
@@ -76,30 +76,30 @@ class Filter(ABC):
 
     @property
     def cpu_batch(self) -> int:
-        """The batch that one CPU core runs best."""
+        """The batch size that one CPU core runs fastest."""
         return 1
 
     @abstractmethod
     def dynamics(self, transitions: Float[Array, "k D D"]) -> Dynamics:
-        """Whatever `predict` needs from the components' transition matrices."""
+        """Convert the components' transition matrices to the form that `predict` takes."""
 
     @abstractmethod
     def initial(self, probs: Float[Array, " D"]) -> Belief:
-        """The stationary law."""
+        """Return the stationary distribution, as a belief."""
 
     @abstractmethod
     def predict(self, dynamics: Dynamics, belief: Belief) -> Belief: ...
 
     @abstractmethod
     def update(self, predicted: Belief, weights: Weights) -> tuple[Belief, PerMember]:
-        """The posterior and the normaliser, given each sector's density."""
+        """Return the posterior and the normaliser, given the return's density in each sector."""
 
     def pullback(
         self, dynamics: Dynamics, belief: Belief, weights: Weights, posterior_bar: Belief
     ) -> tuple[Dynamics, Belief, Weights]:
-        """Gradient of log(normaliser) + <posterior_bar, posterior> in the inputs of one step.
+        """Compute the gradient of log(normaliser) + <posterior_bar, posterior> in the inputs of one step.
 
-        Autodiff serves any filter that is not `fusable`; the others write it out.
+        Autodiff serves any filter that is not `fusable`; the others override this with a hand-written gradient.
         """
         (_, normaliser), pull = jax.vjp(lambda d, b, w: self.update(self.predict(d, b), w), dynamics, belief, weights)
         return pull((posterior_bar, jnp.reciprocal(normaliser)))
@@ -112,19 +112,19 @@ class Filter(ABC):
 
     @abstractmethod
     def modal_state(self, belief: Belief) -> Int[Array, "k batch"]:
-        """The most probable labelled state."""
+        """Find the most probable labelled state."""
 
     @abstractmethod
     def expect_product(self, belief: Belief, factors: PerComponent) -> PerMember:
-        """E[prod_l factors[l, value of component l]]."""
+        """Compute E[prod_l factors[l, value of component l]]."""
 
     @abstractmethod
     def combine(self, past: Belief, future: Belief, stationary: Belief) -> Belief:
-        """The law proportional to past * future / stationary, for smoothing."""
+        """Compute the smoothed belief, which is proportional to past * future / stationary."""
 
     @abstractmethod
     def sample(self, belief: Belief, key: PRNGKeyArray, paths: int) -> Int[Array, "paths k"]:
-        """States drawn from a belief that has no batch axis."""
+        """Draw states from a belief that has no batch axis."""
 
 
 def as_batch(tree: PyTree) -> PyTree:

@@ -1,6 +1,6 @@
-"""What `sector` and `nested` share: a belief that builds the sector one component at a time.
+"""Hold the code that `sector` and `nested` share: a belief that builds the sector one component at a time.
 
-At each level, `chances[j]` is the probability that the next component takes value j. It may depend
+At each level, `probs[j]` is the probability that the next component takes value j. It may depend
 on the sector below (`nested`) or broadcast over it (`sector`).
 """
 
@@ -15,11 +15,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxmsm.filters.base import Belief, Filter, PerComponent, PerMember, Weights, as_batch
 from jaxmsm.filters.fusion import add, keep, total
-from jaxmsm.filters.levels import Stage, by_stage, empty_sector, plan_stages, sweep
-from jaxmsm.filters.occupation import successors
+from jaxmsm.filters.levels import Stage, by_stage, empty_sector, plan_stages, successors, sweep
 
-Chances: TypeAlias = Float[Array, "D #below batch"]
-StackedChances: TypeAlias = Sequence[Float[Array, "count D #below batch"]]
+Probs: TypeAlias = Float[Array, "D #below batch"]
+StackedProbs: TypeAlias = Sequence[Float[Array, "count D #below batch"]]
 Below: TypeAlias = Float[Array, "below batch"]
 Above: TypeAlias = Float[Array, "above batch"]
 
@@ -28,29 +27,29 @@ _CACHE_NUMBERS = 2**21
 _VECTOR_BATCH = 64
 
 
-def spread(stage: Stage, parts: Chances) -> Above:
-    """sum_j parts[j](n - e_j)."""
+def shift_and_sum(stage: Stage, parts: Probs) -> Above:
+    """Compute sum_j parts[j](n - e_j) at each sector n."""
     bordered = stage.halo(parts, axes=(1,))
     return add(stage.from_below(bordered[j], j) for j in range(stage.D))
 
 
-def grow(stage: Stage, below: Below, chances: Chances) -> Above:
-    """F_l(n) = sum_j F_(l-1)(n - e_j) chances[j](n - e_j)."""
-    if chances.shape[1] == 1:
+def grow(stage: Stage, below: Below, probs: Probs) -> Above:
+    """Add a component to the sector: F_l(n) = sum_j F_(l-1)(n - e_j) probs[j](n - e_j)."""
+    if probs.shape[1] == 1:
         bordered = stage.halo(below)
-        return add(chances[j] * stage.from_below(bordered, j) for j in range(stage.D))
-    return spread(stage, below * chances)
+        return add(probs[j] * stage.from_below(bordered, j) for j in range(stage.D))
+    return shift_and_sum(stage, below * probs)
 
 
-def shrink(stage: Stage, above: Above, chances: Chances) -> Below:
-    """B_(l-1)(n) = sum_j chances[j](n) B_l(n + e_j)."""
-    return keep(add(chances[j] * stage.from_above(above, j) for j in range(stage.D)))
+def shrink(stage: Stage, above: Above, probs: Probs) -> Below:
+    """Sum a component out of the sector: B_(l-1)(n) = sum_j probs[j](n) B_l(n + e_j)."""
+    return keep(add(probs[j] * stage.from_above(above, j) for j in range(stage.D)))
 
 
-def propagate(law: Float[Array, "... D n batch"], transition: Float[Array, "... D D batch"]) -> Array:
-    """sum_i law[i] T(i, j)."""
-    values = range(law.shape[-3])
-    return add(law[..., i, None, :, :] * transition[..., i, :, None, :] for i in values)
+def propagate(probs: Float[Array, "... D n batch"], transition: Float[Array, "... D D batch"]) -> Array:
+    """Apply a component's transition matrix: sum_i probs[i] T(i, j)."""
+    values = range(probs.shape[-3])
+    return add(probs[..., i, None, :, :] * transition[..., i, :, None, :] for i in values)
 
 
 class CascadeFilter(Filter):
@@ -67,31 +66,31 @@ class CascadeFilter(Filter):
         return _VECTOR_BATCH if self.size * _VECTOR_BATCH <= _CACHE_NUMBERS else 1
 
     @abstractmethod
-    def chances(self, belief: Belief) -> StackedChances: ...
+    def level_probs(self, belief: Belief) -> StackedProbs: ...
 
-    def prefix_laws(self, chances: StackedChances) -> tuple[Weights, Sequence[Array]]:
-        """The law of the full sector, and that of the sector below each component."""
+    def prefix_distributions(self, probs: StackedProbs) -> tuple[Weights, Sequence[Array]]:
+        """Compute the distribution of the full sector, and that of the sector below each component."""
         return sweep(
             self.stages,
-            lambda stage, below, chance: (grow(stage, below, chance), below),
-            empty_sector(chances[0]),
-            chances,
+            lambda stage, below, own: (grow(stage, below, own), below),
+            empty_sector(probs[0]),
+            probs,
         )
 
     def sector_law(self, belief: Belief) -> Weights:
-        return self.prefix_laws(self.chances(belief))[0]
+        return self.prefix_distributions(self.level_probs(belief))[0]
 
     def marginals(self, belief: Belief) -> PerComponent:
-        chances = self.chances(belief)
-        laws = self.prefix_laws(chances)[1]
-        return jnp.concatenate([(law[:, None] * chance).sum(2) for law, chance in zip(laws, chances, strict=True)])
+        probs = self.level_probs(belief)
+        prefixes = self.prefix_distributions(probs)[1]
+        return jnp.concatenate([(prefix[:, None] * own).sum(2) for prefix, own in zip(prefixes, probs, strict=True)])
 
     def expect_product(self, belief: Belief, factors: PerComponent) -> PerMember:
-        stacked = zip(self.chances(belief), by_stage(self.stages, factors), strict=True)
-        return total(self.prefix_laws([chance * factor[:, :, None] for chance, factor in stacked])[0])
+        stacked = zip(self.level_probs(belief), by_stage(self.stages, factors), strict=True)
+        return total(self.prefix_distributions([probs * factor[:, :, None] for probs, factor in stacked])[0])
 
     def _walk(self, choices: Sequence[PyTree], choose: Callable[[PyTree, Array], Array], walkers: int) -> Array:
-        """Values of the components in turn, each chosen knowing the sector of the slower ones."""
+        """Choose the components' values in turn, each given the sector of the slower ones."""
 
         def step(following: Array, sector: Array, choice: PyTree) -> tuple[Array, Array]:
             value = choose(choice, sector).astype(jnp.int32)
@@ -105,22 +104,22 @@ class CascadeFilter(Filter):
         return jnp.concatenate(drawn)
 
     def modal_state(self, belief: Belief) -> Int[Array, "k batch"]:
-        def level(stage: Stage, best_above: Above, chances: Chances) -> tuple[Below, Array]:
-            options = jnp.stack([stage.from_above(best_above, j) for j in range(self.D)]) * chances
+        def level(stage: Stage, best_above: Above, probs: Probs) -> tuple[Below, Array]:
+            options = jnp.stack([stage.from_above(best_above, j) for j in range(self.D)]) * probs
             return options.max(0), options.argmax(0)
 
-        chances = self.chances(belief)
-        members = chances[0].shape[-1]
-        top = jnp.ones((self.stages[-1].above, members), chances[0].dtype)
-        best = sweep(self.stages, level, top, chances, down=True)[1]
+        probs = self.level_probs(belief)
+        members = probs[0].shape[-1]
+        top = jnp.ones((self.stages[-1].above, members), probs[0].dtype)
+        best = sweep(self.stages, level, top, probs, down=True)[1]
         return self._walk(best, lambda value, sector: value[sector, jnp.arange(members)], members)
 
     def sample(self, belief: Belief, key: PRNGKeyArray, paths: int) -> Int[Array, "paths k"]:
-        def draw(choice: tuple[Chances, Array], sector: Array) -> Array:
-            chances, uniform = choice
-            # Clipping the index is what lets chances that ignore the sector broadcast over it.
-            return (uniform >= jnp.cumsum(chances[:-1, :, 0], 0).take(sector, axis=1, mode="clip")).sum(0)
+        def draw(choice: tuple[Probs, Array], sector: Array) -> Array:
+            probs, uniform = choice
+            # Clipping the index lets probabilities that ignore the sector broadcast over it.
+            return (uniform >= jnp.cumsum(probs[:-1, :, 0], 0).take(sector, axis=1, mode="clip")).sum(0)
 
         uniforms = by_stage(self.stages, jax.random.uniform(key, (self.k, paths)))
-        choices = list(zip(self.chances(as_batch(belief)), uniforms, strict=True))
+        choices = list(zip(self.level_probs(as_batch(belief)), uniforms, strict=True))
         return self._walk(choices, draw, paths).T

@@ -1,6 +1,7 @@
-"""From a method's name to a filter that fits in memory."""
+"""Choose a filter from a method's name, and check that it fits in memory."""
 
 import re
+from typing import Any
 
 from jaxmsm.arguments import check_choice
 from jaxmsm.errors import ApproximationWarning, InputError, warn
@@ -15,9 +16,14 @@ _EXACT_BUDGET = 250_000
 _NESTED_BUDGET = 5_000_000
 
 
-def choose_filter(method: str, k: int, D: int, groups: tuple[int, ...] | None = None) -> Filter:
+def filter_family(method: Any) -> str:
+    """Check a value of `method`, and give the name of its class of filter."""
     family = re.sub(r"\+[0-9]{1,3}\Z", "+r", method) if isinstance(method, str) else method
-    check_choice("method", family, ("auto", *sorted(FILTERS)))
+    return check_choice("method", family, ("auto", *sorted(FILTERS)))
+
+
+def choose_filter(method: str, k: int, D: int, groups: tuple[int, ...] | None = None) -> Filter:
+    family = filter_family(method)
     filter = _affordable(k, D) if method == "auto" else FILTERS[family].build(method, k, D, groups)
     if filter.size > filter.max_size:
         fitting = [kind.name for kind in (ExactFilter, NestedFilter, SectorFilter) if kind(k, D).size <= kind.max_size]

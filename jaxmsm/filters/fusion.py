@@ -1,4 +1,4 @@
-"""Compile a whole time loop into one CPU kernel, and the few operations that are safe inside it.
+"""Compile a whole time loop into one CPU kernel, and provide the few operations that are safe inside it.
 
 XLA's CPU runtime dispatches each small operation separately, which costs more than the arithmetic
 of a filter step. XLA can instead emit a call as one function, but chooses that only for tiny loops.
@@ -42,7 +42,7 @@ def fused(function: Callable[..., Any], possible: bool) -> Callable[..., Any]:
 
 
 def keep(tree: PyTree) -> PyTree:
-    """The identity, but on a CPU XLA must store the value instead of recomputing it in each consumer."""
+    """Return `tree` unchanged, but make XLA store it on a CPU instead of recomputing it in each consumer."""
     return jax.tree.map(_keep.bind, tree) if _ENABLED else tree
 
 
@@ -83,7 +83,7 @@ def take(x: Float[Array, "..."], rows: Int[np.ndarray, "..."], axis: int = 0) ->
 
 
 def pad(x: Float[Array, "..."], before: int, after: int, axes: Iterable[int] = (0,)) -> Float[Array, "..."]:
-    """Zeros on both sides of each axis. A negative count crops."""
+    """Pad both sides of each axis with zeros. A negative count crops."""
     widths = [(0, 0, 0)] * x.ndim
     for axis in axes:
         widths[axis] = (before, after, 0)
@@ -92,7 +92,7 @@ def pad(x: Float[Array, "..."], before: int, after: int, axes: Iterable[int] = (
 
 @jax.custom_jvp
 def reciprocal(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """1 / x, or zero for a probability that has underflowed: such a sector carries no weight."""
+    """Compute 1 / x, or zero for a probability that has underflowed, since such a sector carries no weight."""
     precision = jnp.finfo(x.dtype)
     return jnp.where(x <= precision.tiny / precision.eps, 0, 1 / x)
 

@@ -1,4 +1,4 @@
-"""The exact filter for components that share rates: one occupation vector per group."""
+"""Define the exact filter for components that share rates, which keeps one occupation vector per group."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmsm.errors import InputError
-from jaxmsm.filters.kronecker import KroneckerFilter
-from jaxmsm.filters.occupation import predecessors, sector_count, sectors
+from jaxmsm.filters.exact import KroneckerFilter
+from jaxmsm.filters.levels import predecessors, sector_count, sectors
 
 _TIE_TOLERANCE = 1e-6
 
@@ -61,7 +61,7 @@ class GroupedFilter(KroneckerFilter):
 
 
 def _sector_transition(transition: Float[Array, "D D"], size: int) -> Float[Array, "S S"]:
-    """P(new sector | old sector) for `size` exchangeable components, adding one at a time."""
+    """Compute P(new sector | old sector) for `size` exchangeable components, by adding one at a time."""
     D = len(transition)
     width = sector_count(size, D)
     parents = predecessors(size - 1, D)

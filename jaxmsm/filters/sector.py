@@ -1,4 +1,4 @@
-"""Hameedi's sector filter (Algorithm 1), in division-free form.
+"""Define Hameedi's sector filter (Algorithm 1), in division-free form.
 
 The belief is the k marginals. Each update is exact for one step but forgets the dependence that the
 observation creates, so the filter is exact only at k = 1.
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmsm.filters.base import PerComponent, PerMember, Weights
-from jaxmsm.filters.cascade import Above, Below, CascadeFilter, Chances, StackedChances, propagate, shrink
+from jaxmsm.filters.cascade import Above, Below, CascadeFilter, Probs, StackedProbs, propagate, shrink
 from jaxmsm.filters.fusion import add, keep, reciprocal, total
 from jaxmsm.filters.levels import Stage, by_stage, sweep
 
@@ -43,26 +43,26 @@ class SectorFilter(CascadeFilter):
     def initial(self, probs: Float[Array, " D"]) -> Float[Array, "k D"]:
         return jnp.broadcast_to(probs, (self.k, self.D))
 
-    def chances(self, belief: PerComponent) -> StackedChances:
+    def level_probs(self, belief: PerComponent) -> StackedProbs:
         return by_stage(self.stages, belief[:, :, None])
 
     def predict(self, dynamics: Float[Array, "k D D batch"], belief: PerComponent) -> PerComponent:
         return keep(propagate(belief[:, :, None], dynamics)[:, :, 0])
 
     def _evidence(self, predicted: PerComponent, weights: Weights) -> tuple[PerComponent, PerMember, Weights]:
-        """The density given each component's value, the normaliser, and the predicted sector law.
+        """Compute the density given each component's value, the normaliser, and the predicted sector distribution q.
 
-        The first is the leave-one-out law summed against the weights, without forming that law.
+        The first is the leave-one-out distribution Q(n, l) summed against the weights, without forming Q.
         """
 
-        def level(stage: Stage, above: Above, chances: Chances, law: Below) -> tuple[Below, Array]:
-            given_value = [total(law, stage.from_above(above, j)) for j in range(self.D)]
-            return shrink(stage, above, chances), jnp.stack(keep(given_value))
+        def level(stage: Stage, above: Above, probs: Probs, prefix: Below) -> tuple[Below, Array]:
+            given_value = [total(prefix, stage.from_above(above, j)) for j in range(self.D)]
+            return shrink(stage, above, probs), jnp.stack(keep(given_value))
 
-        chances = self.chances(predicted)
-        sector_law, laws = self.prefix_laws(chances)
-        bottom, evidence = sweep(self.stages, level, weights, chances, laws, down=True)
-        return keep(jnp.concatenate(evidence)), bottom[0], sector_law
+        probs = self.level_probs(predicted)
+        q, prefixes = self.prefix_distributions(probs)
+        bottom, evidence = sweep(self.stages, level, weights, probs, prefixes, down=True)
+        return keep(jnp.concatenate(evidence)), bottom[0], q
 
     def update(self, predicted: PerComponent, weights: Weights) -> tuple[PerComponent, PerMember]:
         evidence, normaliser, _ = self._evidence(predicted, weights)
@@ -74,7 +74,7 @@ class SectorFilter(CascadeFilter):
         # The evidence is the normaliser's gradient, so by symmetry of second derivatives
         # one forward derivative of it does the work of the reverse one.
         predicted = self.predict(dynamics, belief)
-        (evidence, normaliser, law), (evidence_dot, normaliser_dot, law_dot) = jax.jvp(
+        (evidence, normaliser, q), (evidence_dot, normaliser_dot, q_dot) = jax.jvp(
             lambda marginals: self._evidence(marginals, weights), (predicted,), (keep(posterior_bar * predicted),)
         )
         inverse = keep(reciprocal(normaliser))
@@ -83,7 +83,7 @@ class SectorFilter(CascadeFilter):
         return (
             belief[:, :, None] * predicted_bar[:, None],
             add(dynamics[:, :, j] * predicted_bar[:, None, j] for j in range(self.D)),
-            (law * shared + law_dot) * inverse,
+            (q * shared + q_dot) * inverse,
         )
 
     def marginals(self, belief: PerComponent) -> PerComponent:
@@ -97,7 +97,7 @@ class SectorFilter(CascadeFilter):
         return product / product.sum(1, keepdims=True)
 
     def leave_one_out(self, belief: PerComponent) -> Float[Array, "k S_below batch"]:
-        """For each component, the sector law of the other k - 1."""
+        """Compute Q(n, l): for each component l, the sector distribution of the other k - 1."""
         # A component that is certain to take the last value leaves the table's rows where they are.
         absent = (jnp.arange(self.D) == self.D - 1)[:, None]
 

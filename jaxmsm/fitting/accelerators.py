@@ -11,8 +11,7 @@ import jax
 import numpy as np
 
 from jaxmsm.backends.devices import devices_named
-from jaxmsm.data.checks import Sample
-from jaxmsm.errors import JaxmsmWarning, is_out_of_memory, muted, warn
+from jaxmsm.errors import JaxmsmWarning, Message, captured, emit, is_out_of_memory, warn
 from jaxmsm.fitting.likelihood import Inputs, Program
 from jaxmsm.fitting.search import DeviceSearch, Found, TracedSearch
 
@@ -33,16 +32,16 @@ class Experience:
     """What one run has learnt of its devices. The threads that drive them write here, and the scheduler reads."""
 
     largest: dict["Chunking", int] = field(default_factory=dict)  # the chunk to try, once a larger one has failed
-    warnings: SimpleQueue[tuple[type[JaxmsmWarning], str]] = field(default_factory=SimpleQueue)
-    _reported: set[str] = field(default_factory=set)
+    warnings: SimpleQueue[Message] = field(default_factory=SimpleQueue)
+    _reported: set[Message] = field(default_factory=set)
 
     def report(self) -> None:
         """Give each new warning once. In a device's thread, a filter that makes them errors would lose its fits."""
         while not self.warnings.empty():
-            category, message = self.warnings.get()
+            message = self.warnings.get()
             if message not in self._reported:
                 self._reported.add(message)
-                warn(message, category)
+                emit(message)
 
 
 class Chunking(NamedTuple):
@@ -67,7 +66,7 @@ class Chunking(NamedTuple):
 
 def bytes_per_fit(program: Program, inputs: Inputs, length: int) -> int:
     """At most. A batch has no more evaluations than there are fits, and each keeps about 2 sqrt(T) beliefs."""
-    columns = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(inputs.covariates))
+    columns = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(inputs.sample.covariates))
     numbers = length * (_PER_RETURN + 4 * columns) + program.filter.size * (_PER_STEP + 4 * math.isqrt(length))
     return numbers * (4 if program.suits_float32(length) else 8)
 
@@ -75,7 +74,7 @@ def bytes_per_fit(program: Program, inputs: Inputs, length: int) -> int:
 def chunking(request: DeviceSearch, fits: int, longest: int, experience: Experience) -> Chunking:
     """Equal chunks, so that one program serves them all, and at least one for each device."""
     devices = devices_named(request.device)
-    span = max(longest, Sample(request.inputs.returns).span)
+    span = max(longest, request.inputs.sample.span)
     length = _LENGTH_STEP * math.ceil(span / _LENGTH_STEP)
     memory = min((device.memory_stats() or {}).get("bytes_limit", _USUAL_BYTES) for device in devices)
     most = int(_USABLE_SHARE * memory // bytes_per_fit(request.search.program, request.inputs, length))
@@ -97,17 +96,12 @@ def _idle_devices(name: str) -> SimpleQueue[Any]:
     return idle
 
 
-def _of_length(inputs: Inputs, length: int) -> Inputs:
-    sample = Sample(inputs.returns, covariates=inputs.covariates)[:length].padded(length)
-    return inputs._replace(returns=sample.returns, covariates=sample.covariates)
-
-
 def search_chunk(plan: Chunking, requests: Sequence[DeviceSearch]) -> list[Found]:
     """Run the searches on an idle device. Any that it cannot run come back unconverged, for the host to redo."""
     idle = _idle_devices(plan.device)
     device = idle.get()
     try:
-        with muted() as caught, jax.enable_x64(plan.is_float64), jax.default_device(device):
+        with captured(mute=True) as caught, jax.enable_x64(plan.is_float64), jax.default_device(device):
             found = _search_within_memory(plan, requests)
     finally:
         idle.put(device)
@@ -130,7 +124,8 @@ def _search_within_memory(plan: Chunking, requests: Sequence[DeviceSearch]) -> l
             else:
                 raise
             if not largest[plan]:
-                warn(f"The device {plan.device!r} {cause}, so the CPU is doing its searches.", JaxmsmWarning)
+                message = "The device {device!r} {cause}, so the CPU is doing its searches."
+                warn("device_failed", JaxmsmWarning, message, device=plan.device, cause=cause)
     return found + [Found(each.starts[0], np.False_, np.int32(0)) for each in left]
 
 
@@ -139,6 +134,7 @@ def _search(plan: Chunking, size: int, requests: Sequence[DeviceSearch]) -> list
     # A start of NaN is never evaluated, so a few empty places are cheaper than another program.
     spare = size - len(requests) if 2 * len(requests) > size else 0
     filled = [*requests, *[requests[0]._replace(starts=np.nan * requests[0].starts)] * spare]
-    rows = ((each.starts, _of_length(each.inputs, plan.length)) for each in filled)
+    cut = (each.inputs._replace(sample=each.inputs.sample[: plan.length].padded(plan.length)) for each in filled)
+    rows = zip((each.starts for each in filled), cut, strict=True)
     found = jax.device_get(mapped(plan.search)(*jax.tree.map(lambda *values: np.array(values), *rows)))
     return [Found(*row) for row in zip(*found, strict=True)][: len(requests)]

@@ -20,18 +20,14 @@ from jaxmsm.backends.native import calls
 from jaxmsm.backends.native.calls import is_native
 from jaxmsm.backends.platforms import HOST, Platform
 from jaxmsm.backends.problem import Problem, as_problem
-from jaxmsm.data.checks import Sample
 from jaxmsm.filters.base import Filter
-from jaxmsm.fitting import coordinates
-from jaxmsm.fitting.prior import Terms, penalty, pins_the_cascade, prior_gaps
-from jaxmsm.fitting.regression import regressor_sizes
-from jaxmsm.fitting.solvers.curvature import jacobian
-from jaxmsm.fitting.solvers.objective import Coroutine, Mask, Matrix, Objective, PerRow, Point, one_by_one
-from jaxmsm.fitting.structure import CENSORING, Structure
-from jaxmsm.inference.likelihood import loglik_and_scores
-from jaxmsm.model.covariates import NO_COVARIATES, Covariates
+from jaxmsm.fitting.prior import PriorTerms, penalty, pins_the_cascade, prior_gaps
+from jaxmsm.fitting.solvers.objective import Coroutine, Mask, Matrix, Objective, PerRow, Point, jacobian, one_by_one
+from jaxmsm.fitting.structure import CENSORING, Structure, bounds, decode, scaling_of, typical_curvature
+from jaxmsm.inference.beliefs import loglik_and_scores
+from jaxmsm.model.covariates import Sample
 from jaxmsm.model.msm import MSM
-from jaxmsm.model.parameters import array_module
+from jaxmsm.model.parameters import array_module, namespace
 from jaxmsm.threads import cores
 
 # Losses, each return's log predictive density, and the losses' gradients.
@@ -45,15 +41,21 @@ _BUSY_SHARE, _VECTOR = 0.4, 8
 class Inputs(NamedTuple):
     """What differs between the series that share a program."""
 
-    returns: Any  # standardised; in NumPy, unless the fit is a JAX program
-    fixed: Mapping[str, float]  # with the sizes of any regressors, and any censoring
-    prior: Terms = {}  # noqa: RUF012
-    covariates: Covariates = NO_COVARIATES
+    sample: Sample  # standardised; in NumPy, unless the fit is a JAX program
+    fixed: Mapping[str, float]  # with the scaling of any slopes, and any censoring
+    prior: PriorTerms = {}  # noqa: RUF012
+
+    @property
+    def returns(self) -> Any:
+        return self.sample.returns
+
+    def with_returns(self, returns: Any) -> "Inputs":
+        return self._replace(sample=replace(self.sample, returns=returns))
 
 
 def _decoded(structure: Structure, point: Float[Array, " n"], inputs: Inputs, k: Any) -> tuple[MSM, Float[Array, ""]]:
     """The model at a point, and the prior's part of the loss."""
-    params = coordinates.decode(structure, point, inputs.fixed, jnp, k)
+    params = decode(structure, point, inputs.fixed, jnp, k)
     return structure.model(params), jnp.asarray(penalty(structure, params, inputs.prior, jnp, k))
 
 
@@ -74,7 +76,7 @@ class Program:
     def loss_and_scores(self, point: Float[Array, " n"], inputs: Inputs) -> tuple[Float[Array, ""], Float[Array, " T"]]:
         model, prior = _decoded(self.structure, point, inputs, self.structure.k)
         returns = jnp.asarray(inputs.returns)
-        loglik, scores = loglik_and_scores(self.filter, model, returns, inputs.covariates, self.use_float32)
+        loglik, scores = loglik_and_scores(self.filter, model, returns, inputs.sample.covariates, self.use_float32)
         return prior - loglik, scores
 
     def loss(self, point: Float[Array, " n"], inputs: Inputs) -> Float[Array, ""]:
@@ -128,7 +130,7 @@ def _evaluate_rows(
     program: Program, points: Float[Array, "batch n"], inputs: Inputs, is_real: Array
 ) -> tuple[Array, Array]:
     # The filters skip a row of gaps.
-    inputs = inputs._replace(returns=jnp.where(is_real[:, None], inputs.returns, jnp.nan))
+    inputs = inputs.with_returns(jnp.where(is_real[:, None], inputs.returns, jnp.nan))
     return program.shared(inputs.returns.shape[1]).evaluate(points, inputs, program.choice())[::2]
 
 
@@ -140,7 +142,7 @@ class SharedProgram:
 
     def _as_problem(self, point: Float[Array, " n"], inputs: Inputs, k: Array) -> tuple[Problem, Float[Array, ""]]:
         model, prior = _decoded(self.structure, point, inputs, k)
-        problem = as_problem(model, jnp.asarray(inputs.returns), None, inputs.covariates)[0]
+        problem = as_problem(model, jnp.asarray(inputs.returns), None, inputs.sample.covariates)[0]
         # The first sectors count each unused component at its last value. A cascade's rates need no sorting.
         log_scale = problem.emission.log_scale - (self.structure.k - k) * jnp.log(model.m[-1]) / 2
         rates = problem.rates if self.structure.free_rates else model.gamma
@@ -181,13 +183,12 @@ class Likelihood:
     inputs: Inputs
 
     @classmethod
-    def of(cls, program: Program, sample: Sample, scale: Any, fixed: Mapping[str, Any], prior: Terms) -> Self:
-        """The `sample` and the `fixed` values are in the returns' own units."""
-        structure, data = program.structure, sample.standardised(scale)
-        held = structure.rescaled(fixed, 1 / scale) | regressor_sizes(structure, data)
-        # A user's factor sees residuals in the returns' own units.
-        unit = np.ones(len(data), data.returns.dtype) * scale if structure.factors else None
-        return cls(program, Inputs(data.returns, held, prior, data.covariates._replace(unit=unit)))
+    def of(cls, program: Program, sample: Sample, scale: Any, fixed: Mapping[str, Any], prior: PriorTerms) -> Self:
+        """Standardise a sample and its fixed values, which come in the returns' own units."""
+        structure = program.structure
+        sample, held = structure.terms.standardised(sample, scale), structure.rescaled(fixed, 1 / scale)
+        scaling = scaling_of(structure, sample) if namespace(scale) is np else {}
+        return cls(program, Inputs(sample, held | scaling, prior))
 
     @property
     def structure(self) -> Structure:
@@ -221,11 +222,11 @@ class Likelihood:
     @property
     def objective(self) -> Objective:
         structure, xp, returns = self.structure, self.xp, self.inputs.returns
-        low, high = xp.asarray(coordinates.bounds(structure))
+        low, high = xp.asarray(bounds(structure))
         # Where the lowest multiplier vanishes, zero returns have an unbounded density.
         has_zeros = CENSORING not in self.inputs.fixed and (returns == 0).any()
         ceiling = xp.where(has_zeros & np.isin(structure.coordinates, structure.multipliers), high, np.inf)
-        curvature = coordinates.typical_curvature(structure, self.nobs, xp)
+        curvature = typical_curvature(structure, self.nobs, xp)
         precision = np.float32 if self.program.use_float32 else returns.dtype
         value = jax.tree_util.Partial(Program.loss, self.program, inputs=self.inputs)
         return Objective(
@@ -262,7 +263,7 @@ class Likelihood:
 
     def decode(self, points: Point) -> dict[str, Any]:
         with np.errstate(over="ignore", divide="ignore"):
-            return coordinates.decode(self.structure, self.xp.moveaxis(points, -1, 0), self.inputs.fixed, self.xp)
+            return decode(self.structure, self.xp.moveaxis(points, -1, 0), self.inputs.fixed, self.xp)
 
     def params(self, points: Point) -> Float[np.ndarray, "*rows params"]:
         """In the order of the specification's names."""

@@ -1,6 +1,5 @@
 """A whole fit as one JAX program: `fit`'s own search, traced."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,9 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmsm.arguments import check_count, check_type, checks_keywords
-from jaxmsm.data.checks import FEWEST_RETURNS, Sample, usable_scale
+from jaxmsm.data.checks import FEWEST_RETURNS, usable_scale
 from jaxmsm.errors import InputError
-from jaxmsm.fitting import coordinates
 from jaxmsm.fitting.likelihood import Inputs, Likelihood, Program
 from jaxmsm.fitting.prior import is_surprising, terms_of
 from jaxmsm.fitting.search import TracedSearch
@@ -21,10 +19,12 @@ from jaxmsm.fitting.solvers import choose_optimizer
 from jaxmsm.fitting.solvers.descent import Solver
 from jaxmsm.fitting.solvers.objective import Point
 from jaxmsm.fitting.starts import MOST_STARTS, first_points
-from jaxmsm.fitting.trainable import Trainable
+from jaxmsm.fitting.structure import encode
+from jaxmsm.fitting.trainable import Design, Trainable, design_of
 from jaxmsm.inference.api import check_returns, loglik
-from jaxmsm.model.covariates import Covariates, as_covariates
-from jaxmsm.model.leaves import blank_template
+from jaxmsm.model.covariates import Covariates, Sample, as_covariates
+from jaxmsm.model.factors import refilled
+from jaxmsm.model.leaves import check_parameter_count
 from jaxmsm.model.parameters import concrete
 from jaxmsm.model.state_space import filter_for
 from jaxmsm.sharding import jit_by_series, varying_alike
@@ -69,42 +69,43 @@ def _implicit_derivative(program: Program, primals: Any, tangents: Any) -> tuple
     return point, objective.newton_step(objective.moving(point, slope), jax.jacfwd(gradient)(point, inputs), push)
 
 
-def _likelihood(net: Trainable, program: Program, sample: Sample, scale: Array) -> Likelihood:
-    is_default = net._design.prior is None
-    terms: dict[str, Any] = dict(terms_of(program.structure, net._prior, 1.0 if is_default else scale))
+def _likelihood(design: Design, program: Program, sample: Sample, scale: Array) -> Likelihood:
+    is_default, prior = design.prior is None, design.terms_of_prior
+    terms: dict[str, Any] = dict(terms_of(program.structure, prior, 1.0 if is_default else scale))
     if is_default and "mu" in terms:
         values = jax.lax.stop_gradient(sample.returns / scale)
         error = jnp.nanvar(values) / jnp.isfinite(values).sum()
-        surprised = is_surprising(net._prior["mu"], jnp.nanmean(values), error)
+        surprised = is_surprising(prior["mu"], jnp.nanmean(values), error)
         terms["mu"] = jnp.where(surprised, np.array([0, np.inf]), terms["mu"])
-
-    inputs = Likelihood.of(program, sample, scale, dict(net._design.fixed), terms).inputs
+    inputs = Likelihood.of(program, sample, scale, dict(design.fixed), terms).inputs
     return Likelihood(program, jax.tree.map(jnp.asarray, inputs))
 
 
 def _starts(net: Trainable, likelihood: Likelihood, scale: Array, count: int) -> Point:
     structure, params = likelihood.structure, net.params
     size = jnp.where(jnp.abs(jnp.log(params["sigma"] / scale)) > np.log(_OTHER_UNITS), params["sigma"], scale)
-    own = coordinates.encode(structure, structure.rescaled(params, 1 / size) | dict(likelihood.inputs.fixed), jnp)
+    own = encode(structure, structure.rescaled(params, 1 / size) | dict(likelihood.inputs.fixed), jnp)
     return jnp.vstack(
-        [own, first_points(likelihood, count - 1, {name: params[name] for name in structure.factors.starts})]
+        [own, first_points(likelihood, count - 1, {name: params[name] for name in structure.terms.own_names})]
     )
 
 
 @jit_by_series(0, 1)
 def _maximize(search: TracedSearch, count: int, net: Trainable, returns: Array, covariates: Covariates) -> Maximum:
     net, returns, covariates = varying_alike((net, returns, covariates))
+    design, factors = design_of(net)
+    returns = jnp.where(returns == 0, jnp.nan, returns) if design.skips_zeros else returns
     program, seen = search.program, ~jnp.isnan(returns)
     scale = jnp.sqrt(jnp.sum(jnp.where(seen, returns, 0) ** 2) / seen.sum())
     is_usable = (seen.sum() >= FEWEST_RETURNS) & (jnp.nanmax(returns) > jnp.nanmin(returns)) & jnp.isfinite(scale)
-    likelihood = _likelihood(net, program, Sample(returns, covariates=covariates), scale)
+    likelihood = _likelihood(design, program, Sample(returns, covariates), scale)
 
     held_net, inputs, held_scale = jax.lax.stop_gradient((net, likelihood.inputs, scale))
     starts = jnp.where(is_usable, _starts(held_net, Likelihood(program, inputs), held_scale, count), jnp.nan)
     point, converged, steps = search(starts, inputs)
 
     params = program.structure.rescaled(likelihood.decode(_stationary(program, point, likelihood.inputs)), scale)
-    found = net._at(params)
+    found = design.trainable(params, refilled(factors, [params[name] for name in design.whole.terms.own_names]))
     total = jnp.where(is_usable, loglik(found.model, returns, program.filter.name, covariates), jnp.nan)
     in_reach = jnp.abs(jnp.log(found.params["sigma"] / params["sigma"])) < 0.01
     return Maximum(found, total, converged & in_reach & jnp.isfinite(total), steps)
@@ -153,7 +154,9 @@ def maximize(
     if (known := concrete(series)) is not None:
         usable_scale(known.astype(float), True)
 
-    structure = replace(net._design.structure, factors=blank_template(net._factors.opened()))
+    design, factors = design_of(net)
+    structure = design.whole
+    check_parameter_count(factors)
     if not structure.coordinates:
         raise InputError("Every parameter is fixed, so there is nothing to maximise; use loglik, or evaluate.")
     search = TracedSearch(Program(structure, filter_for(model, method)), solver, iteration_limit(solver, structure))

@@ -6,16 +6,15 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from jaxmsm.data.checks import Sample
 from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.fitting.accelerators import LARGEST_CHUNK
-from jaxmsm.fitting.estimate import Estimate
-from jaxmsm.fitting.procedure import estimate, failure
+from jaxmsm.fitting.procedure import Estimate, estimate, failure
 from jaxmsm.fitting.scheduler import run_coroutines
 from jaxmsm.fitting.settings import Settings
+from jaxmsm.model.covariates import Sample
 from jaxmsm.threads import cores, start_xla
 
-Panel = Sequence[Sample]
+Samples = Sequence[Sample]
 
 # Small enough that a lost worker costs little, and that the slowest chunk does not hold up the end.
 _LARGEST_CPU_CHUNK = 16
@@ -23,7 +22,7 @@ _CHUNKS_PER_THREAD = 4
 _PATIENCE_SECONDS = 2
 
 
-def estimate_locally(panel: Panel, settings: Settings, threads: int | None = None) -> Iterator[tuple[int, Estimate]]:
+def estimate_locally(panel: Samples, settings: Settings, threads: int | None = None) -> Iterator[tuple[int, Estimate]]:
     fits = (estimate(sample, settings) for sample in panel)
     for position, outcome in run_coroutines(fits, len(panel), max(map(len, panel), default=0), threads):
         if isinstance(outcome, Exception):
@@ -32,7 +31,7 @@ def estimate_locally(panel: Panel, settings: Settings, threads: int | None = Non
             yield position, outcome
 
 
-def _estimate_chunk(panel: Panel, settings: Settings) -> list[tuple[int, Estimate]]:
+def _estimate_chunk(panel: Samples, settings: Settings) -> list[tuple[int, Estimate]]:
     """Dask gives each task one of a worker's threads, so it takes no more."""
     with suppress(ImportError, ValueError):  # The client may not be Dask's own.
         from distributed import get_worker
@@ -46,7 +45,7 @@ def _as_completed(client: Any, futures: list[Any]) -> Iterator[Any]:
     finished: SimpleQueue[Any] = SimpleQueue()
     for future in futures:
         future.add_done_callback(finished.put)
-    remaining, manned = len(futures), True
+    remaining, has_workers = len(futures), True
     while remaining:
         try:
             yield finished.get(timeout=_PATIENCE_SECONDS)
@@ -54,9 +53,10 @@ def _as_completed(client: Any, futures: list[Any]) -> Iterator[Any]:
         except Empty:
             if client.status != "running":
                 raise InputError("The Dask client lost its scheduler; run again to go on.") from None
-            was_manned, manned = manned, bool(client.nthreads())
-            if was_manned and not manned:
-                warn("The Dask cluster has no workers, so the fits are waiting for one to join.", JaxmsmWarning)
+            had_workers, has_workers = has_workers, bool(client.nthreads())
+            if had_workers and not has_workers:
+                message = "The Dask cluster has no workers, so the fits are waiting for one to join."
+                warn("no_workers", JaxmsmWarning, message)
 
 
 def _chunk_size(series: int, threads: list[int], on_accelerators: bool) -> int:
@@ -66,7 +66,7 @@ def _chunk_size(series: int, threads: list[int], on_accelerators: bool) -> int:
     return max(1, min(_LARGEST_CPU_CHUNK, series // (_CHUNKS_PER_THREAD * max(1, sum(threads)))))
 
 
-def estimate_on_cluster(client: Any, panel: Panel, settings: Settings) -> Iterator[tuple[int, Estimate]]:
+def estimate_on_cluster(client: Any, panel: Samples, settings: Settings) -> Iterator[tuple[int, Estimate]]:
     """Dask runs a dead worker's chunks again elsewhere. A chunk that keeps failing fails only its own series."""
     size = _chunk_size(len(panel), list(client.nthreads().values()), settings.accelerator is not None)
     chunks = {}

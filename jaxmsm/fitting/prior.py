@@ -1,4 +1,4 @@
-"""Priors. A term gives a quantity's centre, and its spread near that centre, in the quantity's own units.
+"""Priors. A term gives a quantity's centre, and its standard deviation near there, in the quantity's own units.
 
 Each is normal, on a scale that has no bounds nearby.
 """
@@ -11,20 +11,21 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.data.checks import Sample
+from jaxmsm.arguments import suggestion
 from jaxmsm.errors import InputError
 from jaxmsm.fitting.structure import Structure
-from jaxmsm.model.parameters import LOG, Parameter, namespace
-from jaxmsm.model.parts import PriorScales
+from jaxmsm.model.covariates import Sample
+from jaxmsm.model.factors import PriorScales
+from jaxmsm.model.parameters import LOG, PLAIN, Parameter, namespace
 
 Prior: TypeAlias = Mapping[str, tuple[float, float]]
-Terms: TypeAlias = Mapping[str, Float[np.ndarray, "2"]]  # on the unbounded scales
+PriorTerms: TypeAlias = Mapping[str, Float[np.ndarray, "2"]]  # on the unbounded scales
 
 # The mean steps between redraws at each end of the cascade, and the standard deviation of log (M_1 ... M_k).
 DERIVED = dict.fromkeys(("slowest", "fastest", "dispersion"), Parameter(0.0, prior_scale=LOG))
 # In standard deviations: of a mean that is surely not small, and of an estimate that its prior did not expect.
 _SURPRISE = 4
-# The widest spreads of their logs, and the fewest components, at which a second mode has hardly ever been seen.
+# A second mode has hardly ever been seen with log standard deviations up to these, and this many components or more.
 _PINNING, _PINNED_FROM = {"slowest": 1.0, "fastest": 1.2, "dispersion": 0.2}, 6
 # More returns than this can overrule the prior.
 _PINNED_UP_TO = 10_000
@@ -33,9 +34,10 @@ _SLOWEST_PINNED = 2.5
 
 
 def default_prior(structure: Structure, sample: Sample) -> Prior:
-    seen = sample.returns[np.isfinite(sample.returns)]
-    prior = dict(typical_prior(structure, float(np.sqrt(np.mean(seen**2))), sample.days))
-    if "mu" in prior and (structure.regressors or is_surprising(prior["mu"], seen.mean(), seen.var() / len(seen))):
+    seen, has_inputs = sample.returns[np.isfinite(sample.returns)], sample.covariates.inputs is not None
+    prior = dict(typical_prior(structure, float(np.sqrt(np.mean(seen**2))), sample.days, has_inputs))
+    has_regressors = bool(structure.regression.regressors)
+    if "mu" in prior and (has_regressors or is_surprising(prior["mu"], seen.mean(), seen.var() / len(seen))):
         del prior["mu"]
     return prior
 
@@ -44,33 +46,27 @@ def is_surprising(term: tuple[Any, Any], estimate: Any, variance: Any) -> Any:
     return (estimate - term[0]) ** 2 > _SURPRISE**2 * (term[1] ** 2 + variance)
 
 
-def typical_prior(structure: Structure, size: float, days: float) -> Prior:
-    """For returns of that root mean square, and that many trading days in a step."""
+def typical_prior(structure: Structure, size: Any, days: float, has_inputs: bool = False) -> Prior:
+    """Give the default prior for returns of root mean square `size`, a number or an array, and `days` in a step."""
     drift = 0.012 * size * days**0.5
-    doubt = 1 if days == 1 else 2  # It was learned from daily returns.
+    widening = 1 if days == 1 else 2  # It was learned from daily returns.
     # Within a day, there is memory at every scale down to a few steps.
     fastest, memory = (max(1.5, steps / max(days, 1)) for steps in (8, 16))
     slowest = max(365 / days, 20 * fastest)
     prior: dict[str, Any] = {
-        "dispersion": (0.76, 0.06 * doubt),
-        "slowest": (slowest, 0.45 * doubt * slowest),
-        "fastest": (fastest, 0.55 * doubt * fastest),
+        "dispersion": (0.76, 0.06 * widening),
+        "slowest": (slowest, 0.45 * widening * slowest),
+        "fastest": (fastest, 0.55 * widening * fastest),
         "mu": (drift, drift),
-        "nu": (6.7, 0.9 * doubt),
+        "nu": (6.7, 0.9 * widening),
         "skew": (-0.03, 0.1),
     }
-    scales = PriorScales(size, doubt, slowest, fastest, memory)
-    for driver, labels in structure.drivers:
-        prior |= driver.prior(labels, scales)
-    for kind in structure.parts:
-        prior |= kind.prior(scales)
-    if structure.slopes or structure.drivers:
-        prior["sigma"] = None
+    prior |= structure.terms.prior(PriorScales(size, widening, slowest, fastest, memory), has_inputs)
     return {name: term for name, term in prior.items() if term and name in quantities(structure)}
 
 
 def quantities(structure: Structure) -> tuple[str, ...]:
-    """Those that the fit can move, and so can take a prior."""
+    """Name the quantities that the fit can move, and that can therefore take a prior."""
     moving = set(structure.coordinates)
     movers = {
         "slowest": {"b", "gamma_k"} if structure.anchor == "gamma_k" and structure.k > 1 else set(),
@@ -81,21 +77,35 @@ def quantities(structure: Structure) -> tuple[str, ...]:
     return (*free, *(name for name in DERIVED if movers[name] & moving))
 
 
-def check_prior(structure: Structure, given: Any) -> Prior:
+def prior_terms(given: Any) -> Prior:
+    """Check the form of a user's prior."""
     if not hasattr(given, "items"):
-        raise InputError(f"prior must be 'default', None, or a mapping of names to (centre, spread); got {given!r}.")
+        raise InputError(
+            f"prior must be 'default', None, or a mapping of names to (centre, standard deviation); got {given!r}."
+        )
     for name, term in given.items():
-        if name not in quantities(structure):
-            raise InputError(
-                f"prior names {name}, but this fit estimates {', '.join(quantities(structure)) or 'nothing'}."
-            )
         if np.shape(term) != (2,) or not all(isinstance(x, Real) for x in term) or not 0 < term[1] < np.inf:
-            raise InputError(f"The prior of {name} must be (centre, spread), with a positive spread; got {term!r}.")
-        low = _declared(structure, name).low
-        high = _declared(structure, name).high
-        if not low < term[0] < high:
-            raise InputError(f"The prior of {name} must be centred between {low:g} and {high:g}; got {term[0]:g}.")
-    return {name: (float(centre), float(spread)) for name, (centre, spread) in given.items()}
+            raise InputError(
+                f"The prior of {name} must be (centre, standard deviation), with the second positive; got {term!r}."
+            )
+    return {name: (float(centre), float(deviation)) for name, (centre, deviation) in given.items()}
+
+
+def check_prior(structure: Structure, given: Any) -> Prior:
+    """Check that a prior names what the fit estimates, and is centred within each range."""
+    prior, known = prior_terms(given), quantities(structure) if given else ()
+    for name, (centre, _) in prior.items():
+        if name not in known:
+            advice = suggestion(name, known)
+            raise InputError(f"prior names {name}, but this fit estimates {', '.join(known) or 'nothing'}.{advice}")
+        own = _declared(structure, name)
+        if not own.low < centre < own.high and not (
+            own.scale is PLAIN and own.prior_scale is None and own.rule[0](centre)
+        ):
+            raise InputError(
+                f"The prior of {name} must be centred between {own.low:g} and {own.high:g}; got {centre:g}."
+            )
+    return prior
 
 
 def _declared(structure: Structure, name: str) -> Parameter:
@@ -107,12 +117,12 @@ def _unbounded(structure: Structure, name: str, params: Mapping[str, Any], xp: M
     return structure.encoded(name, params, xp) if scale is None else scale.encode(params[name], xp)
 
 
-def terms_of(structure: Structure, prior: Prior, scale: Any) -> Terms:
-    """For returns that were divided by `scale`."""
+def terms_of(structure: Structure, prior: Prior, scale: Any) -> PriorTerms:
+    """Put a prior on the unbounded scales, for returns that were divided by `scale`."""
     terms, xp = {}, namespace(scale)
-    for name, (centre, spread) in prior.items():
+    for name, (centre, deviation) in prior.items():
         # A complex step gives the value and the slope at once.
-        moved = _unbounded(structure, name, {name: centre + 1e-30j * spread}, np)
+        moved = _unbounded(structure, name, {name: centre + 1e-30j * deviation}, np)
         term = np.array([moved.real, abs(moved.imag) * 1e30])
         own = _declared(structure, name)
         if own.has_units:
@@ -122,7 +132,7 @@ def terms_of(structure: Structure, prior: Prior, scale: Any) -> Terms:
 
 
 def _derived(structure: Structure, params: Mapping[str, Any], k: Any, xp: ModuleType) -> dict[str, Any]:
-    """Their logs."""
+    """Compute the logs of the derived quantities."""
     anchor = -structure.encoded(structure.anchor, params, xp)
     span = (k - 1) * xp.log(params["b"])
     fastest = anchor if structure.anchor == "gamma_k" else anchor - span
@@ -136,31 +146,35 @@ def _derived(structure: Structure, params: Mapping[str, Any], k: Any, xp: Module
     return {"slowest": fastest + span, "fastest": fastest, "dispersion": xp.log(k * variance + 1e-12) / 2}
 
 
-def prior_gaps(structure: Structure, params: Mapping[str, Any], terms: Terms, xp: ModuleType, k: Any) -> dict[str, Any]:
+def prior_gaps(
+    structure: Structure, params: Mapping[str, Any], terms: PriorTerms, xp: ModuleType, k: Any
+) -> dict[str, Any]:
     derived = _derived(structure, params, k, xp) if terms.keys() & set(DERIVED) else {}
     values = {name: derived[name] if name in DERIVED else _unbounded(structure, name, params, xp) for name in terms}
     return {name: (values[name] - term[0]) / term[1] for name, term in terms.items()}
 
 
-def penalty(structure: Structure, params: Mapping[str, Any], terms: Terms, xp: ModuleType = np, k: Any = None) -> Any:
-    """Minus the log prior, up to a constant."""
+def penalty(
+    structure: Structure, params: Mapping[str, Any], terms: PriorTerms, xp: ModuleType = np, k: Any = None
+) -> Any:
+    """Compute minus the log prior, up to a constant."""
     return sum(
         (gap**2 / 2 for gap in prior_gaps(structure, params, terms, xp, structure.k if k is None else k).values()), 0.0
     )
 
 
-def pins_the_cascade(structure: Structure, terms: Terms, nobs: int) -> bool:
-    """Modes differ in how many components never switch, and in where those are stuck. Such a prior allows none."""
+def pins_the_cascade(structure: Structure, terms: PriorTerms, nobs: int) -> bool:
+    """Say whether a prior leaves one mode. Modes differ in the components that never switch, and it allows none."""
     is_narrow = all(name in terms and terms[name][1] <= widest for name, widest in _PINNING.items())
-    is_brisk = is_narrow and terms["slowest"][0] <= np.log(_SLOWEST_PINNED * nobs)
-    return bool(is_brisk and structure.binomial and structure.k >= _PINNED_FROM and nobs <= _PINNED_UP_TO)
+    is_fast_enough = is_narrow and terms["slowest"][0] <= np.log(_SLOWEST_PINNED * nobs)
+    return bool(is_fast_enough and structure.binomial and structure.k >= _PINNED_FROM and nobs <= _PINNED_UP_TO)
 
 
-def is_slower_than_expected(structure: Structure, params: Mapping[str, Any], terms: Terms) -> bool:
+def is_slower_than_expected(structure: Structure, params: Mapping[str, Any], terms: PriorTerms) -> bool:
     return bool(prior_gaps(structure, params, terms, np, structure.k)["slowest"] > _SURPRISE)
 
 
 def conflicts(structure: Structure, params: Mapping[str, float], prior: Prior) -> list[str]:
-    """The quantities that the data have pulled far from their priors."""
+    """Name the quantities that the data have pulled far from their priors."""
     gaps = prior_gaps(structure, params, terms_of(structure, prior, 1.0), np, structure.k)
     return [name for name, gap in gaps.items() if abs(gap) > _SURPRISE]

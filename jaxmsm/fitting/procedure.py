@@ -1,24 +1,108 @@
-"""One fit from start to finish: check the series, settle its zeros, maximise, and report."""
+"""Make one estimate from start to finish: check the series, settle its zeros, maximise, and report."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import NamedTuple, cast
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxmsm.backends.devices import in_float64
 from jaxmsm.backends.shapes import padded_length
-from jaxmsm.data.checks import Caution, Sample, UnusableSeries, cautions, parameter_cautions, usable_scale
-from jaxmsm.errors import ConvergenceWarning, ZeroReturnsWarning
-from jaxmsm.fitting import coordinates
-from jaxmsm.fitting.estimate import Estimate
+from jaxmsm.data.checks import UnusableSeries, sample_warnings, usable_scale
+from jaxmsm.data.table import boxed
+from jaxmsm.errors import ConvergenceWarning, Message, ZeroReturnsWarning
+from jaxmsm.filters.base import Filter
 from jaxmsm.fitting.likelihood import Likelihood, Program
-from jaxmsm.fitting.maximum import Outcome, find_maximum
 from jaxmsm.fitting.prior import Prior, conflicts, terms_of
-from jaxmsm.fitting.regression import check_slopes
+from jaxmsm.fitting.search import Outcome, find_maximum
 from jaxmsm.fitting.settings import Settings
 from jaxmsm.fitting.solvers.objective import Coroutine, Point
+from jaxmsm.fitting.starts import check_slopes
+from jaxmsm.fitting.structure import Structure, encode
 from jaxmsm.fitting.zeros import Zeros
+from jaxmsm.model.covariates import Sample
+from jaxmsm.model.msm import MSM
+from jaxmsm.terms.measure import check_measure
+
+_SHARED = ("structure", "method", "optimizer", "cov_type")
+_NUMERIC = ("nobs", "covariance", "loglikelihood", "evaluations", "added")
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The estimate of one series, or of several from one run.
+
+    With several, every field after the first four has a leading axis of series, and indexing gives one of them.
+    """
+
+    structure: Structure
+    method: str
+    optimizer: str
+    cov_type: str | None
+
+    units: str | None  # "percent" or "fraction", if known
+    status: str
+    message: str
+    nobs: int
+    params: dict[str, float]
+    covariance: Float[np.ndarray, "*series params params"]
+    loglikelihood: float = np.nan
+    zeros: Zeros = Zeros()  # noqa: RUF009
+    evaluations: int = 0
+    # The winning run: each parameter, and "loglikelihood", at every iterate.
+    path: dict[str, list[float]] = field(default_factory=dict)
+    notes: tuple[Message, ...] = ()
+    added: int = 0  # returns that were filtered after the fit; nobs and loglikelihood include them
+    prior: Prior | None = None
+    fingerprint: str | None = None  # of the data and options, for resuming a panel
+
+    @classmethod
+    def stack(cls, estimates: Sequence["Estimate"]) -> "Estimate":
+        """Join the estimates of one run along a new axis of series."""
+        first = estimates[0]
+        columns = {name: [vars(each)[name] for each in estimates] for name in vars(first) if name not in _SHARED}
+        stacked: Any = {name: (np.array if name in _NUMERIC else boxed)(rows) for name, rows in columns.items()}
+        stacked["params"] = {name: np.array([each.params[name] for each in estimates]) for name in first.params}
+        return replace(first, **stacked)
+
+    def __getitem__(self, position: int) -> "Estimate":
+        columns: Any = {name: values for name, values in vars(self).items() if name not in _SHARED}
+        params = {name: values.item(position) for name, values in columns.pop("params").items()}
+        row = {name: x[position] if name == "covariance" else x.item(position) for name, x in columns.items()}
+        return replace(self, params=params, **row)
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether one series has parameters to filter and forecast with."""
+        return bool(np.isfinite(self.loglikelihood))
+
+    @property
+    def std_err(self) -> Float[np.ndarray, "*series params"]:
+        return np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1))
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self.structure.coordinates) - 2 * self.loglikelihood
+
+    @property
+    def bic(self) -> float:
+        return np.log(np.maximum(self.nobs, 1)) * len(self.structure.coordinates) - 2 * self.loglikelihood
+
+    @property
+    def filter(self) -> Filter:
+        return self.structure.filter(self.method, tied=self.method == "grouped")
+
+    def with_notes(self, notes: Iterable[Message]) -> "Estimate":
+        """Add the notes that it lacks."""
+        return replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))
+
+    @in_float64
+    def model(self, params: dict[str, float] | None = None) -> MSM:
+        """Build one series' model, at its estimates or at other values."""
+        model = self.structure.model((params or self.params) | self.zeros.fixed)
+        return replace(model, skips_zeros=self.zeros.policy == "missing")
+
 
 _MESSAGES = {
     "converged": "Reached a maximum.",
@@ -39,8 +123,9 @@ def estimate(sample: Sample, settings: Settings) -> Coroutine[Estimate]:
     structure, sample = settings.structure, sample.scored(settings.zeros.policy)
     returns, estimating = sample.returns, bool(structure.coordinates)
     scale = usable_scale(returns, estimating)
-    found = [*cautions(returns, estimating, bool(settings.prior)), *sample.cautions]
-    sample.check_measure(estimating)
+    found = sample_warnings(returns, estimating, bool(settings.prior))
+    if estimating:
+        check_measure(sample)
     check_slopes(structure, sample)
 
     fixed = settings.fixed_for(int(np.isfinite(returns).sum()))
@@ -63,7 +148,7 @@ def estimate(sample: Sample, settings: Settings) -> Coroutine[Estimate]:
         zeros = settings.zeros.censoring(returns)
         likelihood = censored
         spent = outcome.run.evaluations
-        found.append((ZeroReturnsWarning, zeros.excuse(returns)))
+        found.append(zeros.warning(returns))
         outcome = yield from find_maximum(likelihood, settings, None)
         outcome = outcome._replace(run=outcome.run._replace(evaluations=outcome.run.evaluations + spent))
 
@@ -74,7 +159,7 @@ def estimate(sample: Sample, settings: Settings) -> Coroutine[Estimate]:
 
 
 def _report(
-    likelihood: Likelihood, outcome: Outcome, settings: Settings, scale: float, found: list[Caution]
+    likelihood: Likelihood, outcome: Outcome, settings: Settings, scale: float, found: list[Message]
 ) -> Estimate:
     (run, status, inference), structure = outcome, likelihood.structure
     points, losses = map(np.array, zip(*run.path, strict=True))
@@ -85,14 +170,16 @@ def _report(
     params = {name: float(path[name][-1]) for name in structure.names}
 
     if status not in ("converged", "evaluated"):
-        found.append((ZeroReturnsWarning if status == "unbounded" else ConvergenceWarning, _MESSAGES[status]))
-    found += parameter_cautions(structure, params)
-    notes = [message for _, message in found] + (inference.notes if inference else [])
+        found.append(
+            Message(status, ZeroReturnsWarning if status == "unbounded" else ConvergenceWarning, _MESSAGES[status])
+        )
+    notes = [*found, *structure.terms.warnings(params), *(inference.notes if inference else [])]
     prior = cast(Prior, settings.prior)
     if surprising := conflicts(structure, params, prior):
-        notes.append(f"The data disagree with the prior on {', '.join(surprising)}; compare a fit with prior=None.")
+        note = "The data disagree with the prior on {names}; compare a fit with prior=None."
+        notes.append(Message("prior_conflict", None, note, names=", ".join(surprising)))
     if structure.k == 1 and "b" not in structure.fixed:
-        notes.append("b is not identified at k = 1, where it has no effect.")
+        notes.append(Message("b_without_effect", None, "b is not identified at k = 1, where it has no effect."))
 
     return replace(
         _blank(settings, status, _MESSAGES[status], likelihood.nobs),
@@ -103,7 +190,6 @@ def _report(
         evaluations=int(run.evaluations),
         path={name: values.tolist() for name, values in path.items()},
         notes=tuple(notes),
-        cautions=tuple(found),
         prior=prior or None,
     )
 
@@ -116,7 +202,7 @@ def _blank(settings: Settings, status: str, message: str, nobs: int) -> Estimate
 
 
 def failure(error: BaseException, returns: Float[np.ndarray, " T"], settings: Settings) -> Estimate:
-    """The entry in a panel for a series that could not be fitted."""
+    """Make the entry in a panel for a series that could not be fitted."""
     if not isinstance(error, UnusableSeries):
         error = UnusableSeries(f"{type(error).__name__}: {error}", "failed")
     return _blank(settings, error.status, str(error), np.isfinite(returns).sum())
@@ -128,22 +214,22 @@ class Resumed(NamedTuple):
     scale: float
 
     def params(self, points: Point) -> Float[np.ndarray, "*rows params"]:
-        """In the returns' own units."""
+        """Give the parameters at these points, in the returns' own units."""
         return self.likelihood.params(points) * self.likelihood.structure.units(self.scale)
 
 
 def resume(fitted: Estimate, sample: Sample, room: int = 0) -> Resumed:
-    """A finished fit's objective, on its own sample or on more."""
+    """Rebuild a finished fit's likelihood, on its own sample or on more."""
     structure, sample = fitted.structure, sample.scored(fitted.zeros.policy)
     scale = usable_scale(sample.returns, bool(structure.coordinates))
     fixed = {name: fitted.params[name] for name in structure.fixed} | fitted.zeros.fixed
     likelihood = _likelihood(Program(structure, fitted.filter, room), sample, scale, fixed, fitted.prior or {})
     params = {**likelihood.inputs.fixed, **structure.rescaled(fitted.params, 1 / scale)}
-    return Resumed(likelihood, coordinates.encode(structure, params), scale)
+    return Resumed(likelihood, encode(structure, params), scale)
 
 
 def step_logliks(fitted: Estimate, sample: Sample, room: int) -> Coroutine[Float[np.ndarray, " T"]]:
-    """Each step's share of the log-likelihood, from the program that the fit has compiled already."""
+    """Compute each step's share of the log-likelihood, with the program that the fit has compiled already."""
     likelihood, point, scale = resume(fitted, sample, room)
     (scores,) = (yield from likelihood.objective.at(point[None], scores=True)).scores
     return np.where(np.isnan(likelihood.inputs.returns), np.nan, scores - np.log(scale))[: len(sample)]

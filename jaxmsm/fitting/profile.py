@@ -9,14 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.fitting.coordinates import bounds
 from jaxmsm.fitting.likelihood import Likelihood
-from jaxmsm.fitting.solvers.curvature import derivatives, jacobian, positive
-from jaxmsm.fitting.solvers.descent import BFGS, Plan
-from jaxmsm.fitting.solvers.modes import Reach, find_modes
-from jaxmsm.fitting.solvers.objective import Coroutine, Mask, Matrix, Point, gather
+from jaxmsm.fitting.solvers.descent import BFGS, Plan, Reach, find_modes
+from jaxmsm.fitting.solvers.objective import Coroutine, Mask, Matrix, Point, derivatives, gather, jacobian, positive
 from jaxmsm.fitting.starts import first_points, hops
-from jaxmsm.model.rates import cascade_rates
+from jaxmsm.fitting.structure import bounds
+from jaxmsm.model.state_space import cascade_rates
 
 _REACH = Reach(kept=16, leaders=8, contender=3.5, pruning_margin=5.5)
 _LEAST_WEIGHT = 7.0
@@ -114,7 +112,7 @@ def _is_coordinate(likelihood: Likelihood, name: str) -> bool:
     structure = likelihood.structure
     return (
         name in structure.coordinates
-        and name not in ("sigma", *(["mu"] if structure.regressors else []))
+        and name not in ("sigma", *(["mu"] if structure.regression.regressors else []))
         and (structure.binomial or name not in (*structure.multipliers, *structure.probabilities))
     )
 

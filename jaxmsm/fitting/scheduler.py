@@ -21,7 +21,6 @@ from jaxmsm.backends.compiling import quick_jit
 from jaxmsm.backends.devices import host, in_float64
 from jaxmsm.backends.native import library
 from jaxmsm.backends.native.calls import is_native
-from jaxmsm.data.checks import Sample
 from jaxmsm.filters.base import Filter
 from jaxmsm.fitting.accelerators import Chunking, Experience, chunking, search_chunk
 from jaxmsm.fitting.likelihood import EvaluationRequest, Likelihood, Program, SharedProgram
@@ -76,7 +75,7 @@ def batching(likelihood: Likelihood, wide: bool) -> Batching:
 
     # In the JAX filters, a batch's idle places cost as much as busy ones, and each runs as long as the longest.
     size = max(1, min(filter.cpu_batch if wide else 1, _BATCH_NUMBERS // (len(returns) + 16 * filter.size)))
-    length_class = int(2 * math.log2(max(1, Sample(returns).span)))
+    length_class = int(2 * math.log2(max(1, likelihood.inputs.sample.span)))
     return plan._replace(size=size, fewest=math.ceil(2 * size / 3), shapes=(shapes, length_class))
 
 

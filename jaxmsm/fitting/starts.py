@@ -6,13 +6,57 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from jaxmsm.data.checks import Sample
-from jaxmsm.fitting.coordinates import driven_shift, encode, typical_curvature
+from jaxmsm.data.checks import FEWEST_RETURNS, UnusableSeries, is_constant, novelty_of
 from jaxmsm.fitting.likelihood import Likelihood
-from jaxmsm.fitting.regression import least_squares
 from jaxmsm.fitting.solvers.objective import Point
-from jaxmsm.fitting.structure import Structure
+from jaxmsm.fitting.structure import Structure, driven_shift, encode, typical_curvature
+from jaxmsm.model.covariates import Sample
+
+_PERFECT = 1e-6
+
+
+class Line(NamedTuple):
+    params: dict[str, float]
+    shifts: Float[np.ndarray, " T"]  # of each return's mean, apart from mu
+
+
+def _design(structure: Structure, sample: Sample) -> Float[np.ndarray, "T slopes"]:
+    lagged = [np.pad(sample.returns, (lag, 0))[: len(sample)] for lag in structure.regression.lags]
+    given = [] if sample.covariates.regressors is None else [np.asarray(sample.covariates.regressors)]
+    return np.nan_to_num(np.column_stack([np.zeros((len(sample), 0)), *lagged, *given]))
+
+
+def least_squares(structure: Structure, sample: Sample, stop: int | None = None) -> Line:
+    """Fit the mean by least squares, on the returns before `stop`."""
+    design = _design(structure, sample)
+    seen = np.flatnonzero(np.isfinite(sample.returns[:stop]))
+    columns, returns, has_mu = design[seen], sample.returns[seen], structure.mean != "zero"
+    centres = columns.mean(0) * has_mu
+    deviations = np.where(np.ptp(columns, axis=0) > 0, columns.std(0), np.inf)
+    slopes = np.linalg.lstsq((columns - centres) / deviations, returns)[0] / deviations
+    params = dict(zip(structure.slopes, slopes, strict=True)) | {"mu": (returns.mean() - centres @ slopes) * has_mu}
+    return Line(params, design @ slopes)
+
+
+def check_slopes(structure: Structure, sample: Sample) -> None:
+    if not (free := structure.free(structure.slopes)):
+        return
+    seen = np.isfinite(sample.returns)
+    if seen.sum() < FEWEST_RETURNS + max(structure.regression.lags, default=0) + 2 * len(free):
+        raise UnusableSeries(f"{seen.sum()} returns are too few for these lags and regressors.", "too_short")
+    columns = _design(structure, sample)[seen][:, np.isin(structure.slopes, free)]
+    if (flat := is_constant(columns)).any():
+        raise UnusableSeries(f"{free[flat.argmax()]} is constant, so it cannot be told apart from mu. Remove it.")
+    table = np.column_stack([columns, sample.returns[seen]])
+    novelty = novelty_of(table - table.mean(0) * (structure.mean != "zero"))
+    if (novelty[:-1] < _PERFECT).any():
+        raise UnusableSeries(
+            f"{free[(novelty < _PERFECT).argmax()]} follows from the other terms of the mean; leave it out."
+        )
+    if novelty[-1] < _PERFECT:
+        raise UnusableSeries("The regressors explain the returns exactly; check that x does not hold the returns.")
 
 
 class Cascade(NamedTuple):
@@ -46,7 +90,7 @@ def moments_of(likelihood: Likelihood) -> Moments:
     xp, returns, size = likelihood.xp, likelihood.inputs.returns, 1.0
     mean = {"mu": xp.nanmean(returns)}
     if likelihood.structure.slopes and xp is np:
-        mean, shifts = least_squares(likelihood.structure, Sample(returns, covariates=likelihood.inputs.covariates))
+        mean, shifts = least_squares(likelihood.structure, likelihood.inputs.sample)
         returns = returns - shifts - mean["mu"]
         size = float(np.nanstd(returns))
 

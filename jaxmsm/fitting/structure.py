@@ -1,96 +1,75 @@
-"""Which model is fitted, and the names of its parameters."""
+"""The structure of a model, once a `Spec` has met its data: its terms, its parameters, and their coordinates.
 
-import re
-from collections.abc import Mapping, Sequence
+Optimisers move in the coordinates, which make the likelihood close to quadratic. Returns are standardised first, so one
+set of bounds serves any units.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import accumulate
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from jaxmsm.data.clock import MOST_OPENINGS
+from jaxmsm.data.checks import is_constant
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.choice import choose_filter
-from jaxmsm.model.densities import Density, density_named
+from jaxmsm.model.covariates import Sample
+from jaxmsm.model.densities import Density, Normal
 from jaxmsm.model.factors import Factor
-from jaxmsm.model.leaves import Template
-from jaxmsm.model.leverage import AdaptiveLeverage, Leverage
-from jaxmsm.model.measurement import Measurement
+from jaxmsm.model.leverage import Leverage
 from jaxmsm.model.msm import MSM
-from jaxmsm.model.old_driver import Driver, Labels
-from jaxmsm.model.old_events import Events
-from jaxmsm.model.old_implied import Implied
-from jaxmsm.model.old_time_of_day import TimeOfDay
-from jaxmsm.model.old_variance_x import VarianceRegressors
-from jaxmsm.model.parameters import FINITE, Parameter, built, checked, declared, on_device
-from jaxmsm.model.parts import Part, part_named
-from jaxmsm.model.rates import RATE, SPACING, rates_from_intensity
-from jaxmsm.model.regression import SLOPE, Regression
-from jaxmsm.model.state_space import M0, MU, MULTIPLIER, MULTIPLIER_PROBABILITY, SIGMA
-
-# In the order of their parameters. Those that are factors join a model in the opposite order.
-PARTS: tuple[type[Part], ...] = (Leverage, AdaptiveLeverage, Measurement, TimeOfDay)
-DRIVERS: tuple[type[Driver], ...] = (Events, Implied, VarianceRegressors)
-KEYWORDS = tuple(dict.fromkeys(kind.keyword for kind in PARTS))
+from jaxmsm.model.parameters import Parameter, built, declared, on_device
+from jaxmsm.model.state_space import (
+    M0,
+    MU,
+    MULTIPLIER,
+    MULTIPLIER_PROBABILITY,
+    RATE,
+    SIGMA,
+    SPACING,
+    rates_from_intensity,
+)
+from jaxmsm.terms.measure import Measurement
+from jaxmsm.terms.registry import Terms
+from jaxmsm.terms.regression import Regression
 
 # These may come with the parameters. Float32 rounds many stocks' gamma_k to one, but not its intensity.
 CENSORING, INTENSITY = "tick of a zero", "log intensity of gamma_k"
-
-# Nothing is known of a user's own, so its steps are sized as for a weight on an input of order one.
-_FACTOR_PARAMETER = Parameter(bounds=(-1e6, 1e6), typical_error=0.05)
-# A regressor's slope goes by the column's name, unless a parameter, a prior or a table of results might.
-_TAKEN = re.compile(
-    r"([mp]|ar_|delta_)\d+|gamma_[1k]|sigma|b|mu|nu|skew|lam|theta|xi|phi|s|slowest|fastest|dispersion"
-    r"|loglikelihood|status|k|method|nobs|aic|bic|message|notes"
-)
-
-
-def parts_named(options: Mapping[str, Any]) -> tuple[type[Part], ...]:
-    """From the keywords of `fit`."""
-    return tuple(filter(None, (part_named(PARTS, keyword, options.get(keyword)) for keyword in KEYWORDS)))
+_NO_REGRESSION = Regression(cast(Any, ()), cast(Any, ()), (), ())
 
 
 @dataclass(frozen=True)
 class Structure:
+    """All that a compiled program depends on. It holds no value that differs between the series of a panel."""
+
     k: int
     D: int = 2
     binomial: bool = True
     mean: str = "zero"
-    density: type[Density] = density_named("normal")  # noqa: RUF009
-    parts: tuple[type[Part], ...] = ()
+    density: type[Density] = Normal
+    terms: Terms = field(default_factory=Terms)
     fixed: frozenset[str] = frozenset()
-    openings: int = MOST_OPENINGS  # of a day, that get any time-of-day factors of their own
-    lags: tuple[int, ...] = ()
-    regressors: tuple[str, ...] = ()  # the columns' names
-    factors: Template = field(default_factory=Template)  # the user's own
     free_rates: bool = False  # a rate for each component, in place of b and gamma_k; they can only be fixed
-    drivers: tuple[tuple[type[Driver], Labels], ...] = ()
 
     @property
-    def keywords(self) -> dict[str, Any]:
-        """Those of `fit` that describe the model."""
-        plain = {name: getattr(self, name) for name in ("k", "D", "mean", "lags", "regressors")}
-        parts = dict.fromkeys(KEYWORDS, False) | {kind.keyword: kind.name for kind in self.parts}
-        return plain | {"dist": self.density.name} | parts | {kind.keyword: labels for kind, labels in self.drivers}
+    def choices(self) -> dict[str, Any]:
+        """The options that describe the model, as `--json` and a saved fit give them."""
+        return {"k": self.k, "D": self.D, "mean": self.mean, "dist": self.density.name} | self.terms.choices
 
     @property
-    def ar_names(self) -> tuple[str, ...]:
-        return tuple(f"ar_{lag}" for lag in self.lags)
-
-    @cached_property
-    def beta_names(self) -> tuple[str, ...]:
-        return tuple(f"x_{name}" if _TAKEN.fullmatch(name) else name for name in self.regressors)
+    def regression(self) -> Regression:
+        """The term of the lags and regressors, which may have neither."""
+        return self.terms.find(Regression) or _NO_REGRESSION
 
     @property
     def slopes(self) -> tuple[str, ...]:
-        return self.ar_names + self.beta_names
-
-    @cached_property
-    def driver_slopes(self) -> tuple[str, ...]:
-        return tuple(name for kind, labels in self.drivers for name in kind.parameters(labels))
+        """The names of the slopes in the mean."""
+        return self.regression.ar_names + self.regression.beta_names
 
     @property
     def multipliers(self) -> tuple[str, ...]:
@@ -110,6 +89,7 @@ class Structure:
 
     @property
     def _declared(self) -> list[tuple[str, Parameter]]:
+        of_terms = [entry for own in self.terms.declared for entry in own.items()]
         return [
             *((name, M0 if self.binomial else MULTIPLIER) for name in self.multipliers),
             *((name, MULTIPLIER_PROBABILITY) for name in self.probabilities),
@@ -117,10 +97,9 @@ class Structure:
             *([(name, RATE) for name in self.rates] or [("b", SPACING), ("gamma_k", RATE)]),
             *([("gamma_1", RATE)] if self.anchor == "gamma_1" else []),
             *([("mu", MU)] if self.mean != "zero" else []),
-            *((name, SLOPE) for name in self.slopes),
-            *(entry for kind in (self.density, *self.parts) for entry in declared(kind).items()),
-            *(entry for kind, labels in self.drivers for entry in kind.parameters(labels).items()),
-            *((name, replace(_FACTOR_PARAMETER, start=start)) for name, start in self.factors.starts.items()),
+            *of_terms[: len(self.slopes)],
+            *declared(self.density).items(),
+            *of_terms[len(self.slopes) :],
         ]
 
     @cached_property
@@ -137,7 +116,7 @@ class Structure:
         return {name: value for name, value in vars(self).items() if name != "parameters"}
 
     def rescaled(self, params: Mapping[str, Any], factor: Any) -> dict[str, Any]:
-        """For returns that are `factor` times as large."""
+        """Convert values to those for returns that are `factor` times as large."""
         with_units = {CENSORING, *(name for name, own in self.parameters.items() if own.has_units)}
         return {name: value * factor if name in with_units else value for name, value in params.items()}
 
@@ -145,7 +124,7 @@ class Structure:
         return np.array([scale if own.has_units else 1.0 for own in self.parameters.values()])
 
     def encoded(self, name: str, params: Mapping[str, Any], xp: ModuleType) -> Any:
-        """That parameter, on the scale of its coordinate."""
+        """Put one parameter on the scale of its coordinate."""
         if name == "gamma_k" and INTENSITY in params:
             return params[INTENSITY]
         return self.parameters[name].scale.encode(params[name], xp)
@@ -165,20 +144,19 @@ class Structure:
         return tuple(name for name in self.free(self.names) if name not in implied)
 
     def filter(self, method: str, tied: bool) -> Filter:
-        """`tied` says that every component has the same rate."""
+        """Choose the filter. `tied` says that every component has the same rate."""
         return choose_filter(method, self.k, self.D, (self.k,) if tied else None)
 
     def model(self, params: Mapping[str, Any], factors: Sequence[Factor] = ()) -> MSM:
-        """`factors` are any that the specification leaves out."""
-        density, *parts = (on_device(built(kind, dict(params), "This model")) for kind in (self.density, *self.parts))
-        factors = [*factors, *self.factors.filled(params)]
-        for kind, labels in self.drivers:
-            slopes = [params[name] for name in kind.parameters(labels)]
-            factors.append(kind(checked("Each slope", slopes, FINITE, (1,)), labels))
-        factors += [part for part in parts[::-1] if isinstance(part, Factor)]
+        """Build the model at these values. `factors` are any of a user's that the structure leaves out."""
+        terms, count = self.terms.filled(params), len(self.terms.built_in)
+        # Leverage measures a shock against the factors before it, so it comes last.
+        ours = sorted(
+            (term for term in terms[:count] if isinstance(term, Factor)), key=lambda x: isinstance(x, Leverage)
+        )
         rest = {name: params[name] for name in ("sigma", "mu", "b", self.anchor) if name in self.names}
-        rest |= {"dist": density, "factors": factors, "tick": params.get(CENSORING)}
-
+        rest |= {"factors": [*factors, *terms[count:], *ours], "tick": params.get(CENSORING)}
+        rest["dist"] = on_device(built(self.density, dict(params), "This model"))
         m, probs, rates = ([params[name] for name in own] for own in (self.multipliers, self.probabilities, self.rates))
         if self.binomial:
             model = MSM.binomial(self.k, params["m0"], **rest)
@@ -186,13 +164,143 @@ class Structure:
             model = MSM.from_rates(rates, m, probs, **rest)
         else:
             model = MSM.multinomial(self.k, m, probs, **rest)
-        if self.slopes:
-            ar = [params[f"ar_{lag}"] if lag in self.lags else 0.0 for lag in range(1, max(self.lags, default=0) + 1)]
-            beta = [params[name] for name in self.beta_names]
-            model = replace(
-                model, regression=Regression(*(on_device(checked("Each slope", x, FINITE, (1,))) for x in (ar, beta)))
-            )
         if INTENSITY in params:
             spacing = jnp.asarray(params["b"], model.gamma.dtype)
             model = replace(model, gamma=jnp.asarray(rates_from_intensity(self.k, spacing, params[INTENSITY], self.k)))
-        return replace(model, measurement=next((part for part in parts if isinstance(part, Measurement)), None))
+        others = {kind: term for kind in (Regression, Measurement) for term in terms if isinstance(term, kind)}
+        return replace(
+            model, regression=on_device(others.get(Regression)), measurement=on_device(others.get(Measurement))
+        )
+
+
+# The coordinates that optimisers move in, chosen to make the likelihood close to quadratic.
+#
+# Returns are standardised first, so one set of bounds serves any units.
+
+
+_TYPICAL_SAMPLE = 5000
+# Among the fixed values, these come before the name of a slope, for the mean and the scale of its column.
+CENTRE, SCALE = "centre of ", "scale of "
+
+
+@cache
+def bounds(structure: Structure) -> Float[np.ndarray, "2 n"]:
+    return np.array([structure.parameters[name].bounds for name in structure.coordinates]).reshape(-1, 2).T
+
+
+def typical_curvature(structure: Structure, nobs: Any, xp: ModuleType = np) -> Any:
+    """Guess the Hessian of the loss, before any has been measured."""
+    names = structure.coordinates
+    steps = np.diag([structure.parameters[name].typical_error for name in names])
+    gaps = np.flatnonzero(np.isin(names, structure.multipliers))
+    if len(gaps) > 1:
+        # The data pin the multipliers' whole range far more closely than the gaps that make it up.
+        steps[np.ix_(gaps, gaps)] = 0.15 * np.eye(len(gaps)) - 0.11 / len(gaps)
+    if "b" in names:
+        b = names.index("b")
+        steps[b, b] = (1.0 if "gamma_k" in names else 0.5) / structure.k
+        if "gamma_k" in names:
+            # The ridge: the data pin the middle rates, so b and gamma_k rise together.
+            steps[names.index("gamma_k"), b] = 0.35
+    return np.linalg.inv(steps @ steps.T) * xp.maximum(nobs, 200) / _TYPICAL_SAMPLE
+
+
+def _log_level(structure: Structure, params: Mapping[str, Any], log: Callable[[Any], Any]) -> Any:
+    """Compute E[log M^(1/2)]. The data pin k times this plus log sigma, so their sum is sigma's coordinate."""
+    if structure.binomial:
+        return log(params["m0"] * (2 - params["m0"])) / 4
+    return (
+        sum(params[p] * log(params[m]) for p, m in zip(structure.probabilities, structure.multipliers, strict=True)) / 2
+    )
+
+
+def scaling_of(structure: Structure, sample: Sample) -> dict[str, float]:
+    """Measure each slope's column, so that its coordinate can be the slope on the standardised column."""
+    scaling: dict[str, float] = {}
+    for name, column in structure.terms.linear_columns(sample.covariates).items():
+        values, own = np.nan_to_num(column[np.isfinite(sample.returns)]), structure.parameters[name]
+        # Scaling would move the end of a range, unless that is zero.
+        may_scale = np.isin([own.low, own.high], [0, np.inf, -np.inf]).all() and not is_constant(values)
+        scaling |= {CENTRE + name: float(values.mean()), SCALE + name: float(values.std()) if may_scale else 1.0}
+    return scaling
+
+
+def _scaled(params: Mapping[str, Any], prefix: str) -> list[str]:
+    return sorted(key.removeprefix(prefix) for key in params if key.startswith(prefix))
+
+
+def _mean_shift(structure: Structure, params: Mapping[str, Any]) -> Any:
+    """Give the regressors' mean effect. The data pin mu plus this, so their sum is mu's coordinate."""
+    return sum(params[name] * params[CENTRE + name] for name in _scaled(params, CENTRE) if name in structure.slopes)
+
+
+def driven_shift(structure: Structure, params: Mapping[str, Any]) -> Any:
+    """Give the factors' mean effect on the log volatility, which is part of sigma's coordinate too."""
+    names = (name for name in _scaled(params, CENTRE) if name not in structure.slopes)
+    return sum(params[name] * params[CENTRE + name] for name in names) / 2
+
+
+def decode(
+    structure: Structure,
+    point: Float[Array | np.ndarray, "n *batch"],
+    fixed: Mapping[str, Any],
+    xp: ModuleType = np,
+    k: Any = None,
+) -> dict[str, Any]:
+    """Compute all that a model needs, from the coordinates and the fixed values. `k` replaces the structure's."""
+    k = structure.k if k is None else k
+    moving = {
+        name: structure.parameters[name].scale.decode(point[i], xp) for i, name in enumerate(structure.coordinates)
+    }
+    params = {"b": 1.0, **fixed, **moving}
+    if not structure.binomial:
+        params |= _decode_multinomial(structure, params, xp)
+    params |= {name: params[name] / params[SCALE + name] for name in _scaled(params, SCALE) if name in moving}
+    if "sigma" in structure.coordinates:
+        params["sigma"] = params["sigma"] * xp.exp(
+            -k * _log_level(structure, params, xp.log) - driven_shift(structure, params)
+        )
+    if "mu" in structure.coordinates:
+        params["mu"] = params["mu"] - _mean_shift(structure, params)
+    if structure.anchor == "gamma_1":
+        params["gamma_k"] = -xp.expm1(xp.log1p(-params["gamma_1"]) * xp.power(params["b"], k - 1))
+    if "gamma_k" in structure.coordinates:
+        params[INTENSITY] = point[structure.coordinates.index("gamma_k")]
+    return params
+
+
+def _decode_multinomial(structure: Structure, raw: Mapping[str, Any], xp: ModuleType) -> dict[str, Any]:
+    free_p = structure.free(structure.probabilities)
+    free_m = structure.free(structure.multipliers)
+    odds = dict(zip(free_p, [1.0, *(xp.exp(raw[name]) for name in free_p[1:])], strict=False))
+    spare = 1 - sum(raw[name] for name in structure.probabilities if name in structure.fixed)
+    params = {**raw, **{name: spare * value / sum(odds.values()) for name, value in odds.items()}}
+    weights = {m: params[p] for m, p in zip(structure.multipliers, structure.probabilities, strict=True)}
+    shape = dict(zip(free_m, map(xp.exp, accumulate((raw[name] for name in free_m[1:]), initial=0.0)), strict=False))
+    spare = 1 - sum(weights[name] * raw[name] for name in structure.multipliers if name in structure.fixed)
+    mean = sum(value * weights[name] for name, value in shape.items())
+    return params | {name: spare * value / mean for name, value in shape.items()}
+
+
+def unbounded_point(structure: Structure, params: Mapping[str, Any], xp: ModuleType) -> Any:
+    """Compute the coordinates, given a value for every parameter. They may lie outside the bounds."""
+    raw = dict(params)
+    raw["sigma"] = raw["sigma"] * xp.exp(
+        structure.k * _log_level(structure, params, xp.log) + driven_shift(structure, params)
+    )
+    raw |= {name: params[name] * params[SCALE + name] for name in _scaled(params, SCALE)}
+    if "mu" in structure.coordinates:
+        raw["mu"] = raw["mu"] + _mean_shift(structure, params)
+    if not structure.binomial:
+        free_p = structure.free(structure.probabilities)
+        free_m = structure.free(structure.multipliers)
+        raw |= {name: xp.log(params[name] / params[free_p[0]]) for name in free_p}
+        gaps = xp.diff(xp.log(xp.sort(xp.asarray([params[name] for name in free_m]))))
+        raw |= dict(zip(free_m[1:], gaps, strict=True))
+    with np.errstate(divide="ignore"):
+        return xp.asarray([structure.encoded(name, raw, xp) for name in structure.coordinates])
+
+
+def encode(structure: Structure, params: Mapping[str, Any], xp: ModuleType = np) -> Any:
+    """Find the point within the bounds that is nearest to these values."""
+    return xp.clip(unbounded_point(structure, params, xp), *bounds(structure))

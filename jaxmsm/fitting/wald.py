@@ -6,13 +6,23 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.fitting.coordinates import bounds
+from jaxmsm.errors import Message
 from jaxmsm.fitting.likelihood import Likelihood
-from jaxmsm.fitting.solvers.curvature import covariance, derivatives, expected_fall, identified, jacobian, notes_on
 from jaxmsm.fitting.solvers.descent import BFGS, Plan, Run
-from jaxmsm.fitting.solvers.objective import Coroutine, Mask, Matrix, Point
+from jaxmsm.fitting.solvers.objective import (
+    Coroutine,
+    Mask,
+    Matrix,
+    Point,
+    covariance,
+    derivatives,
+    expected_fall,
+    identified,
+    jacobian,
+    notes_on,
+)
 from jaxmsm.fitting.starts import moments_of, point_from
-from jaxmsm.fitting.structure import CENSORING
+from jaxmsm.fitting.structure import CENSORING, bounds
 
 # Half the 1% point of chi-squared with three degrees of freedom.
 _LEAST_GAIN_OVER_NOISE = 5.7
@@ -23,7 +33,7 @@ _SATURATING, _MOST_BENDING = ("m0", "gamma_k", "theta"), 5
 
 class Inference(NamedTuple):
     covariance: Float[np.ndarray, "params params"]  # NaN for a parameter that has no standard error
-    notes: list[str]
+    notes: list[Message]
     hessian: Matrix
     shortfall: float  # log-likelihood that a Newton step would still gain
 
@@ -47,12 +57,14 @@ def infer(likelihood: Likelihood, run: Run, cov_type: str) -> Coroutine[Inferenc
         noise = yield from _loss_at_constant_volatility(likelihood, np.isin(names, switching))
         if noise - run.loss < _LEAST_GAIN_OVER_NOISE:
             silent = np.isin(names, switching)
-            notes.append("Constant volatility fits about as well, so the switching parameters are not identified.")
+            note = "Constant volatility fits about as well, so the switching parameters are not identified."
+            notes.append(Message("no_switching", None, note))
     moving = identified(hessian, ~on_bound & ~silent)
     near_bound = _near_bound(likelihood, run.point, errors, moving)
     kept = moving & ~near_bound
     notes += notes_on(structure.coordinates, on_bound & ~silent, ~moving & ~on_bound & ~silent)
-    notes += [f"{name} is too near a bound of its range to have a standard error." for name in names[near_bound]]
+    note = "{name} is too near a bound of its range to have a standard error."
+    notes += [Message("near_bound", None, note, name=name) for name in names[near_bound]]
 
     # A parameter near its bound is still uncertain, and the others' errors must allow for that.
     slopes = jacobian(likelihood.params, run.point)[:, moving]
@@ -63,7 +75,8 @@ def infer(likelihood: Likelihood, run: Run, cov_type: str) -> Coroutine[Inferenc
     spread = slopes @ errors("classic")
     borrowed = np.sum(spread @ prior[np.ix_(moving, moving)] * spread, axis=1) > np.sum(spread * slopes, axis=1) / 2
     if borrowed.any():
-        notes.append(f"The prior says more than the data about {', '.join(np.array(structure.names)[borrowed])}.")
+        note = "The prior says more than the data about {names}."
+        notes.append(Message("prior_dominates", None, note, names=", ".join(np.array(structure.names)[borrowed])))
     return Inference(matrix, notes, hessian, expected_fall(found, moving))
 
 
@@ -89,9 +102,7 @@ def _near_bound(likelihood: Likelihood, point: Point, errors: Callable[[str], Ma
 def _loss_at_constant_volatility(likelihood: Likelihood, switching: Mask) -> Coroutine[float]:
     """Of the same model without its switching: the same density, mean and factors."""
     structure, objective, returns = likelihood.structure, likelihood.objective, likelihood.inputs.returns
-    plain = structure.density.name == "normal" and not (
-        structure.parts or structure.slopes or structure.factors or structure.drivers
-    )
+    plain = structure.density.name == "normal" and not list(structure.terms)
     if plain and CENSORING not in likelihood.inputs.fixed and not structure.fixed & {"mu", "sigma"}:
         variance = np.nanvar(returns) if structure.mean != "zero" else np.nanmean(returns**2)
         return float(likelihood.nobs / 2 * (np.log(2 * np.pi * variance) + 1))

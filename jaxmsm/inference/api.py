@@ -12,10 +12,10 @@ from jaxmsm.backends.devices import has_rare_switches, widened
 from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.exact import pair_filter
-from jaxmsm.filters.occupation import sector_count
+from jaxmsm.filters.levels import sector_count
 from jaxmsm.frames import as_pandas
 from jaxmsm.inference import pair, results
-from jaxmsm.inference.likelihood import total_loglik
+from jaxmsm.inference.beliefs import total_loglik
 from jaxmsm.inference.results import FilterResult, SmoothResult
 from jaxmsm.limits import MAX_OBSERVATIONS, check_result_size
 from jaxmsm.model.bivariate import BivariateMSM

@@ -1,6 +1,7 @@
-"""Every belief comes from `run_block`: one step, a whole series, forwards or back.
+"""Run a filter, for its beliefs or for the log-likelihood alone.
 
-Within a block, time is the batch axis, so each summary is one vectorised call.
+Every belief comes from `run_block`: one step, a whole series, forwards or back. Within a block, time is the batch axis,
+so each summary is one vectorised call.
 """
 
 from collections.abc import Callable
@@ -11,17 +12,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxmsm.backends import dispatch, scan
 from jaxmsm.backends.problem import Observations, Problem, as_problem, log_densities
 from jaxmsm.filters.base import Belief, Filter, PerMember, Weights, as_batch
-from jaxmsm.model.covariates import Covariates
+from jaxmsm.filters.fusion import add
+from jaxmsm.model.bivariate import BivariateMSM
+from jaxmsm.model.covariates import NO_COVARIATES, Covariates
 from jaxmsm.model.mixture import Mixture
 from jaxmsm.model.msm import MSM
 from jaxmsm.model.observation import Known, ObservationState, initial_observation_state
 from jaxmsm.model.state_space import range_check, sector_log_scale
-from jaxmsm.sharding import varying_alike
+from jaxmsm.sharding import varying_alike, without_explicit_axes
+
+# Every belief comes from `run_block`: one step, a whole series, forwards or back.
+#
+# Within a block, time is the batch axis, so each summary is one vectorised call.
+
 
 _BLOCK_NUMBERS = 2**22
 _LONGEST_BLOCK = 256
@@ -128,3 +136,43 @@ def predictive(model: MSM, law: Weights, mean: PerMember, level: PerMember) -> M
     """Of each member's return, from its predicted sector law and what is known before it."""
     scales = model.sigma * jnp.exp(level[:, None] / 2 + sector_log_scale(model) + range_check(model))
     return Mixture(law.T, scales, mean[:, None], model.density)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _total(filter: Filter, use_float32: bool, problem: Problem) -> tuple[Float[Array, ""], Float[Array, " T"]]:
+    scores = dispatch.scores(filter, problem, use_float32)
+    return scores.sum(), scores
+
+
+@_total.defjvp
+def _total_jvp(filter: Filter, use_float32: bool, primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
+    # An inner product with the hand-written gradient serves forward mode, and JAX can transpose it
+    # for reverse mode. A custom_vjp would block the former.
+    scores, gradient = dispatch.scores_and_gradient(filter, primals[0], use_float32)
+    products = jax.tree.map(lambda bar, dot: jnp.sum(bar * dot), gradient, tangents[0])
+    return (scores.sum(), scores), (add(jax.tree.leaves(products)), jnp.zeros_like(scores))
+
+
+def loglik_and_scores(
+    filter: Filter,
+    model: MSM | BivariateMSM,
+    returns: Float[Array, "T *series"],
+    covariates: Covariates = NO_COVARIATES,
+    use_float32: bool = False,
+) -> tuple[Float[Array, ""], Float[Array, " T"]]:
+    """Compute the log-likelihood, and each return's share of it. Only the first has a derivative.
+
+    Set `use_float32` where single precision is accurate enough, as in a search, to skip the cast to float64.
+    """
+    problem = without_explicit_axes(lambda *given: as_problem(*given)[0], model, returns, None, covariates)
+    return _total(filter, use_float32, problem)
+
+
+@partial(jax.jit, static_argnums=0)
+def total_loglik(
+    filter: Filter,
+    model: MSM | BivariateMSM,
+    returns: Float[Array, "T *series"],
+    covariates: Covariates = NO_COVARIATES,
+) -> Float[Array, ""]:
+    return loglik_and_scores(filter, model, returns, covariates)[0]

@@ -1,4 +1,4 @@
-"""A bivariate model and its returns, put to the same scans as one series."""
+"""Adapt a bivariate model and its returns to the scans that filter one series."""
 
 import math
 from functools import partial
@@ -28,7 +28,7 @@ class PairObservations(NamedTuple):
     shock: Float[Array, "T *batch"]  # zero where missing
     other_shock: Float[Array, "T *batch"]
     masks: tuple[Float[Array, "T *batch"], Float[Array, "T *batch"]]
-    seen: Float[Array, "T *batch"]  # either of them
+    seen: Float[Array, "T *batch"]  # whether either return is present
 
 
 class PairProblem(NamedTuple):
@@ -59,7 +59,7 @@ def _as_problem(model: BivariateMSM, returns: Float[Array, "T 2"], *_: Any) -> t
 
 @log_densities.register(PairEmission)
 def _log_densities(emission: PairEmission, observations: PairObservations) -> Float[Array, "..."]:
-    """With one return missing, its shock and the correlation are zero, which leaves the other's own density."""
+    """Compute the pair's log density. A missing return zeroes its shock and rho, which leaves the other's density."""
     first, second = observations.masks
     u = observations.shock * jnp.exp(-emission.log_scale)
     v = observations.other_shock * jnp.exp(-emission.other_log_scale)
@@ -69,11 +69,11 @@ def _log_densities(emission: PairEmission, observations: PairObservations) -> Fl
 
 
 class _OfPair:
-    """`variance` has a column per series. Marginals run over HH, HL, LH and LL."""
+    """A mixin for bivariate results. `variance` has a column per series, and marginals run over HH, HL, LH and LL."""
 
     @property
     def sectors(self: Any) -> Int[np.ndarray, "S 2"]:
-        """How many components are high in each series, for each column of a sector law."""
+        """The number of high components in each series, for each column of a sector distribution."""
         return pair_sectors(self.marginals.shape[-2])
 
 
@@ -91,8 +91,8 @@ def sector_covariances(model: BivariateMSM) -> Float[Array, "S 2 2"]:
     return scales[:, :, None] * scales[:, None] * jnp.where(np.eye(2, dtype=bool), 1, model.rho)
 
 
-def _moments(model: BivariateMSM, law: Float[Array, "T S"], prefix: str = "") -> dict[str, Any]:
-    covariance = (law[:, :, None, None] * sector_covariances(model)).sum(1)
+def _moments(model: BivariateMSM, distribution: Float[Array, "T S"], prefix: str = "") -> dict[str, Any]:
+    covariance = (distribution[:, :, None, None] * sector_covariances(model)).sum(1)
     return {f"{prefix}covariance": covariance, f"{prefix}variance": jnp.diagonal(covariance, 0, 1, 2)}
 
 
@@ -106,5 +106,5 @@ def filtered(filter: Filter, model: BivariateMSM, returns: Float[Array, "T 2"], 
 
 @jit_by_series(0)
 def smoothed(filter: Filter, model: BivariateMSM, returns: Float[Array, "T 2"], _covariates: Any) -> PairSmoothResult:
-    laws = track_smoothed(filter, as_problem(model, returns)[0], partial(describe, filter, model))
-    return PairSmoothResult(**laws, method=filter.name, is_exact=True, **_moments(model, laws["sector_law"]))
+    fields = track_smoothed(filter, as_problem(model, returns)[0], partial(describe, filter, model))
+    return PairSmoothResult(**fields, method=filter.name, is_exact=True, **_moments(model, fields["sector_law"]))

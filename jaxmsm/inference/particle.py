@@ -1,4 +1,4 @@
-"""A bootstrap particle filter: an approximation that shares no recursion with the other filters."""
+"""Estimate the likelihood by a bootstrap particle filter, which shares no recursion with the other filters."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,13 +15,13 @@ from jaxmsm.inference.api import check_returns
 from jaxmsm.limits import check_result_size
 from jaxmsm.model.covariates import Covariates, as_covariates
 from jaxmsm.model.msm import MSM, in_current_precision
-from jaxmsm.model.paths import draw_values, switch
+from jaxmsm.model.observation import draw_values, switch
 from jaxmsm.model.simulation import as_key
 from jaxmsm.model.state_space import log_multiplier, range_check
 
 
 class ParticleEstimate(NamedTuple):
-    """What `particle_loglik` found.
+    """The estimate of the log-likelihood that `particle_loglik` returns.
 
     Attributes
     ----------
@@ -49,9 +49,9 @@ def particle_loglik(
     model, returns, inputs
         As in `loglik`, for one series without a realised measure.
     key : JAX key or int, default 0
-        Of the random numbers.
+        The key or seed of the random numbers.
     particles : int, default 2000
-        In each run.
+        The number of particles in each run.
     runs : int, default 8
         The number of independent runs.
 
@@ -100,7 +100,7 @@ def _runs(
 
 
 def _resample(states: Int[Array, "n k"], log_weights: Float[Array, " n"], key: PRNGKeyArray) -> tuple[Array, Array]:
-    """Systematic resampling."""
+    """Resample the particles systematically, and reset their weights."""
     count = len(states)
     chosen = jnp.searchsorted(
         jnp.cumsum(jnp.exp(log_weights))[:-1], (jnp.arange(count) + jax.random.uniform(key)) / count

@@ -14,7 +14,7 @@ from jaxmsm.backends.compiling import quick_jit
 from jaxmsm.backends.problem import Problem, as_problem
 from jaxmsm.errors import InputError
 from jaxmsm.filters.base import Belief, Filter, as_batch
-from jaxmsm.filters.occupation import sectors
+from jaxmsm.filters.levels import sectors
 from jaxmsm.filters.sector import SectorFilter
 from jaxmsm.inference.beliefs import Block, State, Steps, predictive, track, track_smoothed
 from jaxmsm.inference.online import stackable

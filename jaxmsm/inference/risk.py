@@ -14,18 +14,18 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmsm.backends.compiling import quick_jit
-from jaxmsm.data.checks import Sample
 from jaxmsm.errors import InputError
 from jaxmsm.filters.base import Filter
 from jaxmsm.inference.beliefs import Steps, predictive
-from jaxmsm.inference.futures import Origin, cumulative_returns
-from jaxmsm.inference.variance import ForecastOptions
-from jaxmsm.model.covariates import Covariates
+from jaxmsm.inference.variance import ForecastOptions, Origin, cumulative_returns
+from jaxmsm.model.covariates import Covariates, Sample
 from jaxmsm.model.mixture import Mixture
 from jaxmsm.model.msm import MSM
 from jaxmsm.model.observation import to_come
 from jaxmsm.model.state_space import in_numpy
 
+# Of historical simulation.
+_HISTORY, _DATES_AT_ONCE = 250, 4096
 SIDES = {"long": 1, "short": -1}
 # A t's simple return has no mean, so its tail ends at this share of alpha, or where 1 - chance runs out of digits.
 _TAIL_END, _RAREST = 1e-5, 1e-11
@@ -194,3 +194,34 @@ def tails_of(law: Mixture, levels: Float[np.ndarray, " levels"]) -> Tails:
 def scaled_tails(standard: Float[np.ndarray, "#n levels 2"], mean: float, scales: Float[np.ndarray, " n"]) -> Tails:
     """From those of the innovation."""
     return scales[:, None, None] * standard - mean
+
+
+def weighted_tails(
+    gains: Float[np.ndarray, "n paths"], probs: Float[np.ndarray, " paths"], levels: Float[np.ndarray, " L"]
+) -> Float[np.ndarray, "n L 2"]:
+    """Compute the value at risk and expected shortfall of each row at each level, as losses."""
+    order = np.argsort(gains)
+    probs = probs[order]
+    below = probs.cumsum(1) - probs
+    worst = int((below < levels.max()).sum(1).max()) + 1
+    gains = np.take_along_axis(gains, order[:, :worst], 1)
+    probs = probs[:, :worst]
+    below = below[:, :worst]
+    quantiles = [_interpolated(alpha, below + probs / 2, gains) for alpha in levels]
+    means = [((alpha - below).clip(0, probs) * gains).sum(1) / alpha for alpha in levels]
+    return -np.transpose([quantiles, means])
+
+
+def _interpolated(x: float, xs: Float[np.ndarray, "n m"], ys: Float[np.ndarray, "n m"]) -> Float[np.ndarray, " n"]:
+    """Apply `np.interp` to each row."""
+    ends = (xs < x).sum(1, keepdims=True).clip(1, xs.shape[1] - 1) + np.array([-1, 0])
+    (left, right), (low, high) = (np.take_along_axis(values, ends, 1).T for values in (xs, ys))
+    return low + ((x - left) / (right - left)).clip(0, 1) * (high - low)
+
+
+def historical_tails(gains: Float[np.ndarray, " T"], split: int, levels: Float[np.ndarray, " levels"]) -> Tails:
+    """Estimate the tails from the 250 gains before each date, or from as many as come before the `split`."""
+    count = min(_HISTORY, split)
+    windows = np.lib.stride_tricks.sliding_window_view(gains[split - count : -1], count)
+    parts = np.split(windows, range(_DATES_AT_ONCE, len(windows), _DATES_AT_ONCE))
+    return np.concatenate([weighted_tails(part, np.full(count, 1 / count), levels) for part in parts])

@@ -12,8 +12,7 @@ from jaxmsm.errors import InputError
 from jaxmsm.filters.exact import HIGH
 from jaxmsm.model.msm import Vector
 from jaxmsm.model.parameters import PROBABILITY, Parameter, Rule, Scale, checked, on_device
-from jaxmsm.model.rates import checked_rates
-from jaxmsm.model.state_space import M0, SIGMA, KeepsPrecision
+from jaxmsm.model.state_space import M0, SIGMA, KeepsPrecision, checked_rates
 
 _SIGNS = 2 * HIGH - 1
 _ALIKE = _SIGNS.prod(1, dtype=np.int8)

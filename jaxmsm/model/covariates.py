@@ -1,7 +1,9 @@
-"""Whatever comes with each return."""
+"""The data of a fit inside JAX: one pytree of returns, and of whatever comes with each return."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,28 +14,90 @@ from jaxmsm.errors import InputError
 from jaxmsm.frames import as_column_or_table
 from jaxmsm.model.parameters import namespace
 
+# The keys of the data that the model itself reads. A factor's key is its own affair.
+REGRESSORS, MEASURE, TIME_OF_DAY = "x", "realized", "seasonal"
+
 
 class Covariates(NamedTuple):
-    """Each has a leading time axis, or is one row of it. NaN marks a gap in the first three."""
+    """What comes with the returns. Each array has a leading time axis, or is one row of it."""
 
-    log_factor: Float[Array | np.ndarray, "*T"] | None = None  # the time of day's, in the volatility
-    log_measure: Float[Array | np.ndarray, "*T"] | None = None
-    regressors: Float[Array | np.ndarray, "*T P"] | None = None
-    inputs: PyTree = None  # what a user's own factors read
-    unit: Float[Array | np.ndarray, "*T"] | None = None  # what the returns were divided by, for those factors' sake
-    drivers: Mapping[str, Any] = {}  # each one's inputs, by its keyword
+    inputs: PyTree = None  # what a user's factors read
+    drivers: Mapping[str, Any] = {}  # what each other term reads, by its key, with NaN for a gap
+    unit: Float[Array | np.ndarray, "*T"] | None = None  # what the returns were divided by, for users' factors
+
+    @property
+    def regressors(self) -> Float[Array | np.ndarray, "*T P"] | None:
+        return self.drivers.get(REGRESSORS)
+
+    @property
+    def log_measure(self) -> Float[Array | np.ndarray, "*T"] | None:
+        return self.drivers.get(MEASURE)
+
+    @property
+    def log_factor(self) -> Float[Array | np.ndarray, "*T"] | None:
+        """The log of the time of day's factor in the volatility."""
+        return self.drivers.get(TIME_OF_DAY)
+
+    def with_data(self, key: str, values: PyTree) -> "Covariates":
+        """Add one term's data under its key, unless it is None."""
+        if values is None:
+            return self
+        return self._replace(inputs=values) if key == "inputs" else self._replace(drivers={**self.drivers, key: values})
+
+    def data(self, key: str) -> PyTree:
+        """Give one term's data, or None."""
+        return self.inputs if key == "inputs" else self.drivers.get(key)
 
 
 NO_COVARIATES = Covariates()
 
 
+@partial(jax.tree_util.register_dataclass, data_fields=["returns", "covariates"], meta_fields=["days"])
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One series as a filter takes it. Slicing it cuts every array alike."""
+
+    returns: Float[Any, " T"]
+    covariates: Covariates = NO_COVARIATES
+    days: float = 1.0  # trading days in a step
+
+    def __len__(self) -> int:
+        return len(self.returns)
+
+    def __getitem__(self, rows: slice) -> Self:
+        return jax.tree.map(lambda values: values[rows], self)
+
+    @property
+    def span(self) -> int:
+        """The number of rows up to its last return."""
+        return int(np.flatnonzero(~np.isnan(self.returns)).max(initial=-1)) + 1
+
+    def padded(self, length: int) -> Self:
+        """Extend it with gaps, so that samples of one `length` share a compiled program."""
+        # A user's factor need not expect gaps in its inputs, so the last row goes on.
+        inputs = jax.tree.map(lambda values: values.take(np.arange(length), 0, mode="clip"), self.covariates.inputs)
+        others = self.returns, self.covariates._replace(inputs=None)
+        returns, covariates = jax.tree.map(partial(with_gaps, length=length), others)
+        return replace(self, returns=returns, covariates=covariates._replace(inputs=inputs))
+
+    def scored(self, zeros: str) -> Self:
+        """Mark its zeros as missing, if that is the policy for them."""
+        return replace(self, returns=np.where(self.returns == 0, np.nan, self.returns)) if zeros == "missing" else self
+
+
+def with_gaps(values: Float[np.ndarray, "T *more"], length: int) -> Float[np.ndarray, "length *more"]:
+    padded = np.full((length, *values.shape[1:]), np.nan, values.dtype)
+    padded[: len(values)] = values
+    return padded
+
+
 def is_column(node: Any) -> bool:
-    """A list of numbers, or of such lists, is one input, not a tree of them."""
+    """Say whether a node is a list of numbers, or of such lists, which is one input and not a tree of them."""
     return isinstance(node, list) and bool(node) and all(np.isscalar(item) or is_column(item) for item in node)
 
 
 def checked_input(leaf: Any, length: int | None, precision: Any) -> Any:
-    """It has `length` rows, or else is a single row."""
+    """Convert one input to an array, and check that it has `length` rows, unless it is a single row."""
     values = namespace(leaf).asarray(as_column_or_table(leaf))
     if values.dtype.kind not in "fiub":
         raise InputError(f"inputs must hold numbers; got {values.dtype}.")
@@ -44,7 +108,7 @@ def checked_input(leaf: Any, length: int | None, precision: Any) -> Any:
 
 
 def as_covariates(inputs: PyTree, length: int | None) -> Covariates:
-    """From the `inputs` of the JAX layer."""
+    """Check the `inputs` of a JAX function, which are a user's own or a fit's `res.inputs`."""
     covariates = inputs if isinstance(inputs, Covariates) else Covariates(inputs=inputs)
     return jax.tree.map(lambda leaf: checked_input(leaf, length, jnp.result_type(float)), covariates, is_leaf=is_column)
 

@@ -1,23 +1,160 @@
-"""What a factor must provide. It depends on the past alone, so every filter stays as exact as it was."""
+"""Define a model's terms and factors. They depend on the past alone, so every filter stays as exact as it was."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from itertools import islice
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmsm.errors import InputError
+from jaxmsm.errors import InputError, JaxmsmWarning, Message
 from jaxmsm.model.covariates import Covariates
+from jaxmsm.model.parameters import Parameter, declared, namespace
+
+
+class PriorScales(NamedTuple):
+    """What the default prior expects of a series, in its own steps and units."""
+
+    size: Float[Any, "*series"]  # the root mean square return
+    widening: float  # of each standard deviation, for returns that are not daily
+    slowest: float  # mean steps between the redraws at each end of the cascade
+    fastest: float
+    memory: float  # steps for which a loss raises the variance
+
+    @property
+    def is_daily(self) -> bool:
+        return self.widening == 1
+
+
+class Check(NamedTuple):
+    """A warning, with the series of a batch that it applies to."""
+
+    fails: Bool[Any, "*series"]
+    code: str
+    template: str
+    arguments: Mapping[str, Any] = {}  # each has a value for each series
+
+    def messages(self, series: Any = ()) -> list[Message]:
+        """Give the warning of one series of the batch, if it failed."""
+        if not np.asarray(self.fails)[series]:
+            return []
+        arguments = {name: np.asarray(values)[series] for name, values in self.arguments.items()}
+        return [Message(self.code, JaxmsmWarning, self.template, **arguments)]
+
+
+class Term(eqx.Module):
+    """A part of a model, whose floating leaves are its parameters."""
+
+    # The methods' names are long so that they cannot clash with the fields of a user's subclass.
+    def default_prior(self, scales: PriorScales) -> Mapping[str, tuple[Any, Any] | None]:
+        """Give this term's part of ``prior="default"``, which the forecast preset uses.
+
+        Parameters
+        ----------
+        scales : PriorScales
+            It has `size`, the root mean square return of one series or of each of a batch, and `is_daily`.
+
+        Returns
+        -------
+        mapping
+            A centre and a standard deviation by name, such as ``{"weight": (0.5, 0.2)}``. It may name the model's
+            other parameters too, and None drops the prior of one. By default it is empty.
+        """
+        return {}
+
+    def check_estimates(self, params: Mapping[str, Any]) -> Iterable[Check]:
+        """Look for estimates that fit the sample, but forecast badly.
+
+        Parameters
+        ----------
+        params : mapping
+            Every estimate, named as in `res.params`: numbers for one series, or arrays for a batch.
+
+        Returns
+        -------
+        list of Check
+            Each gives a warning for the series that fail it. By default there are none.
+        """
+        return ()
+
+    def data_adapter(self) -> Any:
+        """Say how this term's own key of `data` is put on the returns' dates.
+
+        Returns
+        -------
+        DataAdapter or None
+            By default None: a factor then reads `inputs`.
+        """
+        return None
+
+
+class NamedTerm(Term):
+    """A term that names itself and its parameters, and that an option or a key of `data` can ask for."""
+
+    keyword: ClassVar[str]  # that option or key
+    label: ClassVar[str]  # in a summary's title
+    note: ClassVar[str | None] = None  # under that title
+
+    @classmethod
+    def choices_in(cls, given: Any) -> dict[str, Any]:
+        """Work out `choices` from the data under the term's key."""
+        return {cls.keyword: True}
+
+    @classmethod
+    def requested(cls, choices: Mapping[str, Any]) -> Self | None:
+        """Build the term if the choices ask for it. They come from a `Spec` and its data, or from a saved fit."""
+        return cls.at_start() if choices.get(cls.keyword) is True else None
+
+    @classmethod
+    def at_start(cls) -> Self:
+        return cls(**{name: parameter.start for name, parameter in declared(cls).items()})
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """What `requested` needs to build it again. A saved fit and its fingerprint hold these."""
+        return {self.keyword: True}
+
+    def parameters(self) -> dict[str, Parameter]:
+        """Name each of its floating numbers, in their order."""
+        return declared(self)
+
+    def with_values(self, values: Sequence[Any]) -> Self:
+        """Copy it with these values of its `parameters`."""
+        return refilled(self, values)
+
+    def linear_columns(self, covariates: Covariates) -> dict[str, Float[np.ndarray, " T"]]:
+        """Give the column that each slope multiplies, so that a fit can work on standardised ones."""
+        return {}
+
+
+def is_floating(leaf: Any) -> bool:
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
+def refilled(tree: PyTree, values: Sequence[Any]) -> Any:
+    """Put the values in place of a tree's floating numbers, in their order."""
+    remaining = iter(values)
+
+    def refill(leaf: Any) -> Any:
+        if not is_floating(leaf):
+            return leaf
+        own = list(islice(remaining, np.size(leaf)))
+        xp = namespace(own)
+        return xp.asarray(own).reshape(np.shape(leaf)) if np.ndim(leaf) else xp.asarray(own[0])
+
+    return jax.tree.map(refill, tree)
+
 
 Scalar = Float[Array, ""]
 
 
 class Effect(NamedTuple):
-    """Of a factor, on one step ahead. The last two let factors that respond to the same innovations covary."""
+    """A factor's effect on one step ahead. Its last two fields let factors covary through the same innovations."""
 
     log_mean: Float[Array, "*batch"]
     loading: Float[Array, "*batch"] | float = 0.0  # of the next step's log factor, on this step's innovation
@@ -27,15 +164,17 @@ class Effect(NamedTuple):
 Forecaster = Callable[[PyTree, Float[Array, "*batch"]], tuple[PyTree, Effect]]
 
 
-class Factor(eqx.Module):
+class Factor(Term):
     """Multiplies the variance by something that is known before the return.
 
     Subclass it, and write `log_variance`; a factor that remembers the past also writes `init` and `update`. Its
-    floating leaves are its parameters, and may be those of a network. They are free to take any value.
+    floating leaves are its parameters, and may be those of a network. They are free to take any value, unless their
+    field is declared with `parameter`.
 
     A factor with a closed form ahead may add ``outlook(state)`` and ``forecaster(model)``. The second gives a function
-    from an outlook and a step's variance without any factor to the next outlook and an `Effect`. Other factors with a
-    state have their forecasts simulated. One that has randomness of its own adds ``draw(state, inputs, innovation,
+    from that forecast state, and a step's variance without any factor, to the next forecast state and a tuple: the
+    log of the factor's mean, its loading on the step's innovation, and its persistence. Other factors with a state
+    have their forecasts simulated. One that has randomness of its own adds ``draw(state, inputs, innovation,
     noise)``, which simulations call before `update`, with the return's innovation and a standard normal.
 
     Examples

@@ -1,6 +1,7 @@
-"""Users' factors may hold functions, sizes and Python floats. `jit` and `vmap` take only arrays."""
+"""Handle the leaves of users' factors, which may be functions, sizes and Python floats as well as arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,16 +12,15 @@ from jaxtyping import PyTree
 
 from jaxmsm.errors import InputError
 from jaxmsm.limits import MAX_FACTOR_PARAMETERS
-from jaxmsm.model.factors import Factor
-from jaxmsm.model.parameters import namespace, on_device
+from jaxmsm.model.factors import Factor, NamedTerm, is_floating
+from jaxmsm.model.parameters import WIDEST, Parameter, checked, declared, namespace, on_device
+
+# Nothing is known of a user's parameter, so its steps are sized as for a weight on an input of order one.
+_UNBOUNDED = Parameter(bounds=(-WIDEST, WIDEST), typical_error=0.04)
 
 
 def _is_none(node: Any) -> bool:
     return node is None
-
-
-def is_floating(leaf: Any) -> bool:
-    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
 
 
 def check_factors(factors: Any) -> tuple[Factor, ...]:
@@ -31,7 +31,7 @@ def check_factors(factors: Any) -> tuple[Factor, ...]:
 
 
 class Sealed(eqx.Module):
-    """Factors as a pytree of arrays alone. Their other leaves are kept as static data."""
+    """Factors as a pytree of arrays alone, for `jit` and `vmap`. Their other leaves are kept as static data."""
 
     arrays: PyTree
     others: tuple[Any, ...] = eqx.field(static=True)
@@ -52,76 +52,62 @@ class Sealed(eqx.Module):
         return jax.tree.unflatten(structure, leaves)
 
 
-def named_leaves(factors: Sequence[Factor]) -> dict[str, Any]:
-    """Each floating number, by a name such as "momentum.weight" or "gru.cell.bias[2]"."""
-    labels, named = [type(factor).__name__.lower() for factor in factors], {}
-    for position, (label, factor) in enumerate(zip(labels, factors, strict=True)):
-        label += f"_{labels[: position + 1].count(label)}" if labels.count(label) > 1 else ""
-        for path, leaf in jax.tree.leaves_with_path(factor):
-            if not is_floating(leaf):
-                continue
+def prefixes_of(factors: Sequence[Factor]) -> list[str]:
+    """Give the word that starts the names of each factor's parameters: its class, numbered if that repeats."""
+    words = [type(factor).__name__.lower() for factor in factors]
+    return [f"{word}_{words[:n].count(word)}" if words.count(word) > 1 else word for n, word in enumerate(words, 1)]
+
+
+def leaf_values(factor: Factor, prefix: str) -> dict[str, Any]:
+    """Name each floating number of a factor, as in "momentum.weight" or "gru.cell.bias[2]"."""
+    named = {}
+    for path, leaf in jax.tree.leaves_with_path(factor):
+        if is_floating(leaf):
             values = namespace(leaf).asarray(leaf)
             for index in np.ndindex(values.shape):
                 place = f"[{','.join(map(str, index))}]" if index else ""
-                named[f"{label}{jax.tree_util.keystr(path)}{place}"] = values[index]
+                named[f"{prefix}{jax.tree_util.keystr(path)}{place}"] = values[index]
     return named
 
 
-def refilled(factors: Sequence[Factor], values: Sequence[Any]) -> tuple[Factor, ...]:
-    """With these in place of the `named_leaves`."""
-    flat, used = namespace(values).asarray(values), 0
-
-    def refill(leaf: Any) -> Any:
-        nonlocal used
-        if not is_floating(leaf):
-            return leaf
-        used += np.size(leaf)
-        return flat[used - np.size(leaf) : used].reshape(np.shape(leaf))
-
-    return jax.tree.map(refill, tuple(factors))
+def named_leaves(factors: Sequence[Factor]) -> dict[str, Any]:
+    """Name each floating number of several factors, as `res.params` does."""
+    named: dict[str, Any] = {}
+    for factor, prefix in zip(factors, prefixes_of(factors), strict=True):
+        own = leaf_values(factor, prefix)
+        named |= dict(zip(factor.parameters(), own.values(), strict=True)) if isinstance(factor, NamedTerm) else own
+    return named
 
 
-class Template:
-    """A fit's own factors, to be filled with its parameters. Two are equal if they differ only in those."""
-
-    def __init__(self, factors: Sequence[Factor] = ()) -> None:
-        self.factors = jax.tree.map(lambda x: np.asarray(x) if is_floating(x) or eqx.is_array(x) else x, tuple(factors))
-        self.starts = {name: float(value) for name, value in named_leaves(self.factors).items()}
-
-    def __len__(self) -> int:
-        return len(self.factors)
-
-    @property
-    def labels(self) -> list[str]:
-        return [type(factor).__name__ for factor in self.factors]
-
-    def _key(self) -> tuple[Any, ...]:
-        leaves, structure = jax.tree.flatten(self.factors)
-        fixed = (x.tobytes() if eqx.is_array(x) else x for x in leaves if not is_floating(x))
-        return structure, *self.starts, *fixed
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Template) and self._key() == other._key()
-
-    def __hash__(self) -> int:
-        return len(self.starts)
-
-    def filled(self, params: Any) -> tuple[Factor, ...]:
-        return refilled(self.factors, [params[name] for name in self.starts])
+def count_parameters(factors: Sequence[Factor]) -> int:
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(factors) if is_floating(leaf))
 
 
-def template_of(factors: Any) -> Template:
-    """For a fit, which measures its curvature in every parameter."""
-    listed = check_factors(factors)
-    count = sum(np.size(leaf) for leaf in jax.tree.leaves(listed) if is_floating(leaf))
-    if count > MAX_FACTOR_PARAMETERS:
+def check_parameter_count(factors: Sequence[Factor]) -> None:
+    """Refuse factors that are too large for a fit, which measures its curvature in every parameter."""
+    if (count := count_parameters(factors)) > MAX_FACTOR_PARAMETERS:
         raise InputError(
             f"The factors have {count:,} parameters, and a fit takes {MAX_FACTOR_PARAMETERS}. Train a jaxmsm.Trainable "
             "with Optax instead."
         )
-    return Template(listed)
 
 
-def blank_template(factors: Sequence[Factor]) -> Template:
-    """Of factors whose values may be traced."""
-    return template_of(jax.tree.map(lambda x: np.zeros(np.shape(x)) if is_floating(x) else x, list(factors)))
+def map_ranges(change: Callable[[Any, Parameter | None], Any], tree: PyTree, inherited: Parameter | None = None) -> Any:
+    """Apply `change` to each floating leaf, with the declaration of its field if that gives it a range."""
+
+    def visit(path: Any, node: Any) -> Any:
+        own = declared(tree).get(path[0].name) if isinstance(tree, eqx.Module) else None
+        own = own if own is not None and np.isfinite([own.low, own.high]).any() else inherited
+        if isinstance(node, eqx.Module):
+            return map_ranges(change, node, own)
+        return change(node, own) if is_floating(node) else node
+
+    return jax.tree.map_with_path(visit, tree, is_leaf=lambda node: isinstance(node, eqx.Module) and node is not tree)
+
+
+def leaf_parameters(factor: Factor, prefix: str) -> dict[str, Parameter]:
+    """Declare each floating number of a user's factor as a parameter, which starts at its value."""
+    ranges: list[Parameter] = []
+    map_ranges(lambda leaf, own: ranges.extend([own or _UNBOUNDED] * np.size(leaf)), factor)
+    named = zip(leaf_values(factor, prefix).items(), ranges, strict=True)
+    return {name: replace(own, start=float(checked(name, value, own.rule))) for (name, value), own in named}

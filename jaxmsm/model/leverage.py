@@ -1,17 +1,20 @@
 """Leverage: a factor exp(L) in the variance that rises after a loss, in its plain and adaptive forms."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 from numpy.polynomial import polynomial
 
-from jaxmsm.model.factors import Effect, Factor, Forecaster, Scalar
+from jaxmsm.arguments import check_flag
+from jaxmsm.errors import InputError
+from jaxmsm.filters.fusion import fused
+from jaxmsm.model.factors import Check, Effect, Factor, Forecaster, NamedTerm, PriorScales, Scalar
 from jaxmsm.model.parameters import LOG_MEMORY, Parameter
-from jaxmsm.model.parts import Part, PriorScales
-from jaxmsm.model.smoothing import decayed_sums
+from jaxmsm.sharding import varying_alike
 
 # Shocks saturate near this many standard deviations, so that one crash cannot blow the factor up.
 _SATURATION = 3.0
@@ -20,7 +23,7 @@ _TOO_PERSISTENT = 0.99
 _PERSISTENCE = (lambda x: (x >= 0) & (x < 1), "lie in [0, 1)")
 
 
-class Leverage(Factor, Part):
+class Leverage(Factor, NamedTerm):
     """L rises after a loss when `lam` is positive. This form measures the loss against the long-run sigma."""
 
     lam: Scalar = Parameter(start=0.05, bounds=(-1.5, 1.5), typical_error=0.015).field()
@@ -29,18 +32,17 @@ class Leverage(Factor, Part):
     keyword = "leverage"
     label: ClassVar[str] = "leverage"
 
-    @classmethod
-    def prior(cls, scales: PriorScales) -> Mapping[str, tuple[float, float]]:
-        return {"lam": (0.08, 0.1), "theta": (1 - 1 / scales.memory, 0.2 * scales.doubt / scales.memory)}
+    def default_prior(self, scales: PriorScales) -> Mapping[str, tuple[float, float]]:
+        return {"lam": (0.08, 0.1), "theta": (1 - 1 / scales.memory, 0.2 * scales.widening / scales.memory)}
 
-    @classmethod
-    def caution(cls, params: Mapping[str, float]) -> str | None:
-        if cls is not Leverage or params["theta"] < _TOO_PERSISTENT or not params["lam"]:
-            return None
-        return (
-            f"The leverage is so persistent (theta = {params['theta']:.4f}) that it acts as one more slow component, "
-            "and drifts out of sample: its value at risk can be breached several times too often. Use "
-            "leverage='adaptive', or preset='forecast'."
+    def check_estimates(self, params: Mapping[str, Any]) -> Iterable[Check]:
+        yield Check(
+            (params["theta"] >= _TOO_PERSISTENT) & (params["lam"] != 0),
+            "persistent_leverage",
+            "The leverage is so persistent (theta = {theta:.4f}) that it acts as one more slow component, and drifts "
+            "out of sample: its value at risk can be breached several times too often. Use leverage='adaptive', or "
+            "preset='forecast'.",
+            {"theta": params["theta"]},
         )
 
     def impact(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -62,9 +64,10 @@ class Leverage(Factor, Part):
 # Adaptive leverage's effect on the variance ahead, E[M exp(L)] / E[M], approximated without simulation.
 #
 # A shock is z = exp(u / 2) eps, where u = log M + L - w and w is the log local variance. The paths that matter most
-# for that mean are those on which M and L have been rising, so that their shocks are larger than usual. A horizon j steps
-# away weighs today's paths by exp(a L), with the tilt a = theta^j. So this carries forward two cubics in a: log E[exp(a
-# L)], and the mean of w under that weight. Their derivatives give the mean and variance of u, which is taken as normal.
+# for that mean are those on which M and L have been rising, so that their shocks are larger than usual. A horizon j
+# steps away weighs today's paths by exp(a L), with the tilt a = theta^j. So this carries forward two cubics in a:
+# log E[exp(a L)], and the mean of w under that weight. Their derivatives give the mean and variance of u, which is
+# taken as normal.
 
 
 LOCAL_DECAY = 0.97
@@ -162,8 +165,18 @@ class Recent(NamedTuple):
 class AdaptiveLeverage(Leverage):
     """Measures a loss against the recent returns, so that L has no level of its own to trade against sigma."""
 
-    name = "adaptive"
     label = "adaptive leverage"
+
+    @classmethod
+    def requested(cls, choices: Mapping[str, Any]) -> Self | None:
+        return cls.at_start() if choices.get(cls.keyword) == "adaptive" else None
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return {self.keyword: "adaptive"}
+
+    def check_estimates(self, params: Mapping[str, Any]) -> Iterable[Check]:
+        return ()
 
     def _news(self, squares: Array, weight: Array, shock: Array) -> Array:
         known = squares > 1e-20
@@ -198,3 +211,54 @@ class AdaptiveLeverage(Leverage):
 
     def forecaster(self, model: Any) -> Forecaster:
         return forecaster(self.impact, self.theta, model)
+
+
+def check_leverage(choice: Any) -> bool | str:
+    """Check a value of the `leverage` option."""
+    if isinstance(choice, str) and choice != "adaptive":
+        raise InputError(f"leverage must be one of False, True, 'adaptive'; got {choice!r}.")
+    return choice if isinstance(choice, str) else check_flag("leverage", choice)
+
+
+_BLOCK = 32
+Series = Float[Array, " T"]
+
+
+def decayed_sums(
+    decay: Float[Array, ""] | float, start: Float[Array, ""], terms: Float[Array, " T"]
+) -> Float[Array, " T+1"]:
+    """s_0 = start, and s_(t+1) = decay s_t + terms_t."""
+    decay = varying_alike(jnp.asarray(decay, terms.dtype), terms)
+
+    def terms_of(sums: Series) -> Series:
+        return sums - decay * jnp.pad(sums[:-1], (1, 0))
+
+    return jax.lax.custom_linear_solve(
+        terms_of,
+        jnp.concatenate([start[None], terms]),
+        lambda _, series: _sums(decay, series),
+        lambda _, series: _sums(decay, series[::-1])[::-1],
+    )
+
+
+@jax.jit
+def _sums(decay: Float[Array, ""], series: Series) -> Series:
+    return jax.lax.platform_dependent(decay, series, cpu=fused(_in_turn, True), default=_by_products)
+
+
+def _in_turn(decay: Float[Array, ""], series: Series) -> Series:
+    return jax.lax.scan(lambda total, term: (decay * total + term,) * 2, jnp.zeros_like(decay), series)[1]
+
+
+def _by_products(decay: Float[Array, ""], series: Series) -> Series:
+    """An accelerator would spend far longer on a step at a time."""
+    size = len(series) if len(series) <= 8 * _BLOCK else _BLOCK
+    log_decay = jnp.log(jnp.maximum(decay, 1e-30))
+    lags = np.subtract.outer(np.arange(size), np.arange(size)).T.astype(series.dtype)
+    powers = jnp.where(lags >= 0, jnp.exp(np.maximum(lags, 0) * log_decay), 0)
+    blocks = jnp.pad(series, (0, -len(series) % size)).reshape(-1, size)
+    sums = jnp.matmul(blocks, powers, precision=jax.lax.Precision.HIGHEST)
+    if len(sums) > 1:
+        carried = _by_products(jnp.exp(size * log_decay), jnp.pad(sums[:-1, -1], (1, 0)))
+        sums = sums + carried[:, None] * jnp.exp((lags[0] + 1) * log_decay)
+    return sums.ravel()[: len(series)]

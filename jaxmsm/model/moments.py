@@ -18,13 +18,9 @@ from jaxmsm.filters.base import Belief, Filter, as_batch
 from jaxmsm.model.covariates import NO_COVARIATES
 from jaxmsm.model.leaves import Sealed
 from jaxmsm.model.leverage import Leverage
-from jaxmsm.model.observation import initial_observation_state
-from jaxmsm.model.old_driver import Driver
-from jaxmsm.model.old_time_of_day import TimeOfDay
+from jaxmsm.model.observation import advance_paths, draw_values, initial_observation_state, start_paths
 from jaxmsm.model.parameters import concrete
-from jaxmsm.model.paths import advance_paths, draw_values, start_paths
-from jaxmsm.model.rates import transition_matrices
-from jaxmsm.model.state_space import StateSpace, filter_for, sector_log_scale, slowest_first
+from jaxmsm.model.state_space import StateSpace, filter_for, sector_log_scale, slowest_first, transition_matrices
 
 # Dense near zero, where a loud sector's shock saturates, and reaching far into a heavy tail.
 _GRID = np.linspace(-11, 11, 221)
@@ -38,7 +34,7 @@ def long_run_variance(model: StateSpace) -> Float[Array, ""]:
 
     It is that of a return whose time of day and drivers have no effect.
     """
-    factors = [factor for factor in model.factors if not isinstance(factor, TimeOfDay | Driver)]
+    factors = [factor for factor in model.factors if factor.data_adapter() is None]
     plain = model.sigma**2 * (model.probs @ model.m) ** model.k
     model = replace(model, _factors=Sealed.of(factors), regression=None, mu=jnp.zeros_like(model.sigma))
     leverage = next((factor for factor in factors if isinstance(factor, Leverage)), None)

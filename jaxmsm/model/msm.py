@@ -13,12 +13,10 @@ from jaxmsm.limits import MAX_COMPONENTS, MAX_MULTIPLIERS
 from jaxmsm.model.densities import Density, density_named
 from jaxmsm.model.factors import Factor
 from jaxmsm.model.leaves import Sealed, check_factors
-from jaxmsm.model.leverage import AdaptiveLeverage, Leverage
+from jaxmsm.model.leverage import AdaptiveLeverage, Leverage, check_leverage
 from jaxmsm.model.moments import long_run_variance
 from jaxmsm.model.parameters import POSITIVE, PROBABILITY, built, checked, concrete, declared, on_device
-from jaxmsm.model.parts import part_named
-from jaxmsm.model.rates import checked_rates, tied_groups
-from jaxmsm.model.state_space import M0, MU, SIGMA, Model, StateSpace
+from jaxmsm.model.state_space import M0, MU, SIGMA, Model, StateSpace, checked_rates, tied_groups
 from jaxmsm.threads import check_not_forked
 
 Vector = ArrayLike | Sequence[ArrayLike]
@@ -50,6 +48,8 @@ class MSM(StateSpace):
         The law of `eps`, which has variance one.
     tick : jax.Array or None
         If given, an exact zero is scored as a move of under half of this.
+    skips_zeros : bool
+        Whether an exact zero counts as missing, as it does in a fit with ``zeros="missing"``.
     groups : tuple of int or None
         The sizes of the groups of equal rates, slowest first.
     measurement, regression
@@ -269,14 +269,12 @@ def _density(given: dict[str, Any]) -> Density:
 
 def _leverage(given: dict[str, Any]) -> list[Leverage]:
     is_named = "leverage" in given
-    form = part_named(
-        (Leverage, AdaptiveLeverage), "leverage", given.pop("leverage", "lam" in given or "theta" in given)
-    )
-    if not form:
+    choice = check_leverage(given.pop("leverage", "lam" in given or "theta" in given))
+    if not choice:
         return []
     if not {"lam", "theta"} <= given.keys():
         raise InputError("Leverage needs both lam (its strength) and theta (its persistence).")
-    factor = built(form, given, "Leverage")
+    factor = built(Leverage if choice is True else AdaptiveLeverage, given, "Leverage")
     if not is_named:
         warn(
             "leverage_form",

@@ -1,9 +1,9 @@
 """Declare each parameter once, on the field that holds it, and check values that may be JAX tracers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from types import ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -23,6 +23,9 @@ POSITIVE: Rule = (lambda x: (x > 0) & (x < np.inf), "be positive and finite")
 NOT_INFINITE: Rule = (lambda x: abs(x) != np.inf, "not be infinite (use NaN for a missing observation)")
 PROBABILITY: Rule = (lambda x: (x >= 0) & (x <= 1), "lie in [0, 1]")
 
+# The bound of a search, for a parameter whose range has no end.
+WIDEST = 1e6
+
 
 def within(low: float, high: float) -> Rule:
     wording = f"be finite and above {low:g}" if high == np.inf else f"lie strictly between {low:g} and {high:g}"
@@ -30,7 +33,7 @@ def within(low: float, high: float) -> Rule:
 
 
 def concrete(value: Any) -> np.ndarray | None:
-    """The numbers in `value`, or None while JAX traces it without them."""
+    """Give the numbers in `value`, or None while JAX traces it without them."""
     if isinstance(value, jax.core.Tracer):
         # Under grad alone the primal is still known.
         value = jax.lax.stop_gradient(value)
@@ -38,17 +41,17 @@ def concrete(value: Any) -> np.ndarray | None:
 
 
 def namespace(*values: Any) -> ModuleType:
-    """NumPy unless something is traced: each eager JAX operation would be compiled on its first use."""
+    """Choose NumPy unless something is traced, since each eager JAX operation would be compiled on its first use."""
     return jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)) else np
 
 
 def array_module(*values: Any) -> ModuleType:
-    """JAX if any of them is a JAX array, and else NumPy."""
+    """Choose JAX if any of the values is a JAX array, and else NumPy."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 
 def as_floats(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) -> Float[Array, "..."]:
-    """`value` as a float array, checked against `rule` whenever its numbers are known."""
+    """Convert `value` to a float array, and check it against `rule` whenever its numbers are known."""
     check_not_forked()
     try:
         if value is None or isinstance(value, str | bytes):
@@ -68,13 +71,13 @@ def as_floats(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) 
 
 
 def checked(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) -> Float[Array, "..."]:
-    """Traced values cannot raise, so one that breaks its rule becomes NaN instead of a wrong number."""
+    """Convert and check a value. A traced one cannot raise an error, so it becomes NaN if it breaks its rule."""
     array = as_floats(name, value, rule, ranks)
     return namespace(array).where(rule[0](array), array, np.nan)
 
 
 def on_device(tree: T) -> T:
-    """Known numbers stay known, even inside jit."""
+    """Put a tree's arrays on the device, so that known numbers stay known even inside jit."""
     leaves, structure = jax.tree.flatten(tree)
     with jax.ensure_compile_time_eval():
         # One call for them all takes half as long.
@@ -83,7 +86,7 @@ def on_device(tree: T) -> T:
 
 
 class Scale(NamedTuple):
-    """Between a parameter and its coordinate, in which the likelihood is nearly quadratic. With NumPy or JAX."""
+    """The map between a parameter and its coordinate, in which the likelihood is nearly quadratic."""
 
     decode: Callable[[Any, ModuleType], Any]
     encode: Callable[[Any, ModuleType], Any]
@@ -92,7 +95,7 @@ class Scale(NamedTuple):
 PLAIN = Scale(lambda x, _: x, lambda value, _: value)
 LOG = Scale(lambda x, xp: xp.exp(x), lambda value, xp: xp.log(value))
 RECIPROCAL = Scale(lambda x, _: 1 / x, lambda value, _: 1 / value)
-# For a chance per step: the log of its intensity. For a persistence: the log of its memory, 1 / (1 - value).
+# For a probability per step: the log of its intensity. For a persistence: the log of its memory, 1 / (1 - value).
 LOG_INTENSITY = Scale(lambda x, xp: -xp.expm1(-xp.exp(x)), lambda value, xp: xp.log(-xp.log1p(-value)))
 LOG_MEMORY = Scale(lambda x, xp: -xp.expm1(-x), lambda value, xp: -xp.log1p(-value))
 
@@ -115,8 +118,19 @@ class Parameter:
 
     @property
     def may_be_zero(self) -> bool:
-        """Whether zero lies inside the range, as a t test of it assumes."""
+        """Whether zero lies inside the range, as a t test of the parameter assumes."""
         return self.low < 0 < self.high
+
+    def closed(self) -> Self:
+        """Let its range include its ends, and search on its own scale, so that a fit can stop on a bound."""
+        if self.allowed or np.isinf([self.low, self.high]).all():
+            return self
+        low, high = self.low, self.high
+        rule = (lambda x: (x >= low) & (x <= high) & (abs(x) < np.inf)), f"lie between {low:g} and {high:g}"
+        # A search keeps just inside, where float32 does not round it out, and where a logarithm is still finite.
+        inside = [end + side * max(1e-6 * abs(end), 1e-12) for end, side in ((low, 1), (high, -1)) if np.isfinite(end)]
+        bounds = inside[0] if np.isfinite(low) else -WIDEST, inside[-1] if np.isfinite(high) else WIDEST
+        return replace(self, bounds=bounds, typical_error=min(0.04, (high - low) / 50), scale=PLAIN, allowed=rule)
 
     def field(self) -> Any:
         return eqx.field(metadata={"parameter": self})
@@ -124,14 +138,14 @@ class Parameter:
 
 @checks_keywords
 def parameter(start: float, low: float = -np.inf, high: float = np.inf) -> Any:
-    """Declare a field of a `Density` as a parameter, so that models check it and fits estimate it.
+    """Declare a field of a `Density` or a `Factor` as a parameter with a range, which fits and `Trainable` keep to.
 
     Parameters
     ----------
     start : float
-        A typical value, where a fit begins.
+        A typical value, where a fit of a density begins. A factor's fit begins at the value that it was built with.
     low, high : float, optional
-        It lies strictly between these.
+        A density's parameter lies strictly between these. A factor's may also be on either.
 
     Returns
     -------
@@ -151,19 +165,20 @@ def parameter(start: float, low: float = -np.inf, high: float = np.inf) -> Any:
 
 
 def declared(owner: Any) -> dict[str, Parameter]:
-    """The parameters of a module or of its class, by name."""
-    return {field.name: field.metadata["parameter"] for field in fields(owner) if "parameter" in field.metadata}
+    """List the parameters of a module or of its class, by name."""
+    found = {field.name: field.metadata["parameter"] for field in fields(owner) if "parameter" in field.metadata}
+    return {name: own.closed() for name, own in found.items()} if hasattr(owner, "log_variance") else found
 
 
 def built(kind: type[Any], given: dict[str, Any], what: str) -> Any:
-    """A module whose parameters are taken out of `given`, and checked. `what` names it in an error."""
+    """Build a module from the parameters that it takes out of `given`, and check them. `what` names it in an error."""
     if missing := [name for name in declared(kind) if name not in given]:
         raise InputError(f"{what} needs {' and '.join(missing)}.")
     return kind(**{name: checked(name, given.pop(name), own.rule) for name, own in declared(kind).items()})
 
 
 def in_range(tree: PyTree) -> Bool[Array, ""]:
-    """Whether every declared parameter in it is. A step of an optimiser can take one out, unchecked."""
+    """Say whether every declared parameter of a tree is in its range, which an optimiser's step can leave."""
     valid = jnp.ones((), bool)
     for module in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, eqx.Module)):
         if isinstance(module, eqx.Module):

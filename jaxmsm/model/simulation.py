@@ -13,8 +13,7 @@ from jaxmsm.limits import MAX_OBSERVATIONS, check_result_size
 from jaxmsm.model.bivariate import BivariateMSM, simulate_pair
 from jaxmsm.model.covariates import Covariates, as_covariates
 from jaxmsm.model.msm import MSM, check_drift_length, in_current_precision
-from jaxmsm.model.observation import Draw, drift, initial_observation_state, next_return, to_come
-from jaxmsm.model.paths import draw_values
+from jaxmsm.model.observation import Draw, draw_values, drift, initial_observation_state, next_return, to_come
 from jaxmsm.model.state_space import log_multiplier, range_check
 
 

@@ -9,11 +9,10 @@ import pandas as pd
 import scipy
 from jaxtyping import Float, Int
 
-from jaxmsm.data.calendar import Calendar
+from jaxmsm.data.calendar import Calendar, dates_of, is_ordinal
 from jaxmsm.data.checks import sparse_spacing
 from jaxmsm.data.series import panel_members
-from jaxmsm.data.timeline import dates_of, is_ordinal
-from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.errors import DataWarning, InputError, Message, warn
 from jaxmsm.frames import as_pandas
 from jaxmsm.text import listing
 
@@ -30,7 +29,7 @@ class Aligned(NamedTuple):
 
 
 def _keys(name: Hashable, index: pd.Index) -> pd.Index:
-    """Equal for the same day of two exchanges, whatever their zones."""
+    """Give keys that are equal for the same day of two exchanges, whatever their zones."""
     dates = dates_of(index)
     keys = index if dates is None or dates.hasnans else Calendar(dates).keys(dates)
     if (dates is None and not is_ordinal(index)) or keys.hasnans or not keys.is_unique:
@@ -41,7 +40,7 @@ def _keys(name: Hashable, index: pd.Index) -> pd.Index:
 
 
 def align(members: Mapping[Hashable, pd.Series]) -> Aligned:
-    """The union of their dates, each labelled as the first asset that has it labels it."""
+    """Find the union of the assets' dates, each labelled as the first asset that has it labels it."""
     indexes = {name: series.index for name, series in members.items()}
     first, *others = indexes.values()
     if all(first.equals(index) for index in others):
@@ -65,7 +64,7 @@ def align(members: Mapping[Hashable, pd.Series]) -> Aligned:
 def by_known_name(
     what: str, given: Sequence[tuple[Hashable, Any]], names: Sequence[Hashable], lack: str
 ) -> dict[Hashable, Any]:
-    """Names are also matched as text, which is how a file or a command line gives them."""
+    """Key values by the assets' names, which are also matched as text, as a file or a command line gives them."""
     known: dict[Hashable, Hashable] = {str(name): name for name in names} | {name: name for name in names}
     if unknown := [label for label, _ in given if label not in known and str(label) not in known]:
         raise InputError(f"The {what} name {listing(unknown)}, with {lack}. The assets are {listing(names)}.")
@@ -76,7 +75,7 @@ def by_known_name(
 
 
 def given_members(new_rows: Any, names: Sequence[Hashable]) -> dict[Hashable, Any]:
-    """The later returns of those assets that have any."""
+    """Split new rows into the later returns of each asset that has any."""
     new_rows = as_pandas(new_rows)
     if isinstance(new_rows, pd.Series):
         # One row of a table, as `frame.iloc[-1]` gives.
@@ -86,13 +85,13 @@ def given_members(new_rows: Any, names: Sequence[Hashable]) -> dict[Hashable, An
         if values.shape[1] != len(names):
             raise InputError(f"The new rows have {values.shape[1]} columns, for {len(names)} assets.")
         new_rows = dict(zip(names, values.T, strict=True))
-    return by_known_name("new rows", list(panel_members(new_rows).items()), names, "no model in this book")
+    return by_known_name("new rows", list(panel_members(new_rows).items()), names, "no model in this portfolio")
 
 
 def new_members(
     members: Mapping[Hashable, Any], names: Sequence[Hashable], failed: Sequence[Hashable]
 ) -> dict[Hashable, Any]:
-    """Each fitted asset's later returns. One that has no column is missing on those dates."""
+    """Give each fitted asset's later returns. One that has no column is missing on those dates."""
     given = {name: member for name, member in members.items() if name not in failed}
     if not given:
         raise InputError("The new rows have no asset with a fitted model.")
@@ -100,7 +99,8 @@ def new_members(
     if len(sizes) > 1 and not all(hasattr(member, "iloc") for member in given.values()):
         raise InputError("The new returns differ in length; give them dates, or mark the missing ones with NaN.")
     if absent := [name for name in names if name not in members and name not in failed]:
-        warn(f"The new rows have no returns for {listing(absent)}, which are missing on those dates.", DataWarning)
+        message = "The new rows have no returns for {names}, which are missing on those dates."
+        warn("assets_absent", DataWarning, message, names=absent)
     like = max(given.values(), key=np.size)
     gaps = pd.Series(np.nan, like.index) if hasattr(like, "iloc") else np.full(np.size(like), np.nan)
     return given | dict.fromkeys(absent, gaps)
@@ -121,8 +121,8 @@ def check_overlap(returns: pd.DataFrame) -> None:
         )
 
 
-def calendar_doubts(returns: pd.DataFrame) -> Iterator[str]:
-    """A message for each way in which the rows make the joint risk wrong."""
+def calendar_warnings(returns: pd.DataFrame) -> Iterator[Message]:
+    """Give a warning if the rows make the joint risk wrong."""
     names, seen = returns.columns, returns.notna().to_numpy()
     alive = np.maximum.accumulate(seen) & np.maximum.accumulate(seen[::-1])[::-1]
     counts = seen.T.astype(np.float32)
@@ -133,19 +133,32 @@ def calendar_doubts(returns: pd.DataFrame) -> Iterator[str]:
 
     if interleaved.any():
         first, second = np.argwhere(interleaved)[0]
-        yield (
-            f"{names[first]} and {names[second]} have returns in the same period, but share only "
-            f"{shared[first, second]:.0f} rows, so their correlation is unknown and the risk is wrong. Put one date's "
-            "returns in one row: give all the same time of day and zone, as index.normalize() does."
+        yield Message(
+            "dates_interleaved",
+            DataWarning,
+            "{first} and {second} have returns in the same period, but share only {count:.0f} rows, so their "
+            "correlation is unknown and the risk is wrong. Put one date's returns in one row: give all the same time "
+            "of day and zone, as index.normalize() does.",
+            first=names[first],
+            second=names[second],
+            count=shared[first, second],
         )
     elif count > 1:
-        yield (
-            f"{listing(list(names[groups == 0]))} share too few dates with {listing(list(names[groups != 0]))} to "
-            "tell their correlations, so the risk of holding both groups is wrong. Give them a common period."
+        yield Message(
+            "dates_disjoint",
+            DataWarning,
+            "{first} share too few dates with {second} to tell their correlations, so the risk of holding both groups "
+            "is wrong. Give them a common period.",
+            first=list(names[groups == 0]),
+            second=list(names[groups != 0]),
         )
     elif sparse := {name: step for name, own in zip(names, seen.T, strict=True) if (step := sparse_spacing(own))}:
-        yield (
-            f"The spacing of {listing(list(sparse))} differs from the other assets': a return every "
-            f"{next(iter(sparse.values()))} rows, each taken to cover one. That overstates its risk and understates "
-            "its correlations. Sum all the returns to one spacing, or leave it out."
+        yield Message(
+            "spacing_differs",
+            DataWarning,
+            "The spacing of {names} differs from the other assets': a return every {spacing} rows, each taken to cover "
+            "one. That overstates its risk and understates its correlations. Sum all the returns to one spacing, or "
+            "leave it out.",
+            names=list(sparse),
+            spacing=next(iter(sparse.values())),
         )

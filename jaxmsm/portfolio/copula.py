@@ -1,4 +1,7 @@
-"""A Student-t copula whose correlations follow Engle's (2002) DCC recursion, and their long-run target."""
+"""Fit a Student-t copula whose correlations follow Engle's (2002) DCC recursion around a long-run target.
+
+The copula sees each return only as its probability integral transform (PIT). NaN marks a missing return.
+"""
 
 import math
 from collections.abc import Iterator
@@ -11,20 +14,27 @@ import scipy
 from jaxtyping import Float
 
 Square = Float[np.ndarray, "N N"]
+Table = Float[np.ndarray, "T N"]
 
 _FACTOR_ROUNDS = 60
 _LARGEST_LOADING = 0.99
 _LEAST_EIGENVALUE = 1e-4
+_LOGITS = np.linspace(-23, 23, 921)
+_GROUP_SIZE, _MOST_GROUPS = 20, 5
+_COPY_CORRELATION = 0.9995
+# The coordinates are log(a), log(1 - a - b) and 10 / nu.
+_START = (np.log(0.01), np.log(0.01), 1.0)
+_BOUNDS = (tuple(np.log([1e-5, 0.25])), tuple(np.log([2e-4, 0.7])), (0.05, 10 / 3))
 
 
 def normalised(matrix: Float[np.ndarray, "*batch N N"]) -> Float[np.ndarray, "*batch N N"]:
-    """The correlations of a covariance matrix."""
+    """Convert a covariance matrix to correlations."""
     scales = np.sqrt(np.diagonal(matrix, 0, -2, -1))
     return matrix / (scales[..., :, None] * scales[..., None, :])
 
 
 def pairwise(scores: Float[np.ndarray, "T N"]) -> tuple[Square, Square]:
-    """Each pair's correlation over the dates that it shares, and their number. Both are zero on the diagonal."""
+    """Compute each pair's correlation over its shared dates, and their count. Both are zero on the diagonal."""
     seen = np.isfinite(scores).astype(float)
     filled = np.nan_to_num(scores)
     squares = (filled**2).T @ seen
@@ -34,7 +44,7 @@ def pairwise(scores: Float[np.ndarray, "T N"]) -> tuple[Square, Square]:
 
 
 def _one_factor(sample: Square, counts: Square) -> Square:
-    """The nearest correlations that one common factor gives, by weighted least squares."""
+    """Find the nearest correlations that one common factor gives, by weighted least squares."""
     values, vectors = np.linalg.eigh(sample)
     loadings = vectors[:, -1] * np.sqrt(max(values[-1], 0))
     for _ in range(_FACTOR_ROUNDS):
@@ -44,7 +54,7 @@ def _one_factor(sample: Square, counts: Square) -> Square:
 
 
 def shrunk_target(scores: Float[np.ndarray, "T N"]) -> Square:
-    """Each correlation moves towards one factor's, by the share of their gap that is noise. It is positive definite."""
+    """Shrink each correlation towards a one-factor model by its gap's share of noise, to a positive definite matrix."""
     sample, counts = pairwise(scores)
     if not counts.any():
         return np.eye(len(sample))
@@ -60,30 +70,15 @@ def shrunk_target(scores: Float[np.ndarray, "T N"]) -> Square:
     return normalised(vectors * np.maximum(values, max(-values[0], _LEAST_EIGENVALUE)) @ vectors.T)
 
 
-# A Student-t copula whose correlations follow Engle's (2002) DCC recursion.
-#
-# It sees each return only as its probability integral transform. NaN is a missing one.
-
-
-Table = Float[np.ndarray, "T N"]
-
-_LOGITS = np.linspace(-23, 23, 921)
-_GROUP_SIZE, _MOST_GROUPS = 20, 5
-_COPY_CORRELATION = 0.9995
-# The coordinates are log(a), log(1 - a - b) and 10 / nu.
-_START = (np.log(0.01), np.log(0.01), 1.0)
-_BOUNDS = (tuple(np.log([1e-5, 0.25])), tuple(np.log([2e-4, 0.7])), (0.05, 10 / 3))
-
-
 def t_scores(pits: Table, nu: float) -> Table:
-    """Quantiles of a t of variance one. A spline is many times quicker than inverting each, and good to 1e-7."""
+    """Convert PITs to quantiles of a unit-variance t, by a spline: good to 1e-7, and far quicker than `stdtrit`."""
     nodes = -np.sign(_LOGITS) * scipy.special.stdtrit(nu, scipy.special.expit(-np.abs(_LOGITS)))
     spline = scipy.interpolate.CubicSpline(_LOGITS, nodes * np.sqrt(1 - 2 / nu))
     return spline(scipy.special.logit(pits).clip(_LOGITS[0], _LOGITS[-1]))
 
 
 def _completed(scores: Table, target: Square) -> Iterator[tuple[Float[np.ndarray, " N"], Square | None]]:
-    """Each date's scores. Missing ones get their mean under the target, given the others, and its spread."""
+    """Yield each date's scores, with missing ones at their conditional mean under the target, and their covariance."""
     precision, pattern = np.linalg.inv(target), None
     for row, missing in zip(np.nan_to_num(scores), np.isnan(scores), strict=True):
         if not missing.any():
@@ -92,15 +87,15 @@ def _completed(scores: Table, target: Square) -> Iterator[tuple[Float[np.ndarray
         if pattern != missing.tobytes():
             pattern = missing.tobytes()
             block = np.ix_(missing, missing)
-            spread = np.zeros_like(target)
-            spread[block] = np.linalg.inv(precision[block])
-        yield row - spread @ (precision @ row), spread
+            covariance = np.zeros_like(target)
+            covariance[block] = np.linalg.inv(precision[block])
+        yield row - covariance @ (precision @ row), covariance
 
 
 def _news(scores: Table, target: Square) -> Iterator[Square]:
-    """The expectation of each date's outer product."""
-    for row, spread in _completed(scores, target):
-        yield row[:, None] * row if spread is None else row[:, None] * row + spread
+    """Yield the expected outer product of each date's scores."""
+    for row, covariance in _completed(scores, target):
+        yield row[:, None] * row if covariance is None else row[:, None] * row + covariance
 
 
 def _all_news(scores: Table, target: Square) -> Float[np.ndarray, "T N N"]:
@@ -115,7 +110,7 @@ def log_t(nu: float, size: np.ndarray | int, distance: np.ndarray) -> np.ndarray
 
 
 def _log_density(nu: float, states: Float[np.ndarray, "T N N"], scores: Table) -> Float[np.ndarray, " T"]:
-    """Of the scores that are there, given the recursion's matrices."""
+    """Compute the copula's log density of each date's observed scores, given the recursion's matrices."""
     seen, size = np.isfinite(scores), scores.shape[1]
     variances = np.diagonal(states, 0, 1, 2)
     # With the scores as one more row, the Cholesky factor's last row is their whitened form.
@@ -138,23 +133,23 @@ class Copula:
     target: Square
 
     def state_after(self, pits: Table) -> Square:
-        """The matrix after those dates. `normalised` makes it a correlation."""
+        """Compute the DCC matrix after these dates. `normalised` converts it to correlations."""
         shares = self.a * self.b ** np.arange(len(pits))[::-1]
         state = (1 - shares.sum()) * self.target
         rows = np.zeros(pits.shape)
-        for date, (row, spread) in enumerate(_completed(t_scores(pits, self.nu), self.target)):
+        for date, (row, covariance) in enumerate(_completed(t_scores(pits, self.nu), self.target)):
             rows[date] = np.sqrt(shares[date]) * row
-            if spread is not None:
-                state += shares[date] * spread
+            if covariance is not None:
+                state += shares[date] * covariance
         return state + rows.T @ rows
 
     def states(self, pits: Table, first: int = 0) -> Iterator[Square]:
-        """The matrix before each date from `first` on, and after the last."""
+        """Yield the DCC matrix before each date from `first` on, and after the last."""
         state = self.state_after(pits[:first])
-        pull = (1 - self.a - self.b) * self.target
+        intercept = (1 - self.a - self.b) * self.target
         for news in _news(t_scores(pits[first:], self.nu), self.target):
             yield state
-            state = pull + self.a * news + self.b * state
+            state = intercept + self.a * news + self.b * state
         yield state
 
     def log_densities(self, pits: Table) -> Float[np.ndarray, " T"]:
@@ -162,12 +157,12 @@ class Copula:
         return np.concatenate([_log_density(self.nu, state[None], row[None]) for state, row in steps])
 
     def ahead(self, state: Square, steps: int) -> Square:
-        """The correlations, that many steps after `state`."""
+        """Forecast the correlations `steps` steps after `state`."""
         return normalised(self.target + (self.a + self.b) ** steps * (state - self.target))
 
 
 def _groups(pits: Table, size: int = _GROUP_SIZE) -> list[np.ndarray]:
-    """Assets that share a span go together. The choice rests on the data, not on the columns' order."""
+    """Group the assets that share a span of dates. The groups depend on the data, not on the columns' order."""
     seen, scores = np.isfinite(pits), t_scores(pits, 10.0)
     order = np.lexsort([np.nansum(scores**2, 0), seen[::-1].argmax(0), seen.argmax(0)])
     # The likelihood of a series and its copy has no maximum.
@@ -179,7 +174,7 @@ def _groups(pits: Table, size: int = _GROUP_SIZE) -> list[np.ndarray]:
 
 
 def _groups_with_market(pits: Table) -> list[np.ndarray]:
-    """The market is a mean of the assets, so all the residuals together are nearly collinear. Half of them are not."""
+    """Group the market with at most half the residuals. It is the assets' mean, so all of them are near collinear."""
     size = min(_GROUP_SIZE - 1, (pits.shape[1] - 1) // 2)
     return [np.r_[0, 1 + group] for group in _groups(pits[:, 1:], size)]
 
@@ -206,9 +201,9 @@ class _Group(NamedTuple):
 
 
 def fit_copula(pits: Table, has_market: bool = False) -> tuple[Copula, bool]:
-    """By composite likelihood: the sum of those of a few groups of assets. Also says whether it converged.
+    """Fit the copula by composite likelihood, summed over a few groups of assets, and say whether it converged.
 
-    With `has_market`, that is the first column, and the others are residuals.
+    With `has_market`, the first column is the market and the others are residuals.
     """
     chosen = _groups_with_market(pits) if has_market else _groups(pits)
     groups = [pits[:, group][np.isfinite(pits[:, group]).any(1)] for group in chosen if len(group) > 1]

@@ -3,59 +3,97 @@
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import islice, starmap
-from operator import methodcaller
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmsm.backends.devices import in_float64
-from jaxmsm.errors import InputError
+from jaxmsm.data.adapters import Data
+from jaxmsm.errors import ConvergenceWarning, InputError, warn
 from jaxmsm.fitting.scheduler import on_every_core
-from jaxmsm.inference.risk import in_turn, integral_transform
+from jaxmsm.inference.risk import in_turn, integral_transform, next_distribution
 from jaxmsm.inference.variance import ForecastOptions
 from jaxmsm.limits import MAX_ASSET_STEPS
-from jaxmsm.model.covariates import Covariates
-from jaxmsm.model.old_events import Events
-from jaxmsm.portfolio.copula import Copula, Square, normalised
-from jaxmsm.portfolio.gains import Exposure, Knots, dates_at_once, joint_sums, tails_by_date
-from jaxmsm.portfolio.margins import Margin
+from jaxmsm.model.covariates import REGRESSORS, Covariates
+from jaxmsm.model.mixture import Mixture
+from jaxmsm.portfolio.copula import Copula, Square, fit_copula, normalised
 from jaxmsm.portfolio.market import Dispersion, Jumps, Market, log_densities
-from jaxmsm.portfolio.scenarios import Scenarios, TailDraws
+from jaxmsm.portfolio.scenarios import (
+    Exposure,
+    Knots,
+    Margin,
+    Scenarios,
+    TailDraws,
+    dates_at_once,
+    joint_sums,
+    tails_by_date,
+)
 from jaxmsm.progress import progress_display
-from jaxmsm.results.fit import FitResult
-from jaxmsm.terms.registry import Given
+from jaxmsm.results.fitted import Fitted
+from jaxmsm.results.forecasts import forecast_from_end, sums_ahead
+from jaxmsm.terms.events import Events
 
 Chosen = Int[np.ndarray, " m"]  # positions among the sources
-Dates = Int[np.ndarray, " n"]  # and among the book's dates
+Dates = Int[np.ndarray, " n"]  # and among the portfolio's dates
 Table = Float[np.ndarray, "m K"]  # their returns, at the knots
 
 # Quasi-random draws in the tail gain nothing beyond the most. A large portfolio gets fewer, to bound its memory.
 _FEWEST_SCENARIOS, _MOST_SCENARIOS, _SCENARIO_NUMBERS = 2**13, 2**18, 2**22
 _FEWEST_TABULATED = 20_000
+MARKET = "market"
 
 
 class JointDistribution:
-    """`rows` places each source's returns among the book's `dates`."""
+    """The distribution of some sources: the assets, or a market and their residuals.
+
+    `rows` places each source's returns among the portfolio's `dates`. A copula of None is estimated from them.
+    """
 
     def __init__(
-        self, sources: Sequence[FitResult], rows: Sequence[Int[np.ndarray, " own"]], dates: int, copula: Copula
+        self, fits: Sequence[Fitted], rows: Sequence[Int[np.ndarray, " own"]], dates: int, copula: Copula | None
     ) -> None:
-        self.sources, self.rows, self.dates, self.copula = sources, rows, dates, copula
-        self.betas = np.zeros(len(sources))
-        self._means = np.array([float(fit.model.mu) for fit in sources])
+        self.rows, self.dates, self._copula = rows, dates, copula
+        self._fits = fits
+        self.betas = np.zeros(len(fits))
+        self._means = np.array([fit.estimate.params.get("mu", 0.0) for fit in fits])
         self._latest_sums: tuple[Any, np.ndarray] | None = None
 
-    def _given(self, fit: FitResult, horizon: int, variance_x: Any) -> Given:
-        """What a source's forecast is told of the steps ahead."""
-        return {"variance_x": variance_x}
+    @cached_property
+    def copula(self) -> Copula:
+        if self._copula is not None:
+            return self._copula
+        copula, converged = fit_copula(self.pits, has_market=isinstance(self, FactorDistribution))
+        if not converged:
+            message = "The copula's optimiser stopped short of a maximum, so the correlations may be off."
+            warn("copula_not_converged", ConvergenceWarning, message)
+        return copula
+
+    @cached_property
+    def _refiltered(self) -> list[tuple[Mixture, Fitted]]:
+        return on_every_core(Fitted.refiltered, self._fits)
+
+    @cached_property
+    def sources(self) -> list[Fitted]:
+        return [fit for _, fit in self._refiltered]
+
+    def _data_of(self, position: int, horizon: int, data: Data) -> Data:
+        """Pick one source's data for the steps ahead."""
+        fit = self._fits[position]
+        return fit.terms.for_series(data, fit.name, [each.name for each in self._fits] if data else ())
+
+    def _ahead(self, position: int, horizon: int, data: Data, may_guess: bool = False) -> Covariates:
+        return self.sources[position].ahead(horizon, self._data_of(position, horizon, data), may_guess)
+
+    def _next(self, position: int, horizon: int, data: Data, may_guess: bool = False) -> Mixture:
+        return next_distribution(self.sources[position].ending[0], self._ahead(position, horizon, data, may_guess))
 
     def _stretches_ahead(self, horizon: int) -> Float[np.ndarray, "horizon M"]:
-        """`_stretch`, for each source at each step ahead."""
+        """Give `_stretch` for each source at each step ahead."""
         return np.ones((horizon, len(self.sources)))
 
     def _states(self, first: int = 0) -> Iterator[Square]:
-        """The copula's matrix at each date from `first` on."""
+        """Give the copula's matrix at each date from `first` on."""
         return islice(self.copula.states(self.pits, first), self.dates - first)
 
     def _correlations_ahead(self, horizon: int) -> Iterator[Square]:
@@ -63,19 +101,18 @@ class JointDistribution:
 
     @cached_property
     def _own_margins(self) -> list[Margin]:
-        laws = on_every_core(methodcaller("_laws"), self.sources)
-        for position, (fit, rows) in enumerate(zip(self.sources, self.rows, strict=True)):
+        pasts = [past for past, _ in self._refiltered]
+        for position, rows in enumerate(self.rows):
             if rows[-1] < self.dates - 1:
-                following = fit._next_law(self._given(fit, 1, None), may_guess=True)
-                laws[position] = in_turn([laws[position], following])
-        return on_every_core(in_float64(Margin), laws)
+                pasts[position] = in_turn([pasts[position], self._next(position, 1, {}, may_guess=True)])
+        return on_every_core(in_float64(Margin), pasts)
 
     def _stretch(self, position: int, dates: Dates) -> Float[np.ndarray, " n"]:
-        """What a source's own shock is multiplied by."""
+        """Give what a source's own shock is multiplied by on those dates."""
         return np.ones(len(dates))
 
     def margin(self, position: int, dates: Dates) -> Margin:
-        """On its holiday, a source's law is that of its next return."""
+        """Give a source's distribution on some dates. On its holiday, that is the one of its next return."""
         rows = np.searchsorted(self.rows[position], dates)
         return self._own_margins[position].at(rows, self._stretch(position, dates))
 
@@ -86,13 +123,13 @@ class JointDistribution:
         return table
 
     def _transforms(self, stretches: Float[np.ndarray, "T M"]) -> Float[np.ndarray, "T M"]:
-        """Of each source's returns, with its shocks stretched."""
+        """Compute the probability integral transform of each source's returns, with its shocks stretched."""
         margins = self._own_margins
 
         def transform(position: int) -> np.ndarray:
             fit, dates = self.sources[position], self.rows[position]
             margin = margins[position].at(np.arange(len(dates)), stretches[dates, position])
-            return integral_transform(margin.cdf, fit.model, fit._sample.returns)
+            return integral_transform(margin.cdf, fit.model, fit.sample.returns)
 
         return self._by_date(on_every_core(transform, range(len(margins))))
 
@@ -105,7 +142,7 @@ class JointDistribution:
         return np.nansum(own, 1) + self.copula.log_densities(self.pits)
 
     def past_covariances(self, stride: int) -> Iterator[Square]:
-        """At every so many dates."""
+        """Give the sources' covariance at every `stride` dates."""
         dates = np.arange(0, self.dates, stride)
         scales = [self.margin(position, dates).volatility for position in range(len(self.sources))]
         states = islice(self._states(), 0, None, stride)
@@ -131,10 +168,10 @@ class JointDistribution:
     def _ending(self) -> Square:
         return self.copula.state_after(self.pits)
 
-    def _volatilities(self, chosen: Chosen, horizon: int, variance_x: Any) -> Float[np.ndarray, "horizon m"]:
-        """By their own models."""
-        fits = (self.sources[position] for position in chosen)
-        forecasts = (fit.forecast(horizon, **self._given(fit, horizon, variance_x)) for fit in fits)
+    def _volatilities(self, chosen: Chosen, horizon: int, data: Data) -> Float[np.ndarray, "horizon m"]:
+        """Forecast the volatilities of some sources, each by its own model."""
+        options = ForecastOptions(horizon, 2000, 0)
+        forecasts = (forecast_from_end(self.sources[n], options, self._ahead(n, horizon, data)) for n in chosen)
         return np.array([forecast.volatility.iloc[0] for forecast in forecasts]).T
 
     def _covariances(self, chosen: Chosen, volatilities: Float[np.ndarray, "horizon m"]) -> Iterator[Square]:
@@ -144,50 +181,47 @@ class JointDistribution:
         for correlations, scales in zip(ahead, volatilities * stretches, strict=True):
             yield correlations[block] * np.outer(scales, scales)
 
-    def covariances(self, horizon: int, variance_x: Any) -> Iterator[Square]:
-        """Of each single step ahead."""
+    def covariances(self, horizon: int, data: Data) -> Iterator[Square]:
+        """Give the sources' covariance at each single step ahead."""
         chosen = np.arange(len(self.sources))
-        return self._covariances(chosen, self._volatilities(chosen, horizon, variance_x))
+        return self._covariances(chosen, self._volatilities(chosen, horizon, data))
 
-    def _later_sums(self, chosen: Chosen, knots: Knots, outlook: ForecastOptions, variance_x: Any) -> np.ndarray:
-        """The simulated tables of the sums of 2, 3, ... returns. Each level and measure of risk asks for the same."""
-        key = chosen.tobytes(), outlook
-        if variance_x is None and (latest := self._latest_sums) is not None and latest[0] == key:
+    def _later_sums(self, chosen: Chosen, knots: Knots, options: ForecastOptions, data: Data) -> np.ndarray:
+        """Tabulate the simulated sums of 2, 3, ... returns. They are cached, since every risk level needs them."""
+        key = chosen.tobytes(), options
+        if not data and (latest := self._latest_sums) is not None and latest[0] == key:
             return latest[1]
 
         # Float32 is far finer than a simulated quantile, and halves the table.
-        tables = np.zeros((outlook.horizon - 1, len(chosen), knots.count), np.float32)
-        ranks = (knots.chances * outlook.paths).astype(int)
-        for place, fit in enumerate(self.sources[position] for position in chosen):
-            seed = int(np.random.SeedSequence([outlook.seed, place]).generate_state(1)[0] // 2)
-            sums = fit._sums_ahead(outlook.horizon, outlook.paths, seed, self._given(fit, outlook.horizon, variance_x))
+        tables = np.zeros((options.horizon - 1, len(chosen), knots.count), np.float32)
+        ranks = (knots.chances * options.paths).astype(int)
+        for place, position in enumerate(chosen):
+            seed = int(np.random.SeedSequence([options.seed, place]).generate_state(1)[0] // 2)
+            own = self._data_of(position, options.horizon, data)
+            sums = sums_ahead(self.sources[position], options.horizon, options.paths, seed, own)
             for step, row in enumerate(islice(sums, 1, None)):
                 tables[step, place] = np.sort(row)[ranks]
-        if variance_x is None:
+        if not data:
             self._latest_sums = key, tables
         return tables
 
     def _steps(
-        self, chosen: Chosen, knots: Knots, outlook: ForecastOptions, variance_x: Any
+        self, chosen: Chosen, knots: Knots, options: ForecastOptions, data: Data
     ) -> Iterator[tuple[Table, Square]]:
-        """For each horizon, the table of the sources' sums, and the covariance of its last step."""
-        horizon = outlook.horizon
+        """Give the table of the sources' sums at each horizon, and the covariance of its last step."""
+        horizon = options.horizon
         if len(chosen) * horizon > MAX_ASSET_STEPS:
             raise InputError(
                 f"The limit for {len(chosen):,} held assets is a horizon of {MAX_ASSET_STEPS // len(chosen):,}; got "
                 f"{horizon:,}."
             )
-        next_laws = []
-        for position in chosen:
-            margin, fit = self._own_margins[position], self.sources[position]
-            next_laws.append(margin.for_next(fit._next_law(self._given(fit, horizon, variance_x), horizon)))
-
+        following = [self._own_margins[n].for_next(self._next(n, horizon, data)) for n in chosen]
         means = self._means[chosen, None]
-        tables = [means + np.vstack([law.shocks(knots.chances) for law in next_laws])]
-        volatilities = np.hstack([law.volatility for law in next_laws])[None]
+        tables = [means + np.vstack([each.shocks(knots.chances) for each in following])]
+        volatilities = np.hstack([each.volatility for each in following])[None]
         if horizon > 1:
-            tables += list(self._later_sums(chosen, knots, outlook, variance_x))
-            volatilities = self._volatilities(chosen, horizon, variance_x)
+            tables += list(self._later_sums(chosen, knots, options, data))
+            volatilities = self._volatilities(chosen, horizon, data)
 
         stretched = volatilities * self._stretches_ahead(horizon)[:, chosen]
         stretches = np.sqrt((stretched**2).cumsum(0) / (volatilities**2).cumsum(0))
@@ -195,52 +229,54 @@ class JointDistribution:
             drift = (step + 1) * means
             yield drift + stretches[step, :, None] * (tables[step] - drift), covariance
 
-    def scenarios(
-        self, exposure: Exposure, alpha: float, outlook: ForecastOptions, variance_x: Any
-    ) -> Iterator[Scenarios]:
+    def scenarios(self, exposure: Exposure, alpha: float, options: ForecastOptions, data: Data) -> Iterator[Scenarios]:
         chosen, exposure = exposure.used()
         knots, total = Knots(self.copula.nu), np.zeros(1)
         affordable = max(_SCENARIO_NUMBERS >> len(chosen).bit_length(), _FEWEST_SCENARIOS)
-        paths = min(outlook.paths, _MOST_SCENARIOS, affordable)
-        draws = TailDraws.of(len(chosen), knots.nu, paths, alpha, outlook.seed)
-        for table, covariance in self._steps(chosen, knots, outlook, variance_x):
+        paths = min(options.paths, _MOST_SCENARIOS, affordable)
+        draws = TailDraws.of(len(chosen), knots.nu, paths, alpha, options.seed)
+        for table, covariance in self._steps(chosen, knots, options, data):
             total = total + covariance
             yield knots.scenarios(table, normalised(total), exposure, draws)
 
-    def sums(self, horizon: int, paths: int, seed: int, variance_x: Any) -> Iterator[Float[np.ndarray, "paths M"]]:
+    def sums(self, horizon: int, paths: int, seed: int, data: Data) -> Iterator[Float[np.ndarray, "paths M"]]:
         knots = Knots(self.copula.nu)
-        outlook = ForecastOptions(horizon, max(paths, _FEWEST_TABULATED), seed)
-        return joint_sums(knots, self._steps(np.arange(len(self.sources)), knots, outlook, variance_x), paths, seed)
-
-
-MARKET = "market"
+        options = ForecastOptions(horizon, max(paths, _FEWEST_TABULATED), seed)
+        return joint_sums(knots, self._steps(np.arange(len(self.sources)), knots, options, data), paths, seed)
 
 
 class FactorDistribution(JointDistribution):
-    """The first source is the market. Each other is an asset's fit, which has the market as a regressor."""
+    """The distribution of a market, which is the first source, and of residuals whose scales move together."""
 
     def __init__(
         self,
-        sources: Sequence[FitResult],
+        fits: Sequence[Fitted],
         rows: Sequence[Int[np.ndarray, " own"]],
         dates: int,
-        copula: Copula,
+        copula: Copula | None,
         index: Market,
-        dispersion: Dispersion,
+        dispersion: Dispersion | None,
     ) -> None:
-        super().__init__(sources, rows, dates, copula)
-        self.betas = np.array([0, *(fit._estimate.params[MARKET] for fit in sources[1:])])
-        self.dispersion = dispersion
+        super().__init__(fits, rows, dates, copula)
+        self.betas = np.array([0, *(fit.estimate.params[MARKET] for fit in fits[1:])])
+        self._dispersion = dispersion
         self._market_shares = self.betas * np.r_[0, index.weights]
         self._latest_jumps: Jumps | None = None
 
-    def _given(self, fit: FitResult, horizon: int, variance_x: Any) -> Given:
-        """With the market at zero, an asset's return is its residual."""
-        return {"variance_x": variance_x} | ({} if fit is self.sources[0] else {"x": {MARKET: np.zeros(horizon)}})
+    @cached_property
+    def dispersion(self) -> Dispersion:
+        return Dispersion.fit(self.residual_pits) if self._dispersion is None else self._dispersion
+
+    def _data_of(self, position: int, horizon: int, data: Data) -> Data:
+        """Set the market to zero among an asset's data, so that its return is its residual."""
+        fit, names = self._fits[position], [each.name for each in self._fits[1:]] if data else []
+        if position == 0:
+            return fit.terms.for_market(data, names)
+        return {**fit.terms.for_series(data, fit.name, names), REGRESSORS: {MARKET: np.zeros(horizon)}}
 
     @cached_property
     def residual_pits(self) -> Float[np.ndarray, "T N"]:
-        """Under each one's own model, before the common scale."""
+        """The residuals' transforms under their own models, before the common scale."""
         return self._transforms(np.ones((self.dates, len(self.sources))))[:, 1:]
 
     @cached_property
@@ -257,27 +293,27 @@ class FactorDistribution(JointDistribution):
     @cached_property
     def _own_events(self) -> list[bool]:
         """For each of an asset's columns of events, whether the market lacks that kind."""
-        common, kinds = (dict(fit._estimate.structure.drivers).get(Events, ()) for fit in self.sources[:2])
-        return [kind not in common for kind in kinds for _ in Events.parameters((kind,))]
+        common, kinds = (getattr(fit.terms.find(Events), "labels", ()) for fit in self._fits[:2])
+        return [kind not in common for kind in kinds for _ in Events.slopes_for((kind,))]
 
-    def _effects(self, fit: FitResult, covariates: Covariates) -> Float[np.ndarray, " n"]:
-        """Of an asset's own events, on its residual's log variance."""
-        names = Events.parameters(dict(fit._estimate.structure.drivers)[Events])
-        slopes = np.array([fit._estimate.params[name] for name in names])
+    def _effects(self, fit: Fitted, covariates: Covariates) -> Float[np.ndarray, " n"]:
+        """Compute the effect of an asset's own events on its residual's log variance."""
+        names = cast(Events, fit.terms.find(Events)).parameters()
+        slopes = np.array([fit.estimate.params[name] for name in names])
         return covariates.drivers[Events.keyword] @ (slopes * self._own_events)
 
     @cached_property
     def _jumps(self) -> Jumps:
         effects = np.zeros((self.dates, len(self.sources)))
         for position, fit in enumerate(self.sources[1:], 1) if any(self._own_events) else ():
-            effects[self.rows[position], position] = self._effects(fit, fit._sample.covariates)
+            effects[self.rows[position], position] = self._effects(fit, fit.sample.covariates)
         return Jumps.of(effects, self._market_shares)
 
     def _jumps_ahead(self, horizon: int) -> Jumps:
         if (latest := self._latest_jumps) is None or len(latest.stretches) != horizon:
             effects = np.zeros((horizon, len(self.sources)))
             for position, fit in enumerate(self.sources[1:], 1) if any(self._own_events) else ():
-                effects[:, position] = self._effects(fit, fit._ahead(horizon, self._given(fit, horizon, None), True))
+                effects[:, position] = self._effects(fit, self._ahead(position, horizon, {}, may_guess=True))
             self._latest_jumps = latest = Jumps.of(effects, self._market_shares)
         return latest
 
@@ -300,7 +336,7 @@ class FactorDistribution(JointDistribution):
 
     def log_scores(self) -> Float[np.ndarray, " T"]:
         own = zip(self.sources, self._own_margins, strict=True)
-        shocks = self._by_date([fit._sample.returns - margin.means[: len(fit._sample)] for fit, margin in own])
+        shocks = self._by_date([fit.sample.returns - margin.means[: len(fit.sample)] for fit, margin in own])
         # Where the market was closed, the assets' means took it as zero.
         shocks[:, 0] = np.nan_to_num(shocks[:, 0], nan=-self._means[0])
 

@@ -13,12 +13,11 @@ from jaxmsm.data.checks import CONSTANT
 from jaxmsm.data.series import as_series
 from jaxmsm.data.units import WHOLE
 from jaxmsm.errors import DataWarning, InputError, warn
-from jaxmsm.fitting.estimate import Estimate
 from jaxmsm.frames import as_pandas
 from jaxmsm.portfolio.assets import by_known_name
-from jaxmsm.readers.holdings.labels import is_cash
-from jaxmsm.results.fit import FitResult
-from jaxmsm.results.panel import PanelResult
+from jaxmsm.readers import is_cash
+from jaxmsm.results.fitted import Fitted
+from jaxmsm.results.panel import Panel
 from jaxmsm.text import listing
 
 WEIGHT, VALUE = "weight", "value"
@@ -56,7 +55,7 @@ def matched(
     failed: Mapping[Any, str],
     cash: Collection[Hashable] = (),
 ) -> pd.Series:
-    """An amount for each asset that can be held. The result's name says which kind they are.
+    """Give an amount for each asset that can be held. The result's name says which kind they are.
 
     Unnamed amounts are taken in the order of `names`. Cash needs no amount, and an amount of cash needs no column.
     An asset that the values leave out is not held.
@@ -68,7 +67,7 @@ def matched(
         items = [(label, amount) for label, amount in items if str(label) in labels or amount != 0]
     unlisted = dict.fromkeys(names if kind == VALUE else cash, 0.0)
     given = unlisted | by_known_name(
-        f"{kind}s", items, names, "no prices in this book; fit it with theirs, or leave them out"
+        f"{kind}s", items, names, "no prices in this portfolio; fit it with theirs, or leave them out"
     )
 
     for name, amount in given.items():
@@ -87,12 +86,12 @@ def matched(
 
 
 def factors_of(amounts: pd.Series, units: str) -> pd.Series:
-    """What each asset's simple return, in those units, is multiplied by to give its gain."""
+    """Give what each asset's simple return, in those units, is multiplied by to give its gain."""
     return amounts / (WHOLE[units] if amounts.name == VALUE else 1)
 
 
 def as_keyword(amounts: pd.Series) -> dict[str, pd.Series]:
-    """What `matched` gave, as a book's methods take it."""
+    """Turn what `matched` gave into the keyword that a portfolio's methods take."""
     return {f"{amounts.name}s": amounts}
 
 
@@ -103,24 +102,23 @@ def _is_interest(returns: pd.Series, units: str, days: float) -> bool:
     return bool(not returns.abs().max() / WHOLE[units] / days * 252 > _HIGHEST_YEARLY_RATE)
 
 
-def _without_model(fit: FitResult, status: str, message: str) -> Estimate:
-    estimate = fit._estimate
-    params = dict.fromkeys(estimate.params, np.nan)
-    covariance = np.nan * estimate.covariance
-    return replace(
-        estimate, status=status, message=message, params=params, covariance=covariance, loglikelihood=np.nan, path={}
+def _without_model(fitted: Fitted, status: str, message: str) -> Fitted:
+    fit = fitted.estimate
+    unknown = {"params": dict.fromkeys(fit.params, np.nan), "covariance": np.nan * fit.covariance, "path": {}}
+    return replace(fitted, estimate=replace(fit, status=status, message=message, loglikelihood=np.nan, **unknown))
+
+
+def constants_unfitted(margins: Panel) -> Panel:
+    """Take away the model that a constant series gets when every parameter is fixed, and with it a false risk."""
+    constant = (
+        name for name, fit in margins.items() if fit.estimate.status == "evaluated" and fit.returns.nunique() == 1
     )
+    return margins.with_fits({name: _without_model(margins[name], "constant", CONSTANT) for name in constant})
 
 
-def constants_unfitted(margins: PanelResult) -> PanelResult:
-    """With every parameter fixed, even a constant series gets a model, and with it a risk that it does not have."""
-    constant = (name for name, fit in margins.items() if fit.status == "evaluated" and fit.returns.nunique() == 1)
-    return margins._with({name: _without_model(margins[name], "constant", CONSTANT) for name in constant})
-
-
-def interest_rates(margins: PanelResult, units: str) -> dict[Hashable, float]:
-    """The log return per step of each asset that is cash."""
-    constant = {name: fit.returns.dropna() for name, fit in margins.items() if fit.status == "constant"}
+def interest_rates(margins: Panel, units: str) -> dict[Hashable, float]:
+    """Give the log return per step of each asset that is cash."""
+    constant = {name: fit.returns.dropna() for name, fit in margins.items() if fit.estimate.status == "constant"}
     return {
         name: float(own.iloc[-1])
         for name, own in constant.items()
@@ -128,13 +126,13 @@ def interest_rates(margins: PanelResult, units: str) -> dict[Hashable, float]:
     }
 
 
-def without_moved_cash(margins: PanelResult, new_returns: dict[Hashable, pd.Series], units: str) -> PanelResult:
-    """What starts to move, as a halted share does, was not cash after all."""
+def without_moved_cash(margins: Panel, new_returns: dict[Hashable, pd.Series], units: str) -> Panel:
+    """Mark as failed any asset that passed for cash and has started to move, as a halted share does."""
     moved = {}
     for name in interest_rates(margins, units).keys() & new_returns.keys():
         days = trading_days_of(margins[name].returns.index)
         if not _is_interest(as_series(np.atleast_1d(new_returns[name])), units, days):
             message = "It stood still in the fit, like cash, and has moved since; fit again."
             moved[name] = _without_model(margins[name], "invalid", message)
-            warn(f"{name} can no longer be held. {message}", DataWarning)
-    return margins._with(moved)
+            warn("cash_moved", DataWarning, "{name} can no longer be held. " + message, name=name)
+    return margins.with_fits(moved)

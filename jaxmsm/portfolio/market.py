@@ -1,4 +1,4 @@
-"""The mathematics of the factor structure: the market, the residuals' common scale, jumps, and the joint density."""
+"""Define the factor structure's mathematics: the market, the residuals' common scale, jumps, and the joint density."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,18 +10,28 @@ import pandas as pd
 import scipy
 from jaxtyping import Bool, Float
 
-from jaxmsm.portfolio.copula import Copula, Square, log_t, normalised, pairwise, t_scores
-from jaxmsm.portfolio.margins import Margin
+from jaxmsm.portfolio.copula import Copula, Square, Table, log_t, normalised, pairwise, t_scores
+from jaxmsm.portfolio.scenarios import Margin
 
-Table = Float[np.ndarray, "T N"]
 PerAsset = Float[np.ndarray, " N"]
 
 _LOADINGS = (0.1, 0.99)
-# Leaning to the wilder assets forecasts better, but one that is far wilder than the rest must not become the market.
+# Tilting to volatile assets forecasts better, but one far more volatile than the rest must not become the market.
 _MOST_TILT = 2.0
 # An asset counts as trading for this many dates after its last return.
 _TRADING = 7
 _QUORUM = 0.5
+
+_MEAN_ABS = np.sqrt(2 / np.pi)  # of a standard normal
+_START, _BOUNDS = (0.1, 0.8), ((0.0, 1.0), (0.0, 0.95))  # of the dispersion's slope and decay
+_MOST_PERSISTENT = 0.98
+# An asset that is nearly the market has a residual too small to measure a jump by.
+_LEAST_RESIDUAL_SHARE = 0.3
+
+# The trapezoid rule in the inverse hyperbolic sine, in standard deviations of the market given the returns.
+_GRID, _SPACING = np.linspace(-3.9, 3.9, 27, retstep=True)
+_NODES, _LOG_WIDTHS = np.sinh(_GRID), np.log(np.cosh(_GRID) * _SPACING)
+_ONE_SD = scipy.special.ndtr(np.array([-1.0, 1.0]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +42,7 @@ class Market:
 
     @classmethod
     def of(cls, returns: Table) -> Self:
-        """An asset's weight is its volatility, times the share of its variance that it has in common with the rest."""
+        """Build the market, weighting each asset by its volatility times the share of its variance that is common."""
         sizes = np.sqrt(np.nanmean(returns**2, 0))
         correlations = pairwise(returns - np.nanmean(returns, 0))[0] + np.eye(len(sizes))
         values, vectors = np.linalg.eigh(correlations)
@@ -45,18 +55,18 @@ class Market:
         return cls(weights / np.abs(weights).sum(), sizes, loadings)
 
     def _variance(self, present: Float[np.ndarray, "*T N"]) -> Float[np.ndarray, " *T"]:
-        """Of the weighted sum of those assets, if the common part were their only link."""
+        """Compute the variance of the present assets' weighted sum, if the common factor were their only link."""
         parts = self.weights * self.sizes
         return (present @ (parts * self.loadings)) ** 2 + present @ (parts**2 * (1 - self.loadings**2))
 
     def measure(self, variances: Table) -> Float[np.ndarray, " T"]:
-        """From a measure of each asset's variance: the square of their mean volatility. It is off by some factor."""
+        """Combine the assets' variance measures into the market's, up to a factor: their mean volatility, squared."""
         weights = np.abs(self.weights)
         expected = np.isfinite(variances) @ (weights * self.sizes)
         return (np.nan_to_num(np.sqrt(variances)) @ weights / np.where(expected > 0, expected, np.nan)) ** 2
 
     def returns(self, returns: Table) -> Float[np.ndarray, " T"]:
-        """From the assets that have a return, scaled to keep one variance. NaN on a date with too few of them."""
+        """Compute the market's returns from the assets present, scaled to one variance. Too few assets give NaN."""
         present = np.isfinite(returns).astype(float)
         trading = pd.DataFrame(present).rolling(_TRADING + 1, min_periods=1).max().to_numpy()
         parts = np.abs(self.weights) * self.sizes
@@ -67,22 +77,17 @@ class Market:
         return np.nan_to_num(returns) @ self.weights * np.sqrt(self._variance(np.ones(len(parts))) / variances)
 
 
-_MEAN_SIZE = np.sqrt(2 / np.pi)  # of a standard normal
-_START, _BOUNDS = (0.1, 0.8), ((0.0, 1.0), (0.0, 0.95))
-_MOST_PERSISTENT = 0.98
-
-
 def _normal_scores(pits: Table) -> Table:
     return scipy.special.ndtri(pits.clip(1e-9, 1 - 1e-9))
 
 
 def _news(scores: Table) -> Float[np.ndarray, " T"]:
-    """Sizes, not squares, so that one firm's jump moves it little."""
-    return np.nansum(np.abs(scores) - _MEAN_SIZE, 1) / scores.shape[1]
+    """Compute each date's mean excess of |z|. Absolute values, unlike squares, let one firm's jump move it little."""
+    return np.nansum(np.abs(scores) - _MEAN_ABS, 1) / scores.shape[1]
 
 
 class Dispersion(NamedTuple):
-    """Each residual's variance is multiplied by exp(h), where h' = decay h + slope (mean |z| - E |z|).
+    """The residuals' common scale: it multiplies each variance by exp(h), with h' = decay h + slope (mean |z| - E |z|).
 
     The z are the normal scores of the residuals under their own models.
     """
@@ -92,70 +97,60 @@ class Dispersion(NamedTuple):
 
     @classmethod
     def fit(cls, pits: Table) -> Self:
-        """By the normal likelihood of the scores."""
+        """Fit the slope and the decay by the normal likelihood of the scores."""
         scores = _normal_scores(pits)
         news = _news(scores)
         squares = np.nansum(scores**2, 1)
         counts = np.isfinite(scores).sum(1)
 
         def loss(point: np.ndarray) -> float:
-            levels = cls(*point)._smoothed(news)[:-1]
+            levels = cls(*point).recursion(news)[:-1]
             return (counts @ levels + squares @ np.exp(-levels)) / counts.sum()
 
         best = scipy.optimize.minimize(loss, _START, method="L-BFGS-B", bounds=_BOUNDS, options={"gtol": 1e-7})
         return cls(*map(float, best.x))
 
-    def _smoothed(self, news: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
+    def recursion(self, news: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
         return scipy.signal.lfilter([0, self.slope], [1, -self.decay], np.r_[news, 0])
 
     def levels(self, pits: Table) -> Float[np.ndarray, " T+1"]:
-        """h before each date, and after the last."""
-        return self._smoothed(_news(_normal_scores(pits)))
+        """Compute h before each date, and after the last."""
+        return self.recursion(_news(_normal_scores(pits)))
 
     def ahead(self, level: float, horizon: int) -> Float[np.ndarray, " horizon"]:
-        """A raised h also raises the news that is expected, and so lasts longer than `decay` says."""
-        persistence = min(self.decay + self.slope * _MEAN_SIZE / 2, _MOST_PERSISTENT)
+        """Forecast h. A raised h also raises the expected news, and so lasts longer than `decay` alone implies."""
+        persistence = min(self.decay + self.slope * _MEAN_ABS / 2, _MOST_PERSISTENT)
         return level * persistence ** np.arange(horizon)
 
 
-# An asset's own events, such as earnings, under the factor structure.
-#
-# The market is a mean of the assets, so part of one's jump goes into it, and the residual's fit sees only the rest. The
-# market's model knows nothing of the date. So the residual is given the whole jump, independent of every other source.
-
-
-# An asset that is nearly the market has a residual too small to measure a jump by.
-_LEAST_SEEN = 0.3
-
-
 class Jumps(NamedTuple):
-    stretches: Float[np.ndarray, "T M"]  # of each source's shock, beyond what its own fit gives
-    ordinary: Float[np.ndarray, "T M"]  # the share of the stretched deviation that is no jump
+    """The effect of an asset's own events, such as earnings, under the factor structure.
+
+    The market is a mean of the assets, so it absorbs part of an asset's jump, and the residual's fit sees the rest. The
+    market's model knows nothing of the date. So the residual gets the whole jump, independent of every other source.
+    """
+
+    stretches: Float[np.ndarray, "T M"]  # the factor on each source's shock, beyond what its own fit gives
+    ordinary: Float[np.ndarray, "T M"]  # the share of the scaled standard deviation that is not the jump
 
     @classmethod
     def of(cls, log_factors: Float[np.ndarray, "T M"], market_shares: Float[np.ndarray, " M"]) -> Self:
-        """From the events' effects on each residual's log variance, and each asset's weight times its beta."""
+        """Size the jumps from the events' effects on the residuals' log variances, and each asset's weight * beta."""
         excess = np.expm1(np.maximum(log_factors, 0))
-        seen = (1 - market_shares).clip(_LEAST_SEEN, 1)
+        seen = (1 - market_shares).clip(_LEAST_RESIDUAL_SHARE, 1)
         whole = 1 + excess / seen**2
         return cls(np.sqrt(whole / (1 + excess)), whole**-0.5)
 
     def diluted(self, step: int, matrix: Square) -> Square:
-        """The sources' correlations, or any multiple of them, on that step."""
+        """Shrink the sources' correlations, or any multiple of them, for the independent jumps on that step."""
         shares = self.ordinary[step]
         if shares.min() == 1:
             return matrix
         return matrix * np.outer(shares, shares) + np.diag(np.diag(matrix) * (1 - shares**2))
 
 
-# The trapezoid rule in the inverse hyperbolic sine, in standard deviations of the market given the returns.
-_PLACES, _SPACING = np.linspace(-3.9, 3.9, 27, retstep=True)
-_NODES, _LOG_WIDTHS = np.sinh(_PLACES), np.log(np.cosh(_PLACES) * _SPACING)
-_ONE_SD = scipy.special.ndtr(np.array([-1.0, 1.0]))
-
-
 class _Whitener:
-    """Each date's correlations, among the sources that it has."""
+    """The Cholesky factors of each date's correlations, among the sources observed on it."""
 
     def __init__(self, states: Float[np.ndarray, "n M M"], seen: Bool[np.ndarray, "n M"]) -> None:
         correlations = np.where(seen[:, :, None] & seen[:, None], normalised(states), np.eye(seen.shape[1]))
@@ -167,7 +162,7 @@ class _Whitener:
         return np.array([solve(factor, own.T).T for factor, own in pairs])
 
     def log_densities(self, nu: float, scores: Float[np.ndarray, "n nodes M"]) -> Float[np.ndarray, "n nodes"]:
-        """Of the copula."""
+        """Compute the copula's log density at each date and node."""
         half_log_determinant = np.log(np.diagonal(self._factors, 0, 1, 2)).sum(1, keepdims=True)
         joint = log_t(nu, self._seen.sum(1, keepdims=True), (self(scores) ** 2).sum(2)) - half_log_determinant
         return joint - np.nansum(log_t(nu, 1, scores**2), 2)
@@ -180,11 +175,14 @@ def log_densities(
     shocks: Float[np.ndarray, "n M"],
     betas: Float[np.ndarray, " M"],
 ) -> Float[np.ndarray, " n"]:
-    """`shocks` are the sources less their means, at any one value of the market, and NaN where an asset has none."""
+    """Compute the joint log density of each date's returns, with the market integrated out.
+
+    `shocks` are the sources less their means, at any one value of the market, and NaN where an asset has no return.
+    """
     whitener = _Whitener(states, np.isfinite(shocks))
     slopes = np.r_[1, -betas[1:]]
 
-    # Were all normal, the market given the returns would be too. That places the nodes.
+    # If all sources were normal, the market given the returns would be too. That approximation places the nodes.
     sizes = np.column_stack([np.diff(margin.shocks(_ONE_SD)) / 2 for margin in margins])
     offset, direction = whitener(np.stack([shocks / sizes, slopes / sizes], 1)).swapaxes(0, 1)
     precision = (direction**2).sum(1, keepdims=True)

@@ -1,4 +1,4 @@
-"""Estimating the bivariate model: in two steps, and from there jointly."""
+"""Estimate the bivariate model in two steps, and then jointly from that estimate."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,26 +14,29 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmsm.backends.compiling import quick_jit
-from jaxmsm.errors import InputError
+from jaxmsm.errors import InputError, Message
 from jaxmsm.filters.exact import ExactFilter, pair_filter
-from jaxmsm.fitting.solvers.curvature import (
+from jaxmsm.fitting.solvers.descent import BFGS, Plan, Reach, Run, find_modes
+from jaxmsm.fitting.solvers.objective import (
     SHORTFALL,
+    Coroutine,
     Derivatives,
+    Mask,
+    Matrix,
+    Objective,
+    Point,
     covariance,
     derivatives,
     expected_fall,
     identified,
     jacobian,
     notes_on,
+    one_by_one,
 )
-from jaxmsm.fitting.solvers.descent import BFGS, Plan, Run
-from jaxmsm.fitting.solvers.modes import Reach, find_modes
-from jaxmsm.fitting.solvers.objective import Coroutine, Mask, Matrix, Objective, Point, one_by_one
-from jaxmsm.inference.likelihood import loglik_and_scores
+from jaxmsm.inference.beliefs import loglik_and_scores
 from jaxmsm.model.bivariate import ARRIVALS, RHO, RHO_M, BivariateMSM
 from jaxmsm.model.msm import MSM
-from jaxmsm.model.rates import RATE, SPACING
-from jaxmsm.model.state_space import M0, SIGMA
+from jaxmsm.model.state_space import M0, RATE, SIGMA, SPACING
 
 _EACH = {"m0_a": M0, "m0_b": M0, "sigma_a": SIGMA, "sigma_b": SIGMA}
 PARAMETERS = _EACH | {"b": SPACING, "gamma_k": RATE, "rho": RHO, "arrivals": ARRIVALS, "rho_m": RHO_M}
@@ -45,7 +48,7 @@ MESSAGES = {
     "unbounded": "Zero returns leave the likelihood without an ordinary maximum; fit_portfolio can censor them.",
 }
 _BOUNDS = np.array([own.bounds for own in PARAMETERS.values()]).T
-_OWN = np.arange(len(NAMES)) < 6  # those that the first step settles
+_OWN = np.arange(len(NAMES)) < 6  # the parameters that the first step estimates
 _RATE_STARTS = tuple(product((2.0, 5.0, 20.0), (0.1, 0.5, 0.95)))
 _RUNAWAY = M0.scale.encode(1.995, np)
 # Modes of the first step this far below its best may still lead jointly. Each costs four times more with every k.
@@ -62,7 +65,7 @@ class PairEstimate:
     fixed: tuple[str, ...]
     status: str
     loglikelihood: float
-    notes: tuple[str, ...]
+    notes: tuple[Message, ...]
     added: int = 0  # dates that were filtered after the fit; loglikelihood includes them
 
 
@@ -82,7 +85,7 @@ def _encoded(params: Mapping[str, float]) -> Point:
 
 @quick_jit(0, 1)
 def _evaluate(k: int, joint: bool, returns: Float[Array, "T 2"], point: Point) -> tuple[Array, Point, Array]:
-    """The joint loss, or the sum of the series' own. Then its gradient, and each date's log density."""
+    """Compute the joint loss or the sum of the series' own losses, its gradient, and each date's log density."""
 
     def loglik(point: Point) -> tuple[Array, Array]:
         params = dict(zip(NAMES, _decoded(point, jnp), strict=True))
@@ -106,37 +109,37 @@ def _objective(k: int, joint: bool, returns: Float[np.ndarray, "T 2"], moving: M
     return Objective(partial(one_by_one, request), NAMES, _BOUNDS[0], _BOUNDS[1], curvature, len(returns), ceiling)
 
 
-def _checked(k: int, fixed: Mapping[str, float], harmless: Mapping[str, float]) -> dict[str, float]:
+def _checked(k: int, fixed: Mapping[str, float], defaults: Mapping[str, float]) -> dict[str, float]:
     given = dict(fixed.items()) if hasattr(fixed, "items") else None
     if given is None or not given.keys() <= set(NAMES) or not all(isinstance(x, Real) for x in given.values()):
         raise InputError(f"fixed must map some of {', '.join(NAMES)} to numbers; got {fixed!r}.")
 
-    pair_model(k, {**harmless, **given})
-    for name, nearest in zip(NAMES, _decoded(_encoded({**harmless, **given})), strict=True):
+    pair_model(k, {**defaults, **given})
+    for name, nearest in zip(NAMES, _decoded(_encoded({**defaults, **given})), strict=True):
         if not name.startswith("sigma") and abs(given.get(name, nearest) - nearest) > 1e-6:
             raise InputError(f"{name} = {given[name]:g} is outside the range of a fit; the nearest is {nearest:.6g}.")
     return ({"b": 1.0} if k == 1 else {}) | {name: float(value) for name, value in given.items()}
 
 
 def _hops(moving: Mask, point: Point) -> Point:
-    """A slow component that never switches trades against sigma, which puts modes at these distances."""
+    """List the shifts to neighbouring modes, which arise as a slow component that never switches trades with sigma."""
     highs = _decoded(point)[:2]
     signs = [(1, 0), (0, 1), (1, 1), (-1, 0), (0, -1), (-1, -1)]
     return signs * np.log(highs / (2 - highs)) / 2 @ np.eye(len(point))[2:4] * moving
 
 
-def _search(alone: Objective, joint: Objective, starts: Point, moving: Mask, finalists: int) -> Coroutine[Run]:
-    """The two-step estimate, or the best joint one from that many of the first step's modes."""
+def _search(alone: Objective, joint: Objective, starts: Point, moving: Mask, joint_starts: int) -> Coroutine[Run]:
+    """Find the two-step estimate, or the best joint one from up to `joint_starts` of the first step's modes."""
     solver = BFGS()
     plan = Plan(BFGS.tolerance, BFGS.max_iterations)
     alone = alone.holding(~(moving & _OWN), starts[0])
     modes = (yield from find_modes(alone, starts, partial(_hops, moving), solver, plan.max_iterations, _REACH)).modes
     first = yield from solver.run(alone, modes.point[:1], plan._replace(curvature=modes.curvature[0]))
     second = yield from solver.run(joint.holding(_OWN | ~moving, first.point), first.point, plan)
-    if not finalists:
+    if not joint_starts:
         return second.rows(0)
 
-    count = np.sum(modes.mode_loss(alone) < modes.loss[0] + _REACH.pruning_margin).clip(1, finalists)
+    count = np.sum(modes.mode_loss(alone) < modes.loss[0] + _REACH.pruning_margin).clip(1, joint_starts)
     points = np.where(_OWN, modes.point[:count], second.point)
     curvature = np.where(np.outer(_OWN, _OWN), modes.curvature[:count], second.curvature * np.outer(~_OWN, ~_OWN))
     runs = yield from solver.run(joint.holding(~moving, points), points, plan._replace(curvature=curvature))
@@ -145,11 +148,11 @@ def _search(alone: Objective, joint: Objective, starts: Point, moving: Mask, fin
 
 def _inference(
     first: Objective, joint: Objective, point: Point, moving: Mask, cov_type: str | None
-) -> Coroutine[tuple[Matrix, float, list[str]]]:
-    """The covariance, the gain that a Newton step would make, and notes.
+) -> Coroutine[tuple[Matrix, float, list[Message]]]:
+    """Compute the covariance, the gain that a Newton step would make, and notes.
 
-    `first` is the surface that settled the series' own parameters. Stacking its scores with the joint ones lets the
-    second step's errors allow for the first's.
+    `first` is the objective that gave the series' own parameters. Stacking its scores with the joint ones lets the
+    second step's standard errors allow for the first's.
     """
     inside = moving & ~joint.on_bound(point)
     if not inside.any():
@@ -183,11 +186,11 @@ def estimate_pair(
 
     alone, joint = (_objective(k, both, returns / scales, moving) for both in (False, True))
     starts = np.unique([_encoded(guess | {"b": b, "gamma_k": rate} | standardised) for b, rate in _RATE_STARTS], axis=0)
-    finalists = 0 if two_step else _REACH.kept if k <= _MANY_MODES_UP_TO else 1
-    run = yield from _search(alone, joint, starts, moving, finalists)
+    joint_starts = 0 if two_step else _REACH.kept if k <= _MANY_MODES_UP_TO else 1
+    run = yield from _search(alone, joint, starts, moving, joint_starts)
     params = dict(zip(NAMES, (_decoded(run.point) * units).tolist(), strict=True)) | held
     if run.loss == np.inf:
-        raise InputError("The likelihood is not finite at any start; check for wild values, and any fixed ones.")
+        raise InputError("The likelihood is not finite at any start; check for extreme returns, and any fixed values.")
     if abs(params["rho"]) > 0.9995:
         raise InputError("The two series move as one, so their joint likelihood has no maximum; fit one of them alone.")
 

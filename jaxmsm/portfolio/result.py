@@ -1,11 +1,11 @@
-"""What a pair and a portfolio both answer: covariances, and the risk of any holdings."""
+"""The views that users get of a joint model: covariances, and the risk of any holdings."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections import deque
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,137 +13,87 @@ from jaxtyping import Float
 
 from jaxmsm.arguments import check_count, check_flag, checks_keywords
 from jaxmsm.backends.devices import in_float64
-from jaxmsm.data.units import simple_returns
-from jaxmsm.errors import DataWarning, warn
-from jaxmsm.inference.risk import check_tail_paths
+from jaxmsm.data.adapters import Data
+from jaxmsm.errors import Message, captured
+from jaxmsm.fitting.spec import as_data
+from jaxmsm.inference.risk import check_alpha, levels_for
 from jaxmsm.inference.variance import ForecastOptions
-from jaxmsm.limits import MAX_HORIZON, MAX_PATHS, check_result_size, check_simulation
-from jaxmsm.portfolio.assets import Aligned, align, calendar_doubts
-from jaxmsm.portfolio.copula import Square, normalised
-from jaxmsm.portfolio.holdings import VALUE, WEIGHT, factors_of, matched
-from jaxmsm.portfolio.saved import encode_holdings
-from jaxmsm.portfolio.scenarios import Scenarios
-from jaxmsm.results.remarks import with_update
-from jaxmsm.results.tables import MEASURES, Levels, by_level, with_breaches
+from jaxmsm.limits import MAX_HORIZON, MAX_PATHS, check_result_size
+from jaxmsm.portfolio.copula import normalised
+from jaxmsm.portfolio.holdings import VALUE, WEIGHT, as_keyword
+from jaxmsm.portfolio.joint import Extras, JointModel, update_joint
+from jaxmsm.portfolio.saved import write_joint
+from jaxmsm.portfolio.structures import CopulaModel, FactorModel
+from jaxmsm.results import reporting
+from jaxmsm.results.fit import FitResult
+from jaxmsm.results.forecasts import MEASURES, Levels, as_levels, by_level, with_breaches
+from jaxmsm.results.panel import PanelResult
+from jaxmsm.results.summary import Summarised, Summary, model_name, report
 from jaxmsm.text import listing
-from jaxmsm.writing import Provenance
-
-Weights = Float[np.ndarray, " N"]
-# More dates than this without a return are no holiday.
-STALE = 7
-# Gross weights beyond this are more likely percentages or amounts of money than borrowing.
-_LEVERED = 8
+from jaxmsm.writing import PathLike, check_writable
 
 
-class Holding(NamedTuple):
-    """What each asset's simple return, in the book's units, is multiplied by."""
+class JointResult(Summarised):
+    """What a pair and a portfolio both answer. Holdings are shares of the capital or money, and negative if short."""
 
-    risky: Weights  # of each asset that has a model
-    cash: dict[Hashable, float]
-
-
-class Book(ABC):
-    """Holdings are `weights`, shares of the capital, or `values` in money. Either is negative if short."""
-
-    units: str
-    _held: pd.Series | None = None  # what was saved with it, as `matched` gives it
-    _remarks: tuple[str, ...] = ()  # warnings from its fit and its updates
-    _last_prices: Mapping[str, float] = {}  # those that a command read with its latest returns
-    _origin: Provenance | None = None
+    def __init__(self, model: JointModel, extras: Extras) -> None:
+        self._model, self._extras = model, extras
 
     @property
     @abstractmethod
-    def _members(self) -> Mapping[Hashable, pd.Series]:
-        """The returns of each asset that has a model, on its own dates."""
+    def params(self) -> pd.Series: ...
 
     @property
-    @abstractmethod
-    def _title(self) -> str: ...
-
-    @abstractmethod
-    def _covariances(self, horizon: int, variance_x: Any) -> Iterator[Square]:
-        """Of each single step ahead."""
-
-    @abstractmethod
-    def _scenarios(
-        self, weights: Weights, alpha: float, outlook: ForecastOptions, variance_x: Any
-    ) -> Iterator[Scenarios]:
-        """Of the sum of the next 1, 2, ... returns, with a column for each asset whose weight is not zero."""
-
-    @abstractmethod
-    def _sums(self, horizon: int, paths: int, seed: int, variance_x: Any) -> Iterator[Float[np.ndarray, "paths N"]]:
-        """Of the next 1, 2, ... log returns, on joint paths."""
-
-    @abstractmethod
-    def _tails(self, weights: Weights, levels: Sequence[float], first: int) -> Float[np.ndarray, "T L 2"]:
-        """One-step risk at each date from `first` on. It is most precise at the first of the levels."""
-
-    @abstractmethod
-    def _paths(self) -> dict[str, pd.DataFrame]:
-        """What to draw over time, by title."""
-
-    @property
-    @abstractmethod
-    def _notes(self) -> list[str]:
-        """What a reader of its risk should know, apart from the notes of any fits that it holds."""
+    def units(self) -> str:
+        """The units of the returns: "percent" or "fraction"."""
+        return self._model.units
 
     @property
     def assets(self) -> list[Hashable]:
-        """Every name, in order."""
-        return list(self._members)
+        """Every asset's name, in order."""
+        return self._model.assets
 
     @property
     def failed(self) -> dict[Hashable, str]:
         """The assets without a model, and why."""
-        return {}
+        return self._model.failed
 
     @property
     def weights(self) -> pd.Series | None:
-        """The shares of the capital that were saved with the book, or None."""
-        return self._held.copy() if self._held is not None and self._held.name == WEIGHT else None
+        """The shares of the capital that were saved with the portfolio, or None."""
+        held = self._extras.held
+        return held.copy() if held is not None and held.name == WEIGHT else None
 
     @property
     def values(self) -> pd.Series | None:
-        """The holdings in money that were saved with it, if any."""
-        return self._held.copy() if self._held is not None and self._held.name == VALUE else None
-
-    @cached_property
-    def _interest(self) -> dict[Hashable, float]:
-        """The log return per step of each asset that is cash."""
-        return {}
-
-    @cached_property
-    def _aligned(self) -> Aligned:
-        return align(self._members)
-
-    @cached_property
-    def _table(self) -> pd.DataFrame:
-        names = pd.Index(list(self._aligned.rows), tupleize_cols=False)
-        return pd.DataFrame(self._aligned.table(self._members), self._aligned.index, names)
-
-    @cached_property
-    def _doubts(self) -> list[str]:
-        return list(calendar_doubts(self._table))
-
-    def _warn_of_doubts(self) -> None:
-        for message in self._doubts:
-            warn(message, DataWarning)
-
-    def _continue_from(self, earlier: "Book", warnings: Sequence[str]) -> None:
-        """Finish an update, which raised those `warnings`. Dates that cannot be matched are refused now."""
-        self._held, self._origin = earlier._held, earlier._origin
-        self._remarks = with_update(earlier._remarks, warnings, self._table.index)
-        self._last_prices = {}
-        self._warn_of_doubts()
+        """The holdings in money that were saved with the portfolio, or None."""
+        held = self._extras.held
+        return held.copy() if held is not None and held.name == VALUE else None
 
     @property
     def returns(self) -> pd.DataFrame:
-        """Every log return that the book has seen, on the union of the assets' dates."""
-        return self._table.copy()
+        """Every log return that the portfolio has seen, on the union of the assets' dates."""
+        return self._model.table.copy()
+
+    @property
+    def _notes(self) -> list[Message]:
+        return [*self._model.notes, *self._extras.warnings]
+
+    def _amounts(self, weights: Any, values: Any) -> pd.Series:
+        """Check the holdings that are given, or else those that were saved."""
+        if weights is None and values is None:
+            weights, values = self.weights, self.values
+        return self._model.matched(weights, values)
+
+    def _looking_ahead(self, data: Data | None, variance_x: Any) -> tuple[JointModel, Data]:
+        data = as_data(data, variance_x=variance_x)
+        return self._model.rescheduled(data), data
 
     @checks_keywords
     @in_float64
-    def covariance(self, horizon: int = 1, *, cumulative: bool = True, variance_x: Any = None) -> pd.DataFrame:
+    def covariance(
+        self, horizon: int = 1, *, cumulative: bool = True, data: Data | None = None, variance_x: Any = None
+    ) -> pd.DataFrame:
         """Forecast the assets' covariance matrix.
 
         Parameters
@@ -152,25 +102,28 @@ class Book(ABC):
             The number of steps.
         cumulative : bool, default True
             Whether it is that of the sum of the next `horizon` log returns, or of the last of them alone.
-        variance_x : table, optional
-            The rows ahead of any regressors in the variance.
+        data, variance_x
+            As in `risk`.
 
         Returns
         -------
         pandas.DataFrame
-            In the book's `units` squared, with a row and a column for each asset that has a model.
+            In the portfolio's `units` squared, with a row and a column for each asset that has a model.
         """
-        steps = self._covariances(check_count("horizon", horizon, 1, MAX_HORIZON), variance_x)
+        model, data = self._looking_ahead(data, variance_x)
+        steps = model.covariances(check_count("horizon", horizon, 1, MAX_HORIZON), data)
         matrix = sum(steps) if check_flag("cumulative", cumulative) else deque(steps, 1)[0]
-        return pd.DataFrame(matrix, self._table.columns, self._table.columns, copy=True)
+        return pd.DataFrame(matrix, model.table.columns, model.table.columns, copy=True)
 
     @checks_keywords
-    def correlation(self, horizon: int = 1, *, cumulative: bool = True, variance_x: Any = None) -> pd.DataFrame:
+    def correlation(
+        self, horizon: int = 1, *, cumulative: bool = True, data: Data | None = None, variance_x: Any = None
+    ) -> pd.DataFrame:
         """Forecast the assets' correlation matrix.
 
         Parameters
         ----------
-        horizon, cumulative, variance_x
+        horizon, cumulative, data, variance_x
             As in `covariance`.
 
         Returns
@@ -178,49 +131,8 @@ class Book(ABC):
         pandas.DataFrame
             With a row and a column for each asset that has a model.
         """
-        matrix = self.covariance(horizon, cumulative=cumulative, variance_x=variance_x)
+        matrix = self.covariance(horizon, cumulative=cumulative, data=data, variance_x=variance_x)
         return pd.DataFrame(normalised(matrix.to_numpy()), matrix.index, matrix.columns)
-
-    def _matched(self, weights: Any = None, values: Any = None) -> pd.Series:
-        """Those that are given, or else those that were saved."""
-        if weights is None and values is None:
-            weights, values = self.weights, self.values
-        return matched(weights, values, self.assets, self.failed, self._interest)
-
-    def _beside_model(self, weights: Any, values: Any) -> dict[str, Any]:
-        """What else is saved."""
-        held = self._held if weights is None and values is None else self._matched(weights, values)
-        return encode_holdings(held) | {"last_prices": self._last_prices, "warnings": self._remarks}
-
-    def _holding(self, amounts: pd.Series) -> Holding:
-        factors = factors_of(amounts, self.units).to_dict()
-        risky = np.array([factors[name] for name in self._members])
-        if amounts.name == WEIGHT and (gross := np.abs(risky).sum()) > _LEVERED:
-            warn(
-                f"The weights were taken as multiples of your capital, {gross:,.1f} in all. If they are amounts of "
-                "money or percentages, give them as values, or divide them by 100: 60% is 0.6.",
-                DataWarning,
-            )
-        return Holding(risky, {name: factors[name] for name in self._interest if factors[name]})
-
-    def _cash_gains(self, holding: Holding, steps: int) -> Float[np.ndarray, " cash"]:
-        rates = np.array([self._interest[name] for name in holding.cash])
-        return simple_returns(steps * rates, self.units) * list(holding.cash.values())
-
-    def _warn_if_stale(self, is_held: Any) -> None:
-        stale = self._table.iloc[-STALE - 1 :].isna().all().to_numpy() & is_held
-        if stale.any():
-            warn(
-                f"The returns of {listing(list(self._table.columns[stale]))} stop more than {STALE} dates before the "
-                "end, so this risk rests on old data. If they no longer trade, give them a weight of 0.",
-                DataWarning,
-            )
-
-    def _ahead(self, weights: Weights, alpha: float, outlook: ForecastOptions, variance_x: Any) -> Iterator[Scenarios]:
-        check_tail_paths(alpha, outlook.paths)
-        check_simulation(outlook.paths, outlook.horizon)
-        self._warn_if_stale(weights != 0)
-        return islice(self._scenarios(weights, alpha, outlook, variance_x), outlook.horizon)
 
     @checks_keywords
     @in_float64
@@ -233,37 +145,40 @@ class Book(ABC):
         values: Any = None,
         paths: int = 100_000,
         seed: int = 0,
+        data: Data | None = None,
         variance_x: Any = None,
     ) -> pd.DataFrame:
-        """Value at risk and expected shortfall of buying now and holding, as positive losses.
+        """Give the value at risk and the expected shortfall of buying now and holding, as positive losses.
 
         Parameters
         ----------
         weights : mapping or list, optional
-            Each asset's share of the capital. Losses are then simple returns, in the book's `units`.
+            Each asset's share of the capital. Losses are then simple returns, in the portfolio's `units`.
         alpha : float or list of float, default 0.01
             The tail probability. A list adds an outer label to the rows.
         horizon : int, default 1
             The number of steps.
         values : mapping or list, optional
             In place of `weights`, the money in each asset, which gives losses in money. Any that is left out is not
-            held. With neither, the holdings are those that were saved with the book.
+            held. With neither, the holdings are those that were saved with the portfolio.
         paths, seed : int
             Of the simulation.
+        data : mapping, optional
+            The rows ahead of `variance_x` and `inputs`, and any later `events`, as in `FitResult.forecast`.
         variance_x : table, optional
-            The rows ahead of any regressors in the variance.
+            Shorthand for that key of `data`.
 
         Returns
         -------
         pandas.DataFrame
-            `value_at_risk` and `expected_shortfall` at each horizon from 1, in the book's `units` or in money.
+            `value_at_risk` and `expected_shortfall` at each horizon from 1, in the portfolio's `units` or in money.
         """
-        holding = self._holding(self._matched(weights, values))
-        outlook = ForecastOptions(horizon, paths, seed)
+        model, data = self._looking_ahead(data, variance_x)
+        holding, options = model.holding(self._amounts(weights, values)), ForecastOptions(horizon, paths, seed)
 
         def table(alpha: float) -> pd.DataFrame:
-            steps = enumerate(self._ahead(holding.risky, alpha, outlook, variance_x), 1)
-            rows = [scenarios.risk(alpha) - self._cash_gains(holding, step).sum() for step, scenarios in steps]
+            steps = enumerate(model.ahead(holding, alpha, options, data), 1)
+            rows = [scenarios.risk(alpha) - model.cash_gains(holding, step).sum() for step, scenarios in steps]
             return pd.DataFrame(rows, pd.RangeIndex(1, horizon + 1, name="horizon"), MEASURES)
 
         return by_level(alpha, table)
@@ -279,13 +194,14 @@ class Book(ABC):
         values: Any = None,
         paths: int = 100_000,
         seed: int = 0,
+        data: Data | None = None,
         variance_x: Any = None,
     ) -> pd.DataFrame:
-        """Each asset's part of `risk` at that horizon. The parts add up to it, and a hedge's is negative.
+        """Give each asset's part of `risk` at that horizon. The parts add up to it, and a hedge's is negative.
 
         Parameters
         ----------
-        weights, alpha, horizon, values, paths, seed, variance_x
+        weights, alpha, horizon, values, paths, seed, data, variance_x
             As in `risk`.
 
         Returns
@@ -293,15 +209,15 @@ class Book(ABC):
         pandas.DataFrame
             `value_at_risk` and `expected_shortfall` for each asset, in the units of `risk`.
         """
-        holding = self._holding(self._matched(weights, values))
-        outlook = ForecastOptions(horizon, paths, seed)
-        names = pd.Index([*self._members, *holding.cash], name="asset", tupleize_cols=False)
+        model, data = self._looking_ahead(data, variance_x)
+        holding, options = model.holding(self._amounts(weights, values)), ForecastOptions(horizon, paths, seed)
+        names = pd.Index([*model.members, *holding.cash], name="asset", tupleize_cols=False)
 
         def table(alpha: float) -> pd.DataFrame:
             parts = np.zeros((len(holding.risky), len(MEASURES)))
-            (last,) = deque(self._ahead(holding.risky, alpha, outlook, variance_x), 1)
+            (last,) = deque(model.ahead(holding, alpha, options, data), 1)
             parts[holding.risky != 0] = last.contributions(alpha)
-            of_cash = np.outer(-self._cash_gains(holding, horizon), np.ones(len(MEASURES)))
+            of_cash = np.outer(-model.cash_gains(holding, horizon), np.ones(len(MEASURES)))
             return pd.DataFrame(np.vstack([parts, of_cash]) + 0.0, names, MEASURES)
 
         return by_level(alpha, table)
@@ -309,9 +225,9 @@ class Book(ABC):
     @checks_keywords
     @in_float64
     def simulate(
-        self, horizon: int = 1, paths: int = 1000, seed: int = 0, *, variance_x: Any = None
+        self, horizon: int = 1, paths: int = 1000, seed: int = 0, *, data: Data | None = None, variance_x: Any = None
     ) -> Float[np.ndarray, "paths horizon assets"]:
-        """Joint paths of log returns, from today's belief. Their sums have the law that `risk` describes.
+        """Simulate joint paths of log returns from today. Their sums have the distribution that `risk` describes.
 
         Parameters
         ----------
@@ -319,43 +235,32 @@ class Book(ABC):
             The number of steps, and of paths.
         seed : int, default 0
             Of the random numbers.
-        variance_x : table, optional
-            The rows ahead of any regressors in the variance.
+        data, variance_x
+            As in `risk`.
 
         Returns
         -------
         numpy.ndarray
-            Of shape (paths, horizon, assets), in the book's `units` and the order of `assets`. Cash earns its
+            Of shape (paths, horizon, assets), in the portfolio's `units` and the order of `assets`. Cash earns its
             interest, and an asset in `failed` is NaN.
         """
         check_count("paths", paths, 1, MAX_PATHS)
         ForecastOptions(horizon, MAX_PATHS, seed)
         check_result_size("The paths", paths * horizon * len(self.assets), "Use fewer paths or a shorter horizon.")
-        self._warn_if_stale(True)
+        model, data = self._looking_ahead(data, variance_x)
+        model.warn_if_stale(True)
 
-        returns = np.tile([self._interest.get(name, np.nan) for name in self.assets], (paths, horizon, 1))
-        has_model = np.array([name in self._members for name in self.assets])
+        returns = np.tile([model.interest.get(name, np.nan) for name in self.assets], (paths, horizon, 1))
+        has_model = np.array([name in model.members for name in self.assets])
         before = np.zeros(1)
-        for step, sums in enumerate(islice(self._sums(horizon, paths, seed, variance_x), horizon)):
+        for step, sums in enumerate(islice(model.sums(horizon, paths, seed, data), horizon)):
             returns[:, step, has_model] = sums - before
             before = sums
         return returns
 
-    def _realised(self, holding: Holding) -> Float[np.ndarray, " T"]:
-        held = holding.risky != 0
-        gains = simple_returns(self._table.to_numpy()[:, held], self.units) @ holding.risky[held]
-        return gains + self._cash_gains(holding, 1).sum()
-
-    @in_float64
-    def _past_risk(self, holding: Holding, levels: Sequence[float], first: int = 0) -> Float[np.ndarray, "T L 2"]:
-        """NaN until every held asset has begun."""
-        begun = self._table.loc[:, holding.risky != 0].notna().cummax().all(axis=1).to_numpy()
-        tails = self._tails(holding.risky, levels, first) - self._cash_gains(holding, 1).sum()
-        return np.where(begun[first:, None, None], tails, np.nan)
-
     @checks_keywords
     def conditional_risk(self, weights: Any = None, alpha: Levels = 0.01, *, values: Any = None) -> pd.DataFrame:
-        """Each date's one-step risk of these holdings, and whether their loss breached it.
+        """Give each date's one-step risk of these holdings, and whether their loss breached it.
 
         Parameters
         ----------
@@ -368,9 +273,227 @@ class Book(ABC):
             `value_at_risk`, `expected_shortfall` and `breach`, by date. The risk is missing until every held asset
             has begun, and the breach wherever one has no return.
         """
-        holding = self._holding(self._matched(weights, values))
+        model = self._model
+        holding = model.holding(self._amounts(weights, values))
 
         def table(alpha: float) -> pd.DataFrame:
-            return with_breaches(self._past_risk(holding, [alpha])[:, 0], self._realised(holding), self._table.index)
+            return with_breaches(model.past_risk(holding, [alpha])[:, 0], model.realised(holding), model.table.index)
 
         return by_level(alpha, table)
+
+    @checks_keywords
+    def save(self, path: PathLike, *, weights: Any = None, values: Any = None) -> None:
+        """Write the model and its data to one JSON file, for `load`. The file is replaced whole or not at all.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        weights, values : mapping or list, optional
+            Holdings to keep with it, in place of any that it was loaded with.
+        """
+        held = self._extras.held if weights is None and values is None else self._amounts(weights, values)
+        write_joint(path, self._model, self._extras._replace(held=held))
+
+    @checks_keywords
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        weights: Any = None,
+        values: Any = None,
+        alpha: float = 0.01,
+        data: Data | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the portfolio's returns and value at risk, its correlation over time, and today's contributions.
+
+        Parameters
+        ----------
+        path, ax
+            As in `FitResult.plot`. The panels are the returns, a pair's volatilities, the correlation over time, the
+            contributions and today's correlation matrix: four for a portfolio, and five for a pair.
+        weights, values, alpha, data
+            As in `risk`. By default the saved holdings, or else equal weights.
+
+        Returns
+        -------
+        Figure or axes
+            What it drew on: `ax` if that was given, and otherwise a new figure.
+        """
+        from jaxmsm.results import plots
+
+        model, alpha = self._model, check_alpha(alpha)
+        is_unstated = weights is None and values is None and self._extras.held is None
+        amounts = model.equal_weights() if is_unstated else self._amounts(weights, values)
+        history = self.conditional_risk(alpha=alpha, **as_keyword(amounts))
+        history["return"] = model.realised(model.holding(amounts))
+        today = self.contributions(alpha=alpha, data=data, **as_keyword(amounts)), self.correlation(data=data)
+        return plots.portfolio(model.title, history, alpha, model.paths(), *today).draw(path, ax)
+
+    @checks_keywords
+    def report(
+        self,
+        path: PathLike,
+        weights: Any = None,
+        *,
+        values: Any = None,
+        alpha: Levels = (0.01, 0.025),
+        horizon: int = 1,
+        paths: int = 100_000,
+        seed: int = 0,
+        data: Data | None = None,
+        variance_x: Any = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        """Write one self-contained HTML page: today's risk, its parts, events ahead, its history, tests and warnings.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        weights, values, alpha, horizon, paths, seed, data, variance_x
+            As in `risk`. The parts, the history and the tests are at the first `alpha`.
+        notes : list of str
+            Your own, to stand among the warnings.
+        """
+        from jaxmsm.results.page import Page, write_report
+
+        check_writable(path)
+        levels, amounts = as_levels(alpha), self._amounts(weights, values)
+        with captured() as raised:
+            model, data = self._looking_ahead(data, variance_x)
+            view = type(self)(model, self._extras)
+            options = {"horizon": horizon, "paths": paths, "seed": seed, "data": data, **as_keyword(amounts)}
+            risk, parts = view.risk(alpha=levels, **options), view.contributions(alpha=levels[0], **options)
+            holding = model.holding(amounts)
+            tails = model.past_risk(holding, list(levels_for(levels[0])), max(len(model.table) - reporting.HISTORY, 0))
+        gains = pd.Series(model.realised(holding), model.table.index)
+        history, tests = reporting.history_and_tests(gains, tails, levels[0], seed)
+
+        in_money, fits = amounts.name == VALUE, model.fits_behind(amounts)
+        parts.insert(0, "held", amounts.reindex(parts.index).to_numpy())
+        page = Page(
+            title="Portfolio risk",
+            model=model.title,
+            units="money" if in_money else self.units,
+            meaning=f"Losses from buying now and holding, {'in money' if in_money else 'as shares of the capital'}.",
+            risk=risk,
+            parts=parts[np.asarray(parts["held"] != 0)],
+            events=reporting.events_ahead(fits),
+            history=history,
+            unfitted_dates=model.added,
+            tests=tests,
+            warnings=reporting.warnings_of(fits, notes, [*self._notes, *raised]),
+            params=self.params,
+        )
+        write_report(page, path)
+
+
+class PortfolioResult(JointResult):
+    """A joint model of many assets. It is made by `fit_portfolio`, `load` or `update`, and never changes.
+
+    Under the factor structure it also has `market`, that factor's own `FitResult`, and `betas`, each asset's slope on
+    it.
+    """
+
+    _model: CopulaModel
+
+    def __repr__(self) -> str:
+        return (
+            f"<PortfolioResult: {len(self._model.fits)} assets, {len(self.failed)} failed; {self.structure} structure>"
+        )
+
+    @property
+    def structure(self) -> str:
+        """What joins the assets: "copula" or "factor"."""
+        return self._model.structure
+
+    @cached_property
+    def margins(self) -> PanelResult:
+        """Each asset's own fit. Under the factor structure it is a regression on the market, and forecasts need `x`."""
+        return PanelResult(self._model.margins)
+
+    @property
+    def params(self) -> pd.Series:
+        """The parameters that join the assets. Each asset's own are in `margins`."""
+        return pd.Series(self._model.params, name="params")
+
+    @property
+    def log_scores(self) -> pd.Series:
+        """The joint log predictive density of each date's returns."""
+        return pd.Series(self._model.log_scores, self._model.table.index, name="log_score", copy=True)
+
+    @property
+    def loglikelihood(self) -> float:
+        """The sum of `log_scores`."""
+        return float(np.nansum(self._model.log_scores))
+
+    def summary(self) -> Summary:
+        """Describe the joint model.
+
+        Returns
+        -------
+        str
+            Its structure, the parameters that join the assets, and any warnings.
+        """
+        facts = {
+            "Margins": model_name(self._model.sources[-1].estimate),
+            "Dates": f"{len(self._model.table):,}",
+            "Assets": listing(self.assets),
+            "Units": self.units,
+        }
+        parameters = self.params.rename("estimate").rename_axis("parameter").to_frame()
+        return report(self._model.title, facts, parameters, list(map(str, self._notes)))
+
+    @checks_keywords
+    def update(
+        self,
+        new_rows: Any,
+        realized: Any = None,
+        *,
+        data: Data | None = None,
+        events: Any = None,
+        implied: Any = None,
+        variance_x: Any = None,
+    ) -> Self:
+        """Move every asset's filter, and the correlations, forward over later returns, without a refit.
+
+        Parameters
+        ----------
+        new_rows : DataFrame or mapping
+            Log returns in the portfolio's units, by asset. They may overlap those that it has, and must then agree with
+            them.
+        data : mapping, optional
+            Whatever came with them, as in `fit_portfolio`.
+        realized, events, implied, variance_x
+            Shorthand for those keys of `data`.
+
+        Returns
+        -------
+        PortfolioResult
+            A new result with the same parameters.
+        """
+        data = as_data(data, realized=realized, events=events, implied=implied, variance_x=variance_x)
+        return type(self)(*update_joint(self._model, self._extras, new_rows, data))
+
+
+class FactorPortfolio(PortfolioResult):
+    """A `PortfolioResult` whose `margins` are regressions on the market."""
+
+    _model: FactorModel
+
+    @cached_property
+    def market(self) -> FitResult:
+        """The fit of the market factor."""
+        return FitResult(self._model.market)
+
+    @property
+    def betas(self) -> pd.Series:
+        """The slope of each asset's log return on the market's."""
+        return pd.Series(self._model.distribution.betas[1:], self._model.table.columns, name="beta", copy=True)
+
+
+def parts_of(result: JointResult) -> tuple[JointModel, Extras]:
+    """Give the joint model that a result is a view of, and what is kept beside it."""
+    return result._model, result._extras

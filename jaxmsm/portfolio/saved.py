@@ -1,28 +1,94 @@
-"""Save and load a pair or a portfolio."""
+"""Save a pair or a portfolio, and open a file of any kind."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxmsm.arguments import check_choice
+from jaxmsm.errors import Message, emit
+from jaxmsm.limits import UNITS
+from jaxmsm.model.factors import Factor
+from jaxmsm.model.leaves import check_factors
 from jaxmsm.portfolio.copula import Copula
+from jaxmsm.portfolio.joint import Extras, JointModel
 from jaxmsm.portfolio.market import Dispersion, Market
 from jaxmsm.portfolio.pair_fit import NAMES, PairEstimate
+from jaxmsm.portfolio.pair_model import PairModel
+from jaxmsm.portfolio.structures import CopulaModel, FactorModel
+from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.labels import decode_index, decode_name, encode_index, encode_name
+from jaxmsm.results.panel import Panel
+from jaxmsm.results.saved import decode_fit, messages_from_text, read_file, reading, write_fits
+from jaxmsm.writing import PathLike
 
 
-def encode_holdings(amounts: pd.Series | None) -> dict[str, Any]:
-    """Their name says whether they are weights or values."""
+def write_joint(path: PathLike, model: JointModel, extras: Extras) -> None:
+    entry = _encode_holdings(extras.held) | {"units": model.units, "last_prices": extras.last_prices}
+    entry |= {"warnings": list(map(str, extras.warnings)), "messages": [each.encode() for each in extras.warnings]}
+    if isinstance(model, PairModel):
+        write_fits(path, [], True, {"pair": _encode_pair(model) | entry}, extras.source)
+        return
+    assert isinstance(model, CopulaModel)
+    fits, entry = list(model.margins.values()), asdict(model.copula) | entry
+    if isinstance(model, FactorModel):
+        fits.append(model.market)
+        entry |= {"market": asdict(model.index), "dispersion": model.dispersion._asdict()}
+    write_fits(path, fits, True, {"portfolio": entry}, extras.source)
+
+
+def open_saved(path: PathLike, factors: Sequence[Factor]) -> tuple[Fitted | Panel | JointModel, Extras]:
+    """Read any saved file, and check each of its fits against its saved log-likelihood."""
+    entries, document, source = read_file(path)
+    factors = check_factors(factors)
+    with reading(path):
+        fits = [decode_fit(entry, factors) for entry in entries]
+    for fit in (fit for fit in fits if fit.is_usable):
+        with reading(path):
+            _check(fit.name, fit.gives_its_likelihood())
+        emit(*(message.about(repr(fit.name)) for message in fit.old_faults()))
+    if not document.keys() & {"pair", "portfolio"}:
+        return Panel.of(fits) if document["panel"] else fits[0], Extras(source=source)
+
+    with reading(path):
+        entry = document["pair" if "pair" in document else "portfolio"]
+        units = check_choice("units", entry["units"], UNITS)
+        model = _decode_pair(entry, units) if "pair" in document else _decode_portfolio(entry, fits, units)
+        messages = entry["messages"] if "messages" in entry else messages_from_text(entry.get("warnings", ()))
+        prices = {name: float(price) for name, price in entry.get("last_prices", {}).items()}
+        extras = Extras(_decode_holdings(entry), tuple(map(Message.decode, messages)), prices, source)
+    emit(*model.calendar_warnings)
+    return model, extras
+
+
+def _check(name: object, gives_its_likelihood: bool) -> None:
+    if not gives_its_likelihood:
+        raise ValueError(f"the parameters and returns of {name!r} do not give its saved log-likelihood")
+
+
+def _decode_portfolio(entry: dict[str, Any], fits: list[Fitted], units: str) -> CopulaModel:
+    """Build either structure. The factor structure's market is the last of its fits."""
+    count = sum(fit.is_usable for fit in fits)
+    copula = _decode_copula(entry, count)
+    if "market" not in entry:
+        return CopulaModel(Panel.of(fits), units, copula)
+    model = FactorModel(Panel.of(fits[:-1]), units, copula, fits[-1], *_decode_market(entry, count - 1))
+    model.check_market()
+    return model
+
+
+def _encode_holdings(amounts: pd.Series | None) -> dict[str, Any]:
+    """Save holdings under the key that their name gives: weights or values."""
     entry: dict[str, Any] = {"weights": None}
     if amounts is not None:
         entry[f"{amounts.name}s"] = [[encode_name(name), amount] for name, amount in amounts.items()]
     return entry
 
 
-def decode_holdings(entry: dict[str, Any]) -> pd.Series | None:
-    """Before version 3 there were none."""
+def _decode_holdings(entry: dict[str, Any]) -> pd.Series | None:
+    """Read any holdings. Before version 3 there were none."""
     for kind in ("weight", "value"):
         if (pairs := entry.get(f"{kind}s")) is not None:
             names = pd.Index([decode_name(name) for name, _ in pairs], tupleize_cols=False)
@@ -30,11 +96,7 @@ def decode_holdings(entry: dict[str, Any]) -> pd.Series | None:
     return None
 
 
-def encode_market(index: Market, dispersion: Dispersion) -> dict[str, Any]:
-    return {"market": asdict(index), "dispersion": dispersion._asdict()}
-
-
-def decode_market(entry: dict[str, Any], assets: int) -> tuple[Market, Dispersion]:
+def _decode_market(entry: dict[str, Any], assets: int) -> tuple[Market, Dispersion]:
     index = Market(**{name: np.array(values, float).reshape(assets) for name, values in entry["market"].items()})
     if not (np.isfinite(index.weights).all() and (index.sizes > 0).all() and (np.abs(index.loadings) < 1).all()):
         raise ValueError("its market's weights are out of range")
@@ -44,11 +106,7 @@ def decode_market(entry: dict[str, Any], assets: int) -> tuple[Market, Dispersio
     return index, dispersion
 
 
-def encode_copula(copula: Copula, units: str) -> dict[str, Any]:
-    return asdict(copula) | {"units": units}
-
-
-def decode_copula(entry: dict[str, Any], assets: int) -> Copula:
+def _decode_copula(entry: dict[str, Any], assets: int) -> Copula:
     a, b, nu = (float(entry[name]) for name in ("a", "b", "nu"))
     if not (a >= 0 and b >= 0 and a + b < 1 and 2 < nu < np.inf):
         raise ValueError("its copula's parameters are out of range")
@@ -58,25 +116,27 @@ def decode_copula(entry: dict[str, Any], assets: int) -> Copula:
     return Copula(a, b, nu, target)
 
 
-def encode_pair(estimate: PairEstimate, members: Mapping[Hashable, pd.Series], units: str) -> dict[str, Any]:
+def _encode_pair(model: PairModel) -> dict[str, Any]:
     series = [
         {"name": encode_name(name), "index": encode_index(own.index), "returns": own.tolist()}
-        for name, own in members.items()
+        for name, own in model.series.items()
     ]
-    return asdict(estimate) | {"units": units, "series": series}
+    return vars(model.estimate) | {"notes": list(map(str, model.estimate.notes)), "series": series}
 
 
-def decode_pair(entry: dict[str, Any]) -> tuple[PairEstimate, dict[Hashable, pd.Series]]:
+def _decode_pair(entry: dict[str, Any], units: str) -> PairModel:
     estimate = PairEstimate(
         **{name: entry[name] for name in ("k", "two_step", "cov_type", "status", "added")},
         params={name: float(entry["params"][name]) for name in NAMES},
         covariance=np.array(entry["covariance"], float).reshape(len(NAMES), len(NAMES)),
         fixed=tuple(entry["fixed"]),
         loglikelihood=float(entry["loglikelihood"]),
-        notes=tuple(entry["notes"]),
+        notes=tuple(Message("saved_note", None, "{text}", text=note) for note in entry["notes"]),
     )
     first, second = (
         pd.Series(np.array(own["returns"], float), decode_index(own["index"]), name=decode_name(own["name"]))
         for own in entry["series"]
     )
-    return estimate, {first.name: first, second.name: second}
+    model = PairModel(estimate, {first.name: first, second.name: second}, units)
+    _check(model.assets, np.isclose(model.path.log_scores.sum(), estimate.loglikelihood, rtol=1e-8, atol=1e-4))
+    return model

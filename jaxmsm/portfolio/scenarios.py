@@ -1,61 +1,146 @@
-"""Risk from weighted scenarios, and draws that put many of them in the tail."""
+"""Turn each asset's predictive distribution and a copula's draws into scenarios of a portfolio's gains."""
 
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 from typing import NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
+
+from jaxmsm.backends.compiling import quick_jit
+from jaxmsm.fitting.scheduler import on_every_core
+from jaxmsm.inference.risk import weighted_tails
+from jaxmsm.model.mixture import Mixture
+from jaxmsm.portfolio.copula import Square, normalised
+from jaxmsm.threads import cores
+
+Values = Float[np.ndarray, "*batch n"]
+
+# A t's simple return has no mean, so each margin's tails are cut at this probability.
+RAREST = 1e-7
+# The inverse hyperbolic sines of the innovations at which a density is tabulated.
+_GRID = np.linspace(-7, 7, 561)
+# The number of returns at which a distribution is tabulated, for many dates and for one.
+_RETURNS, _FINE_RETURNS = 161, 961
+_TINY = 1e-15
+
+
+def _logit(probs: np.ndarray) -> np.ndarray:
+    probs = probs.clip(_TINY, 1 - _TINY)
+    return np.log(probs / (1 - probs))
+
+
+def _arcsinh(innovations: np.ndarray) -> np.ndarray:
+    """Compute arcsinh, clipped to the grid. NumPy's own takes three times as long."""
+    sizes = np.abs(innovations)
+    return np.copysign(np.minimum(np.log(sizes + np.sqrt(1 + sizes**2)), _GRID[-1]), innovations)
+
+
+class Margin:
+    """The distributions of one series' shocks, which are its returns less their means, at many dates.
+
+    They differ only in their sectors' weights and in their unit of scale.
+    """
+
+    def __init__(self, mixtures: Mixture) -> None:
+        self.set_dates(mixtures)
+        self._scales = mixtures.scales[0] / self.units[0]
+
+        logits = np.maximum.accumulate(_logit(np.asarray(mixtures.density.cdf(np.sinh(_GRID)))))
+        self._logit_at = scipy.interpolate.CubicSpline(_GRID, logits)
+        ends = np.sinh(np.interp(_logit(np.array([RAREST, 1 - RAREST])), logits, _GRID))
+        low, high = np.arcsinh(ends * self._scales.max())
+        self.tabulate(low, high, _RETURNS)
+
+    def tabulate(self, low: float, high: float, count: int) -> None:
+        self._grid = np.linspace(low, high, count)
+        self._by_sector = self._innovation_cdf(np.sinh(self._grid) / self._scales[:, None])
+
+    def set_dates(self, mixtures: Mixture) -> None:
+        self.means = np.asarray(mixtures.centre)[:, 0]
+        self.weights = np.asarray(mixtures.weights)
+        self.units = np.asarray(mixtures.scales).min(1)
+
+    def for_next(self, mixture: Mixture) -> Self:
+        """Return the margin of one more date of the same model, on a finer table."""
+        other = copy(self)
+        other.set_dates(mixture)
+        other.tabulate(self._grid[0], self._grid[-1], _FINE_RETURNS)
+        return other
+
+    def at(self, rows: Int[np.ndarray, " n"], stretch: Float[np.ndarray, " n"]) -> Self:
+        """Select some dates, and multiply each one's shock by its `stretch`."""
+        other = copy(self)
+        other.means = self.means[rows]
+        other.weights = self.weights[rows]
+        other.units = self.units[rows] * stretch
+        return other
+
+    @property
+    def volatility(self) -> Float[np.ndarray, " n"]:
+        return self.units * np.sqrt(self.weights @ self._scales**2)
+
+    def _innovation_cdf(self, innovations: np.ndarray) -> np.ndarray:
+        return scipy.special.expit(self._logit_at(_arcsinh(innovations)))
+
+    def cdf(self, returns: Values) -> Values:
+        """Compute the CDF at the returns, which include their means."""
+        shocks = (returns - self.means) / self.units
+        return (self.weights * self._innovation_cdf(shocks[..., None] / self._scales)).sum(-1)
+
+    def cdf_and_log_pdf(self, shocks: Values) -> tuple[Values, Values]:
+        scales = self.units[:, None] * self._scales
+        innovations = shocks[..., None] / scales
+        positions = _arcsinh(innovations)
+        below = scipy.special.expit(self._logit_at(positions))
+        densities = below * (1 - below) * self._logit_at(positions, 1) / np.sqrt(1 + innovations**2) / scales
+        return (self.weights * below).sum(-1), np.log(np.maximum((self.weights * densities).sum(-1), _TINY**2))
+
+    def shocks(self, probs: Float[np.ndarray, " K"]) -> Float[np.ndarray, "n K"]:
+        """Compute the shocks' quantiles at the given probabilities."""
+        logits = _logit(self.weights @ self._by_sector)
+        wanted = _logit(probs).clip(logits[:, :1], logits[:, -1:])
+
+        # Offset far apart, the rows form one rising sequence, which a single call inverts.
+        offsets = -3 * np.log(_TINY) * np.arange(len(logits))[:, None]
+        positions = np.interp(wanted + offsets, (logits + offsets).ravel(), np.tile(self._grid, len(logits)))
+        growth = np.exp(positions)
+        return self.units[:, None] * (growth - 1 / growth) / 2
+
 
 # The share of the draws that fall in the tail, and the half-width around the VaR that its contributions average over.
 _TAIL_SHARE, _NEAR = 0.3, 0.4
-# Draws begin to widen at this many times the tail's chance, and by at most this many deviations of their log radius.
+# Draws widen from this multiple of the tail's probability, by at most this many standard deviations of log radius.
 _FAR, _WIDENING = 3.5, 0.8
-
-
-def tail(
-    gains: Float[np.ndarray, "n paths"], chances: Float[np.ndarray, " paths"], levels: Float[np.ndarray, " L"]
-) -> Float[np.ndarray, "n L 2"]:
-    """Value at risk and expected shortfall of each row at each level, as losses."""
-    order = np.argsort(gains)
-    chances = chances[order]
-    below = chances.cumsum(1) - chances
-    worst = int((below < levels.max()).sum(1).max()) + 1
-    gains = np.take_along_axis(gains, order[:, :worst], 1)
-    chances = chances[:, :worst]
-    below = below[:, :worst]
-    quantiles = [_interpolated(alpha, below + chances / 2, gains) for alpha in levels]
-    means = [((alpha - below).clip(0, chances) * gains).sum(1) / alpha for alpha in levels]
-    return -np.transpose([quantiles, means])
-
-
-def _interpolated(x: float, xs: Float[np.ndarray, "n m"], ys: Float[np.ndarray, "n m"]) -> Float[np.ndarray, " n"]:
-    """`np.interp` of each row."""
-    ends = (xs < x).sum(1, keepdims=True).clip(1, xs.shape[1] - 1) + np.array([-1, 0])
-    (left, right), (low, high) = (np.take_along_axis(values, ends, 1).T for values in (xs, ys))
-    return low + ((x - left) / (right - left)).clip(0, 1) * (high - low)
 
 
 class Scenarios(NamedTuple):
     gains: Float[np.ndarray, "paths N"]  # each asset's weight times its simple return
-    chances: Float[np.ndarray, " paths"]
+    probs: Float[np.ndarray, " paths"]
 
     @classmethod
     def of_paths(cls, gains: Float[np.ndarray, "paths N"], alpha: float) -> Self:
-        """Of equally likely paths, only the worst, which are all that the risk at this level looks at."""
+        """Keep only the worst of some equally likely paths, since the risk at this level depends on no others."""
         count = min(len(gains), int((1 + _NEAR) * alpha * len(gains)) + 2)
         return cls(gains[np.argpartition(gains.sum(1), count - 1)[:count]], np.full(count, 1 / len(gains)))
 
     def risk(self, alpha: float) -> Float[np.ndarray, "2"]:
-        return tail(self.gains.sum(1)[None], self.chances, np.array([alpha]))[0, 0]
+        return weighted_tails(self.gains.sum(1)[None], self.probs, np.array([alpha]))[0, 0]
 
     def contributions(self, alpha: float) -> Float[np.ndarray, "N 2"]:
-        """Euler's: each asset's mean loss near the value at risk, and beyond it. They add up to `risk`."""
+        """Split `risk` by Euler's rule: each asset's mean loss near the value at risk, and beyond it."""
         order = np.argsort(self.gains.sum(1))
-        losses, chances = -self.gains[order], self.chances[order]
-        below = chances.cumsum() - chances
-        near = chances * np.maximum(1 - np.abs((below + chances / 2) / alpha - 1) / _NEAR, 0)
+        losses, probs = -self.gains[order], self.probs[order]
+        below = probs.cumsum() - probs
+        near = probs * np.maximum(1 - np.abs((below + probs / 2) / alpha - 1) / _NEAR, 0)
         around = near @ losses
-        shares = [around * self.risk(alpha)[0] / around.sum(), (alpha - below).clip(0, chances) @ losses / alpha]
+        shares = [around * self.risk(alpha)[0] / around.sum(), (alpha - below).clip(0, probs) @ losses / alpha]
         return np.column_stack(shares)
 
 
@@ -63,35 +148,35 @@ class TailDraws(NamedTuple):
     """Quasi-random draws of a spherical t. One direction is stratified, finely in its lower tail."""
 
     spherical: Float[np.ndarray, "N+1 paths"]  # the first row is the stratified one
-    chances: Float[np.ndarray, " paths"]
+    probs: Float[np.ndarray, " paths"]
 
     @classmethod
     def of(cls, size: int, nu: float, paths: int, alpha: float, seed: int) -> Self:
-        """`paths` is rounded up to a power of two. An infinite `nu` gives the normal."""
+        """Make the draws, with `paths` rounded up to a power of two. An infinite `nu` gives the normal."""
         sobol = scipy.stats.qmc.Sobol(size + 2, seed=seed).random_base2((paths - 1).bit_length())
         uniform = sobol[np.argsort(sobol[:, 0]), 1:].clip(1e-12)
         power = max(np.log(alpha) / np.log(_TAIL_SHARE), 1)
         edges = np.linspace(0, 1, len(uniform) + 1) ** power
-        middles, chances = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        middles, probs = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
         lead = scipy.stats.t.ppf(middles, nu)
         rest = scipy.special.ndtri(uniform[:, 1:])
         if nu == np.inf:
-            return cls(np.vstack([lead, rest.T]), chances)
+            return cls(np.vstack([lead, rest.T]), probs)
 
         rest /= np.sqrt(scipy.special.chdtri(nu + 1, uniform[:, :1]))
-        # Away from the tail each draw stands for a large chance, and one asset's jump could still carry it there. So
-        # those are spread wider, and weighted back, which makes such jumps many and light.
+        # Away from the tail each draw has a large weight, and one asset's jump could still carry it there. So those
+        # draws are widened and reweighted, which gives many such jumps, each with a small weight.
         distance = (np.log(middles / alpha) / np.log(_FAR) - 1).clip(0, 1)
         widths = 1 + _WIDENING * np.sqrt(1 / size + 1 / (nu + 1)) * distance
         squares = (rest**2).sum(1)
-        chances *= widths**size * ((1 + widths**2 * squares) / (1 + squares)) ** (-(nu + 1 + size) / 2)
-        return cls(np.vstack([lead, widths * np.sqrt(nu + lead**2) * rest.T]), chances)
+        probs *= widths**size * ((1 + widths**2 * squares) / (1 + squares)) ** (-(nu + 1 + size) / 2)
+        return cls(np.vstack([lead, widths * np.sqrt(nu + lead**2) * rest.T]), probs)
 
     @staticmethod
     def mixing(
         correlations: Float[np.ndarray, "n N N"], exposures: Float[np.ndarray, "n N"]
     ) -> Float[np.ndarray, "n N N+1"]:
-        """What gives the draws these correlations, and turns their stratified direction to that of the exposures."""
+        """Build the matrices that correlate the draws, and turn their stratified direction to that of the exposures."""
         factors = np.linalg.cholesky(correlations)
         direction = exposures[:, None] @ factors
         direction /= np.linalg.norm(direction, axis=2, keepdims=True)
@@ -102,3 +187,179 @@ class TailDraws(NamedTuple):
         self, correlations: Float[np.ndarray, "n N N"], exposures: Float[np.ndarray, "n N"]
     ) -> Float[np.ndarray, "n N paths"]:
         return self.mixing(correlations, exposures) @ self.spherical
+
+
+# Turn a copula's draws into a portfolio's gains, and into joint paths.
+#
+# The copula joins *sources*: the assets themselves, or else the market and then each asset's residual.
+
+
+# Past dates are many, so each gets fewer draws and knots than today does.
+_PAST_PATHS, _PAST_KNOTS, _KNOTS = 1024, 33, 161
+_BATCH_NUMBERS, _MATRIX_NUMBERS, _MOST_DATES = 2**18, 2**21, 256
+# The degrees of freedom of a step's size, which give later steps about the tails of the first.
+_STEP_TAILS = 6
+
+
+class Exposure(NamedTuple):
+    """The portfolio's exposure to each source."""
+
+    weights: Float[np.ndarray, " M"]  # zero for the market
+    betas: Float[np.ndarray, " M"]  # on the first source; all zero unless that is the market
+    whole: float  # a loss of everything, in the returns' units
+
+    def returns(self, sources: Float[np.ndarray, "n M"]) -> Float[np.ndarray, "n M"]:
+        return sources + self.betas * sources[:, :1]
+
+    def gains(self, sources: Float[np.ndarray, "n M"]) -> Float[np.ndarray, "n M"]:
+        return self.weights * self.whole * np.expm1(np.minimum(self.returns(sources) / self.whole, 50))
+
+    def used(self) -> tuple[Int[np.ndarray, " m"], "Exposure"]:
+        """Return the sources that the gain depends on, and the exposure to those alone."""
+        is_used = self.weights != 0
+        is_used[0] |= bool(self.betas.any())
+        return np.flatnonzero(is_used), Exposure(self.weights[is_used], self.betas[is_used], self.whole)
+
+    @property
+    def slopes(self) -> Float[np.ndarray, " M"]:
+        """The derivative of the portfolio's gain in each source, at zero."""
+        return np.r_[self.weights[0] + self.weights @ self.betas, self.weights[1:]]
+
+
+@dataclass(frozen=True)
+class Knots:
+    """A grid of quantiles of a t with `nu` degrees of freedom, between which each source's returns are interpolated."""
+
+    nu: float
+    count: int = _KNOTS
+
+    @cached_property
+    def chances(self) -> Float[np.ndarray, " K"]:
+        reach = scipy.special.ndtri(1 - RAREST)
+        return scipy.special.ndtr(np.linspace(-reach, reach, self.count))
+
+    @cached_property
+    def draws(self) -> Float[np.ndarray, " K"]:
+        return scipy.stats.t.ppf(self.chances, self.nu)
+
+    def returns(self, table: Float[np.ndarray, "M K"], draws: Float[np.ndarray, "M n"]) -> Float[np.ndarray, "n M"]:
+        return np.column_stack([np.interp(own, self.draws, row) for own, row in zip(draws, table, strict=True)])
+
+    def _direction(self, tables: Float[np.ndarray, "n M K"], exposure: Exposure) -> Float[np.ndarray, "n M"]:
+        """Find the direction, in the copula's draws, along which the portfolio loses."""
+        low = int(np.searchsorted(self.chances, 0.01))
+        return exposure.slopes * (tables[..., -1 - low] - tables[..., low])
+
+    def scenarios(
+        self, table: Float[np.ndarray, "M K"], correlation: Square, exposure: Exposure, draws: TailDraws
+    ) -> Scenarios:
+        """Turn the draws into scenarios of gains, with a column for each asset that is held."""
+        joined = draws.along(correlation[None], self._direction(table[None], exposure))[0]
+        return Scenarios(exposure.gains(self.returns(table, joined))[:, exposure.weights != 0], draws.probs)
+
+    def tails(
+        self,
+        tables: Float[np.ndarray, "n M K"],
+        correlations: Float[np.ndarray, "n M M"],
+        exposure: Exposure,
+        draws: TailDraws,
+        levels: Float[np.ndarray, " L"],
+    ) -> Float[np.ndarray, "n L 2"]:
+        """Compute the value at risk and expected shortfall of `scenarios`, at many dates."""
+        # Linear between knots, and flat beyond them, is a sum of terms in max(draw, knot). Those need no search.
+        kinks = np.diff(np.diff(tables) / np.diff(self.draws), prepend=0, append=0)
+        constants = tables[..., 0] - kinks @ self.draws
+        terms = np.concatenate([kinks, constants[..., None]], 2) / exposure.whole
+        mixing = draws.mixing(correlations, self._direction(tables, exposure))
+
+        # XLA keeps a program for each shape, so the sources are padded to one of a few counts.
+        size = _rounded_up(len(exposure.weights))
+        batch = max(1, _BATCH_NUMBERS // len(draws.probs) >> size.bit_length())
+        dates = math.ceil(len(tables) / batch) * batch
+        terms = _padded(terms, dates, size, self.count + 1)
+        mixing = _padded(mixing, dates, size, size + 1)
+        common = (
+            _padded(draws.spherical, size + 1, len(draws.probs)),
+            _padded(self.draws, self.count),
+            _padded(exposure.betas, size),
+            _padded(exposure.weights, size),
+        )
+        totals = [_totals(terms[n : n + batch], mixing[n : n + batch], *common) for n in range(0, dates, batch)]
+        return exposure.whole * weighted_tails(np.concatenate(totals)[: len(tables)], draws.probs, levels)
+
+
+def dates_at_once(sources: int) -> int:
+    return int(np.clip(_MATRIX_NUMBERS // sources**2, 1, _MOST_DATES))
+
+
+def tails_by_date(
+    nu: float,
+    dates: Int[np.ndarray, " T"],
+    tables: Callable[[Int[np.ndarray, " n"], Float[np.ndarray, " K"]], Float[np.ndarray, "n M K"]],
+    states: Iterator[Square],
+    exposure: Exposure,
+    levels: Sequence[float],
+) -> Iterator[Float[np.ndarray, "n L 2"]]:
+    """Yield one-step risk, a batch of dates at a time. `tables` gives the sources' quantiles by date and probability.
+
+    `states` are the copula's at each date. All dates share the draws, which are tuned to the first of the `levels`.
+    """
+    knots = Knots(nu, _PAST_KNOTS)
+    size = dates_at_once(len(exposure.weights))
+    draws = TailDraws.of(len(exposure.weights), nu, _PAST_PATHS, levels[0], 0)
+
+    def tails(part: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        return knots.tails(tables(part[0], knots.chances), normalised(part[1]), exposure, draws, np.array(levels))
+
+    parts = ((own, np.array(list(islice(states, len(own))))) for own in np.split(dates, range(size, len(dates), size)))
+    while few := list(islice(parts, cores())):
+        yield from on_every_core(tails, few)
+
+
+def _rounded_up(count: int) -> int:
+    step = 1 << max(count.bit_length() - 3, 0)
+    return math.ceil(count / step) * step
+
+
+def _padded(values: np.ndarray, *shape: int) -> np.ndarray:
+    """Pad with zeros to `shape`, in float32, which is far finer than a simulated quantile."""
+    padded = np.zeros(shape, np.float32)
+    padded[tuple(map(slice, values.shape))] = values
+    return padded
+
+
+@quick_jit(one_thread=True)
+def _totals(
+    terms: Float[Array, "n M K+1"],
+    mixing: Float[Array, "n M M+1"],
+    spherical: Float[Array, "M+1 paths"],
+    knots: Float[Array, " K"],
+    betas: Float[Array, " M"],
+    weights: Float[Array, " M"],
+) -> Float[Array, "n paths"]:
+    draws = jnp.matmul(mixing, spherical, precision="highest")
+    sources = terms[..., -1:]
+    for position, knot in enumerate(knots):
+        sources += terms[..., position, None] * jnp.maximum(draws, knot)
+    gains = jnp.expm1(jnp.minimum(sources + betas[:, None] * sources[:, :1], 50))
+    return jnp.matmul(weights, gains, precision="highest")
+
+
+def joint_sums(
+    knots: Knots, steps: Iterable[tuple[Float[np.ndarray, "M K"], Square]], paths: int, seed: int
+) -> Iterator[Float[np.ndarray, "paths M"]]:
+    """Yield joint draws of the sources' cumulative returns, for each horizon in turn.
+
+    `steps` has each horizon's table of the sources' sums, and the covariance of its last step. A random walk with those
+    covariances, and steps of random size, is divided by its own standard deviation, which makes it normal. One
+    chi-square for the whole path then makes it the copula's t.
+    """
+    rng = np.random.default_rng(seed)
+    path_scale = np.sqrt(knots.nu / rng.chisquare(knots.nu, (paths, 1)))
+    walk, variance = np.zeros(1), np.zeros(1)
+    for table, covariance in steps:
+        sizes = 1 / rng.chisquare(_STEP_TAILS, (paths, 1))
+        shocks = rng.standard_normal((paths, len(table))) @ np.linalg.cholesky(covariance).T
+        walk = walk + np.sqrt(sizes) * shocks
+        variance = variance + sizes * np.diag(covariance)
+        yield knots.returns(table, (path_scale * walk / np.sqrt(variance)).T)

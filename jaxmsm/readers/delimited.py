@@ -1,16 +1,26 @@
-"""Split text into cells, finding the delimiter."""
+"""Decode a text file, find its delimiter, and split it into cells."""
 
 import csv
 import io
 import re
+from codecs import BOM_UTF8
 from collections import Counter
+from itertools import filterfalse, islice
+from math import inf
 
+import charset_normalizer
 import pandas as pd
 
 from jaxmsm.data.dates import looks_like_date
 from jaxmsm.data.numbers import is_missing, looks_like_number
+from jaxmsm.data.vocabulary import Role, role_of
 from jaxmsm.errors import InputError
 from jaxmsm.readers.grid import check_cells
+
+_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gb18030", "cp949", "cp950"]
+_SAMPLE_BYTES = 2**16
+_BINARY = "This is not a text table, an .xlsx workbook or a Parquet file; export it as CSV."
 
 # In order of preference. The last never occurs, and so stands for a single column.
 _DELIMITERS = ("\t", ";", "|", ",", " ", "\x1f")
@@ -19,7 +29,60 @@ _PEEK_LINES = 300
 _DECIMAL_COMMA = re.compile(r"[^\d,]*+\d[\d.\s']*+(,\d+(e[-+]?\d+)?)?[^\d,]*", re.IGNORECASE)
 
 
+def decode(content: bytes, encoding: str | None) -> str:
+    """Decode a text file, from `encoding` if that is given. Drop byte order marks and trailing padding."""
+    try:
+        text = content.decode(encoding or _guess_encoding(content))
+    except (LookupError, UnicodeError) as error:
+        raise InputError(f"Cannot decode the text ({error}); name its encoding with --encoding.") from error
+    text = text.rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(_BINARY)
+    return text.replace("\ufeff", "")
+
+
+def _guess_encoding(content: bytes) -> str:
+    """Ask charset_normalizer which encodings fit, and take the most plausible one for a table."""
+    head = content[:_SAMPLE_BYTES]
+    if is_wide := b"\0" in head.rstrip(b"\0"):
+        sample, encodings = head, _WIDE_ENCODINGS
+    else:
+        _check_not_damaged_utf8(content)
+        # Rows of plain digits say nothing about the encoding, and would drown out the titles.
+        lines = islice(filterfalse(bytes.isascii, content.splitlines()), _PEEK_LINES)
+        sample, encodings = b"\n".join(lines), ["utf_8", "utf_16", *_CODE_PAGES]
+    # A table is not prose, so no reading is too messy to be a candidate.
+    matches = charset_normalizer.from_bytes(sample, cp_isolation=encodings, threshold=inf, preemptive_behaviour=False)
+    best = max(matches, key=_plausibility, default=None)
+    if best is None or (is_wide and not best.bom and not re.search(r"[\t-~]{3}", str(best))):
+        raise InputError(f"{_BINARY} If it is text, name its encoding with --encoding.")
+    return best.encoding
+
+
+def _plausibility(match: charset_normalizer.CharsetMatch) -> tuple[bool, int, float]:
+    """Rank a reading: Unicode first, then by its known column titles, then by how much it resembles language.
+
+    A header is too short for the library's own ranking, which reads cp1252's "£" as "Ł", and some UTF-8 as Korean.
+    """
+    titles = re.split(r"[,;|\t\n]", str(match)[:2000])
+    known = sum(not title.isascii() and role_of(title) is not Role.UNKNOWN for title in titles)
+    is_western = "cp1252" in match.could_be_from_charset
+    return match.bom or match.encoding == "utf_8", known, 0.1 * is_western - match.chaos
+
+
+def _check_not_damaged_utf8(content: bytes) -> None:
+    """Refuse UTF-8 with a stray byte. Read as a code page, it would give one ticker two spellings."""
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError as error:
+        nearby = content[max(0, error.start - _SAMPLE_BYTES) : error.start + _SAMPLE_BYTES].decode("utf-8", "replace")
+        if content.startswith(BOM_UTF8) or sum(not letter.isascii() for letter in nearby) > 4 * nearby.count("\ufffd"):
+            row = content.count(b"\n", 0, error.start) + 1
+            raise InputError(f"Row {row} is not in UTF-8 like the rest; fix it, or give --encoding.") from error
+
+
 def split_text(text: str) -> tuple[pd.DataFrame, str]:
+    """Split text into stripped cells, and return them with the delimiter."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if not text.strip():
         raise InputError("The file is empty.")
@@ -31,7 +94,7 @@ def split_text(text: str) -> tuple[pd.DataFrame, str]:
         head, tail = _ends(text)
     width = max(len(row) for row in _rows(head + tail, delimiter))
     check_cells(width * text.count("\n"))
-    # Without it, pandas would take the width from a title.
+    # Without a first line of full width, pandas would take the width from a title row.
     full_line = delimiter.join(['""'] * width) + "\n"
     try:
         cells = pd.read_csv(
@@ -49,12 +112,13 @@ def split_text(text: str) -> tuple[pd.DataFrame, str]:
 
 
 def _ends(text: str) -> tuple[list[str], list[str]]:
-    """The first lines, the last of them whole however long, and the last lines."""
+    """Return the first and the last lines of the text. None of the first lines is cut short."""
     head = text[: (text.find("\n", _PEEK) + 1) or None]
     return head.split("\n")[:_PEEK_LINES], text[-_PEEK:].split("\n")[-_PEEK_LINES:]
 
 
 def _explain(complaint: str) -> str:
+    """Reword a parser error from pandas, which gives the row only in its text."""
     if extra := re.search(r"in line (\d+), saw (\d+)", complaint):
         return f"Row {int(extra[1]) - 1} has {extra[2]} cells, more than the other rows; fix or remove it."
     if unclosed := re.search(r"inside string starting at row (\d+)", complaint):
@@ -70,7 +134,7 @@ def _rows(lines: list[str], delimiter: str) -> list[list[str]]:
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    """The first delimiter that cuts most lines into several cells, some of them numbers or dates."""
+    """Find the first delimiter that cuts most lines into several cells, some of them numbers or dates."""
     sample = lines[len(lines) // 2 :][:40]
     if _mixes_tabs_and_spaces([lines[0], *sample]):
         return " "
@@ -87,13 +151,13 @@ def _find_delimiter(lines: list[str]) -> str:
 
 
 def _holds_data(row: list[str], delimiter: str) -> bool:
-    """A space may only part a date from its time."""
+    """Say whether a split row holds a value. A date that a space cut off from its time does not count."""
     dates_count = delimiter != " " or not any(":" in cell for cell in row)
     return any(looks_like_number(cell) or is_missing(cell) or (dates_count and looks_like_date(cell)) for cell in row)
 
 
 def _mixes_tabs_and_spaces(lines: list[str]) -> bool:
-    """Whether runs of white space cut the rows evenly, where tabs alone do not."""
+    """Say whether runs of white space cut the rows evenly, where tabs alone do not."""
     words = [line.split() for line in lines]
     if not any("\t" in line for line in lines) or len({len(row) for row in words[1:]}) != 1:
         return False
@@ -107,7 +171,7 @@ def _mixes_tabs_and_spaces(lines: list[str]) -> bool:
 
 
 def _is_one_number_each(lines: list[str], sample: list[str]) -> bool:
-    """Whether lines such as 101,25 are one column with decimal commas, rather than two of whole numbers."""
+    """Say whether lines such as 101,25 are one column with decimal commas, and not two of whole numbers."""
     kinds = Counter(
         bool(_DECIMAL_COMMA.fullmatch(line)) and looks_like_number(line) and not looks_like_date(line.split(",")[0])
         for line in sample

@@ -1,4 +1,4 @@
-"""A folder or a list of files, one for each asset, as one table. A bad file is named, and the others are still read."""
+"""Join a folder or a list of files, one per asset, into one table. A bad file is reported, and the rest are read."""
 
 import os
 import re
@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxmsm.arguments import check_type
 from jaxmsm.data.series import SPANNED, keep_warnings, record_spans
 from jaxmsm.errors import DataWarning, InputError, Message, captured, emit
 from jaxmsm.text import listing, printable
 
 _ENDINGS = re.compile(r"(\.(csv|tsv|txt|dat|prn|xls[xm]?|parquet|pq))?(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
-# What lies beside price files without being one: hidden and temporary files, notes, and our own output.
+# These lie beside price files but hold no prices: hidden and temporary files, notes, and our own output.
 _NO_DATA = re.compile(
     r"^[.~]|~$|^(readme|license|thumbs\.db|desktop\.ini)|\.(json|html?|md|png|svg|pdf|py|r|ipynb|sh|log|bak|tmp|lock)$",
     re.IGNORECASE,
@@ -22,15 +23,16 @@ _NO_DATA = re.compile(
 
 
 class Contents(NamedTuple):
-    """Of a file, or of several."""
+    """Hold what was read from a file, or from several files."""
 
     returns: pd.DataFrame
     measures: pd.DataFrame | None = None
     last_prices: Mapping[str, float] = {}
-    unread: Mapping[str, str] = {}  # by the name of each bad file, why
+    unread: Mapping[str, str] = {}  # the cause, by the name of each bad file
 
 
 def is_several(source: Any) -> bool:
+    """Say whether a source is a folder or a list of files, and not a single file."""
     if isinstance(source, str | os.PathLike):
         return os.path.isdir(os.path.expanduser(source))
     return (
@@ -41,7 +43,7 @@ def is_several(source: Any) -> bool:
 
 
 def files_of(source: Any) -> list[Path]:
-    """A folder's come in the order of their names, without those of its subfolders."""
+    """List the files of a folder or a list. A folder's data files come in name order, without its subfolders."""
     files = []
     for given in [source] if isinstance(source, str | os.PathLike) else source:
         if not isinstance(given, str | os.PathLike):
@@ -58,13 +60,13 @@ def _name_of(path: Path) -> str:
 
 
 def _on_days(table: pd.DataFrame) -> pd.DataFrame:
-    """One vendor stamps a day at midnight, and another at its close."""
+    """Drop the times from daily stamps, since one vendor stamps a day at midnight and another at its close."""
     days = table.index.tz_localize(None).normalize()
     return table.set_axis(days) if days.is_unique else table
 
 
 def _as_asset(path: Path, contents: Contents) -> Contents:
-    """A lone series takes the name of its file."""
+    """Prepare one file's contents for joining: index them by day, and name a lone series after the file."""
     if not isinstance(contents.returns.index, pd.DatetimeIndex):
         raise InputError(f"{path}: It has no dates, so it cannot be matched with the other files.")
     names = dict.fromkeys(contents.returns, _name_of(path)) if contents.returns.shape[1] == 1 else {}
@@ -74,7 +76,7 @@ def _as_asset(path: Path, contents: Contents) -> Contents:
 
 def _joined(parts: Sequence[Contents]) -> Contents:
     returns = pd.concat([part.returns for part in parts], axis=1, sort=True).rename_axis("date")
-    # Another file's date is no step of an asset. A return that its own file has as missing is one.
+    # A return that is missing in an asset's own file counts as a time step. Another file's date does not.
     steps = [own.notna() | (SPANNED not in own.attrs) for own in (part.returns for part in parts)]
     is_spanned = ~pd.concat([own.reindex(returns.index, fill_value=False) for own in steps], axis=1)
     returns.attrs = {SPANNED: record_spans(is_spanned)} if is_spanned.any(axis=None) else {}
@@ -84,8 +86,19 @@ def _joined(parts: Sequence[Contents]) -> Contents:
     return Contents(returns, pd.concat(measures, axis=1, sort=True) if measures else None, prices)
 
 
-def read_each(source: Any, wanted: Sequence[str], read: Callable[[Path, list[str]], Contents]) -> Contents:
-    """`wanted` may name files, and columns, which `read` then takes with each path."""
+def wanted_columns(column: Any) -> list[str]:
+    check_type("column", column, Iterable | int | None, "a title, a position, or a list of them")
+    return [] if column is None else [str(column)] if isinstance(column, str | int) else list(map(str, column))
+
+
+def read_each(source: Any, column: Any, read: Callable[[Any, Any], Contents]) -> Contents:
+    """Call `read(path, titles)` on a lone file, or on each of several files and join the results.
+
+    `column` may name files, which selects them. Its other entries are titles, and are passed on.
+    """
+    if not is_several(source):
+        return read(source, column)
+    wanted = wanted_columns(column)
     files = files_of(source)
     names = set(map(_name_of, files))
     files = [path for path in files if _name_of(path) in wanted] or files

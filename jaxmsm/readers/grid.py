@@ -1,7 +1,6 @@
-"""Cells, as every format hands them over."""
+"""Define the grid of cells that every file format is read into, and check its size."""
 
 from datetime import date, time
-from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -11,12 +10,12 @@ from jaxmsm.errors import InputError
 
 
 class Grid(NamedTuple):
-    """Cells, indexed by their row number in the file. Text is stripped, and "" where empty."""
+    """Hold a file's cells, indexed by their row number in the file. Text is stripped, and "" where empty."""
 
     cells: pd.DataFrame
     delimiter: str | None = None
     header: list[list[str]] | None = None  # where the format holds it apart from the cells
-    remarks: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
     fractions: frozenset[int] = frozenset()  # columns that a workbook shows as percentages
     uncomputed: frozenset[int] = frozenset()  # columns with formulas whose values were never saved
 
@@ -31,13 +30,8 @@ def check_cells(count: int) -> None:
         raise InputError(f"The table has over {limits.MAX_FILE_CELLS:,} cells, the limit; split it, or drop columns.")
 
 
-def require(module: str, extra: str) -> None:
-    if find_spec(module) is None:
-        raise InputError(f'Reading this format needs {module}: pip install {module}, or the "{extra}" extra.')
-
-
 def cell_text(value: Any) -> str:
-    """A typed cell as text that no convention could misread."""
+    """Write a typed cell as text that reads the same under any decimal or date convention."""
     if isinstance(value, str | int):
         return str(value).strip()
     if value is None or pd.isna(value):

@@ -1,7 +1,9 @@
-"""`read_realized`: a daily measure of variance, from whatever a file has."""
+"""Read a daily measure of variance from a column, from intraday prices, or from highs and lows."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,24 +12,27 @@ import pandas as pd
 from jaxmsm.arguments import checks_keywords
 from jaxmsm.data.measures import Rescaler, by_day, range_variance, realized_variance, rescale_measure
 from jaxmsm.data.numbers import sample_numbers
-from jaxmsm.data.vocabulary import Role, fold, measure_power
+from jaxmsm.data.vocabulary import Role, edge_of, fold, measure_power, subject_of, tokens
 from jaxmsm.errors import InputError, keeping_filters
-from jaxmsm.readers import evidence
 from jaxmsm.readers.columns import ticker_column
-from jaxmsm.readers.conversion import in_date_order
-from jaxmsm.readers.folders import Contents, is_several, read_each
-from jaxmsm.readers.layout import Column
-from jaxmsm.readers.ranges import bar_columns
-from jaxmsm.readers.reader import Opened, Returns, assemble, blaming, open_table, returns_of, wanted_columns
-from jaxmsm.readers.sources import Source
+from jaxmsm.readers.evidence import MOST_BAR_COLUMNS, find_bars, is_measure
+from jaxmsm.readers.folders import Contents, read_each
+from jaxmsm.readers.layout import Column, Table
+from jaxmsm.readers.returns import Opened, Returns, assemble, last_prices, open_table, returns_of
+from jaxmsm.readers.sources import Source, blaming
+from jaxmsm.readers.values import in_date_order
 from jaxmsm.text import listing, printable
 
-# What a variance in percent squared per day is, over one in each of the usual units.
+# The factors that take a daily or yearly variance, in percent or fractions, to percent squared per day.
 _UNITS = np.array([1, 1e4, 1 / 252, 1e4 / 252])
 _HALVING = 100**2 * np.log(2) / 4  # the variance of a bar whose low is half its high
 _POWERS = {"variance": 1, "volatility": 2}
 # The values of `measure` that leave the column to be found.
 _ANY_COLUMN = ("auto", "rv", *_POWERS)
+
+
+_SAMPLE_ROWS = 500
+_MOSTLY_INSIDE = 0.7
 
 
 @checks_keywords
@@ -68,21 +73,72 @@ def read_realized(
     def read(file: Any, titles: Any) -> Contents:
         options = {"column": titles, "kind": kind, "units": units}
         opened = open_table(file, date_column, date_format, decimal, encoding, sheet)
-        return Contents(realized_of(opened, None, measure, options, quiet)[1])
+        return Contents(_realized_of(opened, None, measure, options, quiet)[1])
 
-    return (read_each(path, wanted_columns(column), read) if is_several(path) else read(path, column)).returns
+    return read_each(path, column, read).returns
 
 
-def has_ranges(opened: Opened, returns: Returns) -> bool:
+def read_contents(
+    source: Any,
+    *,
+    layout: Mapping[str, Any],
+    contents: Mapping[str, Any],
+    measure: str | None,
+    on_unused_ranges: Callable[[], None] | None = None,
+) -> Contents:
+    """Read the returns, realised measures and last prices of a file, a folder or a list of files, in one pass.
+
+    `layout` holds the keywords of `read_returns` that locate the table (date_column, date_format, decimal, encoding
+    and sheet), and `contents` those that interpret it (column, kind and units). `measure` is that of `read_realized`,
+    the path of a file of measures, or None. With None, a lone file that has highs and lows calls `on_unused_ranges`.
+    """
+    is_apart = measure is not None and is_measure_file(measure)
+
+    def read(path: Any, titles: Any) -> Contents:
+        opened = open_table(path, **layout)
+        returns = returns_of(opened, **{**contents, "column": titles})
+        if measure is not None and not is_apart:
+            return Contents(*_realized_of(opened, returns, measure, {}, quiet=False), last_prices(opened, returns))
+        if measure is None and on_unused_ranges is not None and path == source and _has_ranges(opened, returns):
+            on_unused_ranges()
+        return Contents(returns.frame, None, last_prices(opened, returns))
+
+    found = read_each(source, contents.get("column"), read)
+    if is_apart:
+        return found._replace(measures=measures_named_like(found.returns, read_realized(str(measure))))
+    return found
+
+
+def measures_named_like(returns: pd.DataFrame, measures: pd.DataFrame) -> pd.DataFrame:
+    """Rename each column of `measures`, such as "AAPL rv", after the column of `returns` that its title names."""
+
+    def series(title: str) -> str:
+        words = tokens(title)
+        cuts = [(words[:n], words[n:]) for n in range(1, len(words))]
+        rests = [own for cut in cuts for own, other in (cut, cut[::-1]) if measure_power(" ".join(other))]
+        found = [by_words[tuple(own)] for own in (words, *rests) if tuple(own) in by_words]
+        return title if title in returns or not found else found[0]
+
+    by_words = {tuple(tokens(name)): name for name in returns}
+    renamed = measures.rename(columns=series)
+    return renamed if renamed.columns.is_unique else measures
+
+
+def is_measure_file(measure: str) -> bool:
+    """Say whether `measure` is the path of a file, and not a keyword or a column's title."""
+    return measure not in ("auto", "range", "intraday") and Path(measure).expanduser().is_file()
+
+
+def _has_ranges(opened: Opened, returns: Returns) -> bool:
     name = next(iter(returns.values))
     return returns.kind == "prices" and _bars(opened, returns, name) is not None
 
 
 @keeping_filters()
-def realized_of(
+def _realized_of(
     opened: Opened, returns: Returns | None, measure: str, options: dict[str, Any], quiet: bool
 ) -> tuple[pd.DataFrame | None, pd.DataFrame]:
-    """The returns that the measure goes with, if the file has any, and the measure."""
+    """Read the measure from an opened table. Return the matching returns, if the file has any, and the measure."""
     ticker = ticker_column(opened.table)
     numeric = [column for column in opened.table.columns if column.numeric and column is not ticker]
     titled = _measure_columns(numeric, measure)
@@ -128,7 +184,7 @@ def realized_of(
 
 
 def _measure_columns(numeric: list[Column], measure: str) -> list[Column]:
-    """Those that `measure` names, or else those whose titles say that they hold one."""
+    """Select the columns that `measure` names, or else those that are titled as a realised measure."""
     if measure in ("range", "intraday"):
         return []
     named = [column for column in numeric if fold(measure) in (fold(column.title), fold(column.label))]
@@ -140,14 +196,14 @@ def _measure_columns(numeric: list[Column], measure: str) -> list[Column]:
 
 
 def _holds_only_measures(numeric: list[Column], titled: list[Column], measure: str) -> bool:
-    """As a table with a column per ticker does. Unless that was said, its values must jump as no price does."""
+    """Say whether every column is a measure, as in a table by ticker. Under "auto", the values must prove it."""
     untitled = [column for column in numeric if column not in titled]
     if not untitled or 2 * sum(column.role is Role.UNKNOWN for column in untitled) <= len(untitled):
         return False
-    samples = sample_numbers(pd.concat([column.cells.head(500) for column in untitled], axis=1))
+    samples = sample_numbers(pd.concat([column.cells.head(_SAMPLE_ROWS) for column in untitled], axis=1))
     if measure != "auto" and not titled:
         return not (samples < 0).any()
-    return bool(np.mean([evidence.is_measure(values) for values in samples.T]) > 0.8)
+    return bool(np.mean([is_measure(values) for values in samples.T]) > 0.8)
 
 
 def _is_intraday(index: pd.Index) -> bool:
@@ -155,7 +211,7 @@ def _is_intraday(index: pd.Index) -> bool:
 
 
 def _volumes(opened: Opened, returns: Returns, name: str) -> pd.Series:
-    """Empty if the file has none for that series."""
+    """Return the trading volumes of a series, or an empty series if the file has none."""
     close = returns.choice.column_of(name)
     own = [column for column in opened.table.columns if column.numeric and column.subject == close.subject]
     found = [column for column in own if fold(column.title).strip("<>").startswith(("volum", "vol."))]
@@ -167,7 +223,7 @@ def _volumes(opened: Opened, returns: Returns, name: str) -> pd.Series:
 
 
 def _is_borne_out(measures: pd.Series, volumes: pd.Series) -> pd.Series:
-    """A real crash, unlike a bad tick, comes on heavy volume or has aftershocks, and does not halve the price."""
+    """Mark the real crashes. Unlike bad ticks, they have heavy volume or aftershocks, and do not halve the price."""
     usual, usual_volume = (x.rolling(20, 5).median().shift() for x in (measures, volumes))
     following = measures[::-1].rolling(3, 1).median().shift()[::-1]
     has_aftershocks = (following > 3 * usual) & (measures < 100 * following)
@@ -182,11 +238,11 @@ def _labelled(opened: Opened, returns: Returns, measures: dict[str, pd.Series]) 
 
 def _bars(opened: Opened, returns: Returns, name: str) -> tuple[Column, Column, Column] | None:
     close = returns.choice.column_of(name)
-    return bar_columns(opened.table, close, returns.values[name].index)
+    return _bar_columns(opened.table, close, returns.values[name].index)
 
 
 def _from_ranges(opened: Opened, returns: Returns) -> pd.DataFrame:
-    """A faulty bar gets zero."""
+    """Compute each bar's variance from its high and low. A faulty bar gets zero."""
     measures = {}
     parsed: dict[Column, pd.Series] = {}
     for name, prices in returns.values.items():
@@ -208,6 +264,8 @@ def _from_ranges(opened: Opened, returns: Returns) -> pd.DataFrame:
 def _from_columns(
     opened: Opened, returns: Returns | None, columns: list[Column], power: int | None
 ) -> tuple[pd.DataFrame, str]:
+    """Read measures from columns, in percent squared per day. Also return a description of those columns."""
+
     def variances(column: Column) -> pd.Series:
         values = opened.numbers(column)
         if (values < 0).any():
@@ -241,3 +299,38 @@ def _from_columns(
     units = _UNITS[:2] if returns is None else _UNITS
     nearest = units[np.abs(np.log(middle * units / typical)).argmin()]
     return table * nearest, listing([f"column {c.label!r}" for c in columns])
+
+
+def _bar_columns(table: Table, close: Column, rows: pd.Index) -> tuple[Column, Column, Column] | None:
+    """Find the high, the low and the close between them. That differs from `close` if only `close` is adjusted."""
+    own = [column for column in table.columns if column.numeric and column.subject == close.subject]
+    subject = fold(subject_of(close.title))
+    edges = {column: edge_of(column.title) or ("", "") for column in own}
+    if len(own) > MOST_BAR_COLUMNS:
+        own = [column for column in own if subject in (edges[column][1], fold(subject_of(column.title)))]
+    if not 3 <= len(own) <= MOST_BAR_COLUMNS:
+        return None
+    numbers = sample_numbers(pd.concat([column.cells[rows[-_SAMPLE_ROWS:]] for column in own], axis=1))
+    samples = dict(zip(own, numbers.T, strict=True))
+    highs, lows = ([column for column in own if edges[column][0] == edge] for edge in ("high", "low"))
+    plain = [column for column in own if column.role in (Role.CLOSE, Role.PRICE)]
+    closes = [close, *(column for column in plain if fold(subject_of(column.title)) == subject)]
+    if not (highs and lows) and (bars := find_bars(dict(enumerate(numbers.T)))):
+        highs = [own[bars.high]]
+        lows = [own[bars.low]]
+        closes = [close, *([] if bars.close is None else [own[bars.close]])]
+
+    def rank(bar: tuple[Column, Column, Column]) -> tuple[bool, bool, float]:
+        """Rank a bar: prefer an unadjusted close, since an adjusted one leaves older bars, and then a narrow one."""
+        high, low, middle = (samples[column] for column in bar)
+        known = (low > 0) & (high > 0) & (middle > 0)
+        if not known.any() or np.mean(((low <= middle) & (middle <= high))[known]) < _MOSTLY_INSIDE:
+            return False, False, 0.0
+        return (
+            True,
+            ("adj" in fold(bar[0].title)) == (bar[2].role is Role.ADJUSTED),
+            -np.median((high / np.where(known, low, 1))[known]),
+        )
+
+    best = max(product(highs, lows, closes), key=rank, default=None)
+    return best if best is not None and rank(best)[0] else None

@@ -8,17 +8,17 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmsm.arguments import check_choice, check_count, checks_keywords
-from jaxmsm.data.checks import cautions, usable_scale
+from jaxmsm.data.calendar import position_of
+from jaxmsm.data.checks import sample_warnings, usable_scale
 from jaxmsm.data.series import as_series
-from jaxmsm.data.timeline import position_of
 from jaxmsm.data.updates import continued
-from jaxmsm.errors import ConvergenceWarning, ZeroReturnsWarning, warn
+from jaxmsm.errors import ConvergenceWarning, Message, emit
 from jaxmsm.fitting.gmm import MULTIPLIERS, linear_forecasts, linear_weights, match_moments, square_autocovariances
 from jaxmsm.fitting.zeros import unrounded
 from jaxmsm.inference.variance import Moments
 from jaxmsm.limits import MAX_COMPONENTS, MAX_HORIZON, check_result_size
+from jaxmsm.results.forecasts import Forecast, as_forecast
 from jaxmsm.results.summary import Summarised, Summary, report, titled
-from jaxmsm.results.tables import Forecast
 
 _LONGEST_MEMORY = 5000
 
@@ -32,7 +32,7 @@ class GMMResult(Summarised):
     k : int
         The number of volatility components.
     multipliers : str
-        Their law: "binomial" or "lognormal".
+        Their distribution: "binomial" or "lognormal".
     params, std_err : pandas.Series
         `m0` or `lambda`, and `sigma` in the returns' units, with their standard errors.
     j_statistic : float
@@ -95,7 +95,7 @@ class GMMResult(Summarised):
         level = self.params["sigma"] ** 2
         weights = linear_weights(self._autocovariances(memory + horizon), memory)
         variance = level + linear_forecasts(self.returns.to_numpy() ** 2 - level, first, weights)
-        return Forecast._of(
+        return as_forecast(
             Moments(0 * variance, variance, variance.cumsum(1)), self.returns.index[first:], annualize, False
         )
 
@@ -129,32 +129,33 @@ def fit_gmm(returns: Any, k: int = 10, multipliers: str = "binomial") -> GMMResu
     k : int, default 10
         The number of volatility components.
     multipliers : {"binomial", "lognormal"}
-        The law of each component.
+        The distribution of each component.
 
     Returns
     -------
     GMMResult
         The estimates, with linear forecasts.
     """
-    law = MULTIPLIERS[check_choice("multipliers", multipliers, tuple(MULTIPLIERS))]
+    distribution = MULTIPLIERS[check_choice("multipliers", multipliers, tuple(MULTIPLIERS))]
     k = check_count("k", k, 1, MAX_COMPONENTS)
     series = as_series(returns)
     values = series.to_numpy()
     sigma = usable_scale(values, True)
-    found = cautions(values, True, False)
+    found = sample_warnings(values, True, False)
     if (values == 0).any():
         values, message = unrounded(values)
-        found.append((ZeroReturnsWarning, message))
+        found.append(message)
 
-    fitted = match_moments(values, k, law)
+    fitted = match_moments(values, k, distribution)
     if np.isnan(fitted.std_err):
-        message = f"{law.parameter} ended on its bound, {fitted.value:.4g}: the moments are too noisy here. Use `fit`."
-        found.append((ConvergenceWarning, message))
-    for category, message in found:
-        warn(message, category)
+        advice = "{name} ended on its bound, {value:.4g}: the moments are too noisy here. Use `fit`."
+        found.append(
+            Message("moments_on_bound", ConvergenceWarning, advice, name=distribution.parameter, value=fitted.value)
+        )
+    emit(*found)
     count = series.count()
-    covariances = square_autocovariances(k, law.variance(fitted.value), count) * (1 - np.arange(count) / count)
+    covariances = square_autocovariances(k, distribution.variance(fitted.value), count) * (1 - np.arange(count) / count)
     sigma_error = sigma / 2 * np.sqrt((2 * covariances.sum() - covariances[0]) / count)
-    params = pd.Series([fitted.value, sigma], [law.parameter, "sigma"], name="params")
+    params = pd.Series([fitted.value, sigma], [distribution.parameter, "sigma"], name="params")
     errors = pd.Series([fitted.std_err, sigma_error], params.index, name="std_err")
-    return GMMResult(k, multipliers, params, errors, fitted.j_statistic, tuple(message for _, message in found), series)
+    return GMMResult(k, multipliers, params, errors, fitted.j_statistic, tuple(map(str, found)), series)

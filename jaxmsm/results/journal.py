@@ -1,23 +1,100 @@
-"""x"""
+"""Keep a panel's finished fits on disk as they come, so that a killed run can resume.
+
+Each fit goes at once to its own file in OUTPUT.parts. OUTPUT itself is rewritten each time the count doubles, which
+keeps the total cost linear, and is complete when the parts folder is gone.
+
+A fingerprint tells a resumed run that a saved fit is of the same data and options. Journals outlive a release, so the
+text that is hashed never changes, and a new option may join it only in the fits that use it.
+"""
 
 import hashlib
 import json
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxmsm.data.calendar import dates_of
+from jaxmsm.data.clock import wall_seconds
+from jaxmsm.data.table import Table
 from jaxmsm.errors import InputError
-from jaxmsm.fitting.estimate import Estimate
-from jaxmsm.results.saved import Record, is_saved_fit, read_fits, write_fits
+from jaxmsm.fitting.settings import Settings
+from jaxmsm.fitting.spec import Spec
+from jaxmsm.model.covariates import MEASURE, REGRESSORS, Sample
+from jaxmsm.results.fitted import Fitted
+from jaxmsm.results.saved import decode_estimate, is_saved_fit, read_file, reading, write_fits
 from jaxmsm.writing import PathLike, check_writable, locked
 
-# What tells a resumed run that a saved fit is of the same data and options.
-#
-# `options` holds public keywords of `fit`, with any preset spelled out. Journals outlive a release, so the text that is
-# hashed here never changes. A new keyword may join `options` only in the fits that use it.
+Publish = Callable[[Sequence[Fitted]], None]
+
+
+class Journal:
+    def __init__(self, output: Path, parts: Path, publish: Publish) -> None:
+        self.parts, self.publish = parts, publish
+        self.next_publication = 1
+        self.own_parts: set[Path] = set()
+
+        # An unreadable part is refitted; an unreadable output is not overwritten.
+        files = [read_file(output)] if is_saved_fit(output) else []
+        for part in sorted(parts.glob("*.json")):
+            with suppress(InputError):
+                files.append(read_file(part))
+        self.earlier = {entry.get("fingerprint"): entry for file in files for entry in file.entries}
+
+    def find(self, keys: Sequence[str], spec: Spec, table: Table, settings: Settings) -> Fitted | None:
+        """Find an earlier run's fit of a series, which has a fingerprint for each release's way of making them."""
+        known = [key for key in keys if key in self.earlier]
+        self.own_parts.update(map(self._part, known))
+        for key in known:
+            with suppress(InputError), reading(self._part(key)):
+                saved = decode_estimate(self.earlier[key], spec.factors)
+                saved = replace(saved, structure=settings.structure, units=settings.units, fingerprint=keys[0])
+                fitted = Fitted(spec, saved, (table,))
+                # No fingerprint covers a user's code, but a change to it shows in the likelihood.
+                has_code = spec.factors or not saved.structure.density.__module__.startswith("jaxmsm.")
+                if saved.status != "failed" and (not has_code or (saved.is_usable and fitted.gives_its_likelihood())):
+                    return fitted
+        return None
+
+    def add(self, fitted: Fitted, finished: Callable[[], Sequence[Fitted]], count: int) -> None:
+        write_fits(self._part(fitted.estimate.fingerprint), [fitted], panel=False)
+        if count >= self.next_publication:
+            self.publish(finished())
+            self.next_publication = 2 * count
+
+    def close(self, fits: Sequence[Fitted]) -> None:
+        self.publish(fits)
+        # Parts of a run with other options are not this run's to delete.
+        self.own_parts.update(self._part(fit.estimate.fingerprint) for fit in fits)
+        for path in (*self.own_parts, *self.parts.glob(".*.tmp")):
+            path.unlink(missing_ok=True)
+
+    def _part(self, fingerprint: str | None) -> Path:
+        return self.parts / f"{fingerprint}.json"
+
+
+def fingerprints(table: Table, sample: Sample, settings: Settings) -> list[str]:
+    """Give a fit's fingerprint, and then that of the releases before drivers, if they could have made it."""
+    options, terms = settings.keywords(), settings.structure.terms
+    if terms.own:
+        own = {name: settings.structure.parameters[name] for name in terms.own_names}
+        options["factors"] = {name: (each.start, each.low, each.high) for name, each in own.items()}
+    dates = dates_of(table.index)
+    arrays = jax.tree.leaves([table.returns, None if dates is None else wall_seconds(dates), dict(table.columns)])
+    # Adding zero turns -0.0 into 0.0, and a NaN's bits depend on how it arose.
+    canonical = [np.where(np.isnan(x), np.nan, x + 0.0).astype("<f8") for x in arrays]
+    today = _digest(json.dumps([str(table.name), options], sort_keys=True, default=float), canonical)
+    if terms.own or table.columns.keys() - {MEASURE, REGRESSORS}:
+        return [today]
+    given = table.returns, table.columns.get(REGRESSORS)
+    derived = [
+        None if x is None else np.asarray(x) for x in (sample.covariates.log_factor, sample.covariates.log_measure)
+    ]
+    return [today, _fingerprint_until_version_2(table.name, options, sample.days, given, derived)]
 
 
 def _digest(text: str, arrays: Iterable[np.ndarray | None]) -> str:
@@ -25,21 +102,14 @@ def _digest(text: str, arrays: Iterable[np.ndarray | None]) -> str:
     return hashlib.sha256(text.encode() + data).hexdigest()[:32]
 
 
-def fingerprint(name: Hashable, options: Mapping[str, Any], data: Iterable[np.ndarray | None]) -> str:
-    """`data` holds the returns, their dates, the measure and the regressors, as they were given."""
-    # Adding zero turns -0.0 into 0.0, and a NaN's bits depend on how it arose.
-    canonical = [np.where(np.isnan(x), np.nan, x + 0.0).astype("<f8") for x in data if x is not None]
-    return _digest(json.dumps([str(name), options], sort_keys=True, default=float), canonical)
-
-
-def fingerprint_until_version_2(
+def _fingerprint_until_version_2(
     name: Hashable,
     options: Mapping[str, Any],
     days: float,
     given: Iterable[np.ndarray | None],
     derived: Iterable[np.ndarray | None],
 ) -> str:
-    """As the releases that wrote versions 1 and 2 of the format made it.
+    """Make a fingerprint as the releases that wrote versions 1 and 2 of the format did.
 
     `days` is the trading days in a step, and `given` holds the returns and the regressors. `derived` holds the logs of
     the time-of-day factor and of the rescaled measure.
@@ -60,53 +130,9 @@ def fingerprint_until_version_2(
     return _digest(text, [*given, *(np.round(x, 9) for x in derived if x is not None)])
 
 
-# Keeps a panel's finished fits on disk as they come, so that a killed run can resume.
-#
-# Each fit goes at once to its own file in OUTPUT.parts. OUTPUT itself is rewritten each time the count
-# doubles, which keeps the total cost linear, and is complete when the parts folder is gone.
-
-
-Publish = Callable[[Sequence[Record]], None]
-
-
-class Journal:
-    def __init__(self, output: Path, parts: Path, publish: Publish) -> None:
-        self.parts, self.publish = parts, publish
-        self.next_publication = 1
-        self.own_parts: set[Path] = set()
-        # An unreadable part is refitted; an unreadable output is not overwritten.
-        records = read_fits(output).records if is_saved_fit(output) else []
-        for part in sorted(parts.glob("*.json")):
-            with suppress(InputError):
-                records += read_fits(part).records
-        self.earlier = {record.fingerprint: record.estimate for record in records}
-
-    def find(self, fingerprints: Iterable[str]) -> Estimate | None:
-        """An earlier run's fit of a series, which has one fingerprint for each release's way of making them."""
-        known = [key for key in fingerprints if key in self.earlier]
-        self.own_parts.update(map(self._part, known))
-        return next((self.earlier[key] for key in known if self.earlier[key].status != "failed"), None)
-
-    def add(self, record: Record, finished: Callable[[], Sequence[Record]], count: int) -> None:
-        write_fits(self._part(record.fingerprint), [record], panel=False)
-        if count >= self.next_publication:
-            self.publish(finished())
-            self.next_publication = 2 * count
-
-    def close(self, records: Sequence[Record]) -> None:
-        self.publish(records)
-        # Parts of a run with other options are not this run's to delete.
-        self.own_parts.update(self._part(record.fingerprint) for record in records)
-        for path in (*self.own_parts, *self.parts.glob(".*.tmp")):
-            path.unlink(missing_ok=True)
-
-    def _part(self, fingerprint: str | None) -> Path:
-        return self.parts / f"{fingerprint}.json"
-
-
 @contextmanager
 def open_journal(output: PathLike, publish: Publish) -> Iterator[Journal]:
-    """A second run on the same output is refused while this one lasts."""
+    """Open the journal of an output, and refuse a second run on it while this one lasts."""
     target = check_writable(output)
     parts = target.with_name(target.name + ".parts")
     parts.mkdir(exist_ok=True)

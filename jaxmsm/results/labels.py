@@ -1,4 +1,4 @@
-"""A series' name and index, to and from JSON."""
+"""Convert a series' name and index to and from JSON."""
 
 import re
 import zoneinfo
@@ -65,7 +65,7 @@ def decode_index(saved: dict[str, Any]) -> pd.Index:
     elif kind == "datetime":
         index = pd.DatetimeIndex(np.array(values, f"datetime64[{saved['unit']}]"))
         index = index if saved["zone"] is None else _in_zone(index.tz_localize("UTC"), saved["zone"])
-        # The dates are whole without their frequency, which only labels undated updates.
+        # The dates are complete without their frequency, which only labels undated updates.
         with suppress(*_UNKNOWN):
             index = pd.DatetimeIndex(index, freq=_decode_frequency(saved["freq"]))
     elif kind == "timedelta":
@@ -81,7 +81,7 @@ def decode_index(saved: dict[str, Any]) -> pd.Index:
 
 
 def index_from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 wrote periods as text, and whatever `str` made of a zone or a missing date."""
+    """Upgrade an index from version 1, which wrote periods as text, and used `str` on a zone or a missing date."""
     if saved["type"] == "period":
         return saved | {"values": pd.PeriodIndex(saved["values"], freq=saved["freq"]).asi8.tolist()}
     if saved["type"] == "date":
@@ -97,7 +97,7 @@ def index_from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _encode_zone(index: pd.DatetimeIndex) -> str | dict[str, Any] | None:
-    """A name that gives the same local times on any machine, or a fixed offset."""
+    """Encode the time zone as a name that gives the same local times on any machine, or as a fixed offset."""
     zone = index.tz
     if zone is None:
         return None
@@ -140,7 +140,7 @@ def _in_zone(instants: pd.DatetimeIndex, saved: str | dict[str, Any]) -> pd.Date
 
 
 def _encode_frequency(step: Any) -> str | dict[str, Any] | None:
-    """Its name where that says it all. Otherwise its class, with the hours and holidays."""
+    """Encode a frequency by its name if that is enough, and else by its class, hours and holidays."""
     if step is None:
         return None
     with suppress(*_UNKNOWN):

@@ -1,4 +1,4 @@
-"""The report: one HTML page that holds its own style and pictures, and runs no script."""
+"""Write the report: one HTML page that holds its own style and charts, and runs no script."""
 
 import base64
 import io
@@ -29,7 +29,7 @@ _TESTS = {
     "dynamic_quantile": "Dynamic quantile",
     "fz0": "FZ0 loss at 97.5%",
 }
-_MOODS = {"green": "good", "pass": "good", "amber": "doubtful", "red": "bad", "fail": "bad"}
+_VERDICT_CLASSES = {"green": "good", "pass": "good", "amber": "warning", "red": "bad", "fail": "bad"}
 _TIMINGS = {"before": "on the day", "after": "after the close", "unknown": "time unknown"}
 _MOST_PARTS, _MOST_BREACHES, _MOST_NAMED = 20, 10, 12
 _SIZES = {"wide": (8.6, 3.2), "narrow": (3.7, 2.9)}  # in inches
@@ -40,8 +40,8 @@ class Page:
     title: str
     model: str
     units: str | None  # "money", "percent" or "fraction"; None if they are unknown
-    meaning: str  # of the losses
-    risk: pd.DataFrame  # by level and horizon. The first level is that of all the rest.
+    meaning: str  # a sentence that says what the losses measure
+    risk: pd.DataFrame  # by level and horizon. The rest of the page uses the first level.
     parts: pd.DataFrame | None  # by asset: what is held, and its part of the risk at the last horizon
     events: pd.DataFrame | None
     history: pd.DataFrame
@@ -77,7 +77,7 @@ def _figure(value: float) -> str:
 
 @matplotlib.rc_context({"font.size": 8, "svg.hashsalt": "jaxmsm", "svg.fonttype": "path"})
 def _chart(page: Page, size: tuple[float, float]) -> str:
-    """As a data address. The same history gives the same bytes."""
+    """Draw the history as an SVG data URL. The same history gives the same bytes."""
     figure = Figure(figsize=size, layout="constrained")
     axes = figure.subplots()
     draw_breaches(axes, page.history["return"], page.history["value_at_risk"], page.alpha)
@@ -97,7 +97,7 @@ def _chart(page: Page, size: tuple[float, float]) -> str:
 
 
 def _parts(parts: pd.DataFrame) -> dict[str, Any]:
-    """The largest first. A bar starts at the zero line, which leaves room for the hedges on its left."""
+    """Sort the contributions, largest first, and place their bars. Hedges extend to the left of the zero line."""
     parts = parts.iloc[np.argsort(-parts["expected_shortfall"].abs().to_numpy(), kind="stable")]
     shares = parts["expected_shortfall"] / parts["expected_shortfall"].sum()
     low = min(shares.min(), 0)
@@ -123,8 +123,8 @@ def _tests(tests: pd.DataFrame) -> list[dict[str, Any]]:
     for name, title in _TESTS.items():
         statistic, pvalue, verdict = tests.loc[name]
         word, _, reason = verdict.partition(": ") if ": " in verdict else ("", "", verdict)
-        mood = _MOODS.get(word, "none")
-        rows.append({"title": title, "word": word, "mood": mood, "reason": reason, "statistic": statistic, "p": pvalue})
+        css = _VERDICT_CLASSES.get(word, "none")
+        rows.append({"title": title, "word": word, "css": css, "reason": reason, "statistic": statistic, "p": pvalue})
     return rows
 
 

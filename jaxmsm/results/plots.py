@@ -1,4 +1,4 @@
-"""Draw pictures of finished tables."""
+"""Plot the tables of a result with matplotlib."""
 
 import math
 import textwrap
@@ -21,8 +21,14 @@ from jaxmsm.errors import InputError
 from jaxmsm.text import printable
 from jaxmsm.writing import PathLike, atomic
 
+Panel = Callable[[Axes], None]
+
 INK, MUTED, ALARM, ACCENT, EVENT = "#1f4e79", "#b4b9c0", "#c0392b", "#d98c1f", "#2e8b57"
 _TITLE_WIDTH = 90
+_MOST_HEAT_COLUMNS, _MOST_NAMED, _PIT_BINS = 4000, 20, 20
+_BAND: dict[str, Any] = {"color": ACCENT, "alpha": 0.2, "linewidth": 0, "zorder": 0}
+# The parameters that a posterior plots against each other, and the columns of its grid.
+_PAIRS, _COLUMNS = (("m0", "sigma"), ("b", "gamma_k")), 3
 
 
 def picture_format(path: PathLike) -> str:
@@ -32,24 +38,21 @@ def picture_format(path: PathLike) -> str:
     return suffix
 
 
-Panel = Callable[[Axes], None]
-
-
 class Picture(NamedTuple):
     title: str
     height: float  # in inches
     panels: Sequence[Panel]  # the main one first
-    layout: Callable[[Figure], Iterable[Axes]]  # gives a figure of our own an axes for each
+    layout: Callable[[Figure], Iterable[Axes]]  # creates an axes for each panel on a new figure
 
     def draw(self, path: PathLike | None, ax: Any = None) -> Any:
-        """On the user's axes, which are returned, or else on a new figure, which is."""
+        """Draw on the user's axes and return them, or else draw on a new figure and return it."""
         file_format = None if path is None else picture_format(path)
         places = list(self.layout(self._figure())) if ax is None else _given_axes(ax)
         for panel, axes in zip(self.panels, places, strict=False):
             if axes is not None:
                 panel(axes)
 
-        # By its canvas, since the axes may be a subfigure's.
+        # Go through the canvas, since the axes may belong to a subfigure.
         figure = next(filter(None, places)).figure.canvas.figure
         if path is not None:
             # Our own figure is released. Without a path it stays open, for `pyplot.show`.
@@ -105,9 +108,6 @@ def breaches_panel(axes: Axes, history: pd.DataFrame, alpha: float, title: str) 
     style(axes, title)
 
 
-_MOST_HEAT_COLUMNS = 4000
-
-
 def _heat_map(axes: Axes, components: pd.DataFrame, half_lives: pd.Series, title: str) -> None:
     stride = math.ceil(len(components) / _MOST_HEAT_COLUMNS)
     shown = components.iloc[::stride]
@@ -126,7 +126,7 @@ def _heat_map(axes: Axes, components: pd.DataFrame, half_lives: pd.Series, title
 
 
 def _mark_events(axes: Axes, time: np.ndarray, table: pd.DataFrame) -> None:
-    """Along the foot of the axes."""
+    """Mark the events along the foot of the axes."""
     if "event" in table and table["event"].any():
         when = time[table["event"].to_numpy()]
         place = axes.get_xaxis_transform()
@@ -192,11 +192,7 @@ def simulation(returns: pd.Series, components: pd.DataFrame, half_lives: pd.Seri
     return Picture(title, 6, [draw_returns, heat_map], lambda figure: figure.subplots(2, sharex=True))
 
 
-_BINS = 20
-_BAND: dict[str, Any] = {"color": ACCENT, "alpha": 0.2, "linewidth": 0, "zorder": 0}
-
-
-def _judge(axes: Axes, title: str, tests: pd.DataFrame) -> None:
+def _show_verdicts(axes: Axes, title: str, tests: pd.DataFrame) -> None:
     style(axes, title)
     lines = [f"{verdict} (p={pvalue:.2g})".removesuffix(" (p=nan)") for _, pvalue, verdict in tests.to_numpy()]
     colour = ALARM if tests["verdict"].str.startswith("fail").any() else "black"
@@ -211,26 +207,26 @@ def diagnostics(
     breaches: pd.Series,
     alpha: float,
 ) -> Picture:
-    """Each band holds 95% of what a right model would give, point by point."""
+    """Lay out the diagnostic plots. Each band is a pointwise 95% interval under a correct model."""
     count = len(pit)
 
     def autocorrelations(axes: Axes, row: int, name: str) -> None:
         axes.bar(1 + np.arange(correlations.shape[1]), correlations[row], 0.6, color=INK)
         axes.axhspan(-1.96 / count**0.5, 1.96 / count**0.5, **_BAND)
-        _judge(axes, f"Autocorrelation of {name}, by lag", tests.iloc[[row]])
+        _show_verdicts(axes, f"Autocorrelation of {name}, by lag", tests.iloc[[row]])
 
     def transforms(axes: Axes) -> None:
-        axes.hist(pit, np.linspace(0, 1, _BINS + 1).tolist(), density=True, color=INK, rwidth=0.9)
-        margin = 1.96 * np.sqrt((_BINS - 1) / count)
+        axes.hist(pit, np.linspace(0, 1, _PIT_BINS + 1).tolist(), density=True, color=INK, rwidth=0.9)
+        margin = 1.96 * np.sqrt((_PIT_BINS - 1) / count)
         axes.axhspan(1 - margin, 1 + margin, **_BAND | {"zorder": 2, "alpha": 0.35})
-        _judge(axes, "Probability integral transforms", tests.iloc[[2]])
+        _show_verdicts(axes, "Probability integral transforms", tests.iloc[[2]])
 
     def excess_breaches(axes: Axes) -> None:
         time = time_axis(breaches.index)
         margins = 1.96 * np.sqrt(alpha * (1 - alpha) * np.arange(1, count + 1))
         axes.plot(time, (breaches - alpha).cumsum().to_numpy(), color=INK, linewidth=1)
         axes.fill_between(time, -margins, margins, **_BAND)
-        _judge(axes, "VaR breaches so far, less those expected", tests.iloc[3:])
+        _show_verdicts(axes, "VaR breaches so far, less those expected", tests.iloc[3:])
 
     panels: list[Panel] = [
         partial(autocorrelations, row=0, name="standardised residuals"),
@@ -271,10 +267,6 @@ def backtest(title: str, msm: pd.DataFrame, leads: Mapping[str, np.ndarray], mea
     return Picture(title, height, panels, lambda figure: figure.subplots(len(panels), sharex=True, squeeze=False).flat)
 
 
-_PAIRS = (("m0", "sigma"), ("b", "gamma_k"))
-_COLUMNS = 3
-
-
 def _is_wide(values: pd.Series) -> bool:
     return bool(values.min() > 0 and values.max() > 30 * values.min())
 
@@ -313,9 +305,6 @@ def posterior(name: object, draws: pd.DataFrame, estimates: pd.Series, limits: p
         return [figure.add_subplot(rows, _COLUMNS, place + 1) for place in range(len(panels))]
 
     return Picture("Posterior" + ("" if name is None else f": {name}"), 0.8 + 2.3 * rows, panels, layout)
-
-
-_MOST_NAMED = 20
 
 
 def _labels(names: pd.Index) -> list[str]:

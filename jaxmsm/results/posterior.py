@@ -1,22 +1,21 @@
-"""The result of `FitResult.posterior`."""
+"""The uncertainty of a fit's parameters over all the modes: the posterior, and profile intervals."""
 
-from collections.abc import Sequence
+from collections.abc import MutableMapping
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxmsm.arguments import checks_keywords
 from jaxmsm.backends.devices import in_float64
-from jaxmsm.data.checks import Sample
-from jaxmsm.errors import ConvergenceWarning, InputError, warn
-from jaxmsm.fitting.estimate import Estimate
-from jaxmsm.fitting.procedure import Resumed
-from jaxmsm.fitting.profile import AllModes
+from jaxmsm.errors import ConvergenceWarning, InputError, Message, emit, warn
+from jaxmsm.fitting.procedure import resume
+from jaxmsm.fitting.profile import AllModes, all_modes, profile_limits
 from jaxmsm.fitting.sampler import (
     FEWEST_EFFECTIVE,
     ISLANDS,
@@ -27,14 +26,19 @@ from jaxmsm.fitting.sampler import (
     sweeps_for,
 )
 from jaxmsm.fitting.scheduler import run_coroutine
-from jaxmsm.inference.futures import Origin
+from jaxmsm.inference.variance import Origin
 from jaxmsm.progress import progress_display
+from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.summary import Summarised, Summary, View, note_lines, table_text, titled
-from jaxmsm.text import listing
 from jaxmsm.writing import PathLike
 
 # Each takes a pass of the filter.
 _DRAWS_IN_A_FORECAST = 100
+DEFAULT_DRAWS = 2000
+INTERVALS = ("wald", "posterior", "profile")
+_NOTABLE_GAIN = 0.1
+
+_filtered_draws: MutableMapping["Posterior", list[Origin]] = WeakKeyDictionary()
 
 
 def check_significance(alpha: float) -> float:
@@ -60,27 +64,17 @@ class Posterior(Summarised):
     draws: pd.DataFrame
     diagnostics: pd.DataFrame
     name: Any
-    _estimate: Estimate
-    _sample: Sample
+    _fitted: Fitted
     _ranks: Int[np.ndarray, " draws"]  # of the draws in the sampler: by island, then walker, then sweep
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the cached JAX arrays, which would come back as float32.
-        return Posterior, (self.draws, self.diagnostics, self.name, self._estimate, self._sample, self._ranks)
+        return Posterior, (self.draws, self.diagnostics, self.name, self._fitted, self._ranks)
 
     @property
     def mixed(self) -> bool:
         """Whether the diagnostics found nothing wrong."""
-        return not self._complaints
-
-    @property
-    def _complaints(self) -> list[str]:
-        poor = self.diagnostics.index[~has_mixed(self.diagnostics.ess, self.diagnostics.r_hat, len(self.draws))]
-        message = (
-            f"The sampler has not mixed in {listing(list(poor))}: ess is under {FEWEST_EFFECTIVE}, or r_hat over "
-            f"{LARGEST_R_HAT}. Ask for more draws, or fit with prior='default'."
-        )
-        return [message] if len(poor) else []
+        return not _mixing_warnings(self)
 
     @checks_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -106,15 +100,16 @@ class Posterior(Summarised):
         Returns
         -------
         str
-            Each estimated parameter's mean, spread, median, 95% interval and diagnostics.
+            Each estimated parameter's mean, standard deviation, median, 95% interval and diagnostics.
         """
         table = self.draws.agg(["mean", "std", "median"]).T.rename(columns={"std": "sd"})
         table = table.join(self.conf_int().add_suffix("_95")).join(self.diagnostics, how="inner")
-        prior = "the fit's prior" if self._estimate.prior else "a flat prior"
+        prior = "the fit's prior" if self._fitted.estimate.prior else "a flat prior"
         heading = f"{len(self.draws):,} draws from the posterior, under {prior}"
         table = table.astype({"ess": int}).rename_axis("parameter")
-        text = "\n".join([heading, table_text(table), *note_lines(self._complaints)])
-        return Summary._of(text, View(titled(self.name, heading), {"": table}, self._complaints))
+        notes = list(map(str, _mixing_warnings(self)))
+        text = "\n".join([heading, table_text(table), *note_lines(notes)])
+        return Summary(text, View(titled(self.name, heading), {"": table}, notes))
 
     def __repr__(self) -> str:
         return f"<Posterior {self.name!r}: {len(self.draws):,} draws, {'mixed' if self.mixed else 'not mixed'}>"
@@ -160,45 +155,88 @@ class Posterior(Summarised):
         from jaxmsm.results import plots
 
         shown = self.draws[self.diagnostics.index]
-        return plots.posterior(self.name, shown, pd.Series(self._estimate.params), self.conf_int()).draw(path, ax)
+        return plots.posterior(self.name, shown, pd.Series(self._fitted.estimate.params), self.conf_int()).draw(
+            path, ax
+        )
 
-    @cached_property
-    @in_float64
-    def _origins(self) -> Sequence[Origin]:
-        """Some of the draws, each filtered to the last return."""
-        fit, draws = self._estimate, self.draws
-        if "mu" in self.diagnostics.index and len(draws) > _DRAWS_IN_A_FORECAST:
+
+def _mixing_warnings(posterior: Posterior) -> list[Message]:
+    checks = posterior.diagnostics
+    poor = checks.index[~has_mixed(checks.ess, checks.r_hat, len(posterior.draws))]
+    template = (
+        f"The sampler has not mixed in {{names}}: ess is under {FEWEST_EFFECTIVE}, or r_hat over {LARGEST_R_HAT}. Ask "
+        "for more draws, or fit with prior='default'."
+    )
+    return [Message("not_mixed", ConvergenceWarning, template, names=list(poor))] if len(poor) else []
+
+
+@in_float64
+def origins_of(posterior: Posterior, fitted: Fitted) -> list[Origin]:
+    """Filter some of the draws to the last return of the posterior's own fit, or of an update of it."""
+    drawn, draws = posterior._fitted, posterior.draws
+    fit, count = drawn.estimate, len(drawn.sample)
+    if fit.params != fitted.estimate.params or not np.array_equal(
+        fitted.sample.returns[:count], drawn.sample.returns, True
+    ):
+        raise InputError("This posterior belongs to another fit; use this one's, or that of a fit that it updates.")
+    if posterior not in _filtered_draws:
+        if "mu" in posterior.diagnostics.index and len(draws) > _DRAWS_IN_A_FORECAST:
             # The mean's error can be most of a long forecast's variance, so its quantiles are covered evenly.
             middles = (np.arange(_DRAWS_IN_A_FORECAST) + 0.5) / _DRAWS_IN_A_FORECAST
             draws = draws.sort_values("mu").iloc[(middles * len(draws)).astype(int)]
         rows = draws.iloc[:_DRAWS_IN_A_FORECAST].to_dict("records")
-        return [Origin.start(fit.filter, fit.model(row)).after(self._sample)[0] for row in rows]
+        _filtered_draws[posterior] = [Origin.start(fit.filter, fit.model(row)).after(drawn.sample)[0] for row in rows]
+    return [origin.after(fitted.sample[count:])[0] for origin in _filtered_draws[posterior]]
 
 
-def sample_posterior(
-    fit: Estimate,
-    name: Any,
-    sample: Sample,
-    resumed: Resumed,
-    modes: AllModes,
-    draws: int,
-    seed: int,
-    progress: bool | None,
-) -> Posterior:
-    with progress_display("Sampling", 1 + sweeps_for(draws), progress) as advance:
-        chains = run_coroutine(draw_posterior(modes, draws, seed, advance))
-    points = chains.values.reshape(-1, chains.values.shape[-1])
-    table = pd.DataFrame(resumed.params(points), columns=fit.structure.names).assign(
-        **{fixed: fit.params[fixed] for fixed in fit.structure.fixed}
-    )
-    moving = table.columns[table.nunique() > 1]
-    measures = mixing(chains._replace(values=table[moving].to_numpy().reshape(*chains.values.shape[:-1], -1)))
-    diagnostics = pd.DataFrame({"ess": np.minimum(measures[0], draws), "r_hat": measures[1]}, moving)
-    # Shuffled, so that any first few are a fair sample.
-    chosen = table.sample(draws, random_state=seed)
-    sweep, walker = np.divmod(chosen.index.to_numpy(), len(chains.ancestors))
-    ranks = walker * len(chains.values) + sweep
-    result = Posterior(chosen.reset_index(drop=True).rename_axis("draw"), diagnostics, name, fit, sample, ranks)
-    for complaint in result._complaints:
-        warn(complaint, ConvergenceWarning)
-    return result
+class Uncertainty:
+    """The intervals of a fit that look at every mode. Each takes seconds, so it is kept."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        fitted.check_usable()
+        if not fitted.has_intervals:
+            raise InputError(f"This fit has no posterior or profile. {fitted.estimate.message}")
+        self.fitted, self.resumed = fitted, resume(fitted.estimate, fitted.sample)
+        self._posteriors: dict[tuple[int, int], Posterior] = {}
+        self._profiles: dict[float, np.ndarray] = {}
+
+    @cached_property
+    def modes(self) -> AllModes:
+        fit, found = self.fitted.estimate, run_coroutine(all_modes(*self.resumed[:2]))
+        if found.gain > _NOTABLE_GAIN and not fit.added:
+            best = dict(zip(fit.structure.names, self.resumed.params(found.modes[0].point), strict=True))
+            starts = {name: float(f"{best[name]:.6g}") for name in fit.structure.coordinates}
+            message = "A wider search found a maximum {gain:.2f} higher; to get it, pass starts={starts}."
+            warn("higher_maximum", ConvergenceWarning, message, gain=found.gain, starts=starts)
+        return found
+
+    def profile(self, alpha: float) -> Float[np.ndarray, "params 2"]:
+        if alpha not in self._profiles:
+            self._profiles[alpha] = run_coroutine(profile_limits(self.modes, alpha))
+        return self._profiles[alpha] * self.fitted.structure.units(self.resumed.scale)[:, None]
+
+    def posterior(self, draws: int = DEFAULT_DRAWS, seed: int = 0, progress: bool | None = None) -> Posterior:
+        if (draws, seed) not in self._posteriors:
+            self._posteriors[draws, seed] = self._sampled(draws, seed, progress)
+        return self._posteriors[draws, seed]
+
+    def _sampled(self, draws: int, seed: int, progress: bool | None) -> Posterior:
+        fit, resumed, modes = self.fitted.estimate, self.resumed, self.modes
+        with progress_display("Sampling", 1 + sweeps_for(draws), progress) as advance:
+            chains = run_coroutine(draw_posterior(modes, draws, seed, advance))
+        points = chains.values.reshape(-1, chains.values.shape[-1])
+        table = pd.DataFrame(resumed.params(points), columns=fit.structure.names).assign(
+            **{fixed: fit.params[fixed] for fixed in fit.structure.fixed}
+        )
+        moving = table.columns[table.nunique() > 1]
+        measures = mixing(chains._replace(values=table[moving].to_numpy().reshape(*chains.values.shape[:-1], -1)))
+        diagnostics = pd.DataFrame({"ess": np.minimum(measures[0], draws), "r_hat": measures[1]}, moving)
+        # Shuffled, so that any first few are a fair sample.
+        chosen = table.sample(draws, random_state=seed)
+        sweep, walker = np.divmod(chosen.index.to_numpy(), len(chains.ancestors))
+        ranks = walker * len(chains.values) + sweep
+        result = Posterior(
+            chosen.reset_index(drop=True).rename_axis("draw"), diagnostics, self.fitted.name, self.fitted, ranks
+        )
+        emit(*_mixing_warnings(result))
+        return result

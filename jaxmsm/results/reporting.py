@@ -1,42 +1,40 @@
 """The parts of a report that a fit and a portfolio share."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxmsm.arguments import check_type
-from jaxmsm.backtesting.garch import historical_tails
-from jaxmsm.data.timeline import dates_of
-from jaxmsm.inference.risk import Tails, levels_for
-from jaxmsm.model.old_events import Events
-from jaxmsm.results.estimates import Estimates
-from jaxmsm.results.faults import old_faults
-from jaxmsm.results.remarks import by_cause, with_new
-from jaxmsm.results.risk_tests import FEWEST_DATES, risk_test_table
+from jaxmsm.data.calendar import dates_of
+from jaxmsm.errors import Message, by_code
+from jaxmsm.inference.risk import Tails, historical_tails, levels_for
+from jaxmsm.results.fitted import Fitted
+from jaxmsm.results.statistics import FEWEST_DATES, risk_test_table
+from jaxmsm.terms.events import Events
 
-Fits = Mapping[str, Estimates]  # by the label that a reader sees
+Fits = Mapping[str, Fitted]  # by the label that a reader sees
 
 HISTORY = 1000  # dates
 _EVENT_DAYS = 31
-_RIVAL = "historical simulation"
+_BASELINE = "historical simulation"
 _LISTED_APART = 5
 # Nearly every fit has such a note, which says nothing of its risk and would bury those that do.
-_OF_STANDARD_ERRORS = ("The prior says more than the data", "to have a standard error")
+_OF_STANDARD_ERRORS = ("prior_dominates", "near_bound")
 
 
 def history_and_tests(gains: pd.Series, tails: Tails, alpha: float, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """`tails` are those of the last of the `gains`. The rival has no say in which dates the other tests see."""
+    """Give the recent history of the VaR, and its tests. `tails` are those of the last of the `gains`."""
     shown = gains.iloc[-len(tails) :]
     history = pd.DataFrame({"return": shown.to_numpy(), "value_at_risk": tails[:, 0, 0]}, shown.index)
     tests = risk_test_table({"the model": tails}, shown.to_numpy(), alpha, seed).droplevel("model")
-    both = {_RIVAL: _rival(gains.to_numpy(), alpha)[-len(tails) :], "the model": tails}
+    both = {_BASELINE: _baseline(gains.to_numpy(), alpha)[-len(tails) :], "the model": tails}
     tests.loc["fz0"] = risk_test_table(both, shown.to_numpy(), alpha, seed).loc["the model", "fz0"]
     return history, tests
 
 
-def _rival(gains: Float[np.ndarray, " T"], alpha: float) -> Tails:
+def _baseline(gains: Float[np.ndarray, " T"], alpha: float) -> Tails:
     levels = levels_for(alpha)
     seen = np.flatnonzero(np.isfinite(gains))[-2 * HISTORY :]
     split = max(len(seen) - HISTORY, min(250, len(seen) // 2))
@@ -46,14 +44,13 @@ def _rival(gains: Float[np.ndarray, " T"], alpha: float) -> Tails:
     return tails
 
 
-def _own_events(label: str, fit: Estimates) -> pd.DataFrame | None:
-    """Those whose return is still to come, with what each multiplies that return's volatility by."""
-    calendar = fit._history.pieces[-1].pending.get(Events.keyword)
+def _own_events(label: str, fit: Fitted) -> pd.DataFrame | None:
+    """List the events whose return is still to come, with what each multiplies that return's volatility by."""
+    calendar = fit.history[-1].pending.get(Events.keyword)
     dates = dates_of(fit.returns.dropna().index)
-    if calendar is None or dates is None:
+    if calendar is None or dates is None or (events := fit.terms.find(Events)) is None:
         return None
-    kinds = dict(fit._estimate.structure.drivers)[Events]
-    effects = dict(zip(kinds, np.exp(fit.params[list(Events.parameters(kinds))[::2]] / 2), strict=True))
+    effects = {kind: np.exp(fit.estimate.params[kind] / 2) for kind in events.labels}
 
     last = dates.dropna().tz_localize(None)[-1]
     days = calendar.index.normalize()
@@ -64,7 +61,7 @@ def _own_events(label: str, fit: Estimates) -> pd.DataFrame | None:
 
 
 def events_ahead(fits: Fits) -> pd.DataFrame | None:
-    """The next month's, or if there are none the first after it. None if no fit has a calendar."""
+    """List the next month's events, or if there are none the first after it. Give None if no fit has a calendar."""
     tables = [table for label, fit in fits.items() if (table := _own_events(label, fit)) is not None]
     if not tables:
         return None
@@ -73,27 +70,27 @@ def events_ahead(fits: Fits) -> pd.DataFrame | None:
     return events[is_near | (events["date"] == events["date"].min())]
 
 
-def warnings_of(fits: Fits, *others: Iterable[str]) -> Sequence[str]:
-    """Each once. Where many fits raise the same, the first stands for them, with the others' names."""
-    labelled = [(label, note) for label, fit in fits.items() for note in _own_warnings(fit)]
-    own = []
-    for group in by_cause(labelled):
-        shown, rest = (group, []) if len(group) <= _LISTED_APART or len(fits) == 1 else (group[:1], group[1:])
-        likewise = f" Likewise for {', '.join(dict.fromkeys(label for label, _ in rest))}." if rest else ""
-        own += [(f"{label}: " if len(fits) > 1 else "") + note + likewise for label, note in shown]
-
-    notes = [note for _, note in labelled]
-    general = with_new(notes, (message for messages in others for message in messages))[len(notes) :]
-    return [*general, *own]
-
-
-def _own_warnings(fit: Estimates) -> Sequence[str]:
-    stopped = [fit.message] if fit.status not in ("converged", "evaluated") else []
-    faults = (message.removeprefix(f"{fit.name!r}: ") for _, message in old_faults(fit))
-    notes = [note for note in fit.notes if not any(words in note for words in _OF_STANDARD_ERRORS)]
-    return with_new(notes, [*stopped, *faults])
-
-
-def as_notes(notes: Iterable[str]) -> list[str]:
+def warnings_of(fits: Fits, notes: Iterable[str], others: Iterable[Message]) -> list[str]:
+    """List the user's notes, the `others` and the fits' own warnings, each once. One stands for many of a kind."""
     check_type("notes", notes, Iterable, "a list of sentences")
-    return [notes] if isinstance(notes, str) else list(map(str, notes))
+    own = [message.about(label) for label, fit in fits.items() for message in _own_warnings(fit)]
+    lines = []
+    for group in by_code(own):
+        shown, rest = (group, []) if len(group) <= _LISTED_APART or len(fits) == 1 else (group[:1], group[1:])
+        likewise = f" Likewise for {', '.join(dict.fromkeys(str(each.series) for each in rest))}." if rest else ""
+        lines += [str(each if len(fits) > 1 else each.changed(series=None)) + likewise for each in shown]
+
+    kept = {*own, *(message.changed(series=None) for message in own)}
+    given = [notes] if isinstance(notes, str) else list(notes)
+    general = [each for each in (*given, *others) if not (isinstance(each, Message) and each in kept)]
+    return list(dict.fromkeys([*map(str, general), *lines]))
+
+
+def _own_warnings(fitted: Fitted) -> list[Message]:
+    fit = fitted.estimate
+    notes = [note for note in fit.notes if note.code not in _OF_STANDARD_ERRORS]
+    stopped = (
+        [Message(fit.status, None, "{text}", text=fit.message)] if fit.status not in ("converged", "evaluated") else []
+    )
+    known = {note.code for note in notes if note.update is None}
+    return list(dict.fromkeys([*notes, *(each for each in (*stopped, *fitted.old_faults()) if each.code not in known)]))

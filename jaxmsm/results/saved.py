@@ -1,49 +1,145 @@
-"""x"""
+"""The saved-fit format: versioned JSON, described in docs/reference/files.md.
+
+Every version must stay readable for good. A change to the layout needs a new version, and a step in `_migrate` that
+brings older entries up to it. A file holds names and numbers alone, and nothing that it names is ever imported.
+"""
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator, Mapping
+import re
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
-from jaxmsm import limits
 from jaxmsm.arguments import check_choice, check_count
 from jaxmsm.data.clock import MOST_OPENINGS
-from jaxmsm.errors import InputError
-from jaxmsm.fitting.estimate import Estimate
+from jaxmsm.data.table import Table
+from jaxmsm.errors import InputError, Message
 from jaxmsm.fitting.prior import check_prior
-from jaxmsm.fitting.solvers.curvature import COV_TYPES
-from jaxmsm.fitting.structure import DRIVERS, Structure, parts_named
-from jaxmsm.fitting.zeros import Zeros
+from jaxmsm.fitting.procedure import Estimate
+from jaxmsm.fitting.solvers.objective import COV_TYPES
+from jaxmsm.fitting.spec import Spec, given_options
+from jaxmsm.fitting.structure import Structure
+from jaxmsm.fitting.zeros import ZERO_POLICIES, Zeros
+from jaxmsm.limits import MAX_COMPONENTS, MAX_LAG, MAX_MULTIPLIERS, UNITS
+from jaxmsm.model.covariates import MEASURE, REGRESSORS, TIME_OF_DAY
 from jaxmsm.model.densities import DENSITIES, density_named
-from jaxmsm.model.leaves import Template
+from jaxmsm.model.factors import Factor, refilled
+from jaxmsm.model.leaves import named_leaves
+from jaxmsm.model.leverage import check_leverage
+from jaxmsm.model.parameters import POSITIVE, checked
+from jaxmsm.results.describing import inferred_spec
+from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.labels import decode_index, decode_name, encode_index, encode_name, index_from_version_1
+from jaxmsm.terms.registry import INPUTS, Terms
+from jaxmsm.terms.time_of_day import TimeOfDay
 from jaxmsm.writing import PathLike, Provenance, as_path, atomic, json_text
+
+FORMAT, VERSION = "jaxmsm-fit", 4
 
 _SEQUENCES = {"tuple": tuple, "list": list}
 _KINDS = {"f": float, "i": int, "u": int, "b": bool}
+# The notes that reports pass over, as the releases up to version 3 worded them.
+_OLD_NOTES = {"The prior says more than the data": "prior_dominates", "to have a standard error": "near_bound"}
 
 
-def encode_inputs(inputs: PyTree) -> Any:
+class SavedFile(NamedTuple):
+    entries: list[dict[str, Any]]  # of its fits, brought up to this version
+    document: dict[str, Any]  # the rest of it
+    source: Provenance
+
+
+class LacksCode(InputError):
+    """A file holds numbers and names alone, so the caller must supply the classes."""
+
+
+def headline(fitted: Fitted) -> dict[str, Any]:
+    """Give the keys that `jaxmsm fit --json` and a saved fit share."""
+    fit, structure = fitted.estimate, fitted.structure
+    return {
+        "name": encode_name(fitted.name),
+        **structure.choices,
+        "units": fitted.units,
+        "prior": fit.prior,
+        "method": fit.method,
+        "is_exact": fit.filter.is_exact,
+        **{
+            name: getattr(fit, name)
+            for name in ("optimizer", "status", "message", "nobs", "loglikelihood", "aic", "bic")
+        },
+        "params": fit.params,
+        "std_err": dict(zip(structure.names, fit.std_err, strict=True)),
+        "cov_type": fit.cov_type,
+        "fixed": sorted(structure.fixed),
+        **fit.zeros.keywords,
+        "evaluations": fit.evaluations,
+        "notes": list(map(str, fit.notes)),
+    }
+
+
+def _encode(fitted: Fitted) -> dict[str, Any]:
+    fit, table, terms = fitted.estimate, fitted.table, fitted.terms
+    columns, seasonal = dict(table.columns), terms.find(TimeOfDay)
+    measure, x, inputs = (columns.pop(key, None) for key in (MEASURE, REGRESSORS, INPUTS))
+    return headline(fitted) | {
+        "spec": _encode_spec(fitted.spec, terms),
+        "messages": [note.encode() for note in fit.notes],
+        "binomial": fit.structure.binomial,
+        "openings": seasonal.openings if seasonal else 0,
+        "free_rates": fit.structure.free_rates,
+        **{name: getattr(fit, name) for name in ("covariance", "path", "added", "fingerprint")},
+        "index": encode_index(table.index),
+        "returns": table.returns.tolist(),
+        "measure": None if measure is None else measure.tolist(),
+        "x": None if x is None else x.T.tolist(),
+        "factors": [type(factor).__name__ for factor in terms.own],
+        "inputs": _encode_inputs(inputs),
+        "drivers": {
+            key: _encode_driver(key, columns.get(key), table.pending.get(key)) for key in {**columns, **table.pending}
+        },
+    }
+
+
+def _encode_spec(spec: Spec, terms: Terms) -> dict[str, Any]:
+    """Give the options that were given, but for a device and a user's own optimiser, which no file can hold."""
+    options = {name: getattr(spec, name) for name in given_options(spec) if name != "device"}
+    if not isinstance(spec.optimizer, str):
+        del options["optimizer"]
+    if "dist" in options:
+        options["dist"] = density_named(spec.dist).name
+    if "factors" in options:
+        options["factors"] = named_leaves(terms.own)
+    return options
+
+
+def _encode_driver(key: str, rows: Any, table: pd.DataFrame | None) -> dict[str, Any]:
+    if rows is not None and not (isinstance(rows, np.ndarray) and rows.ndim == 2):
+        raise InputError(f"The data under {key!r} cannot be saved: its adapter must read an array of two dimensions.")
+    dated = None if table is None else {"index": encode_index(table.index), "columns": table.to_dict("list")}
+    return {"columns": None if rows is None else rows.T.tolist(), "table": dated}
+
+
+def _encode_inputs(inputs: PyTree) -> Any:
     if inputs is None:
         return None
     if isinstance(inputs, np.ndarray):
         return {"array": inputs.tolist(), "kind": inputs.dtype.kind}
     if type(inputs) is dict and all(isinstance(key, str) for key in inputs):
-        return {"dict": {key: encode_inputs(value) for key, value in inputs.items()}}
+        return {"dict": {key: _encode_inputs(value) for key, value in inputs.items()}}
     if type(inputs) in _SEQUENCES.values():
-        return {type(inputs).__name__: [encode_inputs(item) for item in inputs]}
+        return {type(inputs).__name__: [_encode_inputs(item) for item in inputs]}
     raise InputError(
         f"inputs holds a {type(inputs).__name__}, which cannot be saved; use arrays, tuples, lists, and dicts by name."
     )
 
 
-def decode_inputs(entry: Any, rows: int) -> PyTree:
+def _decode_inputs(entry: Any, rows: int) -> PyTree:
     if entry is None:
         return None
     if "array" in entry:
@@ -51,92 +147,21 @@ def decode_inputs(entry: Any, rows: int) -> PyTree:
             raise ValueError("its inputs do not match its returns")
         return np.array(entry["array"], _KINDS[entry["kind"]])
     if "dict" in entry:
-        return {key: decode_inputs(value, rows) for key, value in entry["dict"].items()}
+        return {key: _decode_inputs(value, rows) for key, value in entry["dict"].items()}
     ((kind, items),) = entry.items()
-    return _SEQUENCES[kind](decode_inputs(item, rows) for item in items)
+    return _SEQUENCES[kind](_decode_inputs(item, rows) for item in items)
 
 
-def encode_driver(keyword: str, given: Mapping[str, PyTree], pending: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
-    rows, table = given.get(keyword), pending.get(keyword)
-    dated = None if table is None else {"index": encode_index(table.index), "columns": table.to_dict("list")}
-    return {"columns": None if rows is None else rows.T.tolist(), "table": dated}
-
-
-def decode_driver(entry: dict[str, Any], rows: int) -> tuple[np.ndarray, pd.DataFrame | None]:
-    columns, table = np.array(entry["columns"], float).T, entry["table"]
-    if len(columns) != rows:
-        raise ValueError("its drivers do not match its returns")
-    return columns, table and pd.DataFrame(table["columns"], decode_index(table["index"]))
-
-
-# The saved-fit format: versioned JSON, described in docs/reference/files.md.
-#
-# Every version must stay readable for good. A change to the layout needs a new version, and a step in
-# `_migrate` that brings older entries up to it.
-
-
-FORMAT, VERSION = "jaxmsm-fit", 3
-
-
-class Record(NamedTuple):
-    estimate: Estimate
-    returns: pd.Series  # named, and including any added by `update`
-    given: Mapping[str, PyTree] = {}  # what came with them, by its keyword
-    pending: Mapping[str, pd.DataFrame] = {}
-    fingerprint: str | None = None  # of the data and options, for resuming
-
-
-class Saved(NamedTuple):
-    records: list[Record]
-    document: dict[str, Any]  # the rest of it
-    origin: Provenance
-
-
-def headline(record: Record) -> dict[str, Any]:
-    """The keys that `jaxmsm fit --json` and a saved fit share."""
-    fit, structure = record.estimate, record.estimate.structure
-    return {
-        "name": encode_name(record.returns.name),
-        **structure.keywords,
-        "units": fit.units,
-        "prior": fit.prior,
-        "method": fit.method,
-        "is_exact": fit.filter.is_exact,
-        "optimizer": fit.optimizer,
-        "status": fit.status,
-        "message": fit.message,
-        "nobs": fit.nobs,
-        "loglikelihood": fit.loglikelihood,
-        "aic": fit.aic,
-        "bic": fit.bic,
-        "params": fit.params,
-        "std_err": dict(zip(structure.names, np.sqrt(np.diag(fit.covariance)), strict=True)),
-        "cov_type": fit.cov_type,
-        "fixed": sorted(structure.fixed),
-        **fit.zeros.keywords,
-        "evaluations": fit.evaluations,
-        "notes": fit.notes,
-    }
-
-
-def _encode(record: Record) -> dict[str, Any]:
-    structure, given = record.estimate.structure, record.given
-    return headline(record) | {
-        "binomial": structure.binomial,
-        "openings": structure.openings * structure.keywords["seasonal"],
-        "free_rates": structure.free_rates,
-        "covariance": record.estimate.covariance,
-        "path": record.estimate.path,
-        "added": record.estimate.added,
-        "fingerprint": record.fingerprint,
-        "index": encode_index(record.returns.index),
-        "returns": record.returns.tolist(),
-        "measure": given["realized"].tolist() if "realized" in given else None,
-        "x": given["x"].T.tolist() if "x" in given else None,
-        "factors": structure.factors.labels,
-        "inputs": encode_inputs(given.get("inputs")),
-        "drivers": {kind.keyword: encode_driver(kind.keyword, given, record.pending) for kind, _ in structure.drivers},
-    }
+def messages_from_text(notes: Iterable[str]) -> list[dict[str, Any]]:
+    """Migrate notes from before version 4, which had only their words, to messages."""
+    entries = []
+    for note in map(str, notes):
+        update, text = cast(re.Match[str], re.fullmatch(r"(?:In the update to (.+?): )?(.*)", note, re.DOTALL)).groups()
+        # Notes that differ only in their numbers have one cause.
+        cause = f"saved_{zlib.crc32(re.sub('[^ a-zA-Z]|e-', '', text).encode()):08x}"
+        code = next((code for words, code in _OLD_NOTES.items() if words in text), cause)
+        entries.append(Message(code, None, "{text}", text=text).changed(update=update).encode())
+    return entries
 
 
 def _migrate(entry: dict[str, Any], document: dict[str, Any]) -> dict[str, Any]:
@@ -148,78 +173,98 @@ def _migrate(entry: dict[str, Any], document: dict[str, Any]) -> dict[str, Any]:
         # All of a day's openings shared one factor, and the saved estimates rest on that.
         entry = entry | {"openings": int(entry["seasonal"]), "units": document.get("portfolio", {}).get("units")}
         entry |= {"factors": [], "inputs": None, "free_rates": False}
+    if version < 4:
+        entry = {"drivers": {}, "spec": None, **entry, "messages": messages_from_text(entry["notes"])}
     return entry
 
 
-class LacksCode(InputError):
-    """A file holds numbers and names alone, so the caller must supply the classes."""
-
-
-def _check_code(entry: dict[str, Any], factors: Template) -> None:
+def _check_code(entry: dict[str, Any], factors: Sequence[Factor]) -> None:
     if entry["dist"] not in DENSITIES:
         raise LacksCode(f"has the unknown density {entry['dist']!r}. Import the file that defines it, and load again.")
-    if entry["factors"] != factors.labels:
+    if entry["factors"] != (given := [type(factor).__name__ for factor in factors]):
         wanted = ", ".join(f"{label}(...)" for label in entry["factors"])
-        given = ", ".join(factors.labels) or "none"
-        raise LacksCode(f"must be loaded with factors=[{wanted}], as it was fitted; got {given}.")
-    prefixes = tuple(label.lower() for label in factors.labels)
-    if unlike := factors.starts.keys() ^ {
-        name for name in entry["params"] if "." in name and name.startswith(prefixes)
-    }:
-        raise LacksCode(f"was fitted with factors of other shapes than those given: they differ in {min(unlike)}.")
+        raise LacksCode(
+            f"must be loaded with factors=[{wanted}] (or --spec), as it was fitted; got {', '.join(given) or 'none'}."
+        )
 
 
-def _decode(entry: dict[str, Any], factors: Template) -> Record:
+def decode_estimate(entry: dict[str, Any], factors: Sequence[Factor]) -> Estimate:
     _check_code(entry, factors)
-    shape = {name: entry[name] for name in ("k", "D", "binomial", "mean", "free_rates")}
-    shape |= {"density": density_named(entry["dist"]), "parts": parts_named(entry), "factors": factors}
-    shape["drivers"] = tuple((kind, tuple(entry[kind.keyword])) for kind in DRIVERS if kind.keyword in entry)
-    shape["openings"] = entry["openings"] or MOST_OPENINGS
-    check_count("k", entry["k"], 1, limits.MAX_COMPONENTS)
-    check_count("D", entry["D"], 2, limits.MAX_MULTIPLIERS)
+    check_count("k", entry["k"], 1, MAX_COMPONENTS)
+    check_count("D", entry["D"], 2, MAX_MULTIPLIERS)
     check_count("openings", entry["openings"], int(entry["seasonal"]), MOST_OPENINGS * entry["seasonal"])
-    lags = tuple(check_count("Each lag", lag, 1, limits.MAX_LAG) for lag in entry["lags"])
-    structure = Structure(**shape, fixed=frozenset(entry["fixed"]), lags=lags, regressors=tuple(entry["regressors"]))
+    check_leverage(entry["leverage"])
+    lags = tuple(check_count("Each lag", lag, 1, MAX_LAG) for lag in entry["lags"])
+    structure = Structure(
+        **{name: entry[name] for name in ("k", "D", "binomial", "mean", "free_rates")},
+        density=density_named(entry["dist"]),
+        terms=Terms.requested(entry | {"lags": lags}, factors),
+        fixed=frozenset(entry["fixed"]),
+    )
+    names = structure.names
+    if factors and (unlike := entry["params"].keys() ^ set(names)):
+        raise LacksCode(f"was fitted with factors of other shapes than those given: they differ in {min(unlike)}.")
+    if (tick := entry["tick"]) is not None:
+        checked("tick", tick, POSITIVE)
     estimate = Estimate(
         structure=structure,
-        **{name: entry[name] for name in ("method", "optimizer", "status", "message", "cov_type")},
-        zeros=Zeros.of(entry),
-        params={name: _number(entry["params"][name]) for name in structure.names},
-        covariance=np.array(entry["covariance"], float).reshape(len(structure.names), len(structure.names)),
-        loglikelihood=_number(entry["loglikelihood"]),
+        **{name: entry[name] for name in ("method", "optimizer", "status", "message", "cov_type", "fingerprint")},
         nobs=int(entry["nobs"]),
         evaluations=int(entry["evaluations"]),
-        path={name: [_number(value) for value in values] for name, values in entry["path"].items()},
-        notes=tuple(entry["notes"]),
         added=int(entry["added"]),
+        zeros=Zeros(check_choice("zeros", entry["zeros"], ZERO_POLICIES), tick),
+        params={name: _number(entry["params"][name]) for name in names},
+        covariance=np.array(entry["covariance"], float).reshape(len(names), len(names)),
+        loglikelihood=_number(entry["loglikelihood"]),
+        path={name: [_number(value) for value in values] for name, values in entry["path"].items()},
+        notes=tuple(map(Message.decode, entry["messages"])),
         prior=entry["prior"] and check_prior(structure, entry["prior"]),
-        units=entry["units"] and check_choice("units", entry["units"], limits.UNITS),
+        units=entry["units"] and check_choice("units", entry["units"], UNITS),
     )
-    returns = pd.Series(
-        np.array(entry["returns"], float), decode_index(entry["index"]), name=decode_name(entry["name"])
-    )
-    _check(estimate)
-    given = {"inputs": decode_inputs(entry["inputs"], len(returns))}
-    if estimate.is_usable and structure.regressors:
-        given["x"] = np.array(entry["x"], float).reshape(len(structure.regressors), len(returns)).T
-    if entry["measure"] is not None:
-        given["realized"] = np.array(entry["measure"], float)
-    if estimate.is_usable and len(entry["measure"] or ()) != len(returns) * entry["realized"]:
-        raise ValueError("its realised measure does not match its returns")
-    pending = {}
-    for kind, _ in structure.drivers if estimate.is_usable else ():
-        given[kind.keyword], pending[kind.keyword] = decode_driver(entry["drivers"][kind.keyword], len(returns))
-    given, pending = ({keyword: x for keyword, x in own.items() if x is not None} for own in (given, pending))
-    return Record(estimate, returns, given, pending, entry["fingerprint"])
-
-
-def _check(estimate: Estimate) -> None:
     check_choice("method", estimate.method, (estimate.filter.name,))
     check_choice("cov_type", estimate.cov_type or COV_TYPES[0], COV_TYPES)
-    if not estimate.structure.fixed <= set(estimate.structure.names):
+    if not structure.fixed <= set(names):
         raise ValueError("fixed names a parameter that the model lacks")
     if estimate.is_usable != bool(estimate.path):
         raise ValueError("a fit lacks its log-likelihood or its path")
+    return estimate
+
+
+def _decode_table(entry: dict[str, Any], estimate: Estimate) -> Table:
+    returns = pd.Series(
+        np.array(entry["returns"], float), decode_index(entry["index"]), name=decode_name(entry["name"])
+    )
+    if not estimate.is_usable:
+        return Table.of(returns)
+    columns, pending = {INPUTS: _decode_inputs(entry["inputs"], len(returns))}, {}
+    if regressors := estimate.structure.regression.regressors:
+        columns[REGRESSORS] = np.array(entry["x"], float).reshape(len(regressors), len(returns)).T
+    if len(entry["measure"] or ()) != len(returns) * entry["realized"]:
+        raise ValueError("its realised measure does not match its returns")
+    if entry["realized"]:
+        columns[MEASURE] = np.array(entry["measure"], float)
+    for key in estimate.structure.terms.adapters.keys() - {MEASURE, REGRESSORS, TIME_OF_DAY}:
+        if key == INPUTS and key not in entry["drivers"]:
+            continue
+        rows, table = entry["drivers"][key]["columns"], entry["drivers"][key]["table"]
+        pending[key] = table and pd.DataFrame(table["columns"], decode_index(table["index"]))
+        if rows is not None:
+            columns[key] = np.array(rows, float).T
+            if len(columns[key]) != len(returns):
+                raise ValueError("its drivers do not match its returns")
+    return Table.of(returns, columns, pending)
+
+
+def decode_fit(entry: dict[str, Any], factors: Sequence[Factor]) -> Fitted:
+    estimate = decode_estimate(entry, factors)
+    table = _decode_table(entry, estimate)
+    if (options := entry["spec"]) is None:
+        return Fitted(inferred_spec(estimate, table), estimate, (table,))
+    if "factors" in options:
+        options = options | {
+            "factors": refilled(tuple(factors), [options["factors"][name] for name in named_leaves(factors)])
+        }
+    return Fitted(Spec(**options), estimate, (table,))
 
 
 def _number(value: float | None) -> float:
@@ -228,32 +273,32 @@ def _number(value: float | None) -> float:
 
 def write_fits(
     path: PathLike,
-    records: Iterable[Record],
+    fits: Iterable[Fitted],
     panel: bool,
     joint: dict[str, Any] | None = None,
-    origin: Provenance | None = None,
+    source: Provenance | None = None,
 ) -> None:
-    """One fit to a line, so that memory holds the text of only one. `joint` has any keys for a pair or portfolio."""
-    with atomic(path, origin) as stream:
+    """Write one fit to a line, so that memory holds the text of only one. `joint` has a pair's or portfolio's keys."""
+    with atomic(path, source) as stream:
         stream.write(
             json_text({"format": FORMAT, "version": VERSION, "panel": panel, **(joint or {}), "fits": []})
             .removesuffix("]}\n")
             .encode()
         )
-        for position, record in enumerate(records):
-            stream.write((("," if position else "") + "\n" + json_text(_encode(record)).rstrip()).encode())
+        for position, fitted in enumerate(fits):
+            stream.write((("," if position else "") + "\n" + json_text(_encode(fitted)).rstrip()).encode())
         stream.write(b"\n]}\n")
 
 
 def is_saved_fit(path: PathLike) -> bool:
-    """Whether a file is JSON, which no table of prices is."""
+    """Say whether a file is JSON, which no table of prices is."""
     if not Path(path).expanduser().is_file():
         return False
     with open(Path(path).expanduser(), "rb") as stream:
         return stream.read(200).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
 
 
-def read_fits(path: PathLike, factors: Template | None = None) -> Saved:
+def read_file(path: PathLike) -> SavedFile:
     source = as_path(path)
     try:
         content = source.read_bytes()
@@ -269,15 +314,15 @@ def read_fits(path: PathLike, factors: Template | None = None) -> Saved:
         raise InputError(f"{path} has format version {version}, newer than the {VERSION} known here; upgrade jaxmsm.")
     with reading(path):
         check_count("version", version, 1, VERSION)
-        records = [_decode(_migrate(entry, document), factors or Template()) for entry in document.pop("fits")]
-        if not document["panel"] and len(records) != 1:
+        entries = [_migrate(dict(entry), document) for entry in document.pop("fits")]
+        if not document["panel"] and len(entries) != 1:
             raise ValueError("it should hold one fit")
-    return Saved(records, document, Provenance(source.resolve(), hashlib.sha256(content).digest()))
+    return SavedFile(entries, document, Provenance(source.resolve(), hashlib.sha256(content).digest()))
 
 
 @contextmanager
 def reading(path: PathLike) -> Iterator[None]:
-    """Whatever goes wrong inside is put down to damage in the file."""
+    """Put whatever goes wrong inside down to damage in the file."""
     try:
         yield
     except LacksCode as error:

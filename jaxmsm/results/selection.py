@@ -8,30 +8,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.arguments import check_count, checks_keywords, passed_on
-from jaxmsm.data.checks import Sample
+from jaxmsm.arguments import check_count, checks_keywords
+from jaxmsm.data.adapters import Data
 from jaxmsm.data.series import as_series
-from jaxmsm.errors import InputError, JaxmsmWarning, warn
-from jaxmsm.fitting.estimate import Estimate
-from jaxmsm.fitting.prior import Prior
-from jaxmsm.fitting.procedure import estimate, step_logliks
+from jaxmsm.errors import InputError, JaxmsmWarning, emit_once_each, warn
+from jaxmsm.fitting.procedure import Estimate, estimate, step_logliks
 from jaxmsm.fitting.scheduler import run_coroutine, run_coroutines
-from jaxmsm.fitting.settings import Settings
+from jaxmsm.fitting.settings import Settings, settle
 from jaxmsm.fitting.solvers.objective import gather
+from jaxmsm.fitting.spec import Spec
 from jaxmsm.limits import MAX_COMPONENTS
-from jaxmsm.model.densities import Density
+from jaxmsm.model.covariates import Sample
 from jaxmsm.progress import progress_display
-from jaxmsm.results.estimating import warn_once_each
+from jaxmsm.results.estimating import take_in
 from jaxmsm.results.fit import FitResult
-from jaxmsm.results.saved import Record
+from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.statistics import vuong
 from jaxmsm.results.summary import Summarised, Summary, View, note_lines, table_text, titled
-from jaxmsm.terms.registry import for_fit, settled
 from jaxmsm.text import listing
 from jaxmsm.writing import PathLike
 
 # An unbounded likelihood can be made as high as one likes, and any other status but these is short of a maximum.
-_DOUBT = {"converged": 0, "evaluated": 0, "unbounded": 2}
+_RANK = {"converged": 0, "evaluated": 0, "unbounded": 2}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +72,7 @@ class Selection(Summarised):
         view = View(
             titled(self.fits[self.best_k].name, "Fit against the number of components"), {"": self.table}, notes
         )
-        return Summary._of("\n".join([table_text(self.table), *note_lines(notes)]), view)
+        return Summary("\n".join([table_text(self.table), *note_lines(notes)]), view)
 
     @checks_keywords
     def plot(self, path: PathLike | None = None, *, ax: Any = None) -> Any:
@@ -95,97 +93,43 @@ class Selection(Summarised):
         return plots.selection(self.fits[self.best_k].name, self.table, self.best_k).draw(path, ax)
 
 
-@checks_keywords
-def select_k(
-    returns: Any,
-    ks: Iterable[int] = range(1, 11),
-    *,
-    holdout: float = 0.25,
-    progress: bool | None = None,
-    preset: str | None = None,
-    D: int | None = None,
-    probs: Sequence[float] | str | None = None,
-    mean: str = "auto",
-    lags: int | Sequence[int] | None = None,
-    dist: str | type[Density] | Density = "auto",
-    leverage: bool | str = "auto",
-    seasonal: bool = False,
-    prior: str | Prior | None = "auto",
-    fixed: Mapping[str, float | str] | None = None,
-    x: Any = None,
-    realized: Any = None,
-    events: Any = None,
-    implied: Any = None,
-    variance_x: Any = None,
-    units: str | None = None,
-    zeros: str = "auto",
-    tick: float | None = None,
-    method: str = "auto",
-    optimizer: Any = "lbfgs",
-    starts: Any = None,
-    max_iterations: int | None = None,
-    cov_type: str | None = "robust",
-    device: Any = None,
-) -> Selection:
-    """Fit several numbers of components, and compare them in and out of sample.
-
-    Parameters
-    ----------
-    returns : Series or array
-        Log returns, in any units.
-    ks : list of int, default range(1, 11)
-        The numbers of components to compare.
-    holdout : float, default 0.25
-        The share of the returns, at the end, that a second fit of each k leaves out and then scores. 0 skips that.
-    progress : bool, optional
-        Whether to show progress on stderr. By default, only on a terminal or in a notebook.
-    preset, D, probs, mean, lags, dist, leverage, seasonal, prior, fixed
-        The model, as in `fit`.
-    x, realized, events, implied, variance_x, units
-        What comes with the returns, as in `fit`.
-    zeros, tick, method, optimizer, starts, max_iterations, cov_type, device
-        The estimation, as in `fit`. One filter serves every k: by default, the one that "auto" gives the largest.
-
-    Returns
-    -------
-    Selection
-        With a `table`, the `fits`, and `best_k`.
-
-    Examples
-    --------
-    >>> jaxmsm.select_k(jaxmsm.load_example("sp500"), [1, 2, 3], holdout=0).table["bic"].round().to_dict()
-    {1: 14330.0, 2: 13899.0, 3: 13813.0}
-    """
-    options = passed_on(locals(), "returns", "ks", "holdout", "progress")
+def select(returns: Any, ks: Iterable[int], spec: Spec, data: Data, holdout: float, progress: bool | None) -> Selection:
+    """Fit and compare each k, as `select_k` describes."""
     series = as_series(returns)
     orders = sorted({check_count("Each k", k, 1, MAX_COMPONENTS) for k in ks}) if isinstance(ks, Iterable) else []
     if not orders:
-        raise InputError(f"ks must list the values of k to compare, such as range(1, 11); got {ks!r}.")
+        advice = " Give a Spec as spec=." if isinstance(ks, Spec) else ""
+        raise InputError(f"ks must list the values of k to compare, such as range(1, 11); got {ks!r}.{advice}")
     if not isinstance(holdout, Real) or not 0 <= holdout <= 0.9:
         raise InputError(f"holdout is a share of the returns, from 0 to 0.9; got {holdout!r}.")
-    largest = settled(orders[-1], options)
-    options["method"] = largest.filter.name
-    observed, sample = for_fit(series, options, largest.structure)
+    largest = settle(spec.replace(k=orders[-1]), data)
+    specs = {k: spec.replace(k=k, method=largest.filter.name) for k in orders}
+    table, sample, raised = take_in(series, data, largest.structure.terms)
     values = sample.returns
     split = len(values) - round(holdout * len(values))
-    jobs = [(sample, replace(settled(k, options), room=orders[-1])) for k in orders]
+
+    jobs = [(sample, replace(settle(specs[k], data), room=orders[-1])) for k in orders]
     early = sample[:split].padded(len(values))
     jobs += [(early, replace(settings, cov_type=None)) for _, settings in jobs if split < len(values)]
-    fitted = _fit_all(jobs, progress)
-    if len({each.zeros.policy for each in fitted}) > 1:
-        warn("Some k need their zero returns censored, so all were, to keep them comparable.", JaxmsmWarning)
-        censoring = largest.zeros.censoring(values[:split])
-        fitted = _fit_all([(data, replace(own, zeros=censoring)) for data, own in jobs], progress)
-    warn_once_each((f"k = {each.structure.k}", each) for each in fitted)
-    results = [FitResult._of(Record(each, *observed)) for each in fitted]
-    fits = dict(zip(orders, results, strict=False))
+    found = _fit_all(jobs, progress)
+    if len({each.zeros.policy for each in found}) > 1:
+        message = "Some k need their zero returns censored, so all were, to keep them comparable."
+        warn("all_censored", JaxmsmWarning, message)
+        zeros = largest.zeros.censoring(values[:split])
+        specs = {k: own.replace(**zeros.keywords) for k, own in specs.items()}
+        found = _fit_all([(part, replace(own, zeros=zeros)) for part, own in jobs], progress)
+    found = [replace(each, notes=(*raised, *each.notes)) for each in found]
+    emit_once_each(note.about(f"k = {each.structure.k}") for each in found for note in each.notes)
+
+    fitted = [Fitted(specs[each.structure.k], each, (table,)) for each in found]
+    fits = {k: FitResult(each) for k, each in zip(orders, fitted, strict=False)}
     if sample.covariates.log_measure is None:
-        scores = run_coroutine(gather(step_logliks(each, sample, orders[-1]) for each in fitted))
+        scores = run_coroutine(gather(step_logliks(each, sample, orders[-1]) for each in found))
     else:
-        scores = [result.log_scores.to_numpy() for result in results]
-    refits = zip(fitted[len(orders) :], scores[len(orders) :], strict=True)
+        scores = [each.log_scores for each in fitted]
+    refits = zip(found[len(orders) :], scores[len(orders) :], strict=True)
     held_out = {each.structure.k: np.nansum(own[split:]) for each, own in refits if each.status != "unbounded"}
-    best_k = min(fits, key=lambda k: (_DOUBT.get(fits[k].status, 1), fits[k].bic))
+    best_k = min(fits, key=lambda k: (_RANK.get(fits[k].status, 1), fits[k].bic))
     if fits[best_k].status == "unbounded":
         raise InputError("Zero returns leave every k without an ordinary maximum to compare; use zeros='censor'.")
     gaps = (own - scores[orders.index(best_k)] for own in scores)

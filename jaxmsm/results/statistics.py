@@ -1,12 +1,19 @@
-"""Tests for comparing forecasts."""
+"""Test one model's residuals, value at risk and expected shortfall, and several models against each other."""
 
 import math
+from collections.abc import Mapping
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+import pandas as pd
+import scipy
+from jaxtyping import Float, Int
 
-from jaxmsm.fitting.solvers.curvature import long_run_covariance
+from jaxmsm.arguments import check_count
+from jaxmsm.errors import InputError
+from jaxmsm.fitting.solvers.objective import long_run_covariance
+from jaxmsm.inference.risk import SHORTFALL_LEVEL, SHORTFALL_LEVELS, Tails
 
 Test = tuple[float, float]  # statistic and p-value
 
@@ -15,7 +22,7 @@ _COPIES, _MOST_BLOCKS = 2000, 128
 
 
 def vuong(differences: Float[np.ndarray, " n"], lags: int | None = None) -> Test:
-    """Vuong's two-sided test on differences of log-likelihoods, with Newey and West's variance."""
+    """Run Vuong's two-sided test on differences of log-likelihoods, with Newey and West's variance."""
     variance = long_run_covariance((differences - differences.mean())[:, None], lags)[0, 0] if len(differences) else 0
     if not variance > 0:
         return np.nan, np.nan
@@ -24,7 +31,7 @@ def vuong(differences: Float[np.ndarray, " n"], lags: int | None = None) -> Test
 
 
 def _cosines(count: int, horizon: int) -> int:
-    """Lazarus, Lewis, Stock and Watson's rule, cut so that every cosine is slow beside the losses' overlap."""
+    """Count the cosines by Lazarus, Lewis, Stock and Watson's rule, capped so that each is slower than the overlap."""
     return int(min(0.4 * count ** (2 / 3), count / (2 * horizon), _MOST_BLOCKS))
 
 
@@ -33,7 +40,7 @@ def is_testable(count: int, horizon: int) -> bool:
 
 
 def mean_difference(differences: Float[np.ndarray, " n"], horizon: int) -> Test:
-    """Diebold and Mariano's two-sided test on losses over `horizon` steps. NaN if too few of them are independent.
+    """Run Diebold and Mariano's two-sided test on losses over `horizon` steps. It is NaN if too few are independent.
 
     The variance is the mean square of the slowest cosine transforms. A few huge losses make the statistic far from
     Student's t, so it is ranked among those of copies whose blocks have random signs.
@@ -56,12 +63,12 @@ def mean_difference(differences: Float[np.ndarray, " n"], horizon: int) -> Test:
 
 @cache
 def _signs() -> Float[np.ndarray, "copies blocks"]:
-    """The first copy is the sample itself."""
+    """Draw random signs for each block of each copy. The first copy has all ones, and so is the sample itself."""
     return np.vstack([np.ones(_MOST_BLOCKS), np.random.default_rng(0).choice([-1, 1], (_COPIES - 1, _MOST_BLOCKS))])
 
 
 def confidence_set(losses: Float[np.ndarray, "n models"], horizon: int, seed: int) -> Float[np.ndarray, " models"]:
-    """Each model's p-value for belonging to Hansen, Lunde and Nason's model confidence set."""
+    """Compute each model's p-value for belonging to Hansen, Lunde and Nason's model confidence set."""
     from arch.bootstrap import MCS
 
     # Models with identical losses cannot be told apart, and would divide by zero.
@@ -71,3 +78,206 @@ def confidence_set(losses: Float[np.ndarray, "n models"], horizon: int, seed: in
     test = MCS(distinct, size=0.1, reps=1000, block_size=max(horizon, int(len(losses) ** 0.5)), seed=seed)
     test.compute()
     return test.pvalues.sort_index().to_numpy()[places.ravel(), 0]
+
+
+Series = Float[np.ndarray, " n"]
+
+LEVEL = 0.05
+TESTS = ("traffic_light", "traffic_light_250", "acerbi_szekely", "dynamic_quantile", "fz0")
+FEWEST_DATES = 50
+_FEWEST_PER_LAG, _FEWEST_BREACHES = 5, 5
+_BASEL_DATES, _AMBER, _RED = 250, 0.95, 0.9999
+_LAGS = 4
+# The number of histories simulated under the model for a p-value. A very long sample gets fewer.
+_FEWEST_COPIES, _MOST_COPIES, _MOST_BREACHES = 199, 1999, 2**20
+
+
+class Outcome(NamedTuple):
+    statistic: float
+    pvalue: float
+    verdict: str
+
+
+def _breached(returns: Series, value_at_risk: Series) -> np.ndarray:
+    return returns < -value_at_risk
+
+
+def autocorrelations(residuals: Series, lags: int) -> Float[np.ndarray, "2 lags"]:
+    """Compute the autocorrelations of the residuals, and of their squares."""
+    from statsmodels.tsa.stattools import acf
+
+    return np.array([acf(x, nlags=min(lags, len(x) - 1))[1:] for x in (residuals, residuals**2)])
+
+
+def run_checks(table: Float[np.ndarray, "n 4"], alpha: float, lags: int, fitted_lags: int) -> pd.DataFrame:
+    """Run the diagnostic tests on a table of returns, standardised residuals, PITs and values at risk."""
+    from arch import univariate
+    from statsmodels.stats.diagnostic import acorr_ljungbox
+
+    returns, residuals, pit, limits = table.T
+    if len(returns) < _FEWEST_PER_LAG * (check_count("lags", lags, 1, 10**4) + fitted_lags):
+        raise InputError(f"{len(returns)} returns are too few to test {lags + fitted_lags} lags; lower lags.")
+    breaches = int(_breached(returns, limits).sum())
+    expected = alpha * len(returns)
+    coverage = univariate.kupiec_pof(returns, limits, alpha)
+    independence = univariate.christoffersen_independence(returns, limits)
+    count = f"the {100 * (1 - alpha):g}% VaR was breached {breaches} times, where {expected:.1f} were expected"
+    # Each test's statistic and p-value, and what passing and failing it mean.
+    tests = {
+        "residual_autocorrelation": (
+            *acorr_ljungbox(residuals, [lags + fitted_lags], model_df=fitted_lags).iloc[0],
+            "past returns do not predict the residuals",
+            "past returns predict the residuals; try mean='ar', or more lags",
+        ),
+        "squared_autocorrelation": (
+            *acorr_ljungbox(residuals**2, [lags]).iloc[0],
+            "no clustering of volatility is left",
+            "volatility still has a pattern; try leverage, another k, or seasonal=True within a day",
+        ),
+        "pit_uniformity": (
+            *scipy.stats.kstest(pit, "uniform")[:2],
+            "the returns follow their forecast distributions",
+            "the forecast distributions have the wrong shape or centre; try dist='skewt' and mean='constant'",
+        ),
+        "var_coverage": (coverage.stat, coverage.pval, count, count),
+        "var_independence": (independence.stat, independence.pval, "breaches do not cluster", "breaches cluster"),
+    }
+    if expected < _FEWEST_BREACHES:
+        shortage = (np.nan, np.nan, "", f"{count}: too few to test; raise alpha")
+        tests |= dict.fromkeys(("var_coverage", "var_independence"), shortage)
+    rows = [
+        (
+            statistic,
+            pvalue,
+            f"pass: {good}" if pvalue >= LEVEL else f"fail: {bad}" if pvalue < LEVEL else f"untested: {bad}",
+        )
+        for statistic, pvalue, good, bad in tests.values()
+    ]
+    return pd.DataFrame(rows, pd.Index(tests, name="test"), ["statistic", "pvalue", "verdict"])
+
+
+def traffic_light(returns: Series, value_at_risk: Series, alpha: float) -> Outcome:
+    """Find the Basel zone, by the binomial probability of at most this many breaches. The p-value is the upper tail."""
+    breaches = int(_breached(returns, value_at_risk).sum())
+    binomial = scipy.stats.binom(len(returns), alpha)
+    probability = binomial.cdf(breaches) * (breaches > 0)
+    zone = "red" if probability >= _RED else "amber" if probability >= _AMBER else "green"
+    count = f"{breaches:,} breach{'es' * (breaches != 1)} of the {100 * (1 - alpha):g}% VaR in {len(returns):,} dates"
+    return Outcome(breaches, binomial.sf(breaches - 1), f"{zone}: {count}, where {binomial.mean():.1f} were expected")
+
+
+def _random_breaches(
+    rng: np.random.Generator, dates: int, alpha: float
+) -> tuple[int, Int[np.ndarray, " breaches"], Int[np.ndarray, " breaches"]]:
+    """Simulate histories under a correct model. Return their number, and the history and date of each breach."""
+    copies = int(np.clip(_MOST_BREACHES / (alpha * dates), _FEWEST_COPIES, _MOST_COPIES))
+    expected = copies * dates * alpha
+    places = rng.geometric(alpha, int(expected + 10 * expected**0.5 + 10)).cumsum() - 1
+    copy, date = np.divmod(places[places < copies * dates], dates)
+    return copies, copy, date
+
+
+def _monte_carlo_pvalue(statistic: float, copies: Series) -> float:
+    """Compute a Monte Carlo p-value: the share of the statistics, this one included, that are at least as large."""
+    return float((1 + np.sum(copies >= statistic - 1e-9 * abs(statistic))) / (1 + len(copies)))
+
+
+def acerbi_szekely(returns: Series, tails: Tails, seed: int) -> Outcome:
+    """Run Acerbi and Székely's Z2 test. Z2's mean is 0 for a correct model, and negative if ES is understated."""
+    limits, shortfalls = tails[:, 1].T
+    expected = len(returns) * SHORTFALL_LEVEL
+    statistic = 1 + np.sum(_breached(returns, limits) * returns / shortfalls) / expected
+
+    # A simulated breach falls between two of the levels, and loses the model's own mean for that slice of its tail.
+    widths = -np.diff(SHORTFALL_LEVELS, append=0)
+    losses = -np.diff(tails[:, 1:, 1] * SHORTFALL_LEVELS, append=0) / widths
+    rng = np.random.default_rng(seed)
+    count, copy, date = _random_breaches(rng, len(returns), SHORTFALL_LEVEL)
+    segment = rng.choice(len(widths), len(date), p=widths / SHORTFALL_LEVEL)
+    copies = 1 - np.bincount(copy, losses[date, segment] / shortfalls[date], count) / expected
+
+    pvalue = _monte_carlo_pvalue(-statistic, -copies)
+    size = f"the losses beyond the {100 * (1 - SHORTFALL_LEVEL):g}% VaR came to {1 - statistic:.0%} of their forecast"
+    verdict = f"pass: {size}" if pvalue >= LEVEL else f"fail: {size}, so the shortfall is understated"
+    return Outcome(statistic, pvalue, verdict)
+
+
+def _dq_statistics(breaches: "scipy.sparse.csc_array", value_at_risk: Series, alpha: float) -> Series:
+    """Compute the dynamic quantile statistic of each row of a sparse table of breaches."""
+    copies, dates = breaches.shape
+    now, *lags = (breaches[:, _LAGS - lag : dates - lag] for lag in range(_LAGS + 1))
+    limits = value_at_risk[_LAGS:] / np.abs(value_at_risk).max()
+    fixed = np.column_stack([np.ones(len(limits)), limits - limits.mean()])
+
+    def products(column: "scipy.sparse.csc_array") -> Float[np.ndarray, "copies regressors"]:
+        return np.column_stack([column @ fixed, *((column * lag).sum(1) for lag in lags)])
+
+    of_lags = np.stack([products(lag) for lag in lags], 1)
+    of_fixed = np.concatenate([np.tile(fixed.T @ fixed, (copies, 1, 1)), of_lags[..., :2].swapaxes(1, 2)], 2)
+    gram = np.concatenate([of_fixed, of_lags], 1)
+    # The first regressor is the constant, so its row holds each regressor's sum.
+    moments = products(now) - alpha * gram[:, 0]
+    explained = np.einsum("ci,cij,cj->c", moments, np.linalg.pinv(gram, 1e-12, hermitian=True), moments)
+    return explained / (alpha * (1 - alpha))
+
+
+def dynamic_quantile(returns: Series, value_at_risk: Series, alpha: float, seed: int) -> Outcome:
+    """Run Engle and Manganelli's test, which regresses the breaches on a constant, four of their lags, and the VaR.
+
+    Breaches are too rare for its chi-square distribution, so the p-value is its rank among simulated histories.
+    """
+    count, copy, date = _random_breaches(np.random.default_rng(seed), len(returns), alpha)
+    seen = np.flatnonzero(_breached(returns, value_at_risk))
+    places = np.r_[np.full(len(seen), count), copy], np.r_[seen, date]
+    breaches = scipy.sparse.csc_array((np.ones(len(places[0])), places), (count + 1, len(returns)))
+    *copies, statistic = _dq_statistics(breaches, value_at_risk, alpha)
+
+    pvalue = _monte_carlo_pvalue(statistic, np.array(copies))
+    good, bad = "breaches come at random, at about the stated rate", "breaches cluster, or their rate is off"
+    return Outcome(statistic, pvalue, f"pass: {good}" if pvalue >= LEVEL else f"fail: {bad}")
+
+
+def fz0(returns: Series, tails: Tails) -> Series:
+    """Compute Patton, Ziegel and Chen's FZ0 loss at each date. It is NaN unless the shortfall is a loss."""
+    limits, shortfalls = tails[:, 1].T
+    shortfalls = np.where(shortfalls > 0, shortfalls, np.nan)
+    excess = np.maximum(-returns - limits, 0)
+    return (excess / SHORTFALL_LEVEL + limits) / shortfalls + np.log(shortfalls) - 1
+
+
+def _ranking(losses: pd.DataFrame, model: str) -> Outcome:
+    """Rank a model by its mean loss, and compare it with the first model by Diebold and Mariano's test."""
+    first, means = losses.columns[0], losses.mean()
+    if len(losses) < FEWEST_DATES:
+        return Outcome(np.nan, np.nan, "untested: some model's shortfall is a gain, which this loss cannot score")
+    place = f"ranks {int(means.rank(method='min')[model])} of {len(means)}"
+    if model == first:
+        return Outcome(means[model], np.nan, f"{place}; a lower loss is better")
+
+    statistic, pvalue = mean_difference((losses[model] - losses[first]).to_numpy(), 1)
+    comparison = "not clearly apart from" if not pvalue < LEVEL else "worse than" if statistic > 0 else "better than"
+    return Outcome(means[model], pvalue, f"{place}, {comparison} {first}")
+
+
+def risk_test_table(forecasts: Mapping[str, Tails], returns: Series, alpha: float, seed: int) -> pd.DataFrame:
+    """Run each model's tests, on the dates that have a return and all the forecasts."""
+    scored = np.isfinite(returns) & np.isfinite(list(forecasts.values())).all((0, 2, 3))
+    returns = returns[scored]
+    forecasts = {model: tails[scored] for model, tails in forecasts.items()}
+    losses = pd.DataFrame({model: fz0(returns, tails) for model, tails in forecasts.items()}).dropna()
+
+    def outcomes(model: str, tails: Tails) -> list[Outcome]:
+        if len(returns) < FEWEST_DATES:
+            return [Outcome(np.nan, np.nan, f"untested: {len(returns)} dates are too few")] * len(TESTS)
+        limits = tails[:, 0, 0]
+        no_loss = Outcome(np.nan, np.nan, "untested: the shortfall is a gain")
+        return [
+            traffic_light(returns, limits, alpha),
+            traffic_light(returns[-_BASEL_DATES:], limits[-_BASEL_DATES:], alpha),
+            acerbi_szekely(returns, tails, seed) if (tails[:, 1, 1] > 0).all() else no_loss,
+            dynamic_quantile(returns, limits, alpha, seed),
+            _ranking(losses, model),
+        ]
+
+    rows = [outcome for model, tails in forecasts.items() for outcome in outcomes(model, tails)]
+    return pd.DataFrame(rows, pd.MultiIndex.from_product([list(forecasts), TESTS], names=["model", "test"]))

@@ -8,7 +8,9 @@ from typing import NamedTuple, Self
 
 import pandas as pd
 
-from jaxmsm.fitting.estimate import Estimate
+from jaxmsm.fitting.procedure import Estimate
+from jaxmsm.terms.linear import LinearFactor
+from jaxmsm.terms.regression import Regression
 from jaxmsm.text import number, printable
 
 _MOST_ROWS, _MOST_COLUMNS = 60, 24
@@ -70,19 +72,21 @@ _ONE_MODE = (
 class Summary(str):
     """Text that also shows as itself at a prompt, and as tables in a notebook."""
 
-    _tables: View | None = None
-
-    @classmethod
-    def _of(cls, text: str, view: View) -> Self:
-        summary = cls(text)
-        summary._tables = view
+    def __new__(cls, text: str, view: View | None = None) -> Self:
+        summary = super().__new__(cls, text)
+        vars(summary)["_view"] = view
         return summary
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str | None:
-        return None if self._tables is None else self._tables.html()
+        return summary_html(self)
+
+
+def summary_html(summary: Summary) -> str | None:
+    view = vars(summary)["_view"]
+    return None if view is None else view.html()
 
 
 class Summarised(ABC):
@@ -92,7 +96,7 @@ class Summarised(ABC):
     def summary(self) -> Summary: ...
 
     def _repr_html_(self) -> str | None:
-        return self.summary()._repr_html_()
+        return summary_html(self.summary())
 
 
 def table_text(table: pd.DataFrame) -> str:
@@ -109,11 +113,13 @@ def model_name(fit: Estimate) -> str:
         "binomial" if structure.binomial else f"{structure.D} multipliers",
         f"{structure.density.name} innovations",
     ]
-    traits += [f"{structure.mean} mean".replace("ar ", "AR "), *(["regressors"] if structure.regressors else [])]
-    traits += [kind.label for kind, _ in structure.drivers]
-    return f"MSM({structure.k}), " + ", ".join(
-        [*traits, *(part.label for part in structure.parts), *structure.factors.labels]
-    )
+    traits += [
+        f"{structure.mean} mean".replace("ar ", "AR "),
+        *(["regressors"] if structure.regression.regressors else []),
+    ]
+    ours = (term for term in structure.terms.built_in if not isinstance(term, Regression))
+    traits += [term.label for term in sorted(ours, key=lambda term: not isinstance(term, LinearFactor))]
+    return f"MSM({structure.k}), " + ", ".join([*traits, *(type(factor).__name__ for factor in structure.terms.own)])
 
 
 def titled(name: object, words: str) -> str:
@@ -134,7 +140,7 @@ def describe(name: object, fit: Estimate, parameters: pd.DataFrame, intervals: s
         "AIC, BIC": f"{fit.aic:.3f}, {fit.bic:.3f}",
         "Standard errors": COVARIANCES[fit.cov_type],
     }
-    notes = [*fit.notes, *(part.note for part in fit.structure.parts if part.note)]
+    notes = [*map(str, fit.notes), *(term.note for term in fit.structure.terms.built_in if term.note)]
     if fit.prior:
         facts["Prior"] = "on " + ", ".join(fit.prior)
         notes.insert(0, PRIOR_NOTE)
@@ -163,4 +169,4 @@ def report(
         "-" * _WIDTH,
         table_text(shown),
     ]
-    return Summary._of("\n".join([*lines, *note_lines(notes)]), View(title, {"": shown}, notes, facts))
+    return Summary("\n".join([*lines, *note_lines(notes)]), View(title, {"": shown}, notes, facts))

@@ -1,30 +1,150 @@
-"""A series' calendar of events. The fit keeps it, since its dates may lie ahead."""
+"""Events on known dates, such as earnings: a step in the log variance on the day of the reaction, and on the next."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from jaxmsm.arguments import check_count
-from jaxmsm.data.adapters import Ahead, Beside, DriverSource
+from jaxmsm.data.adapters import DataAdapter, FutureRows, PastRows, in_windows
 from jaxmsm.data.checks import UnusableSeries
 from jaxmsm.data.events import Shares, as_event_table, reactions, steps_of
-from jaxmsm.data.updates import Observed
+from jaxmsm.data.table import Table
 from jaxmsm.data.vocabulary import subject_of
 from jaxmsm.errors import DataWarning, InputError, warn
-from jaxmsm.fitting.structure import Structure
 from jaxmsm.limits import MAX_REGRESSORS
-from jaxmsm.model.old_events import Events
+from jaxmsm.model.factors import PriorScales
+from jaxmsm.model.parameters import Parameter
+from jaxmsm.terms.linear import SLOPE, Labels, LinearFactor
 from jaxmsm.text import describe_date, listing
 
 # After this many dates, the next is overdue at this many times their longest gap.
 _RECURRING, _OVERDUE = 8, 1.5
+# Centres and standard deviations, for the day and the next. Little is known of other events, and most are smaller.
+_EARNINGS, _OTHER = ((2.5, 0.35), (0.6, 0.15)), ((0.5, 1.0), (0.0, 0.5))
+# Only a company has earnings, and single stocks differ little in their skew.
+_SKEW_OF_A_STOCK = (-0.06, 0.03)
+
+
+class Events(LinearFactor):
+    """It reads two columns for each kind of event: the shares of one that fall on this return, and on the last."""
+
+    keyword = label = "events"
+
+    @classmethod
+    def choices_in(cls, given: Any) -> dict[str, Any]:
+        kinds = tuple(_kinds(given))
+        check_count("The number of kinds in events", len(kinds), 1, MAX_REGRESSORS // 2)
+        return {cls.keyword: kinds}
+
+    @classmethod
+    def slopes_for(cls, labels: Labels) -> dict[str, Parameter]:
+        names = [name for kind in labels for name in (kind, f"{kind}_after")]
+        if len(set(names)) < len(names):
+            raise InputError(f"Two of the events {listing(labels)} give a parameter one name; rename one.")
+        return dict.fromkeys(names, replace(SLOPE, typical_error=0.025))
+
+    def default_prior(self, scales: PriorScales) -> Mapping[str, tuple[float, float]]:
+        prior = {}
+        for kind in self.labels:
+            is_known = scales.is_daily and "earning" in kind.lower()
+            prior[kind], prior[f"{kind}_after"] = _EARNINGS if is_known else _OTHER
+            prior |= {"skew": _SKEW_OF_A_STOCK} if is_known else {}
+        return prior
+
+    def data_adapter(self) -> DataAdapter:
+        return _Calendar(self.keyword, self.labels)
+
+
+@dataclass(frozen=True)
+class _Calendar(DataAdapter):
+    """A series' calendar of events. The fit keeps it whole, since its dates may lie ahead."""
+
+    labels: Labels
+    is_schedule = True
+
+    def for_series(self, given: Any, name: Hashable, names: Collection[Hashable]) -> Any:
+        alone = len(names) == 1
+        if not isinstance(given, Mapping):
+            return _own_events(given, name, alone)
+        if not alone and name in given:
+            raise InputError(
+                f"events is keyed by kind, but {name!r} is a series. Write {{'earnings': {{name: dates}}}}."
+            )
+        return {kind: _own_events(dates, name, alone) for kind, dates in given.items()}
+
+    def for_market(self, given: Any) -> Any:
+        """Pick the kinds of event that have no tickers."""
+        if not isinstance(given, Mapping):
+            return None if "ticker" in as_event_table(given) else given
+        kinds = _kinds(given).items()
+        return {kind: table for kind, table in kinds if kind in self.labels and "ticker" not in table} or None
+
+    def read(self, given: Any, rows: PastRows) -> tuple[Shares, pd.DataFrame]:
+        new, earlier = rows.new, rows.earlier
+        steps = steps_of(None if earlier is None else earlier.series, new)
+        calendar = self._listed(given, new.name) if earlier is None else earlier.pending[self.key]
+        shares = reactions(calendar, self.labels, steps)[-len(new) :]
+        for kind, column in zip(self.labels, shares[new.notna()].T[::2], strict=True):
+            if earlier is None and not column.any():
+                _warn_of_unseen(kind, calendar.index[calendar["event"] == kind], new.name)
+        return shares, calendar
+
+    def _listed(self, given: Any, name: Hashable) -> pd.DataFrame:
+        """List one series' events by date."""
+        tables = []
+        for kind, table in _kinds(given, self.labels).items():
+            if kind not in self.labels:
+                raise InputError(
+                    f"This fit has no event {kind!r}; it has: {listing(self.labels)}. Fit again to add one."
+                )
+            own = _own_events(table, name, True).set_index("date")
+            tables.append(pd.DataFrame({"event": kind, "timing": own.get("timing", "before")}, own.index))
+        return _once_each(pd.concat(tables))
+
+    def rescheduled(self, given: Any, earlier: Table) -> pd.DataFrame:
+        """Add a later calendar's dates to the fit's."""
+        news, calendar = self._listed(given, earlier.name), earlier.pending[self.key]
+        steps = steps_of(earlier.series, pd.Series(dtype=float))
+        stamps = steps.index
+        for kind, own in news.groupby("event"):
+            days = own.index.normalize()
+            is_own = (calendar["event"] == kind).to_numpy()
+            unknown = own[~days.isin(calendar.index[is_own].normalize())]
+            if len(missed := stamps[reactions(unknown, (kind,), steps)[:, 0] > 0]):
+                warn(
+                    "events_too_late",
+                    DataWarning,
+                    "The fit has passed some of the new {kind!r} dates, such as {date}, and goes on without them; fit "
+                    "again to use them.",
+                    kind=kind,
+                    date=missed[-1],
+                )
+            if len(unknown) < len(own) > 1:
+                # It repeats known dates, so it is a fresh copy, and a date ahead that it lacks has been moved.
+                reach = days[-1] + days.diff().median() / 2
+                is_covered = calendar.index.normalize().to_series().between(days[0], reach).to_numpy()
+                calendar = calendar[~(is_own & is_covered & (calendar.index.normalize() > stamps[-1]))]
+        return _once_each(pd.concat([calendar, news]))
+
+    def ahead(self, given: Any, rows: FutureRows, state: Any) -> Shares:
+        calendar = rows.earlier.pending[self.key]
+        steps = steps_of(rows.earlier.series, pd.Series(np.zeros(rows.horizon)))
+        for kind in () if rows.may_guess else self.labels:
+            _warn_if_run_out(kind, calendar.index[calendar["event"] == kind], steps.index[-1])
+        return reactions(calendar, self.labels, steps)[-rows.horizon :]
+
+    def known_ahead(self, later: PyTree, horizon: int, table: Table, first: int) -> PyTree:
+        """Take the dates of events as known in advance."""
+        return in_windows(later, horizon)
 
 
 def _kinds(given: Any, only: tuple[str, ...] = ()) -> dict[str, pd.DataFrame]:
-    """A table of each. Dates with no name belong to the `only` kind that a fit has."""
+    """Give a table for each kind of event. Dates with no name belong to the `only` kind that a fit has."""
     if isinstance(given, Mapping):
         return {str(kind): as_event_table(dates) for kind, dates in given.items()}
     if len(only) > 1:
@@ -34,7 +154,7 @@ def _kinds(given: Any, only: tuple[str, ...] = ()) -> dict[str, pd.DataFrame]:
 
 
 def _once_each(calendar: pd.DataFrame) -> pd.DataFrame:
-    """The last word on an event stands."""
+    """Drop all but the last entry for each event and date."""
     is_repeat = calendar.reset_index().duplicated(["date", "event"], keep="last").to_numpy()
     return calendar[~is_repeat].sort_index(kind="stable")
 
@@ -44,7 +164,7 @@ def _spelling(ticker: Hashable) -> str:
 
 
 def _own_events(given: Any, name: Hashable, alone: bool) -> pd.DataFrame:
-    """In a panel, an asset such as a fund may have none of a calendar's tickers."""
+    """Pick one series' rows of a calendar. In a panel, an asset such as a fund may have none."""
     table = as_event_table(given)
     if "ticker" not in table:
         return table
@@ -61,95 +181,25 @@ def _own_events(given: Any, name: Hashable, alone: bool) -> pd.DataFrame:
     return table[table["ticker"].isin(own or (tickers if alone else []))].drop(columns="ticker")
 
 
-class EventCalendar(DriverSource):
-    driver = Events
-
-    def labels(self, given: Any) -> tuple[str, ...]:
-        kinds = tuple(_kinds(given))
-        check_count("The number of kinds in events", len(kinds), 1, MAX_REGRESSORS // 2)
-        return kinds
-
-    def share(self, given: Any, name: Hashable, alone: bool) -> Any:
-        if not isinstance(given, Mapping):
-            return _own_events(given, name, alone)
-        if not alone and name in given:
-            raise InputError(
-                f"events is keyed by kind, but {name!r} is a series. Write {{'earnings': {{name: dates}}}}."
-            )
-        return {kind: _own_events(dates, name, alone) for kind, dates in given.items()}
-
-    def common(self, given: Any, labels: tuple[str, ...] | None) -> Any:
-        """The kinds that have no tickers."""
-        if not isinstance(given, Mapping):
-            return None if "ticker" in as_event_table(given) else given
-        kinds = {kind: table for kind, table in _kinds(given).items() if labels is None or kind in labels}
-        return {kind: table for kind, table in kinds.items() if "ticker" not in table} or None
-
-    def read(self, given: Any, rows: Beside, labels: tuple[str, ...]) -> tuple[Shares, pd.DataFrame]:
-        fresh = rows.returns.iloc[rows.skip :]
-        past = None if rows.earlier is None else rows.earlier.returns
-        steps = steps_of(past, fresh)
-        calendar = self._listed(given, fresh.name, labels) if rows.earlier is None else rows.earlier.pending["events"]
-        shares = reactions(calendar, labels, steps)[-len(fresh) :]
-
-        unseen = [kind for kind, column in zip(labels, shares[fresh.notna()].T[::2], strict=True) if not column.any()]
-        for kind in unseen if past is None else ():
-            dates = calendar.index[calendar["event"] == kind]
-            where = f"it has no dates for {fresh.name!r}"
-            if len(dates):
-                where = f"its dates run from {describe_date(dates[0])} to {describe_date(dates[-1])}"
-            rows.doubt(
-                f"The event {kind!r} never occurs among the returns: {where}. Its effect is that of the prior, or "
-                "else none."
-            )
-        return shares, calendar
-
-    def _listed(self, given: Any, name: Hashable, labels: tuple[str, ...]) -> pd.DataFrame:
-        """One series' events, by date."""
-        tables = []
-        for kind, table in _kinds(given, labels).items():
-            if kind not in labels:
-                raise InputError(f"This fit has no event {kind!r}; it has: {listing(labels)}. Fit again to add one.")
-            own = _own_events(table, name, True).set_index("date")
-            tables.append(pd.DataFrame({"event": kind, "timing": own.get("timing", "before")}, own.index))
-        return _once_each(pd.concat(tables))
-
-    def revised(self, given: Any, earlier: Observed, structure: Structure) -> pd.DataFrame:
-        """A fit's calendar, with a later one's dates."""
-        news = self._listed(given, earlier.returns.name, self._labels_in(structure, given) or ())
-        calendar = earlier.pending[self.keyword]
-        steps = steps_of(earlier.returns, pd.Series(dtype=float))
-        stamps = steps.index
-        for kind, own in news.groupby("event"):
-            days = own.index.normalize()
-            is_own = (calendar["event"] == kind).to_numpy()
-            unknown = own[~days.isin(calendar.index[is_own].normalize())]
-            if len(missed := stamps[reactions(unknown, (kind,), steps)[:, 0] > 0]):
-                warn(
-                    f"The fit has passed some of the new {kind!r} dates, such as {describe_date(missed[-1])}, and goes "
-                    "on without them; fit again to use them.",
-                    DataWarning,
-                )
-            if len(unknown) < len(own) > 1:
-                # It repeats known dates, so it is a fresh copy, and a date ahead that it lacks has been moved.
-                reach = days[-1] + days.diff().median() / 2
-                is_covered = calendar.index.normalize().to_series().between(days[0], reach).to_numpy()
-                calendar = calendar[~(is_own & is_covered & (calendar.index.normalize() > stamps[-1]))]
-        return _once_each(pd.concat([calendar, news]))
-
-    def future(self, given: Any, rows: Ahead, labels: tuple[str, ...]) -> Shares:
-        calendar = rows.earlier.pending[self.keyword]
-        steps = steps_of(rows.earlier.returns, pd.Series(np.zeros(rows.horizon)))
-        for kind in () if rows.may_guess else labels:
-            _warn_if_run_out(kind, calendar.index[calendar["event"] == kind], steps.index[-1])
-        return reactions(calendar, labels, steps)[-rows.horizon :]
+def _warn_of_unseen(kind: str, dates: pd.DatetimeIndex, name: Hashable) -> None:
+    where = f"it has no dates for {name!r}"
+    if len(dates):
+        where = f"its dates run from {describe_date(dates[0])} to {describe_date(dates[-1])}"
+    message = (
+        "The event {kind!r} never occurs among the returns: {where}. Its effect is that of the prior, or else none."
+    )
+    warn("event_unseen", DataWarning, message, kind=kind, where=where)
 
 
 def _warn_if_run_out(kind: str, dates: pd.DatetimeIndex, until: pd.Timestamp) -> None:
-    """Of events that keep recurring."""
+    """Warn if the dates of an event that keeps recurring stop well before the end of a forecast."""
     if len(dates) >= _RECURRING and until - dates[-1] > _OVERDUE * dates[-_RECURRING:].diff().max():
         warn(
-            f"The dates of {kind!r} end on {describe_date(dates[-1])}, so this forecast, to {describe_date(until)}, "
-            "leaves out any later ones. Add them with update([], events=...), or --events.",
+            "events_run_out",
             DataWarning,
+            "The dates of {kind!r} end on {last}, so this forecast, to {until}, leaves out any later ones. Add them "
+            "with update([], events=...), or --events.",
+            kind=kind,
+            last=dates[-1],
+            until=until,
         )

@@ -1,24 +1,39 @@
-"""Put implied volatility beside the returns: for each, the last value published before it, and by its end."""
+"""Implied volatility: a slope on x, the log of the implied variance that was last published before the return.
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+Ahead, x follows an AR(1) whose shocks are correlated with the returns'. That process is fitted afresh at each date,
+from the moments of the values so far, so it has no parameter of its own and cannot look ahead.
+"""
 
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxmsm.data.adapters import Ahead, Beside, DriverSource, column_named, with_driver
-from jaxmsm.data.calendar import Calendar
-from jaxmsm.data.checks import Sample, UnusableSeries
+from jaxmsm.data.adapters import DataAdapter, FutureRows, PastRows, column_named, in_windows
+from jaxmsm.data.calendar import Calendar, dates_of
+from jaxmsm.data.checks import UnusableSeries
 from jaxmsm.data.series import as_column
-from jaxmsm.data.timeline import dates_of
-from jaxmsm.data.updates import Observed
-from jaxmsm.errors import InputError
-from jaxmsm.fitting.structure import Structure
+from jaxmsm.data.table import Table
+from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.frames import as_pandas
-from jaxmsm.model.old_implied import REFERENCE, Implied
+from jaxmsm.model.covariates import Covariates
+from jaxmsm.model.factors import Effect, Forecaster, PriorScales, Scalar
+from jaxmsm.model.parameters import Parameter
+from jaxmsm.terms.linear import SLOPE, Labels, LinearFactor
 from jaxmsm.text import describe_date
 
+REFERENCE = 20.0  # percent a year, at which x is zero
+# A typical index's persistence and the variance of its daily changes, with the weight of this many values.
+_PERSISTENCE, _CHANGES, _WEIGHT = 0.98, 0.015, 30
+_MOST_PERSISTENT = 0.997
+# A t has no exponential moment, so an innovation's effect on x saturates near this size.
+_SATURATION = 8.0
 Quoted = Float[np.ndarray, "T 2"]
 # Below this, a volatility is a fraction. Successive values that differ by the second are in other units.
 _FRACTION, _OTHER_UNITS = 2.0, 10.0
@@ -27,26 +42,136 @@ _STALE_DAYS, _STALE_AT_END = 10, 3
 _FEWEST_TO_JUDGE, _LARGEST = 250, 400
 
 
-class ImpliedVolatility(DriverSource):
-    driver = Implied
+class Quotes(NamedTuple):
+    latest: Float[Array, "*batch"]
+    # Of 1, x, x^2, d^2, d z and z^2, where d is the change in x, and z the return over the implied volatility.
+    sums: Float[Array, "*batch 6"]
 
-    def share(self, given: Any, name: Hashable, alone: bool) -> Any:
-        """One series serves every asset. A table of several has a column for each."""
+
+class Process(NamedTuple):
+    mean: Float[Array, "*batch"]
+    persistence: Float[Array, "*batch"]
+    loading: Float[Array, "*batch"]  # on the return's innovation
+    noise: Float[Array, "*batch"]  # the standard deviation of the rest of a shock
+
+    @classmethod
+    def of(cls, quotes: Quotes) -> "Process":
+        count, total, squares, changes, products, returns = jnp.moveaxis(quotes.sums, -1, 0)
+        mean = (total + quotes.latest) / (count + 1)
+        variance = jnp.maximum(squares + quotes.latest**2 - (count + 1) * mean**2, 0)
+        variance += _WEIGHT * _CHANGES / (2 - 2 * _PERSISTENCE)
+        changes += _WEIGHT * _CHANGES
+        persistence = jnp.clip(1 - changes / variance / 2, 0, _MOST_PERSISTENT)
+        correlation = products / jnp.sqrt(changes * returns + 1e-30)
+        size = jnp.sqrt(changes / (count + _WEIGHT) * (1 + persistence) / 2)
+        return cls(mean, persistence, size * correlation, size * jnp.sqrt(1 - correlation**2))
+
+    def drifted(self, x: Array) -> Array:
+        return self.mean + self.persistence * (x - self.mean)
+
+
+def _saturated(innovation: Array) -> Array:
+    return _SATURATION * jnp.tanh(innovation / _SATURATION)
+
+
+def _terms(residual: Array, inputs: Float[Array, "*T 2"]) -> Float[Array, "*T 6"]:
+    is_known = jnp.isfinite(inputs).all(-1)
+    before, after = jnp.moveaxis(jnp.where(is_known[..., None], inputs, 0), -1, 0)
+    change, ratio = after - before, residual * jnp.exp(-before / 2)
+    terms = [jnp.ones_like(before), before, before**2, change**2, change * ratio, ratio**2]
+    return jnp.stack(terms, -1) * is_known[..., None]
+
+
+class Implied(LinearFactor):
+    """It reads x as it stood before each return, and after. NaN stands for a value that is still to come."""
+
+    keyword, label = "implied", "implied volatility"
+
+    @classmethod
+    def choices_in(cls, given: Any) -> dict[str, Any]:
+        return {cls.keyword: ()}
+
+    @classmethod
+    def slopes_for(cls, labels: Labels) -> dict[str, Parameter]:
+        return {"implied": replace(SLOPE, start=0.7, typical_error=0.05)}
+
+    def default_prior(self, scales: PriorScales) -> Mapping[str, tuple[float, float]]:
+        """Expect a smaller and slower cascade, since implied volatility takes over the swings that last months."""
+        slowest, fastest = 4 * scales.slowest, 2 * scales.fastest
+        return {
+            "implied": (0.8, 0.3),
+            "dispersion": (0.62, 0.06 * scales.widening),
+            "slowest": (slowest, 0.4 * scales.widening * slowest),
+            "fastest": (fastest, 0.4 * scales.widening * fastest),
+        }
+
+    def data_adapter(self) -> DataAdapter:
+        return _Published(self.keyword)
+
+    def ahead(self, covariates: Covariates, length: int) -> Covariates:
+        unknown = {self.keyword: np.full((length, 2), np.nan, self.slopes.dtype)}
+        return covariates._replace(drivers={**unknown, **covariates.drivers})
+
+    def init(self) -> Quotes:
+        return Quotes(jnp.zeros(()), jnp.zeros(6))
+
+    def log_variance(self, state: Quotes, inputs: Float[Array, "*T 2"]) -> Scalar:
+        return self.slopes[0] * jnp.where(jnp.isnan(inputs[..., 0]), state.latest, inputs[..., 0])
+
+    def update(self, state: Quotes, residual: Scalar, inputs: Float[Array, "2"]) -> Quotes:
+        return Quotes(jnp.where(jnp.isnan(inputs[1]), state.latest, inputs[1]), state.sums + _terms(residual, inputs))
+
+    def scan(self, state: Quotes, residuals: Array, inputs: Float[Array, "T 2"]) -> tuple[Float[Array, " T"], Quotes]:
+        latest = jnp.where(jnp.isnan(inputs[:, 1]), state.latest, inputs[:, 1])
+        return self.log_variance(state, inputs), Quotes(latest, state.sums + _terms(residuals, inputs).cumsum(0))
+
+    def draw(self, state: Quotes, inputs: Float[Array, "2"], innovation: Scalar, noise: Scalar) -> Quotes:
+        process = Process.of(state)
+        drawn = process.drifted(state.latest) + process.loading * _saturated(innovation) + process.noise * noise
+        # The process stays as it was: only the latest value moves.
+        sums = state.sums.at[1:3].add(jnp.stack([state.latest - drawn, state.latest**2 - drawn**2]))
+        return jax.tree.map(partial(jnp.where, jnp.isnan(inputs[1])), Quotes(drawn, sums), state)
+
+    def outlook(self, state: Quotes) -> tuple[Process, Array, Array]:
+        """Give the process, and the mean and variance of x."""
+        return Process.of(state), state.latest, 0 * state.latest
+
+    def forecaster(self, model: Any) -> Forecaster:
+        nodes, weights = model.density.quadrature()
+        shock_mean = _saturated(nodes) @ weights
+        shock_variance = _saturated(nodes) ** 2 @ weights - shock_mean**2
+        slope = self.slopes[0]
+
+        def step(forecast_state: tuple[Process, Array, Array], _: Array) -> tuple[Any, Effect]:
+            process, mean, variance = forecast_state
+            effect = Effect(slope * mean + slope**2 * variance / 2, slope * process.loading, process.persistence)
+            variance = process.persistence**2 * variance + process.loading**2 * shock_variance + process.noise**2
+            return (process, process.drifted(mean) + process.loading * shock_mean, variance), effect
+
+        return step
+
+
+@dataclass(frozen=True)
+class _Published(DataAdapter):
+    """For each return, the last value that was published before it, and the last by its end."""
+
+    def for_series(self, given: Any, name: Hashable, names: Collection[Hashable]) -> Any:
+        """Let one series serve every asset, and pick each asset's own column from a table of several."""
         given = as_pandas(given)
         if not isinstance(given, pd.DataFrame | Mapping):
             return given
-        return column_named(given, name, self.keyword, any_will_do=True)
+        return column_named(given, name, self.key, any_will_do=True)
 
-    def common(self, given: Any, labels: tuple[str, ...] | None) -> Any:
-        """The series that serves every asset, or else any column named market."""
+    def for_market(self, given: Any) -> Any:
+        """Pick the series that serves every asset, or else any column named market."""
         try:
-            return self.share(given, "market", False)
+            return self.for_series(given, "market", ())
         except UnusableSeries:
             return None
 
-    def read(self, given: Any, rows: Beside, labels: tuple[str, ...]) -> tuple[Quoted, None]:
-        earlier = np.full((1, 2), np.nan) if rows.earlier is None else rows.earlier.given[self.keyword]
-        values = pd.Series(dtype=float) if given is None else _checked(self.share(given, rows.returns.name, True))
+    def read(self, given: Any, rows: PastRows) -> tuple[Quoted, None]:
+        earlier = np.full((1, 2), np.nan) if rows.earlier is None else rows.earlier.columns[self.key]
+        values = pd.Series(dtype=float) if given is None else _checked(self.for_series(given, rows.returns.name, ()))
         quoted = _as_of(rows, values, hasattr(given, "iloc"))[rows.skip :] if values.count() else None
         if quoted is None and rows.earlier is None:
             raise UnusableSeries("implied has no values; give the implied volatility, by the date of each close.")
@@ -57,27 +182,29 @@ class ImpliedVolatility(DriverSource):
             at = jumps.argmax()
             raise UnusableSeries(
                 f"implied jumps from {quoted[at]:g} to {quoted[at + 1]:g} at "
-                f"{describe_date(rows.returns.index[rows.skip + at // 2])}, as if in other units; give it all in one."
+                f"{describe_date(rows.new.index[at // 2])}, as if in other units; give it all in one."
             )
         pairs = quoted[1:].reshape(-1, 2)
-        if not values.count():
-            rows.doubt("This fit uses implied volatility, and the new returns came without any; pass implied=.")
-            return pairs, None
-
-        fresh = rows.returns.iloc[rows.skip :]
-        rows.doubt(_staleness(rows, np.vstack([earlier, pairs])))
-        rows.doubt(_misdating(fresh, pairs))
+        if values.count():
+            _warn_if_stale(rows, np.vstack([earlier, pairs]))
+            _warn_if_misdated(rows.new, pairs)
+        else:
+            message = "This fit uses implied volatility, and the new returns came without any; pass implied=."
+            warn("implied_missing", DataWarning, message)
         return pairs, None
 
-    def prepare(self, sample: Sample, observed: Observed, structure: Structure, past: Any) -> tuple[Sample, Any]:
-        """The past is the reference, in the units that the first value shows."""
-        if (quoted := observed.given.get(self.keyword)) is None:
-            return sample, None
-        reference = past or REFERENCE / (100 if quoted.flat[np.isfinite(quoted).argmax()] < _FRACTION else 1)
-        return with_driver(sample, self.keyword, 2 * np.log(quoted / reference)), reference
+    def prepare(self, table: Table, covariates: Covariates, state: Any) -> tuple[Quoted, float]:
+        """Give x. The state is the reference level, in the units that the first value shows."""
+        quoted = table.columns[self.key]
+        reference = state or REFERENCE / (100 if quoted.flat[np.isfinite(quoted).argmax()] < _FRACTION else 1)
+        return 2 * np.log(quoted / reference), reference
 
-    def future(self, given: Any, rows: Ahead, labels: tuple[str, ...]) -> Quoted:
+    def ahead(self, given: Any, rows: FutureRows, state: Any) -> Quoted:
         return np.full((rows.horizon, 2), np.nan)
+
+    def known_ahead(self, later: PyTree, horizon: int, table: Table, first: int) -> PyTree:
+        """Leave every value ahead to the factor's own process."""
+        return np.broadcast_to(np.nan, in_windows(later, horizon).shape)
 
 
 def _checked(given: Any) -> pd.Series:
@@ -98,14 +225,14 @@ def _checked(given: Any) -> pd.Series:
     return values
 
 
-def _as_of(rows: Beside, values: pd.Series, labelled: bool) -> Quoted:
+def _as_of(rows: PastRows, values: pd.Series, labelled: bool) -> Quoted:
     ours = dates_of(rows.returns.index)
     theirs = dates_of(values.index)
     if ours is None or theirs is None or ours.hasnans or theirs.hasnans:
         after = rows.aligned(values, labelled, "implied")
         return np.column_stack([np.r_[np.nan, after[:-1]], after])
 
-    known = None if rows.earlier is None else dates_of(rows.earlier.returns.index)
+    known = None if rows.earlier is None else dates_of(rows.earlier.index)
     calendar = Calendar((ours if known is None else known).dropna()[-1000:])
     own = Calendar(theirs.sort_values())
     values = values.set_axis(theirs.tz_localize(None) if own.period else calendar.in_own_zone(theirs).tz_localize(None))
@@ -129,36 +256,44 @@ def _as_of(rows: Beside, values: pd.Series, labelled: bool) -> Quoted:
     return np.column_stack([table[published.searchsorted(times, "right")] for times in (starts, ends)])
 
 
-def _staleness(rows: Beside, quoted: Quoted) -> str | None:
-    """`quoted` ends with the new rows."""
-    fresh, steps = rows.returns.iloc[rows.skip :], max(1.0, 1 / rows.trading_days)
+def _warn_if_stale(rows: PastRows, quoted: Quoted) -> None:
+    """Warn of values that were carried forward for long, or that start late. `quoted` ends with the new rows."""
+    new, steps = rows.new, max(1.0, 1 / rows.trading_days)
     after = pd.Series(quoted[:, 1])
-    age = after.groupby((after != after.shift()).cumsum()).cumcount().to_numpy()[-len(fresh) :]
+    age = after.groupby((after != after.shift()).cumsum()).cumcount().to_numpy()[-len(new) :]
     if age[-1] >= _STALE_AT_END * steps or age.max() >= _STALE_DAYS * steps:
         at = len(age) - 1 if age[-1] >= _STALE_AT_END * steps else age.argmax()
-        return (
-            f"implied is stale: by {describe_date(fresh.index[at])} it has had no new value for {age[at]:,} returns, "
-            "and the last was carried forward. Give its later values."
+        warn(
+            "implied_stale",
+            DataWarning,
+            "implied is stale: by {date} it has had no new value for {count:,} returns, and the last was carried "
+            "forward. Give its later values.",
+            date=describe_date(new.index[at]),
+            count=age[at],
         )
-    if (lacking := int(np.isnan(quoted[-len(fresh) :, 1]).sum())) > _STALE_AT_END * steps:
-        return (
-            f"implied starts {lacking:,} returns late, and is taken to be {REFERENCE:g}% until then. Fit from "
-            f"{describe_date(fresh.index[lacking])} on."
+    elif (late := int(np.isnan(quoted[-len(new) :, 1]).sum())) > _STALE_AT_END * steps:
+        warn(
+            "implied_starts_late",
+            DataWarning,
+            "implied starts {count:,} returns late, and is taken to be {level:g}% until then. Fit from {date} on.",
+            count=late,
+            level=REFERENCE,
+            date=describe_date(new.index[min(late, len(new) - 1)]),
         )
-    return None
 
 
-def _misdating(returns: pd.Series, quoted: Quoted) -> str | None:
-    """A value moves with the return of its own date, so one that was shifted shows."""
+def _warn_if_misdated(returns: pd.Series, quoted: Quoted) -> None:
+    """Warn of values that were shifted, which shows because each moves with the return of its own date."""
     changes = pd.Series(np.log(quoted[:, 1] / quoted[:, 0])).rank()
     returns = returns.reset_index(drop=True).rank()
     if min(changes.count(), returns.count()) < _FEWEST_TO_JUDGE:
-        return None
+        return
     with np.errstate(invalid="ignore", divide="ignore"):
         links = pd.Series({lag: abs(returns.corr(changes.shift(lag))) for lag in (0, 1)}).fillna(0)
     if links[1] > links[0] + 0.1 + 3 / np.sqrt(changes.count()):
-        return (
+        warn(
+            "implied_misdated",
+            DataWarning,
             "implied moves with the returns of the step after its own, so it seems to be dated too early, and the fit "
-            "looks ahead. Date each value as it was published; if it closes hours after the returns do, shift it."
+            "looks ahead. Date each value as it was published; if it closes hours after the returns do, shift it.",
         )
-    return None

@@ -1,100 +1,248 @@
-"""From a checked series, and what came with it, to the sample that a filter sees."""
+"""The list of our own terms, and `Terms`, which holds a model's and takes `data` to each."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from typing import Any, Self, TypeVar, cast
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jaxmsm.data.adapters import Ahead, Beside
-from jaxmsm.data.calendar import trading_days_of
-from jaxmsm.data.checks import Caution, Sample, check_finite, sparse_spacing
-from jaxmsm.data.updates import Observed
-from jaxmsm.errors import DataWarning
-from jaxmsm.fitting.settings import Settings, settle
-from jaxmsm.fitting.structure import Structure
-from jaxmsm.model.covariates import Covariates
-from jaxmsm.terms.events import EventCalendar
-from jaxmsm.terms.implied import ImpliedVolatility
-from jaxmsm.terms.inputs import FactorInputs
-from jaxmsm.terms.realized import Measure
-from jaxmsm.terms.regressors import Regressors, regressor_names
-from jaxmsm.terms.time_of_day import Times
-from jaxmsm.terms.variance_x import VarianceColumns
+from jaxmsm.arguments import suggestion
+from jaxmsm.data.adapters import Data, DataAdapter, FutureRows, PastRows
+from jaxmsm.data.checks import check_finite
+from jaxmsm.data.table import Table
+from jaxmsm.errors import InputError, Message
+from jaxmsm.model.covariates import MEASURE, NO_COVARIATES, REGRESSORS, TIME_OF_DAY, Covariates, Sample
+from jaxmsm.model.factors import Factor, NamedTerm, PriorScales, Term, is_floating, refilled
+from jaxmsm.model.leaves import check_parameter_count, leaf_parameters, prefixes_of
+from jaxmsm.model.leverage import AdaptiveLeverage, Leverage
+from jaxmsm.model.parameters import FINITE, Parameter, checked, namespace
+from jaxmsm.terms.events import Events
+from jaxmsm.terms.implied import Implied
+from jaxmsm.terms.inputs import FactorInputs, probed_columns
+from jaxmsm.terms.linear import VarianceRegressors
+from jaxmsm.terms.measure import Measurement
+from jaxmsm.terms.regression import Regression
+from jaxmsm.terms.time_of_day import TimeOfDay
 
-Given = Mapping[str, Any]  # by the sources' keywords
-Past = Mapping[str, Any]  # likewise: all that later returns need, apart from the filter's state
-# In the order in which they build on each other.
-_OF_DRIVERS = (EventCalendar(), ImpliedVolatility(), VarianceColumns())
-_OTHERS = (Times(), Measure(), Regressors(), FactorInputs())
-SOURCES = (*_OTHERS, *_OF_DRIVERS)
-# The dated tables that a panel's update reads again. A calendar of events is kept by the fit.
-READ_AGAIN = (Measure.keyword, ImpliedVolatility.keyword, VarianceColumns.keyword)
+# In the order of their parameters. To add a term, write its file and list it here.
+BUILT_IN: tuple[type[NamedTerm], ...] = (
+    Regression,
+    Leverage,
+    AdaptiveLeverage,
+    Measurement,
+    Events,
+    Implied,
+    VarianceRegressors,
+    TimeOfDay,
+)
+# These are asked for by an option of `Spec`. Every other is asked for by its key of `data`.
+_BY_OPTION = (Leverage, TimeOfDay)
+DATA_TERMS = {kind.keyword: kind for kind in BUILT_IN if not issubclass(kind, _BY_OPTION)}
+INPUTS = "inputs"
 
-
-def settled(k: int, options: Given, factors: Any = ()) -> Settings:
-    """From the keywords of `fit`, with their data."""
-    flags = {Measure.keyword: options.get(Measure.keyword) is not None}
-    used = (source for source in _OF_DRIVERS if options.get(source.keyword) is not None)
-    drivers = tuple((source.driver, source.labels(options[source.keyword])) for source in used)
-    return settle(k, {**options, **flags}, regressor_names(options.get("x")), factors, drivers)
-
-
-def share_of(given: Given, name: Hashable, alone: bool) -> Given:
-    """For one series of a panel."""
-    used = (source for source in SOURCES if given.get(source.keyword) is not None)
-    return {source.keyword: source.share(given[source.keyword], name, alone) for source in used}
-
-
-def common_share(given: Given, structure: Structure | None = None) -> Given:
-    """The drivers of a panel's market. `structure` is that market's, once it is fitted."""
-    labels = {} if structure is None else dict(structure.drivers)
-    sources = (source for source in _OF_DRIVERS if structure is None or source.driver in labels)
-    used = (source for source in sources if given.get(source.keyword) is not None)
-    return {source.keyword: source.common(given[source.keyword], labels.get(source.driver)) for source in used}
+States = Mapping[str, Any]  # by key: what each adapter needs to prepare later rows
+T = TypeVar("T")
 
 
-def observe(series: pd.Series, given: Given, structure: Structure, rows: Beside) -> Observed:
-    """The series is the last of the `rows`."""
-    found = {source.keyword: source.observe(given.get(source.keyword), rows, structure) for source in SOURCES}
-    arrays = {keyword: values for keyword, (values, _) in found.items() if values is not None}
-    return Observed(series, arrays, {keyword: table for keyword, (_, table) in found.items() if table is not None})
+def data_keys(factors: Sequence[Factor]) -> list[str]:
+    """List the keys that `data` can have, for a model with these factors of a user's."""
+    own = [adapter.key for factor in factors if (adapter := factor.data_adapter()) is not None]
+    return list(dict.fromkeys([*DATA_TERMS, INPUTS, *own]))
 
 
-def prepare(observed: Observed, structure: Structure, past: Past | None = None) -> tuple[Sample, Past]:
-    """The sample, and the past for the returns after it."""
-    sample = Sample(observed.returns.to_numpy())
-    later = dict(past or {})
-    check_finite(sample.returns)
-    for source in SOURCES:
-        sample, later[source.keyword] = source.prepare(sample, observed, structure, later.get(source.keyword))
-    return sample, later
+def check_keys(data: Data, known: Sequence[str]) -> None:
+    for key in data:
+        if key not in known:
+            advice = suggestion(key, known) or f" It takes: {', '.join(known)}."
+            raise InputError(f"data has the unknown key {key!r}.{advice}")
 
 
-def covariates_ahead(given: Given, rows: Ahead, structure: Structure, past: Past) -> Covariates:
-    found = {
-        source: source.ahead(given.get(source.keyword), rows, structure, past[source.keyword]) for source in SOURCES
-    }
-    drivers = {source.keyword: found[source] for source in _OF_DRIVERS if found[source] is not None}
-    return Covariates(**{source.field: found[source] for source in _OTHERS}, drivers=drivers)
+class Terms:
+    """The terms of a model, at their starting values: ours first, and then the user's factors.
 
+    Two are equal if they differ only in those values, since they can then share a compiled program.
+    """
 
-def driver_windows(later: Covariates, structure: Structure, horizon: int) -> dict[str, np.ndarray]:
-    """For forecasts from the origin before each of the `later` rows, but for their last `horizon` - 1."""
-    return {kind.keyword: kind.windows(later.drivers[kind.keyword], horizon) for kind, _ in structure.drivers}
+    def __init__(self, built_in: Sequence[NamedTerm] = (), own: Sequence[Factor] = ()) -> None:
+        check_parameter_count(own)
+        given = tuple(built_in), tuple(own)
+        self.built_in, self.own = jax.tree.map(lambda x: np.array(x) if is_floating(x) or eqx.is_array(x) else x, given)
+        # The parameters of each term, by name.
+        self.declared: list[dict[str, Parameter]] = [term.parameters() for term in self.built_in]
+        for factor, prefix in zip(self.own, prefixes_of(self.own), strict=True):
+            self.declared.append(
+                factor.parameters() if isinstance(factor, NamedTerm) else leaf_parameters(factor, prefix)
+            )
+        leaves, structure = jax.tree.flatten((self.built_in, self.own))
+        others = (np.shape(x) if is_floating(x) else x.tobytes() if eqx.is_array(x) else x for x in leaves)
+        self.identity = (structure, *others)
 
+        adapters = [adapter for term in self if (adapter := term.data_adapter()) is not None]
+        if readers := [factor for factor in self.own if factor.data_adapter() is None]:
+            adapters.append(FactorInputs(INPUTS, any(type(each).ahead is not Factor.ahead for each in readers)))
+        self.adapters: dict[str, DataAdapter] = {adapter.key: adapter for adapter in adapters}
 
-def for_fit(series: pd.Series, given: Given, structure: Structure, kept: Any = slice(None)) -> tuple[Observed, Sample]:
-    """Of the rows that are `kept`."""
-    rows = Beside(series)
-    observed = observe(series, given, structure, rows).rows(kept)
-    sample = prepare(observed, structure)[0]
-    if spacing := sparse_spacing(~np.isnan(sample.returns)):
-        rows.doubt(
-            f"The returns come only every {spacing} rows, as weekly ones in a daily table do, but each is taken to "
-            "cover one row. If they span the gaps, call dropna(), and do not mix spacings in a portfolio."
+    @classmethod
+    def requested(cls, choices: Mapping[str, Any], factors: Sequence[Factor] = ()) -> Self:
+        """Build the terms that some options, or a saved fit, ask for."""
+        return cls([term for kind in BUILT_IN if (term := kind.requested(choices)) is not None], factors)
+
+    def __iter__(self) -> Iterator[Term]:
+        return iter((*self.built_in, *self.own))
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Terms) and self.identity == other.identity)
+
+    def __hash__(self) -> int:
+        return len(self.identity)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A parameter's functions cannot be pickled.
+        return Terms, (self.built_in, self.own)
+
+    def find(self, kind: type[T]) -> T | None:
+        """Give the term of ours that is of this class, if the model has one."""
+        return next((term for term in self.built_in if isinstance(term, kind)), None)
+
+    @property
+    def own_names(self) -> list[str]:
+        """The names of the parameters of the user's factors."""
+        return [name for own in self.declared[len(self.built_in) :] for name in own]
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """What `requested` takes. The first five are given even when they are off, as `--json` promises."""
+        choices = {"lags": (), "regressors": (), "leverage": False, MEASURE: False, TIME_OF_DAY: False}
+        return choices | {key: value for term in self.built_in for key, value in term.choices.items()}
+
+    def filled(self, params: Mapping[str, Any]) -> list[Any]:
+        """Give each term at these values, which are checked against their ranges."""
+        filled = []
+        for term, declared in zip(self, self.declared, strict=True):
+            values = [
+                params[name]
+                if own.rule is FINITE and namespace(params[name]) is jnp
+                else checked(name, params[name], own.rule)
+                for name, own in declared.items()
+            ]
+            filled.append(term.with_values(values) if isinstance(term, NamedTerm) else refilled(term, values))
+        return filled
+
+    def prior(self, scales: PriorScales, has_inputs: bool) -> dict[str, Any]:
+        """Gather the terms' parts of the default prior.
+
+        One term's view of another's parameter beats that term's own, the earlier of two views wins, and None beats all.
+        """
+        prefixes = [""] * len(self.built_in) + prefixes_of(self.own)
+        own: dict[str, Any] = {}
+        others: dict[str, Any] = {}
+        for term, declared, prefix in zip(self, self.declared, prefixes, strict=True):
+            for name, prior in term.default_prior(scales).items():
+                name = f"{prefix}.{name}" if f"{prefix}.{name}" in declared else name
+                if name in declared:
+                    own[name] = prior
+                elif prior is None or name not in others:
+                    others[name] = prior
+        # A factor that reads data can have any level, so the returns' size then says little of sigma.
+        has_level = has_inputs or any(isinstance(term, Factor) and term.data_adapter() for term in self)
+        return own | others | ({"sigma": None} if has_level else {})
+
+    def warnings(self, params: Mapping[str, float]) -> list[Message]:
+        """Run every term's checks on one series' estimates."""
+        return [message for term in self for check in term.check_estimates(params) for message in check.messages()]
+
+    def linear_columns(self, covariates: Covariates) -> dict[str, Float[np.ndarray, " T"]]:
+        """Give the column of each parameter that is a slope."""
+        columns: dict[str, np.ndarray] = {}
+        for term, declared in zip(self, self.declared, strict=True):
+            if isinstance(term, NamedTerm):
+                columns |= term.linear_columns(covariates)
+            else:
+                columns |= probed_columns(cast(Factor, term), list(declared), covariates)
+        return columns
+
+    def check_data(self, data: Data) -> None:
+        """Refuse data that none of the terms reads."""
+        check_keys(data, data_keys(self.own))
+        for key in data.keys() - self.adapters.keys():
+            if key == INPUTS:
+                raise InputError("inputs are read by factors, and none were given. For regressors in the mean, use x.")
+            what = "a realised measure" if key == MEASURE else DATA_TERMS[key].label
+            raise InputError(f"This fit was made without {what}, so leave out {key}.")
+
+    def for_series(self, data: Data, name: Hashable, names: Collection[Hashable]) -> Data:
+        """Pick the data of one of a panel's series."""
+        self.check_data(data)
+        return {key: self.adapters[key].for_series(given, name, names) for key, given in data.items()}
+
+    def for_market(self, data: Data, names: Collection[Hashable]) -> Data:
+        """Pick the data of the market of a panel with these series."""
+        picked = {key: self.adapters[key].for_market(given) for key, given in data.items() if key in self.adapters}
+        if INPUTS in picked:
+            given, adapter = picked[INPUTS], self.adapters[INPUTS]
+            if adapter.for_series(given, next(iter(names)), names) is not given:
+                if "market" not in given:
+                    raise InputError("inputs are given by asset, so give the factor structure's too, under 'market'.")
+                picked[INPUTS] = given["market"]
+        return {key: given for key, given in picked.items() if given is not None}
+
+    def read(self, series: pd.Series, data: Data, rows: PastRows) -> Table:
+        """Put the data beside a series, which is the last of the `rows`."""
+        self.check_data(data)
+        for key in self.adapters.keys() - data.keys() - {INPUTS, TIME_OF_DAY} if rows.earlier is None else ():
+            label = DATA_TERMS[key].label if key in DATA_TERMS else "a factor with data of its own"
+            raise InputError(f"This model has {'a ' * (key == MEASURE)}{label}; give {key} in its data, as in its fit.")
+        found = {key: adapter.read(data.get(key), rows) for key, adapter in self.adapters.items()}
+        return Table.of(
+            series, {key: own[0] for key, own in found.items()}, {key: own[1] for key, own in found.items()}
         )
-    cautions: list[Caution] = [(DataWarning, message) for message in rows.doubts]
-    days = trading_days_of(observed.returns.index)
-    return observed, replace(sample, days=days, cautions=(*sample.cautions, *cautions))
+
+    def prepare(self, table: Table, states: States | None = None) -> tuple[Sample, States]:
+        """Build the filter's input from a table, and the states that the rows after it need."""
+        check_finite(table.returns)
+        covariates, later = NO_COVARIATES, {}
+        # Backwards, so that the realised measure finds the time of day's factor.
+        for key, adapter in reversed(self.adapters.items()):
+            values, later[key] = adapter.prepare(table, covariates, (states or {}).get(key))
+            covariates = covariates.with_data(key, values)
+        return Sample(table.returns, covariates), later
+
+    def standardised(self, sample: Sample, scale: Any) -> Sample:
+        """Divide the returns by `scale`, and convert each term's data to match."""
+        xp, covariates = namespace(scale), sample.covariates
+        for key, adapter in self.adapters.items():
+            if (values := covariates.data(key)) is not None:
+                covariates = covariates.with_data(key, adapter.standardised(values, scale))
+        # A user's factor sees residuals in the returns' own units.
+        unit = np.ones(len(sample), sample.returns.dtype) * scale if self.own else None
+        # Gaps stay out of the division, whose derivative they would spoil.
+        gaps = xp.isnan(sample.returns)
+        return Sample(xp.where(gaps, np.nan, xp.where(gaps, 0, sample.returns) / scale), covariates._replace(unit=unit))
+
+    def ahead(self, data: Data, rows: FutureRows, states: States) -> Covariates:
+        """Give what the terms read on the steps of a forecast."""
+        self.check_data(data)
+        covariates = NO_COVARIATES
+        for key, adapter in self.adapters.items():
+            covariates = covariates.with_data(key, adapter.ahead(data.get(key), rows, states[key]))
+        for factor in self.own:
+            covariates = jax.tree.map(np.asarray, factor.ahead(covariates, rows.horizon))
+        return covariates
+
+    def known_ahead(self, later: Covariates, horizon: int, table: Table, first: int) -> Covariates:
+        """Give what the factors knew of the steps ahead at past origins, as `DataAdapter.known_ahead` does."""
+        known = NO_COVARIATES
+        for key, adapter in self.adapters.items():
+            if key not in (REGRESSORS, MEASURE) and (rows := later.data(key)) is not None:
+                known = known.with_data(key, adapter.known_ahead(rows, horizon, table, first))
+        return known
+
+    def schedules(self, data: Data) -> tuple[Data, Data]:
+        """Split data into its calendars, which a fit can take with no new return, and the rest."""
+        self.check_data(data)
+        calendars = {key: given for key, given in data.items() if self.adapters[key].is_schedule}
+        return calendars, {key: given for key, given in data.items() if key not in calendars}

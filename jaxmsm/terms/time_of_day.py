@@ -1,66 +1,91 @@
-"""The time of day's factor, which comes from the returns' own stamps."""
+"""The time of day's factor. `data/seasonal.py` estimates it from earlier days, so it has no parameter."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxmsm.data.adapters import Ahead, Beside, Source, with_covariates
-from jaxmsm.data.calendar import DATES_JUDGED, trading_days_of
-from jaxmsm.data.checks import Sample, UnusableSeries
-from jaxmsm.data.clock import Seconds, wall_seconds
-from jaxmsm.data.seasonal import Season, Stretch, has_daily_pattern
-from jaxmsm.data.timeline import dates_of
-from jaxmsm.data.updates import Observed
-from jaxmsm.errors import InputError
-from jaxmsm.fitting.structure import Structure
-from jaxmsm.model.old_time_of_day import TimeOfDay
+from jaxmsm.data.adapters import DataAdapter, FutureRows, PastRows
+from jaxmsm.data.calendar import DATES_JUDGED, dates_of, trading_days_of
+from jaxmsm.data.checks import UnusableSeries
+from jaxmsm.data.clock import MOST_OPENINGS, Season, Seconds, has_daily_pattern, wall_seconds
+from jaxmsm.data.table import Table
+from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.model.covariates import TIME_OF_DAY, Covariates, lacking, with_gaps
+from jaxmsm.model.factors import Factor, NamedTerm, Scalar
 
 
-def _times(series: pd.Series, season: Season | None, structure: Structure) -> tuple[Seconds, Season]:
-    dates = dates_of(series.index)
-    if dates is None or dates.hasnans or not len(dates):
-        raise UnusableSeries("seasonal=True needs the time of every return; give a Series with a DatetimeIndex.")
-    try:
-        return wall_seconds(dates), season or Season.of(wall_seconds(dates), structure.openings)
-    except InputError as error:
-        raise UnusableSeries(str(error)) from error
+class TimeOfDay(Factor, NamedTerm):
+    openings: int = eqx.field(static=True, default=MOST_OPENINGS)  # of a day, that get factors of their own
+
+    keyword, label = TIME_OF_DAY, "time of day"
+
+    @classmethod
+    def requested(cls, choices: Mapping[str, Any]) -> Self | None:
+        return cls(choices.get("openings", MOST_OPENINGS)) if choices.get(cls.keyword) else None
+
+    def data_adapter(self) -> DataAdapter:
+        return _Stamps(self.keyword, self.openings)
+
+    def select(self, covariates: Covariates) -> Array:
+        if covariates.log_factor is None:
+            raise lacking("its time-of-day factor")
+        return jnp.asarray(covariates.log_factor)
+
+    def log_variance(self, state: None, inputs: Scalar) -> Scalar:
+        return 2 * jnp.nan_to_num(inputs)
+
+    def scan(self, state: None, residuals: Array, inputs: Float[Array, " T"]) -> tuple[Float[Array, " T"], None]:
+        return self.log_variance(state, inputs), None
 
 
-def _has_pattern(series: pd.Series) -> bool:
-    dates = dates_of(series.index) if trading_days_of(series.index) < 1 else None
-    return dates is not None and has_daily_pattern(wall_seconds(dates), series.to_numpy())
+@dataclass(frozen=True)
+class _Stamps(DataAdapter):
+    """The factor comes from the returns' own times, so nothing is read from `data`."""
 
+    openings: int
 
-class Times(Source):
-    keyword, field = "seasonal", "log_factor"
+    def _times(self, table: Table, season: Season | None) -> tuple[Seconds, Season]:
+        dates = dates_of(table.index)
+        if dates is None or dates.hasnans or not len(dates):
+            raise UnusableSeries("seasonal=True needs the time of every return; give a Series with a DatetimeIndex.")
+        try:
+            return wall_seconds(dates), season or Season.of(wall_seconds(dates), self.openings)
+        except InputError as error:
+            raise UnusableSeries(str(error)) from error
 
-    def prepare(self, sample: Sample, observed: Observed, structure: Structure, past: Any) -> tuple[Sample, Any]:
-        if TimeOfDay not in structure.parts:
-            return sample, None
-        seconds, season = _times(observed.returns, past, structure)
-        stretch, season = season.advance(seconds, sample.returns)
-        return with_covariates(sample, {self.field: np.log(stretch.factors)}), season
-
-    def ahead(self, given: Any, rows: Ahead, structure: Structure, past: Any) -> Float[np.ndarray, " horizon"] | None:
-        return past and np.log(past.upcoming(rows.horizon))
-
-    def observe(self, given: Any, rows: Beside, structure: Structure) -> tuple[None, None]:
-        """Nothing is given, but a new fit is told if it needs the factor."""
-        is_left_out = rows.earlier is None and TimeOfDay not in structure.parts
-        if is_left_out and _has_pattern(rows.returns.iloc[:DATES_JUDGED]):
-            rows.doubt(
-                "Volatility here depends on the time of day, so the risk at some hours will be far off; use "
-                "seasonal=True (--seasonal)."
-            )
+    def read(self, given: Any, rows: PastRows) -> tuple[None, None]:
         return None, None
 
+    def prepare(self, table: Table, covariates: Covariates, state: Any) -> tuple[Float[np.ndarray, " T"], Season]:
+        seconds, season = self._times(table, state)
+        stretch, season = season.advance(seconds, table.returns)
+        return np.log(stretch.factors), season
 
-def stretch_ahead(series: pd.Series, structure: Structure, horizon: int) -> Stretch | None:
-    """For forecasts from each date of a series, whose own later stamps are taken as known in advance."""
-    if TimeOfDay not in structure.parts:
-        return None
-    seconds, season = _times(series, None, structure)
-    later = season.clock.read(seconds)[2].upcoming(horizon)
-    return season.advance(np.r_[seconds, later], np.r_[series.to_numpy(), np.full(horizon, np.nan)])[0]
+    def ahead(self, given: Any, rows: FutureRows, state: Any) -> Float[np.ndarray, " horizon"]:
+        return np.log(state.upcoming(rows.horizon))
+
+    def known_ahead(self, later: PyTree, horizon: int, table: Table, first: int) -> PyTree:
+        """Take the later stamps as known in advance, with the factors that each origin had estimated."""
+        seconds, season = self._times(table, None)
+        seconds = np.r_[seconds, season.clock.read(seconds)[2].upcoming(horizon)]
+        stretch = season.advance(seconds, with_gaps(table.returns, len(seconds)))[0]
+        return np.log(stretch.ahead(first, first + len(later) - horizon + 1, horizon))
+
+
+def warn_of_daily_pattern(series: pd.Series) -> None:
+    """Tell a fit with no time-of-day factor if it needs one."""
+    series = series.iloc[:DATES_JUDGED]
+    dates = dates_of(series.index) if trading_days_of(series.index) < 1 else None
+    if dates is not None and has_daily_pattern(wall_seconds(dates), series.to_numpy()):
+        warn(
+            "daily_pattern",
+            DataWarning,
+            "Volatility here depends on the time of day, so the risk at some hours will be far off; use seasonal=True "
+            "(--seasonal).",
+        )

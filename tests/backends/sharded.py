@@ -34,7 +34,7 @@ def risk_after_a_step(net, returns):
 
 
 def over_parameters(net, returns):
-    """There are more of them than series, and they too would divide among the devices."""
+    """Sum the likelihood over a grid of parameters, which outnumber the series and also divide among the devices."""
 
     def at(m0):
         return jaxmsm.loglik(jaxmsm.MSM.binomial(3, m0, net.model.sigma, 2.0, 0.5), returns)

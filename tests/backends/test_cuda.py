@@ -1,4 +1,4 @@
-"""The public functions on the CUDA kernels: a GPU's if JAX has one, and else under JAXMSM_BACKEND=cuda-emulated."""
+"""Test the public functions on the CUDA kernels: a GPU's if JAX has one, or else under JAXMSM_BACKEND=cuda-emulated."""
 
 import re
 from functools import partial
@@ -25,7 +25,7 @@ def _needs_the_kernels():
 
 
 def kernel_precisions(function, *arguments):
-    """The precisions in which its program calls a CUDA kernel."""
+    """Find the precisions in which a function's program calls a CUDA kernel."""
     calls = re.findall(r"custom_call @jaxmsm_cuda.*", jax.jit(function).lower(*arguments).as_text())
     return {re.findall(r"x(f\d\d)>", call)[-1] for call in calls}
 

@@ -1,4 +1,4 @@
-"""The CUDA kernels' own source, emulated, against the JAX filters, the dense filter and finite differences."""
+"""Test the CUDA kernels' source, emulated, against the JAX filters, the dense filter and finite differences."""
 
 import shutil
 import warnings
@@ -34,7 +34,7 @@ def emulated(method, k, precision="float64", **changes):
 
 
 def messy_returns(seed, count=PROBLEMS, steps=STEPS):
-    """Ragged, with gaps, an empty series, a late start and a crash."""
+    """Make ragged returns with gaps, an empty series, a late start and a crash."""
     rng = np.random.default_rng(seed)
     returns = np.where(rng.random((count, steps)) < 0.1, np.nan, rng.standard_t(3, (count, steps)))
     returns[1::6, rng.integers(1, steps + 1) :] = returns[2::6] = returns[3::6, : steps // 2] = np.nan
@@ -209,7 +209,7 @@ def test_every_wrong_shape_type_or_kernel_is_an_error(method, routine):
 
 
 def as_if_on_a_gpu(is_emulated=True):
-    """A loader that takes the CPU for a GPU, and so checks each kernel before it trusts it."""
+    """Make a loader that takes the CPU for a GPU, and so checks each kernel before it trusts it."""
     loader = Loader(is_emulated, [])
     loader.gpus = jax.devices("cpu")[:1]
     return loader
@@ -218,7 +218,7 @@ def as_if_on_a_gpu(is_emulated=True):
 @pytest.mark.parametrize("method", ["exact", "sector"])
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 @pytest.mark.slow
-def test_a_sound_kernel_passes_its_check_from_inside_a_trace(method, precision):
+def test_a_correct_kernel_passes_its_check_from_inside_a_trace(method, precision):
     loader, found = as_if_on_a_gpu(), []
     with jax.enable_x64(False), jax.transfer_guard("disallow"):
         jax.eval_shape(lambda: found.append(loader.kernels(choose_filter(method, 5, 2), precision)))

@@ -1,4 +1,4 @@
-"""What NVRTC and XLA make of the CUDA kernels for a GPU. None of it needs one."""
+"""Test the programs that NVRTC and XLA compile from the CUDA kernels. No test here needs a GPU."""
 
 import json
 import os

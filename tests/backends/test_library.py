@@ -1,4 +1,4 @@
-"""Kernels that do not belong here are refused, and the JAX filters take over."""
+"""Test that mismatched kernels are refused, and that the JAX filters take over."""
 
 import os
 import shutil
@@ -73,7 +73,7 @@ def test_only_an_install_builds_for_one_processor(commands, wants_all, expected,
 
 
 def test_jax_without_a_cpu_leaves_the_cpu_kernels_out(monkeypatch):
-    """As under JAX_PLATFORMS=cuda."""
+    """JAX has no CPU device here, as under JAX_PLATFORMS=cuda."""
     devices, model = jax.local_devices, jaxmsm.MSM.binomial(1, 1.0, 1.0, 2.0, 0.5)
 
     def without_cpu(backend=None):
@@ -91,7 +91,7 @@ def test_jax_without_a_cpu_leaves_the_cpu_kernels_out(monkeypatch):
 
 @pytest.mark.parametrize("dropped", ["xla_cpu_use_fusion_emitters", "xla_cpu_parallel_codegen_split_count"])
 def test_an_option_that_xla_has_dropped_costs_no_other(dropped, monkeypatch):
-    jit, before = jax.jit, compiling._options(True)
+    jit, before = jax.jit, compiling.xla_options(True)
 
     def later_jit(function, compiler_options):
         return jit(
@@ -99,9 +99,9 @@ def test_an_option_that_xla_has_dropped_costs_no_other(dropped, monkeypatch):
         )
 
     monkeypatch.setattr(jax, "jit", later_jit)
-    monkeypatch.setattr(compiling, "_is_accepted", compiling._is_accepted.__wrapped__)
+    monkeypatch.setattr(compiling, "is_accepted", compiling.is_accepted.__wrapped__)
     assert "xla_disable_hlo_passes" in before
-    assert compiling._options(True) == {name: value for name, value in before.items() if name != dropped}
+    assert compiling.xla_options(True) == {name: value for name, value in before.items() if name != dropped}
 
 
 def compiled(folder, source):

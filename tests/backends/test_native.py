@@ -1,4 +1,4 @@
-"""The C++ kernels against the JAX filters, for every instruction set that this processor can run."""
+"""Test the C++ kernels against the JAX filters, for every instruction set that this processor can run."""
 
 import math
 import os
@@ -24,10 +24,12 @@ from jaxmsm.filters.choice import choose_filter
 from jaxmsm.fitting.likelihood import Inputs, Likelihood, Program, SharedProgram
 from jaxmsm.fitting.scheduler import run_coroutine
 from jaxmsm.fitting.structure import Structure
-from jaxmsm.inference import likelihood
+from jaxmsm.inference import beliefs
 from jaxmsm.inference.results import filtered
+from jaxmsm.model.covariates import Sample
 from jaxmsm.model.densities import StudentT
 from jaxmsm.model.leverage import Leverage
+from jaxmsm.terms.registry import Terms
 
 pytestmark = [
     pytest.mark.usefixtures("x64"),
@@ -45,8 +47,8 @@ def results(method, model, returns):
     return value, jaxmsm.loglik(model, returns, method), gradient, steps.loglik, steps.variance, steps.marginals
 
 
-def forget_traces():
-    for function in (platforms._traced, likelihood.total_loglik, filtered):
+def clear_traces():
+    for function in (platforms.traced_call, beliefs.total_loglik, filtered):
         function.clear_cache()
 
 
@@ -55,9 +57,9 @@ def compiled_for(instructions, function, *arguments):
         if instructions:
             library.register(instructions)
         patch.setattr(library, "chosen", lambda: library.Backend(instructions))
-        forget_traces()
+        clear_traces()
         program = jax.jit(lambda *given: function(*given)).lower(*arguments)
-        forget_traces()
+        clear_traces()
     assert set(re.findall(r"@jaxmsm_[a-z_]+_([a-z0-9]+)", program.as_text())) == {instructions} - {None}
     return program.compile()
 
@@ -226,7 +228,9 @@ def test_every_wrong_shape_is_an_error(instructions, method, D, size, routine):
 
 @cache
 def shared_program():
-    return jax.jit(SharedProgram(Structure(9, density=StudentT, mean="constant", parts=(Leverage,))).evaluate)
+    return jax.jit(
+        SharedProgram(Structure(9, density=StudentT, mean="constant", terms=Terms([Leverage.at_start()]))).evaluate
+    )
 
 
 @pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")
@@ -234,14 +238,13 @@ def shared_program():
 @pytest.mark.sweep
 def test_one_program_serves_each_filter_and_k_and_float32_is_close(method, k):
     rng, filter = np.random.default_rng(k), choose_filter(method, k, 2)
-    points, inputs = rng.uniform(0.05, 0.4, (9, 8)), Inputs(rng.standard_t(4, (9, 300)), {})
-    own = Program(Structure(k, density=StudentT, mean="constant", parts=(Leverage,)), filter)
+    points, inputs = rng.uniform(0.05, 0.4, (9, 8)), Inputs(Sample(rng.standard_t(4, (9, 300))), {})
+    own = Program(Structure(k, density=StudentT, mean="constant", terms=Terms([Leverage.at_start()])), filter)
     expected = jax.jit(own.evaluate)(points, inputs, None)
     assert_close(shared_program()(points, inputs, calls.choice_of(filter)), expected)
-    for use_float32, truth in zip(
-        shared_program()(points, inputs, calls.choice_of(filter, True)), expected, strict=True
-    ):
-        np.testing.assert_allclose(use_float32, truth, rtol=1e-4, atol=2e-4)
+    in_float32 = shared_program()(points, inputs, calls.choice_of(filter, True))
+    for found, truth in zip(in_float32, expected, strict=True):
+        np.testing.assert_allclose(found, truth, rtol=1e-4, atol=2e-4)
 
 
 @pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")
@@ -269,8 +272,8 @@ def test_a_result_does_not_depend_on_the_lengths_of_its_neighbours(method, use_f
 def test_a_search_falls_back_where_float32_underflows():
     returns = np.r_[np.random.default_rng(0).normal(0, 0.01, 500), 30.0]
     program = Program(Structure(9), choose_filter("nested", 9, 2), use_float32=True)
-    objective, point = Likelihood(program, Inputs(returns, {})), np.array([0.6, -2.0, 1.0, -12.0])
-    assert run_coroutine(objective.objective.at(point[None])).loss[0] == pytest.approx(objective.loss(point), rel=1e-12)
+    target, point = Likelihood(program, Inputs(Sample(returns), {})), np.array([0.6, -2.0, 1.0, -12.0])
+    assert run_coroutine(target.objective.at(point[None])).loss[0] == pytest.approx(target.loss(point), rel=1e-12)
 
 
 @pytest.mark.skipif(not library.chosen().instructions, reason="the kernels are switched off")

@@ -1,4 +1,4 @@
-"""The primitive that every filter runs through: its derivatives, its precision, and its sharding over devices."""
+"""Test the primitive that every filter runs through: its derivatives, its precision, and its sharding over devices."""
 
 import json
 import os
@@ -21,7 +21,7 @@ from jaxmsm.backends.platforms import Batched, call_by_platform
 
 @dataclass(frozen=True)
 class Waves(Batched):
-    """It refuses to be differentiated on a CPU, as a kernel would."""
+    """A test function that has no derivative on a CPU, like a kernel."""
 
     def run(self, platform, scale, x):
         found = jnp.sin(scale[:, None] * x), (scale[:, None] * x**3).sum(1)

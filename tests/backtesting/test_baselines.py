@@ -1,4 +1,4 @@
-"""The baselines, against published test values, arch and simulation."""
+"""Test the baselines against published values, arch and simulation."""
 
 import numpy as np
 import pytest
@@ -6,16 +6,16 @@ from arch import arch_model
 from arch.univariate import HARX
 
 import jaxmsm
-from jaxmsm.backtesting import har, mf2, realized_egarch
+from jaxmsm.backtesting import measured, mf2
 from jaxmsm.backtesting.windows import BaselineTask
-from jaxmsm.readers.examples import example_table
+from jaxmsm.readers.returns import example_table
 
 pytestmark = pytest.mark.usefixtures("x64")
 POINT = mf2.Parameters(0.03, 0.005, 0.16, 0.84, 0.02, 0.11, 0.87)
 
 
 def simulate_mf2(p, h, tau, errors, innovations):
-    """Returns and variances, for a row of innovations per step."""
+    """Simulate MF2-GARCH's returns and variances, from a row of innovations per step."""
     errors, returns, variances = list(errors), [], []
     for z in innovations:
         shock = np.sqrt(h * tau) * z
@@ -65,7 +65,7 @@ def task(sp500):
 
 def test_har_is_archs_regression(task):
     theirs = HARX(task.measure, lags=[1, 5, 22], rescale=False).fit(last_obs=1000, disp="off").forecast(start=999).mean
-    np.testing.assert_allclose(har.forecast(task, logs=False)[1000:, 0], theirs.iloc[:-1, 0])
+    np.testing.assert_allclose(measured.forecast(task, logs=False)[1000:, 0], theirs.iloc[:-1, 0])
 
 
 def test_log_har_regresses_each_horizon_on_logs_and_losses(task):
@@ -77,7 +77,7 @@ def test_log_har_regresses_each_horizon_on_logs_and_losses(task):
         ]
     )
     slopes, (squares,), *_ = np.linalg.lstsq(rows[:974], logs[26:1000])
-    np.testing.assert_allclose(har.forecast(task, logs=True)[22:, 4], np.exp(rows @ slopes + squares / 974 / 2))
+    np.testing.assert_allclose(measured.forecast(task, logs=True)[22:, 4], np.exp(rows @ slopes + squares / 974 / 2))
 
 
 def test_realized_egarch_recovers_the_variance_of_its_own_simulation():
@@ -86,6 +86,6 @@ def test_realized_egarch_recovers_the_variance_of_its_own_simulation():
         rows.append((np.exp(log_h / 2) * z, np.exp(log_h - 0.2 - 0.1 * z + 0.08 * (z * z - 1) + u), np.exp(log_h)))
         log_h = 0.96 * log_h - 0.1 * z + 0.03 * (z * z - 1) + 0.3 * u
     returns, measure, truth = np.array(rows).T
-    made = realized_egarch.predict_realized_egarch(BaselineTask(returns, 3000, "zero", 200, 0.01, measure))
+    made = measured.predict_realized_egarch(BaselineTask(returns, 3000, "zero", 200, 0.01, measure))
     assert np.median(abs(made.variance[:, 0] / truth[3000:] - 1)) < 0.05
     np.testing.assert_allclose(made.variance[:, -1], truth[:3000].mean(), rtol=0.1)

@@ -44,8 +44,8 @@ def test_scattered_zeros_and_gaps_pass_but_runs_do_not(share, seed):
     scattered = rng.random(1000) < share
     values = np.where(scattered, 0, rng.normal(size=1000))
     assert (stale_prices(values), sparse_spacing(~scattered)) == (None, None)
-    assert "The last" in stale_prices(np.r_[values, np.zeros(25), np.nan])
-    assert "in a row" in stale_prices(np.r_[1, np.full(40, 1e-14), values, 1])
+    assert "The last" in stale_prices(np.r_[values, np.zeros(25), np.nan]).text
+    assert "in a row" in stale_prices(np.r_[1, np.full(40, 1e-14), values, 1]).text
     assert sparse_spacing(np.r_[~scattered, np.arange(150) % 5 == 0]) is not None
 
 

@@ -7,6 +7,7 @@ from conftest import TRUTH
 
 import jaxmsm
 from jaxmsm.errors import DataWarning
+from jaxmsm.results.fit import fitted_of
 
 
 def session(zone, opens, closes, step="30min"):
@@ -62,7 +63,7 @@ def test_holidays_and_half_days_do_not_change_the_hours():
     times = pd.date_range("2020-10-01", "2021-01-05", freq="h")
     half, closed = times.strftime("%m%d").isin(["1224", "1231"]), times.strftime("%m%d").isin(["1225", "0101"])
     times = times[(times.day_of_week < 5) & ~closed & (times.hour >= 10) & (times.hour < np.where(half, 13, 16))]
-    clock = seasonal(times, np.ones(len(times)))._past["seasonal"].clock
+    clock = fitted_of(seasonal(times, np.ones(len(times)))).states["seasonal"].clock
     upcoming = pd.to_datetime(clock.upcoming(30), unit="s")
     assert upcoming.day.tolist() == np.repeat([5, 6, 7, 8, 11], 6).tolist()
 

@@ -1,4 +1,4 @@
-"""Filters and smoothers against enumeration, the dense filter and the reference values."""
+"""Test the filters and smoothers against enumeration, the dense filter and the reference values."""
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ import jaxmsm
 from jaxmsm import MSM
 from jaxmsm.errors import ApproximationWarning, InputError
 from jaxmsm.filters.choice import choose_filter
-from jaxmsm.filters.occupation import sector_index, sectors
+from jaxmsm.filters.levels import sector_index, sectors
 
 pytestmark = pytest.mark.usefixtures("x64")
 RETURNS = np.random.default_rng(0).standard_t(4, 300)
@@ -34,11 +34,11 @@ THREE = {"m": [0.5, 1.0, 1.7], "probs": [0.3, 0.45, 0.25], "sigma": 1.1}
 def test_likelihood_and_smoothing_match_path_enumeration(method, gamma):
     model = MSM.from_rates(gamma, **THREE, mu=[0.1, 0.0, -0.2, 0.3])
     returns = np.array([0.4, np.nan, -2.5, 0.1])
-    loglik, laws = oracles.enumerate_paths(model, returns)
+    loglik, posteriors = oracles.enumerate_paths(model, returns)
     smoothed = jaxmsm.smooth(model, returns, method)
     assert jaxmsm.loglik(model, returns, method) == pytest.approx(loglik, abs=1e-12)
-    np.testing.assert_allclose(smoothed.marginals, oracles.marginals_of(model, laws), atol=1e-12)
-    np.testing.assert_allclose(smoothed.variance, laws @ oracles.chain(model)[2], rtol=1e-12)
+    np.testing.assert_allclose(smoothed.marginals, oracles.marginals_of(model, posteriors), atol=1e-12)
+    np.testing.assert_allclose(smoothed.variance, posteriors @ oracles.chain(model)[2], rtol=1e-12)
     assert (smoothed.method, smoothed.is_exact) == (method, True)
 
 
@@ -54,20 +54,20 @@ def test_likelihood_and_smoothing_match_path_enumeration(method, gamma):
 @pytest.mark.fallback
 def test_per_step_results_match_the_dense_filter(method, gamma):
     model = MSM.from_rates(gamma, **THREE)
-    scores, laws = oracles.dense_filter(model, oracles.densities(model, RETURNS))
+    scores, posteriors = oracles.dense_filter(model, oracles.densities(model, RETURNS))
     stationary, matrix, variances = oracles.chain(model)
     states = oracles.states_of(model)
     result = jaxmsm.filter(model, RETURNS, method)
     in_sector = (np.eye(3)[states].sum(1)[:, None] == result.sectors).all(-1)
-    predicted = np.vstack([stationary, laws[:-1] @ matrix])
+    predicted = np.vstack([stationary, posteriors[:-1] @ matrix])
     np.testing.assert_allclose(result.loglik, scores, atol=1e-11)
-    np.testing.assert_allclose(result.marginals, oracles.marginals_of(model, laws), atol=1e-11)
-    np.testing.assert_allclose(result.sector_law, laws @ in_sector, atol=1e-11)
+    np.testing.assert_allclose(result.marginals, oracles.marginals_of(model, posteriors), atol=1e-11)
+    np.testing.assert_allclose(result.sector_law, posteriors @ in_sector, atol=1e-11)
     np.testing.assert_allclose(result.predicted_sector_law, predicted @ in_sector, atol=1e-11)
     np.testing.assert_allclose(result.variance, predicted @ variances, rtol=1e-11)
-    np.testing.assert_allclose(result.filtered_variance, laws @ variances, rtol=1e-11)
+    np.testing.assert_allclose(result.filtered_variance, posteriors @ variances, rtol=1e-11)
     modes = np.ravel_multi_index(np.asarray(result.modal_state).T, (3,) * model.k)
-    np.testing.assert_allclose(laws[np.arange(len(laws)), modes], laws.max(1), rtol=1e-9)
+    np.testing.assert_allclose(posteriors[np.arange(len(posteriors)), modes], posteriors.max(1), rtol=1e-9)
 
 
 @given(m0=st.floats(1.01, 1.95), sigma=st.floats(0.2, 5), gamma=st.floats(1e-4, 1))
@@ -89,13 +89,13 @@ def test_component_order_and_units_do_not_matter(order, method, scale):
 @pytest.mark.parametrize("shape", [THREE, {"m": [1.3, 0.7]}])
 def test_sector_is_the_papers_recursion_where_that_is_stable(shape):
     model = MSM.from_rates([0.3, 0.4, 0.6, 0.8], **shape)
-    loglik, law, left_out = oracles.division_recursion(model, RETURNS[:40])
+    loglik, q, left_out = oracles.division_recursion(model, RETURNS[:40])
     result = jaxmsm.filter(model, RETURNS[:40], "sector")
     heads = [tuple(n[:-1]) for n in result.sectors]
     assert not result.is_exact
     assert result.loglik.sum() == pytest.approx(loglik, abs=1e-9)
-    np.testing.assert_allclose(result.predicted_sector_law[-1], [law[n] for n in heads], atol=1e-10)
-    np.testing.assert_allclose(result.leave_one_out(-1), [[q[n] for n in heads if n in q] for q in left_out], atol=1e-9)
+    np.testing.assert_allclose(result.predicted_sector_law[-1], [q[n] for n in heads], atol=1e-10)
+    np.testing.assert_allclose(result.leave_one_out(-1), [[Q[n] for n in heads if n in Q] for Q in left_out], atol=1e-9)
 
 
 def test_smoothing_ignores_padding_and_nested_stays_close_to_exact():
@@ -184,19 +184,19 @@ def test_reference_values(shared, reference_series, family, method):
 @pytest.mark.fallback
 def test_nested_plus_r_is_the_exact_filter_projected_after_each_prediction(k, r):
     model, returns = MSM.binomial(k, 1.5, 1.0, 1.6, 0.7), RETURNS[:25]
-    states, law, total = oracles.states_of(model), np.full(2**k, 0.5**k), 0
+    states, belief, total = oracles.states_of(model), np.full(2**k, 0.5**k), 0
     variances = np.asarray(model.m)[states].prod(1)
     for x in returns:
         for rate in np.asarray(model.gamma):
-            law = (law.reshape(2, -1).T @ ((1 - rate) * np.eye(2) + rate / 2)).ravel()
+            belief = (belief.reshape(2, -1).T @ ((1 - rate) * np.eye(2) + rate / 2)).ravel()
         projected = 1
         for level in range(k):
             first = max(level - r, 0)
             node = states[:, first:level] @ 2 ** np.arange(level - first) * k + states[:, :first].sum(1)
             branch = 2 * node + states[:, level]
-            projected = projected * np.bincount(branch, law)[branch] / np.bincount(node, law)[node]
-        law = projected * np.exp(-(x**2) / (2 * variances)) / np.sqrt(2 * np.pi * variances)
-        total, law = total + np.log(law.sum()), law / law.sum()
+            projected = projected * np.bincount(branch, belief)[branch] / np.bincount(node, belief)[node]
+        belief = projected * np.exp(-(x**2) / (2 * variances)) / np.sqrt(2 * np.pi * variances)
+        total, belief = total + np.log(belief.sum()), belief / belief.sum()
     assert jaxmsm.loglik(model, returns, f"nested+{r}") == pytest.approx(total, abs=1e-10)
 
 

@@ -83,7 +83,7 @@ def pretended(monkeypatch):
 
 def test_the_default_device_is_respected_and_a_failed_search_is_redone(returns, fitted, pretended):
     with jax.default_device(jax.devices("cpu")[0]):
-        assert options.settle(3, {}).accelerator == "cpu:0"
+        assert options.settle(jaxmsm.Spec(3), {}).accelerator == "cpu:0"
         assert jaxmsm.fit(returns, 3).params.equals(fitted.params)
     assert pretended == [1]
 

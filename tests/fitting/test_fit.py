@@ -14,10 +14,11 @@ from scipy import stats
 
 import jaxmsm
 from jaxmsm import MSM, errors
-from jaxmsm.fitting import coordinates
+from jaxmsm.fitting import structure as coordinates
 from jaxmsm.fitting.structure import Structure
 from jaxmsm.model.densities import StudentT
 from jaxmsm.model.leverage import Leverage
+from jaxmsm.terms.registry import Terms
 
 
 @pytest.mark.fallback
@@ -133,7 +134,7 @@ def test_student_t_and_leverage_are_recovered():
 
 @given(seed=st.integers(0, 999), fixed=st.sets(st.sampled_from(["m2", "p1", "b", "sigma"])))
 def test_coordinates_round_trip(seed, fixed):
-    spec = Structure(4, 3, False, "constant", StudentT, (Leverage,), frozenset(fixed))
+    spec = Structure(4, 3, False, "constant", StudentT, Terms([Leverage.at_start()]), frozenset(fixed))
     point = np.random.default_rng(seed).uniform(0.05, 0.45, len(spec.coordinates))
     with jax.enable_x64(True):
         params = {name: float(x) for name, x in coordinates.decode(spec, point, dict.fromkeys(fixed, 0.4)).items()}

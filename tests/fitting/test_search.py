@@ -5,13 +5,17 @@ import pytest
 from conftest import simulated
 
 import jaxmsm
-from jaxmsm.fitting import maximum, prior
+from jaxmsm.fitting import prior
 from jaxmsm.fitting import search as long_search
+from jaxmsm.fitting import search as maximum
+from jaxmsm.fitting.procedure import resume
+from jaxmsm.results.fit import fitted_of
 
 
 def objective_of(fit):
     """The log-likelihood, plus the log prior."""
-    return -fit._resumed.likelihood.loss(fit._resumed.point)
+    likelihood, point, _ = resume(fitted_of(fit).estimate, fitted_of(fit).sample)
+    return -likelihood.loss(point)
 
 
 @pytest.mark.slow

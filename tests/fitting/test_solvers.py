@@ -1,4 +1,4 @@
-"""The fitter on losses that have nothing to do with the MSM, against answers in closed form."""
+"""Test the solvers on losses that have nothing to do with the MSM, against answers in closed form."""
 
 from functools import partial
 
@@ -10,15 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from jaxmsm.fitting.solvers.curvature import derivatives, jacobian
-from jaxmsm.fitting.solvers.descent import BFGS, CONVERGED, FAILED, Plan
+from jaxmsm.fitting.solvers.descent import BFGS, CONVERGED, FAILED, Plan, Reach, find_modes
 from jaxmsm.fitting.solvers.first_order import Adam
-from jaxmsm.fitting.solvers.modes import Reach, find_modes
-from jaxmsm.fitting.solvers.objective import Objective, finish, gather
+from jaxmsm.fitting.solvers.objective import Objective, derivatives, finish, gather, jacobian
 
 
-def surface_of(loss, size, xp=np, **options):
-    """`loss` gives values, gradients and scores for a batch."""
+def objective_of(loss, size, xp=np, **options):
+    """Build an objective from a `loss` that gives values, gradients and scores for a batch."""
 
     def evaluate(points, wanted, scores):
         return loss(points)
@@ -35,7 +33,7 @@ def least_squares(seed):
         errors = points @ design.T - target
         return (errors**2).sum(1) / 2, errors @ design, -(errors**2) / 2
 
-    return design, target, surface_of(loss, 4)
+    return design, target, objective_of(loss, 4)
 
 
 @given(seed=st.integers(0, 9999))
@@ -60,7 +58,7 @@ def test_a_run_that_leaves_a_deeper_well_still_ends_at_a_minimum(solver, last_bi
         return (10 * points**2 - well)[:, 0], 20 * points + 5000 * (points - 1) * well, None
 
     starts = np.linspace(0.95, 1.25, 121)[:, None]
-    runs = finish(solver.run(surface_of(loss, 1), starts, Plan(1e-4, solver.max_iterations)))
+    runs = finish(solver.run(objective_of(loss, 1), starts, Plan(1e-4, solver.max_iterations)))
     assert (runs.status == CONVERGED).all()
     assert np.abs(loss(runs.point)[1]).max() < 1
     assert set(runs.point.round(1).ravel()) == {0, 1}
@@ -85,19 +83,19 @@ def test_curvature_and_scores_are_those_of_the_formula():
 
 
 def lowest_well(xp, ceiling):
-    """A well every half unit, each deeper than the last."""
+    """Search a loss that has a well every half unit, each deeper than the last."""
 
     def loss(x):
         return (-xp.cos(4 * np.pi * x) - x)[:, 0] / 5, (4 * np.pi * xp.sin(4 * np.pi * x) - 1) / 5
 
-    objective = surface_of(loss, 1, xp, ceiling=ceiling)
+    objective = objective_of(loss, 1, xp, ceiling=ceiling)
     hops = xp.array([[0.5], [-0.5], [0.5], [0.0]])
     return finish(find_modes(objective, xp.array([[-1.02]]), lambda _: hops, BFGS(), 200, Reach())).modes.point[0, 0]
 
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(("ceiling", "well"), [(1.9, 1.5), (0.8, 0.5)])
-def test_the_search_hops_to_the_lowest_true_mode_in_numpy_and_under_jit(ceiling, well):
+def test_the_search_hops_to_the_lowest_valid_mode_in_numpy_and_under_jit(ceiling, well):
     found = lowest_well(np, ceiling)
     assert found == pytest.approx(well, abs=0.03)
     assert jax.jit(partial(lowest_well, jnp))(ceiling) == pytest.approx(found, abs=1e-9)

@@ -13,7 +13,7 @@ from scipy import integrate
 
 import jaxmsm
 from jaxmsm.errors import JaxmsmWarning
-from jaxmsm.model.smoothing import _by_products, decayed_sums
+from jaxmsm.model.leverage import _by_products, decayed_sums
 
 SHAPE = [ADAPTIVE["nu"], ADAPTIVE["skew"]]
 

@@ -129,7 +129,7 @@ def test_updating_equals_filtering_the_whole_series(returns, extras, cuts):
 
 
 def test_an_update_filters_only_the_new_returns(returns, monkeypatch):
-    from jaxmsm.inference import futures as origin
+    from jaxmsm.inference import variance as origin
 
     result, steps, advance = evaluated(returns).update([0.1]), [], origin._filter_block
     monkeypatch.setattr(origin, "_filter_block", lambda *args: steps.append(args[-1]) or advance(*args))

@@ -11,7 +11,7 @@ from conftest import ADAPTIVE, TRUTH, correlated_panel, evaluated
 
 import jaxmsm
 from jaxmsm.errors import InputError
-from jaxmsm.inference import futures
+from jaxmsm.inference import variance as futures
 
 PANEL = correlated_panel(300)
 PAIR = {"m0_a": 1.6, "m0_b": 1.6, "sigma_a": 1.2, "sigma_b": 1.2, "b": 5, "gamma_k": 0.3}

@@ -15,7 +15,10 @@ import jaxmsm
 from jaxmsm.errors import DataWarning, InputError
 from jaxmsm.portfolio import market as factor_density
 from jaxmsm.portfolio.copula import normalised
+from jaxmsm.portfolio.joint import Extras
 from jaxmsm.portfolio.market import Dispersion, Jumps, Market
+from jaxmsm.portfolio.pair import view_of
+from jaxmsm.portfolio.result import parts_of
 
 PANEL = factor_panel()
 WEIGHTS = {"a": 0.5, "b": 0.4, "c": -0.3, "d": 0.2, "e": 0.0}
@@ -69,7 +72,7 @@ def test_a_common_scale_is_found_only_where_there_is_one():
 
 def brute_force(book, count):
     """The next returns, from SciPy's t and each fit's own simulation."""
-    law, nu = book._law, book.params.nu
+    law, nu = parts_of(book)[0].distribution, book.params.nu
     ranks = stats.t.cdf(stats.multivariate_t(shape=normalised(law._ending), df=nu).rvs(count, random_state=0), nu)
     draws = [book.market.simulate(1, count), *(fit.simulate(1, count, 1, x=[0.0]) for fit in book.margins.values())]
     sources = np.column_stack(
@@ -92,10 +95,10 @@ def test_risk_and_contributions_equal_brute_force(book):
 @pytest.mark.slow
 def test_the_joint_density_is_that_of_the_returns_that_risk_draws():
     eve = book_of(PANEL.iloc[:-1, :2])
-    law, step = eve.update(PANEL.iloc[-1:, :2])._law, 0.1
+    law, step = parts_of(eve.update(PANEL.iloc[-1:, :2]))[0].distribution, 0.1
     axis = np.arange(-9, 9, step) + step / 2
     grid = np.stack(np.meshgrid(axis, axis), 2).reshape(-1, 2)
-    dates, state = np.full(len(grid), len(PANEL) - 1), eve._law._ending
+    dates, state = np.full(len(grid), len(PANEL) - 1), parts_of(eve)[0].distribution._ending
     margins, states = [law.margin(position, dates) for position in range(3)], np.broadcast_to(state, (len(grid), 3, 3))
     logs = factor_density.log_densities(law.copula, states, margins, np.pad(grid, ((0, 0), (1, 0))), law.betas)
 
@@ -186,7 +189,7 @@ def test_an_asset_that_fails_late_is_no_part_of_the_market():
     with pytest.warns(DataWarning, match="e could not be fitted"):
         book = book_of(PANEL, implied=implied.iloc[:, :4])
     assert "implied has no column" in book.failed["e"]
-    assert len(book._index.weights) == 4
+    assert len(parts_of(book)[0].index.weights) == 4
     assert "implied" not in book.market.params
 
 
@@ -207,12 +210,12 @@ def test_each_driver_reaches_the_market_or_the_residuals(tmp_path):
     assert min(book.market.params.meeting, book.margins["a"].params.results) > 1
 
     with pytest.warns(DataWarning, match="has passed some"):
-        book._with_events({"results": {"a": PANEL.index[-2:-1]}}).report(tmp_path / "risk.html", WEIGHTS)
+        book.report(tmp_path / "risk.html", WEIGHTS, data={"events": {"results": {"a": PANEL.index[-2:-1]}}})
     assert "<li>a: In the update to 2004-08-06: The fit has passed" in (tmp_path / "risk.html").read_text()
 
     tomorrow, plain = ahead[[len(PANEL)]], np.diag(book.covariance())
     for kind, news, raised in (("meeting", tomorrow, 5), ("results", {"a": tomorrow}, 1)):
-        later = book._with_events({kind: news})
+        later = view_of(parts_of(book)[0].rescheduled({"events": {kind: news}}), Extras())
         assert (np.diag(later.covariance()) > 1.7 * plain).sum() == raised
         assert later.risk(WEIGHTS).value_at_risk[1] > 1.3 * book.risk(WEIGHTS).value_at_risk[1]
 

@@ -11,6 +11,7 @@ from test_pair_model import chain, pair
 
 import jaxmsm
 from jaxmsm.errors import InputError
+from jaxmsm.portfolio.result import parts_of
 
 TRUTH = np.array([1.6, 1.45, 0.8, 1.3, 4.0, 0.3, -0.4, 0.7, 0.3])
 
@@ -67,14 +68,14 @@ def test_the_r_packages_example(shared):
 
 def test_risk_equals_the_mixture_and_brute_force(joint, data):
     _, matrix, covariances = chain(2, joint.params.to_numpy())
-    law = np.asarray(joint._path.ending.state.belief) @ matrix
+    law = np.asarray(parts_of(joint)[0].path.ending.state.belief) @ matrix
     np.testing.assert_allclose(joint.covariance(), np.tensordot(law, covariances, 1), rtol=1e-9)
     scales = np.sqrt(covariances[:, 1, 1])
     quantile = optimize.brentq(lambda x: law @ stats.norm.cdf(x / scales) - 0.01, -50, 0)
     assert joint.risk({"a": 0, "b": 1}).value_at_risk[1] == pytest.approx(-100 * np.expm1(quantile / 100), rel=0.003)
     rng, weights, total = np.random.default_rng(0), np.array([1.5, -0.5]), 0
     states, found = (
-        rng.choice(16, 400_000, p=np.asarray(joint._path.ending.state.belief)),
+        rng.choice(16, 400_000, p=np.asarray(parts_of(joint)[0].path.ending.state.belief)),
         joint.risk(weights, horizon=3),
     )
     for horizon in (1, 2, 3):

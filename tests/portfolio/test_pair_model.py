@@ -16,7 +16,7 @@ from scipy import stats
 import jaxmsm
 from jaxmsm import MSM, BivariateMSM
 from jaxmsm.errors import InputError
-from jaxmsm.portfolio.pair_forecasts import covariances_ahead, track_pair
+from jaxmsm.portfolio.pair_model import covariances_ahead, track_pair
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -1,4 +1,4 @@
-"""Calendars of events, and implied volatility, as vendors and people write them."""
+"""Test calendars of events, and implied volatility, as vendors and people write them."""
 
 import io
 
@@ -7,7 +7,7 @@ import pytest
 
 import jaxmsm
 from jaxmsm.errors import InputError
-from jaxmsm.readers.regressors import read_implied
+from jaxmsm.readers import read_implied
 
 DATES = ["2024-01-25", "2024-04-23", "2024-07-30"]
 TIMINGS = ["after", "before", "unknown"]
@@ -95,3 +95,8 @@ def test_the_outside_calendars_are_read_whole(shared):
 def test_implied_volatility_is_read_as_a_level(header, cells):
     text = "\n".join([header, *(f"2024-01-{day},{cells.format(day - 1.5)}" for day in (16, 15))])
     assert read_implied(io.BytesIO(text.encode()), None).squeeze().tolist() == [13.5, 14.5]
+
+
+def test_an_ambiguous_table_of_implied_volatility_names_its_own_option():
+    with pytest.raises(InputError, match="Choose with --implied-column, from: Bid, Ask"):
+        read_implied(io.BytesIO(b"Date,Bid,Ask\n2024-01-15,13,14\n2024-01-16,14,15"), None)

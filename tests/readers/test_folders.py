@@ -76,7 +76,7 @@ def test_what_is_no_data_is_passed_over_and_names_choose_files(tmp_path):
     with pytest.raises(InputError, match="holds no files"):
         jaxmsm.read_returns(tmp_path)
     (tmp_path / "old").mkdir()
-    for name in (".DS_Store", "README.txt", "~$a.xlsx", "book.json", "risk.html", "old/c.csv"):
+    for name in (".DS_Store", "README.txt", "~$a.xlsx", "portfolio.json", "risk.html", "old/c.csv"):
         (tmp_path / name).write_text("x")
     for name in "ab":
         pd.DataFrame({"Open": PRICES[::-1].to_numpy(), "Close": PRICES}).to_csv(tmp_path / f"{name}.csv")

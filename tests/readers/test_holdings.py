@@ -1,4 +1,4 @@
-"""Funds' and brokers' exports. Every input is made here."""
+"""Test the reading of funds' and brokers' exports. Every input is made here."""
 
 import io
 
@@ -8,8 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxmsm.errors import DataWarning, InputError
-from jaxmsm.readers.holdings.reader import read_values, read_weights
-from jaxmsm.readers.holdings.typed import amounts_in_text
+from jaxmsm.readers import amounts_in_text, read_values, read_weights
 
 NAMES = ["AAA", "BRK-B", "LOW"]
 WEIGHTS = {"AAA": 0.5, "BRK-B": 0.3, "LOW": 0.15}
@@ -31,7 +30,7 @@ def read(text, names=NAMES, **options):
         "Holdings\nTicker,Name,Price,Weight (%)\nNA,One,12.5,75\n7203,Two,3,-25",
         "asset,value\nNA,0.75\n7203,-0.25",
         "asset,position\nNA,0.75\n7203,-0.25",
-        "# mine\nasset,my book\nNA,0.75\n# hedge\n7203,-0.25",
+        "# mine\nasset,my portfolio\nNA,0.75\n# hedge\n7203,-0.25",
     ],
 )
 def test_tables_of_weights(text):

@@ -1,4 +1,4 @@
-"""Files that a release mishandled, and ordinary ones, from the outside reference data."""
+"""Test files that a release mishandled, and ordinary ones, from the outside reference data."""
 
 import json
 import warnings
@@ -7,13 +7,15 @@ import pandas as pd
 import pytest
 
 import jaxmsm
-from jaxmsm.data.checks import cautions
+from jaxmsm.data.checks import sample_warnings
 from jaxmsm.data.series import as_series
 from jaxmsm.data.units import evident_units
 from jaxmsm.errors import InputError
-from jaxmsm.portfolio.assets import align, calendar_doubts
-from jaxmsm.readers.holdings.reader import read_weights
-from jaxmsm.terms.registry import for_fit, settled
+from jaxmsm.fitting.settings import settle
+from jaxmsm.fitting.spec import as_data
+from jaxmsm.portfolio.assets import align, calendar_warnings
+from jaxmsm.readers import read_weights
+from jaxmsm.results.estimating import take_in
 
 # What each refusal must say. Every other file is read.
 REFUSED = {
@@ -53,12 +55,11 @@ def test_every_mishandled_file_gives_its_right_result(shared):
                 assert value == (expected if isinstance(value, str) else pytest.approx(float(expected), abs=2e-6)), row
 
 
-def doubts(series, measure=None):
-    series = as_series(series)
-    spec = settled(1, {"realized": measure}).structure
-    sample = for_fit(series, {"realized": measure}, spec)[1]
-    messages = [message for _, message in (*sample.cautions, *cautions(sample.returns, True, False))]
-    return [message for message in messages if "bad ticks" not in message and "time of day" not in message]
+def warnings_of(series, measure=None):
+    data = as_data(None, realized=measure)
+    _, sample, raised = take_in(as_series(series), data, settle(jaxmsm.Spec(1), data).structure.terms)
+    raised += sample_warnings(sample.returns, True, False)
+    return [str(each) for each in raised if each.code not in ("measure_implausible", "daily_pattern")]
 
 
 @pytest.mark.slow
@@ -69,18 +70,18 @@ def test_ordinary_data_is_not_flagged(shared):
             column = "return" if folder == "realised" else "close"
             returns = jaxmsm.read_returns(path, column=column, quiet=True)[column]
             has_measure = folder in ("daily", "realised")
-            assert doubts(returns, jaxmsm.read_realized(path, quiet=True) if has_measure else None) == [], path
+            assert warnings_of(returns, jaxmsm.read_realized(path, quiet=True) if has_measure else None) == [], path
             panels.setdefault(folder, {})[path.stem] = returns
     for path in (data / "stocks" / "close.csv", data / "fx_1973_2002.csv"):
         with warnings.catch_warnings(action="ignore"):  # Of a crash that looks like a split.
             panels[path.stem] = {name: own.dropna() for name, own in jaxmsm.read_returns(path, quiet=True).items()}
-        assert [message for own in panels[path.stem].values() for message in doubts(own)] == []
+        assert [message for own in panels[path.stem].values() for message in warnings_of(own)] == []
     for folder, members in panels.items():
         for name, returns in members.items():
             assert (evident_units(returns), evident_units(returns / 100)) == ("percent", "fraction"), name
         if folder not in ("intraday", "implied"):
             aligned = align(members)
-            assert list(calendar_doubts(pd.DataFrame(aligned.table(members), columns=list(members)))) == []
+            assert list(calendar_warnings(pd.DataFrame(aligned.table(members), columns=list(members)))) == []
     for returns in panels["intraday"].values():
         pd.testing.assert_series_equal(
             jaxmsm.realized_variance(returns), (returns**2).groupby(returns.index.normalize()).sum(), check_freq=False

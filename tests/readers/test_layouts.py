@@ -1,4 +1,4 @@
-"""Tables that are not a row per date under plain titles. Every input is made here."""
+"""Test tables that are not a row per date under plain titles. Every input is made here."""
 
 import bz2
 import calendar

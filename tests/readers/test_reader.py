@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import jaxmsm
 from jaxmsm import limits
 from jaxmsm.errors import InputError
-from jaxmsm.readers.examples import example_table
+from jaxmsm.readers import example_table
 
 DATES = pd.bdate_range("2021-01-04", periods=30)
 PRICES = pd.Series((1000 * np.exp(np.random.default_rng(0).normal(0, 0.02, 30).cumsum())).round(2), DATES)
@@ -28,7 +28,7 @@ def table(header="Date,Close", row="{d:%Y-%m-%d},{p}"):
 
 
 def text(*args, **edits):
-    """The table, with `row_N=` replacing row N of the file."""
+    """Write the table as text, with `row_N=` replacing row N of the file."""
     return "\n".join(edits.get(f"row_{number}", line) for number, line in enumerate(table(*args), 1))
 
 

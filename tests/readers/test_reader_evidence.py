@@ -1,4 +1,4 @@
-"""Files whose titles mislead, or whose shape is unusual. Every input is made here."""
+"""Test files whose titles mislead, or whose shape is unusual. Every input is made here."""
 
 import bz2
 import io
@@ -139,7 +139,7 @@ def test_one_asset_is_one_series(other, wanted):
         {"Traded": BARS.Volume},
     ],
 )
-def test_doubt_about_the_column_is_refused(columns):
+def test_an_ambiguous_column_is_refused(columns):
     with pytest.raises(InputError, match="--column"):
         read(pd.DataFrame(columns))
 
@@ -257,25 +257,25 @@ def test_other_compression_and_nested_parquet_columns():
 
 
 def workbook(edit, **sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
+    document = openpyxl.Workbook()
+    document.remove(document.active)
     for name, frame in sheets.items():
-        page = book.create_sheet(name)
+        page = document.create_sheet(name)
         for row in [list(frame.reset_index()), *frame.reset_index().astype(object).to_numpy().tolist()]:
             page.append(row)
-    edit(book)
-    return saved(book.save)
+    edit(document)
+    return saved(document.save)
 
 
 def test_the_sheet_with_the_prices_is_read():
     sheets = {"Old": market(1, 99), "Weights": pd.DataFrame({"w": np.linspace(1, 2, 200)}), "Prices": BARS}
-    assert_is(read(workbook(lambda book: setattr(book["Old"], "sheet_state", "hidden"), **sheets)), BARS.Close)
+    assert_is(read(workbook(lambda document: setattr(document["Old"], "sheet_state", "hidden"), **sheets)), BARS.Close)
 
 
 @pytest.mark.parametrize(("number_format", "stored"), [("0.00%", 0.01), ('0.00"%"', 1)])
 def test_a_cell_shown_as_a_percentage_holds_a_fraction(number_format, stored):
-    def show(book):
-        for cell in book["A"]["B"]:
+    def show(document):
+        for cell in document["A"]["B"]:
             cell.number_format = number_format
 
     returns = 100 * np.log(BARS.Close).diff().dropna()
@@ -283,11 +283,11 @@ def test_a_cell_shown_as_a_percentage_holds_a_fraction(number_format, stored):
 
 
 def test_formulas_without_values_and_stray_cells():
-    content = workbook(lambda book: None, A=BARS.assign(**{"Adj Close": "=E2*1"}))
+    content = workbook(lambda document: None, A=BARS.assign(**{"Adj Close": "=E2*1"}))
     with pytest.raises(InputError, match="'Adj Close' holds formulas"):
         read(content)
     assert_is(read(content, column="Close"), BARS.Close)
-    assert_is(read(workbook(lambda book: book["A"].cell(300_000, 9000, "note"), A=BARS)), BARS.Close)
+    assert_is(read(workbook(lambda document: document["A"].cell(300_000, 9000, "note"), A=BARS)), BARS.Close)
 
 
 def test_known_faulty_files(shared):

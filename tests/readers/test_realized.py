@@ -1,4 +1,4 @@
-"""Measures from files, and from the command line."""
+"""Test the reading of realised measures, from Python and from the command line."""
 
 import json
 
@@ -8,7 +8,7 @@ import pytest
 
 import jaxmsm
 from jaxmsm.errors import InputError
-from jaxmsm.readers.examples import example_table
+from jaxmsm.readers import example_table
 
 
 @pytest.fixture(scope="module")

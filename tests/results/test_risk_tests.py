@@ -1,4 +1,4 @@
-"""The tests of risk, against their formulas, and in size and power."""
+"""Check the risk tests against their formulas, and for size and power."""
 
 import numpy as np
 import pytest
@@ -7,21 +7,21 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from jaxmsm.inference.risk import levels_for, scaled_tails
-from jaxmsm.results import risk_tests
+from jaxmsm.results import statistics as risk_tests
 
-LAW, LEVELS = stats.t(4), levels_for(0.01)
-STANDARD = np.array([[-LAW.ppf(p), -integrate.quad(LAW.ppf, 0, p)[0] / p] for p in LEVELS])
+STUDENT_T, LEVELS = stats.t(4), levels_for(0.01)
+STANDARD = np.array([[-STUDENT_T.ppf(p), -integrate.quad(STUDENT_T.ppf, 0, p)[0] / p] for p in LEVELS])
 
 
 def sample(seed, dates):
-    """Returns whose volatility wanders, and their true tails."""
+    """Simulate returns whose volatility wanders, and give their true tails."""
     rng = np.random.default_rng(seed)
     scales = np.exp(0.7 * np.sin(np.arange(dates) / 25 + seed))
-    return scales * LAW.rvs(dates, random_state=rng), scaled_tails(STANDARD, 0.0, scales)
+    return scales * STUDENT_T.rvs(dates, random_state=rng), scaled_tails(STANDARD, 0.0, scales)
 
 
 @pytest.mark.parametrize(("breaches", "zone"), [(0, "green"), (4, "green"), (5, "amber"), (9, "amber"), (10, "red")])
-def test_the_lights_are_basels(breaches, zone):
+def test_the_traffic_light_zones_are_basels(breaches, zone):
     returns = np.where(np.arange(250) < breaches, -2.0, 0.0)
     outcome = risk_tests.traffic_light(returns, np.ones(250), 0.01)
     assert (outcome.statistic, outcome.verdict.split(":")[0]) == (breaches, zone)
@@ -58,7 +58,7 @@ def test_the_critical_value_of_z2_is_the_published_one():
 
 
 @pytest.mark.slow
-def test_a_right_model_mostly_passes_and_a_wrong_one_mostly_fails(monkeypatch):
+def test_a_correct_model_mostly_passes_and_a_wrong_one_mostly_fails(monkeypatch):
     monkeypatch.setattr(risk_tests, "_MOST_COPIES", 199)
     failed = []
     for seed in range(100):
@@ -66,9 +66,9 @@ def test_a_right_model_mostly_passes_and_a_wrong_one_mostly_fails(monkeypatch):
         table = risk_tests.risk_test_table({"right": tails, "low": 0.65 * tails}, returns, 0.01, seed)
         failed.append(table.verdict.str.contains("^fail|^amber|^red|worse than"))
     rates = (sum(failed) / 100).drop("traffic_light_250", level="test")
-    # Basel's amber starts at 15 breaches here, which a right model reaches by chance 8% of the time.
-    chances = np.array([stats.binom.sf(14, 1000, 0.01), 0.05, 0.05])
-    assert (np.abs(rates["right"].iloc[:3] - chances) < 2.5 * np.sqrt(chances / 100)).all()
+    # Basel's amber starts at 15 breaches here, which a correct model reaches with a probability of 8%.
+    sizes = np.array([stats.binom.sf(14, 1000, 0.01), 0.05, 0.05])
+    assert (np.abs(rates["right"].iloc[:3] - sizes) < 2.5 * np.sqrt(sizes / 100)).all()
     assert rates["low"].min() > 0.7
 
 

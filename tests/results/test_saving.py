@@ -104,7 +104,7 @@ def test_whatever_is_saved_loads(index, name, label, tmp_path):
 def test_version_1_opens_whatever_it_made_of_an_index():
     with pytest.warns(jaxmsm.errors.DataWarning) as caught:
         fits = jaxmsm.load(VERSION_1.with_name("fit-version-1-indexes.json"))
-    assert sorted(str(each.message)[:24] for each in caught) == ["The dates of 'backwards'", "The saved time zone 'BRT"]
+    assert sorted(str(each.message)[:24] for each in caught) == ["'backwards': Its dates a", "The saved time zone 'BRT"]
     assert {name: str(fit.returns.index[-1]) for name, fit in fits.items()} == {
         "tzutc": "2020-01-08 00:00:00+00:00",
         "tzoffset": "2020-01-08 00:00:00+02:00",

@@ -11,7 +11,7 @@ from conftest import ADAPTIVE, TRUTH, correlated_panel, evaluated
 
 import jaxmsm
 from jaxmsm.cli.job import Job
-from jaxmsm.cli.options import Data, Model, Output
+from jaxmsm.cli.options import Files, Model, Output
 from jaxmsm.errors import InputError
 from jaxmsm.results import estimating as fitting
 
@@ -40,7 +40,7 @@ def test_the_later_of_two_jobs_cannot_undo_the_earlier(kind, tmp_path):
 @pytest.mark.skipif(os.name != "posix", reason="jobs take turns only where files can be locked")
 def test_commands_on_one_file_take_turns(tmp_path, monkeypatch):
     def job(name):
-        Job(Data([str(path)], column=[name]), Model(), Output(), [str(tmp_path / "new.csv")], path).fits(None)
+        Job(Files([str(path)], column=[name]), Model(), Output(), [str(tmp_path / "new.csv")], path).fits(None)
 
     monkeypatch.setattr("jaxmsm.cli.job.configure_cache", lambda wanted: None)
     path = tmp_path / "state.json"

@@ -4,22 +4,32 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxmsm.data.adapters import Ahead, Beside
+from jaxmsm.data.adapters import FutureRows, PastRows
 from jaxmsm.data.calendar import trading_days_after
-from jaxmsm.data.updates import Observed
-from jaxmsm.terms.events import EventCalendar
-from jaxmsm.terms.implied import ImpliedVolatility
+from jaxmsm.data.table import Table
+from jaxmsm.errors import captured
+from jaxmsm.terms.events import Events
+from jaxmsm.terms.implied import Implied
 
 DAYS = pd.bdate_range("2000-01-03", periods=30)
 
 
+def published_by(returns, quotes):
+    with captured(mute=True):
+        return Implied.requested({"implied": ()}).data_adapter().read(quotes, PastRows(returns))[0]
+
+
 def shares(index, *events, ahead=0):
     """The rows that react, with their shares."""
-    source, table = EventCalendar(), pd.DataFrame(events, columns=["date", "timing"])
+    adapter, table = (
+        Events.requested({"events": ["e"]}).data_adapter(),
+        pd.DataFrame(events, columns=["date", "timing"]),
+    )
     returns = index if isinstance(index, pd.Series) else pd.Series(1.0, index)
-    rows, calendar = source.read({"e": table}, Beside(returns), ("e",))
+    with captured(mute=True):
+        rows, calendar = adapter.read({"e": table}, PastRows(returns))
     if ahead:
-        rows = source.future(None, Ahead(Observed(returns, {"events": rows}, {"events": calendar}), ahead), ("e",))
+        rows = adapter.ahead(None, FutureRows(Table.of(returns, {"events": rows}, {"events": calendar}), ahead), None)
     return {int(row): rows[row, 0] for row in rows[:, 0].nonzero()[0]}
 
 
@@ -70,7 +80,7 @@ def test_longer_returns_get_the_events_and_the_quotes_of_their_own_days(labels, 
     assert shares(labels[:30], (closes[33], "before"), (closes[35], "after"), ahead=9) == {3: 1, 6: 1}
     days = pd.bdate_range("2020-01-01", "2025-01-01")
     quotes = pd.Series(np.linspace(10, 30, len(days)), days)
-    rows = ImpliedVolatility().read(quotes, Beside(pd.Series(1.0, labels)), ())[0]
+    rows = published_by(pd.Series(1.0, labels), quotes)
     np.testing.assert_array_equal(rows[1:, 0], quotes.asof(closes[:-1]))
     assert rows[0, 0] <= quotes.asof(closes[0] - (closes[1] - closes[0]) + pd.Timedelta(days=3))
 
@@ -103,5 +113,5 @@ def test_implied_volatility_is_lagged_across_other_calendars():
     returns = pd.Series(1.0, pd.to_datetime(["2024-07-02", "2024-07-03", "2024-07-04", "2024-07-05", "2024-07-09"]))
     quotes = pd.Series([11.0, 12, 13, 15, 18, 19], pd.bdate_range("2024-07-01", "2024-07-09").delete(3))
     for published in (quotes, quotes[::-1], quotes.tz_localize("America/Chicago"), quotes.shift(freq="16h")):
-        rows = ImpliedVolatility().read(published, Beside(returns), ())[0]
+        rows = published_by(returns, published)
         np.testing.assert_array_equal(rows[:, 0], [11, 12, 13, 13, 15])

@@ -12,8 +12,8 @@ from scipy import stats
 
 import jaxmsm
 from jaxmsm.errors import DataWarning, InputError
-from jaxmsm.readers.examples import example_table
-from jaxmsm.terms.realized import doubt_of
+from jaxmsm.readers.returns import example_table
+from jaxmsm.terms.measure import warn_unless_own_variance
 
 LINK = {"xi": -0.2, "phi": 0.9, "delta_1": -0.1, "delta_2": 0.3, "s": 0.4}
 
@@ -195,8 +195,9 @@ def test_a_close_that_is_adjusted_unlike_its_bar_is_flagged(bars, factor):
 )
 def test_what_is_not_a_days_own_variance_is_flagged(bars, change, cause):
     returns, measure = 100 * np.log(bars.Close).diff(), jaxmsm.range_variance(bars.High, bars.Low, bars.Close)
-    assert doubt_of(returns.to_numpy(), measure.to_numpy()) is None
+    warn_unless_own_variance(returns.to_numpy(), measure.to_numpy())
     held = TRUTH | {"xi": 0, "phi": 1, "delta_1": 0, "delta_2": 0, "s": 1}
     with pytest.raises((InputError, DataWarning), match=f"{cause}|other dates"):
         jaxmsm.fit(returns, k=3, fixed=held, realized=change(measure, returns))
-    assert cause in doubt_of(returns.to_numpy(), change(measure, returns).to_numpy())
+    with pytest.warns(DataWarning, match=cause):
+        warn_unless_own_variance(returns.to_numpy(), change(measure, returns).to_numpy())

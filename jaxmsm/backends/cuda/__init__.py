@@ -1,1 +1,1 @@
-"""CUDA kernels for an NVIDIA GPU."""
+"""Run the filters with CUDA kernels on an NVIDIA GPU."""

@@ -1,4 +1,4 @@
-"""Calls to the CUDA kernels, with their arrays in the layouts that `kernels/common.cuh` describes."""
+"""Call the CUDA kernels, with their arrays in the layouts that `kernels/common.cuh` describes."""
 
 import math
 from dataclasses import dataclass, field
@@ -25,7 +25,7 @@ _kept_for_gradient = jax.jit(lambda *given: jax.vjp(log_weights, *given)[1])
 
 @dataclass(frozen=True)
 class CudaKernels(Kernels):
-    """`exact` gives each problem a warp, and `sector` gives each a thread."""
+    """The CUDA kernels of one filter. `exact` gives each problem a warp, and `sector` gives each a thread."""
 
     target: str  # the handler that launches them
     image: Image = field(repr=False)
@@ -46,7 +46,7 @@ class CudaKernels(Kernels):
         return self.budget // (steps * self._bytes_per_step(problem) + beliefs)
 
     def _bytes_per_step(self, problem: Problem) -> int:
-        """Estimate what a gradient holds for each return. A density that integrates numerically may hold far more."""
+        """Estimate the bytes that a gradient holds per return. A numerically integrated density may hold far more."""
         size = problem.rates.dtype.itemsize
         kept = jax.tree.leaves(_kept_for_gradient.eval_shape(problem.emission, problem.observations))
         by_density = sum(each.size * each.dtype.itemsize for each in kept) // problem.observations.seen.size

@@ -15,7 +15,7 @@ from jaxmsm.backends.native.library import local_devices
 from jaxmsm.backends.problem import Emission, Observations, Problem
 from jaxmsm.model.densities import Normal
 
-# Of an error, over the largest number of its kind or 1. Rounding gives about a hundredth of these.
+# The largest error allowed, relative to the largest value of its kind or 1. Rounding gives about a hundredth of it.
 TOLERANCES = {"float32": 2e-3, "float64": 1e-9}
 # More than one warp, in two blocks of more than one tile.
 _PROBLEMS, _STEPS = 35, 90
@@ -38,7 +38,7 @@ def _problems(k: int) -> Problem:
 
 
 def _comparable(scores: Any, gradient: Problem) -> list[Any]:
-    """Only the gradient along the probabilities' simplex is defined."""
+    """Select the outputs to compare. In the probabilities, only the gradient along their simplex is defined."""
     along_simplex = gradient.probs[:, 0] - gradient.probs[:, 1]
     return [scores, gradient.rates, along_simplex, gradient.emission.log_scale, gradient.observations.shock]
 

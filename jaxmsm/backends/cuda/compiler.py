@@ -13,7 +13,7 @@ SOURCES = Path(__file__).parent / "kernels"
 
 
 class Variant(NamedTuple):
-    """What a pair of kernels is compiled for."""
+    """The filter and precision that a pair of kernels is compiled for."""
 
     method: str
     k: int
@@ -35,9 +35,9 @@ class Variant(NamedTuple):
 
 
 class Image(NamedTuple):
-    """Compiled kernels, as a program carries them."""
+    """The compiled kernels that a program embeds."""
 
-    key: str  # what the launcher knows them by
+    key: str  # the launcher's identifier for them
     code: bytes  # empty when they are emulated
 
 
@@ -72,7 +72,7 @@ def compile_for_gpu(variant: Variant, architecture: str) -> tuple[Image, str]:
 
     program = call("nvrtcCreateProgram", source.read_bytes(), source.name.encode(), 0, [], [])
     try:
-        # The functions of layout.h serve the launcher too, so they do not say that they are a device's.
+        # The launcher shares the functions of layout.h, so they are not marked as device functions.
         options = [os.fsencode(each) for each in (*variant.options, f"-arch={architecture}", "-default-device")]
         (status,) = api.nvrtcCompileProgram(program, len(options), options)
         log = read("ProgramLog").decode(errors="replace").strip("\0 \n")

@@ -1,6 +1,6 @@
 """Decide whether CUDA kernels serve a filter here, and compile, load and check them on first use.
 
-Whatever goes wrong gives one warning, and the JAX filters take over.
+Any failure gives one warning, and the JAX filters take over.
 """
 
 import ctypes
@@ -26,7 +26,7 @@ from jaxmsm.errors import JaxmsmWarning, is_out_of_memory, warn
 from jaxmsm.filters.base import Filter
 
 LARGEST_K = {"exact": 10, "sector": 32}
-# The share of a device's memory that one call may use, and the bytes taken for a device that does not say.
+# One call may use a device's memory divided by the first. The second is assumed if a device reports no size.
 _MEMORY_SHARE, _USUAL_BYTES = 8, 2**33
 # What a program is lowered for where there is no GPU.
 _ASSUMED_ARCHITECTURE, _ASSUMED_BYTES = "sm_90", 2**35
@@ -37,13 +37,13 @@ _lock = RLock()
 
 @dataclass
 class Loader:
-    """Supplies the kernels of one platform: a GPU's, or the emulator's on a CPU."""
+    """The supplier of one platform's kernels: a GPU's, or the emulator's on a CPU."""
 
     is_emulated: bool
     gpus: list[jax.Device]  # none where programs are only lowered, or emulated
     architecture: str = _ASSUMED_ARCHITECTURE
     refusal: str = ""  # why no kernel can serve
-    errors: dict[Variant, float] = field(default_factory=dict)  # what each check found
+    errors: dict[Variant, float] = field(default_factory=dict)  # the largest error in each check
     _launcher: Any = None
     _kernels: dict[Variant, CudaKernels | None] = field(default_factory=dict)
     _warned: set[str] = field(default_factory=set)
@@ -93,7 +93,7 @@ class Loader:
                     self._kernels[variant] = self._checked(self._loaded(filter, variant), variant)
                 except Refused as refusal:
                     if is_out_of_memory(refusal.__cause__ or refusal):
-                        # That may pass, so the next program to want them tries again.
+                        # Memory may be freed, so the next program that needs them tries again.
                         self.warn_once("the GPU ran out of memory while they were checked")
                     else:
                         self._kernels[variant] = None
@@ -164,7 +164,7 @@ def serves(filter: Filter, platform: Platform) -> bool:
 
 
 def kernels(filter: Filter, dtype: np.dtype[Any], platform: Platform) -> CudaKernels | None:
-    """Give the kernels that `serves` promised, or None after a warning."""
+    """Give the kernels of a filter that `serves` accepted, or None after a warning."""
     found = loader(platform.name)
     return found.kernels(filter, dtype.name) if found else None
 

@@ -1,1 +1,1 @@
-"""C++ kernels for a CPU."""
+"""Run the filters with C++ kernels on a CPU."""

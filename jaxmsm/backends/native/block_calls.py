@@ -1,4 +1,4 @@
-"""Calls to the kernels of a pair and of nested+r. They take one block of one problem, and JAX chains the blocks."""
+"""Call the bivariate and nested+r kernels. They take one block of one problem, and JAX chains the blocks."""
 
 import math
 from functools import partial
@@ -30,7 +30,7 @@ def _call(routine: str, depth: int, outputs: list[Array], *inputs: Array) -> Any
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _block(depth: int, matrices: Array, belief: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """The sum of the log normalisers, the last posterior, and without a derivative, each normaliser."""
+    """Filter a block. Return the log normalisers' sum, the last posterior, and the normalisers (with no derivative)."""
     normalisers, after = _call("block_forward", depth, [weights[:, 0], belief], matrices, belief, weights)
     return jnp.log(normalisers).sum(), after, normalisers
 
@@ -42,16 +42,16 @@ _block.defvjp(
 
 
 def _start(filter: Filter, problem: Problem) -> tuple[int, Float[Array, " states"]]:
-    """The kernel's depth, which is zero for a pair, and the stationary law in its layout."""
-    law = filter.initial(problem.probs)
+    """Return the kernel's depth, which is zero for a pair, and the stationary distribution in the kernel's layout."""
+    belief = filter.initial(problem.probs)
     if not isinstance(filter, WindowedFilter):
-        return 0, law
+        return 0, belief
     nodes = math.comb(filter.k - filter.r + 1, 2)
-    return filter.r, jnp.concatenate([law.head, jnp.tile(jnp.repeat(problem.probs, len(law.head)), nodes)])
+    return filter.r, jnp.concatenate([belief.head, jnp.tile(jnp.repeat(problem.probs, len(belief.head)), nodes)])
 
 
 def _total(filter: Filter, problem: Problem) -> tuple[Float[Array, ""], Float[Array, " T"]]:
-    """The log-likelihood, less a constant, and the scores."""
+    """Compute the log-likelihood, less a constant, and the scores."""
     steps = len(problem.observations.seen)
     matrices = problem.transitions()
     depth, start = _start(filter, problem)

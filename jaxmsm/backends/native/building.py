@@ -1,4 +1,4 @@
-"""What the build asks of Python. CMake runs this file by itself, so it imports nothing of the package."""
+"""Answer the build's queries. CMake runs this file by itself, so it imports nothing from the package."""
 
 import hashlib
 import os

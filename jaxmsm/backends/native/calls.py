@@ -1,4 +1,4 @@
-"""Calls to the CPU's kernels that take a batch. Every array has a leading axis of problems."""
+"""Call the CPU kernels that take a batch. Every array has a leading axis of problems."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,8 +13,8 @@ from jaxmsm.backends.native import library
 from jaxmsm.backends.problem import Emission, Observations, Problem
 from jaxmsm.filters.base import Belief, Filter
 from jaxmsm.filters.exact import PairFilter
+from jaxmsm.filters.levels import sector_count
 from jaxmsm.filters.nested import NestedFilter
-from jaxmsm.filters.occupation import sector_count
 from jaxmsm.threads import cores
 
 # Densities held at once, of one problem and of all. More are taken in turn, so memory stays flat.
@@ -32,7 +32,7 @@ def is_native(filter: Filter) -> bool:
 
 
 def choice_of(filter: Filter, use_float32: bool = False, threads: int | None = None) -> Choice:
-    """Say which filter to run, and last, its k. `use_float32` allows float32, which gives NaN where it would underflow."""
+    """Encode the filter, precision, thread count and k for a kernel. In float32, an underflow gives NaN."""
     return np.array([METHODS.index(filter.name), use_float32, threads or cores(), filter.k], np.int32)
 
 
@@ -93,7 +93,7 @@ def _backward(
 
 @dataclass(frozen=True)
 class CpuKernels(Kernels):
-    """To these kernels, zeros stand for the stationary distribution, and for the gradient at the end."""
+    """The C++ kernels of one filter. They read zeros as the stationary distribution, and as the final gradient."""
 
     lanes = 8
 
@@ -123,18 +123,18 @@ def fits_one_call(k: int, D: int, length: int) -> bool:
 
 
 def scores_in_one_call(choice: Choice, problem: Problem) -> Scores:
-    """The problem may have more components than were chosen. Then the fastest are used, and the first sectors."""
-    nothing = jnp.zeros((len(problem.rates), 0))
-    return _forward(choice, problem, nothing, Block.whole(problem.observations))[1]
+    """Compute the scores in one call. If the problem exceeds the chosen k, use its fastest rates and first sectors."""
+    no_belief = jnp.zeros((len(problem.rates), 0))
+    return _forward(choice, problem, no_belief, Block.whole(problem.observations))[1]
 
 
 def gradient_in_one_call(choice: Choice, problem: Problem) -> tuple[Scores, Problem]:
-    nothing = jnp.zeros((len(problem.rates), 0))
-    return _backward(choice, problem, nothing, nothing, Block.whole(problem.observations))[1]
+    no_belief = jnp.zeros((len(problem.rates), 0))
+    return _backward(choice, problem, no_belief, no_belief, Block.whole(problem.observations))[1]
 
 
 def beliefs(filter: Filter, problem: Problem, belief: Belief) -> tuple[Belief, Belief, Float[Array, "problems T"]]:
-    """The predicted and posterior beliefs of each step, with time last, and the scores."""
+    """Compute the predicted and posterior beliefs of each step, with time last, and the scores."""
     seen, k = problem.observations.seen, filter.k
     if isinstance(filter, NestedFilter):
         belief = jnp.concatenate([jnp.pad(x, ((0, 0),) * 3 + ((0, k - x.shape[3]),)) for x in belief], axis=1)

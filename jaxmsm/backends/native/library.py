@@ -1,4 +1,4 @@
-"""Find the compiled libraries that suit this processor, check that they belong here, and hand them to JAX."""
+"""Find the compiled libraries that suit this processor, check that they match these sources, and register them."""
 
 import ctypes
 import os
@@ -27,7 +27,7 @@ class Backend(NamedTuple):
 
 
 class Refused(Exception):
-    """Kernels that should serve cannot run. The message is a clause that gives the cause."""
+    """The error raised when kernels cannot run. Its message is a clause that gives the cause."""
 
 
 @cache
@@ -54,7 +54,7 @@ def chosen() -> Backend:
         return Backend(None, f"JAXMSM_BACKEND={wanted}")
     if not any(map(path_of, INSTRUCTION_SETS)):
         return Backend(None, "the kernels were not built; install GCC or Clang, then jaxmsm again")
-    # This starts JAX too. It would put off a registration until then, and a refused handler would stop it.
+    # This also starts JAX. Otherwise registration would wait until then, and a refused handler would stop it.
     if not local_devices("cpu"):
         return Backend(None, "JAX was started without the CPU")
     try:

@@ -1,4 +1,4 @@
-"""One fitter for any loss. The same code runs in NumPy for `fit`, and under `jit` for `maximize`."""
+"""Minimise any loss. The same solvers run in NumPy for `fit`, and under `jit` for `maximize`."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ _OPTIMIZERS = {optimizer.name: optimizer for optimizer in (BFGS(), NelderMead(),
 
 
 def choose_optimizer(choice: Any) -> Optimizer:
-    """From a name, an Optax transformation, or an `Optimizer` of the caller's own."""
+    """Build an optimiser from a name or an Optax transformation, or pass through the caller's own `Optimizer`."""
     if isinstance(choice, Optimizer):
         return choice
     if not (hasattr(choice, "init") and hasattr(choice, "update")):
@@ -18,6 +18,6 @@ def choose_optimizer(choice: Any) -> Optimizer:
         if check_choice("optimizer", spelled, (*_OPTIMIZERS, "adam")) != "adam":
             return _OPTIMIZERS[spelled]
 
-    from jaxmsm.fitting.solvers.first_order import Adam, FirstOrder, checked
+    from jaxmsm.fitting.solvers.first_order import Adam, FirstOrder, checked_transformation
 
-    return Adam() if isinstance(choice, str) else FirstOrder(checked(choice))
+    return Adam() if isinstance(choice, str) else FirstOrder(checked_transformation(choice))

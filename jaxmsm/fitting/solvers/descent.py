@@ -1,6 +1,10 @@
-"""A solver is an `init` and a `step`, which one loop runs from a batch of starts. The default solver is BFGS."""
+"""Descend from a batch of starts, and hop from the best runs to the modes beside them.
+
+A solver is an `init` and a `step`, which one loop runs. The default solver is BFGS.
+"""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
@@ -11,25 +15,28 @@ from jaxtyping import Float, Int, PyTree
 from jaxmsm.fitting.solvers.objective import Coroutine, Evaluation, Mask, Matrix, Objective, PerRow, Point, repeat
 
 # A run's status is an index into these, so that an array can hold it.
-STATUSES = ("running", "converged", "max_iterations", "stalled", "failed", "abandoned")
-RUNNING, CONVERGED, MAX_ITERATIONS, STALLED, FAILED, ABANDONED = range(len(STATUSES))
-# A run may still fall this many times as far as it expects to, or as it did in its last two steps.
-_HOPE = 4
+STATUSES = ("running", "converged", "max_iterations", "stalled", "failed", "pruned")
+RUNNING, CONVERGED, MAX_ITERATIONS, STALLED, FAILED, PRUNED = range(len(STATUSES))
+# A run's loss may still fall this many times as far as it is expected to, or as it did in the last two steps.
+_BOUND_FACTOR = 4
+# BFGS's longest step in any one coordinate. Longer steps leap from one mode's basin to another's.
+_LONGEST_STEP = 0.5
+_ARMIJO, _DAMPING_THRESHOLD, _SHORTEST_SHARE = 1e-4, 0.2, 1e-5
 
 
 class Run(NamedTuple):
-    """Where each descent of a batch stands. Failure is a status, not an exception."""
+    """The state of each optimisation run in a batch. Failure is a status, not an exception."""
 
     point: Point
     loss: PerRow
     curvature: Matrix
     status: Int[Any, "*rows"]
     evaluations: Int[Any, "*rows"]
-    path: Any  # in NumPy, an object for each: its iterates, with their losses
+    path: Any  # in NumPy, a list for each run: its iterates, with their losses
 
     @classmethod
     def before(cls, objective: Objective, starts: Point) -> Self:
-        """A start of NaN is an empty place."""
+        """Create runs that have not yet been evaluated. A start of NaN marks an unused row."""
         xp, count = objective.xp, len(starts)
         curvature = xp.broadcast_to(objective.curvature, (count, *objective.curvature.shape))
         status = xp.where(xp.isnan(starts).any(1), FAILED, RUNNING).astype("int32")
@@ -40,19 +47,19 @@ class Run(NamedTuple):
         return jax.tree.map(lambda field: field[chosen], self)
 
     def mode_loss(self, objective: Objective) -> PerRow:
-        """Infinite unless the run has ended at a true minimum."""
-        has_ended = (self.status != RUNNING) & (self.status != ABANDONED)
+        """Return each run's loss, or infinity unless the run has ended at a valid minimum."""
+        has_ended = (self.status != RUNNING) & (self.status != PRUNED)
         return objective.xp.where(has_ended & objective.is_true(self.point), self.loss, np.inf)
 
     def ranked(self, objective: Objective) -> Self:
         return self.rows(objective.xp.lexsort((self.loss, self.mode_loss(objective))))
 
     def best(self, objective: Objective) -> Self:
-        """With the evaluations of them all."""
+        """Return the best run, with the count of evaluations summed over all the runs."""
         return self.ranked(objective).rows(0)._replace(evaluations=self.evaluations.sum(dtype="int32"))
 
     def after(self, earlier: "Run") -> Self:
-        """As the continuation of earlier runs."""
+        """Prepend the paths of earlier runs, and add their counts of evaluations."""
         path = None if self.path is None else earlier.path + self.path
         return self._replace(path=path, evaluations=earlier.evaluations + self.evaluations)
 
@@ -64,11 +71,11 @@ def joined(objective: Objective, first: Run, second: Run) -> Run:
 class Plan(NamedTuple):
     tolerance: float  # stop when the loss is expected to fall by less
     max_iterations: int
-    curvature: Matrix | None = None  # a better guess than the surface's
-    known: Run | None = None  # modes, which makes it a search: runs that join a lower one are abandoned
-    pruning_margin: float = 0.0  # and so are those that settle this far above the best
-    stragglers: int = 0  # that may be left running
-    is_measured: Any = False  # the curvature is a mode's, so that a run's first steps show where it will end
+    curvature: Matrix | None = None  # a better guess at the Hessian than the objective's
+    known: Run | None = None  # the modes found so far, in a search: runs that join a lower one are pruned
+    pruning_margin: float = 0.0  # runs that settle this far above the best mode are pruned too
+    stragglers: int = 0  # the number of runs that may be left unfinished
+    is_measured: Any = False  # whether the curvature is a mode's, so that a run's first steps show where it will end
 
 
 class Optimizer(ABC):
@@ -76,7 +83,7 @@ class Optimizer(ABC):
     max_iterations: ClassVar[int]
     # The tightest tolerance that it reaches in reasonable time.
     tolerance: ClassVar[float]
-    # Whether it covers the surface by itself, and so needs one start only.
+    # Whether it searches the whole range by itself, and so needs one start only.
     is_global: ClassVar[bool] = False
 
     @abstractmethod
@@ -85,10 +92,10 @@ class Optimizer(ABC):
 
 class Move(NamedTuple):
     state: PyTree
-    best: Evaluation  # the iterate that the solver stands at
+    best: Evaluation  # the current iterate
     curvature: Matrix
     trial: Point  # where to evaluate next
-    fall: PerRow  # that the loss is still expected to make
+    decrease: PerRow  # how far the loss is still expected to fall
     stalled: Mask
 
 
@@ -106,7 +113,7 @@ def either(objective: Objective, is_new: Mask, new: Evaluation, old: Evaluation)
 
 
 class Solver(Optimizer):
-    # Whether the curvature of its moves is learnt from the loss, and its trials are Newton steps.
+    # Whether it estimates the curvature from the loss, and its trials are Newton steps.
     learns_curvature: ClassVar[bool] = False
 
     @abstractmethod
@@ -114,26 +121,26 @@ class Solver(Optimizer):
 
     @abstractmethod
     def step(self, objective: Objective, move: Move, evaluation: Evaluation) -> Move:
-        """The next move, from what was found at the last one's trial. A run that has ended is told an infinite loss."""
+        """Choose the next move from the evaluation of the last trial. A run that has ended gets an infinite loss."""
 
     def run(self, objective: Objective, starts: Point, plan: Plan) -> Coroutine[Run]:
         def iterate(descent: _Descent) -> Coroutine[_Descent]:
             running = descent.run.status == RUNNING
             evaluation = yield from objective.at(descent.move.trial, running)
             with np.errstate(all="ignore"):
-                return _judged(objective, plan, descent, self.step(objective, descent.move, evaluation))
+                return _with_status(objective, plan, descent, self.step(objective, descent.move, evaluation))
 
         plan = plan._replace(is_measured=plan.is_measured & self.learns_curvature)
         xp, run = objective.xp, Run.before(objective, starts)
         curvature = run.curvature if plan.curvature is None else xp.broadcast_to(plan.curvature, run.curvature.shape)
-        nowhere = Evaluation(starts, run.loss, xp.zeros_like(starts))
-        move = Move(self.init(objective, starts), nowhere, curvature, starts, run.loss, run.loss < 0)
+        unevaluated = Evaluation(starts, run.loss, xp.zeros_like(starts))
+        move = Move(self.init(objective, starts), unevaluated, curvature, starts, run.loss, run.loss < 0)
         first = _Descent(move, run, xp.tile(run.loss, (3, 1)))
         last = yield from repeat(xp, lambda now: (now.run.status == RUNNING).sum() > plan.stragglers, iterate, first)
         return last.run
 
 
-def _judged(objective: Objective, plan: Plan, descent: _Descent, move: Move) -> _Descent:
+def _with_status(objective: Objective, plan: Plan, descent: _Descent, move: Move) -> _Descent:
     xp, run, here = objective.xp, descent.run, move.best
     running, has_moved = run.status == RUNNING, here.loss != run.loss
     for row in has_moved.nonzero()[0] if xp is np else ():
@@ -141,48 +148,42 @@ def _judged(objective: Objective, plan: Plan, descent: _Descent, move: Move) -> 
 
     recent = xp.where(has_moved, xp.concatenate([here.loss[None], descent.recent_losses[:-1]]), descent.recent_losses)
     run = Run(here.point, here.loss, move.curvature, run.status, run.evaluations + running, run.path)
-    # The lowest loss that each may yet reach, less a margin. A measured curvature need not wait for two steps.
-    hope = here.loss - _HOPE * xp.maximum(move.fall, recent[-1] - here.loss) - plan.pruning_margin
-    foreseen = here.loss - _HOPE * move.fall - plan.pruning_margin * objective.sharpness
-    hope = xp.where(plan.is_measured, xp.maximum(hope, foreseen), hope)
-    verdicts = {
+    # Bound each run's final loss from below, so that poor runs can be pruned. A mode's curvature gives a bound at once.
+    lower_bound = here.loss - _BOUND_FACTOR * xp.maximum(move.decrease, recent[-1] - here.loss) - plan.pruning_margin
+    newton_bound = here.loss - _BOUND_FACTOR * move.decrease - plan.pruning_margin * objective.margin_scale
+    lower_bound = xp.where(plan.is_measured, xp.maximum(lower_bound, newton_bound), lower_bound)
+    conditions = {
         MAX_ITERATIONS: run.evaluations > plan.max_iterations,
         STALLED: move.stalled,
-        ABANDONED: plan.known is not None and _futile(objective, run, move.trial, plan, hope),
-        CONVERGED: move.fall < plan.tolerance,
+        PRUNED: plan.known is not None and _should_prune(objective, run, move.trial, plan, lower_bound),
+        CONVERGED: move.decrease < plan.tolerance,
         FAILED: here.loss == np.inf,
     }
     status = run.status
-    for verdict, holds in verdicts.items():
-        status = xp.where(running & holds, verdict, status)
+    for code, holds in conditions.items():
+        status = xp.where(running & holds, code, status)
     return _Descent(move, run._replace(status=status), recent)
 
 
-def _futile(objective: Objective, runs: Run, trials: Point, plan: Plan, hope: PerRow) -> Mask:
-    """Whether each run is joining a lower one, or cannot hope to come near the best mode."""
+def _should_prune(objective: Objective, runs: Run, trials: Point, plan: Plan, lower_bound: PerRow) -> Mask:
+    """Say whether each run is converging on a lower one, or has a lower bound above the best mode's loss."""
     xp, known = objective.xp, cast(Run, plan.known)
     points = xp.concatenate([known.point, runs.point])
     losses = xp.concatenate([known.loss, runs.loss])
     status = xp.concatenate([known.status, runs.status])
     is_near = objective.near(runs.point, points) | (plan.is_measured & objective.near(trials, points, runs.curvature))
-    is_joining = is_near & (losses < runs.loss[:, None]) & (status != ABANDONED)
+    is_joining = is_near & (losses < runs.loss[:, None]) & (status != PRUNED)
     best = Run(points, losses, None, status, None, None).mode_loss(objective).min()
-    return is_joining.any(1) | (hope > best)
-
-
-# BFGS within bounds. With so few parameters, no step need be forgotten.
-#
-# Powell's damping keeps the curvature positive, so there is no line search: every evaluation teaches it something.
-
-
-# In any one coordinate. Longer steps leap from one mode's basin to another's.
-_LONGEST_STEP = 0.5
-_SUFFICIENT_FALL, _LEAST_CURVATURE, _SHORTEST_SHARE = 1e-4, 0.2, 1e-5
+    return is_joining.any(1) | (lower_bound > best)
 
 
 @dataclass(frozen=True)
 class BFGS(Solver):
-    """Its state is the share of a Newton step that it dares to take."""
+    """BFGS within bounds. Its state is the share of a Newton step to try next.
+
+    There are so few parameters that it keeps the full Hessian. Powell's damping keeps that positive definite, so there
+    is no line search, and every evaluation updates it.
+    """
 
     name = "lbfgs"
     max_iterations = 200
@@ -195,8 +196,8 @@ class BFGS(Solver):
     def step(self, objective: Objective, move: Move, evaluation: Evaluation) -> Move:
         xp, before = objective.xp, move.best
         stride, rise = evaluation.point - before.point, evaluation.loss - before.loss
-        promised = xp.minimum(xp.vecdot(before.gradient, stride), 0)
-        accepted = rise < _SUFFICIENT_FALL * promised + objective.rounding
+        linear_change = xp.minimum(xp.vecdot(before.gradient, stride), 0)
+        accepted = rise < _ARMIJO * linear_change + objective.rounding
         here = either(objective, accepted, evaluation, before)
 
         updated = _updated(objective, move.curvature, stride, evaluation.gradient - before.gradient)
@@ -206,24 +207,112 @@ class BFGS(Solver):
 
         # Either estimate alone can be far too small along a ridge.
         slope = here.gradient * moving
-        fall = xp.maximum(-xp.vecdot(slope, direction), xp.vecdot(slope @ objective.flexibility, slope) / 4) / 2
+        decrease = xp.maximum(-xp.vecdot(slope, direction), xp.vecdot(slope @ objective.covariance, slope) / 4) / 2
 
         share = xp.where(accepted, 1, move.state * xp.where(xp.isfinite(rise), 0.5, 0.1))
         length = share * xp.minimum(1, _LONGEST_STEP / xp.abs(direction).max(1))
         trial = objective.clip(here.point + length[:, None] * direction)
-        return Move(share, here, curvature, trial, fall, share < _SHORTEST_SHARE)
+        return Move(share, here, curvature, trial, decrease, share < _SHORTEST_SHARE)
 
 
 def _updated(objective: Objective, curvature: Matrix, stride: Point, change: Point) -> Matrix:
-    """To agree with the `change` in the gradient over the `stride`, as far as that leaves it positive."""
+    """Update the Hessian to match the gradient's `change` over the `stride`, damped to stay positive definite."""
     xp = objective.xp
-    pushed = xp.vecdot(curvature, stride[:, None])
-    assumed = xp.vecdot(stride, pushed)
+    predicted = xp.vecdot(curvature, stride[:, None])
+    assumed = xp.vecdot(stride, predicted)
     found = xp.vecdot(stride, change)
-    trust = xp.where(found < _LEAST_CURVATURE * assumed, (1 - _LEAST_CURVATURE) * assumed / (assumed - found), 1)
-    change = pushed + trust[:, None] * (change - pushed)
+    weight = xp.where(found < _DAMPING_THRESHOLD * assumed, (1 - _DAMPING_THRESHOLD) * assumed / (assumed - found), 1)
+    change = predicted + weight[:, None] * (change - predicted)
 
     def along(vector: Point) -> Matrix:
         return vector[:, None] * vector[..., None] / xp.vecdot(stride, vector)[:, None, None]
 
-    return curvature - along(pushed) + along(change)
+    return curvature - along(predicted) + along(change)
+
+
+# A mode is new if its loss differs from those already visited by this much.
+_DISTINCT = 0.02
+
+
+class Reach(NamedTuple):
+    """The limits of a search for modes. Margins are measured above the best mode's loss."""
+
+    kept: int = 3  # the number of modes to keep
+    leaders: int = 2  # the number of best modes that it may hop from
+    contender: float = 1.0  # it hops only from modes within this margin
+    pruning_margin: float = 1.0  # runs that settle beyond this margin are pruned
+    rounds: int = 6  # the most rounds of hops
+    stragglers: int = 2  # runs that the next round need not wait for
+    tolerance: float = 4e-3  # a run stops when its loss is expected to fall by less
+
+
+class Search(NamedTuple):
+    modes: Run  # best first. Any rows to spare hold the best of the other runs
+    evaluations: Int[Any, ""]
+    waiting: Run  # for the next round: its starts, and then any stragglers
+    visited: Float[Any, " rounds"]  # the losses of the modes that it has hopped from, newest first
+
+
+def find_modes(
+    objective: Objective,
+    starts: Point,
+    hops: Callable[[Point], Point],
+    optimizer: Optimizer,
+    limit: int,
+    reach: Reach,
+    curvature: Matrix | None = None,
+) -> Coroutine[Search]:
+    """Search for the objective's lowest minima, from the starts and then by hops from the best modes.
+
+    `hops` gives the shifts from a mode towards its neighbours, and `limit` caps each run's iterations. `curvature`
+    gives a Hessian for each start, where there is a better guess than the objective's.
+    """
+    xp, tolerance = objective.xp, max(reach.tolerance, optimizer.tolerance)
+    width = max(len(starts), len(hops(starts[0]))) if reach.rounds else len(starts)
+
+    def waiting(starts: Point, curvature: Matrix, stragglers: Run) -> Run:
+        curvatures = xp.resize(curvature, (width, *objective.curvature.shape))
+        starts = xp.pad(starts, ((0, width - len(starts)), (0, 0)), constant_values=np.nan)
+        return joined(objective, Run.before(objective, starts)._replace(curvature=curvatures), stragglers)
+
+    def explore(search: Search) -> Coroutine[Search]:
+        queue, is_due = search.waiting, search.waiting.status == RUNNING
+        stragglers = reach.stragglers * (is_due.sum() > 2 * reach.stragglers)
+        plan = Plan(
+            tolerance, limit, queue.curvature, search.modes, reach.pruning_margin, stragglers, search.evaluations > 0
+        )
+        runs = yield from optimizer.run(objective, xp.where(is_due[:, None], queue.point, np.nan), plan)
+        evaluations = search.evaluations + runs.evaluations.sum(dtype="int32")
+        runs = runs.after(queue)
+        modes = _distinct(objective, joined(objective, search.modes, runs)).rows(slice(reach.kept))
+
+        losses = modes.mode_loss(objective)[: reach.leaders]
+        # Equal losses mark a flat ridge, which further hops would only wander along.
+        is_new = ~(xp.abs(losses[:, None] - search.visited) < _DISTINCT).any(1)
+        is_fresh = is_new & (losses < losses[0] + reach.contender) & xp.isnan(search.visited[-1:]).any()
+        origin = modes.rows(is_fresh.argmax())
+        beside = xp.where(is_fresh.any(), objective.clip(origin.point + _once_each(hops(origin.point), xp)), np.nan)
+        visited = xp.where(is_fresh.any(), xp.append(origin.loss, search.visited)[: reach.rounds], search.visited)
+        left = runs.rows(xp.argsort(runs.status != RUNNING)[: reach.stragglers])
+        return Search(modes, evaluations, waiting(beside[:width], origin.curvature, left), visited)
+
+    def empty(count: int) -> Run:
+        return Run.before(objective, xp.full((count, starts.shape[1]), np.nan, starts.dtype))
+
+    visited = xp.full(reach.rounds, np.nan, starts.dtype)
+    queue = waiting(starts, objective.curvature if curvature is None else curvature, empty(reach.stragglers))
+    first = Search(empty(reach.kept), xp.int32(0), queue, visited)
+    return (yield from repeat(xp, lambda search: (search.waiting.status == RUNNING).any(), explore, first))
+
+
+def _once_each(shifts: Point, xp: Any) -> Point:
+    """Replace with NaN the hops that repeat another or are zero, as happens when parameters are fixed."""
+    is_repeat = xp.tril((shifts[:, None] == shifts).all(-1), -1).any(1)
+    return xp.where((is_repeat | ~shifts.any(1))[:, None], np.nan, shifts)
+
+
+def _distinct(objective: Objective, runs: Run) -> Run:
+    """Rank the runs, and mark all but the best at each mode as pruned."""
+    xp, runs = objective.xp, runs.ranked(objective)
+    is_second = xp.tril(objective.near(runs.point, runs.point), -1).any(1)
+    return runs._replace(status=xp.where(is_second, PRUNED, runs.status)).ranked(objective)

@@ -1,4 +1,4 @@
-"""The solvers that search by values: SciPy's Nelder-Mead, and the paper's grid over (m0, b)."""
+"""Define the solvers that search by function values: SciPy's Nelder-Mead, and the paper's grid over (m0, b)."""
 
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -22,8 +22,11 @@ from jaxmsm.fitting.solvers.descent import (
 )
 from jaxmsm.fitting.solvers.objective import Coroutine, Objective, Point, check_cancelled, gather
 
-# The first simplex, in standard errors.
-_REACH = 2.0
+# The size of the first simplex, in standard errors.
+_SIMPLEX_SIZE = 2.0
+# The grid, in the optimiser's coordinates: m0 from 1.1 to 1.8, and b from 1.2 to 25.
+_NODES = {"m0": np.linspace(0.1, 1.1, 8), "b": np.linspace(0.2, 3.2, 9)}
+_HALVINGS = 7
 
 _value = quick_jit()(lambda loss, point: loss(point))
 
@@ -41,7 +44,7 @@ class NelderMead(Optimizer):
 
 
 def _minimise(objective: Objective, plan: Plan, runs: Run, row: Any) -> None:
-    """Fills in that row of the runs."""
+    """Run Nelder-Mead from one row of `runs`, and write the result into that row."""
 
     def loss(point: Point) -> float:
         check_cancelled()
@@ -54,7 +57,7 @@ def _minimise(objective: Objective, plan: Plan, runs: Run, row: Any) -> None:
         runs.status[row] = FAILED
         return
 
-    steps = _REACH * np.sqrt(np.diag(objective.flexibility)).clip(max=0.5)
+    steps = _SIMPLEX_SIZE * np.sqrt(np.diag(objective.covariance)).clip(max=0.5)
     inward = np.where(start - objective.low < objective.high - start, steps, -steps)
     simplex = np.vstack([start, start + np.diag(inward)])
     result = scipy.optimize.minimize(
@@ -70,19 +73,13 @@ def _minimise(objective: Objective, plan: Plan, runs: Run, row: Any) -> None:
     runs.status[row] = CONVERGED if result.success else MAX_ITERATIONS
 
 
-# The paper's grid over (m0, b), with sigma profiled out, then refined around its best node.
-#
-# Sigma has no closed form given the rest, so each node maximises over it numerically, together with
-# any other free parameter.
-
-
-# In the optimiser's coordinates: m0 from 1.1 to 1.8, and b from 1.2 to 25.
-_NODES = {"m0": np.linspace(0.1, 1.1, 8), "b": np.linspace(0.2, 3.2, 9)}
-_HALVINGS = 7
-
-
 @dataclass(frozen=True)
 class Grid(Optimizer):
+    """The paper's grid over (m0, b), with sigma profiled out, then refined around its best node.
+
+    Sigma has no closed form given the rest, so each node maximises over it and any other free parameter numerically.
+    """
+
     name = "grid"
     max_iterations = 40
     tolerance = 1e-4

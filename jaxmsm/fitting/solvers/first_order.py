@@ -1,4 +1,4 @@
-"""Any Optax transformation, Adam included, projected onto the bounds."""
+"""Run any Optax transformation, Adam included, as a solver whose steps are projected onto the bounds."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ _ADAM = optax.adam(optax.exponential_decay(0.08, transition_steps=150, decay_rat
 
 @dataclass(frozen=True)
 class FirstOrder(Solver):
-    """The transformation sees the mean loss per return, over coordinates of order one."""
+    """A solver that steps with an Optax transformation, on the mean loss per return and coordinates of order one."""
 
     transformation: optax.GradientTransformation
 
@@ -32,20 +32,20 @@ class FirstOrder(Solver):
         return jax.vmap(self.transformation.init)(jnp.asarray(starts))
 
     def step(self, objective: Objective, move: Move, evaluation: Evaluation) -> Move:
-        xp, box = objective.xp, (objective.low, objective.high)
-        updates, state = _updates(self.transformation, objective.value, box, objective.nobs, evaluation, move.state)
+        xp, bounds = objective.xp, (objective.low, objective.high)
+        updates, state = _updates(self.transformation, objective.value, bounds, objective.nobs, evaluation, move.state)
         trial = objective.clip(evaluation.point + xp.asarray(updates))
 
-        def fall(at: Evaluation) -> PerRow:
+        def decrease(at: Evaluation) -> PerRow:
             direction = objective.newton_step(objective.moving(at.point, at.gradient), move.curvature, at.gradient)
             return -xp.vecdot(at.gradient, direction) / 2
 
         # Momentum can carry it past a lower point, to rest in another basin.
-        has_settled = (fall(evaluation) < self.tolerance) & (evaluation.loss < xp.inf)
+        has_settled = (decrease(evaluation) < self.tolerance) & (evaluation.loss < xp.inf)
         best = either(
             objective, has_settled | (evaluation.loss < move.best.loss + objective.rounding), evaluation, move.best
         )
-        return Move(state, best, move.curvature, trial, fall(best), xp.isinf(evaluation.loss))
+        return Move(state, best, move.curvature, trial, decrease(best), xp.isinf(evaluation.loss))
 
 
 @dataclass(frozen=True)
@@ -57,24 +57,28 @@ class Adam(FirstOrder):
 
 @partial(jax.jit, static_argnums=0)
 def _updates(
-    transformation: Any, loss: Callable[..., Any], box: Any, nobs: Any, visits: Evaluation, states: Any
+    transformation: Any, loss: Callable[..., Any], bounds: Any, nobs: Any, evaluations: Evaluation, states: Any
 ) -> Any:
     def update(evaluation: Evaluation, state: optax.OptState) -> Any:
         slope = evaluation.gradient / nobs
         # These are for transformations that search along a line.
-        extras = {"value": evaluation.loss / nobs, "grad": slope, "value_fn": lambda x: loss(jnp.clip(x, *box)) / nobs}
+        extras = {
+            "value": evaluation.loss / nobs,
+            "grad": slope,
+            "value_fn": lambda x: loss(jnp.clip(x, *bounds)) / nobs,
+        }
         return optax.with_extra_args_support(transformation).update(slope, state, evaluation.point, **extras)
 
-    return jax.vmap(update)(visits, states)
+    return jax.vmap(update)(evaluations, states)
 
 
-def checked(transformation: optax.GradientTransformation) -> optax.GradientTransformation:
+def checked_transformation(transformation: optax.GradientTransformation) -> optax.GradientTransformation:
     """Trace one step on a plain vector, so that a transformation that needs more fails before the fit."""
 
     def step(points: Point) -> Point:
-        visits = Evaluation(points, points.sum(1), points)
+        evaluations = Evaluation(points, points.sum(1), points)
         states = jax.vmap(transformation.init)(points)
-        return points + _updates(transformation, jax.tree_util.Partial(jnp.sum), (0, 1), 1, visits, states)[0]
+        return points + _updates(transformation, jax.tree_util.Partial(jnp.sum), (0, 1), 1, evaluations, states)[0]
 
     try:
         with silenced():

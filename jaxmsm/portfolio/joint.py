@@ -1,0 +1,210 @@
+"""`JointModel`: what a pair and both portfolio structures provide, and the risk of holdings that follows from it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import islice
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmsm.backends.devices import in_float64
+from jaxmsm.data.adapters import Data
+from jaxmsm.data.series import reading_warnings
+from jaxmsm.data.units import simple_returns
+from jaxmsm.errors import DataWarning, Message, captured, emit, warn, with_update
+from jaxmsm.inference.risk import Tails, check_tail_paths
+from jaxmsm.inference.variance import ForecastOptions
+from jaxmsm.limits import check_simulation
+from jaxmsm.portfolio.assets import Aligned, align, calendar_warnings
+from jaxmsm.portfolio.copula import Square
+from jaxmsm.portfolio.holdings import WEIGHT, factors_of, matched
+from jaxmsm.portfolio.scenarios import Scenarios
+from jaxmsm.results.fitted import Fitted
+from jaxmsm.writing import Provenance
+
+Weights = Float[np.ndarray, " N"]
+# More dates than this without a return are no holiday.
+STALE = 7
+# Gross weights beyond this are more likely percentages or amounts of money than borrowing.
+_LEVERED = 8
+
+
+class Holding(NamedTuple):
+    """What each asset's simple return, in the portfolio's units, is multiplied by."""
+
+    risky: Weights  # of each asset that has a model
+    cash: dict[Hashable, float]
+
+
+class JointModel(ABC):
+    """A fitted model of several assets. It never changes, and a `PortfolioResult` or `BivariateResult` is its view."""
+
+    units: str
+
+    @property
+    @abstractmethod
+    def members(self) -> Mapping[Hashable, pd.Series]:
+        """The returns of each asset that has a model, on its own dates."""
+
+    @property
+    @abstractmethod
+    def title(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def added(self) -> int:
+        """The number of dates since the fit."""
+
+    @property
+    @abstractmethod
+    def notes(self) -> list[Message]:
+        """What a reader of its risk should know, apart from the notes of any fits that it holds."""
+
+    @abstractmethod
+    def covariances(self, horizon: int, data: Data) -> Iterator[Square]:
+        """Give the assets' covariance at each single step ahead."""
+
+    @abstractmethod
+    def scenarios(self, weights: Weights, alpha: float, options: ForecastOptions, data: Data) -> Iterator[Scenarios]:
+        """Give scenarios of the sum of the next 1, 2, ... returns, with a column for each asset that is held."""
+
+    @abstractmethod
+    def sums(self, horizon: int, paths: int, seed: int, data: Data) -> Iterator[Float[np.ndarray, "paths N"]]:
+        """Simulate the sums of the next 1, 2, ... log returns, on joint paths."""
+
+    @abstractmethod
+    def tails(self, weights: Weights, levels: Sequence[float], first: int) -> Tails:
+        """Give the one-step risk at each date from `first` on. It is most precise at the first of the levels."""
+
+    @abstractmethod
+    def paths(self) -> dict[str, pd.DataFrame]:
+        """Give the tables to draw over time, by title."""
+
+    @abstractmethod
+    def rescheduled(self, data: Data) -> Self:
+        """Check that it reads this data, and take in any calendars. Give itself unless one changes."""
+
+    @abstractmethod
+    def updated(self, new_rows: Any, data: Data) -> Self:
+        """Filter later returns."""
+
+    @property
+    def assets(self) -> list[Hashable]:
+        return list(self.members)
+
+    @property
+    def failed(self) -> dict[Hashable, str]:
+        return {}
+
+    @cached_property
+    def interest(self) -> dict[Hashable, float]:
+        """The log return per step of each asset that is cash."""
+        return {}
+
+    @property
+    def fits(self) -> Mapping[Hashable, Fitted]:
+        """The fit of each asset that has one of its own."""
+        return {}
+
+    def fits_behind(self, amounts: pd.Series) -> dict[str, Fitted]:
+        """Give the fits that the risk of these holdings rests on, by their labels."""
+        return {str(name): self.fits[name] for name, amount in amounts.items() if amount and name in self.fits}
+
+    def kept_by_fits(self, raised: Iterable[Message]) -> set[Message]:
+        """Pick the warnings that one of its fits keeps."""
+        return set(raised) & {note.about(name) for name, fit in self.fits.items() for note in fit.estimate.notes}
+
+    @cached_property
+    def aligned(self) -> Aligned:
+        return align(self.members)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Every return, on the union of the assets' dates."""
+        names = pd.Index(list(self.aligned.rows), tupleize_cols=False)
+        return pd.DataFrame(self.aligned.table(self.members), self.aligned.index, names)
+
+    @cached_property
+    def calendar_warnings(self) -> list[Message]:
+        return list(calendar_warnings(self.table))
+
+    def warn_if_stale(self, is_held: Any) -> None:
+        stale = self.table.iloc[-STALE - 1 :].isna().all().to_numpy() & is_held
+        if stale.any():
+            warn(
+                "assets_stale",
+                DataWarning,
+                "The returns of {names} stop more than {count} dates before the end, so this risk rests on old data. "
+                "If they no longer trade, give them a weight of 0.",
+                names=list(self.table.columns[stale]),
+                count=STALE,
+            )
+
+    def matched(self, weights: Any = None, values: Any = None) -> pd.Series:
+        return matched(weights, values, self.assets, self.failed, self.interest)
+
+    def equal_weights(self) -> pd.Series:
+        return self.matched(pd.Series(1 / len(self.members), self.table.columns))
+
+    def holding(self, amounts: pd.Series) -> Holding:
+        factors = factors_of(amounts, self.units).to_dict()
+        risky = np.array([factors[name] for name in self.members])
+        if amounts.name == WEIGHT and (gross := np.abs(risky).sum()) > _LEVERED:
+            warn(
+                "weights_levered",
+                DataWarning,
+                "The weights were taken as multiples of your capital, {gross:,.1f} in all. If they are amounts of "
+                "money or percentages, give them as values, or divide them by 100: 60% is 0.6.",
+                gross=gross,
+            )
+        return Holding(risky, {name: factors[name] for name in self.interest if factors[name]})
+
+    def cash_gains(self, holding: Holding, steps: int) -> Float[np.ndarray, " cash"]:
+        rates = np.array([self.interest[name] for name in holding.cash])
+        return simple_returns(steps * rates, self.units) * list(holding.cash.values())
+
+    def ahead(self, holding: Holding, alpha: float, options: ForecastOptions, data: Data) -> Iterator[Scenarios]:
+        """Give the scenarios of some holdings at each horizon."""
+        check_tail_paths(alpha, options.paths)
+        check_simulation(options.paths, options.horizon)
+        self.warn_if_stale(holding.risky != 0)
+        return islice(self.scenarios(holding.risky, alpha, options, data), options.horizon)
+
+    def realised(self, holding: Holding) -> Float[np.ndarray, " T"]:
+        """Give the gain of some holdings on each date."""
+        held = holding.risky != 0
+        gains = simple_returns(self.table.to_numpy()[:, held], self.units) @ holding.risky[held]
+        return gains + self.cash_gains(holding, 1).sum()
+
+    @in_float64
+    def past_risk(self, holding: Holding, levels: Sequence[float], first: int = 0) -> Tails:
+        """Give the one-step risk of some holdings at each date, which is NaN until every held asset has begun."""
+        begun = self.table.loc[:, holding.risky != 0].notna().cummax().all(axis=1).to_numpy()
+        tails = self.tails(holding.risky, levels, first) - self.cash_gains(holding, 1).sum()
+        return np.where(begun[first:, None, None], tails, np.nan)
+
+
+class Extras(NamedTuple):
+    """What is kept and saved beside a joint model."""
+
+    held: pd.Series | None = None  # as `matched` gives it
+    warnings: tuple[Message, ...] = ()  # from its fit and its updates
+    last_prices: Mapping[str, float] = {}  # those that a command read with its latest returns
+    source: Provenance | None = None
+
+
+Joint = TypeVar("Joint", bound=JointModel)
+
+
+def update_joint(model: Joint, extras: Extras, new_rows: Any, data: Data) -> tuple[Joint, Extras]:
+    """Filter later returns, and keep the warnings that no single fit keeps."""
+    with captured() as raised:
+        later = model.updated(new_rows, data)
+    kept = later.kept_by_fits(raised)
+    own = [message for message in (*raised, *reading_warnings(new_rows)) if message not in kept]
+    # Dates that cannot be matched are refused here.
+    emit(*later.calendar_warnings)
+    return later, extras._replace(warnings=with_update(extras.warnings, own, later.table.index[-1]), last_prices={})

@@ -1,0 +1,283 @@
+"""The fitted model: a Spec, its estimate and its data. Results are views of it, and portfolios are made of it."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmsm.backends.devices import in_float64
+from jaxmsm.backends.shapes import padded_length
+from jaxmsm.data.adapters import Data, FutureRows, PastRows
+from jaxmsm.data.calendar import dates_of
+from jaxmsm.data.checks import stale_prices
+from jaxmsm.data.clock import MOST_OPENINGS
+from jaxmsm.data.series import reading_warnings
+from jaxmsm.data.table import Table, extended, joined, last_rows
+from jaxmsm.data.units import evident_units
+from jaxmsm.data.updates import NothingNew, as_new_returns, continuation
+from jaxmsm.errors import DataWarning, InputError, Message, captured, with_update
+from jaxmsm.fitting.procedure import Estimate
+from jaxmsm.fitting.solvers.descent import Optimizer
+from jaxmsm.fitting.spec import Spec
+from jaxmsm.fitting.structure import Structure
+from jaxmsm.frames import as_pandas
+from jaxmsm.inference.results import filtered_paths, smoothed_paths
+from jaxmsm.inference.risk import past_distributions
+from jaxmsm.inference.variance import Origin
+from jaxmsm.limits import MAX_LAG
+from jaxmsm.model.covariates import Covariates, Sample
+from jaxmsm.model.mixture import Mixture
+from jaxmsm.model.msm import MSM
+from jaxmsm.terms.registry import States, Terms
+from jaxmsm.terms.time_of_day import TimeOfDay
+
+# Rows that alignment looks back over: in an update; for a forecast, which needs enough for any lag and to show their
+# spacing; and for a calendar of events, which needs years to tell the holidays.
+_RECENT, _RECENT_AHEAD, _YEARS = 100, 10 * MAX_LAG, 3000
+# A day has one or two openings among dozens of returns.
+_OTHER_FACTOR, _NOTABLE_SHARE = 0.2, 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """One series' fit, or those of several series that share their dates. It never changes.
+
+    With several, the estimate and the table have a leading axis of series, and indexing gives one. The rest of the
+    methods are for one series, and those that compute in JAX are to be called in float64.
+    """
+
+    spec: Spec
+    estimate: Estimate
+    history: tuple[Table, ...]  # the fitted rows and then later ones, in pieces so that an update need not copy them
+
+    @classmethod
+    def stack(cls, fits: Sequence["Fitted"]) -> "Fitted":
+        """Join fits from one run, whose tables can be stacked, along a new axis of series."""
+        estimates, tables = [fit.estimate for fit in fits], [fit.table for fit in fits]
+        return cls(fits[0].spec, Estimate.stack(estimates), (Table.stack(tables),))
+
+    def __getitem__(self, position: int) -> "Fitted":
+        return Fitted(self.spec, self.estimate[position], (self.table[position],))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Cached JAX arrays would come back as float32, and an Optax transformation cannot be pickled.
+        is_plain = isinstance(self.spec.optimizer, str | Optimizer)
+        return Fitted, (self.spec if is_plain else self.spec.replace(optimizer="lbfgs"), self.estimate, self.history)
+
+    def knowing(self, **cached: Any) -> "Fitted":
+        """Fill in cached properties of a new fit, which its maker has worked out already."""
+        vars(self).update(cached)
+        return self
+
+    def with_same_state(self, **fields: Any) -> "Fitted":
+        """Change fields that the filter does not depend on, and keep what it has found."""
+        kept = {
+            name: x for name, x in vars(self).items() if name in ("model", "start", "states", "ending", "_prepared")
+        }
+        return replace(self, **fields).knowing(**kept)
+
+    @property
+    def name(self) -> Hashable:
+        return self.history[0].name
+
+    @property
+    def structure(self) -> Structure:
+        return self.estimate.structure
+
+    @property
+    def terms(self) -> Terms:
+        return self.estimate.structure.terms
+
+    @property
+    def is_usable(self) -> bool:
+        return self.estimate.is_usable
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.is_usable and self.estimate.status not in ("evaluated", "unbounded")
+
+    def check_usable(self) -> None:
+        if not self.is_usable:
+            status, message = self.estimate.status, self.estimate.message
+            raise InputError(f"{self.name!r} has no fitted model; its status is {status}: {message}")
+
+    @cached_property
+    def table(self) -> Table:
+        return joined(self.history)
+
+    @property
+    def returns(self) -> pd.Series:
+        return self.table.series
+
+    @cached_property
+    def units(self) -> str | None:
+        """The units that were given, or else those that the fitted returns' size makes plain, or None."""
+        return self.estimate.units or evident_units(self.history[0].series)
+
+    def with_units(self, units: str) -> "Fitted":
+        return self.with_same_state(estimate=replace(self.estimate, units=units))
+
+    @cached_property
+    def _prepared(self) -> tuple[Sample, States]:
+        # The warnings were raised, and kept, when the data came in.
+        with captured(mute=True):
+            sample, states = self.terms.prepare(self.table)
+        return sample.scored(self.estimate.zeros.policy), states
+
+    @property
+    def sample(self) -> Sample:
+        return self._prepared[0]
+
+    @cached_property
+    def states(self) -> States:
+        """What the terms' adapters need to prepare later rows."""
+        return self._prepared[1]
+
+    @cached_property
+    def model(self) -> MSM:
+        self.check_usable()
+        return self.estimate.model()
+
+    @cached_property
+    @in_float64
+    def start(self) -> Origin:
+        """The model with its state before any return."""
+        return Origin.start(self.estimate.filter, self.model)
+
+    @cached_property
+    @in_float64
+    def ending(self) -> tuple[Origin, float]:
+        """The model with its state after the last return, and the log-likelihood that led there."""
+        self.states  # noqa: B018  Made ready too, so that no update has to go over the history.
+        return self.start.after(self.sample)
+
+    @cached_property
+    @in_float64
+    def filtered(self) -> dict[str, np.ndarray]:
+        return self.start.table(filtered_paths, self.sample)
+
+    @cached_property
+    @in_float64
+    def smoothed(self) -> dict[str, np.ndarray]:
+        filter, sample = self.estimate.filter, self.sample
+        padded = sample.padded(padded_length(filter, len(sample)))
+        paths = smoothed_paths(filter, self.model, padded.returns, padded.covariates)
+        return {name: np.asarray(path)[: len(sample)] for name, path in paths.items()}
+
+    @property
+    def log_scores(self) -> Float[np.ndarray, " T"]:
+        return np.where(np.isnan(self.sample.returns), np.nan, self.filtered["log_score"])
+
+    def gives_its_likelihood(self) -> bool:
+        """Say whether its data and parameters give the log-likelihood that it holds, as a saved fit's must."""
+        return bool(np.isclose(self.ending[1], self.estimate.loglikelihood, rtol=1e-8, atol=1e-4))
+
+    @in_float64
+    def refiltered(self) -> tuple[Mixture, "Fitted"]:
+        """Give each return's predictive distribution, and the fit with the state from that same pass.
+
+        An update's state differs from it in the last digits, and a portfolio must agree with its saved copy.
+        """
+        distributions, ending = past_distributions(self.start, self.sample)
+        return distributions, self.with_same_state().knowing(ending=ending)
+
+    def _recent(self, count: int) -> Table:
+        has_calendar = any(adapter.is_schedule for adapter in self.terms.adapters.values())
+        return last_rows(self.history, _YEARS if has_calendar else count)
+
+    def ahead(self, horizon: int, data: Data, may_guess: bool = False) -> Covariates:
+        """Give what the terms read on the next steps. With `may_guess`, the last row stands in for missing data."""
+        self.check_usable()
+        recent = self._recent(_RECENT_AHEAD if data or self.history[-1].pending else 1)
+        return self.terms.ahead(data, FutureRows(recent, horizon, may_guess), self.states)
+
+    def rescheduled(self, data: Data) -> "Fitted":
+        """Take in any calendars among the data, which affect no past return. Give itself unless one changes."""
+        if not (calendars := self.terms.schedules(data)[0]):
+            return self
+        self.check_usable()
+        *earlier, last = self.history
+        recent, adapters = self._recent(_RECENT), self.terms.adapters
+        with captured() as raised:
+            tables = {key: adapters[key].rescheduled(given, recent) for key, given in calendars.items()}
+        if all(table.equals(last.pending[key]) for key, table in tables.items()):
+            return self
+        estimate = replace(
+            self.estimate, notes=with_update(self.estimate.notes, raised, last.index[-1]), fingerprint=None
+        )
+        return self.with_same_state(
+            estimate=estimate, history=(*earlier, replace(last, pending={**last.pending, **tables}))
+        )
+
+    @in_float64
+    def updated(self, new_returns: Any, data: Data) -> "Fitted":
+        """Filter those of the new returns that it lacks, and keep the warnings that they raise."""
+        self.check_usable()
+        new_returns = as_pandas(new_returns)
+        with captured() as raised:
+            later = self.rescheduled(data)
+            try:
+                new, replaces = continuation(self.history, new_returns, self.estimate.zeros.policy)
+            except NothingNew:
+                if later is self:
+                    raise
+                return later
+            if new.empty:
+                return later
+            # Missing returns add nothing to the log-likelihood, so those that have come late are simply dropped.
+            base = replace(later, history=(later.table.rows(slice(-replaces)),)) if replaces else later
+            later = base.extended(new, as_new_returns(new_returns).rename(new.name), data)
+        notes = with_update(self.estimate.notes, [*raised, *reading_warnings(new_returns, self.name)], new.index[-1])
+        return later.with_same_state(estimate=replace(later.estimate, notes=notes))
+
+    @in_float64
+    def extended(self, new: pd.Series, given: pd.Series, data: Data) -> "Fitted":
+        """Filter returns that follow its own. They are the last of those `given`, labelled like the fit's."""
+        fit = self.estimate
+        table = self.terms.read(new, data, PastRows(given, self._recent(_RECENT), len(given) - len(new)))
+        sample, states = self.terms.prepare(table, self.states)
+        sample = sample.scored(fit.zeros.policy)
+        origin, gain = self.ending[0].after(sample)
+        if not np.isfinite(gain):
+            raise InputError("The new returns are impossible under this model; check their units.")
+
+        count, total = int(np.isfinite(sample.returns).sum()), fit.loglikelihood + gain
+        fit = replace(fit, loglikelihood=total, nobs=fit.nobs + count, added=fit.added + count, fingerprint=None)
+        later = Fitted(self.spec, fit, extended(self.history, table))
+        return later.knowing(model=self.model, ending=(origin, total), states=states)
+
+    def on(self, table: Table) -> "Fitted":
+        """Filter the same model over a revised copy of its data."""
+        revised, fit = Fitted(self.spec, self.estimate, (table,)), self.estimate
+        count = int(np.isfinite(revised.sample.returns).sum())
+        added = max(fit.added + count - fit.nobs, 0)
+        fit = replace(fit, loglikelihood=revised.ending[1], nobs=count, added=added, fingerprint=None)
+        return revised.with_same_state(estimate=fit)
+
+    def old_faults(self) -> Iterator[Message]:
+        """Find what an earlier release may have saved without a word, and `fit` now refuses or warns of."""
+        dates = dates_of(self.table.index)
+        if dates is not None and not dates.dropna().is_monotonic_increasing:
+            message = "Its dates are out of order, so its forecasts are wrong; sort them, and fit again."
+            yield Message("dates_unordered", DataWarning, message)
+        if self._pools_unlike_openings():
+            yield Message(
+                "openings_pooled",
+                DataWarning,
+                "It was fitted with one time-of-day factor for the openings of all the day's sessions, so its risk at "
+                "each is wrong; fit again.",
+            )
+        if stale := stale_prices(self.sample.returns, only_at_end=True):
+            yield stale
+        yield from self.terms.warnings(self.estimate.params)
+
+    def _pools_unlike_openings(self) -> bool:
+        if (term := self.terms.find(TimeOfDay)) is None or term.openings == MOST_OPENINGS:
+            return False
+        apart = Terms([TimeOfDay()]).prepare(self.table)[0]
+        gaps = np.subtract(*(np.asarray(sample.covariates.log_factor) for sample in (self.sample, apart)))
+        return bool(np.mean(np.abs(gaps) > _OTHER_FACTOR) > _NOTABLE_SHARE)

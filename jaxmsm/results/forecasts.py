@@ -1,0 +1,189 @@
+"""Forecast a fitted model's variance and risk, and lay the results out as tables."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmsm.arguments import check_choice, check_flag
+from jaxmsm.backends.devices import in_float64
+from jaxmsm.data.adapters import Data, in_windows
+from jaxmsm.data.calendar import position_of
+from jaxmsm.data.table import last_rows
+from jaxmsm.data.units import WHOLE, settle_units
+from jaxmsm.errors import InputError
+from jaxmsm.inference.risk import SIDES, Position, check_alpha
+from jaxmsm.inference.variance import (
+    ForecastOptions,
+    Moments,
+    Origin,
+    cumulative_returns,
+    from_every_origin,
+    from_origin,
+    is_simulated,
+    mixed_moments,
+    moments_ahead,
+)
+from jaxmsm.limits import MAX_LAG, UNITS
+from jaxmsm.model.covariates import Covariates
+from jaxmsm.model.simulation import as_key
+from jaxmsm.results.fitted import Fitted
+from jaxmsm.results.summary import View
+from jaxmsm.text import number
+
+_BANDS = [0.025, 0.25, 0.5, 0.75, 0.975]
+
+
+def step_names(horizon: int) -> list[str]:
+    return [f"h.{step:0{len(str(horizon))}d}" for step in range(1, horizon + 1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """What `forecast` gives: tables with a row for each origin, and the columns h.1, h.2, ... as in `arch`.
+
+    The row of a date uses the returns up to and including that date. Annualising turns all but `mean` into yearly
+    rates.
+
+    Attributes
+    ----------
+    variance : pandas.DataFrame
+        That of each single return ahead, in the returns' units squared.
+    cumulative_variance : pandas.DataFrame
+        That of their sum, up to each step.
+    simulated : bool
+        Whether any step came from simulation.
+    bands : pandas.DataFrame or None
+        With a posterior, quantiles of `variance` over its draws, a row for each.
+    mean : pandas.DataFrame
+        That of each single return ahead.
+    """
+
+    variance: pd.DataFrame
+    cumulative_variance: pd.DataFrame
+    simulated: bool
+    bands: pd.DataFrame | None = None
+    mean: pd.DataFrame | None = None
+
+    @property
+    def volatility(self) -> pd.DataFrame:
+        """The square root of `variance`, in the returns' units."""
+        return self.variance**0.5
+
+    @property
+    def cumulative_volatility(self) -> pd.DataFrame:
+        """The square root of `cumulative_variance`, in the returns' units."""
+        return self.cumulative_variance**0.5
+
+    def _repr_html_(self) -> str:
+        latest = {name: getattr(self, name).iloc[-1] for name in ("mean", "volatility", "cumulative_volatility")}
+        notes = [f"The last of {len(self.variance):,} origins."] if len(self.variance) > 1 else []
+        if self.simulated:
+            notes.append("Some of these were simulated.")
+        table = pd.DataFrame(latest).rename_axis("horizon")
+        return View(f"Forecast from {number(self.variance.index[-1])}", {"": table}, notes).html()
+
+
+Levels = float | Sequence[float]
+MEASURES = ["value_at_risk", "expected_shortfall"]
+
+
+def as_forecast(
+    moments: Moments,
+    origins: pd.Index,
+    annualize: float | None,
+    simulated: bool,
+    by_draw: Float[np.ndarray, "draws horizon"] | None = None,
+) -> Forecast:
+    mean, variance, cumulative = moments
+    steps = np.arange(1, variance.shape[1] + 1)
+    if annualize is not None:
+        if isinstance(annualize, bool) or not isinstance(annualize, Real) or not 0 < annualize < np.inf:
+            raise InputError(f"annualize is the number of returns in a year, such as 252; got {annualize!r}.")
+        variance, cumulative = variance * annualize, cumulative * annualize / steps
+    columns = step_names(len(steps))
+    bands = None if by_draw is None else pd.DataFrame(by_draw * (annualize or 1), columns=columns).quantile(_BANDS)
+    tables = [pd.DataFrame(values, origins, columns, copy=True) for values in (variance, cumulative, mean)]
+    return Forecast(tables[0], tables[1], simulated, bands, tables[2])
+
+
+def with_breaches(tails: Float[np.ndarray, "T 2"], gains: Float[np.ndarray, " T"], index: pd.Index) -> pd.DataFrame:
+    breach, missing = gains < -tails[:, 0], np.isnan(gains)
+    return pd.DataFrame(tails, index, MEASURES).assign(
+        breach=pd.arrays.BooleanArray(breach, missing) if missing.any() else breach
+    )
+
+
+def as_levels(alpha: Levels) -> list[float]:
+    given = [alpha] if np.ndim(alpha) == 0 else np.asarray(alpha).tolist()
+    if not (levels := list(dict.fromkeys(map(check_alpha, given)))):
+        raise InputError("alpha is empty; give at least one tail probability, such as 0.01.")
+    return levels
+
+
+def by_level(alpha: Levels, table: Callable[[float], pd.DataFrame]) -> pd.DataFrame:
+    """Make a table for each level of `alpha`, and stack several with the level as the outer label."""
+    if np.ndim(alpha) == 0:
+        return table(check_alpha(alpha))
+    levels = as_levels(alpha)
+    return pd.concat(map(table, levels), keys=levels, names=["alpha"])
+
+
+def position_in(fitted: Fitted, side: str, simple: bool, units: str | None) -> Position:
+    """Describe a position in a fit's asset. `units` overrides the fit's own."""
+    sign = SIDES[check_choice("side", side, tuple(SIDES))]
+    if units is not None:
+        check_choice("units", units, UNITS)
+    if not check_flag("simple", simple):
+        return Position(sign)
+    return Position(sign, WHOLE[settle_units(units or fitted.units, [fitted.history[0].series])])
+
+
+@in_float64
+def forecast_from_end(
+    fitted: Fitted,
+    options: ForecastOptions,
+    ahead: Covariates,
+    annualize: float | None = None,
+    draws: Sequence[Origin] = (),
+) -> Forecast:
+    """Forecast from the last date, with the estimates or with an equal mixture of `draws` from their posterior."""
+    recent = last_rows(fitted.history, MAX_LAG)
+    variances = ((origin.model, from_origin(origin, options, ahead)) for origin in draws or [fitted.ending[0]])
+    moments = [moments_ahead(*own, recent.returns, ahead.regressors) for own in variances]
+    by_draw = np.vstack([each.variance for each in moments]) if draws else None
+    simulated = is_simulated(fitted.model, options.horizon)
+    return as_forecast(mixed_moments(moments), recent.index[-1:], annualize, simulated, by_draw)
+
+
+@in_float64
+def forecast_from_each(
+    fitted: Fitted, options: ForecastOptions, ahead: Covariates, annualize: float | None, start: Any
+) -> Forecast:
+    """Forecast from every date from `start` on."""
+    table, sample, horizon = fitted.table, fitted.sample, options.horizon
+    first = position_of(table.index, start)
+    seen = sample[first + 1 :].covariates
+    seen = seen._replace(drivers={key: seen.drivers[key] for key in ahead.drivers})
+    later = jax.tree.map(lambda *parts: np.concatenate(parts), seen, ahead)
+    known = fitted.terms.known_ahead(later._replace(inputs=None), horizon, table, first + 1)
+    # The last origin alone was given its rows ahead. A user's inputs are taken as a calendar, known in advance.
+    drivers = {key: np.concatenate([own[:-1], ahead.drivers[key][None]]) for key, own in known.drivers.items()}
+    known = Covariates(jax.tree.map(partial(in_windows, horizon=horizon), later.inputs), drivers)
+
+    variances = from_every_origin(fitted.start.after(sample[:first])[0], sample[first:], options, known)
+    moments = moments_ahead(fitted.model, variances, sample.returns, later.regressors)
+    return as_forecast(moments, table.index[first:], annualize, is_simulated(fitted.model, horizon))
+
+
+def sums_ahead(
+    fitted: Fitted, horizon: int, paths: int, seed: int, data: Data
+) -> Iterator[Float[np.ndarray, " paths"]]:
+    """Simulate the sum of the next 1, 2, ... returns on each path. Read the result in float64."""
+    return cumulative_returns([fitted.ending[0]], as_key(seed), horizon, fitted.ahead(horizon, data), paths)
