@@ -21,7 +21,7 @@ test: $(VENV)/.test
 test-slow: $(VENV)/.test
 	$(PYTEST) -m "slow and not sweep"
 
-# More sizes and cases than CI has time for. Run them after any change to a filter or a backend, and before a release.
+# More sizes and cases. Run them after any change to a filter or a backend.
 test-sweeps: $(VENV)/.test
 	$(PYTEST) -m sweep
 

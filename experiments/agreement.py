@@ -1,6 +1,6 @@
 """Hameedi's comparative, exactness and identifiability benchmarks, for sector and nested against exact.
 
-As in the paper's tables, states and laws are compared at the last step of each trial.
+As in the paper's tables, states and distributions are compared at the last step of each trial.
 """
 
 import pandas as pd

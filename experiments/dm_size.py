@@ -1,7 +1,7 @@
 """How often the backtest's Diebold-Mariano test rejects, at 5%, two forecasts that are equally good.
 
 Each forecast is the true variance of a simulated MSM, times its own persistent error. The errors are
-alike in law, so neither forecast is better. "Overlap" is the bare overlap of h-step sums of noise.
+alike in distribution, so neither forecast is better. "Overlap" is the bare overlap of h-step sums of noise.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""What events and implied volatility gain over the preset, and against rivals that see them too. Out of sample."""
+"""What events and implied volatility gain over the preset, and against baselines that see them too. Out of sample."""
 
 import argparse
 import warnings
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from arch.data import vix
 from common import Experiment
-from driver_rivals import HORIZON, Case, Predicted, gjr, gru, hexp, windows
+from driver_baselines import HORIZON, Case, Predicted, gjr, gru, hexp, windows
 from speed_probes import interleaved
 
 import jaxmsm
@@ -35,7 +35,7 @@ def predicted(fit: jaxmsm.FitResult) -> Predicted:
 
 
 def case_of(returns: pd.Series, earnings: pd.DataFrame | None = None, implied: pd.Series | None = None) -> Case:
-    """The rivals' inputs, laid out without jaxmsm's help."""
+    """The baselines' inputs, laid out without jaxmsm's help."""
     shares = np.zeros(len(returns) + 2)
     for event in () if earnings is None else earnings[earnings.ticker == returns.name].itertuples():
         day, next_day = (returns.index.searchsorted(event.date, side) for side in ("left", "right"))

@@ -16,7 +16,9 @@ OPTIMIZERS = ("lbfgs", "adam", "nelder-mead", "grid")
 REACHED = 0.05
 
 
-def draw_surface(axes: Axes, best: jaxmsm.FitResult, anchor: str, paths: dict[str, pd.DataFrame], nodes: int) -> None:
+def draw_likelihood(
+    axes: Axes, best: jaxmsm.FitResult, anchor: str, paths: dict[str, pd.DataFrame], nodes: int
+) -> None:
     """Over (m0, b), maximised over a grid of sigma, with the anchoring rate at its best value."""
     grid = np.linspace(1.1, 1.8, nodes), np.geomspace(1.2, 12, nodes), np.geomspace(0.7, 3, nodes)
 
@@ -65,7 +67,7 @@ def main() -> None:
         runs = runs.assign(reached=runs.loglik > runs.loglik.max() - REACHED, converged=runs.status == "converged")
         summary = {"reached": "mean", "converged": "mean", "evaluations": "median", "seconds": "median"}
         tables[problem] = runs.groupby("optimizer", sort=False).agg(summary)
-        draw_surface(
+        draw_likelihood(
             axes, fits[runs.loglik.argmax()], "gamma_1" if options else "gamma_k", paths, 3 if run.quick else 22
         )
         axes.set_title(problem)

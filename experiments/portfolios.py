@@ -1,7 +1,7 @@
 """Portfolios' one-step risk and joint log scores: fitted on the first half of the dates, and scored on the second.
 
 The sets are the files of --data, the currencies of --fx, and --stocks. A file of more than 30 assets gives 20 random
-panels of 30, with one long and one long-short book each. Any other set has 20 books of each kind.
+panels of 30, with one long and one long-short portfolio each. Any other set has 20 portfolios of each kind.
 """
 
 import warnings
@@ -23,17 +23,17 @@ from jaxmsm.results.statistics import fz0
 
 LEVELS = levels_for(0.01)
 KINDS = ("long", "long-short")
-BOOKS, ASSETS, MOST_PAIRS = 20, 30, 4
-Job = tuple[pd.DataFrame, int, int, bool]  # the panel, its books of each kind, their seed, and whether to be quick
+PORTFOLIOS, ASSETS, MOST_PAIRS = 20, 30, 4
+Job = tuple[pd.DataFrame, int, int, bool]  # the panel, its portfolios of each kind, their seed, and whether to be quick
 
 
 def on_common_dates(series: dict[str, pd.Series]) -> pd.DataFrame:
-    """The rivals cannot skip a holiday, so returns run between the dates that every asset has."""
+    """The baselines cannot skip a holiday, so returns run between the dates that every asset has."""
     return pd.DataFrame({name: own.cumsum() for name, own in series.items()}).dropna().diff().iloc[1:]
 
 
-def random_books(assets: int, count: int, seed: int) -> Iterator[tuple[str, np.ndarray]]:
-    """Uniform over the weights of gross exposure one. A long-short book is short of half its assets."""
+def random_portfolios(assets: int, count: int, seed: int) -> Iterator[tuple[str, np.ndarray]]:
+    """Uniform over the weights of gross exposure one. A long-short portfolio is short of half its assets."""
     rng = np.random.default_rng(seed)
     for kind in KINDS * count:
         signs = 1 if kind == "long" else rng.permutation(np.resize([1, -1], assets))
@@ -41,7 +41,7 @@ def random_books(assets: int, count: int, seed: int) -> Iterator[tuple[str, np.n
 
 
 def direct_tails(gains: np.ndarray, split: int, k: int) -> np.ndarray:
-    """The preset, fitted to the book's own log return."""
+    """The preset, fitted to the portfolio's own log return."""
     returns = 100 * np.log1p(gains / 100)
     fitted = jaxmsm.fit(returns[:split], k, preset="forecast", units="percent").update(returns[split:])
     tables = [fitted.conditional_risk(alpha, simple=True).iloc[split:, :2] for alpha in LEVELS[:2]]
@@ -61,16 +61,16 @@ def task(job: Job) -> pd.DataFrame:
         fitters["bivariate"] = partial(jaxmsm.fit_bivariate, k=min(k, 5))
 
     warnings.simplefilter("ignore", jaxmsm.errors.JaxmsmWarning)
-    books = {name: fit(panel[:split], units="percent").update(panel[split:]) for name, fit in fitters.items()}
+    fits = {name: fit(panel[:split], units="percent").update(panel[split:]) for name, fit in fitters.items()}
     dcc, rows = DCC.fit(returns, split), []
-    rival_score = dcc_log_score(dcc, returns, split)
-    leads = {name: book.log_scores.iloc[split:].sum() - rival_score for name, book in books.items()}
+    dcc_score = dcc_log_score(dcc, returns, split)
+    leads = {name: fit.log_scores.iloc[split:].sum() - dcc_score for name, fit in fits.items()}
 
-    for kind, weights in random_books(panel.shape[1], count, seed):
+    for kind, weights in random_portfolios(panel.shape[1], count, seed):
         plain = PortfolioTask(returns, split, Exposure(weights, 0 * weights, 100.0), LEVELS)
         tails = {
             name: model.past_risk(model.holding(model.matched(weights)), LEVELS, split)
-            for name, (model, _) in zip(books, map(parts_of, books.values()), strict=True)
+            for name, (model, _) in zip(fits, map(parts_of, fits.values()), strict=True)
         }
         tails |= {"direct": direct_tails(plain.gains, split, k), "DCC": dcc.tails(split, plain.exposure, LEVELS)}
         tails |= {name: PORTFOLIO_BASELINES[name](plain) for name in ("HS", "EWMA")}
@@ -83,15 +83,15 @@ def task(job: Job) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def summarised(books: pd.DataFrame) -> pd.Series:
+def summarised(scores: pd.DataFrame) -> pd.Series:
     return pd.Series(
         {
-            "books": str(len(books)),
-            "FZ0": f"{books.fz0.mean():.4f}",
-            "behind factor, times 1,000": f"{1000 * books.behind.mean():.1f} ({1000 * books.behind.sem():.1f})",
-            "books behind": str((books.behind > 0).sum()),
-            "1% breaches, %": f"{books.rate.mean():.2f} ({books.rate.min():.2f} to {books.rate.max():.2f})",
-            "log score over DCC's": books.lead.mean(),
+            "portfolios": str(len(scores)),
+            "FZ0": f"{scores.fz0.mean():.4f}",
+            "behind factor, times 1,000": f"{1000 * scores.behind.mean():.1f} ({1000 * scores.behind.sem():.1f})",
+            "portfolios behind": str((scores.behind > 0).sum()),
+            "1% breaches, %": f"{scores.rate.mean():.2f} ({scores.rate.min():.2f} to {scores.rate.max():.2f})",
+            "log score over DCC's": scores.lead.mean(),
         }
     )
 
@@ -100,11 +100,11 @@ def jobs_of(label: str, panel: pd.DataFrame, quick: bool) -> Iterator[tuple[str,
     if quick:
         yield label, (panel.iloc[-600:, :2], 1, 0, True)
     elif panel.shape[1] > ASSETS:
-        for seed in range(BOOKS):
+        for seed in range(PORTFOLIOS):
             chosen = np.random.default_rng(seed).choice(panel.shape[1], ASSETS, replace=False)
             yield label, (panel.iloc[:, chosen], 1, seed, False)
     else:
-        yield label, (panel, BOOKS, 0, False)
+        yield label, (panel, PORTFOLIOS, 0, False)
         for seed, pair in enumerate(list(combinations(panel, 2))[: MOST_PAIRS * (panel.shape[1] > 2)]):
             yield "pairs", (panel[list(pair)], 2, seed, False)
 
@@ -120,8 +120,8 @@ def main() -> None:
     panels = {label: on_common_dates(members) for label, members in sets.items() if len(members) > 1}
     chosen = list(panels.items())[: 1 if run.quick else None]
     labels, jobs = zip(*(job for label, panel in chosen for job in jobs_of(label, panel, run.quick)), strict=True)
-    books = pd.concat(run.map(task, jobs), keys=labels, names=["set"])
-    run.table("portfolios", books.groupby(["set", "kind", "model"], sort=False)[books.columns[2:]].apply(summarised))
+    scores = pd.concat(run.map(task, jobs), keys=labels, names=["set"])
+    run.table("portfolios", scores.groupby(["set", "kind", "model"], sort=False)[scores.columns[2:]].apply(summarised))
 
 
 if __name__ == "__main__":

@@ -25,19 +25,19 @@ def model_of(k: int) -> jaxmsm.MSM:
 
 @cache
 def long_run(k: int) -> np.ndarray:
-    """The tails of the stationary law."""
+    """Give the tails of the stationary distribution."""
     returns = np.asarray(jaxmsm.simulate(model_of(k), 0, 200_000).returns)
     limits = np.quantile(returns, LEVELS)
     return -np.column_stack([limits, [returns[returns <= limit].mean() for limit in limits]])
 
 
-def forecasts(laws: Mixture, constant: np.ndarray) -> dict[str, Tails]:
-    right, quantiles = tails_of(laws, LEVELS), stats.norm.ppf(LEVELS)
+def forecasts(predictive: Mixture, constant: np.ndarray) -> dict[str, Tails]:
+    right, quantiles = tails_of(predictive, LEVELS), stats.norm.ppf(LEVELS)
     normal = np.column_stack([-quantiles, stats.norm.pdf(quantiles) / LEVELS])
     return {
         "right": right,
         "20% too low": 0.8 * right,
-        "normal, with the right variance": scaled_tails(normal, PRESET["mu"], np.sqrt(laws.variance)),
+        "normal, with the right variance": scaled_tails(normal, PRESET["mu"], np.sqrt(predictive.variance)),
         "constant, and right on average": np.broadcast_to(constant, right.shape),
     }
 
@@ -48,8 +48,10 @@ def failures(job: tuple[int, int, int]) -> pd.DataFrame:
     with jax.enable_x64(True):
         model = model_of(k)
         returns = np.asarray(jaxmsm.simulate(model, seed + 1, dates).returns)
-        laws = in_numpy(jaxmsm.filter(model, returns).predictive)
-    tests = risk_test_table(forecasts(laws, long_run(k)), returns, ALPHA, seed).drop("traffic_light_250", level="test")
+        predictive = in_numpy(jaxmsm.filter(model, returns).predictive)
+    tests = risk_test_table(forecasts(predictive, long_run(k)), returns, ALPHA, seed).drop(
+        "traffic_light_250", level="test"
+    )
 
     failed = tests.verdict.str.contains("^fail|^amber|^red|worse than").unstack(sort=False)
     failed["red light"] = tests.verdict.xs("traffic_light", level="test").str.startswith("red")

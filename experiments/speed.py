@@ -224,7 +224,7 @@ def main() -> None:
     }
     parser = argparse.ArgumentParser()
     parser.add_argument("--only", nargs="+", choices=sections, default=sections, help="the sections to run")
-    parser.add_argument("--release", default="72b71bc", help="the commit to compare whole jobs with")
+    parser.add_argument("--release", default="40613ff", help="the commit to compare whole jobs with")
     parser.add_argument("--jobs", default="", help="run only the whole jobs whose names match this pattern")
     parser.add_argument("--yardstick", type=Path, help="a script that times bare vector loops of the filters")
     run = Experiment(__doc__, parser)

@@ -21,20 +21,20 @@ def dense(model: jaxmsm.MSM, returns: np.ndarray) -> float:
 
 def dense_pair(model: jaxmsm.BivariateMSM, returns: np.ndarray) -> float:
     """Like `dense`, with one density for each of the (k + 1)^2 sectors."""
-    matrix, law = (reduce(np.kron, np.asarray(factors)) for factors in (model.transitions, model.probs))
+    matrix, belief = (reduce(np.kron, np.asarray(factors)) for factors in (model.transitions, model.probs))
     variances = np.column_stack([reduce(np.kron, [own] * model.k) for own in np.asarray(model.m).T])
     distinct, sector = np.unique((variances * np.asarray(model.sigma) ** 2).round(12), axis=0, return_inverse=True)
     (u, v), rho = returns.T[:, :, None] / np.sqrt(distinct.T[:, None]), float(model.rho)
     densities = np.exp(-(u**2 - 2 * rho * u * v + v**2) / (2 - 2 * rho**2)) / np.sqrt(distinct.prod(1) * (1 - rho**2))
-    return _forward(law, matrix, densities / (2 * np.pi), sector.ravel())
+    return _forward(belief, matrix, densities / (2 * np.pi), sector.ravel())
 
 
-def _forward(law: np.ndarray, matrix: np.ndarray, densities: np.ndarray, sector: np.ndarray) -> float:
+def _forward(belief: np.ndarray, matrix: np.ndarray, densities: np.ndarray, sector: np.ndarray) -> float:
     normalisers = np.empty(len(densities))
     for step, density in enumerate(densities):
-        law = law @ matrix * density[sector]
-        normalisers[step] = law.sum()
-        law /= normalisers[step]
+        belief = belief @ matrix * density[sector]
+        normalisers[step] = belief.sum()
+        belief /= normalisers[step]
     return float(np.log(normalisers).sum())
 
 
@@ -73,21 +73,21 @@ def _weigh(x: float, slopes: np.ndarray, intercepts: np.ndarray, weights: np.nda
 @_compiled
 def _sector(returns: np.ndarray, gamma: np.ndarray, slopes: np.ndarray, intercepts: np.ndarray) -> float:
     k, total = len(gamma), 0.0
-    high, evidence, laws, back = np.full(k, 0.5), np.empty(k), np.zeros((k, k + 1)), np.empty(k + 1)
-    laws[0, 0] = 1
+    high, evidence, partials, back = np.full(k, 0.5), np.empty(k), np.zeros((k, k + 1)), np.empty(k + 1)
+    partials[0, 0] = 1
     for x in returns:
         peak = _weigh(x, slopes, intercepts, back)
         for level in range(k):
             high[level] += gamma[level] * (0.5 - high[level])
         for level in range(1, k):
             p = high[level - 1]
-            laws[level, 0] = (1 - p) * laws[level - 1, 0]
+            partials[level, 0] = (1 - p) * partials[level - 1, 0]
             for n in range(level):
-                laws[level, n + 1] = (1 - p) * laws[level - 1, n + 1] + p * laws[level - 1, n]
+                partials[level, n + 1] = (1 - p) * partials[level - 1, n + 1] + p * partials[level - 1, n]
         for level in range(k - 1, -1, -1):
             p, given_high = high[level], 0.0
             for n in range(level + 1):
-                given_high += laws[level, n] * back[n + 1]
+                given_high += partials[level, n] * back[n + 1]
                 back[n] = (1 - p) * back[n] + p * back[n + 1]
             evidence[level] = given_high
         for level in range(k):

@@ -146,9 +146,9 @@ def portfolio(count: int, k: int, structure: str | None) -> dict[str, float]:
 def past_risk(count: int, k: int, structure: str) -> dict[str, float]:
     """A release that has no such structure takes its copula."""
     options = {"structure": structure} if hasattr(jaxmsm.PortfolioResult, "structure") else {}
-    book, weights = jaxmsm.fit_portfolio(correlated_panel(count, k), k, **options), np.ones(count) / count
-    book.conditional_risk(weights)
-    return interleaved({"seconds": lambda: book.conditional_risk(weights).size}, 3)
+    portfolio, weights = jaxmsm.fit_portfolio(correlated_panel(count, k), k, **options), np.ones(count) / count
+    portfolio.conditional_risk(weights)
+    return interleaved({"seconds": lambda: portfolio.conditional_risk(weights).size}, 3)
 
 
 def backtest(k: int, steps: int) -> dict[str, float]:

@@ -17,6 +17,7 @@ from common import Experiment
 from speed_probes import Target, in_own_process, seconds
 
 MILLION = "a million intraday returns"
+SLOWEST = 1.1  # that a job may be, as a multiple of its time in a later release than 72b71bc
 ROOT = Path(__file__).resolve().parents[1]
 README = """import jaxmsm
 print(jaxmsm.fit(jaxmsm.load_example("sp500"), preset="forecast").risk(alpha=0.01, horizon=10))"""
@@ -90,6 +91,7 @@ def jobs(run: Experiment) -> Iterator[Target]:
     table = pd.DataFrame(rows).groupby(["work", "version"], sort=False).median()
     run.table("speed_jobs", table)
     for name, (*_, target) in works.items() if "release" in versions else ():
+        target = target if run.args.release == "72b71bc" else 1 / SLOWEST
         yield Target(
             f"{name}: release / now", table.seconds[name, "release"] / table.seconds[name, "now"], ">=", target
         )

@@ -34,12 +34,12 @@ def division_recursion(model: jaxmsm.MSM, returns: np.ndarray) -> tuple[float, f
     gamma, high, total, broken = np.asarray(model.gamma), np.full(model.k, 0.5), 0.0, np.nan
     for step, density in enumerate(densities(model, returns, np.arange(model.k + 1)), 1):
         high = (1 - gamma) * high + gamma / 2
-        law = reduce(np.convolve, np.column_stack([1 - high, high]))
+        sectors = reduce(np.convolve, np.column_stack([1 - high, high]))
         left_out, evidence = np.zeros(model.k), np.zeros(model.k)
         for n in range(model.k):
-            left_out = (law[n] - high * left_out) / (1 - high)
+            left_out = (sectors[n] - high * left_out) / (1 - high)
             evidence += left_out * density[n + 1]
-        high, total = high * evidence / (law @ density), total + np.log(law @ density)
+        high, total = high * evidence / (sectors @ density), total + np.log(sectors @ density)
         if np.isnan(broken) and not ((high >= 0) & (high <= 1)).all():
             broken = step
     return total, broken

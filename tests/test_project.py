@@ -54,3 +54,14 @@ def test_a_feature_is_not_threaded_through_the_layers(word):
     code = {str(path): without_declarations((ROOT / path).read_text()) for path in core}
     naming = [path for path, text in code.items() if re.search(rf"(?i)(?<![a-z]){word}(?![a-z])", text)]
     assert 0 < len(naming) <= 10, naming
+
+
+def test_objects_leave_each_others_private_attributes_alone():
+    def is_foreign(node):
+        is_private = isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__")
+        is_named_tuples = is_private and node.attr in ("_replace", "_asdict", "_fields", "_make")
+        return is_private and not is_named_tuples and ast.unparse(node.value) not in ("self", "cls", "super()")
+
+    trees = [(path.name, ast.parse(path.read_text())) for path in ROOT.glob("jaxmsm/**/*.py")]
+    uses = [f"{name}: {ast.unparse(node)}" for name, tree in trees for node in ast.walk(tree) if is_foreign(node)]
+    assert 0 < len(uses) <= 30, uses

@@ -2,15 +2,19 @@
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
+import pandas as pd
 import pytest
 from conftest import TRUTH
 from own_terms import Event, TwoHumps
 
 import jaxmsm
-from jaxmsm.errors import InputError
+from jaxmsm.errors import InputError, JaxmsmWarning
 from jaxmsm.filters.exact import ExactFilter
 from jaxmsm.fitting.solvers.descent import Move, Solver, either
+from jaxmsm.model.factors import Check
+from jaxmsm.terms.linear import DatedColumns
 
 
 class Singly(ExactFilter):
@@ -41,6 +45,61 @@ class Damped(Solver):
         direction = objective.newton_step(objective.moving(best.point, best.gradient), move.curvature, best.gradient)
         trial = objective.clip(best.point + reach[:, None] * direction)
         return Move(reach, best, move.curvature, trial, -xp.vecdot(best.gradient, direction) / 2, reach < 1e-9)
+
+
+class Volume(jaxmsm.Factor):
+    """Has its own key of `data`, a prior, and a check on its estimate."""
+
+    slope: jax.Array
+
+    def data_adapter(self):
+        return DatedColumns("volume", ("shares",))
+
+    def log_variance(self, state, inputs):
+        return self.slope * inputs[0]
+
+    def default_prior(self, scales):
+        return {"slope": (0.5, 0.001)}
+
+    def check_estimates(self, params):
+        yield Check(
+            params["volume.slope"] > 0.4, "steep", "The slope is {slope:.1f}.", {"slope": params["volume.slope"]}
+        )
+
+
+class Quiet(Event):
+    """Takes it that there are no events ahead."""
+
+    def ahead(self, covariates, length):
+        return covariates._replace(inputs=covariates.inputs or {"event": np.zeros(length)})
+
+
+@pytest.mark.slow
+def test_a_factor_with_its_own_data_serves_as_variance_x_does(returns, tmp_path):
+    days = pd.bdate_range("2001-01-01", periods=len(returns) + 3)
+    series = pd.Series(np.asarray(returns), days[:-3])
+    table = pd.DataFrame({"shares": np.random.default_rng(0).normal(size=len(days))}, days)
+    spec = jaxmsm.Spec(3, factors=[Volume(0.0)])
+    jaxmsm.fit(series[:-9], spec, data={"volume": table}).save(tmp_path / "fit.json")
+    own = jaxmsm.load(tmp_path / "fit.json", spec.factors).update(series)
+    ours = jaxmsm.fit(series[:-9], 3, data={"variance_x": table}).update(series)
+    np.testing.assert_allclose(own.params, ours.params, rtol=2e-3)
+    np.testing.assert_allclose(own.forecast(3).variance, ours.forecast(3).variance, rtol=2e-3)
+
+    with pytest.warns(JaxmsmWarning, match=r"The slope is 0\.5"):
+        held = jaxmsm.fit(series, spec.replace(prior="default"), data={"volume": table})
+    assert held.params["volume.slope"] == pytest.approx(0.5, abs=0.005)
+    with pytest.raises(InputError, match="Did you mean 'volume'"):
+        jaxmsm.fit(series, spec, data={"volumes": table})
+
+
+def test_a_factor_that_fills_in_its_steps_ahead_needs_no_inputs_for_them(returns):
+    model = jaxmsm.MSM.binomial(3, **TRUTH, factors=[Quiet(np.log(4))])
+    result = jaxmsm.evaluate(model, returns, {"event": np.arange(len(returns)) % 50 == 0})
+    quiet, busy = (result.forecast(2, inputs={"event": [flag, flag]}).variance for flag in (0, 1))
+    np.testing.assert_allclose(result.forecast(2).variance, quiet)
+    np.testing.assert_allclose(busy, 4 * quiet)
+    pd.testing.assert_frame_equal(result.risk(), result.risk(inputs={"event": [0]}))
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ from conftest import ROOT
 
 import jaxmsm
 from jaxmsm.errors import DataWarning, JaxmsmWarning
-from jaxmsm.results import estimating as fitting
+from jaxmsm.results import estimating
 
 DATA = ROOT / "tests" / "data"
 COMMITS = sorted(path.stem.removeprefix("program_") for path in DATA.glob("program_*.py"))
@@ -264,9 +264,9 @@ def test_a_half_finished_journal_resumes(commit, name, tmp_path, monkeypatch):
 
     def refuse(samples, settings):
         asked.append(len(samples))
-        return enumerate(fitting.failure(RuntimeError(), sample.returns, settings) for sample in samples)
+        return enumerate(estimating.failure(RuntimeError(), sample.returns, settings) for sample in samples)
 
-    monkeypatch.setattr(fitting, "estimate_locally", refuse)
+    monkeypatch.setattr(estimating, "estimate_locally", refuse)
     panel, options = journal_call(commit, name)
     with warnings.catch_warnings(action="ignore", category=JaxmsmWarning):
         fits = jaxmsm.fit_many(panel, k=3, output=output, **options)
@@ -282,9 +282,9 @@ def test_a_half_finished_journal_resumes(commit, name, tmp_path, monkeypatch):
 def fail_every_fit(monkeypatch):
     failed = RuntimeError()
     monkeypatch.setattr(
-        fitting,
+        estimating,
         "estimate_locally",
-        lambda samples, settings: enumerate(fitting.failure(failed, each.returns, settings) for each in samples),
+        lambda samples, settings: enumerate(estimating.failure(failed, each.returns, settings) for each in samples),
     )
 
 

@@ -28,7 +28,7 @@ class DataAdapter(ABC):
     """It takes one key of `data` to its term, for a fit, an update or a forecast.
 
     `read` puts what the user gave on the returns' rows, where a `Table` keeps it. `prepare` turns that into what the
-    term reads in JAX, which it finds as ``covariates.drivers[key]``.
+    term reads in JAX, which a factor receives as its `inputs`.
     """
 
     key: str

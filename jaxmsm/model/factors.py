@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmsm.errors import InputError, JaxmsmWarning, Message
-from jaxmsm.model.covariates import Covariates
+from jaxmsm.model.covariates import Covariates, lacking
 from jaxmsm.model.parameters import Parameter, declared, namespace
 
 
@@ -292,9 +292,15 @@ class Factor(Term):
         Returns
         -------
         pytree
-            What its other methods receive as `inputs`. By default, the `inputs` that were given.
+            What its other methods receive as `inputs`. By default, the `inputs` that were given, or the rows of its
+            own key of `data` if it has a `data_adapter`.
         """
-        return covariates.inputs
+        if (adapter := self.data_adapter()) is None:
+            return covariates.inputs
+        if adapter.key not in covariates.drivers:
+            raise lacking(f"its {adapter.key}")
+        # The gaps of padding become zeros, since a NaN would spoil every gradient.
+        return jax.tree.map(jnp.nan_to_num, covariates.drivers[adapter.key])
 
     def ahead(self, covariates: Covariates, length: int) -> Covariates:
         """Fill in whatever this factor need not be given for a forecast or a simulation.

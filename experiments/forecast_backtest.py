@@ -11,15 +11,17 @@ from common import Experiment, panels
 
 import jaxmsm
 
-RIVALS = ("GARCH", "GARCH-t", "GJR-t", "GJR-skewt", "FIGARCH", "FIGARCH-t", "MF2-GARCH-t")
+BASELINES = ("GARCH", "GARCH-t", "GJR-t", "GJR-skewt", "FIGARCH", "FIGARCH-t", "MF2-GARCH-t")
 SHORTEST = 200
-MEASURED_RIVALS = ("HAR", "log-HAR", "Realized-EGARCH")
+MEASURED_BASELINES = ("HAR", "log-HAR", "Realized-EGARCH")
 ALONE = "MSM on returns alone"
 HORIZONS = (1, 5, 20, 60)
 LOSSES = ["log_score", *(f"qlike_{horizon}" for horizon in HORIZONS)]
 
 
-def task(data: tuple[pd.Series, pd.Series | None], k: int, window: int | None, rivals: Sequence[str]) -> pd.DataFrame:
+def task(
+    data: tuple[pd.Series, pd.Series | None], k: int, window: int | None, baselines: Sequence[str]
+) -> pd.DataFrame:
     """A row per model, in which higher is better, and NaN if it failed. Exact zeros are dropped for all."""
     returns, measure = data
     with warnings.catch_warnings(action="ignore", category=jaxmsm.errors.JaxmsmWarning):
@@ -32,22 +34,22 @@ def task(data: tuple[pd.Series, pd.Series | None], k: int, window: int | None, r
             window=window,
             refit_every=len(returns),
             horizons=HORIZONS,
-            baselines=rivals,
+            baselines=baselines,
             progress=False,
         )
     table = test.scores[LOSSES] * [1, *[-1000] * len(HORIZONS)]
-    table = table.join(test.coverage[["breaches", "dates"]]).reindex(["MSM", *rivals]).rename_axis("model")
+    table = table.join(test.coverage[["breaches", "dates"]]).reindex(["MSM", *baselines]).rename_axis("model")
     if measure is not None:
         table.loc[ALONE] = task((returns, None), k, window, ()).loc["MSM"]
     return table
 
 
-def standings(results: pd.DataFrame, rivals: Sequence[str]) -> pd.Series:
-    """The lead is over the rival with the best mean, on the series that it could fit."""
+def standings(results: pd.DataFrame, baselines: Sequence[str]) -> pd.Series:
+    """Summarise the lead over the baseline with the best mean, on the series that it could fit."""
     row = {"series": results.index.unique("series").size}
     for loss in LOSSES:
         table = results[loss].unstack()
-        leads = table[list(rivals)].rsub(table["MSM"], axis=0)
+        leads = table[list(baselines)].rsub(table["MSM"], axis=0)
         row[loss] = f"{(leads.min(axis=1) > 0).sum()}, {leads.mean().min():+.1f}"
     ours = results.xs("MSM", level="model")
     rates = 100 * ours.breaches / ours.dates
@@ -63,9 +65,9 @@ def draw(run: Experiment, gains: pd.DataFrame) -> None:
     gains = gains.sort_values("log_score")
     for axes, (loss, title) in zip(row, titles.items(), strict=True):
         axes.barh(gains.index, gains[loss], color=np.where(gains[loss] > 0, "#1f4e79", "#c0392b"))
-        axes.set(title=title, xlabel="MSM's gain on that series' best rival", ylim=(-1, len(gains)))
+        axes.set(title=title, xlabel="MSM's gain on that series' best baseline", ylim=(-1, len(gains)))
         axes.tick_params(axis="y", labelsize=7, labelleft=axes is row[0])
-    run.figure("forecast_contest", figure)
+    run.figure("forecast_backtest", figure)
 
 
 def main() -> None:
@@ -73,7 +75,9 @@ def main() -> None:
     parser.add_argument("--resample", help="sum the returns to a pandas frequency, such as W, ME or h")
     parser.add_argument("--window", type=int, help="fit this many returns, and score twice as many; by default, half")
     parser.add_argument(
-        "--realized", action="store_true", help="give the models each file's measure, and face its rivals"
+        "--realized",
+        action="store_true",
+        help="give the models each file's measure, and use the baselines that read it",
     )
     run = Experiment(__doc__, parser)
     series = run.market(None if run.args.resample else 6000)
@@ -82,23 +86,23 @@ def main() -> None:
     series = {name: returns for name, returns in series.items() if (returns != 0).sum() > SHORTEST}
     if run.quick:
         series = {name: returns.iloc[-600:] for name, returns in list(series.items())[:1]}
-    rivals = MEASURED_RIVALS if run.args.realized else RIVALS
+    baselines = MEASURED_BASELINES if run.args.realized else BASELINES
     data = [(returns, run.measure(name) if run.args.realized else None) for name, returns in series.items()]
-    tables = run.map(partial(task, k=3 if run.quick else 8, window=run.args.window, rivals=rivals), data)
+    tables = run.map(partial(task, k=3 if run.quick else 8, window=run.args.window, baselines=baselines), data)
     results = pd.concat(tables, keys=list(series), names=["series"])
-    results.to_csv(run.args.output / "forecast_contest_models.csv")
+    results.to_csv(run.args.output / "forecast_backtest_models.csv")
     names = list(series)
     groups = {"all": names, "odd": names[::2], "even": names[1::2]}
-    table = pd.DataFrame({label: standings(results.loc[part], rivals) for label, part in groups.items() if part}).T
+    table = pd.DataFrame({label: standings(results.loc[part], baselines) for label, part in groups.items() if part}).T
     for label, part in groups.items() if run.args.realized else ():
         if part:
             table.loc[f"{label}, against returns alone"] = standings(results.loc[part], [ALONE])
-    run.table("forecast_contest", table.rename_axis("won, lead"))
+    run.table("forecast_backtest", table.rename_axis("won, lead"))
     by_model = results[LOSSES].unstack("series")
-    leads = (by_model.loc["MSM"] - by_model.loc[list(rivals)]).T.groupby(level=0, sort=False).mean().T
-    run.table("forecast_contest_rivals", leads.assign(failures=by_model["log_score"].isna().sum(axis=1)))
-    gains = (by_model.loc["MSM"] - by_model.loc[list(rivals)].max()).unstack(0)[LOSSES]
-    run.table("forecast_contest_losses", gains[(gains.log_score < 0) | (gains.qlike_20 < 0)])
+    leads = (by_model.loc["MSM"] - by_model.loc[list(baselines)]).T.groupby(level=0, sort=False).mean().T
+    run.table("forecast_backtest_baselines", leads.assign(failures=by_model["log_score"].isna().sum(axis=1)))
+    gains = (by_model.loc["MSM"] - by_model.loc[list(baselines)].max()).unstack(0)[LOSSES]
+    run.table("forecast_backtest_losses", gains[(gains.log_score < 0) | (gains.qlike_20 < 0)])
     draw(run, gains)
 
 

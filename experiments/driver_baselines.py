@@ -1,4 +1,4 @@
-"""Rivals that see the same events and implied volatility as MSM. Each learns from the first half of a series alone."""
+"""Baselines that see the same events and implied volatility as MSM. Each is fitted to the first half of a series."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
