@@ -1,1 +1,1 @@
-"""Likelihoods, beliefs and predictions, of whole series or a step at a time."""
+"""Compute likelihoods, filtered distributions and forecasts, for a whole series or one step at a time."""

@@ -1,4 +1,4 @@
-"""Pure JAX functions of a model and its returns."""
+"""Compute the likelihood, filter and smooth, as pure JAX functions of a model and its returns."""
 
 from collections.abc import Callable
 from functools import partial
@@ -26,6 +26,8 @@ from jaxmsm.model.state_space import filter_for
 
 
 class _Job(NamedTuple):
+    """A job holds the checked arguments of one call, and the functions that suit its kind of model."""
+
     model: Any
     returns: Float[Array, "T *series"]
     covariates: Covariates
@@ -37,10 +39,10 @@ class _Job(NamedTuple):
         wide = in_float64 or has_rare_switches(self.model)
         return widened(partial(function, self.filter), wide)(self.model, self.returns, self.covariates)
 
-    def check_tabulable(self) -> None:
+    def check_size(self) -> None:
         k, D = self.filter.k, self.filter.D
         cells = len(self.returns) * (sector_count(k, D) + k * D)
-        check_result_size("The laws at every step", cells, "Use a shorter series, or loglik.")
+        check_result_size("The distributions at every step", cells, "Use a shorter series, or loglik.")
 
 
 def _job(model: MSM | BivariateMSM, returns: Any, method: str, inputs: PyTree) -> _Job:
@@ -50,7 +52,7 @@ def _job(model: MSM | BivariateMSM, returns: Any, method: str, inputs: PyTree) -
         series = check_returns(model, returns)
         return _Job(model, series, as_covariates(inputs, len(series)), filter, results.filtered, results.smoothed)
     filter = pair_filter(model.k, method)
-    table = _observed(returns, (1, 2))
+    table = _as_returns_array(returns, (1, 2))
     if table.shape[1:] != (2,):
         raise InputError(f"A bivariate model's returns must have shape (T, 2); got {table.shape}.")
     if inputs is not None:
@@ -58,7 +60,7 @@ def _job(model: MSM | BivariateMSM, returns: Any, method: str, inputs: PyTree) -
     return _Job(model, table, Covariates(), filter, pair.filtered, pair.smoothed)
 
 
-def _observed(returns: Any, ranks: tuple[int, ...]) -> Float[Array, "T *series"]:
+def _as_returns_array(returns: Any, ranks: tuple[int, ...]) -> Float[Array, "T *series"]:
     returns = as_pandas(returns)
     if ranks == (1,) and hasattr(returns, "columns") and len(returns.columns) == 1:
         returns = returns.iloc[:, 0]
@@ -70,28 +72,28 @@ def _observed(returns: Any, ranks: tuple[int, ...]) -> Float[Array, "T *series"]
 
 
 def check_returns(model: MSM, returns: Any) -> Float[Array, " T"]:
-    series = _observed(returns, (1,))
+    series = _as_returns_array(returns, (1,))
     check_drift_length(model, len(series))
     return series
 
 
 @checks_keywords
 def loglik(model: MSM | BivariateMSM, returns: Any, method: str = "auto", inputs: PyTree = None) -> Float[Array, ""]:
-    """Compute the log-likelihood of a series, starting from the stationary law.
+    """Compute the log-likelihood of a series, starting from the stationary distribution.
 
     It is pure JAX, and works under `jit`, `grad`, `jacfwd`, `hessian` and `vmap`.
 
     Parameters
     ----------
     model : MSM or BivariateMSM
-        Such as `net.model` or `res.model`.
+        The model, such as `net.model` or `res.model`.
     returns : array
         Log returns in the model's units, of shape (T,), or (T, 2) for a pair. NaN is a missing return.
     method : str, default "auto"
         The filter. "exact", "dense" and "grouped" are exact. "nested", "nested+1" and so on, and "sector" are cheaper
         approximations. "auto" is "exact" while that is cheap, which for two multipliers is up to k = 13.
     inputs : pytree, optional
-        What the model's factors read, with a row for each return. A fit's model takes `res.inputs`.
+        The data that the model's factors read, with a row for each return. A fit's model takes `res.inputs`.
 
     Returns
     -------
@@ -123,7 +125,7 @@ def filter(model: MSM | BivariateMSM, returns: Any, method: str = "auto", inputs
     Returns
     -------
     FilterResult
-        Each step's log score, variance and laws, and the `state` after the last.
+        Each step's log score, variance and state distributions, and the `state` after the last.
 
     Examples
     --------
@@ -133,7 +135,7 @@ def filter(model: MSM | BivariateMSM, returns: Any, method: str = "auto", inputs
     [1.0, 0.59, 3.77]
     """
     job = _job(model, returns, method, inputs)
-    job.check_tabulable()
+    job.check_size()
     return job.run(job.filtered, in_float64=job.filter.magnifies_rounding)
 
 
@@ -149,10 +151,10 @@ def smooth(model: MSM | BivariateMSM, returns: Any, method: str = "auto", inputs
     Returns
     -------
     SmoothResult
-        Each step's variance and laws.
+        Each step's variance and state distributions.
     """
     job = _job(model, returns, method, inputs)
-    job.check_tabulable()
+    job.check_size()
     result = job.run(job.smoothed, in_float64=True)
     variance = concrete(result.variance)
     if variance is not None and np.isnan(variance).any():

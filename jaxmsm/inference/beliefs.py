@@ -1,4 +1,4 @@
-"""Run a filter, for its beliefs or for the log-likelihood alone.
+"""Run a filter, to get its beliefs (distributions of the hidden state) or only the log-likelihood.
 
 Every belief comes from `run_block`: one step, a whole series, forwards or back. Within a block, time is the batch axis,
 so each summary is one vectorised call.
@@ -26,17 +26,15 @@ from jaxmsm.model.observation import Known, ObservationState, initial_observatio
 from jaxmsm.model.state_space import range_check, sector_log_scale
 from jaxmsm.sharding import varying_alike, without_explicit_axes
 
-# Every belief comes from `run_block`: one step, a whole series, forwards or back.
-#
-# Within a block, time is the batch axis, so each summary is one vectorised call.
-
-
 _BLOCK_NUMBERS = 2**22
 _LONGEST_BLOCK = 256
 
 
 class State(eqx.Module):
-    """All that a filter knows after some returns. It is a pytree of arrays, to be passed on and not read."""
+    """A state holds everything that a filter needs to continue after some returns.
+
+    It is a pytree of arrays. Pass it on unchanged, since its fields are not public.
+    """
 
     belief: Belief
     observation_state: ObservationState | Any  # None for a pair
@@ -50,11 +48,11 @@ class Block(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """Time is the last axis of the beliefs, and the first of what is known."""
+    """This holds a block's results. Time is the last axis of the beliefs, and the first axis of `known`."""
 
     predicted: Belief
     posterior: Belief
-    loglik: PerMember  # with any measure
+    loglik: PerMember  # including any realised measure
     log_score: PerMember  # of the return alone
     known: Known
 
@@ -76,7 +74,7 @@ def run_block(filter: Filter, problem: Problem, belief: Belief, observations: Ob
 
 
 def advance(model: Any, state: State, returns: Array, covariates: Covariates, count: Any) -> tuple[State, Steps]:
-    """Over a block, of which only the first `count` returns are real."""
+    """Advance the state over a block of returns, of which the first `count` are real and the rest padding."""
     problem, known = as_problem(model, returns, state.observation_state, covariates)
     filter, emission = state.filter, problem.emission
     block = run_block(filter, problem, state.belief, problem.observations)[1]
@@ -99,7 +97,10 @@ def _stationary(filter: Filter, problem: Problem) -> Belief:
 
 
 def track(filter: Filter, problem: Problem, summarise: Callable[[Block], PyTree]) -> tuple[Belief, PyTree]:
-    """The last posterior, and `summarise` of every block, joined along time. It must return arrays with time first."""
+    """Filter a series, and return the last posterior and the blocks' summaries, joined along time.
+
+    `summarise` must return arrays whose first axis is time.
+    """
     steps = len(problem.observations.shock)
     blocks = _blocks(filter, problem)
     count, length = blocks.shock.shape
@@ -114,9 +115,9 @@ def track(filter: Filter, problem: Problem, summarise: Callable[[Block], PyTree]
 
 
 def track_smoothed(filter: Filter, problem: Problem, summarise: Callable[[Belief], PyTree]) -> PyTree:
-    """Like `track`, for the belief given every return.
+    """Smooth a series, and return the summaries of the smoothed beliefs, joined along time.
 
-    The chain is reversible, so what later returns say is the same filter's prediction, run backwards.
+    The chain is reversible, so the same filter, run backwards, gives the evidence of the later returns.
     """
     blocks = _blocks(filter, problem)
     stationary = _stationary(filter, problem)
@@ -132,10 +133,10 @@ def track_smoothed(filter: Filter, problem: Problem, summarise: Callable[[Belief
     return scan.from_blocks(summaries, len(problem.observations.shock))
 
 
-def predictive(model: MSM, law: Weights, mean: PerMember, level: PerMember) -> Mixture:
-    """Of each member's return, from its predicted sector law and what is known before it."""
+def predictive(model: MSM, sector_probs: Weights, mean: PerMember, level: PerMember) -> Mixture:
+    """Build each return's predictive distribution from its sector probabilities, mean and log variance factor."""
     scales = model.sigma * jnp.exp(level[:, None] / 2 + sector_log_scale(model) + range_check(model))
-    return Mixture(law.T, scales, mean[:, None], model.density)
+    return Mixture(sector_probs.T, scales, mean[:, None], model.density)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

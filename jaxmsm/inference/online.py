@@ -1,4 +1,4 @@
-"""A filter one return at a time: `initial_state`, `predict` and `step`. All are pure JAX."""
+"""Filter one return at a time, in pure JAX, with `initial_state`, `predict` and `step`."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ from jaxmsm.sharding import jit_by_series
 
 
 def check_state(model: MSM, state: Any) -> tuple[MSM, State]:
-    """Both in the current precision."""
+    """Check that a state belongs to the model, and return both in the current precision."""
     model = in_current_precision(model)
     check_type("state", state, State, "one from initial_state, step or filter")
     if model.mu.ndim:
@@ -31,20 +31,20 @@ def check_state(model: MSM, state: Any) -> tuple[MSM, State]:
     return model, jax.tree.map(lambda x: jnp.asarray(x, float if x.dtype.kind == "f" else x.dtype), state)
 
 
-def stackable(laws: Mixture) -> Mixture:
-    """With the density's fields along the laws' axis too, so that indexing or stacking the pytree keeps it a law."""
-    density = jax.tree.map(lambda field: jnp.broadcast_to(field, laws.centre.shape), laws.density)
-    return Mixture(laws.weights, laws.scales, laws.centre, density)
+def stackable(mixture: Mixture) -> Mixture:
+    """Broadcast the density's fields to the batch shape, so that the mixture can be indexed or stacked as a pytree."""
+    density = jax.tree.map(lambda field: jnp.broadcast_to(field, mixture.centre.shape), mixture.density)
+    return Mixture(mixture.weights, mixture.scales, mixture.centre, density)
 
 
 @checks_keywords
 def initial_state(model: MSM, method: str = "auto") -> State:
-    """The state before any return: the stationary law, and each factor's `init`.
+    """Build the state before any return, from the stationary distribution and each factor's `init`.
 
     Parameters
     ----------
     model : MSM
-        With a constant `mu`.
+        The model, which must have a constant `mu`.
     method : str, default "auto"
         The filter, as in `loglik`. Every later step uses it.
 
@@ -65,31 +65,31 @@ def _one_row(inputs: PyTree) -> Covariates:
 @jit_by_series()
 def _advance(model: MSM, state: State, x: Float[Array, "1"], row: Covariates) -> tuple[State, Array, Mixture]:
     state, steps = advance(model, state, x, row, 1)
-    law = predictive(model, state.filter.sector_law(steps.predicted), steps.known.mean, steps.known.level)
-    return state, steps.loglik[0], jax.tree.map(lambda leaf: leaf[0], stackable(law))
+    mixture = predictive(model, state.filter.sector_law(steps.predicted), steps.known.mean, steps.known.level)
+    return state, steps.loglik[0], jax.tree.map(lambda leaf: leaf[0], stackable(mixture))
 
 
 @checks_keywords
 def step(model: MSM, state: State, x: ArrayLike, inputs: PyTree = None) -> tuple[State, Float[Array, ""]]:
-    """Take in one return. A `jax.lax.scan` of this equals `filter`.
+    """Update the state with one return. A `jax.lax.scan` of this equals `filter`.
 
     Parameters
     ----------
     model : MSM
-        With a constant `mu`.
+        The model, which must have a constant `mu`.
     state : State
-        From `initial_state`, an earlier step, or `filter`.
+        The state from `initial_state`, an earlier step, or `filter`.
     x : float
         The return, in the model's units. NaN is a missing one.
     inputs : pytree, optional
-        This return's row of what the model's factors read.
+        This return's row of the data that the model's factors read.
 
     Returns
     -------
     state : State
-        After the return.
+        The state after the return.
     log_score : jax.Array
-        Its share of the log-likelihood: its log predictive density, or zero if it is missing.
+        The return's share of the log-likelihood: its log predictive density, or zero if it is missing.
     """
     model, state = check_state(model, state)
     return _advance(model, state, as_floats("x", x, NOT_INFINITE)[None], _one_row(inputs))[:2]
@@ -97,21 +97,21 @@ def step(model: MSM, state: State, x: ArrayLike, inputs: PyTree = None) -> tuple
 
 @checks_keywords
 def predict(model: MSM, state: State, inputs: PyTree = None) -> Mixture:
-    """The law of the next return.
+    """Compute the predictive distribution of the next return.
 
     Parameters
     ----------
     model : MSM
-        With a constant `mu`.
+        The model, which must have a constant `mu`.
     state : State
-        From `initial_state`, `step` or `filter`.
+        The state from `initial_state`, `step` or `filter`.
     inputs : pytree, optional
-        The next return's row of what the model's factors read.
+        The next return's row of the data that the model's factors read.
 
     Returns
     -------
     Mixture
-        With `mean`, `variance`, `log_prob(x)`, `cdf(x)`, `quantile(p)`, and the positive losses
+        The distribution, with `mean`, `variance`, `log_prob(x)`, `cdf(x)`, `quantile(p)`, and the positive losses
         `value_at_risk(alpha)` and `expected_shortfall(alpha)`. All are in the model's units.
 
     Examples

@@ -21,7 +21,7 @@ from jaxmsm.model.state_space import log_multiplier, range_check
 
 
 class ParticleEstimate(NamedTuple):
-    """The estimate of the log-likelihood that `particle_loglik` returns.
+    """This is the estimate of the log-likelihood that `particle_loglik` returns.
 
     Attributes
     ----------

@@ -1,4 +1,4 @@
-"""What `filter` and `smooth` give for one series."""
+"""Build the results of `filter` and `smooth` for one series."""
 
 from functools import partial
 from typing import Any
@@ -33,40 +33,40 @@ class _States(eqx.Module):
 
     @property
     def sectors(self) -> Int[np.ndarray, "S D"]:
-        """For each column of a sector law, how many components hold each multiplier."""
+        """The number of components that hold each multiplier, for each column of `sector_law`."""
         return sectors(*self.marginals.shape[-2:]).copy()
 
 
 class SmoothResult(_States):
-    """What `smooth` gives. Each array has time as its first axis, and is given every return.
+    """This is the result of `smooth`. Each array has time as its first axis, and conditions on every return.
 
     Attributes
     ----------
     variance : jax.Array
-        Of each return, in its units squared. A pair also has `covariance`.
+        The smoothed variance of each return, in its units squared. A pair also has `covariance`.
     marginals : jax.Array
         Each component's probabilities, of shape (T, k, D).
     sector_law : jax.Array
         The probability of each row of `sectors`.
     method : str
-        The filter.
+        The name of the filter.
     is_exact : bool
-        Whether that is exact whatever the parameters.
+        Whether the filter is exact for all parameter values.
     """
 
     variance: Float[Array, " T"]
 
 
 class FilterResult(_States):
-    """What `filter` gives. Each array has time as its first axis.
+    """This is the result of `filter`. Each array has time as its first axis.
 
     Attributes
     ----------
     loglik : jax.Array
         Each step's share of the log-likelihood.
     variance, filtered_variance : jax.Array
-        Of each return, in its units squared: given the returns before it, and given its own too. A pair also has
-        `covariance` and `filtered_covariance`.
+        The variance of each return, in its units squared, given the earlier returns and given that return too. A pair
+        also has `covariance` and `filtered_covariance`.
     predicted_marginals, marginals : jax.Array
         Each component's probabilities, of shape (T, k, D): before that step's return, and after it.
     predicted_sector_law, sector_law : jax.Array
@@ -74,13 +74,13 @@ class FilterResult(_States):
     modal_state : jax.Array
         The most probable state after each return, as indices into `model.m`.
     predictive : Mixture
-        Each return's law, as `predict` gives it. None for a pair.
+        Each return's predictive distribution, as `predict` gives it. It is None for a pair.
     state : State
-        After the last return, for `predict` and `step`. None for a pair.
+        The state after the last return, for `predict` and `step`. It is None for a pair.
     method : str
-        The filter.
+        The name of the filter.
     is_exact : bool
-        Whether that is exact whatever the parameters.
+        Whether the filter is exact for all parameter values.
     """
 
     loglik: Float[Array, " T"]
@@ -94,7 +94,7 @@ class FilterResult(_States):
 
     @checks_keywords
     def leave_one_out(self, t: int) -> Float[Array, "k S_below"]:
-        """Give Hameedi's leave-one-out laws Q(n, l), for a result of ``method="sector"``.
+        """Give Hameedi's leave-one-out distributions Q(n, l), for a result of ``method="sector"``.
 
         Parameters
         ----------
@@ -104,11 +104,11 @@ class FilterResult(_States):
         Returns
         -------
         jax.Array
-            In row l, the predicted sector law of all the components but l. The columns follow the first rows of
-            `sectors`, with one component fewer at the last multiplier.
+            Row l is the predicted sector distribution of all the components but l. The columns follow the first rows
+            of `sectors`, with one component fewer at the last multiplier.
         """
         if self.method != SectorFilter.name:
-            raise InputError(f"Leave-one-out laws belong to method='sector'; this result used {self.method!r}.")
+            raise InputError(f"Leave-one-out distributions need method='sector'; this result used {self.method!r}.")
         steps, k, D = self.predicted_marginals.shape
         marginals = self.predicted_marginals[check_count("t", t, -steps, steps - 1)]
         return _leave_one_out(SectorFilter(k, D), as_batch(marginals))[..., 0]
@@ -118,16 +118,16 @@ _leave_one_out = jax.jit(SectorFilter.leave_one_out, static_argnums=0)
 
 
 def describe(filter: Filter, model: Any, beliefs: Belief) -> dict[str, Array]:
-    """With time first, and the components in the model's own order."""
+    """Compute the marginal and sector probabilities, with time first and the components in the model's order."""
     marginals = filter.marginals(beliefs)[jnp.argsort(slowest_first(model))]
     return {"marginals": jnp.moveaxis(marginals, -1, 0), "sector_law": filter.sector_law(beliefs).T}
 
 
 def filter_fields(filter: Filter, model: Any, problem: Problem) -> tuple[Belief, dict[str, Any]]:
-    """The last belief, and what the results of one series and of a pair share."""
+    """Run the filter, and return the last belief and the fields that univariate and bivariate results share."""
 
     def summarise(block: Block) -> dict[str, Array]:
-        before = {f"predicted_{name}": law for name, law in describe(filter, model, block.predicted).items()}
+        before = {f"predicted_{name}": probs for name, probs in describe(filter, model, block.predicted).items()}
         modes = filter.modal_state(block.posterior)[jnp.argsort(slowest_first(model))].T
         return before | describe(filter, model, block.posterior) | {"loglik": block.loglik, "modal_state": modes}
 
@@ -155,9 +155,9 @@ def filtered(filter: Filter, model: MSM, returns: Float[Array, " T"], covariates
 @jit_by_series(0)
 def smoothed(filter: Filter, model: MSM, returns: Float[Array, " T"], covariates: Covariates) -> SmoothResult:
     problem, known = as_problem(model, returns, None, covariates)
-    laws = track_smoothed(filter, problem, partial(describe, filter, model))
-    variance = variance_of(model, laws["sector_law"], known.level)
-    return SmoothResult(**laws, method=filter.name, is_exact=filter.is_exact, variance=variance)
+    fields = track_smoothed(filter, problem, partial(describe, filter, model))
+    variance = variance_of(model, fields["sector_law"], known.level)
+    return SmoothResult(**fields, method=filter.name, is_exact=filter.is_exact, variance=variance)
 
 
 @quick_jit(0)

@@ -1,4 +1,4 @@
-"""Value at risk, expected shortfall and probability integral transforms.
+"""Compute value at risk, expected shortfall and probability integral transforms.
 
 Both risk measures are losses: positive numbers in the returns' units.
 """
@@ -24,15 +24,26 @@ from jaxmsm.model.msm import MSM
 from jaxmsm.model.observation import to_come
 from jaxmsm.model.state_space import in_numpy
 
-# Of historical simulation.
-_HISTORY, _DATES_AT_ONCE = 250, 4096
+# The window of historical simulation, and the number of dates that it sorts at once.
+_HISTORICAL_WINDOW, _DATES_AT_ONCE = 250, 4096
 SIDES = {"long": 1, "short": -1}
-# A t's simple return has no mean, so its tail ends at this share of alpha, or where 1 - chance runs out of digits.
-_TAIL_END, _RAREST = 1e-5, 1e-11
+# Under a t, a simple return has no mean. Its tail is cut at this share of alpha, or where 1 - p loses its precision.
+_TAIL_END, _SMALLEST_PROBABILITY = 1e-5, 1e-11
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+
+_MIN_TAIL_PATHS = 10
+
+# Value at risk and expected shortfall, as losses, at each of `levels_for`.
+Tails = Float[np.ndarray, "n levels 2"]
+
+# Basel's level for the shortfall, and two deeper ones that give the shape of the tail beyond it.
+SHORTFALL_LEVELS = np.array([0.025, 0.01, 0.0025])
+SHORTFALL_LEVEL = float(SHORTFALL_LEVELS[0])
 
 
 class Position(NamedTuple):
+    """A position is long (sign 1) or short (sign -1), and measures its loss as a log return or a simple return."""
+
     sign: int = 1
     whole: float | None = None  # for a loss as a simple return: 100 in percent, or 1 in fractions
 
@@ -46,38 +57,32 @@ class Position(NamedTuple):
 LONG = Position()
 
 
-def tail_of(law: Mixture, alpha: float, position: Position = LONG) -> Float[np.ndarray, "T 2"]:
-    """Value at risk and expected shortfall, as losses."""
+def tail_of(mixture: Mixture, alpha: float, position: Position = LONG) -> Float[np.ndarray, "T 2"]:
+    """Compute a position's value at risk and expected shortfall, as losses."""
     sign, short = position.sign, position.sign < 0
-    x = np.asarray(law.quantile(short + sign * alpha))
-    shortfall = -(law.partial_mean(x) - short * law.mean) / alpha
+    x = np.asarray(mixture.quantile(short + sign * alpha))
+    shortfall = -(mixture.partial_mean(x) - short * mixture.mean) / alpha
     if position.whole is not None:
-        # By parts: the loss at x, and the integral of its slope times the chance of a worse return.
+        # Integrate by parts: the loss at x, and the integral of its slope times the probability of a worse return.
         width = shortfall + sign * x
-        end = law.quantile(short + sign * max(_TAIL_END * alpha, _RAREST * short))
-        reach = np.arcsinh(np.abs(end - x) / width) / 2
-        places = reach * (1 + _NODES[:, None])
-        worse = x - sign * width * np.sinh(places)
-        heights = sign * (law.cdf(worse) - short) * np.exp(np.minimum(worse / position.whole, 50)) * np.cosh(places)
-        shortfall = position.loss(x) + width * reach * (_WEIGHTS @ heights) / alpha
+        end = mixture.quantile(short + sign * max(_TAIL_END * alpha, _SMALLEST_PROBABILITY * short))
+        half_range = np.arcsinh(np.abs(end - x) / width) / 2
+        nodes = half_range * (1 + _NODES[:, None])
+        worse = x - sign * width * np.sinh(nodes)
+        heights = sign * (mixture.cdf(worse) - short) * np.exp(np.minimum(worse / position.whole, 50)) * np.cosh(nodes)
+        shortfall = position.loss(x) + width * half_range * (_WEIGHTS @ heights) / alpha
     return np.column_stack([position.loss(x), shortfall])
 
 
-def pooled(laws: Sequence[Mixture]) -> Mixture:
-    """An equal mixture of them all, as over draws of the parameters."""
-    parts = laws[0].weights.shape[1]
-    weights = np.hstack([law.weights for law in laws])
-    scales = np.hstack([law.scales for law in laws])
-    density = jax.tree.map(lambda *values: np.repeat(values, parts), *(law.density for law in laws))
-    return Mixture(weights / len(laws), scales, np.hstack([law.centre for law in laws]).repeat(parts, 1), density)
-
-
-# Value at risk, expected shortfall and probability integral transforms.
-#
-# Both risk measures are losses: positive numbers in the returns' units.
-
-
-_FEWEST_TAIL_PATHS = 10
+def pooled(mixtures: Sequence[Mixture]) -> Mixture:
+    """Average several predictive distributions with equal weights, such as those of parameter draws."""
+    parts = mixtures[0].weights.shape[1]
+    weights = np.hstack([mixture.weights for mixture in mixtures])
+    scales = np.hstack([mixture.scales for mixture in mixtures])
+    density = jax.tree.map(lambda *values: np.repeat(values, parts), *(mixture.density for mixture in mixtures))
+    return Mixture(
+        weights / len(mixtures), scales, np.hstack([mixture.centre for mixture in mixtures]).repeat(parts, 1), density
+    )
 
 
 def check_alpha(alpha: Any) -> float:
@@ -87,17 +92,17 @@ def check_alpha(alpha: Any) -> float:
 
 
 @quick_jit(0)
-def _laws(filter: Filter, model: MSM, steps: Steps) -> Mixture:
+def _block_mixture(filter: Filter, model: MSM, steps: Steps) -> Mixture:
     return predictive(model, filter.sector_law(steps.predicted), steps.known.mean, steps.known.level)
 
 
 def _mixtures(origin: Origin, sample: Sample) -> Iterator[Mixture]:
     for steps, count, _ in origin.blocks(sample):
-        yield at_dates(in_numpy(_laws(origin.state.filter, origin.model, steps)), slice(count))
+        yield at_dates(in_numpy(_block_mixture(origin.state.filter, origin.model, steps)), slice(count))
 
 
-def at_dates(laws: Mixture, dates: slice) -> Mixture:
-    return Mixture(laws.weights[dates], laws.scales[dates], laws.centre[dates], laws.density)
+def at_dates(mixture: Mixture, dates: slice) -> Mixture:
+    return Mixture(mixture.weights[dates], mixture.scales[dates], mixture.centre[dates], mixture.density)
 
 
 def next_distribution(origin: Origin, ahead: Covariates) -> Mixture:
@@ -105,40 +110,41 @@ def next_distribution(origin: Origin, ahead: Covariates) -> Mixture:
 
 
 def past_distributions(start: Origin, sample: Sample) -> tuple[Mixture, tuple[Origin, float]]:
-    """Of each return. The same pass gives what `start.after(sample)` does."""
+    """Compute each return's predictive distribution, and in the same pass the result of `start.after(sample)`."""
     # Nothing is read until every block is under way, so XLA works while Python prepares the next.
     parts, state = [], start.state
     for steps, _, state in start.blocks(sample):
-        parts.append((_laws(state.filter, start.model, steps), steps.loglik))
-    laws, logliks = zip(*parts, strict=True)
+        parts.append((_block_mixture(state.filter, start.model, steps), steps.loglik))
+    mixtures, logliks = zip(*parts, strict=True)
     total = sum(np.sum(np.asarray(own)) for own in logliks)
-    return at_dates(in_turn(laws), slice(len(sample))), (start._replace(state=state), float(total))
+    return at_dates(in_turn(mixtures), slice(len(sample))), (start._replace(state=state), float(total))
 
 
-def in_turn(laws: Sequence[Mixture]) -> Mixture:
-    """One model's, joined along time."""
-    weights, scales, centres = zip(*((law.weights, law.scales, law.centre) for law in laws), strict=True)
-    return Mixture(np.vstack(weights), np.vstack(scales), np.vstack(centres), in_numpy(laws[0].density))
+def in_turn(mixtures: Sequence[Mixture]) -> Mixture:
+    """Concatenate one model's predictive distributions along time."""
+    weights, scales, centres = zip(
+        *((mixture.weights, mixture.scales, mixture.centre) for mixture in mixtures), strict=True
+    )
+    return Mixture(np.vstack(weights), np.vstack(scales), np.vstack(centres), in_numpy(mixtures[0].density))
 
 
 def check_tail_paths(alpha: float, paths: int) -> int:
-    if (worst := round(alpha * paths)) < _FEWEST_TAIL_PATHS:
+    if (worst := round(alpha * paths)) < _MIN_TAIL_PATHS:
         raise InputError(
-            f"alpha = {alpha:g} leaves {worst} paths in the tail; raise paths to {_FEWEST_TAIL_PATHS / alpha:.0f} "
-            "or more."
+            f"alpha = {alpha:g} leaves {worst} paths in the tail; raise paths to {_MIN_TAIL_PATHS / alpha:.0f} or more."
         )
     return worst
 
 
 def one_step_risk(origin: Origin, sample: Sample, alpha: float, position: Position = LONG) -> Float[np.ndarray, "T 2"]:
-    """VaR and expected shortfall of each return, given those before it."""
+    """Compute the VaR and expected shortfall of each return, given the earlier returns."""
     return np.concatenate([tail_of(mixture, alpha, position) for mixture in _mixtures(origin, sample)])
 
 
 def integral_transform(
     cdf: Callable[[np.ndarray], np.ndarray], model: MSM, returns: Float[np.ndarray, " T"]
 ) -> Float[np.ndarray, " T"]:
-    """The predictive probability of a return below the one seen, drawn evenly across a censored zero's tick."""
+    """Compute each return's probability integral transform. A censored zero's is drawn uniformly across its tick."""
     half_ticks = np.where(returns == 0, 0 if model.tick is None else float(model.tick) / 2, 0)
     low, high = cdf(returns + np.outer([-1, 1] if half_ticks.any() else [0], half_ticks))[[0, -1]]
     # Seeded, and by position, so that an update leaves the earlier values as they were.
@@ -146,7 +152,7 @@ def integral_transform(
 
 
 def predictive_cdf(origin: Origin, sample: Sample, values: Float[np.ndarray, "n T"]) -> Float[np.ndarray, "n T"]:
-    """Of each date's law, at its own `values`."""
+    """Evaluate each date's predictive distribution function at that date's `values`."""
     parts, first = [], 0
     for mixture in _mixtures(origin, sample):
         parts.append(mixture.cdf(values[:, first : first + len(mixture.weights)]))
@@ -155,13 +161,13 @@ def predictive_cdf(origin: Origin, sample: Sample, values: Float[np.ndarray, "n 
 
 
 def risk_ahead(
-    origins: Sequence[Origin], alpha: float, outlook: ForecastOptions, ahead: Covariates, position: Position
+    origins: Sequence[Origin], alpha: float, options: ForecastOptions, ahead: Covariates, position: Position
 ) -> Float[np.ndarray, "horizon 2"]:
-    """VaR and expected shortfall of the sum of the next 1..horizon returns, under an equal mixture of the origins."""
+    """Compute the VaR and expected shortfall of the cumulative return at each horizon, pooled over the origins."""
     first = tail_of(pooled([next_distribution(origin, ahead) for origin in origins]), alpha, position)
-    if outlook.horizon == 1:
+    if options.horizon == 1:
         return first
-    paths = math.ceil(outlook.paths / len(origins))
+    paths = math.ceil(options.paths / len(origins))
     worst = check_tail_paths(alpha, paths * len(origins))
 
     def tail(sums: Float[np.ndarray, " paths"]) -> tuple[float, float]:
@@ -169,30 +175,23 @@ def risk_ahead(
         losses = position.loss(position.sign * gains)
         return losses.min(), losses.mean()
 
-    later = islice(cumulative_returns(origins, jax.random.key(outlook.seed), outlook.horizon, ahead, paths), 1, None)
+    later = islice(cumulative_returns(origins, jax.random.key(options.seed), options.horizon, ahead, paths), 1, None)
     return np.vstack([first, list(map(tail, later))])
 
 
-# Value at risk and expected shortfall, as losses, at each of `levels_for`.
-Tails = Float[np.ndarray, "n levels 2"]
-
-# Basel's level for the shortfall, and two deeper ones that give the shape of the tail beyond it.
-SHORTFALL_LEVELS = np.array([0.025, 0.01, 0.0025])
-SHORTFALL_LEVEL = float(SHORTFALL_LEVELS[0])
-
-
 def levels_for(alpha: float) -> Float[np.ndarray, " levels"]:
-    """`alpha` is that of the value at risk under test."""
+    """List the tail probabilities that a backtest needs: the VaR's `alpha`, then those of the shortfall."""
     return np.r_[alpha, SHORTFALL_LEVELS]
 
 
-def tails_of(law: Mixture, levels: Float[np.ndarray, " levels"]) -> Tails:
-    quantiles = np.asarray(law.quantile(levels[:, None]))
-    return -np.stack([quantiles.T, (law.partial_mean(quantiles) / levels[:, None]).T], 2)
+def tails_of(mixture: Mixture, levels: Float[np.ndarray, " levels"]) -> Tails:
+    """Compute the value at risk and expected shortfall of each date's distribution at each level."""
+    quantiles = np.asarray(mixture.quantile(levels[:, None]))
+    return -np.stack([quantiles.T, (mixture.partial_mean(quantiles) / levels[:, None]).T], 2)
 
 
 def scaled_tails(standard: Float[np.ndarray, "#n levels 2"], mean: float, scales: Float[np.ndarray, " n"]) -> Tails:
-    """From those of the innovation."""
+    """Convert the VaR and expected shortfall of a standardised innovation to those of the returns."""
     return scales[:, None, None] * standard - mean
 
 
@@ -221,7 +220,7 @@ def _interpolated(x: float, xs: Float[np.ndarray, "n m"], ys: Float[np.ndarray, 
 
 def historical_tails(gains: Float[np.ndarray, " T"], split: int, levels: Float[np.ndarray, " levels"]) -> Tails:
     """Estimate the tails from the 250 gains before each date, or from as many as come before the `split`."""
-    count = min(_HISTORY, split)
+    count = min(_HISTORICAL_WINDOW, split)
     windows = np.lib.stride_tricks.sliding_window_view(gains[split - count : -1], count)
     parts = np.split(windows, range(_DATES_AT_ONCE, len(windows), _DATES_AT_ONCE))
     return np.concatenate([weighted_tails(part, np.full(count, 1 / count), levels) for part in parts])

@@ -28,25 +28,33 @@ from jaxmsm.model.msm import MSM
 from jaxmsm.model.observation import ObservationState, Paths, advance_paths, drift, start_paths, to_come
 from jaxmsm.model.state_space import in_numpy, range_check, slowest_first
 
-# A model at one date. It moves along a series in blocks of one fixed length.
-#
-# One compiled program then serves every series, and the cost of new returns ignores the history.
+# Array sizes: the largest simulation that runs unbatched, one batch of a larger one, and one block of results.
+_AT_ONCE, _BATCH_NUMBERS, _BLOCK_NUMBERS = 2**21, 2**18, 2**19
+
+ByOrigin = Float[np.ndarray, "origins horizon"]
+_FEW_ORIGINS = 32
 
 
 _stationary_state, _filter_block = quick_jit(0)(stationary_state), quick_jit()(advance)
 
 
 class Origin(NamedTuple):
+    """A forecast origin is a model together with its filter's state at one date.
+
+    It moves along a series in blocks of a fixed length, so one compiled program serves every series, and the cost of
+    new returns does not depend on the length of the history.
+    """
+
     model: Any  # of one series, or of a pair
     state: State
 
     @classmethod
     def start(cls, filter: Filter, model: Any) -> Self:
-        """Before any return."""
+        """Build the origin before any return."""
         return cls(model, _stationary_state(filter, model))
 
     def blocks(self, sample: Sample) -> Iterator[tuple[Steps, int, State]]:
-        """Each block, how many of its steps are real, and the state after those."""
+        """Yield each block's results, its number of steps that are not padding, and the state after them."""
         state, size = self.state, block_length(self.state.filter)
         for first in range(0, len(sample), size):
             filled = sample[first : first + size].padded(size)
@@ -55,25 +63,21 @@ class Origin(NamedTuple):
             yield steps, count, state
 
     def after(self, sample: Sample) -> tuple[Self, float]:
-        """The origin after the returns, and their log-likelihood."""
+        """Filter the sample, and return the origin at its end and its log-likelihood."""
         loglik, state = 0.0, self.state
         for steps, _, state in self.blocks(sample):  # noqa: B007
             loglik += np.sum(np.asarray(steps.loglik))
         return self._replace(state=state), float(loglik)
 
     def table(self, summarise: Callable[[Filter, Any, Steps], PyTree], sample: Sample) -> PyTree:
-        """`summarise` of every block, joined along time. It must return arrays with time first."""
+        """Summarise every block and join the results along time, which must be the first axis of each summary."""
         filter = self.state.filter
         parts = [jax.tree.map(np.asarray, summarise(filter, self.model, steps)) for steps, *_ in self.blocks(sample)]
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(sample)], *parts)
 
 
-# Numbers in the paths that may move all at once, in each batch of more than that, and in one block of results.
-_AT_ONCE, _BATCH_NUMBERS, _BLOCK_NUMBERS = 2**21, 2**18, 2**19
-
-
 class Futures(NamedTuple):
-    """Some consecutive steps of every path."""
+    """This holds some consecutive steps of every simulated path."""
 
     cumulative: Float[Array | np.ndarray, "steps paths"]  # the sum of the returns so far
     multipliers: Float[Array | np.ndarray, "steps 2"]  # summed over the paths: with the factors, and without
@@ -87,7 +91,7 @@ def draw_paths(paths: int, state: State, key: PRNGKeyArray) -> Paths:
 
 
 def in_filter_order(model: MSM) -> MSM:
-    """With its components in the order of a belief's."""
+    """Sort the model's components slowest first, which is the order of a belief."""
     return eqx.tree_at(lambda m: m.gamma, model, model.gamma[slowest_first(model)])
 
 
@@ -111,7 +115,10 @@ def _advance(
 
 
 def batches(key: PRNGKeyArray, paths: int, numbers: int) -> Iterator[tuple[PRNGKeyArray, int]]:
-    """A key and a size for each of the equal batches that hold `paths` or a few more, of that many numbers each."""
+    """Split the paths into equal batches, rounding up, and yield each one's key and size.
+
+    `numbers` is the number of values that one path stores.
+    """
     count = 1 if paths * numbers <= _AT_ONCE else math.ceil(paths * numbers / _BATCH_NUMBERS)
     for batch in range(count):
         yield jax.random.fold_in(key, 2**31 + batch) if batch else key, math.ceil(paths / count)
@@ -120,7 +127,7 @@ def batches(key: PRNGKeyArray, paths: int, numbers: int) -> Iterator[tuple[PRNGK
 def simulate_ahead(
     origins: Sequence[Origin], key: PRNGKeyArray, horizon: int, ahead: Covariates, paths: int
 ) -> Iterator[Futures]:
-    """`paths` from each origin. `ahead` has a row for each step.
+    """Simulate `paths` paths from each origin, in blocks of steps. `ahead` has a row for each step.
 
     The random numbers of a step do not depend on the horizon, so a longer run extends a shorter one.
     """
@@ -147,18 +154,14 @@ def simulate_ahead(
 def cumulative_returns(
     origins: Sequence[Origin], key: PRNGKeyArray, horizon: int, ahead: Covariates, paths: int
 ) -> Iterator[Float[np.ndarray, " paths"]]:
-    """The sum of the next 1, 2, ... returns on each path."""
+    """Yield each simulated path's cumulative return after 1, 2, ... steps."""
     blocks = simulate_ahead(origins, key, horizon, ahead, paths)
     return (np.asarray(row) for steps in blocks for row in steps.cumulative)
 
 
-ByOrigin = Float[np.ndarray, "origins horizon"]
-_FEW_ORIGINS = 32
-
-
 @dataclass(frozen=True)
 class ForecastOptions:
-    """How far to look, and how to simulate where there is no closed form."""
+    """These options set a forecast's horizon, and its simulation where there is no closed form."""
 
     horizon: int
     paths: int
@@ -179,39 +182,42 @@ def is_simulated(model: MSM, horizon: int) -> bool:
     return horizon > 1 and not _has_closed_form(model)
 
 
-def _outlooks(model: MSM, observation_states: ObservationState) -> tuple[tuple[PyTree, ...], Array]:
-    """Each factor's, and a covariance for each pair of them."""
+def _forecast_states(model: MSM, observation_states: ObservationState) -> tuple[tuple[PyTree, ...], Array]:
+    """Build each factor's forecast state, and a zero covariance for each pair of factors."""
     own = zip(model.factors, observation_states.factors, strict=True)
     count = len(model.factors)
-    outlooks = tuple(factor.outlook(state) if hasattr(factor, "outlook") else state for factor, state in own)
-    return outlooks, jnp.zeros((len(observation_states.lags), count * (count - 1) // 2))
+    states = tuple(factor.outlook(state) if hasattr(factor, "outlook") else state for factor, state in own)
+    return states, jnp.zeros((len(observation_states.lags), count * (count - 1) // 2))
 
 
 def _without_factors(filter: Filter, model: MSM, beliefs: Belief, steps: Array) -> PerMember:
-    """E[prod M_l at t+h] = E[prod (rho_l^h M_l + (1 - rho_l^h) E M)], with rho = 1 - gamma."""
+    """Forecast the product of the multipliers.
+
+    E[prod M_l at t+h] = E[prod (rho_l^h M_l + (1 - rho_l^h) E M)], with rho = 1 - gamma.
+    """
     persistence = jnp.exp(steps * jnp.log1p(-model.gamma[slowest_first(model)]))
     mean = model.probs @ model.m
     return filter.expect_product(beliefs, as_batch(mean + persistence[:, None] * (model.m - mean)))
 
 
 def _stepper(filter: Filter, model: MSM, beliefs: Belief) -> Step:
-    """A step gives the variance without the factors, and their effect.
+    """Build the scan step that forecasts the variance without the factors, and the factors' effect on it.
 
-    A factor with a state but no closed form is right for one step.
+    For a factor with a state but no closed form, only the first step is correct.
     """
     forecasters = [factor.forecaster(model) if hasattr(factor, "forecaster") else None for factor in model.factors]
 
     def step(carry: tuple[PyTree, Array], row: tuple[Array, Covariates]) -> tuple[PyTree, tuple[PerMember, PerMember]]:
-        outlooks, covariances = carry
+        states, covariances = carry
         plain = _without_factors(filter, model, beliefs, row[0])
         later, effects = [], []
-        for factor, forecaster, outlook in zip(model.factors, forecasters, outlooks, strict=True):
+        for factor, forecaster, state in zip(model.factors, forecasters, states, strict=True):
             if forecaster is None:
                 level = jax.vmap(partial(checked_level, factor), axis_size=len(plain))
-                effect = Effect(level(outlook, factor.select(row[1])))
+                effect = Effect(level(state, factor.select(row[1])))
             else:
-                outlook, effect = forecaster(outlook, plain)
-            later.append(outlook)
+                state, effect = forecaster(state, plain)
+            later.append(state)
             effects.append(Effect(*effect))
 
         log_effect = sum(effect.log_mean for effect in effects) + covariances.sum(1)
@@ -223,23 +229,25 @@ def _stepper(filter: Filter, model: MSM, beliefs: Belief) -> Step:
     return step
 
 
-_outlooks_of = quick_jit()(_outlooks)
+_jit_forecast_states = quick_jit()(_forecast_states)
 
 
 @quick_jit(0)
-def _steps_ahead(filter: Filter, model: MSM, beliefs: Belief, count: Array, outlooks: PyTree, rows: PyTree) -> PyTree:
-    return scan_first(count, _stepper(filter, model, beliefs), outlooks, rows)
+def _steps_ahead(
+    filter: Filter, model: MSM, beliefs: Belief, count: Array, forecast_states: PyTree, rows: PyTree
+) -> PyTree:
+    return scan_first(count, _stepper(filter, model, beliefs), forecast_states, rows)
 
 
-def _simulated_effect(origin: Origin, outlook: ForecastOptions, ahead: Covariates) -> Float[np.ndarray, " horizon"]:
-    """Only the factors' effect is simulated, as a ratio on the same paths, so most of the noise cancels.
+def _simulated_effect(origin: Origin, options: ForecastOptions, ahead: Covariates) -> Float[np.ndarray, " horizon"]:
+    """Simulate the factors' effect on the variance, as a ratio on the same paths, so most of the noise cancels.
 
     Origins share their random numbers, which makes a forecast independent of what else was asked for.
     """
     if (regression := origin.model.regression) is not None:
         # The mean has no effect on a factor.
-        ahead = ahead.with_data(REGRESSORS, np.zeros((outlook.horizon, len(regression.beta))))
-    blocks = simulate_ahead([origin], jax.random.key(outlook.seed), outlook.horizon, ahead, outlook.paths)
+        ahead = ahead.with_data(REGRESSORS, np.zeros((options.horizon, len(regression.beta))))
+    blocks = simulate_ahead([origin], jax.random.key(options.seed), options.horizon, ahead, options.paths)
     with_factors, without = np.vstack([steps.multipliers for steps in blocks]).T
     return with_factors / without
 
@@ -251,44 +259,49 @@ def _rows(tree: PyTree, rows: Any, axis: int = 0) -> PyTree:
     return jax.tree.map(chosen, tree)
 
 
-def from_origin(origin: Origin, outlook: ForecastOptions, ahead: Covariates) -> Float[np.ndarray, "1 horizon"]:
+def from_origin(origin: Origin, options: ForecastOptions, ahead: Covariates) -> Float[np.ndarray, "1 horizon"]:
+    """Forecast the variance at each horizon from one origin."""
     model, state = origin
     observation_states, windows = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (state.observation_state, ahead))
     beliefs = as_batch(in_numpy(state.belief))
-    plain, effects = _in_closed_form(origin, beliefs, _outlooks_of(model, observation_states), outlook.horizon, windows)
-    return plain * (_simulated_effect(origin, outlook, ahead) if is_simulated(model, outlook.horizon) else effects)
+    forecast_states = _jit_forecast_states(model, observation_states)
+    plain, effects = _in_closed_form(origin, beliefs, forecast_states, options.horizon, windows)
+    return plain * (_simulated_effect(origin, options, ahead) if is_simulated(model, options.horizon) else effects)
 
 
-def from_every_origin(start: Origin, sample: Sample, outlook: ForecastOptions, ahead: Covariates) -> ByOrigin:
-    """Row t uses the returns up to and including t. `ahead` has an axis of origins, and then one of steps."""
-    check_result_size("The forecasts", len(sample) * outlook.horizon, "Use a later start or a shorter horizon.")
-    simulated = is_simulated(start.model, outlook.horizon)
-    table = np.empty((len(sample), outlook.horizon))
+def from_every_origin(start: Origin, sample: Sample, options: ForecastOptions, ahead: Covariates) -> ByOrigin:
+    """Forecast the variance from every date of a sample. Row t uses the returns up to and including t.
+
+    The first axis of `ahead` is the origin, and the second is the step.
+    """
+    check_result_size("The forecasts", len(sample) * options.horizon, "Use a later start or a shorter horizon.")
+    simulated = is_simulated(start.model, options.horizon)
+    table = np.empty((len(sample), options.horizon))
     done = 0
     # A few origins go in narrow groups, so that little is spent on a block's padding.
     width = _FEW_ORIGINS if len(sample) <= 4 * _FEW_ORIGINS else block_length(start.state.filter)
     for steps, count, _ in start.blocks(sample):
         beliefs, observation_states = in_numpy((steps.posterior, steps.known.observation_states))
-        outlooks = in_numpy(_outlooks_of(start.model, observation_states))
+        forecast_states = in_numpy(_jit_forecast_states(start.model, observation_states))
         for first in range(0, count, width):
             group = np.minimum(first + np.arange(width), count - 1)
-            own = _rows(beliefs, group, -1), _rows(outlooks, group), outlook.horizon, _rows(ahead, done + group)
+            own = _rows(beliefs, group, -1), _rows(forecast_states, group), options.horizon, _rows(ahead, done + group)
             plain, effects = _in_closed_form(start, *own)
             table[done + group] = plain if simulated else plain * effects
 
         for row in range(count) if simulated else ():
             state = State(_rows(beliefs, row, -1), _rows(observation_states, row), start.state.filter)
-            table[done + row] *= _simulated_effect(Origin(start.model, state), outlook, _rows(ahead, done + row))
+            table[done + row] *= _simulated_effect(Origin(start.model, state), options, _rows(ahead, done + row))
         done += count
     return table
 
 
 def _in_closed_form(
-    origin: Origin, beliefs: Belief, outlooks: PyTree, horizon: int, ahead: Covariates
+    origin: Origin, beliefs: Belief, forecast_states: PyTree, horizon: int, ahead: Covariates
 ) -> list[ByOrigin]:
-    """The variances without the factors, and the factors' effects."""
+    """Compute the variance forecasts without the factors, and the factors' effects on them."""
     rows = np.arange(1, horizon + 1), jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), ahead)
-    blocks = in_blocks(partial(_steps_ahead, origin.state.filter, origin.model, beliefs), outlooks, rows)
+    blocks = in_blocks(partial(_steps_ahead, origin.state.filter, origin.model, beliefs), forecast_states, rows)
     return [np.vstack(parts).T for parts in zip(*blocks, strict=True)]
 
 
@@ -296,48 +309,48 @@ def _in_closed_form(
 def variance_ahead(
     model: MSM, state: State, horizon: int = 1, inputs: PyTree = None, *, paths: int = 2000, seed: int = 0
 ) -> Float[Array, " horizon"]:
-    """The variance of each of the next returns about its conditional mean. Pure JAX.
+    """Forecast the variance of each of the next returns about its conditional mean, in pure JAX.
 
     Parameters
     ----------
     model : MSM
-        With a constant `mu`.
+        The model, which must have a constant `mu`.
     state : State
-        From `initial_state`, `step` or `filter`.
+        The state from `initial_state`, `step` or `filter`.
     horizon : int, default 1
         The number of steps.
     inputs : pytree, optional
-        What the model's factors read, with a row for each step ahead.
+        The data that the model's factors read, with a row for each step ahead.
     paths, seed : int
-        Used if a factor has a state but no closed form. Its effect is then simulated, and the gradient of that effect
-        holds the simulated switches fixed.
+        The number of paths and the seed, for a factor that has a state but no closed form. Its effect is simulated,
+        and the gradient of that effect holds the simulated switches fixed.
 
     Returns
     -------
     jax.Array
-        Of shape (horizon,), in the returns' units squared.
+        The variances, of shape (horizon,), in the returns' units squared.
     """
-    outlook = ForecastOptions(horizon, paths, seed)
+    options = ForecastOptions(horizon, paths, seed)
     model, state = check_state(model, state)
-    return _variance_ahead(outlook, model, state, to_come(model, as_covariates(inputs, horizon), horizon))
+    return _variance_ahead(options, model, state, to_come(model, as_covariates(inputs, horizon), horizon))
 
 
 @partial(jax.jit, static_argnums=0)
-def _variance_ahead(outlook: ForecastOptions, model: MSM, state: State, ahead: Covariates) -> Float[Array, " horizon"]:
-    steps = jnp.arange(1, outlook.horizon + 1)
-    outlooks = _outlooks(model, jax.tree.map(lambda leaf: leaf[None], state.observation_state))
+def _variance_ahead(options: ForecastOptions, model: MSM, state: State, ahead: Covariates) -> Float[Array, " horizon"]:
+    steps = jnp.arange(1, options.horizon + 1)
+    forecast_states = _forecast_states(model, jax.tree.map(lambda leaf: leaf[None], state.observation_state))
     step = _stepper(state.filter, model, as_batch(state.belief))
     rows = steps, jax.tree.map(lambda leaf: leaf[:, None], ahead)
-    plain, effect = only_member(jax.lax.scan(step, outlooks, rows)[1])
-    if is_simulated(model, outlook.horizon):
-        key = jax.random.key(outlook.seed)
+    plain, effect = only_member(jax.lax.scan(step, forecast_states, rows)[1])
+    if is_simulated(model, options.horizon):
+        key = jax.random.key(options.seed)
         ordered = in_filter_order(model)
 
         def advance(paths: Paths, row: tuple[Array, Covariates]) -> tuple[Paths, Array]:
             paths, _, sums = advance_paths(ordered, jax.random.fold_in(key, row[0]), paths, row[1])
             return paths, sums[0] / sums[1]
 
-        start = draw_paths(outlook.paths, state, key)
+        start = draw_paths(options.paths, state, key)
         effect = jax.lax.scan(advance, start, (steps, ahead))[1]
     return plain * effect + range_check(model)
 
@@ -354,7 +367,10 @@ def moments_ahead(
     returns: Float[np.ndarray, " T"],
     regressors: Float[Array | np.ndarray, "steps P"] | None,
 ) -> Moments:
-    """The last origin is the last of `returns`. `regressors` run from the step after the first origin."""
+    """Forecast the mean, variance and cumulative variance of the returns, allowing for any autoregression.
+
+    The last origin is the date of the last return. `regressors` start at the step after the first origin.
+    """
     origins, horizon = variance.shape
     mean = sliding_window_view(np.broadcast_to(drift(in_numpy(model), regressors), origins + horizon - 1), horizon)
     if model.regression is None or not (lags := len(model.regression.ar)):
@@ -365,11 +381,11 @@ def moments_ahead(
     for step in range(horizon):
         path[:, lags + step] += path[:, step : lags + step] @ ar[::-1]
     response = scipy.signal.lfilter([1], [1, *-ar], np.eye(1, horizon))
-    spread = (scipy.signal.convolve(variance, effect**2)[:, :horizon] for effect in (response, response.cumsum(1)))
-    return Moments(path[:, lags:], *spread)
+    variances = (scipy.signal.convolve(variance, effect**2)[:, :horizon] for effect in (response, response.cumsum(1)))
+    return Moments(path[:, lags:], *variances)
 
 
 def mixed_moments(draws: Sequence[Moments]) -> Moments:
-    """Of an equal mixture, whose variance includes that of its parts' means."""
+    """Compute the moments of an equal mixture of forecasts, whose variance includes that of their means."""
     means, variances, cumulative = (np.array(part) for part in zip(*draws, strict=True))
     return Moments(means.mean(0), variances.mean(0) + means.var(0), cumulative.mean(0) + means.cumsum(-1).var(0))

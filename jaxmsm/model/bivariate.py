@@ -32,7 +32,7 @@ class BivariateMSM(KeepsPrecision):
     k : int
         The number of volatility components, up to 8.
     m0, sigma : pair of float
-        Each series' own, as in `MSM.binomial`. `sigma` is per step, in the returns' units.
+        One value for each series, as in `MSM.binomial`. `sigma` is per step, in the returns' units.
     b, gamma_k, gamma_1
         As in `MSM.binomial`. Both series share them.
     rho : float, default 0
@@ -46,7 +46,7 @@ class BivariateMSM(KeepsPrecision):
     Attributes
     ----------
     gamma : jax.Array
-        Each component's chance per step of being redrawn.
+        Each component's probability per step of being redrawn.
 
     Examples
     --------
@@ -99,7 +99,7 @@ class BivariateMSM(KeepsPrecision):
 
     @property
     def probs(self) -> Float[Array, "k 4"]:
-        """Each component's stationary law."""
+        """Each component's stationary distribution."""
         return (1 + _ALIKE * self.rho_m * self._shared / (2 - self._shared)) / 4
 
     @property
@@ -121,14 +121,14 @@ def _one_each(name: str, value: Vector, rule: Rule) -> Float[Array, "2"]:
     return on_device(pair)
 
 
-def _draw(laws: Float[Array, "*shape 4"], key: PRNGKeyArray) -> Int[Array, "*shape"]:
-    return (jax.random.uniform(key, (*laws.shape[:-1], 1)) >= laws.cumsum(-1)[..., :-1]).sum(-1, dtype=jnp.int32)
+def _draw(probs: Float[Array, "*shape 4"], key: PRNGKeyArray) -> Int[Array, "*shape"]:
+    return (jax.random.uniform(key, (*probs.shape[:-1], 1)) >= probs.cumsum(-1)[..., :-1]).sum(-1, dtype=jnp.int32)
 
 
 def step_pair(
     model: BivariateMSM, states: Int[Array, "*paths k"], key: PRNGKeyArray
 ) -> tuple[Int[Array, "*paths k"], Float[Array, "*paths 2"]]:
-    """The next states, and their returns."""
+    """Simulate one step, and return the next states and their returns."""
     switch_key, noise_key = jax.random.split(key)
     states = _draw(model.transitions[np.arange(model.k), states], switch_key)
     first, own = jax.random.normal(noise_key, (2, *states.shape[:-1]))

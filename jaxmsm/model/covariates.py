@@ -1,4 +1,4 @@
-"""The data of a fit inside JAX: one pytree of returns, and of whatever comes with each return."""
+"""Hold the data of a fit as one JAX pytree of returns and their covariates."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,12 +14,12 @@ from jaxmsm.errors import InputError
 from jaxmsm.frames import as_column_or_table
 from jaxmsm.model.parameters import namespace
 
-# The keys of the data that the model itself reads. A factor's key is its own affair.
+# The keys of the data that the model itself reads. Each factor defines its own key.
 REGRESSORS, MEASURE, TIME_OF_DAY = "x", "realized", "seasonal"
 
 
 class Covariates(NamedTuple):
-    """What comes with the returns. Each array has a leading time axis, or is one row of it."""
+    """Covariates are the data that come with the returns. Each array has a leading time axis, or is one row."""
 
     inputs: PyTree = None  # what a user's factors read
     drivers: Mapping[str, Any] = {}  # what each other term reads, by its key, with NaN for a gap
@@ -55,7 +55,7 @@ NO_COVARIATES = Covariates()
 @partial(jax.tree_util.register_dataclass, data_fields=["returns", "covariates"], meta_fields=["days"])
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """One series as a filter takes it. Slicing it cuts every array alike."""
+    """A sample is one series of returns and its covariates, ready for a filter. Slicing it slices every array."""
 
     returns: Float[Any, " T"]
     covariates: Covariates = NO_COVARIATES
@@ -69,19 +69,19 @@ class Sample:
 
     @property
     def span(self) -> int:
-        """The number of rows up to its last return."""
+        """The number of rows up to and including the last return that is not missing."""
         return int(np.flatnonzero(~np.isnan(self.returns)).max(initial=-1)) + 1
 
     def padded(self, length: int) -> Self:
-        """Extend it with gaps, so that samples of one `length` share a compiled program."""
-        # A user's factor need not expect gaps in its inputs, so the last row goes on.
+        """Pad the sample with missing values, so that samples of one `length` share a compiled program."""
+        # A user's factor need not expect gaps in its inputs, so the last row is repeated.
         inputs = jax.tree.map(lambda values: values.take(np.arange(length), 0, mode="clip"), self.covariates.inputs)
         others = self.returns, self.covariates._replace(inputs=None)
         returns, covariates = jax.tree.map(partial(with_gaps, length=length), others)
         return replace(self, returns=returns, covariates=covariates._replace(inputs=inputs))
 
     def scored(self, zeros: str) -> Self:
-        """Mark its zeros as missing, if that is the policy for them."""
+        """Mark zero returns as missing, if the `zeros` policy is "missing"."""
         return replace(self, returns=np.where(self.returns == 0, np.nan, self.returns)) if zeros == "missing" else self
 
 

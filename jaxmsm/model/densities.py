@@ -21,14 +21,20 @@ Values = Float[Array | np.ndarray, "*shape"]
 _GRID = np.linspace(-4, 4, 24)
 # The double-exponential rule on (0, infinity).
 _PLACES, _SPACING = np.linspace(-3.5, 3, 105, retstep=True)
-_REACHES = np.exp(np.pi / 2 * np.sinh(_PLACES))
-_WIDTHS = _REACHES * np.pi / 2 * np.cosh(_PLACES) * _SPACING
+_OFFSETS = np.exp(np.pi / 2 * np.sinh(_PLACES))
+_WIDTHS = _OFFSETS * np.pi / 2 * np.cosh(_PLACES) * _SPACING
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_TAIL_NODES, _TAIL_WEIGHTS = np.polynomial.legendre.leggauss(48)
+_SHIFTS = np.arange(0, 20, 2, dtype=np.int8)
+# A fit searches over 1 / nu, which puts the normal limit at a finite distance.
+NU = Parameter(2.0, np.inf, 12.0, (1 / 1e4, 1 / 2.05), 0.025, RECIPROCAL)
 
 DENSITIES: dict[str, type["Density"]] = {}
 
 
 class Density(eqx.Module):
-    """The law of the innovations, with mean zero and variance one.
+    """A density is the distribution of the innovations, with mean zero and variance one.
 
     Subclass it, write `log_pdf` and `sample`, and pass the class to `fit` as ``dist=``. Declare any fields with
     `parameter`; they broadcast against the arguments. The other methods integrate `log_pdf` unless you override them.
@@ -36,7 +42,7 @@ class Density(eqx.Module):
     Attributes
     ----------
     name : str
-        By default the class's own. A saved fit holds only this, so define or import the class before `load`.
+        By default, the class's name. A saved fit holds only the name, so define or import the class before `load`.
     """
 
     name: ClassVar[str]
@@ -70,9 +76,9 @@ class Density(eqx.Module):
         Parameters
         ----------
         key : JAX key
-            Of the random numbers.
+            The key of the random numbers.
         shape : tuple of int
-            That of the result.
+            The shape of the result.
 
         Returns
         -------
@@ -96,10 +102,10 @@ class Density(eqx.Module):
         return array_module(z, self).asarray(jnp.exp(self.log_pdf(jnp.asarray(z))))
 
     def _beyond(self, z: Values, power: int) -> Values:
-        """The integral of x^power over the tail that starts at z, on its side of zero."""
+        """Integrate x^power times the density over the tail that starts at z and leads away from zero."""
         xp, shape = array_module(z, self), (-1, *[1] * np.ndim(z))
-        reaches, widths = (xp.asarray(table.reshape(shape), z.dtype) for table in (_REACHES, _WIDTHS))
-        x = z + xp.where(z < 0, -reaches, reaches)
+        offsets, widths = (xp.asarray(table.reshape(shape), z.dtype) for table in (_OFFSETS, _WIDTHS))
+        x = z + xp.where(z < 0, -offsets, offsets)
         return (widths * x**power * self.pdf(x)).sum(0)
 
     def cdf(self, z: Values) -> Values:
@@ -140,7 +146,7 @@ class Density(eqx.Module):
         Parameters
         ----------
         low, high : jax.Array
-            Its ends, in standard deviations.
+            The ends of the interval, in standard deviations.
 
         Returns
         -------
@@ -150,21 +156,21 @@ class Density(eqx.Module):
         return jnp.asarray(self.cdf(high) - self.cdf(low))
 
     def quadrature(self) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
-        """Give a rule for the mean of a bounded function of the innovation.
+        """Give a quadrature rule for the mean of a bounded function of the innovation.
 
         Returns
         -------
         nodes : jax.Array
             Innovations, in standard deviations.
         weights : jax.Array
-            They add up to one.
+            The weights of the nodes, which add up to one.
         """
         nodes = jnp.asarray(0.6 * np.sinh(_GRID), float)
         return nodes, jax.nn.softmax(self.log_pdf(nodes) + jnp.asarray(np.log(np.cosh(_GRID)), float))
 
 
 def density_named(dist: Any) -> type[Density]:
-    """From a name, a subclass, or an instance of one."""
+    """Find the density class for a name, a subclass or an instance."""
     kind = type(dist) if isinstance(dist, Density) else dist
     if isinstance(kind, type) and issubclass(kind, Density):
         if undeclared := [field.name for field in fields(kind) if field.name not in declared(kind)]:
@@ -195,13 +201,6 @@ class Normal(Density):
         return -self.pdf(z)
 
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-_TAIL_NODES, _TAIL_WEIGHTS = np.polynomial.legendre.leggauss(48)
-_SHIFTS = np.arange(0, 20, 2, dtype=np.int8)
-# The search runs over its reciprocal, so that the normal is near.
-NU = Parameter(2.0, np.inf, 12.0, (1 / 1e4, 1 / 2.05), 0.025, RECIPROCAL)
-
-
 class StudentT(Density):
     nu: Float[Array, ""] = NU.field()
 
@@ -223,8 +222,8 @@ class StudentT(Density):
         # JAX's incomplete beta has no derivative in nu. With z = sqrt(nu - 2) tan(angle) the
         # integrand is cos(angle)^(nu - 1) on a bounded range, which suits Gauss-Legendre.
         width = jnp.sqrt(self.nu - 2)
-        reach = 7.5 / jnp.sqrt(self.nu)
-        start, stop = (jnp.clip(jnp.arctan(z / width), -reach, reach) for z in (low, high))
+        max_angle = 7.5 / jnp.sqrt(self.nu)
+        start, stop = (jnp.clip(jnp.arctan(z / width), -max_angle, max_angle) for z in (low, high))
         middle, radius = (start + stop) / 2, (stop - start) / 2
         nodes, weights = (jnp.asarray(x, middle.dtype).reshape(-1, *[1] * middle.ndim) for x in (_NODES, _WEIGHTS))
         heights = jnp.exp(-0.5 * (self.nu - 1) * jnp.log1p(jnp.tan(middle + radius * nodes) ** 2))
@@ -269,35 +268,35 @@ class SkewedT(Density):
         return StudentT(self.nu)
 
     def _moments(self) -> tuple[Any, Any]:
-        """The mean and standard deviation of the stretched t."""
+        """Compute the mean and standard deviation of the skewed t before it is standardised."""
         peak = self._symmetric.pdf(0 * self.nu)
         mean = 4 * self.skew * peak * (self.nu - 2) / (self.nu - 1)
         return mean, (1 + 3 * self.skew**2 - mean**2) ** 0.5
 
     def log_pdf(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        mean, spread = self._moments()
-        y = mean + spread * z
-        return jnp.log(spread) + self._symmetric.log_pdf(y * jnp.where(y < 0, 1 / (1 - self.skew), 1 / (1 + self.skew)))
+        mean, std = self._moments()
+        y = mean + std * z
+        return jnp.log(std) + self._symmetric.log_pdf(y * jnp.where(y < 0, 1 / (1 - self.skew), 1 / (1 + self.skew)))
 
     def mass(self, low: Float[Array, "*shape"], high: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        mean, spread = self._moments()
+        mean, std = self._moments()
 
         def side(cut: Any, stretch: Array) -> Array:
-            return stretch * self._symmetric.mass(*(cut(mean + spread * z, 0) / stretch for z in (low, high)))
+            return stretch * self._symmetric.mass(*(cut(mean + std * z, 0) / stretch for z in (low, high)))
 
         return side(jnp.minimum, 1 - self.skew) + side(jnp.maximum, 1 + self.skew)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
         # Bailey's polar form of the t. JAX's own sampler rejects in a loop, and takes seconds to compile.
         radius, angle, side = jax.random.uniform(key, (3, *shape))
-        mean, spread = self._moments()
+        mean, std = self._moments()
         size = jnp.sqrt((self.nu - 2) * jnp.expm1(-2 / self.nu * jnp.log1p(-radius))) * jnp.cos(np.pi / 2 * angle)
-        return (size * (self.skew + jnp.where(side < (1 - self.skew) / 2, -1, 1)) - mean) / spread
+        return (size * (self.skew + jnp.where(side < (1 - self.skew) / 2, -1, 1)) - mean) / std
 
     def _unstretched(self, z: Values) -> tuple[Values, Values]:
-        """The point of the symmetric t that z comes from, and the stretch on its side."""
-        mean, spread = self._moments()
-        y = mean + spread * z
+        """Map z to its point on the symmetric t, and give the scale on that side of the mode."""
+        mean, std = self._moments()
+        y = mean + std * z
         stretch = 1 + array_module(y).where(y < 0, -self.skew, self.skew)
         return y / stretch, stretch
 
@@ -309,6 +308,6 @@ class SkewedT(Density):
         return stretch * self._symmetric.cdf(t) - (t >= 0) * self.skew
 
     def partial_mean(self, z: Values) -> Values:
-        mean, spread = self._moments()
+        mean, std = self._moments()
         t, stretch = self._unstretched(z)
-        return (stretch**2 * self._symmetric.partial_mean(t) + mean * (1.0 * (t >= 0) - self.cdf(z))) / spread
+        return (stretch**2 * self._symmetric.partial_mean(t) + mean * (1.0 * (t >= 0) - self.cdf(z))) / std

@@ -16,9 +16,11 @@ from jaxmsm.errors import InputError, JaxmsmWarning, Message
 from jaxmsm.model.covariates import Covariates, lacking
 from jaxmsm.model.parameters import Parameter, declared, namespace
 
+Scalar = Float[Array, ""]
+
 
 class PriorScales(NamedTuple):
-    """What the default prior expects of a series, in its own steps and units."""
+    """These scales adapt the default prior to a series' frequency and units."""
 
     size: Float[Any, "*series"]  # the root mean square return
     widening: float  # of each standard deviation, for returns that are not daily
@@ -32,7 +34,7 @@ class PriorScales(NamedTuple):
 
 
 class Check(NamedTuple):
-    """A warning, with the series of a batch that it applies to."""
+    """A check holds a warning, and which series of a batch it applies to."""
 
     fails: Bool[Any, "*series"]
     code: str
@@ -48,7 +50,7 @@ class Check(NamedTuple):
 
 
 class Term(eqx.Module):
-    """A part of a model, whose floating leaves are its parameters."""
+    """A term is a part of a model, whose floating-point leaves are its parameters."""
 
     # The methods' names are long so that they cannot clash with the fields of a user's subclass.
     def default_prior(self, scales: PriorScales) -> Mapping[str, tuple[Any, Any] | None]:
@@ -94,7 +96,7 @@ class Term(eqx.Module):
 
 
 class NamedTerm(Term):
-    """A term that names itself and its parameters, and that an option or a key of `data` can ask for."""
+    """A named term names its own parameters, and is selected by an option or by a key of `data`."""
 
     keyword: ClassVar[str]  # that option or key
     label: ClassVar[str]  # in a summary's title
@@ -116,15 +118,15 @@ class NamedTerm(Term):
 
     @property
     def choices(self) -> dict[str, Any]:
-        """What `requested` needs to build it again. A saved fit and its fingerprint hold these."""
+        """The options from which `requested` rebuilds the term. A saved fit and its fingerprint hold them."""
         return {self.keyword: True}
 
     def parameters(self) -> dict[str, Parameter]:
-        """Name each of its floating numbers, in their order."""
+        """List the term's parameters by name, in the order of its floating-point values."""
         return declared(self)
 
     def with_values(self, values: Sequence[Any]) -> Self:
-        """Copy it with these values of its `parameters`."""
+        """Copy the term with new values for its `parameters`."""
         return refilled(self, values)
 
     def linear_columns(self, covariates: Covariates) -> dict[str, Float[np.ndarray, " T"]]:
@@ -150,9 +152,6 @@ def refilled(tree: PyTree, values: Sequence[Any]) -> Any:
     return jax.tree.map(refill, tree)
 
 
-Scalar = Float[Array, ""]
-
-
 class Effect(NamedTuple):
     """A factor's effect on one step ahead. Its last two fields let factors covary through the same innovations."""
 
@@ -165,7 +164,7 @@ Forecaster = Callable[[PyTree, Float[Array, "*batch"]], tuple[PyTree, Effect]]
 
 
 class Factor(Term):
-    """Multiplies the variance by something that is known before the return.
+    """A factor multiplies the variance by a number that is known before the return.
 
     Subclass it, and write `log_variance`; a factor that remembers the past also writes `init` and `update`. Its
     floating leaves are its parameters, and may be those of a network. They are free to take any value, unless their
@@ -206,7 +205,7 @@ class Factor(Term):
         Parameters
         ----------
         state : pytree
-            From `init` or `update`.
+            The state from `init` or `update`.
         inputs : pytree
             That return's row of the inputs, or None. It must be known before the return.
 
@@ -217,12 +216,12 @@ class Factor(Term):
         """
 
     def update(self, state: PyTree, residual: Scalar, inputs: PyTree) -> PyTree:
-        """Take in a return.
+        """Update the state with one return.
 
         Parameters
         ----------
         state : pytree
-            The state before it.
+            The state before the return.
         residual : jax.Array
             The return less its mean, in the returns' units, and zero where it is missing.
         inputs : pytree
@@ -231,7 +230,7 @@ class Factor(Term):
         Returns
         -------
         pytree
-            The state after it.
+            The state after the return.
         """
         return state
 
@@ -282,7 +281,7 @@ class Factor(Term):
         return residual
 
     def select(self, covariates: Covariates) -> PyTree:
-        """Pick what this factor reads.
+        """Select this factor's inputs from the covariates.
 
         Parameters
         ----------
@@ -303,19 +302,19 @@ class Factor(Term):
         return jax.tree.map(jnp.nan_to_num, covariates.drivers[adapter.key])
 
     def ahead(self, covariates: Covariates, length: int) -> Covariates:
-        """Fill in whatever this factor need not be given for a forecast or a simulation.
+        """Fill in the future inputs that the user need not supply for a forecast or a simulation.
 
         Parameters
         ----------
         covariates : Covariates
-            What was given for the steps to come.
+            The covariates that were given for the future steps.
         length : int
             The number of those steps.
 
         Returns
         -------
         Covariates
-            By default, the same.
+            The completed covariates. By default they are unchanged.
         """
         return covariates
 

@@ -31,7 +31,7 @@ def check_factors(factors: Any) -> tuple[Factor, ...]:
 
 
 class Sealed(eqx.Module):
-    """Factors as a pytree of arrays alone, for `jit` and `vmap`. Their other leaves are kept as static data."""
+    """This wraps factors as a pytree of arrays only, for `jit` and `vmap`. Their other leaves become static data."""
 
     arrays: PyTree
     others: tuple[Any, ...] = eqx.field(static=True)
@@ -95,14 +95,16 @@ def check_parameter_count(factors: Sequence[Factor]) -> None:
 def map_ranges(change: Callable[[Any, Parameter | None], Any], tree: PyTree, inherited: Parameter | None = None) -> Any:
     """Apply `change` to each floating leaf, with the declaration of its field if that gives it a range."""
 
-    def visit(path: Any, node: Any) -> Any:
+    def map_node(path: Any, node: Any) -> Any:
         own = declared(tree).get(path[0].name) if isinstance(tree, eqx.Module) else None
         own = own if own is not None and np.isfinite([own.low, own.high]).any() else inherited
         if isinstance(node, eqx.Module):
             return map_ranges(change, node, own)
         return change(node, own) if is_floating(node) else node
 
-    return jax.tree.map_with_path(visit, tree, is_leaf=lambda node: isinstance(node, eqx.Module) and node is not tree)
+    return jax.tree.map_with_path(
+        map_node, tree, is_leaf=lambda node: isinstance(node, eqx.Module) and node is not tree
+    )
 
 
 def leaf_parameters(factor: Factor, prefix: str) -> dict[str, Parameter]:

@@ -22,9 +22,27 @@ _SATURATION = 3.0
 _TOO_PERSISTENT = 0.99
 _PERSISTENCE = (lambda x: (x >= 0) & (x < 1), "lie in [0, 1)")
 
+# The decay of the exponentially weighted local variance, against which the adaptive form measures a loss.
+LOCAL_DECAY = 0.97
+_LOCAL_WEIGHT = 1 - LOCAL_DECAY
+# What the components add to the variance of u, over their share of it. Matched to simulations of fitted models.
+_M_VARIANCE_SCALE = 1.4
+_TILTS, _POWERS = np.linspace(0, 1, 4), np.arange(4)
+_FROM_TILTS = np.linalg.inv(polynomial.polyvander(_TILTS, 3))
+_LEVELS, _SPACING = np.linspace(-6, 6, 61, retstep=True)
+
+_BLOCK = 32
+
+Cubic = Float[Array, "batch 4"]  # its coefficients
+ByTilt = Float[Array, "batch 4"]
+Series = Float[Array, " T"]
+
 
 class Leverage(Factor, NamedTerm):
-    """L rises after a loss when `lam` is positive. This form measures the loss against the long-run sigma."""
+    """Leverage multiplies the variance by exp(L), and L rises after a loss when `lam` is positive.
+
+    This plain form measures the loss against the long-run sigma.
+    """
 
     lam: Scalar = Parameter(start=0.05, bounds=(-1.5, 1.5), typical_error=0.015).field()
     theta: Scalar = Parameter(0.0, 1.0, 0.93, (0.0, 8.0), 0.3, LOG_MEMORY, allowed=_PERSISTENCE).field()
@@ -61,27 +79,6 @@ class Leverage(Factor, NamedTerm):
         return self.theta * state + self.impact(residual * jnp.exp(-state / 2))
 
 
-# Adaptive leverage's effect on the variance ahead, E[M exp(L)] / E[M], approximated without simulation.
-#
-# A shock is z = exp(u / 2) eps, where u = log M + L - w and w is the log local variance. The paths that matter most
-# for that mean are those on which M and L have been rising, so that their shocks are larger than usual. A horizon j
-# steps away weighs today's paths by exp(a L), with the tilt a = theta^j. So this carries forward two cubics in a:
-# log E[exp(a L)], and the mean of w under that weight. Their derivatives give the mean and variance of u, which is
-# taken as normal.
-
-
-LOCAL_DECAY = 0.97
-_CATCH_UP = 1 - LOCAL_DECAY
-# What the components add to the variance of u, over their share of it. Matched to simulations of fitted models.
-_SPREAD_OF_M = 1.4
-_TILTS, _POWERS = np.linspace(0, 1, 4), np.arange(4)
-_FROM_TILTS = np.linalg.inv(polynomial.polyvander(_TILTS, 3))
-_LEVELS, _SPACING = np.linspace(-6, 6, 61, retstep=True)
-
-Cubic = Float[Array, "batch 4"]  # its coefficients
-ByTilt = Float[Array, "batch 4"]
-
-
 class ForecastState(NamedTuple):
     cumulants: Cubic  # log E[exp(a L)]
     local: Cubic  # the mean of w
@@ -89,12 +86,12 @@ class ForecastState(NamedTuple):
 
     @classmethod
     def of(cls, level: Float[Array, " batch"], local: Float[Array, " batch"]) -> "ForecastState":
-        """From known values of L and w."""
+        """Build the forecast state from known values of L and w."""
         return cls(level[..., None] * (_POWERS == 1), local[..., None] * (_POWERS == 0), 0 * level)
 
 
-def _at(cubic: Cubic, tilts: Float[Array, "4"]) -> tuple[ByTilt, ByTilt, ByTilt]:
-    """Its values, and its first two derivatives."""
+def _evaluate_cubic(cubic: Cubic, tilts: Float[Array, "4"]) -> tuple[ByTilt, ByTilt, ByTilt]:
+    """Evaluate a cubic and its first two derivatives at the tilts."""
     c0, c1, c2, c3 = cubic.T[..., None]
     return (
         c0 + tilts * (c1 + tilts * (c2 + tilts * c3)),
@@ -103,7 +100,7 @@ def _at(cubic: Cubic, tilts: Float[Array, "4"]) -> tuple[ByTilt, ByTilt, ByTilt]
     )
 
 
-def _looked_up(tables: Float[Array, "4 levels n"], u: Float[Array, "... 4"]) -> Float[Array, "n ... 4"]:
+def _interpolate(tables: Float[Array, "4 levels n"], u: Float[Array, "... 4"]) -> Float[Array, "n ... 4"]:
     place = jnp.clip((u - _LEVELS[0]) / _SPACING, 0, len(_LEVELS) - 1.001)
     below = jnp.floor(place)
     cells = jnp.concatenate([tables[:, :-1], jnp.diff(tables, axis=1)], -1)
@@ -113,44 +110,51 @@ def _looked_up(tables: Float[Array, "4 levels n"], u: Float[Array, "... 4"]) -> 
 
 
 def forecaster(impact: Callable[[Array], Array], theta: Float[Array, ""], model: Any) -> Forecaster:
-    """`impact` is what a shock adds to L."""
-    nodes, chances = model.density.quadrature()
+    """Build the step that approximates adaptive leverage's effect on the variance ahead, E[M exp(L)] / E[M].
+
+    `impact` gives what a shock adds to L. A shock is z = exp(u / 2) eps, where u = log M + L - w and w is the log local
+    variance. The paths that matter most for the mean are those on which M and L have been rising, so that their shocks
+    are larger than usual. A horizon j steps away weighs today's paths by exp(a L), with the tilt a = theta^j. So each
+    step carries forward two cubics in a: log E[exp(a L)], and the mean of w under that weight. Their derivatives give
+    the mean and variance of u, which is taken as normal.
+    """
+    nodes, probs = model.density.quadrature()
     tilts, levels, from_tilts = (jnp.asarray(table, nodes.dtype) for table in (_TILTS, _LEVELS, _FROM_TILTS))
     shocks = jnp.exp(levels / 2)[:, None] * nodes
     news = impact(shocks)
-    growth = jnp.log(LOCAL_DECAY + _CATCH_UP * shocks**2)
-    weights = jnp.exp(tilts[:, None, None] * news) * chances
-    loadings = jnp.broadcast_to((news * nodes) @ chances, weights.shape[:2])
+    growth = jnp.log(LOCAL_DECAY + _LOCAL_WEIGHT * shocks**2)
+    weights = jnp.exp(tilts[:, None, None] * news) * probs
+    loadings = jnp.broadcast_to((news * nodes) @ probs, weights.shape[:2])
     tables = jnp.stack([weights.sum(2), (weights * growth).sum(2), loadings], -1)
     usual_growth = growth[len(_LEVELS) // 2]
-    growth_variance = usual_growth**2 @ chances - (usual_growth @ chances) ** 2
+    growth_variance = usual_growth**2 @ probs - (usual_growth @ probs) ** 2
 
     # The local variance follows a slow component, so only a share of each one's variance is in u.
     logs = jnp.log(model.m) - model.probs @ jnp.log(model.m)
-    variances = model.probs @ logs**2 * model.gamma / (model.gamma + _CATCH_UP * (1 - model.gamma))
+    variances = model.probs @ logs**2 * model.gamma / (model.gamma + _LOCAL_WEIGHT * (1 - model.gamma))
     lags = jnp.log(tilts[1:]) / jnp.log(jnp.maximum(theta, 0.01))
     shifts = jnp.pad((1 - jnp.minimum(model.gamma, 0.999)) ** (1 + lags[:, None]) @ variances, (1, 0))
 
-    def step(outlook: ForecastState, plain: Float[Array, " batch"]) -> tuple[ForecastState, Effect]:
-        cumulants, level, level_variance = _at(outlook.cumulants, theta * tilts)
-        local, covariance, _ = _at(outlook.local, theta * tilts)
+    def step(state: ForecastState, plain: Float[Array, " batch"]) -> tuple[ForecastState, Effect]:
+        cumulants, level, level_variance = _evaluate_cubic(state.cumulants, theta * tilts)
+        local, covariance, _ = _evaluate_cubic(state.local, theta * tilts)
         level_variance = jnp.maximum(level_variance, 0)
         explained = covariance**2 / (level_variance + 1e-3)
-        local_variance = outlook.local_variance[:, None] + explained - explained[:, :1]
+        local_variance = state.local_variance[:, None] + explained - explained[:, :1]
 
         u = jnp.log(plain)[:, None] + shifts + level - local
         own_variance = jnp.maximum(level_variance - 2 * covariance + local_variance, 0)
-        spread = jnp.sqrt(_SPREAD_OF_M * variances.sum() + own_variance + 1e-6)
-        gain, growth, loading = _looked_up(tables, jnp.stack([u - spread, u + spread]))
+        std = jnp.sqrt(_M_VARIANCE_SCALE * variances.sum() + own_variance + 1e-6)
+        gain, growth, loading = _interpolate(tables, jnp.stack([u - std, u + std]))
 
         # The weight rises with u, which moves w by their covariance.
-        pull = (covariance - local_variance) * (gain[1] - gain[0]) / spread
+        pull = (covariance - local_variance) * (gain[1] - gain[0]) / std
         local += (growth.sum(0) + pull) / gain.sum(0)
         cumulants += jnp.log(gain.mean(0))
-        followed = 2 * LOCAL_DECAY * covariance[:, 0] + _CATCH_UP * level_variance[:, 0]
-        later_variance = LOCAL_DECAY**2 * outlook.local_variance + _CATCH_UP * followed + growth_variance
+        followed = 2 * LOCAL_DECAY * covariance[:, 0] + _LOCAL_WEIGHT * level_variance[:, 0]
+        later_variance = LOCAL_DECAY**2 * state.local_variance + _LOCAL_WEIGHT * followed + growth_variance
         later = ForecastState(cumulants @ from_tilts.T, local @ from_tilts.T, later_variance)
-        return later, Effect(outlook.cumulants.sum(1), loading[..., 2].mean(0), theta)
+        return later, Effect(state.cumulants.sum(1), loading[..., 2].mean(0), theta)
 
     return step
 
@@ -163,7 +167,7 @@ class Recent(NamedTuple):
 
 
 class AdaptiveLeverage(Leverage):
-    """Measures a loss against the recent returns, so that L has no level of its own to trade against sigma."""
+    """Adaptive leverage measures a loss against recent returns, so the level of L is not confounded with sigma."""
 
     label = "adaptive leverage"
 
@@ -190,7 +194,7 @@ class AdaptiveLeverage(Leverage):
         return state.level
 
     def shock(self, residual: Array, volatility: Array, value: Array) -> Array:
-        """An exact zero counts as missing."""
+        """Standardise the residual, and treat an exact zero return as missing."""
         return jnp.where(value == 0, 0, residual / volatility)
 
     def update(self, state: Recent, residual: Scalar, inputs: PyTree) -> Recent:
@@ -220,14 +224,10 @@ def check_leverage(choice: Any) -> bool | str:
     return choice if isinstance(choice, str) else check_flag("leverage", choice)
 
 
-_BLOCK = 32
-Series = Float[Array, " T"]
-
-
 def decayed_sums(
     decay: Float[Array, ""] | float, start: Float[Array, ""], terms: Float[Array, " T"]
 ) -> Float[Array, " T+1"]:
-    """s_0 = start, and s_(t+1) = decay s_t + terms_t."""
+    """Solve the recursion s_(t+1) = decay s_t + terms_t, from s_0 = start."""
     decay = varying_alike(jnp.asarray(decay, terms.dtype), terms)
 
     def terms_of(sums: Series) -> Series:
@@ -243,15 +243,15 @@ def decayed_sums(
 
 @jax.jit
 def _sums(decay: Float[Array, ""], series: Series) -> Series:
-    return jax.lax.platform_dependent(decay, series, cpu=fused(_in_turn, True), default=_by_products)
+    return jax.lax.platform_dependent(decay, series, cpu=fused(_sums_by_scan, True), default=_sums_by_matmul)
 
 
-def _in_turn(decay: Float[Array, ""], series: Series) -> Series:
+def _sums_by_scan(decay: Float[Array, ""], series: Series) -> Series:
     return jax.lax.scan(lambda total, term: (decay * total + term,) * 2, jnp.zeros_like(decay), series)[1]
 
 
-def _by_products(decay: Float[Array, ""], series: Series) -> Series:
-    """An accelerator would spend far longer on a step at a time."""
+def _sums_by_matmul(decay: Float[Array, ""], series: Series) -> Series:
+    """Compute the decayed sums by matrix products, which an accelerator runs far faster than a scan."""
     size = len(series) if len(series) <= 8 * _BLOCK else _BLOCK
     log_decay = jnp.log(jnp.maximum(decay, 1e-30))
     lags = np.subtract.outer(np.arange(size), np.arange(size)).T.astype(series.dtype)
@@ -259,6 +259,6 @@ def _by_products(decay: Float[Array, ""], series: Series) -> Series:
     blocks = jnp.pad(series, (0, -len(series) % size)).reshape(-1, size)
     sums = jnp.matmul(blocks, powers, precision=jax.lax.Precision.HIGHEST)
     if len(sums) > 1:
-        carried = _by_products(jnp.exp(size * log_decay), jnp.pad(sums[:-1, -1], (1, 0)))
+        carried = _sums_by_matmul(jnp.exp(size * log_decay), jnp.pad(sums[:-1, -1], (1, 0)))
         sums = sums + carried[:, None] * jnp.exp((lags[0] + 1) * log_decay)
     return sums.ravel()[: len(series)]

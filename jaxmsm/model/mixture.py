@@ -1,4 +1,4 @@
-"""The law of the next return: a mixture over sectors."""
+"""Define the predictive distribution of a return, which is a mixture over sectors."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from jaxmsm.model.densities import Density, Values
 from jaxmsm.model.parameters import array_module, checked, within
 from jaxmsm.sharding import varying_alike, without_explicit_axes
 
-_MOST_STEPS = 200
+_MAX_STEPS = 200
 
 
 class _Root(NamedTuple):
@@ -26,27 +26,27 @@ class _Root(NamedTuple):
 
 
 def _repeat(step: Callable[[_Root], _Root], root: _Root) -> _Root:
-    def goes_on(root: _Root) -> Any:
-        return root.unsettled.any() & (root.steps < _MOST_STEPS)
+    def continues(root: _Root) -> Any:
+        return root.unsettled.any() & (root.steps < _MAX_STEPS)
 
     if array_module(root) is jnp:
-        return jax.lax.while_loop(goes_on, step, root)
-    while goes_on(root):
+        return jax.lax.while_loop(continues, step, root)
+    while continues(root):
         root = step(root)
     return root
 
 
 class Mixture(eqx.Module):
-    """The predictive law of a return, or of many along leading axes. `predict` and `filter` make these.
+    """A mixture is the predictive distribution of a return, or of many along leading axes.
 
-    Arguments broadcast against those axes. Everything can be differentiated.
+    `predict` and `filter` build it. Arguments broadcast against the leading axes, and every method is differentiable.
 
     Attributes
     ----------
     weights, scales, centre : jax.Array
         The probability, the standard deviation and the mean of each part of the mixture, along the last axis.
     density : Density
-        The law of each part, standardised.
+        The standardised distribution of each part.
     """
 
     weights: Float[Array | np.ndarray, "*batch parts"]
@@ -104,7 +104,7 @@ class Mixture(eqx.Module):
         return (self.weights * self.density.cdf(self._standardised(x))).sum(-1)
 
     def _root(self, p: Values) -> Values:
-        """Newton's method on the log of the nearer tail, which falls back on bisection."""
+        """Find a quantile by Newton's method on the log of the nearer tail, falling back on bisection."""
         xp = array_module(self, p)
         rounding = np.finfo(self.scales.dtype).eps
         side, tail = xp.where(p > 0.5, -1, 1), xp.minimum(p, 1 - p)
@@ -122,11 +122,11 @@ class Mixture(eqx.Module):
             inside = xp.where(is_usable, newton, (low + high) / 2)
             return _Root(xp.where(unsettled, inside, x), low, high, unsettled, root.steps + 1)
 
-        # Cantelli's inequality brackets the quantile of any law.
-        mean, spread = self.mean, xp.sqrt(self.variance)
-        low = mean - spread * xp.sqrt((1 - p) / p)
-        high = mean + spread * xp.sqrt(p / (1 - p))
-        logistic = mean + 0.55 * spread * xp.log(p / (1 - p))
+        # Cantelli's inequality brackets the quantile of any distribution.
+        mean, std = self.mean, xp.sqrt(self.variance)
+        low = mean - std * xp.sqrt((1 - p) / p)
+        high = mean + std * xp.sqrt(p / (1 - p))
+        logistic = mean + 0.55 * std * xp.log(p / (1 - p))
         return _repeat(step, _Root(logistic, low, high, xp.ones_like(logistic, bool), 0)).x
 
     @checks_keywords
@@ -144,13 +144,13 @@ class Mixture(eqx.Module):
             The log return, in the model's units, that has each probability below it.
         """
         xp = array_module(self, p)
-        chance = xp.asarray(checked("p", p, within(0, 1), (0, 1, 2)), self.scales.dtype)
+        probability = xp.asarray(checked("p", p, within(0, 1), (0, 1, 2)), self.scales.dtype)
         if xp is np:
-            return self._root(chance)
+            return self._root(probability)
         # The search has no derivative. The implicit function theorem gives it, as that of one more Newton step.
-        held, held_probability = jax.lax.stop_gradient((self, chance))
+        held, held_probability = jax.lax.stop_gradient((self, probability))
         x = without_explicit_axes(Mixture._root, *varying_alike((held, held_probability)))
-        excess = self.cdf(x) - chance
+        excess = self.cdf(x) - probability
         return x - (excess - jax.lax.stop_gradient(excess)) / held._pdf(x)
 
     @checks_keywords

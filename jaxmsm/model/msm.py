@@ -25,7 +25,7 @@ _SUM_TOLERANCE = 1e-4
 
 
 # The keywords that every constructor takes.
-_OF_OBSERVATION = ("mu", "dist", "nu", "skew", "leverage", "lam", "theta", "tick", "factors")
+_OBSERVATION_KEYWORDS = ("mu", "dist", "nu", "skew", "leverage", "lam", "theta", "tick", "factors")
 
 
 class MSM(StateSpace):
@@ -41,11 +41,11 @@ class MSM(StateSpace):
     m, probs : jax.Array
         The multipliers of the variance that a component can take, and their probabilities.
     gamma : jax.Array
-        Each component's chance per step of being redrawn.
+        Each component's probability per step of being redrawn.
     sigma, mu : jax.Array
         The scale and the mean of a return, per step, in the returns' units.
     density : Density
-        The law of `eps`, which has variance one.
+        The distribution of `eps`, which has variance one.
     tick : jax.Array or None
         If given, an exact zero is scored as a move of under half of this.
     skips_zeros : bool
@@ -103,17 +103,18 @@ class MSM(StateSpace):
         k : int
             The number of volatility components.
         m0 : float
-            Between 0 and 2. At 1, volatility is constant.
+            One of the two multipliers, between 0 and 2. At 1, volatility is constant.
         sigma : float
             The long-run volatility per step, in the returns' units.
         b : float
             How many times slower each component is than the next.
         gamma_k, gamma_1 : float, optional
-            The chance per step that the fastest, or the slowest, component is redrawn. Give one of them.
+            The probability per step that the fastest, or the slowest, component is redrawn. Give one of them.
         mu : float or array, default 0
             The mean return, in the returns' units: a constant, or one for each return.
         dist : "normal", "t", "skewt" or Density, optional
-            The law of the innovations. By default it follows from `nu` and `skew`. Give your own as an instance.
+            The distribution of the innovations. By default it follows from `nu` and `skew`. Give your own as an
+            instance.
         nu, skew : float, optional
             The degrees of freedom of a t, and the skew of Hansen's skewed t. They are `arch`'s eta and lambda.
         leverage : "adaptive", True or False, optional
@@ -204,7 +205,7 @@ class MSM(StateSpace):
         Parameters
         ----------
         gamma : list of float
-            Each component's chance per step of being redrawn, in any order.
+            Each component's probability per step of being redrawn, in any order.
         m, probs
             As in `multinomial`.
         groups : list of int, optional
@@ -242,8 +243,8 @@ def _multipliers(m: Vector, probs: Vector | None) -> dict[str, Any]:
 
 
 def _observation(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields that say how a return is observed, from a constructor's `locals()`."""
-    given = {name: arguments[name] for name in _OF_OBSERVATION if arguments[name] is not None}
+    """Build the fields of the observation model from a constructor's `locals()`."""
+    given = {name: arguments[name] for name in _OBSERVATION_KEYWORDS if arguments[name] is not None}
     fields = {
         "sigma": checked("sigma", arguments["sigma"], SIGMA.rule),
         "mu": checked("mu", given.pop("mu", 0.0), MU.rule, (0, 1)),
@@ -260,7 +261,7 @@ def _density(given: dict[str, Any]) -> Density:
     implied = "skewt" if "skew" in given else "t" if "nu" in given else "normal"
     dist = given.pop("dist", implied)
     kind = density_named(dist)
-    own = [name for name in declared(kind) if name not in _OF_OBSERVATION]
+    own = [name for name in declared(kind) if name not in _OBSERVATION_KEYWORDS]
     if own and not isinstance(dist, Density):
         raise InputError(f"Give dist its parameters, as in dist={kind.__name__}({own[0]}=...).")
     values = {name: getattr(dist, name) for name in declared(kind)} if isinstance(dist, Density) else given
@@ -286,7 +287,7 @@ def _leverage(given: dict[str, Any]) -> list[Leverage]:
 
 
 def in_current_precision(model: Model, kinds: tuple[type, ...] = (MSM,)) -> Model:
-    """The model may date from another setting of jax_enable_x64, as a fit's float64 model does."""
+    """Check a model and cast it to JAX's current precision, since it may have been built in another, as by a fit."""
     check_not_forked()
     if not isinstance(model, kinds):
         names = " or ".join(kind.__name__ for kind in kinds)

@@ -14,7 +14,7 @@ from jaxmsm.sharding import varying_alike
 
 
 class ObservationState(NamedTuple):
-    """What the model keeps of past returns."""
+    """The observation state holds what the model remembers of past returns."""
 
     factors: tuple[PyTree, ...]  # each one's state
     lags: Float[Array, "*batch lags"]  # the latest returns, newest first
@@ -28,7 +28,7 @@ class Known(NamedTuple):
 
 
 def initial_observation_state(model: StateSpace) -> ObservationState:
-    """Before any return."""
+    """Build the observation state before any return."""
     lags = 0 if model.regression is None else len(model.regression.ar)
     states = jax.tree.map(jnp.asarray, tuple(factor.init() for factor in model.factors))
     states = jax.tree.map(lambda x: x.astype(model.sigma.dtype if x.dtype.kind == "f" else x.dtype), states)
@@ -36,7 +36,7 @@ def initial_observation_state(model: StateSpace) -> ObservationState:
 
 
 def drift(model: StateSpace, regressors: Float[Array | np.ndarray, "*T P"] | None) -> Float[Array, "*T"]:
-    """The mean, apart from the lags."""
+    """Compute the conditional mean without its autoregressive terms."""
     return model.mu if model.regression is None else model.mu + model.regression.explained(regressors)
 
 
@@ -47,7 +47,7 @@ def _lagged(model: StateSpace, lags: Float[Array, "*batch lags"]) -> Float[Array
 def known_before(
     model: StateSpace, observation_state: ObservationState, returns: Float[Array, " T"], covariates: Covariates
 ) -> Known:
-    """Of each return of a series, from the `observation_state` before the first."""
+    """Compute each return's conditional mean and variance factors, from the state before the first return."""
     model, observation_state, returns = varying_alike((model, observation_state, returns), covariates)
     lags = jnp.zeros((len(returns) + 1, 0), returns.dtype)
     if model.regression is not None:
@@ -66,7 +66,7 @@ def known_before(
 
 
 def to_come(model: StateSpace, covariates: Covariates, length: int) -> Covariates:
-    """For returns that are still to come, and so have no measure."""
+    """Complete the covariates of future returns, whose realised measure is missing."""
     for factor in model.factors:
         covariates = factor.ahead(covariates, length)
     if model.measurement is None:
@@ -75,7 +75,7 @@ def to_come(model: StateSpace, covariates: Covariates, length: int) -> Covariate
 
 
 class Draw(NamedTuple):
-    """The random part of a simulated step."""
+    """A draw holds the random numbers of one simulated step."""
 
     scale: Float[Array, "*batch"]  # (M_1 ... M_k)^(1/2)
     innovation: Float[Array, "*batch"]
@@ -93,7 +93,7 @@ class Draw(NamedTuple):
 def next_return(
     model: StateSpace, observation_state: ObservationState, draw: Draw, drift: Scalar, row: Covariates
 ) -> tuple[ObservationState, Scalar, Scalar]:
-    """The next state, the return, and its `level`."""
+    """Simulate one return, and give the next observation state, the return and its log variance factor."""
     levels = [jnp.zeros_like(draw.scale)]
     for factor, state in zip(model.factors, observation_state.factors, strict=True):
         levels.append(levels[-1] + checked_level(factor, state, factor.select(row)))
@@ -120,14 +120,14 @@ def _inverse_cdf(model: StateSpace, uniform: Float[Array, "*shape"]) -> Int[Arra
 
 
 def switch(model: StateSpace, key: PRNGKeyArray, states: Int[Array, "*paths k"]) -> Int[Array, "*paths k"]:
-    """One step of the hidden chain."""
+    """Simulate one step of the hidden Markov chain."""
     # Given a redraw, uniform / gamma is itself uniform, so one random number does both jobs.
     uniform = jax.random.uniform(key, states.shape)
     return jnp.where(uniform < model.gamma, _inverse_cdf(model, uniform / model.gamma), states)
 
 
 class Paths(NamedTuple):
-    """Many futures at one date."""
+    """This holds the states of many simulated paths at one date."""
 
     states: Int[Array, "paths k"]
     observation_state: ObservationState
@@ -141,7 +141,10 @@ def start_paths(states: Int[Array, "paths k"], observation_state: ObservationSta
 def advance_paths(
     model: StateSpace, key: PRNGKeyArray, paths: Paths, row: Covariates
 ) -> tuple[Paths, Float[Array, " paths"], Float[Array, "2"]]:
-    """The paths a step later, their returns, and the sums of their multipliers with the factors and without."""
+    """Advance the paths one step.
+
+    Return the new paths, their returns, and the sums of their multipliers with and without the factors.
+    """
     switch_key, noise_key = jax.random.split(key)
     states = switch(model, switch_key, paths.states).astype(jnp.int8)
     multiplier = model.m[states].prod(-1)

@@ -1,4 +1,4 @@
-"""Seeded simulation."""
+"""Simulate returns and hidden states from a seed."""
 
 from functools import partial
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from jaxmsm.model.state_space import log_multiplier, range_check
 
 
 class Simulation(NamedTuple):
-    """What `simulate` gives.
+    """This is the result of `simulate`.
 
     Attributes
     ----------
@@ -34,20 +34,20 @@ class Simulation(NamedTuple):
 
 @checks_keywords
 def simulate(model: MSM | BivariateMSM, key: PRNGKeyArray | int, n: int, inputs: PyTree = None) -> Simulation:
-    """Simulate a series from a model, starting from its stationary law.
+    """Simulate a series from a model, starting from its stationary distribution.
 
     To go on from the end of some data, use `FitResult.simulate`.
 
     Parameters
     ----------
     model : MSM or BivariateMSM
-        What to simulate.
+        The model to simulate.
     key : JAX key or int
-        Of the random numbers.
+        The key or seed of the random numbers.
     n : int
         The number of steps.
     inputs : pytree, optional
-        What the model's factors read, with `n` rows.
+        The data that the model's factors read, with `n` rows.
 
     Returns
     -------

@@ -1,4 +1,4 @@
-"""What a model holds, its switching rates, and what follows from those alone. `MSM` adds the ways to build one."""
+"""Define a model's fields, its switching rates and the quantities derived from them. `MSM` adds constructors."""
 
 from typing import Any, TypeVar
 
@@ -41,11 +41,22 @@ SPACING = Parameter(1.0, np.inf, 2.5, (0.0, np.log(1e4)), 0.1, LOG, allowed=_SPA
 # Beyond an intensity of 20, gamma_k is too close to 1 to carry the slower rates.
 RATE = Parameter(0.0, 1.0, 0.15, (np.log(1e-9), np.log(20)), 0.25, LOG_INTENSITY, allowed=_ANCHOR)
 
+SIGMA = Parameter(0.0, np.inf, 1.0, (-40.0, 10.0), 0.06, LOG, allowed=POSITIVE, has_units=True)
+MU = Parameter(typical_error=0.01, has_units=True)
+# A model takes either of the two multipliers as m0, and a fit reports the higher.
+_HIGHER = Scale(lambda x, xp: 1 + xp.tanh(x), lambda m0, xp: xp.arctanh(abs(m0 - 1)))
+M0 = Parameter(1.0, 2.0, 1.35, (0.002, 5.0), 0.02, _HIGHER, PLAIN, allowed=within(0, 2))
+# A multinomial fit searches over log(m_j / m_(j-1)), kept positive to prevent label switching, and over log odds.
+MULTIPLIER = Parameter(0.0, np.inf, 1.0, (0.0, 10.0), 0.08, allowed=POSITIVE)
+MULTIPLIER_PROBABILITY = Parameter(0.0, 1.0, 0.5, (-8.0, 8.0), 0.3, allowed=POSITIVE)
+
+Model = TypeVar("Model")
+
 
 def cascade_rates(
     k: int, b: Float[Array | np.ndarray, ""], anchor: Float[Array | np.ndarray, ""], anchor_level: int
 ) -> Float[Array, " k"]:
-    """gamma_l = 1 - (1 - anchor)^(b^(l - anchor_level)) for l = 1..k, slowest first."""
+    """Compute the rates gamma_l = 1 - (1 - anchor)^(b^(l - anchor_level)) for l = 1..k, slowest first."""
     xp, interior = namespace(b, anchor), (anchor > 0) & (anchor < 1)
     log_intensity = xp.log(-xp.log1p(-xp.where(interior, anchor, 0.5)))
     return xp.where(interior, rates_from_intensity(k, b, log_intensity, anchor_level), anchor)
@@ -66,19 +77,19 @@ def checked_rates(k: int, b: ArrayLike, gamma_k: ArrayLike | None, gamma_1: Arra
 
 
 def transition_matrices(gamma: Float[Array, " k"], probs: Float[Array, " D"]) -> Float[Array, "k D D"]:
-    """T_l(i, j): keep value i with probability 1 - gamma_l, otherwise redraw from `probs`."""
+    """Build each component's transition matrix: redraw from `probs` with probability gamma_l, or keep the value."""
     rate = gamma[:, None, None]
     return (1 - rate) * jnp.eye(len(probs), dtype=probs.dtype) + rate * probs
 
 
 def half_lives(gamma: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
-    """Steps after which a component has an even chance of having been redrawn."""
+    """Compute the number of steps after which each component has been redrawn with probability one half."""
     with np.errstate(divide="ignore", over="ignore"):
         return np.log(2) / np.abs(np.log1p(-gamma))
 
 
 def tied_groups(gamma: Float[np.ndarray, " k"]) -> tuple[int, ...]:
-    """Sizes of the groups of equal rates, slowest first."""
+    """Give the sizes of the groups of equal rates, slowest first."""
     return tuple(np.unique(gamma, return_counts=True)[1].tolist())
 
 
@@ -98,18 +109,6 @@ def _restore(kind: type[KeepsPrecision], fields: dict[str, Any]) -> KeepsPrecisi
     vars(module).update(fields)
     with jax.enable_x64(True):
         return jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf, module)
-
-
-Model = TypeVar("Model")
-
-SIGMA = Parameter(0.0, np.inf, 1.0, (-40.0, 10.0), 0.06, LOG, allowed=POSITIVE, has_units=True)
-MU = Parameter(typical_error=0.01, has_units=True)
-# A model takes either of the two multipliers as m0, and a fit reports the higher.
-_HIGHER = Scale(lambda x, xp: 1 + xp.tanh(x), lambda m0, xp: xp.arctanh(abs(m0 - 1)))
-M0 = Parameter(1.0, 2.0, 1.35, (0.002, 5.0), 0.02, _HIGHER, PLAIN, allowed=within(0, 2))
-# Of a multinomial model. Their coordinates are log(m_j / m_(j-1)), kept positive to settle the labels, and log odds.
-MULTIPLIER = Parameter(0.0, np.inf, 1.0, (0.0, 10.0), 0.08, allowed=POSITIVE)
-MULTIPLIER_PROBABILITY = Parameter(0.0, 1.0, 0.5, (-8.0, 8.0), 0.3, allowed=POSITIVE)
 
 
 class StateSpace(KeepsPrecision):
@@ -145,27 +144,27 @@ class StateSpace(KeepsPrecision):
 
 
 def range_check(model: Any) -> Float[Array, ""]:
-    """Zero, or NaN if a parameter is out of its range. Added to a result, it stops that from being a wrong number."""
+    """Give zero, or NaN if a parameter is out of its range. Adding it to a result prevents a silently wrong value."""
     return jnp.where(in_range(model), 0, jnp.nan).astype(model.sigma.dtype)
 
 
 def in_numpy(model: Model) -> Model:
-    """For arithmetic outside `jit`, where JAX would compile each operation for each shape."""
+    """Convert a pytree's arrays to NumPy, since outside `jit` JAX would compile each operation for each shape."""
     return jax.tree.map(np.asarray, model)
 
 
 def log_multiplier(model: StateSpace, states: Array) -> Float[Array, "..."]:
-    """log(M_1 ... M_k) for states whose last axis holds an index into `m` per component."""
+    """Compute log(M_1 ... M_k) for states whose last axis holds an index into `m` for each component."""
     return jnp.log(model.m)[states].sum(-1)
 
 
 def slowest_first(model: StateSpace) -> Int[Array, " k"]:
-    """The order in which filters hold the components."""
+    """Give the indices that sort the components slowest first, which is the order that filters use."""
     return jnp.argsort(jax.lax.stop_gradient(model.gamma))
 
 
 def sector_log_scale(model: StateSpace) -> Float[Array, " S"]:
-    """log (M_1 ... M_k)^(1/2) of each sector."""
+    """Compute log (M_1 ... M_k)^(1/2) for each sector."""
     return (sectors(model.k, model.D).astype(model.m.dtype) * jnp.log(model.m)).sum(1) / 2
 
 

@@ -13,7 +13,7 @@ from scipy import integrate
 
 import jaxmsm
 from jaxmsm.errors import JaxmsmWarning
-from jaxmsm.model.leverage import _by_products, decayed_sums
+from jaxmsm.model.leverage import _sums_by_matmul, decayed_sums
 
 SHAPE = [ADAPTIVE["nu"], ADAPTIVE["skew"]]
 
@@ -66,7 +66,7 @@ def test_decayed_sums_match_a_loop(length, decay):
         expected.append(decay * expected[-1] + term)
     with jax.enable_x64(True):
         np.testing.assert_allclose(jax.jit(decayed_sums)(decay, np.float64(0.7), terms), expected, atol=1e-9)
-        np.testing.assert_allclose(jax.jit(_by_products)(np.float64(decay), np.r_[0.7, terms]), expected, atol=1e-9)
+        np.testing.assert_allclose(jax.jit(_sums_by_matmul)(np.float64(decay), np.r_[0.7, terms]), expected, atol=1e-9)
 
 
 @pytest.mark.slow
