@@ -1,4 +1,4 @@
-"""Whole searches as one mapped program, in chunks that fit an accelerator's memory."""
+"""Run whole searches as one mapped program, in chunks that fit in an accelerator's memory."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -15,11 +15,11 @@ from jaxmsm.errors import JaxmsmWarning, Message, captured, emit, is_out_of_memo
 from jaxmsm.fitting.likelihood import Inputs, Program
 from jaxmsm.fitting.search import DeviceSearch, Found, TracedSearch
 
-# For a device that does not say what it has, and the share of that to use.
-_USUAL_BYTES, _USABLE_SHARE = 2**32, 0.5
-# A killed run loses its chunk.
+# The memory assumed for a device that reports none, and the share of any device's memory to use.
+_DEFAULT_BYTES, _USABLE_SHARE = 2**32, 0.5
+# A killed run loses its current chunk, so chunks are capped.
 LARGEST_CHUNK = 2048
-# Each length is compiled afresh.
+# Lengths are rounded up to a multiple of this, since each is compiled afresh.
 _LENGTH_STEP = 256
 # Numbers that an evaluation holds: for each return, and for each number of its filter's step.
 _PER_RETURN, _PER_STEP = 64, 16
@@ -29,14 +29,14 @@ _PARTS = 4
 
 @dataclass(eq=False)
 class Experience:
-    """What one run has learnt of its devices. The threads that drive them write here, and the scheduler reads."""
+    """This records a run's chunk size limits and warnings. Device threads write them, and the scheduler reads."""
 
     largest: dict["Chunking", int] = field(default_factory=dict)  # the chunk to try, once a larger one has failed
     warnings: SimpleQueue[Message] = field(default_factory=SimpleQueue)
     _reported: set[Message] = field(default_factory=set)
 
     def report(self) -> None:
-        """Give each new warning once. In a device's thread, a filter that makes them errors would lose its fits."""
+        """Emit each new warning once, outside the device threads, where one raised as an error would lose the fits."""
         while not self.warnings.empty():
             message = self.warnings.get()
             if message not in self._reported:
@@ -45,7 +45,7 @@ class Experience:
 
 
 class Chunking(NamedTuple):
-    """Searches with equal chunkings can run together."""
+    """A chunking says how searches are grouped on a device. Searches with equal chunkings can run together."""
 
     size: int
     length: int
@@ -56,7 +56,7 @@ class Chunking(NamedTuple):
 
     @property
     def room(self) -> int:
-        """Fits to have under way: a chunk on each device, and one that the host is finishing."""
+        """The number of fits to keep in progress: a chunk for each device, and one that the host is finishing."""
         return self.size * (len(devices_named(self.device)) + 1)
 
     @property
@@ -65,18 +65,18 @@ class Chunking(NamedTuple):
 
 
 def bytes_per_fit(program: Program, inputs: Inputs, length: int) -> int:
-    """At most. A batch has no more evaluations than there are fits, and each keeps about 2 sqrt(T) beliefs."""
+    """Bound the memory of one fit. A batch has at most one evaluation per fit, which keeps about 2 sqrt(T) beliefs."""
     columns = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(inputs.sample.covariates))
     numbers = length * (_PER_RETURN + 4 * columns) + program.filter.size * (_PER_STEP + 4 * math.isqrt(length))
     return numbers * (4 if program.suits_float32(length) else 8)
 
 
 def chunking(request: DeviceSearch, fits: int, longest: int, experience: Experience) -> Chunking:
-    """Equal chunks, so that one program serves them all, and at least one for each device."""
+    """Split the fits into chunks of equal size, which share one program, with at least one chunk for each device."""
     devices = devices_named(request.device)
     span = max(longest, request.inputs.sample.span)
     length = _LENGTH_STEP * math.ceil(span / _LENGTH_STEP)
-    memory = min((device.memory_stats() or {}).get("bytes_limit", _USUAL_BYTES) for device in devices)
+    memory = min((device.memory_stats() or {}).get("bytes_limit", _DEFAULT_BYTES) for device in devices)
     most = int(_USABLE_SHARE * memory // bytes_per_fit(request.search.program, request.inputs, length))
     chunks = max(len(devices), math.ceil(fits / np.clip(most, 1, LARGEST_CHUNK)))
     shapes = jax.tree.structure(request.inputs), len(request.starts)
@@ -130,7 +130,7 @@ def _search_within_memory(plan: Chunking, requests: Sequence[DeviceSearch]) -> l
 
 
 def _search(plan: Chunking, size: int, requests: Sequence[DeviceSearch]) -> list[Found]:
-    """Make one trip to the device, and one back."""
+    """Run one chunk of searches, with one transfer to the device and one back."""
     # A start of NaN is never evaluated, so a few empty places are cheaper than another program.
     spare = size - len(requests) if 2 * len(requests) > size else 0
     filled = [*requests, *[requests[0]._replace(starts=np.nan * requests[0].starts)] * spare]

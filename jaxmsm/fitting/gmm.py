@@ -17,7 +17,7 @@ from jaxmsm.fitting.solvers.objective import long_run_covariance
 from jaxmsm.model.state_space import cascade_rates
 
 SPANS = np.array([1, 5, 10, 20])
-_BANDWIDTH, _FEWEST_TERMS = 40, 100
+_BANDWIDTH, _MIN_TERMS = 40, 100
 _ROOTS = np.linspace(0, 2, 201)  # of v
 
 
@@ -62,9 +62,9 @@ def _terms(returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, "n 8"]:
 def match_moments(returns: Float[np.ndarray, " T"], k: int, family: Multipliers) -> MomentFit:
     """Fit the multipliers by GMM, to returns with no zeros. The terms are centred, so there is no first step."""
     terms = _terms(returns)
-    if len(terms) < _FEWEST_TERMS:
+    if len(terms) < _MIN_TERMS:
         raise UnusableSeries(
-            f"The moments need {_FEWEST_TERMS} dates with returns {SPANS[-1]} steps to either side; these have "
+            f"The moments need {_MIN_TERMS} dates with returns {SPANS[-1]} steps to either side; these have "
             f"{len(terms)}. Give a longer series, or drop its missing values."
         )
     means = terms.mean(0)

@@ -1,4 +1,4 @@
-"""The loss of one series, and the JAX programs that evaluate it."""
+"""Define the loss of one series, and the JAX programs that evaluate it."""
 
 import math
 from collections.abc import Mapping
@@ -33,13 +33,16 @@ from jaxmsm.threads import cores
 # Losses, each return's log predictive density, and the losses' gradients.
 Results = tuple[Float[Array, " batch"], Float[Array, "batch T"], Float[Array, "batch n"]]
 
-_MOST_COMPONENTS_IN_FLOAT32 = 24
+_MAX_COMPONENTS_IN_FLOAT32 = 24
 # In a mapped fit: the evaluations that a batch holds for each series, and what it is rounded up to.
 _BUSY_SHARE, _VECTOR = 0.4, 8
 
+_LARGEST_BATCH, _BATCH_RETURNS = 16, 2**19
+_PRIOR_STEP = 1e-3
+
 
 class Inputs(NamedTuple):
-    """What differs between the series that share a program."""
+    """The inputs are the values that differ between the series that share a compiled program."""
 
     sample: Sample  # standardised; in NumPy, unless the fit is a JAX program
     fixed: Mapping[str, float]  # with the scaling of any slopes, and any censoring
@@ -54,7 +57,7 @@ class Inputs(NamedTuple):
 
 
 def _decoded(structure: Structure, point: Float[Array, " n"], inputs: Inputs, k: Any) -> tuple[MSM, Float[Array, ""]]:
-    """The model at a point, and the prior's part of the loss."""
+    """Build the model at a point, and compute the prior's part of the loss."""
     params = decode(structure, point, inputs.fixed, jnp, k)
     return structure.model(params), jnp.asarray(penalty(structure, params, inputs.prior, jnp, k))
 
@@ -87,34 +90,34 @@ class Program:
         return losses, scores, gradients
 
     def evaluate_here(self, points: Float[Array, "batch n"], wanted: Array, inputs: Inputs) -> tuple[Array, Array]:
-        """The losses and gradients of one series, inside a larger program that may be mapped over many."""
-        # Only a search comes here, and most GPUs are far slower in float64.
+        """Compute one series' losses and gradients, inside a traced program that may be mapped over many series."""
+        # Only a search calls this, and most GPUs are far slower in float64.
         stays_in_float32 = points.dtype == jnp.float32 and self.suits_float32(len(inputs.returns))
         program = replace(self, use_float32=True) if stays_in_float32 else self
         return only_wanted(partial(_evaluate_rows, program), self._batch_width, points, jnp.asarray(wanted), inputs)
 
     def _batch_width(self, series: int) -> int:
-        """Wider batches than this would too often be part empty. A CPU needs only enough for each of its cores."""
+        """Choose a batch width that is usually full. A CPU needs only enough to occupy each of its cores."""
         width = _VECTOR * math.ceil(_BUSY_SHARE * series / _VECTOR)
         return min(width, _VECTOR * max(2 * cores(), self.filter.cpu_batch // _VECTOR)) if self.on_cpu else width
 
     def losses(self, points: Float[Array, "batch n"], inputs: Inputs, _choice: Any) -> Float[Array, " batch"]:
-        """Of one series, without gradients."""
+        """Compute one series' loss at each point, without gradients."""
         return jax.vmap(self.loss, (0, None))(points, inputs)
 
     def choice(self, threads: int | None = None) -> Any:
-        """What tells a shared program which this is."""
+        """Give the run-time argument that selects this program's filter in a `SharedProgram`."""
         return calls.choice_of(self.filter, self.use_float32, threads) if self.filter.name in calls.METHODS else None
 
     def suits_float32(self, length: int) -> bool:
-        """For a search. Rounding errors add up along a series, and a large k's rare states underflow."""
-        return length <= LONGEST_IN_FLOAT32 and max(self.structure.k, self.room) <= _MOST_COMPONENTS_IN_FLOAT32
+        """Say whether a search can use float32. Rounding grows with length, and a large k's rare states underflow."""
+        return length <= LONGEST_IN_FLOAT32 and max(self.structure.k, self.room) <= _MAX_COMPONENTS_IN_FLOAT32
 
     def may_use_float32(self, length: int) -> bool:
         return self.shared(length) is not self and self.suits_float32(length)
 
     def shared(self, length: int) -> "Program | SharedProgram":
-        """What to compile, for series of this length."""
+        """Choose the program to compile for series of this length: a `SharedProgram` if possible, or else this one."""
         structure = self.structure
         k = (
             max(structure.k, self.room)
@@ -136,7 +139,7 @@ def _evaluate_rows(
 
 @dataclass(frozen=True)
 class SharedProgram:
-    """One compilation for every native filter, and for every k up to the specification's."""
+    """A shared program is compiled once, and serves every native filter and every k up to its structure's."""
 
     structure: Structure
 
@@ -160,15 +163,12 @@ class SharedProgram:
         return prior - calls.scores_in_one_call(choice, problem).sum(1)
 
 
-_LARGEST_BATCH, _BATCH_RETURNS = 16, 2**19
-_PRIOR_STEP = 1e-3
-
 _loss = quick_jit()(Program.loss)
 _losses = jax.jit(lambda program, *arguments: program.losses(*arguments), static_argnums=0)
 
 
 class EvaluationRequest(NamedTuple):
-    """A request for a loss, its gradient and any scores. The scheduler runs these in batches."""
+    """This requests a loss, its gradient and optionally its scores. The scheduler runs such requests in batches."""
 
     likelihood: "Likelihood"
     point: Point
@@ -177,7 +177,10 @@ class EvaluationRequest(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Minus the log-likelihood of standardised returns, and any log prior. Its inputs are in NumPy, or traced."""
+    """This is a fit's loss: the negative log-likelihood of standardised returns, less any log prior.
+
+    Its inputs are NumPy arrays, or JAX tracers.
+    """
 
     program: Program
     inputs: Inputs
@@ -206,8 +209,8 @@ class Likelihood:
     def precise(self) -> Self:
         return replace(self, program=replace(self.program, use_float32=False))
 
-    def stand_in(self, starts: int) -> Self:
-        """The cheapest objective with nearly the same maxima, for a search from that many starts."""
+    def surrogate(self, starts: int) -> Self:
+        """Choose the cheapest likelihood with nearly the same maxima, for a search from that many starts."""
         length, own = len(self.inputs.returns), self.program
         program = replace(own, filter=costs.stand_in(own.filter, length, starts == 1, own.platform))
         gains_from_float32 = starts > 1 and costs.batch_width(program.filter, use_float32=True) > 1
@@ -216,7 +219,7 @@ class Likelihood:
 
     @cached_property
     def has_one_mode(self) -> bool:
-        """As far as is known. Only for inputs in NumPy."""
+        """Whether the prior is known to leave only one mode. The inputs must be NumPy arrays."""
         return not self.program.filter.is_rugged and pins_the_cascade(self.structure, self.inputs.prior, self.nobs)
 
     @property
@@ -249,7 +252,7 @@ class Likelihood:
         return loss if np.isfinite(loss) else np.inf
 
     def losses(self, points: Point) -> Coroutine[PerRow]:
-        """Without their gradients."""
+        """Compute the loss at each point, without gradients."""
         size = max(1, min(_LARGEST_BATCH, _BATCH_RETURNS // len(self.inputs.returns)))
         batches = (points[first : first + size] for first in range(0, len(points), size))
         return np.concatenate([[], *(yield [partial(self._losses, size, batch) for batch in batches])])
@@ -266,12 +269,12 @@ class Likelihood:
             return decode(self.structure, self.xp.moveaxis(points, -1, 0), self.inputs.fixed, self.xp)
 
     def params(self, points: Point) -> Float[np.ndarray, "*rows params"]:
-        """In the order of the specification's names."""
+        """Convert points to parameter values, in the order of the structure's names."""
         params = self.decode(points)
         return np.stack([np.broadcast_to(params[name], points.shape[:-1]) for name in self.structure.names], -1)
 
     def prior_gaps(self, points: Point) -> Float[Any, "*rows terms"]:
-        """From each term's centre, in its spreads. Half the sum of their squares is the prior's part of the loss."""
+        """Compute each prior term's z-score. Half the sum of their squares is the prior's part of the loss."""
         gaps = prior_gaps(self.structure, self.decode(points), self.inputs.prior, self.xp, self.structure.k)
         return self.xp.stack([0 * points[..., 0] + gap for gap in gaps.values()], -1) if gaps else points[..., :0]
 

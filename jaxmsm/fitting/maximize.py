@@ -1,4 +1,4 @@
-"""A whole fit as one JAX program: `fit`'s own search, traced."""
+"""Run a whole fit as one JAX program, by tracing the search that `fit` uses."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -34,29 +34,29 @@ _OTHER_UNITS = 5.0
 
 
 class Maximum(NamedTuple):
-    """What `maximize` found.
+    """This is the result of `maximize`.
 
     Attributes
     ----------
     trainable : Trainable
-        At the best point.
+        The model at the best point found.
     loglik : jax.Array
         The log-likelihood there, without the prior.
     converged : jax.Array
-        Whether that is a maximum.
+        Whether that point is a maximum.
     steps : jax.Array
-        Those of the optimiser, from all its starts.
+        The number of the optimiser's steps, summed over all its starts.
     """
 
     trainable: Trainable
-    loglik: Float[Array, ""]  # without the prior
+    loglik: Float[Array, ""]
     converged: Bool[Array, ""]
-    steps: Int[Array, ""]  # of the optimiser, from all its starts
+    steps: Int[Array, ""]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _stationary(program: Program, point: Point, inputs: Inputs) -> Point:
-    """The `point` itself, which moves with the `inputs` so that the gradient there stays zero."""
+    """Return `point` unchanged, with the implicit derivative in `inputs` that keeps the loss's gradient at zero."""
     return point
 
 
@@ -107,8 +107,8 @@ def _maximize(search: TracedSearch, count: int, net: Trainable, returns: Array, 
     params = program.structure.rescaled(likelihood.decode(_stationary(program, point, likelihood.inputs)), scale)
     found = design.trainable(params, refilled(factors, [params[name] for name in design.whole.terms.own_names]))
     total = jnp.where(is_usable, loglik(found.model, returns, program.filter.name, covariates), jnp.nan)
-    in_reach = jnp.abs(jnp.log(found.params["sigma"] / params["sigma"])) < 0.01
-    return Maximum(found, total, converged & in_reach & jnp.isfinite(total), steps)
+    sigma_in_bounds = jnp.abs(jnp.log(found.params["sigma"] / params["sigma"])) < 0.01
+    return Maximum(found, total, converged & sigma_in_bounds & jnp.isfinite(total), steps)
 
 
 @checks_keywords
@@ -128,15 +128,15 @@ def maximize(
     optimizer : "lbfgs", "adam" or an Optax transformation
         As in `fit`.
     starts : int, default 8
-        Those after the first are placed from the returns. With more than one, it also hops between modes.
+        The number of starts. All but the first are chosen from the returns. With several, it also hops between modes.
     inputs : pytree, optional
-        What the model's factors read, with a row per return.
+        The data that the model's factors read, with a row per return.
 
     Returns
     -------
     Maximum
-        With `trainable`, `loglik`, `converged` and `steps`. A traced series that cannot be fitted gives NaN, and
-        `converged` false. Derivatives in the returns and inputs come from the implicit function theorem.
+        The result, with `trainable`, `loglik`, `converged` and `steps`. A traced series that cannot be fitted gives
+        NaN, and `converged` false. Derivatives in the returns and inputs come from the implicit function theorem.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""Fit many series, here or on a Dask cluster. Both yield (position, estimate) as fits finish."""
+"""Fit many series, locally or on a Dask cluster. Both ways yield (position, estimate) as fits finish."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -32,7 +32,7 @@ def estimate_locally(panel: Samples, settings: Settings, threads: int | None = N
 
 
 def _estimate_chunk(panel: Samples, settings: Settings) -> list[tuple[int, Estimate]]:
-    """Dask gives each task one of a worker's threads, so it takes no more."""
+    """Fit a chunk of series in one thread, since Dask gives each task one of a worker's threads."""
     with suppress(ImportError, ValueError):  # The client may not be Dask's own.
         from distributed import get_worker
 
@@ -41,7 +41,7 @@ def _estimate_chunk(panel: Samples, settings: Settings) -> list[tuple[int, Estim
 
 
 def _as_completed(client: Any, futures: list[Any]) -> Iterator[Any]:
-    """Like Dask's, but for any client, and never waiting in silence."""
+    """Yield futures as they finish, for any client. Warn if the cluster has no workers, and fail if it is lost."""
     finished: SimpleQueue[Any] = SimpleQueue()
     for future in futures:
         future.add_done_callback(finished.put)
@@ -60,14 +60,17 @@ def _as_completed(client: Any, futures: list[Any]) -> Iterator[Any]:
 
 
 def _chunk_size(series: int, threads: list[int], on_accelerators: bool) -> int:
-    """Choose the series in a task, from each worker's threads. A worker's GPU needs many at once to be of use."""
+    """Choose the number of series in a task, given each worker's threads. A GPU needs many series at once."""
     if on_accelerators:
         return max(1, min(LARGEST_CHUNK, math.ceil(series / max(1, len(threads)))))
     return max(1, min(_LARGEST_CPU_CHUNK, series // (_CHUNKS_PER_THREAD * max(1, sum(threads)))))
 
 
 def estimate_on_cluster(client: Any, panel: Samples, settings: Settings) -> Iterator[tuple[int, Estimate]]:
-    """Dask runs a dead worker's chunks again elsewhere. A chunk that keeps failing fails only its own series."""
+    """Fit a panel in chunks on a Dask cluster.
+
+    Dask runs a dead worker's chunks again elsewhere. A chunk that keeps failing fails only its own series.
+    """
     size = _chunk_size(len(panel), list(client.nthreads().values()), settings.accelerator is not None)
     chunks = {}
     for first in range(0, len(panel), size):

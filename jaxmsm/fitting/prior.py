@@ -1,6 +1,7 @@
-"""Priors. A term gives a quantity's centre, and its standard deviation near there, in the quantity's own units.
+"""Build and evaluate priors.
 
-Each is normal, on a scale that has no bounds nearby.
+A term gives a quantity's centre and its standard deviation near there, in the quantity's own units. Each term is a
+normal distribution on a transformed scale that has no bounds nearby.
 """
 
 from collections.abc import Mapping
@@ -23,8 +24,8 @@ PriorTerms: TypeAlias = Mapping[str, Float[np.ndarray, "2"]]  # on the unbounded
 
 # The mean steps between redraws at each end of the cascade, and the standard deviation of log (M_1 ... M_k).
 DERIVED = dict.fromkeys(("slowest", "fastest", "dispersion"), Parameter(0.0, prior_scale=LOG))
-# In standard deviations: of a mean that is surely not small, and of an estimate that its prior did not expect.
-_SURPRISE = 4
+# A sample mean or an estimate conflicts with its prior when it is this many standard deviations from the centre.
+_CONFLICT_THRESHOLD = 4
 # A second mode has hardly ever been seen with log standard deviations up to these, and this many components or more.
 _PINNING, _PINNED_FROM = {"slowest": 1.0, "fastest": 1.2, "dispersion": 0.2}, 6
 # More returns than this can overrule the prior.
@@ -43,7 +44,7 @@ def default_prior(structure: Structure, sample: Sample) -> Prior:
 
 
 def is_surprising(term: tuple[Any, Any], estimate: Any, variance: Any) -> Any:
-    return (estimate - term[0]) ** 2 > _SURPRISE**2 * (term[1] ** 2 + variance)
+    return (estimate - term[0]) ** 2 > _CONFLICT_THRESHOLD**2 * (term[1] ** 2 + variance)
 
 
 def typical_prior(structure: Structure, size: Any, days: float, has_inputs: bool = False) -> Prior:
@@ -164,17 +165,17 @@ def penalty(
 
 
 def pins_the_cascade(structure: Structure, terms: PriorTerms, nobs: int) -> bool:
-    """Say whether a prior leaves one mode. Modes differ in the components that never switch, and it allows none."""
+    """Say whether a prior leaves one mode, by ruling out the components that never switch, in which modes differ."""
     is_narrow = all(name in terms and terms[name][1] <= widest for name, widest in _PINNING.items())
     is_fast_enough = is_narrow and terms["slowest"][0] <= np.log(_SLOWEST_PINNED * nobs)
     return bool(is_fast_enough and structure.binomial and structure.k >= _PINNED_FROM and nobs <= _PINNED_UP_TO)
 
 
 def is_slower_than_expected(structure: Structure, params: Mapping[str, Any], terms: PriorTerms) -> bool:
-    return bool(prior_gaps(structure, params, terms, np, structure.k)["slowest"] > _SURPRISE)
+    return bool(prior_gaps(structure, params, terms, np, structure.k)["slowest"] > _CONFLICT_THRESHOLD)
 
 
 def conflicts(structure: Structure, params: Mapping[str, float], prior: Prior) -> list[str]:
     """Name the quantities that the data have pulled far from their priors."""
     gaps = prior_gaps(structure, params, terms_of(structure, prior, 1.0), np, structure.k)
-    return [name for name, gap in gaps.items() if abs(gap) > _SURPRISE]
+    return [name for name, gap in gaps.items() if abs(gap) > _CONFLICT_THRESHOLD]

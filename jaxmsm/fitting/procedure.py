@@ -28,10 +28,19 @@ from jaxmsm.terms.measure import check_measure
 _SHARED = ("structure", "method", "optimizer", "cov_type")
 _NUMERIC = ("nobs", "covariance", "loglikelihood", "evaluations", "added")
 
+_MESSAGES = {
+    "converged": "Reached a maximum.",
+    "evaluated": "Every parameter is fixed, so nothing was estimated.",
+    "max_iterations": "Stopped at the iteration limit, short of a maximum; raise max_iterations.",
+    "stalled": "The optimiser stopped short of a maximum; try other starts, or optimizer='lbfgs'.",
+    "failed": "The likelihood was not finite where the optimiser went; try other starts, or a smaller step.",
+    "unbounded": "Zero returns leave the likelihood without an ordinary maximum; use zeros='censor'.",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The estimate of one series, or of several from one run.
+    """This is the estimate of one series, or of several series from one run.
 
     With several, every field after the first four has a leading axis of series, and indexing gives one of them.
     """
@@ -94,7 +103,7 @@ class Estimate:
         return self.structure.filter(self.method, tied=self.method == "grouped")
 
     def with_notes(self, notes: Iterable[Message]) -> "Estimate":
-        """Add the notes that it lacks."""
+        """Copy the estimate with these notes added, without duplicates."""
         return replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))
 
     @in_float64
@@ -102,16 +111,6 @@ class Estimate:
         """Build one series' model, at its estimates or at other values."""
         model = self.structure.model((params or self.params) | self.zeros.fixed)
         return replace(model, skips_zeros=self.zeros.policy == "missing")
-
-
-_MESSAGES = {
-    "converged": "Reached a maximum.",
-    "evaluated": "Every parameter is fixed, so nothing was estimated.",
-    "max_iterations": "Stopped at the iteration limit, short of a maximum; raise max_iterations.",
-    "stalled": "The optimiser stopped short of a maximum; try other starts, or optimizer='lbfgs'.",
-    "failed": "The likelihood was not finite where the optimiser went; try other starts, or a smaller step.",
-    "unbounded": "Zero returns leave the likelihood without an ordinary maximum; use zeros='censor'.",
-}
 
 
 def _likelihood(program: Program, sample: Sample, scale: float, fixed: Mapping[str, float], prior: Prior) -> Likelihood:

@@ -1,4 +1,8 @@
-"""Find every mode that carries weight, and profile-likelihood intervals over them all."""
+"""Find every mode of the likelihood that matters, and compute profile-likelihood intervals over all of them.
+
+An interval is a parameter's range over all points near enough to the maximum, in any mode. A quadratic penalty pulls
+the parameter away from a mode, and the point where the optimiser then converges lies on the profile.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,10 +20,18 @@ from jaxmsm.fitting.starts import first_points, hops
 from jaxmsm.fitting.structure import bounds
 from jaxmsm.model.state_space import cascade_rates
 
-_REACH = Reach(kept=16, leaders=8, contender=3.5, pruning_margin=5.5)
-_LEAST_WEIGHT = 7.0
+_SEARCH_LIMITS = Reach(kept=16, leaders=8, hop_margin=3.5, pruning_margin=5.5)
+# A mode whose loss is this far above the best one's has a negligible weight.
+_MAX_LOSS_GAP = 7.0
 # Coordinates are of order one, so a flat direction gets a standard error of one.
 _FLATTEST = 1.0
+
+# This maps a point to one parameter, on a scale that is nearly linear in the coordinates, and to its gradient.
+Transform = Callable[[Point], tuple[float, Point]]
+
+_WALKS, _STRIDES = 2, 16
+_SLACK = 0.15  # of the penalty, in standard errors
+_PLAN, _TOLERANCE = Plan(2e-3, 40), 0.02  # in log-likelihood
 
 
 class Mode(NamedTuple):
@@ -37,10 +49,10 @@ class AllModes(NamedTuple):
 
 def all_modes(likelihood: Likelihood, estimate: Point) -> Coroutine[AllModes]:
     starts = np.vstack([estimate, first_points(likelihood)])
-    cheap = likelihood.stand_in(len(starts))
-    search = find_modes(cheap.objective, starts, partial(hops, likelihood), BFGS(), BFGS.max_iterations, _REACH)
+    cheap = likelihood.surrogate(len(starts))
+    search = find_modes(cheap.objective, starts, partial(hops, likelihood), BFGS(), BFGS.max_iterations, _SEARCH_LIMITS)
     runs = (yield from search).modes
-    runs = runs.rows(slice(max(1, np.sum(runs.mode_loss(cheap.objective) < runs.loss[0] + _LEAST_WEIGHT))))
+    runs = runs.rows(slice(max(1, np.sum(runs.mode_loss(cheap.objective) < runs.loss[0] + _MAX_LOSS_GAP))))
 
     own, *losses = (yield from likelihood.objective.at(np.vstack([estimate, runs.point]))).loss
     found = yield from gather(derivatives(cheap.precise.objective, point) for point in runs.point)
@@ -49,27 +61,14 @@ def all_modes(likelihood: Likelihood, estimate: Point) -> Coroutine[AllModes]:
     return AllModes(cheap, modes, own - modes[0].loss)
 
 
-# Profile-likelihood intervals: how far each parameter goes among all points near enough to the maximum, in any mode.
-#
-# A spring pulls the parameter outwards from a mode. Wherever the optimiser then settles is a point on the profile.
-
-
-# A parameter on a scale where it is nearly linear in the coordinates, and its gradient.
-Gauge = Callable[[Point], tuple[float, Point]]
-
-_WALKS, _STRIDES = 2, 16
-_SLACK = 0.15  # of the spring, in standard errors
-_PLAN, _NEAR_ENOUGH = Plan(2e-3, 40), 0.02  # in log-likelihood
-
-
-class _Stop(NamedTuple):
+class _ProfilePoint(NamedTuple):
     distance: float
     height: float  # sqrt(2 (loss - the mode's)), which is nearly linear in the distance
     point: Point
 
 
 def profile_limits(found: AllModes, alpha: float) -> Coroutine[Float[np.ndarray, "params 2"]]:
-    """For standardised returns. NaN for a parameter that is fixed, or has no effect."""
+    """Compute each parameter's interval, for standardised returns. It is NaN for one that is fixed or has no effect."""
     likelihood, structure = found.likelihood, found.likelihood.structure
     critical = NormalDist().inv_cdf(alpha / 2) ** 2 / 2
     rooms = (found.modes[0].loss + critical + _frozen_cost(likelihood, mode) - mode.loss for mode in found.modes)
@@ -79,14 +78,14 @@ def profile_limits(found: AllModes, alpha: float) -> Coroutine[Float[np.ndarray,
     moves = jacobian(likelihood.params, bounds(structure).mean(0).clip(-0.3, 0.3)).any(1)
 
     def limits(name: str) -> Coroutine[tuple[float, float]]:
-        gauge = _gauge(likelihood, name)
+        transform = _transform(likelihood, name)
         walks = [
-            _walk(likelihood, gauge, side, *start)
+            _walk(likelihood, transform, side, *start)
             for side in (-1, 1)
-            for start in sorted(modes, key=lambda start: -_reach(gauge, side, *start))[:_WALKS]
+            for start in sorted(modes, key=lambda start: -_predicted_limit(transform, side, *start))[:_WALKS]
         ]
         points = np.array([*(yield from gather(walks)), *(mode.point for mode, _ in modes)])
-        return _hull(likelihood, name, points)
+        return _interval(likelihood, name, points)
 
     table = np.full((len(structure.names), 2), np.nan)
     table[moves] = yield from gather(limits(name) for name in np.array(structure.names)[moves])
@@ -94,9 +93,9 @@ def profile_limits(found: AllModes, alpha: float) -> Coroutine[Float[np.ndarray,
 
 
 def _frozen_cost(likelihood: Likelihood, mode: Mode) -> float:
-    """What a mode pays for the values of components that never change in the sample: log D each.
+    """Compute the loss that a mode incurs for components that never change in the sample, which is log D each.
 
-    Chi-squared makes no allowance for it, and would shut out the true mode of a slow cascade far too often.
+    The chi-squared threshold ignores this cost, and would exclude the true mode of a slow cascade far too often.
     """
     structure, params = likelihood.structure, likelihood.decode(mode.point[None])
     rates = cascade_rates(
@@ -117,7 +116,7 @@ def _is_coordinate(likelihood: Likelihood, name: str) -> bool:
     )
 
 
-def _gauge(likelihood: Likelihood, name: str) -> Gauge:
+def _transform(likelihood: Likelihood, name: str) -> Transform:
     if _is_coordinate(likelihood, name):
         axis = np.eye(len(likelihood.structure.coordinates))[likelihood.structure.coordinates.index(name)]
         return lambda point: (point @ axis, axis)
@@ -129,18 +128,18 @@ def _gauge(likelihood: Likelihood, name: str) -> Gauge:
     return lambda point: (value(point), jacobian(value, point))
 
 
-def _error(gauge: Gauge, mode: Mode) -> float:
-    slope = gauge(mode.point)[1]
+def _std_err(transform: Transform, mode: Mode) -> float:
+    slope = transform(mode.point)[1]
     return max(float(np.sqrt(slope @ np.linalg.solve(mode.curvature, slope))), 1e-9)
 
 
-def _reach(gauge: Gauge, side: int, mode: Mode, height: float) -> float:
-    """As the mode's curvature predicts it."""
-    return side * gauge(mode.point)[0] + _error(gauge, mode) * height
+def _predicted_limit(transform: Transform, side: int, mode: Mode, height: float) -> float:
+    """Predict from the mode's curvature how far the interval extends on one side."""
+    return side * transform(mode.point)[0] + _std_err(transform, mode) * height
 
 
-def _hull(likelihood: Likelihood, name: str, points: Float[np.ndarray, "points n"]) -> tuple[float, float]:
-    """A limit on the search's bound stands for the end of the parameter's range."""
+def _interval(likelihood: Likelihood, name: str, points: Float[np.ndarray, "points n"]) -> tuple[float, float]:
+    """Give a parameter's range over the points. A limit on the search's bound is extended to the end of its range."""
     values = likelihood.decode(points)[name]
     ends = [values.argmin(), values.argmax()]
     unlimited = [False, False]
@@ -155,34 +154,34 @@ def _hull(likelihood: Likelihood, name: str, points: Float[np.ndarray, "points n
     return low, high
 
 
-def _walk(likelihood: Likelihood, gauge: Gauge, side: int, mode: Mode, height: float) -> Coroutine[Point]:
-    """From a mode, to where the profile has risen to `height`, or to a bound."""
-    origin, slope = gauge(mode.point)
-    error = _error(gauge, mode)
+def _walk(likelihood: Likelihood, transform: Transform, side: int, mode: Mode, height: float) -> Coroutine[Point]:
+    """Follow the profile from a mode until it has risen to `height`, or has reached a bound."""
+    origin, slope = transform(mode.point)
+    error = _std_err(transform, mode)
     stiffness = (_SLACK * error) ** -2
     heading = side * np.linalg.solve(mode.curvature, slope) / error**2
-    inside, outside, stride = _Stop(0.0, 0.0, mode.point), None, height * error
+    inside, outside, stride = _ProfilePoint(0.0, 0.0, mode.point), None, height * error
 
-    def spring(point: Point) -> tuple[float, Point]:
-        value, direction = gauge(point)
+    def penalty(point: Point) -> tuple[float, Point]:
+        value, direction = transform(point)
         stretch = value - origin - side * target
         return stiffness * stretch**2 / 2, stiffness * stretch * direction
 
     def evaluate(points: Point, wanted: Mask, scores: bool) -> Coroutine[tuple[Any, ...]]:
         losses, gradients, _ = yield from free.evaluate(points, wanted, scores)
-        energy, force = spring(points[0])
+        energy, force = penalty(points[0])
         return losses + energy, gradients + force
 
     free = likelihood.objective
     pulled = replace(free, evaluate=evaluate, curvature=mode.curvature + stiffness * np.outer(slope, slope))
     for _ in range(_STRIDES):
-        # The profile pulls back, so the spring is anchored a little further out.
+        # The profile pulls back, so the penalty is centred a little further out.
         target = inside.distance + stride + _SLACK**2 * height * error
         start = free.clip(inside.point + stride * heading)
         run = (yield from BFGS().run(pulled, start[None], _PLAN)).rows(0)
-        rise = min(run.loss - spring(run.point)[0] - mode.search_loss, 1e6)
-        stop = _Stop(side * (gauge(run.point)[0] - origin), np.sqrt(2 * max(rise, 0)), run.point)
-        if abs(rise - height**2 / 2) < _NEAR_ENOUGH:
+        rise = min(run.loss - penalty(run.point)[0] - mode.search_loss, 1e6)
+        stop = _ProfilePoint(side * (transform(run.point)[0] - origin), np.sqrt(2 * max(rise, 0)), run.point)
+        if abs(rise - height**2 / 2) < _TOLERANCE:
             return stop.point
         if stop.distance - inside.distance < stride / 20:
             return stop.point if stop.height < height and stop.distance > inside.distance else inside.point

@@ -28,17 +28,25 @@ from jaxmsm.fitting.search import DeviceSearch
 from jaxmsm.fitting.solvers.objective import Coroutine, cancellation
 from jaxmsm.threads import check_not_forked, cores
 
+T = TypeVar("T")
+
 # Numbers that one batch may hold: their returns and their filters' state.
 _BATCH_NUMBERS = 2**24
 # The JAX filters' batches gain too little to repay their compilation on fewer series than this.
 WIDE_FROM_SERIES = 100
 
+_RUNNING_PER_CORE = 8
+_RUNNING_PER_WIDE_BATCH = 48
+_RUNNING_RETURNS = 2**24
+# In the batches that workers hold, whatever the number of cores. A gradient needs up to 250 bytes for each.
+_BUSY_RETURNS = 3 * 2**20
+
 
 class Batching(NamedTuple):
-    """Evaluations with equal batchings can run together."""
+    """A batching says how evaluations are grouped. Evaluations with equal batchings can run together."""
 
     size: int
-    fewest: int  # that are worth a batch; fewer run one by one
+    fewest: int  # the smallest number of evaluations worth a batch; fewer run one by one
     program: Program | SharedProgram
     filter: Filter
     use_float32: bool
@@ -51,7 +59,7 @@ class Batching(NamedTuple):
 
 
 def _native_width(likelihood: Likelihood, program: Program | SharedProgram, wide: bool) -> int:
-    """A search's polish takes the size of its batches, so that one compiled program serves both."""
+    """Choose a native filter's batch size. The polish uses the search's, so that one compiled program serves both."""
     filter, length = likelihood.program.filter, len(likelihood.inputs.returns)
     is_one_descent = likelihood.has_one_mode and not likelihood.program.use_float32
     if is_one_descent and not wide:
@@ -65,7 +73,7 @@ def _native_width(likelihood: Likelihood, program: Program | SharedProgram, wide
 
 
 def batching(likelihood: Likelihood, wide: bool) -> Batching:
-    """`wide` says that there are many series."""
+    """Choose how to batch a likelihood's evaluations. `wide` says that there are many series."""
     filter, returns = likelihood.program.filter, likelihood.inputs.returns
     program = likelihood.program.shared(len(returns))
     shapes = jax.tree.structure(likelihood.inputs)
@@ -86,7 +94,7 @@ def compiled(program: Program | SharedProgram, wide: bool) -> Callable[..., Any]
 
 
 def evaluate_batch(plan: Batching, evaluations: Sequence[EvaluationRequest], threads: int) -> list[tuple[Any, ...]]:
-    """The loss, gradient and any scores of each. A kernel may use that many threads."""
+    """Compute each request's loss, gradient and any scores. A kernel may use up to `threads` threads."""
     filled = [*evaluations, *[evaluations[0]] * (plan.size - len(evaluations))]
     arguments = jax.tree.map(lambda *rows: np.array(rows), *((e.point, e.likelihood.inputs) for e in filled))
     arguments[1].returns[len(evaluations) :] = np.nan  # The filters skip a member that has only gaps.
@@ -98,15 +106,6 @@ def evaluate_batch(plan: Batching, evaluations: Sequence[EvaluationRequest], thr
         (losses[place], gradients[place], np.asarray(scores)[place] if each.wants_scores else None)
         for place, each in enumerate(evaluations)
     ]
-
-
-T = TypeVar("T")
-
-_RUNNING_PER_CORE = 8
-_RUNNING_PER_WIDE_BATCH = 48
-_RUNNING_RETURNS = 2**24
-# In the batches that workers hold, whatever the number of cores. A gradient needs up to 250 bytes for each.
-_BUSY_RETURNS = 3 * 2**20
 
 
 @dataclass(eq=False)
@@ -135,7 +134,7 @@ class _Job(NamedTuple):
 
 @dataclass
 class _Requests:
-    """Those that no worker has yet, by how they can be batched. The ones under None cannot."""
+    """This queues the requests that no worker has taken, by batching. Those under None cannot be batched."""
 
     coroutines: int
     longest: int
@@ -164,7 +163,7 @@ class _Requests:
             self.queues[plan].extend((owner, place, request) for place, request in alike)
 
     def take(self, is_core_idle: bool, is_all_idle: bool) -> _Job | None:
-        """The fullest batch. A part-filled one waits for more unless a core is idle, and a chunk until all are."""
+        """Take the fullest batch. A partial batch waits until a core is idle, and a partial chunk until all are."""
         fullness = {plan: min(1, len(queue) / (plan.size if plan else 1)) for plan, queue in self.queues.items()}
         due = [
             plan
@@ -188,7 +187,7 @@ class _Requests:
 
 
 def _on(device: Any, function: Callable[..., T]) -> Callable[..., T]:
-    """For another thread, which does not inherit `jax.default_device`."""
+    """Wrap a function to run on `device`, since another thread does not inherit `jax.default_device`."""
 
     def wrapped(*arguments: Any) -> T:
         with jax.default_device(device):
@@ -278,6 +277,6 @@ def run_coroutine(coroutine: Coroutine[T]) -> T:
 
 
 def on_every_core(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-    """A map, for work that spends its time outside the interpreter."""
+    """Map a function over the items in a pool of threads. This suits work that releases the GIL."""
     with ThreadPoolExecutor(cores()) as pool:
         return list(pool.map(_on(jax.default_device.value, function), items))

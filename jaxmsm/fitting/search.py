@@ -1,4 +1,8 @@
-"""Search for the highest maximum, polish it and check it. The search runs in NumPy for `fit`, and also traced."""
+"""Search for the highest maximum, polish it and check it. The search runs in NumPy for `fit`, and also traced.
+
+A very long series, where an evaluation takes a second, is searched in stages. Its last tenth shows which modes are
+worth trying. The whole series then decides among those, and settles the values of components that never switch.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -31,28 +35,37 @@ from jaxmsm.fitting.starts import first_points, flips, hops, point_from, point_f
 from jaxmsm.fitting.wald import Inference, infer
 from jaxmsm.fitting.zeros import is_ordinary
 
-# In units of log-likelihood: how far nested may misrank two modes.
+# In units of log-likelihood: how far the nested filter may misrank two modes.
 _RANKING_MARGIN = 0.5
 
+_RESTARTS = 2
 
-def _reach(likelihood: Likelihood, starts: int) -> Reach:
+LONG_FROM = 2**18
+_SHARE = 10
+# In log-likelihood: how far below a part's best mode another may be, and still be tried on the whole.
+_MARGIN = 3.0
+_PART_LIMITS = Reach(kept=4, leaders=1, pruning_margin=_MARGIN, stragglers=0, tolerance=0.02)
+_WHOLE_LIMITS = _PART_LIMITS._replace(pruning_margin=1.0, tolerance=0.1)
+
+
+def _search_limits(likelihood: Likelihood, starts: int) -> Reach:
     if starts == 1:
         return Reach(kept=1, rounds=0, stragglers=0)
-    reach = Reach(leaders=3, stragglers=3, tolerance=0.02) if likelihood.program.filter.is_rugged else Reach()
+    limits = Reach(leaders=3, stragglers=3, tolerance=0.02) if likelihood.program.filter.is_rugged else Reach()
     # A straggler would make every step of a traced batch wider.
-    return reach if likelihood.xp is np else reach._replace(stragglers=0)
+    return limits if likelihood.xp is np else limits._replace(stragglers=0)
 
 
 def global_maximum(likelihood: Likelihood, starts: Point, optimizer: Optimizer, limit: int) -> Coroutine[Run]:
     """Search with the cheapest filter, and polish with the objective's own. It hops only with several starts."""
-    cheap, objective = likelihood.stand_in(len(starts)), likelihood.objective
+    cheap, objective = likelihood.surrogate(len(starts)), likelihood.objective
     curvature = objective.curvature + likelihood.prior_curvature(starts[0])
     if cheap is likelihood and len(starts) == 1:
         return (yield from polish(replace(objective, curvature=curvature), starts[0], optimizer, limit))
 
-    reach = _reach(cheap, len(starts))
-    use_float32 = replace(cheap.objective, curvature=curvature)
-    search = yield from find_modes(use_float32, starts, partial(hops, likelihood), optimizer, limit, reach)
+    limits = _search_limits(cheap, len(starts))
+    cheap_objective = replace(cheap.objective, curvature=curvature)
+    search = yield from find_modes(cheap_objective, starts, partial(hops, likelihood), optimizer, limit, limits)
 
     modes, losses = search.modes, search.modes.mode_loss(objective)
     is_finalist = losses < losses[0] + _RANKING_MARGIN
@@ -67,7 +80,7 @@ def global_maximum(likelihood: Likelihood, starts: Point, optimizer: Optimizer, 
 
 
 def polish(objective: Objective, start: Point, optimizer: Optimizer, limit: int) -> Coroutine[Run]:
-    """One descent, as far as the precision allows."""
+    """Refine a point by one descent, to the tightest tolerance that the precision allows."""
     plan = Plan(max(optimizer.tolerance, 100 * float(np.finfo(objective.precision).eps)), limit)
     return (yield from optimizer.run(objective, start[None], plan)).rows(0)
 
@@ -80,7 +93,7 @@ class Found(NamedTuple):
 
 @dataclass(frozen=True)
 class TracedSearch(Batched):
-    """`global_maximum` as one program, which `vmap` may map over series."""
+    """This runs `global_maximum` as one JAX program, which `vmap` can map over series."""
 
     program: Program
     solver: Optimizer
@@ -102,7 +115,7 @@ class TracedSearch(Batched):
 
 
 class DeviceSearch(NamedTuple):
-    """A request for a whole search on an accelerator. The scheduler runs these in chunks."""
+    """This requests a whole search on an accelerator. The scheduler runs such requests in chunks."""
 
     search: TracedSearch
     starts: Point
@@ -110,22 +123,8 @@ class DeviceSearch(NamedTuple):
     device: str
 
 
-# The search along a very long series, where an evaluation takes a second.
-#
-# A tenth of it shows which cascades are worth trying. The whole decides among those, and where their slowest components
-# are stuck.
-
-
-LONG_FROM = 2**18
-_SHARE = 10
-# In log-likelihood: how far below a part's best mode another may be, and still be tried on the whole.
-_MARGIN = 3.0
-_IN_A_PART = Reach(kept=4, leaders=1, pruning_margin=_MARGIN, stragglers=0, tolerance=0.02)
-_IN_THE_WHOLE = _IN_A_PART._replace(pruning_margin=1.0, tolerance=0.1)
-
-
 def _last_part(likelihood: Likelihood) -> Likelihood:
-    """Its prior is weakened in proportion, so that it has no more say than in the whole."""
+    """Build the likelihood of the series' last tenth, with the prior weakened in proportion."""
     inputs = likelihood.inputs
     seen = np.flatnonzero(np.isfinite(likelihood.inputs.returns))
     # Rounded up, so that series of about one length share a program.
@@ -136,43 +135,40 @@ def _last_part(likelihood: Likelihood) -> Likelihood:
     return replace(likelihood, inputs=inputs._replace(sample=inputs.sample[rows], prior=prior))
 
 
-def _modes(likelihood: Likelihood, optimizer: Optimizer, limit: int, reach: Reach) -> Coroutine[Search]:
+def _modes(likelihood: Likelihood, optimizer: Optimizer, limit: int, limits: Reach) -> Coroutine[Search]:
     if likelihood.nobs < LONG_FROM:
         starts = first_points(likelihood)
         beside = partial(hops, likelihood)
         return (
-            yield from find_modes(likelihood.stand_in(len(starts)).objective, starts, beside, optimizer, limit, reach)
+            yield from find_modes(likelihood.surrogate(len(starts)).objective, starts, beside, optimizer, limit, limits)
         )
 
     part = _last_part(likelihood)
-    earlier = yield from _modes(part, optimizer, limit, _IN_A_PART)
+    earlier = yield from _modes(part, optimizer, limit, _PART_LIMITS)
     losses = earlier.modes.mode_loss(part.objective)
     # A part with no ordinary maximum says nothing of the whole.
     starts, curvature = first_points(likelihood), None
     if losses[0] < np.inf:
         chosen = earlier.modes.rows(losses < losses[0] + _MARGIN)
         starts, curvature = chosen.point, chosen.curvature * likelihood.nobs / part.nobs
-    objective = likelihood.stand_in(len(starts)).objective
-    search = yield from find_modes(objective, starts, partial(flips, likelihood), optimizer, limit, reach, curvature)
+    objective = likelihood.surrogate(len(starts)).objective
+    search = yield from find_modes(objective, starts, partial(flips, likelihood), optimizer, limit, limits, curvature)
     return search._replace(evaluations=search.evaluations + earlier.evaluations)
 
 
 def _information(likelihood: Likelihood, point: Point) -> Coroutine[Matrix]:
-    """From a part's scores. What a search has learnt of the curvature is far off in the flat directions."""
+    """Estimate the information matrix from the last part's scores, since BFGS's is poor in flat directions."""
     part = _last_part(likelihood)
     scores = (yield from derivatives(part.objective, point)).scores
     return positive(scores.T @ scores * likelihood.nobs / part.nobs + likelihood.prior_curvature(point))
 
 
 def long_maximum(likelihood: Likelihood, optimizer: Optimizer, limit: int) -> Coroutine[Run]:
-    search = yield from _modes(likelihood, optimizer, limit, _IN_THE_WHOLE)
+    search = yield from _modes(likelihood, optimizer, limit, _WHOLE_LIMITS)
     best = search.modes.rows(0)._replace(evaluations=search.evaluations)
     curvature = yield from _information(likelihood, best.point)
     objective = replace(likelihood.objective, curvature=curvature)
     return (yield from polish(objective, best.point, optimizer, limit)).after(best)
-
-
-_RESTARTS = 2
 
 
 class Outcome(NamedTuple):
@@ -182,13 +178,13 @@ class Outcome(NamedTuple):
 
 
 def _compile(likelihood: Likelihood) -> Coroutine[Any]:
-    """Have its program compiled on one core while a search is on another. Gaps alone take no time to filter."""
+    """Compile a likelihood's program while a search runs, by evaluating it on missing returns, which cost nothing."""
     gaps = likelihood.inputs.with_returns(np.full_like(likelihood.inputs.returns, np.nan))
     yield [EvaluationRequest(replace(likelihood, inputs=gaps), likelihood.objective.high / 2)]
 
 
 def _search_from(likelihood: Likelihood, settings: Settings, starts: Point) -> Coroutine[Run]:
-    """On any accelerator, and else on the host."""
+    """Search from the given starts, on the accelerator if there is one, and otherwise on the host."""
     optimizer, limit = settings.optimizer, settings.max_iterations
     if settings.accelerator is not None:
         search = TracedSearch(likelihood.program, optimizer, limit)
@@ -198,13 +194,13 @@ def _search_from(likelihood: Likelihood, settings: Settings, starts: Point) -> C
             run = yield from global_maximum(likelihood, found.point[None].astype(float), optimizer, limit)
             return run._replace(evaluations=run.evaluations + found.evaluations)
     on_host = global_maximum(likelihood, starts, optimizer, limit)
-    if is_native(likelihood.program.filter) or likelihood.stand_in(len(starts)) is likelihood:
+    if is_native(likelihood.program.filter) or likelihood.surrogate(len(starts)) is likelihood:
         return (yield from on_host)
     return (yield from gather([on_host, _compile(likelihood)]))[0]
 
 
 def _search(likelihood: Likelihood, settings: Settings) -> Coroutine[Run]:
-    """One descent serves where the prior leaves one mode, unless the data then overrule that prior."""
+    """Run the built-in search. One descent is enough if the prior leaves one mode and the data agree with it."""
     spent = 0
     if likelihood.has_one_mode:
         run = yield from _search_from(likelihood, settings, point_from_prior(likelihood)[None])
@@ -222,7 +218,7 @@ def _search(likelihood: Likelihood, settings: Settings) -> Coroutine[Run]:
 
 
 def find_maximum(likelihood: Likelihood, settings: Settings, censored: Likelihood | None) -> Coroutine[Outcome]:
-    """`censored` is given when the series has zeros that could make the likelihood unbounded."""
+    """Maximise a likelihood and check the result. Give `censored` if zero returns could make it unbounded."""
     objective, optimizer, limit = likelihood.objective, settings.optimizer, settings.max_iterations
     if not objective.names:
         nowhere = np.zeros(0)

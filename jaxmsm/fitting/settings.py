@@ -28,7 +28,7 @@ _ITERATIONS_PER_WEIGHT = 20
 
 @dataclass(frozen=True)
 class Settings:
-    """What the estimation of every series of a run needs. It can be sent to a worker."""
+    """The settings hold all that is needed to estimate each series of a run. They can be sent to a worker."""
 
     structure: Structure
     filter: Filter
@@ -45,7 +45,7 @@ class Settings:
     accelerator: str | None = None  # the name of the device that searches, unless the host does
 
     def on(self, device: Any) -> "Settings":
-        """Make it search on a device, which need not be here. The default device is used only where it can be."""
+        """Copy the settings to search on a device, which may be remote. The default device is used only if it suits."""
         name = name_of(device)
         can_trace = self.starts is None and isinstance(self.optimizer, Solver)
         if is_accelerator(name) and device is not None and not can_trace:
@@ -85,7 +85,7 @@ def settle(spec: Spec, data: Data, *, is_remote: bool = False) -> Settings:
     choices |= _left_to_auto(spec, bool(choices.get("regressors")), "mu" in fixed)
     choices["lags"] = _lags(choices["mean"], spec.lags)
     once_per_sample = fixed.get("gamma_1") == "1/T"
-    # That rate has a stand-in until T is known.
+    # That rate has a placeholder until T is known.
     values, D, binomial = _cascade(spec, cast(Any, fixed | ({"gamma_1": 0.5} if once_per_sample else {})))
 
     terms = Terms.requested(choices, spec.factors)
@@ -122,7 +122,7 @@ def settle(spec: Spec, data: Data, *, is_remote: bool = False) -> Settings:
 
 
 def _left_to_auto(spec: Spec, has_regressors: bool, fixes_mu: bool) -> dict[str, Any]:
-    """Choose the options that are "auto": by the lags and regressors, then by the preset, then as Calvet and Fisher."""
+    """Resolve the "auto" options from the lags and regressors, then the preset, then Calvet and Fisher's model."""
     chosen = {"mean": "constant" if fixes_mu else "zero", "dist": "normal", "leverage": False, "prior": None}
     chosen |= PRESETS.get(spec.preset or "", {})
     chosen |= {"mean": "ar"} if spec.lags else {"mean": "constant"} if has_regressors else {}

@@ -44,7 +44,7 @@ def is_auto(name: str, value: Any) -> bool:
 
 
 class Frozen(Mapping[str, Any]):
-    """A mapping that cannot be changed, and unlike `MappingProxyType` can be pickled."""
+    """This is an immutable mapping which, unlike `MappingProxyType`, can be pickled."""
 
     def __init__(self, items: Any) -> None:
         self._items = dict(items)
@@ -105,7 +105,7 @@ def _lags(given: Any) -> int | tuple[int, ...]:
 
 
 def _factors(given: Any) -> tuple[Factor, ...]:
-    """Copy their NumPy arrays, which the user could otherwise change afterwards."""
+    """Check the factors and copy their NumPy arrays, which the user could otherwise change afterwards."""
     return cast(Any, jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, check_factors(given)))
 
 
@@ -164,7 +164,7 @@ def _lists_options(method: Callable[P, R]) -> Callable[P, R]:
 @_remembers_what_was_given
 @dataclass(frozen=True, eq=False, repr=False)
 class Spec:
-    """A model and the way to estimate it. It never changes, and it means the same in every workflow.
+    """A Spec describes a model and how to estimate it. It is immutable, and means the same in every workflow.
 
     It goes where `k` goes in `fit`, `fit_many`, `backtest`, `fit_portfolio` and `Trainable`, and to `select_k` as
     `spec`. Dated data, such as events, goes beside it as `data`.
@@ -203,8 +203,8 @@ class Spec:
         Parameters to hold at the given values; hold them all to just evaluate. ``{"gamma_1": "1/T"}`` ties the slowest
         rate to the series' length.
     units : "percent" or "fraction", optional
-        Those of the returns. They change no estimate, and matter for losses as simple returns. By default they are
-        judged from the returns' size.
+        The units of the returns. They change no estimate, and matter for losses as simple returns. By default they
+        are judged from the returns' size.
     zeros : {"auto", "keep", "censor", "missing"}
         How a return of exactly zero is scored: like any other, as a move of under half a `tick`, or not at all. "auto"
         keeps zeros unless they leave the likelihood without an ordinary maximum.
@@ -218,7 +218,7 @@ class Spec:
     starts : mapping or list of mappings, optional
         Values to start from, such as another fit's `params`, in place of the built-in search. They may be partial.
     max_iterations : int, optional
-        The most steps from each start.
+        The maximum number of steps from each start.
     cov_type : {"robust", "classic", "hac", None}
         Standard errors by the sandwich, the inverse Hessian or Newey and West, or none.
     device : str or jax.Device, optional
@@ -272,7 +272,7 @@ class Spec:
         k, preset, D, probs, mean, lags, dist, leverage, seasonal, factors, prior, fixed
             The model's options that are to change.
         units, zeros, tick, method, optimizer, starts, max_iterations, cov_type, device
-            Those of the estimation.
+            The estimation's options that are to change.
 
         Returns
         -------
@@ -307,7 +307,7 @@ def _same(first: Any, second: Any) -> bool:
 
 
 class Shorthand(TypedDict, total=False):
-    """The keywords that stand for options of a `Spec` and keys of `data`. No new option or key joins them."""
+    """These keywords are shorthand for options of a `Spec` and keys of `data`. The list is closed to additions."""
 
     preset: str | None
     D: int | None

@@ -14,7 +14,13 @@ from jaxmsm.fitting.solvers.objective import Point
 from jaxmsm.fitting.structure import Structure, driven_shift, encode, typical_curvature
 from jaxmsm.model.covariates import Sample
 
-_PERFECT = 1e-6
+_COLLINEAR = 1e-6
+
+_SHORT_FROM, _DENSE_FROM, MOST_STARTS = 7, 9, 64
+# In a long series all of `CASCADES` reach very slow rates, so it also starts from these (fastest, slowest) intensities.
+_LONG, _FAST_CASCADES = 8000, ((0.7, 5e-3), (2.5, 4e-4))
+_GUESS_WEIGHT = 250  # in returns
+_EXTRA_CASCADES = np.exp(np.random.default_rng(0).uniform((-3, -2, -0.6), (1, 2, 0), (MOST_STARTS, 3)))
 
 
 class Line(NamedTuple):
@@ -51,11 +57,11 @@ def check_slopes(structure: Structure, sample: Sample) -> None:
         raise UnusableSeries(f"{free[flat.argmax()]} is constant, so it cannot be told apart from mu. Remove it.")
     table = np.column_stack([columns, sample.returns[seen]])
     novelty = novelty_of(table - table.mean(0) * (structure.mean != "zero"))
-    if (novelty[:-1] < _PERFECT).any():
+    if (novelty[:-1] < _COLLINEAR).any():
         raise UnusableSeries(
-            f"{free[(novelty < _PERFECT).argmax()]} follows from the other terms of the mean; leave it out."
+            f"{free[(novelty < _COLLINEAR).argmax()]} follows from the other terms of the mean; leave it out."
         )
-    if novelty[-1] < _PERFECT:
+    if novelty[-1] < _COLLINEAR:
         raise UnusableSeries("The regressors explain the returns exactly; check that x does not hold the returns.")
 
 
@@ -72,11 +78,6 @@ CASCADES = (
     # With more still, so is a dense one, in which every component switches.
     *(Cascade(3.0, 7.0), Cascade(0.25, 1.5)),
 )
-_SHORT_FROM, _DENSE_FROM, MOST_STARTS = 7, 9, 64
-# In a long series those all reach very slow rates, so it gets these fastest and slowest intensities too.
-_LONG, _BRISK = 8000, ((0.7, 5e-3), (2.5, 4e-4))
-_WORTH_OF_A_GUESS = 250  # in returns
-_FURTHER = np.exp(np.random.default_rng(0).uniform((-3, -2, -0.6), (1, 2, 0), (MOST_STARTS, 3)))
 
 
 class Moments(NamedTuple):
@@ -107,21 +108,21 @@ def guess(
     cascade: Cascade = CASCADES[0],
     xp: ModuleType = np,
 ) -> dict[str, Any]:
-    """A value for every parameter, from moments of the standardised returns."""
+    """Guess a value for every parameter, from moments of the standardised returns."""
     active = cascade.share * structure.k
-    spread = xp.clip(xp.sqrt(moments.log_variance / active), 0.08, 1.6)
+    log_std = xp.clip(xp.sqrt(moments.log_variance / active), 0.08, 1.6)
     fastest, slowest = cascade.fastest, cascade.switches / moments.nobs
     if "gamma_1" in fixed:
         slowest = -xp.log1p(-xp.minimum(fixed["gamma_1"], 0.999))
     if "gamma_k" in fixed:
         fastest = -xp.log1p(-xp.minimum(fixed["gamma_k"], 0.999))
     ladder = np.linspace(-1, 1, structure.D)
-    multipliers = xp.exp(spread * ladder / ladder.std())
+    multipliers = xp.exp(log_std * ladder / ladder.std())
     params = {
         **{name: own.start for name, own in structure.parameters.items()},
         **dict(zip(structure.multipliers, (multipliers / multipliers.mean())[int(structure.binomial) :], strict=True)),
         **dict.fromkeys(structure.probabilities, 1 / structure.D),
-        "sigma": moments.size * xp.exp((structure.k - active) * spread**2 / 4),
+        "sigma": moments.size * xp.exp((structure.k - active) * log_std**2 / 4),
         "b": xp.maximum(fastest / slowest, 1.1) ** (1 / xp.maximum(active - 1, 2)),
         "gamma_k": -xp.expm1(-fastest / (4 if structure.k <= 2 else 1)),
         **moments.mean,
@@ -131,22 +132,26 @@ def guess(
 
 
 def point_from(likelihood: Likelihood, given: Mapping[str, float]) -> Point:
-    """A user's start, with guesses for what it leaves out."""
+    """Convert a user's start to a point, with guesses for the parameters that it leaves out."""
     structure, fixed = likelihood.structure, likelihood.inputs.fixed
     return encode(structure, guess(structure, fixed, moments_of(likelihood)) | dict(given) | dict(fixed))
 
 
 def first_points(likelihood: Likelihood, count: int | None = None, given: Mapping[str, Any] | None = None) -> Point:
-    """By default, as many as its k calls for. `given` holds values for them all."""
+    """Choose `count` starting points, or by default a number that suits k. `given` fixes values in all of them."""
     structure, xp, moments = likelihood.structure, likelihood.xp, moments_of(likelihood)
-    listed = np.vstack([CASCADES, _FURTHER])
+    listed = np.vstack([CASCADES, _EXTRA_CASCADES])
     if count is None and likelihood.nobs > _LONG:
         listed = np.vstack(
-            [CASCADES[:4], [(fastest, slowest * likelihood.nobs, 1) for fastest, slowest in _BRISK], CASCADES[4:]]
+            [
+                CASCADES[:4],
+                [(fastest, slowest * likelihood.nobs, 1) for fastest, slowest in _FAST_CASCADES],
+                CASCADES[4:],
+            ]
         )
     if count is None:
         count = 8 if structure.k >= _DENSE_FROM else 6 if structure.k >= _SHORT_FROM else 4
-        count += len(_BRISK) * (likelihood.nobs > _LONG)
+        count += len(_FAST_CASCADES) * (likelihood.nobs > _LONG)
 
     def placed(cascade: Any) -> Point:
         return encode(
@@ -158,9 +163,9 @@ def first_points(likelihood: Likelihood, count: int | None = None, given: Mappin
 
 
 def point_from_prior(likelihood: Likelihood) -> Point:
-    """The prior's mode, and the first start's values for whatever that leaves open."""
+    """Find the prior's mode, using the first start's values for whatever the prior does not determine."""
     objective, (first,) = likelihood.objective, first_points(likelihood, 1)
-    point, pull = first, typical_curvature(likelihood.structure, _WORTH_OF_A_GUESS)
+    point, pull = first, typical_curvature(likelihood.structure, _GUESS_WEIGHT)
     for _ in range(3):
         slopes = likelihood.prior_slopes(point)
         gradient = likelihood.prior_gaps(point) @ slopes + pull @ (point - first)
@@ -169,12 +174,12 @@ def point_from_prior(likelihood: Likelihood) -> Point:
 
 
 def flips(likelihood: Likelihood, point: Point) -> Point:
-    """The hops that change sigma alone."""
+    """Give the hops that change only sigma."""
     return hops(likelihood, point)[:2]
 
 
 def hops(likelihood: Likelihood, point: Point) -> Point:
-    """Shifts of the coordinates, towards the modes that lie beside a given one.
+    """Give the shifts of the coordinates that lead from a mode towards its neighbours.
 
     A slow component that never switches in the sample only rescales sigma. So modes differ in how many
     such components there are, and in which values they are stuck at.

@@ -1,4 +1,4 @@
-"""The structure of a model, once a `Spec` has met its data: its terms, its parameters, and their coordinates.
+"""Define the structure of a model, as resolved from a `Spec` and its data: its terms, parameters and coordinates.
 
 Optimisers move in the coordinates, which make the likelihood close to quadratic. Returns are standardised first, so one
 set of bounds serves any units.
@@ -38,14 +38,18 @@ from jaxmsm.terms.measure import Measurement
 from jaxmsm.terms.registry import Terms
 from jaxmsm.terms.regression import Regression
 
-# These may come with the parameters. Float32 rounds many stocks' gamma_k to one, but not its intensity.
+# These are extra keys among the parameters. Float32 rounds many stocks' gamma_k to one, but not its intensity.
 CENSORING, INTENSITY = "tick of a zero", "log intensity of gamma_k"
 _NO_REGRESSION = Regression(cast(Any, ()), cast(Any, ()), (), ())
+
+_TYPICAL_SAMPLE = 5000
+# Among the fixed values, a slope's name with these prefixes gives the mean and the scale of its column.
+CENTRE, SCALE = "centre of ", "scale of "
 
 
 @dataclass(frozen=True)
 class Structure:
-    """All that a compiled program depends on. It holds no value that differs between the series of a panel."""
+    """A structure holds all that a compiled program depends on, and no value that differs between a panel's series."""
 
     k: int
     D: int = 2
@@ -171,16 +175,6 @@ class Structure:
         return replace(
             model, regression=on_device(others.get(Regression)), measurement=on_device(others.get(Measurement))
         )
-
-
-# The coordinates that optimisers move in, chosen to make the likelihood close to quadratic.
-#
-# Returns are standardised first, so one set of bounds serves any units.
-
-
-_TYPICAL_SAMPLE = 5000
-# Among the fixed values, these come before the name of a slope, for the mean and the scale of its column.
-CENTRE, SCALE = "centre of ", "scale of "
 
 
 @cache

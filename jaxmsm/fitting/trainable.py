@@ -1,4 +1,4 @@
-"""A model whose leaves any optimiser can move anywhere."""
+"""Define `Trainable`, a model with unconstrained leaves that any optimiser can train."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -38,8 +38,7 @@ _NEAREST_FOR_A_FIT = 1e-7
 # Returns may be in any units whose squares float32 can hold.
 _LOG_SIGMA = (-30.0, 20.0)
 
-
-# The shorthand that it takes. That for a measure is a flag here, since there is no data.
+# The shorthand that `Trainable` takes. The realised measure is a flag here, since there is no data.
 _KEYWORDS = ["preset", "D", "probs", "mean", "lags", "dist", "leverage", "seasonal", "prior", "fixed", "tick", MEASURE]
 
 
@@ -67,7 +66,7 @@ def _in_ranges(change: Callable[..., Any], factors: Sequence[Factor]) -> tuple[F
 
 @dataclass(frozen=True)
 class Design:
-    """All of a `Trainable` that no optimiser moves."""
+    """A design holds the static part of a `Trainable`, which no optimiser changes."""
 
     whole: Structure  # with the user's factors, unless they are too large to name each parameter
     fixed: tuple[tuple[str, float], ...]
@@ -120,7 +119,7 @@ class Design:
 
 
 class Trainable(eqx.Module):
-    """An Equinox module whose floating leaves are a model's free parameters, unconstrained and of order one.
+    """This is an Equinox module whose floating leaves are a model's free parameters, unconstrained and of order one.
 
     Every step of every optimiser gives a valid model, and fixed values never move. `res.trainable` gives one at a
     fit's estimates, with its drivers.
@@ -188,7 +187,7 @@ class Trainable(eqx.Module):
 
     @property
     def params(self) -> dict[str, Any]:
-        """The natural values, named as in `res.params`. Of a batch, each has the batch's shape."""
+        """The natural values, named as in `res.params`. For a batch, each has the batch's shape."""
         if any(jnp.ndim(leaf) for leaf in self.free.values()):
             return jax.vmap(lambda net: net.params)(self)
         params, factors = self._design.params(self.free), self._design.factors(self._factors)
@@ -196,7 +195,7 @@ class Trainable(eqx.Module):
 
     @property
     def model(self) -> MSM:
-        """The model that it stands for."""
+        """The model at the current values of the leaves."""
         design = self._design
         model = design.structure.model(design.params(self.free), design.factors(self._factors))
         groups = (model.k,) if dict(design.fixed).get("b") == 1 else model.groups

@@ -1,4 +1,4 @@
-"""Exact zero returns.
+"""Handle returns that are exactly zero.
 
 As the lowest multiplier tends to zero, so does some sector's variance, and its density at zero has no
 bound. A zero really means a move of under half a tick, and scoring it so keeps the likelihood bounded.
@@ -25,7 +25,7 @@ _HARMLESS_GAIN = 0.25
 
 
 class Zeros(NamedTuple):
-    """How exact zero returns are scored."""
+    """This policy says how returns of exactly zero are scored."""
 
     policy: str = "keep"
     tick: float | None = None

@@ -90,7 +90,7 @@ def test_the_default_device_is_respected_and_a_failed_search_is_redone(returns, 
 
 @pytest.mark.slow
 def test_chunks_are_equal_and_fit_the_memory(returns, pretended, monkeypatch):
-    monkeypatch.setattr(accelerators, "bytes_per_fit", lambda *_: accelerators._USUAL_BYTES // 50)
+    monkeypatch.setattr(accelerators, "bytes_per_fit", lambda *_: accelerators._DEFAULT_BYTES // 50)
     fits = jaxmsm.fit_many({n: returns.iloc[: 300 + n] for n in range(60)}, 3, cov_type=None, max_iterations=99)
     assert pretended == [20, 20, 20]
     assert {fit.status for fit in fits.values()} == {"converged"}

@@ -14,14 +14,14 @@ LUX = {"m0": 1.4, "b": 2.0, "gamma_k": 0.5}
 
 
 @pytest.mark.parametrize(
-    ("law", "v", "expected"),
+    ("family", "v", "expected"),
     [
         ("binomial", np.log(1.4 / 0.6) ** 2 / 16, [-1.250320, -1.418661, 15.806231, 18.613156]),
         ("lognormal", 0.05, [-1.252220, -1.439809, 15.876403, 19.054514]),
     ],
 )
-def test_moments(law, v, expected):
-    np.testing.assert_allclose(model_moments(8, MULTIPLIERS[law], v)[[0, 3, 4, 7]], expected, atol=1e-6)
+def test_moments(family, v, expected):
+    np.testing.assert_allclose(model_moments(8, MULTIPLIERS[family], v)[[0, 3, 4, 7]], expected, atol=1e-6)
 
 
 def test_estimates_on_the_sp500(sp500):

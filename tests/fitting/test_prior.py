@@ -48,7 +48,7 @@ def test_every_optimiser_sees_the_prior(returns, optimizer):
     assert (abs(other.params - best.params) < 0.2 * best.std_err).all()
 
 
-def test_a_tight_prior_keeps_its_spread_as_the_error_and_a_wrong_one_is_named(returns):
+def test_a_tight_prior_sets_the_standard_error_and_a_wrong_one_is_named(returns):
     result = jaxmsm.fit(returns, k=3, prior={"b": (4, 0.01), "m0": (1.2, 0.02)})
     assert result.std_err["b"] == pytest.approx(0.01, rel=0.05)
     assert "disagree with the prior on m0;" in " ".join(result.notes)

@@ -57,7 +57,7 @@ def test_the_sector_filter_has_modes_whatever_the_prior():
 def test_data_that_overrule_the_prior_get_the_whole_search(monkeypatch):
     returns = simulated(0, 1500, 6)
     quick = jaxmsm.fit(returns, 6, preset="forecast", cov_type=None)
-    monkeypatch.setattr(prior, "_SURPRISE", -99)
+    monkeypatch.setattr(prior, "_CONFLICT_THRESHOLD", -99)
     assert jaxmsm.fit(returns, 6, preset="forecast", cov_type=None).evaluations > 3 * quick.evaluations
 
 

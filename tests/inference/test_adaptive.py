@@ -28,13 +28,13 @@ def density(x, variances):
 
 
 def loop(model, returns):
-    """The log scores, the last filtered law, and the leverage's last memory."""
+    """The log scores, the last filtered distribution, and the leverage's last memory."""
     variances, memory, rows = oracles.chain(model)[2], (0.0, 0.0, 0.0), []
     for x in returns:
         rows.append(np.ones(8) if np.isnan(x) else density(x, variances * np.exp(memory[0])))
         memory = advance(*memory, x - 0.05, bool(abs(x) > 0))
-    scores, laws = oracles.dense_filter(model, rows)
-    return scores, laws[-1], memory
+    scores, filtered = oracles.dense_filter(model, rows)
+    return scores, filtered[-1], memory
 
 
 @pytest.mark.fallback
@@ -75,8 +75,8 @@ def test_forecasts_and_risk_match_an_independent_simulation(returns, last):
     series, paths, rng = np.r_[returns[:500], last], 200_000, np.random.default_rng(0)
     result = evaluated(series, **ADAPTIVE)
     _, matrix, variances = oracles.chain(result.model)
-    _, law, memory = loop(result.model, series)
-    state, expected, total, draw = rng.choice(8, paths, p=law), [], 0, SkewStudent(seed=1).simulate(SHAPE)
+    _, probs, memory = loop(result.model, series)
+    state, expected, total, draw = rng.choice(8, paths, p=probs), [], 0, SkewStudent(seed=1).simulate(SHAPE)
     for _ in range(10):
         state = (rng.random((paths, 1)) > matrix.cumsum(1)[state]).sum(1)
         variance = variances[state] * np.exp(memory[0])
@@ -94,8 +94,8 @@ def test_forecasts_and_risk_match_an_independent_simulation(returns, last):
 def test_one_step_risk_does_not_assume_symmetry(returns, alpha):
     result = evaluated(returns[:300], **ADAPTIVE)
     _, matrix, variances = oracles.chain(result.model)
-    _, law, memory = loop(result.model, returns[:300])
-    weights, variances = law @ matrix, variances * np.exp(memory[0])
+    _, probs, memory = loop(result.model, returns[:300])
+    weights, variances = probs @ matrix, variances * np.exp(memory[0])
     var, shortfall = result.risk(alpha).loc[1]
     assert weights @ SkewStudent().cdf((-var - 0.05) / variances**0.5, SHAPE) == pytest.approx(alpha, rel=1e-8)
     tail = integrate.quad(lambda x: -x * weights @ density(x, variances), -np.inf, -var)[0]

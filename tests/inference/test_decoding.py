@@ -21,12 +21,12 @@ def codes(result, table):
 
 
 @pytest.mark.slow
-def test_the_best_path_and_the_law_of_whole_paths_equal_enumeration():
+def test_the_best_path_and_the_distribution_of_whole_paths_equal_enumeration():
     fixed = {"m1": 0.4, "m2": 1.0, "m3": 2.1, "sigma": 1.1, "b": 3.0, "gamma_k": 0.6}
     result = jaxmsm.fit(RETURNS, 2, probs=[0.3, 0.45, 0.25], fixed=fixed)
-    (law, matrix, _), density = oracles.chain(result.model), oracles.densities(result.model, RETURNS)
+    (stationary, matrix, _), density = oracles.chain(result.model), oracles.densities(result.model, RETURNS)
     paths = np.array(list(itertools.product(range(9), repeat=4)))
-    weights = law[paths[:, 0]] * matrix[paths[:, :-1], paths[:, 1:]].prod(1) * density[range(4), paths].prod(1)
+    weights = stationary[paths[:, 0]] * matrix[paths[:, :-1], paths[:, 1:]].prod(1) * density[range(4), paths].prod(1)
     assert codes(result, result.viterbi()).tolist() == paths[weights.argmax()].tolist()
     drawn = np.ravel_multi_index(codes(result, result.sample_states(40_000)).reshape(-1, 4).T, (9,) * 4)
     counts, expected = np.bincount(drawn, minlength=len(paths)), 40_000 * weights / weights.sum()
@@ -38,15 +38,15 @@ def test_the_best_path_and_the_law_of_whole_paths_equal_enumeration():
 @pytest.mark.slow
 def test_checkpoints_change_nothing_on_a_long_series(returns, monkeypatch):
     result = evaluated(returns.iloc[:700].mask(lambda x: x > 3), 5, "nested", b=2.5)
-    law, matrix, _ = oracles.chain(result.model)
+    stationary, matrix, _ = oracles.chain(result.model)
     logs, whole = np.log(oracles.densities(result.model, result.returns) + 1e-300), result.sample_states(300, 1)
-    best = np.log(law) + logs[0]
+    best = np.log(stationary) + logs[0]
     for row in logs[1:]:
         best = (best[:, None] + np.log(matrix)).max(0) + row
     monkeypatch.setattr(decoding, "_LONGEST_BLOCK", 9)
     monkeypatch.setattr(decoding, "_CHECKPOINT_NUMBERS", 1)
     path = codes(result, result.viterbi())
-    score = np.log(law[path[0]]) + np.log(matrix[path[:-1], path[1:]]).sum() + logs[range(700), path].sum()
+    score = np.log(stationary[path[0]]) + np.log(matrix[path[:-1], path[1:]]).sum() + logs[range(700), path].sum()
     assert score == pytest.approx(best.max(), abs=1e-8)
     assert result.sample_states(300, 1).equals(whole)
     assert whole.loc[7].index.equals(result.returns.index)

@@ -25,19 +25,19 @@ EXTRAS = {"mu": 0.05, "nu": 7.0, "lam": 0.15, "theta": 0.9}
 def test_forecasts_match_powers_of_the_dense_matrix(returns, method, k, b):
     result = evaluated(returns.iloc[:300], k, method, b=b)
     _, matrix, variances = oracles.chain(result.model)
-    laws = oracles.dense_filter(result.model, oracles.densities(result.model, returns.iloc[:300]))[1]
-    expected = np.column_stack([laws @ np.linalg.matrix_power(matrix, h) @ variances for h in range(1, 13)])
+    filtered = oracles.dense_filter(result.model, oracles.densities(result.model, returns.iloc[:300]))[1]
+    expected = np.column_stack([filtered @ np.linalg.matrix_power(matrix, h) @ variances for h in range(1, 13)])
     forecast = result.forecast(12, start=0)
     np.testing.assert_allclose(forecast.variance, expected, rtol=1e-10)
     np.testing.assert_allclose(forecast.cumulative_variance, expected.cumsum(1), rtol=1e-10)
     np.testing.assert_allclose(result.conditional_volatility[1:] ** 2, expected[:-1, 0], rtol=1e-10)
-    np.testing.assert_allclose(result.filtered_volatility**2, laws @ variances, rtol=1e-10)
+    np.testing.assert_allclose(result.filtered_volatility**2, filtered @ variances, rtol=1e-10)
     pd.testing.assert_frame_equal(result.forecast(12).variance, forecast.variance.iloc[-1:], check_freq=False)
     pd.testing.assert_frame_equal(
         result.forecast(12, start="2000-06-01").variance, forecast.variance.loc["2000-06-01":]
     )
     # Simulated paths start from the same belief: their two-step tail matches the exact mixture.
-    pairs = (laws[-1] @ matrix)[:, None] * matrix
+    pairs = (filtered[-1] @ matrix)[:, None] * matrix
     tail = (
         pairs * stats.norm.cdf(-result.risk(0.05, 2).value_at_risk[2] / np.sqrt(variances[:, None] + variances))
     ).sum()
@@ -83,10 +83,10 @@ def test_leverage_forecasts_match_an_independent_simulation(returns):
 def test_one_step_risk_is_the_mixtures_quantile_and_tail_mean(fitted, returns):
     _, matrix, variances = oracles.chain(fitted.model)
     weights = oracles.dense_filter(fitted.model, oracles.densities(fitted.model, returns))[1][-1] @ matrix
-    law = stats.norm(scale=np.sqrt(variances))
+    normal = stats.norm(scale=np.sqrt(variances))
     var, shortfall = fitted.risk(0.025).loc[1]
-    assert weights @ law.cdf(-var) == pytest.approx(0.025, rel=1e-9)
-    assert integrate.quad(lambda x: -x * weights @ law.pdf(x), -np.inf, -var)[0] / 0.025 == pytest.approx(shortfall)
+    assert weights @ normal.cdf(-var) == pytest.approx(0.025, rel=1e-9)
+    assert integrate.quad(lambda x: -x * weights @ normal.pdf(x), -np.inf, -var)[0] / 0.025 == pytest.approx(shortfall)
 
 
 @pytest.mark.parametrize("extras", [{}, EXTRAS, ADAPTIVE])
@@ -181,7 +181,7 @@ def test_a_missing_return_is_neither_a_breach_nor_the_lack_of_one(returns, optio
 
 @pytest.mark.parametrize("extras", [{}, EXTRAS, ADAPTIVE])
 @pytest.mark.slow
-def test_pit_spreads_censored_zeros_evenly_and_repeatably(extras):
+def test_pit_draws_censored_zeros_uniformly_and_repeatably(extras):
     series = simulated(5, 6000, **extras)
     series = series.mask(series.abs() < 0.3, 0.0)
     result = evaluated(series, zeros="censor", tick=0.6, **extras)

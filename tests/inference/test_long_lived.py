@@ -38,9 +38,9 @@ def ask_a_fit(result, horizon, alpha):
     result.simulate(horizon, x=x)
 
 
-def ask_a_book(book, horizon, alpha):
-    book.risk({"a": 0.5, "b": 0.5}, alpha, horizon, paths=1000)
-    book.covariance(horizon)
+def ask_a_portfolio(portfolio, horizon, alpha):
+    portfolio.risk({"a": 0.5, "b": 0.5}, alpha, horizon, paths=1000)
+    portfolio.covariance(horizon)
 
 
 MODELS = {
@@ -50,8 +50,8 @@ MODELS = {
         lambda: jaxmsm.fit(PANEL.a, 3, x=PANEL.b.to_numpy(), lags=1, fixed=TRUTH | {"mu": 0, "ar_1": 0.1, "x0": 0.1}),
         ask_a_fit,
     ),
-    "portfolio": (lambda: jaxmsm.fit_portfolio(PANEL[["a", "b"]], 3, preset=None, fixed=TRUTH), ask_a_book),
-    "pair": (lambda: jaxmsm.fit_bivariate(PANEL[["a", "b"]], 2, fixed=PAIR), ask_a_book),
+    "portfolio": (lambda: jaxmsm.fit_portfolio(PANEL[["a", "b"]], 3, preset=None, fixed=TRUTH), ask_a_portfolio),
+    "pair": (lambda: jaxmsm.fit_bivariate(PANEL[["a", "b"]], 2, fixed=PAIR), ask_a_portfolio),
 }
 
 
@@ -81,11 +81,11 @@ def test_paths_in_several_batches_and_blocks_agree_with_the_closed_form(fitted, 
 
 
 def test_what_is_too_large_is_refused_at_once(returns):
-    book, _ = MODELS["portfolio"]
+    portfolio, _ = MODELS["portfolio"]
     lagged = jaxmsm.fit(returns, 3, lags=[100], fixed=TRUTH | {"mu": 0, "ar_100": 0.1})
     for action, cause in (
         (lambda: evaluated(returns).risk(horizon=100_000), "paths=10737 or fewer"),
-        (lambda: book().risk([0.5, 0.5], horizon=1000, paths=2_000_000), "the limit is"),
+        (lambda: portfolio().risk([0.5, 0.5], horizon=1000, paths=2_000_000), "the limit is"),
         (lambda: lagged.risk(horizon=2, paths=2_000_000), "too much memory"),
     ):
         with pytest.raises(InputError, match=cause):
@@ -95,8 +95,8 @@ def test_what_is_too_large_is_refused_at_once(returns):
 PROGRAM = """
 import resource, jaxmsm, pandas as pd
 two = pd.DataFrame({name: jaxmsm.load_example(name)[:300] for name in ("sp500", "nasdaq")})
-book = jaxmsm.fit_portfolio(two, k=8, preset=None, fixed={"m0": 1.4, "sigma": 1.2, "b": 3, "gamma_k": 0.3})
-book.risk([0.5, 0.5], horizon=3, paths=2_000_000)
+portfolio = jaxmsm.fit_portfolio(two, k=8, preset=None, fixed={"m0": 1.4, "sigma": 1.2, "b": 3, "gamma_k": 0.3})
+portfolio.risk([0.5, 0.5], horizon=3, paths=2_000_000)
 jaxmsm.evaluate(jaxmsm.MSM.binomial(1, 1.4, 1.2, 3, 0.3), two.sp500).risk(horizon=300)
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """

@@ -26,9 +26,9 @@ def test_a_scan_of_steps_equals_the_filter(method):
     returns[[5, 9]] = np.nan, 0
 
     def advance(state, row):
-        law = jaxmsm.predict(model, state, row[1])
+        mixture = jaxmsm.predict(model, state, row[1])
         state, score = jaxmsm.step(model, state, *row)
-        return state, (score, law.variance)
+        return state, (score, mixture.variance)
 
     last, (scores, variances) = jax.lax.scan(advance, jaxmsm.initial_state(model, method), (returns, inputs))
     whole = jaxmsm.filter(model, returns, method, inputs)
@@ -41,15 +41,17 @@ def test_a_scan_of_steps_equals_the_filter(method):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("leverage", ["adaptive", True])
-def test_the_next_law_and_the_variances_ahead_are_a_results(leverage):
+def test_predict_and_variance_ahead_match_a_fit_result(leverage):
     model, returns = model_with(leverage=leverage), simulated(1, 300)
     state, result = jaxmsm.filter(model, returns).state, jaxmsm.evaluate(model, returns)
-    law = jaxmsm.predict(model, state)
-    np.testing.assert_allclose([law.value_at_risk(0.01), law.expected_shortfall(0.01)], result.risk(0.01).iloc[0])
+    mixture = jaxmsm.predict(model, state)
+    np.testing.assert_allclose(
+        [mixture.value_at_risk(0.01), mixture.expected_shortfall(0.01)], result.risk(0.01).iloc[0]
+    )
     np.testing.assert_allclose(jaxmsm.variance_ahead(model, state, 5), result.forecast(5).variance.iloc[0])
 
-    density = jax.jit(lambda x: jnp.exp(law.log_prob(x)))
-    limit = float(law.quantile(0.01))
+    density = jax.jit(lambda x: jnp.exp(mixture.log_prob(x)))
+    limit = float(mixture.quantile(0.01))
     assert integrate.quad(density, -np.inf, limit)[0] == pytest.approx(0.01)
     assert integrate.quad(lambda x: -x * density(x), -np.inf, limit)[0] / 0.01 == pytest.approx(
         result.risk().iloc[0, 1]
@@ -63,8 +65,8 @@ def test_gradients_of_risk_match_finite_differences():
     @jax.jit
     def risk(values):
         model = model_with(**dict(zip(names, values, strict=True)))
-        law = jaxmsm.predict(model, jaxmsm.step(model, jaxmsm.initial_state(model), -2.5)[0])
-        return jnp.stack([law.value_at_risk(0.01), law.expected_shortfall(0.025)])
+        mixture = jaxmsm.predict(model, jaxmsm.step(model, jaxmsm.initial_state(model), -2.5)[0])
+        return jnp.stack([mixture.value_at_risk(0.01), mixture.expected_shortfall(0.025)])
 
     point, steps = np.array([(TRUTH | ADAPTIVE)[name] for name in names]), 1e-5 * np.eye(len(names))
     differences = np.array([risk(point + step) - risk(point - step) for step in steps]).T / 2e-5

@@ -116,10 +116,10 @@ def test_a_density_needs_only_its_log_and_its_draws(tmp_path):
     result = jaxmsm.load(tmp_path / "fit.json")
     assert abs(result.params.gap - 0.9) < 3 * result.std_err.gap < 0.05
 
-    law, gap = jaxmsm.predict(result.model, jaxmsm.filter(result.model, returns).state), result.params.gap
-    z = -result.risk(0.01).value_at_risk[1] / law.scales
+    mixture, gap = jaxmsm.predict(result.model, jaxmsm.filter(result.model, returns).state), result.params.gap
+    z = -result.risk(0.01).value_at_risk[1] / mixture.scales
     humps = stats.norm.cdf(z, [[gap], [-gap]], np.sqrt(1 - gap**2))
-    assert humps.mean(0) @ law.weights == pytest.approx(0.01, rel=1e-4)
+    assert humps.mean(0) @ mixture.weights == pytest.approx(0.01, rel=1e-4)
 
 
 @pytest.mark.parametrize("part", ["measure", "time-of-day"])

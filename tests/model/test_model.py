@@ -70,12 +70,12 @@ def test_simulation_is_seeded_and_has_the_models_moments():
 @pytest.mark.parametrize("nu", [None, 2.5, 7.0, 500.0])
 def test_densities_match_scipy(nu):
     density = MSM.binomial(**GOOD, nu=nu).density
-    law = stats.norm() if nu is None else stats.t(nu, scale=np.sqrt(1 - 2 / nu))
+    reference = stats.norm() if nu is None else stats.t(nu, scale=np.sqrt(1 - 2 / nu))
     low, high = np.array([-1e-3, -0.5, -40.0, 1.0]), np.array([1e-3, 0.7, 35.0, 2.0])
-    np.testing.assert_allclose(density.log_pdf(low), law.logpdf(low), rtol=1e-10)
-    np.testing.assert_allclose(density.mass(low, high), law.cdf(high) - law.cdf(low), rtol=1e-6)
-    assert density.partial_mean(-1.5) == pytest.approx(integrate.quad(lambda z: z * law.pdf(z), -np.inf, -1.5)[0])
-    assert stats.kstest(density.sample(jax.random.key(0), (20_000,)), law.cdf).pvalue > 0.01
+    np.testing.assert_allclose(density.log_pdf(low), reference.logpdf(low), rtol=1e-10)
+    np.testing.assert_allclose(density.mass(low, high), reference.cdf(high) - reference.cdf(low), rtol=1e-6)
+    assert density.partial_mean(-1.5) == pytest.approx(integrate.quad(lambda z: z * reference.pdf(z), -np.inf, -1.5)[0])
+    assert stats.kstest(density.sample(jax.random.key(0), (20_000,)), reference.cdf).pvalue > 0.01
 
 
 @pytest.mark.parametrize("lam", [0.2, 0])
@@ -90,8 +90,8 @@ def test_leverage_and_censoring_match_a_plain_loop(lam):
     returns = np.where(np.abs(RETURNS) < 0.25, 0, RETURNS)
     level, rows = 0.0, []
     for x in returns:
-        law = stats.t(6, 0.1, np.sqrt(oracles.chain(model)[2] * np.exp(level) * 4 / 6))
-        rows.append(law.pdf(x) if x else (law.cdf(0.25) - law.cdf(-0.25)) / 0.5)
+        reference = stats.t(6, 0.1, np.sqrt(oracles.chain(model)[2] * np.exp(level) * 4 / 6))
+        rows.append(reference.pdf(x) if x else (reference.cdf(0.25) - reference.cdf(-0.25)) / 0.5)
         level = 0.9 * level - lam * 3 * np.tanh((x - 0.1) * np.exp(-level / 2) / 1.3 / 3)
     assert jaxmsm.loglik(model, returns) == pytest.approx(oracles.dense_filter(model, rows)[0].sum(), abs=1e-8)
 

@@ -20,20 +20,26 @@ Z = np.linspace(-9, 9, 37)
 
 @given(nu=st.floats(2.001, 50) | st.floats(50, 1e4))
 def test_student_t_matches_scipy(nu):
-    law, ours = stats.t(nu, scale=np.sqrt(1 - 2 / nu)), StudentT(np.float64(nu))
-    np.testing.assert_allclose(ours.log_pdf(Z), law.logpdf(Z), rtol=1e-11, atol=1e-11)
-    np.testing.assert_allclose([ours.pdf(Z), ours.cdf(Z)], [law.pdf(Z), law.cdf(Z)], rtol=1e-9)
+    reference, ours = stats.t(nu, scale=np.sqrt(1 - 2 / nu)), StudentT(np.float64(nu))
+    np.testing.assert_allclose(ours.log_pdf(Z), reference.logpdf(Z), rtol=1e-11, atol=1e-11)
+    np.testing.assert_allclose([ours.pdf(Z), ours.cdf(Z)], [reference.pdf(Z), reference.cdf(Z)], rtol=1e-9)
 
 
 @pytest.mark.slow
 @given(**SHAPES)
 def test_skewed_t_matches_arch(nu, skew):
-    ours, theirs, chances = SkewedT(np.float64(nu), np.float64(skew)), SkewStudent(), np.linspace(0.001, 0.999, 21)
+    ours, theirs, probabilities = (
+        SkewedT(np.float64(nu), np.float64(skew)),
+        SkewStudent(),
+        np.linspace(0.001, 0.999, 21),
+    )
     expected = theirs.loglikelihood([nu, skew], Z, np.ones_like(Z), individual=True)
     np.testing.assert_allclose([ours.log_pdf(Z), np.log(ours.pdf(Z))], [expected] * 2, rtol=1e-9, atol=1e-10)
     np.testing.assert_allclose(ours.cdf(Z), theirs.cdf(Z, [nu, skew]), atol=1e-12)
     np.testing.assert_allclose(
-        Mixture(np.ones(1), np.ones(1), np.zeros(1), ours).quantile(chances), theirs.ppf(chances, [nu, skew]), atol=1e-8
+        Mixture(np.ones(1), np.ones(1), np.zeros(1), ours).quantile(probabilities),
+        theirs.ppf(probabilities, [nu, skew]),
+        atol=1e-8,
     )
     np.testing.assert_allclose(ours.mass(Z[:-1], Z[1:]), np.diff(ours.cdf(Z)), atol=1e-6)
     for z in (-2.0, 0.1, 1.5):
@@ -42,7 +48,7 @@ def test_skewed_t_matches_arch(nu, skew):
 
 
 @pytest.mark.parametrize("skew", [-0.6, 0.3])
-def test_skewed_draws_follow_the_law(skew):
+def test_skewed_draws_follow_the_distribution(skew):
     draws = np.asarray(SkewedT(np.float64(6), np.float64(skew)).sample(jax.random.key(0), (50_000,)))
     assert stats.kstest(draws, lambda z: SkewStudent().cdf(z, [6, skew])).pvalue > 0.01
 

@@ -23,6 +23,9 @@ _BOUND_FACTOR = 4
 _LONGEST_STEP = 0.5
 _ARMIJO, _DAMPING_THRESHOLD, _SHORTEST_SHARE = 1e-4, 0.2, 1e-5
 
+# A mode is new if its loss differs from those already explored by this much.
+_DISTINCT = 0.02
+
 
 class Run(NamedTuple):
     """The state of each optimisation run in a batch. Failure is a status, not an exception."""
@@ -230,16 +233,12 @@ def _updated(objective: Objective, curvature: Matrix, stride: Point, change: Poi
     return curvature - along(predicted) + along(change)
 
 
-# A mode is new if its loss differs from those already visited by this much.
-_DISTINCT = 0.02
-
-
 class Reach(NamedTuple):
-    """The limits of a search for modes. Margins are measured above the best mode's loss."""
+    """These are the limits of a search for modes. Margins are measured above the best mode's loss."""
 
     kept: int = 3  # the number of modes to keep
     leaders: int = 2  # the number of best modes that it may hop from
-    contender: float = 1.0  # it hops only from modes within this margin
+    hop_margin: float = 1.0  # it hops only from modes within this margin
     pruning_margin: float = 1.0  # runs that settle beyond this margin are pruned
     rounds: int = 6  # the most rounds of hops
     stragglers: int = 2  # runs that the next round need not wait for
@@ -250,7 +249,7 @@ class Search(NamedTuple):
     modes: Run  # best first. Any rows to spare hold the best of the other runs
     evaluations: Int[Any, ""]
     waiting: Run  # for the next round: its starts, and then any stragglers
-    visited: Float[Any, " rounds"]  # the losses of the modes that it has hopped from, newest first
+    explored: Float[Any, " rounds"]  # the losses of the modes that it has hopped from, newest first
 
 
 def find_modes(
@@ -259,7 +258,7 @@ def find_modes(
     hops: Callable[[Point], Point],
     optimizer: Optimizer,
     limit: int,
-    reach: Reach,
+    limits: Reach,
     curvature: Matrix | None = None,
 ) -> Coroutine[Search]:
     """Search for the objective's lowest minima, from the starts and then by hops from the best modes.
@@ -267,8 +266,8 @@ def find_modes(
     `hops` gives the shifts from a mode towards its neighbours, and `limit` caps each run's iterations. `curvature`
     gives a Hessian for each start, where there is a better guess than the objective's.
     """
-    xp, tolerance = objective.xp, max(reach.tolerance, optimizer.tolerance)
-    width = max(len(starts), len(hops(starts[0]))) if reach.rounds else len(starts)
+    xp, tolerance = objective.xp, max(limits.tolerance, optimizer.tolerance)
+    width = max(len(starts), len(hops(starts[0]))) if limits.rounds else len(starts)
 
     def waiting(starts: Point, curvature: Matrix, stragglers: Run) -> Run:
         curvatures = xp.resize(curvature, (width, *objective.curvature.shape))
@@ -277,31 +276,31 @@ def find_modes(
 
     def explore(search: Search) -> Coroutine[Search]:
         queue, is_due = search.waiting, search.waiting.status == RUNNING
-        stragglers = reach.stragglers * (is_due.sum() > 2 * reach.stragglers)
+        stragglers = limits.stragglers * (is_due.sum() > 2 * limits.stragglers)
         plan = Plan(
-            tolerance, limit, queue.curvature, search.modes, reach.pruning_margin, stragglers, search.evaluations > 0
+            tolerance, limit, queue.curvature, search.modes, limits.pruning_margin, stragglers, search.evaluations > 0
         )
         runs = yield from optimizer.run(objective, xp.where(is_due[:, None], queue.point, np.nan), plan)
         evaluations = search.evaluations + runs.evaluations.sum(dtype="int32")
         runs = runs.after(queue)
-        modes = _distinct(objective, joined(objective, search.modes, runs)).rows(slice(reach.kept))
+        modes = _distinct(objective, joined(objective, search.modes, runs)).rows(slice(limits.kept))
 
-        losses = modes.mode_loss(objective)[: reach.leaders]
+        losses = modes.mode_loss(objective)[: limits.leaders]
         # Equal losses mark a flat ridge, which further hops would only wander along.
-        is_new = ~(xp.abs(losses[:, None] - search.visited) < _DISTINCT).any(1)
-        is_fresh = is_new & (losses < losses[0] + reach.contender) & xp.isnan(search.visited[-1:]).any()
+        is_new = ~(xp.abs(losses[:, None] - search.explored) < _DISTINCT).any(1)
+        is_fresh = is_new & (losses < losses[0] + limits.hop_margin) & xp.isnan(search.explored[-1:]).any()
         origin = modes.rows(is_fresh.argmax())
         beside = xp.where(is_fresh.any(), objective.clip(origin.point + _once_each(hops(origin.point), xp)), np.nan)
-        visited = xp.where(is_fresh.any(), xp.append(origin.loss, search.visited)[: reach.rounds], search.visited)
-        left = runs.rows(xp.argsort(runs.status != RUNNING)[: reach.stragglers])
-        return Search(modes, evaluations, waiting(beside[:width], origin.curvature, left), visited)
+        explored = xp.where(is_fresh.any(), xp.append(origin.loss, search.explored)[: limits.rounds], search.explored)
+        left = runs.rows(xp.argsort(runs.status != RUNNING)[: limits.stragglers])
+        return Search(modes, evaluations, waiting(beside[:width], origin.curvature, left), explored)
 
     def empty(count: int) -> Run:
         return Run.before(objective, xp.full((count, starts.shape[1]), np.nan, starts.dtype))
 
-    visited = xp.full(reach.rounds, np.nan, starts.dtype)
-    queue = waiting(starts, objective.curvature if curvature is None else curvature, empty(reach.stragglers))
-    first = Search(empty(reach.kept), xp.int32(0), queue, visited)
+    explored = xp.full(limits.rounds, np.nan, starts.dtype)
+    queue = waiting(starts, objective.curvature if curvature is None else curvature, empty(limits.stragglers))
+    first = Search(empty(limits.kept), xp.int32(0), queue, explored)
     return (yield from repeat(xp, lambda search: (search.waiting.status == RUNNING).any(), explore, first))
 
 

@@ -1,4 +1,8 @@
-"""The objective that a solver minimises, its curvature, and the coroutines through which evaluations share a batch."""
+"""Define the objective that a solver minimises, its derivatives, and the coroutines that batch its evaluations.
+
+A coroutine yields a list of requests and is sent their answers. It never sees how they were computed, which is why a
+series gets the same fit alone or in a panel. Under `jit` a loss is evaluated on the spot, so nothing is yielded.
+"""
 
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import CancelledError
@@ -17,12 +21,6 @@ from jaxtyping import Array, Bool, Float
 from jaxmsm.errors import Message
 from jaxmsm.model.parameters import array_module
 
-# Define the objective that a solver minimises, and the coroutines through which many starts and series share a batch.
-#
-# A coroutine yields a list of requests and is sent their answers. It never sees how they were computed, which is why a
-# series gets the same fit alone or in a panel. Under `jit` a loss is evaluated on the spot, so nothing is yielded.
-
-
 T = TypeVar("T")
 # A request is a function of no arguments, or else something that the scheduler can batch.
 Coroutine: TypeAlias = Generator[list[Any], list[Any], T]
@@ -38,6 +36,18 @@ _SAME_MODE = 0.15
 # The margins in the loss were tuned on series of up to this many observations.
 _USUAL_LENGTH = 8000
 _ON_BOUND = 1e-6
+
+COV_TYPES = ("robust", "classic", "hac")
+
+_STEP = 1e-5
+# A one-sided step is this many typical standard errors, times the root of the precision: 1e-6 of one in float64.
+_STEP_SCALE = 60
+# What a Newton step may still gain at a converged fit, in log-likelihood.
+SHORTFALL = 0.01
+# Flatter directions than this, in loss per squared unit of a coordinate, are treated as this steep.
+_FLATTEST = 0.05
+# Coordinates are of order one, so a standard error above five means that the data do not identify one.
+_LEAST_CURVATURE = 1 / 5**2
 
 cancellation: ContextVar[Event | None] = ContextVar("cancellation", default=None)
 
@@ -103,9 +113,8 @@ class Objective:
     nobs: Any
     ceiling: Point | float = np.inf  # a valid minimum lies below this in every coordinate
     precision: Any = np.float64
-    value: Callable[[Point], Array] | None = (
-        None  # the loss of one point, as a pytree, for solvers that need no gradient
-    )
+    # The loss at one point, as a callable pytree, for solvers that need no gradient.
+    value: Callable[[Point], Array] | None = None
 
     @cached_property
     def xp(self) -> ModuleType:
@@ -171,19 +180,6 @@ def one_by_one(request: Callable[[Point, bool], Any], points: Point, wanted: Mas
     for row, answer in zip(wanted.nonzero()[0], answers, strict=True):
         losses[row], gradients[row] = answer[:2]
     return losses, gradients, np.array([answer[2] for answer in answers]) if scores else None
-
-
-COV_TYPES = ("robust", "classic", "hac")
-
-_STEP = 1e-5
-# A one-sided step is this many typical standard errors, times the root of the precision: 1e-6 of one in float64.
-_STEP_SCALE = 60
-# What a Newton step may still gain at a converged fit, in log-likelihood.
-SHORTFALL = 0.01
-# Flatter directions than this, in loss per squared unit of a coordinate, are treated as this steep.
-_FLATTEST = 0.05
-# Coordinates are of order one, so a standard error above five means that the data do not identify one.
-_LEAST_CURVATURE = 1 / 5**2
 
 
 def jacobian(function: Callable[[Point], Any], point: Point, step: float = _STEP) -> Float[np.ndarray, "... n"]:
