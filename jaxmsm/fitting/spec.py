@@ -1,4 +1,4 @@
-"""`Spec`, which describes a model and its estimation to every workflow, and the keywords that are shorthand for it."""
+"""Define `Spec`, which describes a model and its estimation, and the keywords that are shorthand for it."""
 
 import inspect
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence

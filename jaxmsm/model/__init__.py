@@ -1,1 +1,1 @@
-"""The model: parameters, switching rates, observation densities and simulation."""
+"""Define the model: its parameters, switching rates, observation densities and simulation."""

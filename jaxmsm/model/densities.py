@@ -1,4 +1,4 @@
-"""The distributions of the innovations: the interface, the normal, Student's t and Hansen's skewed t."""
+"""Define the distributions of the innovations: the interface, the normal, Student's t and Hansen's skewed t."""
 
 import math
 from abc import abstractmethod

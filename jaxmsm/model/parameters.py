@@ -86,7 +86,7 @@ def on_device(tree: T) -> T:
 
 
 class Scale(NamedTuple):
-    """The map between a parameter and its coordinate, in which the likelihood is nearly quadratic."""
+    """A scale maps a parameter to and from its coordinate, in which the likelihood is nearly quadratic."""
 
     decode: Callable[[Any, ModuleType], Any]
     encode: Callable[[Any, ModuleType], Any]

@@ -94,7 +94,7 @@ def tied_groups(gamma: Float[np.ndarray, " k"]) -> tuple[int, ...]:
 
 
 class KeepsPrecision(eqx.Module):
-    """A module whose arrays come back from `pickle` and `copy` in the types that they had."""
+    """This base class keeps the dtypes of a module's arrays through `pickle` and `copy`."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (type(self), vars(jax.tree.map(_on_host, self)))

@@ -1,4 +1,4 @@
-"""Where a fit runs. There is no GPU here, so CPU devices rehearse what one would do."""
+"""Test where a fit runs, with CPU devices in place of a GPU."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""Against figures computed independently from Lux's formulas, and against simulation."""
+"""Test the GMM estimator against figures computed independently from Lux's formulas, and against simulation."""
 
 import json
 

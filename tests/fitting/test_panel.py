@@ -71,7 +71,7 @@ def test_a_series_that_shares_its_lanes_gets_the_same_fit(panel):
 
 
 def test_series_whose_priors_have_other_terms_share_a_panel(panel):
-    """A mean that is surely not small loses its prior."""
+    """The default prior on mu is dropped when the sample mean conflicts with it."""
     drifting = panel[["s0", "s4"]] + [0, 1]
     fits = jaxmsm.fit_many(drifting, k=3, mean="constant", prior="default", method="nested")
     assert [(fit.status, "mu" in fit.prior) for fit in fits.values()] == [("converged", True), ("converged", False)]

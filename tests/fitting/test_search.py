@@ -1,13 +1,11 @@
-"""The search's short cuts reach what the whole search does."""
+"""Test that the search's shortcuts reach the same maximum as the full search."""
 
 import numpy as np
 import pytest
 from conftest import simulated
 
 import jaxmsm
-from jaxmsm.fitting import prior
-from jaxmsm.fitting import search as long_search
-from jaxmsm.fitting import search as maximum
+from jaxmsm.fitting import prior, search
 from jaxmsm.fitting.procedure import resume
 from jaxmsm.results.fit import fitted_of
 
@@ -44,7 +42,7 @@ def test_only_a_narrow_prior_on_few_enough_returns_pins_the_cascade(length, k, t
     def report(likelihood, settings):
         raise StopAsyncIteration(likelihood.has_one_mode)
 
-    monkeypatch.setattr(maximum, "_search", report)
+    monkeypatch.setattr(search, "_search", report)
     with pytest.raises(StopAsyncIteration, match=str(expected)):
         jaxmsm.fit(np.random.default_rng(0).standard_t(4, length), k, prior=terms)
 
@@ -77,9 +75,8 @@ def test_a_long_series_searched_on_a_part_reaches_the_same_maximum(gaps, monkeyp
     returns = simulated(0, 45_000, 2).to_numpy().copy()
     returns[gaps] = np.nan
     whole = jaxmsm.fit(returns, 4)
-    for module in (long_search, maximum):
-        monkeypatch.setattr(module, "LONG_FROM", 40_000)
-    parts, last_part = [], long_search._last_part
-    monkeypatch.setattr(long_search, "_last_part", lambda likelihood: parts.append(last_part(likelihood)) or parts[-1])
+    monkeypatch.setattr(search, "LONG_FROM", 40_000)
+    parts, last_part = [], search._last_part
+    monkeypatch.setattr(search, "_last_part", lambda likelihood: parts.append(last_part(likelihood)) or parts[-1])
     assert jaxmsm.fit(returns, 4).loglikelihood > whole.loglikelihood - 0.01
     assert {part.nobs for part in parts} == {8192}

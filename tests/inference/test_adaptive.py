@@ -28,7 +28,7 @@ def density(x, variances):
 
 
 def loop(model, returns):
-    """The log scores, the last filtered distribution, and the leverage's last memory."""
+    """Compute the log scores, the last filtered distribution and the last leverage state in a plain loop."""
     variances, memory, rows = oracles.chain(model)[2], (0.0, 0.0, 0.0), []
     for x in returns:
         rows.append(np.ones(8) if np.isnan(x) else density(x, variances * np.exp(memory[0])))

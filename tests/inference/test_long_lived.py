@@ -1,4 +1,4 @@
-"""A server asks for ever new horizons and levels. Its programs and memory must stay level."""
+"""Test that a server's compiled programs and memory stay bounded as it asks for new horizons and levels."""
 
 import subprocess
 import sys

@@ -1,4 +1,4 @@
-"""Simulated futures, and the risk of either side, as log or simple returns."""
+"""Test simulated paths, and the risk of long and short positions, as log or simple returns."""
 
 import json
 
