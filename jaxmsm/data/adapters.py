@@ -1,4 +1,4 @@
-"""Put the data that comes with the returns on their rows: by date, else by label, else by position."""
+"""Align the data that comes with the returns to their rows: by date, else by label, else by position."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Mapping
@@ -25,7 +25,7 @@ Data = Mapping[str, Any]  # what a user gave as `data`, without the keys whose v
 
 @dataclass(frozen=True)
 class DataAdapter(ABC):
-    """It takes one key of `data` to its term, for a fit, an update or a forecast.
+    """An adapter converts one key of `data` to the input of its term, for a fit, an update or a forecast.
 
     `read` puts what the user gave on the returns' rows, where a `Table` keeps it. `prepare` turns that into what the
     term reads in JAX, which a factor receives as its `inputs`.
@@ -83,7 +83,7 @@ def in_windows(rows: Float[np.ndarray, "T *more"], horizon: int) -> Float[np.nda
 
 @dataclass(frozen=True, eq=False)
 class PastRows:
-    """The rows of some returns, to align data to. In an update, the fit has the first `skip` of them already."""
+    """These are the rows of returns that data is aligned to. In an update, the fit already has the first `skip`."""
 
     returns: pd.Series
     earlier: Table | None = None  # the fit's latest rows, in an update
@@ -133,11 +133,11 @@ class PastRows:
 
 @dataclass(frozen=True, eq=False)
 class FutureRows:
-    """The steps of a forecast. Dated data gives its first rows after the fit's, and other data a row for each step."""
+    """These are the steps of a forecast. Dated data is matched by date, and other data needs a row per step."""
 
     earlier: Table
     horizon: int
-    may_guess: bool = False  # whether data that was not given may be guessed, as for a picture
+    may_guess: bool = False  # whether data that was not given may be guessed, as for a plot
 
     def __len__(self) -> int:
         return self.horizon
@@ -168,10 +168,10 @@ class FutureRows:
 Rows = PastRows | FutureRows
 
 
-def column_named(table: pd.DataFrame | Mapping[Any, Any], name: Hashable, key: str, any_will_do: bool) -> Any:
-    """Pick a table's column by name. With `any_will_do`, its only column serves whatever its name."""
+def column_named(table: pd.DataFrame | Mapping[Any, Any], name: Hashable, key: str, accept_only_column: bool) -> Any:
+    """Pick a table's column by name. With `accept_only_column`, a single column is used whatever its name."""
     names = list(table)
-    found = [each for each in names if str(each) == str(name)] or (names if any_will_do else [])
+    found = [each for each in names if str(each) == str(name)] or (names if accept_only_column else [])
     if len(found) != 1:
         raise UnusableSeries(f"{key} has no column {name!r}; it has: {listing(names)}.")
     return as_pandas(table[found[0]])
@@ -207,7 +207,7 @@ def last_date(known: pd.Index) -> str:
 def on_dates_of(
     series: pd.Series, values: pd.Series, labelled: bool, what: str, calendar: pd.Index | None, skip: int = 0
 ) -> Float[np.ndarray, " T"]:
-    """Give a value or NaN for each return.
+    """Align `values` to the returns in `series`, with NaN where a return has no value.
 
     In an update, `calendar` has the fit's latest labels, and the first `skip` returns are ones that it has already.
     """
@@ -223,8 +223,8 @@ def on_dates_of(
         return np.r_[np.full(skip, np.nan), later]
     if ours is not None and theirs is not None and len(theirs):
         known = dates_of(calendar) if calendar is not None else None
-        rhythm = Calendar((ours if known is None else known).dropna()[-1000:])
-        keys, own_keys = (rhythm.keys(rhythm.in_own_zone(dates)) for dates in (ours, theirs))
+        spacing = Calendar((ours if known is None else known).dropna()[-1000:])
+        keys, own_keys = (spacing.keys(spacing.in_own_zone(dates)) for dates in (ours, theirs))
     elif ours is None and theirs is None and labelled and not series.index.equals(values.index):
         keys, own_keys = series.index, values.index
     elif len(values) == len(series):

@@ -1,4 +1,4 @@
-"""What an index says about time, whatever its type: its dates, their order and spacing, and its holidays."""
+"""Read the dates of an index of any type, check their order and spacing, and infer holidays."""
 
 import re
 from dataclasses import dataclass
@@ -20,6 +20,17 @@ from jaxmsm.text import describe_date
 
 _SAMPLE = 25
 _PANEL_ADVICE = "If it holds several series, give each a column, with unstack() or pivot(), and use fit_many."
+
+_DAY = pd.Timedelta(days=1)
+# The period that one return covers, by the least typical number of days between returns.
+_PERIODS = ((360, "Y"), (88, "Q"), (28, "M"), (7, "W"), (0.9, "D"))
+_OTHER_SPACING = 1.5
+# If gaps like the new ones are less probable than these on the fit's calendar, they get a warning, or an error.
+_UNLIKELY, _IMPOSSIBLE = 0.02, 1e-4
+MAX_DATES_INSPECTED = 200_000
+_HOLIDAY, _FOUR_WEEKS = 2, 28  # in days
+# A holiday rule is inferred from this many years, needs this many closings, and is new if it held this many times.
+_HOLIDAY_YEARS, _LEAST_CLOSINGS, _TIMES_FOR_NEW = 12, 2, 3
 
 
 def dates_of(index: pd.Index) -> pd.DatetimeIndex | None:
@@ -167,20 +178,10 @@ def _moment(start: Any, index: pd.Index) -> pd.Timestamp:
     return pd.Timestamp(start)
 
 
-_DAY = pd.Timedelta(days=1)
-# The period that one return covers, by the least typical number of days between returns.
-_PERIODS = ((360, "Y"), (88, "Q"), (28, "M"), (7, "W"), (0.9, "D"))
-_OTHER_SPACING = 1.5
-# If gaps like the new ones are less probable than these on the fit's calendar, they get a warning, or an error.
-_UNLIKELY, _IMPOSSIBLE = 0.02, 1e-4
-DATES_JUDGED = 200_000
-_HOLIDAY, _FOUR_WEEKS = 2, 28  # in days
-# A holiday rule is inferred from this many years, needs this many closings, and is new if it held this many times.
-_HOLIDAY_YEARS, _LEAST_CLOSINGS, _TIMES_FOR_NEW = 12, 2, 3
-
-
 @dataclass(frozen=True, eq=False)
 class Calendar:
+    """A calendar infers the spacing of a fit's dates, and checks later dates against it."""
+
     dates: pd.DatetimeIndex  # the latest of a fit, without NaT
 
     @cached_property
@@ -312,7 +313,7 @@ class Calendar:
 def trading_days_of(index: pd.Index) -> float:
     """Count the trading days in one step of an index. A series without dates counts as daily."""
     dates = dates_of(index)
-    return 1.0 if dates is None else Calendar(dates.dropna()[:DATES_JUDGED]).trading_days
+    return 1.0 if dates is None else Calendar(dates.dropna()[:MAX_DATES_INSPECTED]).trading_days
 
 
 def _describe_days(days: float) -> str:

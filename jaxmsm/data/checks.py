@@ -1,4 +1,4 @@
-"""Check a series before any work is spent on it."""
+"""Check that a series can be fitted, and warn of suspect data."""
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -12,15 +12,21 @@ _UNLIKELY = 1e-5
 _ROUNDING = 1e-9  # of a typical return
 _REGULAR_GAPS = 10
 
+FEWEST_RETURNS = 20
+CONSTANT = "returns is constant, so it has no volatility to fit; check the column."
+_ENOUGH_TO_IDENTIFY, _ENOUGH_WITH_A_PRIOR = 250, 100
+# Variances and their squares must be representable in the returns' own units.
+_SCALES = (1e-70, 1e70)
+
 
 def _runs(flags: Bool[np.ndarray, " T"]) -> Int[np.ndarray, " runs"]:
-    """The length of each run of true values."""
+    """Measure the length of each run of true values."""
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
     return edges[1::2] - edges[::2]
 
 
 def stale_prices(returns: Float[np.ndarray, " T"], only_at_end: bool = False) -> Message | None:
-    """A message, if zeros run on for longer than the series' other zeros explain."""
+    """Return a warning if a run of zero returns is too long to be explained by the series' other zeros."""
     sizes = np.abs(returns[~np.isnan(returns)])
     if not sizes.any():
         return None
@@ -48,26 +54,19 @@ def stale_prices(returns: Float[np.ndarray, " T"], only_at_end: bool = False) ->
 
 
 def sparse_spacing(seen: Bool[np.ndarray, " T"]) -> int | None:
-    """The rows from one return to the next, if they skip rows as a rule, throughout or for a stretch."""
+    """Find the typical number of rows between returns if they regularly skip rows, or else return None."""
     steps = np.diff(np.flatnonzero(seen))
     skips = steps > 1
     mostly = len(steps) >= _REGULAR_GAPS and skips.mean() > 0.6
     longest = _runs(skips).max(initial=0)
-    # A series with many scattered gaps has such runs by chance.
+    # A series with many scattered gaps has such runs by coincidence.
     elsewhere = (skips.sum() - longest + 1) / (len(steps) - longest + 2)
-    for_a_stretch = longest >= _REGULAR_GAPS / 2 and len(steps) * elsewhere**longest < 100 * _UNLIKELY
-    return int(np.median(steps[skips])) if mostly or for_a_stretch else None
-
-
-FEWEST_RETURNS = 20
-CONSTANT = "returns is constant, so it has no volatility to fit; check the column."
-_ENOUGH_TO_IDENTIFY, _ENOUGH_WITH_A_PRIOR = 250, 100
-# Variances and their squares must be representable in the returns' own units.
-_SCALES = (1e-70, 1e70)
+    in_one_run = longest >= _REGULAR_GAPS / 2 and len(steps) * elsewhere**longest < 100 * _UNLIKELY
+    return int(np.median(steps[skips])) if mostly or in_one_run else None
 
 
 class UnusableSeries(InputError):
-    """A series that cannot be fitted. In a panel, `status` is reported in place of the error."""
+    """A series cannot be fitted. In a panel, `status` is reported in place of the error."""
 
     def __init__(self, message: str, status: str = "invalid") -> None:
         super().__init__(message)
@@ -88,7 +87,7 @@ def check_finite(returns: Float[np.ndarray, " T"]) -> None:
 
 
 def usable_scale(returns: Float[np.ndarray, " T"], estimating: bool) -> float:
-    """The root mean square of a series that can be fitted."""
+    """Check that a series can be fitted, and return its root mean square (largest size, if not `estimating`)."""
     check_finite(returns)
     seen = returns[~np.isnan(returns)]
     if not len(seen):
@@ -112,13 +111,13 @@ def usable_scale(returns: Float[np.ndarray, " T"], estimating: bool) -> float:
 
 
 def looks_like_prices(values: Float[np.ndarray, " T"]) -> bool:
-    """Never negative, and each value close to the last."""
+    """Say whether the values look like prices: all positive, and each close to the one before."""
     seen = values[~np.isnan(values)]
     return len(seen) > 2 and 0 < seen.min() < seen.max() and np.median(np.abs(np.diff(seen))) < 0.15 * np.median(seen)
 
 
 def sample_warnings(returns: Float[np.ndarray, " T"], estimating: bool, has_prior: bool) -> list[Message]:
-    """List what is suspect in a series that can still be fitted."""
+    """List the warnings about a series that is suspect but can still be fitted."""
     found = []
     if looks_like_prices(returns):
         advice = "These look like prices, not returns; pass 100 * diff(log(prices))."
@@ -137,5 +136,5 @@ def is_constant(columns: Float[np.ndarray, "T P"]) -> Bool[np.ndarray, " P"]:
 
 
 def novelty_of(columns: Float[np.ndarray, "T P"]) -> Float[np.ndarray, " P"]:
-    """The share of each one's length that the columns before it leave unexplained."""
+    """Compute the share of each column's norm that the columns before it do not explain."""
     return np.abs(np.diag(np.linalg.qr(columns / np.linalg.norm(columns, axis=0), "r")))

@@ -1,4 +1,4 @@
-"""The time of day of intraday returns: each one's trading day and slot, and each slot's factor in the volatility."""
+"""Assign intraday returns to trading days and time slots, and estimate each slot's volatility factor."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -12,6 +12,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jaxmsm.errors import DataWarning, InputError, warn
 
 Seconds = Int[np.ndarray, " T"]
+Values = Float[np.ndarray, " T"]
+BySlot = Float[np.ndarray, " slots"]
 HOUR, DAY, WEEK = 3600, 86400, 7 * 86400
 MOST_OPENINGS = 4
 _OVERNIGHT, _WEEKEND = 3 * HOUR, 36 * HOUR
@@ -23,39 +25,45 @@ _SHORTEST_BREAK = 45 * 60
 # Openings are regular if the mean of their times of day, as points on the unit circle, is at least this long.
 _REGULAR = 0.8
 
+_DAILY_DECAY = 1 - 1 / 250
+# In observations: the weight of a slot's neighbours, of the overnight gap in the weekend's, and of yesterday's level.
+_NEIGHBOURS, _WEEKDAYS, _YESTERDAY = 6, 4, 6
+_NEIGHBOURHOOD, _FIRST_OVERNIGHT, _FLOOR = 900, 3.0, 0.05
+_CLEAR_RATIO, _CLEAR_EVIDENCE = 1.4, 10
+
 
 def wall_seconds(dates: pd.DatetimeIndex) -> Seconds:
     return dates.tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64)
 
 
-def _apart(times: Any, other: Any) -> Any:
+def _time_difference(times: Any, other: Any) -> Any:
     """Compute how much later in the day `times` are than `other`, from minus to plus twelve hours."""
     return (times - other + DAY // 2) % DAY - DAY // 2
 
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """An exchange's trading hours, inferred from time stamps that may be in another zone, such as UTC.
+    """A clock infers an exchange's trading hours from time stamps, which may be in another zone, such as UTC.
 
     A session that opens an hour earlier or later than the first one shows daylight saving, and is moved back by it.
     """
 
     step: int
-    most_openings: int
+    max_openings: int
     recent: Seconds = field(default_factory=lambda: np.zeros(0, int))  # the start of each step with a return
     last: int | None = None
     openings: tuple[int, ...] = ()  # the first opening time seen for each of the day's sessions
     shift: int = 0
 
     @classmethod
-    def of(cls, seconds: Seconds, most_openings: int) -> Self:
+    def of(cls, seconds: Seconds, max_openings: int) -> Self:
         gaps = np.diff(seconds[:_FIRST_ROWS])
         step = np.quantile(gaps[gaps > 0], 0.5, method="lower") if (gaps > 0).any() else DAY
         if step > DAY / 3:
             raise InputError(
                 "seasonal=True needs intraday returns, three or more a day, with their times in the index."
             )
-        return cls(int(step), most_openings)
+        return cls(int(step), max_openings)
 
     @property
     def width(self) -> int:
@@ -71,7 +79,7 @@ class Clock:
         """Find each return's slot and day, and return the updated clock too."""
         gaps = np.diff(seconds, prepend=seconds[0] if self.last is None else self.last)
         opens = gaps >= max(_OVERNIGHT, 2 * self.step)
-        late = _apart(seconds, next(iter([*self.openings, *seconds[opens][:1]]), 0))
+        late = _time_difference(seconds, next(iter([*self.openings, *seconds[opens][:1]]), 0))
         hours = np.round(late / HOUR).astype(int) * HOUR
         sets = opens & (np.abs(hours) <= HOUR) & (np.abs(late - hours) <= _OPENING_TOLERANCE)
         shifts = np.r_[self.shift, hours][np.maximum.accumulate(np.where(sets, np.arange(1, len(sets) + 1), 0))]
@@ -87,8 +95,8 @@ class Clock:
         """Assign each opening to the nearest session seen so far, or start a new one if it is hours from them all."""
         openings, sessions = list(self.openings), []
         for time in times.tolist():
-            distances = [abs(_apart(time, known)) for known in openings]
-            if min(distances, default=DAY) >= _OVERNIGHT and len(openings) < self.most_openings:
+            distances = [abs(_time_difference(time, known)) for known in openings]
+            if min(distances, default=DAY) >= _OVERNIGHT and len(openings) < self.max_openings:
                 openings.append(time)
                 distances.append(0)
             sessions.append(distances.index(min(distances)))
@@ -182,18 +190,8 @@ def trading_days(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
     return (dates + pd.to_timedelta(moved[places], unit="D")).as_unit(times.unit).rename(times.name)
 
 
-Values = Float[np.ndarray, " T"]
-Table = Float[np.ndarray, " slots"]
-
-_DAILY_DECAY = 1 - 1 / 250
-# In observations: the weight of a slot's neighbours, of the overnight gap in the weekend's, and of yesterday's level.
-_NEIGHBOURS, _WEEKDAYS, _YESTERDAY = 6, 4, 6
-_NEIGHBOURHOOD, _FIRST_OVERNIGHT, _FLOOR = 900, 3.0, 0.05
-_CLEAR_RATIO, _CLEAR_EVIDENCE = 1.4, 10
-
-
-class Stretch(NamedTuple):
-    """The slots of a run of returns, with the table of factors that was in force at each."""
+class SlotFactors(NamedTuple):
+    """This holds the slot and day of each return, and the table of factors that applied on each day."""
 
     slots: Int[np.ndarray, " T"]
     days: Int[np.ndarray, " T"]
@@ -210,19 +208,21 @@ class Stretch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Season:
+    """A season holds the running estimate of the intraday pattern of volatility."""
+
     clock: Clock
-    sizes: Table  # weighted sums of each slot's absolute returns, over their day's level
-    counts: Table
+    sizes: BySlot  # weighted sums of each slot's absolute returns, over their day's level
+    counts: BySlot
     level: float = 0.0
     day: int | None = None  # the day under way
     pending: tuple[tuple[Int[np.ndarray, " _T"], Values], ...] = ()  # that day's slots and returns so far
 
     @classmethod
-    def of(cls, seconds: Seconds, most_openings: int) -> Self:
-        clock = Clock.of(seconds, most_openings)
-        return cls(clock, *np.zeros((2, clock.slots + 2 * most_openings)))
+    def of(cls, seconds: Seconds, max_openings: int) -> Self:
+        clock = Clock.of(seconds, max_openings)
+        return cls(clock, *np.zeros((2, clock.slots + 2 * max_openings)))
 
-    def factor_table(self) -> Table:
+    def factor_table(self) -> BySlot:
         slots, reach = self.clock.slots, _NEIGHBOURHOOD // self.clock.width
         sizes, counts = self.sizes[:slots], self.counts[:slots]
         near = [np.convolve(np.pad(x, reach, "wrap"), np.ones(2 * reach + 1), "valid") for x in (sizes, counts)]
@@ -236,7 +236,7 @@ class Season:
         weekend = (self.sizes[weekends] + prior_weight * night) / (self.counts[weekends] + prior_weight)
         return np.maximum(np.r_[within, np.column_stack([night, weekend]).ravel()] / usual, _FLOOR)
 
-    def with_day_closed(self, table: Table) -> Self:
+    def with_day_closed(self, table: BySlot) -> Self:
         """Return a copy with the pending day added to the sums."""
         slots, returns = map(np.concatenate, zip(*self.pending, strict=True))
         slots = slots[np.isfinite(returns)]
@@ -254,7 +254,7 @@ class Season:
             pending=(),
         )
 
-    def advance(self, seconds: Seconds, returns: Values) -> tuple[Stretch, Self]:
+    def advance(self, seconds: Seconds, returns: Values) -> tuple[SlotFactors, Self]:
         slots, days, clock = self.clock.read(seconds)
         days = np.maximum.accumulate(np.maximum(days, days[0] if self.day is None else self.day))
         distinct, starts, numbers = np.unique(days, return_index=True, return_inverse=True)
@@ -267,7 +267,7 @@ class Season:
                 table = season.factor_table()
             season = replace(season, day=day, pending=(*season.pending, own))
             tables.append(table)
-        return Stretch(slots, numbers, np.array(tables)), replace(season, clock=clock)
+        return SlotFactors(slots, numbers, np.array(tables)), replace(season, clock=clock)
 
     def upcoming(self, horizon: int) -> Values:
         """Predict the factors of the next `horizon` returns."""
@@ -277,8 +277,8 @@ class Season:
 def has_daily_pattern(seconds: Seconds, returns: Values) -> bool:
     """Say whether some hours are clearly more volatile than others, beyond what differs between days."""
     sizes = pd.Series(np.abs(returns))
-    relative = sizes / sizes.groupby(seconds // 86400).transform("mean")
-    hours = relative.groupby(seconds // 3600 % 24).agg(["mean", "count"]).query("count >= 20")
+    relative = sizes / sizes.groupby(seconds // DAY).transform("mean")
+    hours = relative.groupby(seconds // HOUR % 24).agg(["mean", "count"]).query("count >= 20")
     if len(hours) < 2:
         return False
     evidence = np.mean(hours["count"] * (hours["mean"] - 1) ** 2)

@@ -1,4 +1,4 @@
-"""Which return reacts to an event: among a series' own steps, and those still to come."""
+"""Match events to the returns that react to them, in the sample and in a forecast."""
 
 import re
 from collections.abc import Mapping
@@ -20,8 +20,8 @@ from jaxmsm.frames import as_pandas
 from jaxmsm.text import listing
 
 Shares = Float[np.ndarray, "T columns"]
-# Of an event whose timing is unknown, on each of its two possible returns.
-_EITHER = 0.7
+# An event whose timing is unknown puts this share on each of its two possible returns.
+_UNCERTAIN_SHARE = 0.7
 _DAY, _MONTH = pd.Timedelta(days=1), 30.4
 
 _TIMINGS = {
@@ -37,7 +37,7 @@ TIME_ZONE = r"(:\d\d(?:\.\d+)?|\d ?[AP]M)\s*(?:[A-Z]{1,4}T|UTC|Z|[-+]\d\d:?\d\d)
 
 
 def as_event_table(given: Any) -> pd.DataFrame:
-    """From dates, or a table like `read_events`'s whose dates may be its index, or a mapping of tickers to either."""
+    """Build an event table from dates, a table like `read_events`'s, or a mapping of tickers to either."""
     given = as_pandas(given)
     if isinstance(given, pd.DataFrame) and str(given.index.name).lower() in ("date", "ticker", "timing"):
         given = given.reset_index(drop=given.index.name in given)
@@ -66,14 +66,14 @@ def as_event_table(given: Any) -> pd.DataFrame:
 
 
 def _parsed(cells: pd.Series) -> pd.Series | None:
-    """In local time, or None unless all are dates."""
+    """Parse cells as dates in local time, or return None unless all are dates."""
     if not all(is_date(str(cell), None) for cell in cells):
         return None
     return parse_dates(cells.map(lambda cell: re.sub(TIME_ZONE, r"\1", str(cell))), None)
 
 
 def timing_of(cell: Any) -> str | None:
-    """None if it cannot be told."""
+    """Classify a cell as "before" or "after" the close, or "unknown". Return None if it is not a timing."""
     if pd.isna(cell) or is_missing(text := str(cell).strip()):
         return "unknown"
     if looks_like_time(text) and (hour := re.match(r"\d+", text)):
@@ -100,7 +100,7 @@ def checked_events(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def steps_of(past: pd.Series | None, later: pd.Series) -> pd.Series:
-    """Whether each step has a return, by its local time. Later ones without dates get the next trading times."""
+    """Mark the steps that have a return, indexed by local time. Undated later steps get the next trading times."""
     dates = dates_of(later.index)
     known = dates if past is None else dates_of(past.index)
     if known is None or known.isna().all() or (past is None and known.hasnans):
@@ -139,7 +139,7 @@ def _following(calendar: Calendar, local: pd.DatetimeIndex, count: int) -> pd.Da
 
 
 def reactions(events: pd.DataFrame, kinds: tuple[str, ...], steps: pd.Series) -> Shares:
-    """A row for each step. One without a return, such as a holiday, passes its events on to the next."""
+    """Compute each step's share of each kind of event. A step without a return passes its events to the next."""
     rows = 1 + steps.to_numpy()[1:].nonzero()[0]
     # The step before the first return stands for all that came before, and takes no share.
     rows, calendar = np.r_[rows[:1] - 1, rows], Calendar(steps.index[-1000:])
@@ -155,12 +155,12 @@ def reactions(events: pd.DataFrame, kinds: tuple[str, ...], steps: pd.Series) ->
     first = ends.searchsorted(early, "right")
     second = ends.searchsorted(late, "right")
 
-    is_either, columns = (timing == "unknown") & (first != second), []
+    is_uncertain, columns = (timing == "unknown") & (first != second), []
     for kind in kinds:
         is_own = (events["event"] == kind).to_numpy()
         shares = np.zeros(len(rows) + 1)
-        shares[np.r_[first[is_own & is_either], second[is_own & is_either]]] = _EITHER
-        shares[np.where(timing == "after", second, first)[is_own & ~is_either]] = 1
+        shares[np.r_[first[is_own & is_uncertain], second[is_own & is_uncertain]]] = _UNCERTAIN_SHARE
+        shares[np.where(timing == "after", second, first)[is_own & ~is_uncertain]] = 1
         shares[0] = 0
         # The day after the first of two possible days is the second, which has its share already.
         columns += [shares[:-1], np.r_[0, shares][:-2] * (shares[:-1] == 0)]

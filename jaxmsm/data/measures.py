@@ -120,7 +120,7 @@ def realized_variance(intraday_returns: Any) -> Any:
 
 
 class Rescaler(NamedTuple):
-    """The exponentially weighted sums that carry a measure's rescaling from earlier days to later ones."""
+    """These exponentially weighted sums carry a measure's rescaling from earlier days to later ones."""
 
     squares: float = 0.0
     returns_seen: float = 0.0

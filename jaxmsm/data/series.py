@@ -17,16 +17,15 @@ from jaxmsm.data.checks import UnusableSeries
 from jaxmsm.errors import InputError, Message, captured
 from jaxmsm.frames import as_pandas
 
-# Remember which NaNs of a panel of prices are only the other series' dates.
-#
-# A return spans such a date, so it is no step at all, unlike a return that is missing. The record lives in the
-# DataFrame's `attrs` as one string, which pandas can copy for free, compare, and write to Parquet.
+# Keys of a DataFrame's `attrs`. Each holds one string, which pandas can copy for free, compare, and write to Parquet.
 
 
-SPANNED = "spanned_rows"
+SPANNED = "spanned_rows"  # NaNs on dates that only other series have: a return spans them, so they are not steps
+_WARNINGS = "reading_warnings"  # kept so that a report can repeat them
 
 
 def record_spans(is_spanned: pd.DataFrame) -> str:
+    """Encode which rows of each series a return spans, as a string for the `SPANNED` attribute."""
     index = is_spanned.index
     labels = index.as_unit("ns").asi8 if isinstance(index, pd.DatetimeIndex) else index.to_numpy(np.int64)
     steps = np.diff(labels, prepend=0)
@@ -47,7 +46,7 @@ def _unpack(record: str) -> tuple[pd.Index, dict[str, np.ndarray]]:
 
 
 def spanned_rows(record: str, series: pd.Series, dates: pd.DatetimeIndex | None) -> Bool[np.ndarray, " T"]:
-    """Which NaNs of a series the reader put there. Any others were made later, and are missing returns."""
+    """Mark the NaNs that the reader inserted to align a panel. Any other NaN is a missing return."""
     labels, gaps = _unpack(record)
     rows = labels.get_indexer(series.index if dates is None else dates.tz_localize(None).as_unit("ns").asi8)
     if (rows < 0).any() and len(series) == len(labels):
@@ -64,10 +63,6 @@ def spanned_rows(record: str, series: pd.Series, dates: pd.DatetimeIndex | None)
     return max(fitting, key=np.sum, default=np.zeros(len(series), bool))
 
 
-# The warnings that reading raised travel in `attrs` too, so that a report can repeat them.
-_WARNINGS = "reading_warnings"
-
-
 def keep_warnings(frame: pd.DataFrame, raised: Iterable[tuple[Sequence[str], Message]]) -> None:
     """Record each warning with the columns that it concerns, as one string, which pandas copies for free."""
     if entries := [(names, message.encode()) for names, message in raised]:
@@ -81,7 +76,7 @@ def reading_warnings(returns: Any, name: Hashable | None = None) -> list[Message
 
 
 def as_series(returns: Any, checked: bool = True) -> pd.Series:
-    """A float64 copy, so that later changes to the input cannot reach a result.
+    """Copy returns to a float64 Series, so that later changes to the input cannot affect a result.
 
     `checked=False` leaves the order to a caller that knows more about the dates.
     """
@@ -108,7 +103,7 @@ def as_series(returns: Any, checked: bool = True) -> pd.Series:
 
 
 def as_column(values: Any) -> pd.Series:
-    """Of values that come with returns. One number is one row, and a flag is 0 or 1."""
+    """Convert data that comes with the returns to a Series. A scalar becomes one row, and a boolean 0 or 1."""
     is_flag = pd.api.types.is_bool_dtype(getattr(values, "dtype", None))
     return as_series([values] if np.ndim(values) == 0 else values * 1.0 if is_flag else values, checked=False)
 
@@ -144,7 +139,7 @@ def panel_members(panel: Any) -> dict[Hashable, Any]:
 
 @contextmanager
 def about(name: Hashable) -> Iterator[None]:
-    """Say which series of a panel an error or a warning is about."""
+    """Add the name of a panel's series to the errors and warnings raised in this context."""
     try:
         with captured(series=str(name)):
             yield

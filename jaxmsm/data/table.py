@@ -1,4 +1,4 @@
-"""The data of a fit outside JAX: one dated table of returns, and of whatever came with them."""
+"""Hold a fit's returns, and the data that came with them, in one dated table outside JAX."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -21,7 +21,7 @@ def boxed(items: Sequence[Any]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The data of one series, or of several that share their dates.
+    """A table holds the data of one series, or of several that share their dates.
 
     With several, every field but `index` has a leading axis of series, and indexing gives one of them.
     """
@@ -55,7 +55,7 @@ class Table:
 
     @property
     def form(self) -> Hashable:
-        """What tables must share to be stacked, beside their index."""
+        """The shapes and keys that tables must share, besides their index, to be stacked."""
         leaves, structure = jax.tree.flatten(self.columns)
         return len(self), structure, *((leaf.shape, leaf.dtype) for leaf in leaves), *self.pending
 

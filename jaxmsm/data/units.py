@@ -1,4 +1,4 @@
-"""Whether log returns are in percent or in fractions, which turning them into simple returns must know."""
+"""Tell whether log returns are in percent or in fractions, as converting them to simple returns requires."""
 
 from collections.abc import Iterable
 
@@ -22,7 +22,7 @@ _LARGEST_YEARLY_GROWTH, _STEADY = np.log(2), 4.0
 
 
 def is_wild_in_fractions(returns: Float[np.ndarray, " T"], days: float) -> bool:
-    """Whether returns of that many trading days each might as well be a quiet asset's, in percent."""
+    """Say whether returns that span `days` trading days each are as likely to be a quiet asset's, in percent."""
     seen = returns[~np.isnan(returns)]
     grows = abs(seen.mean()) / days * 252 > _LARGEST_YEARLY_GROWTH
     steadily = abs(seen.mean()) * np.sqrt(len(seen)) > _STEADY * seen.std()
@@ -30,7 +30,7 @@ def is_wild_in_fractions(returns: Float[np.ndarray, " T"], days: float) -> bool:
 
 
 def _daily(returns: pd.Series) -> tuple[float, bool]:
-    """The root mean square, and whether it is wild if read as fractions."""
+    """Compute the daily root mean square, and whether the returns are too volatile to be fractions."""
     values = returns.dropna().to_numpy()
     days = trading_days_of(returns.index)
     return float(np.sqrt(np.mean(values**2) / days)), is_wild_in_fractions(values, days)
@@ -63,7 +63,7 @@ def _likelier_units(members: Iterable[pd.Series]) -> tuple[str | None, Message |
 
 
 def evident_units(returns: pd.Series) -> str | None:
-    """None unless their size leaves no doubt."""
+    """Infer the units from the size of the returns, or return None if they are unclear."""
     if not returns.count():
         return None
     guess, warning = _likelier_units([returns])
@@ -71,7 +71,7 @@ def evident_units(returns: pd.Series) -> str | None:
 
 
 def settle_units(units: str | None, members: Iterable[pd.Series]) -> str:
-    """Those that were given, or else a guess, with a warning if it is in doubt."""
+    """Validate the given units, or else guess them and warn if the guess is uncertain."""
     if units is not None:
         return check_choice("units", units, tuple(WHOLE))
     guess, warning = _likelier_units(members)

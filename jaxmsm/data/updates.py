@@ -26,9 +26,12 @@ _RECENT = 250
 _QUIETEST, _WILDEST = 15, 20
 _SHORT_RUN = 3
 
+# How far back the checks look, so that an update's cost ignores the length of the history.
+_MEMORY = 1000
+
 
 def check_name(known: Hashable, given: Hashable) -> None:
-    """Titles such as "Close" name no asset, and so prove nothing."""
+    """Warn if the new returns are named after another asset. Titles such as "Close" name none."""
     subjects = [fold(subject_of(name)) if isinstance(name, str) else "" for name in (known, given)]
     first, second = ("" if subject.startswith("column ") else subject for subject in subjects)
     if first and second and first != second:
@@ -42,14 +45,14 @@ def check_name(known: Hashable, given: Hashable) -> None:
         )
 
 
-def _size(values: Values) -> float:
+def _root_mean_square(values: Values) -> float:
     present = values[~np.isnan(values)]
     return float(np.sqrt(np.mean(present**2))) if len(present) else 0.0
 
 
 def disagreement(known: Values, given: Values, history: Values) -> Values:
-    """Each pair's difference, over a typical return."""
-    return np.abs(known - given) / (max(_size(known), _size(history[-20:])) or 1.0)
+    """Compute the absolute difference of each pair of returns, relative to a typical return."""
+    return np.abs(known - given) / (max(_root_mean_square(known), _root_mean_square(history[-20:])) or 1.0)
 
 
 def agree(known: Values, given: Values, history: Values) -> bool:
@@ -58,7 +61,7 @@ def agree(known: Values, given: Values, history: Values) -> bool:
 
 
 def check_shared(known: Values, given: pd.Series, history: Values) -> None:
-    """`given` is labelled by the dates that it shares with the fit."""
+    """Warn or raise if new returns differ from the fit's. `given` is labelled by the dates that both have."""
     gaps = disagreement(known, given.to_numpy(), history)
     if not (gaps > _ROUNDING).any():
         return
@@ -69,7 +72,7 @@ def check_shared(known: Values, given: pd.Series, history: Values) -> None:
     )
     differing = int((gaps > _ROUNDING).sum())
     # One revised value among many that agree is still the same series.
-    if _size(gaps) <= _ANOTHER_SERIES or 4 * differing <= np.isfinite(gaps).sum():
+    if _root_mean_square(gaps) <= _ANOTHER_SERIES or 4 * differing <= np.isfinite(gaps).sum():
         warn(
             "returns_revised",
             DataWarning,
@@ -80,7 +83,7 @@ def check_shared(known: Values, given: pd.Series, history: Values) -> None:
             example=example,
         )
         return
-    ratio = _size(given.to_numpy()) / (_size(known) or np.inf)
+    ratio = _root_mean_square(given.to_numpy()) / (_root_mean_square(known) or np.inf)
     rescaled = ratio > 0 and 1.9 < abs(np.log10(ratio)) < 2.1
     cause = "They are in other units: percent against fractions" if rescaled else "Is this another series"
     raise InputError(
@@ -90,7 +93,7 @@ def check_shared(known: Values, given: pd.Series, history: Values) -> None:
 
 
 def repeated_count(history: Values, new: Values) -> int:
-    """How many of the new values only repeat the end of the history, as far as values alone can tell."""
+    """Count the leading new values that repeat the end of the history, judging by the values alone."""
     present = np.flatnonzero(np.abs(history) > 0)
     if not len(present):
         return 0
@@ -99,15 +102,17 @@ def repeated_count(history: Values, new: Values) -> int:
         shared = min(match, last) + 1
         run = new[match + 1 - shared : match + 1]
         moves = np.unique(run[np.abs(run) > 0])
-        # Round values can recur by chance.
-        telling = len(moves) >= 5 or (np.abs(moves - moves.round(8)) > 1e-13).any()
-        if telling and np.allclose(run, history[last + 1 - shared : last + 1], rtol=1e-9, atol=0, equal_nan=True):
+        # Round values can recur by coincidence.
+        is_distinctive = len(moves) >= 5 or (np.abs(moves - moves.round(8)) > 1e-13).any()
+        if is_distinctive and np.allclose(
+            run, history[last + 1 - shared : last + 1], rtol=1e-9, atol=0, equal_nan=True
+        ):
             return int(min(len(new), match + len(history) - last))
     return 0
 
 
 def check_units(history: Values, new: Values) -> None:
-    """A single return says little, so a few are also judged together with those just before them."""
+    """Warn if the new returns seem to be in other units. Very few are also tested with those just before."""
     before, after = (np.abs(values[np.abs(values) > 0]) for values in (history, new))
     if len(before) < 20 or not len(after):
         return
@@ -115,9 +120,9 @@ def check_units(history: Values, new: Values) -> None:
     for sizes in map(np.sort, (after, np.append(before, after)[-max(_SHORT_RUN, len(after)) :])):
         count = len(sizes)
         middle, large = sizes[(count - 1) // 2], sizes[int(np.ceil(0.8 * (count - 1)))]
-        # The chance that a market four times calmer than usual moves so little, every time.
-        chance = min(1.0, 2 * large / usual[0]) ** count
-        small = count > 1 and chance < 2e-3 and np.median(sizes) < usual[0] / _QUIETEST
+        # The probability that a market four times calmer than usual moves so little, every time.
+        probability = min(1.0, 2 * large / usual[0]) ** count
+        small = count > 1 and probability < 2e-3 and np.median(sizes) < usual[0] / _QUIETEST
         if small or middle > usual[1] * _WILDEST * 12 ** (1 / count**2):
             warn(
                 "other_units",
@@ -129,10 +134,6 @@ def check_units(history: Values, new: Values) -> None:
                 cause="fractions where the fit has percent" if small else "percent for fractions, or prices",
             )
             return
-
-
-# How far back the checks look, so that an update's cost ignores the length of the history.
-_MEMORY = 1000
 
 
 class NothingNew(InputError):
@@ -195,8 +196,10 @@ def _dates_of_both(known: pd.Index, given: pd.Index) -> tuple[pd.DatetimeIndex |
     return dates, dates_of(given)
 
 
-def _late(history: Float[np.ndarray, " T"], rows: Int[np.ndarray, " n"], given: pd.Series) -> tuple[int, int]:
-    """How many of these the fit has already, and how many of its last rows the others replace.
+def _count_seen_and_replaced(
+    history: Float[np.ndarray, " T"], rows: Int[np.ndarray, " n"], given: pd.Series
+) -> tuple[int, int]:
+    """Count the given returns that the fit already has, and the last rows of the fit that the rest replace.
 
     `rows` places each in the history, or is -1. A late return is taken only if the fit has seen none after it: an
     earlier gap may be one that the user made, as for a split.
@@ -222,7 +225,7 @@ def _late(history: Float[np.ndarray, " T"], rows: Int[np.ndarray, " n"], given: 
 def _by_date(
     earlier: pd.Series, later: pd.Series, known: pd.DatetimeIndex, given: pd.DatetimeIndex
 ) -> tuple[Continuation, bool]:
-    """The new rows, and whether shared values prove that they continue this series."""
+    """Find the new returns by date, and say whether shared values prove that they continue this series."""
     if given.hasnans:
         raise InputError(f"The new return at position {given.isna().argmax()} has no date; give all or none a date.")
     calendar = Calendar(known.dropna())
@@ -239,7 +242,7 @@ def _by_date(
     overlap = pd.Series(later.to_numpy()[:seen], given[:seen])
     again = overlap[np.isfinite(shared)]
     check_shared(shared[np.isfinite(shared)], again, history)
-    seen, replaces = _late(history, rows, overlap.where(new_keys[:seen] >= old_keys[0]))
+    seen, replaces = _count_seen_and_replaced(history, rows, overlap.where(new_keys[:seen] >= old_keys[0]))
     undated = history[len(known) - int(known.notna()[::-1].argmax()) :]
     if len(undated) and seen < len(later) and not replaces:
         after = later.to_numpy()[seen : seen + len(undated)]
@@ -265,7 +268,7 @@ def _by_date(
 
 
 def _labels_like(index: pd.Index, dates: pd.DatetimeIndex, last: pd.Timestamp) -> pd.Index:
-    """Dates, written as `index` writes its own. `last` is the date of its last label."""
+    """Convert dates to the type and format of `index`, whose last label has the date `last`."""
     if isinstance(index, pd.DatetimeIndex):
         return dates
     if isinstance(index, pd.PeriodIndex):
@@ -289,7 +292,7 @@ def _labels_like(index: pd.Index, dates: pd.DatetimeIndex, last: pd.Timestamp) -
 def _by_label(
     earlier: pd.Series, later: pd.Series, known: pd.DatetimeIndex | None, step: Any
 ) -> tuple[Continuation, bool]:
-    """Like `_by_date`, when either side has no dates. `step` is the frequency of the fit's dates, if any."""
+    """Find the new returns by label, when either side has no dates. `step` is the fit's date frequency, if any."""
     old, new, history = earlier.index, later.index, earlier.to_numpy()
     check_order(new, dates_of(new))
     comparable = known is None and is_ordinal(old) and new.dtype.kind == old.dtype.kind and old.is_unique
@@ -302,7 +305,7 @@ def _by_label(
         are_gaps = len(shared) > 0 and np.isnan(shared).all()
         if are_gaps or agree(shared, later.to_numpy()[rows >= 0], history):
             count = int(np.sum(new <= old[-1]))
-            seen, replaces = _late(history, rows[:count], later.where(new >= old[0]).iloc[:count])
+            seen, replaces = _count_seen_and_replaced(history, rows[:count], later.where(new >= old[0]).iloc[:count])
         else:
             placed = False
             warn(

@@ -1,1 +1,1 @@
-"""The terms that come with jaxmsm. Each has one file, and `registry.py` lists them."""
+"""Define the built-in terms of a model. Each has one file, and `registry.py` lists them."""

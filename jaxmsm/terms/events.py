@@ -1,4 +1,4 @@
-"""Events on known dates, such as earnings: a step in the log variance on the day of the reaction, and on the next."""
+"""Model events on known dates, such as earnings, as a shift in log variance on the reaction day and the next."""
 
 import re
 from collections.abc import Collection, Hashable, Mapping
@@ -24,14 +24,14 @@ from jaxmsm.text import describe_date, listing
 
 # After this many dates, the next is overdue at this many times their longest gap.
 _RECURRING, _OVERDUE = 8, 1.5
-# Centres and standard deviations, for the day and the next. Little is known of other events, and most are smaller.
+# Prior means and standard deviations, for the day and the next. Little is known of other events, and most are smaller.
 _EARNINGS, _OTHER = ((2.5, 0.35), (0.6, 0.15)), ((0.5, 1.0), (0.0, 0.5))
 # Only a company has earnings, and single stocks differ little in their skew.
 _SKEW_OF_A_STOCK = (-0.06, 0.03)
 
 
 class Events(LinearFactor):
-    """It reads two columns for each kind of event: the shares of one that fall on this return, and on the last."""
+    """This factor reads two columns per kind of event: its share on this return, and on the previous one."""
 
     keyword = label = "events"
 
@@ -57,12 +57,12 @@ class Events(LinearFactor):
         return prior
 
     def data_adapter(self) -> DataAdapter:
-        return _Calendar(self.keyword, self.labels)
+        return _EventsAdapter(self.keyword, self.labels)
 
 
 @dataclass(frozen=True)
-class _Calendar(DataAdapter):
-    """A series' calendar of events. The fit keeps it whole, since its dates may lie ahead."""
+class _EventsAdapter(DataAdapter):
+    """This adapter reads a series' event calendar. The fit keeps all of it, since some dates lie ahead."""
 
     labels: Labels
     is_schedule = True
@@ -104,7 +104,7 @@ class _Calendar(DataAdapter):
                 )
             own = _own_events(table, name, True).set_index("date")
             tables.append(pd.DataFrame({"event": kind, "timing": own.get("timing", "before")}, own.index))
-        return _once_each(pd.concat(tables))
+        return _deduplicated(pd.concat(tables))
 
     def rescheduled(self, given: Any, earlier: Table) -> pd.DataFrame:
         """Add a later calendar's dates to the fit's."""
@@ -129,7 +129,7 @@ class _Calendar(DataAdapter):
                 reach = days[-1] + days.diff().median() / 2
                 is_covered = calendar.index.normalize().to_series().between(days[0], reach).to_numpy()
                 calendar = calendar[~(is_own & is_covered & (calendar.index.normalize() > stamps[-1]))]
-        return _once_each(pd.concat([calendar, news]))
+        return _deduplicated(pd.concat([calendar, news]))
 
     def ahead(self, given: Any, rows: FutureRows, state: Any) -> Shares:
         calendar = rows.earlier.pending[self.key]
@@ -153,13 +153,13 @@ def _kinds(given: Any, only: tuple[str, ...] = ()) -> dict[str, pd.DataFrame]:
     return {only[0] if only else "event" if list(table) == ["date"] else "earnings": table}
 
 
-def _once_each(calendar: pd.DataFrame) -> pd.DataFrame:
+def _deduplicated(calendar: pd.DataFrame) -> pd.DataFrame:
     """Drop all but the last entry for each event and date."""
     is_repeat = calendar.reset_index().duplicated(["date", "event"], keep="last").to_numpy()
     return calendar[~is_repeat].sort_index(kind="stable")
 
 
-def _spelling(ticker: Hashable) -> str:
+def _normalised_ticker(ticker: Hashable) -> str:
     return re.sub(r"[\W_]+", "-", str(ticker).upper()).strip("-")
 
 
@@ -171,7 +171,11 @@ def _own_events(given: Any, name: Hashable, alone: bool) -> pd.DataFrame:
 
     tickers = table["ticker"].unique()
     subject = subject_of(name) if isinstance(name, str) else name
-    own = [ticker for ticker in tickers if _spelling(ticker) in (_spelling(name), _spelling(subject))]
+    own = [
+        ticker
+        for ticker in tickers
+        if _normalised_ticker(ticker) in (_normalised_ticker(name), _normalised_ticker(subject))
+    ]
     is_unnamed = not subject or str(subject).startswith("column ")
     if alone and not own and len(tickers) > (1 if is_unnamed else 0):
         raise UnusableSeries(

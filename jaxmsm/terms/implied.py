@@ -1,4 +1,4 @@
-"""Implied volatility: a slope on x, the log of the implied variance that was last published before the return.
+"""Model implied volatility as a slope on x, the log of the implied variance last published before the return.
 
 Ahead, x follows an AR(1) whose shocks are correlated with the returns'. That process is fitted afresh at each date,
 from the moments of the values so far, so it has no parameter of its own and cannot look ahead.
@@ -39,7 +39,7 @@ Quoted = Float[np.ndarray, "T 2"]
 _FRACTION, _OTHER_UNITS = 2.0, 10.0
 # In days: how long a value may stand before it is stale, and may be lacking at the start.
 _STALE_DAYS, _STALE_AT_END = 10, 3
-_FEWEST_TO_JUDGE, _LARGEST = 250, 400
+_MIN_FOR_CHECKS, _LARGEST = 250, 400
 
 
 class Quotes(NamedTuple):
@@ -74,7 +74,7 @@ def _saturated(innovation: Array) -> Array:
     return _SATURATION * jnp.tanh(innovation / _SATURATION)
 
 
-def _terms(residual: Array, inputs: Float[Array, "*T 2"]) -> Float[Array, "*T 6"]:
+def _moment_terms(residual: Array, inputs: Float[Array, "*T 2"]) -> Float[Array, "*T 6"]:
     is_known = jnp.isfinite(inputs).all(-1)
     before, after = jnp.moveaxis(jnp.where(is_known[..., None], inputs, 0), -1, 0)
     change, ratio = after - before, residual * jnp.exp(-before / 2)
@@ -83,7 +83,7 @@ def _terms(residual: Array, inputs: Float[Array, "*T 2"]) -> Float[Array, "*T 6"
 
 
 class Implied(LinearFactor):
-    """It reads x as it stood before each return, and after. NaN stands for a value that is still to come."""
+    """This factor reads x before and after each return. NaN stands for a value that is not yet known."""
 
     keyword, label = "implied", "implied volatility"
 
@@ -106,7 +106,7 @@ class Implied(LinearFactor):
         }
 
     def data_adapter(self) -> DataAdapter:
-        return _Published(self.keyword)
+        return _ImpliedAdapter(self.keyword)
 
     def ahead(self, covariates: Covariates, length: int) -> Covariates:
         unknown = {self.keyword: np.full((length, 2), np.nan, self.slopes.dtype)}
@@ -119,11 +119,13 @@ class Implied(LinearFactor):
         return self.slopes[0] * jnp.where(jnp.isnan(inputs[..., 0]), state.latest, inputs[..., 0])
 
     def update(self, state: Quotes, residual: Scalar, inputs: Float[Array, "2"]) -> Quotes:
-        return Quotes(jnp.where(jnp.isnan(inputs[1]), state.latest, inputs[1]), state.sums + _terms(residual, inputs))
+        return Quotes(
+            jnp.where(jnp.isnan(inputs[1]), state.latest, inputs[1]), state.sums + _moment_terms(residual, inputs)
+        )
 
     def scan(self, state: Quotes, residuals: Array, inputs: Float[Array, "T 2"]) -> tuple[Float[Array, " T"], Quotes]:
         latest = jnp.where(jnp.isnan(inputs[:, 1]), state.latest, inputs[:, 1])
-        return self.log_variance(state, inputs), Quotes(latest, state.sums + _terms(residuals, inputs).cumsum(0))
+        return self.log_variance(state, inputs), Quotes(latest, state.sums + _moment_terms(residuals, inputs).cumsum(0))
 
     def draw(self, state: Quotes, inputs: Float[Array, "2"], innovation: Scalar, noise: Scalar) -> Quotes:
         process = Process.of(state)
@@ -152,15 +154,15 @@ class Implied(LinearFactor):
 
 
 @dataclass(frozen=True)
-class _Published(DataAdapter):
-    """For each return, the last value that was published before it, and the last by its end."""
+class _ImpliedAdapter(DataAdapter):
+    """This adapter finds the last implied volatility published before each return, and the last by its end."""
 
     def for_series(self, given: Any, name: Hashable, names: Collection[Hashable]) -> Any:
         """Let one series serve every asset, and pick each asset's own column from a table of several."""
         given = as_pandas(given)
         if not isinstance(given, pd.DataFrame | Mapping):
             return given
-        return column_named(given, name, self.key, any_will_do=True)
+        return column_named(given, name, self.key, accept_only_column=True)
 
     def for_market(self, given: Any) -> Any:
         """Pick the series that serves every asset, or else any column named market."""
@@ -286,7 +288,7 @@ def _warn_if_misdated(returns: pd.Series, quoted: Quoted) -> None:
     """Warn of values that were shifted, which shows because each moves with the return of its own date."""
     changes = pd.Series(np.log(quoted[:, 1] / quoted[:, 0])).rank()
     returns = returns.reset_index(drop=True).rank()
-    if min(changes.count(), returns.count()) < _FEWEST_TO_JUDGE:
+    if min(changes.count(), returns.count()) < _MIN_FOR_CHECKS:
         return
     with np.errstate(invalid="ignore", divide="ignore"):
         links = pd.Series({lag: abs(returns.corr(changes.shift(lag))) for lag in (0, 1)}).fillna(0)

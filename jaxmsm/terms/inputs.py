@@ -1,4 +1,4 @@
-"""What a user's own factors read: `inputs`, a pytree of arrays with a row for each return."""
+"""Align the `inputs` of a user's own factors: a pytree of arrays with a row for each return."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ _PROBE = 0.37
 
 @dataclass(frozen=True)
 class FactorInputs(DataAdapter):
-    """Dated leaves are matched by date. If all are dated, any later rows are kept for forecasts."""
+    """This adapter aligns `inputs`. If every leaf is dated, any later rows are kept for forecasts."""
 
     fills_ahead: bool = False  # whether a factor supplies its own rows for a forecast
 
@@ -102,7 +102,7 @@ def _slopes(sealed: Sealed, covariates: Covariates) -> Float[Array, "2 n T"]:
 
 
 def probed_columns(factor: Factor, names: Sequence[str], covariates: Covariates) -> dict[str, np.ndarray]:
-    """Find the columns that a user's factor is linear in, so that a fit can standardise them as it does ours."""
+    """Find the columns that a user's factor is linear in, so that a fit can standardise them."""
     if not 0 < len(names) <= MAX_REGRESSORS or factor.init() is not None or covariates.inputs is None:
         return {}
     if not jax.tree.leaves(factor.select(covariates)):

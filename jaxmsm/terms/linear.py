@@ -1,4 +1,4 @@
-"""Terms that are linear in dated columns. `variance_x` is the plainest, and the pattern for a new one."""
+"""Define the terms that are linear in dated columns. `variance_x` is the simplest, and the pattern for a new one."""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -30,7 +30,7 @@ _COLLINEAR = 1e-6
 
 
 class LinearFactor(Factor, NamedTerm):
-    """A factor whose log is a sum of slopes times columns that are known before the return."""
+    """The log of this factor is a sum of slopes times columns that are known before the return."""
 
     slopes: Float[Array, " n"]
     labels: Labels = eqx.field(static=True)  # the user's names for what drives it
@@ -86,7 +86,7 @@ class VarianceRegressors(LinearFactor):
 
 @dataclass(frozen=True)
 class DatedColumns(DataAdapter):
-    """Named columns, whose rows go with the returns of their own dates. Any later rows are kept for forecasts."""
+    """This adapter aligns named columns to the returns by date, and keeps any later rows for forecasts."""
 
     labels: Labels
 

@@ -1,4 +1,4 @@
-"""A realised measure R as a second observation of the variance V. It only adds a factor to each sector's weight.
+"""Model a realised measure R as a second observation of the variance V, which multiplies each sector's weight.
 
 log R = xi + phi log V + delta_1 z + delta_2 (sqrt(z^2 + 1/4) - 1) + s t_8,    z the standardised return
 """
@@ -30,7 +30,7 @@ WEIGHT = 0.3
 _DEGREES = 8
 _LOG_PEAK = math.lgamma((_DEGREES + 1) / 2) - math.lgamma(_DEGREES / 2) - math.log(math.pi * _DEGREES) / 2
 Values = Float[np.ndarray, " T"]
-_FEWEST_TO_JUDGE, _LONGEST_LAG, _QUARTER = 200, 3, 63
+_MIN_FOR_CHECKS, _LONGEST_LAG, _QUARTER = 200, 3, 63
 _OTHER_UNITS = 100
 # On 25 markets, squared returns rise with a measure to the power 0.9 to 1.5, and with its root to 1.7 or more.
 _VOLATILITY_POWER, _USUAL_POWER, _MONTH = 1.55, 1.1, 21
@@ -39,7 +39,7 @@ _SMOOTH = -0.15
 
 
 class Measurement(NamedTerm):
-    """The equation of the measure, in which both R and V are in units of sigma squared."""
+    """This term is the measurement equation, in which both R and V are in units of sigma squared."""
 
     xi: Float[Array, ""] = Parameter(start=-0.3, bounds=(-50.0, 50.0), typical_error=0.04).field()
     phi: Float[Array, ""] = Parameter(0.0, start=0.9, bounds=(0.0, 3.0), typical_error=0.025, allowed=FINITE).field()
@@ -52,10 +52,10 @@ class Measurement(NamedTerm):
     note = f"The log-likelihood includes the measure's, at a weight of {WEIGHT}. Compare models by log_scores."
 
     def data_adapter(self) -> DataAdapter:
-        return _Measure(self.keyword)
+        return _MeasureAdapter(self.keyword)
 
     def default_prior(self, scales: PriorScales) -> dict[str, tuple[Any, Any]]:
-        """Hold the cascade more firmly, or it would be spent on the measure's own short-lived errors."""
+        """Tighten the cascade's prior, so that it does not fit the measure's short-lived errors."""
         size, widening, slowest, fastest, memory = scales
         return {
             "dispersion": (0.68, 0.035 * widening),
@@ -75,8 +75,8 @@ class Measurement(NamedTerm):
 
 
 @dataclass(frozen=True)
-class _Measure(DataAdapter):
-    """Each return's own realised variance, which is checked to belong to it."""
+class _MeasureAdapter(DataAdapter):
+    """This adapter aligns a realised variance to each return, and checks that the two belong together."""
 
     def for_series(self, given: Any, name: Hashable, names: Collection[Hashable]) -> Any:
         """Pick the column of that name. For a lone series, a single measure of any name will do."""
@@ -87,10 +87,10 @@ class _Measure(DataAdapter):
             if np.ndim(given) == 2 and isinstance(name, int) and name < np.shape(given)[1]:
                 return np.asarray(given)[:, name]
             raise UnusableSeries("For several series, realized must be a DataFrame or a mapping with the same names.")
-        return column_named(given, name, self.key, any_will_do=alone)
+        return column_named(given, name, self.key, accept_only_column=alone)
 
     def for_market(self, given: Any) -> None:
-        """Give none, since the market's measure is made from the assets'."""
+        """Return None, since the market's measure is built from the assets' measures."""
 
     def read(self, given: Any, rows: PastRows) -> tuple[Values, None]:
         if given is None:
@@ -100,7 +100,7 @@ class _Measure(DataAdapter):
 
         given = self.for_series(given, rows.returns.name, [rows.returns.name])
         measure = rows.aligned(_variances(given), hasattr(given, "iloc"), self.key)
-        check_belongs(rows.returns.to_numpy(), measure)
+        check_alignment(rows.returns.to_numpy(), measure)
         if rows.earlier is not None:
             return _in_same_units(rows.earlier, rows.new, measure[rows.skip :]), None
         warn_unless_own_variance(rows.returns.to_numpy(), measure)
@@ -122,7 +122,7 @@ class _Measure(DataAdapter):
         return np.log(rescaled * factors**2), state
 
     def ahead(self, given: Any, rows: FutureRows, state: Any) -> None:
-        """Give none, since a measure comes with its return."""
+        """Return None, since a measure is only observed with its return."""
 
     def standardised(self, values: PyTree, scale: Any) -> PyTree:
         return values - 2 * namespace(scale).log(scale)
@@ -162,10 +162,10 @@ def _in_same_units(earlier: Table, returns: pd.Series, measure: Values) -> Value
     return measure
 
 
-def check_belongs(returns: Values, measure: Values) -> None:
+def check_alignment(returns: Values, measure: Values) -> None:
     """Refuse a measure unless it is high when its own returns are large, and more so than on the days beside them."""
     table = pd.DataFrame({"size": np.abs(returns), "measure": np.sqrt(measure)}).where(lambda x: x > 0)
-    if (count := len(table.dropna())) < _FEWEST_TO_JUDGE:
+    if (count := len(table.dropna())) < _MIN_FOR_CHECKS:
         return
     noise, levels = count**-0.5, table.rank()
     surprises = (table / table.rolling(_QUARTER, 1, center=True).median()).rank()
@@ -214,7 +214,7 @@ def _is_linear_on_volatile_days(sizes: pd.Series, logs: pd.Series) -> bool:
 def warn_unless_own_variance(returns: Values, measure: Values) -> None:
     """Warn of a measure that moves with the returns, but is not each one's own variance."""
     table = pd.DataFrame({"size": np.abs(returns), "measure": measure}).where(lambda x: x > 0).dropna()
-    if len(table) < _FEWEST_TO_JUDGE:
+    if len(table) < _MIN_FOR_CHECKS:
         return
     logs = np.log(table.measure)
     changes = logs.diff().rank()

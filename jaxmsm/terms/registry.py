@@ -1,4 +1,4 @@
-"""The list of our own terms, and `Terms`, which holds a model's and takes `data` to each."""
+"""List the built-in terms, and define `Terms`, which holds a model's terms and passes `data` to each."""
 
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any, Self, TypeVar, cast
@@ -62,7 +62,7 @@ def check_keys(data: Data, known: Sequence[str]) -> None:
 
 
 class Terms:
-    """The terms of a model, at their starting values: ours first, and then the user's factors.
+    """This holds the terms of a model at their starting values: the built-in ones, then the user's factors.
 
     Two are equal if they differ only in those values, since they can then share a compiled program.
     """
@@ -105,7 +105,7 @@ class Terms:
         return Terms, (self.built_in, self.own)
 
     def find(self, kind: type[T]) -> T | None:
-        """Give the term of ours that is of this class, if the model has one."""
+        """Return the built-in term of this class, if the model has one."""
         return next((term for term in self.built_in if isinstance(term, kind)), None)
 
     @property
@@ -115,7 +115,7 @@ class Terms:
 
     @property
     def choices(self) -> dict[str, Any]:
-        """What `requested` takes. The first five are given even when they are off, as `--json` promises."""
+        """The options that rebuild these terms in `requested`. `--json` needs the first five even when off."""
         choices = {"lags": (), "regressors": (), "leverage": False, MEASURE: False, TIME_OF_DAY: False}
         return choices | {key: value for term in self.built_in for key, value in term.choices.items()}
 
@@ -135,7 +135,8 @@ class Terms:
     def prior(self, scales: PriorScales, has_inputs: bool) -> dict[str, Any]:
         """Gather the terms' parts of the default prior.
 
-        One term's view of another's parameter beats that term's own, the earlier of two views wins, and None beats all.
+        A prior that a term sets for another term's parameter overrides that term's own. Of two such priors the earlier
+        is used, unless one is None, which always wins.
         """
         prefixes = [""] * len(self.built_in) + prefixes_of(self.own)
         own: dict[str, Any] = {}
@@ -191,7 +192,7 @@ class Terms:
         return {key: given for key, given in picked.items() if given is not None}
 
     def read(self, series: pd.Series, data: Data, rows: PastRows) -> Table:
-        """Put the data beside a series, which is the last of the `rows`."""
+        """Align the data to a series, which makes up the last of the `rows`, and build its table."""
         self.check_data(data)
         for key in self.adapters.keys() - data.keys() - {INPUTS, TIME_OF_DAY} if rows.earlier is None else ():
             label = DATA_TERMS[key].label if key in DATA_TERMS else "a factor with data of its own"

@@ -1,4 +1,4 @@
-"""A shift in the mean, from earlier returns and from the regressors `x`. It is known before each return."""
+"""Model a shift in the mean from lagged returns and the regressors `x`, which is known before each return."""
 
 import re
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
@@ -29,7 +29,7 @@ _TAKEN = re.compile(
 
 
 class Regression(NamedTerm):
-    """Lags and regressors. A lagged return that is missing, or comes before the first, counts as zero."""
+    """This term holds the slopes on lags and regressors. A missing or presample lagged return counts as zero."""
 
     ar: Float[Array, " longest"]  # for lags 1, 2, ..., with zeros for those that are left out
     beta: Float[Array, " P"]
@@ -70,7 +70,7 @@ class Regression(NamedTerm):
         return refilled(self, [*(by_lag.get(lag + 1, 0.0) for lag in range(len(self.ar))), *values[len(self.lags) :]])
 
     def data_adapter(self) -> DataAdapter | None:
-        return _Regressors(self.keyword, self.regressors) if self.regressors else None
+        return _RegressorsAdapter(self.keyword, self.regressors) if self.regressors else None
 
     def linear_columns(self, covariates: Covariates) -> dict[str, Float[np.ndarray, " T"]]:
         columns: Any = np.transpose(covariates.drivers[self.keyword]) if self.regressors else []
@@ -113,14 +113,14 @@ class Regression(NamedTerm):
 
 @dataclass(frozen=True)
 class BySeries:
-    """One regressor that is already on the rows of each series of a panel, as a portfolio's market is."""
+    """This holds a regressor that is already aligned to each series of a panel, as a portfolio's market is."""
 
     name: str
     values: Mapping[Hashable, Any]
 
 
 @dataclass(frozen=True)
-class _Regressors(DataAdapter):
+class _RegressorsAdapter(DataAdapter):
     labels: Labels
 
     def _table(self, given: Any, rows: Rows) -> Float[np.ndarray, "T P"]:

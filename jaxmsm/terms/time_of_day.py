@@ -1,4 +1,4 @@
-"""The time of day's factor. `data/seasonal.py` estimates it from earlier days, so it has no parameter."""
+"""Define the time-of-day factor. `data/clock.py` estimates it from earlier days, so it has no parameter."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
 from jaxmsm.data.adapters import DataAdapter, FutureRows, PastRows
-from jaxmsm.data.calendar import DATES_JUDGED, dates_of, trading_days_of
+from jaxmsm.data.calendar import MAX_DATES_INSPECTED, dates_of, trading_days_of
 from jaxmsm.data.checks import UnusableSeries
 from jaxmsm.data.clock import MOST_OPENINGS, Season, Seconds, has_daily_pattern, wall_seconds
 from jaxmsm.data.table import Table
@@ -30,7 +30,7 @@ class TimeOfDay(Factor, NamedTerm):
         return cls(choices.get("openings", MOST_OPENINGS)) if choices.get(cls.keyword) else None
 
     def data_adapter(self) -> DataAdapter:
-        return _Stamps(self.keyword, self.openings)
+        return _TimeOfDayAdapter(self.keyword, self.openings)
 
     def select(self, covariates: Covariates) -> Array:
         if covariates.log_factor is None:
@@ -45,8 +45,8 @@ class TimeOfDay(Factor, NamedTerm):
 
 
 @dataclass(frozen=True)
-class _Stamps(DataAdapter):
-    """The factor comes from the returns' own times, so nothing is read from `data`."""
+class _TimeOfDayAdapter(DataAdapter):
+    """This adapter computes the factor from the returns' own times, so it reads nothing from `data`."""
 
     openings: int
 
@@ -64,8 +64,8 @@ class _Stamps(DataAdapter):
 
     def prepare(self, table: Table, covariates: Covariates, state: Any) -> tuple[Float[np.ndarray, " T"], Season]:
         seconds, season = self._times(table, state)
-        stretch, season = season.advance(seconds, table.returns)
-        return np.log(stretch.factors), season
+        by_slot, season = season.advance(seconds, table.returns)
+        return np.log(by_slot.factors), season
 
     def ahead(self, given: Any, rows: FutureRows, state: Any) -> Float[np.ndarray, " horizon"]:
         return np.log(state.upcoming(rows.horizon))
@@ -74,13 +74,13 @@ class _Stamps(DataAdapter):
         """Take the later stamps as known in advance, with the factors that each origin had estimated."""
         seconds, season = self._times(table, None)
         seconds = np.r_[seconds, season.clock.read(seconds)[2].upcoming(horizon)]
-        stretch = season.advance(seconds, with_gaps(table.returns, len(seconds)))[0]
-        return np.log(stretch.ahead(first, first + len(later) - horizon + 1, horizon))
+        by_slot = season.advance(seconds, with_gaps(table.returns, len(seconds)))[0]
+        return np.log(by_slot.ahead(first, first + len(later) - horizon + 1, horizon))
 
 
 def warn_of_daily_pattern(series: pd.Series) -> None:
-    """Tell a fit with no time-of-day factor if it needs one."""
-    series = series.iloc[:DATES_JUDGED]
+    """Warn if a series that is fitted without a time-of-day factor needs one."""
+    series = series.iloc[:MAX_DATES_INSPECTED]
     dates = dates_of(series.index) if trading_days_of(series.index) < 1 else None
     if dates is not None and has_daily_pattern(wall_seconds(dates), series.to_numpy()):
         warn(
