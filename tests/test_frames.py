@@ -46,7 +46,7 @@ def own_inputs(given):
     return jaxmsm.loglik(model, RETURNS, inputs=inputs), jaxmsm.evaluate(model, RETURNS, inputs).loglikelihood
 
 
-def book(given):
+def portfolio(given):
     fitted = jaxmsm.fit_portfolio(given(EARLY), 3, preset=None, fixed=TRUTH).update(given(LATE))
     return fitted.risk(given(WEIGHTS)), fitted.risk(values=given(WEIGHTS)), len(fitted.returns)
 
@@ -64,7 +64,7 @@ DOORS = {
     "gmm": lambda given: jaxmsm.fit_gmm(given(EARLY["a"]), 3).update(given(LATE["a"])).forecast().variance,
     "loglik": lambda given: (jaxmsm.loglik(MODEL, given(RETURNS)), jaxmsm.loglik(MODEL, given(PANEL[["b"]]))),
     "ranges": lambda given: jaxmsm.range_variance(given(1.01 * CLOSE), given(0.99 * CLOSE), given(CLOSE)),
-    "book": book,
+    "portfolio": portfolio,
 }
 SLOW_DOORS = {
     "starts": lambda given: jaxmsm.fit(RETURNS, 3, starts=given(pd.DataFrame([TRUTH]))).params,

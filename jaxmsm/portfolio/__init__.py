@@ -1,1 +1,1 @@
-"""Joint models of several assets, and the risk of holding them."""
+"""Fit joint models of several assets, and compute the risk of a portfolio of them."""

@@ -16,6 +16,10 @@ from jaxmsm.errors import DataWarning, InputError, Message, warn
 from jaxmsm.frames import as_pandas
 from jaxmsm.text import listing
 
+_MIN_SHARED = 10
+# Two assets must share this fraction of their returns in a common period. Different holidays leave far more.
+_MIN_SHARED_FRACTION = 0.3
+
 
 class Aligned(NamedTuple):
     index: pd.Index
@@ -29,7 +33,7 @@ class Aligned(NamedTuple):
 
 
 def _keys(name: Hashable, index: pd.Index) -> pd.Index:
-    """Give keys that are equal for the same day of two exchanges, whatever their zones."""
+    """Build keys that are equal for the same day on two exchanges, whatever their time zones."""
     dates = dates_of(index)
     keys = index if dates is None or dates.hasnans else Calendar(dates).keys(dates)
     if (dates is None and not is_ordinal(index)) or keys.hasnans or not keys.is_unique:
@@ -40,7 +44,7 @@ def _keys(name: Hashable, index: pd.Index) -> pd.Index:
 
 
 def align(members: Mapping[Hashable, pd.Series]) -> Aligned:
-    """Find the union of the assets' dates, each labelled as the first asset that has it labels it."""
+    """Find the union of the assets' dates. Each date takes its label from the first asset that has it."""
     indexes = {name: series.index for name, series in members.items()}
     first, *others = indexes.values()
     if all(first.equals(index) for index in others):
@@ -61,7 +65,7 @@ def align(members: Mapping[Hashable, pd.Series]) -> Aligned:
     return Aligned(labels, {name: ordered.get_indexer(own) for name, own in keys.items()})
 
 
-def by_known_name(
+def match_names(
     what: str, given: Sequence[tuple[Hashable, Any]], names: Sequence[Hashable], lack: str
 ) -> dict[Hashable, Any]:
     """Key values by the assets' names, which are also matched as text, as a file or a command line gives them."""
@@ -85,7 +89,7 @@ def given_members(new_rows: Any, names: Sequence[Hashable]) -> dict[Hashable, An
         if values.shape[1] != len(names):
             raise InputError(f"The new rows have {values.shape[1]} columns, for {len(names)} assets.")
         new_rows = dict(zip(names, values.T, strict=True))
-    return by_known_name("new rows", list(panel_members(new_rows).items()), names, "no model in this portfolio")
+    return match_names("new rows", list(panel_members(new_rows).items()), names, "no model in this portfolio")
 
 
 def new_members(
@@ -106,15 +110,10 @@ def new_members(
     return given | dict.fromkeys(absent, gaps)
 
 
-_FEWEST_SHARED = 10
-# Of the returns that two assets have in the same years. Holidays and other weekends leave far more.
-_LEAST_SHARE = 0.3
-
-
 def check_overlap(returns: pd.DataFrame) -> None:
     seen = returns.notna().to_numpy()
     shared = (seen & (seen.sum(1) > 1)[:, None]).sum(0)
-    if len(shared) > 1 and shared.min() < _FEWEST_SHARED:
+    if len(shared) > 1 and shared.min() < _MIN_SHARED:
         raise InputError(
             f"{returns.columns[shared.argmin()]} shares {shared.min()} dates with the other assets, too few to tell "
             "its correlations. Put one date's returns in one row, or leave it out."
@@ -122,14 +121,14 @@ def check_overlap(returns: pd.DataFrame) -> None:
 
 
 def calendar_warnings(returns: pd.DataFrame) -> Iterator[Message]:
-    """Give a warning if the rows make the joint risk wrong."""
+    """Yield a warning if the assets' dates line up too badly for the joint risk to be right."""
     names, seen = returns.columns, returns.notna().to_numpy()
     alive = np.maximum.accumulate(seen) & np.maximum.accumulate(seen[::-1])[::-1]
     counts = seen.T.astype(np.float32)
     shared, while_alive = counts @ counts.T, counts @ alive.astype(np.float32)
     at_once = np.minimum(while_alive, while_alive.T)
-    interleaved = (at_once >= 2 * _FEWEST_SHARED) & (shared < _LEAST_SHARE * at_once)
-    count, groups = scipy.sparse.csgraph.connected_components(shared >= _FEWEST_SHARED)
+    interleaved = (at_once >= 2 * _MIN_SHARED) & (shared < _MIN_SHARED_FRACTION * at_once)
+    count, groups = scipy.sparse.csgraph.connected_components(shared >= _MIN_SHARED)
 
     if interleaved.any():
         first, second = np.argwhere(interleaved)[0]

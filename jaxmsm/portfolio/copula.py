@@ -17,10 +17,10 @@ Square = Float[np.ndarray, "N N"]
 Table = Float[np.ndarray, "T N"]
 
 _FACTOR_ROUNDS = 60
-_LARGEST_LOADING = 0.99
-_LEAST_EIGENVALUE = 1e-4
+_MAX_LOADING = 0.99
+_MIN_EIGENVALUE = 1e-4
 _LOGITS = np.linspace(-23, 23, 921)
-_GROUP_SIZE, _MOST_GROUPS = 20, 5
+_GROUP_SIZE, _MAX_GROUPS = 20, 5
 _COPY_CORRELATION = 0.9995
 # The coordinates are log(a), log(1 - a - b) and 10 / nu.
 _START = (np.log(0.01), np.log(0.01), 1.0)
@@ -49,12 +49,12 @@ def _one_factor(sample: Square, counts: Square) -> Square:
     loadings = vectors[:, -1] * np.sqrt(max(values[-1], 0))
     for _ in range(_FACTOR_ROUNDS):
         best = (counts * sample) @ loadings / np.maximum(counts @ loadings**2, 1e-300)
-        loadings = np.clip((loadings + best) / 2, -_LARGEST_LOADING, _LARGEST_LOADING)
+        loadings = np.clip((loadings + best) / 2, -_MAX_LOADING, _MAX_LOADING)
     return np.outer(loadings, loadings)
 
 
 def shrunk_target(scores: Float[np.ndarray, "T N"]) -> Square:
-    """Shrink each correlation towards a one-factor model by its gap's share of noise, to a positive definite matrix."""
+    """Shrink each correlation towards a one-factor model, more if it is noisy. The result is positive definite."""
     sample, counts = pairwise(scores)
     if not counts.any():
         return np.eye(len(sample))
@@ -67,7 +67,7 @@ def shrunk_target(scores: Float[np.ndarray, "T N"]) -> Square:
     np.fill_diagonal(target, 1)
     values, vectors = np.linalg.eigh(target)
     # Pairs from different dates can contradict each other. A negative eigenvalue then shows the size of the error.
-    return normalised(vectors * np.maximum(values, max(-values[0], _LEAST_EIGENVALUE)) @ vectors.T)
+    return normalised(vectors * np.maximum(values, max(-values[0], _MIN_EIGENVALUE)) @ vectors.T)
 
 
 def t_scores(pits: Table, nu: float) -> Table:
@@ -92,15 +92,15 @@ def _completed(scores: Table, target: Square) -> Iterator[tuple[Float[np.ndarray
         yield row - covariance @ (precision @ row), covariance
 
 
-def _news(scores: Table, target: Square) -> Iterator[Square]:
+def _outer_products(scores: Table, target: Square) -> Iterator[Square]:
     """Yield the expected outer product of each date's scores."""
     for row, covariance in _completed(scores, target):
         yield row[:, None] * row if covariance is None else row[:, None] * row + covariance
 
 
-def _all_news(scores: Table, target: Square) -> Float[np.ndarray, "T N N"]:
+def _all_outer_products(scores: Table, target: Square) -> Float[np.ndarray, "T N N"]:
     news, gaps = scores[:, :, None] * scores[:, None], np.isnan(scores).any(1)
-    news[gaps] = np.reshape(list(_news(scores[gaps], target)), (-1, *target.shape))
+    news[gaps] = np.reshape(list(_outer_products(scores[gaps], target)), (-1, *target.shape))
     return news
 
 
@@ -147,7 +147,7 @@ class Copula:
         """Yield the DCC matrix before each date from `first` on, and after the last."""
         state = self.state_after(pits[:first])
         intercept = (1 - self.a - self.b) * self.target
-        for news in _news(t_scores(pits[first:], self.nu), self.target):
+        for news in _outer_products(t_scores(pits[first:], self.nu), self.target):
             yield state
             state = intercept + self.a * news + self.b * state
         yield state
@@ -168,9 +168,9 @@ def _groups(pits: Table, size: int = _GROUP_SIZE) -> list[np.ndarray]:
     # The likelihood of a series and its copy has no maximum.
     order = order[np.triu(np.abs(pairwise(scores[:, order])[0])).max(0) < _COPY_CORRELATION]
     # Once the groups are only a sample of the assets, smaller ones cover their range as well, in a third of the time.
-    size = size if len(order) <= _GROUP_SIZE * _MOST_GROUPS else _GROUP_SIZE // 2
+    size = size if len(order) <= _GROUP_SIZE * _MAX_GROUPS else _GROUP_SIZE // 2
     groups = np.array_split(order, math.ceil(len(order) / size))
-    return [groups[int(i)] for i in np.linspace(0, len(groups) - 1, min(len(groups), _MOST_GROUPS))]
+    return [groups[int(i)] for i in np.linspace(0, len(groups) - 1, min(len(groups), _MAX_GROUPS))]
 
 
 def _groups_with_market(pits: Table) -> list[np.ndarray]:
@@ -186,16 +186,16 @@ def _decoded(point: np.ndarray) -> tuple[float, float, float]:
 class _Group(NamedTuple):
     scores: Table
     target: Square
-    surprises: Float[np.ndarray, "T N N"]
+    deviations: Float[np.ndarray, "T N N"]
 
     @classmethod
     def of(cls, pits: Table, nu: float) -> "_Group":
         scores = t_scores(pits, nu)
         target = shrunk_target(scores)
-        return cls(scores, target, _all_news(scores, target) - target)
+        return cls(scores, target, _all_outer_products(scores, target) - target)
 
     def loglik(self, a: float, b: float, nu: float) -> float:
-        states = scipy.signal.lfilter([0, a], [1, -b], self.surprises, axis=0)
+        states = scipy.signal.lfilter([0, a], [1, -b], self.deviations, axis=0)
         states += self.target
         return float(_log_density(nu, states, self.scores).sum())
 

@@ -1,4 +1,4 @@
-"""The joint distribution of several fitted series under a copula, at each past date and ahead."""
+"""Compute the joint distribution of several fitted series under a copula, at past dates and ahead."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -38,14 +38,14 @@ Chosen = Int[np.ndarray, " m"]  # positions among the sources
 Dates = Int[np.ndarray, " n"]  # and among the portfolio's dates
 Table = Float[np.ndarray, "m K"]  # their returns, at the knots
 
-# Quasi-random draws in the tail gain nothing beyond the most. A large portfolio gets fewer, to bound its memory.
-_FEWEST_SCENARIOS, _MOST_SCENARIOS, _SCENARIO_NUMBERS = 2**13, 2**18, 2**22
-_FEWEST_TABULATED = 20_000
+# Quasi-random draws in the tail gain nothing beyond the maximum. A large portfolio gets fewer, to bound its memory.
+_MIN_SCENARIOS, _MAX_SCENARIOS, _SCENARIO_NUMBERS = 2**13, 2**18, 2**22
+_MIN_TABULATED_PATHS = 20_000
 MARKET = "market"
 
 
 class JointDistribution:
-    """The distribution of some sources: the assets, or a market and their residuals.
+    """This is the joint distribution of the sources: the assets, or a market and the assets' residuals.
 
     `rows` places each source's returns among the portfolio's `dates`. A copula of None is estimated from them.
     """
@@ -88,8 +88,8 @@ class JointDistribution:
     def _next(self, position: int, horizon: int, data: Data, may_guess: bool = False) -> Mixture:
         return next_distribution(self.sources[position].ending[0], self._ahead(position, horizon, data, may_guess))
 
-    def _stretches_ahead(self, horizon: int) -> Float[np.ndarray, "horizon M"]:
-        """Give `_stretch` for each source at each step ahead."""
+    def _multipliers_ahead(self, horizon: int) -> Float[np.ndarray, "horizon M"]:
+        """Compute the multiplier of each source's shock at each step ahead."""
         return np.ones((horizon, len(self.sources)))
 
     def _states(self, first: int = 0) -> Iterator[Square]:
@@ -107,14 +107,14 @@ class JointDistribution:
                 pasts[position] = in_turn([pasts[position], self._next(position, 1, {}, may_guess=True)])
         return on_every_core(in_float64(Margin), pasts)
 
-    def _stretch(self, position: int, dates: Dates) -> Float[np.ndarray, " n"]:
-        """Give what a source's own shock is multiplied by on those dates."""
+    def _multiplier(self, position: int, dates: Dates) -> Float[np.ndarray, " n"]:
+        """Compute the multiplier of a source's shock on the given dates."""
         return np.ones(len(dates))
 
     def margin(self, position: int, dates: Dates) -> Margin:
-        """Give a source's distribution on some dates. On its holiday, that is the one of its next return."""
+        """Return a source's distribution on some dates. On its holidays, use that of its next return."""
         rows = np.searchsorted(self.rows[position], dates)
-        return self._own_margins[position].at(rows, self._stretch(position, dates))
+        return self._own_margins[position].at(rows, self._multiplier(position, dates))
 
     def _by_date(self, columns: Sequence[Any]) -> Float[np.ndarray, "T M"]:
         table = np.full((self.dates, len(columns)), np.nan)
@@ -122,13 +122,13 @@ class JointDistribution:
             table[rows, position] = column
         return table
 
-    def _transforms(self, stretches: Float[np.ndarray, "T M"]) -> Float[np.ndarray, "T M"]:
-        """Compute the probability integral transform of each source's returns, with its shocks stretched."""
+    def _transforms(self, multipliers: Float[np.ndarray, "T M"]) -> Float[np.ndarray, "T M"]:
+        """Compute the probability integral transform of each source's returns, with its shocks scaled."""
         margins = self._own_margins
 
         def transform(position: int) -> np.ndarray:
             fit, dates = self.sources[position], self.rows[position]
-            margin = margins[position].at(np.arange(len(dates)), stretches[dates, position])
+            margin = margins[position].at(np.arange(len(dates)), multipliers[dates, position])
             return integral_transform(margin.cdf, fit.model, fit.sample.returns)
 
         return self._by_date(on_every_core(transform, range(len(margins))))
@@ -152,8 +152,8 @@ class JointDistribution:
         chosen, exposure = exposure.used()
         block: Any = np.ix_(chosen, chosen) if len(chosen) < len(self.sources) else ...
 
-        def tables(dates: Dates, chances: Float[np.ndarray, " K"]) -> Float[np.ndarray, "n m K"]:
-            shocks = [self.margin(position, dates).shocks(chances) for position in chosen]
+        def tables(dates: Dates, probabilities: Float[np.ndarray, " K"]) -> Float[np.ndarray, "n m K"]:
+            shocks = [self.margin(position, dates).shocks(probabilities) for position in chosen]
             return np.stack(shocks, 1) + self._means[chosen, None]
 
         states = (state[block] for state in self._states(first))
@@ -176,9 +176,9 @@ class JointDistribution:
 
     def _covariances(self, chosen: Chosen, volatilities: Float[np.ndarray, "horizon m"]) -> Iterator[Square]:
         block = np.ix_(chosen, chosen)
-        stretches = self._stretches_ahead(len(volatilities))[:, chosen]
+        multipliers = self._multipliers_ahead(len(volatilities))[:, chosen]
         ahead = self._correlations_ahead(len(volatilities))
-        for correlations, scales in zip(ahead, volatilities * stretches, strict=True):
+        for correlations, scales in zip(ahead, volatilities * multipliers, strict=True):
             yield correlations[block] * np.outer(scales, scales)
 
     def covariances(self, horizon: int, data: Data) -> Iterator[Square]:
@@ -194,7 +194,7 @@ class JointDistribution:
 
         # Float32 is far finer than a simulated quantile, and halves the table.
         tables = np.zeros((options.horizon - 1, len(chosen), knots.count), np.float32)
-        ranks = (knots.chances * options.paths).astype(int)
+        ranks = (knots.probabilities * options.paths).astype(int)
         for place, position in enumerate(chosen):
             seed = int(np.random.SeedSequence([options.seed, place]).generate_state(1)[0] // 2)
             own = self._data_of(position, options.horizon, data)
@@ -217,23 +217,23 @@ class JointDistribution:
             )
         following = [self._own_margins[n].for_next(self._next(n, horizon, data)) for n in chosen]
         means = self._means[chosen, None]
-        tables = [means + np.vstack([each.shocks(knots.chances) for each in following])]
+        tables = [means + np.vstack([each.shocks(knots.probabilities) for each in following])]
         volatilities = np.hstack([each.volatility for each in following])[None]
         if horizon > 1:
             tables += list(self._later_sums(chosen, knots, options, data))
             volatilities = self._volatilities(chosen, horizon, data)
 
-        stretched = volatilities * self._stretches_ahead(horizon)[:, chosen]
-        stretches = np.sqrt((stretched**2).cumsum(0) / (volatilities**2).cumsum(0))
+        scaled = volatilities * self._multipliers_ahead(horizon)[:, chosen]
+        multipliers = np.sqrt((scaled**2).cumsum(0) / (volatilities**2).cumsum(0))
         for step, covariance in enumerate(self._covariances(chosen, volatilities)):
             drift = (step + 1) * means
-            yield drift + stretches[step, :, None] * (tables[step] - drift), covariance
+            yield drift + multipliers[step, :, None] * (tables[step] - drift), covariance
 
     def scenarios(self, exposure: Exposure, alpha: float, options: ForecastOptions, data: Data) -> Iterator[Scenarios]:
         chosen, exposure = exposure.used()
         knots, total = Knots(self.copula.nu), np.zeros(1)
-        affordable = max(_SCENARIO_NUMBERS >> len(chosen).bit_length(), _FEWEST_SCENARIOS)
-        paths = min(options.paths, _MOST_SCENARIOS, affordable)
+        affordable = max(_SCENARIO_NUMBERS >> len(chosen).bit_length(), _MIN_SCENARIOS)
+        paths = min(options.paths, _MAX_SCENARIOS, affordable)
         draws = TailDraws.of(len(chosen), knots.nu, paths, alpha, options.seed)
         for table, covariance in self._steps(chosen, knots, options, data):
             total = total + covariance
@@ -241,12 +241,12 @@ class JointDistribution:
 
     def sums(self, horizon: int, paths: int, seed: int, data: Data) -> Iterator[Float[np.ndarray, "paths M"]]:
         knots = Knots(self.copula.nu)
-        options = ForecastOptions(horizon, max(paths, _FEWEST_TABULATED), seed)
+        options = ForecastOptions(horizon, max(paths, _MIN_TABULATED_PATHS), seed)
         return joint_sums(knots, self._steps(np.arange(len(self.sources)), knots, options, data), paths, seed)
 
 
 class FactorDistribution(JointDistribution):
-    """The distribution of a market, which is the first source, and of residuals whose scales move together."""
+    """This is the joint distribution of a market, the first source, and residuals with a common scale."""
 
     def __init__(
         self,
@@ -276,7 +276,7 @@ class FactorDistribution(JointDistribution):
 
     @cached_property
     def residual_pits(self) -> Float[np.ndarray, "T N"]:
-        """The residuals' transforms under their own models, before the common scale."""
+        """The residuals' probability integral transforms, before the common scale is applied."""
         return self._transforms(np.ones((self.dates, len(self.sources))))[:, 1:]
 
     @cached_property
@@ -292,7 +292,7 @@ class FactorDistribution(JointDistribution):
 
     @cached_property
     def _own_events(self) -> list[bool]:
-        """For each of an asset's columns of events, whether the market lacks that kind."""
+        """Whether each of an asset's event columns is of a kind that the market's model lacks."""
         common, kinds = (getattr(fit.terms.find(Events), "labels", ()) for fit in self._fits[:2])
         return [kind not in common for kind in kinds for _ in Events.slopes_for((kind,))]
 
@@ -310,7 +310,7 @@ class FactorDistribution(JointDistribution):
         return Jumps.of(effects, self._market_shares)
 
     def _jumps_ahead(self, horizon: int) -> Jumps:
-        if (latest := self._latest_jumps) is None or len(latest.stretches) != horizon:
+        if (latest := self._latest_jumps) is None or len(latest.multipliers) != horizon:
             effects = np.zeros((horizon, len(self.sources)))
             for position, fit in enumerate(self.sources[1:], 1) if any(self._own_events) else ():
                 effects[:, position] = self._effects(fit, self._ahead(position, horizon, {}, may_guess=True))
@@ -318,15 +318,15 @@ class FactorDistribution(JointDistribution):
         return latest
 
     @cached_property
-    def _stretches(self) -> Float[np.ndarray, "T M"]:
-        return self._common_scales(self._levels[:-1]) * self._jumps.stretches
+    def _multipliers(self) -> Float[np.ndarray, "T M"]:
+        return self._common_scales(self._levels[:-1]) * self._jumps.multipliers
 
-    def _stretch(self, position: int, dates: Dates) -> Float[np.ndarray, " n"]:
-        return self._stretches[dates, position]
+    def _multiplier(self, position: int, dates: Dates) -> Float[np.ndarray, " n"]:
+        return self._multipliers[dates, position]
 
-    def _stretches_ahead(self, horizon: int) -> Float[np.ndarray, "horizon M"]:
+    def _multipliers_ahead(self, horizon: int) -> Float[np.ndarray, "horizon M"]:
         levels = self.dispersion.ahead(self._levels[-1], horizon)
-        return self._common_scales(levels) * self._jumps_ahead(horizon).stretches
+        return self._common_scales(levels) * self._jumps_ahead(horizon).multipliers
 
     def _states(self, first: int = 0) -> Iterator[Square]:
         return starmap(self._jumps.diluted, enumerate(super()._states(first), first))

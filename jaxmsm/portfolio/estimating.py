@@ -1,4 +1,4 @@
-"""Fit a portfolio: its margins, any market, and then what joins them."""
+"""Fit a portfolio: its margins, any market factor, and then the copula."""
 
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
@@ -18,7 +18,7 @@ from jaxmsm.fitting.spec import Spec
 from jaxmsm.model.covariates import REGRESSORS
 from jaxmsm.portfolio.assets import align, check_overlap
 from jaxmsm.portfolio.distribution import MARKET
-from jaxmsm.portfolio.holdings import constants_unfitted
+from jaxmsm.portfolio.holdings import without_constant_models
 from jaxmsm.portfolio.joint import Extras
 from jaxmsm.portfolio.market import Market
 from jaxmsm.portfolio.structures import (
@@ -27,7 +27,7 @@ from jaxmsm.portfolio.structures import (
     check_has_no_regressors,
     market_measure,
     market_returns,
-    own_steps,
+    market_steps,
 )
 from jaxmsm.readers import is_cash
 from jaxmsm.results.estimating import fit_panel, fit_series
@@ -44,18 +44,18 @@ FitEach = Callable[[Data], Panel]
 
 
 def default_options(structure: str) -> dict[str, Any]:
-    """Give the options that a portfolio has unless it is given a Spec."""
+    """Return a portfolio's default options, which apply unless a Spec is given."""
     # Standard errors are half of each fit's work, and no figure of the factor structure rests on them.
     is_factor = check_choice("structure", structure, STRUCTURES) == "factor"
     return {"preset": "forecast", **({"cov_type": None} if is_factor else {})}
 
 
-def fit_joint(panel: Any, spec: Spec, data: Data, structure: str, **of_panel: Any) -> tuple[CopulaModel, Extras]:
-    """Fit a portfolio, as `fit_portfolio` describes. `of_panel` has any further arguments of `fit_panel`."""
+def fit_joint(panel: Any, spec: Spec, data: Data, structure: str, **panel_options: Any) -> tuple[CopulaModel, Extras]:
+    """Fit a portfolio, as `fit_portfolio` describes. `panel_options` has any further arguments of `fit_panel`."""
     check_has_no_regressors(data, spec)
 
     def fit_each(data: Data) -> Panel:
-        return constants_unfitted(fit_panel(panel, spec, data, **of_panel))
+        return without_constant_models(fit_panel(panel, spec, data, **panel_options))
 
     with captured() as raised:
         if structure == "factor":
@@ -114,8 +114,8 @@ def _market_of(assets: Mapping[Hashable, pd.Series], failures: Mapping[Hashable,
     table = pd.DataFrame(align(assets).table(assets), columns=list(map(str, assets)))
     check_overlap(table)
     index = Market.of(table.to_numpy())
-    likeness = table.corrwith(pd.Series(index.returns(table.to_numpy()))).abs()
-    if (likeness > _IDENTICAL).all():
+    correlations = table.corrwith(pd.Series(index.returns(table.to_numpy()))).abs()
+    if (correlations > _IDENTICAL).all():
         raise InputError(
             f"{listing(list(assets))} move as one, which leaves the factor structure no residual. {advice}"
         )
@@ -123,16 +123,18 @@ def _market_of(assets: Mapping[Hashable, pd.Series], failures: Mapping[Hashable,
 
 
 def _market_fit(index: Market, fits: Mapping[Hashable, Fitted], spec: Spec, data: Data) -> Fitted:
-    """Fit the market with the assets' Spec, less any values for parameters that it does not have."""
+    """Fit the market with the assets' Spec, dropping values for parameters that the market's model lacks."""
     members, asset = {name: own.returns for name, own in fits.items()}, next(iter(fits.values()))
     returns = market_returns(index, members)
-    steps = own_steps(returns, members)
+    steps = market_steps(returns, members)
     data = {**asset.terms.for_market(data, fits), **{key: x[steps] for key, x in market_measure(index, fits).items()}}
     bare = spec.replace(fixed=None, prior=None, starts=None, device=None)
-    foreign = set(asset.structure.names) - set(settle(bare, data).structure.names) - {"gamma_1"}
+    asset_only = set(asset.structure.names) - set(settle(bare, data).structure.names) - {"gamma_1"}
 
     def own(values: Any) -> Any:
-        return {name: x for name, x in values.items() if name not in foreign} if isinstance(values, Mapping) else values
+        return (
+            {name: x for name, x in values.items() if name not in asset_only} if isinstance(values, Mapping) else values
+        )
 
     starts = spec.starts and list(map(own, spec.starts))
     with about(MARKET):

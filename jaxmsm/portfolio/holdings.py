@@ -1,4 +1,4 @@
-"""What is held of each asset, as weights or as money, and which assets are cash."""
+"""Validate a portfolio's holdings, as weights or as money, and identify the assets that are cash."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -14,13 +14,14 @@ from jaxmsm.data.series import as_series
 from jaxmsm.data.units import WHOLE
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.frames import as_pandas
-from jaxmsm.portfolio.assets import by_known_name
+from jaxmsm.portfolio.assets import match_names
 from jaxmsm.readers import is_cash
 from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.panel import Panel
 from jaxmsm.text import listing
 
 WEIGHT, VALUE = "weight", "value"
+_HIGHEST_YEARLY_RATE = 0.6  # of interest on cash
 
 
 def _named(amounts: Any, names: Sequence[Hashable], kind: str) -> list[tuple[Hashable, Any]]:
@@ -55,7 +56,7 @@ def matched(
     failed: Mapping[Any, str],
     cash: Collection[Hashable] = (),
 ) -> pd.Series:
-    """Give an amount for each asset that can be held. The result's name says which kind they are.
+    """Validate the holdings, and return an amount for each usable asset, in a Series named "weight" or "value".
 
     Unnamed amounts are taken in the order of `names`. Cash needs no amount, and an amount of cash needs no column.
     An asset that the values leave out is not held.
@@ -66,7 +67,7 @@ def matched(
     if kind == VALUE:
         items = [(label, amount) for label, amount in items if str(label) in labels or amount != 0]
     unlisted = dict.fromkeys(names if kind == VALUE else cash, 0.0)
-    given = unlisted | by_known_name(
+    given = unlisted | match_names(
         f"{kind}s", items, names, "no prices in this portfolio; fit it with theirs, or leave them out"
     )
 
@@ -86,16 +87,13 @@ def matched(
 
 
 def factors_of(amounts: pd.Series, units: str) -> pd.Series:
-    """Give what each asset's simple return, in those units, is multiplied by to give its gain."""
+    """Compute the multipliers that convert each asset's simple return, in `units`, to its gain."""
     return amounts / (WHOLE[units] if amounts.name == VALUE else 1)
 
 
 def as_keyword(amounts: pd.Series) -> dict[str, pd.Series]:
-    """Turn what `matched` gave into the keyword that a portfolio's methods take."""
+    """Convert holdings from `matched` to the `weights` or `values` argument of a portfolio's methods."""
     return {f"{amounts.name}s": amounts}
-
-
-_HIGHEST_YEARLY_RATE = 0.6
 
 
 def _is_interest(returns: pd.Series, units: str, days: float) -> bool:
@@ -108,8 +106,8 @@ def _without_model(fitted: Fitted, status: str, message: str) -> Fitted:
     return replace(fitted, estimate=replace(fit, status=status, message=message, loglikelihood=np.nan, **unknown))
 
 
-def constants_unfitted(margins: Panel) -> Panel:
-    """Take away the model that a constant series gets when every parameter is fixed, and with it a false risk."""
+def without_constant_models(margins: Panel) -> Panel:
+    """Mark constant series as unfitted. With every parameter fixed, they would get a model and a false risk."""
     constant = (
         name for name, fit in margins.items() if fit.estimate.status == "evaluated" and fit.returns.nunique() == 1
     )
@@ -127,7 +125,7 @@ def interest_rates(margins: Panel, units: str) -> dict[Hashable, float]:
 
 
 def without_moved_cash(margins: Panel, new_returns: dict[Hashable, pd.Series], units: str) -> Panel:
-    """Mark as failed any asset that passed for cash and has started to move, as a halted share does."""
+    """Mark as failed any asset that was taken for cash and has started to move, as a halted share does."""
     moved = {}
     for name in interest_rates(margins, units).keys() & new_returns.keys():
         days = trading_days_of(margins[name].returns.index)

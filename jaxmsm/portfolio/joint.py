@@ -1,4 +1,4 @@
-"""`JointModel`: what a pair and both portfolio structures provide, and the risk of holdings that follows from it."""
+"""Define `JointModel`, the interface of a pair and of both portfolio structures, and the risk computed from it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
@@ -33,14 +33,14 @@ _LEVERED = 8
 
 
 class Holding(NamedTuple):
-    """What each asset's simple return, in the portfolio's units, is multiplied by."""
+    """A holding has the multipliers that convert each asset's simple return to its gain."""
 
     risky: Weights  # of each asset that has a model
     cash: dict[Hashable, float]
 
 
 class JointModel(ABC):
-    """A fitted model of several assets. It never changes, and a `PortfolioResult` or `BivariateResult` is its view."""
+    """This is an immutable fitted model of several assets. `PortfolioResult` and `BivariateResult` wrap it."""
 
     units: str
 
@@ -61,7 +61,7 @@ class JointModel(ABC):
     @property
     @abstractmethod
     def notes(self) -> list[Message]:
-        """What a reader of its risk should know, apart from the notes of any fits that it holds."""
+        """The warnings about the joint model, without those of the individual fits."""
 
     @abstractmethod
     def covariances(self, horizon: int, data: Data) -> Iterator[Square]:
@@ -81,11 +81,11 @@ class JointModel(ABC):
 
     @abstractmethod
     def paths(self) -> dict[str, pd.DataFrame]:
-        """Give the tables to draw over time, by title."""
+        """Return the time series to plot, by title."""
 
     @abstractmethod
     def rescheduled(self, data: Data) -> Self:
-        """Check that it reads this data, and take in any calendars. Give itself unless one changes."""
+        """Validate `data` and apply any event calendars in it. Return `self` if no calendar changes."""
 
     @abstractmethod
     def updated(self, new_rows: Any, data: Data) -> Self:
@@ -109,12 +109,12 @@ class JointModel(ABC):
         """The fit of each asset that has one of its own."""
         return {}
 
-    def fits_behind(self, amounts: pd.Series) -> dict[str, Fitted]:
-        """Give the fits that the risk of these holdings rests on, by their labels."""
+    def underlying_fits(self, amounts: pd.Series) -> dict[str, Fitted]:
+        """Return the fits that the risk of these holdings depends on, by label."""
         return {str(name): self.fits[name] for name, amount in amounts.items() if amount and name in self.fits}
 
     def kept_by_fits(self, raised: Iterable[Message]) -> set[Message]:
-        """Pick the warnings that one of its fits keeps."""
+        """Pick the warnings that are already stored with one of the individual fits."""
         return set(raised) & {note.about(name) for name, fit in self.fits.items() for note in fit.estimate.notes}
 
     @cached_property
@@ -188,7 +188,7 @@ class JointModel(ABC):
 
 
 class Extras(NamedTuple):
-    """What is kept and saved beside a joint model."""
+    """These are the holdings, warnings and provenance that are kept and saved with a joint model."""
 
     held: pd.Series | None = None  # as `matched` gives it
     warnings: tuple[Message, ...] = ()  # from its fit and its updates
@@ -200,7 +200,7 @@ Joint = TypeVar("Joint", bound=JointModel)
 
 
 def update_joint(model: Joint, extras: Extras, new_rows: Any, data: Data) -> tuple[Joint, Extras]:
-    """Filter later returns, and keep the warnings that no single fit keeps."""
+    """Filter later returns, and store the warnings that belong to no individual fit."""
     with captured() as raised:
         later = model.updated(new_rows, data)
     kept = later.kept_by_fits(raised)

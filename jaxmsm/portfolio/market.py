@@ -17,16 +17,16 @@ PerAsset = Float[np.ndarray, " N"]
 
 _LOADINGS = (0.1, 0.99)
 # Tilting to volatile assets forecasts better, but one far more volatile than the rest must not become the market.
-_MOST_TILT = 2.0
+_MAX_TILT = 2.0
 # An asset counts as trading for this many dates after its last return.
 _TRADING = 7
 _QUORUM = 0.5
 
 _MEAN_ABS = np.sqrt(2 / np.pi)  # of a standard normal
 _START, _BOUNDS = (0.1, 0.8), ((0.0, 1.0), (0.0, 0.95))  # of the dispersion's slope and decay
-_MOST_PERSISTENT = 0.98
+_MAX_PERSISTENCE = 0.98
 # An asset that is nearly the market has a residual too small to measure a jump by.
-_LEAST_RESIDUAL_SHARE = 0.3
+_MIN_RESIDUAL_SHARE = 0.3
 
 # The trapezoid rule in the inverse hyperbolic sine, in standard deviations of the market given the returns.
 _GRID, _SPACING = np.linspace(-3.9, 3.9, 27, retstep=True)
@@ -50,7 +50,7 @@ class Market:
 
         signs = np.where(loadings * (loadings @ sizes) < 0, -1, 1)
         loadings = signs * np.abs(loadings).clip(*_LOADINGS)
-        tilts = (sizes / np.median(sizes)).clip(1 / _MOST_TILT, _MOST_TILT)
+        tilts = (sizes / np.median(sizes)).clip(1 / _MAX_TILT, _MAX_TILT)
         weights = signs * (loadings * tilts) ** 2 / sizes
         return cls(weights / np.abs(weights).sum(), sizes, loadings)
 
@@ -87,7 +87,7 @@ def _news(scores: Table) -> Float[np.ndarray, " T"]:
 
 
 class Dispersion(NamedTuple):
-    """The residuals' common scale: it multiplies each variance by exp(h), with h' = decay h + slope (mean |z| - E |z|).
+    """Each residual's variance is multiplied by a common exp(h), with h' = decay h + slope (mean |z| - E |z|).
 
     The z are the normal scores of the residuals under their own models.
     """
@@ -119,25 +119,25 @@ class Dispersion(NamedTuple):
 
     def ahead(self, level: float, horizon: int) -> Float[np.ndarray, " horizon"]:
         """Forecast h. A raised h also raises the expected news, and so lasts longer than `decay` alone implies."""
-        persistence = min(self.decay + self.slope * _MEAN_ABS / 2, _MOST_PERSISTENT)
+        persistence = min(self.decay + self.slope * _MEAN_ABS / 2, _MAX_PERSISTENCE)
         return level * persistence ** np.arange(horizon)
 
 
 class Jumps(NamedTuple):
-    """The effect of an asset's own events, such as earnings, under the factor structure.
+    """Jumps model the effect of an asset's own events, such as earnings, under the factor structure.
 
     The market is a mean of the assets, so it absorbs part of an asset's jump, and the residual's fit sees the rest. The
     market's model knows nothing of the date. So the residual gets the whole jump, independent of every other source.
     """
 
-    stretches: Float[np.ndarray, "T M"]  # the factor on each source's shock, beyond what its own fit gives
+    multipliers: Float[np.ndarray, "T M"]  # the factor on each source's shock, beyond what its own fit gives
     ordinary: Float[np.ndarray, "T M"]  # the share of the scaled standard deviation that is not the jump
 
     @classmethod
     def of(cls, log_factors: Float[np.ndarray, "T M"], market_shares: Float[np.ndarray, " M"]) -> Self:
         """Size the jumps from the events' effects on the residuals' log variances, and each asset's weight * beta."""
         excess = np.expm1(np.maximum(log_factors, 0))
-        seen = (1 - market_shares).clip(_LEAST_RESIDUAL_SHARE, 1)
+        seen = (1 - market_shares).clip(_MIN_RESIDUAL_SHARE, 1)
         whole = 1 + excess / seen**2
         return cls(np.sqrt(whole / (1 + excess)), whole**-0.5)
 
@@ -150,7 +150,7 @@ class Jumps(NamedTuple):
 
 
 class _Whitener:
-    """The Cholesky factors of each date's correlations, among the sources observed on it."""
+    """This whitens each date's observed sources, with the Cholesky factor of their correlations."""
 
     def __init__(self, states: Float[np.ndarray, "n M M"], seen: Bool[np.ndarray, "n M"]) -> None:
         correlations = np.where(seen[:, :, None] & seen[:, None], normalised(states), np.eye(seen.shape[1]))

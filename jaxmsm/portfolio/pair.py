@@ -1,4 +1,4 @@
-"""`fit_bivariate`, and the view of its fit."""
+"""Define `fit_bivariate` and its result."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -231,7 +231,7 @@ def fit_bivariate(
 
 
 def view_of(model: JointModel, extras: Extras) -> PortfolioResult | BivariateResult:
-    """Give the result that shows a joint model of any kind."""
+    """Wrap a joint model in the public result class for its kind."""
     if isinstance(model, PairModel):
         return BivariateResult(model, extras)
     return (FactorPortfolio if isinstance(model, FactorModel) else PortfolioResult)(model, extras)

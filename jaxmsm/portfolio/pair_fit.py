@@ -50,7 +50,7 @@ MESSAGES = {
 _BOUNDS = np.array([own.bounds for own in PARAMETERS.values()]).T
 _OWN = np.arange(len(NAMES)) < 6  # the parameters that the first step estimates
 _RATE_STARTS = tuple(product((2.0, 5.0, 20.0), (0.1, 0.5, 0.95)))
-_RUNAWAY = M0.scale.encode(1.995, np)
+_M0_CEILING = M0.scale.encode(1.995, np)
 # Modes of the first step this far below its best may still lead jointly. Each costs four times more with every k.
 _REACH, _MANY_MODES_UP_TO = Reach(kept=4, leaders=1, pruning_margin=15.0), 6
 
@@ -100,12 +100,12 @@ def _evaluate(k: int, joint: bool, returns: Float[Array, "T 2"], point: Point) -
     return -total, -gradient, scores
 
 
-def _objective(k: int, joint: bool, returns: Float[np.ndarray, "T 2"], moving: Mask) -> Objective:
+def _objective(k: int, joint: bool, returns: Float[np.ndarray, "T 2"], free: Mask) -> Objective:
     def request(point: Point, _scores: bool) -> Any:
         return lambda: jax.tree.map(np.asarray, _evaluate(k, joint, returns, point))
 
     curvature = np.diag([own.typical_error**-2 for own in PARAMETERS.values()]) * max(len(returns), 200) / 5000
-    ceiling = np.where(moving & np.isin(NAMES, NAMES[:2]), _RUNAWAY, np.inf)
+    ceiling = np.where(free & np.isin(NAMES, NAMES[:2]), _M0_CEILING, np.inf)
     return Objective(partial(one_by_one, request), NAMES, _BOUNDS[0], _BOUNDS[1], curvature, len(returns), ceiling)
 
 
@@ -121,42 +121,44 @@ def _checked(k: int, fixed: Mapping[str, float], defaults: Mapping[str, float]) 
     return ({"b": 1.0} if k == 1 else {}) | {name: float(value) for name, value in given.items()}
 
 
-def _hops(moving: Mask, point: Point) -> Point:
+def _mode_shifts(free: Mask, point: Point) -> Point:
     """List the shifts to neighbouring modes, which arise as a slow component that never switches trades with sigma."""
     highs = _decoded(point)[:2]
     signs = [(1, 0), (0, 1), (1, 1), (-1, 0), (0, -1), (-1, -1)]
-    return signs * np.log(highs / (2 - highs)) / 2 @ np.eye(len(point))[2:4] * moving
+    return signs * np.log(highs / (2 - highs)) / 2 @ np.eye(len(point))[2:4] * free
 
 
-def _search(alone: Objective, joint: Objective, starts: Point, moving: Mask, joint_starts: int) -> Coroutine[Run]:
+def _search(alone: Objective, joint: Objective, starts: Point, free: Mask, joint_starts: int) -> Coroutine[Run]:
     """Find the two-step estimate, or the best joint one from up to `joint_starts` of the first step's modes."""
     solver = BFGS()
     plan = Plan(BFGS.tolerance, BFGS.max_iterations)
-    alone = alone.holding(~(moving & _OWN), starts[0])
-    modes = (yield from find_modes(alone, starts, partial(_hops, moving), solver, plan.max_iterations, _REACH)).modes
+    alone = alone.holding(~(free & _OWN), starts[0])
+    modes = (
+        yield from find_modes(alone, starts, partial(_mode_shifts, free), solver, plan.max_iterations, _REACH)
+    ).modes
     first = yield from solver.run(alone, modes.point[:1], plan._replace(curvature=modes.curvature[0]))
-    second = yield from solver.run(joint.holding(_OWN | ~moving, first.point), first.point, plan)
+    second = yield from solver.run(joint.holding(_OWN | ~free, first.point), first.point, plan)
     if not joint_starts:
         return second.rows(0)
 
     count = np.sum(modes.mode_loss(alone) < modes.loss[0] + _REACH.pruning_margin).clip(1, joint_starts)
     points = np.where(_OWN, modes.point[:count], second.point)
     curvature = np.where(np.outer(_OWN, _OWN), modes.curvature[:count], second.curvature * np.outer(~_OWN, ~_OWN))
-    runs = yield from solver.run(joint.holding(~moving, points), points, plan._replace(curvature=curvature))
+    runs = yield from solver.run(joint.holding(~free, points), points, plan._replace(curvature=curvature))
     return runs.best(joint)
 
 
 def _inference(
-    first: Objective, joint: Objective, point: Point, moving: Mask, cov_type: str | None
+    first: Objective, joint: Objective, point: Point, free: Mask, cov_type: str | None
 ) -> Coroutine[tuple[Matrix, float, list[Message]]]:
     """Compute the covariance, the gain that a Newton step would make, and notes.
 
     `first` is the objective that gave the series' own parameters. Stacking its scores with the joint ones lets the
     second step's standard errors allow for the first's.
     """
-    inside = moving & ~joint.on_bound(point)
+    inside = free & ~joint.on_bound(point)
     if not inside.any():
-        return np.full((len(point),) * 2, np.nan), 0.0, notes_on(NAMES, moving, inside)
+        return np.full((len(point),) * 2, np.nan), 0.0, notes_on(NAMES, free, inside)
 
     found = yield from derivatives(joint, point, inside)
     own = found if first is joint else (yield from derivatives(first, point, inside))
@@ -168,7 +170,7 @@ def _inference(
     matrix = slopes @ covariance(stacked.hessian.T[np.ix_(kept, kept)], stacked.scores[:, kept], cov_type) @ slopes.T
     matrix[~kept] = matrix[:, ~kept] = np.nan
     shortfall = expected_fall(stacked._replace(hessian=hessian), kept)
-    return matrix, shortfall, notes_on(NAMES, moving & ~inside, inside & ~kept)
+    return matrix, shortfall, notes_on(NAMES, free & ~inside, inside & ~kept)
 
 
 def estimate_pair(
@@ -181,20 +183,20 @@ def estimate_pair(
     rho = np.sin(np.pi / 2 * signs.sum() / (np.abs(signs).sum() + 10))
     guess = dict(zip(NAMES, [m0, m0, 1.0, 1.0, 2.0, 0.5, rho, 0.5, 0.5], strict=True))
     held = _checked(k, fixed, guess)
-    moving = ~np.isin(NAMES, list(held))
+    free = ~np.isin(NAMES, list(held))
     standardised = {name: x / units[NAMES.index(name)] for name, x in held.items()}
 
-    alone, joint = (_objective(k, both, returns / scales, moving) for both in (False, True))
+    alone, joint = (_objective(k, both, returns / scales, free) for both in (False, True))
     starts = np.unique([_encoded(guess | {"b": b, "gamma_k": rate} | standardised) for b, rate in _RATE_STARTS], axis=0)
     joint_starts = 0 if two_step else _REACH.kept if k <= _MANY_MODES_UP_TO else 1
-    run = yield from _search(alone, joint, starts, moving, joint_starts)
+    run = yield from _search(alone, joint, starts, free, joint_starts)
     params = dict(zip(NAMES, (_decoded(run.point) * units).tolist(), strict=True)) | held
     if run.loss == np.inf:
         raise InputError("The likelihood is not finite at any start; check for extreme returns, and any fixed values.")
     if abs(params["rho"]) > 0.9995:
         raise InputError("The two series move as one, so their joint likelihood has no maximum; fit one of them alone.")
 
-    matrix, shortfall, notes = yield from _inference(alone if two_step else joint, joint, run.point, moving, cov_type)
+    matrix, shortfall, notes = yield from _inference(alone if two_step else joint, joint, run.point, free, cov_type)
     status = "unbounded" if not joint.is_true(run.point) else "stalled" if shortfall > SHORTFALL else "converged"
     return PairEstimate(
         k=k,
@@ -203,7 +205,7 @@ def estimate_pair(
         covariance=matrix * np.outer(units, units),
         cov_type=cov_type,
         fixed=tuple(held),
-        status=status if moving.any() else "evaluated",
+        status=status if free.any() else "evaluated",
         loglikelihood=float(-run.loss - np.isfinite(returns).sum(0) @ np.log(scales)),
         notes=tuple(notes),
     )

@@ -1,4 +1,4 @@
-"""The fitted bivariate MSM as a joint model of two assets, with its covariances and scenarios ahead."""
+"""Compute the covariances, scenarios and risk of a fitted bivariate MSM."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress

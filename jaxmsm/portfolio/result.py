@@ -1,4 +1,4 @@
-"""The views that users get of a joint model: covariances, and the risk of any holdings."""
+"""Define the public results of joint models, which give covariances and the risk of any holdings."""
 
 from abc import abstractmethod
 from collections import deque
@@ -34,7 +34,7 @@ from jaxmsm.writing import PathLike, check_writable
 
 
 class JointResult(Summarised):
-    """What a pair and a portfolio both answer. Holdings are shares of the capital or money, and negative if short."""
+    """This is the base of a pair's and a portfolio's result. Holdings are weights or money, negative if short."""
 
     def __init__(self, model: JointModel, extras: Extras) -> None:
         self._model, self._extras = model, extras
@@ -80,12 +80,12 @@ class JointResult(Summarised):
         return [*self._model.notes, *self._extras.warnings]
 
     def _amounts(self, weights: Any, values: Any) -> pd.Series:
-        """Check the holdings that are given, or else those that were saved."""
+        """Validate the given holdings, or the saved ones if none are given."""
         if weights is None and values is None:
             weights, values = self.weights, self.values
         return self._model.matched(weights, values)
 
-    def _looking_ahead(self, data: Data | None, variance_x: Any) -> tuple[JointModel, Data]:
+    def _for_forecast(self, data: Data | None, variance_x: Any) -> tuple[JointModel, Data]:
         data = as_data(data, variance_x=variance_x)
         return self._model.rescheduled(data), data
 
@@ -110,7 +110,7 @@ class JointResult(Summarised):
         pandas.DataFrame
             In the portfolio's `units` squared, with a row and a column for each asset that has a model.
         """
-        model, data = self._looking_ahead(data, variance_x)
+        model, data = self._for_forecast(data, variance_x)
         steps = model.covariances(check_count("horizon", horizon, 1, MAX_HORIZON), data)
         matrix = sum(steps) if check_flag("cumulative", cumulative) else deque(steps, 1)[0]
         return pd.DataFrame(matrix, model.table.columns, model.table.columns, copy=True)
@@ -162,7 +162,7 @@ class JointResult(Summarised):
             In place of `weights`, the money in each asset, which gives losses in money. Any that is left out is not
             held. With neither, the holdings are those that were saved with the portfolio.
         paths, seed : int
-            Of the simulation.
+            The number of simulated paths, and their random seed.
         data : mapping, optional
             The rows ahead of `variance_x` and `inputs`, and any later `events`, as in `FitResult.forecast`.
         variance_x : table, optional
@@ -173,7 +173,7 @@ class JointResult(Summarised):
         pandas.DataFrame
             `value_at_risk` and `expected_shortfall` at each horizon from 1, in the portfolio's `units` or in money.
         """
-        model, data = self._looking_ahead(data, variance_x)
+        model, data = self._for_forecast(data, variance_x)
         holding, options = model.holding(self._amounts(weights, values)), ForecastOptions(horizon, paths, seed)
 
         def table(alpha: float) -> pd.DataFrame:
@@ -197,7 +197,7 @@ class JointResult(Summarised):
         data: Data | None = None,
         variance_x: Any = None,
     ) -> pd.DataFrame:
-        """Give each asset's part of `risk` at that horizon. The parts add up to it, and a hedge's is negative.
+        """Split `risk` at that horizon into each asset's contribution. They sum to it; a hedge's is negative.
 
         Parameters
         ----------
@@ -209,7 +209,7 @@ class JointResult(Summarised):
         pandas.DataFrame
             `value_at_risk` and `expected_shortfall` for each asset, in the units of `risk`.
         """
-        model, data = self._looking_ahead(data, variance_x)
+        model, data = self._for_forecast(data, variance_x)
         holding, options = model.holding(self._amounts(weights, values)), ForecastOptions(horizon, paths, seed)
         names = pd.Index([*model.members, *holding.cash], name="asset", tupleize_cols=False)
 
@@ -234,7 +234,7 @@ class JointResult(Summarised):
         horizon, paths : int
             The number of steps, and of paths.
         seed : int, default 0
-            Of the random numbers.
+            The random seed.
         data, variance_x
             As in `risk`.
 
@@ -247,7 +247,7 @@ class JointResult(Summarised):
         check_count("paths", paths, 1, MAX_PATHS)
         ForecastOptions(horizon, MAX_PATHS, seed)
         check_result_size("The paths", paths * horizon * len(self.assets), "Use fewer paths or a shorter horizon.")
-        model, data = self._looking_ahead(data, variance_x)
+        model, data = self._for_forecast(data, variance_x)
         model.warn_if_stale(True)
 
         returns = np.tile([model.interest.get(name, np.nan) for name in self.assets], (paths, horizon, 1))
@@ -319,7 +319,7 @@ class JointResult(Summarised):
         Returns
         -------
         Figure or axes
-            What it drew on: `ax` if that was given, and otherwise a new figure.
+            `ax` if that was given, and otherwise a new figure.
         """
         from jaxmsm.results import plots
 
@@ -355,14 +355,14 @@ class JointResult(Summarised):
         weights, values, alpha, horizon, paths, seed, data, variance_x
             As in `risk`. The parts, the history and the tests are at the first `alpha`.
         notes : list of str
-            Your own, to stand among the warnings.
+            Your own notes, which are listed with the warnings.
         """
         from jaxmsm.results.page import Page, write_report
 
         check_writable(path)
         levels, amounts = as_levels(alpha), self._amounts(weights, values)
         with captured() as raised:
-            model, data = self._looking_ahead(data, variance_x)
+            model, data = self._for_forecast(data, variance_x)
             view = type(self)(model, self._extras)
             options = {"horizon": horizon, "paths": paths, "seed": seed, "data": data, **as_keyword(amounts)}
             risk, parts = view.risk(alpha=levels, **options), view.contributions(alpha=levels[0], **options)
@@ -371,7 +371,7 @@ class JointResult(Summarised):
         gains = pd.Series(model.realised(holding), model.table.index)
         history, tests = reporting.history_and_tests(gains, tails, levels[0], seed)
 
-        in_money, fits = amounts.name == VALUE, model.fits_behind(amounts)
+        in_money, fits = amounts.name == VALUE, model.underlying_fits(amounts)
         parts.insert(0, "held", amounts.reindex(parts.index).to_numpy())
         page = Page(
             title="Portfolio risk",
@@ -406,7 +406,7 @@ class PortfolioResult(JointResult):
 
     @property
     def structure(self) -> str:
-        """What joins the assets: "copula" or "factor"."""
+        """The dependence structure: "copula" or "factor"."""
         return self._model.structure
 
     @cached_property
@@ -465,7 +465,7 @@ class PortfolioResult(JointResult):
             Log returns in the portfolio's units, by asset. They may overlap those that it has, and must then agree with
             them.
         data : mapping, optional
-            Whatever came with them, as in `fit_portfolio`.
+            The data that goes with the new returns, as in `fit_portfolio`.
         realized, events, implied, variance_x
             Shorthand for those keys of `data`.
 
@@ -495,5 +495,5 @@ class FactorPortfolio(PortfolioResult):
 
 
 def parts_of(result: JointResult) -> tuple[JointModel, Extras]:
-    """Give the joint model that a result is a view of, and what is kept beside it."""
+    """Return the joint model that a result wraps, and its `Extras`."""
     return result._model, result._extras

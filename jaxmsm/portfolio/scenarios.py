@@ -1,4 +1,7 @@
-"""Turn each asset's predictive distribution and a copula's draws into scenarios of a portfolio's gains."""
+"""Turn each asset's predictive distribution and a copula's draws into portfolio scenarios and joint paths.
+
+The copula joins *sources*: the assets themselves, or else the market and then each asset's residual.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -23,12 +26,23 @@ from jaxmsm.threads import cores
 Values = Float[np.ndarray, "*batch n"]
 
 # A t's simple return has no mean, so each margin's tails are cut at this probability.
-RAREST = 1e-7
+_TAIL_CUTOFF = 1e-7
 # The inverse hyperbolic sines of the innovations at which a density is tabulated.
 _GRID = np.linspace(-7, 7, 561)
 # The number of returns at which a distribution is tabulated, for many dates and for one.
 _RETURNS, _FINE_RETURNS = 161, 961
 _TINY = 1e-15
+
+# The share of the draws that fall in the tail, and the half-width around the VaR that its contributions average over.
+_TAIL_SHARE, _NEAR = 0.3, 0.4
+# Draws widen from this multiple of the tail's probability, by at most this many standard deviations of log radius.
+_FAR, _WIDENING = 3.5, 0.8
+
+# Past dates are many, so each gets fewer draws and knots than today does.
+_PAST_PATHS, _PAST_KNOTS, _KNOTS = 1024, 33, 161
+_BATCH_NUMBERS, _MATRIX_NUMBERS, _MOST_DATES = 2**18, 2**21, 256
+# The degrees of freedom of a step's size, which give later steps about the tails of the first.
+_STEP_TAILS = 6
 
 
 def _logit(probs: np.ndarray) -> np.ndarray:
@@ -43,7 +57,7 @@ def _arcsinh(innovations: np.ndarray) -> np.ndarray:
 
 
 class Margin:
-    """The distributions of one series' shocks, which are its returns less their means, at many dates.
+    """A margin holds the distribution of one series' shocks (its returns less their means) at many dates.
 
     They differ only in their sectors' weights and in their unit of scale.
     """
@@ -54,7 +68,7 @@ class Margin:
 
         logits = np.maximum.accumulate(_logit(np.asarray(mixtures.density.cdf(np.sinh(_GRID)))))
         self._logit_at = scipy.interpolate.CubicSpline(_GRID, logits)
-        ends = np.sinh(np.interp(_logit(np.array([RAREST, 1 - RAREST])), logits, _GRID))
+        ends = np.sinh(np.interp(_logit(np.array([_TAIL_CUTOFF, 1 - _TAIL_CUTOFF])), logits, _GRID))
         low, high = np.arcsinh(ends * self._scales.max())
         self.tabulate(low, high, _RETURNS)
 
@@ -74,12 +88,12 @@ class Margin:
         other.tabulate(self._grid[0], self._grid[-1], _FINE_RETURNS)
         return other
 
-    def at(self, rows: Int[np.ndarray, " n"], stretch: Float[np.ndarray, " n"]) -> Self:
-        """Select some dates, and multiply each one's shock by its `stretch`."""
+    def at(self, rows: Int[np.ndarray, " n"], multipliers: Float[np.ndarray, " n"]) -> Self:
+        """Select some dates, and multiply each one's shock by its multiplier."""
         other = copy(self)
         other.means = self.means[rows]
         other.weights = self.weights[rows]
-        other.units = self.units[rows] * stretch
+        other.units = self.units[rows] * multipliers
         return other
 
     @property
@@ -114,12 +128,6 @@ class Margin:
         return self.units[:, None] * (growth - 1 / growth) / 2
 
 
-# The share of the draws that fall in the tail, and the half-width around the VaR that its contributions average over.
-_TAIL_SHARE, _NEAR = 0.3, 0.4
-# Draws widen from this multiple of the tail's probability, by at most this many standard deviations of log radius.
-_FAR, _WIDENING = 3.5, 0.8
-
-
 class Scenarios(NamedTuple):
     gains: Float[np.ndarray, "paths N"]  # each asset's weight times its simple return
     probs: Float[np.ndarray, " paths"]
@@ -145,7 +153,7 @@ class Scenarios(NamedTuple):
 
 
 class TailDraws(NamedTuple):
-    """Quasi-random draws of a spherical t. One direction is stratified, finely in its lower tail."""
+    """These are quasi-random draws of a spherical t. One direction is stratified, finely in its lower tail."""
 
     spherical: Float[np.ndarray, "N+1 paths"]  # the first row is the stratified one
     probs: Float[np.ndarray, " paths"]
@@ -189,18 +197,6 @@ class TailDraws(NamedTuple):
         return self.mixing(correlations, exposures) @ self.spherical
 
 
-# Turn a copula's draws into a portfolio's gains, and into joint paths.
-#
-# The copula joins *sources*: the assets themselves, or else the market and then each asset's residual.
-
-
-# Past dates are many, so each gets fewer draws and knots than today does.
-_PAST_PATHS, _PAST_KNOTS, _KNOTS = 1024, 33, 161
-_BATCH_NUMBERS, _MATRIX_NUMBERS, _MOST_DATES = 2**18, 2**21, 256
-# The degrees of freedom of a step's size, which give later steps about the tails of the first.
-_STEP_TAILS = 6
-
-
 class Exposure(NamedTuple):
     """The portfolio's exposure to each source."""
 
@@ -234,20 +230,20 @@ class Knots:
     count: int = _KNOTS
 
     @cached_property
-    def chances(self) -> Float[np.ndarray, " K"]:
-        reach = scipy.special.ndtri(1 - RAREST)
+    def probabilities(self) -> Float[np.ndarray, " K"]:
+        reach = scipy.special.ndtri(1 - _TAIL_CUTOFF)
         return scipy.special.ndtr(np.linspace(-reach, reach, self.count))
 
     @cached_property
     def draws(self) -> Float[np.ndarray, " K"]:
-        return scipy.stats.t.ppf(self.chances, self.nu)
+        return scipy.stats.t.ppf(self.probabilities, self.nu)
 
     def returns(self, table: Float[np.ndarray, "M K"], draws: Float[np.ndarray, "M n"]) -> Float[np.ndarray, "n M"]:
         return np.column_stack([np.interp(own, self.draws, row) for own, row in zip(draws, table, strict=True)])
 
     def _direction(self, tables: Float[np.ndarray, "n M K"], exposure: Exposure) -> Float[np.ndarray, "n M"]:
         """Find the direction, in the copula's draws, along which the portfolio loses."""
-        low = int(np.searchsorted(self.chances, 0.01))
+        low = int(np.searchsorted(self.probabilities, 0.01))
         return exposure.slopes * (tables[..., -1 - low] - tables[..., low])
 
     def scenarios(
@@ -309,7 +305,7 @@ def tails_by_date(
     draws = TailDraws.of(len(exposure.weights), nu, _PAST_PATHS, levels[0], 0)
 
     def tails(part: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        return knots.tails(tables(part[0], knots.chances), normalised(part[1]), exposure, draws, np.array(levels))
+        return knots.tails(tables(part[0], knots.probabilities), normalised(part[1]), exposure, draws, np.array(levels))
 
     parts = ((own, np.array(list(islice(states, len(own))))) for own in np.split(dates, range(size, len(dates), size)))
     while few := list(islice(parts, cores())):

@@ -1,4 +1,4 @@
-"""The two structures of a portfolio: a copula of the assets, or a market and a copula of what it leaves."""
+"""Define the two portfolio structures: a copula of the assets, or a market factor and a copula of the residuals."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -32,12 +32,12 @@ from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.panel import Panel
 from jaxmsm.terms.regression import BySeries
 
-_MOST_DRAWN = 500
+_MAX_PLOTTED = 500
 
 
 @dataclass(frozen=True, eq=False)
 class CopulaModel(JointModel):
-    """Each asset's own MSM, joined by a copula."""
+    """This model joins each asset's own MSM with a copula."""
 
     margins: Panel
     units: str
@@ -46,10 +46,10 @@ class CopulaModel(JointModel):
     structure: ClassVar[str] = "copula"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), tuple(getattr(self.changed(), each.name) for each in fields(self))
+        return type(self), tuple(getattr(self.replaced(), each.name) for each in fields(self))
 
-    def changed(self, **parts: Any) -> Self:
-        """Copy it with other parts, the same copula, and nothing else that was worked out."""
+    def replaced(self, **parts: Any) -> Self:
+        """Copy the model with some fields replaced. The copula is kept, and other cached values are dropped."""
         return replace(self, given_copula=self.copula, **parts)
 
     @cached_property
@@ -129,7 +129,7 @@ class CopulaModel(JointModel):
 
     def paths(self) -> dict[str, pd.DataFrame]:
         size = len(self.fits)
-        stride = max(1, size * len(self.table) // _MOST_DRAWN**2)
+        stride = max(1, size * len(self.table) // _MAX_PLOTTED**2)
         means = [
             (normalised(self._of_assets(covariance)).sum() - size) / max(size * (size - 1), 1)
             for covariance in self.distribution.past_covariances(stride)
@@ -151,16 +151,16 @@ class CopulaModel(JointModel):
     def rescheduled(self, data: Data) -> Self:
         check_has_no_regressors(data)
         margins = self.margins.rescheduled(data)
-        return self if margins is self.margins else self.changed(margins=margins)
+        return self if margins is self.margins else self.replaced(margins=margins)
 
     def updated(self, new_rows: Any, data: Data) -> Self:
         check_has_no_regressors(data)
         members = given_members(new_rows, self.assets)
         later = self._advanced(new_members(members, self.assets, [*self.failed, *self.interest]), data)
-        return later.changed(margins=without_moved_cash(later.margins, members, self.units))
+        return later.replaced(margins=without_moved_cash(later.margins, members, self.units))
 
     def _advanced(self, new_returns: Mapping[Hashable, Any], data: Data) -> Self:
-        return self.changed(margins=self.margins.updated(new_returns, data))
+        return self.replaced(margins=self.margins.updated(new_returns, data))
 
 
 def check_has_no_regressors(data: Data, spec: Spec | None = None) -> None:
@@ -183,15 +183,15 @@ def market_measure(index: Market, fits: Mapping[Hashable, Fitted]) -> dict[str, 
     return {MEASURE: index.measure(np.exp(table))}
 
 
-def own_steps(market: pd.Series, members: Mapping[Hashable, pd.Series]) -> Int[np.ndarray, " own"]:
-    """Find the market's steps. Among assets with their own calendars, a date on which it is closed is none."""
+def market_steps(market: pd.Series, members: Mapping[Hashable, pd.Series]) -> Int[np.ndarray, " own"]:
+    """Find the dates that are steps of the market. If the assets' calendars differ, its closed dates are not."""
     share_dates = all(len(own) == len(market) for own in members.values())
     return np.flatnonzero(market.notna() | share_dates)
 
 
 @dataclass(frozen=True, eq=False)
 class FactorModel(CopulaModel):
-    """The margins are regressions on the market, which has a fit of its own."""
+    """In this model the margins are regressions on a market factor, which has a fit of its own."""
 
     market: Fitted
     index: Market
@@ -199,8 +199,8 @@ class FactorModel(CopulaModel):
 
     structure = "factor"
 
-    def changed(self, **parts: Any) -> Self:
-        return super().changed(given_dispersion=self.dispersion, **parts)
+    def replaced(self, **parts: Any) -> Self:
+        return super().replaced(given_dispersion=self.dispersion, **parts)
 
     @property
     @in_float64
@@ -233,8 +233,8 @@ class FactorModel(CopulaModel):
             return np.arange(len(dates))
         return align({"The portfolio": self.table.iloc[:, 0], "The market": self.market.returns}).rows["The market"]
 
-    def fits_behind(self, amounts: pd.Series) -> dict[str, Fitted]:
-        return {"The market": self.market, **super().fits_behind(amounts)}
+    def underlying_fits(self, amounts: pd.Series) -> dict[str, Fitted]:
+        return {"The market": self.market, **super().underlying_fits(amounts)}
 
     def kept_by_fits(self, raised: Iterable[Message]) -> set[Message]:
         return super().kept_by_fits(raised) | set(raised) & {note.about(MARKET) for note in self.market.estimate.notes}
@@ -261,25 +261,25 @@ class FactorModel(CopulaModel):
 
     def rescheduled(self, data: Data) -> Self:
         later, market = super().rescheduled(data), self._rescheduled_market(data)
-        return later if market is self.market else later.changed(market=market)
+        return later if market is self.market else later.replaced(market=market)
 
     def _advanced(self, new_returns: Mapping[Hashable, Any], data: Data) -> Self:
         # The market's new returns come from the assets', which must first pass an update's checks.
         zeros = {name: as_new_returns(own).fillna(0).clip(0, 0) for name, own in new_returns.items()}
         margins = self.margins.updated(new_returns, {**data, REGRESSORS: BySeries(MARKET, zeros)})
-        later = self.changed(margins=margins, market=self._rescheduled_market(data))
+        later = self.replaced(margins=margins, market=self._rescheduled_market(data))
         with about(MARKET):
-            later = later.changed(market=later.market_up_to_date(data))
-        return later.changed(margins=margins.with_fits(later.on_market()))
+            later = later.replaced(market=later.market_up_to_date(data))
+        return later.replaced(margins=margins.with_fits(later.on_market()))
 
     def market_up_to_date(self, data: Data) -> Fitted:
-        """Extend the market's fit to the assets' dates. A return that came late changes it on a date that it has."""
+        """Extend the market's fit to the assets' dates, and revise any date that a late return has changed."""
         returns, measure = market_returns(self.index, self.members), market_measure(self.index, self.fits)
         rows = self._market_rows[self._market_rows < len(returns)]
         known = replace(self.market.table.rows(slice(len(rows))), returns=returns.to_numpy()[rows])
         market = self.market.on(known.with_columns({key: values[rows] for key, values in measure.items()}))
 
-        steps = own_steps(returns, self.members)
+        steps = market_steps(returns, self.members)
         if not len(steps := steps[steps > rows[-1]]):
             return market
         new, dates = returns.iloc[steps], dates_of(returns.index[steps])

@@ -24,8 +24,8 @@ def test_each_forecast_is_that_of_its_own_model(test, tmp_path):
     gains = 100 * np.expm1(PANEL / 100) @ pd.Series(WEIGHTS)
     limits = test.forecasts.value_at_risk.unstack("model")
     np.testing.assert_allclose(test.forecasts.loc["MSM", "return"], gains[400:])
-    book = jaxmsm.fit_portfolio(PANEL[:600], structure="factor", **STEADY).update(PANEL[600:])
-    np.testing.assert_allclose(limits.MSM[200:], book.conditional_risk(WEIGHTS).value_at_risk[600:], rtol=1e-5)
+    portfolio = jaxmsm.fit_portfolio(PANEL[:600], structure="factor", **STEADY).update(PANEL[600:])
+    np.testing.assert_allclose(limits.MSM[200:], portfolio.conditional_risk(WEIGHTS).value_at_risk[600:], rtol=1e-5)
     assert limits.HS.iloc[-1] == pytest.approx(-np.quantile(gains[-251:-1], 0.01, method="hazen"))
     variances = (gains**2).ewm(alpha=0.06, adjust=False).mean().shift()[400:]
     np.testing.assert_allclose(limits.EWMA, stats.norm.isf(0.01) * variances**0.5, rtol=1e-6)

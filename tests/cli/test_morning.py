@@ -1,4 +1,4 @@
-"""From a folder of prices, a broker's export and yesterday's book, to today's book and its report."""
+"""From a folder of prices, a broker's export and yesterday's portfolio, to today's portfolio and its report."""
 
 import json
 from functools import cache
@@ -13,7 +13,7 @@ import jaxmsm
 
 PRICES = prices_of(factor_panel(500).iloc[:, :3]).rename(columns={"c": "=c"})
 MODEL = "-k 3 --dist normal --no-leverage --mean zero --prior none --fix m0=1.6,b=5,gamma_k=0.3"
-JOB = "portfolio book.json --update prices --values held.csv --save book.json"
+JOB = "portfolio saved.json --update prices --values held.csv --save saved.json"
 MORNING = f"{JOB} --report risk.html -o parts.csv"
 
 
@@ -24,13 +24,13 @@ def download(prices):
 
 
 @cache
-def yesterdays_book():
+def yesterdays_portfolio():
     return jaxmsm.fit_portfolio(100 * np.log(PRICES[:-2]).diff()[1:].sort_index(axis=1), structure="factor", **STEADY)
 
 
 @pytest.fixture
 def desk(run):
-    yesterdays_book().save("book.json")
+    yesterdays_portfolio().save("saved.json")
     Path("held.csv").write_text('Symbol,Quantity\na,"1,200"\n=c,-300\nCash,5000\n')
     download(PRICES)
 
@@ -47,11 +47,11 @@ def test_the_job_values_shares_and_changes_nothing_when_run_again(run):
     first, written = run(f"{MORNING} --json"), files()
     assert (run(f"{MORNING} --json").out, files()) == (first.out, written)
 
-    document, book = json.loads(first.out), jaxmsm.load("book.json")
+    document, portfolio = json.loads(first.out), jaxmsm.load("saved.json")
     values = 2 * PRICES.iloc[-1] * [1200, 0, -300]
     assert {row["asset"]: row["value"] for row in document["assets"]} == pytest.approx(values.to_dict())
-    assert document["risk"][0]["value_at_risk"] == pytest.approx(book.risk(values=values).value_at_risk[1])
-    assert (book.returns.index[-1], document["in_money"], document["unread"][0]["name"]) == (
+    assert document["risk"][0]["value_at_risk"] == pytest.approx(portfolio.risk(values=values).value_at_risk[1])
+    assert (portfolio.returns.index[-1], document["in_money"], document["unread"][0]["name"]) == (
         PRICES.index[-1],
         True,
         "junk",
@@ -70,24 +70,26 @@ def test_one_bad_file_does_not_stop_the_others_and_is_caught_up_later(run, bad):
     download(PRICES)
     Path("prices/a.csv").write_text(bad)
     assert "Left out " in run(JOB).err
-    book = jaxmsm.load("book.json")
-    assert book.returns[-1:].count().to_dict() == {"=c": 1, "a": 0, "b": 1}
-    assert book.values[["a", "=c"]].tolist() == pytest.approx([2400 * PRICES.a.iloc[-2], -600 * PRICES["=c"].iloc[-1]])
+    portfolio = jaxmsm.load("saved.json")
+    assert portfolio.returns[-1:].count().to_dict() == {"=c": 1, "a": 0, "b": 1}
+    assert portfolio.values[["a", "=c"]].tolist() == pytest.approx(
+        [2400 * PRICES.a.iloc[-2], -600 * PRICES["=c"].iloc[-1]]
+    )
 
     download(PRICES)
     run(JOB)
-    alone = json.loads(run("portfolio book.json --values held.csv --json").out)
+    alone = json.loads(run("portfolio saved.json --values held.csv --json").out)
     assert alone["assets"][1]["value"] == pytest.approx(2400 * PRICES.a.iloc[-1])
-    assert jaxmsm.load("book.json").returns.notna().all(axis=None)
+    assert jaxmsm.load("saved.json").returns.notna().all(axis=None)
 
 
 @pytest.mark.usefixtures("desk")
 def test_what_cannot_be_valued_is_refused_and_nothing_is_saved(run):
     before = files()
-    assert "no last price for a, =c" in run("portfolio book.json --values held.csv --save book.json", 1).err
+    assert "no last price for a, =c" in run("portfolio saved.json --values held.csv --save saved.json", 1).err
     assert "Both --weights equal and --values held.csv" in run(f"{MORNING} --weights equal", 1).err
     assert "never overwritten" in run("portfolio prices -o prices/a.csv", 1).err
-    assert "saved fit alone" in run("portfolio book.json prices/a.csv", 1).err
+    assert "saved fit alone" in run("portfolio saved.json prices/a.csv", 1).err
     Path("prices/a.csv").write_text("")
     assert "no last price for a." in run(MORNING, 1).err
     assert "depends on a, which has no fitted model: Its file" in run("portfolio prices --values a=1e6", 1).err

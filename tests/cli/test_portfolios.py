@@ -19,17 +19,19 @@ def files(tmp_path):
 @pytest.mark.slow
 @pytest.mark.usefixtures("files")
 def test_a_daily_job_matches_python(run):
-    assert "expected_shortfall" in run("portfolio early.csv -k 3 --save book.json --plot book.png --margins m.json").out
-    document = json.loads(run("portfolio book.json --update all.csv --save book.json --weights w.csv --json").out)
+    assert (
+        "expected_shortfall" in run("portfolio early.csv -k 3 --save saved.json --plot saved.png --margins m.json").out
+    )
+    document = json.loads(run("portfolio saved.json --update all.csv --save saved.json --weights w.csv --json").out)
     panel = jaxmsm.read_returns("all.csv", quiet=True)
-    book, weights = jaxmsm.fit_portfolio(panel.iloc[:-50], 3).update(panel), {"a": 0.9, "b": 0.5, "c": -0.4}
-    assert document["risk"][0]["value_at_risk"] == pytest.approx(book.risk(weights).value_at_risk[1], rel=1e-3)
-    np.testing.assert_allclose(document["covariance"], book.covariance(), rtol=1e-3)
-    again = run("portfolio book.json --update all.csv --weights b=50%,a=.9,c=-0.4 --json")
+    portfolio, weights = jaxmsm.fit_portfolio(panel.iloc[:-50], 3).update(panel), {"a": 0.9, "b": 0.5, "c": -0.4}
+    assert document["risk"][0]["value_at_risk"] == pytest.approx(portfolio.risk(weights).value_at_risk[1], rel=1e-3)
+    np.testing.assert_allclose(document["covariance"], portfolio.covariance(), rtol=1e-3)
+    again = run("portfolio saved.json --update all.csv --weights b=50%,a=.9,c=-0.4 --json")
     assert json.loads(again.out)["risk"][0] == pytest.approx(document["risk"][0])
     assert "0 new dates" in again.err
-    assert (Path("book.png").is_file(), len(jaxmsm.load("m.json"))) == (True, 3)
-    assert "jaxmsm portfolio" in run("forecast book.json --save book.json", 1).err
+    assert (Path("saved.png").is_file(), len(jaxmsm.load("m.json"))) == (True, 3)
+    assert "jaxmsm portfolio" in run("forecast saved.json --save saved.json", 1).err
     assert "separate fits" in run("portfolio m.json", 1).err
 
 

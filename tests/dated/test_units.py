@@ -32,7 +32,7 @@ def test_a_money_market_fund_in_percent_is_told_by_its_steady_growth(returns):
 
 
 @pytest.mark.parametrize("method", ["risk", "conditional_risk"])
-def test_doubt_is_flagged_only_where_it_matters_and_the_option_settles_it(returns, method, tmp_path):
+def test_unclear_units_warn_only_where_they_matter_and_the_option_settles_them(returns, method, tmp_path):
     unsure = scaled(returns, 0.05)
     getattr(unsure, method)()
     with pytest.warns(DataWarning, match="units='percent'"):
@@ -46,7 +46,7 @@ def test_doubt_is_flagged_only_where_it_matters_and_the_option_settles_it(return
     )
 
 
-def test_a_quiet_book_asks_and_hands_its_units_to_its_margins():
+def test_a_quiet_portfolio_asks_and_hands_its_units_to_its_margins():
     panel, options = correlated_panel(300) / 20, {"k": 3, "preset": None, "fixed": TRUTH | {"sigma": 0.06}}
     with pytest.warns(DataWarning, match="quiet asset"):
         jaxmsm.fit_portfolio(panel, **options)

@@ -24,21 +24,21 @@ PANEL = factor_panel()
 WEIGHTS = {"a": 0.5, "b": 0.4, "c": -0.3, "d": 0.2, "e": 0.0}
 
 
-def book_of(panel, **options):
+def portfolio_of(panel, **options):
     return jaxmsm.fit_portfolio(panel, structure="factor", **STEADY | options)
 
 
 @pytest.fixture(scope="module")
-def book():
-    return book_of(PANEL[:-50])
+def portfolio():
+    return portfolio_of(PANEL[:-50])
 
 
-def test_betas_are_recovered_and_correlations_rise_with_the_markets_volatility(book):
-    np.testing.assert_allclose(book.betas / book.betas.mean(), BETAS / BETAS.mean(), atol=0.12)
-    moves = np.outer(np.resize([1, -1], 10), book.betas)
-    quiet, wild = (book.update(size * moves + PANEL[-50:-40].to_numpy() * 0.3) for size in (0.1, 3))
+def test_betas_are_recovered_and_correlations_rise_with_the_markets_volatility(portfolio):
+    np.testing.assert_allclose(portfolio.betas / portfolio.betas.mean(), BETAS / BETAS.mean(), atol=0.12)
+    moves = np.outer(np.resize([1, -1], 10), portfolio.betas)
+    quiet, wild = (portfolio.update(size * moves + PANEL[-50:-40].to_numpy() * 0.3) for size in (0.1, 3))
     assert quiet.correlation().loc["a", "b"] + 0.3 < wild.correlation().loc["a", "b"]
-    assert book.loglikelihood > jaxmsm.fit_portfolio(PANEL[:-50], **STEADY).loglikelihood
+    assert portfolio.loglikelihood > jaxmsm.fit_portfolio(PANEL[:-50], **STEADY).loglikelihood
 
 
 @given(seed=st.integers(0, 99), assets=st.integers(2, 12), gaps=st.floats(0, 0.3), unit=st.sampled_from([0.01, 100]))
@@ -70,37 +70,47 @@ def test_a_common_scale_is_found_only_where_there_is_one():
     assert np.corrcoef(Dispersion.fit(pits).levels(pits)[:-1], truth)[0, 1] > 0.8
 
 
-def brute_force(book, count):
+def brute_force(portfolio, count):
     """The next returns, from SciPy's t and each fit's own simulation."""
-    law, nu = parts_of(book)[0].distribution, book.params.nu
-    ranks = stats.t.cdf(stats.multivariate_t(shape=normalised(law._ending), df=nu).rvs(count, random_state=0), nu)
-    draws = [book.market.simulate(1, count), *(fit.simulate(1, count, 1, x=[0.0]) for fit in book.margins.values())]
+    distribution, nu = parts_of(portfolio)[0].distribution, portfolio.params.nu
+    ranks = stats.t.cdf(
+        stats.multivariate_t(shape=normalised(distribution._ending), df=nu).rvs(count, random_state=0), nu
+    )
+    draws = [
+        portfolio.market.simulate(1, count),
+        *(fit.simulate(1, count, 1, x=[0.0]) for fit in portfolio.margins.values()),
+    ]
     sources = np.column_stack(
         [np.sort(own["h.1"])[(count * rank).astype(int)] for own, rank in zip(draws, ranks.T, strict=True)]
     )
-    return np.outer(sources[:, 0], book.betas) + sources[:, 1:] * np.exp(law._levels[-1] / 2)
+    return np.outer(sources[:, 0], portfolio.betas) + sources[:, 1:] * np.exp(distribution._levels[-1] / 2)
 
 
-def test_risk_and_contributions_equal_brute_force(book):
-    returns = brute_force(book, 300_000)
+def test_risk_and_contributions_equal_brute_force(portfolio):
+    returns = brute_force(portfolio, 300_000)
     gains = 100 * np.expm1(returns / 100) * list(WEIGHTS.values())
     worst = gains[np.argsort(gains.sum(1))[:3000]]
-    risk, parts = book.risk(WEIGHTS).loc[1], book.contributions(WEIGHTS)
+    risk, parts = portfolio.risk(WEIGHTS).loc[1], portfolio.contributions(WEIGHTS)
     np.testing.assert_allclose(risk, [-worst[-1].sum(), -worst.sum(1).mean()], rtol=0.02)
     np.testing.assert_allclose(parts.expected_shortfall, -worst.mean(0), atol=0.02 * risk.expected_shortfall)
     np.testing.assert_allclose(parts.sum(), risk)
-    np.testing.assert_allclose(np.diag(book.covariance()), returns.var(0), rtol=0.06)
+    np.testing.assert_allclose(np.diag(portfolio.covariance()), returns.var(0), rtol=0.06)
 
 
 @pytest.mark.slow
 def test_the_joint_density_is_that_of_the_returns_that_risk_draws():
-    eve = book_of(PANEL.iloc[:-1, :2])
-    law, step = parts_of(eve.update(PANEL.iloc[-1:, :2]))[0].distribution, 0.1
+    eve = portfolio_of(PANEL.iloc[:-1, :2])
+    distribution, step = parts_of(eve.update(PANEL.iloc[-1:, :2]))[0].distribution, 0.1
     axis = np.arange(-9, 9, step) + step / 2
     grid = np.stack(np.meshgrid(axis, axis), 2).reshape(-1, 2)
     dates, state = np.full(len(grid), len(PANEL) - 1), parts_of(eve)[0].distribution._ending
-    margins, states = [law.margin(position, dates) for position in range(3)], np.broadcast_to(state, (len(grid), 3, 3))
-    logs = factor_density.log_densities(law.copula, states, margins, np.pad(grid, ((0, 0), (1, 0))), law.betas)
+    margins, states = (
+        [distribution.margin(position, dates) for position in range(3)],
+        np.broadcast_to(state, (len(grid), 3, 3)),
+    )
+    logs = factor_density.log_densities(
+        distribution.copula, states, margins, np.pad(grid, ((0, 0), (1, 0))), distribution.betas
+    )
 
     masses, returns = np.exp(logs) * step**2, brute_force(eve, 300_000)
     assert masses.sum() == pytest.approx(1, abs=0.003)
@@ -111,22 +121,22 @@ def test_the_joint_density_is_that_of_the_returns_that_risk_draws():
 
 
 @pytest.mark.slow
-def test_updates_never_look_ahead_and_survive_saving(book, tmp_path):
-    book.update(PANEL[-50:-1]).save(tmp_path / "book.json", weights=WEIGHTS)
-    eve = pickle.loads(pickle.dumps(jaxmsm.load(tmp_path / "book.json")))
+def test_updates_never_look_ahead_and_survive_saving(portfolio, tmp_path):
+    portfolio.update(PANEL[-50:-1]).save(tmp_path / "portfolio.json", weights=WEIGHTS)
+    eve = pickle.loads(pickle.dumps(jaxmsm.load(tmp_path / "portfolio.json")))
     whole, crashed = eve.update(PANEL.iloc[-3:, ::-1]), eve.update(PANEL.iloc[-1] - 8)
-    pd.testing.assert_series_equal(whole.log_scores, book.update(PANEL).log_scores, check_freq=False)
-    np.testing.assert_allclose(whole.log_scores[:-50], book.log_scores)
+    pd.testing.assert_series_equal(whole.log_scores, portfolio.update(PANEL).log_scores, check_freq=False)
+    np.testing.assert_allclose(whole.log_scores[:-50], portfolio.log_scores)
     history, other = (each.conditional_risk() for each in (whole, crashed))
     pd.testing.assert_frame_equal(history.iloc[:, :2], other.iloc[:, :2], check_freq=False)
     np.testing.assert_allclose(history.iloc[-1, :2].astype(float), eve.risk().loc[1], rtol=0.025)
     assert 0.003 < history.breach.mean() < 0.02
-    np.testing.assert_allclose(book.update(PANEL[-50:].to_numpy()).risk(WEIGHTS), whole.risk())
+    np.testing.assert_allclose(portfolio.update(PANEL[-50:].to_numpy()).risk(WEIGHTS), whole.risk())
 
 
 @pytest.mark.parametrize(("part", "key", "value"), [("market", "weights", [1, 0, 0, 0, 0]), ("dispersion", "decay", 2)])
-def test_a_damaged_market_is_refused(book, tmp_path, part, key, value):
-    book.save(path := tmp_path / "book.json")
+def test_a_damaged_market_is_refused(portfolio, tmp_path, part, key, value):
+    portfolio.save(path := tmp_path / "portfolio.json")
     document = json.loads(path.read_text())
     document["portfolio"][part][key] = value
     path.write_text(json.dumps(document))
@@ -134,21 +144,21 @@ def test_a_damaged_market_is_refused(book, tmp_path, part, key, value):
         jaxmsm.load(path)
 
 
-def test_a_saved_book_of_version_3_opens():
-    book = jaxmsm.load(ROOT / "tests" / "data" / "factor-version-3.json")
-    assert (book.structure, book.values.to_dict()) == ("factor", {"a": 2e6, "b": -5e5, "c": 0})
-    assert book.risk().value_at_risk[1] == pytest.approx(44086, rel=0.005)
+def test_a_saved_portfolio_of_version_3_opens():
+    portfolio = jaxmsm.load(ROOT / "tests" / "data" / "factor-version-3.json")
+    assert (portfolio.structure, portfolio.values.to_dict()) == ("factor", {"a": 2e6, "b": -5e5, "c": 0})
+    assert portfolio.risk().value_at_risk[1] == pytest.approx(44086, rel=0.005)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmsm.errors.DataWarning")
 @pytest.mark.parametrize("first", ["a", "abcd"])
 @pytest.mark.parametrize("form", [pd.DataFrame, lambda panel: {**panel, "e": panel.e[5:]}])
-def test_returns_that_come_late_give_the_same_book(form, first, tmp_path):
-    book = book_of(form(PANEL[:-2]))
-    on_time, late = book.update(PANEL[-2:]), book.update(PANEL[list(first)][-2:]).update(PANEL[-2:])
-    late.save(tmp_path / "book.json")
-    np.testing.assert_allclose(jaxmsm.load(tmp_path / "book.json").risk(WEIGHTS), on_time.risk(WEIGHTS))
+def test_returns_that_come_late_give_the_same_portfolio(form, first, tmp_path):
+    portfolio = portfolio_of(form(PANEL[:-2]))
+    on_time, late = portfolio.update(PANEL[-2:]), portfolio.update(PANEL[list(first)][-2:]).update(PANEL[-2:])
+    late.save(tmp_path / "portfolio.json")
+    np.testing.assert_allclose(jaxmsm.load(tmp_path / "portfolio.json").risk(WEIGHTS), on_time.risk(WEIGHTS))
     assert late.market.nobs == on_time.market.nobs
 
 
@@ -159,25 +169,25 @@ def test_ragged_assets_cash_and_failures(tmp_path):
     panel = {**PANEL, "a": PANEL.a[400:], "b": PANEL.b.drop(PANEL.index[::17]), "coin": coin}
     panel |= {"cash": 0 * coin + 0.01, "new": PANEL.a[-25:], "text": pd.Series(["x"])}
     with pytest.warns(DataWarning, match="new, text could not be fitted"):
-        book = book_of({name: own[: -15 if name == "new" else None] for name, own in panel.items()})
-    assert book.market.returns.index.equals(PANEL.index)
-    assert book.log_scores.notna().all()
-    assert book.betas.a / book.betas.c == pytest.approx(BETAS[0] / BETAS[2], rel=0.2)
-    history = book.conditional_risk(values={"a": 1, "coin": 1, "cash": 1})
+        portfolio = portfolio_of({name: own[: -15 if name == "new" else None] for name, own in panel.items()})
+    assert portfolio.market.returns.index.equals(PANEL.index)
+    assert portfolio.log_scores.notna().all()
+    assert portfolio.betas.a / portfolio.betas.c == pytest.approx(BETAS[0] / BETAS[2], rel=0.2)
+    history = portfolio.conditional_risk(values={"a": 1, "coin": 1, "cash": 1})
     assert history.value_at_risk.first_valid_index() == PANEL.index[400]
     assert history.breach.mean() < 0.025
-    paths = book.simulate(2, 5)
+    paths = portfolio.simulate(2, 5)
     assert (paths[..., -3] == 0.01).all()
-    assert np.isnan(paths).any((0, 1)).tolist() == [name in book.failed for name in book.assets]
+    assert np.isnan(paths).any((0, 1)).tolist() == [name in portfolio.failed for name in portfolio.assets]
 
 
 def test_a_long_history_of_one_asset_alone_does_not_bend_its_beta():
     panel = PANEL.iloc[:, :3]
-    together, ragged = book_of(panel[700:]), book_of({**panel[700:], "a": panel.a})
+    together, ragged = portfolio_of(panel[700:]), portfolio_of({**panel[700:], "a": panel.a})
     np.testing.assert_allclose(ragged.betas, together.betas, rtol=0.1)
     np.testing.assert_allclose(ragged.risk([1, -1, 0]), together.risk([1, -1, 0]), rtol=0.2)
     with pytest.warns(DataWarning, match="no returns for b, c"):
-        alone = book_of(panel[:-20]).update(panel[["a"]])
+        alone = portfolio_of(panel[:-20]).update(panel[["a"]])
     with pytest.warns(DataWarning, match="Too few assets"):
         alone.risk([1, 0, 0])
 
@@ -187,10 +197,10 @@ def test_an_asset_that_fails_late_is_no_part_of_the_market():
         20 * np.exp(np.random.default_rng(0).normal(0, 0.1, PANEL.shape)), PANEL.index, PANEL.columns
     )
     with pytest.warns(DataWarning, match="e could not be fitted"):
-        book = book_of(PANEL, implied=implied.iloc[:, :4])
-    assert "implied has no column" in book.failed["e"]
-    assert len(parts_of(book)[0].index.weights) == 4
-    assert "implied" not in book.market.params
+        portfolio = portfolio_of(PANEL, implied=implied.iloc[:, :4])
+    assert "implied has no column" in portfolio.failed["e"]
+    assert len(parts_of(portfolio)[0].index.weights) == 4
+    assert "implied" not in portfolio.market.params
 
 
 @pytest.mark.slow
@@ -204,20 +214,20 @@ def test_each_driver_reaches_the_market_or_the_residuals(tmp_path):
         "implied": pd.Series(20 * np.exp(rng.normal(0, 0.1, len(ahead))), ahead),
         "variance_x": pd.Series(rng.normal(size=len(ahead)), ahead, name="z"),
     }
-    book_of(panel[:-9], events=events, **data).save(tmp_path / "book.json")
-    book = jaxmsm.load(tmp_path / "book.json").update(panel[-9:], **data)
-    assert {"meeting", "implied", "v_z"} <= set(book.market.params.index)
-    assert min(book.market.params.meeting, book.margins["a"].params.results) > 1
+    portfolio_of(panel[:-9], events=events, **data).save(tmp_path / "portfolio.json")
+    portfolio = jaxmsm.load(tmp_path / "portfolio.json").update(panel[-9:], **data)
+    assert {"meeting", "implied", "v_z"} <= set(portfolio.market.params.index)
+    assert min(portfolio.market.params.meeting, portfolio.margins["a"].params.results) > 1
 
     with pytest.warns(DataWarning, match="has passed some"):
-        book.report(tmp_path / "risk.html", WEIGHTS, data={"events": {"results": {"a": PANEL.index[-2:-1]}}})
+        portfolio.report(tmp_path / "risk.html", WEIGHTS, data={"events": {"results": {"a": PANEL.index[-2:-1]}}})
     assert "<li>a: In the update to 2004-08-06: The fit has passed" in (tmp_path / "risk.html").read_text()
 
-    tomorrow, plain = ahead[[len(PANEL)]], np.diag(book.covariance())
+    tomorrow, plain = ahead[[len(PANEL)]], np.diag(portfolio.covariance())
     for kind, news, raised in (("meeting", tomorrow, 5), ("results", {"a": tomorrow}, 1)):
-        later = view_of(parts_of(book)[0].rescheduled({"events": {kind: news}}), Extras())
+        later = view_of(parts_of(portfolio)[0].rescheduled({"events": {kind: news}}), Extras())
         assert (np.diag(later.covariance()) > 1.7 * plain).sum() == raised
-        assert later.risk(WEIGHTS).value_at_risk[1] > 1.3 * book.risk(WEIGHTS).value_at_risk[1]
+        assert later.risk(WEIGHTS).value_at_risk[1] > 1.3 * portfolio.risk(WEIGHTS).value_at_risk[1]
 
 
 @pytest.mark.slow
@@ -226,18 +236,18 @@ def test_the_market_has_a_measure_if_its_assets_do(tmp_path):
     measures = (0.3 * panel**2 + (panel**2).rolling(5, 1, True).mean()) * np.random.default_rng(0).lognormal(
         0, 0.5, panel.shape
     )
-    book = book_of(panel[:-20], realized=measures * [1, 1e-4, 1])
-    book.update(panel, measures * [1, 1e-4, 1]).save(tmp_path / "book.json")
-    measure = jaxmsm.load(tmp_path / "book.json").market.realized
+    portfolio = portfolio_of(panel[:-20], realized=measures * [1, 1e-4, 1])
+    portfolio.update(panel, measures * [1, 1e-4, 1]).save(tmp_path / "portfolio.json")
+    measure = jaxmsm.load(tmp_path / "portfolio.json").market.realized
     assert measure[-20:].notna().all()
     assert measure.rank().corr(measures.sum(axis=1).rank()) > 0.9
-    np.testing.assert_allclose(measure[:-20], book.market.realized)
+    np.testing.assert_allclose(measure[:-20], portfolio.market.realized)
 
 
 def test_a_jump_is_restored_from_the_part_that_the_residual_sees():
     """A residual of variance 1 sees 0.8 of a jump of variance 25, and so has 17."""
     jumps = Jumps.of(np.log([[1, 17]]), np.array([0, 0.2]))
-    scales = np.sqrt([1, 17]) * jumps.stretches[0]
+    scales = np.sqrt([1, 17]) * jumps.multipliers[0]
     covariance = jumps.diluted(0, np.array([[1, 0.3], [0.3, 1]])) * np.outer(scales, scales)
     np.testing.assert_allclose(covariance, [[1, 0.3], [0.3, 26]])
 
@@ -247,7 +257,7 @@ def test_an_assets_own_jump_keeps_its_size_and_moves_no_other():
     """Though a fifth of it goes into so small a market."""
     panel, dates = PANEL.iloc[:, :3].copy(), PANEL.index[4::10]
     panel.loc[dates, "a"] += np.random.default_rng(0).normal(0, 8, len(dates))
-    eve = book_of(panel[: dates[-1]][:-1], events={"results": {"a": dates, "b": dates[:1], "c": dates[:1]}})
+    eve = portfolio_of(panel[: dates[-1]][:-1], events={"results": {"a": dates, "b": dates[:1], "c": dates[:1]}})
     past = eve.update(panel).conditional_risk([1, 0, 0], 0.1)
     assert eve.correlation().a.iloc[1:].abs().max() < 0.15
     assert past.breach[dates].mean() == pytest.approx(0.1, abs=0.05)
@@ -264,4 +274,4 @@ def test_an_assets_own_jump_keeps_its_size_and_moves_no_other():
 )
 def test_a_panel_with_no_market_is_refused(panel, cause):
     with pytest.raises(InputError, match=cause):
-        book_of(panel)
+        portfolio_of(panel)

@@ -58,7 +58,7 @@ def test_the_r_packages_example(shared):
     returns = np.vstack([[-0.24, 0.27], percent_returns(prices[["JPY", "GBP"]]).iloc[:1999].round(2)])
     published = [1.8678, 1.8298, 0.5304, 0.4571, 13.4536, 0.3226, -0.2310, 0.3942, 0.7134]
     result = jaxmsm.fit_bivariate(returns, 2, two_step=True)
-    # That package starts its filter from the uniform law, which moves the last two.
+    # That package starts its filter from the uniform distribution, which moves the last two.
     np.testing.assert_allclose(result.params[:7], published[:7], rtol=0.005)
     np.testing.assert_allclose(result.params[7:], published[7:], atol=0.03)
     held = jaxmsm.fit_bivariate(returns, 2, fixed=dict(zip(result.params.index, published, strict=True)))
@@ -68,10 +68,10 @@ def test_the_r_packages_example(shared):
 
 def test_risk_equals_the_mixture_and_brute_force(joint, data):
     _, matrix, covariances = chain(2, joint.params.to_numpy())
-    law = np.asarray(parts_of(joint)[0].path.ending.state.belief) @ matrix
-    np.testing.assert_allclose(joint.covariance(), np.tensordot(law, covariances, 1), rtol=1e-9)
+    distribution = np.asarray(parts_of(joint)[0].path.ending.state.belief) @ matrix
+    np.testing.assert_allclose(joint.covariance(), np.tensordot(distribution, covariances, 1), rtol=1e-9)
     scales = np.sqrt(covariances[:, 1, 1])
-    quantile = optimize.brentq(lambda x: law @ stats.norm.cdf(x / scales) - 0.01, -50, 0)
+    quantile = optimize.brentq(lambda x: distribution @ stats.norm.cdf(x / scales) - 0.01, -50, 0)
     assert joint.risk({"a": 0, "b": 1}).value_at_risk[1] == pytest.approx(-100 * np.expm1(quantile / 100), rel=0.003)
     rng, weights, total = np.random.default_rng(0), np.array([1.5, -0.5]), 0
     states, found = (

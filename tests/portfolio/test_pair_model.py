@@ -30,30 +30,30 @@ def pair(k, point):
 
 
 def chain(k, point):
-    """The stationary law, the full matrix, and each state's covariance."""
+    """The stationary distribution, the full matrix, and each state's covariance."""
     b, fastest, rho, arrivals, rho_m = point[4:]
-    z, laws, matrices = SIGNS.prod(1), [], []
+    z, distributions, matrices = SIGNS.prod(1), [], []
     for rate in 1 - (1 - fastest) ** (b ** np.arange(1.0 - k, 1)):
         w = arrivals + (1 - arrivals) * rate
-        laws.append((1 + z * rho_m * w / (2 - w)) / 4)
+        distributions.append((1 + z * rho_m * w / (2 - w)) / 4)
         alike = np.outer((1 - 2 * rate + rate * w) * z + rate * w * rho_m, z)
         matrices.append((1 + (1 - rate) * SIGNS @ SIGNS.T + alike) / 4)
     states = np.array(list(itertools.product(range(4), repeat=k)))
     scales = point[2:4] * np.sqrt((1 + SIGNS[states] * (point[:2] - 1)).prod(1))
     covariances = scales[:, :, None] * scales[:, None] * np.array([[1, rho], [rho, 1]])
-    return reduce(np.kron, laws), reduce(np.kron, matrices), covariances
+    return reduce(np.kron, distributions), reduce(np.kron, matrices), covariances
 
 
 def enumerated(k, point, returns):
-    law, matrix, covariances = chain(k, point)
+    distribution, matrix, covariances = chain(k, point)
     density = np.array(
         [
             [stats.multivariate_normal.pdf(x[seen], cov=cov[np.ix_(seen, seen)]) for cov in covariances]
             for x, seen in zip(returns, np.isfinite(returns), strict=True)
         ]
     )
-    paths = np.indices([len(law)] * len(returns)).reshape(len(returns), -1).T
-    weights = law[paths[:, 0]] * matrix[paths[:, :-1], paths[:, 1:]].prod(1)
+    paths = np.indices([len(distribution)] * len(returns)).reshape(len(returns), -1).T
+    weights = distribution[paths[:, 0]] * matrix[paths[:, :-1], paths[:, 1:]].prod(1)
     weights = weights * density[np.arange(len(returns)), paths].prod(1)
     return np.log(weights.sum()), np.array([np.bincount(step, weights) for step in paths.T]) / weights.sum()
 
@@ -67,14 +67,18 @@ def enumerated(k, point, returns):
 )
 def test_filter_smoother_and_forecasts_equal_enumeration(rate, rho, arrivals, rho_m):
     point = np.r_[POINT[:5], rate, rho, arrivals, rho_m]
-    model, (total, laws), (_, matrix, covariances) = pair(2, point), enumerated(2, point, RETURNS), chain(2, point)
+    model, (total, distributions), (_, matrix, covariances) = (
+        pair(2, point),
+        enumerated(2, point, RETURNS),
+        chain(2, point),
+    )
     steps, smoothed = jaxmsm.filter(model, RETURNS), jaxmsm.smooth(model, RETURNS)
     assert [jaxmsm.loglik(model, RETURNS), steps.loglik.sum()] == pytest.approx([total, total], rel=1e-10)
-    expected = np.tensordot(laws, covariances, 1)
+    expected = np.tensordot(distributions, covariances, 1)
     np.testing.assert_allclose(smoothed.covariance, expected, atol=1e-9)
-    np.testing.assert_allclose(smoothed.marginals[:, 0], laws.reshape(-1, 4, 4).sum(2), atol=1e-9)
+    np.testing.assert_allclose(smoothed.marginals[:, 0], distributions.reshape(-1, 4, 4).sum(2), atol=1e-9)
     np.testing.assert_allclose(steps.filtered_covariance[-1], expected[-1], atol=1e-9)
-    ahead = [np.tensordot(laws[-1] @ np.linalg.matrix_power(matrix, h), covariances, 1) for h in (1, 2, 3)]
+    ahead = [np.tensordot(distributions[-1] @ np.linalg.matrix_power(matrix, h), covariances, 1) for h in (1, 2, 3)]
     np.testing.assert_allclose(covariances_ahead(track_pair(model, RETURNS).ending, 3), ahead, atol=1e-9)
 
 
@@ -109,11 +113,14 @@ def test_derivatives_under_jit_and_vmap_equal_finite_differences():
 
 def test_simulation_follows_the_chain():
     point = np.r_[POINT[:4], 2.0, POINT[5:]]
-    (law, matrix, covariances), (returns, states) = chain(2, point), jaxmsm.simulate(pair(2, point), 0, 200_000)
+    (distribution, matrix, covariances), (returns, states) = (
+        chain(2, point),
+        jaxmsm.simulate(pair(2, point), 0, 200_000),
+    )
     codes = np.asarray(states) @ [4, 1]
     moves = np.bincount(16 * codes[:-1] + codes[1:], minlength=256).reshape(16, 16) / len(codes)
-    np.testing.assert_allclose(moves, law[:, None] * matrix, atol=0.003)
-    np.testing.assert_allclose(np.cov(np.asarray(returns).T), np.tensordot(law, covariances, 1), rtol=0.03)
+    np.testing.assert_allclose(moves, distribution[:, None] * matrix, atol=0.003)
+    np.testing.assert_allclose(np.cov(np.asarray(returns).T), np.tensordot(distribution, covariances, 1), rtol=0.03)
 
 
 @pytest.mark.parametrize(

@@ -21,16 +21,16 @@ def panel():
 
 
 @pytest.fixture(scope="module")
-def book(panel):
+def portfolio(panel):
     return jaxmsm.fit_portfolio(panel.iloc[:-100], k=3)
 
 
 def dcc_draws(copula, count, rng):
     state, rows, densities, nu = copula.target, [], [], copula.nu
     for _ in range(count):
-        law = stats.multivariate_t(shape=normalised(state), df=nu)
-        rows.append(x := law.rvs(random_state=rng))
-        densities.append(law.logpdf(x) - stats.t.logpdf(x, nu).sum())
+        distribution = stats.multivariate_t(shape=normalised(state), df=nu)
+        rows.append(x := distribution.rvs(random_state=rng))
+        densities.append(distribution.logpdf(x) - stats.t.logpdf(x, nu).sum())
         state = (1 - copula.a - copula.b) * copula.target + copula.a * np.outer(x, x) * (1 - 2 / nu) + copula.b * state
     return stats.t.cdf(rows, nu), densities
 
@@ -73,51 +73,51 @@ def test_with_more_assets_than_dates_the_target_still_finds_a_safe_portfolio():
     assert best < ours < equal / 2
 
 
-def test_one_asset_has_its_own_risk_as_a_simple_return(book):
-    found, own = book.risk({"a": 1, "b": 0, "c": 0}, horizon=5), book.margins["a"].risk(horizon=5)
+def test_one_asset_has_its_own_risk_as_a_simple_return(portfolio):
+    found, own = portfolio.risk({"a": 1, "b": 0, "c": 0}, horizon=5), portfolio.margins["a"].risk(horizon=5)
     np.testing.assert_allclose(found.value_at_risk, -100 * np.expm1(-own.value_at_risk / 100), rtol=0.03)
     assert found.value_at_risk[1] == pytest.approx(-100 * np.expm1(-own.value_at_risk[1] / 100), rel=2e-4)
-    variances = [fit.forecast(5).cumulative_variance.iloc[0, -1] for fit in book.margins.values()]
-    np.testing.assert_allclose(np.diag(book.covariance(5)), variances)
-    assert np.linalg.eigvalsh(book.covariance(5)).min() > 0
-    assert list(book.covariance().index) == list(book.covariance()) == ["a", "b", "c"]
+    variances = [fit.forecast(5).cumulative_variance.iloc[0, -1] for fit in portfolio.margins.values()]
+    np.testing.assert_allclose(np.diag(portfolio.covariance(5)), variances)
+    assert np.linalg.eigvalsh(portfolio.covariance(5)).min() > 0
+    assert list(portfolio.covariance().index) == list(portfolio.covariance()) == ["a", "b", "c"]
 
 
-def test_risk_and_contributions_equal_brute_force(book):
-    count, nu = 500_000, book.params.nu
-    ranks = stats.t.cdf(stats.multivariate_t(shape=book.correlation(), df=nu).rvs(count, random_state=0), nu)
-    draws = [np.sort(fit.simulate(1, count, seed)["h.1"]) for seed, fit in enumerate(book.margins.values())]
+def test_risk_and_contributions_equal_brute_force(portfolio):
+    count, nu = 500_000, portfolio.params.nu
+    ranks = stats.t.cdf(stats.multivariate_t(shape=portfolio.correlation(), df=nu).rvs(count, random_state=0), nu)
+    draws = [np.sort(fit.simulate(1, count, seed)["h.1"]) for seed, fit in enumerate(portfolio.margins.values())]
     returns = np.column_stack([own[(count * rank).astype(int)] for own, rank in zip(draws, ranks.T, strict=True)])
-    gains = 100 * np.expm1(returns / 100) * [WEIGHTS[name] for name in book.assets]
+    gains = 100 * np.expm1(returns / 100) * [WEIGHTS[name] for name in portfolio.assets]
     worst = gains[np.argsort(gains.sum(1))[: count // 100]]
-    risk, parts = book.risk(WEIGHTS).loc[1], book.contributions(WEIGHTS)
+    risk, parts = portfolio.risk(WEIGHTS).loc[1], portfolio.contributions(WEIGHTS)
     np.testing.assert_allclose(risk, [-worst[-1].sum(), -worst.sum(1).mean()], rtol=0.02)
     np.testing.assert_allclose(parts.expected_shortfall, -worst.mean(0), atol=0.02 * risk.expected_shortfall)
     np.testing.assert_allclose(parts.sum(), risk)
 
 
 @pytest.mark.slow
-def test_updates_never_look_ahead_and_survive_saving(book, panel, tmp_path):
-    book.update(panel.iloc[-100:-1]).save(tmp_path / "book.json")
-    eve = jaxmsm.load(tmp_path / "book.json")
+def test_updates_never_look_ahead_and_survive_saving(portfolio, panel, tmp_path):
+    portfolio.update(panel.iloc[-100:-1]).save(tmp_path / "portfolio.json")
+    eve = jaxmsm.load(tmp_path / "portfolio.json")
     whole, crashed = eve.update(panel.iloc[-3:, ::-1]), eve.update(panel.iloc[-1] - 8)
-    pd.testing.assert_series_equal(whole.log_scores, book.update(panel.iloc[-100:]).log_scores, check_freq=False)
-    np.testing.assert_allclose(whole.log_scores.iloc[:-100], book.log_scores)
+    pd.testing.assert_series_equal(whole.log_scores, portfolio.update(panel.iloc[-100:]).log_scores, check_freq=False)
+    np.testing.assert_allclose(whole.log_scores.iloc[:-100], portfolio.log_scores)
     history, other = (each.conditional_risk(WEIGHTS) for each in (whole, crashed))
     pd.testing.assert_frame_equal(history.iloc[:, :2], other.iloc[:, :2], check_freq=False)
     np.testing.assert_allclose(history.iloc[-1, :2].astype(float), eve.risk(WEIGHTS).loc[1], rtol=0.02)
     assert other.breach.iloc[-1]
     assert 0.003 < history.breach.mean() < 0.02
-    document = json.loads((tmp_path / "book.json").read_text())
+    document = json.loads((tmp_path / "portfolio.json").read_text())
     document["portfolio"]["target"][0][1] = 3
-    (tmp_path / "book.json").write_text(json.dumps(document))
+    (tmp_path / "portfolio.json").write_text(json.dumps(document))
     with pytest.raises(InputError, match="damaged"):
-        jaxmsm.load(tmp_path / "book.json")
+        jaxmsm.load(tmp_path / "portfolio.json")
 
 
-def test_fractions_give_the_same_risk(book, panel):
+def test_fractions_give_the_same_risk(portfolio, panel):
     small = jaxmsm.fit_portfolio(panel.iloc[:-100] / 100, k=3)
-    np.testing.assert_allclose(100 * small.risk(WEIGHTS), book.risk(WEIGHTS), rtol=1e-3)
+    np.testing.assert_allclose(100 * small.risk(WEIGHTS), portfolio.risk(WEIGHTS), rtol=1e-3)
 
 
 def test_ragged_assets_lose_nothing_and_failed_ones_are_refused(panel):
@@ -128,18 +128,18 @@ def test_ragged_assets_lose_nothing_and_failed_ones_are_refused(panel):
         "d": panel.a * 0 + 5,
     }
     with pytest.warns(DataWarning, match="d could not be fitted"):
-        book = jaxmsm.fit_portfolio(members, k=3)
-    assert book.returns.count().tolist() == [len(members[name]) for name in "abc"]
-    assert book.log_scores.notna().all()
-    assert book.log_scores.iloc[17] == pytest.approx(book.margins["b"].log_scores.iloc[17])
-    assert book.correlation().loc["a", "c"] > 0.3
-    history = book.conditional_risk(WEIGHTS)
+        portfolio = jaxmsm.fit_portfolio(members, k=3)
+    assert portfolio.returns.count().tolist() == [len(members[name]) for name in "abc"]
+    assert portfolio.log_scores.notna().all()
+    assert portfolio.log_scores.iloc[17] == pytest.approx(portfolio.margins["b"].log_scores.iloc[17])
+    assert portfolio.correlation().loc["a", "c"] > 0.3
+    history = portfolio.conditional_risk(WEIGHTS)
     assert history.value_at_risk.isna().tolist() == [True] * 400 + [False] * (len(panel) - 400)
-    assert history.breach.isna().equals(book.returns.isna().any(axis=1))
+    assert history.breach.isna().equals(portfolio.returns.isna().any(axis=1))
     with pytest.warns(DataWarning, match="returns of b stop"):
-        book.risk(WEIGHTS | {"d": 0})
+        portfolio.risk(WEIGHTS | {"d": 0})
     with pytest.raises(InputError, match=r"depends on d.*constant"):
-        book.risk(WEIGHTS | {"d": 0.1})
+        portfolio.risk(WEIGHTS | {"d": 0.1})
 
 
 @pytest.mark.parametrize(
@@ -153,6 +153,6 @@ def test_ragged_assets_lose_nothing_and_failed_ones_are_refused(panel):
         ([0, 0, 0], "Every weight is zero"),
     ],
 )
-def test_bad_weights_name_their_cause(book, weights, cause):
+def test_bad_weights_name_their_cause(portfolio, weights, cause):
     with pytest.raises(InputError, match=cause):
-        book.risk(weights)
+        portfolio.risk(weights)

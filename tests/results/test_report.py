@@ -50,11 +50,13 @@ def opened(browser):
 def written(tmp_path_factory):
     events = {"results": PANEL.index[20::30].append(PANEL.index[-1:] + pd.Timedelta(days=7))}
     with pytest.warns(DataWarning, match="no returns for plain"):
-        book = jaxmsm.fit_portfolio(PANEL[:-1], structure="factor", events=events, **STEADY).update(PANEL.iloc[-1:, :4])
+        portfolio = jaxmsm.fit_portfolio(PANEL[:-1], structure="factor", events=events, **STEADY).update(
+            PANEL.iloc[-1:, :4]
+        )
     path = tmp_path_factory.mktemp("report") / "risk.html"
-    book.save(path.with_suffix(".json"))
+    portfolio.save(path.with_suffix(".json"))
     jaxmsm.load(path.with_suffix(".json")).report(path, values=VALUES, notes=["<b>Signed</b>"])
-    return book, path
+    return portfolio, path
 
 
 def cells(page, section):
@@ -66,19 +68,19 @@ def money(text):
 
 
 @pytest.mark.slow
-def test_a_books_page_shows_its_own_numbers_and_names_as_text(written, opened):
-    book, path = written
+def test_a_portfolios_page_shows_its_own_numbers_and_names_as_text(written, opened):
+    portfolio, path = written
     page = opened(path)
     assert (page.title(), page.locator("script, #contributions img, li b").count()) == ("Portfolio risk, 2002-04-19", 0)
-    risk = book.risk(values=VALUES, alpha=[0.01, 0.025])
+    risk = portfolio.risk(values=VALUES, alpha=[0.01, 0.025])
     np.testing.assert_allclose([list(map(money, row[2:])) for row in cells(page, "risk")], risk, atol=0.5)
 
     *parts, total = cells(page, "contributions")
     shown = {row[0]: money(row[3]) for row in parts}
-    assert shown == pytest.approx(book.contributions(values=VALUES).expected_shortfall.to_dict(), abs=0.5)
+    assert shown == pytest.approx(portfolio.contributions(values=VALUES).expected_shortfall.to_dict(), abs=0.5)
     assert money(total[2]) == pytest.approx(risk.iloc[0, 0], abs=0.5)
 
-    history = book.conditional_risk(values=VALUES)
+    history = portfolio.conditional_risk(values=VALUES)
     breaches = history.index[history.breach.fillna(False)].strftime("%Y-%m-%d")
     assert [row[0] for row in cells(page, "history")] == list(breaches[::-1][:10])
     assert f"{len(breaches)} breaches" in cells(page, "tests")[1][1]

@@ -145,9 +145,12 @@ def test_version_2_of_several_assets_still_opens(kind, loglikelihood, covariance
 
 def test_version_3_still_opens():
     """The portfolio has weights, cash, margins with two sessions a day, and units that its size does not show."""
-    book = jaxmsm.load(VERSION_1.with_name("portfolio-version-3.json"))
-    assert (book.weights.to_dict(), book.margins["A"].units) == ({"A": 0.5, "B": -0.25, "cash": 0.75}, "percent")
-    assert (book.loglikelihood, book.risk(book.weights).value_at_risk[1]) == pytest.approx(
+    portfolio = jaxmsm.load(VERSION_1.with_name("portfolio-version-3.json"))
+    assert (portfolio.weights.to_dict(), portfolio.margins["A"].units) == (
+        {"A": 0.5, "B": -0.25, "cash": 0.75},
+        "percent",
+    )
+    assert (portfolio.loglikelihood, portfolio.risk(portfolio.weights).value_at_risk[1]) == pytest.approx(
         (565.14951, 0.0636069), rel=1e-5
     )
 

@@ -53,7 +53,7 @@ def test_commands_on_one_file_take_turns(tmp_path, monkeypatch):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs file locks")
 def test_a_second_run_on_one_journal_is_refused(tmp_path, monkeypatch):
-    def with_a_rival(samples, settings):
+    def with_a_second_run(samples, settings):
         monkeypatch.undo()
         with ThreadPoolExecutor(1) as pool, pytest.raises(InputError, match="Another job"):
             pool.submit(run).result()
@@ -62,7 +62,7 @@ def test_a_second_run_on_one_journal_is_refused(tmp_path, monkeypatch):
     def run():
         return jaxmsm.fit_many(PANEL, k=3, fixed=TRUTH, output=tmp_path / "fits.json")
 
-    monkeypatch.setattr(fitting, "estimate_locally", with_a_rival)
+    monkeypatch.setattr(fitting, "estimate_locally", with_a_second_run)
     assert (list(run()), os.listdir(tmp_path)) == (list("abc"), ["fits.json"])
 
 

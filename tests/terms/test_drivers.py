@@ -219,7 +219,7 @@ def test_bad_drivers_are_refused_by_their_cause(changes, cause):
         ({"events": {"earnings": []}}, "never occurs"),
     ],
 )
-def test_doubtful_drivers_are_flagged_by_their_cause(changes, cause):
+def test_suspect_drivers_are_flagged_by_their_cause(changes, cause):
     with pytest.warns(DataWarning, match=cause):
         assert any(cause in note for note in held(**changes).notes)
 
@@ -270,19 +270,19 @@ def test_a_panel_gives_each_series_its_own_events_and_implied_volatility(whole, 
 
 
 @pytest.mark.slow
-def test_a_book_carries_its_assets_events(tmp_path):
+def test_a_portfolio_carries_its_assets_events(tmp_path):
     panel = pd.DataFrame({"A": RETURNS, "B": world(1)[0].abs() * np.sign(RETURNS + world(2)[0])})
     options = {"preset": None, "fixed": TRUTH | SLOPES}
-    jaxmsm.fit_portfolio(panel[:1200], 3, **options, **DRIVERS).save(tmp_path / "book.json")
-    book = jaxmsm.load(tmp_path / "book.json").update(panel, **DRIVERS)
+    jaxmsm.fit_portfolio(panel[:1200], 3, **options, **DRIVERS).save(tmp_path / "portfolio.json")
+    portfolio = jaxmsm.load(tmp_path / "portfolio.json").update(panel, **DRIVERS)
     before, on_the_day = (
-        np.diag(book.covariance(steps, cumulative=False, variance_x=np.zeros(steps))) for steps in (19, 20)
+        np.diag(portfolio.covariance(steps, cumulative=False, variance_x=np.zeros(steps))) for steps in (19, 20)
     )
     np.testing.assert_allclose(on_the_day / before, np.exp(2), rtol=0.05)
-    rises = book.risk([0.5, 0.5], 0.05, 21, paths=4000).value_at_risk.diff()
+    rises = portfolio.risk([0.5, 0.5], 0.05, 21, paths=4000).value_at_risk.diff()
     assert rises.idxmax() in (2, 20)
     assert rises[20] > 2 * rises[19]
-    assert book.conditional_risk([0.5, 0.5]).value_at_risk.notna().all()
+    assert portfolio.conditional_risk([0.5, 0.5]).value_at_risk.notna().all()
 
 
 @pytest.mark.slow

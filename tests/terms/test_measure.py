@@ -45,19 +45,19 @@ def rescaled(returns, measure):
 @pytest.mark.fallback
 def test_the_filter_matches_a_loop_and_scores_only_the_returns(returns, measure, method):
     result = evaluated(returns, measure, method=method)
-    law, matrix, variances = oracles.chain(result.model)
+    distribution, matrix, variances = oracles.chain(result.model)
     z, y = returns.to_numpy()[:, None] / variances**0.5, np.log(list(rescaled(returns, measure)))[:, None]
     centre = np.log(1.44) - 0.2 + 0.9 * np.log(variances / 1.44) - 0.1 * z + 0.3 * (np.sqrt(z * z + 0.25) - 1)
     alone = oracles.densities(result.model, returns)
-    joint, laws = oracles.dense_filter(
+    joint, distributions = oracles.dense_filter(
         result.model, alone * np.nan_to_num(stats.t.pdf(y, 8, centre, 0.4), nan=1) ** 0.3
     )
-    predicted = np.vstack([law, laws[:-1]]) @ matrix
+    predicted = np.vstack([distribution, distributions[:-1]]) @ matrix
     assert result.loglikelihood == pytest.approx(joint.sum(), abs=1e-8)
     np.testing.assert_allclose(result.log_scores, np.log((predicted * alone).sum(1)), atol=1e-10)
     np.testing.assert_allclose(result.conditional_volatility**2, predicted @ variances)
-    np.testing.assert_allclose(result.forecast().variance.iloc[0], laws[-1] @ matrix @ variances)
-    assert result.smoothed_volatility.iloc[-1] ** 2 == pytest.approx(laws[-1] @ variances)
+    np.testing.assert_allclose(result.forecast().variance.iloc[0], distributions[-1] @ matrix @ variances)
+    assert result.smoothed_volatility.iloc[-1] ** 2 == pytest.approx(distributions[-1] @ variances)
 
 
 @pytest.mark.slow
@@ -121,7 +121,7 @@ def test_an_update_in_other_units_is_left_out_however_long_it_goes_on(returns, m
 
 
 @pytest.mark.slow
-def test_a_backtest_with_the_preset_and_its_rivals_does_not_look_ahead(returns, measure):
+def test_a_backtest_with_the_preset_and_its_baselines_does_not_look_ahead(returns, measure):
     def forecasts(values):
         plan = {
             "window": 1000,
