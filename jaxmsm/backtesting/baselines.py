@@ -1,4 +1,4 @@
-"""The baselines of a backtest by name: the GARCH family from `arch`, and for portfolios HS, EWMA and DCC."""
+"""Define a backtest's baselines by name: the GARCH family from `arch`, and for portfolios HS, EWMA and DCC."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -23,8 +23,8 @@ from jaxmsm.portfolio.scenarios import Exposure, tails_by_date
 # (omega, phi, d, beta). FIGARCH's likelihood has a mode of short memory and one of long.
 _FIGARCH_STARTS = ((0.03, 0.2, 0.4, 0.5), (0.02, 0.05, 0.8, 0.8))
 _VARIANCE_BOUNDS = (1e-12, 1e12)
-# Historical simulation's window, and RiskMetrics' decay.
-_DECAY = 0.94
+_DECAY = 0.94  # of RiskMetrics' EWMA
+_DEFAULTS = ("GARCH", "GARCH-t", "GJR-t", "FIGARCH")
 
 
 def _best_fit(model: Any) -> Any:
@@ -148,7 +148,7 @@ def _dcc(task: PortfolioTask) -> Tails:
 PORTFOLIO_BASELINES: dict[str, Callable[[PortfolioTask], Tails]] = {"HS": _historical, "EWMA": _ewma, "DCC": _dcc}
 
 
-NEED_A_MEASURE: dict[str, Callable[[BaselineTask], Predictions]] = {
+REALIZED_BASELINES: dict[str, Callable[[BaselineTask], Predictions]] = {
     "HAR": partial(predict_har, logs=False),
     "log-HAR": partial(predict_har, logs=True),
     "Realized-EGARCH": predict_realized_egarch,
@@ -161,9 +161,8 @@ BASELINES: dict[str, Callable[[BaselineTask], Predictions]] = {
     "GJR-skewt": partial(predict_garch, vol="GARCH", o=1, dist="skewt"),
     "FIGARCH-t": partial(predict_garch, vol="FIGARCH", dist="t"),
     "MF2-GARCH-t": predict_mf2,
-    **NEED_A_MEASURE,
+    **REALIZED_BASELINES,
 }
-_DEFAULTS = ("GARCH", "GARCH-t", "GJR-t", "FIGARCH")
 
 
 def chosen_from(names: Sequence[str] | None, known: Sequence[str], defaults: Sequence[str]) -> list[str]:
@@ -174,8 +173,8 @@ def chosen_from(names: Sequence[str] | None, known: Sequence[str], defaults: Seq
 
 
 def choose_baselines(names: Sequence[str] | None, has_measure: bool) -> list[str]:
-    usable = [name for name in BASELINES if has_measure or name not in NEED_A_MEASURE]
-    defaults = [name for name in usable if name in _DEFAULTS or name in NEED_A_MEASURE]
+    usable = [name for name in BASELINES if has_measure or name not in REALIZED_BASELINES]
+    defaults = [name for name in usable if name in _DEFAULTS or name in REALIZED_BASELINES]
     chosen = chosen_from(names, usable if isinstance(names, str) and names == "all" else list(BASELINES), defaults)
     if lacking := [name for name in chosen if name not in usable]:
         raise InputError(f"The baseline {lacking[0]} needs a realised measure; pass realized= (--realized).")

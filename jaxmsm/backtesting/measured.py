@@ -1,4 +1,11 @@
-"""The baselines that read a realised measure: HAR in its two forms, and Realized EGARCH."""
+"""Fit the baselines that use a realised measure, all with Student-t returns.
+
+HAR is Corsi's (2009), and log-HAR adds leverage (Corsi and Reno, 2012). Each horizon has its own regression.
+Realized EGARCH is Hansen and Huang's (2016):
+
+    log h' = level + beta (log h - level) + tau_1 z + tau_2 (z^2 - 1) + gamma u
+    log R  = xi + phi log h + delta_1 z + delta_2 (z^2 - 1) + u,    u ~ N(0, s^2)
+"""
 
 import math
 from typing import Any
@@ -14,18 +21,33 @@ from jaxmsm.backtesting.windows import BaselineTask, Predictions, best_of, score
 from jaxmsm.model.covariates import with_gaps
 from jaxmsm.model.densities import StudentT
 
-# Define Corsi's HAR (2009), and its log form with leverage (Corsi and Reno, 2012), with Student-t returns.
-#
-# Each horizon has its own regression.
-
-
-_SPANS = (1, 5, 22)
-_BOUNDS = ((-1, 1), (-3, 3), (0.005, 0.48))
+_HAR_SPANS = (1, 5, 22)
+_HAR_BOUNDS = ((-1, 1), (-3, 3), (0.005, 0.48))
 _PADDING = 2048
+# Each Realized EGARCH parameter's start, lower bound and upper bound.
+_EGARCH_PARAMETERS = {
+    "mu": (0, -1, 1),
+    "level": (-0.3, -5, 5),
+    "beta": (0.97, 0, 0.9995),
+    "tau_1": (-0.05, -1, 1),
+    "tau_2": (0.03, 0, 0.3),
+    "gamma": (0.2, 0, 1),
+    "xi": (-0.2, -5, 5),
+    "phi": (1, 0.3, 1.8),
+    "delta_1": (-0.05, -1, 1),
+    "delta_2": (0.1, -1, 1),
+    "s": (0.55, 0.02, 3),
+    "inverse_nu": (0.13, 0.005, 0.48),
+}
+
+
+def _padded(stop: int, *columns: Float[np.ndarray, " T"]) -> list[np.ndarray]:
+    """Cut the columns at `stop`, and pad them with NaN so that windows of similar length share a compiled program."""
+    return [with_gaps(x[:stop], math.ceil(stop / _PADDING) * _PADDING) for x in columns]
 
 
 def _means(values: Float[np.ndarray, " T"]) -> Float[np.ndarray, "T spans"]:
-    return np.column_stack([pd.Series(values).rolling(span).mean() for span in _SPANS])
+    return np.column_stack([pd.Series(values).rolling(span).mean() for span in _HAR_SPANS])
 
 
 def forecast(task: BaselineTask, logs: bool) -> Float[np.ndarray, "T horizon"]:
@@ -53,7 +75,7 @@ def forecast(task: BaselineTask, logs: bool) -> Float[np.ndarray, "T horizon"]:
 
 @quick_jit()
 @jax.value_and_grad
-def _loss(point: Float[Array, "3"], returns: Float[Array, " T"], forecasts: Float[Array, " T"]) -> Float[Array, ""]:
+def _har_loss(point: Float[Array, "3"], returns: Float[Array, " T"], forecasts: Float[Array, " T"]) -> Float[Array, ""]:
     """Compute the mean loss at (mean, log ratio of the returns' variance to the measure, 1 / nu). NaN is a gap."""
     scale = jnp.sqrt(jnp.nan_to_num(forecasts, nan=1) * jnp.exp(point[1]))
     scores = StudentT(1 / point[2]).log_pdf((jnp.nan_to_num(returns) - point[0]) / scale) - jnp.log(scale)
@@ -62,34 +84,11 @@ def _loss(point: Float[Array, "3"], returns: Float[Array, " T"], forecasts: Floa
 
 def predict_har(task: BaselineTask, logs: bool) -> Predictions:
     forecasts, split = forecast(task, logs), task.split
-    length = math.ceil(split / _PADDING) * _PADDING
-    sample = [with_gaps(x[:split], length) for x in (task.returns, forecasts[:, 0])]
-    mu, log_ratio, inverse_nu = best_of("HAR", lambda point: _loss(point, *sample), [(0, 0, 0.13)], _BOUNDS, task.mean)
+    sample = _padded(split, task.returns, forecasts[:, 0])
+    mu, log_ratio, inverse_nu = best_of(
+        "HAR", lambda point: _har_loss(point, *sample), [(0, 0, 0.13)], _HAR_BOUNDS, task.mean
+    )
     return scored(task, mu, StudentT(1 / inverse_nu), forecasts[split:] * np.exp(log_ratio))
-
-
-# Define Hansen and Huang's Realized EGARCH (2016), with Student-t returns.
-#
-# log h' = level + beta (log h - level) + tau_1 z + tau_2 (z^2 - 1) + gamma u
-# log R  = xi + phi log h + delta_1 z + delta_2 (z^2 - 1) + u,    u ~ N(0, s^2)
-
-
-_EGARCH_PADDING = 2048
-# Each parameter's start, lower bound and upper bound.
-_PARAMETERS = {
-    "mu": (0, -1, 1),
-    "level": (-0.3, -5, 5),
-    "beta": (0.97, 0, 0.9995),
-    "tau_1": (-0.05, -1, 1),
-    "tau_2": (0.03, 0, 0.3),
-    "gamma": (0.2, 0, 1),
-    "xi": (-0.2, -5, 5),
-    "phi": (1, 0.3, 1.8),
-    "delta_1": (-0.05, -1, 1),
-    "delta_2": (0.1, -1, 1),
-    "s": (0.55, 0.02, 3),
-    "inverse_nu": (0.13, 0.005, 0.48),
-}
 
 
 @jax.jit
@@ -125,19 +124,15 @@ def predict_realized_egarch(task: BaselineTask) -> Predictions:
     split = task.split
     log_measure = np.log(task.measured())
 
-    def padded(stop: int) -> list[np.ndarray]:
-        return [
-            with_gaps(x[:stop], math.ceil(stop / _EGARCH_PADDING) * _EGARCH_PADDING) for x in (returns, log_measure)
-        ]
-
-    start = np.array([p[0] for p in _PARAMETERS.values()])
-    bounds = [p[1:] for p in _PARAMETERS.values()]
-    sample = padded(split)
-    calmer = np.where(np.isin(list(_PARAMETERS), ["tau_2", "gamma"]), start / 4, start)
+    start = np.array([p[0] for p in _EGARCH_PARAMETERS.values()])
+    bounds = [p[1:] for p in _EGARCH_PARAMETERS.values()]
+    sample = _padded(split, returns, log_measure)
+    calmer = np.where(np.isin(list(_EGARCH_PARAMETERS), ["tau_2", "gamma"]), start / 4, start)
     point = best_of("Realized EGARCH", lambda point: _egarch_loss(point, *sample), [start, calmer], bounds, task.mean)
     mu, level, beta = point[:3]
     density = StudentT(1 / point[-1])
-    log_h, shocks = (np.asarray(x)[: len(returns)] for x in path(point, *padded(len(returns)))[:2])
+    whole = _padded(len(returns), returns, log_measure)
+    log_h, shocks = (np.asarray(x)[: len(returns)] for x in path(point, *whole)[:2])
     # The shocks are independent, so the mean of each one's factor is what a bootstrap would converge to.
     decays = beta ** np.arange(task.horizon)
     convexity = np.cumprod([1, *(np.exp(decay * shocks[:split]).mean() for decay in decays[:-1])])

@@ -100,7 +100,7 @@ def _read(panel: Any, weights: Any, values: Any) -> _Panel:
 def _predict(
     panel: _Panel, window: Window, levels: list[float], spec: Spec, data: Data, structure: str
 ) -> tuple[Tails, dict[str, float]]:
-    """Fit on every asset's returns before the split, those of dates that are not scored too, and predict the rest."""
+    """Fit on all returns before the split, including those of unscored dates, and predict the rest."""
     first, split = panel.common[window.first] if window.first else 0, panel.common[window.split]
     model, extras = fit_joint(panel.between(first, split), spec, data, structure, progress=False)
     amounts = panel.amounts.reindex(pd.Index(model.assets, tupleize_cols=False), fill_value=0.0)

@@ -1,4 +1,4 @@
-"""What a backtest finds."""
+"""Define the result of a backtest, and build its tables."""
 
 import textwrap
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -26,7 +26,7 @@ Failure = tuple[str, Any, str]  # a model, the first date that it was to predict
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest(Summarised):
-    """What `backtest` found. Returns and risk are in the units of the returns that it was given, or in money.
+    """This holds the results of `backtest`. Returns and risk are in the units of the input, or in money.
 
     The reference is the first model: "MSM", or the first of several named Specs.
 
@@ -45,7 +45,7 @@ class Backtest(Summarised):
     forecasts : pandas.DataFrame
         For each model and date, what was predicted from the returns before that date.
     params : pandas.DataFrame
-        Our estimates, by the first date that each refit predicted. With named Specs, their name comes before it.
+        The MSM estimates, by the first date that each refit predicted. With named Specs, their name comes before it.
     failures : pandas.DataFrame
         The windows that a model could not fit. Their dates are left out of every model's scores.
     name : hashable
@@ -115,7 +115,7 @@ class Backtest(Summarised):
         Returns
         -------
         Figure or axes
-            What it drew on: `ax` if that was given, and otherwise a new figure.
+            `ax` if that was given, and otherwise a new figure.
         """
         from jaxmsm.results import plots
 
@@ -169,7 +169,7 @@ def refit_label(name: str, date: object) -> str:
 def named_entries(
     models: Mapping[Any, Any], data: Any, shorthand: Mapping[str, Any], baselines: Collection[str]
 ) -> Entries:
-    """Give each named Spec its data: its own, or whatever it reads of that which they share."""
+    """Pair each named Spec with its own data, or else with the keys of the shared data that it reads."""
     if not models:
         raise InputError("The mapping of Specs is empty; give at least one, as in {'plain': jaxmsm.Spec()}.")
     entries, used = {}, set[str]()

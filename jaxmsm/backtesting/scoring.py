@@ -27,7 +27,7 @@ _MCS_LEVEL = 0.1
 def losses_of(
     predictions: Mapping[str, Predictions], returns: Float[np.ndarray, " n"], horizons: Sequence[int]
 ) -> Losses:
-    """Compute each model's losses. A variance's compares the next h forecasts' sum with that of h squared returns."""
+    """Compute each model's losses. Variance losses compare the sum of h forecasts with that of h squared returns."""
     losses = {("log_score", 1): pd.DataFrame({name: -p.log_score for name, p in predictions.items()})}
     for horizon in horizons:
         realised = sliding_window_view(np.pad(returns**2, (0, horizon - 1), constant_values=np.nan), horizon).sum(1)
@@ -100,7 +100,7 @@ def compare(losses: Any, horizon: int = 1, *, seed: int = 0) -> pd.DataFrame:
     horizon : int, default 1
         The steps that each forecast covers, over which successive losses overlap.
     seed : int, default 0
-        Of the confidence set's bootstrap.
+        The random seed of the confidence set's bootstrap.
 
     Returns
     -------

@@ -45,6 +45,14 @@ from jaxmsm.results.statistics import risk_test_table
 
 # Steps between full searches. The refits in between start from the latest search's maximum.
 _SEARCH_EVERY = 250
+_DRIVERS_NOTE = (
+    "The baselines see no drivers. MSM takes the dates of events as known in advance, and holds variance_x and any "
+    "inputs at their next row."
+)
+_SLOPES_NOTE = (
+    "The baselines take their lags and regressors from least squares in each window, and every model's variances "
+    "are scored against those residuals."
+)
 
 
 def refit(
@@ -88,16 +96,6 @@ def predict(
     scores = origin.table(lambda _filter, _model, steps: steps.log_score, later)
     variances = variance.from_every_origin(before, sample[window.split - 1 : window.stop - 1], options, ahead)
     return Predictions(scores, tails_of(past_distributions(origin, later)[0], levels_for(alpha)), variances)
-
-
-_DRIVERS_NOTE = (
-    "The baselines see no drivers. MSM takes the dates of events as known in advance, and holds variance_x and any "
-    "inputs at their next row."
-)
-_SLOPES_NOTE = (
-    "The baselines take their lags and regressors from least squares in each window, and every model's variances "
-    "are scored against those residuals."
-)
 
 
 class _Model(NamedTuple):

@@ -1,4 +1,4 @@
-"""The command line. Heavy imports wait until a command runs, so that --help is instant."""
+"""Run the command line. Heavy imports wait until a command runs, so that --help is instant."""
 
 import atexit
 import gc

@@ -1,4 +1,4 @@
-"""The commands and their own options."""
+"""Declare the commands and their own options."""
 
 import re
 from typing import Annotated, Any
@@ -33,7 +33,7 @@ from jaxmsm.errors import InputError
 
 
 class _BareFlags:
-    """Typer would show a type beside an option that takes no value."""
+    """This mixin hides the type that Typer would show beside an option that takes no value."""
 
     def get_params(self, ctx: Any) -> list[Any]:
         params = super().get_params(ctx)  # type: ignore[misc]
@@ -47,7 +47,7 @@ class _Group(_BareFlags, TyperGroup): ...
 
 class _Command(_BareFlags, TyperCommand):
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        """--leverage takes no value, but may be written as in Python: --leverage adaptive."""
+        """Accept `--leverage adaptive`, as in Python, although --leverage takes no value."""
         line = re.sub(r"\0--leverage[\0=]adaptive(?=\0|$)", "\0--adaptive-leverage", "\0".join(["", *args]))
         return super().parse_args(ctx, line.split("\0")[1:])
 
@@ -279,7 +279,7 @@ def simulate(
     paths: Annotated[int, typer.Option(help="Paths, with --horizon.")] = 1000,
 ) -> None:
     """Simulate returns as CSV: from given parameters, a saved fit, or a fit of the data."""
-    from jaxmsm.cli.forecasts import run_futures, run_simulate
+    from jaxmsm.cli.forecasts import run_simulate, run_simulate_ahead
     from jaxmsm.cli.job import Job
 
     stated = {"m0": m0, "sigma": sigma, "b": b, "gamma_k": gamma_k}
@@ -289,7 +289,7 @@ def simulate(
     if horizon is None:
         run_simulate(Job(data, model, out), k, n, seed, given)
     else:
-        run_futures(Job(data, model, out), k, horizon, paths, seed)
+        run_simulate_ahead(Job(data, model, out), k, horizon, paths, seed)
 
 
 @app.command(cls=_Command)

@@ -44,7 +44,7 @@ def chosen_series(contents: Contents, preferred: Any = None, advice: str = "") -
 
 
 def measure_of(contents: Contents, series: pd.Series | None) -> Any:
-    """Pick that series' own realised measure, or else all of them."""
+    """Pick the realised measure of `series`, or return all the measures if it has none of its own."""
     measures = contents.measures
     if measures is None or series is None or series.name not in measures:
         return measures
@@ -98,11 +98,11 @@ def _table_keys() -> list[str]:
     return [key for key in data_keys(()) if key not in (MEASURE, Events.keyword) and hasattr(Files, key)]
 
 
-def companion_paths(files: Files) -> list[str | None]:
+def extra_data_paths(files: Files) -> list[str | None]:
     return [*(getattr(files, key) for key in _table_keys()), *(path for _, path in _calendars(files))]
 
 
-def read_companions(files: Files) -> Data:
+def read_extra_data(files: Files) -> Data:
     """Read the dated tables that go with the returns, under their keys of `data`."""
     found: dict[str, Any] = {Events.keyword: _events(files)}
     for key in _table_keys():
@@ -133,7 +133,7 @@ def _events(files: Files) -> Any:
 
 
 def units_by_overlap(fit: Fitted, percentages: pd.Series) -> str | None:
-    """Tell a fit's units from the dates that it shares with a file, which is read in percent."""
+    """Infer a fit's units by comparing it with a file, which is read in percent, on their shared dates."""
     ours = dates_of(fit.returns.index)
     theirs = dates_of(percentages.index)
     if ours is None or theirs is None:
@@ -145,7 +145,7 @@ def units_by_overlap(fit: Fitted, percentages: pd.Series) -> str | None:
 
 
 def warn_of_unstated_fractions(fits: Iterable[Fitted]) -> None:
-    """Warn of a guess at the units of a fit from before version 3, when commands saved even quiet assets in percent."""
+    """Warn if a fit's units were guessed to be fractions. Files before version 3 do not state their units."""
     if any(fit.estimate.units is None and fit.units == "fraction" for fit in fits):
         warn(
             "units_unstated",

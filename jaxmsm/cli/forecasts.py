@@ -1,4 +1,4 @@
-"""The commands that look ahead: `forecast` and `simulate`."""
+"""Run the `forecast` and `simulate` commands."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
@@ -16,8 +16,8 @@ from jaxmsm.cli.job import Job, suggest_preset, working
 from jaxmsm.cli.reports import (
     alpha_entry,
     by_horizon,
+    files_per_series,
     labelled_rows,
-    own_files,
     percentages,
     plot_each,
     side_by_side,
@@ -35,7 +35,7 @@ from jaxmsm.terms.time_of_day import TimeOfDay
 from jaxmsm.text import number
 from jaxmsm.writing import csv_text
 
-_UNSHOWN = ["variance", "cumulative_variance"]
+_HIDDEN_COLUMNS = ["variance", "cumulative_variance"]
 
 
 class RiskOptions(NamedTuple):
@@ -68,14 +68,14 @@ def run_forecast(
             for name, fit in usable.items()
         }
         reports = {name: _report(fit, position, every_origin, own[name]) for name, fit in usable.items()}
-    meaning = _meaning(position, usable.values(), reports.values(), options["posterior"])
+    meaning = _explanation(position, usable.values(), reports.values(), options["posterior"])
     plot = partial(
         plot_each, fits, alpha=position.levels[0], horizon=options["horizon"], posterior=options["posterior"]
     )
     if len(fits) == 1:
         ((document, table, _),) = reports.values()
         (fit,) = fits.values()
-        lines = [title_of(fit), table_text(document["forecast"].drop(columns=_UNSHOWN))]
+        lines = [title_of(fit), table_text(document["forecast"].drop(columns=_HIDDEN_COLUMNS))]
         notes = [f"From {number(document['origin'])}. {meaning}"]
     else:
         failures = [headline(fitted_of(fit)) for name, fit in fits.items() if name not in usable]
@@ -84,7 +84,7 @@ def run_forecast(
         lines = [table_text(_first_and_last(reports))]
         notes = [f"{meaning} --json and --output give every horizon."]
         notes += [f"{failure['name']} has no forecast: {failure['message']}" for failure in failures]
-    for fit, path in own_files(fits, job.report) if job.report else ():
+    for fit, path in files_per_series(fits, job.report) if job.report else ():
         shared = {name: value for name, value in own[fit.name].items() if name != "annualize"}
         job.write_report(
             partial(fit.report, alpha=position.levels, side=position.side, simple=position.simple, **shared), path
@@ -92,7 +92,7 @@ def run_forecast(
     job.deliver(lambda: "\n".join([*lines, *note_lines(notes)]), document, table, plot)
 
 
-def _meaning(position: RiskOptions, fits: Iterable[FitResult], reports: Iterable[Report], posterior: bool) -> str:
+def _explanation(position: RiskOptions, fits: Iterable[FitResult], reports: Iterable[Report], posterior: bool) -> str:
     sentences = {
         f"VaR and expected shortfall, at {percentages(position.levels)}, are losses on the sum of the returns up to "
         "each horizon, simulated beyond one step, and never annualised.": True,
@@ -124,14 +124,14 @@ def _report(result: FitResult, position: RiskOptions, every_origin: bool, option
 
 
 def _first_and_last(reports: Mapping[Hashable, Report]) -> pd.DataFrame:
-    tables = [report.document["forecast"].drop(columns=_UNSHOWN) for report in reports.values()]
+    tables = [report.document["forecast"].drop(columns=_HIDDEN_COLUMNS) for report in reports.values()]
     keys = [(str(name), number(report.document["origin"])) for name, report in reports.items()]
     return pd.concat(
         [table.loc[table.index[[0, -1]].unique()] for table in tables], keys=keys, names=["name", "origin"]
     )
 
 
-def run_futures(job: Job, k: int | None, horizon: int, paths: int, seed: int) -> None:
+def run_simulate_ahead(job: Job, k: int | None, horizon: int, paths: int, seed: int) -> None:
     result = FitResult(job.fitted(k))
     with working("Simulating"):
         table = result.simulate(horizon, paths, seed, data=job.ahead)

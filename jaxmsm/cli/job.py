@@ -1,4 +1,4 @@
-"""What every command does: check its paths, get its data or fit, and deliver its results."""
+"""Do the steps that every command shares: check its paths, get its data or fit, and write its results."""
 
 import os
 import sys
@@ -15,17 +15,17 @@ from rich.console import Console
 from jaxmsm.arguments import check_choice
 from jaxmsm.cli.data import (
     chosen_series,
-    companion_paths,
     converted,
+    extra_data_paths,
     measure_of,
     only,
-    read_companions,
+    read_extra_data,
     read_files,
     read_main,
     units_by_overlap,
 )
 from jaxmsm.cli.options import Files, Model, Output, one_or_list
-from jaxmsm.cli.specs import Imported, as_factors_read, from_flags, specs_named
+from jaxmsm.cli.specs import Imported, from_flags, inputs_for_factors, specs_named
 from jaxmsm.cli.terminal import configure_cache, tell
 from jaxmsm.data.adapters import Data
 from jaxmsm.data.updates import NothingNew, continuation
@@ -60,7 +60,7 @@ class Job:
         reads: Sequence[str | None] = (),
         writes: Mapping[str, Path | None] | None = None,
     ) -> None:
-        """`reads` and `writes` are any files that a command's own options name."""
+        """Check the output paths. `reads` and `writes` are any files that a command's own options name."""
         self.data, self.model, self.out, self.save, self.report = data, model, out, save, report
         self.update = one_or_list(update)
         self._warnings: list[Message] = []
@@ -83,7 +83,7 @@ class Job:
         for option, target in targets.items():
             # A daily job replaces its saved fit, which loses nothing: the new one holds all of the old.
             kept = None if option == "--save" and self.has_saved_fit else self.data.file
-            for source in _each_file(kept, self.update, self.data.realized, *companion_paths(self.data), *reads):
+            for source in _each_file(kept, self.update, self.data.realized, *extra_data_paths(self.data), *reads):
                 with suppress(OSError):
                     read = os.fstat(sys.stdin.fileno()) if source == "-" else Path(source).expanduser().stat()
                     if os.path.samestat(read, target.stat()):
@@ -115,8 +115,8 @@ class Job:
         self._unread |= contents.unread
         return contents
 
-    def without_refused(self, later: Contents, fits: Mapping[str, Fitted]) -> Contents:
-        """Leave out, of several files, any that does not continue its fit, as if it could not be read."""
+    def without_mismatched_files(self, later: Contents, fits: Mapping[str, Fitted]) -> Contents:
+        """Drop any of several update files that does not continue its fit, and record it as unread."""
         causes = {}
         for name in later.returns if is_several(self.update) else ():
             try:
@@ -152,7 +152,7 @@ class Job:
     @cached_property
     def _tables(self) -> Data:
         with self.reading():
-            return read_companions(self.data)
+            return read_extra_data(self.data)
 
     def data_for(self, imported: Imported | None) -> Data:
         """Join the flags' dated tables to any data that came with a Spec."""
@@ -160,38 +160,38 @@ class Job:
         if imported is None:
             return tables
         if INPUTS in tables:
-            tables[INPUTS] = as_factors_read(tables[INPUTS], imported.spec.factors)
+            tables[INPUTS] = inputs_for_factors(tables[INPUTS], imported.spec.factors)
         if twice := tables.keys() & imported.data.keys():
             raise InputError(f"{min(twice)} was given both by --spec and by a flag; give it once.")
         return {**imported.data, **tables}
 
     @cached_property
-    def companions(self) -> Data:
-        """All the data beside the returns, but for a realised measure that is read with them."""
+    def extra_data(self) -> Data:
+        """All the data that goes with the returns, except a realised measure that is read with them."""
         return self.data_for(self.own)
 
     @property
     def ahead(self) -> Data:
         """The data for updates and forecasts. The events were taken when the fit was made or loaded."""
-        return {key: table for key, table in self.companions.items() if key != Events.keyword}
+        return {key: table for key, table in self.extra_data.items() if key != Events.keyword}
 
     def fit(self, contents: Contents, k: int | None) -> Fitted:
         series = chosen_series(contents)
         with working("Compiling and fitting"):
-            return fit_series(series, self.spec(k), as_data(self.companions, realized=measure_of(contents, series)))
+            return fit_series(series, self.spec(k), as_data(self.extra_data, realized=measure_of(contents, series)))
 
     def fit_many(self, contents: Contents, k: int | None, **options: Any) -> Panel:
-        data = as_data(self.companions, realized=contents.measures)
+        data = as_data(self.extra_data, realized=contents.measures)
         return fit_panel(contents.returns, self.spec(k), data, progress=True, **options)
 
     def fitted(self, k: int | None) -> Fitted:
-        """Give the one series' fit: saved or new, advanced over any update, and saved again if that was asked."""
+        """Load or fit one series, apply any update, and save the fit if --save was given."""
         (fitted,) = self.fits(k, several=False).values()
         return fitted
 
     def fits(self, k: int | None, several: bool = True) -> dict[Hashable, Fitted]:
-        """Do as `fitted` does, for each series that was chosen."""
-        with self.turn():
+        """Load or fit each chosen series, apply any update, and save the fits if --save was given."""
+        with self.save_lock():
             whole, source = self._saved(k) if self.has_saved_fit else (self._new(k, several), None)
             is_panel = isinstance(whole, Panel)
             panel = whole if isinstance(whole, Panel) else Panel.of([whole])
@@ -201,18 +201,18 @@ class Job:
                 panel = self._with_units(panel)
             if self.update is not None:
                 panel = self._advanced(panel, names, is_panel)
-            self.keep(partial(write_fits, fits=panel.values(), panel=is_panel, source=source))
+            self.save_if_asked(partial(write_fits, fits=panel.values(), panel=is_panel, source=source))
         return {name: panel[name] for name in names}
 
     def _new(self, k: int | None, several: bool) -> Fitted | Panel:
         contents = self.contents()
         return self.fit_many(contents, k) if contents.returns.shape[1] > 1 and several else self.fit(contents, k)
 
-    def turn(self) -> AbstractContextManager[None]:
-        """Make jobs that save to one file take turns from loading to saving, so that each builds on the last."""
+    def save_lock(self) -> AbstractContextManager[None]:
+        """Lock the --save file from loading to saving, so that concurrent jobs do not lose each other's updates."""
         return nullcontext() if self.save is None else locked(check_writable(self.save))
 
-    def keep(self, write: Callable[[Path], None]) -> None:
+    def save_if_asked(self, write: Callable[[Path], None]) -> None:
         if self.save is not None:
             write(self.save)
             tell(f"Saved {self.save}.")
@@ -238,7 +238,7 @@ class Job:
         first = next(iter(saved.values())) if isinstance(saved, Panel) else saved
         if k not in (None, first.structure.k):
             raise InputError(f"The saved fit has k = {first.structure.k}, so leave out -k.")
-        return saved.rescheduled(self.companions), extras.source
+        return saved.rescheduled(self.extra_data), extras.source
 
     def _with_units(self, panel: Panel) -> Panel:
         if self.data.units is None:
@@ -257,13 +257,13 @@ class Job:
         return names or list(fits)
 
     def _advanced(self, panel: Panel, names: list[Hashable], is_panel: bool) -> Panel:
-        later = self.later(MEASURE in panel[names[0]].terms.adapters and MEASURE not in self.companions)
+        later = self.later(MEASURE in panel[names[0]].terms.adapters and MEASURE not in self.extra_data)
         columns = {name: chosen_series(later, name).name if len(names) == 1 else str(name) for name in names}
         unstated = (name for name in names if panel[name].estimate.units is None and columns[name] in later.returns)
         shown = {name: units_by_overlap(panel[name], later.returns[columns[name]]) for name in unstated}
         panel = panel.with_fits({name: panel[name].with_units(units) for name, units in shown.items() if units})
         by_column = {columns[name]: panel[name] for name in names}
-        later = self.without_refused(converted(later, by_column), by_column)
+        later = self.without_mismatched_files(converted(later, by_column), by_column)
         own = chosen_series(later, names[0]) if len(names) == 1 else None
         data, advanced = as_data(self.ahead, realized=measure_of(later, own)), panel
         # There is nothing new on a holiday, or when a job is run twice.

@@ -1,4 +1,4 @@
-"""The options that commands share, as dataclasses."""
+"""Declare the options that commands share, as dataclasses."""
 
 import inspect
 import re
@@ -92,7 +92,7 @@ class Files:
 
 @dataclass
 class Model:
-    """The options of a `Spec`. None is one that was not given, so that it can come from --spec."""
+    """These are the options of a `Spec`. None means that the flag was not given, so it can come from --spec."""
 
     spec: Annotated[
         list[str] | None,
@@ -163,7 +163,7 @@ class Model:
 
 @dataclass
 class Margins(Model):
-    """A portfolio's assets start from the preset."""
+    """These are the options of a portfolio's margins, which default to the forecast preset."""
 
     preset: Annotated[str | None, _model("Each asset's model: forecast, by default.")] = None
     mean: Annotated[str | None, _model("The preset's constant, by default, or zero.")] = None
@@ -260,12 +260,12 @@ def _assignments(option: str, text: str) -> dict[str, Any]:
 def _prior(text: str) -> dict[str, tuple[float, float]]:
     terms = [re.fullmatch(r"\s*(\w+)\s*=([^:]+):([^:]+)", item) for item in text.split(",")]
     if not all(terms):
-        raise InputError(f"--prior takes default, none, or name=centre:spread, such as b=3:0.5; got {text!r}.")
+        raise InputError(f"--prior takes default, none, or name=centre:sd, such as b=3:0.5; got {text!r}.")
     return {term[1]: (_number("--prior", term[2]), _number("--prior", term[3])) for term in terms if term}
 
 
 def whole_numbers(option: str, text: str) -> list[int]:
-    """ "1-3,8" as [1, 2, 3, 8]."""
+    """Parse a list of numbers and ranges, such as "1-3,8", into [1, 2, 3, 8]."""
     try:
         spans = [[int(end) for end in part.replace("..", "-").split("-", 1)] for part in text.split(",")]
     except ValueError:

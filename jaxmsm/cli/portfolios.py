@@ -1,4 +1,4 @@
-"""The commands that take holdings: `portfolio` and `backtest`."""
+"""Run the commands that take holdings: `portfolio` and `backtest`."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -65,7 +65,7 @@ def read_holdings(
 
 
 def holdings_to_fit(job: Job, holdings: Holdings, contents: Contents) -> pd.Series | None:
-    """Read and check the holdings before a fit, since a wrong name should not wait for one."""
+    """Read and check the holdings before the fit, so that a wrong name fails early."""
     names = [*contents.returns, *contents.unread]
     amounts = read_holdings(job, holdings, list(contents.returns), contents.last_prices)
     if amounts is None:
@@ -83,7 +83,7 @@ def run_portfolio(
     for level in levels:
         check_tail_paths(check_alpha(level), ForecastOptions(**options).paths)
     check_simulation(options["paths"], options["horizon"])
-    with job.turn():
+    with job.save_lock():
         if job.has_saved_fit:
             (model, extras), given = _saved(job, holdings, joining, k), None
         else:
@@ -98,7 +98,7 @@ def run_portfolio(
         amounts = _held(job, model, extras.held, given, holdings.weights)
         if holdings.weights is not None or holdings.values is not None:
             extras = extras._replace(held=amounts)
-        job.keep(partial(write_joint, model=model, extras=extras))
+        job.save_if_asked(partial(write_joint, model=model, extras=extras))
     _deliver(job, view_of(model, extras), amounts, levels, options | {"data": job.ahead})
 
 
@@ -128,7 +128,7 @@ def _deliver(
         risk = side_by_side(portfolio.risk(alpha=levels, **held, **options), levels)
         parts = side_by_side(portfolio.contributions(alpha=levels, **held, **options), levels)
         covariance = portfolio.covariance(horizon, data=options["data"]).to_numpy()
-        # A large portfolio's takes a while, and only JSON shows it.
+        # The log-likelihood is slow for a large portfolio, and only JSON shows it.
         loglikelihood = portfolio.loglikelihood if job.wants_json else None
     assets = _asset_table(portfolio, amounts, parts, covariance)
 
@@ -188,7 +188,7 @@ def _saved(job: Job, holdings: Holdings, joining: Joining, k: int | None) -> tup
         raise InputError("A saved portfolio brings its own assets and model, so give only --weights or --values.")
     if isinstance(model, PairModel) and job.data.others:
         raise InputError(f"The bivariate model uses the returns alone; leave out {' and '.join(job.data.others)}.")
-    return model.rescheduled(job.companions), extras
+    return model.rescheduled(job.extra_data), extras
 
 
 def _fit(
@@ -198,7 +198,7 @@ def _fit(
         if joining.two_step:
             raise InputError("--two-step goes with --bivariate.")
         structure = structure or "copula"
-        spec, data = job.spec(k, default_options(structure)), as_data(job.companions, realized=contents.measures)
+        spec, data = job.spec(k, default_options(structure)), as_data(job.extra_data, realized=contents.measures)
         with cluster_client(joining.scheduler) as client:
             return fit_joint(
                 contents.returns, spec, data, structure, output=joining.margins, client=client, progress=True
@@ -216,11 +216,11 @@ def _fit(
 def _advanced(job: Job, earlier: JointModel, extras: Extras) -> tuple[JointModel, Extras]:
     fits = {str(name): fit for name, fit in earlier.fits.items()}
     measured = any(MEASURE in fit.terms.adapters for fit in fits.values())
-    later = job.later(measured and MEASURE not in job.companions)
+    later = job.later(measured and MEASURE not in job.extra_data)
     if later.measures is not None and not measured:
         raise InputError("This fit has no realised measure, so leave out --realized.")
     later = converted(later, fits)._replace(returns=later.returns * (WHOLE[earlier.units] / 100))
-    later = job.without_refused(later, fits)
+    later = job.without_mismatched_files(later, fits)
 
     known = set(map(str, earlier.assets))
     others = [name for name in later.returns if name not in known]
@@ -248,10 +248,10 @@ def run_backtest(job: Job, holdings: Holdings, k: int | None, **plan: Any) -> No
     series = None if is_portfolio else chosen_series(contents, advice=advice)
     plan |= {"structure": holdings.structure, "data": as_data(None, realized=measure_of(contents, series))}
     if len(job.imported) > 1:
-        plan["k"] = _several(job, k, plan.pop("data"))
+        plan["k"] = _named_specs(job, k, plan.pop("data"))
     else:
         plan["k"] = job.spec(k, default_options(holdings.structure or "copula") if is_portfolio else {})
-        plan["data"] = as_data(job.companions, **plan["data"])
+        plan["data"] = as_data(job.extra_data, **plan["data"])
 
     if series is not None:
         test = jaxmsm.backtest(series, **plan)
@@ -271,7 +271,7 @@ def run_backtest(job: Job, holdings: Holdings, k: int | None, **plan: Any) -> No
     job.deliver(test.summary, document, test.forecasts, test.plot)
 
 
-def _several(job: Job, k: int | None, measure: Data) -> dict[str, tuple[Spec, Data]]:
+def _named_specs(job: Job, k: int | None, measure: Data) -> dict[str, tuple[Spec, Data]]:
     """Give each imported Spec the flags' options and data. --inputs go to those that have factors."""
     entries: dict[str, tuple[Spec, Data]] = {}
     for name, own in job.imported.items():

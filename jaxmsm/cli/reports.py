@@ -1,4 +1,4 @@
-"""The commands that fit and describe series: `fit`, `filter`, `diagnose`, `select` and `gmm`."""
+"""Run the commands that fit and describe series: `fit`, `filter`, `diagnose`, `select` and `gmm`."""
 
 import re
 import textwrap
@@ -26,6 +26,7 @@ from jaxmsm.results.summary import PRIOR_NOTE, heading, note_lines, table_text
 from jaxmsm.writing import csv_text, write_text
 
 _CONNECT_SECONDS = 15
+_LAST_ROWS = 10
 
 
 def run_fit(job: Job, k: int | None, scheduler: str | None, intervals: str) -> None:
@@ -91,8 +92,8 @@ def _report(fits: PanelResult, intervals: str, limits: Mapping[Hashable, pd.Data
     return "\n".join([*lines, *note_lines(notes)])
 
 
-def own_files(fits: Mapping[Hashable, FitResult], path: Path) -> Iterator[tuple[FitResult, Path]]:
-    """Give each series a file of its own. Its number keeps it apart from any whose name is cleaned to the same."""
+def files_per_series(fits: Mapping[Hashable, FitResult], path: Path) -> Iterator[tuple[FitResult, Path]]:
+    """Yield a path for each series. Its number keeps apart names that are the same once cleaned."""
     for number, (name, fit) in enumerate(fits.items(), 1):
         if len(fits) == 1:
             yield fit, path
@@ -101,13 +102,10 @@ def own_files(fits: Mapping[Hashable, FitResult], path: Path) -> Iterator[tuple[
 
 
 def plot_each(fits: Mapping[Hashable, FitResult], path: Path, **options: Any) -> None:
-    for fit, own in own_files(fits, path):
+    for fit, own in files_per_series(fits, path):
         fit.plot(own, **options)
         if own != path:
             tell(f"Drew {own}.")
-
-
-_LAST_ROWS = 10
 
 
 def title_of(result: FitResult) -> str:
@@ -208,7 +206,7 @@ def run_gmm(job: Job, k: int, multipliers: str, horizon: int, annualize: float |
 def run_select(job: Job, ks: list[int], holdout: float) -> None:
     contents = job.contents()
     series = chosen_series(contents)
-    data = as_data(job.companions, realized=measure_of(contents, series))
+    data = as_data(job.extra_data, realized=measure_of(contents, series))
     chosen = jaxmsm.select_k(series, ks, spec=job.spec(None), data=data, holdout=holdout)
     fits = [headline(fitted_of(fit)) for fit in chosen.fits.values()]
     document = {"name": series.name, "best_k": chosen.best_k, "table": chosen.table, "fits": fits}

@@ -82,8 +82,8 @@ def from_flags(model: Model, imported: Spec | None, k: int | None, defaults: Map
     return from_shorthand(imported or Spec().k, None, options, defaults)[0].replace(units="percent")
 
 
-def as_factors_read(table: pd.DataFrame, factors: Sequence[Factor]) -> PyTree:
-    """Give the table of --inputs in the form that the factors index: its columns by name, or each row as an array."""
+def inputs_for_factors(table: pd.DataFrame, factors: Sequence[Factor]) -> PyTree:
+    """Convert the table of --inputs to the form that the factors read: columns by name, or rows as arrays."""
     row = Covariates(jax.ShapeDtypeStruct(table.shape[1:], jnp.result_type(float)))
     by_name = Covariates(dict.fromkeys(table, jax.ShapeDtypeStruct((), jnp.result_type(float))))
 

@@ -1,4 +1,4 @@
-"""What a command sets up around its work: the compilation cache, and messages on stderr."""
+"""Set up a command's compilation cache, and print its messages on stderr."""
 
 import os
 import re
@@ -35,7 +35,7 @@ def configure_cache(wanted: bool) -> str | None:
         status = folder.stat()
         if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
             return f"others can write to {folder}"
-        _mend(folder)
+        _repair_access_times(folder)
     except OSError as error:
         return f"{folder} cannot be written ({error.strerror})"
     jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -45,8 +45,8 @@ def configure_cache(wanted: bool) -> str | None:
     return None
 
 
-def _mend(folder: Path) -> None:
-    """JAX adds nothing to a cache in which one entry lacks its time of last use, as a killed run can leave it."""
+def _repair_access_times(folder: Path) -> None:
+    """Restore access times that a killed run left out. JAX adds nothing to a cache that lacks one."""
     for entry in folder.glob("*-cache"):
         stamp = entry.with_name(entry.name.removesuffix("-cache") + "-atime")
         if not stamp.is_file():
@@ -54,13 +54,13 @@ def _mend(folder: Path) -> None:
 
 
 def absorb_cache_warning(message: str) -> bool:
-    """Whether the warning is of a corrupt entry. JAX recompiles one but never replaces it, so delete it."""
-    complaint = _CORRUPT.match(message)
-    if complaint:
-        for entry in cache_folder().glob(f"{complaint[1]}-*"):
+    """Delete the corrupt cache entry that a warning names, if any, and say so. JAX never replaces one."""
+    match = _CORRUPT.match(message)
+    if match:
+        for entry in cache_folder().glob(f"{match[1]}-*"):
             with suppress(OSError):
                 entry.unlink()
-    return complaint is not None
+    return match is not None
 
 
 def tell(text: str) -> None:

@@ -40,7 +40,7 @@ _FAR, _WIDENING = 3.5, 0.8
 
 # Past dates are many, so each gets fewer draws and knots than today does.
 _PAST_PATHS, _PAST_KNOTS, _KNOTS = 1024, 33, 161
-_BATCH_NUMBERS, _MATRIX_NUMBERS, _MOST_DATES = 2**18, 2**21, 256
+_BATCH_NUMBERS, _MATRIX_NUMBERS, _MAX_DATES = 2**18, 2**21, 256
 # The degrees of freedom of a step's size, which give later steps about the tails of the first.
 _STEP_TAILS = 6
 
@@ -285,7 +285,7 @@ class Knots:
 
 
 def dates_at_once(sources: int) -> int:
-    return int(np.clip(_MATRIX_NUMBERS // sources**2, 1, _MOST_DATES))
+    return int(np.clip(_MATRIX_NUMBERS // sources**2, 1, _MAX_DATES))
 
 
 def tails_by_date(

@@ -38,6 +38,8 @@ from jaxmsm.results.summary import View
 from jaxmsm.text import number
 
 _BANDS = [0.025, 0.25, 0.5, 0.75, 0.975]
+Levels = float | Sequence[float]
+MEASURES = ["value_at_risk", "expected_shortfall"]
 
 
 def step_names(horizon: int) -> list[str]:
@@ -46,7 +48,7 @@ def step_names(horizon: int) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """What `forecast` gives: tables with a row for each origin, and the columns h.1, h.2, ... as in `arch`.
+    """A forecast holds tables with a row for each origin, and the columns h.1, h.2, ... as in `arch`.
 
     The row of a date uses the returns up to and including that date. Annualising turns all but `mean` into yearly
     rates.
@@ -54,15 +56,15 @@ class Forecast:
     Attributes
     ----------
     variance : pandas.DataFrame
-        That of each single return ahead, in the returns' units squared.
+        The variance of each single return ahead, in the returns' units squared.
     cumulative_variance : pandas.DataFrame
-        That of their sum, up to each step.
+        The variance of the sum of the returns up to each step.
     simulated : bool
         Whether any step came from simulation.
     bands : pandas.DataFrame or None
         With a posterior, quantiles of `variance` over its draws, a row for each.
     mean : pandas.DataFrame
-        That of each single return ahead.
+        The mean of each single return ahead.
     """
 
     variance: pd.DataFrame
@@ -88,10 +90,6 @@ class Forecast:
             notes.append("Some of these were simulated.")
         table = pd.DataFrame(latest).rename_axis("horizon")
         return View(f"Forecast from {number(self.variance.index[-1])}", {"": table}, notes).html()
-
-
-Levels = float | Sequence[float]
-MEASURES = ["value_at_risk", "expected_shortfall"]
 
 
 def as_forecast(

@@ -1,4 +1,4 @@
-"""`fit_gmm` and its result."""
+"""Define `fit_gmm` and its result."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,14 +25,14 @@ _LONGEST_MEMORY = 5000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GMMResult(Summarised):
-    """What `fit_gmm` found. It takes milliseconds to make again, and so has no `save`.
+    """This holds the estimates of `fit_gmm`. It has no `save`, since a new fit takes milliseconds.
 
     Attributes
     ----------
     k : int
         The number of volatility components.
     multipliers : str
-        Their distribution: "binomial" or "lognormal".
+        The distribution of the multipliers: "binomial" or "lognormal".
     params, std_err : pandas.Series
         `m0` or `lambda`, and `sigma` in the returns' units, with their standard errors.
     j_statistic : float
@@ -81,7 +81,7 @@ class GMMResult(Summarised):
         horizon, start, annualize
             As in `FitResult.forecast`.
         memory : int, default 1000
-            How many of the latest returns they use.
+            The number of recent returns that each forecast uses.
 
         Returns
         -------

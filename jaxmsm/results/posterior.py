@@ -1,4 +1,4 @@
-"""The uncertainty of a fit's parameters over all the modes: the posterior, and profile intervals."""
+"""Measure the uncertainty of a fit's parameters over all the modes, by the posterior and by profile intervals."""
 
 from collections.abc import MutableMapping
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.summary import Summarised, Summary, View, note_lines, table_text, titled
 from jaxmsm.writing import PathLike
 
-# Each takes a pass of the filter.
+# Each draw costs a pass of the filter.
 _DRAWS_IN_A_FORECAST = 100
 DEFAULT_DRAWS = 2000
 INTERVALS = ("wald", "posterior", "profile")
@@ -49,7 +49,7 @@ def check_significance(alpha: float) -> float:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Summarised):
-    """Draws of a fit's parameters, from `FitResult.posterior`.
+    """A posterior holds draws of a fit's parameters. `FitResult.posterior` makes it.
 
     Attributes
     ----------
@@ -150,7 +150,7 @@ class Posterior(Summarised):
         Returns
         -------
         Figure or axes
-            What it drew on: `ax` if that was given, and otherwise a new figure.
+            `ax` if that was given, and otherwise a new figure.
         """
         from jaxmsm.results import plots
 
@@ -190,7 +190,7 @@ def origins_of(posterior: Posterior, fitted: Fitted) -> list[Origin]:
 
 
 class Uncertainty:
-    """The intervals of a fit that look at every mode. Each takes seconds, so it is kept."""
+    """This computes a fit's posterior and profile intervals, and caches them, since each takes seconds."""
 
     def __init__(self, fitted: Fitted) -> None:
         fitted.check_usable()
@@ -228,9 +228,9 @@ class Uncertainty:
         table = pd.DataFrame(resumed.params(points), columns=fit.structure.names).assign(
             **{fixed: fit.params[fixed] for fixed in fit.structure.fixed}
         )
-        moving = table.columns[table.nunique() > 1]
-        measures = mixing(chains._replace(values=table[moving].to_numpy().reshape(*chains.values.shape[:-1], -1)))
-        diagnostics = pd.DataFrame({"ess": np.minimum(measures[0], draws), "r_hat": measures[1]}, moving)
+        varying = table.columns[table.nunique() > 1]
+        measures = mixing(chains._replace(values=table[varying].to_numpy().reshape(*chains.values.shape[:-1], -1)))
+        diagnostics = pd.DataFrame({"ess": np.minimum(measures[0], draws), "r_hat": measures[1]}, varying)
         # Shuffled, so that any first few are a fair sample.
         chosen = table.sample(draws, random_state=seed)
         sweep, walker = np.divmod(chosen.index.to_numpy(), len(chains.ancestors))

@@ -1,4 +1,4 @@
-"""Choosing the number of components."""
+"""Choose the number of components."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -34,7 +34,7 @@ _RANK = {"converged": 0, "evaluated": 0, "unbounded": 2}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection(Summarised):
-    """What `select_k` found.
+    """A selection compares fits with different numbers of components. `select_k` makes it.
 
     Attributes
     ----------
@@ -86,7 +86,7 @@ class Selection(Summarised):
         Returns
         -------
         Figure or axes
-            What it drew on: `ax` if that was given, and otherwise a new figure.
+            `ax` if that was given, and otherwise a new figure.
         """
         from jaxmsm.results import plots
 

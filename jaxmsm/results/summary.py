@@ -13,13 +13,23 @@ from jaxmsm.terms.linear import LinearFactor
 from jaxmsm.terms.regression import Regression
 from jaxmsm.text import number, printable
 
-_MOST_ROWS, _MOST_COLUMNS = 60, 24
+_MAX_ROWS, _MAX_COLUMNS = 60, 24
 # Jupyter would otherwise read a name with two dollar signs as mathematics.
 _NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
+_WIDTH = 78
+COVARIANCES = {"robust": "sandwich", "classic": "classic (inverse Hessian)", "hac": "Newey-West", None: "not computed"}
+PRIOR_NOTE = (
+    "These estimates come from a prior as well as the data: they are the posterior's mode, not maximum likelihood. "
+    "The log-likelihood leaves the prior out."
+)
+_WALD_NOTE = (
+    "These Wald errors and intervals describe one mode of several, and so tend to be too narrow. For better ones use "
+    'conf_int(method="posterior") or "profile", or --intervals on the command line.'
+)
 
 
 def shown_cells(table: pd.DataFrame) -> pd.DataFrame:
-    """Every cell and title as text, with the index as the first columns."""
+    """Format every cell and title as text, with the index as the first columns."""
     flat = table.reset_index(allow_duplicates=True).astype(object).map(number)
     return flat.rename(columns=lambda title: printable(str(title)))
 
@@ -51,26 +61,14 @@ def _facts(facts: Mapping[str, str]) -> str:
 
 def _table(caption: str, table: pd.DataFrame) -> str:
     parts = [f"<p>{_text(caption)}</p>"] if caption else []
-    parts.append(shown_cells(table.iloc[:_MOST_ROWS]).to_html(index=False, border=0, max_cols=_MOST_COLUMNS))
-    if len(table) > _MOST_ROWS:
-        parts.append(f"<p>The first {_MOST_ROWS} of {len(table):,} rows.</p>")
+    parts.append(shown_cells(table.iloc[:_MAX_ROWS]).to_html(index=False, border=0, max_cols=_MAX_COLUMNS))
+    if len(table) > _MAX_ROWS:
+        parts.append(f"<p>The first {_MAX_ROWS} of {len(table):,} rows.</p>")
     return "\n".join(parts)
 
 
-_WIDTH = 78
-COVARIANCES = {"robust": "sandwich", "classic": "classic (inverse Hessian)", "hac": "Newey-West", None: "not computed"}
-PRIOR_NOTE = (
-    "These estimates come from a prior as well as the data: they are the posterior's mode, not maximum likelihood. "
-    "The log-likelihood leaves the prior out."
-)
-_ONE_MODE = (
-    "These Wald errors and intervals describe one mode of several, and so tend to be too narrow. For better ones use "
-    'conf_int(method="posterior") or "profile", or --intervals on the command line.'
-)
-
-
 class Summary(str):
-    """Text that also shows as itself at a prompt, and as tables in a notebook."""
+    """A summary is text that prints without quotes at a prompt, and shows as tables in a notebook."""
 
     def __new__(cls, text: str, view: View | None = None) -> Self:
         summary = super().__new__(cls, text)
@@ -90,7 +88,7 @@ def summary_html(summary: Summary) -> str | None:
 
 
 class Summarised(ABC):
-    """A result that shows in a notebook as its summary does."""
+    """This is the base of results that show their summary in a notebook."""
 
     @abstractmethod
     def summary(self) -> Summary: ...
@@ -147,7 +145,7 @@ def describe(name: object, fit: Estimate, parameters: pd.DataFrame, intervals: s
     if intervals != "wald":
         facts["Intervals"] = f"{intervals}, over all the modes"
     elif parameters["std_err"].notna().any():
-        notes.append(_ONE_MODE)
+        notes.append(_WALD_NOTE)
     if fit.zeros.policy != "keep":
         facts["Zero returns"] = str(fit.zeros)
     return report(heading(name, fit), facts, parameters, notes, fit.structure.fixed)

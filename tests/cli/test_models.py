@@ -18,7 +18,7 @@ def test_the_preset_and_its_parts_have_flags(run, returns):
     plain = "fit p.csv -k 3 --json --preset forecast --no-leverage --dist normal --mean zero --prior"
     priors = [json.loads(run(f"{plain} {prior}").out)["fits"][0]["prior"] for prior in ("none", "b=3:0.5")]
     assert priors == [None, {"b": [3, 0.5]}]
-    assert "name=centre:spread" in run("fit p.csv --prior b=3", 1).err
+    assert "name=centre:sd" in run("fit p.csv --prior b=3", 1).err
     assert "need data" in run("simulate --preset forecast", 1).err
 
 
