@@ -140,7 +140,7 @@ class Message:
     def __str__(self) -> str:
         update = "" if self.update is None else f"In the update to {self.update}: "
         series = "" if self.series is None else f"{self.series}: "
-        return update + series + self.text + (f" Likewise for {self.others} more." if self.others else "")
+        return series + update + self.text + (f" Likewise for {self.others} more." if self.others else "")
 
     def encode(self) -> dict[str, Any]:
         """Give its fields for JSON, with its text in place of the template."""

@@ -59,7 +59,7 @@ def implied(p, residuals, beside):
 
 
 def none(p, residuals, beside):
-    return 0 * residuals
+    return np.zeros(len(residuals))
 
 
 # Each term's options, its data, and the log of its factor in the variance.

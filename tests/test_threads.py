@@ -34,7 +34,7 @@ def test_the_least_limit_on_cores_holds(files, variable, expected, tmp_path, mon
 
 PROGRAM = """
 import threading, jax, jaxmsm
-from jaxmsm.parallel import scheduler
+from jaxmsm.fitting import scheduler
 jax.config.update("jax_num_cpu_devices", 2)
 evaluate, seen = scheduler.evaluate_batch, set()
 

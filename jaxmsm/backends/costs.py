@@ -25,7 +25,7 @@ def batch_width(filter: Filter, use_float32: bool = False) -> int:
     return 8 if use_float32 else 4
 
 
-def stand_in(filter: Filter, length: int, alone: bool, platform: Platform = HOST) -> Filter:
+def surrogate_filter(filter: Filter, length: int, alone: bool, platform: Platform = HOST) -> Filter:
     """Choose the filter to search with, for one start `alone` or several. Nested's maxima lie next to exact's."""
     nested = NestedFilter(filter.k, filter.D)
     if platform.is_accelerator and loading.serves(filter, platform):

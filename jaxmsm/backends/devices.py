@@ -91,7 +91,7 @@ def has_rare_switches(model: MSM) -> bool:
     return rates is not None and bool(rates.min() < _RARE_RATE)
 
 
-def widened(function: Function, needed: bool) -> Function:
+def with_float64(function: Function, needed: bool) -> Function:
     """Wrap `function` to compute in float64 if `needed`, with its arguments and results in the current precision.
 
     A state that takes a rare switch to reach can be less likely than float32's smallest number, and once at zero it

@@ -115,8 +115,8 @@ def compare(losses: Any, horizon: int = 1, *, seed: int = 0) -> pd.DataFrame:
     >>> jaxmsm.compare(losses)[["mean_loss", "in_confidence_set"]].round(2)
            mean_loss  in_confidence_set
     model
-    20          1.44               True
-    1000        1.84              False
+    20          1.51               True
+    1000        1.77              False
     """
     horizon, seed = check_count("horizon", horizon, 1, MAX_HORIZON), check_count("seed", seed, 0, 2**31 - 1)
     table = _loss_table(losses)

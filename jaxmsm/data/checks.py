@@ -12,7 +12,7 @@ _UNLIKELY = 1e-5
 _ROUNDING = 1e-9  # of a typical return
 _REGULAR_GAPS = 10
 
-FEWEST_RETURNS = 20
+MIN_RETURNS = 20
 CONSTANT = "returns is constant, so it has no volatility to fit; check the column."
 _ENOUGH_TO_IDENTIFY, _ENOUGH_WITH_A_PRIOR = 250, 100
 # Variances and their squares must be representable in the returns' own units.
@@ -95,9 +95,9 @@ def usable_scale(returns: Float[np.ndarray, " T"], estimating: bool) -> float:
     largest = np.abs(seen).max()
     if not estimating:
         return float(largest) or 1.0
-    if len(seen) < FEWEST_RETURNS:
+    if len(seen) < MIN_RETURNS:
         raise UnusableSeries(
-            f"returns is too short: {len(seen)} observations. A fit needs at least {FEWEST_RETURNS}, "
+            f"returns is too short: {len(seen)} observations. A fit needs at least {MIN_RETURNS}, "
             "and a reliable one about a thousand.",
             "too_short",
         )
@@ -135,6 +135,6 @@ def is_constant(columns: Float[np.ndarray, "T P"]) -> Bool[np.ndarray, " P"]:
     return np.ptp(columns, axis=0) <= 1e-12 * np.abs(columns).max(0)
 
 
-def novelty_of(columns: Float[np.ndarray, "T P"]) -> Float[np.ndarray, " P"]:
+def unexplained_share(columns: Float[np.ndarray, "T P"]) -> Float[np.ndarray, " P"]:
     """Compute the share of each column's norm that the columns before it do not explain."""
     return np.abs(np.diag(np.linalg.qr(columns / np.linalg.norm(columns, axis=0), "r")))

@@ -11,7 +11,7 @@ from pandas.api.types import is_list_like
 
 from jaxmsm.data.calendar import Calendar, dates_of, trading_days_after
 from jaxmsm.data.checks import UnusableSeries
-from jaxmsm.data.clock import MOST_OPENINGS, Clock, wall_seconds
+from jaxmsm.data.clock import MAX_OPENINGS, Clock, wall_seconds
 from jaxmsm.data.dates import is_date, looks_like_time, parse_dates
 from jaxmsm.data.numbers import is_missing
 from jaxmsm.data.vocabulary import tokens, words_of
@@ -135,7 +135,7 @@ def _following(calendar: Calendar, local: pd.DatetimeIndex, count: int) -> pd.Da
         later = pd.DatetimeIndex([local[-1] + pd.DateOffset(months=int(each)) for each in months])
         return later + pd.offsets.MonthEnd(0) if local[-1].day > 24 else later
     seconds = wall_seconds(local)
-    return pd.to_datetime(Clock.of(seconds, MOST_OPENINGS).read(seconds)[2].upcoming(count), unit="s")
+    return pd.to_datetime(Clock.of(seconds, MAX_OPENINGS).read(seconds)[2].upcoming(count), unit="s")
 
 
 def reactions(events: pd.DataFrame, kinds: tuple[str, ...], steps: pd.Series) -> Shares:

@@ -14,7 +14,7 @@ from jaxtyping import Float, PyTree
 _PIECE = 1000
 
 
-def boxed(items: Sequence[Any]) -> np.ndarray:
+def object_array(items: Sequence[Any]) -> np.ndarray:
     """Put any objects in a flat array, even tuples and tables."""
     return np.fromiter(items, object, len(items))
 
@@ -42,8 +42,8 @@ class Table:
     def stack(cls, tables: Sequence["Table"]) -> Self:
         """Join tables of one `form` and one index along a new axis of series."""
         returns, columns = jax.tree.map(lambda *rows: np.stack(rows), *((t.returns, t.columns) for t in tables))
-        pending = {key: boxed([table.pending[key] for table in tables]) for key in tables[0].pending}
-        return cls(boxed([table.name for table in tables]), tables[0].index, returns, columns, pending)
+        pending = {key: object_array([table.pending[key] for table in tables]) for key in tables[0].pending}
+        return cls(object_array([table.name for table in tables]), tables[0].index, returns, columns, pending)
 
     def __getitem__(self, position: int) -> Self:
         columns = {key: jax.tree.map(itemgetter(position), values) for key, values in self.columns.items()}

@@ -21,7 +21,7 @@ _LARGEST_MEAN_FRACTION = 0.028
 _LARGEST_YEARLY_GROWTH, _STEADY = np.log(2), 4.0
 
 
-def is_wild_in_fractions(returns: Float[np.ndarray, " T"], days: float) -> bool:
+def is_too_volatile_for_fractions(returns: Float[np.ndarray, " T"], days: float) -> bool:
     """Say whether returns that span `days` trading days each are as likely to be a quiet asset's, in percent."""
     seen = returns[~np.isnan(returns)]
     grows = abs(seen.mean()) / days * 252 > _LARGEST_YEARLY_GROWTH
@@ -33,7 +33,7 @@ def _daily(returns: pd.Series) -> tuple[float, bool]:
     """Compute the daily root mean square, and whether the returns are too volatile to be fractions."""
     values = returns.dropna().to_numpy()
     days = trading_days_of(returns.index)
-    return float(np.sqrt(np.mean(values**2) / days)), is_wild_in_fractions(values, days)
+    return float(np.sqrt(np.mean(values**2) / days)), is_too_volatile_for_fractions(values, days)
 
 
 def _likelier_units(members: Iterable[pd.Series]) -> tuple[str | None, Message | None]:

@@ -35,7 +35,7 @@ class Filter(ABC):
     # The largest `size` that is accepted.
     max_size: ClassVar[int]
     # Whether its approximation error adds many shallow local maxima to the likelihood.
-    is_rugged: ClassVar[bool] = False
+    has_many_modes: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         name = vars(cls).get("name")

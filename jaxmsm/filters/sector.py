@@ -19,7 +19,7 @@ from jaxmsm.filters.levels import Stage, by_stage, sweep
 class SectorFilter(CascadeFilter):
     name = "sector"
     max_size = 2**23
-    is_rugged = True
+    has_many_modes = True
 
     @property
     def is_exact(self) -> bool:

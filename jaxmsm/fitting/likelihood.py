@@ -212,7 +212,7 @@ class Likelihood:
     def surrogate(self, starts: int) -> Self:
         """Choose the cheapest likelihood with nearly the same maxima, for a search from that many starts."""
         length, own = len(self.inputs.returns), self.program
-        program = replace(own, filter=costs.stand_in(own.filter, length, starts == 1, own.platform))
+        program = replace(own, filter=costs.surrogate_filter(own.filter, length, starts == 1, own.platform))
         gains_from_float32 = starts > 1 and costs.batch_width(program.filter, use_float32=True) > 1
         program = replace(program, use_float32=gains_from_float32 and program.may_use_float32(length))
         return self if program == own else replace(self, program=program)
@@ -220,7 +220,7 @@ class Likelihood:
     @cached_property
     def has_one_mode(self) -> bool:
         """Whether the prior is known to leave only one mode. The inputs must be NumPy arrays."""
-        return not self.program.filter.is_rugged and pins_the_cascade(self.structure, self.inputs.prior, self.nobs)
+        return not self.program.filter.has_many_modes and pins_the_cascade(self.structure, self.inputs.prior, self.nobs)
 
     @property
     def objective(self) -> Objective:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmsm.arguments import check_count, check_type, checks_keywords
-from jaxmsm.data.checks import FEWEST_RETURNS, usable_scale
+from jaxmsm.data.checks import MIN_RETURNS, usable_scale
 from jaxmsm.errors import InputError
 from jaxmsm.fitting.likelihood import Inputs, Likelihood, Program
 from jaxmsm.fitting.prior import is_surprising, terms_of
@@ -97,7 +97,7 @@ def _maximize(search: TracedSearch, count: int, net: Trainable, returns: Array, 
     returns = jnp.where(returns == 0, jnp.nan, returns) if design.skips_zeros else returns
     program, seen = search.program, ~jnp.isnan(returns)
     scale = jnp.sqrt(jnp.sum(jnp.where(seen, returns, 0) ** 2) / seen.sum())
-    is_usable = (seen.sum() >= FEWEST_RETURNS) & (jnp.nanmax(returns) > jnp.nanmin(returns)) & jnp.isfinite(scale)
+    is_usable = (seen.sum() >= MIN_RETURNS) & (jnp.nanmax(returns) > jnp.nanmin(returns)) & jnp.isfinite(scale)
     likelihood = _likelihood(design, program, Sample(returns, covariates), scale)
 
     held_net, inputs, held_scale = jax.lax.stop_gradient((net, likelihood.inputs, scale))

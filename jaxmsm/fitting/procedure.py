@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxmsm.backends.devices import in_float64
 from jaxmsm.backends.shapes import padded_length
 from jaxmsm.data.checks import UnusableSeries, sample_warnings, usable_scale
-from jaxmsm.data.table import boxed
+from jaxmsm.data.table import object_array
 from jaxmsm.errors import ConvergenceWarning, Message, ZeroReturnsWarning
 from jaxmsm.filters.base import Filter
 from jaxmsm.fitting.likelihood import Likelihood, Program
@@ -71,7 +71,7 @@ class Estimate:
         """Join the estimates of one run along a new axis of series."""
         first = estimates[0]
         columns = {name: [vars(each)[name] for each in estimates] for name in vars(first) if name not in _SHARED}
-        stacked: Any = {name: (np.array if name in _NUMERIC else boxed)(rows) for name, rows in columns.items()}
+        stacked: Any = {name: (np.array if name in _NUMERIC else object_array)(rows) for name, rows in columns.items()}
         stacked["params"] = {name: np.array([each.params[name] for each in estimates]) for name in first.params}
         return replace(first, **stacked)
 

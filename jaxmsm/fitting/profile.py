@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmsm.fitting.likelihood import Likelihood
-from jaxmsm.fitting.solvers.descent import BFGS, Plan, Reach, find_modes
+from jaxmsm.fitting.solvers.descent import BFGS, Plan, SearchLimits, find_modes
 from jaxmsm.fitting.solvers.objective import Coroutine, Mask, Matrix, Point, derivatives, gather, jacobian, positive
 from jaxmsm.fitting.starts import first_points, hops
 from jaxmsm.fitting.structure import bounds
 from jaxmsm.model.state_space import cascade_rates
 
-_SEARCH_LIMITS = Reach(kept=16, leaders=8, hop_margin=3.5, pruning_margin=5.5)
+_SEARCH_LIMITS = SearchLimits(kept=16, leaders=8, hop_margin=3.5, pruning_margin=5.5)
 # A mode whose loss is this far above the best one's has a negligible weight.
 _MAX_LOSS_GAP = 7.0
 # Coordinates are of order one, so a flat direction gets a standard error of one.

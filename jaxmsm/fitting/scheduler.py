@@ -65,7 +65,7 @@ def _native_width(likelihood: Likelihood, program: Program | SharedProgram, wide
     if is_one_descent and not wide:
         return 1
     if isinstance(program, SharedProgram):
-        filter = costs.stand_in(replace(filter, k=program.structure.k), length, is_one_descent)
+        filter = costs.surrogate_filter(replace(filter, k=program.structure.k), length, is_one_descent)
     width = costs.batch_width(filter, likelihood.program.may_use_float32(length))
     # With many series, two vectors' worth halve the cost of the calls, or fill one vector of AVX-512.
     width *= 2 if wide and width > 1 else 1

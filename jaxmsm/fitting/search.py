@@ -19,7 +19,17 @@ from jaxmsm.backends.platforms import Batched, Platform, call_by_platform
 from jaxmsm.fitting.likelihood import EvaluationRequest, Inputs, Likelihood, Program
 from jaxmsm.fitting.prior import is_slower_than_expected
 from jaxmsm.fitting.settings import Settings
-from jaxmsm.fitting.solvers.descent import CONVERGED, STALLED, STATUSES, Optimizer, Plan, Reach, Run, Search, find_modes
+from jaxmsm.fitting.solvers.descent import (
+    CONVERGED,
+    STALLED,
+    STATUSES,
+    Optimizer,
+    Plan,
+    Run,
+    Search,
+    SearchLimits,
+    find_modes,
+)
 from jaxmsm.fitting.solvers.objective import (
     SHORTFALL,
     Coroutine,
@@ -44,14 +54,18 @@ LONG_FROM = 2**18
 _SHARE = 10
 # In log-likelihood: how far below a part's best mode another may be, and still be tried on the whole.
 _MARGIN = 3.0
-_PART_LIMITS = Reach(kept=4, leaders=1, pruning_margin=_MARGIN, stragglers=0, tolerance=0.02)
+_PART_LIMITS = SearchLimits(kept=4, leaders=1, pruning_margin=_MARGIN, stragglers=0, tolerance=0.02)
 _WHOLE_LIMITS = _PART_LIMITS._replace(pruning_margin=1.0, tolerance=0.1)
 
 
-def _search_limits(likelihood: Likelihood, starts: int) -> Reach:
+def _search_limits(likelihood: Likelihood, starts: int) -> SearchLimits:
     if starts == 1:
-        return Reach(kept=1, rounds=0, stragglers=0)
-    limits = Reach(leaders=3, stragglers=3, tolerance=0.02) if likelihood.program.filter.is_rugged else Reach()
+        return SearchLimits(kept=1, rounds=0, stragglers=0)
+    limits = (
+        SearchLimits(leaders=3, stragglers=3, tolerance=0.02)
+        if likelihood.program.filter.has_many_modes
+        else SearchLimits()
+    )
     # A straggler would make every step of a traced batch wider.
     return limits if likelihood.xp is np else limits._replace(stragglers=0)
 
@@ -135,7 +149,7 @@ def _last_part(likelihood: Likelihood) -> Likelihood:
     return replace(likelihood, inputs=inputs._replace(sample=inputs.sample[rows], prior=prior))
 
 
-def _modes(likelihood: Likelihood, optimizer: Optimizer, limit: int, limits: Reach) -> Coroutine[Search]:
+def _modes(likelihood: Likelihood, optimizer: Optimizer, limit: int, limits: SearchLimits) -> Coroutine[Search]:
     if likelihood.nobs < LONG_FROM:
         starts = first_points(likelihood)
         beside = partial(hops, likelihood)
@@ -210,7 +224,7 @@ def _search(likelihood: Likelihood, settings: Settings) -> Coroutine[Run]:
         if run.status == CONVERGED and not is_overruled:
             return run
         spent = run.evaluations
-    if likelihood.nobs >= LONG_FROM and settings.accelerator is None and not likelihood.program.filter.is_rugged:
+    if likelihood.nobs >= LONG_FROM and settings.accelerator is None and not likelihood.program.filter.has_many_modes:
         search = long_maximum(likelihood, settings.optimizer, settings.max_iterations)
         return (yield from gather([search, _compile(likelihood)]))[0]
     run = yield from _search_from(likelihood, settings, first_points(likelihood))

@@ -282,7 +282,7 @@ class Spec:
         return Spec(**{name: getattr(self, name) for name in given_options(self)} | changes)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Spec) and all(_same(getattr(self, name), getattr(other, name)) for name in OPTIONS)
+        return isinstance(other, Spec) and _same(_compared(self), _compared(other))
 
     def __hash__(self) -> int:
         return hash((self.k, self.preset, self.D, self.mean, self.leverage, self.method, len(self.factors)))
@@ -298,6 +298,12 @@ OPTIONS = {option.name: option.default for option in fields(Spec)}
 def given_options(spec: Spec) -> tuple[str, ...]:
     """Name the options that were given to a Spec, in place of being left at their defaults."""
     return cast(tuple[str, ...], vars(spec)["_given"])
+
+
+def _compared(spec: Spec) -> dict[str, Any]:
+    """Give a Spec's options, with a density by its class, whichever way it was named."""
+    dist = spec.dist if is_auto("dist", spec.dist) else density_named(spec.dist)
+    return {name: getattr(spec, name) for name in OPTIONS} | {"dist": dist}
 
 
 def _same(first: Any, second: Any) -> bool:

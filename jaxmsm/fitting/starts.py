@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.data.checks import FEWEST_RETURNS, UnusableSeries, is_constant, novelty_of
+from jaxmsm.data.checks import MIN_RETURNS, UnusableSeries, is_constant, unexplained_share
 from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.fitting.solvers.objective import Point
 from jaxmsm.fitting.structure import Structure, driven_shift, encode, typical_curvature
@@ -50,13 +50,13 @@ def check_slopes(structure: Structure, sample: Sample) -> None:
     if not (free := structure.free(structure.slopes)):
         return
     seen = np.isfinite(sample.returns)
-    if seen.sum() < FEWEST_RETURNS + max(structure.regression.lags, default=0) + 2 * len(free):
+    if seen.sum() < MIN_RETURNS + max(structure.regression.lags, default=0) + 2 * len(free):
         raise UnusableSeries(f"{seen.sum()} returns are too few for these lags and regressors.", "too_short")
     columns = _design(structure, sample)[seen][:, np.isin(structure.slopes, free)]
     if (flat := is_constant(columns)).any():
         raise UnusableSeries(f"{free[flat.argmax()]} is constant, so it cannot be told apart from mu. Remove it.")
     table = np.column_stack([columns, sample.returns[seen]])
-    novelty = novelty_of(table - table.mean(0) * (structure.mean != "zero"))
+    novelty = unexplained_share(table - table.mean(0) * (structure.mean != "zero"))
     if (novelty[:-1] < _COLLINEAR).any():
         raise UnusableSeries(
             f"{free[(novelty < _COLLINEAR).argmax()]} follows from the other terms of the mean; leave it out."

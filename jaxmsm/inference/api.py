@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmsm.arguments import check_count, checks_keywords
-from jaxmsm.backends.devices import has_rare_switches, widened
+from jaxmsm.backends.devices import has_rare_switches, with_float64
 from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.filters.base import Filter
 from jaxmsm.filters.exact import pair_filter
@@ -37,7 +37,7 @@ class _Job(NamedTuple):
 
     def run(self, function: Callable[..., Any], in_float64: bool = False) -> Any:
         wide = in_float64 or has_rare_switches(self.model)
-        return widened(partial(function, self.filter), wide)(self.model, self.returns, self.covariates)
+        return with_float64(partial(function, self.filter), wide)(self.model, self.returns, self.covariates)
 
     def check_size(self) -> None:
         k, D = self.filter.k, self.filter.D

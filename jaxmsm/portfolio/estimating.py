@@ -128,7 +128,7 @@ def _market_fit(index: Market, fits: Mapping[Hashable, Fitted], spec: Spec, data
     returns = market_returns(index, members)
     steps = market_steps(returns, members)
     data = {**asset.terms.for_market(data, fits), **{key: x[steps] for key, x in market_measure(index, fits).items()}}
-    bare = spec.replace(fixed=None, prior=None, starts=None, device=None)
+    bare = spec.replace(fixed=None, prior=None, starts=None, method="auto", device=None)
     asset_only = set(asset.structure.names) - set(settle(bare, data).structure.names) - {"gamma_1"}
 
     def own(values: Any) -> Any:

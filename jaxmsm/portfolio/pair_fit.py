@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxmsm.backends.compiling import quick_jit
 from jaxmsm.errors import InputError, Message
 from jaxmsm.filters.exact import ExactFilter, pair_filter
-from jaxmsm.fitting.solvers.descent import BFGS, Plan, Reach, Run, find_modes
+from jaxmsm.fitting.solvers.descent import BFGS, Plan, Run, SearchLimits, find_modes
 from jaxmsm.fitting.solvers.objective import (
     SHORTFALL,
     Coroutine,
@@ -52,7 +52,7 @@ _OWN = np.arange(len(NAMES)) < 6  # the parameters that the first step estimates
 _RATE_STARTS = tuple(product((2.0, 5.0, 20.0), (0.1, 0.5, 0.95)))
 _M0_CEILING = M0.scale.encode(1.995, np)
 # Modes of the first step this far below its best may still lead jointly. Each costs four times more with every k.
-_REACH, _MANY_MODES_UP_TO = Reach(kept=4, leaders=1, pruning_margin=15.0), 6
+_REACH, _MANY_MODES_UP_TO = SearchLimits(kept=4, leaders=1, pruning_margin=15.0), 6
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmsm import limits
 from jaxmsm.data.numbers import find_decimal_mark, parse_numbers, sample_numbers
-from jaxmsm.data.units import is_wild_in_fractions
+from jaxmsm.data.units import is_too_volatile_for_fractions
 from jaxmsm.data.vocabulary import Role, is_open, tokens
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.readers.columns import CRSP_PRICES, CRSP_RETURNS, Choice, is_crsp
@@ -205,7 +205,7 @@ def _could_be_quiet_percentages(series: Mapping[str, pd.Series], dates: pd.Serie
         return False
     step = dates.drop_duplicates().sort_values().diff().median() / pd.Timedelta(days=1)
     days = step if step < 2 else step * 252 / 365.25
-    return 2 * sum(is_wild_in_fractions(values, days) for values in long) >= len(long)
+    return 2 * sum(is_too_volatile_for_fractions(values, days) for values in long) >= len(long)
 
 
 def in_date_order(name: str, values: pd.Series, dates: pd.Series | None) -> pd.Series:

@@ -14,7 +14,7 @@ from jaxmsm.backends.shapes import padded_length
 from jaxmsm.data.adapters import Data, FutureRows, PastRows
 from jaxmsm.data.calendar import dates_of
 from jaxmsm.data.checks import stale_prices
-from jaxmsm.data.clock import MOST_OPENINGS
+from jaxmsm.data.clock import MAX_OPENINGS
 from jaxmsm.data.series import reading_warnings
 from jaxmsm.data.table import Table, extended, joined, last_rows
 from jaxmsm.data.units import evident_units
@@ -276,7 +276,7 @@ class Fitted:
         yield from self.terms.warnings(self.estimate.params)
 
     def _pools_unlike_openings(self) -> bool:
-        if (term := self.terms.find(TimeOfDay)) is None or term.openings == MOST_OPENINGS:
+        if (term := self.terms.find(TimeOfDay)) is None or term.openings == MAX_OPENINGS:
             return False
         apart = Terms([TimeOfDay()]).prepare(self.table)[0]
         gaps = np.subtract(*(np.asarray(sample.covariates.log_factor) for sample in (self.sample, apart)))

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxmsm.arguments import checks_keywords
 from jaxmsm.data.adapters import Data
 from jaxmsm.data.series import about, panel_members
-from jaxmsm.data.table import boxed
+from jaxmsm.data.table import object_array
 from jaxmsm.data.updates import NothingNew
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.fitting.procedure import Estimate
@@ -133,7 +133,7 @@ def _columns(block: Estimate) -> dict[str, Any]:
         **block.params,
         **{f"{name}_se": column for name, column in errors},
         "message": block.message,
-        "notes": boxed([" ".join(map(str, own)) for own in notes]),
+        "notes": object_array([" ".join(map(str, own)) for own in notes]),
     }
 
 

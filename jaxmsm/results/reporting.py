@@ -11,7 +11,7 @@ from jaxmsm.data.calendar import dates_of
 from jaxmsm.errors import Message, by_code
 from jaxmsm.inference.risk import Tails, historical_tails, levels_for
 from jaxmsm.results.fitted import Fitted
-from jaxmsm.results.statistics import FEWEST_DATES, risk_test_table
+from jaxmsm.results.statistics import MIN_DATES, risk_test_table
 from jaxmsm.terms.events import Events
 
 Fits = Mapping[str, Fitted]  # by the label that a reader sees
@@ -39,7 +39,7 @@ def _baseline(gains: Float[np.ndarray, " T"], alpha: float) -> Tails:
     seen = np.flatnonzero(np.isfinite(gains))[-2 * HISTORY :]
     split = max(len(seen) - HISTORY, min(250, len(seen) // 2))
     tails = np.full((len(gains), len(levels), 2), np.nan)
-    if split >= FEWEST_DATES:
+    if split >= MIN_DATES:
         tails[seen[split:]] = historical_tails(gains[seen], split, levels)
     return tails
 
@@ -82,7 +82,7 @@ def warnings_of(fits: Fits, notes: Iterable[str], others: Iterable[Message]) -> 
 
     kept = {*own, *(message.changed(series=None) for message in own)}
     given = [notes] if isinstance(notes, str) else list(notes)
-    general = [each for each in (*given, *others) if not (isinstance(each, Message) and each in kept)]
+    general = [each for each in dict.fromkeys((*given, *others)) if each not in kept]
     return list(dict.fromkeys([*map(str, general), *lines]))
 
 

@@ -18,7 +18,7 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxmsm.arguments import check_choice, check_count
-from jaxmsm.data.clock import MOST_OPENINGS
+from jaxmsm.data.clock import MAX_OPENINGS
 from jaxmsm.data.table import Table
 from jaxmsm.errors import InputError, Message
 from jaxmsm.fitting.prior import check_prior
@@ -192,7 +192,7 @@ def decode_estimate(entry: dict[str, Any], factors: Sequence[Factor]) -> Estimat
     _check_code(entry, factors)
     check_count("k", entry["k"], 1, MAX_COMPONENTS)
     check_count("D", entry["D"], 2, MAX_MULTIPLIERS)
-    check_count("openings", entry["openings"], int(entry["seasonal"]), MOST_OPENINGS * entry["seasonal"])
+    check_count("openings", entry["openings"], int(entry["seasonal"]), MAX_OPENINGS * entry["seasonal"])
     check_leverage(entry["leverage"])
     lags = tuple(check_count("Each lag", lag, 1, MAX_LAG) for lag in entry["lags"])
     structure = Structure(

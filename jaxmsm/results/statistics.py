@@ -84,7 +84,7 @@ Series = Float[np.ndarray, " n"]
 
 LEVEL = 0.05
 TESTS = ("traffic_light", "traffic_light_250", "acerbi_szekely", "dynamic_quantile", "fz0")
-FEWEST_DATES = 50
+MIN_DATES = 50
 _FEWEST_PER_LAG, _FEWEST_BREACHES = 5, 5
 _BASEL_DATES, _AMBER, _RED = 250, 0.95, 0.9999
 _LAGS = 4
@@ -248,7 +248,7 @@ def fz0(returns: Series, tails: Tails) -> Series:
 def _ranking(losses: pd.DataFrame, model: str) -> Outcome:
     """Rank a model by its mean loss, and compare it with the first model by Diebold and Mariano's test."""
     first, means = losses.columns[0], losses.mean()
-    if len(losses) < FEWEST_DATES:
+    if len(losses) < MIN_DATES:
         return Outcome(np.nan, np.nan, "untested: some model's shortfall is a gain, which this loss cannot score")
     place = f"ranks {int(means.rank(method='min')[model])} of {len(means)}"
     if model == first:
@@ -267,7 +267,7 @@ def risk_test_table(forecasts: Mapping[str, Tails], returns: Series, alpha: floa
     losses = pd.DataFrame({model: fz0(returns, tails) for model, tails in forecasts.items()}).dropna()
 
     def outcomes(model: str, tails: Tails) -> list[Outcome]:
-        if len(returns) < FEWEST_DATES:
+        if len(returns) < MIN_DATES:
             return [Outcome(np.nan, np.nan, f"untested: {len(returns)} dates are too few")] * len(TESTS)
         limits = tails[:, 0, 0]
         no_loss = Outcome(np.nan, np.nan, "untested: the shortfall is a gain")

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmsm.arguments import check_count
 from jaxmsm.data.adapters import DataAdapter, FutureRows, PastRows, Rows
-from jaxmsm.data.checks import UnusableSeries, is_constant, novelty_of
+from jaxmsm.data.checks import UnusableSeries, is_constant, unexplained_share
 from jaxmsm.data.series import as_column
 from jaxmsm.errors import InputError
 from jaxmsm.frames import as_pandas
@@ -120,7 +120,7 @@ class DatedColumns(DataAdapter):
             raise UnusableSeries(
                 f"{name!r} of {self.key} is constant, so it cannot be told apart from sigma. Remove it."
             )
-        if (is_redundant := novelty_of(table - table.mean(0)) < _COLLINEAR).any():
+        if (is_redundant := unexplained_share(table - table.mean(0)) < _COLLINEAR).any():
             name = self.labels[is_redundant.argmax()]
             raise UnusableSeries(f"{name!r} of {self.key} follows from its other columns. Remove it.")
 

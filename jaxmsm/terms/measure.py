@@ -14,7 +14,7 @@ import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
 from jaxmsm.data.adapters import DataAdapter, FutureRows, PastRows, column_named
-from jaxmsm.data.checks import FEWEST_RETURNS, UnusableSeries
+from jaxmsm.data.checks import MIN_RETURNS, UnusableSeries
 from jaxmsm.data.measures import Rescaler, rescale_measure
 from jaxmsm.data.table import Table
 from jaxmsm.data.updates import as_new_returns
@@ -131,8 +131,8 @@ class _MeasureAdapter(DataAdapter):
 def check_measure(sample: Sample) -> None:
     """Refuse to estimate from a sample whose measure, if it has one, is nearly all missing."""
     measure = sample.covariates.log_measure
-    if measure is not None and np.isfinite(measure + sample.returns).sum() < FEWEST_RETURNS:
-        message = f"The measure has too few usable values on the returns' dates: a fit needs over {2 * FEWEST_RETURNS}."
+    if measure is not None and np.isfinite(measure + sample.returns).sum() < MIN_RETURNS:
+        message = f"The measure has too few usable values on the returns' dates: a fit needs over {2 * MIN_RETURNS}."
         raise UnusableSeries(message, "too_short")
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxmsm.data.adapters import DataAdapter, FutureRows, PastRows
 from jaxmsm.data.calendar import MAX_DATES_INSPECTED, dates_of, trading_days_of
 from jaxmsm.data.checks import UnusableSeries
-from jaxmsm.data.clock import MOST_OPENINGS, Season, Seconds, has_daily_pattern, wall_seconds
+from jaxmsm.data.clock import MAX_OPENINGS, Season, Seconds, has_daily_pattern, wall_seconds
 from jaxmsm.data.table import Table
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.model.covariates import TIME_OF_DAY, Covariates, lacking, with_gaps
@@ -21,13 +21,13 @@ from jaxmsm.model.factors import Factor, NamedTerm, Scalar
 
 
 class TimeOfDay(Factor, NamedTerm):
-    openings: int = eqx.field(static=True, default=MOST_OPENINGS)  # of a day, that get factors of their own
+    openings: int = eqx.field(static=True, default=MAX_OPENINGS)  # of a day, that get factors of their own
 
     keyword, label = TIME_OF_DAY, "time of day"
 
     @classmethod
     def requested(cls, choices: Mapping[str, Any]) -> Self | None:
-        return cls(choices.get("openings", MOST_OPENINGS)) if choices.get(cls.keyword) else None
+        return cls(choices.get("openings", MAX_OPENINGS)) if choices.get(cls.keyword) else None
 
     def data_adapter(self) -> DataAdapter:
         return _TimeOfDayAdapter(self.keyword, self.openings)

@@ -195,7 +195,7 @@ def test_a_mapped_fit_lowers_for_cuda_in_float32_with_no_call_to_the_host():
 
 REHEARSAL = """
 import sys, jax, pandas, jaxmsm
-from jaxmsm.parallel import accelerators
+from jaxmsm.fitting import accelerators
 
 mapped, seen = accelerators.mapped, []
 

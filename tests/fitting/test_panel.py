@@ -18,7 +18,7 @@ from jaxmsm.cli.commands import app
 from jaxmsm.errors import InputError
 from jaxmsm.fitting import panels, scheduler
 from jaxmsm.fitting.search import Found
-from jaxmsm.results import estimating as fitting
+from jaxmsm.results import estimating
 
 LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
 LOCAL["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -138,7 +138,7 @@ def test_an_interrupted_run_resumes_without_refitting(panel, alone, name, tmp_pa
                 raise KeyboardInterrupt
             yield outcome
 
-    monkeypatch.setattr(fitting, "estimate_locally", interrupted)
+    monkeypatch.setattr(estimating, "estimate_locally", interrupted)
     with pytest.raises(KeyboardInterrupt):
         jaxmsm.fit_many(panel, k=3, output=tmp_path / name)
     assert (tmp_path / name).exists()

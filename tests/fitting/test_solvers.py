@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from jaxmsm.fitting.solvers.descent import BFGS, CONVERGED, FAILED, Plan, Reach, find_modes
+from jaxmsm.fitting.solvers.descent import BFGS, CONVERGED, FAILED, Plan, SearchLimits, find_modes
 from jaxmsm.fitting.solvers.first_order import Adam
 from jaxmsm.fitting.solvers.objective import Objective, derivatives, finish, gather, jacobian
 
@@ -90,7 +90,9 @@ def lowest_well(xp, ceiling):
 
     objective = objective_of(loss, 1, xp, ceiling=ceiling)
     hops = xp.array([[0.5], [-0.5], [0.5], [0.0]])
-    return finish(find_modes(objective, xp.array([[-1.02]]), lambda _: hops, BFGS(), 200, Reach())).modes.point[0, 0]
+    return finish(find_modes(objective, xp.array([[-1.02]]), lambda _: hops, BFGS(), 200, SearchLimits())).modes.point[
+        0, 0
+    ]
 
 
 @pytest.mark.usefixtures("x64")

@@ -6,6 +6,7 @@ import json
 import pickle
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -154,24 +155,42 @@ def test_a_journal_resumes_a_users_factor_unless_its_code_has_changed(tmp_path, 
 
 
 @pytest.mark.slow
-def test_a_users_factor_and_density_reach_workers_that_cannot_import_them():
+@pytest.mark.parametrize("processes", [True, False])
+def test_a_users_factor_and_density_reach_workers_that_cannot_import_them(processes, tmp_path):
     from distributed import Client, LocalCluster
     from test_panel import LOCAL
 
-    class Local(jaxmsm.Factor):
+    class Layer(eqx.Module):
         slope: jax.Array = jaxmsm.parameter(0.1, low=0.0)
 
+    class Local(jaxmsm.Factor):
+        layer: Layer
+        column: str = eqx.field(static=True, default="load")
+
         def log_variance(self, state, inputs):
-            return self.slope * inputs["load"]
+            return self.layer.slope * inputs[self.column]
 
     class LocalHumps(TwoHumps):
-        pass
+        width: jax.Array = jaxmsm.parameter(1.0, 0.999, 1.001)
 
-    spec, data = OURS.replace(factors=[Local(0.1)], dist=LocalHumps), {"inputs": {"load": LOAD}}
-    with LocalCluster(n_workers=1, threads_per_worker=1, processes=True, **LOCAL) as cluster, Client(cluster) as client:
+        def log_pdf(self, z):
+            return super().log_pdf(z / self.width) - jax.numpy.log(self.width)
+
+    spec, data = (
+        OURS.replace(factors=[Local(Layer(0.1))], dist=LocalHumps, fixed=CASCADE | {"width": 1.0}),
+        {"inputs": {"load": LOAD}},
+    )
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=processes, protocol="tcp", **LOCAL) as cluster,
+        Client(cluster) as client,
+    ):
         fits = jaxmsm.fit_many(PANEL, spec, data=data, client=client)
+    assert fits["b"].status == "converged", fits["b"].message
     assert fits["b"].loglikelihood == pytest.approx(jaxmsm.fit(PANEL.b, spec, data=data).loglikelihood)
-    assert np.isfinite(fits["b"].risk()).all(axis=None)
+    fits.save(tmp_path / "fits.json")
+    loaded = jaxmsm.load(tmp_path / "fits.json", spec.factors)["b"]
+    assert type(loaded.model.density) is LocalHumps
+    pd.testing.assert_frame_equal(loaded.risk(), fits["b"].risk())
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ import jaxmsm
 from jaxmsm.cli.job import Job
 from jaxmsm.cli.options import Files, Model, Output
 from jaxmsm.errors import InputError
-from jaxmsm.results import estimating as fitting
+from jaxmsm.results import estimating
 
 PANEL = correlated_panel(300)
 KINDS = {
@@ -57,12 +57,12 @@ def test_a_second_run_on_one_journal_is_refused(tmp_path, monkeypatch):
         monkeypatch.undo()
         with ThreadPoolExecutor(1) as pool, pytest.raises(InputError, match="Another job"):
             pool.submit(run).result()
-        return fitting.estimate_locally(samples, settings)
+        return estimating.estimate_locally(samples, settings)
 
     def run():
         return jaxmsm.fit_many(PANEL, k=3, fixed=TRUTH, output=tmp_path / "fits.json")
 
-    monkeypatch.setattr(fitting, "estimate_locally", with_a_second_run)
+    monkeypatch.setattr(estimating, "estimate_locally", with_a_second_run)
     assert (list(run()), os.listdir(tmp_path)) == (list("abc"), ["fits.json"])
 
 

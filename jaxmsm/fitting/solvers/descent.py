@@ -233,7 +233,7 @@ def _updated(objective: Objective, curvature: Matrix, stride: Point, change: Poi
     return curvature - along(predicted) + along(change)
 
 
-class Reach(NamedTuple):
+class SearchLimits(NamedTuple):
     """These are the limits of a search for modes. Margins are measured above the best mode's loss."""
 
     kept: int = 3  # the number of modes to keep
@@ -258,7 +258,7 @@ def find_modes(
     hops: Callable[[Point], Point],
     optimizer: Optimizer,
     limit: int,
-    limits: Reach,
+    limits: SearchLimits,
     curvature: Matrix | None = None,
 ) -> Coroutine[Search]:
     """Search for the objective's lowest minima, from the starts and then by hops from the best modes.
