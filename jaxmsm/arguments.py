@@ -24,7 +24,10 @@ def checks_keywords(function: Callable[P, R]) -> Callable[P, R]:
         for name in kwargs:
             if name not in known:
                 advice = suggestion(name, known) or f" It takes: {', '.join(known)}."
-                advice = " Give a Spec where k goes." if name == "spec" and "k" in known else advice
+                if name == "spec" and "k" in known:
+                    advice = " Give a Spec where k goes."
+                elif "data" in known and (hasattr(kwargs[name], "iloc") or hasattr(kwargs[name], "columns")):
+                    advice += f" Dated data goes in data={{{name!r}: ...}}."
                 raise UnknownKeyword(f"{called}() has no keyword {name!r}.{advice}")
         return function(*args, **kwargs)
 

@@ -14,7 +14,9 @@ from jaxmsm.errors import InputError, JaxmsmWarning
 from jaxmsm.filters.exact import ExactFilter
 from jaxmsm.fitting.solvers.descent import Move, Solver, either
 from jaxmsm.model.factors import Check
+from jaxmsm.terms import registry
 from jaxmsm.terms.linear import DatedColumns
+from jaxmsm.terms.published import Published, PublishedFactor
 
 
 class Singly(ExactFilter):
@@ -65,6 +67,69 @@ class Volume(jaxmsm.Factor):
         yield Check(
             params["volume.slope"] > 0.4, "steep", "The slope is {slope:.1f}.", {"slope": params["volume.slope"]}
         )
+
+
+class _Logged(Published):
+    def transformed(self, values):
+        return np.log(values)
+
+
+class Credit(PublishedFactor):
+    keyword, label = "credit", "credit spread"
+
+    def data_adapter(self):
+        return _Logged(self.keyword)
+
+
+@pytest.fixture
+def credit(monkeypatch, returns):
+    """List the term as the map says, and give dated returns and a spread with gaps."""
+    monkeypatch.setattr(registry, "BUILT_IN", (*registry.BUILT_IN, Credit))
+    monkeypatch.setitem(registry.DATA_TERMS, "credit", Credit)
+    days = pd.bdate_range("2001-01-01", periods=401)
+    spread = pd.Series(np.exp(np.random.default_rng(0).normal(0, 0.05, 401).cumsum()), days)
+    return pd.Series(np.asarray(returns)[:400], days[1:]), spread.drop(days[[20, 21, 390]])
+
+
+def test_a_published_term_equals_its_lagged_log_as_variance_x(credit, tmp_path):
+    series, spread = credit
+    lagged = np.log(spread).reindex(pd.bdate_range("2001-01-01", periods=405)).ffill().shift()
+    spec = jaxmsm.Spec(3, fixed=TRUTH)
+    jaxmsm.fit(series[:-20], spec, data={"credit": spread}).save(tmp_path / "fit.json")
+    own = jaxmsm.load(tmp_path / "fit.json").update(series, data={"credit": spread})
+    ours = jaxmsm.fit(series[:-20], spec, data={"variance_x": lagged}).update(series)
+    np.testing.assert_allclose(own.params, ours.params)
+    np.testing.assert_allclose(own.forecast(3).variance, ours.forecast(3).variance)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda x: 0 * x + 2, "credit is constant"),
+        (lambda x: -x, "credit is -1.0063.* at 2001-01-01, which its term cannot use"),
+        (lambda x: x[3:], "no value before the first 3 returns"),
+        (lambda x: np.c_[x, x], "credit must be one column"),
+    ],
+)
+def test_a_published_term_refuses_bad_data_by_its_cause(credit, change, cause):
+    with pytest.raises(InputError, match=cause):
+        jaxmsm.fit(credit[0], 3, data={"credit": change(credit[1])})
+
+
+@pytest.mark.filterwarnings("ignore:.* is stale")
+@pytest.mark.parametrize("key", ["credit", "implied"])
+def test_a_published_value_counts_the_same_however_the_updates_are_cut(credit, key):
+    series, spread = credit
+    weekends = pd.Series(2.0, pd.date_range(series.index[370], series.index[-1], freq="W-SAT"))
+    values = 10 * pd.concat([spread, weekends]).sort_index()
+    first = jaxmsm.fit(series[:370], jaxmsm.Spec(3, fixed=TRUTH), data={key: values})
+    whole = first.update(series, data={key: values}).loglikelihood
+    for cut in range(371, 377):
+        pieces = first.update(series[:cut], data={key: values}).update(series[cut:], data={key: values})
+        assert pieces.loglikelihood == pytest.approx(whole, abs=1e-9)
+    # A file that is older than the fit has nothing new.
+    older, same = (first.update(series, data={key: values[: series.index[end]]}) for end in (360, 369))
+    assert older.loglikelihood == same.loglikelihood
 
 
 class Quiet(Event):

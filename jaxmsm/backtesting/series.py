@@ -46,8 +46,8 @@ from jaxmsm.results.statistics import risk_test_table
 # Steps between full searches. The refits in between start from the latest search's maximum.
 _SEARCH_EVERY = 250
 _DRIVERS_NOTE = (
-    "The baselines see no drivers. MSM takes the dates of events as known in advance, and holds variance_x and any "
-    "inputs at their next row."
+    "The baselines see no drivers. MSM takes the dates of events as known in advance, forecasts implied "
+    "volatility, and holds any other data at its next row."
 )
 _SLOPES_NOTE = (
     "The baselines take their lags and regressors from least squares in each window, and every model's variances "

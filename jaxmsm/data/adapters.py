@@ -39,7 +39,8 @@ class DataAdapter(ABC):
     def read(self, given: Any, rows: "PastRows") -> tuple[PyTree, pd.DataFrame | None]:
         """Give an array with a row for each new return, and any dated table to keep for the steps after them.
 
-        In an update, `given` may be None. Only a float array of two dimensions can be saved.
+        In an update, `given` may be None, `rows.earlier` has what the fit kept, and the array is for `rows.new` alone.
+        Only a float array of two dimensions can be saved.
         """
 
     @abstractmethod

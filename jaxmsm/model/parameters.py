@@ -1,5 +1,6 @@
 """Declare each parameter once, on the field that holds it, and check values that may be JAX tracers."""
 
+import reprlib
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from types import ModuleType
@@ -59,7 +60,7 @@ def as_floats(name: str, value: Any, rule: Rule, ranks: tuple[int, ...] = (0,)) 
         with np.errstate(over="ignore"):
             array = namespace(value).asarray(value, dtype=jnp.result_type(float))
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be numeric; got {value!r}.") from error
+        raise InputError(f"{name} must be numeric; got {reprlib.repr(value)}.") from error
     if array.ndim not in ranks:
         shapes = " or ".join(("a number", "a flat list of numbers", "a table")[rank] for rank in ranks)
         raise InputError(f"{name} must be {shapes}; got shape {array.shape}.")

@@ -4,7 +4,7 @@ Ahead, x follows an AR(1) whose shocks are correlated with the returns'. That pr
 from the moments of the values so far, so it has no parameter of its own and cannot look ahead.
 """
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,17 +15,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
-from jaxmsm.data.adapters import DataAdapter, FutureRows, PastRows, column_named, in_windows
-from jaxmsm.data.calendar import Calendar, dates_of
+from jaxmsm.data.adapters import DataAdapter, FutureRows, PastRows, in_windows
 from jaxmsm.data.checks import UnusableSeries
-from jaxmsm.data.series import as_column
 from jaxmsm.data.table import Table
-from jaxmsm.errors import DataWarning, InputError, warn
-from jaxmsm.frames import as_pandas
+from jaxmsm.errors import DataWarning, warn
 from jaxmsm.model.covariates import Covariates
 from jaxmsm.model.factors import Effect, Forecaster, PriorScales, Scalar
 from jaxmsm.model.parameters import Parameter
-from jaxmsm.terms.linear import SLOPE, Labels, LinearFactor
+from jaxmsm.terms.linear import SLOPE, Labels
+from jaxmsm.terms.published import Pairs, Published, PublishedFactor
 from jaxmsm.text import describe_date
 
 REFERENCE = 20.0  # percent a year, at which x is zero
@@ -34,12 +32,10 @@ _PERSISTENCE, _CHANGES, _WEIGHT = 0.98, 0.015, 30
 _MOST_PERSISTENT = 0.997
 # A t has no exponential moment, so an innovation's effect on x saturates near this size.
 _SATURATION = 8.0
-Quoted = Float[np.ndarray, "T 2"]
 # Below this, a volatility is a fraction. Successive values that differ by the second are in other units.
 _FRACTION, _OTHER_UNITS = 2.0, 10.0
-# In days: how long a value may stand before it is stale, and may be lacking at the start.
-_STALE_DAYS, _STALE_AT_END = 10, 3
 _MIN_FOR_CHECKS, _LARGEST = 250, 400
+_LATEST_START = 3  # days that may lack a value, with no warning
 
 
 class Quotes(NamedTuple):
@@ -82,14 +78,10 @@ def _moment_terms(residual: Array, inputs: Float[Array, "*T 2"]) -> Float[Array,
     return jnp.stack(terms, -1) * is_known[..., None]
 
 
-class Implied(LinearFactor):
+class Implied(PublishedFactor):
     """This factor reads x before and after each return. NaN stands for a value that is not yet known."""
 
     keyword, label = "implied", "implied volatility"
-
-    @classmethod
-    def choices_in(cls, given: Any) -> dict[str, Any]:
-        return {cls.keyword: ()}
 
     @classmethod
     def slopes_for(cls, labels: Labels) -> dict[str, Parameter]:
@@ -154,54 +146,47 @@ class Implied(LinearFactor):
 
 
 @dataclass(frozen=True)
-class _ImpliedAdapter(DataAdapter):
-    """This adapter finds the last implied volatility published before each return, and the last by its end."""
+class _ImpliedAdapter(Published):
+    """This adapter checks that the values are a volatility, and leaves those ahead to the factor's own process."""
 
-    def for_series(self, given: Any, name: Hashable, names: Collection[Hashable]) -> Any:
-        """Let one series serve every asset, and pick each asset's own column from a table of several."""
-        given = as_pandas(given)
-        if not isinstance(given, pd.DataFrame | Mapping):
-            return given
-        return column_named(given, name, self.key, accept_only_column=True)
+    def check_values(self, values: pd.Series) -> None:
+        if (bad := (values <= 0) | np.isinf(values)).any():
+            raise UnusableSeries(
+                f"implied is {values[bad].iloc[0]:g} at {describe_date(values.index[bad][0])}, but a volatility is "
+                "positive. Give its level, not its log or its returns, and mark a missing value with NaN."
+            )
+        if values.median() > _LARGEST:
+            raise UnusableSeries(
+                f"implied is typically {values.median():,.0f}, which looks like a price. Give a volatility, in percent "
+                "a year, such as the VIX."
+            )
 
-    def for_market(self, given: Any) -> Any:
-        """Pick the series that serves every asset, or else any column named market."""
-        try:
-            return self.for_series(given, "market", ())
-        except UnusableSeries:
-            return None
-
-    def read(self, given: Any, rows: PastRows) -> tuple[Quoted, None]:
-        earlier = np.full((1, 2), np.nan) if rows.earlier is None else rows.earlier.columns[self.key]
-        values = pd.Series(dtype=float) if given is None else _checked(self.for_series(given, rows.returns.name, ()))
-        quoted = _as_of(rows, values, hasattr(given, "iloc"))[rows.skip :] if values.count() else None
-        if quoted is None and rows.earlier is None:
-            raise UnusableSeries("implied has no values; give the implied volatility, by the date of each close.")
-
-        quoted = np.full((len(rows) - rows.skip, 2), np.nan) if quoted is None else quoted
-        quoted = pd.Series(np.r_[earlier[-1, 1], quoted.ravel()]).ffill().to_numpy()
+    def check_rows(self, rows: PastRows, held: float, pairs: Pairs) -> None:
+        quoted = np.r_[held, pairs.ravel()]
         if (jumps := np.abs(np.diff(np.log(quoted))) > np.log(_OTHER_UNITS)).any():
             at = jumps.argmax()
             raise UnusableSeries(
                 f"implied jumps from {quoted[at]:g} to {quoted[at + 1]:g} at "
                 f"{describe_date(rows.new.index[at // 2])}, as if in other units; give it all in one."
             )
-        pairs = quoted[1:].reshape(-1, 2)
-        if values.count():
-            _warn_if_stale(rows, np.vstack([earlier, pairs]))
-            _warn_if_misdated(rows.new, pairs)
-        else:
-            message = "This fit uses implied volatility, and the new returns came without any; pass implied=."
-            warn("implied_missing", DataWarning, message)
-        return pairs, None
+        if (late := int(np.isnan(pairs[:, 1]).sum())) > _LATEST_START * max(1.0, 1 / rows.trading_days):
+            warn(
+                "implied_starts_late",
+                DataWarning,
+                "implied starts {count:,} returns late, and is taken to be {level:g}% until then. Fit from {date} on.",
+                count=late,
+                level=REFERENCE,
+                date=describe_date(rows.new.index[min(late, len(pairs) - 1)]),
+            )
+        _warn_if_misdated(rows.new, pairs)
 
-    def prepare(self, table: Table, covariates: Covariates, state: Any) -> tuple[Quoted, float]:
+    def prepare(self, table: Table, covariates: Covariates, state: Any) -> tuple[Pairs, float]:
         """Give x. The state is the reference level, in the units that the first value shows."""
         quoted = table.columns[self.key]
         reference = state or REFERENCE / (100 if quoted.flat[np.isfinite(quoted).argmax()] < _FRACTION else 1)
         return 2 * np.log(quoted / reference), reference
 
-    def ahead(self, given: Any, rows: FutureRows, state: Any) -> Quoted:
+    def ahead(self, given: Any, rows: FutureRows, state: Any) -> Pairs:
         return np.full((rows.horizon, 2), np.nan)
 
     def known_ahead(self, later: PyTree, horizon: int, table: Table, first: int) -> PyTree:
@@ -209,82 +194,7 @@ class _ImpliedAdapter(DataAdapter):
         return np.broadcast_to(np.nan, in_windows(later, horizon).shape)
 
 
-def _checked(given: Any) -> pd.Series:
-    try:
-        values = as_column(given)
-    except UnusableSeries as error:
-        raise UnusableSeries("implied must be one column of numbers, such as the VIX's closes.") from error
-    if (bad := (values <= 0) | np.isinf(values)).any():
-        raise UnusableSeries(
-            f"implied is {values[bad].iloc[0]:g} at {describe_date(values.index[bad][0])}, but a volatility is "
-            "positive. Give its level, not its log or its returns, and mark a missing value with NaN."
-        )
-    if values.count() and values.median() > _LARGEST:
-        raise UnusableSeries(
-            f"implied is typically {values.median():,.0f}, which looks like a price. Give a volatility, in percent a "
-            "year, such as the VIX."
-        )
-    return values
-
-
-def _as_of(rows: PastRows, values: pd.Series, labelled: bool) -> Quoted:
-    ours = dates_of(rows.returns.index)
-    theirs = dates_of(values.index)
-    if ours is None or theirs is None or ours.hasnans or theirs.hasnans:
-        after = rows.aligned(values, labelled, "implied")
-        return np.column_stack([np.r_[np.nan, after[:-1]], after])
-
-    known = None if rows.earlier is None else dates_of(rows.earlier.index)
-    calendar = Calendar((ours if known is None else known).dropna()[-1000:])
-    own = Calendar(theirs.sort_values())
-    values = values.set_axis(theirs.tz_localize(None) if own.period else calendar.in_own_zone(theirs).tz_localize(None))
-    values = values.dropna().sort_index(kind="stable")
-    if (clash := values.index.duplicated() & (values.diff() != 0).to_numpy()).any():
-        raise InputError(f"implied has several values for {describe_date(values.index[clash][0])}; give one.")
-
-    # A value is known at the end of the span that it is dated in, and a return begins where the last one ended.
-    published = own.ends(values.index)
-    stamps = calendar.in_own_zone(ours).tz_localize(None)
-    ends = calendar.ends(stamps)
-    first = pd.Timedelta(days=np.ceil(calendar.typical_days)) if calendar.period else pd.Timedelta(1, "s")
-    starts = ends[:-1].insert(0, ends[0] - first)
-
-    if rows.earlier is None and not (published[0] <= ends[-1] and starts[0] <= published[-1]):
-        spans = [" to ".join(map(describe_date, dates[[0, -1]])) for dates in (values.index, stamps)]
-        raise UnusableSeries(
-            f"implied shares no date with the returns: it runs from {spans[0]}, and they from {spans[1]}."
-        )
-    table = np.r_[np.nan, values]
-    return np.column_stack([table[published.searchsorted(times, "right")] for times in (starts, ends)])
-
-
-def _warn_if_stale(rows: PastRows, quoted: Quoted) -> None:
-    """Warn of values that were carried forward for long, or that start late. `quoted` ends with the new rows."""
-    new, steps = rows.new, max(1.0, 1 / rows.trading_days)
-    after = pd.Series(quoted[:, 1])
-    age = after.groupby((after != after.shift()).cumsum()).cumcount().to_numpy()[-len(new) :]
-    if age[-1] >= _STALE_AT_END * steps or age.max() >= _STALE_DAYS * steps:
-        at = len(age) - 1 if age[-1] >= _STALE_AT_END * steps else age.argmax()
-        warn(
-            "implied_stale",
-            DataWarning,
-            "implied is stale: by {date} it has had no new value for {count:,} returns, and the last was carried "
-            "forward. Give its later values.",
-            date=describe_date(new.index[at]),
-            count=age[at],
-        )
-    elif (late := int(np.isnan(quoted[-len(new) :, 1]).sum())) > _STALE_AT_END * steps:
-        warn(
-            "implied_starts_late",
-            DataWarning,
-            "implied starts {count:,} returns late, and is taken to be {level:g}% until then. Fit from {date} on.",
-            count=late,
-            level=REFERENCE,
-            date=describe_date(new.index[min(late, len(new) - 1)]),
-        )
-
-
-def _warn_if_misdated(returns: pd.Series, quoted: Quoted) -> None:
+def _warn_if_misdated(returns: pd.Series, quoted: Pairs) -> None:
     """Warn of values that were shifted, which shows because each moves with the return of its own date."""
     changes = pd.Series(np.log(quoted[:, 1] / quoted[:, 0])).rank()
     returns = returns.reset_index(drop=True).rank()
