@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 PYTEST = $(VENV)/bin/pytest -n auto --maxprocesses 4 --dist worksteal
 KERNELS := $(wildcard jaxmsm/backends/*/kernels/*)
+EXPERIMENTS = $(shell grep -l '^def main' experiments/*.py)
+OPTIONS ?= --quick
 SANITIZED ?= tests/backends/test_native.py tests/backends/test_cuda_kernels.py
 LIST_DEPENDENCIES = import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')
 # pip would use one core for this, and spend half of it on the packages' own tests.
@@ -33,11 +35,11 @@ test-fallback: $(VENV)/.test
 test-cuda: $(VENV)/.test $(VENV)/.cuda-compilers
 	JAXMSM_BACKEND=cuda-emulated CXXFLAGS="-Wall -Wextra -Werror" $(PYTEST) -m "cuda and not sweep"
 
-# That every experiment still runs. The currencies' needs its file, and is left out.
-test-experiments: $(VENV)/.bench
-	set -e; for script in $$(grep -l '^def main' experiments/*.py | grep -v currencies); do \
-	  $(VENV)/bin/python $$script --quick; \
-	done
+# That every experiment still runs.
+test-experiments: $(addsuffix .quick,$(EXPERIMENTS))
+
+experiments/%.quick: $(VENV)/.bench
+	$(VENV)/bin/python experiments/$* $(OPTIONS)
 
 # The manual as a site, in build/site.
 docs: $(VENV)/.docs

@@ -8,7 +8,7 @@ import jaxmsm
 
 def main() -> None:
     run = Experiment(__doc__)
-    series = run.currencies()
+    series = run.real_series() if run.quick else run.currencies()
     if not series:
         raise SystemExit("Give the exchange rates with --fx.")
     rows = []
