@@ -61,8 +61,8 @@ def fit(returns: Any, k: int | Spec = 8, *, data: Data | None = None, **shorthan
           lagged for you, and adds the parameter `implied`.
         - `variance_x`: Regressors in the log variance, each with a slope ``v_<column>``. A row must be known before its
           return.
-        - `inputs`: What your own factors read, with a row for each return. A table is matched by date, and arrives as
-          an array.
+        - `inputs`: What your own factors read, with a row for each return. A table is matched by date, and its row
+          can be indexed by column name or by position.
     preset, D, probs, mean, lags, dist, leverage, seasonal, factors, prior, fixed, units, zeros, tick, method, optimizer
         Shorthand for those options of a `Spec`.
     starts, max_iterations, cov_type, device, x, realized, events, implied, variance_x, inputs
@@ -319,6 +319,8 @@ def backtest(
     check_type("baselines", baselines, Iterable | None, "a list of names, or 'all'")
     seed = check_count("seed", seed, 0, 2**31 - 1)
     plan = Plan(window, scheme, refit_every, check_alpha(alpha), baselines, seed, progress)
+    if isinstance(k, list | tuple):
+        raise InputError("To test several models, name them: backtest(returns, {'plain': Spec(), 'mine': spec}).")
     is_portfolio, is_named = weights is not None or values is not None, isinstance(k, Mapping)
     if structure is not None and not is_portfolio:
         raise InputError("structure is a portfolio's; give its weights or values too.")

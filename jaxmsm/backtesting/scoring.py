@@ -120,6 +120,8 @@ def compare(losses: Any, horizon: int = 1, *, seed: int = 0) -> pd.DataFrame:
     """
     horizon, seed = check_count("horizon", horizon, 1, MAX_HORIZON), check_count("seed", seed, 0, 2**31 - 1)
     table = _loss_table(losses)
+    if isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex):
+        table = table.sort_index(kind="stable")
     tests = comparison_table({("loss", horizon): table}, table.columns[0], seed).set_axis(table.columns)
     if not statistics.is_testable(len(table), horizon):
         message = "{count:,} dates are too few to test losses at horizon {horizon}, so there are no p-values."

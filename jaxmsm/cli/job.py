@@ -25,7 +25,7 @@ from jaxmsm.cli.data import (
     units_by_overlap,
 )
 from jaxmsm.cli.options import Files, Model, Output, one_or_list
-from jaxmsm.cli.specs import Imported, from_flags, inputs_for_factors, specs_named
+from jaxmsm.cli.specs import Imported, from_flags, specs_named
 from jaxmsm.cli.terminal import configure_cache, tell
 from jaxmsm.data.adapters import Data
 from jaxmsm.data.updates import NothingNew, continuation
@@ -41,7 +41,6 @@ from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.panel import Panel
 from jaxmsm.results.saved import is_saved_fit, write_fits
 from jaxmsm.terms.events import Events
-from jaxmsm.terms.registry import INPUTS
 from jaxmsm.text import listing
 from jaxmsm.writing import Provenance, check_writable, csv_text, json_text, locked, write_text
 
@@ -159,8 +158,6 @@ class Job:
         tables = dict(self._tables)
         if imported is None:
             return tables
-        if INPUTS in tables:
-            tables[INPUTS] = inputs_for_factors(tables[INPUTS], imported.spec.factors)
         if twice := tables.keys() & imported.data.keys():
             raise InputError(f"{min(twice)} was given both by --spec and by a flag; give it once.")
         return {**imported.data, **tables}
@@ -223,6 +220,8 @@ class Job:
 
     def loaded(self) -> tuple[Fitted | Panel | JointModel, Extras]:
         """Open the saved fit. Any --spec only supplies its factors and its density."""
+        if self.own:
+            tell("The model is the saved fit's; --spec only supplies the code of its factors and density.")
         if self.model.changed_options():
             raise InputError("A saved fit brings its own model, so leave out the model and fit options.")
         for flag, what in {"--realized": "measure", "--implied": "implied volatility"}.items():

@@ -2,23 +2,16 @@
 
 import importlib
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
-import pandas as pd
-from jaxtyping import PyTree
 
 from jaxmsm.arguments import suggestion
 from jaxmsm.cli.options import Model
 from jaxmsm.data.adapters import Data
 from jaxmsm.errors import InputError
 from jaxmsm.fitting.spec import Spec, as_data, from_shorthand, given_options
-from jaxmsm.model.covariates import Covariates
-from jaxmsm.model.factors import Factor, checked_level, checked_update
 from jaxmsm.text import listing
 
 
@@ -80,30 +73,3 @@ def from_flags(model: Model, imported: Spec | None, k: int | None, defaults: Map
     if twice := [name for name in options if imported is not None and name in given_options(imported)]:
         raise InputError(f"{twice[0]} was given both by --spec and by a flag; give it once.")
     return from_shorthand(imported or Spec().k, None, options, defaults)[0].replace(units="percent")
-
-
-def inputs_for_factors(table: pd.DataFrame, factors: Sequence[Factor]) -> PyTree:
-    """Convert the table of --inputs to the form that the factors read: columns by name, or rows as arrays."""
-    row = Covariates(jax.ShapeDtypeStruct(table.shape[1:], jnp.result_type(float)))
-    by_name = Covariates(dict.fromkeys(table, jax.ShapeDtypeStruct((), jnp.result_type(float))))
-
-    def read(row: Covariates) -> list[PyTree]:
-        readers = [
-            (each, jax.tree.map(jnp.asarray, each.init()), each.select(row))
-            for each in factors
-            if not each.data_adapter()
-        ]
-        return [(checked_level(*own), checked_update(*own[:2], jnp.zeros(()), own[2])) for own in readers]
-
-    try:
-        jax.eval_shape(read, row)
-    except (TypeError, IndexError, AttributeError, ValueError):
-        try:
-            jax.eval_shape(read, by_name)
-        except KeyError as error:
-            advice = suggestion(error.args[0], table)
-            raise InputError(
-                f"A factor reads {error}, which --inputs lacks; it has: {listing(list(table))}.{advice}"
-            ) from None
-        return dict(table.items())
-    return table

@@ -150,6 +150,8 @@ class FutureRows:
         known = self.earlier.index
         if (later := rows_after(known, values, self.horizon, what)) is None:
             return values.to_numpy()
+        if later.hasnans:
+            raise InputError(f"{what} is missing at {describe_date(later.index[later.isna()][0])}, a step ahead.")
         return self.complete(later.to_numpy(), what, f" after {last_date(known)}")
 
     def complete(self, values: np.ndarray, what: str, where: str = "") -> np.ndarray:

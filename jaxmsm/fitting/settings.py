@@ -20,6 +20,7 @@ from jaxmsm.fitting.structure import Structure
 from jaxmsm.fitting.zeros import Zeros
 from jaxmsm.model.covariates import Sample
 from jaxmsm.model.densities import density_named
+from jaxmsm.model.leaves import warn_of_whole_starts
 from jaxmsm.terms.registry import DATA_TERMS, Terms, check_keys, data_keys
 
 # A network's loss is far from quadratic.
@@ -88,6 +89,7 @@ def settle(spec: Spec, data: Data, *, is_remote: bool = False) -> Settings:
     # That rate has a placeholder until T is known.
     values, D, binomial = _cascade(spec, cast(Any, fixed | ({"gamma_1": 0.5} if once_per_sample else {})))
 
+    warn_of_whole_starts(spec.factors)
     terms = Terms.requested(choices, spec.factors)
     terms.check_data(data)
     structure = Structure(

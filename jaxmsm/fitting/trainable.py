@@ -130,7 +130,7 @@ class Trainable(eqx.Module):
         The number of components, or the whole model. A Spec's options for the search, and its filter, play no part.
     start : mapping, optional
         Values to begin at, named as in `res.params`, in the returns' units.
-        The rest are typical of daily returns in percent.
+        By default, a Spec's first of `starts`. The rest are typical of daily returns in percent.
     realized : bool, default False
         Whether it has a realised measure. With that, or with `seasonal`, the model reads a fit's `res.inputs`.
     preset, D, probs, mean, lags, dist, leverage, seasonal, prior, fixed, tick, factors
@@ -162,7 +162,7 @@ class Trainable(eqx.Module):
             raise InputError(f"start must map parameter names to numbers, as res.params does; got {start!r}.")
         if spec.zeros == "censor" and spec.tick is None:
             raise InputError("A Trainable has no returns to judge a tick from, so give tick with zeros='censor'.")
-        given = {} if start is None else dict(start.items())
+        given = dict((spec.starts or [{}])[0] if start is None else start.items())
         factors, values = spec.factors, named_leaves(spec.factors) if any("." in str(name) for name in given) else {}
         if values:
             factors = refilled(factors, [given.pop(name, value) for name, value in values.items()])

@@ -50,7 +50,9 @@ class Density(eqx.Module):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls.name = vars(cls).get("name", cls.__name__)
-        if cls.name in DENSITIES and DENSITIES[cls.name].__module__ != cls.__module__:
+        # A worker process imports the user's script as __mp_main__.
+        modules = {kind.__module__.replace("__mp_main__", "__main__") for kind in (cls, DENSITIES.get(cls.name, cls))}
+        if len(modules) > 1:
             raise InputError(f"The density {cls.name!r} is defined in {DENSITIES[cls.name].__module__}; rename yours.")
         DENSITIES[cls.name] = cls
 

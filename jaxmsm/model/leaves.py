@@ -1,7 +1,8 @@
 """Handle the leaves of users' factors, which may be functions, sizes and Python floats as well as arrays."""
 
+import reprlib
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxmsm.errors import InputError
+from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.limits import MAX_FACTOR_PARAMETERS
 from jaxmsm.model.factors import Factor, NamedTerm, is_floating
 from jaxmsm.model.parameters import WIDEST, Parameter, checked, declared, namespace, on_device
@@ -26,8 +27,18 @@ def _is_none(node: Any) -> bool:
 def check_factors(factors: Any) -> tuple[Factor, ...]:
     listed = [factors] if isinstance(factors, Factor) else [] if factors is None else factors
     if not isinstance(listed, Sequence) or not all(isinstance(factor, Factor) for factor in listed):
-        raise InputError(f"factors must be a list of instances of jaxmsm.Factor; got {type(factors).__name__}.")
+        raise InputError(f"factors must be a list of instances of jaxmsm.Factor; got {reprlib.repr(factors)}.")
     return tuple(listed)
+
+
+def warn_of_whole_starts(factors: Sequence[Factor]) -> None:
+    """Warn of a parameter that starts at a Python int, since only floating numbers are estimated."""
+    for factor in factors:
+        for own in fields(factor):
+            is_parameter = own.name in declared(factor) or own.type in (jax.Array, float, "jax.Array", "float")
+            if is_parameter and type(value := getattr(factor, own.name)) is int and not own.metadata.get("static"):
+                message = "{name} is the whole number {value}, so it is held there. To estimate it, write {value}.0."
+                warn("whole_start", JaxmsmWarning, message, name=f"{type(factor).__name__}.{own.name}", value=value)
 
 
 class Sealed(eqx.Module):

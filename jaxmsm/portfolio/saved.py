@@ -21,7 +21,7 @@ from jaxmsm.portfolio.structures import CopulaModel, FactorModel
 from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.labels import decode_index, decode_name, encode_index, encode_name
 from jaxmsm.results.panel import Panel
-from jaxmsm.results.saved import decode_fit, messages_from_text, read_file, reading, write_fits
+from jaxmsm.results.saved import LacksCode, decode_fit, messages_from_text, read_file, reading, write_fits
 from jaxmsm.writing import PathLike
 
 
@@ -47,7 +47,13 @@ def open_saved(path: PathLike, factors: Sequence[Factor]) -> tuple[Fitted | Pane
         fits = [decode_fit(entry, factors) for entry in entries]
     for fit in (fit for fit in fits if fit.is_usable):
         with reading(path):
-            _check(fit.name, fit.gives_its_likelihood())
+            is_same = fit.gives_its_likelihood()
+            if factors and not is_same:
+                raise LacksCode(
+                    "does not give its saved log-likelihood with these factors. Their code or static fields may have "
+                    "changed since the fit; if not, the file is damaged."
+                )
+            _check(fit.name, is_same)
         emit(*(message.about(repr(fit.name)) for message in fit.old_faults()))
     if not document.keys() & {"pair", "portfolio"}:
         return Panel.of(fits) if document["panel"] else fits[0], Extras(source=source)

@@ -1,10 +1,9 @@
 """Align the `inputs` of a user's own factors: a pytree of arrays with a row for each return."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +11,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
+from jaxmsm.arguments import suggestion
 from jaxmsm.backends.compiling import quick_jit
 from jaxmsm.data.adapters import DataAdapter, FutureRows, PastRows, Rows
 from jaxmsm.data.checks import UnusableSeries
 from jaxmsm.data.series import as_column
-from jaxmsm.errors import InputError
-from jaxmsm.frames import as_column_or_table
+from jaxmsm.data.table import Table
+from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.frames import as_column_or_table, as_pandas
 from jaxmsm.limits import MAX_REGRESSORS
 from jaxmsm.model.covariates import Covariates, checked_input, is_column
-from jaxmsm.model.factors import Factor, checked_level, refilled
+from jaxmsm.model.factors import Factor, checked_level, checked_update, refilled
 from jaxmsm.model.leaves import Sealed, leaf_values
+from jaxmsm.text import listing
 
 # An arbitrary step in the parameters, over which a linear factor's slopes stay the same.
 _PROBE = 0.37
@@ -29,50 +31,93 @@ _PROBE = 0.37
 
 @dataclass(frozen=True)
 class FactorInputs(DataAdapter):
-    """This adapter aligns `inputs`. If every leaf is dated, any later rows are kept for forecasts."""
+    """This adapter aligns `inputs`. If every leaf is dated, any later rows are kept for forecasts.
 
-    fills_ahead: bool = False  # whether a factor supplies its own rows for a forecast
+    The kept table, even if it has no rows, also records the names of any tables' columns. Its titles are "leaf:name",
+    or the leaf's number alone for a Series.
+    """
+
+    readers: Sequence[Factor] = field(compare=False)
 
     def for_series(self, given: Any, name: Hashable, names: Collection[Hashable]) -> Any:
-        """Pick a series' own inputs from a mapping that names every series. Any other inputs serve them all."""
+        """Pick a series' own inputs from a mapping that names most series. Any other inputs serve them all."""
         by_text = {str(key): own for key, own in given.items()} if isinstance(given, Mapping) else {}
-        return by_text[str(name)] if names and all(str(each) in by_text for each in names) else given
+        if 2 * sum(str(each) in by_text for each in names) <= len(names):
+            return given
+        if str(name) not in by_text:
+            raise UnusableSeries(f"inputs are given by series, and lack {name!r}; they have: {listing(list(by_text))}.")
+        return by_text[str(name)]
 
     def read(self, given: Any, rows: PastRows) -> tuple[PyTree, pd.DataFrame | None]:
-        given = self._given_or_kept(given, rows)
+        if rows.earlier is None:
+            is_table = isinstance(table := as_pandas(given), pd.DataFrame)
+            given = dict(table.items()) if is_table and self._reads_names(table) else given
+        else:
+            given = self._like_the_fits(given, rows)
+        inputs = self._aligned(given, rows)
+        if rows.earlier is None and jax.tree.leaves(inputs):
+            self._check_readable(jax.tree.map(lambda values: values[:1].sum(0, values.dtype), inputs))
+
         leaves = [as_column_or_table(leaf) for leaf in jax.tree.leaves(given, is_leaf=is_column)]
-        if not leaves or not all(isinstance(leaf, pd.Series | pd.DataFrame) for leaf in leaves):
-            return self._aligned(given, rows), None
-        columns = (column for leaf in leaves for _, column in pd.DataFrame(leaf).items())
-        return self._aligned(given, rows), rows.beyond({str(n): as_column(x) for n, x in enumerate(columns)})
+        columns: dict[str, pd.Series] = {}
+        for n, leaf in enumerate(leaves):
+            if isinstance(leaf, pd.DataFrame):
+                columns |= {f"{n}:{name}": as_column(column) for name, column in leaf.items()}
+            elif isinstance(leaf, pd.Series):
+                columns[str(n)] = as_column(leaf)
+        is_labelled = bool(leaves) and all(isinstance(leaf, pd.Series | pd.DataFrame) for leaf in leaves)
+        later = rows.beyond(columns) if is_labelled else None
+        titles = [title for title in (*columns, *self._kept(rows)) if ":" in title]
+        return inputs, pd.DataFrame(columns=list(dict.fromkeys(titles))) if later is None and titles else later
 
     def ahead(self, given: Any, rows: FutureRows, state: Any) -> PyTree:
-        if given is None and (self.fills_ahead or self.key not in rows.earlier.columns):
+        fills_ahead = any(type(factor).ahead is not Factor.ahead for factor in self.readers)
+        if given is None and (fills_ahead or self.key not in rows.earlier.columns):
             return None
         if given is None and rows.may_guess:
             return rows.held(self.key)
-        return self._aligned(self._given_or_kept(given, rows), rows)
+        return self._aligned(self._like_the_fits(given, rows), rows)
 
-    def _given_or_kept(self, given: PyTree, rows: Rows) -> PyTree:
-        if rows.earlier is None:
-            return given
-        known = rows.earlier.columns.get(self.key)
-        if known is None and given is not None:
-            raise InputError("This fit was made without inputs, so leave them out.")
-        if known is None or given is not None:
-            return given
-        if (kept := rows.earlier.pending.get(self.key)) is None:
-            raise InputError(f"This fit's factors read inputs; give their rows {rows} as inputs (--inputs).")
-        titles = iter(kept)
-        return jax.tree.map(lambda x: kept[list(islice(titles, x.shape[1])) if x.ndim > 1 else next(titles)], known)
+    def _kept(self, rows: Rows) -> pd.DataFrame:
+        return pd.DataFrame() if rows.earlier is None else rows.earlier.pending.get(self.key, pd.DataFrame())
+
+    def _like_the_fits(self, given: PyTree, rows: Rows) -> PyTree:
+        """Give later inputs, or else the kept rows, with each table's columns in the order that the fit had them."""
+        known, kept = cast(Table, rows.earlier).columns.get(self.key), self._kept(rows)
+        if known is None:
+            if given is not None:
+                raise InputError("This fit was made without inputs, so leave them out.")
+            return None
+
+        def table_of(n: int) -> pd.DataFrame:
+            return kept.filter(regex=f"^{n}:").rename(columns=lambda title: title.partition(":")[2])
+
+        if given is None:
+            if kept.empty:
+                raise InputError(f"This fit's factors read inputs; give their rows {rows} as inputs (--inputs).")
+            leaves, structure = jax.tree.flatten(known)
+            return jax.tree.unflatten(structure, [kept.get(str(n), table_of(n)) for n in range(len(leaves))])
+        if isinstance(known, dict) and isinstance(table := as_pandas(given), pd.DataFrame):
+            return {name: table[name] for name in table if name in known}
+        leaves, structure = jax.tree.flatten(given, is_leaf=is_column)
+        return jax.tree.unflatten(structure, [_in_order(leaf, list(table_of(n))) for n, leaf in enumerate(leaves)])
 
     def _aligned(self, given: PyTree, rows: Rows) -> PyTree:
+        def aligned(column: pd.Series) -> np.ndarray:
+            try:
+                values = as_column(column)
+            except UnusableSeries as error:
+                raise UnusableSeries(
+                    f"inputs must hold numbers, and {column.name!r} has {column.dtype}. Make any dates the index."
+                ) from error
+            return rows.aligned(values, True, self.key)
+
         def converted(leaf: Any) -> np.ndarray:
             leaf = as_column_or_table(leaf)
             if isinstance(leaf, pd.DataFrame):
-                leaf = np.column_stack([rows.aligned(as_column(column), True, self.key) for _, column in leaf.items()])
+                leaf = np.column_stack([aligned(column) for _, column in leaf.items()])
             elif isinstance(leaf, pd.Series):
-                leaf = rows.aligned(as_column(leaf), True, self.key)
+                leaf = aligned(leaf)
             try:
                 values = checked_input(np.array(leaf), len(rows), float)
             except InputError as error:
@@ -81,11 +126,67 @@ class FactorInputs(DataAdapter):
 
         inputs = jax.tree.map(converted, given, is_leaf=is_column)
         if rows.earlier is not None:
-            both = rows.earlier.columns.get(self.key), inputs
-            expected, found = (jax.tree.map(lambda values: str(values.shape[1:]), each) for each in both)
+            expected, found = map(_form, (rows.earlier.columns.get(self.key), inputs))
             if expected != found:
                 raise InputError(f"Each row of inputs must have the fit's form, {expected}; got {found}.")
         return inputs
+
+    def _error_reading(self, row: PyTree, is_traced: bool = True) -> tuple[Factor, Exception] | None:
+        """Find a factor that fails on a row. NumPy checks the indices of an untraced row, where JAX clamps them."""
+
+        def read(factor: Factor, traced: PyTree) -> tuple[PyTree, PyTree]:
+            state, own = jax.tree.map(jnp.asarray, factor.init()), traced if is_traced else row
+            shock = factor.shock(*jnp.ones(3))
+            return checked_level(factor, state, own), checked_update(factor, state, shock, own)
+
+        # One with its own `select` may read more than the inputs.
+        for factor in Sealed.of([each for each in self.readers if type(each).select is Factor.select]).opened():
+            try:
+                with np.errstate(all="ignore"):
+                    jax.eval_shape(partial(read, factor), row)
+            except (TypeError, LookupError, AttributeError, ValueError) as error:
+                if not isinstance(error, InputError) and (is_traced or "out of bounds" in str(error)):
+                    return factor, error
+        return None
+
+    def _reads_names(self, table: pd.DataFrame) -> bool:
+        """Say whether the factors index a table's row by column name. Otherwise they get it as an array."""
+        if not table.columns.is_unique or self._error_reading(np.ones(table.shape[1])) is None:
+            return False
+        failed = self._error_reading({name: np.ones(()) for name in table})
+        return failed is None or (isinstance(failed[1], KeyError) and isinstance(failed[1].args[0], str))
+
+    def _check_readable(self, row: PyTree) -> None:
+        if (failed := self._error_reading(row) or self._error_reading(row, is_traced=False)) is None:
+            return
+        name, error = type(failed[0]).__name__, failed[1]
+        if isinstance(error, KeyError) and isinstance(row, Mapping):
+            advice = suggestion(error.args[0], map(str, row))
+            cause = f"reads {error}, which inputs lack; they have: {listing(list(row))}.{advice}"
+        else:
+            form = _form(jax.tree.map(lambda x: x[None], row))
+            cause = f"cannot read a row of inputs, whose form is {form}. {type(error).__name__}: {error}"
+        raise InputError(f"The factor {name} {cause}") from error
+
+
+def _form(inputs: PyTree) -> PyTree:
+    return jax.tree.map(lambda values: str(values.shape[1:]), inputs)
+
+
+def _in_order(leaf: Any, names: list[str]) -> Any:
+    """Pick a table's columns by the fit's names for them. One that has other names is read by position."""
+    table = as_pandas(leaf)
+    if not names or not isinstance(table, pd.DataFrame) or not isinstance(as_column_or_table(leaf), pd.DataFrame):
+        return leaf
+    table = table.rename(columns=str)
+    if set(names) <= set(table) and table.columns.is_unique:
+        return table[names]
+    if len(names) != table.shape[1]:
+        return table
+    if not all(name.isdigit() for name in names) and not all(name.isdigit() for name in table):
+        message = "inputs has the columns {given}, where the fit had {names}, so they are read by position."
+        warn("inputs_renamed", DataWarning, message, given=list(table), names=names)
+    return table.set_axis(names, axis=1)
 
 
 @quick_jit()

@@ -83,7 +83,7 @@ class Terms:
 
         adapters = [adapter for term in self if (adapter := term.data_adapter()) is not None]
         if readers := [factor for factor in self.own if factor.data_adapter() is None]:
-            adapters.append(FactorInputs(INPUTS, any(type(each).ahead is not Factor.ahead for each in readers)))
+            adapters.append(FactorInputs(INPUTS, readers))
         self.adapters: dict[str, DataAdapter] = {adapter.key: adapter for adapter in adapters}
 
     @classmethod

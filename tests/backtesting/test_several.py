@@ -98,3 +98,9 @@ def test_compare_aligns_dates_and_takes_any_table():
 def test_bad_losses_are_refused(losses, cause):
     with pytest.raises(InputError, match=cause):
         jaxmsm.compare(losses)
+
+
+def test_dated_losses_are_compared_in_the_order_of_their_dates():
+    noise = np.random.default_rng(0).normal(size=(400, 2))
+    losses = pd.DataFrame(noise, LOAD.index[:400], list("ab")).rolling(5).mean()
+    pd.testing.assert_frame_equal(jaxmsm.compare(losses.sample(frac=1, random_state=0), 5), jaxmsm.compare(losses, 5))

@@ -102,7 +102,7 @@ def test_a_backtest_takes_several(run):
         ("my_models:both", "takes one Spec"),
         ("my_models:plain -k 3", "k was given both by --spec and by a flag"),
         ("my_models:plain --inputs load.csv", "inputs are read by factors"),
-        ("my_models:named --inputs panel.csv", "A factor reads 'load', which --inputs lacks"),
+        ("my_models:named --inputs panel.csv", "reads 'load', which inputs lack"),
         ("my_models:named", "reads inputs"),
     ],
 )

@@ -5,6 +5,7 @@ import dataclasses
 import json
 import pickle
 import sys
+import warnings
 
 import equinox as eqx
 import jax
@@ -312,3 +313,77 @@ def test_loading_never_imports_what_a_file_names(fitted, key, tmp_path, monkeypa
     with pytest.raises(InputError, match="planted"):
         jaxmsm.load(tmp_path / "fit.json")
     assert "planted" not in sys.modules
+
+
+class ByPosition(jaxmsm.Factor):
+    slope: jax.Array
+    column: int = eqx.field(static=True, default=0)
+
+    def log_variance(self, state, inputs):
+        return self.slope * inputs[self.column]
+
+
+TABLE = pd.DataFrame({"load": LOAD, "other": -LOAD})
+
+
+@pytest.mark.parametrize("factor", [ByPosition(0.3), Linear(0.3)])
+@pytest.mark.parametrize("rows", [-20, None], ids=["no later rows", "later rows"])
+def test_a_later_table_of_inputs_is_matched_by_its_columns_names(factor, rows, tmp_path):
+    spec, series = OURS.replace(factors=[factor]), PANEL.a
+    jaxmsm.fit(series[:-20], spec, inputs=TABLE.loc[series.index[:rows]]).save(tmp_path / "fit.json")
+    first = jaxmsm.load(tmp_path / "fit.json", [factor]).update(series[:-15], inputs=TABLE[: series.index[-16]])
+    expected = jaxmsm.fit(series[:-20], OURS, variance_x=TABLE[["load"]]).update(series)
+    for table in (TABLE, TABLE[["other", "load"]], TABLE.assign(more=1.0).iloc[:, ::-1]):
+        later = first.update(series, inputs=table)
+        assert later.loglikelihood == pytest.approx(expected.loglikelihood, abs=1e-3)
+        for inputs in (None, table):
+            np.testing.assert_allclose(later.forecast(2, inputs=inputs).variance, expected.forecast(2).variance, 1e-3)
+
+
+def test_a_later_table_with_other_names_is_flagged():
+    result = jaxmsm.fit(PANEL.a, OURS.replace(factors=[ByPosition(0.3)]), inputs=TABLE)
+    with pytest.warns(jaxmsm.errors.DataWarning, match="read by position"):
+        renamed = result.forecast(2, inputs=TABLE.add_prefix("x"))
+    pd.testing.assert_frame_equal(renamed.variance, result.forecast(2).variance)
+
+
+@pytest.mark.parametrize(
+    ("factor", "inputs", "cause"),
+    [
+        (ByPosition(0.3, 2), TABLE, "ByPosition cannot read a row of inputs.* index 2 is out of bounds"),
+        (ByPosition(0.3), LOAD, r"ByPosition cannot read a row of inputs, whose form is \(\)"),
+        (Linear(0.3), {"lode": LOAD}, "Linear reads 'load', which inputs lack"),
+        (Linear(0.3), TABLE.add_suffix("s"), "Did you mean 'loads'"),
+        (ByPosition(0.3), TABLE.rename_axis("day").reset_index(), "'day' has datetime.*Make any dates the index"),
+    ],
+)
+def test_inputs_that_a_factor_cannot_read_are_refused(factor, inputs, cause):
+    with pytest.raises(InputError, match=cause):
+        jaxmsm.fit(PANEL.a, OURS.replace(factors=[factor]), inputs=inputs)
+
+
+def test_a_series_that_a_mapping_of_inputs_lacks_fails_alone():
+    with warnings.catch_warnings(action="ignore"):
+        fits = jaxmsm.fit_many(PANEL, THEIRS, inputs=dict.fromkeys(["a", "b", "see"], TABLE))
+    assert (fits["a"].status, fits["c"].message[:41]) == ("converged", "inputs are given by series, and lack 'c';")
+
+
+def test_a_parameter_that_starts_at_a_whole_number_is_flagged():
+    with pytest.warns(jaxmsm.errors.JaxmsmWarning, match=r"Linear\.slope is the whole number 0"):
+        jaxmsm.fit(PANEL.a, OURS.replace(factors=[Linear(0)]), inputs=TABLE)
+
+
+def test_a_factor_that_changed_since_the_fit_is_named_on_loading(tmp_path):
+    jaxmsm.fit(PANEL.a, OURS.replace(factors=[ByPosition(0.3)]), inputs=TABLE).save(tmp_path / "fit.json")
+    with pytest.raises(InputError, match="static fields may have changed"):
+        jaxmsm.load(tmp_path / "fit.json", [ByPosition(0.3, 1)])
+
+
+def test_a_trainable_begins_at_a_specs_first_start():
+    assert jaxmsm.Trainable(Spec(2, starts={"m0": 1.77})).params["m0"] == pytest.approx(1.77)
+
+
+def test_a_workers_copy_of_a_script_may_define_its_density_again():
+    for module in ("__mp_main__", "__main__"):
+        kind = type("OfScript", (TwoHumps,), {"__module__": module})
+    assert Spec(dist="OfScript") == Spec(dist=kind)
