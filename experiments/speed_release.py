@@ -59,18 +59,18 @@ def jobs(run: Experiment) -> Iterator[Target]:
 
     # The work, how many times to repeat it, and the speed-up to reach over 72b71bc.
     works = {
-        f"fit command, k = {large}, empty cache": (command("fit", *source, "-k", str(large)), 3, 1),
+        f"fit command, k = {large}, empty cache": (command("fit", *source, "-k", str(large)), 5, 1),
         f"warm fit, k = {small}": (probe(probes.warm_fit, fx, small), 2, 1),
         f"warm fit, k = {large}": (probe(probes.warm_fit, fx, large), 2, 1),
         f"select command, k = 1 to {large}": (command("select", *source, "-k", f"1-{large}"), 1, 1),
         f"backtest of {steps} steps": (probe(probes.backtest, small, steps), 1, 1),
-        f"{series} series": (probe(probes.panel, series, small), 1, 2),
-        "sector, value and gradient": (probe(probes.sector, [[2, large]], True), 2, 1),
+        f"{series} series": (probe(probes.panel, series, small), 3, 2),
+        "sector, value and gradient": (probe(probes.sector, [[2, large]], True), 5, 1),
         "sector, the paper's tables": (probe(probes.sector, [[D, 2 * large] for D in (2, 3, 4)], False), 2, 1),
     }
     if not run.quick:
         later = ("preset fit", "posterior", "profile", "every origin", "update", "bivariate fit")
-        works |= {f"warm {job}": (probe(probes.warm_job, job, small), 1, 1) for job in later}
+        works |= {f"warm {job}": (probe(probes.warm_job, job, small), 3, 1) for job in later}
         works["README's example"] = (partial(_process, ["-c", README]), 5, 2)
         works["sector, k = 40, D = 4"] = (probe(probes.sector, [[4, 40]], False, 3), 1, 4)
         for count, structure in ((5, "copula"), (30, "copula"), (30, "factor")):

@@ -167,7 +167,7 @@ def penalty(
 def pins_the_cascade(structure: Structure, terms: PriorTerms, nobs: int) -> bool:
     """Say whether a prior leaves one mode, by ruling out the components that never switch, in which modes differ."""
     is_narrow = all(name in terms and terms[name][1] <= widest for name, widest in _PINNING.items())
-    is_fast_enough = is_narrow and terms["slowest"][0] <= np.log(_SLOWEST_PINNED * nobs)
+    is_fast_enough = is_narrow and np.exp(terms["slowest"][0]) <= _SLOWEST_PINNED * nobs
     return bool(is_fast_enough and structure.binomial and structure.k >= _PINNED_FROM and nobs <= _PINNED_UP_TO)
 
 
