@@ -25,6 +25,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/signatures.py]
             docstring_style: numpy
             docstring_section_style: list
             heading_level: 3

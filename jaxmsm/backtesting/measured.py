@@ -1,6 +1,6 @@
 """Fit the baselines that use a realised measure, all with Student-t returns.
 
-HAR is Corsi's (2009), and log-HAR adds leverage (Corsi and Reno, 2012). Each horizon has its own regression.
+HAR is Corsi's (2009), and log-HAR adds past losses (Corsi and Reno, 2012). Each horizon has its own regression.
 Realized EGARCH is Hansen and Huang's (2016):
 
     log h' = level + beta (log h - level) + tau_1 z + tau_2 (z^2 - 1) + gamma u
