@@ -17,9 +17,9 @@ class RuntimeSignatures(griffe.Extension):
         added = (
             griffe.Parameter(
                 each.name,
-                annotation=inspect.formatannotation(each.annotation),
+                annotation="Any" if each.annotation is each.empty else inspect.formatannotation(each.annotation),
                 kind=griffe.ParameterKind.keyword_only,
-                default=repr(each.default),
+                default="..." if each.default is ... else repr(each.default),
             )
             for each in shown
             if each.name not in func.parameters and each.kind is each.KEYWORD_ONLY
