@@ -25,8 +25,8 @@ def progress_display(what: str, total: int, show: bool | None) -> Iterator[Calla
 
         def advance(count: int = 1) -> None:
             display.advance(task, count)
-            done = int(display.tasks[0].completed)
-            if show and not live and (done == total or done % math.ceil(total / _PLAIN_REPORTS) == 0):
+            done, step = int(display.tasks[0].completed), max(1, math.ceil(total / _PLAIN_REPORTS))
+            if show and not live and (done == total or done // step > (done - count) // step):
                 print(f"{what}: {done}/{total}", file=sys.stderr, flush=True)
 
         yield advance

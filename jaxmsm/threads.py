@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from jaxmsm.errors import InputError
 
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+ENVIRONMENT = Path("/proc/self/environ")  # as it was when the process started
 
-_state = {"used": False, "orphaned": False}
+_state: dict[str, Any] = {"used": False, "orphaned": False}
 
 
 def _quota_files() -> Iterator[list[Path]]:
@@ -38,11 +40,39 @@ def _quotas() -> list[int]:
     return found
 
 
+def _threads_of_worker() -> int | None:
+    """Count the threads of the Dask worker that is running this task, if any."""
+    with suppress(KeyError, AttributeError, ValueError):
+        return sys.modules["distributed"].get_worker().state.nthreads
+    return None
+
+
+def _users_limit() -> str:
+    """Read OMP_NUM_THREADS as the user set it.
+
+    Starting a local Dask cluster overwrites it in this process, along with the other variables meant for its workers.
+    """
+    dasks = {}
+    if "distributed.nanny" in sys.modules:
+        dasks = sys.modules["dask"].config.get("distributed.nanny.pre-spawn-environ", {})
+    if len(dasks) < 2 or any(os.environ.get(name) != str(value) for name, value in dasks.items()):
+        _state["limit"] = os.environ.get("OMP_NUM_THREADS", "")
+    elif "limit" not in _state:
+        _state["limit"] = ""
+        with suppress(OSError):
+            at_start = dict(entry.partition("=")[::2] for entry in ENVIRONMENT.read_text(errors="replace").split("\0"))
+            _state["limit"] = at_start.get("OMP_NUM_THREADS", "")
+    return _state["limit"]
+
+
 def cores() -> int:
-    """Count the usable cores: the least of the affinity mask, OMP_NUM_THREADS and the container's quota."""
+    """Count the usable cores: the least of the affinity mask, OMP_NUM_THREADS and the container's quota.
+
+    In a Dask task, the worker's number of threads takes the place of that variable.
+    """
     limits = [_allowed_by_mask(), *_quotas()]
     with suppress(ValueError):
-        limits.append(int(os.environ.get("OMP_NUM_THREADS", "").split(",")[0]))
+        limits.append(_threads_of_worker() or int(_users_limit().split(",")[0]))
     return min(limit for limit in limits if limit > 0)
 
 

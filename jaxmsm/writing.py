@@ -24,6 +24,7 @@ from jaxmsm.text import spreadsheet_safe
 
 PathLike = str | os.PathLike[str]
 
+_AS_THEY_ARE = frozenset({str, int, bool, type(None)})
 _held: ContextVar[frozenset[Path]] = ContextVar("held", default=frozenset())
 
 
@@ -140,6 +141,10 @@ def atomic(path: PathLike, origin: Provenance | None = None) -> Iterator[IO[byte
 
 def plain(value: Any) -> Any:
     """Convert `value` to JSON's own types, with null for a number that is not finite."""
+    if type(value) in _AS_THEY_ARE:
+        return value
+    if type(value) is np.ndarray and value.dtype.kind in "fiubU":
+        return (np.where(np.isfinite(value), value, np.array(None)) if value.dtype.kind == "f" else value).tolist()
     if value is pd.NaT or value is pd.NA:
         return None
     if isinstance(value, float | np.floating):
@@ -149,7 +154,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         return plain(value.reset_index(allow_duplicates=True).to_dict("records"))
     if isinstance(value, list | tuple | np.ndarray):
-        return [plain(item) for item in value]
+        return [item if type(item) in _AS_THEY_ARE else plain(item) for item in value]
     if isinstance(value, date):
         return value.isoformat().removesuffix("T00:00:00")
     value = value.item() if isinstance(value, np.generic) else value

@@ -1,5 +1,7 @@
 """Model the kernels' costs, to choose the filter that a search uses and the size of a batch."""
 
+import math
+
 from jaxmsm.backends.cuda import loading
 from jaxmsm.backends.native.calls import is_native
 from jaxmsm.backends.platforms import HOST, Platform
@@ -12,6 +14,8 @@ _CHEAPER_IN_FLOAT32_FROM, _CHEAPER_BATCHED_FROM, _CHEAPER_ALONE_FROM = 7, 9, 11
 LONGEST_IN_FLOAT32, _LONGEST_BATCHED = 2**15, 2**18
 # A kernel's operations are about this many times faster than a JAX filter's.
 _NATIVE_GAIN = 15
+# The cost of a return's densities, in a kernel's multiply-adds.
+_PER_RETURN = 1000
 # Past this `size`, a vector of problems would not stay in cache.
 _LARGEST_BATCHED = 2**14
 
@@ -23,6 +27,16 @@ def batch_width(filter: Filter, use_float32: bool = False) -> int:
     if filter.name == "sector" and filter.size > _LARGEST_BATCHED:
         return 1
     return 8 if use_float32 else 4
+
+
+def length_class(length: int) -> int:
+    """Class a series by its length. A batch in a JAX filter runs as long as its longest, so it takes one class."""
+    return int(2 * math.log2(max(1, length)))
+
+
+def evaluation_cost(filter: Filter, length: int) -> float:
+    """Guess the time of one evaluation on a CPU, in a kernel's multiply-adds."""
+    return length * (filter.cost + _PER_RETURN) * (1 if is_native(filter) else _NATIVE_GAIN)
 
 
 def surrogate_filter(filter: Filter, length: int, alone: bool, platform: Platform = HOST) -> Filter:

@@ -29,8 +29,8 @@ from jaxmsm.data.checks import usable_scale
 from jaxmsm.data.series import about, as_series
 from jaxmsm.data.table import Table
 from jaxmsm.errors import InputError, Message, emit_once_each
-from jaxmsm.fitting.procedure import Estimate, estimate
-from jaxmsm.fitting.scheduler import run_coroutines
+from jaxmsm.fitting.blocks import estimate_locally, one_by_one
+from jaxmsm.fitting.procedure import Estimate
 from jaxmsm.fitting.settings import Settings, settle
 from jaxmsm.fitting.starts import least_squares
 from jaxmsm.frames import as_pandas
@@ -59,7 +59,8 @@ def refit(
     sample: Sample, windows: Sequence[Window], settings: Settings
 ) -> Iterator[tuple[Window, Estimate | Exception]]:
     """Yield each window's fit as it finishes. No fit draws on returns after its own split."""
-    settings = replace(settings, cov_type=None)
+    longest = max(window.split - window.first for window in windows)
+    settings = replace(settings, cov_type=None, least_length=longest)
     searched: list[Window] = []
     started_from = {}
     for window in windows:
@@ -67,14 +68,10 @@ def refit(
             searched.append(window)
         else:
             started_from[window] = searched[-1]
-    longest = max(window.split - window.first for window in windows)
     starts: dict[Window, Settings] = {}
     for group in (searched, list(started_from)):
-        fits = (
-            estimate(sample[w.first : w.split].padded(longest), starts.get(started_from.get(w, w), settings))
-            for w in group
-        )
-        for position, outcome in run_coroutines(fits, len(group), longest):
+        jobs = [(sample[w.first : w.split], starts.get(started_from.get(w, w), settings)) for w in group]
+        for position, outcome in one_by_one(estimate_locally(jobs)):
             if group is searched and isinstance(outcome, Estimate) and outcome.status == "converged":
                 starts[group[position]] = replace(settings, starts=[outcome.params])
             yield group[position], outcome
@@ -110,7 +107,7 @@ class _Model(NamedTuple):
     def of(cls, series: pd.Series, settings: Settings, data: Data) -> Self:
         kept = ~np.isnan(Sample(series.to_numpy()).scored(settings.zeros.policy).returns)
         usable_scale(series.to_numpy()[kept], estimating=True)
-        return cls(settings, *take_in(series, data, settings.structure.terms, kept))
+        return cls(settings, *take_in(Table.of(series), data, settings.structure.terms, kept))
 
     def known_ahead(self, first: int, horizon: int) -> Covariates:
         """Give what was known of the steps ahead before each row from `first` on."""

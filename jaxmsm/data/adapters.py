@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, cast
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmsm.data.calendar import Calendar, dates_of, trading_days_of
@@ -60,11 +60,15 @@ class DataAdapter(ABC):
         windows = jax.tree.map(partial(in_windows, horizon=horizon), later)
         return jax.tree.map(lambda rows: np.broadcast_to(rows[:, :1], rows.shape), windows)
 
+    def for_panel(self, given: Any) -> Any:
+        """Do once any work that `for_series` and `read` would repeat for each series. They then get the result."""
+        return given
+
     def for_series(self, given: Any, name: Hashable, names: Collection[Hashable]) -> Any:
         """Pick what belongs to one of a panel's series. By default all share the same."""
         return given
 
-    def for_market(self, given: Any) -> Any:
+    def for_market(self, given: Any, names: Collection[Hashable]) -> Any:
         """Pick what describes a panel's market as a whole, or None to leave the term out of the market's model."""
         return given
 
@@ -73,7 +77,10 @@ class DataAdapter(ABC):
         return earlier.pending[self.key]
 
     def standardised(self, values: PyTree, scale: Any) -> PyTree:
-        """Convert prepared rows for returns that were divided by `scale`. By default they are free of units."""
+        """Convert prepared rows for returns that were divided by `scale`. By default they are free of units.
+
+        The rows may be those of a block of series. `scale` broadcasts against them.
+        """
         return values
 
 
@@ -96,10 +103,15 @@ class PastRows:
     def __str__(self) -> str:
         return "on the new dates"
 
-    @property
+    @cached_property
     def new(self) -> pd.Series:
         """The returns that the fit lacks."""
-        return self.returns.iloc[self.skip :]
+        return self.returns.iloc[self.skip :] if self.skip else self.returns
+
+    @cached_property
+    def is_seen(self) -> Bool[np.ndarray, " new"]:
+        """Which of the new returns are not missing."""
+        return ~np.isnan(self.new.to_numpy())
 
     @property
     def trading_days(self) -> float:
@@ -114,7 +126,7 @@ class PastRows:
     def complete(self, values: np.ndarray, what: str) -> np.ndarray:
         """Keep the aligned values of the new returns, and check that only a missing return lacks them."""
         values, returns = values[self.skip :], self.new
-        if (bad := ~np.isfinite(values).all(tuple(range(1, values.ndim))) & returns.notna().to_numpy()).any():
+        if (bad := ~np.isfinite(values).all(tuple(range(1, values.ndim))) & self.is_seen).any():
             raise UnusableSeries(
                 f"{what} is missing or infinite at {describe_date(returns.index[bad.argmax()])}, and for "
                 f"{bad.sum():,} returns in all. Fill it in, or drop those returns."

@@ -1,11 +1,12 @@
 """Read the dates of an index of any type, check their order and spacing, and infer holidays."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
-from functools import cached_property
+from functools import cached_property, lru_cache, wraps
 from itertools import product
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,8 @@ from jaxmsm.data.dates import looks_like_date, looks_like_time, parse_labels
 from jaxmsm.data.vocabulary import month_of
 from jaxmsm.errors import DataWarning, InputError, Message, emit, warn
 from jaxmsm.text import describe_date
+
+T = TypeVar("T")
 
 _SAMPLE = 25
 _PANEL_ADVICE = "If it holds several series, give each a column, with unstack() or pivot(), and use fit_many."
@@ -31,6 +34,20 @@ MAX_DATES_INSPECTED = 200_000
 _HOLIDAY, _FOUR_WEEKS = 2, 28  # in days
 # A holiday rule is inferred from this many years, needs this many closings, and is new if it held this many times.
 _HOLIDAY_YEARS, _LEAST_CLOSINGS, _TIMES_FOR_NEW = 12, 2, 3
+
+
+def once_per_index(function: Callable[[Any], T]) -> Callable[[Any], T]:
+    """Remember what a function of an index's labels gave for the latest index, which a panel's series may all share."""
+    latest: tuple[pd.Index, T] | None = None
+
+    @wraps(function)
+    def remembering(index: pd.Index) -> T:
+        nonlocal latest
+        if (known := latest) is None or not known[0].is_(index):
+            known = latest = index, function(index)
+        return known[1]
+
+    return remembering
 
 
 def dates_of(index: pd.Index) -> pd.DatetimeIndex | None:
@@ -310,6 +327,7 @@ class Calendar:
             warn("date_too_soon", DataWarning, message, **ends)
 
 
+@once_per_index
 def trading_days_of(index: pd.Index) -> float:
     """Count the trading days in one step of an index. A series without dates counts as daily."""
     dates = dates_of(index)
@@ -338,7 +356,14 @@ def _rules(days: pd.DatetimeIndex) -> list[pd.Index]:
 
 def trading_days_after(traded: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
     """Predict the next trading days. A day is a holiday if its matches were always closed, or the last three were."""
-    traded, last = traded.normalize(), traded[-1].normalize()
+    return _trading_days_after(traded.to_numpy().tobytes(), traded.unit, count)
+
+
+# A panel's series mostly share their dates.
+@lru_cache(maxsize=4)
+def _trading_days_after(dates: bytes, unit: str, count: int) -> pd.DatetimeIndex:
+    traded = pd.DatetimeIndex(np.frombuffer(dates, f"datetime64[{unit}]")).normalize()
+    last = traded[-1]
     weekdays = traded[-200:].day_of_week.unique() if len(traded) > 20 else range(5 if last.day_of_week < 5 else 7)
     first = max(traded[0], last - pd.DateOffset(years=_HOLIDAY_YEARS))
     days = pd.date_range(first, last + pd.Timedelta(days=8 * count // len(weekdays) + 21))

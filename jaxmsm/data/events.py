@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 from pandas.api.types import is_list_like
 
-from jaxmsm.data.calendar import Calendar, dates_of, trading_days_after
+from jaxmsm.data.calendar import Calendar, dates_of, once_per_index, trading_days_after
 from jaxmsm.data.checks import UnusableSeries
 from jaxmsm.data.clock import MAX_OPENINGS, Clock, wall_seconds
 from jaxmsm.data.dates import is_date, looks_like_time, parse_dates
@@ -22,7 +22,8 @@ from jaxmsm.text import listing
 Shares = Float[np.ndarray, "T columns"]
 # An event whose timing is unknown puts this share on each of its two possible returns.
 _UNCERTAIN_SHARE = 0.7
-_DAY, _MONTH = pd.Timedelta(days=1), 30.4
+_MONTH = 30.4
+_UNDATED = "events are matched by date, so the returns need dates; give a Series with an index of them."
 
 _TIMINGS = {
     "unknown": words_of("unknown unspecified unconfirmed tns tbd tba not"),
@@ -101,26 +102,38 @@ def checked_events(table: pd.DataFrame) -> pd.DataFrame:
 
 def steps_of(past: pd.Series | None, later: pd.Series) -> pd.Series:
     """Mark the steps that have a return, indexed by local time. Undated later steps get the next trading times."""
-    dates = dates_of(later.index)
-    known = dates if past is None else dates_of(past.index)
-    if known is None or known.isna().all() or (past is None and known.hasnans):
-        raise UnusableSeries(
-            "events are matched by date, so the returns need dates; give a Series with an index of them."
-        )
+    if past is None:
+        return pd.Series(np.append(False, ~np.isnan(later.to_numpy())), _with_step_before(later.index))
 
+    dates, known = dates_of(later.index), dates_of(past.index)
+    if known is None or known.isna().all():
+        raise UnusableSeries(_UNDATED)
     undated = int(known.notna()[::-1].argmax())
     calendar = Calendar(known.dropna()[-1000:])
     local = known.dropna().tz_localize(None)
-    if past is None:
-        step = pd.offsets.BDay() if calendar.period == "D" else pd.Timedelta(days=calendar.typical_days)
-        return pd.Series(np.r_[False, later.notna()], local.insert(0, local[0] - step))
-
     if dates is None or dates.hasnans:
         stamps = local.append(_following(calendar, local, undated + len(later)))
     else:
         stamps = local.append([_following(calendar, local, undated), calendar.in_own_zone(dates).tz_localize(None)])
     rows = past[known.notna()], past.iloc[len(past) - undated :], later
     return pd.Series(~np.isnan(np.concatenate(rows, dtype=float)), stamps)
+
+
+@once_per_index
+def _with_step_before(index: pd.Index) -> pd.DatetimeIndex:
+    dates = dates_of(index)
+    if dates is None or dates.hasnans or dates.empty:
+        raise UnusableSeries(_UNDATED)
+    calendar, local = Calendar(dates[-1000:]), dates.tz_localize(None)
+    step = pd.offsets.BDay() if calendar.period == "D" else pd.Timedelta(days=calendar.typical_days)
+    return local.insert(0, local[0] - step)
+
+
+@once_per_index
+def _ends(stamps: pd.DatetimeIndex) -> tuple[np.ndarray, str | None]:
+    """Give the time at which each step ends, and the period that one covers."""
+    calendar = Calendar(stamps[-1000:])
+    return calendar.ends(stamps).to_numpy(), calendar.period
 
 
 def _following(calendar: Calendar, local: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
@@ -142,29 +155,24 @@ def reactions(events: pd.DataFrame, kinds: tuple[str, ...], steps: pd.Series) ->
     """Compute each step's share of each kind of event. A step without a return passes its events to the next."""
     rows = 1 + steps.to_numpy()[1:].nonzero()[0]
     # The step before the first return stands for all that came before, and takes no share.
-    rows, calendar = np.r_[rows[:1] - 1, rows], Calendar(steps.index[-1000:])
-    ends = calendar.ends(steps.index[rows])
-    times = events.index
-    timing = events["timing"].to_numpy()
-    if calendar.period is None:
-        early, late = times, times.where(times != times.normalize(), times + _DAY)
+    rows, (ends, period) = np.append(rows[:1] - 1, rows), _ends(steps.index)
+    times = events.index.to_numpy()
+    days, timing, kind_of = times.astype("datetime64[D]"), events["timing"].to_numpy(), events["event"].to_numpy()
+    if period is None:
+        early, late = times, np.where(times != days, times, days + 1)
+    elif period == "D":
+        early, late = days, days + 1
     else:
-        weekday = pd.offsets.Day if calendar.period == "D" else pd.offsets.BDay
-        early = times.normalize() + weekday(0)
-        late = times.normalize() + weekday(1)
-    first = ends.searchsorted(early, "right")
-    second = ends.searchsorted(late, "right")
+        early, late = np.busday_offset(days, 0, "forward"), np.busday_offset(days, 1, "backward")
+    first, second = ends[rows].searchsorted([early, late], "right")
 
-    is_uncertain, columns = (timing == "unknown") & (first != second), []
-    for kind in kinds:
-        is_own = (events["event"] == kind).to_numpy()
-        shares = np.zeros(len(rows) + 1)
-        shares[np.r_[first[is_own & is_uncertain], second[is_own & is_uncertain]]] = _UNCERTAIN_SHARE
+    is_uncertain, table = (timing == "unknown") & (first != second), np.zeros((len(steps), 2 * len(kinds)))
+    for column, kind in enumerate(kinds):
+        is_own, shares = kind_of == kind, np.zeros(len(rows) + 1)
+        shares[first[is_own & is_uncertain]] = shares[second[is_own & is_uncertain]] = _UNCERTAIN_SHARE
         shares[np.where(timing == "after", second, first)[is_own & ~is_uncertain]] = 1
         shares[0] = 0
+        table[rows, 2 * column] = shares[:-1]
         # The day after the first of two possible days is the second, which has its share already.
-        columns += [shares[:-1], np.r_[0, shares][:-2] * (shares[:-1] == 0)]
-
-    table = np.zeros((len(steps), len(columns)))
-    table[rows] = np.column_stack(columns)
+        table[rows[1:], 2 * column + 1] = shares[:-2] * (shares[1:-1] == 0)
     return table

@@ -3,10 +3,11 @@
 import base64
 import json
 import zlib
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from jaxtyping import Bool
 
 from jaxmsm.data.calendar import check_order, dates_of
 from jaxmsm.data.checks import UnusableSeries
+from jaxmsm.data.table import Table
 from jaxmsm.errors import InputError, Message, captured
 from jaxmsm.frames import as_pandas
 
@@ -38,29 +40,35 @@ def _pack(array: np.ndarray) -> str:
 
 
 @lru_cache(maxsize=1)
-def _unpack(record: str) -> tuple[pd.Index, dict[str, np.ndarray]]:
+def _unpack(record: str) -> tuple[pd.Index, dict[Hashable, np.ndarray]]:
     parts = json.loads(record)
     steps, gaps = (zlib.decompress(base64.b64decode(parts[key])) for key in ("steps", "gaps"))
     rows = np.frombuffer(gaps, np.uint8).reshape(len(parts["names"]), -1)
     return pd.Index(np.frombuffer(steps, np.int64).cumsum()), dict(zip(parts["names"], rows, strict=True))
 
 
-def spanned_rows(record: str, series: pd.Series, dates: pd.DatetimeIndex | None) -> Bool[np.ndarray, " T"]:
-    """Mark the NaNs that the reader inserted to align a panel. Any other NaN is a missing return."""
-    labels, gaps = _unpack(record)
-    rows = labels.get_indexer(series.index if dates is None else dates.tz_localize(None).as_unit("ns").asi8)
-    if (rows < 0).any() and len(series) == len(labels):
-        rows = np.arange(len(labels))  # Relabelled, but whole.
-    absent = series.isna().to_numpy()
+class _Spans:
+    """These are the NaNs that the reader inserted to align a panel. Any other NaN is a missing return."""
 
-    def gaps_of(bits: np.ndarray) -> np.ndarray:
-        return np.unpackbits(bits).astype(bool)[rows] & (rows >= 0)
+    def __init__(self, record: str, index: pd.Index, dates: pd.DatetimeIndex | None) -> None:
+        labels, self.gaps = _unpack(record)
+        self.rows = labels.get_indexer(index if dates is None else dates.tz_localize(None).as_unit("ns").asi8)
+        if (self.rows < 0).any() and len(index) == len(labels):
+            self.rows = np.arange(len(labels))  # Relabelled, but whole.
 
-    if series.name in gaps:
-        return absent & gaps_of(gaps[series.name])
-    # A renamed series is known by its gaps: the most that any one series of the panel explains.
-    fitting = (found for found in map(gaps_of, gaps.values()) if not (found & ~absent).any())
-    return max(fitting, key=np.sum, default=np.zeros(len(series), bool))
+    def _unpacked(self, bits: np.ndarray) -> np.ndarray:
+        return np.unpackbits(bits).astype(bool)[self.rows] & (self.rows >= 0)
+
+    def of(self, name: Hashable, returns: np.ndarray) -> Bool[np.ndarray, " T"]:
+        """Mark them in one series."""
+        absent = np.isnan(returns)
+        if not absent.any():
+            return absent
+        if name in self.gaps:
+            return absent & self._unpacked(self.gaps[name])
+        # A renamed series is known by its gaps: the most that any one series of the panel explains.
+        fitting = (found for found in map(self._unpacked, self.gaps.values()) if not (found & ~absent).any())
+        return max(fitting, key=np.sum, default=np.zeros(len(returns), bool))
 
 
 def keep_warnings(frame: pd.DataFrame, raised: Iterable[tuple[Sequence[str], Message]]) -> None:
@@ -73,6 +81,14 @@ def reading_warnings(returns: Any, name: Hashable | None = None) -> list[Message
     """List the warnings that a reader raised about one series, or without a `name`, about any."""
     record = returns.attrs.get(_WARNINGS, "[]") if isinstance(returns, pd.Series | pd.DataFrame) else "[]"
     return [Message.decode(entry) for names, entry in json.loads(record) if name is None or name in names]
+
+
+def _warnings_by_name(panel: pd.DataFrame) -> dict[Hashable, list[Message]]:
+    found = defaultdict(list)
+    for names, entry in json.loads(panel.attrs.get(_WARNINGS, "[]")):
+        for name in names:
+            found[name].append(Message.decode(entry))
+    return found
 
 
 def as_series(returns: Any, checked: bool = True) -> pd.Series:
@@ -99,7 +115,7 @@ def as_series(returns: Any, checked: bool = True) -> pd.Series:
     series = pd.Series(values, returns.index, name=returns.name)
     if SPANNED not in returns.attrs or not series.hasnans:
         return series
-    return series[~spanned_rows(returns.attrs[SPANNED], series, dates)]
+    return series[~_Spans(returns.attrs[SPANNED], series.index, dates).of(series.name, values)]
 
 
 def as_column(values: Any) -> pd.Series:
@@ -116,25 +132,72 @@ def _floats(returns: Any) -> np.ndarray:
     return np.ma.array(returns, dtype=float, copy=True).filled(np.nan)
 
 
-def panel_members(panel: Any) -> dict[Hashable, Any]:
+def _checked_panel(panel: Any) -> Any:
     panel = as_pandas(panel)
-    if isinstance(panel, pd.DataFrame):
-        if not panel.columns.is_unique:
-            raise InputError(
-                f"The panel has two columns named {panel.columns[panel.columns.duplicated()][0]!r}; rename one."
-            )
-        members = {name: panel[name] for name in panel}
-    elif isinstance(panel, Mapping):
-        members = {name: as_pandas(member) for name, member in panel.items()}
-    elif getattr(panel, "ndim", None) == 2:
-        members = dict(enumerate(np.asanyarray(panel).T))
-    else:
+    if isinstance(panel, pd.DataFrame) and not panel.columns.is_unique:
+        raise InputError(
+            f"The panel has two columns named {panel.columns[panel.columns.duplicated()][0]!r}; rename one."
+        )
+    if not isinstance(panel, Mapping) and getattr(panel, "ndim", None) != 2:
         raise InputError(
             "panel must be a DataFrame, a mapping of names to series, or a 2-D array with a column per series."
         )
-    if not members:
+    if not (len(panel) if isinstance(panel, Mapping) else panel.shape[1]):
         raise InputError("The panel is empty; give at least one series.")
+    return panel
+
+
+def panel_members(panel: Any) -> dict[Hashable, Any]:
+    panel = _checked_panel(panel)
+    if isinstance(panel, pd.DataFrame | Mapping):
+        return {name: as_pandas(panel[name]) for name in panel}
+    return dict(enumerate(np.asanyarray(panel).T))
+
+
+class Member(NamedTuple):
+    """This is one series of a panel, as it came in."""
+
+    table: Table  # of its returns alone, which has no rows if they could not be read
+    error: UnusableSeries | None
+    warnings: Sequence[Message]  # that a file's reader raised about it
+
+
+def read_panel(panel: Any) -> dict[Hashable, Member]:
+    """Copy each series of a panel, as `as_series` would. A table of numbers is copied and checked as one array."""
+    panel = _checked_panel(panel)
+    if type(panel) is np.ndarray and panel.dtype.kind in "fiu":
+        panel = pd.DataFrame(panel, copy=False)
+    if not isinstance(panel, pd.DataFrame):
+        return {name: _member(name, given) for name, given in panel_members(panel).items()}
+
+    is_number = np.array([kind.kind in "fiu" for kind in panel.dtypes])
+    numbers, index = panel if is_number.all() else panel.loc[:, is_number], panel.index.copy(deep=True)
+    rows = iter(np.array(numbers.to_numpy(float, na_value=np.nan).T, order="C"))
+    try:
+        check_order(index, dates := dates_of(index))
+    except UnusableSeries:
+        is_number[:] = False
+    spans = _Spans(panel.attrs[SPANNED], index, dates) if SPANNED in panel.attrs and is_number.any() else None
+    raised = _warnings_by_name(panel)
+
+    members = {}
+    for name, is_whole in zip(panel, is_number, strict=True):
+        if not is_whole:
+            members[name] = _member(name, panel[name])
+            continue
+        table = Table(name, index, next(rows))
+        if spans is not None and (spanned := spans.of(name, table.returns)).any():
+            table = Table(name, index[~spanned], table.returns[~spanned])
+        members[name] = Member(table, None, raised.get(name, ()))
     return members
+
+
+def _member(name: Hashable, given: Any) -> Member:
+    try:
+        series = as_series(given)
+    except UnusableSeries as error:
+        return Member(Table.of(pd.Series(dtype=float, name=name)), error, ())
+    return Member(Table(name, series.index, series.to_numpy()), None, reading_warnings(given, name))
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Define the loss of one series, and the JAX programs that evaluate it."""
+"""Define the loss of one series or of a block of them, and the JAX programs that evaluate it."""
 
 import math
 from collections.abc import Mapping
@@ -21,8 +21,21 @@ from jaxmsm.backends.native.calls import is_native
 from jaxmsm.backends.platforms import HOST, Platform
 from jaxmsm.backends.problem import Problem, as_problem
 from jaxmsm.filters.base import Filter
+from jaxmsm.fitting.accelerators import Accelerator, Resident
 from jaxmsm.fitting.prior import PriorTerms, penalty, pins_the_cascade, prior_gaps
-from jaxmsm.fitting.solvers.objective import Coroutine, Mask, Matrix, Objective, PerRow, Point, jacobian, one_by_one
+from jaxmsm.fitting.solvers.objective import (
+    Coroutine,
+    Mask,
+    Matrix,
+    Objective,
+    PerRow,
+    PerSeries,
+    Point,
+    Positions,
+    ScoreSummary,
+    jacobian,
+    of_series,
+)
 from jaxmsm.fitting.structure import CENSORING, Structure, bounds, decode, scaling_of, typical_curvature
 from jaxmsm.inference.beliefs import loglik_and_scores
 from jaxmsm.model.covariates import Sample
@@ -39,13 +52,18 @@ _BUSY_SHARE, _VECTOR = 0.4, 8
 
 _LARGEST_BATCH, _BATCH_RETURNS = 16, 2**19
 _PRIOR_STEP = 1e-3
+# The scores that the host holds at once, before they are summarised.
+_SCORES_AT_ONCE = 2**21
 
 
 class Inputs(NamedTuple):
-    """The inputs are the values that differ between the series that share a compiled program."""
+    """The inputs are the values that differ between the series that share a compiled program.
+
+    In a block, every array has a leading axis of series.
+    """
 
     sample: Sample  # standardised; in NumPy, unless the fit is a JAX program
-    fixed: Mapping[str, float]  # with the scaling of any slopes, and any censoring
+    fixed: Mapping[str, Any]  # with the scaling of any slopes, and any censoring
     prior: PriorTerms = {}  # noqa: RUF012
 
     @property
@@ -168,10 +186,11 @@ _losses = jax.jit(lambda program, *arguments: program.losses(*arguments), static
 
 
 class EvaluationRequest(NamedTuple):
-    """This requests a loss, its gradient and optionally its scores. The scheduler runs such requests in batches."""
+    """This requests the losses, optionally the scores, and the gradients at some points. The scheduler batches them."""
 
     likelihood: "Likelihood"
-    point: Point
+    series: Positions  # of each point
+    points: Point
     wants_scores: bool = False
 
 
@@ -179,19 +198,53 @@ class EvaluationRequest(NamedTuple):
 class Likelihood:
     """This is a fit's loss: the negative log-likelihood of standardised returns, less any log prior.
 
-    Its inputs are NumPy arrays, or JAX tracers.
+    Its inputs are NumPy arrays of one series or of a block, or else one series' JAX tracers.
     """
 
     program: Program
     inputs: Inputs
+    resident: Resident | None = None  # the same inputs on an accelerator, which then makes every evaluation
 
     @classmethod
     def of(cls, program: Program, sample: Sample, scale: Any, fixed: Mapping[str, Any], prior: PriorTerms) -> Self:
         """Standardise a sample and its fixed values, which come in the returns' own units."""
         structure = program.structure
         sample, held = structure.terms.standardised(sample, scale), structure.rescaled(fixed, 1 / scale)
-        scaling = scaling_of(structure, sample) if namespace(scale) is np else {}
-        return cls(program, Inputs(sample, held | scaling, prior))
+        if namespace(scale) is np:
+            each = np.zeros(np.shape(scale))
+            held = {name: value + each for name, value in held.items()} | scaling_of(structure, sample)
+            prior = {name: term + each[..., None] for name, term in prior.items()}
+        return cls(program, Inputs(sample, held, prior))
+
+    def on(self, accelerator: Accelerator | None) -> Self:
+        """Send a block to an accelerator, if there is one."""
+        if accelerator is None:
+            return self
+        program = replace(self.program, platform=accelerator.platform)
+        return replace(self, program=program, resident=accelerator.hold(self.inputs))
+
+    def only(self, chosen: Any) -> Self:
+        """Keep some of a block's series, by a mask. A position gives one series, without that axis."""
+        if np.ndim(chosen) and chosen.all():
+            return self
+        return replace(
+            self, inputs=of_series(self.inputs, chosen), resident=self.resident and self.resident.only(chosen)
+        )
+
+    def holding(self, name: str, values: PerSeries) -> Self:
+        """Add to a block's fixed values."""
+        inputs = self.inputs._replace(fixed={**self.inputs.fixed, name: values})
+        return replace(self, inputs=inputs).on(self.resident and self.resident.accelerator)
+
+    @property
+    def length(self) -> int:
+        return self.inputs.returns.shape[-1]
+
+    @cached_property
+    def flattened(self) -> tuple[list[np.ndarray], Any]:
+        """The inputs' arrays, with an axis of series even for one, and their tree's structure."""
+        leaves, structure = jax.tree.flatten(self.inputs)
+        return leaves if self.nobs.ndim else [np.asarray(leaf)[None] for leaf in leaves], structure
 
     @property
     def structure(self) -> Structure:
@@ -203,84 +256,133 @@ class Likelihood:
 
     @cached_property
     def nobs(self) -> Any:
-        return self.xp.isfinite(self.inputs.returns).sum()
+        return self.xp.isfinite(self.inputs.returns).sum(-1)
 
-    @cached_property
+    @property
     def precise(self) -> Self:
-        return replace(self, program=replace(self.program, use_float32=False))
+        return replace(self, program=replace(self.program, use_float32=False)) if self.program.use_float32 else self
 
     def surrogate(self, starts: int) -> Self:
         """Choose the cheapest likelihood with nearly the same maxima, for a search from that many starts."""
-        length, own = len(self.inputs.returns), self.program
+        length, own = self.length, self.program
         program = replace(own, filter=costs.surrogate_filter(own.filter, length, starts == 1, own.platform))
-        gains_from_float32 = starts > 1 and costs.batch_width(program.filter, use_float32=True) > 1
-        program = replace(program, use_float32=gains_from_float32 and program.may_use_float32(length))
+        if self.resident:
+            use_float32 = program.suits_float32(length)
+        else:
+            use_float32 = costs.batch_width(program.filter, use_float32=True) > 1 and program.may_use_float32(length)
+        program = replace(program, use_float32=starts > 1 and use_float32)
         return self if program == own else replace(self, program=program)
 
     @cached_property
+    def is_pinned(self) -> Mask:
+        """Whether each series' prior is known to leave only one mode. The inputs must be NumPy arrays."""
+        return pins_the_cascade(self.structure, self.inputs.prior, self.nobs) & (not self.program.filter.has_many_modes)
+
+    @property
     def has_one_mode(self) -> bool:
-        """Whether the prior is known to leave only one mode. The inputs must be NumPy arrays."""
-        return not self.program.filter.has_many_modes and pins_the_cascade(self.structure, self.inputs.prior, self.nobs)
+        return bool(self.is_pinned.all())
 
     @property
     def objective(self) -> Objective:
-        structure, xp, returns = self.structure, self.xp, self.inputs.returns
+        structure, xp, returns, nobs = self.structure, self.xp, self.inputs.returns, self.nobs
         low, high = xp.asarray(bounds(structure))
-        # Where the lowest multiplier vanishes, zero returns have an unbounded density.
-        has_zeros = CENSORING not in self.inputs.fixed and (returns == 0).any()
-        ceiling = xp.where(has_zeros & np.isin(structure.coordinates, structure.multipliers), high, np.inf)
-        curvature = typical_curvature(structure, self.nobs, xp)
+        ceiling = xp.where(self._has_zeros & np.isin(structure.coordinates, structure.multipliers), high, np.inf)
+        curvature = typical_curvature(structure, nobs, xp)
         precision = np.float32 if self.program.use_float32 else returns.dtype
-        value = jax.tree_util.Partial(Program.loss, self.program, inputs=self.inputs)
+        value = None if nobs.ndim else jax.tree_util.Partial(Program.loss, self.program, inputs=self.inputs)
+        series = np.arange(len(nobs)) if nobs.ndim else None
         return Objective(
-            self._evaluate, structure.coordinates, low, high, curvature, self.nobs, ceiling, precision, value
+            self._evaluate, structure.coordinates, low, high, curvature, nobs, ceiling, precision, value, series
         )
 
-    def _evaluate(self, points: Point, wanted: Mask, scores: bool) -> Coroutine[tuple[Any, ...]]:
+    @cached_property
+    def _has_zeros(self) -> Mask:
+        # Where the lowest multiplier vanishes, zero returns have an unbounded density.
+        return (self.inputs.returns == 0).any(-1, keepdims=True) & (CENSORING not in self.inputs.fixed)
+
+    def _evaluate(
+        self, series: Positions | None, points: Point, wanted: Mask, summary: ScoreSummary | None
+    ) -> Coroutine[tuple[Any, ...]]:
         if self.xp is jnp:
             return self.program.evaluate_here(points, wanted, self.inputs)
+        if summary is not None and series is None:
+            with_axis = np.zeros(1, int), points[:, None], jax.tree.map(lambda leaf: leaf[None], summary)
+            losses, gradients, found = yield from self._with_scores(*with_axis)
+            return losses[:, 0], gradients[:, 0], found[0]
+        if summary is not None and series is not None:
+            return (yield from self._with_scores(series, points, summary))
 
-        found = yield from one_by_one(partial(EvaluationRequest, self), points, wanted, scores)
-        underflowed = wanted & ~np.isfinite(found[0] + found[1].sum(1))
-        if self.program.use_float32 and underflowed.any():
-            again = yield from self.precise._evaluate(points, underflowed, False)
-            found[0][underflowed], found[1][underflowed] = again[0][underflowed], again[1][underflowed]
-        return found
+        members = np.zeros(wanted.shape, int) + (0 if series is None else series)
+        losses, gradients = np.zeros(wanted.shape), np.zeros(points.shape)
+        if self.resident is None:
+            ((losses[wanted], _, gradients[wanted]),) = yield [EvaluationRequest(self, members[wanted], points[wanted])]
+        elif wanted.any():
+            request = partial(self.resident.evaluate, self.program, members[wanted], points[wanted][None], None)
+            (((losses[wanted],), (gradients[wanted],), _),) = yield [request]
+        if self.program.use_float32 and (underflowed := ~np.isfinite(losses + gradients.sum(-1))).any():
+            again = yield from self.precise._evaluate(series, points, underflowed, None)
+            losses[underflowed], gradients[underflowed] = again[0][underflowed], again[1][underflowed]
+        return losses, gradients
+
+    def _with_scores(self, series: Positions, points: Point, summary: ScoreSummary) -> Coroutine[tuple[Any, ...]]:
+        """Evaluate every point in float64, and summarise each series' scores."""
+        if self.resident is not None:
+            return (yield [partial(self.resident.evaluate, self.precise.program, series, points, summary)])[0]
+        (count, _, size), parts = points.shape, []
+        at_once = max(1, _SCORES_AT_ONCE // (count * self.length))
+        for first in range(0, len(series), at_once):
+            own = slice(first, first + at_once)
+            rows = np.tile(series[own], count), points[:, own].reshape(-1, size)
+            ((losses, scores, gradients),) = yield [EvaluationRequest(self.precise, *rows, wants_scores=True)]
+            (found,) = yield [partial(of_series(summary, own), scores.reshape(count, -1, self.length))]
+            parts.append((losses.reshape(count, -1), gradients.reshape(count, -1, size), found))
+        losses, gradients, summaries = zip(*parts, strict=True)
+        return np.hstack(losses), np.hstack(gradients), np.concatenate(summaries)
+
+    def loss_of_each(self, points: Point) -> Coroutine[PerSeries]:
+        """Compute the loss of each series of a block at one point. A CPU compiles no gradient for that."""
+        if self.resident is not None:
+            return (yield from self.objective.at(points[None])).loss[0]
+        return np.array((yield [partial(self.only(series).loss, point) for series, point in enumerate(points)]))
 
     def loss(self, point: Point) -> float:
         loss = float(_loss(self.program, point, self.inputs))
         return loss if np.isfinite(loss) else np.inf
 
     def losses(self, points: Point) -> Coroutine[PerRow]:
-        """Compute the loss at each point, without gradients."""
-        size = max(1, min(_LARGEST_BATCH, _BATCH_RETURNS // len(self.inputs.returns)))
+        """Compute one series' loss at each point, without gradients."""
+        size = max(1, min(_LARGEST_BATCH, _BATCH_RETURNS // self.length))
         batches = (points[first : first + size] for first in range(0, len(points), size))
         return np.concatenate([[], *(yield [partial(self._losses, size, batch) for batch in batches])])
 
     def _losses(self, size: int, points: Point) -> PerRow:
         program, filled = self.program, np.resize(points, (size, points.shape[1]))
-        found = np.asarray(_losses(program.shared(len(self.inputs.returns)), filled, self.inputs, program.choice()))
+        found = np.asarray(_losses(program.shared(self.length), filled, self.inputs, program.choice()))
         if program.use_float32 and not np.isfinite(found).all():
             return self.precise._losses(size, points)
         return np.where(np.isfinite(found), found, np.inf)[: len(points)]
 
-    def decode(self, points: Point) -> dict[str, Any]:
+    def decode(self, points: Point, series: Positions | None = None) -> dict[str, Any]:
+        """Compute the model's values at some points. In a block, those may be of only some `series`."""
+        fixed = self.inputs.fixed if series is None else of_series(self.inputs.fixed, series)
         with np.errstate(over="ignore", divide="ignore"):
-            return decode(self.structure, self.xp.moveaxis(points, -1, 0), self.inputs.fixed, self.xp)
+            return decode(self.structure, self.xp.moveaxis(points, -1, 0), fixed, self.xp)
 
-    def params(self, points: Point) -> Float[np.ndarray, "*rows params"]:
+    def params(self, points: Point, series: Positions | None = None) -> Float[np.ndarray, "*rows params"]:
         """Convert points to parameter values, in the order of the structure's names."""
-        params = self.decode(points)
-        return np.stack([np.broadcast_to(params[name], points.shape[:-1]) for name in self.structure.names], -1)
+        params, each = self.decode(points, series), np.zeros(points.shape[:-1])
+        return np.stack([params[name] + each for name in self.structure.names], -1)
 
-    def prior_gaps(self, points: Point) -> Float[Any, "*rows terms"]:
+    def prior_gaps(self, points: Point, series: Positions | None = None) -> Float[Any, "*rows terms"]:
         """Compute each prior term's z-score. Half the sum of their squares is the prior's part of the loss."""
-        gaps = prior_gaps(self.structure, self.decode(points), self.inputs.prior, self.xp, self.structure.k)
-        return self.xp.stack([0 * points[..., 0] + gap for gap in gaps.values()], -1) if gaps else points[..., :0]
+        prior = self.inputs.prior if series is None else of_series(self.inputs.prior, series)
+        gaps = prior_gaps(self.structure, self.decode(points, series), prior, self.xp, self.structure.k)
+        each = 0 * points.sum(-1)
+        return self.xp.stack([each + gap for gap in gaps.values()], -1) if gaps else points[..., :0]
 
-    def prior_slopes(self, point: Point) -> Float[Any, "terms n"]:
+    def prior_slopes(self, point: Point) -> Float[Any, "*series terms n"]:
         return jacobian(self.prior_gaps, point, _PRIOR_STEP)
 
     def prior_curvature(self, point: Point) -> Matrix:
         slopes = self.prior_slopes(point)
-        return slopes.T @ slopes
+        return slopes.mT @ slopes

@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxmsm.arguments import suggestion
 from jaxmsm.errors import InputError
@@ -20,7 +20,7 @@ from jaxmsm.model.factors import PriorScales
 from jaxmsm.model.parameters import LOG, PLAIN, Parameter, namespace
 
 Prior: TypeAlias = Mapping[str, tuple[float, float]]
-PriorTerms: TypeAlias = Mapping[str, Float[np.ndarray, "2"]]  # on the unbounded scales
+PriorTerms: TypeAlias = Mapping[str, Float[np.ndarray, "*series 2"]]  # on the unbounded scales
 
 # The mean steps between redraws at each end of the cascade, and the standard deviation of log (M_1 ... M_k).
 DERIVED = dict.fromkeys(("slowest", "fastest", "dispersion"), Parameter(0.0, prior_scale=LOG))
@@ -34,12 +34,16 @@ _PINNED_UP_TO = 10_000
 _SLOWEST_PINNED = 2.5
 
 
-def default_prior(structure: Structure, sample: Sample) -> Prior:
-    seen, has_inputs = sample.returns[np.isfinite(sample.returns)], sample.covariates.inputs is not None
-    prior = dict(typical_prior(structure, float(np.sqrt(np.mean(seen**2))), sample.days, has_inputs))
-    has_regressors = bool(structure.regression.regressors)
-    if "mu" in prior and (has_regressors or is_surprising(prior["mu"], seen.mean(), seen.var() / len(seen))):
+def default_prior(structure: Structure, block: Sample) -> Prior:
+    """Give the default prior of each series of a block. One that has no prior on mu gets an infinitely wide one."""
+    returns, has_inputs = block.returns, block.covariates.inputs is not None
+    prior: dict[str, Any] = dict(typical_prior(structure, np.sqrt(np.nanmean(returns**2, -1)), block.days, has_inputs))
+    if "mu" in prior and structure.regression.regressors:
         del prior["mu"]
+    elif "mu" in prior:
+        error = np.nanvar(returns, -1) / np.isfinite(returns).sum(-1)
+        is_dropped = is_surprising(prior["mu"], np.nanmean(returns, -1), error)
+        prior["mu"] = prior["mu"][0], np.where(is_dropped, np.inf, prior["mu"][1])
     return prior
 
 
@@ -123,11 +127,13 @@ def terms_of(structure: Structure, prior: Prior, scale: Any) -> PriorTerms:
     terms, xp = {}, namespace(scale)
     for name, (centre, deviation) in prior.items():
         # A complex step gives the value and the slope at once.
-        moved = _unbounded(structure, name, {name: centre + 1e-30j * deviation}, np)
-        term = np.array([moved.real, abs(moved.imag) * 1e30])
+        is_flat = np.isinf(deviation)
+        moved = _unbounded(structure, name, {name: centre + 1e-30j * np.where(is_flat, 1, deviation)}, np)
+        term = np.stack([moved.real, np.where(is_flat, np.inf, abs(moved.imag) * 1e30)], -1)
         own = _declared(structure, name)
         if own.has_units:
-            term = term - np.array([1, 0]) * xp.log(scale) if own.scale is LOG else term / scale
+            size = xp.asarray(scale)[..., None]
+            term = term - np.array([1, 0]) * xp.log(size) if own.scale is LOG else term / size
         terms[name] = term
     return terms
 
@@ -152,7 +158,7 @@ def prior_gaps(
 ) -> dict[str, Any]:
     derived = _derived(structure, params, k, xp) if terms.keys() & set(DERIVED) else {}
     values = {name: derived[name] if name in DERIVED else _unbounded(structure, name, params, xp) for name in terms}
-    return {name: (values[name] - term[0]) / term[1] for name, term in terms.items()}
+    return {name: (values[name] - term[..., 0]) / term[..., 1] for name, term in terms.items()}
 
 
 def penalty(
@@ -164,18 +170,22 @@ def penalty(
     )
 
 
-def pins_the_cascade(structure: Structure, terms: PriorTerms, nobs: int) -> bool:
+def pins_the_cascade(structure: Structure, terms: PriorTerms, nobs: Any) -> Bool[np.ndarray, "*series"]:
     """Say whether a prior leaves one mode, by ruling out the components that never switch, in which modes differ."""
-    is_narrow = all(name in terms and terms[name][1] <= widest for name, widest in _PINNING.items())
-    is_fast_enough = is_narrow and np.exp(terms["slowest"][0]) <= _SLOWEST_PINNED * nobs
-    return bool(is_fast_enough and structure.binomial and structure.k >= _PINNED_FROM and nobs <= _PINNED_UP_TO)
+    if not (terms.keys() >= _PINNING.keys() and structure.binomial and structure.k >= _PINNED_FROM):
+        return np.zeros(np.shape(nobs), bool)
+    is_narrow = np.all([terms[name][..., 1] <= widest for name, widest in _PINNING.items()], 0)
+    is_fast_enough = np.exp(terms["slowest"][..., 0]) <= _SLOWEST_PINNED * nobs
+    return is_narrow & is_fast_enough & (nobs <= _PINNED_UP_TO)
 
 
-def is_slower_than_expected(structure: Structure, params: Mapping[str, Any], terms: PriorTerms) -> bool:
-    return bool(prior_gaps(structure, params, terms, np, structure.k)["slowest"] > _CONFLICT_THRESHOLD)
+def is_slower_than_expected(
+    structure: Structure, params: Mapping[str, Any], terms: PriorTerms
+) -> Bool[np.ndarray, "*series"]:
+    return prior_gaps(structure, params, terms, np, structure.k)["slowest"] > _CONFLICT_THRESHOLD
 
 
-def conflicts(structure: Structure, params: Mapping[str, float], prior: Prior) -> list[str]:
-    """Name the quantities that the data have pulled far from their priors."""
+def conflicts(structure: Structure, params: Mapping[str, Any], prior: Prior) -> dict[str, Bool[np.ndarray, "*series"]]:
+    """Say of each quantity whether the data have pulled it far from its prior."""
     gaps = prior_gaps(structure, params, terms_of(structure, prior, 1.0), np, structure.k)
-    return [name for name, gap in gaps.items() if abs(gap) > _CONFLICT_THRESHOLD]
+    return {name: abs(gap) > _CONFLICT_THRESHOLD for name, gap in gaps.items()}

@@ -1,29 +1,36 @@
-"""Make one estimate from start to finish: check the series, settle its zeros, maximise, and report."""
+"""Estimate a block of series from start to finish: check them, settle their zeros, maximise, and report.
 
-from collections.abc import Iterable, Mapping, Sequence
+A single fit is a block of one.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, cast
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxmsm.backends.devices import in_float64
 from jaxmsm.backends.shapes import padded_length
-from jaxmsm.data.checks import UnusableSeries, sample_warnings, usable_scale
+from jaxmsm.data.checks import UnusableSeries, refusals, sample_checks, scale_of, usable_scale
 from jaxmsm.data.table import object_array
 from jaxmsm.errors import ConvergenceWarning, Message, ZeroReturnsWarning
 from jaxmsm.filters.base import Filter
-from jaxmsm.fitting.likelihood import Likelihood, Program
+from jaxmsm.fitting.accelerators import Accelerator
+from jaxmsm.fitting.likelihood import EvaluationRequest, Likelihood, Program
 from jaxmsm.fitting.prior import Prior, conflicts, terms_of
-from jaxmsm.fitting.search import Outcome, find_maximum
+from jaxmsm.fitting.search import Outcome, find_maximum, routes
 from jaxmsm.fitting.settings import Settings
-from jaxmsm.fitting.solvers.objective import Coroutine, Point
-from jaxmsm.fitting.starts import check_slopes
-from jaxmsm.fitting.structure import Structure, encode
+from jaxmsm.fitting.solvers.objective import Coroutine, Mask, PerSeries, Point, Positions, gather, of_series
+from jaxmsm.fitting.starts import inestimable_slopes
+from jaxmsm.fitting.structure import Structure, encode, side_by_side
+from jaxmsm.fitting.wald import naming
 from jaxmsm.fitting.zeros import Zeros
 from jaxmsm.model.covariates import Sample
+from jaxmsm.model.factors import Check, messages_of
 from jaxmsm.model.msm import MSM
-from jaxmsm.terms.measure import check_measure
+from jaxmsm.terms.measure import too_few_measures
 
 _SHARED = ("structure", "method", "optimizer", "cov_type")
 _NUMERIC = ("nobs", "covariance", "loglikelihood", "evaluations", "added")
@@ -38,11 +45,36 @@ _MESSAGES = {
 }
 
 
+class Lazy(NamedTuple):
+    """This stands for an array with an object for each series, and makes each only when it is asked for."""
+
+    item: Callable[[int], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Notes:
+    """These are the warnings and notes of a block's series, whose messages are made only when they are asked for."""
+
+    checks: Sequence[Check]  # those that some series failed, each with a flag for every series
+    before: Sequence[Sequence[Message]] = ()  # for each series: any from when its data came in
+    after: Sequence[Sequence[Message]] = ()  # and any from a file's reader, which raised them itself
+
+    def raised(self, series: int) -> list[Message]:
+        """List one series' warnings."""
+        failed = [check for check in self.checks if check.category and check.fails[series]]
+        return [*(self.before[series] if self.before else ()), *messages_of(failed, series)]
+
+    def item(self, series: int) -> tuple[Message, ...]:
+        own = messages_of([check for check in self.checks if check.fails[series]], series)
+        return tuple(dict.fromkeys([*self.before[series], *own, *self.after[series]]) if self.before else own)
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """This is the estimate of one series, or of several series from one run.
 
-    With several, every field after the first four has a leading axis of series, and indexing gives one of them.
+    With several, every field after the first four has a leading axis of series, and indexing gives one of them. The
+    fields that hold objects are then made on demand.
     """
 
     structure: Structure
@@ -79,7 +111,7 @@ class Estimate:
         columns: Any = {name: values for name, values in vars(self).items() if name not in _SHARED}
         params = {name: values.item(position) for name, values in columns.pop("params").items()}
         row = {name: x[position] if name == "covariance" else x.item(position) for name, x in columns.items()}
-        return replace(self, params=params, **row)
+        return Estimate(self.structure, self.method, self.optimizer, self.cov_type, params=params, **row)
 
     @property
     def is_usable(self) -> bool:
@@ -113,98 +145,193 @@ class Estimate:
         return replace(model, skips_zeros=self.zeros.policy == "missing")
 
 
-def _likelihood(program: Program, sample: Sample, scale: float, fixed: Mapping[str, float], prior: Prior) -> Likelihood:
-    padded = sample.padded(padded_length(program.filter, len(sample)))
-    return Likelihood.of(program, padded, scale, fixed, terms_of(program.structure, prior, scale))
+# Some of a block's series, and their estimate. A series that has none comes alone, with the reason.
+Finished = tuple[Positions, Estimate | Exception]
 
 
-def estimate(sample: Sample, settings: Settings) -> Coroutine[Estimate]:
-    structure, sample = settings.structure, sample.scored(settings.zeros.policy)
-    returns, estimating = sample.returns, bool(structure.coordinates)
-    scale = usable_scale(returns, estimating)
-    found = sample_warnings(returns, estimating, bool(settings.prior))
-    if estimating:
-        check_measure(sample)
-    check_slopes(structure, sample)
+def _likelihood(program: Program, sample: Sample, scale: Any, fixed: Mapping[str, Any], prior: Prior) -> Likelihood:
+    return Likelihood.of(program, sample, scale, fixed, terms_of(program.structure, prior, scale))
 
-    fixed = settings.fixed_for(int(np.isfinite(returns).sum()))
-    prior = settings.prior_for(sample)
-    starts = settings.starts and [structure.rescaled(start, 1 / scale) for start in settings.starts]
-    settings = replace(settings, fixed=fixed, prior=prior, starts=starts)
 
-    def scoring(zeros: Zeros) -> Likelihood:
-        return _likelihood(
-            Program(structure, settings.filter, settings.room), sample, scale, fixed | zeros.fixed, prior
+class _Block(NamedTuple):
+    """These are some usable series, with what the settings resolve to for each."""
+
+    positions: Positions
+    sample: Sample
+    scale: PerSeries
+    fixed: dict[str, PerSeries]
+    prior: dict[str, Any]
+    tick: PerSeries | None  # if its zeros are censored
+
+    @classmethod
+    def of(cls, positions: Positions, sample: Sample, settings: Settings) -> Self:
+        returns, each = sample.returns, np.zeros(len(positions))
+        fixed = {name: value + each for name, value in settings.fixed_for(np.isfinite(returns).sum(-1)).items()}
+        prior = {name: (term[0] + each, term[1] + each) for name, term in settings.prior_for(sample).items()}
+        tick = settings.zeros.censoring(returns).tick if settings.zeros.policy == "censor" else None
+        scale = scale_of(returns, bool(settings.structure.coordinates))
+        return cls(positions, sample, scale, fixed, prior, None if tick is None else tick + each)
+
+    def only(self, chosen: Mask) -> Self:
+        if chosen.all():
+            return self
+        kept = of_series(self, chosen)
+        # JAX sorts a mapping's names, and a result shows the prior in its own order.
+        return kept._replace(prior={name: kept.prior[name] for name in self.prior})
+
+    def zeros(self, settings: Settings) -> Zeros:
+        policy = settings.zeros.policy
+        return (
+            Zeros("censor", self.tick) if self.tick is not None else Zeros("missing" if policy == "missing" else "keep")
         )
 
-    zeros = settings.zeros.first_try(returns)
-    likelihood = scoring(zeros)
-    is_exposed = estimating and zeros.policy == "keep" and (returns == 0).any()
-    censored = scoring(settings.zeros.censoring(returns)) if is_exposed else None
-    outcome = yield from find_maximum(likelihood, settings, censored)
+    def likelihood(self, settings: Settings) -> Likelihood:
+        program = Program(settings.structure, settings.filter, settings.room)
+        return _likelihood(program, self.sample, self.scale, self.fixed | self.zeros(settings).fixed, self.prior)
 
-    if censored is not None and outcome.status == "unbounded" and settings.zeros.policy == "auto":
-        zeros = settings.zeros.censoring(returns)
-        likelihood = censored
-        spent = outcome.run.evaluations
-        found.append(zeros.warning(returns))
-        outcome = yield from find_maximum(likelihood, settings, None)
+
+def estimate(sample: Sample, settings: Settings, accelerator: Accelerator | None = None) -> Coroutine[list[Finished]]:
+    """Estimate each series of a block of samples."""
+    structure, sample = settings.structure, sample.scored(settings.zeros.policy)
+    estimating = bool(structure.coordinates)
+    refused = (too_few_measures(sample) if estimating else {}) | refusals(sample.returns, estimating)
+    refused = inestimable_slopes(structure, sample, refused) | refused
+    finished: list[Finished] = [(np.array([position]), error) for position, error in refused.items()]
+
+    is_usable = ~np.isin(np.arange(len(sample)), list(refused))
+    # Returns that never move show no tick, which gives their model another form.
+    moves = (np.abs(sample.returns) > 0).any(-1)
+    searches = []
+    for kept in (mask for mask in (is_usable & moves, is_usable & ~moves) if mask.any()):
+        block = _Block.of(np.flatnonzero(kept), sample if kept.all() else sample[kept], settings)
+        likelihood = block.likelihood(settings)
+        route = routes(likelihood)
+        for own in (route == each for each in np.unique(route)):
+            searches.append(_estimate_alike(block.only(own), likelihood.only(own).on(accelerator), settings))
+    return [*finished, *(each for found in (yield from gather(searches)) for each in found)]
+
+
+def _estimate_alike(block: _Block, likelihood: Likelihood, settings: Settings) -> Coroutine[list[Finished]]:
+    """Estimate series that share a route, and estimate again any whose zeros turn out to need censoring."""
+    structure, returns = settings.structure, block.sample.returns
+
+    def search(block: _Block, likelihood: Likelihood, tick: PerSeries | None) -> Coroutine[Outcome]:
+        starts = settings.starts and [structure.rescaled(start, 1 / block.scale) for start in settings.starts]
+        return find_maximum(likelihood, replace(settings, starts=starts), tick)
+
+    has_zeros = (returns == 0).any(-1)
+    tick = None
+    if structure.coordinates and block.tick is None and has_zeros.any():
+        tick = np.full(len(returns), np.nan)
+        tick[has_zeros] = settings.zeros.censoring(returns[has_zeros]).tick
+    outcome = yield from search(block, likelihood, None if tick is None else tick / block.scale)
+
+    again = (outcome.status == "unbounded") & (settings.zeros.policy == "auto")
+    finished = _finished(block, likelihood, outcome, settings, ~again)
+    if tick is not None and again.any():
+        censored = block._replace(tick=tick).only(again)
+        likelihood = censored.likelihood(settings).on(likelihood.resident and likelihood.resident.accelerator)
+        spent, outcome = outcome.run.evaluations[again], (yield from search(censored, likelihood, None))
         outcome = outcome._replace(run=outcome.run._replace(evaluations=outcome.run.evaluations + spent))
+        finished += _finished(censored, likelihood, outcome, settings, np.True_, were_unbounded=True)
+    return finished
 
-    if outcome.run.loss == np.inf:
-        message = "The likelihood is not finite at any start; check for wild values, and any fixed ones."
-        raise UnusableSeries(message, "failed")
-    return _report(likelihood, outcome, replace(settings, zeros=zeros), scale, found)
+
+def _finished(
+    block: _Block,
+    likelihood: Likelihood,
+    outcome: Outcome,
+    settings: Settings,
+    chosen: Mask,
+    were_unbounded: bool = False,
+) -> list[Finished]:
+    """Report the `chosen` series."""
+    has_failed = outcome.run.loss == np.inf
+    message = "The likelihood is not finite at any start; check for wild values, and any fixed ones."
+    failed = block.positions[chosen & has_failed, None]
+    finished: list[Finished] = [(position, UnusableSeries(message, "failed")) for position in failed]
+    if (kept := chosen & ~has_failed).any():
+        block = block.only(kept)
+        checks = sample_checks(block.sample.returns, bool(settings.structure.coordinates), bool(settings.prior))
+        checks += [block.zeros(settings).warning(block.sample.returns)] if were_unbounded else []
+        finished.append(
+            (block.positions, _report(block, likelihood.only(kept), of_series(outcome, kept), settings, checks))
+        )
+    return finished
 
 
 def _report(
-    likelihood: Likelihood, outcome: Outcome, settings: Settings, scale: float, found: list[Message]
+    block: _Block, likelihood: Likelihood, outcome: Outcome, settings: Settings, checks: list[Check]
 ) -> Estimate:
-    (run, status, inference), structure = outcome, likelihood.structure
-    points, losses = map(np.array, zip(*run.path, strict=True))
-    units = structure.units(scale)
-    path = dict(zip(structure.names, (likelihood.params(points) * units).T, strict=True))
-    path |= {name: np.full(len(points), value) for name, value in settings.fixed.items()}
-    path["loglikelihood"] = (likelihood.prior_gaps(points) ** 2).sum(1) / 2 - losses - likelihood.nobs * np.log(scale)
-    params = {name: float(path[name][-1]) for name in structure.names}
+    (run, status, inference), structure, count = outcome, settings.structure, len(block.positions)
+    units, lengths = structure.units(block.scale), np.fromiter(map(len, run.path), int)
+    iterates, series = np.array([each for path in run.path for each in path]), np.arange(count).repeat(lengths)
+    points, losses, stops = iterates[:, :-1], iterates[:, -1], lengths.cumsum()
+    path = dict(zip(structure.names, (likelihood.params(points, series) * units[series]).T, strict=True))
+    path |= {name: values[series] for name, values in block.fixed.items()}
+    log_prior = -(likelihood.prior_gaps(points, series) ** 2).sum(-1) / 2
+    path["loglikelihood"] = -log_prior - losses - (likelihood.nobs * np.log(block.scale))[series]
+    params = {name: path[name][stops - 1] for name in structure.names}
 
-    if status not in ("converged", "evaluated"):
-        found.append(
-            Message(status, ZeroReturnsWarning if status == "unbounded" else ConvergenceWarning, _MESSAGES[status])
-        )
-    notes = [*found, *structure.terms.warnings(params), *(inference.notes if inference else [])]
-    prior = cast(Prior, settings.prior)
-    if surprising := conflicts(structure, params, prior):
+    for code in ("max_iterations", "stalled", "failed", "unbounded"):
+        category = ZeroReturnsWarning if code == "unbounded" else ConvergenceWarning
+        checks.append(Check(status == code, code, _MESSAGES[code], {}, category))
+    checks += [*structure.terms.checks(params), *inference.notes(structure)]
+    if surprising := conflicts(structure, params, block.prior):
         note = "The data disagree with the prior on {names}; compare a fit with prior=None."
-        notes.append(Message("prior_conflict", None, note, names=", ".join(surprising)))
-    if structure.k == 1 and "b" not in structure.fixed:
-        notes.append(Message("b_without_effect", None, "b is not identified at k = 1, where it has no effect."))
+        checks.append(naming(list(surprising), side_by_side(list(surprising.values())), "prior_conflict", note))
+    note = "b is not identified at k = 1, where it has no effect."
+    checks.append(Check(structure.k == 1 and "b" not in structure.fixed, "b_without_effect", note, {}, None))
+    flags = np.zeros((len(checks), count), bool)
+    for own, check in zip(flags, checks, strict=True):
+        own[:] = check.fails
 
-    return replace(
-        _blank(settings, status, _MESSAGES[status], likelihood.nobs),
-        params=params,
-        covariance=(inference.covariance if inference else np.nan) * np.outer(units, units),
-        loglikelihood=float(path["loglikelihood"][-1]),
-        zeros=settings.zeros,
-        evaluations=int(run.evaluations),
-        path={name: values.tolist() for name, values in path.items()},
-        notes=tuple(notes),
-        prior=prior or None,
-    )
+    fields: dict[str, Any] = {
+        "units": np.full(count, settings.units, object),
+        "status": status,
+        "message": object_array([_MESSAGES[each] for each in status]),
+        "nobs": likelihood.nobs,
+        "params": params,
+        "covariance": inference.covariance * units[:, None] * units[..., None],
+        "loglikelihood": path["loglikelihood"][stops - 1],
+        "zeros": Lazy(partial(_own_zeros, block.zeros(settings))),
+        "evaluations": run.evaluations,
+        "path": Lazy(partial(_own_path, path, stops - lengths, stops)),
+        "notes": Notes([checks[n]._replace(fails=flags[n]) for n in np.flatnonzero(flags.any(1))]),
+        "added": np.zeros(count, int),
+        "prior": Lazy(partial(_own_prior, block.prior)),
+        "fingerprint": np.full(count, None),
+    }
+    return Estimate(structure, settings.filter.name, settings.optimizer.name, settings.cov_type, **fields)
 
 
-def _blank(settings: Settings, status: str, message: str, nobs: int) -> Estimate:
-    structure, names = settings.structure, settings.structure.names
-    fitting = settings.filter.name, settings.optimizer.name, settings.cov_type, settings.units
-    unknown = dict.fromkeys(names, np.nan), np.full((len(names), len(names)), np.nan)
-    return Estimate(structure, *fitting, status, message, int(nobs), *unknown)
+def _own_zeros(zeros: Zeros, series: int) -> Zeros:
+    return zeros if zeros.tick is None else Zeros(zeros.policy, zeros.tick.item(series))
+
+
+def _own_path(
+    path: Mapping[str, np.ndarray], firsts: Int[np.ndarray, " series"], stops: Int[np.ndarray, " series"], series: int
+) -> dict[str, list[float]]:
+    return {name: values[firsts[series] : stops[series]].tolist() for name, values in path.items()}
+
+
+def _own_prior(prior: Mapping[str, Any], series: int) -> Prior | None:
+    own = {name: (float(centre[series]), float(deviation[series])) for name, (centre, deviation) in prior.items()}
+    return {name: term for name, term in own.items() if term[1] < np.inf} or None
+
+
+def as_unusable(error: BaseException) -> UnusableSeries:
+    """Give any error the status and the message that a panel shows for it."""
+    return error if isinstance(error, UnusableSeries) else UnusableSeries(f"{type(error).__name__}: {error}", "failed")
 
 
 def failure(error: BaseException, returns: Float[np.ndarray, " T"], settings: Settings) -> Estimate:
     """Make the entry in a panel for a series that could not be fitted."""
-    if not isinstance(error, UnusableSeries):
-        error = UnusableSeries(f"{type(error).__name__}: {error}", "failed")
-    return _blank(settings, error.status, str(error), np.isfinite(returns).sum())
+    error = as_unusable(error)
+    structure, names = settings.structure, settings.structure.names
+    fitting = settings.filter.name, settings.optimizer.name, settings.cov_type, settings.units
+    unknown = dict.fromkeys(names, np.nan), np.full((len(names), len(names)), np.nan)
+    return Estimate(structure, *fitting, error.status, str(error), int(np.isfinite(returns).sum()), *unknown)
 
 
 class Resumed(NamedTuple):
@@ -222,7 +349,8 @@ def resume(fitted: Estimate, sample: Sample, room: int = 0) -> Resumed:
     structure, sample = fitted.structure, sample.scored(fitted.zeros.policy)
     scale = usable_scale(sample.returns, bool(structure.coordinates))
     fixed = {name: fitted.params[name] for name in structure.fixed} | fitted.zeros.fixed
-    likelihood = _likelihood(Program(structure, fitted.filter, room), sample, scale, fixed, fitted.prior or {})
+    padded = sample.padded(padded_length(fitted.filter, len(sample)))
+    likelihood = _likelihood(Program(structure, fitted.filter, room), padded, scale, fixed, fitted.prior or {})
     params = {**likelihood.inputs.fixed, **structure.rescaled(fitted.params, 1 / scale)}
     return Resumed(likelihood, encode(structure, params), scale)
 
@@ -230,5 +358,5 @@ def resume(fitted: Estimate, sample: Sample, room: int = 0) -> Resumed:
 def step_logliks(fitted: Estimate, sample: Sample, room: int) -> Coroutine[Float[np.ndarray, " T"]]:
     """Compute each step's share of the log-likelihood, with the program that the fit has compiled already."""
     likelihood, point, scale = resume(fitted, sample, room)
-    (scores,) = (yield from likelihood.objective.at(point[None], scores=True)).scores
+    ((_, (scores,), _),) = yield [EvaluationRequest(likelihood, np.zeros(1, int), point[None], wants_scores=True)]
     return np.where(np.isnan(likelihood.inputs.returns), np.nan, scores - np.log(scale))[: len(sample)]

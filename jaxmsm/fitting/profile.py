@@ -167,8 +167,8 @@ def _walk(likelihood: Likelihood, transform: Transform, side: int, mode: Mode, h
         stretch = value - origin - side * target
         return stiffness * stretch**2 / 2, stiffness * stretch * direction
 
-    def evaluate(points: Point, wanted: Mask, scores: bool) -> Coroutine[tuple[Any, ...]]:
-        losses, gradients, _ = yield from free.evaluate(points, wanted, scores)
+    def evaluate(series: None, points: Point, wanted: Mask, summary: Any) -> Coroutine[tuple[Any, ...]]:
+        losses, gradients, _ = yield from free.evaluate(series, points, wanted, summary)
         energy, force = penalty(points[0])
         return losses + energy, gradients + force
 

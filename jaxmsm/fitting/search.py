@@ -1,13 +1,16 @@
-"""Search for the highest maximum, polish it and check it. The search runs in NumPy for `fit`, and also traced.
+"""Search for the highest maximum, polish it and check it. It runs in NumPy on a block, and traced on one series.
+
+The series of a block take each step together. Those that need more, such as a second search, then go on as a subset.
 
 A very long series, where an evaluation takes a second, is searched in stages. Its last tenth shows which modes are
 worth trying. The whole series then decides among those, and settles the values of components that never switch.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +19,7 @@ from jaxtyping import Bool, Int, PyTree
 
 from jaxmsm.backends.native.calls import is_native
 from jaxmsm.backends.platforms import Batched, Platform, call_by_platform
+from jaxmsm.data.table import object_array
 from jaxmsm.fitting.likelihood import EvaluationRequest, Inputs, Likelihood, Program
 from jaxmsm.fitting.prior import is_slower_than_expected
 from jaxmsm.fitting.settings import Settings
@@ -33,17 +37,24 @@ from jaxmsm.fitting.solvers.descent import (
 from jaxmsm.fitting.solvers.objective import (
     SHORTFALL,
     Coroutine,
+    Mask,
     Matrix,
     Objective,
+    PerSeries,
     Point,
     derivatives,
     finish,
     gather,
+    of_series,
     positive,
+    reassembled,
+    score_variance,
 )
-from jaxmsm.fitting.starts import first_points, flips, hops, point_from, point_from_prior
+from jaxmsm.fitting.starts import MORE_STARTS_ABOVE, first_points, flips, hops, point_from, point_from_prior
 from jaxmsm.fitting.wald import Inference, infer
 from jaxmsm.fitting.zeros import is_ordinary
+
+T = TypeVar("T")
 
 # In units of log-likelihood: how far the nested filter may misrank two modes.
 _RANKING_MARGIN = 0.5
@@ -72,7 +83,7 @@ def _search_limits(likelihood: Likelihood, starts: int) -> SearchLimits:
 
 def global_maximum(likelihood: Likelihood, starts: Point, optimizer: Optimizer, limit: int) -> Coroutine[Run]:
     """Search with the cheapest filter, and polish with the objective's own. It hops only with several starts."""
-    cheap, objective = likelihood.surrogate(len(starts)), likelihood.objective
+    cheap, objective, xp = likelihood.surrogate(len(starts)), likelihood.objective, likelihood.xp
     curvature = objective.curvature + likelihood.prior_curvature(starts[0])
     if cheap is likelihood and len(starts) == 1:
         return (yield from polish(replace(objective, curvature=curvature), starts[0], optimizer, limit))
@@ -82,13 +93,14 @@ def global_maximum(likelihood: Likelihood, starts: Point, optimizer: Optimizer, 
     search = yield from find_modes(cheap_objective, starts, partial(hops, likelihood), optimizer, limit, limits)
 
     modes, losses = search.modes, search.modes.mode_loss(objective)
-    is_finalist = losses < losses[0] + _RANKING_MARGIN
-    if cheap.program.filter != likelihood.program.filter and (objective.xp is not np or is_finalist[1:].any()):
-        losses = (yield from objective.at(modes.point, is_finalist)).loss
-    best = modes.rows(losses.argmin())._replace(evaluations=search.evaluations)
+    if cheap.program.filter != likelihood.program.filter:
+        is_finalist = losses < losses[0] + _RANKING_MARGIN
+        is_close = is_finalist[1:].any(0)
+        losses = xp.where(is_close, (yield from objective.at(modes.point, is_finalist & is_close)).loss, losses)
+    best = modes.picked(losses.argmin(0))._replace(evaluations=search.evaluations)
 
-    if cheap is not likelihood and objective.xp is np and best.loss < np.inf:
-        # The polish's steps are costly, and on the host more evaluations compile nothing.
+    if cheap is not likelihood and xp is np:
+        # The polish's steps are costly, and in NumPy more evaluations compile nothing.
         best = best._replace(curvature=positive((yield from derivatives(cheap.objective, best.point)).hessian))
     return (yield from polish(replace(objective, curvature=best.curvature), best.point, optimizer, limit)).after(best)
 
@@ -128,15 +140,6 @@ class TracedSearch(Batched):
         return Found(run.point, (run.status == CONVERGED) & likelihood.objective.is_true(run.point), run.evaluations)
 
 
-class DeviceSearch(NamedTuple):
-    """This requests a whole search on an accelerator. The scheduler runs such requests in chunks."""
-
-    search: TracedSearch
-    starts: Point
-    inputs: Inputs
-    device: str
-
-
 def _last_part(likelihood: Likelihood) -> Likelihood:
     """Build the likelihood of the series' last tenth, with the prior weakened in proportion."""
     inputs = likelihood.inputs
@@ -173,8 +176,8 @@ def _modes(likelihood: Likelihood, optimizer: Optimizer, limit: int, limits: Sea
 def _information(likelihood: Likelihood, point: Point) -> Coroutine[Matrix]:
     """Estimate the information matrix from the last part's scores, since BFGS's is poor in flat directions."""
     part = _last_part(likelihood)
-    scores = (yield from derivatives(part.objective, point)).scores
-    return positive(scores.T @ scores * likelihood.nobs / part.nobs + likelihood.prior_curvature(point))
+    (variance,) = (yield from derivatives(part.objective, point, score_variance)).summary
+    return positive(variance * likelihood.nobs / part.nobs + likelihood.prior_curvature(point))
 
 
 def long_maximum(likelihood: Likelihood, optimizer: Optimizer, limit: int) -> Coroutine[Run]:
@@ -186,84 +189,125 @@ def long_maximum(likelihood: Likelihood, optimizer: Optimizer, limit: int) -> Co
 
 
 class Outcome(NamedTuple):
-    run: Run  # one, whose evaluations count the whole search
-    status: str
-    inference: Inference | None = None
+    """Every array here has a leading axis of series."""
+
+    run: Run  # one for each, whose evaluations count the whole search
+    status: np.ndarray
+    inference: Inference
+
+
+def _statuses(codes: Int[np.ndarray, " series"]) -> np.ndarray:
+    return np.array(STATUSES, object)[codes]
+
+
+def _with_part(whole: T, chosen: Mask, part: T) -> T:
+    """Replace the results of the `chosen` series of a block."""
+    return reassembled([(np.arange(len(chosen)), whole), (np.flatnonzero(chosen), part)])
+
+
+def _each(
+    likelihood: Likelihood, is_together: bool, search: Callable[..., Coroutine[Run]], *arguments: Any, axis: int = 1
+) -> Coroutine[Run]:
+    """Run a search on a block, or else on each series by itself. The arguments have their series along `axis`."""
+    if is_together:
+        return (yield from search(likelihood, *arguments))
+    series = range(len(likelihood.nobs))
+    runs = yield from gather(search(likelihood.only(n), *of_series(arguments, n, axis)) for n in series)
+    *numbers, paths = zip(*runs, strict=True)
+    return Run._make([*map(np.array, numbers), object_array(paths)])
 
 
 def _compile(likelihood: Likelihood) -> Coroutine[Any]:
     """Compile a likelihood's program while a search runs, by evaluating it on missing returns, which cost nothing."""
     gaps = likelihood.inputs.with_returns(np.full_like(likelihood.inputs.returns, np.nan))
-    yield [EvaluationRequest(replace(likelihood, inputs=gaps), likelihood.objective.high / 2)]
+    yield [EvaluationRequest(replace(likelihood, inputs=gaps), np.zeros(1, int), likelihood.objective.high[None] / 2)]
 
 
 def _search_from(likelihood: Likelihood, settings: Settings, starts: Point) -> Coroutine[Run]:
-    """Search from the given starts, on the accelerator if there is one, and otherwise on the host."""
-    optimizer, limit = settings.optimizer, settings.max_iterations
-    if settings.accelerator is not None:
-        search = TracedSearch(likelihood.program, optimizer, limit)
-        (found,) = yield [DeviceSearch(search, starts, likelihood.inputs, settings.accelerator)]
-        if found.converged:
-            # The host takes the last steps, in float64. If float32 has failed, it does the whole search.
-            run = yield from global_maximum(likelihood, found.point[None].astype(float), optimizer, limit)
-            return run._replace(evaluations=run.evaluations + found.evaluations)
-    on_host = global_maximum(likelihood, starts, optimizer, limit)
-    if is_native(likelihood.program.filter) or likelihood.surrogate(len(starts)) is likelihood:
-        return (yield from on_host)
-    return (yield from gather([on_host, _compile(likelihood)]))[0]
+    optimizer = settings.optimizer
+    maximum = partial(global_maximum, optimizer=optimizer, limit=settings.max_iterations)
+    search = _each(likelihood, optimizer.takes_blocks, maximum, starts)
+    if likelihood.resident or is_native(likelihood.program.filter) or likelihood.surrogate(len(starts)) is likelihood:
+        return (yield from search)
+    return (yield from gather([search, _compile(likelihood)]))[0]
+
+
+def _whole_search(likelihood: Likelihood, settings: Settings) -> Coroutine[Run]:
+    if likelihood.nobs[0] < LONG_FROM or likelihood.resident or likelihood.program.filter.has_many_modes:
+        return (yield from _search_from(likelihood, settings, first_points(likelihood)))
+    search = _each(
+        likelihood, False, partial(long_maximum, optimizer=settings.optimizer, limit=settings.max_iterations)
+    )
+    return (yield from gather([search, _compile(likelihood)]))[0]
 
 
 def _search(likelihood: Likelihood, settings: Settings) -> Coroutine[Run]:
     """Run the built-in search. One descent is enough if the prior leaves one mode and the data agree with it."""
-    spent = 0
-    if likelihood.has_one_mode:
-        run = yield from _search_from(likelihood, settings, point_from_prior(likelihood)[None])
-        is_overruled = is_slower_than_expected(
-            likelihood.structure, likelihood.decode(run.point), likelihood.inputs.prior
-        )
-        if run.status == CONVERGED and not is_overruled:
-            return run
-        spent = run.evaluations
-    if likelihood.nobs >= LONG_FROM and settings.accelerator is None and not likelihood.program.filter.has_many_modes:
-        search = long_maximum(likelihood, settings.optimizer, settings.max_iterations)
-        return (yield from gather([search, _compile(likelihood)]))[0]
-    run = yield from _search_from(likelihood, settings, first_points(likelihood))
-    return run._replace(evaluations=run.evaluations + spent)
+    if not likelihood.has_one_mode:
+        return (yield from _whole_search(likelihood, settings))
+    run = yield from _search_from(likelihood, settings, point_from_prior(likelihood)[None])
+    is_overruled = is_slower_than_expected(likelihood.structure, likelihood.decode(run.point), likelihood.inputs.prior)
+    if not (again := (run.status != CONVERGED) | is_overruled).any():
+        return run
+    whole = yield from _whole_search(likelihood.only(again), settings)
+    return _with_part(run, again, whole._replace(evaluations=whole.evaluations + run.evaluations[again]))
 
 
-def find_maximum(likelihood: Likelihood, settings: Settings, censored: Likelihood | None) -> Coroutine[Outcome]:
-    """Maximise a likelihood and check the result. Give `censored` if zero returns could make it unbounded."""
-    objective, optimizer, limit = likelihood.objective, settings.optimizer, settings.max_iterations
-    if not objective.names:
-        nowhere = np.zeros(0)
-        run = Run.before(objective, np.zeros((1, 0))).rows(0)
-        (loss,) = yield [partial(likelihood.loss, nowhere)]
-        return Outcome(run._replace(loss=loss, evaluations=1, path=[(nowhere, loss)]), "evaluated")
+def _from_starts(likelihood: Likelihood, settings: Settings) -> Coroutine[Run]:
+    """Run the optimiser from the user's starts, or from one guess if it searches the whole range by itself."""
+    optimizer = settings.optimizer
 
-    if settings.starts is None and not optimizer.is_global:
-        run = yield from _search(likelihood, settings)
-    else:
-        points = np.array([point_from(likelihood, start) for start in settings.starts or [{}]])
-        run = (yield from optimizer.run(objective, points, Plan(optimizer.tolerance, limit))).best(objective)
+    def descend(likelihood: Likelihood, points: Point) -> Coroutine[Run]:
+        objective, plan = likelihood.objective, Plan(optimizer.tolerance, settings.max_iterations)
+        return (yield from optimizer.run(objective, points, plan)).best(objective)
 
-    if censored is not None and not (yield from is_ordinary(likelihood, censored, run.point)):
-        return Outcome(run, "unbounded")
-    if settings.cov_type is None or run.loss == np.inf:
-        return Outcome(run, STATUSES[run.status])
-    return (yield from _confirm(likelihood, settings, run, settings.cov_type))
+    points = np.array([point_from(likelihood, start) for start in settings.starts or [{}]])
+    return (yield from _each(likelihood, optimizer.takes_blocks, descend, points))
 
 
-def _confirm(likelihood: Likelihood, settings: Settings, run: Run, cov_type: str) -> Coroutine[Outcome]:
-    """Check the optimiser's verdict against the true Hessian, and resume if it stopped early."""
-    objective, optimizer = likelihood.objective, settings.optimizer
-    restarts = 0 if optimizer.is_global else _RESTARTS
-    while True:
-        inference = yield from infer(likelihood, run, cov_type)
-        if run.status not in (CONVERGED, STALLED):
-            return Outcome(run, STATUSES[run.status], inference)
-        if inference.shortfall < SHORTFALL or not restarts:
-            return Outcome(run, "converged" if inference.shortfall < SHORTFALL else "stalled", inference)
+def routes(likelihood: Likelihood) -> Int[np.ndarray, " series"]:
+    """Number the way that the search takes with each series. Those that it is given together must share one."""
+    return likelihood.is_pinned + 2 * (likelihood.nobs > MORE_STARTS_ABOVE) + 4 * (likelihood.nobs >= LONG_FROM)
 
-        restarts -= 1
-        measured = replace(objective, curvature=positive(inference.hessian))
-        run = (yield from polish(measured, run.point, optimizer, settings.max_iterations)).after(run)
+
+def find_maximum(likelihood: Likelihood, settings: Settings, tick: PerSeries | None) -> Coroutine[Outcome]:
+    """Maximise a block's likelihoods and check the results.
+
+    If zero returns could make them unbounded, give each series' standardised `tick`, or NaN where it has no zeros.
+    """
+    structure, count = likelihood.structure, len(likelihood.nobs)
+    unknown = Inference.unknown(structure, count)
+    if not structure.coordinates:
+        run = Run.before(likelihood.objective, np.zeros((1, count, 0))).rows(0)
+        losses = yield from likelihood.loss_of_each(run.point)
+        run = run._replace(loss=losses, evaluations=np.ones(count, int), path=object_array([*zip(losses[:, None])]))
+        return Outcome(run, np.full(count, "evaluated", object), unknown)
+
+    is_built_in = settings.starts is None and not settings.optimizer.is_global
+    run = yield from (_search if is_built_in else _from_starts)(likelihood, settings)
+    is_bounded = np.ones(count, bool) if tick is None else (yield from is_ordinary(likelihood, run.point, tick))
+    outcome = Outcome(run, np.where(is_bounded, _statuses(run.status), "unbounded"), unknown)
+    if settings.cov_type is None or not (sound := is_bounded & (run.loss < np.inf)).any():
+        return outcome
+    restarts = 0 if settings.optimizer.is_global else _RESTARTS
+    confirmed = yield from _confirm(likelihood.only(sound), settings, of_series(run, sound), restarts)
+    return _with_part(outcome, sound, confirmed)
+
+
+def _confirm(likelihood: Likelihood, settings: Settings, run: Run, restarts: int) -> Coroutine[Outcome]:
+    """Check the optimiser's verdicts against the true Hessians, and resume the runs that stopped early."""
+    optimizer = settings.optimizer
+    inference = yield from infer(likelihood, run, str(settings.cov_type))
+    has_settled, is_short = np.isin(run.status, (CONVERGED, STALLED)), ~(inference.shortfall < SHORTFALL)
+    status = np.where(has_settled, np.where(is_short, STALLED, CONVERGED), run.status)
+    outcome = Outcome(run, _statuses(status), inference)
+    if not restarts or not (again := has_settled & is_short).any():
+        return outcome
+
+    def resume(likelihood: Likelihood, point: Point, curvature: Matrix) -> Coroutine[Run]:
+        objective = replace(likelihood.objective, curvature=curvature)
+        return (yield from polish(objective, point, optimizer, settings.max_iterations))
+
+    part, earlier, measured = likelihood.only(again), of_series(run, again), positive(inference.hessian[again])
+    later = yield from _each(part, optimizer.takes_blocks, resume, earlier.point, measured, axis=0)
+    return _with_part(outcome, again, (yield from _confirm(part, settings, later.after(earlier), restarts - 1)))

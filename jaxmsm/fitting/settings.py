@@ -43,24 +43,23 @@ class Settings:
     once_per_sample: bool  # gamma_1 is 1/T, for each series' own T
     units: str | None = None
     room: int = 0  # the largest k among the fits that run together, which can then share a program
-    accelerator: str | None = None  # the name of the device that searches, unless the host does
+    least_length: int = 0  # to pad a series to, so that a backtest's windows share a program
+    accelerator: str | None = None  # the name of the device that evaluates, unless the host does
 
     def on(self, device: Any) -> "Settings":
-        """Copy the settings to search on a device, which may be remote. The default device is used only if it suits."""
-        name = name_of(device)
-        can_trace = self.starts is None and isinstance(self.optimizer, Solver)
-        if is_accelerator(name) and device is not None and not can_trace:
+        """Copy the settings to fit on a device, which may be remote. The default device is used only if it suits."""
+        name, suits = name_of(device), isinstance(self.optimizer, Solver)
+        if is_accelerator(name) and device is not None and not suits:
             raise InputError(
-                "An accelerator runs the built-in search, with 'lbfgs', 'adam' or an Optax transformation. "
-                "Leave out device, or else starts and optimizer."
+                "An accelerator runs 'lbfgs', 'adam' or an Optax transformation. Leave out device, or else optimizer."
             )
-        return replace(self, accelerator=name if is_accelerator(name) and can_trace else None)
+        return replace(self, accelerator=name if is_accelerator(name) and suits else None)
 
-    def fixed_for(self, nobs: int) -> dict[str, float]:
+    def fixed_for(self, nobs: Any) -> dict[str, Any]:
         return dict(self.fixed) | ({"gamma_1": 1 / nobs} if self.once_per_sample else {})
 
-    def prior_for(self, sample: Sample) -> Prior:
-        return default_prior(self.structure, sample) if self.prior == "default" else self.prior
+    def prior_for(self, block: Sample) -> Prior:
+        return default_prior(self.structure, block) if self.prior == "default" else self.prior
 
     def keywords(self) -> dict[str, Any]:
         """Give every choice that can change an estimate, by its public name."""

@@ -1,24 +1,23 @@
 """Choose where the search begins, from moments and least squares, and where it looks next."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.data.checks import MIN_RETURNS, UnusableSeries, is_constant, unexplained_share
+from jaxmsm.data.checks import MIN_RETURNS, UnusableSeries, is_constant, quantile, unexplained_share
 from jaxmsm.fitting.likelihood import Likelihood
-from jaxmsm.fitting.solvers.objective import Point
-from jaxmsm.fitting.structure import Structure, driven_shift, encode, typical_curvature
+from jaxmsm.fitting.solvers.objective import Point, Positions
+from jaxmsm.fitting.structure import Structure, driven_shift, encode, side_by_side, typical_curvature
 from jaxmsm.model.covariates import Sample
 
 _COLLINEAR = 1e-6
 
 _SHORT_FROM, _DENSE_FROM, MOST_STARTS = 7, 9, 64
 # In a long series all of `CASCADES` reach very slow rates, so it also starts from these (fastest, slowest) intensities.
-_LONG, _FAST_CASCADES = 8000, ((0.7, 5e-3), (2.5, 4e-4))
+MORE_STARTS_ABOVE, _FAST_CASCADES = 8000, ((0.7, 5e-3), (2.5, 4e-4))
 _GUESS_WEIGHT = 250  # in returns
 _EXTRA_CASCADES = np.exp(np.random.default_rng(0).uniform((-3, -2, -0.6), (1, 2, 0), (MOST_STARTS, 3)))
 
@@ -46,10 +45,19 @@ def least_squares(structure: Structure, sample: Sample, stop: int | None = None)
     return Line(params, design @ slopes)
 
 
-def check_slopes(structure: Structure, sample: Sample) -> None:
-    if not (free := structure.free(structure.slopes)):
-        return
-    seen = np.isfinite(sample.returns)
+def inestimable_slopes(structure: Structure, block: Sample, skipped: Collection[int]) -> dict[int, UnusableSeries]:
+    """Find the series of a block whose slopes in the mean cannot be estimated, by their positions."""
+    refused = {}
+    for row in sorted({*range(len(block))} - {*skipped}) if structure.free(structure.slopes) else ():
+        try:
+            _check_slopes(structure, block[row])
+        except UnusableSeries as error:
+            refused[row] = error
+    return refused
+
+
+def _check_slopes(structure: Structure, sample: Sample) -> None:
+    free, seen = structure.free(structure.slopes), np.isfinite(sample.returns)
     if seen.sum() < MIN_RETURNS + max(structure.regression.lags, default=0) + 2 * len(free):
         raise UnusableSeries(f"{seen.sum()} returns are too few for these lags and regressors.", "too_short")
     columns = _design(structure, sample)[seen][:, np.isin(structure.slopes, free)]
@@ -82,22 +90,25 @@ CASCADES = (
 
 class Moments(NamedTuple):
     mean: dict[str, Any]  # its parameters
-    size: float  # the share of the returns' size that the mean leaves
-    log_variance: float  # of M_1 ... M_k, to match the ratio of mean absolute to root mean square return
+    size: Any  # the share of the returns' size that the mean leaves
+    log_variance: Any  # of M_1 ... M_k, to match the ratio of mean absolute to root mean square return
     nobs: Any
 
 
 def moments_of(likelihood: Likelihood) -> Moments:
-    xp, returns, size = likelihood.xp, likelihood.inputs.returns, 1.0
-    mean = {"mu": xp.nanmean(returns)}
+    xp, sample, size = likelihood.xp, likelihood.inputs.sample, 1.0
+    returns, series = sample.returns, sample.returns.shape[:-1]
+    mean = {"mu": xp.nanmean(returns, -1)}
     if likelihood.structure.slopes and xp is np:
-        mean, shifts = least_squares(likelihood.structure, likelihood.inputs.sample)
-        returns = returns - shifts - mean["mu"]
-        size = float(np.nanstd(returns))
+        lines = [least_squares(likelihood.structure, sample[position]) for position in np.ndindex(series)]
+        mean = {name: np.reshape([line.params[name] for line in lines], series) for name in lines[0].params}
+        returns = returns - np.reshape([line.shifts for line in lines], returns.shape) - mean["mu"][..., None]
+        size = np.nanstd(returns, -1)
 
     sizes = xp.abs(returns)
-    sizes = xp.minimum(sizes, xp.nanquantile(xp.where(sizes > 0, sizes, np.nan), 0.998))
-    log_variance = -8 * xp.log(xp.nanmean(sizes) / xp.sqrt(2 / np.pi * xp.nanmean(sizes**2)))
+    largest = (quantile if xp is np else xp.nanquantile)(xp.where(sizes > 0, sizes, np.nan), 0.998)
+    sizes = xp.minimum(sizes, largest[..., None])
+    log_variance = -8 * xp.log(xp.nanmean(sizes, -1) / xp.sqrt(2 / np.pi * xp.nanmean(sizes**2, -1)))
     return Moments(mean, size, xp.maximum(log_variance, 0.1), likelihood.nobs)
 
 
@@ -117,49 +128,46 @@ def guess(
     if "gamma_k" in fixed:
         fastest = -xp.log1p(-xp.minimum(fixed["gamma_k"], 0.999))
     ladder = np.linspace(-1, 1, structure.D)
-    multipliers = xp.exp(log_std * ladder / ladder.std())
+    multipliers = xp.exp(log_std[..., None] * ladder / ladder.std())
+    multipliers = xp.moveaxis(multipliers / multipliers.mean(-1, keepdims=True), -1, 0)
     params = {
         **{name: own.start for name, own in structure.parameters.items()},
-        **dict(zip(structure.multipliers, (multipliers / multipliers.mean())[int(structure.binomial) :], strict=True)),
+        **dict(zip(structure.multipliers, multipliers[int(structure.binomial) :], strict=True)),
         **dict.fromkeys(structure.probabilities, 1 / structure.D),
         "sigma": moments.size * xp.exp((structure.k - active) * log_std**2 / 4),
         "b": xp.maximum(fastest / slowest, 1.1) ** (1 / xp.maximum(active - 1, 2)),
         "gamma_k": -xp.expm1(-fastest / (4 if structure.k <= 2 else 1)),
         **moments.mean,
     }
-    params["sigma"] *= xp.exp(-driven_shift(structure, params | dict(fixed)))
+    params["sigma"] = params["sigma"] * xp.exp(-driven_shift(structure, params | dict(fixed)))
     return params | dict(fixed)
 
 
-def point_from(likelihood: Likelihood, given: Mapping[str, float]) -> Point:
+def _points(likelihood: Likelihood, params: Mapping[str, Any], rows: tuple[int, ...] = ()) -> Point:
+    structure, xp = likelihood.structure, likelihood.xp
+    shape = *rows, *likelihood.nobs.shape, len(structure.coordinates)
+    return encode(structure, params, xp) + xp.zeros(shape, likelihood.inputs.returns.dtype)
+
+
+def point_from(likelihood: Likelihood, given: Mapping[str, Any]) -> Point:
     """Convert a user's start to a point, with guesses for the parameters that it leaves out."""
     structure, fixed = likelihood.structure, likelihood.inputs.fixed
-    return encode(structure, guess(structure, fixed, moments_of(likelihood)) | dict(given) | dict(fixed))
+    return _points(likelihood, guess(structure, fixed, moments_of(likelihood)) | dict(given) | dict(fixed))
 
 
 def first_points(likelihood: Likelihood, count: int | None = None, given: Mapping[str, Any] | None = None) -> Point:
     """Choose `count` starting points, or by default a number that suits k. `given` fixes values in all of them."""
-    structure, xp, moments = likelihood.structure, likelihood.xp, moments_of(likelihood)
+    structure, xp, nobs = likelihood.structure, likelihood.xp, likelihood.nobs
     listed = np.vstack([CASCADES, _EXTRA_CASCADES])
-    if count is None and likelihood.nobs > _LONG:
-        listed = np.vstack(
-            [
-                CASCADES[:4],
-                [(fastest, slowest * likelihood.nobs, 1) for fastest, slowest in _FAST_CASCADES],
-                CASCADES[4:],
-            ]
-        )
+    listed = listed.reshape(len(listed), *[1] * nobs.ndim, 3)
     if count is None:
         count = 8 if structure.k >= _DENSE_FROM else 6 if structure.k >= _SHORT_FROM else 4
-        count += len(_FAST_CASCADES) * (likelihood.nobs > _LONG)
-
-    def placed(cascade: Any) -> Point:
-        return encode(
-            structure, guess(structure, likelihood.inputs.fixed, moments, Cascade(*cascade), xp) | dict(given or {}), xp
-        )
-
-    cascades = xp.asarray(listed[:count])
-    return np.array(list(map(placed, cascades))) if xp is np else jax.vmap(placed)(cascades)
+        if (nobs > MORE_STARTS_ABOVE).all():
+            fast = [side_by_side([fastest, slowest * nobs, 1]) for fastest, slowest in _FAST_CASCADES]
+            listed, count = np.array(np.broadcast_arrays(*listed[:4], *fast, *listed[4:count])), count + len(fast)
+    cascades = Cascade(*xp.moveaxis(xp.asarray(listed[:count]), -1, 0))
+    guessed = guess(structure, likelihood.inputs.fixed, moments_of(likelihood), cascades, xp)
+    return _points(likelihood, guessed | dict(given or {}), (count,))
 
 
 def point_from_prior(likelihood: Likelihood) -> Point:
@@ -168,28 +176,28 @@ def point_from_prior(likelihood: Likelihood) -> Point:
     point, pull = first, typical_curvature(likelihood.structure, _GUESS_WEIGHT)
     for _ in range(3):
         slopes = likelihood.prior_slopes(point)
-        gradient = likelihood.prior_gaps(point) @ slopes + pull @ (point - first)
-        point = objective.clip(point - np.linalg.solve(slopes.T @ slopes + pull, gradient))
+        gradient = slopes.mT @ likelihood.prior_gaps(point)[..., None] + pull @ (point - first)[..., None]
+        point = objective.clip(point - np.linalg.solve(slopes.mT @ slopes + pull, gradient)[..., 0])
     return point
 
 
-def flips(likelihood: Likelihood, point: Point) -> Point:
+def flips(likelihood: Likelihood, point: Point, series: Positions | None) -> Point:
     """Give the hops that change only sigma."""
-    return hops(likelihood, point)[:2]
+    return hops(likelihood, point, series)[:2]
 
 
-def hops(likelihood: Likelihood, point: Point) -> Point:
+def hops(likelihood: Likelihood, point: Point, series: Positions | None) -> Point:
     """Give the shifts of the coordinates that lead from a mode towards its neighbours.
 
     A slow component that never switches in the sample only rescales sigma. So modes differ in how many
     such components there are, and in which values they are stuck at.
     """
-    structure, xp, params = likelihood.structure, likelihood.xp, likelihood.decode(point)
+    structure, xp, params = likelihood.structure, likelihood.xp, likelihood.decode(point, series)
     multipliers = (
         [params["m0"], 2 - params["m0"]] if structure.binomial else [params[name] for name in structure.multipliers]
     )
     # What turning one component from its lowest value to its highest does to log sigma.
-    flip = xp.ptp(xp.log(xp.asarray(multipliers))) / 2
+    flip = xp.ptp(xp.log(side_by_side(multipliers, xp)), -1) / 2
     log_b, rungs = xp.log(params["b"]), max(structure.k - 1, 1)
     sparser, denser = log_b / max(rungs - 1, 1), -log_b / (rungs + 1)
     moves = [
@@ -198,4 +206,8 @@ def hops(likelihood: Likelihood, point: Point) -> Point:
         *({"sigma": side * flip / 2, "b": change} for side in (1, -1) for change in (sparser, denser)),
         *({"gamma_k": side * xp.clip(log_b, 0.7, 2.0), "b": side * log_b / rungs} for side in (1, -1)),
     ]
-    return xp.asarray([[move.get(name, 0.0) for name in structure.coordinates] for move in moves])
+    shifts = xp.zeros((len(moves), *point.shape), point.dtype)
+    for name in ("sigma", "b", "gamma_k"):
+        sizes = xp.asarray([move.get(name, 0.0) + 0 * shifts[0, ..., 0] for move in moves])
+        shifts = xp.where(np.equal(structure.coordinates, name), sizes[..., None], shifts)
+    return shifts

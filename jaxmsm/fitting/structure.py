@@ -124,8 +124,8 @@ class Structure:
         with_units = {CENSORING, *(name for name, own in self.parameters.items() if own.has_units)}
         return {name: value * factor if name in with_units else value for name, value in params.items()}
 
-    def units(self, scale: float) -> Float[np.ndarray, " params"]:
-        return np.array([scale if own.has_units else 1.0 for own in self.parameters.values()])
+    def units(self, scale: Any) -> Float[np.ndarray, "*series params"]:
+        return np.where([own.has_units for own in self.parameters.values()], np.asarray(scale)[..., None], 1.0)
 
     def encoded(self, name: str, params: Mapping[str, Any], xp: ModuleType) -> Any:
         """Put one parameter on the scale of its coordinate."""
@@ -196,7 +196,7 @@ def typical_curvature(structure: Structure, nobs: Any, xp: ModuleType = np) -> A
         if "gamma_k" in names:
             # The ridge: the data pin the middle rates, so b and gamma_k rise together.
             steps[names.index("gamma_k"), b] = 0.35
-    return np.linalg.inv(steps @ steps.T) * xp.maximum(nobs, 200) / _TYPICAL_SAMPLE
+    return np.linalg.inv(steps @ steps.T) * xp.maximum(nobs, 200)[..., None, None] / _TYPICAL_SAMPLE
 
 
 def _log_level(structure: Structure, params: Mapping[str, Any], log: Callable[[Any], Any]) -> Any:
@@ -208,14 +208,18 @@ def _log_level(structure: Structure, params: Mapping[str, Any], log: Callable[[A
     )
 
 
-def scaling_of(structure: Structure, sample: Sample) -> dict[str, float]:
-    """Measure each slope's column, so that its coordinate can be the slope on the standardised column."""
-    scaling: dict[str, float] = {}
-    for name, column in structure.terms.linear_columns(sample.covariates).items():
-        values, own = np.nan_to_num(column[np.isfinite(sample.returns)]), structure.parameters[name]
+def scaling_of(structure: Structure, sample: Sample) -> dict[str, Any]:
+    """Measure each slope's column in each series, so that its coordinate can be the slope on a standardised one."""
+    scaling: dict[str, Any] = {}
+    for name, column in structure.terms.linear_columns(sample).items():
+        values, own = np.where(np.isfinite(sample.returns), np.nan_to_num(column), np.nan), structure.parameters[name]
+        varies = ~is_constant(np.stack([np.nanmin(values, -1), np.nanmax(values, -1)]))
         # Scaling would move the end of a range, unless that is zero.
-        may_scale = np.isin([own.low, own.high], [0, np.inf, -np.inf]).all() and not is_constant(values)
-        scaling |= {CENTRE + name: float(values.mean()), SCALE + name: float(values.std()) if may_scale else 1.0}
+        may_scale = np.isin([own.low, own.high], [0, np.inf, -np.inf]).all() & varies
+        scaling[CENTRE + name], scaling[SCALE + name] = (
+            np.nanmean(values, -1),
+            np.where(may_scale, np.nanstd(values, -1), 1),
+        )
     return scaling
 
 
@@ -289,10 +293,15 @@ def unbounded_point(structure: Structure, params: Mapping[str, Any], xp: ModuleT
         free_p = structure.free(structure.probabilities)
         free_m = structure.free(structure.multipliers)
         raw |= {name: xp.log(params[name] / params[free_p[0]]) for name in free_p}
-        gaps = xp.diff(xp.log(xp.sort(xp.asarray([params[name] for name in free_m]))))
-        raw |= dict(zip(free_m[1:], gaps, strict=True))
+        gaps = xp.diff(xp.log(xp.sort(side_by_side([params[name] for name in free_m], xp))))
+        raw |= dict(zip(free_m[1:], xp.moveaxis(gaps, -1, 0), strict=True))
     with np.errstate(divide="ignore"):
-        return xp.asarray([structure.encoded(name, raw, xp) for name in structure.coordinates])
+        return side_by_side([structure.encoded(name, raw, xp) for name in structure.coordinates], xp)
+
+
+def side_by_side(values: Sequence[Any], xp: ModuleType = np) -> Any:
+    """Broadcast some values against each other, and stack them along a last axis."""
+    return xp.stack(xp.broadcast_arrays(*values), -1) if values else xp.zeros(0)
 
 
 def encode(structure: Structure, params: Mapping[str, Any], xp: ModuleType = np) -> Any:

@@ -232,7 +232,7 @@ def trainable_at(estimate: Estimate, sample: Sample) -> Trainable:
     ours = replace(whole, terms=Terms(whole.terms.built_in))
     scaling = scaling_of(ours, ours.terms.standardised(sample, float(np.sqrt(np.nanmean(sample.returns**2))) or 1.0))
     # Here mu's coordinate is in units of sigma, so it cannot take in the regressors' mean.
-    fixed |= {key: x for key, x in scaling.items() if key.removeprefix(CENTRE) not in whole.slopes}
+    fixed |= {key: float(x) for key, x in scaling.items() if key.removeprefix(CENTRE) not in whole.slopes}
     prior = tuple((estimate.prior or {}).items())
     design = Design(whole, tuple(sorted(fixed.items())), prior, estimate.zeros.policy == "missing")
     return design.trainable(params, whole.terms.filled(params)[len(whole.terms.built_in) :], _NEAREST_FOR_A_FIT)

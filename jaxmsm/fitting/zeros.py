@@ -4,20 +4,19 @@ As the lowest multiplier tends to zero, so does some sector's variance, and its 
 bound. A zero really means a move of under half a tick, and scoring it so keeps the likelihood bounded.
 """
 
-from functools import partial
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
-from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxmsm.data.checks import Returns, quantile
 from jaxmsm.errors import Message, ZeroReturnsWarning
 from jaxmsm.fitting.likelihood import Likelihood
-from jaxmsm.fitting.solvers.objective import Coroutine, Point
-from jaxmsm.fitting.structure import CENSORING
+from jaxmsm.fitting.solvers.objective import Coroutine, Mask, PerSeries, Point, gather
+from jaxmsm.fitting.structure import CENSORING, side_by_side
+from jaxmsm.model.factors import Check
 from jaxmsm.model.msm import MSM
 
-Returns = Float[np.ndarray, " T"]
 ZERO_POLICIES = ("auto", "keep", "censor", "missing")
 _NEIGHBOURS = 21
 # Log-likelihood per zero that a fit may owe to densities narrower than a tick, and still be ordinary.
@@ -28,7 +27,7 @@ class Zeros(NamedTuple):
     """This policy says how returns of exactly zero are scored."""
 
     policy: str = "keep"
-    tick: float | None = None
+    tick: Any = None  # a number, or for a block, one for each series
 
     @classmethod
     def of(cls, model: MSM) -> Self:
@@ -49,35 +48,40 @@ class Zeros(NamedTuple):
         return "treated as missing" if self.tick is None else f"censored, with a tick of {self.tick:.4g}"
 
     def censoring(self, returns: Returns) -> "Zeros":
-        """Give the policy that censors, unless the returns never move and so show no tick."""
-        tick = self.tick or (_typical_tick(returns) if np.nanmax(np.abs(returns)) > 0 else None)
-        return Zeros() if tick is None else Zeros("censor", tick)
+        """Give the policy that censors, with each series' tick. Returns that never move show none, and are kept."""
+        if self.tick is None and not (np.abs(returns) > 0).any():
+            return Zeros()
+        return Zeros("censor", _typical_tick(returns) if self.tick is None else self.tick)
 
-    def first_try(self, returns: Returns) -> "Zeros":
-        return self.censoring(returns) if self.policy == "censor" else Zeros(self.policy.replace("auto", "keep"))
-
-    def warning(self, returns: Returns) -> Message:
+    def warning(self, returns: Returns) -> Check:
         """Explain that the zeros had to be censored."""
-        return Message(
+        return Check(
+            np.True_,
             "zeros_censored",
-            ZeroReturnsWarning,
             "{share:.0%} of the returns are exactly zero, which leaves the likelihood without an ordinary maximum. "
             "They were censored: scored as moves of less than {size:.3g}.",
-            share=np.sum(returns == 0) / np.isfinite(returns).sum(),
-            size=self.fixed[CENSORING] / 2,
+            {"share": np.sum(returns == 0, -1) / np.isfinite(returns).sum(-1), "size": self.fixed[CENSORING] / 2},
+            ZeroReturnsWarning,
         )
 
 
-def _local_ticks(returns: Returns) -> Returns:
-    """Find the smallest move near each return, since a tick's size in returns drifts with the price."""
-    moved = np.flatnonzero(np.abs(returns) > 0)
-    smallest = sliding_window_view(np.pad(np.abs(returns[moved]), _NEIGHBOURS // 2, "edge"), _NEIGHBOURS).min(1)
-    return smallest[np.searchsorted(moved, np.arange(len(returns))).clip(max=len(moved) - 1)]
+def _local_ticks(returns: Returns, wanted: Mask) -> Returns:
+    """Find the smallest move near each `wanted` return, since a tick's size in returns drifts with the price."""
+    moved = np.abs(returns) > 0
+    sizes, counts = np.abs(returns[moved]), np.atleast_1d(moved.sum(-1))
+    series, stops = np.flatnonzero(wanted) // returns.shape[-1], counts.cumsum()
+    first, last = (stops - counts)[series], stops[series] - 1
+    next_move = np.minimum(np.searchsorted(np.flatnonzero(moved), np.flatnonzero(wanted)), last)
+    offsets = range(-(_NEIGHBOURS // 2), _NEIGHBOURS // 2 + 1)
+    ticks = np.full(returns.shape, np.nan)
+    ticks[wanted] = reduce(np.minimum, (sizes[np.minimum(np.maximum(next_move + n, first), last)] for n in offsets))
+    return ticks
 
 
-def _typical_tick(returns: Returns) -> float:
+def _typical_tick(returns: Returns) -> PerSeries:
     """Estimate the tick near a typical zero, or if there is none, near a typical move."""
-    return float(np.median(_local_ticks(returns)[returns == 0 if (returns == 0).any() else np.abs(returns) > 0]))
+    is_zero = returns == 0
+    return quantile(_local_ticks(returns, np.where(is_zero.any(-1, keepdims=True), is_zero, np.abs(returns) > 0)), 0.5)
 
 
 def unrounded(returns: Returns) -> tuple[Returns, Message]:
@@ -89,17 +93,24 @@ def unrounded(returns: Returns) -> tuple[Returns, Message]:
         "rounding distorts, so each got half a tick of noise. The estimate may still be off; `fit` is safer.",
         count=np.sum(returns == 0),
     )
-    return returns + _local_ticks(returns) * np.random.default_rng(0).uniform(-0.5, 0.5, len(returns)), warning
+    ticks = _local_ticks(returns, np.ones(len(returns), bool))
+    return returns + ticks * np.random.default_rng(0).uniform(-0.5, 0.5, len(returns)), warning
 
 
-def is_ordinary(likelihood: Likelihood, censored: Likelihood, point: Point) -> Coroutine[bool]:
-    """Say whether a maximum describes the returns, and does not owe its height to the zeros."""
+def is_ordinary(likelihood: Likelihood, point: Point, tick: PerSeries) -> Coroutine[Mask]:
+    """Say whether each maximum of a block describes its returns, and does not owe its height to the zeros.
+
+    `tick` is for the standardised returns, and is NaN for a series that has no zeros.
+    """
     structure, params = likelihood.structure, likelihood.decode(point)
-    if not likelihood.objective.is_true(point):
-        return False
-    lowest = 2 - params["m0"] if structure.binomial else min(params[name] for name in structure.multipliers)
-    if params["sigma"] * lowest ** (structure.k / 2) > censored.inputs.fixed[CENSORING] / 2:
-        return True
+    multipliers = [2 - params["m0"]] if structure.binomial else [params[name] for name in structure.multipliers]
+    is_true = likelihood.objective.is_true(point)
+    narrowest = params["sigma"] * side_by_side(multipliers).min(-1) ** (structure.k / 2)
+    if not (is_doubtful := is_true & (narrowest <= tick / 2)).any():
+        return is_true
 
-    with_zeros, without = yield [partial(each.loss, point) for each in (likelihood, censored)]
-    return bool(without - with_zeros < _HARMLESS_GAIN * np.sum(likelihood.inputs.returns == 0))
+    kept = likelihood.only(is_doubtful)
+    censored = kept.holding(CENSORING, tick[is_doubtful])
+    with_zeros, without = yield from gather(each.loss_of_each(point[is_doubtful]) for each in (kept, censored))
+    is_true[is_doubtful] = without - with_zeros < _HARMLESS_GAIN * np.sum(kept.inputs.returns == 0, -1)
+    return is_true

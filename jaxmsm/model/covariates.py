@@ -1,8 +1,9 @@
 """Hold the data of a fit as one JAX pytree of returns and their covariates."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -55,34 +56,59 @@ NO_COVARIATES = Covariates()
 @partial(jax.tree_util.register_dataclass, data_fields=["returns", "covariates"], meta_fields=["days"])
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A sample is one series of returns and its covariates, ready for a filter. Slicing it slices every array."""
+    """A sample is one series of returns and its covariates, ready for a filter. Slicing it slices every array.
 
-    returns: Float[Any, " T"]
+    A block of samples has a leading axis of series in every array, so indexing one picks series.
+    """
+
+    returns: Float[Any, "*series T"]
     covariates: Covariates = NO_COVARIATES
     days: float = 1.0  # trading days in a step
+
+    @classmethod
+    def stack(cls, samples: Sequence["Sample"], length: int) -> "Sample":
+        """Join samples of one `form` into a block, padded with missing values to one length."""
+        columns, (structure, *_) = zip(*map(jax.tree.flatten, samples), strict=True)
+        inputs = len(jax.tree.leaves(samples[0].covariates.inputs))
+        # A user's factor need not expect gaps in its inputs, which follow the returns, so their last row is repeated.
+        blocks = [_stacked(own, length, 1 <= n <= inputs) for n, own in enumerate(zip(*columns, strict=True))]
+        return jax.tree.unflatten(structure, blocks)
 
     def __len__(self) -> int:
         return len(self.returns)
 
-    def __getitem__(self, rows: slice) -> Self:
-        return jax.tree.map(lambda values: values[rows], self)
+    def __getitem__(self, rows: Any) -> Self:
+        return jax.tree.map(itemgetter(rows), self)
+
+    @property
+    def form(self) -> Hashable:
+        """What samples must have in common, apart from their lengths, to be stacked."""
+        leaves, structure = jax.tree.flatten(self)
+        return structure, *[(leaf.shape[1:], leaf.dtype) for leaf in leaves]
 
     @property
     def span(self) -> int:
-        """The number of rows up to and including the last return that is not missing."""
-        return int(np.flatnonzero(~np.isnan(self.returns)).max(initial=-1)) + 1
+        """The number of rows up to and including the last return that is not missing, in any series."""
+        return (
+            int((~np.isnan(self.returns)).reshape(-1, self.returns.shape[-1]).any(0).nonzero()[0].max(initial=-1)) + 1
+        )
 
-    def padded(self, length: int) -> Self:
+    def padded(self, length: int) -> "Sample":
         """Pad the sample with missing values, so that samples of one `length` share a compiled program."""
-        # A user's factor need not expect gaps in its inputs, so the last row is repeated.
-        inputs = jax.tree.map(lambda values: values.take(np.arange(length), 0, mode="clip"), self.covariates.inputs)
-        others = self.returns, self.covariates._replace(inputs=None)
-        returns, covariates = jax.tree.map(partial(with_gaps, length=length), others)
-        return replace(self, returns=returns, covariates=covariates._replace(inputs=inputs))
+        return Sample.stack([self], length)[0]
 
     def scored(self, zeros: str) -> Self:
         """Mark zero returns as missing, if the `zeros` policy is "missing"."""
         return replace(self, returns=np.where(self.returns == 0, np.nan, self.returns)) if zeros == "missing" else self
+
+
+def _stacked(rows: Sequence[np.ndarray], length: int, repeats_last: bool) -> np.ndarray:
+    block = np.empty((len(rows), length, *rows[0].shape[1:]), rows[0].dtype)
+    for padded, values in zip(block, rows, strict=True):
+        count = values.shape[0]
+        padded[:count] = values
+        padded[count:] = (values[-1] if count else 0) if repeats_last else np.nan
+    return block
 
 
 def with_gaps(values: Float[np.ndarray, "T *more"], length: int) -> Float[np.ndarray, "length *more"]:

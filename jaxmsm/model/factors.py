@@ -39,14 +39,19 @@ class Check(NamedTuple):
     fails: Bool[Any, "*series"]
     code: str
     template: str
-    arguments: Mapping[str, Any] = {}  # each has a value for each series
+    arguments: Mapping[str, Any] = {}  # each has a value for each series, or one for all
+    category: type[JaxmsmWarning] | None = JaxmsmWarning  # None for a note, which is kept but never raised
 
     def messages(self, series: Any = ()) -> list[Message]:
         """Give the warning of one series of the batch, if it failed."""
-        if not np.asarray(self.fails)[series]:
-            return []
-        arguments = {name: np.asarray(values)[series] for name, values in self.arguments.items()}
-        return [Message(self.code, JaxmsmWarning, self.template, **arguments)]
+        given = {name: np.asarray(values) for name, values in {"": self.fails, **self.arguments}.items()}
+        own = {name: values[series if values.ndim else ()] for name, values in given.items()}
+        return [Message(self.code, self.category, self.template, **own)] if own.pop("") else []
+
+
+def messages_of(checks: Iterable[Check], series: Any = ()) -> list[Message]:
+    """List the warnings and notes of one series."""
+    return [message for check in checks for message in check.messages(series)]
 
 
 class Term(eqx.Module):
@@ -129,7 +134,7 @@ class NamedTerm(Term):
         """Copy the term with new values for its `parameters`."""
         return refilled(self, values)
 
-    def linear_columns(self, covariates: Covariates) -> dict[str, Float[np.ndarray, " T"]]:
+    def linear_columns(self, covariates: Covariates) -> dict[str, Float[np.ndarray, "*series T"]]:
         """Give the column that each slope multiplies, so that a fit can work on standardised ones."""
         return {}
 

@@ -86,7 +86,7 @@ def _in_one_unit(margins: Panel, units: str | None) -> tuple[Panel, str]:
         name, own = next(iter(margins.items()))
         raise InputError(f"No asset could be fitted. {name}: {own.estimate.message}")
     units = settle_units(units, [own.returns for own in margins.usable.values()])
-    return margins.with_fits({name: own.with_units(units) for name, own in margins.items()}), units
+    return margins.with_units(units), units
 
 
 def _readable(panel: Any) -> dict[Hashable, pd.Series]:

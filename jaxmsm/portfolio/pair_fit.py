@@ -25,16 +25,19 @@ from jaxmsm.fitting.solvers.objective import (
     Matrix,
     Objective,
     Point,
+    ScoreSummary,
     covariance,
     derivatives,
     expected_fall,
     identified,
     jacobian,
+    long_run_covariance,
     notes_on,
-    one_by_one,
+    score_gradients,
 )
 from jaxmsm.inference.beliefs import loglik_and_scores
 from jaxmsm.model.bivariate import ARRIVALS, RHO, RHO_M, BivariateMSM
+from jaxmsm.model.factors import messages_of
 from jaxmsm.model.msm import MSM
 from jaxmsm.model.state_space import M0, RATE, SIGMA, SPACING
 
@@ -101,12 +104,20 @@ def _evaluate(k: int, joint: bool, returns: Float[Array, "T 2"], point: Point) -
 
 
 def _objective(k: int, joint: bool, returns: Float[np.ndarray, "T 2"], free: Mask) -> Objective:
-    def request(point: Point, _scores: bool) -> Any:
-        return lambda: jax.tree.map(np.asarray, _evaluate(k, joint, returns, point))
+    def at(point: Point) -> Any:
+        return jax.tree.map(np.asarray, _evaluate(k, joint, returns, point))
+
+    def evaluate(_: None, points: Point, wanted: Mask, summary: ScoreSummary | None) -> Coroutine[tuple[Any, ...]]:
+        losses, gradients = np.full(len(points), np.inf), np.zeros(points.shape)
+        scores = np.zeros((len(points), len(returns)))
+        answers = yield [partial(at, point) for point in points[wanted]]
+        for row, answer in zip(np.flatnonzero(wanted), answers, strict=True):
+            losses[row], gradients[row], scores[row] = answer
+        return losses, gradients, summary and summary(scores)
 
     curvature = np.diag([own.typical_error**-2 for own in PARAMETERS.values()]) * max(len(returns), 200) / 5000
     ceiling = np.where(free & np.isin(NAMES, NAMES[:2]), _M0_CEILING, np.inf)
-    return Objective(partial(one_by_one, request), NAMES, _BOUNDS[0], _BOUNDS[1], curvature, len(returns), ceiling)
+    return Objective(evaluate, NAMES, _BOUNDS[0], _BOUNDS[1], curvature, len(returns), ceiling)
 
 
 def _checked(k: int, fixed: Mapping[str, float], defaults: Mapping[str, float]) -> dict[str, float]:
@@ -121,7 +132,7 @@ def _checked(k: int, fixed: Mapping[str, float], defaults: Mapping[str, float]) 
     return ({"b": 1.0} if k == 1 else {}) | {name: float(value) for name, value in given.items()}
 
 
-def _mode_shifts(free: Mask, point: Point) -> Point:
+def _mode_shifts(free: Mask, point: Point, _series: None) -> Point:
     """List the shifts to neighbouring modes, which arise as a slow component that never switches trades with sigma."""
     highs = _decoded(point)[:2]
     signs = [(1, 0), (0, 1), (1, 1), (-1, 0), (0, -1), (-1, -1)]
@@ -158,19 +169,20 @@ def _inference(
     """
     inside = free & ~joint.on_bound(point)
     if not inside.any():
-        return np.full((len(point),) * 2, np.nan), 0.0, notes_on(NAMES, free, inside)
+        return np.full((len(point),) * 2, np.nan), 0.0, messages_of(notes_on(NAMES, on_bound=free))
 
-    found = yield from derivatives(joint, point, inside)
-    own = found if first is joint else (yield from derivatives(first, point, inside))
+    found = yield from derivatives(joint, point, score_gradients, inside)
+    own = found if first is joint else (yield from derivatives(first, point, score_gradients, inside))
     stacked = Derivatives._make(np.where(_OWN, *both) for both in zip(own, found, strict=True))
     hessian = stacked.hessian * (np.equal.outer(_OWN, _OWN) | (first is joint))
     kept = identified(hessian, inside)
 
-    slopes = jacobian(_decoded, point)[:, kept]
-    matrix = slopes @ covariance(stacked.hessian.T[np.ix_(kept, kept)], stacked.scores[:, kept], cov_type) @ slopes.T
+    slopes, lags = jacobian(_decoded, point), None if cov_type == "hac" else 0
+    variance = None if cov_type == "classic" else long_run_covariance(stacked.summary, lags)
+    matrix = slopes @ covariance(stacked.hessian.T, variance, kept) @ slopes.T * (1 if cov_type else np.nan)
     matrix[~kept] = matrix[:, ~kept] = np.nan
     shortfall = expected_fall(stacked._replace(hessian=hessian), kept)
-    return matrix, shortfall, notes_on(NAMES, free & ~inside, inside & ~kept)
+    return matrix, shortfall, messages_of(notes_on(NAMES, on_bound=free & ~inside, not_identified=inside & ~kept))
 
 
 def estimate_pair(

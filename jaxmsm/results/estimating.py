@@ -1,11 +1,9 @@
 """From users' returns and data to fitted models, for one series or for a panel."""
 
-from collections.abc import Hashable, Sequence
-from contextlib import nullcontext
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import closing, nullcontext
 from dataclasses import replace
-from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -14,43 +12,45 @@ from jaxmsm.backends.devices import in_float64
 from jaxmsm.data.adapters import Data, PastRows
 from jaxmsm.data.calendar import trading_days_of
 from jaxmsm.data.checks import UnusableSeries, sparse_spacing
-from jaxmsm.data.series import as_series, panel_members, reading_warnings
-from jaxmsm.data.table import Table
+from jaxmsm.data.series import Member, as_series, read_panel, reading_warnings
+from jaxmsm.data.table import Table, object_array
 from jaxmsm.errors import DataWarning, InputError, Message, captured, emit, emit_once_each, warn
-from jaxmsm.fitting.panels import estimate_locally, estimate_on_cluster
-from jaxmsm.fitting.procedure import estimate, failure
-from jaxmsm.fitting.scheduler import run_coroutine
+from jaxmsm.fitting.blocks import estimate_one
+from jaxmsm.fitting.cluster import check_client, estimate_each
+from jaxmsm.fitting.procedure import Estimate, Notes, failure
 from jaxmsm.fitting.settings import Settings, settle
 from jaxmsm.fitting.spec import Spec, as_data
 from jaxmsm.fitting.zeros import Zeros
-from jaxmsm.model.covariates import REGRESSORS, Covariates, Sample
+from jaxmsm.model.covariates import REGRESSORS, TIME_OF_DAY, Covariates, Sample
 from jaxmsm.model.msm import MSM, in_current_precision
 from jaxmsm.model.parameters import in_range
 from jaxmsm.model.state_space import in_numpy
 from jaxmsm.progress import progress_display
 from jaxmsm.results.describing import described, options_of, spec_of
 from jaxmsm.results.fitted import Fitted
-from jaxmsm.results.journal import Journal, fingerprints, open_journal
-from jaxmsm.results.panel import Panel
-from jaxmsm.results.saved import write_fits
+from jaxmsm.results.journal import Fingerprints, Journal, open_journal
+from jaxmsm.results.panel import Block, Panel, Place
 from jaxmsm.terms.linear import regressor_names
 from jaxmsm.terms.registry import INPUTS, Terms
-from jaxmsm.terms.time_of_day import TimeOfDay, warn_of_daily_pattern
-from jaxmsm.writing import PathLike, csv_text, write_text
+from jaxmsm.terms.time_of_day import warn_of_daily_pattern
+from jaxmsm.writing import PathLike
 
 
-def take_in(
-    series: pd.Series, data: Data, terms: Terms, kept: Any = slice(None)
-) -> tuple[Table, Sample, list[Message]]:
-    """Put the data beside a series, keep some rows, and prepare those for the filter.
+def take_in(table: Table, data: Data, terms: Terms, kept: Any = None) -> tuple[Table, Sample, list[Message]]:
+    """Put the data beside a table's returns, keep some or all of its rows, and prepare those for the filter.
 
     The warnings come last. They are not raised, since a series that cannot be fitted should give only its error.
     """
     with captured(mute=True) as raised:
-        table = terms.read(series, data, PastRows(series)).rows(kept)
+        whole = table
+        if terms.adapters or data:
+            series = pd.Series(table.returns, table.index, name=table.name, copy=False)
+            whole = terms.read(series, data, PastRows(series))
+            whole = Table(table.name, table.index, table.returns, whole.columns, whole.pending)
+        table = whole if kept is None else whole.rows(kept)
         sample = terms.prepare(table)[0]
-        if terms.find(TimeOfDay) is None:
-            warn_of_daily_pattern(series)
+        if TIME_OF_DAY not in terms.adapters:
+            warn_of_daily_pattern(whole)
         if spacing := sparse_spacing(~np.isnan(sample.returns)):
             warn(
                 "sparse_returns",
@@ -59,89 +59,107 @@ def take_in(
                 "cover one row. If they span the gaps, call dropna(), and do not mix spacings in a portfolio.",
                 spacing=spacing,
             )
-    return table, replace(sample, days=trading_days_of(table.index)), raised
+    return table, Sample(sample.returns, sample.covariates, trading_days_of(table.index)), raised
 
 
 def fit_series(returns: Any, spec: Spec, data: Data, settings: Settings | None = None) -> Fitted:
     """Fit one series, and raise its warnings. `settings` replaces those that the Spec resolves to."""
     series, settings = as_series(returns), settings or settle(spec, data)
-    table, sample, raised = take_in(series, data, settings.structure.terms)
-    found = run_coroutine(estimate(sample, settings))
+    table, sample, raised = take_in(Table.of(series), data, settings.structure.terms)
+    found = estimate_one(sample, settings)
     found = replace(found, notes=(*raised, *found.notes))
     emit(*found.notes)
     return Fitted(spec, found.with_notes(reading_warnings(returns, table.name)), (table,))
+
+
+class Taken(NamedTuple):
+    """This is one series of a panel, ready to be fitted."""
+
+    table: Table
+    sample: Sample
+    warnings: Sequence[Message]
+
+
+def take_in_each(members: Mapping[Hashable, Member], data: Data, terms: Terms) -> Iterator[Taken | UnusableSeries]:
+    """Take in each series of a panel with its share of the data, or give the reason why it cannot be."""
+    data = terms.for_panel(data)
+    for name, member in members.items():
+        try:
+            yield member.error or Taken(*take_in(member.table, terms.for_series(data, name, members), terms))
+        except UnusableSeries as error:
+            yield error
 
 
 def fit_panel(
     panel: Any, spec: Spec, data: Data, output: PathLike | None = None, progress: bool | None = None, client: Any = None
 ) -> Panel:
     """Fit each series of a panel, as `fit_many` describes."""
-    settings, members = settle(spec, data, is_remote=client is not None), panel_members(panel)
-    if client is not None and not hasattr(client, "submit"):
-        raise InputError(f"client must be a dask.distributed.Client; got {type(client).__name__}.")
-    with nullcontext() if output is None else open_journal(output, partial(_publish, output)) as journal:
-        fits, raised = _fit_each(members, spec, data, settings, journal, progress, client)
-    emit_once_each(message.about(name) for name in members for message in raised.get(name, ()))
-    return Panel.stacked(fits)
+    settings, members = settle(spec, data, is_remote=client is not None), read_panel(panel)
+    check_client(client)
+    with nullcontext() if output is None else open_journal(output) as journal:
+        run = _PanelRun(members, spec, settings, journal)
+        run.take_in(data)
+        what = f"Fitting ({len(run.places)} settled already)" if run.places else "Fitting"
+        outcomes = estimate_each([taken.sample for taken in run.waiting], settings, client)
+        with progress_display(what, len(run.waiting), progress) as advance, closing(outcomes):
+            for positions, outcome in outcomes:
+                run.record(positions.tolist(), outcome)
+                advance(len(positions))
+        if journal:
+            journal.close(run.panel())
+    emit_once_each(message.about(name) for name in members for message in run.raised.get(name, ()))
+    return run.panel()
 
 
-def _fit_each(
-    members: dict[Hashable, Any],
-    spec: Spec,
-    data: Data,
-    settings: Settings,
-    journal: Journal | None,
-    progress: bool | None,
-    client: Any,
-) -> tuple[list[Fitted], dict[Hashable, Sequence[Message]]]:
-    """Give every series' fit, and the warnings of those that were fitted now."""
-    terms = settings.structure.terms
-    done: dict[Hashable, Fitted] = {}
-    raised: dict[Hashable, Sequence[Message]] = {}
-    waiting: list[tuple[Table, Sample, str]] = []
-    for name, member in members.items():
-        try:
-            series = as_series(member)
-            series.name = name
-            table, sample, raised_now = take_in(series, terms.for_series(data, name, members), terms)
-        except UnusableSeries as error:
-            empty = Table.of(pd.Series(dtype=float, name=name))
-            done[name] = Fitted(spec, failure(error, np.zeros(0), settings), (empty,))
-            continue
-        keys = fingerprints(table, sample, settings)
-        if journal and (earlier := journal.find(keys, spec, table, settings)):
-            done[name] = earlier
+class _PanelRun:
+    """This keeps the series of a panel that wait for their fits, and the fits of the others."""
+
+    def __init__(
+        self, members: Mapping[Hashable, Member], spec: Spec, settings: Settings, journal: Journal | None
+    ) -> None:
+        self.members, self.spec, self.settings, self.journal = members, spec, settings, journal
+        self.places: dict[Hashable, Place] = {}
+        self.waiting: list[Taken] = []
+        self.fingerprints: list[str] = []  # of those that wait
+        self.raised: dict[Hashable, Sequence[Message]] = {}  # by those that were fitted now
+
+    def panel(self) -> Panel:
+        """Gather the fits so far, in the panel's order."""
+        return Panel({name: self.places[name] for name in self.members if name in self.places})
+
+    def take_in(self, data: Data) -> None:
+        """Ready each series, unless it cannot be fitted or an earlier run has fitted it."""
+        spec, settings, fingerprints = self.spec, self.settings, Fingerprints(self.settings)
+        for name, taken in zip(self.members, take_in_each(self.members, data, settings.structure.terms), strict=True):
+            if isinstance(taken, UnusableSeries):
+                empty = Table.of(pd.Series(dtype=float, name=name))
+                self.places[name] = Fitted(spec, failure(taken, np.zeros(0), settings), (empty,)), None
+                continue
+            key = fingerprints.of(taken.table)
+            if self.journal and self.journal.earlier:
+                keys = [key, *fingerprints.until_version_2(taken.table, taken.sample)]
+                if earlier := self.journal.find(keys, spec, taken.table, settings):
+                    self.places[name] = earlier, None
+                    continue
+            self.waiting.append(taken)
+            self.fingerprints.append(key)
+
+    def record(self, positions: list[int], outcome: Estimate | Exception) -> None:
+        """Keep the estimate of a block of the waiting series, or the failure of one."""
+        taken, keys = [self.waiting[n] for n in positions], [self.fingerprints[n] for n in positions]
+        tables = [each.table for each in taken]
+        from_reader = [self.members[table.name].warnings for table in tables]
+        if isinstance(outcome, Exception):
+            failed = replace(failure(outcome, taken[0].sample.returns, self.settings), fingerprint=keys[0])
+            estimate = Estimate.stack([failed.with_notes(from_reader[0])])
         else:
-            raised[name] = raised_now
-            waiting.append((table, sample, keys[0]))
-
-    def finished() -> list[Fitted]:
-        return [done[name] for name in members if name in done]
-
-    samples = [sample for _, sample, _ in waiting]
-    outcomes = estimate_locally(samples, settings) if client is None else estimate_on_cluster(client, samples, settings)
-    what = f"Fitting ({len(done)} settled already)" if done else "Fitting"
-    with progress_display(what, len(waiting), progress) as advance:
-        for position, found in outcomes:
-            table, _, key = waiting[position]
-            name = table.name
-            raised[name] = notes = (*raised[name], *found.notes) if found.is_usable else ()
-            # A worker sends back a copy of the structure, which would be kept once for each series.
-            found = replace(found, structure=settings.structure, notes=notes, fingerprint=key)
-            done[name] = Fitted(spec, found.with_notes(reading_warnings(members[name], name)), (table,))
-            if journal:
-                journal.add(done[name], finished, len(done))
-            advance()
-    if journal:
-        journal.close(finished())
-    return finished(), raised
-
-
-def _publish(output: PathLike, fits: Sequence[Fitted]) -> None:
-    if Path(output).suffix.lower() == ".csv":
-        write_text(output, csv_text(Panel.of(fits).to_frame()))
-    else:
-        write_fits(output, fits, panel=True)
+            notes = Notes(cast(Notes, outcome.notes).checks, [each.warnings for each in taken], from_reader)
+            self.raised |= {table.name: notes.raised(row) for row, table in enumerate(tables)}
+            estimate = replace(outcome, **cast(Any, {"notes": notes, "fingerprint": object_array(keys)}))
+        block = Block(self.spec, estimate, tables)
+        self.places |= {table.name: (block, row) for row, table in enumerate(tables)}
+        if self.journal:
+            self.journal.add(block, self.panel, len(self.places))
 
 
 @in_float64

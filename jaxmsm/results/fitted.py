@@ -1,6 +1,6 @@
 """The fitted model: a Spec, its estimate and its data. Results are views of it, and portfolios are made of it."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -30,6 +30,7 @@ from jaxmsm.inference.risk import past_distributions
 from jaxmsm.inference.variance import Origin
 from jaxmsm.limits import MAX_LAG
 from jaxmsm.model.covariates import Covariates, Sample
+from jaxmsm.model.factors import messages_of
 from jaxmsm.model.mixture import Mixture
 from jaxmsm.model.msm import MSM
 from jaxmsm.terms.registry import States, Terms
@@ -44,24 +45,11 @@ _OTHER_FACTOR, _NOTABLE_SHARE = 0.2, 0.005
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """One series' fit, or those of several series that share their dates. It never changes.
-
-    With several, the estimate and the table have a leading axis of series, and indexing gives one. The rest of the
-    methods are for one series, and those that compute in JAX are to be called in float64.
-    """
+    """One series' fit. It never changes. The methods that compute in JAX are to be called in float64."""
 
     spec: Spec
     estimate: Estimate
     history: tuple[Table, ...]  # the fitted rows and then later ones, in pieces so that an update need not copy them
-
-    @classmethod
-    def stack(cls, fits: Sequence["Fitted"]) -> "Fitted":
-        """Join fits from one run, whose tables can be stacked, along a new axis of series."""
-        estimates, tables = [fit.estimate for fit in fits], [fit.table for fit in fits]
-        return cls(fits[0].spec, Estimate.stack(estimates), (Table.stack(tables),))
-
-    def __getitem__(self, position: int) -> "Fitted":
-        return Fitted(self.spec, self.estimate[position], (self.table[position],))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Cached JAX arrays would come back as float32, and an Optax transformation cannot be pickled.
@@ -273,7 +261,7 @@ class Fitted:
             )
         if stale := stale_prices(self.sample.returns, only_at_end=True):
             yield stale
-        yield from self.terms.warnings(self.estimate.params)
+        yield from messages_of(self.terms.checks(self.estimate.params))
 
     def _pools_unlike_openings(self) -> bool:
         if (term := self.terms.find(TimeOfDay)) is None or term.openings == MAX_OPENINGS:

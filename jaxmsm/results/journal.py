@@ -1,7 +1,7 @@
 """Keep a panel's finished fits on disk as they come, so that a killed run can resume.
 
-Each fit goes at once to its own file in OUTPUT.parts. OUTPUT itself is rewritten each time the count doubles, which
-keeps the total cost linear, and is complete when the parts folder is gone.
+Each block of fits goes at once to its own file in OUTPUT.parts. OUTPUT itself is rewritten each time the count doubles,
+which keeps the total cost linear, and is complete when the parts folder is gone.
 
 A fingerprint tells a resumed run that a saved fit is of the same data and options. Journals outlive a release, so the
 text that is hashed never changes, and a new option may join it only in the fits that use it.
@@ -9,16 +9,20 @@ text that is hashed never changes, and a new option may join it only in the fits
 
 import hashlib
 import json
+import os
+import tempfile
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, cast
 
 import jax
 import numpy as np
+import pandas as pd
 
-from jaxmsm.data.calendar import dates_of
+from jaxmsm.data.calendar import dates_of, once_per_index
 from jaxmsm.data.clock import wall_seconds
 from jaxmsm.data.table import Table
 from jaxmsm.errors import InputError
@@ -26,31 +30,44 @@ from jaxmsm.fitting.settings import Settings
 from jaxmsm.fitting.spec import Spec
 from jaxmsm.model.covariates import MEASURE, REGRESSORS, Sample
 from jaxmsm.results.fitted import Fitted
-from jaxmsm.results.saved import decode_estimate, is_saved_fit, read_file, reading, write_fits
-from jaxmsm.writing import PathLike, check_writable, locked
+from jaxmsm.results.panel import Block, Panel
+from jaxmsm.results.saved import decode_estimate, encoded_fit, is_saved_fit, read_file, reading, write_lines
+from jaxmsm.writing import PathLike, check_writable, csv_text, locked, write_text
 
-Publish = Callable[[Sequence[Fitted]], None]
+# A resumed run has the data already, so it keeps none of what was saved.
+_DATA_KEYS = ("index", "returns", "measure", "x", "inputs", "drivers")
 
 
 class Journal:
-    def __init__(self, output: Path, parts: Path, publish: Publish) -> None:
-        self.parts, self.publish = parts, publish
+    def __init__(self, output: Path, parts: Path, spool: IO[bytes]) -> None:
+        self.output, self.parts, self.is_table = output, parts, output.suffix.lower() == ".csv"
         self.next_publication = 1
-        self.own_parts: set[Path] = set()
+        # Each fit is put in words once, and waits in the spool for every publication.
+        self.spool, self.spooled = spool, dict[Hashable, int]()
+        self.own_keys: set[str | None] = set()
+        self.keys_in: dict[Path, set[str | None]] = {}  # of each part
+        self.earlier: dict[str | None, dict[str, Any]] = {}
 
         # An unreadable part is refitted; an unreadable output is not overwritten.
-        files = [read_file(output)] if is_saved_fit(output) else []
+        if is_saved_fit(output):
+            self._read(output)
         for part in sorted(parts.glob("*.json")):
-            with suppress(InputError):
-                files.append(read_file(part))
-        self.earlier = {entry.get("fingerprint"): entry for file in files for entry in file.entries}
+            try:
+                self.keys_in[part] = self._read(part)
+            except InputError as error:
+                # A damaged part is of no use to any run, unlike one from a later release.
+                self.keys_in |= {part: set()} if isinstance(error.__cause__, ValueError) else {}
+
+    def _read(self, path: Path) -> set[str | None]:
+        entries = {entry.get("fingerprint"): entry | dict.fromkeys(_DATA_KEYS) for entry in read_file(path).entries}
+        self.earlier |= entries
+        return set(entries)
 
     def find(self, keys: Sequence[str], spec: Spec, table: Table, settings: Settings) -> Fitted | None:
         """Find an earlier run's fit of a series, which has a fingerprint for each release's way of making them."""
-        known = [key for key in keys if key in self.earlier]
-        self.own_parts.update(map(self._part, known))
-        for key in known:
-            with suppress(InputError), reading(self._part(key)):
+        self.own_keys.update(keys)
+        for key in filter(self.earlier.__contains__, keys):
+            with suppress(InputError), reading(self.output):
                 saved = decode_estimate(self.earlier[key], spec.factors)
                 saved = replace(saved, structure=settings.structure, units=settings.units, fingerprint=keys[0])
                 fitted = Fitted(spec, saved, (table,))
@@ -60,45 +77,75 @@ class Journal:
                     return fitted
         return None
 
-    def add(self, fitted: Fitted, finished: Callable[[], Sequence[Fitted]], count: int) -> None:
-        write_fits(self._part(fitted.estimate.fingerprint), [fitted], panel=False)
+    def _line(self, name: Hashable, fitted: Callable[[], Fitted]) -> bytes:
+        if name in self.spooled:
+            self.spool.seek(self.spooled[name])
+            return self.spool.readline()[:-1]
+        line = encoded_fit(fitted())
+        self.spooled[name] = self.spool.seek(0, os.SEEK_END)
+        self.spool.write(line + b"\n")
+        return line
+
+    def add(self, block: Block, finished: Callable[[], Panel], count: int) -> None:
+        """Save a block of fits. `finished` gives all those so far, of which there are `count`."""
+        keys = cast(Any, block.estimate.fingerprint).tolist()
+        part = self.parts / f"{keys[0] if len(keys) == 1 else _digest(''.join(keys), ())}.json"
+        lines = (self._line(table.name, partial(block.fitted, row)) for row, table in enumerate(block.tables))
+        write_lines(part, lines, panel=True)
+        self.keys_in[part] = set(keys)
+        self.own_keys.update(keys)
         if count >= self.next_publication:
-            self.publish(finished())
+            self._publish(finished())
             self.next_publication = 2 * count
 
-    def close(self, fits: Sequence[Fitted]) -> None:
-        self.publish(fits)
-        # Parts of a run with other options are not this run's to delete.
-        self.own_parts.update(self._part(fit.estimate.fingerprint) for fit in fits)
-        for path in (*self.own_parts, *self.parts.glob(".*.tmp")):
+    def _publish(self, panel: Panel) -> None:
+        if self.is_table:
+            write_text(self.output, csv_text(panel.to_frame()))
+        else:
+            write_lines(self.output, (self._line(name, partial(panel.unkept, name)) for name in panel), panel=True)
+
+    def close(self, panel: Panel) -> None:
+        self._publish(panel)
+        # Parts with fits of other options or other data are not this run's to delete.
+        own = [part for part, keys in self.keys_in.items() if keys <= self.own_keys]
+        for path in (*own, *self.parts.glob(".*.tmp")):
             path.unlink(missing_ok=True)
 
-    def _part(self, fingerprint: str | None) -> Path:
-        return self.parts / f"{fingerprint}.json"
+
+@once_per_index
+def _seconds(index: pd.Index) -> np.ndarray | None:
+    dates = dates_of(index)
+    return None if dates is None else wall_seconds(dates)
 
 
-def fingerprints(table: Table, sample: Sample, settings: Settings) -> list[str]:
-    """Give a fit's fingerprint, and then that of the releases before drivers, if they could have made it."""
-    options, terms = settings.keywords(), settings.structure.terms
-    if terms.own:
-        own = {name: settings.structure.parameters[name] for name in terms.own_names}
-        options["factors"] = {name: (each.start, each.low, each.high) for name, each in own.items()}
-    dates = dates_of(table.index)
-    arrays = jax.tree.leaves([table.returns, None if dates is None else wall_seconds(dates), dict(table.columns)])
-    # Adding zero turns -0.0 into 0.0, and a NaN's bits depend on how it arose.
-    canonical = [np.where(np.isnan(x), np.nan, x + 0.0).astype("<f8") for x in arrays]
-    today = _digest(json.dumps([str(table.name), options], sort_keys=True, default=float), canonical)
-    if terms.own or table.columns.keys() - {MEASURE, REGRESSORS}:
-        return [today]
-    given = table.returns, table.columns.get(REGRESSORS)
-    derived = [
-        None if x is None else np.asarray(x) for x in (sample.covariates.log_factor, sample.covariates.log_measure)
-    ]
-    return [today, _fingerprint_until_version_2(table.name, options, sample.days, given, derived)]
+class Fingerprints:
+    """This makes the fingerprints of the fits of one run."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.options, self.terms = settings.keywords(), settings.structure.terms
+        if self.terms.own:
+            own = {name: settings.structure.parameters[name] for name in self.terms.own_names}
+            self.options["factors"] = {name: (each.start, each.low, each.high) for name, each in own.items()}
+        self.text = json.dumps(self.options, sort_keys=True, default=float)
+
+    def of(self, table: Table) -> str:
+        arrays = jax.tree.leaves([table.returns, _seconds(table.index), dict(table.columns)])
+        # Adding zero turns -0.0 into 0.0, and a NaN's bits depend on how it arose.
+        canonical = [np.where(np.isnan(x), np.nan, x + 0.0).astype("<f8") for x in arrays]
+        return _digest(f"[{json.dumps(str(table.name))}, {self.text}]", canonical)
+
+    def until_version_2(self, table: Table, sample: Sample) -> list[str]:
+        """Give the fingerprint of the releases before drivers, if they could have made this fit."""
+        if self.terms.own or table.columns.keys() - {MEASURE, REGRESSORS}:
+            return []
+        given = table.returns, table.columns.get(REGRESSORS)
+        logs = sample.covariates.log_factor, sample.covariates.log_measure
+        derived = [None if x is None else np.asarray(x) for x in logs]
+        return [_fingerprint_until_version_2(table.name, self.options, sample.days, given, derived)]
 
 
 def _digest(text: str, arrays: Iterable[np.ndarray | None]) -> str:
-    data = b"".join(array.tobytes() for array in arrays if array is not None)
+    data = b"".join([array.tobytes() for array in arrays if array is not None])
     return hashlib.sha256(text.encode() + data).hexdigest()[:32]
 
 
@@ -131,14 +178,15 @@ def _fingerprint_until_version_2(
 
 
 @contextmanager
-def open_journal(output: PathLike, publish: Publish) -> Iterator[Journal]:
+def open_journal(output: PathLike) -> Iterator[Journal]:
     """Open the journal of an output, and refuse a second run on it while this one lasts."""
     target = check_writable(output)
     parts = target.with_name(target.name + ".parts")
     parts.mkdir(exist_ok=True)
     with locked(parts, wait=False):
         try:
-            yield Journal(target, parts, publish)
+            with tempfile.TemporaryFile(dir=parts) as spool:
+                yield Journal(target, parts, spool)
         finally:
             with suppress(OSError):  # It still holds fits.
                 parts.rmdir()

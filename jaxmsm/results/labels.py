@@ -5,16 +5,20 @@ import zoneinfo
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from datetime import date, datetime, time, timedelta, timezone, tzinfo
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxmsm.data.calendar import once_per_index
 from jaxmsm.errors import DataWarning, warn
 
 # pandas reports an unknown zone or frequency in many ways.
 _UNKNOWN = (ValueError, KeyError, TypeError, OSError, IndexError, AttributeError)
 _CUSTOM_FIELDS = ("weekmask", "holidays", "start", "end")
+# Listing them walks a whole folder.
+_zones = cache(zoneinfo.available_timezones)
 
 
 def encode_name(name: Any) -> Any:
@@ -41,14 +45,23 @@ def _encode_labels(index: pd.Index) -> dict[str, Any]:
     if isinstance(index, pd.RangeIndex):
         return {"type": "range", "start": index.start, "stop": index.stop, "step": index.step}
     if isinstance(index, pd.DatetimeIndex):
-        instants = index if index.tz is None else index.tz_convert(None)
-        values = np.datetime_as_string(instants.to_numpy(), "auto").tolist()
         calendar = {"zone": _encode_zone(index), "freq": _encode_frequency(index.freq)}
-        return {"type": "datetime", "unit": index.unit, **calendar, "values": values}
+        return {"type": "datetime", "unit": index.unit, **calendar, "values": _instants(index)}
     if isinstance(index, pd.TimedeltaIndex):
-        return {"type": "timedelta", "unit": index.unit, "values": index.asi8.tolist()}
+        return {"type": "timedelta", "unit": index.unit, "values": index.asi8}
     if isinstance(index, pd.PeriodIndex):
-        return {"type": "period", "freq": index.freqstr, "values": index.asi8.tolist()}
+        return {"type": "period", "freq": index.freqstr, "values": index.asi8}
+    return _encode_objects(index)
+
+
+@once_per_index
+def _instants(index: pd.DatetimeIndex) -> np.ndarray:
+    instants = index if index.tz is None else index.tz_convert(None)
+    return np.datetime_as_string(instants.to_numpy(), "auto")
+
+
+@once_per_index
+def _encode_objects(index: pd.Index) -> dict[str, Any]:
     present = index.dropna()
     if len(present) and all(isinstance(label, date) and not isinstance(label, datetime) for label in present):
         return {"type": "date", "values": [None if pd.isna(label) else label.isoformat() for label in index]}
@@ -103,7 +116,7 @@ def _encode_zone(index: pd.DatetimeIndex) -> str | dict[str, Any] | None:
         return None
     local = index.tz_localize(None)
     for name in _zone_names(zone):
-        if isinstance(name, dict) or name in zoneinfo.available_timezones():
+        if isinstance(name, dict) or name in _zones():
             with suppress(*_UNKNOWN):
                 if index.tz_convert(_decode_zone(name)).tz_localize(None).equals(local):
                     return name
@@ -120,7 +133,7 @@ def _zone_names(zone: tzinfo) -> Iterator[str | dict[str, Any]]:
     if offset is not None:
         label = zone.tzname(None)
         yield {"seconds": offset.total_seconds(), "name": None if label == str(timezone(offset)) else label}
-    yield from sorted(zoneinfo.available_timezones())
+    yield from sorted(_zones())
 
 
 def _decode_zone(saved: str | dict[str, Any]) -> Any:

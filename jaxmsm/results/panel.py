@@ -1,9 +1,9 @@
 """The fits of many series: `Panel` holds them in blocks, and `PanelResult` is its view."""
 
-from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, cast
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,11 @@ import pandas as pd
 from jaxmsm.arguments import checks_keywords
 from jaxmsm.data.adapters import Data
 from jaxmsm.data.series import about, panel_members
-from jaxmsm.data.table import object_array
+from jaxmsm.data.table import Table, object_array
 from jaxmsm.data.updates import NothingNew
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.fitting.procedure import Estimate
-from jaxmsm.fitting.spec import as_data
+from jaxmsm.fitting.spec import Spec, as_data
 from jaxmsm.results.fit import FitResult
 from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.saved import write_fits
@@ -26,41 +26,47 @@ from jaxmsm.writing import PathLike, Provenance
 _MEASURES_OF_FIT = ("nobs", "loglikelihood", "aic", "bic")
 
 
+class Block(NamedTuple):
+    """These are the fits of several series. Their estimate has an axis of series, and each has its own table."""
+
+    spec: Spec
+    estimate: Estimate
+    tables: Sequence[Table]
+
+    def fitted(self, row: int) -> Fitted:
+        return Fitted(self.spec, self.estimate[row], (self.tables[row],))
+
+
+# A row of a block, or one series' fit with no row.
+Place = tuple[Block, int] | tuple[Fitted, None]
+
+
 class Panel(Mapping[Hashable, Fitted]):
     """Fits by name. Each is one row of a block of series, which is taken out when it is first asked for."""
 
-    def __init__(self, places: Mapping[Hashable, tuple[Fitted, int | None]]) -> None:
-        """Place each name at a row of a block. The row is None for a block that is one series, without that axis."""
+    def __init__(self, places: Mapping[Hashable, Place]) -> None:
         self.places = places
         self._rows: dict[Hashable, Fitted] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Panel, ({name: (self.unkept(name), None) for name in self},)
 
     @classmethod
     def of(cls, fits: Iterable[Fitted]) -> "Panel":
         return cls({fit.name: (fit, None) for fit in fits})
 
-    @classmethod
-    def stacked(cls, fits: Sequence[Fitted]) -> "Panel":
-        """Gather the fits of one run into a block for each set of dates."""
-        groups: dict[Hashable, list[list[Fitted]]] = defaultdict(list)
-        for fit in fits:
-            index = fit.table.index
-            alike = groups[fit.table.form, str(index.dtype), *index.names, repr(getattr(index, "freq", None))]
-            # Only the latest few are tried, since every series may have dates of its own.
-            group = next((each for each in alike[-4:] if each[0].table.index.equals(index)), None)
-            if group is None:
-                alike.append(group := [])
-            group.append(fit)
-        places: dict[Hashable, tuple[Fitted, int | None]] = {fit.name: (fit, None) for fit in fits}
-        for group in (each for alike in groups.values() for each in alike if len(each) > 1):
-            block = Fitted.stack(group)
-            places |= {fit.name: (block, row) for row, fit in enumerate(group)}
-        return cls(places)
+    def unkept(self, name: Hashable) -> Fitted:
+        """Give a series' fit without keeping it, so that going through a large panel does not fill the memory."""
+        block, row = self.places[name]
+        return block if isinstance(block, Fitted) else self._rows.get(name) or block.fitted(cast(int, row))
 
     def __getitem__(self, name: Hashable) -> Fitted:
         if name not in self._rows:
-            block, row = self.places[name]
-            self._rows[name] = block if row is None else block[row]
+            self._rows[name] = self.unkept(name)
         return self._rows[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.places
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self.places)
@@ -76,8 +82,21 @@ class Panel(Mapping[Hashable, Fitted]):
         """Replace some series' fits. Give itself if none is new."""
         if all(fit is self[name] for name, fit in fits.items()):
             return self
-        known = {name: (fit, None) for name, fit in (self._rows | dict(fits)).items()}
+        known: dict[Hashable, Place] = {name: (fit, None) for name, fit in (self._rows | dict(fits)).items()}
         return Panel({**self.places, **known})
+
+    def with_units(self, units: str) -> "Panel":
+        """State the units of every series' returns."""
+        blocks = {id(block): block for block, _ in self.places.values()}
+        stated: Any = {
+            key: block.with_units(units)
+            if isinstance(block, Fitted)
+            else block._replace(
+                estimate=replace(block.estimate, units=cast(Any, np.full(len(block.tables), units, object)))
+            )
+            for key, block in blocks.items()
+        }
+        return Panel({name: (stated[id(block)], row) for name, (block, row) in self.places.items()})
 
     def to_frame(self) -> pd.DataFrame:
         offsets, parts, count = {}, [], 0
@@ -124,7 +143,7 @@ class Panel(Mapping[Hashable, Fitted]):
 def _columns(block: Estimate) -> dict[str, Any]:
     """Give the columns of `to_frame` for an estimate with an axis of series."""
     count, errors = len(block.status), zip(block.structure.names, block.std_err.T, strict=True)
-    notes = cast(Any, block.notes)
+    notes = map(cast(Any, block.notes).item, range(count))
     return {
         "status": block.status,
         "k": np.full(count, block.structure.k),
@@ -149,6 +168,9 @@ class PanelResult(Mapping[Hashable, FitResult]):
             self._results[name] = FitResult(self._panel[name])
         return self._results[name]
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._panel
+
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._panel)
 
@@ -156,7 +178,7 @@ class PanelResult(Mapping[Hashable, FitResult]):
         return len(self._panel)
 
     def __repr__(self) -> str:
-        return f"<PanelResult: {len(self)} series, {sum(fit.status == 'converged' for fit in self.values())} converged>"
+        return f"<PanelResult: {len(self)} series, {(self.to_frame()['status'] == 'converged').sum()} converged>"
 
     def _repr_html_(self) -> str:
         table = self.to_frame()
@@ -214,4 +236,4 @@ class PanelResult(Mapping[Hashable, FitResult]):
         path : str or path
             The file. It is replaced whole or not at all.
         """
-        write_fits(path, self._panel.values(), panel=True, source=self._source)
+        write_fits(path, map(self._panel.unkept, self._panel), panel=True, source=self._source)

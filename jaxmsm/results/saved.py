@@ -93,11 +93,12 @@ def _encode(fitted: Fitted) -> dict[str, Any]:
         "binomial": fit.structure.binomial,
         "openings": seasonal.openings if seasonal else 0,
         "free_rates": fit.structure.free_rates,
-        **{name: getattr(fit, name) for name in ("covariance", "path", "added", "fingerprint")},
+        **{name: getattr(fit, name) for name in ("covariance", "added", "fingerprint")},
+        "path": {name: np.array(values) for name, values in fit.path.items()},
         "index": encode_index(table.index),
-        "returns": table.returns.tolist(),
-        "measure": None if measure is None else measure.tolist(),
-        "x": None if x is None else x.T.tolist(),
+        "returns": table.returns,
+        "measure": measure,
+        "x": None if x is None else x.T,
         "factors": [type(factor).__name__ for factor in terms.own],
         "inputs": _encode_inputs(inputs),
         "drivers": {
@@ -121,15 +122,22 @@ def _encode_spec(spec: Spec, terms: Terms) -> dict[str, Any]:
 def _encode_driver(key: str, rows: Any, table: pd.DataFrame | None) -> dict[str, Any]:
     if rows is not None and not (isinstance(rows, np.ndarray) and rows.ndim == 2):
         raise InputError(f"The data under {key!r} cannot be saved: its adapter must read an array of two dimensions.")
-    dated = None if table is None else {"index": encode_index(table.index), "columns": table.to_dict("list")}
-    return {"columns": None if rows is None else rows.T.tolist(), "table": dated}
+    dated = (
+        None
+        if table is None
+        else {
+            "index": encode_index(table.index),
+            "columns": {title: column.to_numpy() for title, column in table.items()},
+        }
+    )
+    return {"columns": None if rows is None else rows.T, "table": dated}
 
 
 def _encode_inputs(inputs: PyTree) -> Any:
     if inputs is None:
         return None
     if isinstance(inputs, np.ndarray):
-        return {"array": inputs.tolist(), "kind": inputs.dtype.kind}
+        return {"array": inputs, "kind": inputs.dtype.kind}
     if type(inputs) is dict and all(isinstance(key, str) for key in inputs):
         return {"dict": {key: _encode_inputs(value) for key, value in inputs.items()}}
     if type(inputs) in _SEQUENCES.values():
@@ -271,6 +279,11 @@ def _number(value: float | None) -> float:
     return np.nan if value is None else float(value)
 
 
+def encoded_fit(fitted: Fitted) -> bytes:
+    """Give a fit's line in a file."""
+    return json_text(_encode(fitted)).rstrip().encode()
+
+
 def write_fits(
     path: PathLike,
     fits: Iterable[Fitted],
@@ -279,14 +292,22 @@ def write_fits(
     source: Provenance | None = None,
 ) -> None:
     """Write one fit to a line, so that memory holds the text of only one. `joint` has a pair's or portfolio's keys."""
+    write_lines(path, map(encoded_fit, fits), panel, joint, source)
+
+
+def write_lines(
+    path: PathLike,
+    lines: Iterable[bytes],
+    panel: bool,
+    joint: dict[str, Any] | None = None,
+    source: Provenance | None = None,
+) -> None:
+    """Do as `write_fits` does, with fits that are encoded already."""
+    head = json_text({"format": FORMAT, "version": VERSION, "panel": panel, **(joint or {}), "fits": []})
     with atomic(path, source) as stream:
-        stream.write(
-            json_text({"format": FORMAT, "version": VERSION, "panel": panel, **(joint or {}), "fits": []})
-            .removesuffix("]}\n")
-            .encode()
-        )
-        for position, fitted in enumerate(fits):
-            stream.write((("," if position else "") + "\n" + json_text(_encode(fitted)).rstrip()).encode())
+        stream.write(head.removesuffix("]}\n").encode())
+        for position, line in enumerate(lines):
+            stream.write((b",\n" if position else b"\n") + line)
         stream.write(b"\n]}\n")
 
 

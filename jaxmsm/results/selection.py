@@ -11,12 +11,15 @@ import pandas as pd
 from jaxmsm.arguments import check_count, checks_keywords
 from jaxmsm.data.adapters import Data
 from jaxmsm.data.series import as_series
+from jaxmsm.data.table import Table
 from jaxmsm.errors import InputError, JaxmsmWarning, emit_once_each, warn
-from jaxmsm.fitting.procedure import Estimate, estimate, step_logliks
-from jaxmsm.fitting.scheduler import run_coroutine, run_coroutines
+from jaxmsm.fitting.blocks import estimate_locally, one_by_one
+from jaxmsm.fitting.procedure import Estimate, step_logliks
+from jaxmsm.fitting.scheduler import run_coroutine
 from jaxmsm.fitting.settings import Settings, settle
 from jaxmsm.fitting.solvers.objective import gather
 from jaxmsm.fitting.spec import Spec
+from jaxmsm.fitting.zeros import Zeros
 from jaxmsm.limits import MAX_COMPONENTS
 from jaxmsm.model.covariates import Sample
 from jaxmsm.progress import progress_display
@@ -104,18 +107,21 @@ def select(returns: Any, ks: Iterable[int], spec: Spec, data: Data, holdout: flo
         raise InputError(f"holdout is a share of the returns, from 0 to 0.9; got {holdout!r}.")
     largest = settle(spec.replace(k=orders[-1]), data)
     specs = {k: spec.replace(k=k, method=largest.filter.name) for k in orders}
-    table, sample, raised = take_in(series, data, largest.structure.terms)
+    table, sample, raised = take_in(Table.of(series), data, largest.structure.terms)
     values = sample.returns
     split = len(values) - round(holdout * len(values))
 
     jobs = [(sample, replace(settle(specs[k], data), room=orders[-1])) for k in orders]
-    early = sample[:split].padded(len(values))
-    jobs += [(early, replace(settings, cov_type=None)) for _, settings in jobs if split < len(values)]
+    jobs += [
+        (sample[:split], replace(own, cov_type=None, least_length=len(values)))
+        for _, own in jobs
+        if split < len(values)
+    ]
     found = _fit_all(jobs, progress)
     if len({each.zeros.policy for each in found}) > 1:
         message = "Some k need their zero returns censored, so all were, to keep them comparable."
         warn("all_censored", JaxmsmWarning, message)
-        zeros = largest.zeros.censoring(values[:split])
+        zeros = Zeros("censor", float(largest.zeros.censoring(values[:split]).tick))
         specs = {k: own.replace(**zeros.keywords) for k, own in specs.items()}
         found = _fit_all([(part, replace(own, zeros=zeros)) for part, own in jobs], progress)
     found = [replace(each, notes=(*raised, *each.notes)) for each in found]
@@ -140,7 +146,7 @@ def select(returns: Any, ks: Iterable[int], spec: Spec, data: Data, holdout: flo
 def _fit_all(jobs: Sequence[tuple[Sample, Settings]], progress: bool | None) -> list[Estimate]:
     fitted = {}
     with progress_display("Fitting", len(jobs), progress) as advance:
-        for position, outcome in run_coroutines((estimate(*job) for job in jobs), len(jobs), len(jobs[0][0])):
+        for position, outcome in one_by_one(estimate_locally(jobs)):
             if isinstance(outcome, Exception):
                 raise outcome
             fitted[position] = outcome

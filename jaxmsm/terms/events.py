@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -67,17 +67,18 @@ class _EventsAdapter(DataAdapter):
     labels: Labels
     is_schedule = True
 
+    def for_panel(self, given: Any) -> "_Calendars":
+        return given if isinstance(given, _Calendars) else _Calendars(given, self.labels)
+
     def for_series(self, given: Any, name: Hashable, names: Collection[Hashable]) -> Any:
-        alone = len(names) == 1
-        if not isinstance(given, Mapping):
-            return _own_events(given, name, alone)
-        if not alone and name in given:
+        keys = given.keys if isinstance(given, _Calendars) else given if isinstance(given, Mapping) else ()
+        if len(names) != 1 and name in keys:
             raise InputError(
                 f"events is keyed by kind, but {name!r} is a series. Write {{'earnings': {{name: dates}}}}."
             )
-        return {kind: _own_events(dates, name, alone) for kind, dates in given.items()}
+        return self.for_panel(given).of(name, is_alone=len(names) == 1)
 
-    def for_market(self, given: Any) -> Any:
+    def for_market(self, given: Any, names: Collection[Hashable]) -> Any:
         """Pick the kinds of event that have no tickers."""
         if not isinstance(given, Mapping):
             return None if "ticker" in as_event_table(given) else given
@@ -89,22 +90,14 @@ class _EventsAdapter(DataAdapter):
         steps = steps_of(None if earlier is None else earlier.series, new)
         calendar = self._listed(given, new.name) if earlier is None else earlier.pending[self.key]
         shares = reactions(calendar, self.labels, steps)[-len(new) :]
-        for kind, column in zip(self.labels, shares[new.notna()].T[::2], strict=True):
+        for kind, column in zip(self.labels, shares[rows.is_seen].T[::2], strict=True):
             if earlier is None and not column.any():
                 _warn_of_unseen(kind, calendar.index[calendar["event"] == kind], new.name)
         return shares, calendar
 
     def _listed(self, given: Any, name: Hashable) -> pd.DataFrame:
         """List one series' events by date."""
-        tables = []
-        for kind, table in _kinds(given, self.labels).items():
-            if kind not in self.labels:
-                raise InputError(
-                    f"This fit has no event {kind!r}; it has: {listing(self.labels)}. Fit again to add one."
-                )
-            own = _own_events(table, name, True).set_index("date")
-            tables.append(pd.DataFrame({"event": kind, "timing": own.get("timing", "before")}, own.index))
-        return _deduplicated(pd.concat(tables))
+        return (given if isinstance(given, _Own) else self.for_panel(given).of(name, is_alone=True)).calendar
 
     def rescheduled(self, given: Any, earlier: Table) -> pd.DataFrame:
         """Add a later calendar's dates to the fit's."""
@@ -163,26 +156,55 @@ def _normalised_ticker(ticker: Hashable) -> str:
     return re.sub(r"[\W_]+", "-", str(ticker).upper()).strip("-")
 
 
-def _own_events(given: Any, name: Hashable, alone: bool) -> pd.DataFrame:
-    """Pick one series' rows of a calendar. In a panel, an asset such as a fund may have none."""
-    table = as_event_table(given)
-    if "ticker" not in table:
-        return table
+class _Own(NamedTuple):
+    """These are one series' events, by date, with the columns event and timing."""
 
-    tickers = table["ticker"].unique()
-    subject = subject_of(name) if isinstance(name, str) else name
-    own = [
-        ticker
-        for ticker in tickers
-        if _normalised_ticker(ticker) in (_normalised_ticker(name), _normalised_ticker(subject))
-    ]
-    is_unnamed = not subject or str(subject).startswith("column ")
-    if alone and not own and len(tickers) > (1 if is_unnamed else 0):
-        raise UnusableSeries(
-            f"events has no ticker {name!r}; it has: {listing(list(tickers))}. Name the returns after theirs, or "
-            "pass only its rows, without that column."
-        )
-    return table[table["ticker"].isin(own or (tickers if alone else []))].drop(columns="ticker")
+    calendar: pd.DataFrame
+
+
+class _Calendars:
+    """These are the events of every kind and ticker, parsed once, from which each series takes its own."""
+
+    def __init__(self, given: Any, labels: Labels) -> None:
+        self.keys = set(given) if isinstance(given, Mapping) else set()
+        self.kinds = _kinds(given, labels)
+        if unknown := [kind for kind in self.kinds if kind not in labels]:
+            raise InputError(f"This fit has no event {unknown[0]!r}; it has: {listing(labels)}. Fit again to add one.")
+        dated = {kind: table.set_index("date") for kind, table in self.kinds.items()}
+        parts = [
+            pd.DataFrame({"event": kind, "timing": own.get("timing", "before")}, own.index)
+            for kind, own in dated.items()
+        ]
+        self.calendar, first = pd.concat(parts), 0
+        self.dates = self.calendar.index.to_numpy()
+        # For each kind, its rows by ticker. Those of a kind that has no tickers are under None.
+        self.rows: dict[str, dict[str | None, np.ndarray]] = {}
+        for kind, table in self.kinds.items():
+            self.rows[kind] = {None: first + np.arange(len(table))}
+            if "ticker" in table:
+                tickers = table["ticker"].map({each: _normalised_ticker(each) for each in table["ticker"].unique()})
+                self.rows[kind] = {ticker: first + rows for ticker, rows in table.groupby(tickers).indices.items()}
+            first += len(table)
+
+    def of(self, name: Hashable, is_alone: bool) -> _Own:
+        """Pick one series' events. In a panel, an asset such as a fund may have none."""
+        subject = subject_of(name) if isinstance(name, str) else name
+        chosen = []
+        for kind, rows in self.rows.items():
+            own = [rows[key] for key in {None, _normalised_ticker(name), _normalised_ticker(subject)} if key in rows]
+            if is_alone and not own:
+                tickers = list(self.kinds[kind]["ticker"].unique())
+                if len(tickers) > (1 if not subject or str(subject).startswith("column ") else 0):
+                    raise UnusableSeries(
+                        f"events has no ticker {name!r}; it has: {listing(tickers)}. Name the returns after theirs, "
+                        "or pass only its rows, without that column."
+                    )
+                own = list(rows.values())
+            found = np.sort(np.concatenate([np.zeros(0, int), *own]))
+            # Of several entries for one date, the last counts.
+            chosen += [found[:-1][self.dates[found[:-1]] != self.dates[found[1:]]], found[-1:]]
+        found = np.concatenate(chosen)
+        return _Own(self.calendar.take(found[self.dates[found].argsort(kind="stable")]))
 
 
 def _warn_of_unseen(kind: str, dates: pd.DatetimeIndex, name: Hashable) -> None:

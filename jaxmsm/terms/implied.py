@@ -162,7 +162,7 @@ class _ImpliedAdapter(Published):
             )
 
     def check_rows(self, rows: PastRows, held: float, pairs: Pairs) -> None:
-        quoted = np.r_[held, pairs.ravel()]
+        quoted = np.append(held, pairs)
         if (jumps := np.abs(np.diff(np.log(quoted))) > np.log(_OTHER_UNITS)).any():
             at = jumps.argmax()
             raise UnusableSeries(
@@ -178,7 +178,7 @@ class _ImpliedAdapter(Published):
                 level=REFERENCE,
                 date=describe_date(rows.new.index[min(late, len(pairs) - 1)]),
             )
-        _warn_if_misdated(rows.new, pairs)
+        _warn_if_misdated(rows.new.to_numpy(), pairs)
 
     def prepare(self, table: Table, covariates: Covariates, state: Any) -> tuple[Pairs, float]:
         """Give x. The state is the reference level, in the units that the first value shows."""
@@ -194,15 +194,27 @@ class _ImpliedAdapter(Published):
         return np.broadcast_to(np.nan, in_windows(later, horizon).shape)
 
 
-def _warn_if_misdated(returns: pd.Series, quoted: Pairs) -> None:
+def _ranks(values: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T"]:
+    """Rank the values, with the mean rank for ties, and NaN for a missing one."""
+    _, kind, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.where(np.isnan(values), np.nan, (counts.cumsum() - counts / 2)[kind])
+
+
+def _link(first: Float[np.ndarray, " T"], second: Float[np.ndarray, " T"]) -> float:
+    """Give the size of the correlation where both have values, or zero if that is undefined."""
+    both = np.array([first, second])[:, np.isfinite(first + second)]
+    both -= both.sum(1, keepdims=True) / max(both.shape[1], 1)
+    products = both @ both.T
+    return abs(products[0, 1]) / (np.sqrt(products[0, 0] * products[1, 1]) or 1)
+
+
+def _warn_if_misdated(returns: Float[np.ndarray, " T"], quoted: Pairs) -> None:
     """Warn of values that were shifted, which shows because each moves with the return of its own date."""
-    changes = pd.Series(np.log(quoted[:, 1] / quoted[:, 0])).rank()
-    returns = returns.reset_index(drop=True).rank()
-    if min(changes.count(), returns.count()) < _MIN_FOR_CHECKS:
+    changes, returns = _ranks(np.log(quoted[:, 1] / quoted[:, 0])), _ranks(returns)
+    count = np.isfinite(changes).sum()
+    if min(count, np.isfinite(returns).sum()) < _MIN_FOR_CHECKS:
         return
-    with np.errstate(invalid="ignore", divide="ignore"):
-        links = pd.Series({lag: abs(returns.corr(changes.shift(lag))) for lag in (0, 1)}).fillna(0)
-    if links[1] > links[0] + 0.1 + 3 / np.sqrt(changes.count()):
+    if _link(returns[1:], changes[:-1]) > _link(returns, changes) + 0.1 + 3 / np.sqrt(count):
         warn(
             "implied_misdated",
             DataWarning,

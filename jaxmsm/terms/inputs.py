@@ -20,7 +20,7 @@ from jaxmsm.data.table import Table
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.frames import as_column_or_table, as_pandas
 from jaxmsm.limits import MAX_REGRESSORS
-from jaxmsm.model.covariates import Covariates, checked_input, is_column
+from jaxmsm.model.covariates import Covariates, Sample, checked_input, is_column
 from jaxmsm.model.factors import Factor, checked_level, checked_update, refilled
 from jaxmsm.model.leaves import Sealed, leaf_values
 from jaxmsm.text import listing
@@ -38,6 +38,8 @@ class FactorInputs(DataAdapter):
     """
 
     readers: Sequence[Factor] = field(compare=False)
+    # By the form of a row, since a trace is slow and a panel's series mostly have one form.
+    _errors: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
 
     def for_series(self, given: Any, name: Hashable, names: Collection[Hashable]) -> Any:
         """Pick a series' own inputs from a mapping that names most series. Any other inputs serve them all."""
@@ -47,6 +49,13 @@ class FactorInputs(DataAdapter):
         if str(name) not in by_text:
             raise UnusableSeries(f"inputs are given by series, and lack {name!r}; they have: {listing(list(by_text))}.")
         return by_text[str(name)]
+
+    def for_market(self, given: Any, names: Collection[Hashable]) -> Any:
+        if self.for_series(given, next(iter(names)), names) is given:
+            return given
+        if "market" not in given:
+            raise InputError("inputs are given by asset, so give the factor structure's too, under 'market'.")
+        return given["market"]
 
     def read(self, given: Any, rows: PastRows) -> tuple[PyTree, pd.DataFrame | None]:
         if rows.earlier is None:
@@ -133,7 +142,13 @@ class FactorInputs(DataAdapter):
 
     def _error_reading(self, row: PyTree, is_traced: bool = True) -> tuple[Factor, Exception] | None:
         """Find a factor that fails on a row. NumPy checks the indices of an untraced row, where JAX clamps them."""
+        leaves, structure = jax.tree.flatten(row)
+        form = is_traced, structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
+        if form not in self._errors:
+            self._errors[form] = self._try_reading(row, is_traced)
+        return self._errors[form]
 
+    def _try_reading(self, row: PyTree, is_traced: bool) -> tuple[Factor, Exception] | None:
         def read(factor: Factor, traced: PyTree) -> tuple[PyTree, PyTree]:
             state, own = jax.tree.map(jnp.asarray, factor.init()), traced if is_traced else row
             shock = factor.shock(*jnp.ones(3))
@@ -202,12 +217,18 @@ def _slopes(sealed: Sealed, covariates: Covariates) -> Float[Array, "2 n T"]:
     return jax.vmap(jax.jacfwd(levels))(jnp.stack([start, start + _PROBE])).swapaxes(1, 2)
 
 
-def probed_columns(factor: Factor, names: Sequence[str], covariates: Covariates) -> dict[str, np.ndarray]:
-    """Find the columns that a user's factor is linear in, so that a fit can standardise them."""
-    if not 0 < len(names) <= MAX_REGRESSORS or factor.init() is not None or covariates.inputs is None:
+def probed_columns(factor: Factor, names: Sequence[str], sample: Sample) -> dict[str, Float[np.ndarray, "*series T"]]:
+    """Find the columns that a user's factor is linear in, so that a fit can standardise them.
+
+    Where it is linear in only some series of a block, the others get zeros, which are left as they are.
+    """
+    if not 0 < len(names) <= MAX_REGRESSORS or factor.init() is not None or sample.covariates.inputs is None:
         return {}
-    if not jax.tree.leaves(factor.select(covariates)):
+    each = [sample[series].covariates for series in np.ndindex(sample.returns.shape[:-1])]
+    if not jax.tree.leaves(factor.select(each[0])):
         return {}
-    here, there = np.asarray(_slopes(Sealed.of([factor]), covariates))
-    pairs = zip(names, here, there, strict=True)
-    return {name: column for name, column, other in pairs if np.allclose(column, other, rtol=1e-9, atol=0)}
+    sealed = Sealed.of([factor])
+    here, there = np.stack([_slopes(sealed, covariates) for covariates in each], 2)
+    is_linear = np.isclose(here, there, rtol=1e-9, atol=0).all(-1, keepdims=True)
+    columns = zip(names, np.where(is_linear, here, 0), is_linear, strict=True)
+    return {name: column.reshape(sample.returns.shape) for name, column, linear in columns if linear.any()}

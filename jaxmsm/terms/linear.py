@@ -61,8 +61,8 @@ class LinearFactor(Factor, NamedTerm):
     def data_adapter(self) -> DataAdapter:
         return DatedColumns(self.keyword, self.labels)
 
-    def linear_columns(self, covariates: Covariates) -> dict[str, Float[np.ndarray, " T"]]:
-        return dict(zip(self.parameters(), np.transpose(covariates.drivers[self.keyword]), strict=False))
+    def linear_columns(self, covariates: Covariates) -> dict[str, Float[np.ndarray, "*series T"]]:
+        return dict(zip(self.parameters(), np.moveaxis(covariates.drivers[self.keyword], -1, 0), strict=False))
 
     def select(self, covariates: Covariates) -> Array:
         if self.keyword not in covariates.drivers:

@@ -89,7 +89,7 @@ class _MeasureAdapter(DataAdapter):
             raise UnusableSeries("For several series, realized must be a DataFrame or a mapping with the same names.")
         return column_named(given, name, self.key, accept_only_column=alone)
 
-    def for_market(self, given: Any) -> None:
+    def for_market(self, given: Any, names: Collection[Hashable]) -> None:
         """Return None, since the market's measure is built from the assets' measures."""
 
     def read(self, given: Any, rows: PastRows) -> tuple[Values, None]:
@@ -128,12 +128,13 @@ class _MeasureAdapter(DataAdapter):
         return values - 2 * namespace(scale).log(scale)
 
 
-def check_measure(sample: Sample) -> None:
-    """Refuse to estimate from a sample whose measure, if it has one, is nearly all missing."""
-    measure = sample.covariates.log_measure
-    if measure is not None and np.isfinite(measure + sample.returns).sum() < MIN_RETURNS:
-        message = f"The measure has too few usable values on the returns' dates: a fit needs over {2 * MIN_RETURNS}."
-        raise UnusableSeries(message, "too_short")
+def too_few_measures(block: Sample) -> dict[int, UnusableSeries]:
+    """Refuse to estimate from those of a block's series whose measure, if they have one, is nearly all missing."""
+    if (measure := block.covariates.log_measure) is None:
+        return {}
+    message = f"The measure has too few usable values on the returns' dates: a fit needs over {2 * MIN_RETURNS}."
+    rows = np.flatnonzero(np.isfinite(measure + block.returns).sum(-1) < MIN_RETURNS)
+    return {row: UnusableSeries(message, "too_short") for row in rows.tolist()}
 
 
 def _variances(given: Any) -> pd.Series:

@@ -1,15 +1,15 @@
 """Terms that read one series dated as it was published, such as a closing quote, and lag it for the user."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxmsm.data.adapters import DataAdapter, FutureRows, PastRows, column_named
-from jaxmsm.data.calendar import Calendar, dates_of
+from jaxmsm.data.calendar import Calendar, dates_of, once_per_index
 from jaxmsm.data.checks import UnusableSeries, is_constant
 from jaxmsm.data.series import as_column
 from jaxmsm.data.table import Table
@@ -41,6 +41,12 @@ class PublishedFactor(LinearFactor):
         return Published(self.keyword)
 
 
+class _Shared(NamedTuple):
+    """This is one published series that serves a whole panel's fits, and is aligned once for those that share dates."""
+
+    on_dates: Callable[[pd.Index], tuple[Pairs, bool]]
+
+
 @dataclass(frozen=True)
 class Published(DataAdapter):
     """This adapter lags a series and carries it over gaps. A forecast holds its last value, and reads no later one."""
@@ -61,7 +67,7 @@ class Published(DataAdapter):
 
     def check_rows(self, rows: PastRows, held: float, pairs: Pairs) -> None:
         """Check the values of the new returns. `held` is the fit's last value, or NaN outside an update."""
-        before = pairs[rows.new.notna().to_numpy(), :1]
+        before = pairs[rows.is_seen, :1]
         if (late := np.isnan(before).sum()) > 0:
             raise UnusableSeries(
                 f"{self.key} has no value before the first {late:,} returns. Give earlier ones, or drop those returns."
@@ -76,16 +82,25 @@ class Published(DataAdapter):
             return given
         return column_named(given, name, self.key, accept_only_column=True)
 
-    def for_market(self, given: Any) -> Any:
+    def for_panel(self, given: Any) -> Any:
+        given = as_pandas(given)
+        if isinstance(given, pd.DataFrame | Mapping) and len(list(given)) != 1:
+            return given
+        column = self.for_series(given, None, ())
+        return _Shared(once_per_index(lambda index: self._pairs(column, PastRows(pd.Series(0.0, index)))))
+
+    def for_market(self, given: Any, names: Collection[Hashable]) -> Any:
         """Pick the series that serves every asset, or else any column named market."""
         try:
             return self.for_series(given, "market", ())
         except UnusableSeries:
             return None
 
-    def read(self, given: Any, rows: PastRows) -> tuple[Pairs, None]:
-        earlier = np.full((1, 2), np.nan) if rows.earlier is None else rows.earlier.columns[self.key]
-        column = [] if given is None else self.for_series(given, rows.returns.name, ())
+    def _earlier(self, rows: PastRows) -> Pairs:
+        return np.full((1, 2), np.nan) if rows.earlier is None else rows.earlier.columns[self.key]
+
+    def _pairs(self, column: Any, rows: PastRows) -> tuple[Pairs, bool]:
+        """Give the values of the new rows, which depend on their labels alone, and whether any came with them."""
         try:
             values = as_column(column)
         except UnusableSeries as error:
@@ -94,13 +109,23 @@ class Published(DataAdapter):
         found = np.full((len(rows.new), 2), np.nan)
         if values.count():
             self.check_values(values.dropna())
-            found = self._as_of(rows, values, hasattr(given, "iloc"))[rows.skip :]
+            found = self._as_of(rows, values, hasattr(column, "iloc"))[rows.skip :]
         elif rows.earlier is None:
             raise UnusableSeries(f"{self.key} has no values; give them by the date of each close.")
-        pairs = pd.Series(np.r_[earlier[-1, 1], found.ravel()]).ffill().to_numpy()[1:].reshape(-1, 2)
+        carried = pd.Series(np.r_[self._earlier(rows)[-1, 1], found.ravel()]).ffill()
+        return carried.to_numpy()[1:].reshape(-1, 2), bool(values.count())
+
+    def read(self, given: Any, rows: PastRows) -> tuple[Pairs, None]:
+        if isinstance(given, _Shared):
+            pairs, has_values = given.on_dates(rows.returns.index)
+        else:
+            pairs, has_values = self._pairs(
+                [] if given is None else self.for_series(given, rows.returns.name, ()), rows
+            )
+        earlier = self._earlier(rows)
         self.check_rows(rows, earlier[-1, 1], pairs)
-        if values.count():
-            self._warn_if_stale(rows, np.vstack([earlier, pairs]))
+        if has_values:
+            self._warn_if_stale(rows, np.concatenate([earlier, pairs]))
         else:
             message = (
                 "This fit uses {key}, and the new returns came without any, so its last value is held. Give it in data."
@@ -155,8 +180,8 @@ class Published(DataAdapter):
     def _warn_if_stale(self, rows: PastRows, pairs: Pairs) -> None:
         """Warn of a value that was carried forward for long. `pairs` ends with the new rows."""
         new, steps = rows.new, max(1.0, 1 / rows.trading_days)
-        after = pd.Series(pairs[:, 1])
-        age = after.groupby((after != after.shift()).cumsum()).cumcount().to_numpy()[-len(new) :]
+        after, places = pairs[:, 1], np.arange(1, len(pairs))
+        age = (places - np.maximum.accumulate(places * (after[1:] != after[:-1])))[-len(new) :]
         if age[-1] >= _STALE_AT_END * steps or age.max() >= _STALE_DAYS * steps:
             at = len(age) - 1 if age[-1] >= _STALE_AT_END * steps else age.argmax()
             warn(

@@ -14,9 +14,9 @@ from jaxmsm.arguments import suggestion
 from jaxmsm.data.adapters import Data, DataAdapter, FutureRows, PastRows
 from jaxmsm.data.checks import check_finite
 from jaxmsm.data.table import Table
-from jaxmsm.errors import InputError, Message
+from jaxmsm.errors import InputError
 from jaxmsm.model.covariates import MEASURE, NO_COVARIATES, REGRESSORS, TIME_OF_DAY, Covariates, Sample
-from jaxmsm.model.factors import Factor, NamedTerm, PriorScales, Term, is_floating, refilled
+from jaxmsm.model.factors import Check, Factor, NamedTerm, PriorScales, Term, is_floating, refilled
 from jaxmsm.model.leaves import check_parameter_count, leaf_parameters, prefixes_of
 from jaxmsm.model.leverage import AdaptiveLeverage, Leverage
 from jaxmsm.model.parameters import FINITE, Parameter, checked, namespace
@@ -152,28 +152,33 @@ class Terms:
         has_level = has_inputs or any(isinstance(term, Factor) and term.data_adapter() for term in self)
         return own | others | ({"sigma": None} if has_level else {})
 
-    def warnings(self, params: Mapping[str, float]) -> list[Message]:
-        """Run every term's checks on one series' estimates."""
-        return [message for term in self for check in term.check_estimates(params) for message in check.messages()]
+    def checks(self, params: Mapping[str, Any]) -> list[Check]:
+        """Run every term's checks on the estimates of one series, or of a block."""
+        return [check for term in self for check in term.check_estimates(params)]
 
-    def linear_columns(self, covariates: Covariates) -> dict[str, Float[np.ndarray, " T"]]:
+    def linear_columns(self, sample: Sample) -> dict[str, Float[np.ndarray, "*series T"]]:
         """Give the column of each parameter that is a slope."""
         columns: dict[str, np.ndarray] = {}
         for term, declared in zip(self, self.declared, strict=True):
             if isinstance(term, NamedTerm):
-                columns |= term.linear_columns(covariates)
+                columns |= term.linear_columns(sample.covariates)
             else:
-                columns |= probed_columns(cast(Factor, term), list(declared), covariates)
+                columns |= probed_columns(cast(Factor, term), list(declared), sample)
         return columns
 
     def check_data(self, data: Data) -> None:
         """Refuse data that none of the terms reads."""
-        check_keys(data, data_keys(self.own))
         for key in data.keys() - self.adapters.keys():
+            check_keys(data, data_keys(self.own))
             if key == INPUTS:
                 raise InputError("inputs are read by factors, and none were given. For regressors in the mean, use x.")
             what = "a realised measure" if key == MEASURE else DATA_TERMS[key].label
             raise InputError(f"This fit was made without {what}, so leave out {key}.")
+
+    def for_panel(self, data: Data) -> Data:
+        """Ready a panel's data, so that picking and reading each series' share of it costs little."""
+        self.check_data(data)
+        return {key: self.adapters[key].for_panel(given) for key, given in data.items()}
 
     def for_series(self, data: Data, name: Hashable, names: Collection[Hashable]) -> Data:
         """Pick the data of one of a panel's series."""
@@ -182,13 +187,9 @@ class Terms:
 
     def for_market(self, data: Data, names: Collection[Hashable]) -> Data:
         """Pick the data of the market of a panel with these series."""
-        picked = {key: self.adapters[key].for_market(given) for key, given in data.items() if key in self.adapters}
-        if INPUTS in picked:
-            given, adapter = picked[INPUTS], self.adapters[INPUTS]
-            if adapter.for_series(given, next(iter(names)), names) is not given:
-                if "market" not in given:
-                    raise InputError("inputs are given by asset, so give the factor structure's too, under 'market'.")
-                picked[INPUTS] = given["market"]
+        picked = {
+            key: self.adapters[key].for_market(given, names) for key, given in data.items() if key in self.adapters
+        }
         return {key: given for key, given in picked.items() if given is not None}
 
     def read(self, series: pd.Series, data: Data, rows: PastRows) -> Table:
@@ -213,13 +214,15 @@ class Terms:
         return Sample(table.returns, covariates), later
 
     def standardised(self, sample: Sample, scale: Any) -> Sample:
-        """Divide the returns by `scale`, and convert each term's data to match."""
+        """Divide each series' returns by its `scale`, and convert each term's data to match."""
         xp, covariates = namespace(scale), sample.covariates
+        scale = xp.asarray(scale)[..., None]
         for key, adapter in self.adapters.items():
-            if (values := covariates.data(key)) is not None:
-                covariates = covariates.with_data(key, adapter.standardised(values, scale))
+            if leaves := jax.tree.leaves(values := covariates.data(key)):
+                by_row = scale.reshape(scale.shape + (1,) * (leaves[0].ndim - scale.ndim))
+                covariates = covariates.with_data(key, adapter.standardised(values, by_row))
         # A user's factor sees residuals in the returns' own units.
-        unit = np.ones(len(sample), sample.returns.dtype) * scale if self.own else None
+        unit = np.ones(sample.returns.shape, sample.returns.dtype) * scale if self.own else None
         # Gaps stay out of the division, whose derivative they would spoil.
         gaps = xp.isnan(sample.returns)
         return Sample(xp.where(gaps, np.nan, xp.where(gaps, 0, sample.returns) / scale), covariates._replace(unit=unit))

@@ -72,8 +72,8 @@ class Regression(NamedTerm):
     def data_adapter(self) -> DataAdapter | None:
         return _RegressorsAdapter(self.keyword, self.regressors) if self.regressors else None
 
-    def linear_columns(self, covariates: Covariates) -> dict[str, Float[np.ndarray, " T"]]:
-        columns: Any = np.transpose(covariates.drivers[self.keyword]) if self.regressors else []
+    def linear_columns(self, covariates: Covariates) -> dict[str, Float[np.ndarray, "*series T"]]:
+        columns: Any = np.moveaxis(covariates.drivers[self.keyword], -1, 0) if self.regressors else []
         return dict(zip(self.beta_names, columns, strict=True))
 
     def default_prior(self, scales: PriorScales) -> Mapping[str, None]:
@@ -137,7 +137,7 @@ class _RegressorsAdapter(DataAdapter):
     def for_series(self, given: Any, name: Hashable, names: Collection[Hashable]) -> Any:
         return {given.name: given.values[name]} if isinstance(given, BySeries) else given
 
-    def for_market(self, given: Any) -> None:
+    def for_market(self, given: Any, names: Collection[Hashable]) -> None:
         return None
 
     def standardised(self, values: PyTree, scale: Any) -> PyTree:

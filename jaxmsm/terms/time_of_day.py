@@ -7,7 +7,6 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
 from jaxmsm.data.adapters import DataAdapter, FutureRows, PastRows
@@ -78,11 +77,10 @@ class _TimeOfDayAdapter(DataAdapter):
         return np.log(by_slot.ahead(first, first + len(later) - horizon + 1, horizon))
 
 
-def warn_of_daily_pattern(series: pd.Series) -> None:
+def warn_of_daily_pattern(table: Table) -> None:
     """Warn if a series that is fitted without a time-of-day factor needs one."""
-    series = series.iloc[:MAX_DATES_INSPECTED]
-    dates = dates_of(series.index) if trading_days_of(series.index) < 1 else None
-    if dates is not None and has_daily_pattern(wall_seconds(dates), series.to_numpy()):
+    dates = dates_of(table.index[:MAX_DATES_INSPECTED]) if trading_days_of(table.index) < 1 else None
+    if dates is not None and has_daily_pattern(wall_seconds(dates), table.returns[:MAX_DATES_INSPECTED]):
         warn(
             "daily_pattern",
             DataWarning,

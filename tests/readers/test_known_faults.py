@@ -9,6 +9,7 @@ import pytest
 import jaxmsm
 from jaxmsm.data.checks import sample_warnings
 from jaxmsm.data.series import as_series
+from jaxmsm.data.table import Table
 from jaxmsm.data.units import evident_units
 from jaxmsm.errors import InputError
 from jaxmsm.fitting.settings import settle
@@ -57,7 +58,7 @@ def test_every_mishandled_file_gives_its_right_result(shared):
 
 def warnings_of(series, measure=None):
     data = as_data(None, realized=measure)
-    _, sample, raised = take_in(as_series(series), data, settle(jaxmsm.Spec(1), data).structure.terms)
+    _, sample, raised = take_in(Table.of(as_series(series)), data, settle(jaxmsm.Spec(1), data).structure.terms)
     raised += sample_warnings(sample.returns, True, False)
     return [str(each) for each in raised if each.code not in ("measure_implausible", "daily_pattern")]
 

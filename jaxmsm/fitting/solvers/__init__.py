@@ -18,6 +18,6 @@ def choose_optimizer(choice: Any) -> Optimizer:
         if check_choice("optimizer", spelled, (*_OPTIMIZERS, "adam")) != "adam":
             return _OPTIMIZERS[spelled]
 
-    from jaxmsm.fitting.solvers.first_order import Adam, FirstOrder, checked_transformation
+    from jaxmsm.fitting.solvers.first_order import Adam, solver_for
 
-    return Adam() if isinstance(choice, str) else FirstOrder(checked_transformation(choice))
+    return Adam() if isinstance(choice, str) else solver_for(choice)

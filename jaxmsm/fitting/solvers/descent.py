@@ -12,7 +12,18 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxmsm.fitting.solvers.objective import Coroutine, Evaluation, Mask, Matrix, Objective, PerRow, Point, repeat
+from jaxmsm.data.table import object_array
+from jaxmsm.fitting.solvers.objective import (
+    Coroutine,
+    Evaluation,
+    Mask,
+    Matrix,
+    Objective,
+    PerRow,
+    Point,
+    of_series,
+    repeat,
+)
 
 # A run's status is an index into these, so that an array can hold it.
 STATUSES = ("running", "converged", "max_iterations", "stalled", "failed", "pruned")
@@ -35,19 +46,24 @@ class Run(NamedTuple):
     curvature: Matrix
     status: Int[Any, "*rows"]
     evaluations: Int[Any, "*rows"]
-    path: Any  # in NumPy, a list for each run: its iterates, with their losses
+    path: Any  # in NumPy, a tuple for each run: its iterates, each an array of the point and then its loss
 
     @classmethod
     def before(cls, objective: Objective, starts: Point) -> Self:
         """Create runs that have not yet been evaluated. A start of NaN marks an unused row."""
-        xp, count = objective.xp, len(starts)
-        curvature = xp.broadcast_to(objective.curvature, (count, *objective.curvature.shape))
-        status = xp.where(xp.isnan(starts).any(1), FAILED, RUNNING).astype("int32")
-        path = np.fromiter(([] for _ in starts), object) if xp is np else None
-        return cls(starts, xp.full(count, np.inf, starts.dtype), curvature, status, 0 * status, path)
+        xp, shape = objective.xp, starts.shape[:-1]
+        curvature = xp.broadcast_to(objective.curvature, (len(starts), *objective.curvature.shape))
+        status = xp.where(xp.isnan(starts).any(-1), FAILED, RUNNING).astype("int32")
+        path = object_array([()] * status.size).reshape(shape) if xp is np else None
+        return cls(starts, xp.full(shape, np.inf, starts.dtype), curvature, status, 0 * status, path)
 
     def rows(self, chosen: Any) -> Self:
-        return jax.tree.map(lambda field: field[chosen], self)
+        """Keep the same rows of every series."""
+        return self._make([None if field is None else field[chosen] for field in self])
+
+    def picked(self, chosen: Int[Any, "*rows"]) -> Self:
+        """Keep each series' own rows."""
+        return self.rows((chosen, *map(np.arange, self.loss.shape[1:])))
 
     def mode_loss(self, objective: Objective) -> PerRow:
         """Return each run's loss, or infinity unless the run has ended at a valid minimum."""
@@ -55,11 +71,11 @@ class Run(NamedTuple):
         return objective.xp.where(has_ended & objective.is_true(self.point), self.loss, np.inf)
 
     def ranked(self, objective: Objective) -> Self:
-        return self.rows(objective.xp.lexsort((self.loss, self.mode_loss(objective))))
+        return self.picked(objective.xp.lexsort((self.loss, self.mode_loss(objective)), axis=0))
 
     def best(self, objective: Objective) -> Self:
         """Return the best run, with the count of evaluations summed over all the runs."""
-        return self.ranked(objective).rows(0)._replace(evaluations=self.evaluations.sum(dtype="int32"))
+        return self.ranked(objective).rows(0)._replace(evaluations=self.evaluations.sum(0, dtype="int32"))
 
     def after(self, earlier: "Run") -> Self:
         """Prepend the paths of earlier runs, and add their counts of evaluations."""
@@ -77,8 +93,15 @@ class Plan(NamedTuple):
     curvature: Matrix | None = None  # a better guess at the Hessian than the objective's
     known: Run | None = None  # the modes found so far, in a search: runs that join a lower one are pruned
     pruning_margin: float = 0.0  # runs that settle this far above the best mode are pruned too
-    stragglers: int = 0  # the number of runs that may be left unfinished
-    is_measured: Any = False  # whether the curvature is a mode's, so that a run's first steps show where it will end
+    stragglers: Any = 0  # for each series, the number of runs that may be left unfinished
+    is_measured: bool | Mask = False  # whether the curvature is a mode's, so that a run's first steps show its end
+
+    def only(self, chosen: Any) -> Self:
+        """Keep some of a block's series, once their runs have begun."""
+        if self.known is None:
+            return self
+        stragglers, is_measured = of_series((self.stragglers, self.is_measured), chosen)
+        return self._replace(known=of_series(self.known, chosen, 1), stragglers=stragglers, is_measured=is_measured)
 
 
 class Optimizer(ABC):
@@ -88,6 +111,11 @@ class Optimizer(ABC):
     tolerance: ClassVar[float]
     # Whether it searches the whole range by itself, and so needs one start only.
     is_global: ClassVar[bool] = False
+
+    @property
+    def takes_blocks(self) -> bool:
+        """Whether its arrays may have an axis of series, after that of the rows. If not, it gets one at a time."""
+        return False
 
     @abstractmethod
     def run(self, objective: Objective, starts: Point, plan: Plan) -> Coroutine[Run]: ...
@@ -105,11 +133,11 @@ class Move(NamedTuple):
 class _Descent(NamedTuple):
     move: Move
     run: Run
-    recent_losses: Float[Any, "3 rows"]  # newest first
+    recent_losses: Float[Any, "*rows 3"]  # newest first
 
 
 def either(objective: Objective, is_new: Mask, new: Evaluation, old: Evaluation) -> Evaluation:
-    where, rows = objective.xp.where, is_new[:, None]
+    where, rows = objective.xp.where, is_new[..., None]
     return Evaluation(
         where(rows, new.point, old.point), where(is_new, new.loss, old.loss), where(rows, new.gradient, old.gradient)
     )
@@ -127,9 +155,11 @@ class Solver(Optimizer):
         """Choose the next move from the evaluation of the last trial. A run that has ended gets an infinite loss."""
 
     def run(self, objective: Objective, starts: Point, plan: Plan) -> Coroutine[Run]:
-        def iterate(descent: _Descent) -> Coroutine[_Descent]:
-            running = descent.run.status == RUNNING
-            evaluation = yield from objective.at(descent.move.trial, running)
+        def goes_on(objective: Objective, plan: Plan, descent: _Descent) -> Mask:
+            return (descent.run.status == RUNNING).sum(0) > plan.stragglers
+
+        def iterate(objective: Objective, plan: Plan, descent: _Descent) -> Coroutine[_Descent]:
+            evaluation = yield from objective.at(descent.move.trial, descent.run.status == RUNNING)
             with np.errstate(all="ignore"):
                 return _with_status(objective, plan, descent, self.step(objective, descent.move, evaluation))
 
@@ -138,46 +168,49 @@ class Solver(Optimizer):
         curvature = run.curvature if plan.curvature is None else xp.broadcast_to(plan.curvature, run.curvature.shape)
         unevaluated = Evaluation(starts, run.loss, xp.zeros_like(starts))
         move = Move(self.init(objective, starts), unevaluated, curvature, starts, run.loss, run.loss < 0)
-        first = _Descent(move, run, xp.tile(run.loss, (3, 1)))
-        last = yield from repeat(xp, lambda now: (now.run.status == RUNNING).sum() > plan.stragglers, iterate, first)
-        return last.run
+        first = _Descent(move, run, xp.stack([run.loss] * 3, -1))
+        return (yield from repeat(xp, goes_on, iterate, (objective, plan), first)).run
 
 
 def _with_status(objective: Objective, plan: Plan, descent: _Descent, move: Move) -> _Descent:
     xp, run, here = objective.xp, descent.run, move.best
     running, has_moved = run.status == RUNNING, here.loss != run.loss
-    for row in has_moved.nonzero()[0] if xp is np else ():
-        run.path[row].append((here.point[row], here.loss[row]))
+    if xp is np:
+        iterates = np.concatenate([here.point, here.loss[..., None]], -1)[has_moved]
+        run.path[has_moved] += np.fromiter(zip(iterates), object)
 
-    recent = xp.where(has_moved, xp.concatenate([here.loss[None], descent.recent_losses[:-1]]), descent.recent_losses)
+    recent = xp.concatenate([here.loss[..., None], descent.recent_losses[..., :-1]], -1)
+    recent = xp.where(has_moved[..., None], recent, descent.recent_losses)
     run = Run(here.point, here.loss, move.curvature, run.status, run.evaluations + running, run.path)
-    # Bound each run's final loss from below, so that poor runs can be pruned. A mode's curvature gives a bound at once.
-    lower_bound = here.loss - _BOUND_FACTOR * xp.maximum(move.decrease, recent[-1] - here.loss) - plan.pruning_margin
-    newton_bound = here.loss - _BOUND_FACTOR * move.decrease - plan.pruning_margin * objective.margin_scale
-    lower_bound = xp.where(plan.is_measured, xp.maximum(lower_bound, newton_bound), lower_bound)
     conditions = {
         MAX_ITERATIONS: run.evaluations > plan.max_iterations,
         STALLED: move.stalled,
-        PRUNED: plan.known is not None and _should_prune(objective, run, move.trial, plan, lower_bound),
+        PRUNED: plan.known is not None and _should_prune(objective, run, move, plan, recent[..., -1] - here.loss),
         CONVERGED: move.decrease < plan.tolerance,
         FAILED: here.loss == np.inf,
     }
     status = run.status
     for code, holds in conditions.items():
         status = xp.where(running & holds, code, status)
-    return _Descent(move, run._replace(status=status), recent)
+    return _Descent(move, Run(here.point, here.loss, move.curvature, status, run.evaluations, run.path), recent)
 
 
-def _should_prune(objective: Objective, runs: Run, trials: Point, plan: Plan, lower_bound: PerRow) -> Mask:
+def _should_prune(objective: Objective, runs: Run, move: Move, plan: Plan, recent_fall: PerRow) -> Mask:
     """Say whether each run is converging on a lower one, or has a lower bound above the best mode's loss."""
-    xp, known = objective.xp, cast(Run, plan.known)
+    xp, known, is_measured = objective.xp, cast(Run, plan.known), cast(Mask, plan.is_measured)
+    # A mode's curvature bounds a run's final loss at once. Otherwise its last steps count too.
+    lower_bound = runs.loss - _BOUND_FACTOR * xp.maximum(move.decrease, recent_fall) - plan.pruning_margin
+    newton_bound = runs.loss - _BOUND_FACTOR * move.decrease - plan.pruning_margin * objective.margin_scale
+    lower_bound = xp.where(is_measured, xp.maximum(lower_bound, newton_bound), lower_bound)
+
     points = xp.concatenate([known.point, runs.point])
     losses = xp.concatenate([known.loss, runs.loss])
     status = xp.concatenate([known.status, runs.status])
-    is_near = objective.near(runs.point, points) | (plan.is_measured & objective.near(trials, points, runs.curvature))
-    is_joining = is_near & (losses < runs.loss[:, None]) & (status != PRUNED)
-    best = Run(points, losses, None, status, None, None).mode_loss(objective).min()
-    return is_joining.any(1) | (lower_bound > best)
+    is_near = objective.near(runs.point, points)
+    is_near |= is_measured[..., None] & objective.near(move.trial, points, runs.curvature)
+    is_joining = is_near & (runs.loss[..., None] > losses.T) & (status.T != PRUNED)
+    best = Run(points, losses, None, status, None, None).mode_loss(objective).min(0)
+    return is_joining.any(-1) | (lower_bound > best)
 
 
 @dataclass(frozen=True)
@@ -193,8 +226,12 @@ class BFGS(Solver):
     tolerance = 1e-6
     learns_curvature = True
 
+    @property
+    def takes_blocks(self) -> bool:
+        return True
+
     def init(self, objective: Objective, starts: Point) -> PerRow:
-        return objective.xp.ones(len(starts), starts.dtype)
+        return objective.xp.ones(starts.shape[:-1], starts.dtype)
 
     def step(self, objective: Objective, move: Move, evaluation: Evaluation) -> Move:
         xp, before = objective.xp, move.best
@@ -204,31 +241,32 @@ class BFGS(Solver):
         here = either(objective, accepted, evaluation, before)
 
         updated = _updated(objective, move.curvature, stride, evaluation.gradient - before.gradient)
-        curvature = xp.where(xp.isfinite(rise + updated.sum((1, 2)))[:, None, None], updated, move.curvature)
+        curvature = xp.where(xp.isfinite(rise + updated.sum((-2, -1)))[..., None, None], updated, move.curvature)
         moving = objective.moving(here.point, here.gradient)
         direction = objective.newton_step(moving, curvature, here.gradient)
 
         # Either estimate alone can be far too small along a ridge.
         slope = here.gradient * moving
-        decrease = xp.maximum(-xp.vecdot(slope, direction), xp.vecdot(slope @ objective.covariance, slope) / 4) / 2
+        guessed = xp.vecdot(xp.vecdot(objective.covariance, slope[..., None, :]), slope)
+        decrease = xp.maximum(-xp.vecdot(slope, direction), guessed / 4) / 2
 
         share = xp.where(accepted, 1, move.state * xp.where(xp.isfinite(rise), 0.5, 0.1))
-        length = share * xp.minimum(1, _LONGEST_STEP / xp.abs(direction).max(1))
-        trial = objective.clip(here.point + length[:, None] * direction)
+        length = share * xp.minimum(1, _LONGEST_STEP / xp.abs(direction).max(-1))
+        trial = objective.clip(here.point + length[..., None] * direction)
         return Move(share, here, curvature, trial, decrease, share < _SHORTEST_SHARE)
 
 
 def _updated(objective: Objective, curvature: Matrix, stride: Point, change: Point) -> Matrix:
     """Update the Hessian to match the gradient's `change` over the `stride`, damped to stay positive definite."""
     xp = objective.xp
-    predicted = xp.vecdot(curvature, stride[:, None])
+    predicted = xp.vecdot(curvature, stride[..., None, :])
     assumed = xp.vecdot(stride, predicted)
     found = xp.vecdot(stride, change)
     weight = xp.where(found < _DAMPING_THRESHOLD * assumed, (1 - _DAMPING_THRESHOLD) * assumed / (assumed - found), 1)
-    change = predicted + weight[:, None] * (change - predicted)
+    change = predicted + weight[..., None] * (change - predicted)
 
     def along(vector: Point) -> Matrix:
-        return vector[:, None] * vector[..., None] / xp.vecdot(stride, vector)[:, None, None]
+        return vector[..., None, :] * vector[..., None] / xp.vecdot(stride, vector)[..., None, None]
 
     return curvature - along(predicted) + along(change)
 
@@ -247,15 +285,19 @@ class SearchLimits(NamedTuple):
 
 class Search(NamedTuple):
     modes: Run  # best first. Any rows to spare hold the best of the other runs
-    evaluations: Int[Any, ""]
+    spent: Int[Any, "1 *series"]
     waiting: Run  # for the next round: its starts, and then any stragglers
-    explored: Float[Any, " rounds"]  # the losses of the modes that it has hopped from, newest first
+    explored: Float[Any, "rounds *series"]  # the losses of the modes that it has hopped from, newest first
+
+    @property
+    def evaluations(self) -> Int[Any, "*series"]:
+        return self.spent[0]
 
 
 def find_modes(
     objective: Objective,
     starts: Point,
-    hops: Callable[[Point], Point],
+    hops: Callable[[Point, Any], Point],
     optimizer: Optimizer,
     limit: int,
     limits: SearchLimits,
@@ -263,55 +305,65 @@ def find_modes(
 ) -> Coroutine[Search]:
     """Search for the objective's lowest minima, from the starts and then by hops from the best modes.
 
-    `hops` gives the shifts from a mode towards its neighbours, and `limit` caps each run's iterations. `curvature`
-    gives a Hessian for each start, where there is a better guess than the objective's.
+    `hops` takes a mode and the objective's `series`, and gives the shifts towards that mode's neighbours. `limit` caps
+    each run's iterations. `curvature` gives a Hessian for each start, if there is a better guess than the objective's.
     """
-    xp, tolerance = objective.xp, max(limits.tolerance, optimizer.tolerance)
-    width = max(len(starts), len(hops(starts[0]))) if limits.rounds else len(starts)
+    xp, tolerance, series = objective.xp, max(limits.tolerance, optimizer.tolerance), starts.shape[1:-1]
+    width = max(len(starts), len(hops(starts[0], objective.series))) if limits.rounds else len(starts)
 
-    def waiting(starts: Point, curvature: Matrix, stragglers: Run) -> Run:
+    def unused(count: int, like: Point) -> Point:
+        return xp.full((count, *like.shape[1:]), np.nan, like.dtype)
+
+    def waiting(objective: Objective, starts: Point, curvature: Matrix, stragglers: Run) -> Run:
         curvatures = xp.resize(curvature, (width, *objective.curvature.shape))
-        starts = xp.pad(starts, ((0, width - len(starts)), (0, 0)), constant_values=np.nan)
+        starts = xp.concatenate([starts, unused(width - len(starts), starts)])
         return joined(objective, Run.before(objective, starts)._replace(curvature=curvatures), stragglers)
 
-    def explore(search: Search) -> Coroutine[Search]:
+    def goes_on(objective: Objective, search: Search) -> Mask:
+        return (search.waiting.status == RUNNING).any(0)
+
+    def explore(objective: Objective, search: Search) -> Coroutine[Search]:
         queue, is_due = search.waiting, search.waiting.status == RUNNING
-        stragglers = limits.stragglers * (is_due.sum() > 2 * limits.stragglers)
+        stragglers = limits.stragglers * (is_due.sum(0) > 2 * limits.stragglers)
         plan = Plan(
             tolerance, limit, queue.curvature, search.modes, limits.pruning_margin, stragglers, search.evaluations > 0
         )
-        runs = yield from optimizer.run(objective, xp.where(is_due[:, None], queue.point, np.nan), plan)
-        evaluations = search.evaluations + runs.evaluations.sum(dtype="int32")
+        runs = yield from optimizer.run(objective, xp.where(is_due[..., None], queue.point, np.nan), plan)
+        spent = search.spent + runs.evaluations.sum(0, dtype="int32")
         runs = runs.after(queue)
         modes = _distinct(objective, joined(objective, search.modes, runs)).rows(slice(limits.kept))
 
         losses = modes.mode_loss(objective)[: limits.leaders]
         # Equal losses mark a flat ridge, which further hops would only wander along.
         is_new = ~(xp.abs(losses[:, None] - search.explored) < _DISTINCT).any(1)
-        is_fresh = is_new & (losses < losses[0] + limits.hop_margin) & xp.isnan(search.explored[-1:]).any()
-        origin = modes.rows(is_fresh.argmax())
-        beside = xp.where(is_fresh.any(), objective.clip(origin.point + _once_each(hops(origin.point), xp)), np.nan)
-        explored = xp.where(is_fresh.any(), xp.append(origin.loss, search.explored)[: limits.rounds], search.explored)
-        left = runs.rows(xp.argsort(runs.status != RUNNING)[: limits.stragglers])
-        return Search(modes, evaluations, waiting(beside[:width], origin.curvature, left), explored)
+        is_fresh = is_new & (losses < losses[0] + limits.hop_margin) & xp.isnan(search.explored[-1:]).any(0)
+        origin, has_origin = modes.picked(is_fresh.argmax(0)), is_fresh.any(0)
+        beside = objective.clip(origin.point + _once_each(hops(origin.point, objective.series), xp))
+        beside = xp.where(has_origin[..., None], beside, np.nan)
+        explored = xp.concatenate([origin.loss[None], search.explored])[: limits.rounds]
+        left = runs.picked(xp.argsort(runs.status != RUNNING, 0, stable=True)[: limits.stragglers])
+        queue = waiting(objective, beside[:width], origin.curvature, left)
+        return Search(modes, spent, queue, xp.where(has_origin, explored, search.explored))
 
-    def empty(count: int) -> Run:
-        return Run.before(objective, xp.full((count, starts.shape[1]), np.nan, starts.dtype))
+    modes, stragglers = (Run.before(objective, unused(count, starts)) for count in (limits.kept, limits.stragglers))
+    queue = waiting(objective, starts, objective.curvature if curvature is None else curvature, stragglers)
+    first = Search(modes, xp.zeros((1, *series), "int32"), queue, unused(limits.rounds, starts[..., 0]))
+    return (yield from repeat(xp, goes_on, explore, (objective,), first))
 
-    explored = xp.full(limits.rounds, np.nan, starts.dtype)
-    queue = waiting(starts, objective.curvature if curvature is None else curvature, empty(limits.stragglers))
-    first = Search(empty(limits.kept), xp.int32(0), queue, explored)
-    return (yield from repeat(xp, lambda search: (search.waiting.status == RUNNING).any(), explore, first))
+
+def _any_earlier(pairs: Mask, xp: Any) -> Mask:
+    """Say whether each row is paired with an earlier one. The pairs have the rows on their first and last axes."""
+    return xp.tril(pairs.swapaxes(0, -2), -1).any(-1).T
 
 
 def _once_each(shifts: Point, xp: Any) -> Point:
     """Replace with NaN the hops that repeat another or are zero, as happens when parameters are fixed."""
-    is_repeat = xp.tril((shifts[:, None] == shifts).all(-1), -1).any(1)
-    return xp.where((is_repeat | ~shifts.any(1))[:, None], np.nan, shifts)
+    is_repeat = _any_earlier((shifts[..., None, :] == shifts.swapaxes(0, -2)).all(-1), xp)
+    return xp.where((is_repeat | ~shifts.any(-1))[..., None], np.nan, shifts)
 
 
 def _distinct(objective: Objective, runs: Run) -> Run:
     """Rank the runs, and mark all but the best at each mode as pruned."""
     xp, runs = objective.xp, runs.ranked(objective)
-    is_second = xp.tril(objective.near(runs.point, runs.point), -1).any(1)
+    is_second = _any_earlier(objective.near(runs.point, runs.point), xp)
     return runs._replace(status=xp.where(is_second, PRUNED, runs.status)).ranked(objective)

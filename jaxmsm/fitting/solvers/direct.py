@@ -51,9 +51,9 @@ def _minimise(objective: Objective, plan: Plan, runs: Run, row: Any) -> None:
         runs.evaluations[row] += 1
         return np.nan_to_num(float(_value(objective.value, point)), nan=np.inf, posinf=np.inf, neginf=np.inf)
 
-    start, path = runs.point[row].copy(), runs.path[row]
-    path.append((start, loss(start)))
-    if path[0][1] == np.inf:
+    start = runs.point[row].copy()
+    path = [np.append(start, loss(start))]
+    if path[0][-1] == np.inf:
         runs.status[row] = FAILED
         return
 
@@ -65,11 +65,10 @@ def _minimise(objective: Objective, plan: Plan, runs: Run, row: Any) -> None:
         start,
         method="Nelder-Mead",
         bounds=scipy.optimize.Bounds(objective.low, objective.high),
-        callback=lambda intermediate_result: path.append((intermediate_result.x.copy(), intermediate_result.fun)),
+        callback=lambda intermediate_result: path.append(np.append(intermediate_result.x, intermediate_result.fun)),
         options={"initial_simplex": simplex, "fatol": plan.tolerance, "xatol": np.inf, "maxiter": plan.max_iterations},
     )
-    path.append((result.x, result.fun))
-    runs.point[row], runs.loss[row] = path[-1]
+    runs.point[row], runs.loss[row], runs.path[row] = result.x, result.fun, (*path, np.append(result.x, result.fun))
     runs.status[row] = CONVERGED if result.success else MAX_ITERATIONS
 
 
@@ -94,7 +93,7 @@ def _refine(objective: Objective, centre: Point, plan: Plan) -> Coroutine[Run]:
     held = np.isin(objective.names, list(_NODES))
     axes = [_NODES[name] for name in objective.names if name in _NODES]
     spacing = np.array([nodes[1] - nodes[0] for nodes in axes])
-    path: list[tuple[Point, float]] = []
+    path: list[np.ndarray] = []
     evaluations, halvings = 0, 0
 
     while halvings <= _HALVINGS and len(path) <= plan.max_iterations:
@@ -108,9 +107,9 @@ def _refine(objective: Objective, centre: Point, plan: Plan) -> Coroutine[Run]:
 
         halvings += not path or np.array_equal(best.point[0, held], centre[held])
         centre = best.point[0]
-        path.append((centre, best.loss[0]))
+        path.append(np.append(centre, best.loss[0]))
         axes = list(centre[held, None] + np.outer(spacing / 2**halvings, [0, -1, 1]))
 
     best.status[0] = CONVERGED if halvings > _HALVINGS else MAX_ITERATIONS
-    best.evaluations[0], best.path[0] = evaluations, path
+    best.evaluations[0], best.path[0] = evaluations, tuple(path)
     return best

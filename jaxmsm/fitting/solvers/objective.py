@@ -1,24 +1,27 @@
 """Define the objective that a solver minimises, its derivatives, and the coroutines that batch its evaluations.
 
-A coroutine yields a list of requests and is sent their answers. It never sees how they were computed, which is why a
-series gets the same fit alone or in a panel. Under `jit` a loss is evaluated on the spot, so nothing is yielded.
+A coroutine yields a list of requests and is sent their answers. It never sees how they were computed. Under `jit` a
+loss is evaluated on the spot, so nothing is yielded.
+
+An objective is that of one series, or in NumPy, of a block of them. The axis of series then follows the axis of rows
+(the starts), so that what belongs to a series broadcasts against its rows. Nothing here reduces over that axis, which
+is why a series gets the same fit alone or in a panel.
 """
 
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import CancelledError
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import compress
+from functools import cached_property, partial
 from threading import Event
 from types import ModuleType
 from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.errors import Message
+from jaxmsm.model.factors import Check
 from jaxmsm.model.parameters import array_module
 
 T = TypeVar("T")
@@ -28,6 +31,11 @@ Point = Float[Any, "*rows n"]
 Matrix = Float[Any, "*rows n n"]
 PerRow = Float[Any, "*rows"]
 Mask = Bool[Any, "..."]
+PerSeries = Float[Any, "*series"]
+Positions = Int[np.ndarray, " series"]
+Scores = Float[Any, "rows *series T"]  # each observation's log density, which is exactly zero where it is missing
+# This reduces the scores, which are large, where they are computed. It is a `Partial` of arrays by series.
+ScoreSummary = Callable[[Scores], Any]
 
 # Keeps a curvature that has all but vanished invertible.
 _RIDGE = 1e-6
@@ -67,14 +75,42 @@ def finish(coroutine: Coroutine[T]) -> T:
     raise TypeError(f"A traced coroutine cannot wait for {requests}.")
 
 
-def repeat(xp: ModuleType, condition: Callable[[T], Any], step: Callable[[T], Coroutine[T]], state: T) -> Coroutine[T]:
-    """Run a `while` loop, in Python for NumPy and in XLA for JAX."""
-    if xp is not np:
-        return jax.lax.while_loop(condition, lambda state: finish(step(state)), state)
+def of_series(tree: T, chosen: Any, axis: int = 0) -> T:
+    """Pick some series from every array of a tree, whose series lie along `axis`."""
+    leaves, structure = jax.tree.flatten(tree)
+    index = (*[slice(None)] * axis, chosen)
+    return jax.tree.unflatten(structure, [leaf[index] for leaf in leaves])
 
-    while condition(state):
-        state = yield from step(state)
-    return state
+
+def reassembled(pieces: Sequence[tuple[Positions, T]], axis: int = 0) -> T:
+    """Join trees along their axis of series, each at its own positions. A later piece replaces an earlier one."""
+    positions = np.concatenate([own for own, _ in pieces])
+    order = np.zeros(positions.max() + 1, int)
+    np.maximum.at(order, positions, np.arange(len(positions)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis).take(order, axis), *(tree for _, tree in pieces))
+
+
+def repeat(
+    xp: ModuleType, condition: Callable[..., Mask], step: Callable[..., Coroutine[T]], given: Sequence[Any], state: T
+) -> Coroutine[T]:
+    """Run a `while` loop for each series, in Python for NumPy and in XLA for JAX.
+
+    `condition` and `step` take the `given` arguments, and then the state, whose arrays have the series on their second
+    axis. A series leaves the block as soon as it is done, so each of `given` needs a method `only`.
+    """
+    if xp is not np:
+        return jax.lax.while_loop(partial(condition, *given), lambda state: finish(step(*given, state)), state)
+
+    goes_on = condition(*given, state)
+    places, ended = np.arange(goes_on.size), []
+    while going := np.count_nonzero(goes_on):
+        if going < len(places):
+            ended.append((places[~goes_on], of_series(state, ~goes_on, 1)))
+            places, state = places[goes_on], of_series(state, goes_on, 1)
+            given = [each.only(goes_on) for each in given]
+        state = yield from step(*given, state)
+        goes_on = condition(*given, state)
+    return reassembled([*ended, (places, state)], 1) if ended else state
 
 
 def gather(coroutines: Iterable[Coroutine[T]]) -> Coroutine[list[T]]:
@@ -99,34 +135,45 @@ class Evaluation(NamedTuple):
     point: Point
     loss: PerRow  # infinite where it is undefined
     gradient: Point
-    scores: Any = None  # each observation's log density, if asked for
+    summary: Any = None  # of the scores, if one was asked for
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    # The losses, gradients and any scores of the points that the mask picks. Its last argument asks for the scores.
-    evaluate: Callable[[Point, Mask, bool], Coroutine[tuple[Any, ...]]]
+    # It takes `series`, points, a mask of those that are wanted, and a summary of their scores or None. It gives the
+    # losses, the gradients and that summary.
+    evaluate: Callable[[Any, Point, Mask, ScoreSummary | None], Coroutine[tuple[Any, ...]]]
     names: tuple[str, ...]
     low: Point
     high: Point
-    curvature: Matrix  # a guess at the Hessian
+    curvature: Matrix  # a guess at each series' Hessian
     nobs: Any
     ceiling: Point | float = np.inf  # a valid minimum lies below this in every coordinate
     precision: Any = np.float64
-    # The loss at one point, as a callable pytree, for solvers that need no gradient.
+    # The loss of one series at one point, as a callable pytree, for solvers that need more than its gradient.
     value: Callable[[Point], Array] | None = None
+    series: Positions | None = None  # for a block: which of its series these are
+
+    def only(self, chosen: Any) -> Self:
+        """Keep some of a block's series."""
+        ends = {"low": self.low, "high": self.high, "ceiling": np.asarray(self.ceiling)}
+        own = {name: values[..., chosen, :] for name, values in ends.items() if values.ndim > 1}
+        own |= {name: vars(self)[name][chosen] for name in ("curvature", "nobs", "series")}
+        kept = replace(self, **own)
+        vars(kept).update(xp=np, covariance=self.covariance[chosen])
+        return kept
 
     @cached_property
     def xp(self) -> ModuleType:
         return array_module(self.curvature)
 
     @cached_property
-    def rounding(self) -> Any:
+    def rounding(self) -> PerSeries:
         """The size of the rounding error in a loss."""
         return 2 * self.nobs * float(np.finfo(self.precision).eps)
 
     @property
-    def margin_scale(self) -> Any:
+    def margin_scale(self) -> PerSeries:
         """The factor that widens loss margins for a long series, whose slopes and prediction errors are larger."""
         return self.xp.maximum(1, self.nobs / _USUAL_LENGTH)
 
@@ -134,13 +181,13 @@ class Objective:
     def covariance(self) -> Matrix:
         return self.xp.linalg.inv(self.curvature)
 
-    def at(self, points: Point, wanted: Mask = True, scores: bool = False) -> Coroutine[Evaluation]:
+    def at(self, points: Point, wanted: Mask = True, summary: ScoreSummary | None = None) -> Coroutine[Evaluation]:
         xp = self.xp
-        wanted = wanted & np.ones(len(points), bool)
-        losses, gradients, *rest = yield from self.evaluate(points, wanted, scores)
-        is_defined = wanted & xp.isfinite(losses + gradients.sum(1))
+        wanted = wanted | np.zeros(points.shape[:-1], bool)
+        losses, gradients, *rest = yield from self.evaluate(self.series, points, wanted, summary)
+        is_defined = wanted & xp.isfinite(losses + gradients.sum(-1))
         return Evaluation(
-            points, xp.where(is_defined, losses, np.inf), xp.where(is_defined[:, None], gradients, 0), *rest
+            points, xp.where(is_defined, losses, np.inf), xp.where(is_defined[..., None], gradients, 0), *rest
         )
 
     def clip(self, points: Point) -> Point:
@@ -156,7 +203,7 @@ class Objective:
 
     def newton_step(self, moving: Mask, curvature: Matrix, gradient: Point) -> Point:
         xp, identity = self.xp, np.eye(len(self.names), dtype=gradient.dtype)
-        block = xp.where(moving[..., None] & moving[..., None, :], curvature + _RIDGE * identity, identity)
+        block = xp.where(_pairs(moving), curvature + _RIDGE * identity, identity)
         return -xp.linalg.solve(block, xp.where(moving, gradient, 0)[..., None])[..., 0]
 
     def on_bound(self, point: Point) -> Mask:
@@ -165,21 +212,20 @@ class Objective:
     def is_true(self, points: Point) -> Mask:
         return (points < self.ceiling).all(-1)
 
-    def near(self, points: Point, others: Point, curvature: Matrix | None = None) -> Mask:
+    def near(self, points: Point, others: Point, curvature: Matrix | None = None) -> Bool[Any, "rows *series others"]:
         """Say whether each pair is close enough to share a mode. Each of the points may have its own `curvature`."""
-        gaps = points[:, None] - others
+        gaps = points[..., None, :] - others.swapaxes(0, -2)
         rise = self.xp.vecdot(gaps @ (self.curvature if curvature is None else curvature), gaps) / 2
-        return rise < _SAME_MODE * self.margin_scale
+        return rise < _SAME_MODE * self.margin_scale[..., None]
 
 
-def one_by_one(request: Callable[[Point, bool], Any], points: Point, wanted: Mask, scores: bool) -> Coroutine[Any]:
-    """Implement an objective's `evaluate` by sending the scheduler one `request` for each point."""
-    answers = yield [request(point, scores) for point in points[wanted]]
-    losses = np.full(len(points), np.inf)
-    gradients = np.zeros(points.shape)
-    for row, answer in zip(wanted.nonzero()[0], answers, strict=True):
-        losses[row], gradients[row] = answer[:2]
-    return losses, gradients, np.array([answer[2] for answer in answers]) if scores else None
+def _pairs(mask: Mask) -> Mask:
+    return mask[..., None] & mask[..., None, :]
+
+
+def restricted(matrix: Matrix, kept: Mask, diagonal: float = 1.0) -> Matrix:
+    """Replace the rows and columns that are not `kept` with the identity's, times `diagonal`."""
+    return np.where(_pairs(kept), matrix, diagonal * np.eye(kept.shape[-1]))
 
 
 def jacobian(function: Callable[[Point], Any], point: Point, step: float = _STEP) -> Float[np.ndarray, "... n"]:
@@ -192,73 +238,109 @@ def jacobian(function: Callable[[Point], Any], point: Point, step: float = _STEP
 class Derivatives(NamedTuple):
     gradient: Point
     hessian: Matrix  # NaN where the loss is undefined
-    scores: Float[np.ndarray, "T n"]  # each observation's gradient
+    summary: Any  # of each observation's gradient
 
 
-def derivatives(objective: Objective, point: Point, moving: Mask = True) -> Coroutine[Derivatives]:
-    """Compute the loss's gradient, Hessian and scores, by differences that are zero outside the `moving` columns."""
-    size = len(point)
-    moving = np.broadcast_to(moving, point.shape)
-    steps = _STEP_SCALE * np.sqrt(np.finfo(objective.precision).eps / np.diag(objective.curvature))
+def score_gradients(steps: Point, scores: Scores) -> Float[Any, "*series T n"]:
+    """Compute each observation's gradient of the loss, from its scores at a point and a step along each coordinate."""
+    return array_module(scores).moveaxis(scores[0] - scores[1:], 0, -1) / steps[..., None, :]
+
+
+def score_variance(steps: Point, scores: Scores) -> Float[Any, "*series 1 n n"]:
+    """Estimate the variance of the loss's gradient, taking the observations' gradients to be uncorrelated."""
+    return long_run_covariance(score_gradients(steps, scores), 0)[..., None, :, :]
+
+
+def score_variances(steps: Point, scores: Scores) -> Float[Any, "*series 2 n n"]:
+    """Give `score_variance`, and then the estimate that allows for autocorrelation, whose lags pass over gaps."""
+    xp, is_missing = array_module(scores), scores[0] == 0
+    order = xp.argsort(is_missing, -1, stable=True)[..., None]
+    rows = xp.take_along_axis(score_gradients(steps, scores), order, -2)
+    return xp.stack([long_run_covariance(rows, 0), long_run_covariance(rows, count=(~is_missing).sum(-1))], -3)
+
+
+def derivatives(
+    objective: Objective, point: Point, summary: Callable[[Point, Scores], Any] | None = None, moving: Mask = True
+) -> Coroutine[Derivatives]:
+    """Compute the loss's gradient and Hessian, by differences that are zero outside the `moving` columns.
+
+    `summary` is `score_gradients`, or one of the two functions that reduce those.
+    """
+    size = point.shape[-1]
+    steps = _STEP_SCALE * np.sqrt(np.finfo(objective.precision).eps / objective.curvature.diagonal(0, -2, -1))
     steps = np.where(point + steps < objective.high, steps, -steps)
-    evaluation = yield from objective.at(np.vstack([point, (point + np.diag(steps))[moving]]), scores=True)
+    shifts = np.eye(size + 1, size, -1).reshape(size + 1, *[1] * (point.ndim - 1), size)
+    wanted = (shifts <= moving).all(-1)
+    found = yield from objective.at(point + shifts * steps, wanted, summary and jax.tree_util.Partial(summary, steps))
 
-    def slopes(values: np.ndarray) -> np.ndarray:
-        table = np.zeros((values.shape[1], size))
-        table[:, moving] = (values[1:] - values[0]).T / steps[moving]
-        return table
-
-    columns = slopes(np.where(np.isfinite(evaluation.loss)[:, None], evaluation.gradient, np.nan))
-    return Derivatives(evaluation.gradient[0], (columns + columns.T) / 2, -slopes(evaluation.scores))
+    gradients = np.where(np.isfinite(found.loss)[..., None], found.gradient, np.nan)
+    columns = np.where(moving, np.moveaxis(gradients[1:] - gradients[0], 0, -1) / steps[..., None, :], 0)
+    return Derivatives(found.gradient[0], (columns + columns.mT) / 2, found.summary)
 
 
 def positive(hessian: Matrix, least: float = _FLATTEST) -> Matrix:
     """Make a Hessian positive definite, with eigenvalues of at least `least`."""
     eigenvalues, axes = np.linalg.eigh(np.nan_to_num(hessian))
-    return axes * np.maximum(np.abs(eigenvalues), least) @ axes.T
+    return axes * np.maximum(np.abs(eigenvalues), least)[..., None, :] @ axes.mT
 
 
-def expected_fall(found: Derivatives, moving: Mask) -> float:
+def expected_fall(found: Derivatives, moving: Mask) -> PerSeries:
     """Predict how far a Newton step would lower the loss."""
-    slope = found.gradient[moving]
-    return float(slope @ np.linalg.solve(positive(found.hessian[np.ix_(moving, moving)]), slope) / 2)
+    slope = np.where(moving, found.gradient, 0)
+    return np.vecdot(slope, np.linalg.solve(positive(restricted(found.hessian, moving)), slope[..., None])[..., 0]) / 2
 
 
-def long_run_covariance(rows: Float[np.ndarray, "T n"], lags: int | None = None) -> Matrix:
-    """Estimate the covariance of the rows' sum by Newey and West's method, with their rule for the default lags."""
-    lags = int(4 * (len(rows) / 100) ** (2 / 9)) if lags is None else lags
-    covariance = rows.T @ rows
-    for lag in range(1, min(lags, len(rows) - 1) + 1):
-        cross = rows[lag:].T @ rows[:-lag]
-        covariance += (1 - lag / (lags + 1)) * (cross + cross.T)
+def long_run_covariance(rows: Float[Any, "*series T n"], lags: int | None = None, count: Any = None) -> Matrix:
+    """Estimate the covariance of the rows' sum by Newey and West's method, with their rule for the default lags.
+
+    `count` gives each series' number of rows, if they are followed by zeros.
+    """
+    xp, length = array_module(rows), rows.shape[-2]
+    most = int(_usual_lags(length)) if lags is None else lags
+    own = xp.asarray(most if count is None else _usual_lags(count))[..., None, None]
+    covariance = rows.mT @ rows
+    for lag in range(1, min(most, length - 1) + 1):
+        cross = rows[..., lag:, :].mT @ rows[..., :-lag, :]
+        covariance += xp.maximum(1 - lag / (own + 1), 0) * (cross + cross.mT)
     return covariance
+
+
+def _usual_lags(count: Any) -> Any:
+    return 4 * (count / 100) ** (2 / 9) // 1
 
 
 def identified(hessian: Matrix, candidates: Mask) -> Mask:
     """Find the identified coordinates, by dropping the one that dominates the flattest direction until none is flat."""
-    kept = candidates & np.isfinite(hessian).all(0)
-    while kept.any():
-        eigenvalues, directions = np.linalg.eigh(hessian[np.ix_(kept, kept)])
-        if eigenvalues[0] > _LEAST_CURVATURE:
-            break
-        kept[np.flatnonzero(kept)[np.abs(directions[:, 0]).argmax()]] = False
-    return kept
+    kept = candidates & np.isfinite(hessian).all(-2)
+    while True:
+        eigenvalues, directions = np.linalg.eigh(restricted(hessian, kept))
+        is_flat = eigenvalues[..., :1] <= _LEAST_CURVATURE
+        if not is_flat.any():
+            return kept
+        dominant = np.where(kept, np.abs(directions[..., 0]), -1).argmax(-1, keepdims=True)
+        kept = kept & ~(is_flat & (np.arange(kept.shape[-1]) == dominant))
 
 
-def notes_on(names: Sequence[str], on_bound: Mask, flat: Mask) -> list[Message]:
-    kinds = [
-        ("on_bound", on_bound, "{name} is on a bound of its range, so it has no standard error."),
-        ("not_identified", flat, "{name} is not identified: the likelihood is flat in it."),
+_NOTES = {
+    "on_bound": "{name} is on a bound of its range, so it has no standard error.",
+    "not_identified": "{name} is not identified: the likelihood is flat in it.",
+    "near_bound": "{name} is too near a bound of its range to have a standard error.",
+}
+
+
+def notes_on(names: Sequence[str], **masks: Mask) -> list[Check]:
+    """Explain why some coordinates have no standard error. Each mask is named by its note's code."""
+    return [
+        Check(mask[..., position], code, _NOTES[code], {"name": name}, None)
+        for code, mask in masks.items()
+        for position, name in enumerate(names)
     ]
-    return [Message(code, None, note, name=name) for code, mask, note in kinds for name in compress(names, mask)]
 
 
-def covariance(hessian: Matrix, scores: Float[np.ndarray, "T n"], kind: str | None, prior: Matrix = 0.0) -> Matrix:
-    """Estimate the parameters' covariance: the inverse Hessian, or a sandwich for "robust" and "hac".
+def covariance(hessian: Matrix, variance: Matrix | None, kept: Mask) -> Matrix:
+    """Estimate the covariance of the `kept` coordinates, with zeros for the others.
 
-    `prior` is the prior's share of the Hessian. It joins the scores' variance, or what it pins would look certain.
+    It is the inverse Hessian, or with the `variance` of the gradient, a sandwich.
     """
-    inverse = np.linalg.inv(hessian)
-    if kind in ("classic", None):
-        return inverse if kind else np.nan * inverse
-    return inverse @ (long_run_covariance(scores, None if kind == "hac" else 0) + prior) @ inverse.T
+    inverse = restricted(np.linalg.inv(restricted(hessian, kept)), kept, 0)
+    return inverse if variance is None else inverse @ restricted(variance, kept, 0) @ inverse.mT
