@@ -9,6 +9,7 @@ from .api import fit_many as fit_many
 from .api import fit_portfolio as fit_portfolio
 from .api import load as load
 from .api import select_k as select_k
+from .api import walk_forward as walk_forward
 from .backends.dispatch import backend as backend
 from .backtesting.scoring import compare as compare
 from .data.measures import range_variance as range_variance

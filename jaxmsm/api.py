@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Unpack, cast
 
 import numpy as np
+import pandas as pd
 from jaxtyping import PyTree
 
 from jaxmsm.arguments import check_count, check_type, checks_keywords
@@ -12,6 +13,7 @@ from jaxmsm.backtesting.baselines import BASELINES, PORTFOLIO_BASELINES
 from jaxmsm.backtesting.portfolios import backtest_portfolio
 from jaxmsm.backtesting.result import Backtest, named_entries
 from jaxmsm.backtesting.series import backtest_series
+from jaxmsm.backtesting.walk import Schedule, walk
 from jaxmsm.backtesting.windows import Plan
 from jaxmsm.data.adapters import Data
 from jaxmsm.errors import InputError
@@ -140,6 +142,77 @@ def fit_many(
     nasdaq  converged  5030  1.25
     """
     return PanelResult(fit_panel(panel, *from_shorthand(k, data, shorthand), output, progress, client))
+
+
+@shows_shorthand()
+def walk_forward(
+    panel: Any,
+    k: int | Spec = 8,
+    *,
+    data: Data | None = None,
+    window: int = 1000,
+    refit_every: int = 250,
+    horizons: int | Sequence[int] = (1, 20),
+    scheme: str = "expanding",
+    paths: int = 2000,
+    seed: int = 0,
+    progress: bool | None = None,
+    client: Any = None,
+    **shorthand: Unpack[Shorthand],
+) -> pd.DataFrame:
+    """Refit every series as time passes, and give the variances that were forecast before each date.
+
+    A row uses only the returns before its date, for the parameters and for the filter. So it can size that date's
+    position as it stands, with no shift.
+
+    A series joins at the first refit that comes `window` rows or more after its first return. It has no forecast while
+    it has had no return for 21 rows. A refit that fails keeps the earlier one, with a warning.
+
+    Parameters
+    ----------
+    panel : DataFrame, mapping or 2-D array
+        Log returns in any units, with a column for each series. They may differ in their dates, and the panel's rows
+        are then all of those. On a date that a series lacks, its forecast is for its own next returns.
+    k : int or Spec, default 8
+        The number of volatility components, or a `Spec` of the whole model. No standard errors are computed.
+    data : mapping, optional
+        As in `fit_many`. Events are taken as known in advance. Ahead of each date, `variance_x` and `inputs` are held
+        at their next row.
+    window : int, default 1000
+        The panel's rows in the first fit.
+    refit_every : int, default 250
+        The panel's rows between fits.
+    horizons : int or list of int, default (1, 20)
+        The numbers of steps whose sums are forecast.
+    scheme : {"expanding", "rolling"}
+        Whether later fits keep the earliest dates, or only the last `window` rows.
+    paths, seed : int
+        For the forecasts that have no closed form.
+    progress, client
+        As in `fit_many`.
+    preset, D, probs, mean, lags, dist, leverage, seasonal, factors, prior, fixed, units, zeros, tick, method, optimizer
+        Shorthand for those options of a `Spec`.
+    starts, max_iterations, cov_type, device, x, realized, events, implied, variance_x, inputs
+        Shorthand for its other options, and for the keys of `data`. Nothing may be given both ways.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each date after the first window, and columns by horizon and series. So ``table[20]`` is, by date and
+        series, the variance of the sum of the 20 returns that start on that date. It is NaN where there is no forecast.
+
+    Examples
+    --------
+    >>> panel = {name: jaxmsm.load_example(name) for name in ("sp500", "nasdaq")}
+    >>> table = jaxmsm.walk_forward(panel, preset="forecast", window=4500, refit_every=500)
+    >>> (table[1].tail(2) ** 0.5).round(1)
+    series      sp500  nasdaq
+    date
+    2018-12-28    1.9     2.3
+    2018-12-31    1.8     2.2
+    """
+    spec, data = from_shorthand(k, data, shorthand)
+    return walk(panel, spec, data, Schedule(window, scheme, refit_every), horizons, paths, seed, progress, client)
 
 
 @shows_shorthand()

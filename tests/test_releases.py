@@ -261,12 +261,7 @@ def test_a_half_finished_journal_resumes(commit, name, tmp_path, monkeypatch):
     parts = shutil.copytree(f"{source}.parts", f"{output}.parts")
     entries = [json.loads((tmp_path / parts / part).read_text())["fits"][0] for part in os.listdir(parts)]
     asked = []
-
-    def refuse(samples, settings):
-        asked.append(len(samples))
-        return enumerate(estimating.failure(RuntimeError(), sample.returns, settings) for sample in samples)
-
-    monkeypatch.setattr(estimating, "estimate_locally", refuse)
+    fail_every_fit(monkeypatch, asked)
     panel, options = journal_call(commit, name)
     with warnings.catch_warnings(action="ignore", category=JaxmsmWarning):
         fits = jaxmsm.fit_many(panel, k=3, output=output, **options)
@@ -279,13 +274,13 @@ def test_a_half_finished_journal_resumes(commit, name, tmp_path, monkeypatch):
         np.testing.assert_array_equal(fits[entry["name"]].returns, entry["returns"])
 
 
-def fail_every_fit(monkeypatch):
-    failed = RuntimeError()
-    monkeypatch.setattr(
-        estimating,
-        "estimate_locally",
-        lambda samples, settings: enumerate(estimating.failure(failed, each.returns, settings) for each in samples),
-    )
+def fail_every_fit(monkeypatch, asked=None):
+    def refuse(samples, settings, client):
+        if asked is not None:
+            asked.append(len(samples))
+        return ((np.array([position]), RuntimeError()) for position in range(len(samples)))
+
+    monkeypatch.setattr(estimating, "estimate_each", refuse)
 
 
 @pytest.mark.parametrize("commit", ["72b71bc", "40613ff"])

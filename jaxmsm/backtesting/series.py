@@ -11,7 +11,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmsm.arguments import check_count
 from jaxmsm.backtesting import scoring
 from jaxmsm.backtesting.baselines import choose_baselines, predict_baseline
 from jaxmsm.backtesting.result import (
@@ -23,7 +22,7 @@ from jaxmsm.backtesting.result import (
     refit_label,
     shortfall_columns,
 )
-from jaxmsm.backtesting.windows import Plan, Predictions, Window
+from jaxmsm.backtesting.windows import Plan, Predictions, Window, check_horizons
 from jaxmsm.data.adapters import Data
 from jaxmsm.data.checks import usable_scale
 from jaxmsm.data.series import about, as_series
@@ -37,7 +36,7 @@ from jaxmsm.frames import as_pandas
 from jaxmsm.inference import variance
 from jaxmsm.inference.risk import levels_for, past_distributions, tails_of
 from jaxmsm.inference.variance import ForecastOptions, Origin
-from jaxmsm.limits import MAX_HORIZON, check_result_size
+from jaxmsm.limits import check_result_size
 from jaxmsm.model.covariates import MEASURE, REGRESSORS, Covariates, Sample
 from jaxmsm.progress import progress_display
 from jaxmsm.results.estimating import take_in
@@ -157,9 +156,7 @@ def backtest_series(
     baselines = choose_baselines(plan.baselines, sample.covariates.log_measure is not None)
     series, values, windows = table.series, sample.returns, plan.windows(len(sample))
 
-    horizons = sorted({check_count("Each of horizons", each, 1, MAX_HORIZON) for each in np.atleast_1d(horizons)})
-    if not horizons:
-        raise InputError("horizons is empty; give at least one, such as (1, 20).")
+    horizons = check_horizons(horizons)
     options, first = ForecastOptions(horizons[-1], paths, plan.seed), windows[0].split
     record = _Record([*ours, *baselines], series.index, first, options.horizon, alpha)
     estimates: dict[str, dict[int, Estimate]] = {name: {} for name in ours}

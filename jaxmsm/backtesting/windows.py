@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxmsm.arguments import check_choice, check_count
 from jaxmsm.errors import InputError
 from jaxmsm.inference.risk import Tails, levels_for, scaled_tails, tails_of
-from jaxmsm.limits import MAX_OBSERVATIONS
+from jaxmsm.limits import MAX_HORIZON, MAX_OBSERVATIONS
 from jaxmsm.model.densities import Density
 from jaxmsm.model.mixture import Mixture
 from jaxmsm.model.state_space import in_numpy
@@ -67,16 +67,33 @@ class Plan(NamedTuple):
         return 2 * _SHORTEST_WINDOW if self.window is None else _SHORTEST_WINDOW
 
     def windows(self, length: int) -> list[Window]:
-        is_rolling = check_choice("scheme", self.scheme, ("expanding", "rolling")) == "rolling"
-        step = check_count("refit_every", self.refit_every, 1, MAX_OBSERVATIONS)
         if length <= self.shortest:
             raise InputError(
                 f"returns is too short to backtest: {length} observations. Use over {2 * _SHORTEST_WINDOW}."
             )
+        return windows_of(length, length // 2 if self.window is None else self.window, self.scheme, self.refit_every)
 
-        first = length // 2 if self.window is None else check_count("window", self.window, _SHORTEST_WINDOW, length - 1)
-        splits = range(first, length, step)
-        return [Window(split - first if is_rolling else 0, split, min(split + step, length)) for split in splits]
+
+def windows_of(length: int, window: int, scheme: str, refit_every: int) -> list[Window]:
+    """Plan the refits over `length` rows, the first of them on `window` rows."""
+    is_rolling = check_choice("scheme", scheme, ("expanding", "rolling")) == "rolling"
+    step = check_count("refit_every", refit_every, 1, MAX_OBSERVATIONS)
+    first = check_count("window", window, _SHORTEST_WINDOW, MAX_OBSERVATIONS)
+    if first >= length:
+        raise InputError(
+            f"window is {first:,}, but the data has only {length:,} rows, which leaves none to forecast. Use a shorter "
+            "window, or a longer history."
+        )
+    splits = range(first, length, step)
+    return [Window(split - first if is_rolling else 0, split, min(split + step, length)) for split in splits]
+
+
+def check_horizons(horizons: Any) -> list[int]:
+    """Give one horizon or several as a rising list."""
+    given = horizons if np.iterable(horizons) and not isinstance(horizons, str) else [horizons]
+    if not (checked := sorted({check_count("Each of horizons", each, 1, MAX_HORIZON) for each in given})):
+        raise InputError("horizons is empty; give at least one, such as (1, 20).")
+    return checked
 
 
 def best_of(

@@ -21,6 +21,7 @@ from jaxmsm.cli.options import (
     Report,
     Save,
     Scheduler,
+    Scheme,
     Seed,
     Side,
     Simple,
@@ -161,6 +162,38 @@ def forecast(
     )
 
 
+@app.command("walk-forward", cls=_Command)
+@grouped
+def walk_forward(
+    data: Files,
+    model: Model,
+    out: Output,
+    k: Components = None,
+    window: Annotated[int, typer.Option(help="Rows in the first fit.")] = 1000,
+    scheme: Scheme = "expanding",
+    refit_every: Annotated[int, typer.Option(help="Rows between refits.")] = 250,
+    horizons: Annotated[str, typer.Option(help="Steps whose sums are forecast.")] = "1,20",
+    paths: Annotated[int, typer.Option(help="Simulated paths, with --leverage.")] = 2000,
+    seed: Seed = 0,
+    scheduler: Scheduler = None,
+) -> None:
+    """Refit every series as time passes, and give the variances forecast before each date."""
+    from jaxmsm.cli.forecasts import run_walk_forward
+    from jaxmsm.cli.job import Job
+
+    run_walk_forward(
+        Job(data, model, out),
+        k,
+        scheduler,
+        window=window,
+        scheme=scheme,
+        refit_every=refit_every,
+        horizons=whole_numbers("--horizons", horizons),
+        paths=paths,
+        seed=seed,
+    )
+
+
 @app.command(cls=_Command)
 @grouped
 def portfolio(
@@ -233,7 +266,7 @@ def backtest(
     out: Output,
     k: Components = None,
     window: Annotated[int | None, typer.Option(help="Returns in the first fit; half by default.")] = None,
-    scheme: Annotated[str, typer.Option(help="Windows: expanding or rolling.")] = "expanding",
+    scheme: Scheme = "expanding",
     refit_every: Annotated[int, typer.Option(help="Steps between refits.")] = 21,
     horizons: Annotated[str, typer.Option(help="Horizons of the variance losses.")] = "1,5,20,50",
     baselines: Annotated[

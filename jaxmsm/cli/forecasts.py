@@ -1,4 +1,4 @@
-"""Run the `forecast` and `simulate` commands."""
+"""Run the `forecast`, `walk-forward` and `simulate` commands."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
@@ -16,6 +16,7 @@ from jaxmsm.cli.job import Job, suggest_preset, working
 from jaxmsm.cli.reports import (
     alpha_entry,
     by_horizon,
+    cluster_client,
     files_per_series,
     labelled_rows,
     percentages,
@@ -24,11 +25,15 @@ from jaxmsm.cli.reports import (
     title_of,
 )
 from jaxmsm.cli.terminal import tell
+from jaxmsm.data.adapters import Data
 from jaxmsm.errors import InputError
-from jaxmsm.fitting.spec import Spec
+from jaxmsm.fitting.spec import Spec, as_data
+from jaxmsm.inference.variance import FORECAST_PATHS, RISK_PATHS, ForecastOptions
 from jaxmsm.limits import MAX_OBSERVATIONS
 from jaxmsm.model.covariates import MEASURE, NO_COVARIATES, TIME_OF_DAY
 from jaxmsm.results.fit import FitResult, fitted_of
+from jaxmsm.results.forecasts import MEASURES, Forecast, as_forecast, as_levels
+from jaxmsm.results.panel import Panel
 from jaxmsm.results.saved import headline
 from jaxmsm.results.summary import note_lines, table_text
 from jaxmsm.terms.time_of_day import TimeOfDay
@@ -67,7 +72,12 @@ def run_forecast(
             name: options | {"data": fitted_of(fit).terms.for_series(job.ahead, name, fits)}
             for name, fit in usable.items()
         }
-        reports = {name: _report(fit, position, every_origin, own[name]) for name, fit in usable.items()}
+        if len(usable) == 1 or options["posterior"]:
+            found = {name: _by_itself(fit, position, every_origin, own[name]) for name, fit in usable.items()}
+        else:
+            panel = Panel({name: (fitted_of(fit), None) for name, fit in fits.items()})
+            found = _together(panel, position, every_origin, options, job.ahead)
+        reports = {name: _report(usable[name], *both, position, every_origin, options) for name, both in found.items()}
     meaning = _explanation(position, usable.values(), reports.values(), options["posterior"])
     plot = partial(
         plot_each, fits, alpha=position.levels[0], horizon=options["horizon"], posterior=options["posterior"]
@@ -105,12 +115,43 @@ def _explanation(position: RiskOptions, fits: Iterable[FitResult], reports: Iter
     return " ".join(sentence for sentence, applies in sentences.items() if applies)
 
 
-def _report(result: FitResult, position: RiskOptions, every_origin: bool, options: dict[str, Any]) -> Report:
-    forecast = result.forecast(start=0 if every_origin else None, **options)
-    levels, side, simple = position
+def _by_itself(
+    result: FitResult, position: RiskOptions, every_origin: bool, options: dict[str, Any]
+) -> tuple[Forecast, pd.DataFrame]:
     shared = {name: value for name, value in options.items() if name != "annualize"}
-    latest = by_horizon(forecast)
-    risk = result.risk(levels, side=side, simple=simple, **shared)
+    risk = result.risk(position.levels, side=position.side, simple=position.simple, **shared)
+    return result.forecast(start=0 if every_origin else None, **options), risk
+
+
+def _together(
+    panel: Panel, position: RiskOptions, every_origin: bool, options: Mapping[str, Any], data: Data
+) -> dict[Hashable, tuple[Forecast, pd.DataFrame]]:
+    """Do as `_by_itself` does for each usable fit, in batches."""
+    horizon, seed, levels = options["horizon"], options["seed"], as_levels(position.levels)
+    for_variances = ForecastOptions(horizon, options.get("paths", FORECAST_PATHS), seed)
+    for_risk = ForecastOptions(horizon, options.get("paths", RISK_PATHS), seed)
+    aheads = panel.looking_ahead(horizon, data)
+    forecasts = panel.forecasts(for_variances, aheads, 0 if every_origin else None)
+    risks = panel.endings.risks(levels, for_risk, aheads, panel.positions(position.side, position.simple, None))
+    rows = pd.MultiIndex.from_product([levels, range(1, horizon + 1)], names=["alpha", "horizon"])
+    return {
+        name: (
+            as_forecast(own.moments, own.origins, options["annualize"], own.is_simulated),
+            pd.DataFrame(risks[name].reshape(-1, 2), rows, MEASURES),
+        )
+        for name, own in forecasts.items()
+    }
+
+
+def _report(
+    result: FitResult,
+    forecast: Forecast,
+    risk: pd.DataFrame,
+    position: RiskOptions,
+    every_origin: bool,
+    options: dict[str, Any],
+) -> Report:
+    (levels, side, simple), latest = position, by_horizon(forecast)
     if fitted_of(result).structure.slopes and forecast.mean is not None:
         latest.insert(0, "mean", forecast.mean.iloc[-1].to_numpy())
     latest = latest.join(side_by_side(risk, levels))
@@ -129,6 +170,37 @@ def _first_and_last(reports: Mapping[Hashable, Report]) -> pd.DataFrame:
     return pd.concat(
         [table.loc[table.index[[0, -1]].unique()] for table in tables], keys=keys, names=["name", "origin"]
     )
+
+
+def run_walk_forward(job: Job, k: int | None, scheduler: str | None, **plan: Any) -> None:
+    if job.has_saved_fit:
+        raise InputError(
+            "walk-forward refits as time passes, so it needs a file of prices or returns, not a saved fit."
+        )
+    if job.out.plot is not None:
+        raise InputError("These results have no picture; leave out --plot.")
+    contents, spec = job.contents(), job.spec(k)
+    data = as_data(job.extra_data, realized=contents.measures)
+    with cluster_client(scheduler) as client:
+        table = jaxmsm.walk_forward(contents.returns, spec, data=data, progress=True, client=client, **plan)
+    suggest_preset([spec.preset or spec.prior not in (None, "auto")])
+
+    # A row for each date and series, as a database or a spreadsheet takes it.
+    horizons, names = (table.columns.unique(level) for level in range(2))
+    dates = labelled_rows(table).index
+    index = pd.MultiIndex.from_product([dates, names], names=[dates.name, "name"])
+    rows = pd.DataFrame({f"variance_{each}": table[each].to_numpy().ravel() for each in horizons}, index).dropna()
+    document = {name: plan[name] for name in ("window", "scheme", "refit_every")}
+    document |= {"horizons": list(horizons), "forecasts": rows}
+
+    def text() -> str:
+        note = (
+            "Each series' latest row. variance_h is that of the sum of h returns from that date on, in percent "
+            f"squared, forecast from the returns before it. --output and --json give all {len(rows):,} rows."
+        )
+        return "\n".join([table_text(rows.groupby(level="name", sort=False).tail(1)), *note_lines([note])])
+
+    job.deliver(text, document, rows, None)
 
 
 def run_simulate_ahead(job: Job, k: int | None, horizon: int, paths: int, seed: int) -> None:

@@ -133,7 +133,7 @@ class Model:
     tick: Annotated[float | None, _model("The tick for censoring, as a percent return.")] = None
     cov_type: Annotated[str | None, _model("Standard errors: robust, by default; classic or hac.")] = None
     max_iterations: Annotated[int | None, _model("Limit per start.")] = None
-    device: Annotated[str | None, _model("Where to search: cpu, by default; gpu; or one of them, as gpu:1.")] = None
+    device: Annotated[str | None, _model("Where to fit: cpu, by default; gpu; or one of them, as gpu:1.")] = None
 
     def fit_options(self) -> dict[str, Any]:
         """Give the options that the flags state, by their names in a `Spec`."""
@@ -226,6 +226,7 @@ Alphas = Annotated[str, typer.Option(help="Tail probabilities, such as 0.01 or 0
 Annualize = Annotated[float | None, typer.Option(help="Returns in a year, such as 252.")]
 Side = Annotated[str, typer.Option(help="The position whose losses count: long or short.")]
 Simple = Annotated[bool, typer.Option("--simple", help="Give losses as simple returns, not log returns.")]
+Scheme = Annotated[str, typer.Option(help="Windows: expanding or rolling.")]
 Seed = Annotated[int, typer.Option(help="Seed of the random numbers.")]
 Update = Annotated[
     list[str] | None,

@@ -145,7 +145,7 @@ def looks_like_prices(values: Float[np.ndarray, " T"]) -> bool:
 
 def sample_checks(returns: Float[np.ndarray, "series T"], estimating: bool, has_prior: bool) -> list[Check]:
     """Look for series that are suspect, but can still be fitted."""
-    are_prices = ~(returns <= 0).any(-1)
+    are_prices = np.count_nonzero(returns <= 0, -1) == 0
     are_prices[are_prices] = [looks_like_prices(values) for values in returns[are_prices]]
     nobs = np.isfinite(returns).sum(-1)
     is_short = estimating & (nobs < (_ENOUGH_WITH_A_PRIOR if has_prior else _ENOUGH_TO_IDENTIFY))

@@ -172,5 +172,5 @@ def _evaluate(
         parts = [np.concatenate(calls, dtype=float)[: count * group] for calls in groups]
         return np.hstack([part.reshape(count, group, *part.shape[1:]) for part in parts])[:, : len(rows)]
 
-    losses, gradients, summaries = zip(*jax.device_get(started), strict=True)
-    return by_series(losses), by_series(gradients), summary and np.concatenate(summaries)[: len(rows)]
+    all_losses, all_gradients, summaries = zip(*jax.device_get(started), strict=True)
+    return by_series(all_losses), by_series(all_gradients), summary and np.concatenate(summaries)[: len(rows)]

@@ -223,6 +223,10 @@ class Likelihood:
         program = replace(self.program, platform=accelerator.platform)
         return replace(self, program=program, resident=accelerator.hold(self.inputs))
 
+    @property
+    def accelerator(self) -> Accelerator | None:
+        return None if self.resident is None else self.resident.accelerator
+
     def only(self, chosen: Any) -> Self:
         """Keep some of a block's series, by a mask. A position gives one series, without that axis."""
         if np.ndim(chosen) and chosen.all():
@@ -234,7 +238,7 @@ class Likelihood:
     def holding(self, name: str, values: PerSeries) -> Self:
         """Add to a block's fixed values."""
         inputs = self.inputs._replace(fixed={**self.inputs.fixed, name: values})
-        return replace(self, inputs=inputs).on(self.resident and self.resident.accelerator)
+        return replace(self, inputs=inputs).on(self.accelerator)
 
     @property
     def length(self) -> int:

@@ -161,33 +161,27 @@ class _Block(NamedTuple):
     scale: PerSeries
     fixed: dict[str, PerSeries]
     prior: dict[str, Any]
-    tick: PerSeries | None  # if its zeros are censored
+    zeros: Zeros
 
     @classmethod
     def of(cls, positions: Positions, sample: Sample, settings: Settings) -> Self:
         returns, each = sample.returns, np.zeros(len(positions))
         fixed = {name: value + each for name, value in settings.fixed_for(np.isfinite(returns).sum(-1)).items()}
         prior = {name: (term[0] + each, term[1] + each) for name, term in settings.prior_for(sample).items()}
-        tick = settings.zeros.censoring(returns).tick if settings.zeros.policy == "censor" else None
         scale = scale_of(returns, bool(settings.structure.coordinates))
-        return cls(positions, sample, scale, fixed, prior, None if tick is None else tick + each)
+        return cls(positions, sample, scale, fixed, prior, settings.zeros.first_try(returns))
 
-    def only(self, chosen: Mask) -> Self:
+    def only(self, chosen: Mask) -> "_Block":
         if chosen.all():
             return self
-        kept = of_series(self, chosen)
+        positions, sample, scale, fixed, prior = of_series(self[:5], chosen)
         # JAX sorts a mapping's names, and a result shows the prior in its own order.
-        return kept._replace(prior={name: kept.prior[name] for name in self.prior})
-
-    def zeros(self, settings: Settings) -> Zeros:
-        policy = settings.zeros.policy
-        return (
-            Zeros("censor", self.tick) if self.tick is not None else Zeros("missing" if policy == "missing" else "keep")
-        )
+        prior = {name: prior[name] for name in self.prior}
+        return _Block(positions, sample, scale, fixed, prior, self.zeros.only(chosen))
 
     def likelihood(self, settings: Settings) -> Likelihood:
         program = Program(settings.structure, settings.filter, settings.room)
-        return _likelihood(program, self.sample, self.scale, self.fixed | self.zeros(settings).fixed, self.prior)
+        return _likelihood(program, self.sample, self.scale, self.fixed | self.zeros.fixed, self.prior)
 
 
 def estimate(sample: Sample, settings: Settings, accelerator: Accelerator | None = None) -> Coroutine[list[Finished]]:
@@ -199,7 +193,7 @@ def estimate(sample: Sample, settings: Settings, accelerator: Accelerator | None
     finished: list[Finished] = [(np.array([position]), error) for position, error in refused.items()]
 
     is_usable = ~np.isin(np.arange(len(sample)), list(refused))
-    # Returns that never move show no tick, which gives their model another form.
+    # Returns that never move cannot be censored, which gives their model another form.
     moves = (np.abs(sample.returns) > 0).any(-1)
     searches = []
     for kept in (mask for mask in (is_usable & moves, is_usable & ~moves) if mask.any()):
@@ -215,22 +209,18 @@ def _estimate_alike(block: _Block, likelihood: Likelihood, settings: Settings) -
     """Estimate series that share a route, and estimate again any whose zeros turn out to need censoring."""
     structure, returns = settings.structure, block.sample.returns
 
-    def search(block: _Block, likelihood: Likelihood, tick: PerSeries | None) -> Coroutine[Outcome]:
+    def search(block: _Block, likelihood: Likelihood, last_resort: Zeros | None) -> Coroutine[Outcome]:
         starts = settings.starts and [structure.rescaled(start, 1 / block.scale) for start in settings.starts]
-        return find_maximum(likelihood, replace(settings, starts=starts), tick)
+        censoring = structure.rescaled(last_resort.fixed, 1 / block.scale) if last_resort else {}
+        return find_maximum(likelihood, replace(settings, starts=starts), censoring)
 
-    has_zeros = (returns == 0).any(-1)
-    tick = None
-    if structure.coordinates and block.tick is None and has_zeros.any():
-        tick = np.full(len(returns), np.nan)
-        tick[has_zeros] = settings.zeros.censoring(returns[has_zeros]).tick
-    outcome = yield from search(block, likelihood, None if tick is None else tick / block.scale)
-
+    last_resort = settings.zeros.last_resort(returns) if structure.coordinates else None
+    outcome = yield from search(block, likelihood, last_resort)
     again = (outcome.status == "unbounded") & (settings.zeros.policy == "auto")
     finished = _finished(block, likelihood, outcome, settings, ~again)
-    if tick is not None and again.any():
-        censored = block._replace(tick=tick).only(again)
-        likelihood = censored.likelihood(settings).on(likelihood.resident and likelihood.resident.accelerator)
+    if last_resort and again.any():
+        censored = block._replace(zeros=last_resort).only(again)
+        likelihood = censored.likelihood(settings).on(likelihood.accelerator)
         spent, outcome = outcome.run.evaluations[again], (yield from search(censored, likelihood, None))
         outcome = outcome._replace(run=outcome.run._replace(evaluations=outcome.run.evaluations + spent))
         finished += _finished(censored, likelihood, outcome, settings, np.True_, were_unbounded=True)
@@ -253,7 +243,7 @@ def _finished(
     if (kept := chosen & ~has_failed).any():
         block = block.only(kept)
         checks = sample_checks(block.sample.returns, bool(settings.structure.coordinates), bool(settings.prior))
-        checks += [block.zeros(settings).warning(block.sample.returns)] if were_unbounded else []
+        checks += [block.zeros.warning(block.sample.returns)] if were_unbounded else []
         finished.append(
             (block.positions, _report(block, likelihood.only(kept), of_series(outcome, kept), settings, checks))
         )
@@ -294,7 +284,7 @@ def _report(
         "params": params,
         "covariance": inference.covariance * units[:, None] * units[..., None],
         "loglikelihood": path["loglikelihood"][stops - 1],
-        "zeros": Lazy(partial(_own_zeros, block.zeros(settings))),
+        "zeros": block.zeros,
         "evaluations": run.evaluations,
         "path": Lazy(partial(_own_path, path, stops - lengths, stops)),
         "notes": Notes([checks[n]._replace(fails=flags[n]) for n in np.flatnonzero(flags.any(1))]),
@@ -303,10 +293,6 @@ def _report(
         "fingerprint": np.full(count, None),
     }
     return Estimate(structure, settings.filter.name, settings.optimizer.name, settings.cov_type, **fields)
-
-
-def _own_zeros(zeros: Zeros, series: int) -> Zeros:
-    return zeros if zeros.tick is None else Zeros(zeros.policy, zeros.tick.item(series))
 
 
 def _own_path(

@@ -168,7 +168,7 @@ def _walk(likelihood: Likelihood, transform: Transform, side: int, mode: Mode, h
         return stiffness * stretch**2 / 2, stiffness * stretch * direction
 
     def evaluate(series: None, points: Point, wanted: Mask, summary: Any) -> Coroutine[tuple[Any, ...]]:
-        losses, gradients, _ = yield from free.evaluate(series, points, wanted, summary)
+        losses, gradients, *_ = yield from free.evaluate(series, points, wanted, summary)
         energy, force = penalty(points[0])
         return losses + energy, gradients + force
 

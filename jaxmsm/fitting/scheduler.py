@@ -71,8 +71,8 @@ def _native_width(likelihood: Likelihood, program: Program | SharedProgram, wide
     if isinstance(program, SharedProgram):
         filter = costs.surrogate_filter(replace(filter, k=program.structure.k), length, is_one_descent)
     width = costs.batch_width(filter, likelihood.program.may_use_float32(length))
-    # With many series, two vectors' worth halve the cost of the calls, or fill one vector of AVX-512.
-    width *= 2 if wide and width > 1 else 1
+    # Only many series fill the vectors of AVX-512.
+    width *= 2 if wide and width > 1 and library.chosen().instructions == "avx512" else 1
     return min(width, _BATCH_NUMBERS // (16 * length))
 
 
@@ -99,8 +99,8 @@ def _in_turn(
     """Evaluate the first `turns` batches of the rows, so that many evaluations cost one call from Python."""
 
     def evaluate(turn: Array, tables: Results) -> Results:
-        batch = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, turn * size, size), (points, inputs))
-        found = program.evaluate(*batch, choice)
+        rows, own = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, turn * size, size), (points, inputs))
+        found = program.evaluate(rows, own, choice)
         return jax.tree.map(lambda x, y: jax.lax.dynamic_update_slice_in_dim(x, y, turn * size, 0), tables, found)
 
     tables = jnp.zeros(len(points)), jnp.zeros(inputs.returns.shape), jnp.zeros(points.shape)
@@ -317,7 +317,7 @@ def _on(device: Any, function: Callable[..., T]) -> Callable[..., T]:
 
 
 def run_coroutines(
-    coroutines: Iterable[Coroutine[T]], series: int = 1, room: int | None = None, threads: int | None = None
+    coroutines: Iterable[Coroutine[T]], series: int = 1, room: float = math.inf, threads: int | None = None
 ) -> Generator[tuple[int, T | Exception], None, None]:
     """Yield (position, result) as each coroutine ends. A coroutine that raises yields its exception.
 
@@ -325,7 +325,7 @@ def run_coroutines(
     """
     check_not_forked()
     count = threads or cores()
-    requests, room = _Requests(series, count), min(room or math.inf, _RUNNING_PER_CORE * count)
+    requests, room = _Requests(series, count), min(room, _RUNNING_PER_CORE * count)
     # A spare keeps the cores busy while another waits for the interpreter, unless the user has set a limit.
     workers = _Workers(count + (series >= WIDE_FROM_SERIES and threads is None and count == os.cpu_count()))
     waiting, running, is_interrupted = enumerate(coroutines), 0, False

@@ -7,7 +7,7 @@ worth trying. The whole series then decides among those, and settles the values 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -170,7 +170,7 @@ def _modes(likelihood: Likelihood, optimizer: Optimizer, limit: int, limits: Sea
         starts, curvature = chosen.point, chosen.curvature * likelihood.nobs / part.nobs
     objective = likelihood.surrogate(len(starts)).objective
     search = yield from find_modes(objective, starts, partial(flips, likelihood), optimizer, limit, limits, curvature)
-    return search._replace(evaluations=search.evaluations + earlier.evaluations)
+    return search._replace(spent=search.spent + earlier.spent)
 
 
 def _information(likelihood: Likelihood, point: Point) -> Coroutine[Matrix]:
@@ -270,10 +270,10 @@ def routes(likelihood: Likelihood) -> Int[np.ndarray, " series"]:
     return likelihood.is_pinned + 2 * (likelihood.nobs > MORE_STARTS_ABOVE) + 4 * (likelihood.nobs >= LONG_FROM)
 
 
-def find_maximum(likelihood: Likelihood, settings: Settings, tick: PerSeries | None) -> Coroutine[Outcome]:
+def find_maximum(likelihood: Likelihood, settings: Settings, censoring: Mapping[str, PerSeries]) -> Coroutine[Outcome]:
     """Maximise a block's likelihoods and check the results.
 
-    If zero returns could make them unbounded, give each series' standardised `tick`, or NaN where it has no zeros.
+    If zero returns could make them unbounded, `censoring` has the fixed values that would censor them.
     """
     structure, count = likelihood.structure, len(likelihood.nobs)
     unknown = Inference.unknown(structure, count)
@@ -285,7 +285,7 @@ def find_maximum(likelihood: Likelihood, settings: Settings, tick: PerSeries | N
 
     is_built_in = settings.starts is None and not settings.optimizer.is_global
     run = yield from (_search if is_built_in else _from_starts)(likelihood, settings)
-    is_bounded = np.ones(count, bool) if tick is None else (yield from is_ordinary(likelihood, run.point, tick))
+    is_bounded = (yield from is_ordinary(likelihood, run.point, censoring)) if censoring else np.ones(count, bool)
     outcome = Outcome(run, np.where(is_bounded, _statuses(run.status), "unbounded"), unknown)
     if settings.cov_type is None or not (sound := is_bounded & (run.loss < np.inf)).any():
         return outcome

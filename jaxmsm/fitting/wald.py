@@ -131,7 +131,9 @@ def _loss_at_constant_volatility(likelihood: Likelihood, switching: Mask) -> Cor
     if plain and CENSORING not in likelihood.inputs.fixed and not structure.fixed & {"mu", "sigma"}:
         variance = np.nanvar(returns, -1) if structure.mean != "zero" else np.nanmean(returns**2, -1)
         return likelihood.nobs / 2 * (np.log(2 * np.pi * variance) + 1)
-    start = np.where(np.isin(structure.coordinates, structure.multipliers), objective.low, point_from(likelihood, {}))
+    start: Point = np.where(
+        np.isin(structure.coordinates, structure.multipliers), objective.low, point_from(likelihood, {})
+    )
     start = np.where(np.isin(structure.coordinates, "sigma"), np.log(moments_of(likelihood).size)[..., None], start)
     plan = Plan(_NOISE_TOLERANCE, BFGS.max_iterations)
     return (yield from BFGS().run(objective.holding(switching, start), start[None], plan)).loss[0]

@@ -4,6 +4,7 @@ As the lowest multiplier tends to zero, so does some sector's variance, and its 
 bound. A zero really means a move of under half a tick, and scoring it so keeps the likelihood bounded.
 """
 
+from collections.abc import Mapping
 from functools import reduce
 from typing import Any, NamedTuple, Self
 
@@ -51,7 +52,27 @@ class Zeros(NamedTuple):
         """Give the policy that censors, with each series' tick. Returns that never move show none, and are kept."""
         if self.tick is None and not (np.abs(returns) > 0).any():
             return Zeros()
-        return Zeros("censor", _typical_tick(returns) if self.tick is None else self.tick)
+        ticks = _typical_tick(returns) if self.tick is None else np.full(returns.shape[:-1], self.tick, float)
+        return Zeros("censor", ticks if ticks.ndim else float(ticks))
+
+    def first_try(self, block: Returns) -> "Zeros":
+        """Give the policy that a block's fits begin with."""
+        return self.censoring(block) if self.policy == "censor" else Zeros(self.policy.replace("auto", "keep"))
+
+    def last_resort(self, block: Returns) -> "Zeros | None":
+        """Give the policy that would censor a block's zeros, if they are kept. A series with none has a tick of NaN."""
+        if self.policy == "censor" or not (has_zeros := (block == 0).any(-1)).any():
+            return None
+        ticks = np.full(len(block), np.nan)
+        ticks[has_zeros] = self.censoring(block[has_zeros]).tick
+        return Zeros("censor", ticks)
+
+    def only(self, chosen: Mask) -> "Zeros":
+        """Keep some of a block's series."""
+        return self if self.tick is None else Zeros(self.policy, self.tick[chosen])
+
+    def item(self, series: int) -> "Zeros":
+        return self if self.tick is None else Zeros(self.policy, self.tick.item(series))
 
     def warning(self, returns: Returns) -> Check:
         """Explain that the zeros had to be censored."""
@@ -97,12 +118,12 @@ def unrounded(returns: Returns) -> tuple[Returns, Message]:
     return returns + ticks * np.random.default_rng(0).uniform(-0.5, 0.5, len(returns)), warning
 
 
-def is_ordinary(likelihood: Likelihood, point: Point, tick: PerSeries) -> Coroutine[Mask]:
+def is_ordinary(likelihood: Likelihood, point: Point, censoring: Mapping[str, PerSeries]) -> Coroutine[Mask]:
     """Say whether each maximum of a block describes its returns, and does not owe its height to the zeros.
 
-    `tick` is for the standardised returns, and is NaN for a series that has no zeros.
+    `censoring` has the fixed values of the `last_resort`, for the standardised returns.
     """
-    structure, params = likelihood.structure, likelihood.decode(point)
+    structure, params, tick = likelihood.structure, likelihood.decode(point), censoring[CENSORING]
     multipliers = [2 - params["m0"]] if structure.binomial else [params[name] for name in structure.multipliers]
     is_true = likelihood.objective.is_true(point)
     narrowest = params["sigma"] * side_by_side(multipliers).min(-1) ** (structure.k / 2)

@@ -165,18 +165,25 @@ def risk_ahead(
 ) -> Float[np.ndarray, "horizon 2"]:
     """Compute the VaR and expected shortfall of the cumulative return at each horizon, pooled over the origins."""
     first = tail_of(pooled([next_distribution(origin, ahead) for origin in origins]), alpha, position)
+    return np.vstack([first, later_tails(origins, [alpha], options, ahead, position)[0]])
+
+
+def later_tails(
+    origins: Sequence[Origin], levels: Sequence[float], options: ForecastOptions, ahead: Covariates, position: Position
+) -> Float[np.ndarray, "levels horizon-1 2"]:
+    """Simulate the VaR and expected shortfall of the cumulative return at each horizon after the first."""
+    tails = np.empty((len(levels), options.horizon - 1, 2))
     if options.horizon == 1:
-        return first
+        return tails
     paths = math.ceil(options.paths / len(origins))
-    worst = check_tail_paths(alpha, paths * len(origins))
-
-    def tail(sums: Float[np.ndarray, " paths"]) -> tuple[float, float]:
-        gains = np.partition(position.sign * sums, worst - 1)[:worst]
-        losses = position.loss(position.sign * gains)
-        return losses.min(), losses.mean()
-
+    counts = [check_tail_paths(alpha, paths * len(origins)) for alpha in levels]
     later = islice(cumulative_returns(origins, jax.random.key(options.seed), options.horizon, ahead, paths), 1, None)
-    return np.vstack([first, list(map(tail, later))])
+    for step, sums in enumerate(later):
+        for level, worst in enumerate(counts):
+            gains = np.partition(position.sign * sums, worst - 1)[:worst]
+            losses = position.loss(position.sign * gains)
+            tails[level, step] = losses.min(), losses.mean()
+    return tails
 
 
 def levels_for(alpha: float) -> Float[np.ndarray, " levels"]:

@@ -33,6 +33,8 @@ _AT_ONCE, _BATCH_NUMBERS, _BLOCK_NUMBERS = 2**21, 2**18, 2**19
 
 ByOrigin = Float[np.ndarray, "origins horizon"]
 _FEW_ORIGINS = 32
+# The simulated paths of a variance forecast and of a risk, by default.
+FORECAST_PATHS, RISK_PATHS = 2000, 100_000
 
 
 _stationary_state, _filter_block = quick_jit(0)(stationary_state), quick_jit()(advance)
@@ -182,7 +184,7 @@ def is_simulated(model: MSM, horizon: int) -> bool:
     return horizon > 1 and not _has_closed_form(model)
 
 
-def _forecast_states(model: MSM, observation_states: ObservationState) -> tuple[tuple[PyTree, ...], Array]:
+def forecast_states(model: MSM, observation_states: ObservationState) -> tuple[tuple[PyTree, ...], Array]:
     """Build each factor's forecast state, and a zero covariance for each pair of factors."""
     own = zip(model.factors, observation_states.factors, strict=True)
     count = len(model.factors)
@@ -200,7 +202,7 @@ def _without_factors(filter: Filter, model: MSM, beliefs: Belief, steps: Array) 
     return filter.expect_product(beliefs, as_batch(mean + persistence[:, None] * (model.m - mean)))
 
 
-def _stepper(filter: Filter, model: MSM, beliefs: Belief) -> Step:
+def variance_step(filter: Filter, model: MSM, beliefs: Belief) -> Step:
     """Build the scan step that forecasts the variance without the factors, and the factors' effect on it.
 
     For a factor with a state but no closed form, only the first step is correct.
@@ -229,14 +231,14 @@ def _stepper(filter: Filter, model: MSM, beliefs: Belief) -> Step:
     return step
 
 
-_jit_forecast_states = quick_jit()(_forecast_states)
+_forecast_states = quick_jit()(forecast_states)
 
 
 @quick_jit(0)
 def _steps_ahead(
-    filter: Filter, model: MSM, beliefs: Belief, count: Array, forecast_states: PyTree, rows: PyTree
+    filter: Filter, model: MSM, beliefs: Belief, count: Array, states_ahead: PyTree, rows: PyTree
 ) -> PyTree:
-    return scan_first(count, _stepper(filter, model, beliefs), forecast_states, rows)
+    return scan_first(count, variance_step(filter, model, beliefs), states_ahead, rows)
 
 
 def _simulated_effect(origin: Origin, options: ForecastOptions, ahead: Covariates) -> Float[np.ndarray, " horizon"]:
@@ -264,8 +266,8 @@ def from_origin(origin: Origin, options: ForecastOptions, ahead: Covariates) -> 
     model, state = origin
     observation_states, windows = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (state.observation_state, ahead))
     beliefs = as_batch(in_numpy(state.belief))
-    forecast_states = _jit_forecast_states(model, observation_states)
-    plain, effects = _in_closed_form(origin, beliefs, forecast_states, options.horizon, windows)
+    states_ahead = _forecast_states(model, observation_states)
+    plain, effects = _in_closed_form(origin, beliefs, states_ahead, options.horizon, windows)
     return plain * (_simulated_effect(origin, options, ahead) if is_simulated(model, options.horizon) else effects)
 
 
@@ -282,10 +284,10 @@ def from_every_origin(start: Origin, sample: Sample, options: ForecastOptions, a
     width = _FEW_ORIGINS if len(sample) <= 4 * _FEW_ORIGINS else block_length(start.state.filter)
     for steps, count, _ in start.blocks(sample):
         beliefs, observation_states = in_numpy((steps.posterior, steps.known.observation_states))
-        forecast_states = in_numpy(_jit_forecast_states(start.model, observation_states))
+        states_ahead = in_numpy(_forecast_states(start.model, observation_states))
         for first in range(0, count, width):
             group = np.minimum(first + np.arange(width), count - 1)
-            own = _rows(beliefs, group, -1), _rows(forecast_states, group), options.horizon, _rows(ahead, done + group)
+            own = _rows(beliefs, group, -1), _rows(states_ahead, group), options.horizon, _rows(ahead, done + group)
             plain, effects = _in_closed_form(start, *own)
             table[done + group] = plain if simulated else plain * effects
 
@@ -297,11 +299,11 @@ def from_every_origin(start: Origin, sample: Sample, options: ForecastOptions, a
 
 
 def _in_closed_form(
-    origin: Origin, beliefs: Belief, forecast_states: PyTree, horizon: int, ahead: Covariates
+    origin: Origin, beliefs: Belief, states_ahead: PyTree, horizon: int, ahead: Covariates
 ) -> list[ByOrigin]:
     """Compute the variance forecasts without the factors, and the factors' effects on them."""
     rows = np.arange(1, horizon + 1), jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), ahead)
-    blocks = in_blocks(partial(_steps_ahead, origin.state.filter, origin.model, beliefs), forecast_states, rows)
+    blocks = in_blocks(partial(_steps_ahead, origin.state.filter, origin.model, beliefs), states_ahead, rows)
     return [np.vstack(parts).T for parts in zip(*blocks, strict=True)]
 
 
@@ -338,10 +340,10 @@ def variance_ahead(
 @partial(jax.jit, static_argnums=0)
 def _variance_ahead(options: ForecastOptions, model: MSM, state: State, ahead: Covariates) -> Float[Array, " horizon"]:
     steps = jnp.arange(1, options.horizon + 1)
-    forecast_states = _forecast_states(model, jax.tree.map(lambda leaf: leaf[None], state.observation_state))
-    step = _stepper(state.filter, model, as_batch(state.belief))
+    states_ahead = forecast_states(model, jax.tree.map(lambda leaf: leaf[None], state.observation_state))
+    step = variance_step(state.filter, model, as_batch(state.belief))
     rows = steps, jax.tree.map(lambda leaf: leaf[:, None], ahead)
-    plain, effect = only_member(jax.lax.scan(step, forecast_states, rows)[1])
+    plain, effect = only_member(jax.lax.scan(step, states_ahead, rows)[1])
     if is_simulated(model, options.horizon):
         key = jax.random.key(options.seed)
         ordered = in_filter_order(model)

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from jaxmsm.data.calendar import Calendar, dates_of, is_ordinal
 from jaxmsm.data.checks import sparse_spacing
 from jaxmsm.data.series import panel_members
+from jaxmsm.data.table import Table
 from jaxmsm.errors import DataWarning, InputError, Message, warn
 from jaxmsm.frames import as_pandas
 from jaxmsm.text import listing
@@ -43,7 +44,7 @@ def _keys(name: Hashable, index: pd.Index) -> pd.Index:
     return keys
 
 
-def align(members: Mapping[Hashable, pd.Series]) -> Aligned:
+def align(members: Mapping[Hashable, pd.Series | Table]) -> Aligned:
     """Find the union of the assets' dates. Each date takes its label from the first asset that has it."""
     indexes = {name: series.index for name, series in members.items()}
     first, *others = indexes.values()

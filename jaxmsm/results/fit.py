@@ -25,7 +25,7 @@ from jaxmsm.inference import risk
 from jaxmsm.inference.beliefs import loglik_and_scores
 from jaxmsm.inference.decoding import decode
 from jaxmsm.inference.risk import at_dates, levels_for, risk_ahead, tail_of
-from jaxmsm.inference.variance import ForecastOptions, Origin
+from jaxmsm.inference.variance import FORECAST_PATHS, RISK_PATHS, ForecastOptions, Origin
 from jaxmsm.limits import MAX_PATHS, check_result_size
 from jaxmsm.model.covariates import MEASURE, Covariates
 from jaxmsm.model.msm import MSM
@@ -556,7 +556,7 @@ class FitResult(Parameters, Summarised):
         *,
         start: Any = None,
         annualize: float | None = None,
-        paths: int = 2000,
+        paths: int = FORECAST_PATHS,
         seed: int = 0,
         posterior: Posterior | bool = False,
         data: Data | None = None,
@@ -619,7 +619,7 @@ class FitResult(Parameters, Summarised):
         side: str = "long",
         simple: bool = False,
         units: str | None = None,
-        paths: int = 100_000,
+        paths: int = RISK_PATHS,
         seed: int = 0,
         posterior: Posterior | bool = False,
         data: Data | None = None,
@@ -827,7 +827,7 @@ class FitResult(Parameters, Summarised):
         side: str = "long",
         simple: bool = False,
         units: str | None = None,
-        paths: int = 100_000,
+        paths: int = RISK_PATHS,
         seed: int = 0,
         posterior: Posterior | bool = False,
         data: Data | None = None,

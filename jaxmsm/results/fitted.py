@@ -143,6 +143,16 @@ class Fitted:
         self.states  # noqa: B018  Made ready too, so that no update has to go over the history.
         return self.start.after(self.sample)
 
+    @property
+    def has_ending(self) -> bool:
+        """Whether `ending` is known already, as it is after an update, so that the history need not be filtered."""
+        return "ending" in vars(self)
+
+    @property
+    def last_lags(self) -> Table:
+        """The latest rows, which are enough for any autoregression."""
+        return last_rows(self.history, MAX_LAG)
+
     @cached_property
     @in_float64
     def filtered(self) -> dict[str, np.ndarray]:

@@ -15,7 +15,6 @@ from jaxmsm.arguments import check_choice, check_flag
 from jaxmsm.backends.devices import in_float64
 from jaxmsm.data.adapters import Data, in_windows
 from jaxmsm.data.calendar import position_of
-from jaxmsm.data.table import last_rows
 from jaxmsm.data.units import WHOLE, settle_units
 from jaxmsm.errors import InputError
 from jaxmsm.inference.risk import SIDES, Position, check_alpha
@@ -30,8 +29,8 @@ from jaxmsm.inference.variance import (
     mixed_moments,
     moments_ahead,
 )
-from jaxmsm.limits import MAX_LAG, UNITS
-from jaxmsm.model.covariates import Covariates
+from jaxmsm.limits import UNITS
+from jaxmsm.model.covariates import Covariates, Sample
 from jaxmsm.model.simulation import as_key
 from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.summary import View
@@ -51,7 +50,7 @@ class Forecast:
     """A forecast holds tables with a row for each origin, and the columns h.1, h.2, ... as in `arch`.
 
     The row of a date uses the returns up to and including that date. Annualising turns all but `mean` into yearly
-    rates.
+    rates. A panel's rows are by date and series, so that ``.unstack()`` gives a column for each series.
 
     Attributes
     ----------
@@ -84,11 +83,14 @@ class Forecast:
         return self.cumulative_variance**0.5
 
     def _repr_html_(self) -> str:
-        latest = {name: getattr(self, name).iloc[-1] for name in ("mean", "volatility", "cumulative_volatility")}
+        if self.variance.index.names == ["date", "series"]:
+            latest = self.volatility.groupby(level="series", sort=False).tail(1)
+            return View("Volatility forecasts", {"": latest}, ["Each series' latest origin."]).html()
+        last = {name: getattr(self, name).iloc[-1] for name in ("mean", "volatility", "cumulative_volatility")}
         notes = [f"The last of {len(self.variance):,} origins."] if len(self.variance) > 1 else []
         if self.simulated:
             notes.append("Some of these were simulated.")
-        table = pd.DataFrame(latest).rename_axis("horizon")
+        table = pd.DataFrame(last).rename_axis("horizon")
         return View(f"Forecast from {number(self.variance.index[-1])}", {"": table}, notes).html()
 
 
@@ -152,7 +154,7 @@ def forecast_from_end(
     draws: Sequence[Origin] = (),
 ) -> Forecast:
     """Forecast from the last date, with the estimates or with an equal mixture of `draws` from their posterior."""
-    recent = last_rows(fitted.history, MAX_LAG)
+    recent = fitted.last_lags
     variances = ((origin.model, from_origin(origin, options, ahead)) for origin in draws or [fitted.ending[0]])
     moments = [moments_ahead(*own, recent.returns, ahead.regressors) for own in variances]
     by_draw = np.vstack([each.variance for each in moments]) if draws else None
@@ -160,24 +162,35 @@ def forecast_from_end(
     return as_forecast(mixed_moments(moments), recent.index[-1:], annualize, simulated, by_draw)
 
 
+def with_rows_ahead(sample: Sample, ahead: Covariates) -> Covariates:
+    """Follow a sample's covariates with those of the steps ahead. A term that is not known ahead is left out."""
+    seen = sample.covariates._replace(drivers={key: sample.covariates.drivers[key] for key in ahead.drivers})
+    return jax.tree.map(lambda *parts: np.concatenate(parts), seen, ahead)
+
+
+def known_from(
+    fitted: Fitted, first: int, options: ForecastOptions, ahead: Covariates
+) -> tuple[Covariates, Float[Any, "steps P"] | None]:
+    """Give what was known of the steps ahead at each origin from the row `first` on, and all the later regressors."""
+    later = with_rows_ahead(fitted.sample[first + 1 :], ahead)
+    known = fitted.terms.known_ahead(later._replace(inputs=None), options.horizon, fitted.table, first + 1)
+    # The last origin alone was given its rows ahead. A user's inputs are taken as a calendar, known in advance.
+    drivers = {key: np.concatenate([own[:-1], ahead.drivers[key][None]]) for key, own in known.drivers.items()}
+    inputs = jax.tree.map(partial(in_windows, horizon=options.horizon), later.inputs)
+    return Covariates(inputs, drivers), later.regressors
+
+
 @in_float64
 def forecast_from_each(
     fitted: Fitted, options: ForecastOptions, ahead: Covariates, annualize: float | None, start: Any
 ) -> Forecast:
     """Forecast from every date from `start` on."""
-    table, sample, horizon = fitted.table, fitted.sample, options.horizon
-    first = position_of(table.index, start)
-    seen = sample[first + 1 :].covariates
-    seen = seen._replace(drivers={key: seen.drivers[key] for key in ahead.drivers})
-    later = jax.tree.map(lambda *parts: np.concatenate(parts), seen, ahead)
-    known = fitted.terms.known_ahead(later._replace(inputs=None), horizon, table, first + 1)
-    # The last origin alone was given its rows ahead. A user's inputs are taken as a calendar, known in advance.
-    drivers = {key: np.concatenate([own[:-1], ahead.drivers[key][None]]) for key, own in known.drivers.items()}
-    known = Covariates(jax.tree.map(partial(in_windows, horizon=horizon), later.inputs), drivers)
-
+    index, sample = fitted.table.index, fitted.sample
+    first = position_of(index, start)
+    known, regressors = known_from(fitted, first, options, ahead)
     variances = from_every_origin(fitted.start.after(sample[:first])[0], sample[first:], options, known)
-    moments = moments_ahead(fitted.model, variances, sample.returns, later.regressors)
-    return as_forecast(moments, table.index[first:], annualize, is_simulated(fitted.model, horizon))
+    moments = moments_ahead(fitted.model, variances, sample.returns, regressors)
+    return as_forecast(moments, index[first:], annualize, is_simulated(fitted.model, options.horizon))
 
 
 def sums_ahead(

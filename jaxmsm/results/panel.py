@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -13,11 +14,16 @@ from jaxmsm.data.adapters import Data
 from jaxmsm.data.series import about, panel_members
 from jaxmsm.data.table import Table, object_array
 from jaxmsm.data.updates import NothingNew
-from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.errors import DataWarning, InputError, JaxmsmWarning, captured, emit_once_each, warn
 from jaxmsm.fitting.procedure import Estimate
 from jaxmsm.fitting.spec import Spec, as_data
+from jaxmsm.inference.risk import Position
+from jaxmsm.inference.variance import FORECAST_PATHS, RISK_PATHS, ForecastOptions
+from jaxmsm.model.covariates import Covariates
 from jaxmsm.results.fit import FitResult
 from jaxmsm.results.fitted import Fitted
+from jaxmsm.results.forecasts import MEASURES, Forecast, Levels, as_levels, by_level, position_in
+from jaxmsm.results.panel_forecasts import Ahead, Endings, as_one_forecast, forecasts_from_each, series_level
 from jaxmsm.results.saved import write_fits
 from jaxmsm.results.summary import View
 from jaxmsm.text import listing
@@ -96,7 +102,41 @@ class Panel(Mapping[Hashable, Fitted]):
             )
             for key, block in blocks.items()
         }
-        return Panel({name: (stated[id(block)], row) for name, (block, row) in self.places.items()})
+        return Panel({name: cast(Place, (stated[id(block)], row)) for name, (block, row) in self.places.items()})
+
+    @cached_property
+    def endings(self) -> Endings:
+        return Endings(self.usable)
+
+    def looking_ahead(self, horizon: int, data: Data) -> dict[Hashable, Covariates]:
+        """Give what each usable fit's terms read on the next steps."""
+        if not self.usable:
+            name = next(iter(self))
+            raise InputError(f"No series has a fitted model. {name}: {self[name].estimate.message}")
+        aheads = {}
+        with captured(mute=True) as raised:
+            for name, fit in self.rescheduled(data).usable.items():
+                with about(name):
+                    aheads[name] = fit.ahead(horizon, fit.terms.for_series(fit.terms.schedules(data)[1], name, self))
+        emit_once_each(raised)
+        return aheads
+
+    def forecasts(
+        self, options: ForecastOptions, aheads: Mapping[Hashable, Covariates], start: Any
+    ) -> dict[Hashable, Ahead]:
+        if start is None:
+            return self.endings.forecasts(options, aheads)
+        return forecasts_from_each(self.usable, options, aheads, start)
+
+    def positions(self, side: str, simple: bool, units: str | None) -> dict[Hashable, Position]:
+        """Describe a position in each usable fit's asset."""
+        positions = {}
+        with captured(mute=True) as raised:
+            for name, fit in self.usable.items():
+                with captured(series=str(name)):
+                    positions[name] = position_in(fit, side, simple, units)
+        emit_once_each(raised)
+        return positions
 
     def to_frame(self) -> pd.DataFrame:
         offsets, parts, count = {}, [], 0
@@ -110,11 +150,12 @@ class Panel(Mapping[Hashable, Fitted]):
 
     def rescheduled(self, data: Data) -> "Panel":
         """Give each fit its share of any calendars among the data."""
-        revised = {}
+        revised, calendars = {}, {}
         for name, fit in self.usable.items() if data else ():
-            calendars = fit.terms.schedules(data)[0]
+            if fit.terms not in calendars:
+                calendars[fit.terms] = fit.terms.for_panel(fit.terms.schedules(data)[0])
             with about(name):
-                revised[name] = fit.rescheduled(fit.terms.for_series(calendars, name, self))
+                revised[name] = fit.rescheduled(fit.terms.for_series(calendars[fit.terms], name, self))
         return self.with_fits(revised)
 
     def updated(self, new_returns: Any, data: Data, names: Sequence[Hashable] | None = None) -> "Panel":
@@ -195,6 +236,103 @@ class PanelResult(Mapping[Hashable, FitResult]):
             A row for each series: its status, measures of fit, parameters, and standard errors as ``<name>_se``.
         """
         return self._panel.to_frame()
+
+    def _looking_ahead(self, horizon: int, data: Data | None) -> dict[Hashable, Covariates]:
+        aheads = self._panel.looking_ahead(horizon, as_data(data))
+        if left_out := [name for name in self if name not in aheads]:
+            template = "{names} could not be fitted, and got no rows; see their status."
+            warn("series_left_out", JaxmsmWarning, template, names=left_out)
+        return aheads
+
+    @checks_keywords
+    def forecast(
+        self,
+        horizon: int = 1,
+        *,
+        start: Any = None,
+        annualize: float | None = None,
+        paths: int = FORECAST_PATHS,
+        seed: int = 0,
+        data: Data | None = None,
+    ) -> Forecast:
+        """Forecast every series at once, each as its own `FitResult.forecast` would.
+
+        The row of a date uses that date's return. For forecasts made before each date, use `walk_forward`.
+
+        Parameters
+        ----------
+        horizon, annualize, paths, seed
+            As in `FitResult.forecast`.
+        start : date or int, optional
+            Forecast from every date from this one on. An integer is a position in each series. By default, from each
+            series' last date alone.
+        data : mapping, optional
+            The rows ahead, as in `FitResult.forecast`, and matched to the series as in `fit_many`.
+
+        Returns
+        -------
+        Forecast
+            Tables with rows by date and series, and a column for each step. A series that has no model is left out,
+            with a warning.
+
+        Examples
+        --------
+        >>> fits = jaxmsm.fit_many({name: jaxmsm.load_example(name) for name in ("sp500", "nasdaq")}, preset="forecast")
+        >>> fits.forecast(annualize=252).volatility["h.1"].unstack().round(1)
+        series      sp500  nasdaq
+        date
+        2018-12-31   27.2    33.0
+        """
+        options = ForecastOptions(horizon, paths, seed)
+        aheads = self._looking_ahead(horizon, data)
+        return as_one_forecast(self._panel.forecasts(options, aheads, start), annualize)
+
+    @checks_keywords
+    def risk(
+        self,
+        alpha: Levels = 0.01,
+        horizon: int = 1,
+        *,
+        side: str = "long",
+        simple: bool = False,
+        units: str | None = None,
+        paths: int = RISK_PATHS,
+        seed: int = 0,
+        data: Data | None = None,
+    ) -> pd.DataFrame:
+        """Give the risk of holding each asset alone, as its own `FitResult.risk` would.
+
+        For the risk of holding several together, use `fit_portfolio`.
+
+        Parameters
+        ----------
+        alpha, horizon, side, simple, units, paths, seed
+            As in `FitResult.risk`.
+        data : mapping, optional
+            As in `forecast`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `value_at_risk` and `expected_shortfall`, with rows by series and horizon. A list of `alpha` adds an outer
+            label. A series that has no model is left out, with a warning.
+
+        Examples
+        --------
+        >>> fits = jaxmsm.fit_many({name: jaxmsm.load_example(name) for name in ("sp500", "nasdaq")}, preset="forecast")
+        >>> fits.risk(alpha=0.01).round(1)
+                        value_at_risk  expected_shortfall
+        series horizon
+        sp500  1                  4.6                 5.8
+        nasdaq 1                  5.6                 6.9
+        """
+        options, levels, panel = ForecastOptions(horizon, paths, seed), as_levels(alpha), self._panel
+        positions, aheads = panel.positions(side, simple, units), self._looking_ahead(horizon, data)
+        found = panel.endings.risks(levels, options, aheads, positions)
+        labels = [series_level(list(found)), pd.RangeIndex(1, horizon + 1, name="horizon")]
+        index = pd.MultiIndex(labels, np.indices((len(found), horizon)).reshape(2, -1), names=["series", "horizon"])
+        tables = np.concatenate(list(found.values()), 1)
+        return by_level(alpha, lambda level: pd.DataFrame(tables[levels.index(level)], index, MEASURES))
 
     @checks_keywords
     def update(

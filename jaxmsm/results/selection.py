@@ -19,7 +19,6 @@ from jaxmsm.fitting.scheduler import run_coroutine
 from jaxmsm.fitting.settings import Settings, settle
 from jaxmsm.fitting.solvers.objective import gather
 from jaxmsm.fitting.spec import Spec
-from jaxmsm.fitting.zeros import Zeros
 from jaxmsm.limits import MAX_COMPONENTS
 from jaxmsm.model.covariates import Sample
 from jaxmsm.progress import progress_display
@@ -121,7 +120,7 @@ def select(returns: Any, ks: Iterable[int], spec: Spec, data: Data, holdout: flo
     if len({each.zeros.policy for each in found}) > 1:
         message = "Some k need their zero returns censored, so all were, to keep them comparable."
         warn("all_censored", JaxmsmWarning, message)
-        zeros = Zeros("censor", float(largest.zeros.censoring(values[:split]).tick))
+        zeros = largest.zeros.censoring(values[:split])
         specs = {k: own.replace(**zeros.keywords) for k, own in specs.items()}
         found = _fit_all([(part, replace(own, zeros=zeros)) for part, own in jobs], progress)
     found = [replace(each, notes=(*raised, *each.notes)) for each in found]

@@ -229,6 +229,6 @@ def probed_columns(factor: Factor, names: Sequence[str], sample: Sample) -> dict
         return {}
     sealed = Sealed.of([factor])
     here, there = np.stack([_slopes(sealed, covariates) for covariates in each], 2)
-    is_linear = np.isclose(here, there, rtol=1e-9, atol=0).all(-1, keepdims=True)
+    is_linear: Any = np.isclose(here, there, rtol=1e-9, atol=0).all(-1, keepdims=True)
     columns = zip(names, np.where(is_linear, here, 0), is_linear, strict=True)
     return {name: column.reshape(sample.returns.shape) for name, column, linear in columns if linear.any()}

@@ -12,14 +12,15 @@ from scipy import optimize
 
 from jaxmsm.fitting.solvers.descent import BFGS, CONVERGED, FAILED, Plan, SearchLimits, find_modes
 from jaxmsm.fitting.solvers.first_order import Adam
-from jaxmsm.fitting.solvers.objective import Objective, derivatives, finish, gather, jacobian
+from jaxmsm.fitting.solvers.objective import Objective, derivatives, finish, gather, jacobian, score_gradients
 
 
 def objective_of(loss, size, xp=np, **options):
     """Build an objective from a `loss` that gives values, gradients and scores for a batch."""
 
-    def evaluate(points, wanted, scores):
-        return loss(points)
+    def evaluate(series, points, wanted, summary):
+        losses, gradients, *scores = loss(points)
+        return losses, gradients, summary and summary(*scores)
         yield
 
     return Objective(evaluate, ("x",) * size, xp.full(size, -2.0), xp.full(size, 2.0), 20 * xp.eye(size), 1, **options)
@@ -42,7 +43,7 @@ def test_a_bounded_minimum_is_that_of_scipy(seed):
     runs = finish(BFGS().run(objective, np.array([[0.0] * 4, [2, -2, 2, -2], [np.nan] * 4]), Plan(1e-9, 200)))
     assert runs.status.tolist() == [CONVERGED, CONVERGED, FAILED]
     np.testing.assert_allclose(runs.loss[:2], optimize.lsq_linear(design, target, (-2, 2), "bvls").cost, atol=1e-6)
-    assert [path[-1][1] for path in runs.path[:2]] == runs.loss[:2].tolist()
+    assert [path[-1][-1] for path in runs.path[:2]] == runs.loss[:2].tolist()
 
 
 @pytest.mark.parametrize("solver", [Adam(), BFGS()], ids=["adam", "bfgs"])
@@ -76,9 +77,9 @@ def test_held_coordinates_never_move():
 def test_curvature_and_scores_are_those_of_the_formula():
     design, target, objective = least_squares(2)
     point = np.array([0.1, -0.4, 1.0, 0.0])
-    found = finish(derivatives(objective, point))
+    found = finish(derivatives(objective, point, score_gradients))
     np.testing.assert_allclose(found.hessian, design.T @ design, atol=1e-5)
-    np.testing.assert_allclose(found.scores, (design @ point - target)[:, None] * design, atol=1e-5)
+    np.testing.assert_allclose(found.summary, (design @ point - target)[:, None] * design, atol=1e-5)
     np.testing.assert_allclose(jacobian(np.exp, point), np.diag(np.exp(point)), atol=1e-9)
 
 
@@ -90,7 +91,7 @@ def lowest_well(xp, ceiling):
 
     objective = objective_of(loss, 1, xp, ceiling=ceiling)
     hops = xp.array([[0.5], [-0.5], [0.5], [0.0]])
-    return finish(find_modes(objective, xp.array([[-1.02]]), lambda _: hops, BFGS(), 200, SearchLimits())).modes.point[
+    return finish(find_modes(objective, xp.array([[-1.02]]), lambda *_: hops, BFGS(), 200, SearchLimits())).modes.point[
         0, 0
     ]
 

@@ -53,16 +53,16 @@ def test_commands_on_one_file_take_turns(tmp_path, monkeypatch):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs file locks")
 def test_a_second_run_on_one_journal_is_refused(tmp_path, monkeypatch):
-    def with_a_second_run(samples, settings):
+    def with_a_second_run(*arguments):
         monkeypatch.undo()
         with ThreadPoolExecutor(1) as pool, pytest.raises(InputError, match="Another job"):
             pool.submit(run).result()
-        return estimating.estimate_locally(samples, settings)
+        return estimating.estimate_each(*arguments)
 
     def run():
         return jaxmsm.fit_many(PANEL, k=3, fixed=TRUTH, output=tmp_path / "fits.json")
 
-    monkeypatch.setattr(estimating, "estimate_locally", with_a_second_run)
+    monkeypatch.setattr(estimating, "estimate_each", with_a_second_run)
     assert (list(run()), os.listdir(tmp_path)) == (list("abc"), ["fits.json"])
 
 

@@ -59,7 +59,7 @@ class Run(NamedTuple):
 
     def rows(self, chosen: Any) -> Self:
         """Keep the same rows of every series."""
-        return self._make([None if field is None else field[chosen] for field in self])
+        return type(self)(*[field if field is None else field[chosen] for field in self])
 
     def picked(self, chosen: Int[Any, "*rows"]) -> Self:
         """Keep each series' own rows."""
