@@ -47,6 +47,7 @@ nav:
       - how-to/compare.md
       - how-to/uncertainty.md
       - how-to/many-series.md
+      - how-to/volatility-targeting.md
       - how-to/gpu.md
       - how-to/morning-job.md
       - how-to/optimise.md

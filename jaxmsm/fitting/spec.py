@@ -222,7 +222,7 @@ class Spec:
     cov_type : {"robust", "classic", "hac", None}
         Standard errors by the sandwich, the inverse Hessian or Newey and West, or none.
     device : str or jax.Device, optional
-        Where to search, such as "gpu" or "gpu:1". By default, `jax.default_device` or else the CPU.
+        Where to fit, such as "gpu" or "gpu:1". By default, `jax.default_device` or else the CPU.
 
     Examples
     --------
