@@ -183,7 +183,16 @@ def fit_one(case):
 def fit_panel(case):
     fits = jaxmsm.fit_many(case.panel[:TRAIN], case.spec, data=case.data)
     np.testing.assert_allclose(fits["a"].params, fit_one(case).params, atol=1e-4)
+    np.testing.assert_allclose(fits.risk(data=case.data).loc["b"], fits["b"].risk(data=case.data), rtol=1e-9)
     return fits
+
+
+def walk_forward(case):
+    """Check its one window against a fit and an update, and give that fit."""
+    table, fit = jaxmsm.walk_forward(case.panel, case.spec, data=case.data, window=TRAIN, horizons=1), fit_one(case)
+    expected = oracle(case, fit.update(case.panel.a, data=case.data))
+    np.testing.assert_allclose(table[1].a, expected.variances[TRAIN:-1], rtol=1e-3)
+    return fit
 
 
 def backtest(case):
@@ -204,6 +213,7 @@ def portfolio(structure):
 WORKFLOWS = {
     "fit": fit_one,
     "panel": fit_panel,
+    "walk_forward": walk_forward,
     "backtest": backtest,
     "copula": portfolio("copula"),
     "factor": portfolio("factor"),

@@ -32,6 +32,43 @@ def test_the_least_limit_on_cores_holds(files, variable, expected, tmp_path, mon
     assert threads.cores() == expected
 
 
+@pytest.mark.parametrize(("seen", "at_start", "expected"), [(None, "", 8), (None, "3", 3), ("2", "3", 2), ("", "3", 8)])
+def test_the_limit_that_dask_leaves_in_the_users_process_is_not_the_users(
+    seen, at_start, expected, tmp_path, monkeypatch
+):
+    """`seen` is the variable as jaxmsm saw it before the cluster started, if it had run by then."""
+    import dask.config
+    import distributed.nanny  # noqa: F401
+
+    (tmp_path / "environ").write_text(f"A=b=c\0OMP_NUM_THREADS={at_start}\0")
+    monkeypatch.setattr(threads, "ENVIRONMENT", tmp_path / "environ")
+    monkeypatch.setattr(threads, "_state", {} if seen is None else {"limit": seen})
+    monkeypatch.setattr(threads, "_quotas", list)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    for name, value in dask.config.get("distributed.nanny.pre-spawn-environ").items():
+        monkeypatch.setenv(name, str(value))
+    assert (os.environ["OMP_NUM_THREADS"], threads.cores()) == ("1", expected)
+
+
+CLUSTER = """
+from distributed import Client, LocalCluster
+from jaxmsm.threads import cores
+
+if __name__ == "__main__":
+    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, threads_per_worker=2, **local) as workers, Client(workers) as client:
+        print(cores() > 1, client.submit(cores).result())
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(threads.cores() < 2, reason="needs two cores")
+def test_a_local_cluster_leaves_the_user_and_its_workers_their_cores(tmp_path):
+    (tmp_path / "job.py").write_text(CLUSTER)
+    assert subprocess.check_output([sys.executable, tmp_path / "job.py"]) == b"True 2\n"
+
+
 PROGRAM = """
 import threading, jax, jaxmsm
 from jaxmsm.fitting import scheduler

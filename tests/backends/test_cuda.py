@@ -128,22 +128,14 @@ def test_maximize_searches_in_float32_and_reports_from_float64(method):
 @pytest.mark.parametrize("options", [{}, {"preset": "forecast"}], ids=["plain", "preset"])
 @pytest.mark.filterwarnings("ignore::jaxmsm.errors.JaxmsmWarning")
 def test_real_stocks_reach_the_cpus_maxima_through_the_kernels(options, monkeypatch):
-    from jaxmsm.fitting import accelerators, settings
+    from jaxmsm.fitting import scheduler, settings
 
     prices = pytest.importorskip("skfolio.datasets").load_sp500_dataset()
     returns = 100 * np.log(prices).diff().iloc[-400:]
     returns.iloc[:60, 1] = returns.iloc[-90:, 2] = np.nan
-    search, converged = accelerators._search, []
-
-    def recorded(*arguments):
-        found = search(*arguments)
-        converged.extend(each.converged for each in found)
-        return found
-
-    monkeypatch.setattr(accelerators, "_search", recorded)
-    found = jaxmsm.fit_many(returns, 4, device="gpu", **options).to_frame()
-    assert len(converged) >= len(found) == 20
-    assert np.mean(converged) >= 0.9
+    with monkeypatch.context() as patch:
+        patch.setattr(scheduler, "evaluate_batch", None)  # The host must make no evaluation.
+        found = jaxmsm.fit_many(returns, 4, device="gpu", **options).to_frame()
     monkeypatch.setattr(settings, "is_accelerator", lambda name: False)
     expected = jaxmsm.fit_many(returns, 4, device="cpu", **options).to_frame()
     assert (found.loglikelihood > expected.loglikelihood - 0.01).mean() >= 0.95

@@ -135,15 +135,15 @@ def test_the_cache_is_private_optional_shared_between_lengths_and_heals(tmp_path
 
 @pytest.mark.slow
 def test_a_killed_run_resumes_in_a_new_process(run, tmp_path):
-    prices_of(pd.concat([simulated(seed) for seed in range(24)], axis=1)).to_csv("panel.csv")
+    prices_of(pd.concat([simulated(n) for n in range(100)], axis=1)).to_csv("panel.csv")
     with subprocess.Popen(**command("fit panel.csv -k 3 -o fits.json", tmp_path), stderr=subprocess.DEVNULL) as process:
-        while len(list(tmp_path.glob("fits.json.parts/*.json"))) < 3 and process.poll() is None:
+        while len(list(tmp_path.glob("fits.json.parts/*.json"))) < 1 and process.poll() is None:
             time.sleep(0.01)
         process.kill()
-    finished = len(list(tmp_path.glob("fits.json.parts/*.json")))
-    assert 3 <= finished < 24
+    finished = sum(len(json.loads(part.read_text())["fits"]) for part in tmp_path.glob("fits.json.parts/*.json"))
+    assert 3 <= finished < 100
     assert f"({finished} settled already)" in run("fit panel.csv -k 3 -o fits.json").err
-    assert jaxmsm.load("fits.json").to_frame().loglikelihood.count() == 24
+    assert jaxmsm.load("fits.json").to_frame().loglikelihood.count() == 100
 
 
 def test_a_daily_job_keeps_its_state_and_matches_python(run, returns, tmp_path):

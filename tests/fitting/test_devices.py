@@ -24,7 +24,6 @@ from jaxmsm.errors import InputError, JaxmsmWarning
 from jaxmsm.fitting import accelerators, scheduler
 from jaxmsm.fitting import likelihood as programs
 from jaxmsm.fitting import settings as options
-from jaxmsm.fitting.search import Found
 
 needs_no_accelerator = pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is an accelerator")
 
@@ -69,31 +68,47 @@ def test_a_visible_gpu_leaves_fits_and_kernels_on_the_cpu(returns, fitted, monke
 
 @pytest.fixture
 def pretended(monkeypatch):
-    """The host's own device stands for an accelerator, and each chunk that is sent there is recorded."""
-    chunks = []
+    """The host's own device stands for an accelerator. Each call's width and precision is recorded."""
+    calls, compiled = [], accelerators.compiled
 
-    def fail(plan, requests):
-        chunks.append(len(requests))
-        return [Found(each.starts[0], False, 0) for each in requests]
+    def recorded(program):
+        def evaluate(points, inputs, choice):
+            calls.append((len(points), inputs.returns.dtype.name))
+            return compiled(program)(points, inputs, choice)
+
+        return evaluate
 
     monkeypatch.setattr(options, "is_accelerator", lambda name: True)
-    monkeypatch.setattr(scheduler, "search_chunk", fail)
-    return chunks
+    monkeypatch.setattr(accelerators, "compiled", recorded)
+    return calls
 
 
-def test_the_default_device_is_respected_and_a_failed_search_is_redone(returns, fitted, pretended):
+def test_the_default_device_is_respected_and_makes_every_evaluation(returns, fitted, pretended, monkeypatch):
+    monkeypatch.setattr(scheduler, "evaluate_batch", None)
     with jax.default_device(jax.devices("cpu")[0]):
         assert options.settle(jaxmsm.Spec(3), {}).accelerator == "cpu:0"
-        assert jaxmsm.fit(returns, 3).params.equals(fitted.params)
-    assert pretended == [1]
+        found = jaxmsm.fit(returns, 3)
+    np.testing.assert_allclose([found.params, found.std_err], [fitted.params, fitted.std_err], rtol=5e-3)
+    assert set(pretended) == {(16, "float32"), (16, "float64")}
 
 
 @pytest.mark.slow
-def test_chunks_are_equal_and_fit_the_memory(returns, pretended, monkeypatch):
-    monkeypatch.setattr(accelerators, "bytes_per_fit", lambda *_: accelerators._DEFAULT_BYTES // 50)
-    fits = jaxmsm.fit_many({n: returns.iloc[: 300 + n] for n in range(60)}, 3, cov_type=None, max_iterations=99)
-    assert pretended == [20, 20, 20]
-    assert {fit.status for fit in fits.values()} == {"converged"}
+@pytest.mark.filterwarnings("ignore::jaxmsm.errors.JaxmsmWarning")
+@pytest.mark.parametrize("affordable", [2, 99])
+def test_a_block_goes_to_the_device_once_and_gets_the_cpus_fits(affordable, returns, pretended, monkeypatch):
+    """Two evaluations are fewer than one series' Hessian needs."""
+    panel = {n: returns.iloc[10 * n :].mask(np.arange(1500 - 10 * n) % 9 == n) for n in range(6)}
+    given, sent, put = {"cov_type": "hac", "starts": {"b": 4.0}}, [], jax.device_put
+    monkeypatch.setattr(
+        accelerators, "bytes_per_evaluation", lambda *_: accelerators._DEFAULT_BYTES // (2 * affordable)
+    )
+    monkeypatch.setattr(
+        jax, "device_put", lambda x, *where: sent.append(np.shape(getattr(x, "returns", 0))) or put(x, *where)
+    )
+    found = jaxmsm.fit_many(panel, 3, device="cpu", **given).to_frame()
+    assert (set(pretended), [shape for shape in sent if shape]) == ({(min(affordable, 16), "float64")}, [(8, 1536)])
+    monkeypatch.undo()
+    pd.testing.assert_frame_equal(found, jaxmsm.fit_many(panel, 3, **given).to_frame(), rtol=1e-4)
 
 
 OUT_OF_MEMORY = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 41875931136 bytes."
@@ -102,34 +117,30 @@ OUT_OF_MEMORY = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 4187
 @pytest.mark.parametrize(
     ("error", "room", "tries", "warning"),
     [
-        (jax.errors.JaxRuntimeError(OUT_OF_MEMORY), 3, [10, 3, 3, 3, 1], None),
-        (ValueError("INTERNAL: Failed to launch: CUDA_ERROR_OUT_OF_MEMORY"), 2, [10, 3] + [1] * 10, None),
-        (MemoryError(), 0, [10, 3, 1], "ran out of memory, even for one series, so the CPU"),
-        (jax.errors.JaxRuntimeError("INTERNAL: CUDA error 719"), 0, [10], "failed (INTERNAL: CUDA error 719), so"),
+        (jax.errors.JaxRuntimeError(OUT_OF_MEMORY), 4, [16, 4], None),
+        (ValueError("INTERNAL: Failed to launch: CUDA_ERROR_OUT_OF_MEMORY"), 4, [16, 4], None),
+        (MemoryError(), 0, [16, 4, 1], "ran out of memory, even for one series, so the CPU"),
+        (jax.errors.JaxRuntimeError("INTERNAL: CUDA error 719"), 0, [16], "failed (INTERNAL: CUDA error 719), so"),
     ],
 )
-def test_a_chunk_that_fails_is_retried_smaller_and_then_on_the_cpu(error, room, tries, warning, returns, monkeypatch):
-    panel, sizes = {n: returns.iloc[10 * n :] for n in range(10)}, []
-    expected = jaxmsm.fit_many(panel, 3, cov_type=None).to_frame()
+def test_a_call_that_fails_is_retried_smaller_and_then_on_the_cpu(error, room, tries, warning, returns, monkeypatch):
+    panel, widths, compiled = {n: returns.iloc[10 * n :] for n in range(5)}, [], accelerators.compiled
+    expected = jaxmsm.fit_many(panel, 3, starts={"b": 4.0}).to_frame()
 
-    def device(starts, inputs):
-        sizes.append(len(starts))
-        if len(starts) > room:
+    def device(program, points, inputs, choice):
+        widths.append(len(points))
+        if len(points) > room:
             raise error
-        # Each series' own length comes back as its evaluations, to show that the answers reach the right fits.
-        return Found(starts[:, 0], np.ones(len(starts), bool), 10**6 * np.isfinite(inputs.returns).sum(1))
+        return compiled(program)(points, inputs, choice)
 
     monkeypatch.setattr(options, "is_accelerator", lambda name: True)
-    monkeypatch.setattr(accelerators, "mapped", lambda search: device)
+    monkeypatch.setattr(accelerators, "compiled", lambda program: partial(device, program))
     with warnings.catch_warnings(record=True, action="always") as caught:
-        fits = jaxmsm.fit_many(panel, 3, cov_type=None, device="cpu")
-    assert sizes == tries
+        fits = jaxmsm.fit_many(panel, 3, starts={"b": 4.0}, device="cpu")
+    assert list(dict.fromkeys(widths)) == tries
+    assert sum(width > room for width in widths) == len(tries) - bool(room)
     assert [(each.category, warning in str(each.message)) for each in caught] == [(JaxmsmWarning, True)] * bool(warning)
-    assert set(fits.to_frame().status) == {"converged"}
-    if room:
-        assert [fit.evaluations // 10**6 for fit in fits.values()] == list(map(len, panel.values()))
-    else:
-        np.testing.assert_allclose(fits.to_frame().loglikelihood, expected.loglikelihood)
+    pd.testing.assert_frame_equal(fits.to_frame(), expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("error", [MemoryError(), jax.errors.JaxRuntimeError(OUT_OF_MEMORY)])
@@ -141,7 +152,7 @@ def test_the_command_line_says_that_memory_ran_out(error, run, monkeypatch):
     assert "out of memory" in run("fit p.csv", code=1).err
 
 
-@pytest.mark.parametrize("given", [{"optimizer": "grid"}, {"optimizer": "nelder-mead"}, {"starts": {"b": 2}}])
+@pytest.mark.parametrize("given", [{"optimizer": "grid"}, {"optimizer": "nelder-mead"}])
 def test_an_accelerator_refuses_what_it_cannot_run(given, returns, pretended):
     with pytest.raises(InputError, match="Leave out device"):
         jaxmsm.fit(returns, 3, device="cpu", **given)
@@ -197,32 +208,32 @@ REHEARSAL = """
 import sys, jax, pandas, jaxmsm
 from jaxmsm.fitting import accelerators
 
-mapped, seen = accelerators.mapped, []
+compiled, seen = accelerators.compiled, {}
 
-def spy(search):
-    def run(starts, inputs):
-        program = mapped(search).lower(starts, inputs).compile()
-        found, memory = program(starts, inputs), program.memory_analysis()
-        allowed = len(starts) * accelerators.bytes_per_fit(search.program, inputs, inputs.returns.shape[1])
-        fits = memory.temp_size_in_bytes + memory.argument_size_in_bytes <= allowed
-        seen.append((found.point.device.id, found.point.dtype.name, bool(found.converged.all()), fits))
+def spy(program):
+    def run(points, inputs, choice):
+        found = compiled(program)(points, inputs, choice)
+        if (kind := (found[0].device.id, found[0].dtype.name)) not in seen:
+            memory = compiled(program).lower(points, inputs, choice).compile().memory_analysis()
+            allowed = len(points) * accelerators.bytes_per_evaluation(program, inputs)
+            seen[kind] = memory.temp_size_in_bytes + memory.argument_size_in_bytes <= allowed
         return found
     return run
 
-accelerators.mapped = spy
+accelerators.compiled = spy
 fits = jaxmsm.fit_many(pandas.read_pickle(sys.argv[1]), k=3, device="cpu")
-print(sorted(seen), *fits.to_frame().loglikelihood, sep="\\n")
+print(sorted(seen.items()), *fits.to_frame().loglikelihood, sep="\\n")
 """
 
 
 @pytest.mark.slow
-def test_whole_searches_on_two_devices_in_float32_reach_the_same_maxima(tmp_path):
+def test_blocks_on_two_devices_keep_within_their_memory_and_reach_the_same_maxima(tmp_path):
     panel = pd.concat([simulated(seed, 600) for seed in range(16)], axis=1)
     panel.iloc[:100, 1] = panel.iloc[450:, 2] = np.nan
     panel.to_pickle(tmp_path / "panel.pkl")
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAXMSM_BACKEND": "device"}
     command = [sys.executable, "-c", REHEARSAL, tmp_path / "panel.pkl"]
     chunks, *logliks = subprocess.check_output(command, env=environment, text=True).splitlines()
-    assert chunks == str([(device, "float32", True, True) for device in (0, 1)])
+    assert chunks == str([((device, kind), True) for device in (0, 1) for kind in ("float32", "float64")])
     expected = jaxmsm.fit_many(panel, k=3).to_frame().loglikelihood
     np.testing.assert_allclose(list(map(float, logliks)), expected, atol=0.01)

@@ -31,6 +31,7 @@ OURS, THEIRS = Spec(3, fixed=CASCADE), Spec(3, fixed=CASCADE, factors=[Linear(0.
 WORKFLOWS = {
     "fit": lambda spec, **more: jaxmsm.fit(PANEL.a, spec, **more),
     "fit_many": lambda spec, **more: jaxmsm.fit_many(PANEL, spec, **more),
+    "walk_forward": lambda spec, **more: jaxmsm.walk_forward(PANEL, spec, window=400, horizons=5, **more),
     "select_k": lambda spec, **more: jaxmsm.select_k(PANEL.a, [2, 3], spec=spec, **more),
     "backtest": lambda spec, **more: jaxmsm.backtest(
         PANEL.a, spec, baselines=[], refit_every=200, horizons=[1, 5], **more
@@ -44,6 +45,7 @@ WORKFLOWS = {
 FIGURES = {
     "fit": lambda res: [*res.params, res.std_err.iloc[-1], *res.forecast(3).variance.iloc[0]],
     "fit_many": lambda fits: fits.to_frame().loglikelihood,
+    "walk_forward": lambda table: table,
     "select_k": lambda chosen: chosen.table[["loglikelihood", "out_of_sample"]],
     "backtest": lambda test: test.forecasts,
     "copula": lambda portfolio: portfolio.risk([0.5, 0.3, 0.2], horizon=2, paths=2000),
