@@ -8,12 +8,14 @@ from functools import partial
 from itertools import count
 from pathlib import Path
 
+import common
 import jax
 import numpy as np
 import pandas as pd
 import speed_baselines as baselines
 import speed_probes as probes
-from common import Experiment, panels
+from common import Experiment
+from speed_panels import panels
 from speed_paths import fits, precisions
 from speed_probes import POINT, Target, binomial_loglik, compiled, in_own_process, interleaved
 from speed_release import jobs
@@ -99,7 +101,7 @@ def paper_tables(run: Experiment) -> Iterator[Target]:
             rows.append((D, k, published, 1000 * took, published / took, compiling))
     table = pd.DataFrame(rows, columns=["D", "k", "published s", "ms", "speed-up", "gradient compile s"])
     run.table("speed_paper", table.set_index(["D", "k"]))
-    figure, (axes,) = panels(1, 7, 4.6)
+    figure, (axes,) = common.panels(1, 7, 4.6)
     for D, part in table.groupby("D"):
         for name, values, style in (("paper", part["published s"], "x--"), ("jaxmsm", part.ms / 1000, "o-")):
             slope = np.polyfit(np.log(part.k), np.log(values), 1)[0]
@@ -214,6 +216,7 @@ def main() -> None:
             fits,
             precisions,
             jobs,
+            panels,
             forecasting,
             mapped,
             pairs,

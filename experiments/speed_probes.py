@@ -119,6 +119,34 @@ def panel(count: int, k: int) -> dict[str, float]:
     return {"seconds": seconds(lambda: len(jaxmsm.fit_many(data, k)))}
 
 
+def dated_panel(count: int, length: int, prices: str | None) -> pd.DataFrame:
+    """Cut that many windows from a file's series, or else simulate them."""
+    if prices is None:
+        values = simulated_panel(count, 8, length)
+    else:
+        returns = jaxmsm.read_returns(prices, quiet=True).dropna(axis=1).to_numpy()
+        firsts = np.linspace(0, len(returns) - length, -(-count // returns.shape[1])).astype(int)
+        values = np.hstack([returns[first : first + length] for first in firsts])[:, :count]
+    return pd.DataFrame(values, pd.bdate_range("2005-01-03", periods=length)).add_prefix("s")
+
+
+def preset_panel(count: int, prices: str | None, cores: int | None = None) -> dict[str, float]:
+    """Time warm fits with standard errors, and the share of that which the main thread spends."""
+    if cores is not None:
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    data = dated_panel(count, 2520, prices)
+    jaxmsm.fit_many(data.iloc[:, :100], preset="forecast")
+    start = time.thread_time()
+    took = seconds(lambda: len(jaxmsm.fit_many(data, preset="forecast").to_frame()))
+    return {"seconds": took, "main thread": time.thread_time() - start}
+
+
+def first_and_warm(preset: str | None) -> dict[str, float]:
+    returns, fit = jaxmsm.load_example("sp500"), jaxmsm.fit
+    first = seconds(lambda: fit(returns, preset=preset).nobs)
+    return {"first": first} | interleaved({"seconds": lambda: fit(returns, preset=preset).nobs}, 7)
+
+
 def pair_model(k: int) -> "jaxmsm.BivariateMSM":  # Quoted, since an earlier release imports this file too.
     return jaxmsm.BivariateMSM(k, (1.4, 1.35), (0.7, 1.1), 2.5, 0.5, -0.4, 0.6, 0.8)
 

@@ -24,7 +24,7 @@ print(jaxmsm.fit(jaxmsm.load_example("sp500"), preset="forecast").risk(alpha=0.0
 
 
 @contextmanager
-def _versions(commit: str | None) -> Iterator[dict[str, Path]]:
+def versions_of(commit: str | None) -> Iterator[dict[str, Path]]:
     """The release is installed with its own kernels, and both are compiled to bytecode."""
     with tempfile.TemporaryDirectory() as folder:
         versions = {"now": ROOT}
@@ -81,7 +81,7 @@ def jobs(run: Experiment) -> Iterator[Target]:
             )
         works[MILLION] = (probe(probes.intraday, 1_000_000), 1, 10)
     works = {name: work for name, work in works.items() if re.search(run.args.jobs, name)}
-    with _versions(None if run.quick else run.args.release) as versions:
+    with versions_of(None if run.quick else run.args.release) as versions:
         rows = [
             {"work": name, "version": version, **work(root)}
             for name, (work, repeats, _) in works.items()

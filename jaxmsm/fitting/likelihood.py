@@ -213,7 +213,8 @@ class Likelihood:
         if namespace(scale) is np:
             each = np.zeros(np.shape(scale))
             held = {name: value + each for name, value in held.items()} | scaling_of(structure, sample)
-            prior = {name: term + each[..., None] for name, term in prior.items()}
+            # Sorted, as JAX leaves them in any part of a block, so that their sums round alike.
+            prior = {name: prior[name] + each[..., None] for name in sorted(prior)}
         return cls(program, Inputs(sample, held, prior))
 
     def on(self, accelerator: Accelerator | None) -> Self:

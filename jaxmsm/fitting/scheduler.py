@@ -98,13 +98,16 @@ def _in_turn(
 ) -> Results:
     """Evaluate the first `turns` batches of the rows, so that many evaluations cost one call from Python."""
 
-    def evaluate(turn: Array, tables: Results) -> Results:
-        rows, own = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, turn * size, size), (points, inputs))
-        found = program.evaluate(rows, own, choice)
-        return jax.tree.map(lambda x, y: jax.lax.dynamic_update_slice_in_dim(x, y, turn * size, 0), tables, found)
+    def skip(points: Array, inputs: Inputs, _choice: Any) -> Results:
+        return jnp.zeros(size), jnp.zeros_like(inputs.returns), jnp.zeros_like(points)
 
-    tables = jnp.zeros(len(points)), jnp.zeros(inputs.returns.shape), jnp.zeros(points.shape)
-    return jax.lax.fori_loop(0, turns, evaluate, tables)
+    def evaluate(batch: tuple[Array, Array, Inputs]) -> Results:
+        # XLA optimises a branch by itself, so it gives the same bits as the program for a few series.
+        return jax.lax.cond(batch[0] < turns, program.evaluate, skip, *batch[1:], choice)
+
+    batches = jax.tree.map(lambda x: x.reshape(len(x) // size, size, *x.shape[1:]), (points, inputs))
+    found = jax.lax.map(evaluate, (jnp.arange(len(points) // size), *batches))
+    return jax.tree.map(lambda x: x.reshape(len(points), *x.shape[2:]), found)
 
 
 @cache

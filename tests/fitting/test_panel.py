@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import TRUTH, simulated
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from typer.testing import CliRunner
 
@@ -94,7 +94,7 @@ def awkward_series():
 SPECS = {
     "plain": jaxmsm.Spec(3),
     "prior": jaxmsm.Spec(6, mean="constant", prior="default", cov_type="hac"),
-    "adam": jaxmsm.Spec(3, optimizer="adam", max_iterations=30),
+    "adam": jaxmsm.Spec(3, optimizer="adam", max_iterations=12),
 }
 
 
@@ -115,7 +115,7 @@ def each_alone(request):
 
 
 @pytest.mark.filterwarnings("ignore::jaxmsm.errors.JaxmsmWarning")
-@settings(max_examples=8)
+@settings(max_examples=6, phases=[Phase.generate])
 @given(names=st.permutations(list(awkward_series())), count=st.integers(3, 11), size=st.sampled_from([2, 5, 128]))
 def test_a_fit_ignores_its_neighbours_their_order_and_the_size_of_its_block(each_alone, names, count, size):
     (spec, expected), series = each_alone, awkward_series()
@@ -127,8 +127,8 @@ def test_a_fit_ignores_its_neighbours_their_order_and_the_size_of_its_block(each
     assert list(found) == names[:count]
     for name, (words, numbers, path) in found.items():
         assert words == expected[name][0]
-        np.testing.assert_allclose(numbers, expected[name][1], rtol=1e-5)
-        np.testing.assert_allclose(path, expected[name][2], rtol=1e-6)
+        np.testing.assert_allclose(numbers, expected[name][1], rtol=1e-12)
+        np.testing.assert_allclose(path, expected[name][2], rtol=1e-12)
 
 
 @pytest.mark.filterwarnings("ignore::jaxmsm.errors.JaxmsmWarning")

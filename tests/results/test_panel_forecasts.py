@@ -79,7 +79,7 @@ def test_a_series_without_a_model_is_named_and_left_out():
     fits = jaxmsm.fit_many({"none": [], "z": SERIES["z"]}, 3, fixed=TRUTH)
     with pytest.warns(JaxmsmWarning, match="none could not be fitted"):
         assert fits.risk().index.tolist() == [("z", 1)]
-    with pytest.raises(InputError, match="No series has a fitted model. none: returns is empty"):
+    with pytest.raises(InputError, match=r"No series has a fitted model\. none: returns is empty"):
         jaxmsm.fit_many({"none": []}, 3).forecast()
 
 
