@@ -165,19 +165,20 @@ def walk_forward(
     A row uses only the returns before its date, for the parameters and for the filter. So it can size that date's
     position as it stands, with no shift.
 
-    A series joins at the first refit that comes `window` rows or more after its first return. It has no forecast while
-    it has had no return for 21 rows. A refit that fails keeps the earlier one, with a warning.
+    A series joins at the first refit that comes `window` rows or more after its first return, once it has at least half
+    that many returns. It has no forecast while it has had no return for 21 rows. A refit that fails keeps the earlier
+    one, with a warning.
 
     Parameters
     ----------
-    panel : DataFrame, mapping or 2-D array
+    panel : DataFrame, Series, mapping or 2-D array
         Log returns in any units, with a column for each series. They may differ in their dates, and the panel's rows
-        are then all of those. On a date that a series lacks, its forecast is for its own next returns.
+        are then all of those. A series steps by its own dates, and has no forecast on others.
     k : int or Spec, default 8
         The number of volatility components, or a `Spec` of the whole model. No standard errors are computed.
     data : mapping, optional
-        As in `fit_many`. Events are taken as known in advance. Ahead of each date, `variance_x` and `inputs` are held
-        at their next row.
+        As in `fit_many`. The dates of events and of trading are taken as known in advance. Ahead of each date,
+        `variance_x` and `inputs` are held at that date's row.
     window : int, default 1000
         The panel's rows in the first fit.
     refit_every : int, default 250

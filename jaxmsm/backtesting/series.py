@@ -39,7 +39,7 @@ from jaxmsm.inference.variance import ForecastOptions, Origin
 from jaxmsm.limits import check_result_size
 from jaxmsm.model.covariates import MEASURE, REGRESSORS, Covariates, Sample
 from jaxmsm.progress import progress_display
-from jaxmsm.results.estimating import take_in
+from jaxmsm.results.estimating import Taken, take_in
 from jaxmsm.results.statistics import risk_test_table
 
 # Steps between full searches. The refits in between start from the latest search's maximum.
@@ -54,9 +54,7 @@ _SLOPES_NOTE = (
 )
 
 
-def refit(
-    sample: Sample, windows: Sequence[Window], settings: Settings
-) -> Iterator[tuple[Window, Estimate | Exception]]:
+def refit(taken: Taken, windows: Sequence[Window], settings: Settings) -> Iterator[tuple[Window, Estimate | Exception]]:
     """Yield each window's fit as it finishes. No fit draws on returns after its own split."""
     longest = max(window.split - window.first for window in windows)
     settings = replace(settings, cov_type=None, least_length=longest)
@@ -69,7 +67,7 @@ def refit(
             started_from[window] = searched[-1]
     starts: dict[Window, Settings] = {}
     for group in (searched, list(started_from)):
-        jobs = [(sample[w.first : w.split], starts.get(started_from.get(w, w), settings)) for w in group]
+        jobs = [(taken.between(w.first, w.split), starts.get(started_from.get(w, w), settings)) for w in group]
         for position, outcome in one_by_one(estimate_locally(jobs)):
             if group is searched and isinstance(outcome, Estimate) and outcome.status == "converged":
                 starts[group[position]] = replace(settings, starts=[outcome.params])
@@ -100,7 +98,7 @@ class _Model(NamedTuple):
     settings: Settings
     table: Table
     sample: Sample
-    warnings: list[Message]
+    warnings: Sequence[Message]
 
     @classmethod
     def of(cls, series: pd.Series, settings: Settings, data: Data) -> Self:
@@ -165,7 +163,7 @@ def backtest_series(
     with progress_display("Backtesting", len(windows) * len(ours), plan.progress) as advance:
         for name, model in ours.items():
             known = model.known_ahead(first, options.horizon)
-            for window, outcome in refit(model.sample, windows, model.settings):
+            for window, outcome in refit(Taken(model.table, model.sample, model.warnings), windows, model.settings):
                 ahead = jax.tree.map(itemgetter(slice(window.split - first, window.stop - first)), known)
                 record.attempt(name, window, partial(predict, outcome, model.sample, window, options, alpha, ahead))
                 estimates[name] |= {window.split: outcome} if isinstance(outcome, Estimate) else {}

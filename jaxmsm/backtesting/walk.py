@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from jaxmsm.backtesting.windows import Window, check_horizons, windows_of
 from jaxmsm.data.adapters import Data, FutureRows
-from jaxmsm.data.checks import UnusableSeries
+from jaxmsm.data.checks import UnusableSeries, stale_prices
 from jaxmsm.data.series import Member, read_panel
 from jaxmsm.errors import DataWarning, InputError, JaxmsmWarning, Message, captured, emit_once_each
 from jaxmsm.fitting.cluster import check_client, estimate_each
@@ -52,8 +52,8 @@ class _Refit(NamedTuple):
 
     first: int
     split: int
-    rows: Int[np.ndarray, " dates"]  # of the panel, which it forecasts
-    counts: Int[np.ndarray, " dates"]  # of the series' own rows before each of those
+    dates: Int[np.ndarray, " dates"]  # the series' own rows that it forecasts
+    rows: Int[np.ndarray, " dates"]  # the same, among the panel's
 
 
 class _Series(NamedTuple):
@@ -67,12 +67,14 @@ def _refits(rows: Int[np.ndarray, " T"], returns: Float[np.ndarray, " T"], windo
     """Plan the refits of a series whose returns lie on these `rows` of the panel. None depends on a later return."""
     seen, refits = rows[~np.isnan(returns)], []
     joins = windows[0].split + (seen[0] if seen[0] >= _SAME_START else 0) if len(seen) else np.inf
-    for window in (each for each in windows if each.split >= joins):
-        dates = np.arange(window.split, window.stop)
-        dates = dates[dates - seen[seen.searchsorted(dates) - 1] <= _SILENT_ROWS]
+    for window in windows:
+        if window.split < joins or 2 * seen.searchsorted(window.split) < windows[0].split:
+            continue
+        first, split, stop = rows.searchsorted(window).tolist()
+        dates = np.arange(split, stop)
+        dates = dates[rows[dates] - seen[seen.searchsorted(rows[dates]) - 1] <= _SILENT_ROWS]
         if len(dates):
-            first, split = rows.searchsorted(window[:2]).tolist()
-            refits.append(_Refit(first, split, dates, rows.searchsorted(dates)))
+            refits.append(_Refit(first, split, dates, rows[dates]))
     return refits
 
 
@@ -104,7 +106,7 @@ class _Walk:
         self.raised: list[Message] = []
 
     def refit(self, series: Sequence[_Series], client: Any, advance: Callable[[int], None]) -> None:
-        samples = [each.taken.sample[refit.first : refit.split] for each in series for refit in each.refits]
+        samples = [each.taken.between(refit.first, refit.split) for each in series for refit in each.refits]
         found: dict[int, tuple[Estimate | Exception, int]] = {}
         with closing(estimate_each(samples, self.settings, client)) as outcomes:
             for positions, outcome in outcomes:
@@ -114,7 +116,7 @@ class _Walk:
         in_order, waiting, size = map(found.__getitem__, range(len(found))), [], 0
         for each in series:
             for refit, stretch in self._stretches(each, in_order):
-                waiting.append((each.column, refit, stretch))
+                waiting.append((each, refit, stretch))
                 size += (len(stretch.sample) - stretch.first) * self.options.horizon
                 if size >= _FORECASTS_AT_ONCE:
                     self._forecast(waiting)
@@ -141,17 +143,21 @@ class _Walk:
                 self.raised += [message.about(series.name) for message in outcome.notes.raised(row)]
                 latest = replace(outcome[row], path={}), refit.first
             if latest is not None:
-                (estimate, first), (low, high) = latest, refit.counts[[0, -1]]
+                (estimate, first), (low, high) = latest, refit.dates[[0, -1]]
                 own = jax.tree.map(itemgetter(slice(low - joined, high + 1 - joined)), known)
                 # The regressors move only the mean, which is not asked for.
                 steps, slopes = high - low + self.options.horizon, len(estimate.structure.regression.regressors)
                 yield refit, Stretch(estimate, sample[first:high], low - 1 - first, own, np.zeros((steps, slopes)))
 
-    def _forecast(self, waiting: Sequence[tuple[int, _Refit, Stretch]]) -> None:
+    def _forecast(self, waiting: Sequence[tuple[_Series, _Refit, Stretch]]) -> None:
         found = moments_from_each([stretch for _, _, stretch in waiting], self.options)
-        for (column, refit, _), (moments, _) in zip(waiting, found, strict=True):
-            origins = refit.counts - refit.counts[0]
-            self.table[refit.rows, :, column] = moments.cumulative_variance[origins[:, None], self.horizons - 1]
+        for (series, refit, _), (moments, _) in zip(waiting, found, strict=True):
+            variances = moments.cumulative_variance[refit.dates[:, None] - refit.dates[0], self.horizons - 1]
+            self.table[refit.rows, :, series.column] = variances
+            if len(broken := refit.rows[~np.isfinite(variances).all(1)]):
+                template = "The forecasts from {date} on are not finite; check the returns before it for a wild value."
+                message = Message("forecast_failed", DataWarning, template, date=self.dates[broken[0]])
+                self.raised.append(message.about(series.name))
 
 
 def _panel_rows(members: Mapping[Hashable, Member]) -> tuple[pd.Index, Mapping[Hashable, np.ndarray]]:
@@ -175,7 +181,7 @@ def walk(
     client: Any,
 ) -> pd.DataFrame:
     """Make the table that `walk_forward` describes."""
-    horizons = check_horizons(horizons)
+    horizons, panel = check_horizons(horizons), panel.to_frame() if isinstance(panel, pd.Series) else panel
     options = ForecastOptions(horizons[-1], paths, seed)
     check_client(client)
     # No forecast needs standard errors, which are a third of a fit's work.
@@ -191,8 +197,10 @@ def walk(
         if isinstance(taken, UnusableSeries):
             message = Message("series_left_out", DataWarning, "It has no forecasts. The cause: {cause}", cause=taken)
             run.raised.append(message.about(name))
-        elif refits := _refits(rows[name], taken.sample.returns, windows):
-            run.raised += [message.about(name) for message in taken.warnings]
+        elif refits := _refits(rows[name], returns := taken.sample.scored(settings.zeros.policy).returns, windows):
+            # No refit sees the last returns, so stale prices are looked for here too.
+            found = *taken.warnings, *filter(None, [stale_prices(returns)])
+            run.raised += [message.about(name) for message in found]
             series.append(_Series(name, column, taken, refits))
         else:
             too_short.append(name)
@@ -206,7 +214,7 @@ def walk(
         for part in range(parts):
             run.refit(series[part::parts], client, advance)
     if np.isnan(run.table).all():
-        raise InputError(f"No series has a forecast. {run.raised[-1]}")
+        raise InputError(f"No series has a forecast. For example: {run.raised[-1]}")
     emit_once_each(run.raised)
 
     first = windows[0].split

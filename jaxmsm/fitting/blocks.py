@@ -85,8 +85,8 @@ def _estimate_block(jobs: Sequence[Job], block: _Block, accelerator: Accelerator
     """Estimate a block. If that raises an error, try each half, until only the series that cause it have failed."""
     positions = block.positions
     try:
-        sample = Sample.stack([jobs[position][0] for position in positions], block.length)
-        found = yield from estimate(sample, block.settings, accelerator if block.settings.accelerator else None)
+        samples, settings = [jobs[position][0] for position in positions], block.settings
+        found = yield from estimate(samples, block.length, settings, accelerator if settings.accelerator else None)
         return [(positions[rows], outcome) for rows, outcome in found]
     except DeviceFailed as error:
         return [(positions, error)]

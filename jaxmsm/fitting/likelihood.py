@@ -35,6 +35,7 @@ from jaxmsm.fitting.solvers.objective import (
     ScoreSummary,
     jacobian,
     of_series,
+    on_worker,
 )
 from jaxmsm.fitting.structure import CENSORING, Structure, bounds, decode, scaling_of, typical_curvature
 from jaxmsm.inference.beliefs import loglik_and_scores
@@ -322,8 +323,9 @@ class Likelihood:
         if self.resident is None:
             ((losses[wanted], _, gradients[wanted]),) = yield [EvaluationRequest(self, members[wanted], points[wanted])]
         elif wanted.any():
-            request = partial(self.resident.evaluate, self.program, members[wanted], points[wanted][None], None)
-            (((losses[wanted],), (gradients[wanted],), _),) = yield [request]
+            rows = members[wanted], points[wanted][None]
+            found = yield from on_worker(self.resident.evaluate, self.program, *rows, None)
+            losses[wanted], gradients[wanted] = found[0][0], found[1][0]
         if self.program.use_float32 and (underflowed := ~np.isfinite(losses + gradients.sum(-1))).any():
             again = yield from self.precise._evaluate(series, points, underflowed, None)
             losses[underflowed], gradients[underflowed] = again[0][underflowed], again[1][underflowed]
@@ -332,14 +334,14 @@ class Likelihood:
     def _with_scores(self, series: Positions, points: Point, summary: ScoreSummary) -> Coroutine[tuple[Any, ...]]:
         """Evaluate every point in float64, and summarise each series' scores."""
         if self.resident is not None:
-            return (yield [partial(self.resident.evaluate, self.precise.program, series, points, summary)])[0]
+            return (yield from on_worker(self.resident.evaluate, self.precise.program, series, points, summary))
         (count, _, size), parts = points.shape, []
         at_once = max(1, _SCORES_AT_ONCE // (count * self.length))
         for first in range(0, len(series), at_once):
             own = slice(first, first + at_once)
             rows = np.tile(series[own], count), points[:, own].reshape(-1, size)
             ((losses, scores, gradients),) = yield [EvaluationRequest(self.precise, *rows, wants_scores=True)]
-            (found,) = yield [partial(of_series(summary, own), scores.reshape(count, -1, self.length))]
+            found = yield from on_worker(of_series(summary, own), scores.reshape(count, -1, self.length))
             parts.append((losses.reshape(count, -1), gradients.reshape(count, -1, size), found))
         losses, gradients, summaries = zip(*parts, strict=True)
         return np.hstack(losses), np.hstack(gradients), np.concatenate(summaries)

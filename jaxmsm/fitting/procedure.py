@@ -22,7 +22,7 @@ from jaxmsm.fitting.likelihood import EvaluationRequest, Likelihood, Program
 from jaxmsm.fitting.prior import Prior, conflicts, terms_of
 from jaxmsm.fitting.search import Outcome, find_maximum, routes
 from jaxmsm.fitting.settings import Settings
-from jaxmsm.fitting.solvers.objective import Coroutine, Mask, PerSeries, Point, Positions, gather, of_series
+from jaxmsm.fitting.solvers.objective import Coroutine, Mask, PerSeries, Point, Positions, gather, of_series, on_worker
 from jaxmsm.fitting.starts import inestimable_slopes
 from jaxmsm.fitting.structure import Structure, encode, side_by_side
 from jaxmsm.fitting.wald import naming
@@ -184,8 +184,17 @@ class _Block(NamedTuple):
         return _likelihood(program, self.sample, self.scale, self.fixed | self.zeros.fixed, self.prior)
 
 
-def estimate(sample: Sample, settings: Settings, accelerator: Accelerator | None = None) -> Coroutine[list[Finished]]:
-    """Estimate each series of a block of samples."""
+def estimate(
+    samples: Sequence[Sample], length: int, settings: Settings, accelerator: Accelerator | None
+) -> Coroutine[list[Finished]]:
+    """Estimate each of some samples of one form, as a block that is padded to `length`."""
+    refused, parts = yield from on_worker(lambda: _split(Sample.stack(samples, length), settings))
+    searches = (_estimate_alike(block, likelihood.on(accelerator), settings) for block, likelihood in parts)
+    return [*refused, *(each for found in (yield from gather(searches)) for each in found)]
+
+
+def _split(sample: Sample, settings: Settings) -> tuple[list[Finished], list[tuple[_Block, Likelihood]]]:
+    """Set aside the series that cannot be fitted, and group the others by their route through the search."""
     structure, sample = settings.structure, sample.scored(settings.zeros.policy)
     estimating = bool(structure.coordinates)
     refused = (too_few_measures(sample) if estimating else {}) | refusals(sample.returns, estimating)
@@ -195,14 +204,13 @@ def estimate(sample: Sample, settings: Settings, accelerator: Accelerator | None
     is_usable = ~np.isin(np.arange(len(sample)), list(refused))
     # Returns that never move cannot be censored, which gives their model another form.
     moves = (np.abs(sample.returns) > 0).any(-1)
-    searches = []
+    parts = []
     for kept in (mask for mask in (is_usable & moves, is_usable & ~moves) if mask.any()):
         block = _Block.of(np.flatnonzero(kept), sample if kept.all() else sample[kept], settings)
         likelihood = block.likelihood(settings)
         route = routes(likelihood)
-        for own in (route == each for each in np.unique(route)):
-            searches.append(_estimate_alike(block.only(own), likelihood.only(own).on(accelerator), settings))
-    return [*finished, *(each for found in (yield from gather(searches)) for each in found)]
+        parts += [(block.only(own), likelihood.only(own)) for own in route == np.unique(route)[:, None]]
+    return finished, parts
 
 
 def _estimate_alike(block: _Block, likelihood: Likelihood, settings: Settings) -> Coroutine[list[Finished]]:
@@ -214,10 +222,10 @@ def _estimate_alike(block: _Block, likelihood: Likelihood, settings: Settings) -
         censoring = structure.rescaled(last_resort.fixed, 1 / block.scale) if last_resort else {}
         return find_maximum(likelihood, replace(settings, starts=starts), censoring)
 
-    last_resort = settings.zeros.last_resort(returns) if structure.coordinates else None
+    last_resort = (yield from on_worker(settings.zeros.last_resort, returns)) if structure.coordinates else None
     outcome = yield from search(block, likelihood, last_resort)
     again = (outcome.status == "unbounded") & (settings.zeros.policy == "auto")
-    finished = _finished(block, likelihood, outcome, settings, ~again)
+    finished = yield from on_worker(_finished, block, likelihood, outcome, settings, ~again)
     if last_resort and again.any():
         censored = block._replace(zeros=last_resort).only(again)
         likelihood = censored.likelihood(settings).on(likelihood.accelerator)

@@ -46,6 +46,7 @@ from jaxmsm.fitting.solvers.objective import (
     finish,
     gather,
     of_series,
+    on_worker,
     positive,
     reassembled,
     score_variance,
@@ -234,7 +235,8 @@ def _search_from(likelihood: Likelihood, settings: Settings, starts: Point) -> C
 
 def _whole_search(likelihood: Likelihood, settings: Settings) -> Coroutine[Run]:
     if likelihood.nobs[0] < LONG_FROM or likelihood.resident or likelihood.program.filter.has_many_modes:
-        return (yield from _search_from(likelihood, settings, first_points(likelihood)))
+        starts = yield from on_worker(first_points, likelihood)
+        return (yield from _search_from(likelihood, settings, starts))
     search = _each(
         likelihood, False, partial(long_maximum, optimizer=settings.optimizer, limit=settings.max_iterations)
     )
@@ -245,7 +247,8 @@ def _search(likelihood: Likelihood, settings: Settings) -> Coroutine[Run]:
     """Run the built-in search. One descent is enough if the prior leaves one mode and the data agree with it."""
     if not likelihood.has_one_mode:
         return (yield from _whole_search(likelihood, settings))
-    run = yield from _search_from(likelihood, settings, point_from_prior(likelihood)[None])
+    start = yield from on_worker(point_from_prior, likelihood)
+    run = yield from _search_from(likelihood, settings, start[None])
     is_overruled = is_slower_than_expected(likelihood.structure, likelihood.decode(run.point), likelihood.inputs.prior)
     if not (again := (run.status != CONVERGED) | is_overruled).any():
         return run

@@ -4,6 +4,7 @@ Every array of the origins here has a leading axis of series.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -64,7 +65,8 @@ _to_the_end = quick_jit()(jax.vmap(lambda *arguments: _advanced(*arguments)[0]))
 def _blocks(filter: Filter, samples: Sequence[Sample]) -> Iterator[tuple[Sample, Int[np.ndarray, " series"]]]:
     """Cut the samples into blocks of steps, each with every series' number of steps that are not padding."""
     size, lengths = block_length(filter), np.array([len(sample) for sample in samples])
-    whole = Sample.stack(samples, size * -(-lengths.max() // size))
+    # The spacing of the dates is static in a sample, and would be compiled for.
+    whole = replace(Sample.stack(samples, size * -(-lengths.max() // size)), days=1.0)
     for first in range(0, lengths.max(), size):
         yield jax.tree.map(itemgetter(np.s_[:, first : first + size]), whole), np.clip(lengths - first, 0, size)
 

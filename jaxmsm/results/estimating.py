@@ -36,10 +36,22 @@ from jaxmsm.terms.time_of_day import warn_of_daily_pattern
 from jaxmsm.writing import PathLike
 
 
-def take_in(table: Table, data: Data, terms: Terms, kept: Any = None) -> tuple[Table, Sample, list[Message]]:
+class Taken(NamedTuple):
+    """This is one series, ready to be fitted."""
+
+    table: Table
+    sample: Sample
+    warnings: Sequence[Message]
+
+    def between(self, first: int, stop: int) -> Sample:
+        """Give the sample of some rows, with the spacing that those alone show."""
+        return replace(self.sample[first:stop], days=trading_days_of(self.table.index[first:stop]))
+
+
+def take_in(table: Table, data: Data, terms: Terms, kept: Any = None) -> Taken:
     """Put the data beside a table's returns, keep some or all of its rows, and prepare those for the filter.
 
-    The warnings come last. They are not raised, since a series that cannot be fitted should give only its error.
+    The warnings are not raised, since a series that cannot be fitted should give only its error.
     """
     with captured(mute=True) as raised:
         whole = table
@@ -59,7 +71,7 @@ def take_in(table: Table, data: Data, terms: Terms, kept: Any = None) -> tuple[T
                 "cover one row. If they span the gaps, call dropna(), and do not mix spacings in a portfolio.",
                 spacing=spacing,
             )
-    return table, Sample(sample.returns, sample.covariates, trading_days_of(table.index)), raised
+    return Taken(table, Sample(sample.returns, sample.covariates, trading_days_of(table.index)), raised)
 
 
 def fit_series(returns: Any, spec: Spec, data: Data, settings: Settings | None = None) -> Fitted:
@@ -72,20 +84,12 @@ def fit_series(returns: Any, spec: Spec, data: Data, settings: Settings | None =
     return Fitted(spec, found.with_notes(reading_warnings(returns, table.name)), (table,))
 
 
-class Taken(NamedTuple):
-    """This is one series of a panel, ready to be fitted."""
-
-    table: Table
-    sample: Sample
-    warnings: Sequence[Message]
-
-
 def take_in_each(members: Mapping[Hashable, Member], data: Data, terms: Terms) -> Iterator[Taken | UnusableSeries]:
     """Take in each series of a panel with its share of the data, or give the reason why it cannot be."""
     data = terms.for_panel(data)
     for name, member in members.items():
         try:
-            yield member.error or Taken(*take_in(member.table, terms.for_series(data, name, members), terms))
+            yield member.error or take_in(member.table, terms.for_series(data, name, members), terms)
         except UnusableSeries as error:
             yield error
 

@@ -264,8 +264,8 @@ class PanelResult(Mapping[Hashable, FitResult]):
         horizon, annualize, paths, seed
             As in `FitResult.forecast`.
         start : date or int, optional
-            Forecast from every date from this one on. An integer is a position in each series. By default, from each
-            series' last date alone.
+            Forecast from every date from this one on. An integer is a position in each series. A series that ends
+            before it has no rows. By default, from each series' last date alone.
         data : mapping, optional
             The rows ahead, as in `FitResult.forecast`, and matched to the series as in `fit_many`.
 

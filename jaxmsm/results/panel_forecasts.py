@@ -215,8 +215,13 @@ def series_level(names: Sequence[Hashable]) -> pd.Index:
 
 def as_one_forecast(found: Mapping[Hashable, Ahead], annualize: float | None) -> Forecast:
     """Put every series' forecasts in one table, with rows by date and then by series."""
-    first, *others = (each.origins.to_flat_index() for each in found.values())
-    labels = first.append(others)
+    own: list[Any] = [each.origins.to_flat_index() for each in found.values()]
+    is_dated = all(isinstance(each, pd.DatetimeIndex) for each in own)
+    if is_dated and len({str(each.tz) for each in own}) > 1:
+        # Daily stamps name a local date, in any zone. Others are instants.
+        is_daily = all(each.is_normalized for each in own)
+        own = [each.tz_localize(None) if is_daily or each.tz is None else each.tz_convert("UTC") for each in own]
+    labels = own[0].append(own[1:])
     # Labels such as text keep their order of appearance, which sorting would spoil.
     codes, dates = labels.factorize(sort=not pd.api.types.is_string_dtype(labels.dtype))
     series = np.arange(len(found)).repeat([len(each.origins) for each in found.values()])

@@ -132,8 +132,28 @@ class _EventsAdapter(DataAdapter):
         return reactions(calendar, self.labels, steps)[-rows.horizon :]
 
     def known_ahead(self, later: PyTree, horizon: int, table: Table, first: int) -> PyTree:
-        """Take the dates of events as known in advance."""
-        return in_windows(later, horizon)
+        """Take the dates of events and of the steps as known in advance, but not which returns will be missing."""
+        is_seen = ~np.isnan(table.returns)
+        if is_seen[max(first - 2, 0) :].all():
+            return in_windows(later, horizon)
+
+        calendar, count = table.pending[self.key], len(later) - horizon + 1
+        steps = steps_of(table.series, pd.Series(np.zeros(first + len(later) - len(table))))
+        # One more step at the start stands for all that came before.
+        stamps = steps_of(None, pd.Series(0.0, steps.index)).index
+
+        def from_row(row: int) -> Shares:
+            has_return = np.r_[False, is_seen[:row], np.ones(len(steps) - row, bool)]
+            return reactions(calendar, self.labels, pd.Series(has_return, stamps))[1:]
+
+        scheduled = from_row(0)
+        windows = in_windows(scheduled[first:], horizon).copy()
+        # An event in or beside a gap is carried to the first steps after it.
+        rows, seen = first + np.arange(count), np.r_[-1, -1, np.flatnonzero(is_seen)]
+        since, so_far = seen[seen.searchsorted(rows) - 2], np.r_[0, scheduled.any(1).cumsum()]
+        for row in rows[(since < rows - 2) & (seen.searchsorted(rows) > 2) & (so_far[rows] > so_far[since + 1])]:
+            windows[row - first] = from_row(row)[row : row + horizon]
+        return windows
 
 
 def _kinds(given: Any, only: tuple[str, ...] = ()) -> dict[str, pd.DataFrame]:

@@ -92,7 +92,52 @@ def test_a_series_with_its_own_dates_steps_by_those():
     table = jaxmsm.walk_forward({"all": PANEL.s0, "own": own}, SPEC, **PLAN)
     found = of_series(table, "own")
     np.testing.assert_allclose(found.loc[own.index[299:577]], by_loop(own, 0, 299, 577), rtol=1e-6)
-    assert len(found.loc[PANEL.index[310:313]].drop_duplicates()) == 1
+    assert found.dropna().index.equals(own.index[299:])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxmsm.errors.JaxmsmWarning")
+@settings(max_examples=8)
+@given(gaps=st.sets(st.integers(700, 745), min_size=3, max_size=30), date=st.integers(702, 745))
+def test_an_event_is_placed_by_the_gaps_so_far_and_never_by_later_ones(gaps, date):
+    """Each row equals the forecast of a fit that ends the day before, and so cannot know of later gaps."""
+    votes = pd.DataFrame({"date": VOTES.union(VOTES + pd.offsets.BDay(7))})
+    data = {"events": {"vote": votes.assign(timing=np.resize(["before", "after", "unknown"], len(votes)))}}
+    spec = SPEC.replace(fixed=TRUTH | {"vote": 2.0, "vote_after": 0.7})
+    returns = PANEL.s0.mask(np.isin(np.arange(900), list(gaps)))
+    table = jaxmsm.walk_forward(returns, spec, data=data, **PLAN | {"window": 700})
+    for row in range(date - 2, date + 3):
+        expected = jaxmsm.fit(returns[:row], spec, data=data).forecast(5).cumulative_variance[["h.1", "h.5"]]
+        np.testing.assert_allclose(table.iloc[row - 700], expected.iloc[0], rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::jaxmsm.errors.JaxmsmWarning")
+def test_the_spacing_of_later_dates_does_not_change_an_earlier_prior():
+    weekly = pd.date_range(PANEL.index[400], periods=500, freq="7D")
+    mixed, spec = PANEL.s0.set_axis(PANEL.index[:400].append(weekly)), SPEC.replace(prior="default")
+    found = jaxmsm.walk_forward(mixed, spec, **PLAN)
+    np.testing.assert_allclose(found[:100], by_loop(mixed, 0, 300, 400, spec), rtol=1e-6)
+    test = jaxmsm.backtest(mixed, spec, window=300, refit_every=600, horizons=[1], baselines=[])
+    np.testing.assert_allclose(test.forecasts.variance_1[:100], found[1].s0[:100], rtol=1e-6)
+
+
+def test_prices_that_are_filled_forward_get_a_warning_or_count_as_silence():
+    halted = PANEL.s0.mask(PANEL.index >= PANEL.index[865], 0.0)
+    with pytest.warns(DataWarning, match="s0: The last 35 returns are zero"):
+        assert jaxmsm.walk_forward(halted, SPEC, **PLAN)[1].s0.count() == 600
+    assert jaxmsm.walk_forward(halted, SPEC.replace(zeros="missing"), **PLAN)[1].s0.count() == 586
+
+
+def test_a_stray_first_return_is_no_history():
+    late = PANEL.s0.mask((PANEL.index > PANEL.index[0]) & (PANEL.index < PANEL.index[275]))
+    assert jaxmsm.walk_forward(late, SPEC, **PLAN)[1].s0.first_valid_index() == PANEL.index[580]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_forecasts_that_a_wild_return_spoils_get_a_warning():
+    with pytest.warns(DataWarning) as caught:
+        jaxmsm.walk_forward(PANEL.s0.mask(PANEL.index == PANEL.index[880], 1e200), SPEC, **PLAN)
+    assert f"s0: The forecasts from {PANEL.index[881].date()} on are not finite" in str(caught[-1].message)
 
 
 def test_a_failed_refit_keeps_the_earlier_fit_and_a_bad_series_fails_alone():

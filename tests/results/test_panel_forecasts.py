@@ -75,6 +75,12 @@ def test_unstacking_gives_the_panels_own_columns_and_a_series_that_has_ended_is_
     assert "Volatility forecasts" in plain.forecast()._repr_html_()
 
 
+def test_one_date_in_several_time_zones_is_one_row():
+    zones = {"here": None, "tokyo": "Asia/Tokyo", "new york": "America/New_York"}
+    fits = jaxmsm.fit_many({name: SERIES["z"].tz_localize(zone) for name, zone in zones.items()}, 3, fixed=TRUTH)
+    assert fits.forecast(start=-2).variance["h.1"].unstack().index.equals(DATES[-2:])
+
+
 def test_a_series_without_a_model_is_named_and_left_out():
     fits = jaxmsm.fit_many({"none": [], "z": SERIES["z"]}, 3, fixed=TRUTH)
     with pytest.warns(JaxmsmWarning, match="none could not be fitted"):

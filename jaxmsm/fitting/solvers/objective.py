@@ -75,6 +75,11 @@ def finish(coroutine: Coroutine[T]) -> T:
     raise TypeError(f"A traced coroutine cannot wait for {requests}.")
 
 
+def on_worker(function: Callable[..., T], *arguments: Any) -> Coroutine[T]:
+    """Have a worker thread make a call. NumPy's passes over a block's returns then run beside the other blocks."""
+    return (yield [partial(function, *arguments)])[0]
+
+
 def of_series(tree: T, chosen: Any, axis: int = 0) -> T:
     """Pick some series from every array of a tree, whose series lie along `axis`."""
     leaves, structure = jax.tree.flatten(tree)
