@@ -107,6 +107,15 @@ def _scaling(run: Experiment) -> Iterator[Target]:
     yield Target(f"{cores} cores over 1", one["seconds"] / many["seconds"], ">=", max(1, 10 * cores / 16))
     # Python's share bounds the gain from any number of cores.
     yield Target("one core's time / the main thread's", one["seconds"] / many["main thread"], ">=", 10)
+    rows = {"one core": one, "one process": many}
+    for workers, threads in ((1, cores), (cores, 1)):
+        label = f"Dask, {workers} x {threads} threads"
+        rows[label] = in_own_process(probes.cluster_panel, 100 * cores, _stocks(run), workers, threads)
+    run.table("speed_cores", pd.DataFrame(rows).T.rename_axis(f"{100 * cores} preset fits"))
+
+    small, large = (in_own_process(probes.panel_memory, count) for count in (1000, 5000))
+    # The user's table and the results' own copy of it are two.
+    yield Target("extra memory / extra data", (large["gb"] - small["gb"]) / (large["data"] - small["data"]), "<=", 4)
 
 
 def _by_loop(panel: pd.DataFrame, spec: jaxmsm.Spec, window: int, step: int) -> pd.DataFrame:

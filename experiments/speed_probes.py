@@ -7,6 +7,7 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Mapping
 from copy import copy
@@ -139,6 +140,25 @@ def preset_panel(count: int, prices: str | None, cores: int | None = None) -> di
     start = time.thread_time()
     took = seconds(lambda: len(jaxmsm.fit_many(data, preset="forecast").to_frame()))
     return {"seconds": took, "main thread": time.thread_time() - start}
+
+
+def cluster_panel(count: int, prices: str | None, workers: int, threads: int) -> dict[str, float]:
+    """Time the same fits on a local Dask cluster, once its workers have compiled."""
+    from distributed import Client, LocalCluster
+
+    data, local = dated_panel(count, 2520, prices), {"host": "127.0.0.1", "dashboard_address": None}
+    local |= {"worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=workers, threads_per_worker=threads, **local) as cluster, Client(cluster) as client:
+        work = partial(jaxmsm.fit_many, data, preset="forecast", client=client)
+        return {"first": seconds(lambda: len(work())), "seconds": seconds(lambda: len(work().to_frame()))}
+
+
+def panel_memory(count: int) -> dict[str, float]:
+    """Give the size of a panel whose fits are saved, to set beside the process's peak memory."""
+    data = pd.DataFrame(np.tile(dated_panel(50, 2520, None), count // 50))
+    with tempfile.TemporaryDirectory() as folder:
+        jaxmsm.fit_many(data, 2, starts={"b": 3.0}, output=Path(folder, "fits.json"))
+    return {"data": data.to_numpy().nbytes / 1e9}
 
 
 def first_and_warm(preset: str | None) -> dict[str, float]:

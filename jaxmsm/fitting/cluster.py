@@ -22,6 +22,7 @@ from jaxmsm.fitting.settings import Settings
 from jaxmsm.fitting.solvers.objective import Positions
 from jaxmsm.model.covariates import Sample
 from jaxmsm.model.densities import DENSITIES, Density
+from jaxmsm.threads import check_not_forked
 
 # So that the slowest chunk does not hold up the end.
 _CHUNKS_PER_THREAD = 2
@@ -81,6 +82,8 @@ def _estimate_chunk(samples: Sequence[Sample], pickled_settings: bytes, whole: i
 
     The estimates go back without their structure, which the client has, and which may hold a user's classes.
     """
+    # Before anything starts JAX, so that it keeps to the worker's threads.
+    check_not_forked()
     settings = pickle.loads(pickled_settings)
     finished = estimate_locally([(sample, settings) for sample in samples], threads=1, whole=whole)
     return [(positions, _with_structure(outcome, None)) for positions, outcome in finished]

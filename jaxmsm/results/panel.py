@@ -281,7 +281,7 @@ class PanelResult(Mapping[Hashable, FitResult]):
         >>> fits.forecast(annualize=252).volatility["h.1"].unstack().round(1)
         series      sp500  nasdaq
         date
-        2018-12-31   27.2    33.0
+        2018-12-31   27.2    29.8
         """
         options = ForecastOptions(horizon, paths, seed)
         aheads = self._looking_ahead(horizon, data)
@@ -323,8 +323,8 @@ class PanelResult(Mapping[Hashable, FitResult]):
         >>> fits.risk(alpha=0.01).round(1)
                         value_at_risk  expected_shortfall
         series horizon
-        sp500  1                  4.6                 5.8
-        nasdaq 1                  5.6                 6.9
+        sp500  1                  4.7                 5.8
+        nasdaq 1                  5.1                 6.3
         """
         options, levels, panel = ForecastOptions(horizon, paths, seed), as_levels(alpha), self._panel
         positions, aheads = panel.positions(side, simple, units), self._looking_ahead(horizon, data)

@@ -150,8 +150,8 @@ def test_a_journal_resumes_a_users_factor_unless_its_code_has_changed(tmp_path, 
     def run(spec):
         return jaxmsm.fit_many(PANEL, spec, inputs={"load": LOAD}, output=tmp_path / "fits.json")["a"].params.iloc[-1]
 
-    asked, estimate = [], estimating.estimate_locally
-    monkeypatch.setattr(estimating, "estimate_locally", lambda *job: asked.append(len(job[0])) or estimate(*job))
+    asked, estimate = [], estimating.estimate_each
+    monkeypatch.setattr(estimating, "estimate_each", lambda *job: asked.append(len(job[0])) or estimate(*job))
     edited = type("Linear", (Linear,), {"log_variance": lambda self, state, inputs: 2 * self.slope * inputs["load"]})
     assert run(THEIRS) == run(THEIRS) == pytest.approx(2 * run(THEIRS.replace(factors=[edited(0.0)])))
     assert asked == [3, 0, 3]
