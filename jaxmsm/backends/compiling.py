@@ -12,10 +12,10 @@ _KEPT_SIZES = 8
 
 
 @cache
-def is_accepted(name: str, value: Any) -> bool:
-    """Say whether this XLA still has an option. Its releases drop them one at a time."""
+def is_accepted(*options: tuple[str, Any]) -> bool:
+    """Say whether this XLA still has some options. Its releases drop them one at a time."""
     try:
-        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+        jax.jit(lambda: 0, compiler_options=dict(options)).lower().compile()
     except (ValueError, RuntimeError):
         return False
     return True
@@ -28,7 +28,8 @@ def xla_options(one_thread: bool) -> dict[str, Any]:
         "xla_cpu_parallel_codegen_split_count": 2 * cores(),
     }
     options |= {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_thread else {}
-    return {name: value for name, value in options.items() if is_accepted(name, value)}
+    # Each trial compiles a program, so they are tried one by one only if they fail together.
+    return options if is_accepted(*options.items()) else dict(filter(is_accepted, options.items()))
 
 
 def quick_jit(*static: int, one_thread: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -29,7 +29,7 @@ from jaxmsm.data.series import about, as_series
 from jaxmsm.data.table import Table
 from jaxmsm.errors import InputError, Message, emit_once_each
 from jaxmsm.fitting.blocks import estimate_locally, one_by_one
-from jaxmsm.fitting.procedure import Estimate
+from jaxmsm.fitting.estimates import Estimate
 from jaxmsm.fitting.settings import Settings, settle
 from jaxmsm.fitting.starts import least_squares
 from jaxmsm.frames import as_pandas

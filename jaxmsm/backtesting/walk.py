@@ -18,7 +18,7 @@ from jaxmsm.data.checks import UnusableSeries, stale_prices
 from jaxmsm.data.series import Member, read_panel
 from jaxmsm.errors import DataWarning, InputError, JaxmsmWarning, Message, captured, emit_once_each
 from jaxmsm.fitting.cluster import check_client, estimate_each
-from jaxmsm.fitting.procedure import Estimate, Notes, as_unusable
+from jaxmsm.fitting.estimates import Estimate, Notes, as_unusable
 from jaxmsm.fitting.settings import Settings, settle
 from jaxmsm.fitting.spec import Spec
 from jaxmsm.inference.variance import ForecastOptions

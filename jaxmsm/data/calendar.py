@@ -245,6 +245,8 @@ class Calendar:
         """Find when each local stamp's span ends. A stamp near the start of its week or month stands for all of it."""
         if self.period is None:
             return stamps
+        if self.period == "D":
+            return stamps.to_period("D").end_time
         own = self.dates.tz_localize(None).normalize()
         periods = own.to_period(self.period)
         is_at_start = np.median((own - periods.start_time) / (periods.end_time - periods.start_time)) < 1 / 7

@@ -15,7 +15,8 @@ from jaxmsm.backends.native.calls import is_native
 from jaxmsm.backends.shapes import padded_length
 from jaxmsm.fitting import accelerators
 from jaxmsm.fitting.accelerators import Accelerator, DeviceFailed
-from jaxmsm.fitting.procedure import Estimate, Finished, estimate
+from jaxmsm.fitting.estimates import Estimate, Finished
+from jaxmsm.fitting.procedure import estimate
 from jaxmsm.fitting.scheduler import run_coroutines
 from jaxmsm.fitting.settings import Settings
 from jaxmsm.fitting.solvers.objective import Coroutine, Positions

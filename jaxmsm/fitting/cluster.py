@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxmsm.errors import InputError, JaxmsmWarning, warn
 from jaxmsm.fitting.blocks import estimate_locally, largest_block
-from jaxmsm.fitting.procedure import Estimate, Finished, as_unusable
+from jaxmsm.fitting.estimates import Estimate, Finished, as_unusable
 from jaxmsm.fitting.settings import Settings
 from jaxmsm.fitting.solvers.objective import Positions
 from jaxmsm.model.covariates import Sample

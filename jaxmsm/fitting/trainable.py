@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 
 from jaxmsm.arguments import check_flag
 from jaxmsm.errors import InputError
+from jaxmsm.fitting.estimates import Estimate
 from jaxmsm.fitting.prior import Prior, penalty, terms_of, typical_prior
-from jaxmsm.fitting.procedure import Estimate
 from jaxmsm.fitting.settings import check_values, settle
 from jaxmsm.fitting.spec import Spec, from_shorthand, shows_shorthand
 from jaxmsm.fitting.starts import Cascade, Moments, guess

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxmsm.data.calendar import trading_days_of
 from jaxmsm.data.table import Table
+from jaxmsm.fitting.estimates import Estimate
 from jaxmsm.fitting.prior import typical_prior
-from jaxmsm.fitting.procedure import Estimate
 from jaxmsm.fitting.spec import OPTIONS, Spec
 from jaxmsm.fitting.structure import Structure
 from jaxmsm.fitting.zeros import Zeros

@@ -17,7 +17,7 @@ from jaxmsm.data.table import Table, object_array
 from jaxmsm.errors import DataWarning, InputError, Message, captured, emit, emit_once_each, warn
 from jaxmsm.fitting.blocks import estimate_one
 from jaxmsm.fitting.cluster import check_client, estimate_each
-from jaxmsm.fitting.procedure import Estimate, Notes, failure
+from jaxmsm.fitting.estimates import Estimate, Notes, failure
 from jaxmsm.fitting.settings import Settings, settle
 from jaxmsm.fitting.spec import Spec, as_data
 from jaxmsm.fitting.zeros import Zeros

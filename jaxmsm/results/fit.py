@@ -18,7 +18,7 @@ from jaxmsm.backends.devices import in_float64
 from jaxmsm.data.adapters import Data
 from jaxmsm.errors import InputError, captured
 from jaxmsm.filters.exact import ExactFilter
-from jaxmsm.fitting.procedure import Estimate
+from jaxmsm.fitting.estimates import Estimate
 from jaxmsm.fitting.spec import Spec, as_data
 from jaxmsm.fitting.trainable import Trainable, trainable_at
 from jaxmsm.inference import risk

@@ -20,7 +20,7 @@ from jaxmsm.data.table import Table, extended, joined, last_rows
 from jaxmsm.data.units import evident_units
 from jaxmsm.data.updates import NothingNew, as_new_returns, continuation
 from jaxmsm.errors import DataWarning, InputError, Message, captured, with_update
-from jaxmsm.fitting.procedure import Estimate
+from jaxmsm.fitting.estimates import Estimate
 from jaxmsm.fitting.solvers.descent import Optimizer
 from jaxmsm.fitting.spec import Spec
 from jaxmsm.fitting.structure import Structure

@@ -15,7 +15,7 @@ from jaxmsm.data.series import about, panel_members
 from jaxmsm.data.table import Table, object_array
 from jaxmsm.data.updates import NothingNew
 from jaxmsm.errors import DataWarning, InputError, JaxmsmWarning, captured, emit_once_each, warn
-from jaxmsm.fitting.procedure import Estimate
+from jaxmsm.fitting.estimates import Estimate
 from jaxmsm.fitting.spec import Spec, as_data
 from jaxmsm.inference.risk import Position
 from jaxmsm.inference.variance import FORECAST_PATHS, RISK_PATHS, ForecastOptions

@@ -14,7 +14,7 @@ from jaxmsm.backends.compiling import quick_jit
 from jaxmsm.backends.devices import in_float64
 from jaxmsm.data.calendar import position_of
 from jaxmsm.errors import InputError
-from jaxmsm.fitting.procedure import Estimate
+from jaxmsm.fitting.estimates import Estimate
 from jaxmsm.fitting.scheduler import on_every_core
 from jaxmsm.fitting.structure import Structure
 from jaxmsm.inference import panels

@@ -21,8 +21,8 @@ from jaxmsm.arguments import check_choice, check_count
 from jaxmsm.data.clock import MAX_OPENINGS
 from jaxmsm.data.table import Table
 from jaxmsm.errors import InputError, Message
+from jaxmsm.fitting.estimates import Estimate
 from jaxmsm.fitting.prior import check_prior
-from jaxmsm.fitting.procedure import Estimate
 from jaxmsm.fitting.solvers.objective import COV_TYPES
 from jaxmsm.fitting.spec import Spec, given_options
 from jaxmsm.fitting.structure import Structure

@@ -14,7 +14,8 @@ from jaxmsm.data.series import as_series
 from jaxmsm.data.table import Table
 from jaxmsm.errors import InputError, JaxmsmWarning, emit_once_each, warn
 from jaxmsm.fitting.blocks import estimate_locally, one_by_one
-from jaxmsm.fitting.procedure import Estimate, step_logliks
+from jaxmsm.fitting.estimates import Estimate
+from jaxmsm.fitting.procedure import step_logliks
 from jaxmsm.fitting.scheduler import run_coroutine
 from jaxmsm.fitting.settings import Settings, settle
 from jaxmsm.fitting.solvers.objective import gather

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import pandas as pd
 
-from jaxmsm.fitting.procedure import Estimate
+from jaxmsm.fitting.estimates import Estimate
 from jaxmsm.terms.linear import LinearFactor
 from jaxmsm.terms.regression import Regression
 from jaxmsm.text import number, printable
