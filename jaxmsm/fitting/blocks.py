@@ -86,8 +86,8 @@ def _estimate_block(jobs: Sequence[Job], block: _Block, accelerator: Accelerator
     """Estimate a block. If that raises an error, try each half, until only the series that cause it have failed."""
     positions = block.positions
     try:
-        samples, settings = [jobs[position][0] for position in positions], block.settings
-        found = yield from estimate(samples, block.length, settings, accelerator if settings.accelerator else None)
+        samples = [jobs[position][0] for position in positions]
+        found = yield from estimate(samples, block.length, block.settings, accelerator)
         return [(positions[rows], outcome) for rows, outcome in found]
     except DeviceFailed as error:
         return [(positions, error)]
@@ -105,11 +105,12 @@ def estimate_locally(
 ) -> Generator[Finished, None, None]:
     """Yield the positions and the estimate of each block of jobs as it ends, and of each failure with its error.
 
-    Jobs share a block only if they share one `Settings` object. `whole` counts a cluster's jobs, if these are a part.
+    The jobs have one device, and share a block only if they share one `Settings` object. `whole` counts a cluster's
+    jobs, if these are a part.
     """
     if not jobs:
         return
-    series, name = whole or len(jobs), next((own.accelerator for _, own in jobs if own.accelerator), None)
+    series, name = whole or len(jobs), jobs[0][1].accelerator
     accelerator = None if name is None else Accelerator(name, series)
     devices = len(accelerator.devices) if accelerator else 1
     blocks = _blocks(jobs, threads or cores(), devices, _LARGEST_BLOCK if whole else _FIRST_BLOCK)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmsm.arguments import suggestion
+from jaxmsm.data.checks import scale_of
 from jaxmsm.errors import InputError
 from jaxmsm.fitting.structure import Structure
 from jaxmsm.model.covariates import Sample
@@ -37,7 +38,7 @@ _SLOWEST_PINNED = 2.5
 def default_prior(structure: Structure, block: Sample) -> Prior:
     """Give the default prior of each series of a block. One that has no prior on mu gets an infinitely wide one."""
     returns, has_inputs = block.returns, block.covariates.inputs is not None
-    prior: dict[str, Any] = dict(typical_prior(structure, np.sqrt(np.nanmean(returns**2, -1)), block.days, has_inputs))
+    prior: dict[str, Any] = dict(typical_prior(structure, scale_of(returns, estimating=True), block.days, has_inputs))
     if "mu" in prior and structure.regression.regressors:
         del prior["mu"]
     elif "mu" in prior:

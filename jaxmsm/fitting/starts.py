@@ -206,8 +206,6 @@ def hops(likelihood: Likelihood, point: Point, series: Positions | None) -> Poin
         *({"sigma": side * flip / 2, "b": change} for side in (1, -1) for change in (sparser, denser)),
         *({"gamma_k": side * xp.clip(log_b, 0.7, 2.0), "b": side * log_b / rungs} for side in (1, -1)),
     ]
-    shifts = xp.zeros((len(moves), *point.shape), point.dtype)
-    for name in ("sigma", "b", "gamma_k"):
-        sizes = xp.asarray([move.get(name, 0.0) + 0 * shifts[0, ..., 0] for move in moves])
-        shifts = xp.where(np.equal(structure.coordinates, name), sizes[..., None], shifts)
-    return shifts
+    zero = xp.zeros_like(point[..., 0])
+    shifts = xp.asarray([[move.get(name, 0.0) + zero for name in structure.coordinates] for move in moves])
+    return xp.moveaxis(shifts, 1, -1)

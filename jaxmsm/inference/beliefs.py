@@ -139,6 +139,11 @@ def predictive(model: MSM, sector_probs: Weights, mean: PerMember, level: PerMem
     return Mixture(sector_probs.T, scales, mean[:, None], model.density)
 
 
+def predictive_of_steps(filter: Filter, model: MSM, steps: Steps) -> Mixture:
+    """Build the predictive distribution of each return of a block."""
+    return predictive(model, filter.sector_law(steps.predicted), steps.known.mean, steps.known.level)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _total(filter: Filter, use_float32: bool, problem: Problem) -> tuple[Float[Array, ""], Float[Array, " T"]]:
     scores = dispatch.scores(filter, problem, use_float32)

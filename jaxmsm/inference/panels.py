@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxmsm.backends.compiling import quick_jit
 from jaxmsm.backends.shapes import in_blocks, scan_first
 from jaxmsm.filters.base import Belief, Filter, as_batch
-from jaxmsm.inference.beliefs import State, advance, block_length, predictive, stationary_state
+from jaxmsm.inference.beliefs import State, advance, block_length, predictive_of_steps, stationary_state
 from jaxmsm.inference.variance import ByOrigin, Origin, forecast_states, variance_step
 from jaxmsm.model.covariates import Covariates, Sample
 from jaxmsm.model.mixture import Mixture
@@ -127,7 +127,7 @@ def variances_from_each(
 @jax.vmap
 def _next(model: MSM, state: State, step: Sample) -> Mixture:
     steps = advance(model, state, step.returns, step.covariates, 1)[1]
-    return predictive(model, state.filter.sector_law(steps.predicted), steps.known.mean, steps.known.level)
+    return predictive_of_steps(state.filter, model, steps)
 
 
 def next_distributions(origins: Origin, aheads: Sequence[Covariates]) -> Mixture:

@@ -15,8 +15,7 @@ from jaxtyping import Float
 
 from jaxmsm.backends.compiling import quick_jit
 from jaxmsm.errors import InputError
-from jaxmsm.filters.base import Filter
-from jaxmsm.inference.beliefs import Steps, predictive
+from jaxmsm.inference.beliefs import predictive_of_steps
 from jaxmsm.inference.variance import ForecastOptions, Origin, cumulative_returns
 from jaxmsm.model.covariates import Covariates, Sample
 from jaxmsm.model.mixture import Mixture
@@ -91,9 +90,7 @@ def check_alpha(alpha: Any) -> float:
     return float(alpha)
 
 
-@quick_jit(0)
-def _block_mixture(filter: Filter, model: MSM, steps: Steps) -> Mixture:
-    return predictive(model, filter.sector_law(steps.predicted), steps.known.mean, steps.known.level)
+_block_mixture = quick_jit(0)(predictive_of_steps)
 
 
 def _mixtures(origin: Origin, sample: Sample) -> Iterator[Mixture]:

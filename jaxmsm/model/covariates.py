@@ -112,9 +112,7 @@ def _stacked(rows: Sequence[np.ndarray], length: int, repeats_last: bool) -> np.
 
 
 def with_gaps(values: Float[np.ndarray, "T *more"], length: int) -> Float[np.ndarray, "length *more"]:
-    padded = np.full((length, *values.shape[1:]), np.nan, values.dtype)
-    padded[: len(values)] = values
-    return padded
+    return _stacked([values], length, repeats_last=False)[0]
 
 
 def is_column(node: Any) -> bool:

@@ -58,7 +58,6 @@ def take_in(table: Table, data: Data, terms: Terms, kept: Any = None) -> Taken:
         if terms.adapters or data:
             series = pd.Series(table.returns, table.index, name=table.name, copy=False)
             whole = terms.read(series, data, PastRows(series))
-            whole = Table(table.name, table.index, table.returns, whole.columns, whole.pending)
         table = whole if kept is None else whole.rows(kept)
         sample = terms.prepare(table)[0]
         if TIME_OF_DAY not in terms.adapters:

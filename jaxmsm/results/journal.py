@@ -31,7 +31,7 @@ from jaxmsm.fitting.spec import Spec
 from jaxmsm.model.covariates import MEASURE, REGRESSORS, Sample
 from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.panel import Block, Panel
-from jaxmsm.results.saved import decode_estimate, encoded_fit, is_saved_fit, read_file, reading, write_lines
+from jaxmsm.results.saved import decode_estimate, encoded_fit, is_saved_fit, read_file, reading, write_fits
 from jaxmsm.writing import PathLike, check_writable, csv_text, locked, write_text
 
 # A resumed run has the data already, so it keeps none of what was saved.
@@ -91,7 +91,7 @@ class Journal:
         keys = cast(Any, block.estimate.fingerprint).tolist()
         part = self.parts / f"{keys[0] if len(keys) == 1 else _digest(''.join(keys), ())}.json"
         lines = (self._line(table.name, partial(block.fitted, row)) for row, table in enumerate(block.tables))
-        write_lines(part, lines, panel=True)
+        write_fits(part, lines, panel=True)
         self.keys_in[part] = set(keys)
         self.own_keys.update(keys)
         if count >= self.next_publication:
@@ -102,7 +102,7 @@ class Journal:
         if self.is_table:
             write_text(self.output, csv_text(panel.to_frame()))
         else:
-            write_lines(self.output, (self._line(name, partial(panel.unkept, name)) for name in panel), panel=True)
+            write_fits(self.output, (self._line(name, partial(panel.unkept, name)) for name in panel), panel=True)
 
     def close(self, panel: Panel) -> None:
         self._publish(panel)

@@ -82,9 +82,9 @@ def _batches(estimates: Sequence[Estimate], forms: Sequence[Hashable], sizes: Se
     return batches
 
 
-def _by_position(batches: Sequence[Sequence[int]], work: Callable[[Any], Sequence[T]], items: Sequence[Any]) -> list[T]:
-    """Do the work of each batch, which is given its item, and put the answers back in order."""
-    answers = zip(batches, on_every_core(in_float64(work), items), strict=True)
+def _by_position(batches: Sequence[Sequence[int]], work: Callable[[int], Sequence[T]]) -> list[T]:
+    """Do the work of each batch, which is given that batch's number, and put the answers back in order."""
+    answers = zip(batches, on_every_core(in_float64(work), range(len(batches))), strict=True)
     found = {position: each for batch, own in answers for position, each in zip(batch, own, strict=False)}
     return [found[position] for position in range(len(found))]
 
@@ -96,7 +96,8 @@ def _real(batch: Sequence[int]) -> int:
 def moments_from_each(stretches: Sequence[Stretch], options: ForecastOptions) -> list[tuple[Moments, bool]]:
     """Give each stretch's forecasts, and whether they were simulated."""
 
-    def work(batch: list[int]) -> list[tuple[Moments, bool]]:
+    def work(number: int) -> list[tuple[Moments, bool]]:
+        batch = batches[number]
         own = [stretches[position] for position in batch]
         start = panels.started(own[0].estimate.filter, _models_of([each.estimate for each in own]))
         origins = panels.after(start, [each.sample[: each.first] for each in own])
@@ -112,7 +113,7 @@ def moments_from_each(stretches: Sequence[Stretch], options: ForecastOptions) ->
 
     forms = [(each.sample.form, jax.tree.structure(each.known)) for each in stretches]
     batches = _batches([each.estimate for each in stretches], forms, [len(each.sample) for each in stretches])
-    return _by_position(batches, work, batches)
+    return _by_position(batches, work)
 
 
 class Endings:
@@ -138,7 +139,7 @@ class Endings:
             batch, origins = self.batches[number], self.origins[number]
             return work(batch, origins, panels.unstacked(origins, len(batch)))
 
-        return dict(zip(self.names, _by_position(self.batches, of_batch, range(len(self.batches))), strict=True))
+        return dict(zip(self.names, _by_position(self.batches, of_batch), strict=True))
 
     def forecasts(self, options: ForecastOptions, aheads: Mapping[Hashable, Covariates]) -> dict[Hashable, Ahead]:
         """Forecast from each series' last date."""

@@ -286,27 +286,20 @@ def encoded_fit(fitted: Fitted) -> bytes:
 
 def write_fits(
     path: PathLike,
-    fits: Iterable[Fitted],
+    fits: Iterable[Fitted | bytes],
     panel: bool,
     joint: dict[str, Any] | None = None,
     source: Provenance | None = None,
 ) -> None:
-    """Write one fit to a line, so that memory holds the text of only one. `joint` has a pair's or portfolio's keys."""
-    write_lines(path, map(encoded_fit, fits), panel, joint, source)
+    """Write one fit to a line, so that memory holds the text of only one. `joint` has a pair's or portfolio's keys.
 
-
-def write_lines(
-    path: PathLike,
-    lines: Iterable[bytes],
-    panel: bool,
-    joint: dict[str, Any] | None = None,
-    source: Provenance | None = None,
-) -> None:
-    """Do as `write_fits` does, with fits that are encoded already."""
+    A fit may come as its `encoded_fit`.
+    """
     head = json_text({"format": FORMAT, "version": VERSION, "panel": panel, **(joint or {}), "fits": []})
     with atomic(path, source) as stream:
         stream.write(head.removesuffix("]}\n").encode())
-        for position, line in enumerate(lines):
+        for position, fit in enumerate(fits):
+            line = fit if isinstance(fit, bytes) else encoded_fit(fit)
             stream.write((b",\n" if position else b"\n") + line)
         stream.write(b"\n]}\n")
 
