@@ -1,4 +1,4 @@
-"""Interpret column titles, names of assets and months, in the common European and East Asian languages."""
+"""Interpret column titles, and names of assets, currencies and months, in the common European and East Asian languages."""
 
 import re
 import unicodedata
@@ -92,6 +92,46 @@ _UNSPACED = (
 CURRENCIES = words_of(
     "usd eur gbp gbx jpy chf cad aud nzd hkd sgd cny cnh sek nok dkk inr krw brl mxn zar pln czk huf ils twd thb"
 )
+# These are rarer, and some are also words or tickers, so they count only in capitals.
+RARER_CURRENCIES = words_of("TRY RUB IDR MYR PHP RON BGN ISK CLP ARS AED SAR QAR KWD EGP NGN VND PKR KES UAH ZAC ILA")
+CURRENCY_TITLES = words_of("currency currencies ccy cur curr crncy fx wahrung devise valuta divisa moneda moeda")
+# The currencies that share a sign, the likeliest first.
+SHARED_SIGNS = {
+    "$": ("USD", "CAD", "AUD", "NZD", "HKD", "SGD", "TWD", "MXN", "BRL", "CLP", "ARS"),
+    "¥": ("JPY", "CNY", "CNH"),
+    "kr": ("SEK", "NOK", "DKK", "ISK"),
+}
+_CURRENCY_NAMES = {
+    "USD": r"(u\.? ?s\.?|united states|american) ?(\$|dollars?)",
+    "CAD": r"ca?\$|canadian dollars?",
+    "AUD": r"au?\$|australian dollars?",
+    "NZD": r"nz\$|(new zealand|nz) dollars?",
+    "HKD": r"hk\$|(hong kong|hk) dollars?",
+    "SGD": r"sg?\$|singapore dollars?",
+    "TWD": r"nt\$|(new )?taiwan dollars?",
+    "MXN": r"mx\$|mexican pesos?",
+    "BRL": r"r\$|brazilian real",
+    "CNY": r"cn¥|(chinese )?(yuan( renminbi)?|renminbi|rmb)",
+    "JPY": r"jp¥|(japanese )?yen",
+    "EUR": r"€|euros?",
+    "GBP": r"£|(british |uk )?(pounds?( sterling)?|sterling)",
+    "GBX": r"pence|\(p\)",
+    "CHF": r"(swiss )?francs?|fr(?=\.? ?-?\d)|(?<=\d )fr",
+    "INR": r"₹|(indian )?rupees?",
+    "KRW": r"₩|(south )?korean won",
+    "SEK": r"swedish kron(a|or)",
+    "NOK": r"norwegian kroner?",
+    "DKK": r"danish kroner?",
+    "ZAR": r"south african rand",
+    "PLN": r"zl|(polish )?zloty",
+    "CZK": r"kc|czech koruna",
+    "HUF": r"ft(?= ?-?\d)|(?<=[\d ])ft$|(hungarian )?forint",
+    "RUB": r"₽",
+    "TRY": r"₺|turkish lira",
+    "$": r"\$|dollars?",
+    "¥": r"¥",
+    "kr": r"kr",
+}
 # Vendors put these around a ticker, in the name of a file or of a series.
 _BESIDE_TICKER = words_of(
     "historical historicaldata history hist data download export quotes quote stock stocks share shares etf price "
@@ -255,6 +295,28 @@ def match_labels(labels: Iterable[str], names: Iterable[str]) -> dict[str, str]:
         if len(own) == len(set(map(_spelling, group))) == 1 and own[0] not in taken:
             found |= dict.fromkeys(group, own[0])
     return found
+
+
+def currencies_in(text: str) -> tuple[list[str], str]:
+    """List the currencies that a text gives by code, name or sign, and return them with the rest of the text.
+
+    Pence are "GBX". A sign that several currencies share stays as it is in `SHARED_SIGNS`.
+    """
+    found = []
+
+    def without_code(word: re.Match[str]) -> str:
+        code = {"GBp": "GBX", "ZAc": "ZAC", "ILa": "ILA"}.get(word[0], word[0])
+        if code.lower() not in CURRENCIES and code not in RARER_CURRENCIES:
+            return code
+        found.append(code.upper())
+        return " "
+
+    rest = fold(re.sub(r"(?<![A-Z])[A-Z]{3}(?![A-Za-z])|(?<![A-Za-z])[A-Za-z]{3}(?![A-Za-z])", without_code, text))
+    for code, name in _CURRENCY_NAMES.items():
+        rest, count = re.subn(rf"(?:(?<![a-z])|(?![a-z]))(?:{name})(?:(?![a-z])|(?<![a-z]))", " ", rest)
+        # Beside a code, as in "$100 CAD", a shared sign adds nothing.
+        found += [code] * bool(count and not set(found) & set(SHARED_SIGNS.get(code, ())))
+    return list(dict.fromkeys(found)), rest
 
 
 def month_of(word: str) -> int | None:

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxmsm.data.currencies import split_currency
 from jaxmsm.data.dates import is_date, parse_labels
 from jaxmsm.data.numbers import looks_like_number
-from jaxmsm.data.vocabulary import CURRENCIES, Role, fold, title_words, tokens, words_of
+from jaxmsm.data.vocabulary import CURRENCIES, SHARED_SIGNS, Role, currencies_in, fold, title_words, tokens, words_of
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.readers.holdings_layout import Amount, Section, action_of
 from jaxmsm.readers.layout import Column
@@ -83,6 +84,20 @@ def is_cash(label: str) -> bool:
     if words & _CASH:
         return words <= _CASH | _CURRENCIES | _BESIDE_CASH or bool(_CASH_PHRASE.search(fold(label)))
     return bool(_CASH_PHRASE.search(fold(label)))
+
+
+def cash_unit(label: str) -> str | None:
+    """Give the code or the shared sign of the one currency that a label of cash names, or else None."""
+    found, rest = currencies_in(label)
+    words = set(tokens(rest))
+    is_money = words <= _BESIDE_CASH | {"curncy"} or is_cash(rest) or is_cash(label)
+    return found[0] if len(found) == 1 and is_money else None
+
+
+def cash_currency(label: str) -> str | None:
+    """Give the code of the currency that a label of cash names, as "JPY" and "cash (yen)" do, or else None."""
+    unit = cash_unit(label)
+    return None if unit in (None, "kr") else split_currency(SHARED_SIGNS.get(str(unit), [unit])[0])[0]
 
 
 def _is_currency(label: str) -> bool:
