@@ -301,7 +301,14 @@ def fit_portfolio(
         factor structure no standard errors. Or a `Spec`, which is taken as it is. It may have no lags.
     data : mapping, optional
         As in `fit_many`, but with no `x`. The factor structure's market takes whatever serves every asset. Where
-        `inputs` or `implied` are given by name, it takes those under "market".
+        `inputs` or `implied` are given by name, it takes those under "market". A global portfolio has these keys:
+        - `calendar`: Each asset's, by name. Where daily assets' calendars differ, the news of markets that close late
+          moves the next return of those that close early, and the return after a holiday carries what it missed.
+        - `currency`: The currency of each asset's returns, by name, such as "JPY", or "GBX" for pence. An asset that is
+          left out is in the base currency.
+        - `fx`: A dated table with a column for each foreign currency: the price of one unit, in the base currency. Each
+          gets an MSM of its own, and all risk is then in the base currency.
+        - `base`: That currency's name, such as "USD".
     structure : {"copula", "factor"}
         "copula" gives each asset an MSM, and joins them by a t copula with dynamic correlations. "factor" first takes
         out a market with an MSM of its own, so that correlations rise with its volatility. That gives sharper risk for

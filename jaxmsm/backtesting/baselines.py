@@ -112,7 +112,7 @@ def _for_open_assets(baseline: Callable[[PortfolioTask], Tails], task: Portfolio
 
     Those gains leave out the dates on which none of them traded, and the weekends on which only some did.
     """
-    is_open, (weights, betas, whole) = ~np.isnan(task.returns), task.exposure
+    is_open, (weights, betas, whole, *_) = ~np.isnan(task.returns), task.exposure
     tails = np.full((len(is_open), len(task.levels), 2), np.nan)
     for assets in np.unique(is_open[task.split :], axis=0):
         wanted = task.split + np.flatnonzero((is_open[task.split :] == assets).all(1))

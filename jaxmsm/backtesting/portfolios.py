@@ -137,7 +137,7 @@ def _predict(
     amounts, known = model.matched(**as_keyword(amounts)), len(model.table)
     new = panel.between(split, panel.rows[window.stop - 1] + 1, 1)
     # The fits keep their calendars of events, and read the other tables again.
-    later = model.sources[-1].terms.schedules(data)[1]
+    later = model.example.terms.schedules(data)[1]
     # An update's warnings are for a live job. Here a holiday at a window's end would pass for a late file.
     with captured(mute=True):
         model = update_joint(model, extras, {name: new[name] for name in model.assets if name in new}, later)[0]

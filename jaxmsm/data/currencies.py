@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -156,10 +156,10 @@ def _by_asset(given: Any, names: Collection[Hashable]) -> dict[str, str]:
         raise InputError("currency must map each foreign asset's name to its currency, as in {'n225': 'JPY'}.")
     stated = {str(name): unit for name, unit in given.items() if not (unit is None or unit != unit or unit == "")}
     known = set(map(str, names))
-    if unknown := [name for name in stated if name not in known]:
-        if unnamed := [name for name in map(str, names) if name not in stated]:
-            message = "currency names {unknown}, which the panel lacks. {unnamed} are taken to be in the base currency."
-            warn("currency_unused", DataWarning, message, unknown=unknown, unnamed=unnamed)
+    unknown, unnamed = [name for name in stated if name not in known], sorted(known - stated.keys())
+    if unknown and unnamed:
+        message = "currency names {unknown}, which the panel lacks. {unnamed} are taken to be in the base currency."
+        warn("currency_unused", DataWarning, message, unknown=unknown, unnamed=unnamed)
     return {name: unit for name, unit in stated.items() if name in known}
 
 
@@ -250,7 +250,7 @@ class Currencies:
         return own.searchsorted(ends.insert(0, before.as_unit("ns")), "right") - 1
 
     def returns(self, index: pd.Index, units: str) -> dict[str, pd.Series]:
-        """Give each currency's log returns on a portfolio's dates. One with no new rate is NaN, and the next spans it."""
+        """Give each currency's log returns on a portfolio's dates. A date with no new rate is NaN."""
         found = {}
         for code, rates in self.rates.items():
             positions = self._positions(code, index)
@@ -307,10 +307,12 @@ class Currencies:
                 )
 
 
+NO_CURRENCIES = Currencies()
+
+
 def _is_due(rates: pd.Series, later: pd.Index) -> bool:
     """Say whether some later dates should have had a rate, as they are not the usual holidays of these ones."""
-    schedule, dates = Schedule.of(Table.of(rates)), dates_of(later)
-    assert schedule is not None and dates is not None
+    schedule, dates = cast(Schedule, Schedule.of(Table.of(rates))), cast(pd.DatetimeIndex, dates_of(later))
     return not schedule.is_daily or bool(schedule.is_open(dates.tz_localize(None)).any())
 
 

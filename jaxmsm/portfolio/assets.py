@@ -15,9 +15,10 @@ from jaxmsm.data.series import panel_members
 from jaxmsm.data.table import Table
 from jaxmsm.errors import DataWarning, InputError, Message, warn
 from jaxmsm.frames import as_pandas
-from jaxmsm.text import listing
+from jaxmsm.text import describe_date, listing
 
 _MIN_SHARED = 10
+_SLACK_DAYS = 4  # a long weekend
 # Two assets must share this fraction of their returns in a common period. Different holidays leave far more.
 _MIN_SHARED_FRACTION = 0.3
 
@@ -64,6 +65,42 @@ def align(members: Mapping[Hashable, pd.Series | Table]) -> Aligned:
     else:
         labels = ordered.to_timestamp() if isinstance(ordered, pd.PeriodIndex) else ordered
     return Aligned(labels, {name: ordered.get_indexer(own) for name, own in keys.items()})
+
+
+def rows_among(dates: pd.Index, series: Table) -> Int[np.ndarray, " own"]:
+    """Find where a series' rows lie among a portfolio's dates. One that they lack gives -1."""
+    if dates[: len(series)].equals(series.index):
+        return np.arange(len(series))
+    aligned = align({"The portfolio": pd.Series(0.0, dates), "The market": series})
+    places = np.full(len(aligned.index), -1)
+    places[aligned.rows["The portfolio"]] = np.arange(len(dates))
+    return places[aligned.rows["The market"]]
+
+
+def rows_before(index: pd.Index, label: Any, what: str, inclusive: bool) -> int:
+    """Count a portfolio's rows before a date, or up to and including it. One well outside them is refused."""
+    dates = dates_of(index)
+    if dates is None or dates.hasnans:
+        if label not in index or not index.is_unique:
+            raise InputError(f"The returns have no dates, so {what} must be one of their labels; got {label!r}.")
+        return int(index.get_loc(label)) + inclusive
+
+    given = dates_of(pd.Index([label])) if np.ndim(label) == 0 else None
+    if given is None or given.hasnans:
+        raise InputError(f"{what} must be a date such as '2020-03-16'; got {label!r}.")
+    spacing = Calendar(dates[-1000:])
+    is_instant = spacing.period is None and given[0] != given[0].normalize()
+    moment = (spacing.in_own_zone(given) if is_instant and given.tz else given).tz_localize(None)[0]
+    ends = spacing.ends(dates.tz_localize(None))
+    slack = pd.Timedelta(days=max(_SLACK_DAYS, spacing.typical_days))
+    if not ends[0] - slack <= moment <= ends[-1].normalize() + slack:
+        raise InputError(
+            f"{what} is {describe_date(moment)}, outside the portfolio's dates, which run from "
+            f"{describe_date(index[0])} to {describe_date(index[-1])}."
+        )
+    if not is_instant:
+        ends, moment = ends.normalize(), moment.normalize()
+    return int(np.sum(ends <= moment if inclusive else ends < moment))
 
 
 def match_names(

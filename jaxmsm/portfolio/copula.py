@@ -4,7 +4,7 @@ The copula sees each return only as its probability integral transform (PIT). Na
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -176,8 +176,9 @@ class Copula:
             state = intercept + self.a * news + self.b * state
         yield state
 
-    def log_densities(self, pits: Table) -> Float[np.ndarray, " T"]:
-        steps = zip(self.states(pits), t_scores(pits, self.nu), strict=False)
+    def log_densities(self, pits: Table, states: Iterable[Square] | None = None) -> Float[np.ndarray, " T"]:
+        """Compute the log density at each date. `states` replaces the DCC matrices before them."""
+        steps = zip(states or self.states(pits), t_scores(pits, self.nu), strict=False)
         return np.concatenate([_log_density(self.nu, state[None], row[None]) for state, row in steps])
 
     def ahead(self, state: Square, steps: int) -> Square:

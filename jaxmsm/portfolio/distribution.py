@@ -1,9 +1,10 @@
 """Compute the joint distribution of several fitted series under a copula, at past dates and ahead."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice, starmap
-from typing import Any, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -18,20 +19,22 @@ from jaxmsm.limits import MAX_ASSET_STEPS
 from jaxmsm.model.covariates import REGRESSORS, Covariates
 from jaxmsm.model.mixture import Mixture
 from jaxmsm.portfolio.copula import Copula, Square, fit_copula, leaders, normalised
-from jaxmsm.portfolio.market import Dispersion, Jumps, Market, log_densities
+from jaxmsm.portfolio.market import Dispersion, Jumps, Market, diluted, log_densities
 from jaxmsm.portfolio.scenarios import (
     Exposure,
     Knots,
     Margin,
     Scenarios,
+    Spillover,
     TailDraws,
+    cumulated,
     dates_at_once,
     joint_sums,
     tails_by_date,
 )
 from jaxmsm.progress import progress_display
 from jaxmsm.results.fitted import Fitted
-from jaxmsm.results.forecasts import forecast_from_end, sums_ahead
+from jaxmsm.results.forecasts import Earlier, forecast_from_end, sums_ahead
 from jaxmsm.terms.events import Events
 from jaxmsm.terms.time_of_day import TimeOfDay, expected_over_actual
 
@@ -44,29 +47,58 @@ _MIN_SCENARIOS, _MAX_SCENARIOS, _SCENARIO_NUMBERS = 2**13, 2**18, 2**22
 _MIN_TABULATED_PATHS = 20_000
 # Sources that are this closely correlated share their random numbers, or their jumps on the date of an event.
 _SAME_DRAWS, _SAME_JUMPS = 0.98, 0.95
+_YEAR = 250  # dates
 MARKET = "market"
 
 
+class Closings(NamedTuple):
+    """This is what closing times and holidays do to each source, before each date and after the last."""
+
+    means: Float[np.ndarray, "T+1 M"]
+    scales: Float[np.ndarray, "T+1 M"]  # of the shock, which is larger after a holiday
+    markets: Int[np.ndarray, " M"]  # sources with one number share their holidays
+    weights: Float[np.ndarray, "M K"]  # as in a `Spillover`
+    slopes: Float[np.ndarray, "K M"]
+
+
+@dataclass(eq=False)
 class JointDistribution:
-    """This is the joint distribution of the sources: the assets, or a market and the assets' residuals.
+    """This is the joint distribution of the assets, or of a market and their residuals, and of any currencies."""
 
-    `rows` places each source's returns among the portfolio's `dates`. A copula of None is estimated from them.
-    """
+    fits: Sequence[Fitted]
+    rows: Sequence[Int[np.ndarray, " own"]]  # where each source's returns lie among the dates
+    dates: int
+    given_copula: Copula | None  # None, to estimate it
+    betas: Float[np.ndarray, " M"]
+    assets: range  # their places among the sources
+    closings: Closings | None
 
-    def __init__(
-        self, fits: Sequence[Fitted], rows: Sequence[Int[np.ndarray, " own"]], dates: int, copula: Copula | None
-    ) -> None:
-        self.rows, self.dates, self._copula = rows, dates, copula
-        self._fits = fits
-        self.betas = np.zeros(len(fits))
-        self._means = np.array([fit.estimate.params.get("mu", 0.0) for fit in fits])
+    def __post_init__(self) -> None:
+        self._means = np.array([fit.estimate.params.get("mu", 0.0) for fit in self.fits])
         self._latest_sums: tuple[Any, np.ndarray] | None = None
+
+    def until(self, dates: int) -> Self:
+        """Give the distribution as it stood after some of the dates, with the same parameters."""
+        if dates == self.dates:
+            return self
+        counts = [int(np.searchsorted(own, dates)) for own in self.rows]
+        closings = self.closings and self.closings._replace(
+            means=self.closings.means[: dates + 1], scales=self.closings.scales[: dates + 1]
+        )
+        return replace(
+            self,
+            fits=list(map(Earlier.of, self.fits, counts)),
+            rows=[own[:count] if count else np.zeros(1, int) for own, count in zip(self.rows, counts, strict=True)],
+            dates=dates,
+            given_copula=self.copula,
+            closings=closings,
+        )
 
     @cached_property
     def copula(self) -> Copula:
-        if self._copula is not None:
-            return self._copula
-        copula, converged = fit_copula(self.pits, has_market=isinstance(self, FactorDistribution))
+        if self.given_copula is not None:
+            return self.given_copula
+        copula, converged = fit_copula(self.pits, has_market=self.assets.start > 0)
         if not converged:
             message = "The copula's optimiser stopped short of a maximum, so the correlations may be off."
             warn("copula_not_converged", ConvergenceWarning, message)
@@ -74,16 +106,20 @@ class JointDistribution:
 
     @cached_property
     def _refiltered(self) -> list[tuple[Mixture, Fitted]]:
-        return on_every_core(Fitted.refiltered, self._fits)
+        return on_every_core(Fitted.refiltered, self.fits)
 
     @cached_property
     def sources(self) -> list[Fitted]:
         return [fit for _, fit in self._refiltered]
 
     def _data_of(self, position: int, horizon: int, data: Data) -> Data:
-        """Pick one source's data for the steps ahead."""
-        fit = self._fits[position]
-        return fit.terms.for_series(data, fit.name, [each.name for each in self._fits] if data else ())
+        """Pick one source's data for the steps ahead. With its regressors at zero, its return is its own shock."""
+        fit, names = self.fits[position], [self.fits[n].name for n in self.assets] if data else []
+        if position < self.assets.start:
+            return fit.terms.for_market(data, names)
+        own = fit.terms.for_series(data, fit.name, names) if position in self.assets else {}
+        zeros = dict.fromkeys(fit.structure.regression.regressors, np.zeros(horizon))
+        return {**own, REGRESSORS: zeros} if zeros else own
 
     def _ahead(self, position: int, horizon: int, data: Data, may_guess: bool = False) -> Covariates:
         return self.sources[position].ahead(horizon, self._data_of(position, horizon, data), may_guess)
@@ -91,16 +127,32 @@ class JointDistribution:
     def _next(self, position: int, horizon: int, data: Data, may_guess: bool = False) -> Mixture:
         return next_distribution(self.sources[position].ending[0], self._ahead(position, horizon, data, may_guess))
 
+    def spillover(self, date: int = -1) -> Spillover | None:
+        """Give the lead as it stands before a date, by default the next."""
+        return self.closings and Spillover(self.closings.means[date], self.closings.weights, self.closings.slopes)
+
+    @cached_property
+    def _holidays(self) -> Float[np.ndarray, "T+1 M"]:
+        """The multiplier of each source's shock for the dates that it has missed."""
+        return self.closings.scales if self.closings else np.broadcast_to(1.0, (self.dates + 1, len(self.fits)))
+
+    def _after_holidays(self, date: int, matrix: Square) -> Square:
+        """Dilute the sources' correlations for the news that some have missed, which the others have seen already."""
+        if self.closings is None or self._holidays[date].max() == 1:
+            return matrix
+        return diluted(matrix, 1 / self._holidays[date], self.closings.markets[:, None] == self.closings.markets)
+
     def _multipliers_ahead(self, horizon: int) -> Float[np.ndarray, "horizon M"]:
         """Compute the multiplier of each source's shock at each step ahead."""
-        return np.ones((horizon, len(self.sources)))
+        return np.vstack([self._holidays[-1], np.ones((horizon - 1, len(self.fits)))])
 
     def _states(self, first: int = 0) -> Iterator[Square]:
         """Give the copula's matrix at each date from `first` on."""
-        return islice(self.copula.states(self.pits, first), self.dates - first)
+        return map(self._after_holidays, range(first, self.dates), self.copula.states(self.pits, first))
 
     def _correlations_ahead(self, horizon: int) -> Iterator[Square]:
-        return (self.copula.ahead(self._ending, step) for step in range(horizon))
+        yield self._after_holidays(-1, self.copula.ahead(self._ending, 0))
+        yield from (self.copula.ahead(self._ending, step) for step in range(1, horizon))
 
     @cached_property
     def _own_margins(self) -> list[Margin]:
@@ -112,7 +164,7 @@ class JointDistribution:
 
     def _multiplier(self, position: int, dates: Dates) -> Float[np.ndarray, " n"]:
         """Compute the multiplier of a source's shock on the given dates."""
-        return np.ones(len(dates))
+        return self._holidays[dates, position]
 
     def margin(self, position: int, dates: Dates) -> Margin:
         """Return a source's distribution on some dates. On its holidays, use that of its next return."""
@@ -138,11 +190,19 @@ class JointDistribution:
 
     @cached_property
     def pits(self) -> Float[np.ndarray, "T M"]:
-        return self._transforms(np.ones((self.dates, len(self.sources))))
+        return self._transforms(self._holidays)
+
+    @cached_property
+    def _shocks(self) -> Float[np.ndarray, "T M"]:
+        own = zip(self.sources, self._own_margins, strict=True)
+        return self._by_date([fit.sample.returns - margin.means[: len(fit.sample)] for fit, margin in own])
 
     def log_scores(self) -> Float[np.ndarray, " T"]:
         own = self._by_date([fit.log_scores for fit in self.sources])
-        return np.nansum(own, 1) + self.copula.log_densities(self.pits)
+        for position in np.flatnonzero((self._holidays > 1).any(0)).tolist():
+            dates = np.flatnonzero((self._holidays[:-1, position] > 1) & np.isfinite(own[:, position]))
+            own[dates, position] = self.margin(position, dates).cdf_and_log_pdf(self._shocks[dates, position])[1]
+        return np.nansum(own, 1) + self.copula.log_densities(self.pits, self._states())
 
     def past_covariances(self, stride: int) -> Iterator[Square]:
         """Give the sources' covariance at every `stride` dates."""
@@ -175,7 +235,8 @@ class JointDistribution:
 
         def tables(dates: Dates, probabilities: Float[np.ndarray, " K"]) -> Float[np.ndarray, "n m K"]:
             shocks = [self.margin(position, dates).shocks(probabilities) for position in chosen]
-            return np.stack(shocks, 1) * multipliers[dates, :, None] + self._means[chosen, None]
+            means = self._means[chosen] + (self.closings.means[np.ix_(dates, chosen)] if self.closings else 0)
+            return np.stack(shocks, 1) * multipliers[dates, :, None] + means[..., None]
 
         states = (state[block] for state in self._states(first))
         dates, parts = np.arange(first, self.dates), []
@@ -202,10 +263,26 @@ class JointDistribution:
         for correlations, scales in zip(ahead, volatilities * multipliers, strict=True):
             yield correlations[block] * np.outer(scales, scales)
 
-    def covariances(self, horizon: int, data: Data) -> Iterator[Square]:
-        """Give the sources' covariance at each single step ahead."""
+    def covariance(self, horizon: int, cumulative: bool, data: Data) -> Square:
+        """Give the covariance of the sources' sums over some steps, or of the last step alone, with any lead."""
         chosen = np.arange(len(self.sources))
-        return self._covariances(chosen, self._volatilities(chosen, horizon, data))
+        before = previous = last = np.zeros((len(chosen), len(chosen)))
+        for step in self._covariances(chosen, self._volatilities(chosen, horizon, data)):
+            before, previous, last = before + last, last, step
+        return last + self._spilled(before if cumulative else previous, cumulative)
+
+    def _spilled(self, covariance: Square, with_own: bool) -> Square:
+        """Give the covariance of what some shocks add to the next step's returns, and `with_own` to their own too."""
+        if self.closings is None:
+            return covariance * with_own
+        effect = self.closings.weights @ self.closings.slopes + with_own * np.eye(len(covariance))
+        return effect.T @ covariance @ effect
+
+    def typical_covariance(self, steps: int) -> Square:
+        """Give the covariance of past sums of some steps, from long-run correlations and a year's volatilities."""
+        scales = np.array([np.median(margin.volatility[-_YEAR:]) for margin in self._own_margins])
+        step = self.copula.target * np.outer(scales, scales)
+        return step + (steps - 1) * self._spilled(step, True) + self._spilled(step, False)
 
     def _later_sums(self, chosen: Chosen, knots: Knots, options: ForecastOptions, data: Data) -> np.ndarray:
         """Tabulate the simulated sums of 2, 3, ... returns. They are cached, since every risk level needs them."""
@@ -252,71 +329,74 @@ class JointDistribution:
             drift = (step + 1) * means
             yield drift + multipliers[step, :, None] * (tables[step] - drift), covariance
 
+    def joined(
+        self, chosen: Chosen, knots: Knots, options: ForecastOptions, data: Data
+    ) -> Iterator[tuple[Table, Square]]:
+        """Give the table of some sources' sums at each horizon, followed by any news, and their correlations."""
+        spillover = self.spillover()
+        if spillover is not None and options.horizon > 1:
+            # Every source has a part in the news.
+            return cumulated(knots, self._steps(np.arange(len(self.fits)), knots, options, data), spillover, chosen)
+        own = spillover and Spillover(spillover.means[chosen], spillover.weights[chosen], spillover.slopes[:, chosen])
+        return cumulated(knots, self._steps(chosen, knots, options, data), own, np.arange(len(chosen)))
+
     def scenarios(self, exposure: Exposure, alpha: float, options: ForecastOptions, data: Data) -> Iterator[Scenarios]:
         chosen, exposure = exposure.used()
-        knots, total = Knots(self.copula.nu), np.zeros(1)
-        affordable = max(_SCENARIO_NUMBERS >> len(chosen).bit_length(), _MIN_SCENARIOS)
-        paths = min(options.paths, _MAX_SCENARIOS, affordable)
-        draws = TailDraws.of(len(chosen), knots.nu, paths, alpha, options.seed)
-        for table, covariance in self._steps(chosen, knots, options, data):
-            total = total + covariance
-            yield knots.scenarios(table, normalised(total), exposure, draws)
+        exposure = exposure.with_news(self.closings.slopes[:, chosen]) if self.closings else exposure
+        knots, size = Knots(self.copula.nu), len(exposure.weights)
+        affordable = max(_SCENARIO_NUMBERS >> size.bit_length(), _MIN_SCENARIOS)
+        draws = TailDraws.of(size, knots.nu, min(options.paths, _MAX_SCENARIOS, affordable), alpha, options.seed)
+        for table, correlations in self.joined(chosen, knots, options, data):
+            yield knots.scenarios(table, correlations, exposure, draws)
 
     def sums(self, horizon: int, paths: int, seed: int, data: Data) -> Iterator[Float[np.ndarray, "paths M"]]:
-        knots = Knots(self.copula.nu)
+        knots, spillover = Knots(self.copula.nu), self.spillover()
         options = ForecastOptions(horizon, max(paths, _MIN_TABULATED_PATHS), seed)
-        return joint_sums(knots, self._steps(np.arange(len(self.sources)), knots, options, data), paths, seed)
+        before = np.zeros(len(self.fits))
+        for sums in joint_sums(knots, self._steps(np.arange(len(self.fits)), knots, options, data), paths, seed):
+            yield sums if spillover is None else sums + spillover.means + before @ spillover.weights @ spillover.slopes
+            before = sums
 
 
+@dataclass(eq=False)
 class FactorDistribution(JointDistribution):
     """This is the joint distribution of a market, the first source, and residuals with a common scale."""
 
-    def __init__(
-        self,
-        fits: Sequence[Fitted],
-        rows: Sequence[Int[np.ndarray, " own"]],
-        dates: int,
-        copula: Copula | None,
-        index: Market,
-        dispersion: Dispersion | None,
-    ) -> None:
-        super().__init__(fits, rows, dates, copula)
-        self.betas = np.array([0, *(fit.estimate.params[MARKET] for fit in fits[1:])])
-        self._dispersion = dispersion
-        self._market_shares = self.betas * np.r_[0, index.weights]
+    index: Market
+    given_dispersion: Dispersion | None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._market_shares = self.betas * np.pad(self.index.weights, (1, len(self.fits) - self.assets.stop))
         self._latest_jumps: Jumps | None = None
+
+    def until(self, dates: int) -> Self:
+        return self if dates == self.dates else replace(super().until(dates), given_dispersion=self.dispersion)
 
     @cached_property
     def dispersion(self) -> Dispersion:
-        return Dispersion.fit(self.residual_pits) if self._dispersion is None else self._dispersion
-
-    def _data_of(self, position: int, horizon: int, data: Data) -> Data:
-        """Set the market to zero among an asset's data, so that its return is its residual."""
-        fit, names = self._fits[position], [each.name for each in self._fits[1:]] if data else []
-        if position == 0:
-            return fit.terms.for_market(data, names)
-        return {**fit.terms.for_series(data, fit.name, names), REGRESSORS: {MARKET: np.zeros(horizon)}}
+        return self.given_dispersion or Dispersion.fit(self.residual_pits)
 
     @cached_property
     def residual_pits(self) -> Float[np.ndarray, "T N"]:
         """The residuals' probability integral transforms, before the common scale is applied."""
-        return self._transforms(np.ones((self.dates, len(self.sources))))[:, 1:]
+        return self._transforms(self._holidays)[:, 1 : self.assets.stop]
 
     @cached_property
     def _levels(self) -> Float[np.ndarray, " T+1"]:
         return self.dispersion.levels(self.residual_pits)
 
     def _common_scales(self, levels: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n M"]:
-        return np.exp(np.outer(levels / 2, np.arange(len(self.sources)) > 0))
+        return np.exp(np.outer(levels / 2, np.isin(range(len(self.fits)), self.assets)))
 
     @cached_property
     def pits(self) -> Float[np.ndarray, "T M"]:
-        return self._transforms(self._common_scales(self._levels[:-1]))
+        return self._transforms(self._common_scales(self._levels) * self._holidays)
 
     @cached_property
     def _own_events(self) -> list[bool]:
         """Whether each of an asset's event columns is of a kind that the market's model lacks."""
-        common, kinds = (getattr(fit.terms.find(Events), "labels", ()) for fit in self._fits[:2])
+        common, kinds = (getattr(fit.terms.find(Events), "labels", ()) for fit in self.fits[:2])
         return [kind not in common for kind in kinds for _ in Events.slopes_for((kind,))]
 
     def _effects(self, fit: Fitted, covariates: Covariates) -> Float[np.ndarray, " n"]:
@@ -328,39 +408,41 @@ class FactorDistribution(JointDistribution):
     @cached_property
     def _jumps(self) -> Jumps:
         effects = np.zeros((self.dates, len(self.sources)))
-        for position, fit in enumerate(self.sources[1:], 1) if any(self._own_events) else ():
+        for position in self.assets if any(self._own_events) else ():
+            fit = self.sources[position]
             effects[self.rows[position], position] = self._effects(fit, fit.sample.covariates)
         return Jumps.of(effects, self._market_shares)
 
     def _jumps_ahead(self, horizon: int) -> Jumps:
         if (latest := self._latest_jumps) is None or len(latest.multipliers) != horizon:
             effects = np.zeros((horizon, len(self.sources)))
-            for position, fit in enumerate(self.sources[1:], 1) if any(self._own_events) else ():
-                effects[:, position] = self._effects(fit, self._ahead(position, horizon, {}, may_guess=True))
+            for position in self.assets if any(self._own_events) else ():
+                ahead = self._ahead(position, horizon, {}, may_guess=True)
+                effects[:, position] = self._effects(self.sources[position], ahead)
             self._latest_jumps = latest = Jumps.of(effects, self._market_shares)
         return latest
 
     @cached_property
     def _multipliers(self) -> Float[np.ndarray, "T M"]:
-        return self._common_scales(self._levels[:-1]) * self._jumps.multipliers
+        return self._common_scales(self._levels[:-1]) * self._jumps.multipliers * self._holidays[:-1]
 
     def _multiplier(self, position: int, dates: Dates) -> Float[np.ndarray, " n"]:
         return self._multipliers[dates, position]
 
     def _multipliers_ahead(self, horizon: int) -> Float[np.ndarray, "horizon M"]:
         levels = self.dispersion.ahead(self._levels[-1], horizon)
-        return self._common_scales(levels) * self._jumps_ahead(horizon).multipliers
+        multipliers = self._common_scales(levels) * self._jumps_ahead(horizon).multipliers
+        return multipliers * super()._multipliers_ahead(horizon)
 
     @cached_property
     def _jump_together(self) -> Bool[np.ndarray, "M M"]:
         """Which pairs of residuals are so alike that they must be one firm's, as two classes of its shares are."""
         firms = np.r_[-1, leaders(self.copula.target[1:, 1:], _SAME_JUMPS)]
-        return (firms[:, None] == firms) & ~np.eye(len(firms), dtype=bool)
+        return firms[:, None] == firms
 
     def _with_jumps(self, jumps: Jumps, step: int, matrix: Square) -> Square:
         """Dilute the sources' correlations for a step's jumps, which are independent except within one firm."""
-        diluted, sizes = jumps.diluted(step, matrix), np.sqrt(1 - jumps.ordinary[step] ** 2)
-        return diluted + matrix * self._jump_together * np.outer(sizes, sizes) if sizes.any() else diluted
+        return diluted(matrix, jumps.ordinary[step], self._jump_together)
 
     def _states(self, first: int = 0) -> Iterator[Square]:
         return starmap(partial(self._with_jumps, self._jumps), enumerate(super()._states(first), first))
@@ -370,8 +452,7 @@ class FactorDistribution(JointDistribution):
         return starmap(partial(self._with_jumps, self._jumps_ahead(horizon)), steps)
 
     def log_scores(self) -> Float[np.ndarray, " T"]:
-        own = zip(self.sources, self._own_margins, strict=True)
-        shocks = self._by_date([fit.sample.returns - margin.means[: len(fit.sample)] for fit, margin in own])
+        shocks = self._shocks.copy()
         # Where the market was closed, the assets' means took it as zero.
         shocks[:, 0] = np.nan_to_num(shocks[:, 0], nan=-self._means[0])
 

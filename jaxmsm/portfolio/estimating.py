@@ -2,16 +2,22 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxmsm.arguments import check_choice
+from jaxmsm.backends.devices import in_float64
 from jaxmsm.data.adapters import Data
 from jaxmsm.data.calendar import trading_days_of
-from jaxmsm.data.checks import UnusableSeries, usable_scale
+from jaxmsm.data.checks import MIN_RETURNS, UnusableSeries, usable_scale
+from jaxmsm.data.currencies import Currencies, without_currencies
 from jaxmsm.data.series import about, as_series, panel_members, reading_warnings
+from jaxmsm.data.trading_days import CALENDAR, as_calendars, own_calendar
 from jaxmsm.data.units import settle_units
 from jaxmsm.errors import DataWarning, InputError, Message, captured, emit, warn
 from jaxmsm.fitting.settings import settle
@@ -20,12 +26,14 @@ from jaxmsm.model.covariates import REGRESSORS
 from jaxmsm.portfolio.assets import align, check_overlap
 from jaxmsm.portfolio.distribution import MARKET
 from jaxmsm.portfolio.holdings import without_constant_models
-from jaxmsm.portfolio.joint import Extras
+from jaxmsm.portfolio.joint import Extras, beside
+from jaxmsm.portfolio.lead import CURRENCIES, LEAD, Lead, has_lead
 from jaxmsm.portfolio.market import Market
 from jaxmsm.portfolio.structures import (
     CopulaModel,
     FactorModel,
     check_has_no_regressors,
+    innovations,
     market_measure,
     market_returns,
     market_steps,
@@ -36,7 +44,7 @@ from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.panel import Panel
 from jaxmsm.terms.implied import Implied
 from jaxmsm.terms.regression import BySeries
-from jaxmsm.text import listing
+from jaxmsm.text import describe_date, listing
 
 STRUCTURES = ("copula", "factor")
 # An asset that follows the market more closely than this has no residual to fit.
@@ -46,7 +54,7 @@ _LEAD_CORRELATION, _LEAD_STATISTIC = 0.12, 5.0
 # In mean absolute returns. Clipping keeps a crash and its rebound from passing for a lead.
 _CLIP = 1.5
 
-FitEach = Callable[[Data], Panel]
+FitEach = Callable[[Spec, Data], Panel]
 
 
 def default_options(structure: str) -> dict[str, Any]:
@@ -60,14 +68,15 @@ def fit_joint(panel: Any, spec: Spec, data: Data, structure: str, **panel_option
     """Fit a portfolio, as `fit_portfolio` describes. `panel_options` has any further arguments of `fit_panel`."""
     check_has_no_regressors(data, spec)
 
-    def fit_each(data: Data) -> Panel:
+    def fit_each(spec: Spec, data: Data) -> Panel:
         return without_constant_models(fit_panel(panel, spec, data, **panel_options))
 
     with captured() as raised:
-        if structure == "factor":
-            model: CopulaModel = _factor_model(panel, spec, data, fit_each)
+        currencies, data = Currencies.of(data, list(panel_members(panel))), without_currencies(data)
+        if structure == "factor" or CALENDAR in data or currencies.rates:
+            model = _with_regressors(panel, spec, data, currencies, structure == "factor", fit_each)
         else:
-            model = CopulaModel(*_in_one_unit(fit_each(data), spec.units), None)
+            model = CopulaModel(*_in_one_unit(fit_each(spec, data), spec.units), None, currencies=currencies)
         if still := [name for name in model.interest if not is_cash(str(name))]:
             warn(
                 "held_as_cash",
@@ -77,7 +86,8 @@ def fit_joint(panel: Any, spec: Spec, data: Data, structure: str, **panel_option
                 names=still,
             )
         check_overlap(model.table)
-        emit(*lead_warnings(model.table))
+        emit(*(lead_warnings(model.table) if model.lead is None else ()))
+        emit(*model.currencies.gap_warnings(model.table.index), *model.rate_warnings)
         model.copula  # noqa: B018  It is estimated on first use, and may warn.
     if model.failed:
         message = "{names} could not be fitted, and cannot be held; see `failed`."
@@ -110,8 +120,8 @@ def lead_warnings(returns: pd.DataFrame) -> Iterator[Message]:
             DataWarning,
             "The return of {leader} predicts that of {follower} on the next day (correlation {correlation:.2f}), as "
             "when markets close at different hours. The correlations of {names} are then understated, so over several "
-            "days a long portfolio's risk is too low, and a hedge's too high. Use prices from one time of day, or "
-            "weekly returns.",
+            "days a long portfolio's risk is too low, and a hedge's too high. Fit with each asset's calendar "
+            "(--assets), which gives its closing time.",
             leader=returns.columns[leader],
             follower=returns.columns[follower],
             correlation=correlations[leader, follower],
@@ -162,7 +172,7 @@ def _market_of(assets: Mapping[Hashable, pd.Series], failures: Mapping[Hashable,
 
 def _market_fit(index: Market, fits: Mapping[Hashable, Fitted], spec: Spec, data: Data) -> Fitted:
     """Fit the market with the assets' Spec, dropping values for parameters that the market's model lacks."""
-    members, asset = {name: own.returns for name, own in fits.items()}, next(iter(fits.values()))
+    members, asset = {name: innovations(own) for name, own in fits.items()}, next(iter(fits.values()))
     returns = market_returns(index, members)
     steps = market_steps(returns, members)
     data = {**asset.terms.for_market(data, fits), **{key: x[steps] for key, x in market_measure(index, fits).items()}}
@@ -186,21 +196,119 @@ def _market_fit(index: Market, fits: Mapping[Hashable, Fitted], spec: Spec, data
         return fit_series(returns.iloc[steps], spec, data)
 
 
-def _factor_model(panel: Any, spec: Spec, data: Data, fit_each: FitEach) -> FactorModel:
+def moving_rates(currencies: Currencies, index: pd.Index, units: str) -> tuple[Currencies, dict[str, pd.Series]]:
+    """Give the returns of the currencies that move. One with too few rates is refused, or if unused dropped."""
+    moving: dict[str, pd.Series] = {}
+    kept = []
+    for code, returns in currencies.returns(index, units).items():
+        if returns.count() >= MIN_RETURNS:
+            kept.append(code)
+            moving |= {code: returns} if _has_risk(returns) else {}
+        elif code in currencies.needed:
+            first, last = map(describe_date, currencies.rates[code].index[[0, -1]])
+            raise InputError(
+                f"{code} has too few rates to fit on the portfolio's dates, {describe_date(index[0])} to "
+                f"{describe_date(index[-1])}. Its own run from {first} to {last}."
+            )
+    return currencies.with_only(kept), moving
+
+
+def with_lead(spec: Spec, mean: str) -> Spec:
+    """Hold the slope on the known mean at one. That regressor must not change what "auto" makes of the constant."""
+    return spec.replace(fixed={**(spec.fixed or {}), LEAD: 1.0}, mean=mean)
+
+
+def fit_rates(returns: Mapping[str, pd.Series], means: Mapping[Hashable, Any] | None, spec: Spec) -> dict[str, Fitted]:
+    """Fit some currencies with the assets' Spec, less all that is particular to those. `means` are a lead's."""
+    if not returns:
+        return {}
+    spec, data = spec.replace(factors=(), fixed=None, prior=None, starts=None, tick=None, calibrate=False), {}
+    if means is not None:
+        spec, data = with_lead(spec, settle(spec, {}).structure.mean), {REGRESSORS: BySeries((LEAD,), means)}
+    fits = fit_panel(returns, spec, data, progress=False)
+    for code in returns:
+        if not fits[code].is_usable:
+            raise InputError(f"The rate of {code} could not be fitted: {fits[code].estimate.message}")
+    return {code: fits[code] for code in returns}
+
+
+class _Shared(NamedTuple):
+    """This is what the assets' fits share, which is estimated before them."""
+
+    currencies: Currencies
+    rates: dict[str, pd.Series]  # the returns of the currencies that move
+    lead: Lead | None
+    market: Market | None
+    regressors: dict[Hashable, Float[np.ndarray, "own P"]]  # of each asset and currency
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (MARKET,) * (self.market is not None) + (LEAD,) * (self.lead is not None)
+
+
+def _shared(
+    assets: Mapping[Hashable, pd.Series], spec: Spec, data: Data, currencies: Currencies, market_of: Any
+) -> _Shared:
+    """Estimate any lead, and then any market from the innovations that it leaves."""
+    aligned = align(assets)
+    table = pd.DataFrame(aligned.table(assets), aligned.index, pd.Index(list(assets), tupleize_cols=False))
+    with captured(mute=True):
+        units = settle_units(spec.units, assets.values()) if currencies.rates else ""
+    currencies, rates = moving_rates(currencies, table.index, units)
+
+    given = as_calendars(data[CALENDAR]) if CALENDAR in data else None
+    calendars = [*(own_calendar(given, name, (name, *assets)) for name in assets), *[CURRENCIES] * len(rates)]
+    lead, means = None, np.zeros((len(table), len(calendars), 0))
+    if has_lead(calendars, table.index):
+        check_overlap(table)
+        lead = Lead.fit(table := beside(table, rates), calendars)
+        means = lead.course(table).means[:-1, :, None]
+    rows = dict(aligned.rows) | {code: np.arange(len(table)) for code in rates}
+    regressors = {name: means[own, position] for position, (name, own) in enumerate(rows.items())}
+    if market_of is None:
+        return _Shared(currencies, rates, lead, None, regressors)
+
+    assets = {name: own - regressors[name].sum(1) for name, own in assets.items()}
+    market = market_returns(index := market_of(assets), assets).fillna(0).to_numpy()
+    regressors |= {name: np.column_stack([market[rows[name]], regressors[name]]) for name in assets}
+    return _Shared(currencies, rates, lead, index, regressors)
+
+
+def _with_regressors(
+    panel: Any, spec: Spec, data: Data, currencies: Currencies, has_market: bool, fit_each: FitEach
+) -> CopulaModel:
+    """Fit a portfolio whose assets may depend on a market or on a lead, and which may have currencies."""
     members = _readable(panel)
     assets = {name: series for name, series in members.items() if _has_risk(series)}
     failures: dict[Hashable, Fitted] = {}
     while True:
-        index = _market_of(assets, failures)
-        returns = market_returns(index, assets)
-        regressors = {name: np.zeros(len(series)) for name, series in members.items()}
-        regressors |= {name: returns.fillna(0).to_numpy()[rows] for name, rows in align(assets).rows.items()}
-        margins = fit_each({**data, REGRESSORS: BySeries(MARKET, regressors)}).with_fits(failures)
+        if len(assets) <= has_market:
+            _market_of(assets, failures) if has_market else _in_one_unit(fit_each(spec, data), spec.units)
+        shared = _shared(assets, spec, data, currencies, partial(_market_of, failures=failures) if has_market else None)
+        zeros = {name: np.zeros((len(series), len(shared.names))) for name, series in members.items()}
+        own = {**data, REGRESSORS: BySeries(shared.names, zeros | shared.regressors)} if shared.names else data
+        mean = settle(spec, own if has_market else data, is_remote=True).structure.mean if shared.lead else None
+        margins = fit_each(with_lead(spec, mean) if mean else spec, own).with_fits(failures)
         if all(margins[name].is_usable for name in assets):
             break
-        # No update could follow an asset that has no model, so the market is made again without it.
+        # No update could follow an asset that has no model, so what they share is made again without it.
         failures |= {name: margins[name] for name in assets if not margins[name].is_usable}
         assets = {name: series for name, series in assets.items() if name not in failures}
+
     margins, units = _in_one_unit(margins, spec.units)
-    market = _market_fit(index, margins.usable, spec.replace(units=units), data)
-    return FactorModel(margins, units, None, market, index, None)
+    spec = spec.replace(units=units)
+    rate_fits = fit_rates(shared.rates, shared.regressors if shared.lead else None, spec)
+    parts: Any = {"currencies": shared.currencies, "rate_fits": rate_fits, "lead": shared.lead}
+    model = CopulaModel(margins, units, None, **parts)
+    if shared.market is not None:
+        market = _market_fit(shared.market, margins.usable, spec, data)
+        model = FactorModel(margins, units, None, market, shared.market, None, **parts)
+    return _with_holiday_variance(model)
+
+
+@in_float64
+def _with_holiday_variance(model: CopulaModel) -> CopulaModel:
+    if model.lead is None or model.course is None:
+        return model
+    pits = model.distribution.pits[:, model.market_count :]
+    return replace(model, lead=model.lead.with_holiday_variance(pits, model.course.missed[:-1]))

@@ -12,13 +12,14 @@ import pandas as pd
 
 from jaxmsm.data.calendar import trading_days_of
 from jaxmsm.data.checks import CONSTANT
+from jaxmsm.data.currencies import NO_CURRENCIES, Currencies, no_rate
 from jaxmsm.data.series import as_series
 from jaxmsm.data.units import WHOLE
 from jaxmsm.data.vocabulary import match_labels
 from jaxmsm.errors import DataWarning, InputError, warn
 from jaxmsm.frames import as_pandas
 from jaxmsm.portfolio.assets import match_names
-from jaxmsm.readers import is_cash, read_values, read_weights
+from jaxmsm.readers import cash_currency, is_cash, read_values, read_weights
 from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.panel import Panel
 from jaxmsm.text import listing
@@ -63,17 +64,31 @@ def _only_one(weights: Any, values: Any) -> tuple[Any, str]:
     return (weights, WEIGHT) if values is None else (values, VALUE)
 
 
+def _checked(kind: str, name: Hashable, amount: Any) -> float:
+    if not isinstance(amount, Real | Decimal) or not np.isfinite(float(amount)):
+        raise InputError(f"The {kind} of {name} must be a finite number; got {amount!r}.")
+    return float(amount)
+
+
+def _currency_named(label: str, currencies: Currencies) -> str | None:
+    """Give the currency of a label of cash. To a portfolio that was told of no currency, all cash is alike."""
+    if label.strip().upper() in (currencies.base, *currencies.rates):
+        return label.strip().upper()
+    return cash_currency(label) if currencies.base or currencies.rates else None
+
+
 def matched(
     weights: Any,
     values: Any,
     names: Sequence[Hashable],
     failed: Mapping[Any, str],
     cash: Collection[Hashable] = (),
+    currencies: Currencies = NO_CURRENCIES,
 ) -> pd.Series:
     """Validate the holdings, and return an amount for each usable asset, in a Series named "weight" or "value".
 
     Unnamed amounts are taken in the order of `names`. Cash needs no amount, and an amount of cash needs no column.
-    An asset that the values leave out is not held.
+    An asset that the values leave out is not held. The cash in each foreign currency comes last, under its code.
     """
     amounts, kind = _only_one(weights, values)
     labels = set(map(str, names))
@@ -81,7 +96,16 @@ def matched(
     if strays := [str(label) for label, _ in items if str(label) not in labels]:
         found = match_labels(strays, labels)
         items = [(found.get(str(label), label), amount) for label, amount in items]
-    items = [(label, amount) for label, amount in items if str(label) in labels or not is_cash(str(label))]
+    foreign = dict.fromkeys(currencies.rates, 0.0)
+    others, items = [x for x in items if str(x[0]) not in labels], [x for x in items if str(x[0]) in labels]
+    for label, amount in others:
+        code = _currency_named(str(label), currencies)
+        if code in foreign:
+            foreign[code] += _checked(kind, label, amount)
+        elif code is not None and code != currencies.base and amount != 0:
+            raise no_rate(code, currencies.base, currencies.rates)
+        elif code is None and not is_cash(str(label)):
+            items.append((label, amount))
     if kind == VALUE:
         items = [(label, amount) for label, amount in items if str(label) in labels or amount != 0]
     unlisted = dict.fromkeys(names if kind == VALUE else cash, 0.0)
@@ -89,18 +113,16 @@ def matched(
         f"{kind}s", items, names, "no prices in this portfolio; fit it with theirs, or leave them out"
     )
 
-    for name, amount in given.items():
-        if not isinstance(amount, Real | Decimal) or not np.isfinite(float(amount)):
-            raise InputError(f"The {kind} of {name} must be a finite number; got {amount!r}.")
+    given = {name: _checked(kind, name, amount) for name, amount in given.items()} | foreign
     if broken := [name for name, amount in given.items() if amount and name in failed]:
-        others = f" Nor can {listing(broken[1:])} be held." if broken[1:] else ""
-        raise InputError(f"This risk depends on {broken[0]}, which has no fitted model: {failed[broken[0]]}{others}")
+        rest = f" Nor can {listing(broken[1:])} be held." if broken[1:] else ""
+        raise InputError(f"This risk depends on {broken[0]}, which has no fitted model: {failed[broken[0]]}{rest}")
     if missing := [name for name in names if name not in given and name not in failed]:
         raise InputError(f"The weights lack {listing(missing)}. Give every asset one, and 0 to any that is not held.")
-    if not any(amount for name, amount in given.items() if name not in cash):
+    if not any(amount for name, amount in given.items() if name not in cash or currencies.code_of(name)):
         raise InputError(f"Every {kind} is zero, cash aside; hold at least one asset.")
 
-    held = [name for name in names if name not in failed]
+    held = [name for name in (*names, *foreign) if name not in failed]
     return pd.Series([given[name] for name in held], pd.Index(held, tupleize_cols=False), float, kind)
 
 

@@ -8,25 +8,27 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxmsm.backends.devices import in_float64
 from jaxmsm.data.adapters import Data
+from jaxmsm.data.currencies import NO_CURRENCIES, Currencies, Quotes
 from jaxmsm.data.revisions import TAKE
 from jaxmsm.data.series import reading_warnings
 from jaxmsm.data.table import Table
-from jaxmsm.data.units import simple_returns
-from jaxmsm.errors import DataWarning, Message, captured, emit, warn, with_update
+from jaxmsm.data.units import WHOLE, simple_returns
+from jaxmsm.errors import DataWarning, InputError, Message, captured, emit, warn, with_update
 from jaxmsm.inference.risk import Tails, check_tail_paths
 from jaxmsm.inference.variance import ForecastOptions
 from jaxmsm.limits import check_simulation
-from jaxmsm.portfolio.assets import Aligned, align, calendar_warnings
+from jaxmsm.portfolio.assets import Aligned, align, calendar_warnings, rows_before
 from jaxmsm.portfolio.copula import Square
 from jaxmsm.portfolio.holdings import WEIGHT, factors_of, matched
-from jaxmsm.portfolio.scenarios import Scenarios
+from jaxmsm.portfolio.scenarios import Exposure, Scenarios
 from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.panel import STALE
 from jaxmsm.results.updating import late_warnings, missed_dates
+from jaxmsm.text import describe_date, listing
 from jaxmsm.writing import Provenance
 
 Weights = Float[np.ndarray, " N"]
@@ -37,14 +39,18 @@ _LEVERED = 8
 class Holding(NamedTuple):
     """A holding has the multipliers that convert each asset's simple return to its gain."""
 
-    risky: Weights  # of each asset that has a model
+    risky: Weights  # of each asset that has a model, and then of the cash in each currency that has one
     cash: dict[Hashable, float]
 
 
 class JointModel(ABC):
-    """This is an immutable fitted model of several assets. `PortfolioResult` and `BivariateResult` wrap it."""
+    """This is an immutable fitted model of several assets. `PortfolioResult` and `BivariateResult` wrap it.
+
+    Its *series* are the assets that have a model, each in its own currency, and then the currencies that have one.
+    """
 
     units: str
+    currencies: Currencies = NO_CURRENCIES
 
     @property
     @abstractmethod
@@ -66,16 +72,18 @@ class JointModel(ABC):
         """The warnings about the joint model, without those of the individual fits."""
 
     @abstractmethod
-    def covariances(self, horizon: int, data: Data) -> Iterator[Square]:
-        """Give the assets' covariance at each single step ahead."""
+    def covariance(self, horizon: int, cumulative: bool, data: Data) -> Square:
+        """Give the covariance of the series' sums over some steps, or of the last of them alone."""
 
     @abstractmethod
-    def scenarios(self, weights: Weights, alpha: float, options: ForecastOptions, data: Data) -> Iterator[Scenarios]:
-        """Give scenarios of the sum of the next 1, 2, ... returns, with a column for each asset that is held."""
+    def scenarios(
+        self, weights: Weights, alpha: float, options: ForecastOptions, data: Data, dates: int
+    ) -> Iterator[Scenarios]:
+        """Give scenarios of the sum of the 1, 2, ... returns after some dates, with a column for each exposure."""
 
     @abstractmethod
     def sums(self, horizon: int, paths: int, seed: int, data: Data) -> Iterator[Float[np.ndarray, "paths N"]]:
-        """Simulate the sums of the next 1, 2, ... log returns, on joint paths."""
+        """Simulate the sums of the series' next 1, 2, ... log returns, on joint paths."""
 
     @abstractmethod
     def tails(self, weights: Weights, levels: Sequence[float], first: int) -> Tails:
@@ -129,6 +137,42 @@ class JointModel(ABC):
         names = pd.Index(list(self.aligned.rows), tupleize_cols=False)
         return pd.DataFrame(self.aligned.table(self.members), self.aligned.index, names)
 
+    @property
+    def codes(self) -> list[str]:
+        """The currencies that have a model. One that never moves has none."""
+        return []
+
+    @cached_property
+    def series_table(self) -> pd.DataFrame:
+        """The returns of every series that has a model: the assets in their own currencies, and then the currencies."""
+        if not self.codes:
+            return self.table
+        return beside(self.table, self.currencies.with_only(self.codes).returns(self.table.index, self.units))
+
+    def exposure(self, weights: Weights) -> Exposure:
+        """Describe some holdings of the series, with each asset's currency."""
+        places = {code: len(self.members) + place for place, code in enumerate(self.codes)}
+        currencies = [places.get(self.currencies.code_of(name) or "", -1) for name in self.series_table]
+        return Exposure(weights, 0 * weights, WHOLE[self.units], np.array(currencies) if places else None)
+
+    @cached_property
+    def _unit_exposure(self) -> Exposure:
+        return self.exposure(np.ones(self.series_table.shape[1]))
+
+    def in_base(self, covariance: Square) -> Square:
+        """Turn the series' covariance into that of the assets' returns in the base currency."""
+        convert, count = self._unit_exposure.in_base, len(self.members)
+        return convert(convert(covariance).T)[:count, :count]
+
+    @cached_property
+    def quotes(self) -> Quotes:
+        return self.currencies.quotes(self.table.index)
+
+    @cached_property
+    def stale_rates(self) -> dict[str, Message]:
+        found = self.currencies.stale_warnings(self.table.index, self.codes)
+        return {message.arguments["currency"]: message for message in found}
+
     @cached_property
     def calendar_warnings(self) -> list[Message]:
         return list(calendar_warnings(self.table))
@@ -153,10 +197,17 @@ class JointModel(ABC):
             "They are carried forward to that date, with any event on the way; give their returns when they come. If "
             "their market was closed, give its calendar, and if they were sold or delisted, drop them (--remove)."
         )
-        return list(late_warnings(lasts, self.table.dropna(how="all").index[-1], outcome)) if lasts else []
+        late = late_warnings(lasts, self.table.dropna(how="all").index[-1], outcome) if lasts else ()
+        return [*late, *self.rate_warnings]
 
-    def warn_if_stale(self, is_held: Any) -> None:
-        stale = self.table.iloc[-STALE - 1 :].isna().all().to_numpy() & is_held
+    @property
+    def rate_warnings(self) -> list[Message]:
+        """The warnings about stale rates of the assets' currencies."""
+        return [message for code, message in self.stale_rates.items() if code in self.currencies.needed]
+
+    def warn_if_stale(self, is_exposed: Bool[np.ndarray, " S"]) -> None:
+        emit(*(self.stale_rates[name] for name in self.series_table.columns[is_exposed] if name in self.stale_rates))
+        stale = self.table.iloc[-STALE - 1 :].isna().all().to_numpy() & is_exposed[: len(self.members)]
         if stale.any():
             warn(
                 "assets_stale",
@@ -168,14 +219,19 @@ class JointModel(ABC):
             )
 
     def matched(self, weights: Any = None, values: Any = None) -> pd.Series:
-        return matched(weights, values, self.assets, self.failed, self.interest)
+        return matched(weights, values, self.assets, self.failed, self.interest, self.currencies)
 
     def equal_weights(self) -> pd.Series:
         return self.matched(pd.Series(1 / len(self.members), self.table.columns))
 
     def holding(self, amounts: pd.Series) -> Holding:
         factors = factors_of(amounts, self.units).to_dict()
-        risky = np.array([factors[name] for name in self.members])
+        for name in self.interest:
+            if code := self.currencies.code_of(name):
+                factors[code] += factors[name]
+        risky = np.array([factors[name] for name in self.series_table])
+        if not risky.any():
+            raise InputError("Only cash with no risk is held; hold at least one asset.")
         if amounts.name == WEIGHT and (gross := np.abs(risky).sum()) > _LEVERED:
             warn(
                 "weights_levered",
@@ -190,25 +246,47 @@ class JointModel(ABC):
         rates = np.array([self.interest[name] for name in holding.cash])
         return simple_returns(steps * rates, self.units) * list(holding.cash.values())
 
-    def ahead(self, holding: Holding, alpha: float, options: ForecastOptions, data: Data) -> Iterator[Scenarios]:
-        """Give the scenarios of some holdings at each horizon."""
+    def dates_until(self, as_of: Any, holding: Holding) -> int:
+        """Count the dates up to `as_of`, by default all, and check that whatever is held had begun by then."""
+        if as_of is None:
+            return len(self.table)
+        dates = rows_before(self.table.index, as_of, "as_of", inclusive=True)
+        is_new = self.series_table.iloc[:dates].isna().all().to_numpy() & self.exposure(holding.risky).is_exposed
+        if is_new.any():
+            raise InputError(
+                f"{listing(list(self.series_table.columns[is_new]))} had no returns by {describe_date(as_of)}, and so "
+                "no state on that date. Choose a later one, or leave them out."
+            )
+        return dates
+
+    def ahead(
+        self, holding: Holding, alpha: float, options: ForecastOptions, data: Data, as_of: Any = None
+    ) -> Iterator[Scenarios]:
+        """Give the scenarios of some holdings at each horizon, from the last date or from `as_of`."""
         check_tail_paths(alpha, options.paths)
         check_simulation(options.paths, options.horizon)
-        self.warn_if_stale(holding.risky != 0)
-        return islice(self.scenarios(holding.risky, alpha, options, data), options.horizon)
+        if (dates := self.dates_until(as_of, holding)) == len(self.table):
+            self.warn_if_stale(self.exposure(holding.risky).is_exposed)
+        return islice(self.scenarios(holding.risky, alpha, options, data, dates), options.horizon)
 
     def realised(self, holding: Holding) -> Float[np.ndarray, " T"]:
-        """Give the gain of some holdings on each date."""
-        held = holding.risky != 0
-        gains = simple_returns(self.table.to_numpy()[:, held], self.units) @ holding.risky[held]
-        return gains + self.cash_gains(holding, 1).sum()
+        """Give the gain of some holdings on each date, or NaN if one of them, or its currency, has no return."""
+        chosen, exposure = self.exposure(holding.risky).used()
+        return exposure.gains(self.series_table.to_numpy()[:, chosen]).sum(1) + self.cash_gains(holding, 1).sum()
 
     @in_float64
     def past_risk(self, holding: Holding, levels: Sequence[float], first: int = 0) -> Tails:
         """Give the one-step risk of some holdings at each date, which is NaN until every held asset has begun."""
-        begun = self.table.loc[:, holding.risky != 0].notna().cummax().all(axis=1).to_numpy()
+        is_exposed = self.exposure(holding.risky).is_exposed
+        begun = self.series_table.loc[:, is_exposed].notna().cummax().all(axis=1).to_numpy()
         tails = self.tails(holding.risky, levels, first) - self.cash_gains(holding, 1).sum()
         return np.where(begun[first:, None, None], tails, np.nan)
+
+
+def beside(assets: pd.DataFrame, currencies: Mapping[str, pd.Series]) -> pd.DataFrame:
+    """Put the currencies' returns after the assets', whose dates they have."""
+    names = pd.Index([*assets, *currencies], tupleize_cols=False)
+    return pd.DataFrame(np.column_stack([assets.to_numpy(), *currencies.values()]), assets.index, names)
 
 
 class Extras(NamedTuple):
@@ -239,7 +317,7 @@ def update_joint(
     prices = (
         {name: extras.last_prices[name] for name in same if name in extras.last_prices} if extras.last_prices else {}
     )
-    earlier = [message for message in extras.warnings if message.code != "returns_late"]
+    earlier = [message for message in extras.warnings if message.code not in ("returns_late", "rate_stale")]
     return later, extras._replace(warnings=with_update(earlier, own, later.table.index[-1]), last_prices=prices)
 
 

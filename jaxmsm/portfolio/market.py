@@ -155,12 +155,16 @@ class Jumps(NamedTuple):
         whole = 1 + excess / seen**2
         return cls(np.sqrt(whole / (1 + excess)), whole**-0.5)
 
-    def diluted(self, step: int, matrix: Square) -> Square:
-        """Shrink the sources' correlations, or any multiple of them, for the independent jumps on that step."""
-        shares = self.ordinary[step]
-        if shares.min() == 1:
-            return matrix
-        return matrix * np.outer(shares, shares) + np.diag(np.diag(matrix) * (1 - shares**2))
+
+def diluted(matrix: Square, shares: Float[np.ndarray, " M"], together: Bool[np.ndarray, "M M"]) -> Square:
+    """Shrink correlations, or any multiple of them, when only `shares` of the standard deviations are as usual.
+
+    The rest of each is independent of the others, except for the pairs that are `together`, as each is with itself.
+    """
+    if shares.min() == 1:
+        return matrix
+    rest = np.sqrt(1 - shares**2)
+    return matrix * (np.outer(shares, shares) + together * np.outer(rest, rest))
 
 
 class _Whitener:

@@ -203,14 +203,18 @@ class PairModel(JointModel):
             )
         return self
 
-    def covariances(self, horizon: int, data: Data) -> Iterator[Square]:
-        return iter(covariances_ahead(self.path.ending, horizon))
+    def covariance(self, horizon: int, cumulative: bool, data: Data) -> Square:
+        steps = covariances_ahead(self.path.ending, horizon)
+        return steps.sum(0) if cumulative else steps[-1]
 
     def _gains(self, weights: Weights) -> Gains:
         return lambda returns: weights * simple_returns(returns, self.units)
 
-    def scenarios(self, weights: Weights, alpha: float, options: ForecastOptions, data: Data) -> Iterator[Scenarios]:
-        steps = pair_scenarios(self.path, self._gains(weights), alpha, options.paths, options.seed)
+    def scenarios(
+        self, weights: Weights, alpha: float, options: ForecastOptions, data: Data, dates: int
+    ) -> Iterator[Scenarios]:
+        path = self.path if dates == len(self.table) else track_pair(self.model, self.table.to_numpy()[:dates])
+        steps = pair_scenarios(path, self._gains(weights), alpha, options.paths, options.seed)
         return steps if weights.all() else (step._replace(gains=step.gains[:, weights != 0]) for step in steps)
 
     def sums(self, horizon: int, paths: int, seed: int, data: Data) -> Iterator[Float[np.ndarray, "paths 2"]]:

@@ -2,23 +2,26 @@
 
 from abc import abstractmethod
 from collections import deque
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from itertools import islice
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Float
 
 from jaxmsm.arguments import check_count, check_flag, checks_keywords
 from jaxmsm.backends.devices import in_float64
 from jaxmsm.data.adapters import Data
+from jaxmsm.data.currencies import without_currencies
 from jaxmsm.errors import Message, captured
 from jaxmsm.fitting.spec import as_data
 from jaxmsm.inference.risk import check_alpha, levels_for
 from jaxmsm.inference.variance import ForecastOptions
 from jaxmsm.limits import MAX_HORIZON, MAX_PATHS, check_result_size
+from jaxmsm.portfolio import what_if
 from jaxmsm.portfolio.copula import normalised
 from jaxmsm.portfolio.holdings import VALUE, WEIGHT, as_keyword
 from jaxmsm.portfolio.joint import Extras, JointModel, update_joint
@@ -73,7 +76,7 @@ class JointResult(Summarised):
 
     @property
     def returns(self) -> pd.DataFrame:
-        """Every log return that the portfolio has seen, on the union of the assets' dates."""
+        """Every log return that the portfolio has seen, in each asset's own currency, on the union of their dates."""
         return self._model.table.copy()
 
     @property
@@ -88,7 +91,7 @@ class JointResult(Summarised):
 
     def _for_forecast(self, data: Data | None, variance_x: Any) -> tuple[JointModel, Data]:
         data = as_data(data, variance_x=variance_x)
-        return self._model.rescheduled(data), data
+        return self._model.rescheduled(data), without_currencies(data)
 
     @checks_keywords
     @in_float64
@@ -109,11 +112,12 @@ class JointResult(Summarised):
         Returns
         -------
         pandas.DataFrame
-            In the portfolio's `units` squared, with a row and a column for each asset that has a model.
+            Of the returns in the base currency, in the portfolio's `units` squared, with a row and a column for each
+            asset that has a model.
         """
         model, data = self._for_forecast(data, variance_x)
-        steps = model.covariances(check_count("horizon", horizon, 1, MAX_HORIZON), data)
-        matrix = sum(steps) if check_flag("cumulative", cumulative) else deque(steps, 1)[0]
+        horizon, cumulative = check_count("horizon", horizon, 1, MAX_HORIZON), check_flag("cumulative", cumulative)
+        matrix = model.in_base(model.covariance(horizon, cumulative, data))
         return pd.DataFrame(matrix, model.table.columns, model.table.columns, copy=True)
 
     @checks_keywords
@@ -148,6 +152,7 @@ class JointResult(Summarised):
         seed: int = 0,
         data: Data | None = None,
         variance_x: Any = None,
+        as_of: Any = None,
     ) -> pd.DataFrame:
         """Give the value at risk and the expected shortfall of buying now and holding, as positive losses.
 
@@ -161,13 +166,16 @@ class JointResult(Summarised):
             The number of steps.
         values : mapping or list, optional
             In place of `weights`, the money in each asset, which gives losses in money. Any that is left out is not
-            held. With neither, the holdings are those that were saved with the portfolio.
+            held. With neither, the holdings are those that were saved with the portfolio. Both are in the base
+            currency, and a foreign currency's code, such as "JPY", names cash in it.
         paths, seed : int
             The number of simulated paths, and their random seed.
         data : mapping, optional
             The rows ahead of `variance_x` and `inputs`, and any later `events`, as in `FitResult.forecast`.
         variance_x : table, optional
             Shorthand for that key of `data`.
+        as_of : date, optional
+            Give these holdings' risk on that evening, with the returns up to it. The parameters are still the fit's.
 
         Returns
         -------
@@ -178,7 +186,7 @@ class JointResult(Summarised):
         holding, options = model.holding(self._amounts(weights, values)), ForecastOptions(horizon, paths, seed)
 
         def table(alpha: float) -> pd.DataFrame:
-            steps = enumerate(model.ahead(holding, alpha, options, data), 1)
+            steps = enumerate(model.ahead(holding, alpha, options, data, as_of), 1)
             rows = [scenarios.risk(alpha) - model.cash_gains(holding, step).sum() for step, scenarios in steps]
             return pd.DataFrame(rows, pd.RangeIndex(1, horizon + 1, name="horizon"), MEASURES)
 
@@ -197,27 +205,31 @@ class JointResult(Summarised):
         seed: int = 0,
         data: Data | None = None,
         variance_x: Any = None,
+        as_of: Any = None,
     ) -> pd.DataFrame:
         """Split `risk` at that horizon into each asset's contribution. They sum to it; a hedge's is negative.
 
+        An asset's part is that of its price in its own currency. Each foreign currency has a row too, for its rate's
+        effect on the assets and the cash in it.
+
         Parameters
         ----------
-        weights, alpha, horizon, values, paths, seed, data, variance_x
+        weights, alpha, horizon, values, paths, seed, data, variance_x, as_of
             As in `risk`.
 
         Returns
         -------
         pandas.DataFrame
-            `value_at_risk` and `expected_shortfall` for each asset, in the units of `risk`.
+            `value_at_risk` and `expected_shortfall` for each asset and then each currency, in the units of `risk`.
         """
         model, data = self._for_forecast(data, variance_x)
         holding, options = model.holding(self._amounts(weights, values)), ForecastOptions(horizon, paths, seed)
-        names = pd.Index([*model.members, *holding.cash], name="asset", tupleize_cols=False)
+        names = pd.Index([*model.series_table, *holding.cash], name="asset", tupleize_cols=False)
 
         def table(alpha: float) -> pd.DataFrame:
             parts = np.zeros((len(holding.risky), len(MEASURES)))
-            (last,) = deque(model.ahead(holding, alpha, options, data), 1)
-            parts[holding.risky != 0] = last.contributions(alpha)
+            (last,) = deque(model.ahead(holding, alpha, options, data, as_of), 1)
+            parts[model.exposure(holding.risky).is_exposed] = last.contributions(alpha)
             of_cash = np.outer(-model.cash_gains(holding, horizon), np.ones(len(MEASURES)))
             return pd.DataFrame(np.vstack([parts, of_cash]) + 0.0, names, MEASURES)
 
@@ -242,20 +254,28 @@ class JointResult(Summarised):
         Returns
         -------
         numpy.ndarray
-            Of shape (paths, horizon, assets), in the portfolio's `units` and the order of `assets`. Cash earns its
-            interest, and an asset in `failed` is NaN.
+            Of shape (paths, horizon, assets), in the portfolio's `units` and the order of `assets`. They are in the
+            base currency. Cash earns its interest, and an asset in `failed` is NaN.
         """
         check_count("paths", paths, 1, MAX_PATHS)
         ForecastOptions(horizon, MAX_PATHS, seed)
         check_result_size("The paths", paths * horizon * len(self.assets), "Use fewer paths or a shorter horizon.")
         model, data = self._for_forecast(data, variance_x)
-        model.warn_if_stale(True)
+        model.warn_if_stale(
+            np.array([name in (*model.members, *model.currencies.needed) for name in model.series_table])
+        )
 
-        returns = np.tile([model.interest.get(name, np.nan) for name in self.assets], (paths, horizon, 1))
-        has_model = np.array([name in model.members for name in self.assets])
+        returns = np.tile(
+            [model.interest.get(name, np.nan if name in model.failed else 0.0) for name in self.assets],
+            (paths, horizon, 1),
+        )
+        series = list(model.series_table)
+        # Each asset's return is the sum of its own, if it has a model, and its currency's, if that has one.
+        parts = [[x in (name, model.currencies.code_of(name)) for name in self.assets] for x in series]
+        parts = scipy.sparse.csr_array(np.array(parts, float))
         before = np.zeros(1)
         for step, sums in enumerate(islice(model.sums(horizon, paths, seed, data), horizon)):
-            returns[:, step, has_model] = sums - before
+            returns[:, step] += (sums - before) @ parts
             before = sums
         return returns
 
@@ -412,8 +432,18 @@ class PortfolioResult(JointResult):
 
     @cached_property
     def margins(self) -> PanelResult:
-        """Each asset's own fit. Under the factor structure it is a regression on the market, and forecasts need `x`."""
+        """Each asset's fit, in its own currency. With a market or a lead it is a regression, and forecasts need `x`."""
         return PanelResult(self._model.margins)
+
+    @property
+    def base(self) -> str | None:
+        """The name of the base currency, if one was given."""
+        return self._model.currencies.base
+
+    @property
+    def rates(self) -> pd.Series:
+        """The last price of each foreign currency, in the base currency."""
+        return pd.Series(self._model.quotes.rates, dtype=float, name="rate")
 
     @property
     def params(self) -> pd.Series:
@@ -422,7 +452,7 @@ class PortfolioResult(JointResult):
 
     @property
     def log_scores(self) -> pd.Series:
-        """The joint log predictive density of each date's returns."""
+        """The joint log predictive density of each date's returns, those of any currencies included."""
         return pd.Series(self._model.log_scores, self._model.table.index, name="log_score", copy=True)
 
     @property
@@ -439,13 +469,71 @@ class PortfolioResult(JointResult):
             Its structure, the parameters that join the assets, and any warnings.
         """
         facts = {
-            "Margins": model_name(self._model.sources[-1].estimate),
+            "Margins": model_name(self._model.example.estimate),
             "Dates": f"{len(self._model.table):,}",
             "Assets": listing(self.assets),
+            **_global_facts(self._model),
             "Units": self.units,
         }
         parameters = self.params.rename("estimate").rename_axis("parameter").to_frame()
         return report(self._model.title, facts, parameters, list(map(str, self._notes)))
+
+    @checks_keywords
+    def stress(
+        self,
+        shocks: Mapping[Any, float],
+        weights: Any = None,
+        horizon: int = 1,
+        *,
+        values: Any = None,
+        paths: int = 100_000,
+        seed: int = 0,
+        data: Data | None = None,
+    ) -> pd.DataFrame:
+        """Shock some assets or currencies, and move the others by their distribution given those shocks.
+
+        A market that has closed before the shock comes follows it only on the next day, so give a `horizon` of 2 or
+        more to a portfolio across time zones.
+
+        Parameters
+        ----------
+        shocks : mapping
+            Log returns over the whole horizon, in the portfolio's `units`: of an asset in its own currency, or of a
+            currency in the base.
+        weights, horizon, values, paths, seed, data
+            As in `risk`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each asset, each foreign currency and "total". `return` and `profit` are conditional means, and
+            `lower` and `upper` bound the profit's central 90%. An asset's `return` is in its own currency, and its
+            `profit` is in the base. A currency's profit is that on its cash. The total's `return` is that on the
+            capital, or with `values` on their gross sum.
+        """
+        model, data = self._for_forecast(data, None)
+        options = ForecastOptions(horizon, paths, seed)
+        return what_if.stress(cast(CopulaModel, model), shocks, self._amounts(weights, values), options, data)
+
+    @checks_keywords
+    def replay(self, start: Any, end: Any, weights: Any = None, *, values: Any = None) -> pd.DataFrame:
+        """Apply the returns of some past dates to today's holdings, which are bought before the first and held.
+
+        An asset with no history on some of them is named in a warning, and gets its mean return given the others'.
+
+        Parameters
+        ----------
+        start, end : date
+            The first and the last date whose returns count.
+        weights, values
+            As in `risk`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `return` and `profit`, as in `stress`.
+        """
+        return what_if.replay(self._model, start, end, self._amounts(weights, values))
 
     @checks_keywords
     def update(
@@ -468,7 +556,7 @@ class PortfolioResult(JointResult):
         new_rows : DataFrame or mapping
             Log returns in the portfolio's units, by asset, which are merged as in `FitResult.update`.
         data : mapping, optional
-            The data that goes with the new returns, as in `fit_portfolio`.
+            The data that goes with the new returns, as in `fit_portfolio`. New and revised rates go in `fx`.
         realized, events, implied, variance_x
             Shorthand for those keys of `data`.
         revisions : {"take", "keep"}
@@ -530,7 +618,21 @@ class FactorPortfolio(PortfolioResult):
     @property
     def betas(self) -> pd.Series:
         """The slope of each asset's log return on the market's."""
-        return pd.Series(self._model.distribution.betas[1:], self._model.table.columns, name="beta", copy=True)
+        return pd.Series(
+            self._model.betas[1 : 1 + len(self._model.fits)], self._model.table.columns, name="beta", copy=True
+        )
+
+
+def _global_facts(model: CopulaModel) -> dict[str, str]:
+    facts = {}
+    if model.currencies.base or model.currencies.rates:
+        foreign = f", with the risk of {listing(model.codes)}" if model.codes else ""
+        facts["Currency"] = (model.currencies.base or "The base") + foreign
+    if model.lead is not None:
+        hours = model.lead.closes[np.isfinite(model.lead.closes)]
+        times = [f"{int(hour) % 24:02d}:{round(60 * hour) % 60:02d}" for hour in hours]
+        facts["Closing times"] = f"about {listing(times)} UTC" if times else "unknown"
+    return facts
 
 
 def parts_of(result: JointResult) -> tuple[JointModel, Extras]:

@@ -1,21 +1,24 @@
 """Save a pair or a portfolio, and open a file of any kind."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxmsm.arguments import check_choice
+from jaxmsm.data.currencies import BASE, CURRENCY, FX, Currencies
 from jaxmsm.data.table import Table
-from jaxmsm.errors import Message, emit
+from jaxmsm.errors import Message, captured, emit
+from jaxmsm.fitting.spec import as_data
 from jaxmsm.limits import UNITS
 from jaxmsm.model.covariates import MEASURE
 from jaxmsm.model.factors import Factor
 from jaxmsm.model.leaves import check_factors
 from jaxmsm.portfolio.copula import Copula
 from jaxmsm.portfolio.joint import Extras, JointModel
+from jaxmsm.portfolio.lead import Lead
 from jaxmsm.portfolio.market import Dispersion, Market
 from jaxmsm.portfolio.pair_fit import NAMES, PairEstimate
 from jaxmsm.portfolio.pair_model import PairModel
@@ -34,7 +37,18 @@ def write_joint(path: PathLike, model: JointModel, extras: Extras) -> None:
         write_fits(path, [], True, {"pair": _encode_pair(model) | entry}, extras.source)
         return
     assert isinstance(model, CopulaModel)
-    fits, entry = list(model.margins.values()), asdict(model.copula) | entry
+    fits, entry = [*model.margins.values(), *model.rate_fits.values()], asdict(model.copula) | entry
+    entry |= {"lead": asdict(model.lead)} if model.lead else {}
+    if (currencies := model.currencies).base or currencies.rates:
+        rates = {
+            code: {"index": encode_index(own.index), "rates": own.to_numpy()} for code, own in currencies.rates.items()
+        }
+        entry["currencies"] = {
+            "base": currencies.base,
+            "quoted": currencies.quoted,
+            "rates": rates,
+            "fitted": model.codes,
+        }
     if isinstance(model, FactorModel):
         fits.append(model.market)
         former = [{"index": encode_index(own.index), "returns": own.returns, **own.columns} for own in model.former]
@@ -78,16 +92,45 @@ def _check(name: object, gives_its_likelihood: bool) -> None:
 
 
 def _decode_portfolio(entry: dict[str, Any], fits: list[Fitted], units: str) -> CopulaModel:
-    """Build either structure. The factor structure's market is the last of its fits."""
-    count = sum(fit.is_usable for fit in fits)
-    copula = _decode_copula(entry, count)
-    if "market" not in entry:
-        return CopulaModel(Panel.of(fits), units, copula)
-    former = tuple(map(_decode_former, entry.get("former", ())))
-    market = _decode_market(entry, count - 1 + len(former))
-    model = FactorModel(Panel.of(fits[:-1]), units, copula, fits[-1], *market, former)
-    model.check_market()
+    """Build either structure. The assets' fits are followed by any currencies', and then by any market's."""
+    copula = _decode_copula(entry, sum(fit.is_usable for fit in fits))
+    codes = entry["currencies"]["fitted"] if "currencies" in entry else []
+    count = len(fits) - len(codes) - ("market" in entry)
+    margins = Panel.of(fits[:count])
+    parts: Any = {"rate_fits": dict(zip(codes, fits[count:], strict=False))}
+    parts |= {"currencies": _decode_currencies(entry["currencies"], margins)} if "currencies" in entry else {}
+    parts |= {"lead": _decode_lead(entry["lead"], len(margins.usable) + len(codes))} if "lead" in entry else {}
+    model = CopulaModel(margins, units, copula, **parts)
+    if "market" in entry:
+        former = tuple(map(_decode_former, entry.get("former", ())))
+        market = _decode_market(entry, len(margins.usable) + len(former))
+        model = FactorModel(margins, units, copula, fits[-1], *market, former, **parts)
+    model.check_consistent()
     return model
+
+
+def _decode_currencies(entry: dict[str, Any], names: Collection[Hashable]) -> Currencies:
+    rates = {
+        code: pd.Series(np.array(own["rates"], float), decode_index(own["index"]))
+        for code, own in entry["rates"].items()
+    }
+    # Any warnings were raised, and kept, when the rates came in.
+    with captured(mute=True):
+        return Currencies.of(as_data({CURRENCY: entry["quoted"], FX: rates, BASE: entry["base"]}), names)
+
+
+def _decode_lead(entry: dict[str, Any], series: int) -> Lead:
+    count = len(entry["closes"])
+    shapes = {"slopes": (series, count), "closes": count, "correlations": (count, count)}
+    shapes |= dict.fromkeys(("regions", "markets", "sizes", "loadings", "precisions"), series)
+    arrays: Any = {
+        name: np.array(entry[name], int if name in ("regions", "markets") else float).reshape(cast(Any, shape))
+        for name, shape in shapes.items()
+    }
+    lead = Lead(**arrays, catch_up=float(entry["catch_up"]), holiday_variance=float(entry["holiday_variance"]))
+    if not (0 <= lead.holiday_variance <= 1 and set(lead.regions) <= set(range(count))):
+        raise ValueError("its lead's parameters are out of range")
+    return lead
 
 
 def _decode_former(entry: dict[str, Any]) -> Table:

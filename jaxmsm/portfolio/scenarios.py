@@ -1,6 +1,7 @@
 """Turn each asset's predictive distribution and a copula's draws into portfolio scenarios and joint paths.
 
-The copula joins *sources*: the assets themselves, or else the market and then each asset's residual.
+The copula joins *sources*: the assets themselves, or else the market and then each asset's residual. Any currencies
+follow them. Where some markets lead others, the regions' news comes last, as sources that only a forecast has.
 """
 
 import math
@@ -43,6 +44,7 @@ _PAST_PATHS, _PAST_KNOTS, _KNOTS = 1024, 33, 161
 _BATCH_NUMBERS, _MATRIX_NUMBERS, _MAX_DATES = 2**18, 2**21, 256
 # The degrees of freedom of a step's size, which give later steps about the tails of the first.
 _STEP_TAILS = 6
+_RIDGE = 1e-6
 
 
 def _logit(probs: np.ndarray) -> np.ndarray:
@@ -129,7 +131,7 @@ class Margin:
 
 
 class Scenarios(NamedTuple):
-    gains: Float[np.ndarray, "paths N"]  # each asset's weight times its simple return
+    gains: Float[np.ndarray, "paths N"]  # from each asset's own price, and from each currency
     probs: Float[np.ndarray, " paths"]
 
     @classmethod
@@ -200,27 +202,72 @@ class TailDraws(NamedTuple):
 class Exposure(NamedTuple):
     """The portfolio's exposure to each source."""
 
-    weights: Float[np.ndarray, " M"]  # zero for the market
+    weights: Float[np.ndarray, " M"]  # zero for the market, and for a currency that of the cash in it
     betas: Float[np.ndarray, " M"]  # on the first source; all zero unless that is the market
     whole: float  # a loss of everything, in the returns' units
+    currencies: Int[np.ndarray, " M"] | None = None  # the source that is each one's currency, or -1 for the base
+    lead: Float[np.ndarray, "K M"] | None = None  # the slopes on the last K sources, which are then the news
+
+    def with_news(self, slopes: Float[np.ndarray, "K M"]) -> "Exposure":
+        """Add the news as the last sources."""
+        more = 0, len(slopes)
+        currencies = self.currencies if self.currencies is None else np.pad(self.currencies, more, constant_values=-1)
+        lead = np.pad(slopes, ((0, 0), more))
+        return Exposure(np.pad(self.weights, more), np.pad(self.betas, more), self.whole, currencies, lead)
 
     def returns(self, sources: Float[np.ndarray, "n M"]) -> Float[np.ndarray, "n M"]:
-        return sources + self.betas * sources[:, :1]
+        """Give the assets' log returns in their own currencies, and the currencies'."""
+        returns = sources + self.betas * sources[:, :1]
+        return returns if self.lead is None else returns + sources[:, -len(self.lead) :] @ self.lead
+
+    def in_base(self, returns: Float[np.ndarray, "n M"]) -> Float[np.ndarray, "n M"]:
+        """Add its currency's log return to each asset's."""
+        if self.currencies is None:
+            return returns
+        return returns + np.where(self.currencies >= 0, returns[:, self.currencies], 0)
 
     def gains(self, sources: Float[np.ndarray, "n M"]) -> Float[np.ndarray, "n M"]:
-        return self.weights * self.whole * np.expm1(np.minimum(self.returns(sources) / self.whole, 50))
+        """Split the gain by source. A currency's part is its move times all that is then held in it."""
+        simple = np.expm1(np.minimum(self.returns(sources) / self.whole, 50))
+        gains = self.weights * self.whole * simple
+        if self.currencies is not None:
+            for currency in np.unique(self.currencies[self.currencies >= 0]):
+                own = self.currencies == currency
+                gains[:, currency] += self.whole * simple[:, currency] * ((1 + simple[:, own]) @ self.weights[own])
+        return gains
+
+    @property
+    def is_exposed(self) -> Bool[np.ndarray, " M"]:
+        """Which sources are held, or are the currency of one that is."""
+        is_held = self.weights != 0
+        return is_held if self.currencies is None else is_held | np.isin(range(len(is_held)), self.currencies[is_held])
 
     def used(self) -> tuple[Int[np.ndarray, " m"], "Exposure"]:
-        """Return the sources that the gain depends on, and the exposure to those alone."""
-        is_used = self.weights != 0
+        """Return the sources that the gain depends on, and the exposure to those alone. It must have no news yet."""
+        is_used, currencies = self.is_exposed, self.currencies
         is_used[0] |= bool(self.betas.any())
-        return np.flatnonzero(is_used), Exposure(self.weights[is_used], self.betas[is_used], self.whole)
+        if currencies is not None:
+            currencies = np.where(currencies >= 0, is_used.cumsum()[currencies] - 1, -1)[is_used]
+        return np.flatnonzero(is_used), Exposure(self.weights[is_used], self.betas[is_used], self.whole, currencies)
 
     def slopes(self, is_open: Bool[np.ndarray, "n M"]) -> Float[np.ndarray, "n M"]:
-        """Give the derivative of each date's gain in each source, at zero. An asset that is not open gains nothing."""
-        slopes = self.weights * is_open
+        """Give the derivative of each date's gain in each source, at zero. One that is not open does not move."""
+        weights = self.weights
+        if self.currencies is not None:
+            weights = weights + np.bincount(self.currencies + 1, weights, len(weights) + 1)[1:]
+        slopes = weights * is_open
+        if self.lead is not None:
+            slopes[:, -len(self.lead) :] += slopes @ self.lead.T
         slopes[:, 0] += slopes @ self.betas
         return slopes
+
+
+class Spillover(NamedTuple):
+    """This is the lead of late markets over early ones, as it stands before some date."""
+
+    means: Float[np.ndarray, " M"]  # the part of each source's next return that earlier news has settled
+    weights: Float[np.ndarray, "M K"]  # from a step's sources to its news
+    slopes: Float[np.ndarray, "K M"]  # from that news to the next step's sources
 
 
 @dataclass(frozen=True)
@@ -242,6 +289,12 @@ class Knots:
     def returns(self, table: Float[np.ndarray, "M K"], draws: Float[np.ndarray, "M n"]) -> Float[np.ndarray, "n M"]:
         return np.column_stack([np.interp(own, self.draws, row) for own, row in zip(draws, table, strict=True)])
 
+    def moments(self, table: Float[np.ndarray, "M K"]) -> tuple[Float[np.ndarray, "M 1"], Float[np.ndarray, "M 1"]]:
+        """Compute the mean and the standard deviation of each row of quantiles."""
+        masses = np.gradient(self.probabilities)[:, None]
+        means = table @ masses
+        return means, np.sqrt((table - means) ** 2 @ masses)
+
     def _direction(
         self, tables: Float[np.ndarray, "n M K"], slopes: Float[np.ndarray, "n M"]
     ) -> Float[np.ndarray, "n M"]:
@@ -252,10 +305,10 @@ class Knots:
     def scenarios(
         self, table: Float[np.ndarray, "M K"], correlation: Square, exposure: Exposure, draws: TailDraws
     ) -> Scenarios:
-        """Turn the draws into scenarios of gains, with a column for each asset that is held."""
+        """Turn the draws into scenarios of gains, with a column for each source that the portfolio is exposed to."""
         slopes = exposure.slopes(np.ones((1, len(table)), bool))
         joined = draws.along(correlation[None], self._direction(table[None], slopes))[0]
-        return Scenarios(exposure.gains(self.returns(table, joined))[:, exposure.weights != 0], draws.probs)
+        return Scenarios(exposure.gains(self.returns(table, joined))[:, exposure.is_exposed], draws.probs)
 
     def tails(
         self,
@@ -280,12 +333,14 @@ class Knots:
         by_date = (
             _padded(terms, dates, size, self.count + 1),
             _padded(mixing, dates, size, size + 1),
-            _padded(exposure.weights * is_open, dates, size),
+            _padded(is_open, dates, size),
         )
         common = (
             _padded(draws.spherical, size + 1, len(draws.probs)),
             _padded(self.draws, self.count),
             _padded(exposure.betas, size),
+            _padded(exposure.weights, size),
+            None if exposure.currencies is None else _padded(exposure.currencies + 1, size).astype(np.int32) - 1,
         )
         totals = [_totals(*(each[n : n + batch] for each in by_date), *common) for n in range(0, dates, batch)]
         return exposure.whole * weighted_tails(np.concatenate(totals)[: len(tables)], draws.probs, levels)
@@ -339,17 +394,52 @@ def _padded(values: np.ndarray, *shape: int) -> np.ndarray:
 def _totals(
     terms: Float[Array, "n M K+1"],
     mixing: Float[Array, "n M M+1"],
-    weights: Float[Array, "n M"],
+    is_open: Float[Array, "n M"],
     spherical: Float[Array, "M+1 paths"],
     knots: Float[Array, " K"],
     betas: Float[Array, " M"],
+    weights: Float[Array, " M"],
+    currencies: Int[Array, " M"] | None,
 ) -> Float[Array, "n paths"]:
     draws = jnp.matmul(mixing, spherical, precision="highest")
     sources = terms[..., -1:]
     for position, knot in enumerate(knots):
         sources += terms[..., position, None] * jnp.maximum(draws, knot)
-    gains = jnp.expm1(jnp.minimum(sources + betas[:, None] * sources[:, :1], 50))
-    return jnp.matmul(weights[:, None], gains, precision="highest")[:, 0]
+    returns = (sources + betas[:, None] * sources[:, :1]) * is_open[..., None]
+    if currencies is not None:
+        returns += jnp.where(currencies[:, None] >= 0, returns[:, currencies], 0)
+    return jnp.matmul(weights[None, None], jnp.expm1(jnp.minimum(returns, 50)), precision="highest")[:, 0]
+
+
+def cumulated(
+    knots: Knots,
+    steps: Iterable[tuple[Float[np.ndarray, "M K"], Square]],
+    spillover: Spillover | None,
+    chosen: Int[np.ndarray, " m"],
+) -> Iterator[tuple[Float[np.ndarray, "m+news K"], Square]]:
+    """Yield the table of some sources' sums at each horizon, and the correlations that join them.
+
+    `steps` is as in `joint_sums`. With a spillover, the news of every step but the last joins the chosen sources. Its
+    distribution has its own mean and variance, and the average shape of the sources that make it.
+    """
+    total, news = np.zeros((1, 1)), np.zeros((0 if spillover is None else len(spillover.slopes), knots.count))
+    for table, covariance in steps:
+        before, total = total + 0 * covariance, total + covariance
+        block = total[np.ix_(chosen, chosen)]
+        if spillover is None:
+            yield table[chosen], normalised(block)
+            continue
+        weights = spillover.weights
+        cross = before @ weights
+        # The first step has no news before it, and a region whose assets have left has none of its own.
+        own = weights.T @ cross + _RIDGE * np.diag(np.diag(weights.T @ total @ weights) + _RIDGE)
+        joined = np.block([[block, cross[chosen]], [cross[chosen].T, own]])
+        yield np.vstack([table[chosen] + spillover.means[chosen, None], news]), normalised(joined)
+
+        means = knots.moments(table)[0]
+        shapes = weights.T.clip(0) @ (table - means) + weights.T.clip(None, 0) @ (table - means)[:, ::-1]
+        ratios = np.diag(weights.T @ total @ weights) / np.maximum(knots.moments(shapes)[1][:, 0] ** 2, _TINY)
+        news = weights.T @ means + np.sqrt(ratios)[:, None] * shapes
 
 
 def joint_sums(

@@ -1,30 +1,32 @@
 """Define the two portfolio structures: a copula of the assets, or a market factor and a copula of the residuals."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxmsm.arguments import check_choice
 from jaxmsm.backends.devices import in_float64
 from jaxmsm.data.adapters import Data
-from jaxmsm.data.revisions import TAKE
+from jaxmsm.data.currencies import NO_CURRENCIES, Currencies, without_currencies
+from jaxmsm.data.revisions import REVISIONS, TAKE
 from jaxmsm.data.series import about
 from jaxmsm.data.table import Table
-from jaxmsm.data.units import WHOLE
 from jaxmsm.errors import DataWarning, InputError, Message, captured, warn
 from jaxmsm.fitting.spec import Spec
 from jaxmsm.inference.risk import Tails
 from jaxmsm.inference.variance import ForecastOptions
 from jaxmsm.model.covariates import MEASURE, REGRESSORS
-from jaxmsm.portfolio.assets import align, given_members, new_members
+from jaxmsm.portfolio.assets import align, given_members, new_members, rows_among
 from jaxmsm.portfolio.copula import Copula, Square, normalised
-from jaxmsm.portfolio.distribution import MARKET, FactorDistribution, JointDistribution
+from jaxmsm.portfolio.distribution import MARKET, Closings, FactorDistribution, JointDistribution
 from jaxmsm.portfolio.holdings import interest_rates, without_moved_cash
 from jaxmsm.portfolio.joint import JointModel, Weights
+from jaxmsm.portfolio.lead import CURRENCIES, LEAD, Course, Lead
 from jaxmsm.portfolio.market import Dispersion, Market
 from jaxmsm.portfolio.scenarios import Exposure, Scenarios
 from jaxmsm.results import updating
@@ -33,6 +35,7 @@ from jaxmsm.results.panel import STALE, Panel
 from jaxmsm.terms.regression import FILLED_LATER
 
 _MAX_PLOTTED = 500
+Regressors = Mapping[Hashable, Float[np.ndarray, "own P"]]  # by asset
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +45,18 @@ class CopulaModel(JointModel):
     margins: Panel
     units: str
     given_copula: Copula | None  # None, to estimate it
+    _: KW_ONLY
+    currencies: Currencies = NO_CURRENCIES
+    rate_fits: Mapping[str, Fitted] = field(default_factory=dict)  # of the currencies, on the portfolio's dates
+    # With a lead, the last regressor of each asset and currency is its known mean, whose slope is held at one.
+    lead: Lead | None = None
 
     structure: ClassVar[str] = "copula"
+    market_count: ClassVar[int] = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), tuple(getattr(self.replaced(), each.name) for each in fields(self))
+        whole = self.replaced()
+        return partial(type(self), **{each.name: getattr(whole, each.name) for each in fields(self)}), ()
 
     def replaced(self, **parts: Any) -> Self:
         """Copy the model with some fields replaced. The copula is kept, and other cached values are dropped."""
@@ -58,8 +68,38 @@ class CopulaModel(JointModel):
 
     @property
     def sources(self) -> list[Fitted]:
-        """The fits that the copula joins. The assets' come last."""
-        return list(self.fits.values())
+        """The fits that the copula joins: any market's, the assets', and then any currencies'."""
+        return [*self.fits.values(), *self.rate_fits.values()]
+
+    @property
+    def example(self) -> Fitted:
+        """One asset's fit, whose Spec and terms they all share."""
+        return next(reversed(self.fits.values()))
+
+    @property
+    def codes(self) -> list[str]:
+        return list(self.rate_fits)
+
+    @property
+    def calendars(self) -> list[Any]:
+        """Each series' calendar, as a `Lead` takes them."""
+        return [*(fit.history[-1].exchange for fit in self.fits.values()), *[CURRENCIES] * len(self.codes)]
+
+    @cached_property
+    def course(self) -> Course | None:
+        return self.lead.course(self.series_table) if self.lead else None
+
+    def known_means(self, position: int) -> Float[np.ndarray, "T P"]:
+        """Give the regressor that the lead adds to one of the series, on the portfolio's dates, or else no column."""
+        return self.course.means[:-1, [position]] if self.course else np.zeros((len(self.table), 0))
+
+    def underlying_fits(self, amounts: pd.Series) -> dict[str, Fitted]:
+        exposed = {self.currencies.code_of(name) or name for name, amount in amounts.items() if amount}
+        return super().underlying_fits(amounts) | {code: fit for code, fit in self.rate_fits.items() if code in exposed}
+
+    def kept_by_fits(self, raised: Iterable[Message]) -> set[Message]:
+        of_rates = {note.about(code) for code, fit in self.rate_fits.items() for note in fit.estimate.notes}
+        return super().kept_by_fits(raised) | set(raised) & of_rates
 
     @cached_property
     def _carried(self) -> list[tuple[Fitted, Int[np.ndarray, " own"]]]:
@@ -97,12 +137,40 @@ class CopulaModel(JointModel):
 
     @property
     def added(self) -> int:
-        return min(fit.estimate.added for fit in self.sources)
+        return min(fit.estimate.added for fit in self.sources[: self._assets.stop])
+
+    @property
+    def _assets(self) -> range:
+        return range(self.market_count, self.market_count + len(self.fits))
+
+    @cached_property
+    def betas(self) -> Float[np.ndarray, " M"]:
+        """Each source's slope on the market."""
+        return np.zeros(len(self.sources))
+
+    def _closings(self) -> Closings | None:
+        if self.lead is None or self.course is None:
+            return None
+        columns, weights = ((0, 0), (self.market_count, 0)), np.pad(self.lead.weights, ((self.market_count, 0), (0, 0)))
+        weights[0] += self.betas @ weights
+        return Closings(
+            means=np.pad(self.course.means, columns),
+            scales=np.sqrt(1 + self.lead.holiday_variance * np.pad(self.course.missed, columns)),
+            markets=np.pad(self.lead.markets, columns[1], constant_values=-2),
+            weights=weights,
+            slopes=np.pad(self.lead.slopes.T, columns),
+        )
+
+    def _joined(self, *markets: tuple[Fitted, Int[np.ndarray, " own"]]) -> dict[str, Any]:
+        """Give the arguments of a `JointDistribution`."""
+        rates = ((fit, np.arange(len(self.table))) for fit in self.rate_fits.values())
+        fits, rows = zip(*markets, *self._carried, *rates, strict=True)
+        parts = {"fits": fits, "rows": rows, "dates": len(self.table), "given_copula": self.given_copula}
+        return parts | {"betas": self.betas, "assets": self._assets, "closings": self._closings()}
 
     @cached_property
     def distribution(self) -> JointDistribution:
-        fits, rows = zip(*self._carried, strict=True)
-        return JointDistribution(fits, rows, len(self.table), self.given_copula)
+        return JointDistribution(**self._joined())
 
     @property
     @in_float64
@@ -111,41 +179,47 @@ class CopulaModel(JointModel):
 
     @property
     def params(self) -> dict[str, float]:
-        return {name: getattr(self.copula, name) for name in ("a", "b", "nu")}
+        of_lead = {name: getattr(self.lead, name) for name in ("catch_up", "holiday_variance") if self.lead}
+        return {name: getattr(self.copula, name) for name in ("a", "b", "nu")} | of_lead
 
     @cached_property
     @in_float64
     def log_scores(self) -> Float[np.ndarray, " T"]:
         return np.where(self.table.notna().any(axis=1), self.distribution.log_scores(), np.nan)
 
-    def _exposure(self, weights: Weights) -> Exposure:
-        betas = self.distribution.betas
-        return Exposure(np.pad(weights, (len(betas) - len(weights), 0)), betas, WHOLE[self.units])
+    def source_exposure(self, weights: Weights) -> Exposure:
+        """Describe some holdings of the series by their exposure to the sources."""
+        more, (_, _, whole, currencies, _) = self.market_count, self.exposure(weights)
+        if currencies is not None:
+            currencies = np.pad(currencies + more * (currencies >= 0), (more, 0), constant_values=-1)
+        return Exposure(np.pad(weights, (more, 0)), self.betas, whole, currencies)
 
-    def _of_assets(self, covariance: Square) -> Square:
-        """Turn the sources' covariance into the assets'."""
-        mapping = self._exposure(np.ones(len(self.fits)))
-        return mapping.returns(mapping.returns(covariance).T)[-len(self.fits) :, -len(self.fits) :]
+    def _of_series(self, sources: Float[np.ndarray, "n M"]) -> Float[np.ndarray, "n S"]:
+        return (sources + self.betas * sources[:, :1])[:, self.market_count :]
 
-    def covariances(self, horizon: int, data: Data) -> Iterator[Square]:
-        return map(self._of_assets, self.distribution.covariances(horizon, data))
+    def covariance(self, horizon: int, cumulative: bool, data: Data) -> Square:
+        return self._of_series(self._of_series(self.distribution.covariance(horizon, cumulative, data)).T)
 
-    def scenarios(self, weights: Weights, alpha: float, options: ForecastOptions, data: Data) -> Iterator[Scenarios]:
-        return self.distribution.scenarios(self._exposure(weights), alpha, options, data)
+    def typical_covariance(self, steps: int) -> Square:
+        return self._of_series(self._of_series(self.distribution.typical_covariance(steps)).T)
 
-    def sums(self, horizon: int, paths: int, seed: int, data: Data) -> Iterator[Float[np.ndarray, "paths N"]]:
-        mapping = self._exposure(np.ones(len(self.fits)))
-        for sums in self.distribution.sums(horizon, paths, seed, data):
-            yield mapping.returns(sums)[:, -len(self.fits) :]
+    def scenarios(
+        self, weights: Weights, alpha: float, options: ForecastOptions, data: Data, dates: int
+    ) -> Iterator[Scenarios]:
+        return self.distribution.until(dates).scenarios(self.source_exposure(weights), alpha, options, data)
+
+    def sums(self, horizon: int, paths: int, seed: int, data: Data) -> Iterator[Float[np.ndarray, "paths S"]]:
+        return map(self._of_series, self.distribution.sums(horizon, paths, seed, data))
 
     def tails(self, weights: Weights, levels: Sequence[float], first: int) -> Tails:
-        return self.distribution.tails(self._exposure(weights), levels, first)
+        return self.distribution.tails(self.source_exposure(weights), levels, first)
 
     def paths(self) -> dict[str, pd.DataFrame]:
         size = len(self.fits)
         stride = max(1, size * len(self.table) // _MAX_PLOTTED**2)
         means = [
-            (normalised(self._of_assets(covariance)).sum() - size) / max(size * (size - 1), 1)
+            (normalised(self.in_base(self._of_series(self._of_series(covariance).T))).sum() - size)
+            / max(size * (size - 1), 1)
             for covariance in self.distribution.past_covariances(stride)
         ]
         return {"Mean correlation": pd.DataFrame({"correlation": means}, self.table.index[::stride])}
@@ -156,25 +230,91 @@ class CopulaModel(JointModel):
         notes = [Message("asset_failed", None, template, name=name, cause=cause) for name, cause in self.failed.items()]
         if self.interest:
             notes.append(Message("cash", None, "Held as cash, with no risk: {names}.", names=list(self.interest)))
+        if pegged := [code for code in self.currencies.rates if code not in self.rate_fits]:
+            message = "The rate of {names} never moves, so it is given no risk."
+            notes.append(Message("currency_pegged", None, message, names=pegged))
         if others := [
             f"{fit.name} ({fit.estimate.status})" for fit in self.sources if fit.estimate.status != "converged"
         ]:
             notes.append(Message("margins_short", None, "These margins are not at a maximum: {names}.", names=others))
         return [*notes, *self.calendar_warnings]
 
+    def check_consistent(self) -> None:
+        """Check that what a saved file holds twice, as data and as a result of other data, agrees."""
+        for position, (code, fit) in enumerate(self.rate_fits.items(), len(self.fits)):
+            if not np.allclose(fit.table.returns, self.series_table.iloc[:, position], equal_nan=True):
+                raise ValueError(f"the returns of {code} do not follow from its rates")
+        for position, (name, fit) in enumerate(self.fits.items()) if self.lead else ():
+            expected = self.known_means(position)[self.aligned.rows[name]]
+            if not np.allclose(fit.table.columns[REGRESSORS][:, -1:], expected):
+                raise ValueError(f"the known means of {name} do not follow from the lead")
+
     def rescheduled(self, data: Data, revisions: str = TAKE) -> Self:
         check_has_no_regressors(data)
+        later = self._rescheduled(without_currencies(data), revisions)
+        currencies = self.currencies.merged(data, self.assets, revisions)
+        return later if currencies is self.currencies else later.advanced({}, {}, revisions, currencies)
+
+    def _rescheduled(self, data: Data, revisions: str) -> Self:
         margins = self.margins.rescheduled(data, revisions)
         return self if margins is self.margins else self.replaced(margins=margins)
 
     def updated(self, new_rows: Any, data: Data, revisions: str) -> Self:
         check_has_no_regressors(data)
-        members = given_members(new_rows, self.assets)
-        later = self._advanced(new_members(members, self.assets, [*self.failed, *self.interest]), data, revisions)
+        check_choice("revisions", revisions, REVISIONS)
+        members, currencies = given_members(new_rows, self.assets), self.currencies.merged(data, self.assets, revisions)
+        new_returns = new_members(members, self.assets, [*self.failed, *self.interest])
+        later = self.advanced(new_returns, without_currencies(data), revisions, currencies)
         return later.replaced(margins=without_moved_cash(later.margins, members, self.units))
 
-    def _advanced(self, new_returns: Mapping[Hashable, Any], data: Data, revisions: str) -> Self:
-        return self.replaced(margins=self.margins.filtered(self.margins.revised(new_returns, data, revisions)))
+    def advanced(self, new_returns: Mapping[Hashable, Any], data: Data, revisions: str, currencies: Currencies) -> Self:
+        """Merge the assets' returns, work out all that follows from them, and filter each fit from its first change."""
+        has_regressors = bool(self.example.structure.regression.regressors)
+        found = self.margins.revised(
+            new_returns, {**data, REGRESSORS: FILLED_LATER} if has_regressors else data, revisions
+        )
+        if not has_regressors and not currencies.rates:
+            return self.replaced(margins=self.margins.filtered(found))
+
+        fits = {name: updating.unfiltered(self.fits[name], revision) for name, revision in found.items()}
+        merged = self.replaced(margins=self.margins.with_fits(fits), currencies=currencies)
+        means = {name: merged.known_means(n)[merged.aligned.rows[name]] for n, name in enumerate(fits)}
+        regressors, parts = self._with_market(merged, means, data, revisions)
+        is_same = currencies is self.currencies and all(x is getattr(self, name) for name, x in parts.items())
+        for name, fit in fits.items():
+            table = fit.table.with_columns({REGRESSORS: regressors[name]} if has_regressors else {})
+            found[name] = found[name]._replace(first=0, table=table, is_repeat=found[name].is_repeat and is_same)
+        margins = self.margins.filtered(found)
+        return self.replaced(margins=margins, currencies=currencies, rate_fits=merged.rates_filtered(), **parts)
+
+    def _with_market(
+        self, merged: Self, regressors: Regressors, data: Data, revisions: str
+    ) -> tuple[Regressors, dict[str, Any]]:
+        """Put any market before the assets' other regressors, and give the fields that change with it."""
+        return regressors, {}
+
+    def rates_filtered(self) -> dict[str, Fitted]:
+        """Bring the currencies' fits up to the portfolio's dates and rates."""
+        fits = {}
+        for position, (code, fit) in enumerate(self.rate_fits.items(), len(self.fits)):
+            origins = np.full(len(self.table) + 1, -1)
+            origins[rows_among(self.table.index, fit.table)] = np.arange(fit.length)
+            returns = self.series_table.iloc[:, position].rename(code)
+            columns = {REGRESSORS: self.known_means(position)} if self.lead else {}
+            with about(code):
+                fits[code] = updating.filtered(fit, updating.replaced(fit, returns, origins[:-1], columns, {}, TAKE))
+        pegged = self.currencies.with_only(self.currencies.rates.keys() - fits.keys())
+        for code, returns in pegged.returns(self.table.index, self.units).items():
+            if returns.abs().max() > 0:
+                message = "{currency} stood still in the fit, and has moved since. Its risk is left out; fit again."
+                warn("peg_moved", DataWarning, message, currency=code)
+        return fits
+
+
+def refreshed(model: CopulaModel) -> CopulaModel:
+    """Work out the market, the lead and the currencies' returns again, after a change in the assets or their dates."""
+    with captured(mute=True):
+        return model.advanced({}, {}, TAKE, model.currencies)
 
 
 def check_has_no_regressors(data: Data, spec: Spec | None = None) -> None:
@@ -186,8 +326,14 @@ def _with_former(values: np.ndarray, dates: pd.Index, former: Sequence[Table], k
     """Add a column for each asset that has left to a table on these dates: its returns, or its data under a key."""
     columns = np.full((len(dates) + 1, len(former)), np.nan)
     for position, own in enumerate(former):
-        columns[_rows_among(dates, own), position] = own.returns if key is None else own.columns[key]
+        columns[rows_among(dates, own), position] = own.returns if key is None else own.columns[key]
     return np.hstack([values, columns[:-1]])
+
+
+def innovations(fit: Fitted) -> pd.Series:
+    """Give an asset's returns less the means that a lead had settled. The market is made of these."""
+    has_lead = LEAD in fit.structure.regression.regressors
+    return fit.returns - fit.table.columns[REGRESSORS][:, -1] if has_lead else fit.returns
 
 
 def market_returns(index: Market, members: Mapping[Hashable, pd.Series], former: Sequence[Table] = ()) -> pd.Series:
@@ -225,6 +371,7 @@ class FactorModel(CopulaModel):
     former: tuple[Table, ...] = ()
 
     structure = "factor"
+    market_count = 1
 
     def replaced(self, **parts: Any) -> Self:
         return super().replaced(given_dispersion=self.dispersion, **parts)
@@ -244,7 +391,11 @@ class FactorModel(CopulaModel):
 
     @property
     def sources(self) -> list[Fitted]:
-        return [self.market, *self.fits.values()]
+        return [self.market, *super().sources]
+
+    @cached_property
+    def betas(self) -> Float[np.ndarray, " M"]:
+        return np.pad([fit.estimate.params[MARKET] for fit in self.fits.values()], (1, len(self.codes)))
 
     @cached_property
     def distribution(self) -> FactorDistribution:
@@ -254,13 +405,13 @@ class FactorModel(CopulaModel):
         counts = np.bincount(np.concatenate([own[:0], *self.missed.values()]), minlength=len(self.table))
         counts += self.table.notna().to_numpy().sum(1)
         missed = np.flatnonzero(2 * counts > len(self.fits))
-        fits, rows = zip(self._carry(self.market, own, missed[missed > seen]), *self._carried, strict=True)
+        joined = self._joined(self._carry(self.market, own, missed[missed > seen]))
         index = self.index.picked(slice(len(self.fits)))
-        return FactorDistribution(fits, rows, len(self.table), self.given_copula, index, self.given_dispersion)
+        return FactorDistribution(**joined, index=index, given_dispersion=self.given_dispersion)
 
     @property
     def _market_rows(self) -> Int[np.ndarray, " own"]:
-        return _rows_among(self.table.index, self.market.table)
+        return rows_among(self.table.index, self.market.table)
 
     def underlying_fits(self, amounts: pd.Series) -> dict[str, Fitted]:
         return {"The market": self.market, **super().underlying_fits(amounts)}
@@ -268,8 +419,8 @@ class FactorModel(CopulaModel):
     def kept_by_fits(self, raised: Iterable[Message]) -> set[Message]:
         return super().kept_by_fits(raised) | set(raised) & {note.about(MARKET) for note in self.market.estimate.notes}
 
-    def warn_if_stale(self, is_held: Any) -> None:
-        super().warn_if_stale(is_held)
+    def warn_if_stale(self, is_exposed: Bool[np.ndarray, " S"]) -> None:
+        super().warn_if_stale(is_exposed)
         if self._market_rows[self.market.returns.notna()][-1] < len(self.table) - STALE - 1:
             warn(
                 "market_stale",
@@ -279,39 +430,33 @@ class FactorModel(CopulaModel):
                 count=STALE,
             )
 
-    def check_market(self) -> None:
-        expected = market_returns(self.index, self.members, self.former).to_numpy()[self._market_rows]
+    def check_consistent(self) -> None:
+        super().check_consistent()
+        members = {name: innovations(fit) for name, fit in self.fits.items()}
+        expected = market_returns(self.index, members, self.former).to_numpy()[self._market_rows]
         if not np.allclose(self.market.returns, expected, atol=1e-9 * self.index.sizes.max(), equal_nan=True):
             raise ValueError("its market's returns do not follow from its assets'")
 
-    def rescheduled(self, data: Data, revisions: str = TAKE) -> Self:
-        later = super().rescheduled(data, revisions)
+    def _rescheduled(self, data: Data, revisions: str) -> Self:
+        later = super()._rescheduled(data, revisions)
         with about(MARKET):
             market = updating.rescheduled(self.market, self.market.terms.for_market(data, self.fits), revisions)
         return later if market is self.market else later.replaced(market=market)
 
-    def _advanced(self, new_returns: Mapping[Hashable, Any], data: Data, revisions: str) -> Self:
-        # The market's returns come from the assets', which are merged first, and filtered once the market is known.
-        found = self.margins.revised(new_returns, {**data, REGRESSORS: FILLED_LATER}, revisions)
-        fits = {name: updating.unfiltered(self.fits[name], revision) for name, revision in found.items()}
-        merged = self.replaced(margins=self.margins.with_fits(fits))
+    def _with_market(
+        self, merged: Self, regressors: Regressors, data: Data, revisions: str
+    ) -> tuple[Regressors, dict[str, Any]]:
+        members = {name: own - regressors[name].sum(1) for name, own in merged.members.items()}
         with about(MARKET):
-            market = self._market_of(merged, data, revisions)
+            market = self._market_of(merged, market_returns(self.index, members, self.former), data, revisions)
+        column, rows = np.zeros(len(merged.table) + 1), merged.aligned.rows
+        column[rows_among(merged.table.index, market.table)] = market.returns.fillna(0)
+        return {name: np.column_stack([column[rows[name]], x]) for name, x in regressors.items()}, {"market": market}
 
-        regressor = np.zeros(len(merged.table))
-        regressor[_rows_among(merged.table.index, market.table)] = market.returns.fillna(0)
-        for name, fit in fits.items():
-            table = fit.table.with_columns({REGRESSORS: regressor[merged.aligned.rows[name], None]})
-            found[name] = found[name]._replace(
-                first=0, table=table, is_repeat=found[name].is_repeat and market is self.market
-            )
-        return self.replaced(margins=self.margins.filtered(found), market=market)
-
-    def _market_of(self, merged: Self, data: Data, revisions: str) -> Fitted:
-        """Work out the market from the assets' merged returns, and filter it from the first change."""
-        returns = market_returns(self.index, merged.members, self.former)
+    def _market_of(self, merged: Self, returns: pd.Series, data: Data, revisions: str) -> Fitted:
+        """Filter the market from the first change in its returns, which come from the assets' merged ones."""
         measure = market_measure(self.index, merged.fits, self.former)
-        rows, is_open = _rows_among(returns.index, self.market.table), returns.notna().to_numpy()
+        rows, is_open = rows_among(returns.index, self.market.table), returns.notna().to_numpy()
         is_shared = np.bincount(np.concatenate(list(merged.aligned.rows.values()))) == len(self.fits)
         # The rows that were fitted stay steps. A later one is a step if the market is open, or every asset has it.
         fitted = rows[: self.market.fitted_rows]
@@ -328,22 +473,9 @@ class FactorModel(CopulaModel):
         if np.count_nonzero(self.index.weights[: len(stays)][stays]) < 2:
             raise InputError("The factor structure needs two of the assets that it was fitted with; fit again.")
         left = [
-            Table.of(fit.returns, {MEASURE: fit.sample.covariates.log_measure})
+            Table.of(innovations(fit), {MEASURE: fit.sample.covariates.log_measure})
             for fit, does_stay in zip(fits, stays, strict=True)
             if not does_stay
         ]
         order = np.r_[np.argsort(~stays, kind="stable"), len(stays) : len(self.index.weights)]
-        later = self.replaced(index=self.index.picked(order), former=(*left, *self.former))
-        # A date on which only they were awaited, or only they traded, changes.
-        with captured(mute=True):
-            return later.updated({}, {}, TAKE)
-
-
-def _rows_among(dates: pd.Index, series: Table) -> Int[np.ndarray, " own"]:
-    """Find where a series' rows lie among a portfolio's dates. One that they lack gives -1."""
-    if dates[: len(series)].equals(series.index):
-        return np.arange(len(series))
-    aligned = align({"The portfolio": pd.Series(0.0, dates), "The market": series})
-    places = np.full(len(aligned.index), -1)
-    places[aligned.rows["The portfolio"]] = np.arange(len(dates))
-    return places[aligned.rows["The market"]]
+        return self.replaced(index=self.index.picked(order), former=(*left, *self.former))

@@ -1,7 +1,7 @@
 """Forecast a fitted model's variance and risk, and lay the results out as tables."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from jaxmsm.backends.devices import in_float64
 from jaxmsm.data.adapters import Data, in_windows
 from jaxmsm.data.calendar import position_of
 from jaxmsm.data.units import WHOLE, settle_units
-from jaxmsm.errors import InputError
+from jaxmsm.errors import InputError, captured
 from jaxmsm.inference.risk import SIDES, Position, check_alpha
 from jaxmsm.inference.variance import (
     ForecastOptions,
@@ -177,6 +177,29 @@ def known_from(
     inputs = jax.tree.map(partial(in_windows, horizon=options.horizon), later.inputs)
     known = Covariates(inputs, drivers)
     return fitted.calibrator.applied(known, first, options.horizon) if fitted.calibrator else known, later.regressors
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier(Fitted):
+    """This is a fit as it stood after some of its rows, with the same parameters. It knows only what was known then."""
+
+    whole: Fitted
+
+    @classmethod
+    def of(cls, whole: Fitted, rows: int) -> Fitted:
+        """Keep the first rows of a fit. With none, it has one missing return."""
+        if rows >= whole.length:
+            return whole
+        table = whole.table.rows(slice(max(rows, 1)))
+        return cls(whole.spec, whole.estimate, (table if rows else replace(table, returns=np.full(1, np.nan)),), whole)
+
+    def ahead(self, horizon: int, data: Data, may_guess: bool = False) -> Covariates:
+        """Give what the terms knew of the next steps. A user's inputs are held at their next row, as in a backtest."""
+        with captured(mute=True):
+            today = self.whole.ahead(horizon, data, may_guess=True)
+        known = known_from(self.whole, self.length - 1, ForecastOptions(horizon, 2000, 0), today)[0]
+        inputs = jax.tree.map(lambda rows: np.repeat(rows[0, :1], horizon, 0), known.inputs)
+        return today._replace(inputs=inputs, drivers={**today.drivers, **{k: x[0] for k, x in known.drivers.items()}})
 
 
 @in_float64

@@ -44,7 +44,7 @@ class Regression(NamedTerm):
 
     @classmethod
     def choices_in(cls, given: Any) -> dict[str, Any]:
-        return {"regressors": (given.name,) if isinstance(given, BySeries) else regressor_names(given, cls.keyword)}
+        return {"regressors": given.names if isinstance(given, BySeries) else regressor_names(given, cls.keyword)}
 
     @classmethod
     def requested(cls, choices: Mapping[str, Any]) -> Self | None:
@@ -117,10 +117,10 @@ class Regression(NamedTerm):
 
 @dataclass(frozen=True)
 class BySeries:
-    """This holds a regressor that is already aligned to each series of a panel, as a portfolio's market is."""
+    """This holds regressors that are already aligned to each series of a panel, as a portfolio's market is."""
 
-    name: str
-    values: Mapping[Hashable, Any]
+    names: Labels
+    values: Mapping[Hashable, Float[np.ndarray, "T P"]]
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,7 @@ class _RegressorsAdapter(DataAdapter):
         return rows.held(self.key) if given is None else regressor_table(given, rows, self.labels, self.key)
 
     def for_series(self, given: Any, name: Hashable, names: Collection[Hashable]) -> Any:
-        return {given.name: given.values[name]} if isinstance(given, BySeries) else given
+        return dict(zip(given.names, given.values[name].T, strict=True)) if isinstance(given, BySeries) else given
 
     def for_market(self, given: Any, names: Collection[Hashable]) -> None:
         return None

@@ -250,7 +250,9 @@ def test_a_jump_is_restored_from_the_part_that_the_residual_sees():
     """A residual of variance 1 sees 0.8 of a jump of variance 25, and so has 17."""
     jumps = Jumps.of(np.log([[1, 17]]), np.array([0, 0.2]))
     scales = np.sqrt([1, 17]) * jumps.multipliers[0]
-    covariance = jumps.diluted(0, np.array([[1, 0.3], [0.3, 1]])) * np.outer(scales, scales)
+    covariance = factor_density.diluted(np.array([[1, 0.3], [0.3, 1]]), jumps.ordinary[0], np.eye(2)) * np.outer(
+        scales, scales
+    )
     np.testing.assert_allclose(covariance, [[1, 0.3], [0.3, 26]])
 
 

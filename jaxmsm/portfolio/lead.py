@@ -1,0 +1,276 @@
+"""Model the lead of markets that close late over those that close early, and the news that a holiday holds back.
+
+Series that close at about the same time form a region, with one factor. A date's *news* is the estimate of those
+factors from its innovations e, and each series' next return has the extra mean news @ slopes. That is Burns, Engle and
+Mezrich's (1998) moving average r_t = e_t + e_(t-1) M, with an M of low rank.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import scipy
+from jaxtyping import Bool, Float, Int
+
+from jaxmsm.data.calendar import dates_of, trading_days_of
+from jaxmsm.data.trading_days import Exchange
+from jaxmsm.portfolio.copula import Table, normalised, pairwise
+
+LEAD = "lead"  # the name of the regressor that holds a return's known mean
+LONGEST_CLOSURE = 10  # dates; a longer gap is a halt, whose news is not carried
+CURRENCIES = "currencies"  # stands for the calendar of exchange rates
+
+SAME_CLOSE = 1.6  # hours
+# In hours, UTC. An exchange rate may be fixed as late as New York's close, and so lead any earlier market.
+_LATEST_FIXING = 19.5
+_MAX_LOADING, _MAX_RADIUS, _ROUNDS = 0.97, 0.9, 5
+_DECAY, _CLIP = 0.94, 4.0  # of the variances that weigh the dates, and in their standard deviations
+# The prior standard deviations of a region's slope, and the least of a series' own about it. Both are standardised.
+_REGION_PRIOR, _LEAST_OWN_PRIOR = 0.3, 0.01
+
+
+class Course(NamedTuple):
+    """This is what was known before each date, and after the last."""
+
+    means: Float[np.ndarray, "T+1 S"]  # of each series' next return, beyond its constant
+    missed: Float[np.ndarray, "T+1 S"]  # the weekdays that it has been closed
+    news: Float[np.ndarray, "T K"]
+    is_open: Bool[np.ndarray, "T S"]
+
+
+def closing_hour(calendar: Exchange | str | None) -> float:
+    """Give a calendar's usual closing time in hours after midnight UTC, over winter and summer, or NaN."""
+    if not isinstance(calendar, Exchange) or calendar.close is None:
+        return np.nan
+    zone, time = calendar.close
+    offsets = [zone.utcoffset(datetime(2024, month, 15)) for month in (1, 7)]
+    return float(np.mean([(time - offset) / pd.Timedelta(hours=1) for offset in offsets if offset is not None]))
+
+
+def _regions(calendars: Sequence[Any]) -> tuple[Int[np.ndarray, " S"], Float[np.ndarray, " K"]]:
+    """Group series by closing time. Assets whose time is unknown are one more region, and currencies another."""
+    hours = np.array(list(map(closing_hour, calendars)))
+    known = np.unique(hours[np.isfinite(hours)])
+    closes = known[np.diff(known, append=np.inf) > SAME_CLOSE]
+    is_currency = np.array([calendar == CURRENCIES for calendar in calendars])
+    used, regions = np.unique(np.searchsorted(closes, hours) + is_currency, return_inverse=True)
+    return regions, np.r_[closes, np.nan, np.nan][used]
+
+
+def _markets(calendars: Sequence[Any]) -> Int[np.ndarray, " S"]:
+    """Number the calendars. Series with no calendar may have any holidays, so each gets a number of its own."""
+    keys = [position if calendar is None else calendar for position, calendar in enumerate(calendars)]
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    return np.array([numbers[key] for key in keys])
+
+
+def has_lead(calendars: Sequence[Any], index: pd.Index) -> bool:
+    """Say whether daily series have calendars that differ in their closing times or their holidays."""
+    stated = {calendar for calendar in calendars if calendar is not None}
+    return len(stated) > 1 and dates_of(index) is not None and trading_days_of(index) == 1
+
+
+@dataclass(frozen=True, eq=False)
+class Lead:
+    regions: Int[np.ndarray, " S"]
+    markets: Int[np.ndarray, " S"]  # series with one number share their holidays; -1 for a currency
+    sizes: Float[np.ndarray, " S"]  # of the innovations
+    loadings: Float[np.ndarray, " S"]  # on their region's factor, as correlations
+    precisions: Float[np.ndarray, " S"]  # of the rest of each; zero for a series that joined after the fit
+    slopes: Float[np.ndarray, "S K"]  # on the last date's news, in the returns' units
+    closes: Float[np.ndarray, " K"]  # in hours after midnight UTC, or NaN
+    correlations: Float[np.ndarray, "K K"]  # of the factors
+    catch_up: float = 1.0  # the share of a holiday's estimated news that the next return shows
+    holiday_variance: float = 0.0  # what each missed date adds to that return's variance, as a share of it
+
+    @classmethod
+    def fit(cls, returns: pd.DataFrame, calendars: Sequence[Any]) -> Self:
+        """Estimate it by iterated least squares, with each date weighted by the inverse of a recent variance."""
+        regions, closes = _regions(calendars)
+        markets = np.where([calendar == CURRENCIES for calendar in calendars], -1, _markets(calendars))
+        zeros = np.zeros(len(regions))
+        lead = cls(regions, markets, zeros + 1, zeros, zeros, np.outer(zeros, closes > 0), closes, np.eye(len(closes)))
+        course = lead.course(returns)
+        for _ in range(_ROUNDS):
+            lead = lead._with_factors(_innovations(returns, course))
+            lead = lead._with_slopes(returns, lead.course(returns))
+            course = lead.course(returns)
+        return lead
+
+    def picked(self, series: Any) -> Self:
+        """Keep some of the series, or repeat one."""
+        names = "regions", "markets", "sizes", "loadings", "precisions", "slopes"
+        return replace(self, **{name: getattr(self, name)[series] for name in names})
+
+    def with_others(self, returns: pd.DataFrame, calendars: Sequence[Any], is_new: Bool[np.ndarray, " S"]) -> Self:
+        """Estimate how new series follow the news, to which they add nothing. The others stay as they are."""
+        lead = self.picked((np.cumsum(~is_new) - 1).clip(0))
+        hours = np.array(list(map(closing_hour, calendars)))
+        is_currency = np.array([calendar == CURRENCIES for calendar in calendars])
+        gaps = np.nan_to_num(np.abs(hours[:, None] - self.closes), nan=np.inf)
+        lead = replace(
+            lead,
+            regions=np.where(is_new, np.where(np.isfinite(hours), gaps.argmin(1), len(self.closes) - 1), lead.regions),
+            markets=np.where(is_currency, -1, _markets(calendars)),
+            precisions=lead.precisions * ~is_new,
+            loadings=lead.loadings * ~is_new,
+            slopes=lead.slopes * ~is_new[:, None],
+        )
+        for _ in range(2):
+            course = lead.course(returns)
+            innovations = _innovations(returns, course)
+            pairs = zip(_standardised(innovations).T, _standardised(course.news).T[lead.regions], strict=True)
+            loadings = np.array([pairwise(np.column_stack(pair))[0][0, 1] for pair in pairs])
+            lead = replace(
+                lead,
+                sizes=np.where(is_new, _sizes(innovations), lead.sizes),
+                loadings=np.where(is_new, loadings.clip(-_MAX_LOADING, _MAX_LOADING), lead.loadings),
+            )
+            lead = replace(lead, slopes=np.where(is_new[:, None], lead._slopes(returns, course), lead.slopes))
+        return lead
+
+    @property
+    def _members(self) -> Bool[np.ndarray, "S K"]:
+        return self.regions[:, None] == np.arange(len(self.closes))
+
+    def _posteriors(self, is_open: Bool[np.ndarray, "T S"]) -> Float[np.ndarray, "T K K"]:
+        """Compute the factors' covariance on each date, given the innovations of the series that are open."""
+        information = (is_open * self.loadings**2 * self.precisions) @ self._members
+        return np.linalg.inv(np.linalg.inv(self.correlations) + information[:, None] * np.eye(len(self.closes)))
+
+    @property
+    def _scores(self) -> Float[np.ndarray, "S K"]:
+        return self._members * (self.loadings * self.precisions / self.sizes)[:, None]
+
+    @property
+    def weights(self) -> Float[np.ndarray, "S K"]:
+        """The matrix that turns the innovations into the news, when every series is open."""
+        return self._scores @ self._posteriors(np.ones((1, len(self.regions)), bool))[0]
+
+    def _is_open(self, returns: Table) -> Bool[np.ndarray, "T S"]:
+        """Mark the returns, except the zeros of a market whose prices all stood still, as on a holiday."""
+        is_seen = ~np.isnan(returns)
+        markets = self.markets[:, None] == np.unique(self.markets)
+        has_moved = (is_seen & (returns != 0)).astype(np.float32) @ markets > 0
+        return is_seen & (has_moved[:, markets.argmax(1)] | (self.markets < 0))
+
+    def course(self, returns: pd.DataFrame) -> Course:
+        """Run through the dates. A closed series' mean gathers the lead, and its own share of each date's news."""
+        values = returns.to_numpy()
+        is_open, values = self._is_open(values), np.nan_to_num(values)
+        dates = np.arange(len(values))[:, None]
+        last = np.maximum.accumulate(np.where(is_open, dates, -LONGEST_CLOSURE - 1))
+        is_waiting = ~is_open & (dates - last <= LONGEST_CLOSURE)
+
+        means, news = np.zeros((len(values) + 1, len(self.regions))), np.zeros((len(values), len(self.closes)))
+        posteriors, scores = self._posteriors(is_open), self._scores
+        own = self.catch_up * self.sizes * self.loadings
+        for date, is_usual in enumerate(np.atleast_1d(is_open.all(1))):
+            mean = means[date]
+            news[date] = today = posteriors[date] @ (((values[date] - mean) * is_open[date]) @ scores)
+            means[date + 1] = self.slopes @ today
+            if not is_usual:
+                means[date + 1] += is_waiting[date] * (mean + own * today[self.regions])
+
+        local = dates_of(returns.index)
+        weekdays = np.cumsum(np.ones(len(values)) if local is None else local.day_of_week < 5)
+        missed = is_waiting * (weekdays[:, None] - weekdays[last.clip(0)])
+        return Course(means, np.vstack([0 * missed[:1], missed]), news, is_open)
+
+    def _with_factors(self, innovations: Table) -> Self:
+        """Take each region's first principal component for its factor."""
+        scores, loadings = _standardised(innovations), np.zeros(len(self.regions))
+        for members in self._members.T:
+            values, vectors = np.linalg.eigh(pairwise(scores[:, members])[0] + np.eye(members.sum()))
+            loadings[members] = vectors[:, -1] * np.sqrt(values[-1]) * (1 if vectors[:, -1].sum() > 0 else -1)
+        loadings = loadings.clip(-_MAX_LOADING, _MAX_LOADING)
+        present = np.isfinite(scores) * loadings**2 @ self._members
+        factors = np.nan_to_num(scores) * loadings @ self._members / np.where(present > 0, present, np.nan)
+        values, vectors = np.linalg.eigh(pairwise(factors)[0] + np.eye(len(self.closes)))
+        correlations = normalised(vectors * np.maximum(values, 0.02) @ vectors.T)
+        precisions, sizes = 1 / (1 - loadings**2), _sizes(innovations)
+        return replace(self, sizes=sizes, loadings=loadings, precisions=precisions, correlations=correlations)
+
+    def _slopes(self, returns: pd.DataFrame, course: Course) -> Float[np.ndarray, "S K"]:
+        """Regress each innovation on the last date's news, and shrink the slopes towards those of its region."""
+        innovations = _innovations(returns, course)
+        weights = (_weights(innovations / self.sizes) * (course.missed[:-1] == 0))[1:]
+        news = course.news[:-1] - course.news.mean(0)
+        targets = np.nan_to_num(innovations - np.nanmean(innovations, 0))[1:] + news @ self.slopes.T
+        squares = (weights.T @ (news[:, :, None] * news[:, None]).reshape(len(news), -1)).reshape(
+            -1, *self.correlations.shape
+        )
+        products = (weights * targets / self.sizes).T @ news
+
+        slopes, unit = np.zeros(self.slopes.shape), np.eye(len(self.closes))
+        for members in self._members.T[self._follows & self._members.any(0)]:
+            loadings, own, given = self.loadings[members], squares[members], products[members]
+            # The members share their factor's noise, so together they know little more than one would.
+            share = 1 / max(loadings @ loadings, 1)
+            pooled = share * np.tensordot(loadings**2, own, 1) + unit / _REGION_PRIOR**2
+            centres = np.outer(loadings, np.linalg.solve(pooled, share * loadings @ given))
+            left = given - np.einsum("skl,sl->sk", own, centres)
+            noise = np.diagonal(own, 0, 1, 2) * (1 - loadings[:, None] ** 2) + 1e-9
+            variances = np.maximum(
+                (left**2 - noise).sum(0) / (np.diagonal(own, 0, 1, 2) ** 2 + 1e-9).sum(0), _LEAST_OWN_PRIOR**2
+            )
+            ridge = (1 - loadings[:, None, None] ** 2) * np.diag(1 / variances)
+            slopes[members] = centres + np.linalg.solve(own + ridge, left[..., None])[..., 0]
+        return slopes * self.sizes[:, None]
+
+    @property
+    def _follows(self) -> Bool[np.ndarray, " K"]:
+        """Which regions close before some other does, or may."""
+        latest = np.nanmax(np.r_[self.closes, _LATEST_FIXING if np.isnan(self.closes).any() else -np.inf])
+        return ~(self.closes >= latest) & np.isfinite(self.closes).any()
+
+    def _with_slopes(self, returns: pd.DataFrame, course: Course) -> Self:
+        slopes = self._slopes(returns, course)
+        # The recursion for the innovations must be stable.
+        radius = np.abs(np.linalg.eigvals(slopes.T @ self.weights)).max()
+        slopes *= _MAX_RADIUS / max(radius, _MAX_RADIUS)
+
+        innovations = _innovations(returns, course) / self.sizes
+        carried = (course.means - replace(self, catch_up=0.0).course(returns).means)[:-1] / self.sizes
+        weights = _weights(innovations) * (course.missed[:-1] > 0) / (1 + course.missed[:-1])
+        # One market's members share a holiday's news, so they count as one. The prior is that all of it shows.
+        weights /= (self.markets[:, None] == self.markets).sum(1)
+        carried /= max(self.catch_up, 1e-3)
+        information = np.sum(weights * carried**2) + 1 / _REGION_PRIOR**2
+        change = np.sum(weights * carried * np.nan_to_num(innovations)) + (1 - self.catch_up) / _REGION_PRIOR**2
+        return replace(self, slopes=slopes, catch_up=float(np.clip(self.catch_up + change / information, 1e-3, 1.2)))
+
+    def with_holiday_variance(self, pits: Table, missed: Float[np.ndarray, "T S"]) -> Self:
+        """Estimate it by the normal likelihood of the scores after holidays, given the transforms without it."""
+        squares = scipy.special.ndtri(pits.clip(1e-9, 1 - 1e-9)) ** 2
+        is_after = np.isfinite(squares) & (missed > 0)
+        weights = np.broadcast_to(1 / (self.markets[:, None] == self.markets).sum(1), missed.shape)[is_after]
+        squares, missed = squares[is_after], missed[is_after]
+
+        def loss(share: float) -> float:
+            variances = 1 + share * missed
+            return weights @ (np.log(variances) + squares / variances) + ((share - 0.4) / _REGION_PRIOR) ** 2
+
+        return replace(self, holiday_variance=float(scipy.optimize.minimize_scalar(loss, bounds=(0, 1)).x))
+
+
+def _innovations(returns: pd.DataFrame, course: Course) -> Table:
+    return np.where(course.is_open, returns.to_numpy() - course.means[:-1], np.nan)
+
+
+def _sizes(values: Table) -> Float[np.ndarray, " S"]:
+    return np.sqrt(np.maximum(np.nansum(values**2, 0) / np.isfinite(values).sum(0).clip(1), 1e-300))
+
+
+def _standardised(values: Table) -> Table:
+    return (values / _sizes(values)).clip(-_CLIP, _CLIP)
+
+
+def _weights(scores: Table) -> Table:
+    """Weigh standardised values by the inverse of their recent variance, an outlier by less, and a gap by zero."""
+    squares = pd.DataFrame(scores**2)
+    variances = squares.ewm(alpha=1 - _DECAY, ignore_na=True).mean().shift().fillna(1).to_numpy() + 0.02
+    return np.nan_to_num(1 / np.maximum(variances, squares.to_numpy() / _CLIP**2))
