@@ -184,6 +184,14 @@ class KroneckerFilter(Filter):
     def sample(self, belief: Float[Array, " states"], key: PRNGKeyArray, paths: int) -> Int[Array, "paths k"]:
         return self._values(jax.random.choice(key, len(belief), (paths,), p=belief))
 
+    def spread(self, belief: Float[np.ndarray, " states"], shift: float, paths: int) -> Int[np.ndarray, "k paths"]:
+        """Give each state its share of some paths, in order. A uniform `shift` rounds the shares without bias."""
+        totals = belief.cumsum()
+        counts = np.diff(np.floor(totals / totals[-1] * paths + shift).clip(0, paths).astype(int), prepend=0)
+        parts = np.unravel_index(np.flatnonzero(counts), self.widths)
+        values = np.hstack([own[part] for own, part in zip(self.members, parts, strict=True)])
+        return values.T.astype(np.int8).repeat(counts[counts > 0], 1)
+
 
 @cache
 def _sector_of_state(filter: KroneckerFilter) -> Int[np.ndarray, " states"]:

@@ -5,17 +5,19 @@ Both risk measures are losses: positive numbers in the returns' units.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import islice
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxmsm.backends.compiling import quick_jit
 from jaxmsm.errors import InputError
-from jaxmsm.inference.beliefs import predictive_of_steps
+from jaxmsm.inference.beliefs import State, advance, block_length, predictive_of_steps
 from jaxmsm.inference.variance import ForecastOptions, Origin, cumulative_returns
 from jaxmsm.model.covariates import Covariates, Sample
 from jaxmsm.model.mixture import Mixture
@@ -31,6 +33,8 @@ _TAIL_END, _SMALLEST_PROBABILITY = 1e-5, 1e-11
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 _MIN_TAIL_PATHS = 10
+# An update of this many rows or fewer has a program of its own. Predictions are joined into pieces of the second size.
+_FEW_ROWS, _PIECE = 6, 256
 
 # Value at risk and expected shortfall, as losses, at each of `levels_for`.
 Tails = Float[np.ndarray, "n levels 2"]
@@ -131,6 +135,108 @@ def in_turn(mixtures: Sequence[Mixture]) -> Mixture:
     return Mixture(np.vstack(weights), np.vstack(scales), np.vstack(centres), in_numpy(mixtures[0].density))
 
 
+@quick_jit(one_thread=True)
+def _predicted(model: MSM, state: State, block: Sample, count: Array) -> tuple[State, Float[Array, "block columns"]]:
+    state, steps = advance(model, state, block.returns, block.covariates, count)
+    mixture = predictive_of_steps(state.filter, model, steps)
+    columns = block.returns, steps.loglik, steps.log_score, mixture.centre, mixture.scales.min(1), mixture.weights
+    return state, jnp.column_stack(columns)
+
+
+def relative_scales(model: MSM) -> Float[np.ndarray, " S"]:
+    """Compute each sector's standard deviation as a multiple of the smallest."""
+    logs = model.sectors @ np.log(np.asarray(model.m)) / 2
+    return np.exp(logs - logs.min())
+
+
+@dataclass(frozen=True, eq=False)
+class Predictions:
+    """These are one model's predictive distributions of consecutive returns, with those returns and their scores.
+
+    They are one table, in pieces so that an update need not copy it.
+    """
+
+    pieces: tuple[Float[np.ndarray, "rows columns"], ...]
+
+    @classmethod
+    def of(cls, start: Origin, sample: Sample) -> tuple[Self, Origin]:
+        """Filter a sample, and also give the origin at its end."""
+        size = block_length(start.state.filter)
+        size, state, parts = min(size, _FEW_ROWS) if len(sample) <= _FEW_ROWS else size, start.state, []
+        whole = sample.padded(size * math.ceil(len(sample) / size))
+        for first in range(0, len(sample), size):
+            block = whole if len(whole) == size else whole[first : first + size]
+            state, part = _predicted(start.model, state, block, min(size, len(sample) - first))
+            parts.append(part)
+        return cls((np.concatenate(list(map(np.asarray, parts)))[: len(sample)],)), start._replace(state=state)
+
+    def __len__(self) -> int:
+        return sum(map(len, self.pieces))
+
+    def between(self, first: int, stop: int | None = None) -> Self:
+        """Keep a range of the rows, which must not be empty."""
+        stop, kept = len(self) if stop is None else stop, []
+        for piece in self.pieces:
+            if first < len(piece) and stop > 0:
+                kept.append(piece if first <= 0 and stop >= len(piece) else piece[max(first, 0) : stop])
+            first, stop = first - len(piece), stop - len(piece)
+        return type(self)(tuple(kept))
+
+    def followed_by(self, later: "Predictions") -> Self:
+        *kept, last = self.pieces
+        rest = (np.concatenate([last, *later.pieces]),) if len(last) < _PIECE else (last, *later.pieces)
+        return type(self)((*kept, *rest))
+
+    def shared_with(self, other: "Predictions") -> int:
+        """Count the leading rows that the two have in common."""
+        count, stop = 0, min(len(self), len(other))
+        for ours, theirs in zip(self.pieces, other.pieces, strict=False):
+            # A piece that has been cut short is a view of the same memory.
+            if ours is not theirs and ours.ctypes.data != theirs.ctypes.data:
+                break
+            count += min(len(ours), len(theirs))
+            if len(ours) != len(theirs):
+                break
+        if count == stop:
+            return count
+        ours, theirs = (np.concatenate(each.between(count, stop).pieces).view(np.int64) for each in (self, other))
+        return count + int(np.append((ours != theirs).any(1), True).argmax())
+
+    def _columns(self, chosen: int | slice) -> Float[np.ndarray, "T *columns"]:
+        parts = [piece[:, chosen] for piece in self.pieces]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    @property
+    def returns(self) -> Float[np.ndarray, " T"]:
+        return self._columns(0)
+
+    @property
+    def loglikelihood(self) -> float:
+        """The sum of the scores, with those of any realised measure."""
+        return float(self._columns(1).sum())
+
+    @property
+    def log_scores(self) -> Float[np.ndarray, " T"]:
+        return self._columns(2)
+
+    @property
+    def means(self) -> Float[np.ndarray, " T"]:
+        return self._columns(3)
+
+    @property
+    def units(self) -> Float[np.ndarray, " T"]:
+        """The standard deviation of the calmest sector."""
+        return self._columns(4)
+
+    @property
+    def weights(self) -> Float[np.ndarray, "T S"]:
+        return self._columns(slice(5, None))
+
+    def mixture(self, model: MSM) -> Mixture:
+        scales = self.units[:, None] * relative_scales(model)
+        return Mixture(self.weights, scales, self.means[:, None], in_numpy(model.density))
+
+
 def check_tail_paths(alpha: float, paths: int) -> int:
     if (worst := round(alpha * paths)) < _MIN_TAIL_PATHS:
         raise InputError(
@@ -145,13 +251,17 @@ def one_step_risk(blocks: Iterable[Mixture], alpha: float, position: Position = 
 
 
 def integral_transform(
-    cdf: Callable[[np.ndarray], np.ndarray], model: MSM, returns: Float[np.ndarray, " T"]
+    cdf: Callable[[np.ndarray], np.ndarray], model: MSM, returns: Float[np.ndarray, " T"], first: int = 0
 ) -> Float[np.ndarray, " T"]:
-    """Compute each return's probability integral transform. A censored zero's is drawn uniformly across its tick."""
-    half_ticks = np.where(returns == 0, 0 if model.tick is None else float(model.tick) / 2, 0)
-    low, high = cdf(returns + np.outer([-1, 1] if half_ticks.any() else [0], half_ticks))[[0, -1]]
+    """Compute each return's probability integral transform. A censored zero's is drawn uniformly across its tick.
+
+    The returns are those of a series from its row `first` on.
+    """
+    if model.tick is None or not (returns == 0).any():
+        return cdf(returns).clip(0, 1)
+    low, high = cdf(returns + np.outer([-1, 1], np.where(returns == 0, float(model.tick) / 2, 0)))
     # Seeded, and by position, so that an update leaves the earlier values as they were.
-    return (low + np.random.default_rng(0).random(len(returns)) * (high - low)).clip(0, 1)
+    return (low + np.random.default_rng(0).random(first + len(returns))[first:] * (high - low)).clip(0, 1)
 
 
 def log_scores(mixtures: Mixture, model: MSM, returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T"]:

@@ -129,6 +129,13 @@ def batches(key: PRNGKeyArray, paths: int, numbers: int) -> Iterator[tuple[PRNGK
         yield jax.random.fold_in(key, 2**31 + batch) if batch else key, math.ceil(paths / count)
 
 
+def check_paths(origin: Origin, paths: int, horizon: int) -> int:
+    """Refuse a simulation that is too large, and else count the numbers that one path carries from step to step."""
+    carried = sum(leaf.size for leaf in jax.tree.leaves(origin.state.observation_state))
+    check_simulation(paths, horizon, origin.model.k + 8 * (carried + 1))
+    return int(origin.model.k + carried)
+
+
 def simulate_ahead(
     origins: Sequence[Origin], key: PRNGKeyArray, horizon: int, ahead: Covariates, paths: int
 ) -> Iterator[Futures]:
@@ -136,14 +143,13 @@ def simulate_ahead(
 
     The random numbers of a step do not depend on the horizon, so a longer run extends a shorter one.
     """
-    total, k = paths * len(origins), origins[0].model.k
-    carried = sum(leaf.size for leaf in jax.tree.leaves(origins[0].state.observation_state))
-    check_simulation(total, horizon, k + 8 * (carried + 1))
+    total = paths * len(origins)
+    numbers = check_paths(origins[0], total, horizon)
     block = int(np.clip(_BLOCK_NUMBERS // total, 1, BLOCK))
 
     def run(model: MSM, state: State, key: PRNGKeyArray) -> Iterator[Iterator[Futures]]:
         inputs = np.arange(1, horizon + 1), ahead
-        for own_key, size in batches(key, paths, k + carried):
+        for own_key, size in batches(key, paths, numbers):
             advance = partial(_advance, size, model, own_key)
             yield in_blocks(advance, _start(size, state, own_key), inputs, block)
 

@@ -4,9 +4,9 @@ The copula sees each return only as its probability integral transform (PIT). Na
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -94,16 +94,23 @@ def _shrunk(sample: Square, counts: Square) -> Square:
     return normalised(vectors * np.maximum(values, max(-values[0], _MIN_EIGENVALUE)) @ vectors.T)
 
 
+@lru_cache(4)
+def _score_at_logit(nu: float) -> Callable[[Table], Table]:
+    nodes = -np.sign(_LOGITS) * scipy.special.stdtrit(nu, scipy.special.expit(-np.abs(_LOGITS)))
+    return scipy.interpolate.CubicSpline(_LOGITS, nodes * np.sqrt(1 - 2 / nu))
+
+
 def t_scores(pits: Table, nu: float) -> Table:
     """Convert PITs to quantiles of a unit-variance t, by a spline: good to 1e-7, and far quicker than `stdtrit`."""
-    nodes = -np.sign(_LOGITS) * scipy.special.stdtrit(nu, scipy.special.expit(-np.abs(_LOGITS)))
-    spline = scipy.interpolate.CubicSpline(_LOGITS, nodes * np.sqrt(1 - 2 / nu))
-    return spline(scipy.special.logit(pits).clip(_LOGITS[0], _LOGITS[-1]))
+    return _score_at_logit(nu)(scipy.special.logit(pits).clip(_LOGITS[0], _LOGITS[-1]))
 
 
-def _completed(scores: Table, target: Square) -> Iterator[tuple[Float[np.ndarray, " N"], Square | None]]:
-    """Yield each date's scores, with missing ones at their conditional mean under the target, and their covariance."""
-    precision, pattern = np.linalg.inv(target), None
+def _completed(scores: Table, precision: Square) -> Iterator[tuple[Float[np.ndarray, " N"], Square | None]]:
+    """Yield each date's scores, with missing ones at their conditional mean, and their covariance.
+
+    `precision` is the inverse of the target.
+    """
+    pattern = None
     for row, missing in zip(np.nan_to_num(scores), np.isnan(scores), strict=True):
         if not missing.any():
             yield row, None
@@ -111,20 +118,20 @@ def _completed(scores: Table, target: Square) -> Iterator[tuple[Float[np.ndarray
         if pattern != missing.tobytes():
             pattern = missing.tobytes()
             block = np.ix_(missing, missing)
-            covariance = np.zeros_like(target)
+            covariance = np.zeros_like(precision)
             covariance[block] = np.linalg.inv(precision[block])
         yield row - covariance @ (precision @ row), covariance
 
 
-def _outer_products(scores: Table, target: Square) -> Iterator[Square]:
+def _outer_products(scores: Table, precision: Square) -> Iterator[Square]:
     """Yield the expected outer product of each date's scores."""
-    for row, covariance in _completed(scores, target):
+    for row, covariance in _completed(scores, precision):
         yield row[:, None] * row if covariance is None else row[:, None] * row + covariance
 
 
 def _all_outer_products(scores: Table, target: Square) -> Float[np.ndarray, "T N N"]:
     news, gaps = scores[:, :, None] * scores[:, None], np.isnan(scores).any(1)
-    news[gaps] = np.reshape(list(_outer_products(scores[gaps], target)), (-1, *target.shape))
+    news[gaps] = np.reshape(list(_outer_products(scores[gaps], np.linalg.inv(target))), (-1, *target.shape))
     return news
 
 
@@ -156,12 +163,18 @@ class Copula:
     nu: float
     target: Square
 
-    def state_after(self, pits: Table) -> Square:
-        """Compute the DCC matrix after these dates. `normalised` converts it to correlations."""
+    @cached_property
+    def _precision(self) -> Square:
+        return np.linalg.inv(self.target)
+
+    def state_after(self, pits: Table, start: Square | None = None) -> Square:
+        """Compute the DCC matrix after these dates, from that before them. `normalised` converts it to correlations."""
         shares = self.a * self.b ** np.arange(len(pits))[::-1]
         state = (1 - shares.sum()) * self.target
+        if start is not None:
+            state += self.b ** len(pits) * (start - self.target)
         rows = np.zeros(pits.shape)
-        for date, (row, covariance) in enumerate(_completed(t_scores(pits, self.nu), self.target)):
+        for date, (row, covariance) in enumerate(_completed(t_scores(pits, self.nu), self._precision)):
             rows[date] = np.sqrt(shares[date]) * row
             if covariance is not None:
                 state += shares[date] * covariance
@@ -171,7 +184,7 @@ class Copula:
         """Yield the DCC matrix before each date from `first` on, and after the last."""
         state = self.state_after(pits[:first])
         intercept = (1 - self.a - self.b) * self.target
-        for news in _outer_products(t_scores(pits[first:], self.nu), self.target):
+        for news in _outer_products(t_scores(pits[first:], self.nu), self._precision):
             yield state
             state = intercept + self.a * news + self.b * state
         yield state

@@ -1,11 +1,12 @@
 """Compute the joint distribution of several fitted series under a copula, at past dates and ahead."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice, starmap
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -13,17 +14,18 @@ from jaxmsm.backends.devices import in_float64
 from jaxmsm.data.adapters import Data
 from jaxmsm.errors import ConvergenceWarning, InputError, warn
 from jaxmsm.fitting.scheduler import on_every_core
-from jaxmsm.inference.risk import in_turn, integral_transform, next_distribution
-from jaxmsm.inference.variance import ForecastOptions
+from jaxmsm.inference.risk import Predictions
+from jaxmsm.inference.variance import FORECAST_PATHS, ForecastOptions, from_origin
 from jaxmsm.limits import MAX_ASSET_STEPS
-from jaxmsm.model.covariates import REGRESSORS, Covariates
-from jaxmsm.model.mixture import Mixture
+from jaxmsm.model.covariates import REGRESSORS, Covariates, Sample
+from jaxmsm.model.observation import to_come
 from jaxmsm.portfolio.copula import Copula, Square, fit_copula, leaders, normalised
+from jaxmsm.portfolio.history import Findings, History, common_scales
+from jaxmsm.portfolio.margins import Margin
 from jaxmsm.portfolio.market import Dispersion, Jumps, Market, diluted, log_densities
 from jaxmsm.portfolio.scenarios import (
     Exposure,
     Knots,
-    Margin,
     Scenarios,
     Spillover,
     TailDraws,
@@ -34,10 +36,11 @@ from jaxmsm.portfolio.scenarios import (
 )
 from jaxmsm.progress import progress_display
 from jaxmsm.results.fitted import Fitted
-from jaxmsm.results.forecasts import Earlier, forecast_from_end, sums_ahead
+from jaxmsm.results.forecasts import Earlier
 from jaxmsm.terms.events import Events
 from jaxmsm.terms.time_of_day import TimeOfDay, expected_over_actual
 
+T = TypeVar("T")
 Chosen = Int[np.ndarray, " m"]  # positions among the sources
 Dates = Int[np.ndarray, " n"]  # and among the portfolio's dates
 Table = Float[np.ndarray, "m K"]  # their returns, at the knots
@@ -61,6 +64,11 @@ class Closings(NamedTuple):
     slopes: Float[np.ndarray, "K M"]
 
 
+def _content(tree: Any) -> Hashable:
+    """Give a key that is equal for two trees of the same arrays."""
+    return tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree))
+
+
 @dataclass(eq=False)
 class JointDistribution:
     """This is the joint distribution of the assets, or of a market and their residuals, and of any currencies."""
@@ -72,15 +80,24 @@ class JointDistribution:
     betas: Float[np.ndarray, " M"]
     assets: range  # their places among the sources
     closings: Closings | None
+    earlier: Findings | None  # of the distribution before an update, or of any other
 
     def __post_init__(self) -> None:
         self._means = np.array([fit.estimate.params.get("mu", 0.0) for fit in self.fits])
-        self._latest_sums: tuple[Any, np.ndarray] | None = None
+        self.history = History(self.fits, self.rows, self.dates, self.closings and self.closings.scales, self.earlier)
+        self._latest: dict[Hashable, tuple[Hashable, Any]] = {}
+
+    def _remembered(self, what: Hashable, given: Hashable, work: Callable[[], T]) -> T:
+        """Keep the latest result of each kind with what it was `given`, since one report asks for it many times."""
+        if (latest := self._latest.get(what)) is None or latest[0] != given:
+            self._latest[what] = latest = given, work()
+        return cast(T, latest[1])
 
     def until(self, dates: int) -> Self:
         """Give the distribution as it stood after some of the dates, with the same parameters."""
-        if dates == self.dates:
-            return self
+        return self if dates == self.dates else self._remembered("until", dates, partial(self._until, dates))
+
+    def _until(self, dates: int) -> Self:
         counts = [int(np.searchsorted(own, dates)) for own in self.rows]
         closings = self.closings and self.closings._replace(
             means=self.closings.means[: dates + 1], scales=self.closings.scales[: dates + 1]
@@ -92,6 +109,7 @@ class JointDistribution:
             dates=dates,
             given_copula=self.copula,
             closings=closings,
+            earlier=self.history.findings,
         )
 
     @cached_property
@@ -104,14 +122,6 @@ class JointDistribution:
             warn("copula_not_converged", ConvergenceWarning, message)
         return copula
 
-    @cached_property
-    def _refiltered(self) -> list[tuple[Mixture, Fitted]]:
-        return on_every_core(Fitted.refiltered, self.fits)
-
-    @cached_property
-    def sources(self) -> list[Fitted]:
-        return [fit for _, fit in self._refiltered]
-
     def _data_of(self, position: int, horizon: int, data: Data) -> Data:
         """Pick one source's data for the steps ahead. With its regressors at zero, its return is its own shock."""
         fit, names = self.fits[position], [self.fits[n].name for n in self.assets] if data else []
@@ -122,10 +132,13 @@ class JointDistribution:
         return {**own, REGRESSORS: zeros} if zeros else own
 
     def _ahead(self, position: int, horizon: int, data: Data, may_guess: bool = False) -> Covariates:
-        return self.sources[position].ahead(horizon, self._data_of(position, horizon, data), may_guess)
+        return self.fits[position].ahead(horizon, self._data_of(position, horizon, data), may_guess)
 
-    def _next(self, position: int, horizon: int, data: Data, may_guess: bool = False) -> Mixture:
-        return next_distribution(self.sources[position].ending[0], self._ahead(position, horizon, data, may_guess))
+    def _next(self, position: int, ahead: Covariates) -> Predictions:
+        """Predict a source's next return, from what its terms read on the steps ahead."""
+        origin = self.fits[position].ending[0]
+        step = Sample(np.full(1, np.nan), to_come(origin.model, ahead, 1))[:1]
+        return self._remembered(("next", position), _content(step), lambda: Predictions.of(origin, step)[0])
 
     def spillover(self, date: int = -1) -> Spillover | None:
         """Give the lead as it stands before a date, by default the next."""
@@ -154,22 +167,22 @@ class JointDistribution:
         yield self._after_holidays(-1, self.copula.ahead(self._ending, 0))
         yield from (self.copula.ahead(self._ending, step) for step in range(1, horizon))
 
-    @cached_property
-    def _own_margins(self) -> list[Margin]:
-        pasts = [past for past, _ in self._refiltered]
-        for position, rows in enumerate(self.rows):
-            if rows[-1] < self.dates - 1:
-                pasts[position] = in_turn([pasts[position], self._next(position, 1, {}, may_guess=True)])
-        return on_every_core(in_float64(Margin), pasts)
-
     def _multiplier(self, position: int, dates: Dates) -> Float[np.ndarray, " n"]:
         """Compute the multiplier of a source's shock on the given dates."""
         return self._holidays[dates, position]
 
     def margin(self, position: int, dates: Dates) -> Margin:
         """Return a source's distribution on some dates. On its holidays, use that of its next return."""
-        rows = np.searchsorted(self.rows[position], dates)
-        return self._own_margins[position].at(rows, self._multiplier(position, dates))
+        return self._own_margin(
+            position, np.searchsorted(self.rows[position], dates), self._multiplier(position, dates)
+        )
+
+    def _own_margin(self, position: int, rows: Int[np.ndarray, " n"], multipliers: Any = 1.0) -> Margin:
+        following = None
+        if rows.max() == len(self.rows[position]):
+            ahead = partial(self._ahead, position, 1, {}, may_guess=True)
+            following = self._next(position, self._remembered(("guess", position), None, ahead))
+        return self.history.margin(position, rows, multipliers, following)
 
     def _by_date(self, columns: Sequence[Any]) -> Float[np.ndarray, "T M"]:
         table = np.full((self.dates, len(columns)), np.nan)
@@ -177,43 +190,30 @@ class JointDistribution:
             table[rows, position] = column
         return table
 
-    def _transforms(self, multipliers: Float[np.ndarray, "T M"]) -> Float[np.ndarray, "T M"]:
-        """Compute the probability integral transform of each source's returns, with its shocks scaled."""
-        margins = self._own_margins
-
-        def transform(position: int) -> np.ndarray:
-            fit, dates = self.sources[position], self.rows[position]
-            margin = margins[position].at(np.arange(len(dates)), multipliers[dates, position])
-            return integral_transform(margin.cdf, fit.model, fit.sample.returns)
-
-        return self._by_date(on_every_core(transform, range(len(margins))))
-
-    @cached_property
+    @property
     def pits(self) -> Float[np.ndarray, "T M"]:
-        return self._transforms(self._holidays)
+        return self.history.plain_pits
 
-    @cached_property
     def _shocks(self) -> Float[np.ndarray, "T M"]:
-        own = zip(self.sources, self._own_margins, strict=True)
-        return self._by_date([fit.sample.returns - margin.means[: len(fit.sample)] for fit, margin in own])
+        return self._by_date([fit.predictions.returns - fit.predictions.means for fit in self.fits])
 
     def log_scores(self) -> Float[np.ndarray, " T"]:
-        own = self._by_date([fit.log_scores for fit in self.sources])
+        shocks, own = self._shocks(), self._by_date([fit.log_scores for fit in self.fits])
         for position in np.flatnonzero((self._holidays > 1).any(0)).tolist():
-            dates = np.flatnonzero((self._holidays[:-1, position] > 1) & np.isfinite(own[:, position]))
-            own[dates, position] = self.margin(position, dates).cdf_and_log_pdf(self._shocks[dates, position])[1]
+            if len(dates := np.flatnonzero((self._holidays[:-1, position] > 1) & np.isfinite(own[:, position]))):
+                own[dates, position] = self.margin(position, dates).cdf_and_log_pdf(shocks[dates, position])[1]
         return np.nansum(own, 1) + self.copula.log_densities(self.pits, self._states())
 
     def past_covariances(self, stride: int) -> Iterator[Square]:
         """Give the sources' covariance at every `stride` dates."""
         dates = np.arange(0, self.dates, stride)
-        scales = [self.margin(position, dates).volatility for position in range(len(self.sources))]
+        scales = [self.margin(position, dates).volatility for position in range(len(self.fits))]
         states = islice(self._states(), 0, None, stride)
         return (normalised(state) * np.outer(own, own) for state, own in zip(states, np.transpose(scales), strict=True))
 
     def _live_multipliers(self, position: int, first: int) -> Float[np.ndarray, " T"]:
         """Compute the multiplier that makes a source's shock, from date `first` on, the one that was forecast live."""
-        fit, rows, multipliers = self.sources[position], self.rows[position], np.ones(self.dates)
+        fit, rows, multipliers = self.fits[position], self.rows[position], np.ones(self.dates)
         row = max(int(np.searchsorted(rows, first)), 1)
         multipliers[rows[row:]] = expected_over_actual(fit.terms.find(TimeOfDay), fit.table, fit.sample, row)
         return multipliers
@@ -227,7 +227,7 @@ class JointDistribution:
         the time of its bar. Without, a closed asset has the risk of its next return.
         """
         chosen, exposure = exposure.used()
-        block: Any = np.ix_(chosen, chosen) if len(chosen) < len(self.sources) else ...
+        block: Any = np.ix_(chosen, chosen) if len(chosen) < len(self.fits) else ...
         multipliers = np.ones((self.dates, len(chosen)))
         if is_open is not None:
             is_open = is_open[:, chosen]
@@ -248,13 +248,12 @@ class JointDistribution:
 
     @cached_property
     def _ending(self) -> Square:
-        return self.copula.state_after(self.pits)
+        return self.history.state(self.copula, self.pits)
 
-    def _volatilities(self, chosen: Chosen, horizon: int, data: Data) -> Float[np.ndarray, "horizon m"]:
-        """Forecast the volatilities of some sources, each by its own model."""
-        options = ForecastOptions(horizon, 2000, 0)
-        forecasts = (forecast_from_end(self.sources[n], options, self._ahead(n, horizon, data)) for n in chosen)
-        return np.array([forecast.volatility.iloc[0] for forecast in forecasts]).T
+    def _volatility(self, position: int, horizon: int, ahead: Covariates) -> Float[np.ndarray, " horizon"]:
+        """Forecast a source's volatility by its own model."""
+        work = partial(from_origin, self.fits[position].ending[0], ForecastOptions(horizon, FORECAST_PATHS, 0), ahead)
+        return np.sqrt(self._remembered(("variance", position, horizon > 1), (horizon, _content(ahead)), work)[0])
 
     def _covariances(self, chosen: Chosen, volatilities: Float[np.ndarray, "horizon m"]) -> Iterator[Square]:
         block = np.ix_(chosen, chosen)
@@ -265,9 +264,10 @@ class JointDistribution:
 
     def covariance(self, horizon: int, cumulative: bool, data: Data) -> Square:
         """Give the covariance of the sources' sums over some steps, or of the last step alone, with any lead."""
-        chosen = np.arange(len(self.sources))
+        chosen = np.arange(len(self.fits))
         before = previous = last = np.zeros((len(chosen), len(chosen)))
-        for step in self._covariances(chosen, self._volatilities(chosen, horizon, data)):
+        volatilities = [self._volatility(n, horizon, self._ahead(n, horizon, data)) for n in range(len(chosen))]
+        for step in self._covariances(chosen, np.transpose(volatilities)):
             before, previous, last = before + last, last, step
         return last + self._spilled(before if cumulative else previous, cumulative)
 
@@ -280,30 +280,31 @@ class JointDistribution:
 
     def typical_covariance(self, steps: int) -> Square:
         """Give the covariance of past sums of some steps, from long-run correlations and a year's volatilities."""
-        scales = np.array([np.median(margin.volatility[-_YEAR:]) for margin in self._own_margins])
+        recent = (np.arange(len(own) + (own[-1] < self.dates - 1))[-_YEAR:] for own in self.rows)
+        scales = np.array([np.median(self._own_margin(*each).volatility) for each in enumerate(recent)])
         step = self.copula.target * np.outer(scales, scales)
         return step + (steps - 1) * self._spilled(step, True) + self._spilled(step, False)
 
-    def _later_sums(self, chosen: Chosen, knots: Knots, options: ForecastOptions, data: Data) -> np.ndarray:
-        """Tabulate the simulated sums of 2, 3, ... returns. They are cached, since every risk level needs them."""
-        key = chosen.tobytes(), options
-        if not data and (latest := self._latest_sums) is not None and latest[0] == key:
-            return latest[1]
+    @cached_property
+    def _streams(self) -> list[int]:
+        """Each source's stream of random numbers. Independent errors average out, but in a hedge equal ones cancel."""
+        return list(map(int, leaders(self.copula.target, _SAME_DRAWS)))
 
-        # Float32 is far finer than a simulated quantile, and halves the table.
-        tables = np.zeros((options.horizon - 1, len(chosen), knots.count), np.float32)
-        ranks = (knots.probabilities * options.paths).astype(int)
-        # Independent errors average out over a portfolio, but in a close hedge only equal ones cancel.
-        streams = leaders(self.copula.target[np.ix_(chosen, chosen)], _SAME_DRAWS).tolist()
-        for place, position in enumerate(chosen):
-            seed = int(np.random.SeedSequence([options.seed, streams[place]]).generate_state(1)[0] // 2)
-            own = self._data_of(position, options.horizon, data)
-            sums = sums_ahead(self.sources[position], options.horizon, options.paths, seed, own)
-            for step, row in enumerate(islice(sums, 1, None)):
-                tables[step, place] = np.sort(row)[ranks]
-        if not data:
-            self._latest_sums = key, tables
-        return tables
+    @in_float64
+    def _later_sums(
+        self, knots: Knots, options: ForecastOptions, position: int, ahead: Covariates
+    ) -> Float[np.ndarray, "horizon-1 K"]:
+        """Tabulate the simulated sums of a source's next 2, 3, ... returns."""
+        fit, ranks = self.fits[position], (knots.probabilities * options.paths).astype(int)
+
+        def work() -> np.ndarray:
+            seed = int(np.random.SeedSequence([options.seed, self._streams[position]]).generate_state(1)[0])
+            # Float32 is far finer than a simulated quantile, but a user's factor may need more.
+            given = options.horizon, options.paths, seed, np.float64 if fit.terms.own else np.float32
+            sums = self.history.margins[position].sums(fit.ending[0].state, ahead, *given)
+            return np.array([np.sort(row)[ranks] for row in islice(sums, 1, None)], np.float32)
+
+        return self._remembered(("sums", position), (options, knots.count, _content(ahead)), work)
 
     def _steps(
         self, chosen: Chosen, knots: Knots, options: ForecastOptions, data: Data
@@ -315,13 +316,15 @@ class JointDistribution:
                 f"The limit for {len(chosen):,} held assets is a horizon of {MAX_ASSET_STEPS // len(chosen):,}; got "
                 f"{horizon:,}."
             )
-        following = [self._own_margins[n].for_next(self._next(n, horizon, data)) for n in chosen]
-        means = self._means[chosen, None]
-        tables = [means + np.vstack([each.shocks(knots.probabilities) for each in following])]
+        margins, means = self.history.margins, self._means[chosen, None]
+        aheads = {n: self._ahead(n, horizon, data) for n in chosen.tolist()}
+        following = [margins[n].at(self._next(n, ahead)) for n, ahead in aheads.items()]
+        tables = [means + np.vstack([each.shocks(knots.probabilities, is_fine=True) for each in following])]
         volatilities = np.hstack([each.volatility for each in following])[None]
         if horizon > 1:
-            tables += list(self._later_sums(chosen, knots, options, data))
-            volatilities = self._volatilities(chosen, horizon, data)
+            later = on_every_core(lambda each: self._later_sums(knots, options, *each), aheads.items())
+            tables += list(np.stack(later, 1))
+            volatilities = np.transpose([self._volatility(n, horizon, ahead) for n, ahead in aheads.items()])
 
         scaled = volatilities * self._multipliers_ahead(horizon)[:, chosen]
         multipliers = np.sqrt((scaled**2).cumsum(0) / (volatilities**2).cumsum(0))
@@ -368,30 +371,24 @@ class FactorDistribution(JointDistribution):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._market_shares = self.betas * np.pad(self.index.weights, (1, len(self.fits) - self.assets.stop))
-        self._latest_jumps: Jumps | None = None
 
-    def until(self, dates: int) -> Self:
-        return self if dates == self.dates else replace(super().until(dates), given_dispersion=self.dispersion)
+    def _until(self, dates: int) -> Self:
+        return replace(super()._until(dates), given_dispersion=self.dispersion)
 
     @cached_property
     def dispersion(self) -> Dispersion:
-        return self.given_dispersion or Dispersion.fit(self.residual_pits)
-
-    @cached_property
-    def residual_pits(self) -> Float[np.ndarray, "T N"]:
-        """The residuals' probability integral transforms, before the common scale is applied."""
-        return self._transforms(self._holidays)[:, 1 : self.assets.stop]
+        return self.given_dispersion or Dispersion.fit(self.history.plain_pits[:, 1 : self.assets.stop])
 
     @cached_property
     def _levels(self) -> Float[np.ndarray, " T+1"]:
-        return self.dispersion.levels(self.residual_pits)
+        return self.history.levels(self.dispersion, self.assets)
 
     def _common_scales(self, levels: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n M"]:
-        return np.exp(np.outer(levels / 2, np.isin(range(len(self.fits)), self.assets)))
+        return common_scales(levels, self.assets, len(self.fits))
 
     @cached_property
     def pits(self) -> Float[np.ndarray, "T M"]:
-        return self._transforms(self._common_scales(self._levels) * self._holidays)
+        return self.history.scaled_pits(self.dispersion, self.assets)
 
     @cached_property
     def _own_events(self) -> list[bool]:
@@ -407,20 +404,21 @@ class FactorDistribution(JointDistribution):
 
     @cached_property
     def _jumps(self) -> Jumps:
-        effects = np.zeros((self.dates, len(self.sources)))
+        effects = np.zeros((self.dates, len(self.fits)))
         for position in self.assets if any(self._own_events) else ():
-            fit = self.sources[position]
+            fit = self.fits[position]
             effects[self.rows[position], position] = self._effects(fit, fit.sample.covariates)
         return Jumps.of(effects, self._market_shares)
 
     def _jumps_ahead(self, horizon: int) -> Jumps:
-        if (latest := self._latest_jumps) is None or len(latest.multipliers) != horizon:
-            effects = np.zeros((horizon, len(self.sources)))
+        def work() -> Jumps:
+            effects = np.zeros((horizon, len(self.fits)))
             for position in self.assets if any(self._own_events) else ():
                 ahead = self._ahead(position, horizon, {}, may_guess=True)
-                effects[:, position] = self._effects(self.sources[position], ahead)
-            self._latest_jumps = latest = Jumps.of(effects, self._market_shares)
-        return latest
+                effects[:, position] = self._effects(self.fits[position], ahead)
+            return Jumps.of(effects, self._market_shares)
+
+        return self._remembered("jumps", horizon, work)
 
     @cached_property
     def _multipliers(self) -> Float[np.ndarray, "T M"]:
@@ -452,15 +450,15 @@ class FactorDistribution(JointDistribution):
         return starmap(partial(self._with_jumps, self._jumps_ahead(horizon)), steps)
 
     def log_scores(self) -> Float[np.ndarray, " T"]:
-        shocks = self._shocks.copy()
+        shocks = self._shocks()
         # Where the market was closed, the assets' means took it as zero.
         shocks[:, 0] = np.nan_to_num(shocks[:, 0], nan=-self._means[0])
 
         states = self._states()
-        size = dates_at_once(len(self.sources))
+        size = dates_at_once(len(self.fits))
         parts = []
         for dates in np.split(np.arange(self.dates), range(size, self.dates, size)):
-            margins = [self.margin(position, dates) for position in range(len(self.sources))]
+            margins = [self.margin(position, dates) for position in range(len(self.fits))]
             matrices = np.array(list(islice(states, len(dates))))
             parts.append(log_densities(self.copula, matrices, margins, shocks[dates], self.betas))
         return np.concatenate(parts)

@@ -39,6 +39,9 @@ class Course(NamedTuple):
     missed: Float[np.ndarray, "T+1 S"]  # the weekdays that it has been closed
     news: Float[np.ndarray, "T K"]
     is_open: Bool[np.ndarray, "T S"]
+    # What it follows from.
+    lead: "Lead"
+    returns: Table
 
 
 def closing_hour(calendar: Exchange | str | None) -> float:
@@ -157,20 +160,28 @@ class Lead:
         has_moved = (is_seen & (returns != 0)).astype(np.float32) @ markets > 0
         return is_seen & (has_moved[:, markets.argmax(1)] | (self.markets < 0))
 
-    def course(self, returns: pd.DataFrame) -> Course:
-        """Run through the dates. A closed series' mean gathers the lead, and its own share of each date's news."""
-        values = returns.to_numpy()
-        is_open, values = self._is_open(values), np.nan_to_num(values)
+    def course(self, returns: pd.DataFrame, earlier: Course | None = None) -> Course:
+        """Run through the dates. A closed series' mean gathers the lead, and its own share of each date's news.
+
+        An `earlier` course of the same lead is kept up to the first date whose returns differ.
+        """
+        given = returns.to_numpy()
+        is_open, values = self._is_open(given), np.nan_to_num(given)
         dates = np.arange(len(values))[:, None]
         last = np.maximum.accumulate(np.where(is_open, dates, -LONGEST_CLOSURE - 1))
         is_waiting = ~is_open & (dates - last <= LONGEST_CLOSURE)
 
         means, news = np.zeros((len(values) + 1, len(self.regions))), np.zeros((len(values), len(self.closes)))
-        posteriors, scores = self._posteriors(is_open), self._scores
+        first = 0
+        if earlier is not None and earlier.lead is self:
+            new, old = given[: len(earlier.returns)], earlier.returns[: len(given)]
+            first = int(np.append(((new != old) & ((new == new) | (old == old))).any(1), True).argmax())
+            means[: first + 1], news[:first] = earlier.means[: first + 1], earlier.news[:first]
+        posteriors, scores = self._posteriors(is_open[first:]), self._scores
         own = self.catch_up * self.sizes * self.loadings
-        for date, is_usual in enumerate(np.atleast_1d(is_open.all(1))):
+        for date, is_usual in enumerate(np.atleast_1d(is_open[first:].all(1)), first):
             mean = means[date]
-            news[date] = today = posteriors[date] @ (((values[date] - mean) * is_open[date]) @ scores)
+            news[date] = today = posteriors[date - first] @ (((values[date] - mean) * is_open[date]) @ scores)
             means[date + 1] = self.slopes @ today
             if not is_usual:
                 means[date + 1] += is_waiting[date] * (mean + own * today[self.regions])
@@ -178,7 +189,7 @@ class Lead:
         local = dates_of(returns.index)
         weekdays = np.cumsum(np.ones(len(values)) if local is None else local.day_of_week < 5)
         missed = is_waiting * (weekdays[:, None] - weekdays[last.clip(0)])
-        return Course(means, np.vstack([0 * missed[:1], missed]), news, is_open)
+        return Course(means, np.vstack([0 * missed[:1], missed]), news, is_open, self, given)
 
     def _with_factors(self, innovations: Table) -> Self:
         """Take each region's first principal component for its factor."""

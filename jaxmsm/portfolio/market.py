@@ -11,7 +11,7 @@ import scipy
 from jaxtyping import Bool, Float
 
 from jaxmsm.portfolio.copula import Copula, Square, Table, log_t, normalised, pairwise, t_scores
-from jaxmsm.portfolio.scenarios import Margin
+from jaxmsm.portfolio.margins import Margin
 
 PerAsset = Float[np.ndarray, " N"]
 
@@ -95,9 +95,9 @@ def _normal_scores(pits: Table) -> Table:
     return scipy.special.ndtri(pits.clip(1e-9, 1 - 1e-9))
 
 
-def _news(scores: Table) -> Float[np.ndarray, " T"]:
+def dispersion_news(pits: Table) -> Float[np.ndarray, " T"]:
     """Compute each date's mean excess of |z|. Absolute values, unlike squares, let one firm's jump move it little."""
-    return np.nansum(np.abs(scores) - _MEAN_ABS, 1) / scores.shape[1]
+    return np.nansum(np.abs(_normal_scores(pits)) - _MEAN_ABS, 1) / pits.shape[1]
 
 
 class Dispersion(NamedTuple):
@@ -112,24 +112,20 @@ class Dispersion(NamedTuple):
     @classmethod
     def fit(cls, pits: Table) -> Self:
         """Fit the slope and the decay by the normal likelihood of the scores."""
-        scores = _normal_scores(pits)
-        news = _news(scores)
+        scores, news = _normal_scores(pits), dispersion_news(pits)
         squares = np.nansum(scores**2, 1)
         counts = np.isfinite(scores).sum(1)
 
         def loss(point: np.ndarray) -> float:
-            levels = cls(*point).recursion(news)[:-1]
+            levels = cls(*point).levels(news)[:-1]
             return (counts @ levels + squares @ np.exp(-levels)) / counts.sum()
 
         best = scipy.optimize.minimize(loss, _START, method="L-BFGS-B", bounds=_BOUNDS, options={"gtol": 1e-7})
         return cls(*map(float, best.x))
 
-    def recursion(self, news: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
-        return scipy.signal.lfilter([0, self.slope], [1, -self.decay], np.r_[news, 0])
-
-    def levels(self, pits: Table) -> Float[np.ndarray, " T+1"]:
+    def levels(self, news: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
         """Compute h before each date, and after the last."""
-        return self.recursion(_news(_normal_scores(pits)))
+        return scipy.signal.lfilter([0, self.slope], [1, -self.decay], np.r_[news, 0])
 
     def ahead(self, level: float, horizon: int) -> Float[np.ndarray, " horizon"]:
         """Forecast h. A raised h also raises the expected news, and so lasts longer than `decay` alone implies."""

@@ -64,6 +64,8 @@ def open_saved(path: PathLike, factors: Sequence[Factor]) -> tuple[Fitted | Pane
         fits = [decode_fit(entry, factors) for entry in entries]
     for fit in (fit for fit in fits if fit.is_usable):
         with reading(path):
+            if "portfolio" in document:
+                fit.predictions  # noqa: B018  The pass that checks the fit then serves its portfolio too.
             is_same = fit.gives_its_likelihood()
             if factors and not is_same:
                 raise LacksCode(

@@ -6,9 +6,8 @@ follow them. Where some markets lead others, the regions' news comes last, as so
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from itertools import islice
 from typing import NamedTuple, Self
 
@@ -20,18 +19,12 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmsm.backends.compiling import quick_jit
 from jaxmsm.fitting.scheduler import on_every_core
 from jaxmsm.inference.risk import weighted_tails
-from jaxmsm.model.mixture import Mixture
 from jaxmsm.portfolio.copula import Square, normalised
+from jaxmsm.portfolio.margins import TAIL_CUTOFF
 from jaxmsm.threads import cores
 
-Values = Float[np.ndarray, "*batch n"]
+Gains = Float[np.ndarray, "paths N"]  # from each asset's own price, and from each currency
 
-# A t's simple return has no mean, so each margin's tails are cut at this probability.
-_TAIL_CUTOFF = 1e-7
-# The inverse hyperbolic sines of the innovations at which a density is tabulated.
-_GRID = np.linspace(-7, 7, 561)
-# The number of returns at which a distribution is tabulated, for many dates and for one.
-_RETURNS, _FINE_RETURNS = 161, 961
 _TINY = 1e-15
 
 # The share of the draws that fall in the tail, and the half-width around the VaR that its contributions average over.
@@ -45,94 +38,19 @@ _BATCH_NUMBERS, _MATRIX_NUMBERS, _MAX_DATES = 2**18, 2**21, 256
 # The degrees of freedom of a step's size, which give later steps about the tails of the first.
 _STEP_TAILS = 6
 _RIDGE = 1e-6
+# The draws are turned into gains this many numbers at a time, which fit in the cache.
+_CHUNK = 2**15
 
 
-def _logit(probs: np.ndarray) -> np.ndarray:
-    probs = probs.clip(_TINY, 1 - _TINY)
-    return np.log(probs / (1 - probs))
+class Scenarios:
+    """Scenarios are gains with their probabilities. Gains that are given as a function are found on first use."""
 
+    def __init__(self, gains: Gains | Callable[[], Gains], probs: Float[np.ndarray, " paths"]) -> None:
+        self._gains, self.probs = gains, probs
 
-def _arcsinh(innovations: np.ndarray) -> np.ndarray:
-    """Compute arcsinh, clipped to the grid. NumPy's own takes three times as long."""
-    sizes = np.abs(innovations)
-    return np.copysign(np.minimum(np.log(sizes + np.sqrt(1 + sizes**2)), _GRID[-1]), innovations)
-
-
-class Margin:
-    """A margin holds the distribution of one series' shocks (its returns less their means) at many dates.
-
-    They differ only in their sectors' weights and in their unit of scale.
-    """
-
-    def __init__(self, mixtures: Mixture) -> None:
-        self.set_dates(mixtures)
-        self._scales = mixtures.scales[0] / self.units[0]
-
-        logits = np.maximum.accumulate(_logit(np.asarray(mixtures.density.cdf(np.sinh(_GRID)))))
-        self._logit_at = scipy.interpolate.CubicSpline(_GRID, logits)
-        ends = np.sinh(np.interp(_logit(np.array([_TAIL_CUTOFF, 1 - _TAIL_CUTOFF])), logits, _GRID))
-        low, high = np.arcsinh(ends * self._scales.max())
-        self.tabulate(low, high, _RETURNS)
-
-    def tabulate(self, low: float, high: float, count: int) -> None:
-        self._grid = np.linspace(low, high, count)
-        self._by_sector = self._innovation_cdf(np.sinh(self._grid) / self._scales[:, None])
-
-    def set_dates(self, mixtures: Mixture) -> None:
-        self.means = np.asarray(mixtures.centre)[:, 0]
-        self.weights = np.asarray(mixtures.weights)
-        self.units = np.asarray(mixtures.scales).min(1)
-
-    def for_next(self, mixture: Mixture) -> Self:
-        """Return the margin of one more date of the same model, on a finer table."""
-        other = copy(self)
-        other.set_dates(mixture)
-        other.tabulate(self._grid[0], self._grid[-1], _FINE_RETURNS)
-        return other
-
-    def at(self, rows: Int[np.ndarray, " n"], multipliers: Float[np.ndarray, " n"]) -> Self:
-        """Select some dates, and multiply each one's shock by its multiplier."""
-        other = copy(self)
-        other.means = self.means[rows]
-        other.weights = self.weights[rows]
-        other.units = self.units[rows] * multipliers
-        return other
-
-    @property
-    def volatility(self) -> Float[np.ndarray, " n"]:
-        return self.units * np.sqrt(self.weights @ self._scales**2)
-
-    def _innovation_cdf(self, innovations: np.ndarray) -> np.ndarray:
-        return scipy.special.expit(self._logit_at(_arcsinh(innovations)))
-
-    def cdf(self, returns: Values) -> Values:
-        """Compute the CDF at the returns, which include their means."""
-        shocks = (returns - self.means) / self.units
-        return (self.weights * self._innovation_cdf(shocks[..., None] / self._scales)).sum(-1)
-
-    def cdf_and_log_pdf(self, shocks: Values) -> tuple[Values, Values]:
-        scales = self.units[:, None] * self._scales
-        innovations = shocks[..., None] / scales
-        positions = _arcsinh(innovations)
-        below = scipy.special.expit(self._logit_at(positions))
-        densities = below * (1 - below) * self._logit_at(positions, 1) / np.sqrt(1 + innovations**2) / scales
-        return (self.weights * below).sum(-1), np.log(np.maximum((self.weights * densities).sum(-1), _TINY**2))
-
-    def shocks(self, probs: Float[np.ndarray, " K"]) -> Float[np.ndarray, "n K"]:
-        """Compute the shocks' quantiles at the given probabilities."""
-        logits = _logit(self.weights @ self._by_sector)
-        wanted = _logit(probs).clip(logits[:, :1], logits[:, -1:])
-
-        # Offset far apart, the rows form one rising sequence, which a single call inverts.
-        offsets = -3 * np.log(_TINY) * np.arange(len(logits))[:, None]
-        positions = np.interp(wanted + offsets, (logits + offsets).ravel(), np.tile(self._grid, len(logits)))
-        growth = np.exp(positions)
-        return self.units[:, None] * (growth - 1 / growth) / 2
-
-
-class Scenarios(NamedTuple):
-    gains: Float[np.ndarray, "paths N"]  # from each asset's own price, and from each currency
-    probs: Float[np.ndarray, " paths"]
+    @cached_property
+    def gains(self) -> Gains:
+        return self._gains() if callable(self._gains) else self._gains
 
     @classmethod
     def of_paths(cls, gains: Float[np.ndarray, "paths N"], alpha: float) -> Self:
@@ -161,6 +79,7 @@ class TailDraws(NamedTuple):
     probs: Float[np.ndarray, " paths"]
 
     @classmethod
+    @lru_cache(2)
     def of(cls, size: int, nu: float, paths: int, alpha: float, seed: int) -> Self:
         """Make the draws, with `paths` rounded up to a power of two. An infinite `nu` gives the normal."""
         sobol = scipy.stats.qmc.Sobol(size + 2, seed=seed).random_base2((paths - 1).bit_length())
@@ -217,7 +136,7 @@ class Exposure(NamedTuple):
 
     def returns(self, sources: Float[np.ndarray, "n M"]) -> Float[np.ndarray, "n M"]:
         """Give the assets' log returns in their own currencies, and the currencies'."""
-        returns = sources + self.betas * sources[:, :1]
+        returns = sources + self.betas * sources[:, :1] if self.betas.any() else sources.copy()
         return returns if self.lead is None else returns + sources[:, -len(self.lead) :] @ self.lead
 
     def in_base(self, returns: Float[np.ndarray, "n M"]) -> Float[np.ndarray, "n M"]:
@@ -279,15 +198,39 @@ class Knots:
 
     @cached_property
     def probabilities(self) -> Float[np.ndarray, " K"]:
-        reach = scipy.special.ndtri(1 - _TAIL_CUTOFF)
+        reach = scipy.special.ndtri(1 - TAIL_CUTOFF)
         return scipy.special.ndtr(np.linspace(-reach, reach, self.count))
 
     @cached_property
     def draws(self) -> Float[np.ndarray, " K"]:
         return scipy.stats.t.ppf(self.probabilities, self.nu)
 
-    def returns(self, table: Float[np.ndarray, "M K"], draws: Float[np.ndarray, "M n"]) -> Float[np.ndarray, "n M"]:
-        return np.column_stack([np.interp(own, self.draws, row) for own, row in zip(draws, table, strict=True)])
+    @cached_property
+    def _cells(self) -> tuple[float, Int[np.ndarray, " cells"]]:
+        """The width of equal cells that each hold at most one knot, and the last knot at or before each one's start."""
+        width = np.diff(self.draws).min() / 2
+        starts = self.draws[0] + width * np.arange(int(np.ptp(self.draws) / width) + 2)
+        return width, np.searchsorted(self.draws, starts, "right") - 1
+
+    def interpolator(
+        self, table: Float[np.ndarray, "M K"]
+    ) -> Callable[[Float[np.ndarray, "n M"]], Float[np.ndarray, "n M"]]:
+        """Build the map from draws to returns. It is `np.interp` for each source, with a look-up for its search."""
+        (width, cells), knots = self._cells, self.draws
+        slopes = np.diff(table, append=table[:, -1:]) / np.diff(knots, append=np.inf)
+        intercepts, following = table - slopes * knots, np.append(knots[1:], np.inf)
+        offsets = self.count * np.arange(len(table))
+
+        def returns(draws: Float[np.ndarray, "n M"]) -> Float[np.ndarray, "n M"]:
+            draws = draws.clip(knots[0], knots[-1])
+            pieces = cells.take(((draws - knots[0]) * (1 / width)).astype(np.intp), mode="clip")
+            pieces += draws >= following.take(pieces, mode="clip")
+            pieces += offsets
+            draws *= slopes.take(pieces, mode="clip")
+            draws += intercepts.take(pieces, mode="clip")
+            return draws
+
+        return returns
 
     def moments(self, table: Float[np.ndarray, "M K"]) -> tuple[Float[np.ndarray, "M 1"], Float[np.ndarray, "M 1"]]:
         """Compute the mean and the standard deviation of each row of quantiles."""
@@ -306,9 +249,18 @@ class Knots:
         self, table: Float[np.ndarray, "M K"], correlation: Square, exposure: Exposure, draws: TailDraws
     ) -> Scenarios:
         """Turn the draws into scenarios of gains, with a column for each source that the portfolio is exposed to."""
+        return Scenarios(partial(self._gains, table, correlation, exposure, draws), draws.probs)
+
+    def _gains(
+        self, table: Float[np.ndarray, "M K"], correlation: Square, exposure: Exposure, draws: TailDraws
+    ) -> Gains:
         slopes = exposure.slopes(np.ones((1, len(table)), bool))
-        joined = draws.along(correlation[None], self._direction(table[None], slopes))[0]
-        return Scenarios(exposure.gains(self.returns(table, joined))[:, exposure.is_exposed], draws.probs)
+        mixing = draws.mixing(correlation[None], self._direction(table[None], slopes))[0]
+        returns, size = self.interpolator(table), max(_CHUNK // len(table), 1)
+        gains = draws.spherical.T @ mixing.T
+        for first in range(0, len(gains), size):
+            gains[first : first + size] = exposure.gains(returns(gains[first : first + size]))
+        return gains if exposure.is_exposed.all() else gains.compress(exposure.is_exposed, 1)
 
     def tails(
         self,
@@ -459,4 +411,4 @@ def joint_sums(
         shocks = rng.standard_normal((paths, len(table))) @ np.linalg.cholesky(covariance).T
         walk = walk + np.sqrt(sizes) * shocks
         variance = variance + sizes * np.diag(covariance)
-        yield knots.returns(table, (path_scale * walk / np.sqrt(variance)).T)
+        yield knots.interpolator(table)(path_scale * walk / np.sqrt(variance))

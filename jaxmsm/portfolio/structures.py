@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ from jaxmsm.model.covariates import MEASURE, REGRESSORS
 from jaxmsm.portfolio.assets import align, given_members, new_members, rows_among
 from jaxmsm.portfolio.copula import Copula, Square, normalised
 from jaxmsm.portfolio.distribution import MARKET, Closings, FactorDistribution, JointDistribution
+from jaxmsm.portfolio.history import Findings
 from jaxmsm.portfolio.holdings import interest_rates, without_moved_cash
 from jaxmsm.portfolio.joint import JointModel, Weights
 from jaxmsm.portfolio.lead import CURRENCIES, LEAD, Course, Lead
@@ -35,7 +36,22 @@ from jaxmsm.results.panel import STALE, Panel
 from jaxmsm.terms.regression import FILLED_LATER
 
 _MAX_PLOTTED = 500
+# A difference is rounding if it is below this share of the largest of so many recent values.
+_ROUNDING, _RECENT = 1e-13, 250
 Regressors = Mapping[Hashable, Float[np.ndarray, "own P"]]  # by asset
+
+
+class Earlier(NamedTuple):
+    """This is what the model before an update had worked out. It saves time, and changes no result."""
+
+    findings: Findings | None = None
+    course: Course | None = None
+
+
+def _as_stored(values: np.ndarray, stored: np.ndarray) -> np.ndarray:
+    """Keep the stored values that differ from new ones only by rounding, which is no reason to filter again."""
+    tolerance = _ROUNDING * np.abs(np.nan_to_num(stored[-_RECENT:])).max(initial=0)
+    return np.where(np.abs(values - stored) <= tolerance, stored, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,17 +66,21 @@ class CopulaModel(JointModel):
     rate_fits: Mapping[str, Fitted] = field(default_factory=dict)  # of the currencies, on the portfolio's dates
     # With a lead, the last regressor of each asset and currency is its known mean, whose slope is held at one.
     lead: Lead | None = None
+    earlier: Earlier = Earlier()
 
     structure: ClassVar[str] = "copula"
     market_count: ClassVar[int] = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
-        whole = self.replaced()
+        whole = replace(self.replaced(), earlier=Earlier())
         return partial(type(self), **{each.name: getattr(whole, each.name) for each in fields(self)}), ()
 
     def replaced(self, **parts: Any) -> Self:
         """Copy the model with some fields replaced. The copula is kept, and other cached values are dropped."""
-        return replace(self, given_copula=self.copula, **parts)
+        copula, known = self.copula, vars(self)
+        findings = self.distribution.history.findings if "distribution" in known else self.earlier.findings
+        earlier = Earlier(findings, known.get("course", self.earlier.course))
+        return replace(self, given_copula=copula, **{"earlier": earlier, **parts})
 
     @cached_property
     def fits(self) -> dict[Hashable, Fitted]:
@@ -87,7 +107,7 @@ class CopulaModel(JointModel):
 
     @cached_property
     def course(self) -> Course | None:
-        return self.lead.course(self.series_table) if self.lead else None
+        return self.lead.course(self.series_table, self.earlier.course) if self.lead else None
 
     def known_means(self, position: int) -> Float[np.ndarray, "T P"]:
         """Give the regressor that the lead adds to one of the series, on the portfolio's dates, or else no column."""
@@ -111,7 +131,7 @@ class CopulaModel(JointModel):
         if not len(missed := missed[missed > rows[-1]]):
             return fit, rows
         with captured(mute=True):
-            later = updating.unfiltered(fit, updating.with_gaps(fit, self.table.index[missed]))
+            later = updating.filtered(fit, updating.with_gaps(fit, self.table.index[missed]))
         return later, np.r_[rows, missed]
 
     @cached_property
@@ -166,6 +186,7 @@ class CopulaModel(JointModel):
         rates = ((fit, np.arange(len(self.table))) for fit in self.rate_fits.values())
         fits, rows = zip(*markets, *self._carried, *rates, strict=True)
         parts = {"fits": fits, "rows": rows, "dates": len(self.table), "given_copula": self.given_copula}
+        parts |= {"earlier": self.earlier.findings}
         return parts | {"betas": self.betas, "assets": self._assets, "closings": self._closings()}
 
     @cached_property
@@ -282,10 +303,15 @@ class CopulaModel(JointModel):
         regressors, parts = self._with_market(merged, means, data, revisions)
         is_same = currencies is self.currencies and all(x is getattr(self, name) for name, x in parts.items())
         for name, fit in fits.items():
-            table = fit.table.with_columns({REGRESSORS: regressors[name]} if has_regressors else {})
-            found[name] = found[name]._replace(first=0, table=table, is_repeat=found[name].is_repeat and is_same)
+            first, table = found[name].first, found[name].table
+            if has_regressors:
+                stored = fit.table.columns[REGRESSORS]
+                values = _as_stored(regressors[name], stored)
+                first = int(np.flatnonzero(values != stored).min(initial=first * values.shape[1])) // values.shape[1]
+                table = fit.table.with_columns({REGRESSORS: values}).rows(slice(first, None))
+            found[name] = found[name]._replace(first=first, table=table, is_repeat=found[name].is_repeat and is_same)
         margins = self.margins.filtered(found)
-        return self.replaced(margins=margins, currencies=currencies, rate_fits=merged.rates_filtered(), **parts)
+        return merged.replaced(margins=margins, rate_fits=merged.rates_filtered(), **parts)
 
     def _with_market(
         self, merged: Self, regressors: Regressors, data: Data, revisions: str
@@ -464,6 +490,7 @@ class FactorModel(CopulaModel):
         is_step[fitted[fitted >= 0]] = True
         steps, origins = np.flatnonzero(is_step), np.full(len(returns) + 1, -1)
         origins[rows] = np.arange(len(rows))
+        returns[:] = _as_stored(returns.to_numpy(), np.append(self.market.table.returns, np.nan)[origins[:-1]])
         columns, own = {key: x[steps] for key, x in measure.items()}, self.market.terms.for_market(data, self.fits)
         revision = updating.replaced(self.market, returns.iloc[steps], origins[steps], columns, own, revisions)
         return updating.filtered(self.market, revision, checks_jumps=False)

@@ -879,7 +879,7 @@ class FitResult(Parameters, Summarised):
             )
             position = position_in(fitted, side, simple, units)
         fits = {str(self.name or "The series"): fitted}
-        distributions = at_dates(fitted.refiltered()[0], slice(-reporting.HISTORY, None))
+        distributions = at_dates(fitted.refiltered(), slice(-reporting.HISTORY, None))
         tails = np.stack([tail_of(distributions, level, position) for level in levels_for(levels[0])], 1)
         gains = pd.Series(-position.loss(fitted.sample.returns), fitted.table.index)
         history, tests = reporting.history_and_tests(gains, tails, levels[0], seed)

@@ -25,7 +25,7 @@ from jaxmsm.fitting.solvers.descent import Optimizer
 from jaxmsm.fitting.spec import Spec
 from jaxmsm.fitting.structure import Structure
 from jaxmsm.inference.results import filtered_paths, smoothed_paths
-from jaxmsm.inference.risk import log_scores, past_distributions, predictive_blocks, rescaled
+from jaxmsm.inference.risk import Predictions, log_scores, past_distributions, predictive_blocks, rescaled
 from jaxmsm.inference.variance import Origin
 from jaxmsm.limits import MAX_LAG
 from jaxmsm.model.covariates import Covariates, Sample
@@ -37,9 +37,11 @@ from jaxmsm.terms.implied import Calibration
 from jaxmsm.terms.registry import States, Terms
 from jaxmsm.terms.time_of_day import TimeOfDay
 
-_OF_THE_FILTER = ("model", "start", "states", "ending", "checkpoints", "calibrator", "_prepared")
+_OF_THE_FILTER = ("model", "start", "states", "ending", "checkpoints", "predictions", "calibrator", "_prepared")
 # A day has one or two openings among dozens of returns.
 _OTHER_FACTOR, _NOTABLE_SHARE = 0.2, 0.005
+# A pass over a long history leaves a checkpoint this many rows before its end.
+_LONG, _RECENT = 1250, 250
 
 
 class Checkpoint(NamedTuple):
@@ -154,6 +156,25 @@ class Fitted:
         """The filter's state at a few earlier rows, which updates leave so that a revision need not go far back."""
         return ()
 
+    @cached_property
+    @in_float64
+    def predictions(self) -> Predictions:
+        """Each return's predictive distribution, before any calibration. Once they are known, updates extend them."""
+        row = self.length - _RECENT if self.length >= _LONG else 0
+        found, origin = Predictions.of(self.start, self.sample[: row or None])
+        if row:
+            with captured(mute=True):
+                states = self.terms.prepare(self.table.rows(slice(row)))[1]
+            self.knowing(checkpoints=self.checkpoints or (Checkpoint(row, origin, found.loglikelihood, states),))
+            later, origin = Predictions.of(origin, self.sample[row:])
+            found = found.followed_by(later)
+        vars(self).setdefault("ending", (origin, found.loglikelihood))
+        return found
+
+    @property
+    def has_predictions(self) -> bool:
+        return "predictions" in vars(self)
+
     @property
     def has_ending(self) -> bool:
         """Whether `ending` is known already, as it is after an update, so that the history need not be filtered."""
@@ -184,7 +205,7 @@ class Fitted:
         paths = self.start.table(filtered_paths, self.sample)
         if self.calibrator:
             paths["predicted_variance"] = paths["predicted_variance"] * self.calibrator.past_scales**2
-            paths["log_score"] = log_scores(self.refiltered()[0], self.model, self.sample.returns)
+            paths["log_score"] = log_scores(self.refiltered(), self.model, self.sample.returns)
         return paths
 
     @cached_property
@@ -197,22 +218,19 @@ class Fitted:
 
     @property
     def log_scores(self) -> Float[np.ndarray, " T"]:
-        return np.where(np.isnan(self.sample.returns), np.nan, self.filtered["log_score"])
+        is_known = self.has_predictions and not self.calibrator
+        scores = self.predictions.log_scores if is_known else self.filtered["log_score"]
+        return np.where(np.isnan(self.sample.returns), np.nan, scores)
 
     def gives_its_likelihood(self) -> bool:
         """Say whether its data and parameters give the log-likelihood that it holds, as a saved fit's must."""
         return bool(np.isclose(self.ending[1], self.estimate.loglikelihood, rtol=1e-8, atol=1e-4))
 
     @in_float64
-    def refiltered(self) -> tuple[Mixture, "Fitted"]:
-        """Give each return's predictive distribution, and the fit with the state from that same pass.
-
-        An update's state differs from it in the last digits, and a portfolio must agree with its saved copy.
-        """
-        distributions, ending = past_distributions(self.start, self.sample)
-        if self.calibrator:
-            distributions = rescaled(distributions, self.calibrator.past_scales)
-        return distributions, self.with_same_state().knowing(ending=ending)
+    def refiltered(self) -> Mixture:
+        """Give each return's predictive distribution, with any calibration."""
+        distributions = past_distributions(self.start, self.sample)[0]
+        return rescaled(distributions, self.calibrator.past_scales) if self.calibrator else distributions
 
     @cached_property
     def fitted_rows(self) -> int:

@@ -16,7 +16,7 @@ from jaxmsm.data.adapters import Data, in_windows
 from jaxmsm.data.calendar import position_of
 from jaxmsm.data.units import WHOLE, settle_units
 from jaxmsm.errors import InputError, captured
-from jaxmsm.inference.risk import SIDES, Position, check_alpha
+from jaxmsm.inference.risk import SIDES, Position, Predictions, check_alpha
 from jaxmsm.inference.variance import (
     ForecastOptions,
     Moments,
@@ -186,12 +186,20 @@ class Earlier(Fitted):
     whole: Fitted
 
     @classmethod
+    @in_float64
     def of(cls, whole: Fitted, rows: int) -> Fitted:
         """Keep the first rows of a fit. With none, it has one missing return."""
         if rows >= whole.length:
             return whole
         table = whole.table.rows(slice(max(rows, 1)))
-        return cls(whole.spec, whole.estimate, (table if rows else replace(table, returns=np.full(1, np.nan)),), whole)
+        table = table if rows else replace(table, returns=np.full(1, np.nan))
+        earlier = cls(whole.spec, whole.estimate, (table,), whole).knowing(model=whole.model, start=whole.start)
+        if not rows:
+            return earlier
+        predictions = whole.predictions.between(0, rows)
+        row, origin, *_ = next((each for each in reversed(whole.checkpoints) if each.row <= rows), (0, whole.start))
+        origin = Predictions.of(origin, earlier.sample[row:])[1] if row < rows else origin
+        return earlier.knowing(predictions=predictions, ending=(origin, predictions.loglikelihood))
 
     def ahead(self, horizon: int, data: Data, may_guess: bool = False) -> Covariates:
         """Give what the terms knew of the next steps. A user's inputs are held at their next row, as in a backtest."""

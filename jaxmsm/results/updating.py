@@ -22,8 +22,7 @@ from jaxmsm.data.units import WHOLE
 from jaxmsm.data.updates import Merge, NothingNew, Policy, Rows, labels_like, merge_returns
 from jaxmsm.errors import DataWarning, InputError, Message, captured, emit, with_update
 from jaxmsm.frames import as_pandas
-from jaxmsm.inference.risk import at_dates, past_distributions
-from jaxmsm.inference.variance import Origin
+from jaxmsm.inference.risk import Predictions, at_dates
 from jaxmsm.model.covariates import Sample
 from jaxmsm.model.mixture import Mixture
 from jaxmsm.results.fitted import Checkpoint, Fitted
@@ -197,8 +196,8 @@ def _checkpoint(fit: Fitted, history: Sequence[Table], row: int, known: Sequence
     rows = last_rows(history, sum(map(len, history)) - start.row).rows(slice(row - start.row))
     with captured(mute=True):
         sample, states = fit.terms.prepare(rows, start.states)
-    origin, gain = start.origin.after(sample.scored(fit.estimate.zeros.policy))
-    return Checkpoint(row, origin, start.loglikelihood + gain, states)
+    predictions, origin = Predictions.of(start.origin, sample.scored(fit.estimate.zeros.policy))
+    return Checkpoint(row, origin, start.loglikelihood + predictions.loglikelihood, states)
 
 
 def _thinned(checkpoints: Sequence[Checkpoint]) -> tuple[Checkpoint, ...]:
@@ -221,8 +220,8 @@ def _filtered_from(fit: Fitted, history: tuple[Table, ...], row: int, checks_jum
         sample.scored(estimate.zeros.policy),
         Sample(old.returns).scored(estimate.zeros.policy).returns,
     )
-    origin, gain, is_unusual = _advanced(start.origin, sample)
-    if not np.isfinite(gain):
+    predictions, origin = Predictions.of(start.origin, sample)
+    if not np.isfinite(gain := predictions.loglikelihood):
         raise InputError("The new returns are impossible under this model; check their units.")
 
     is_seen = ~np.isnan(sample.returns)
@@ -234,12 +233,18 @@ def _filtered_from(fit: Fitted, history: tuple[Table, ...], row: int, checks_jum
     loglikelihood = start.loglikelihood + gain
     estimate = replace(estimate, loglikelihood=loglikelihood, nobs=estimate.nobs + change, added=added)
     later = Fitted(fit.spec, estimate, history).knowing(model=fit.model, ending=(origin, loglikelihood), states=states)
+    if fit.has_predictions:
+        later.knowing(
+            predictions=fit.predictions.between(0, start.row).followed_by(predictions) if start.row else predictions
+        )
 
     known.append(start)
     is_new = is_seen & ~np.isin(sample.returns, old_returns)
+    # Marking the returns that may lie in a tail is quicker than finding out.
+    is_unusual = np.abs(sample.returns - predictions.means) * np.exp(predictions.log_scores) < _IN_A_TAIL
     if (is_new & is_unusual).any():
         first = int(is_new.argmax())
-        distributions = at_dates(past_distributions(start.origin, sample)[0], slice(first, None))
+        distributions = predictions.between(first).mixture(fit.model)
         returns = sample.returns[first:]
         # A residual can also be large because another asset's bad price has moved the market.
         is_own = 2 * np.abs(returns) > np.abs(returns - distributions.mean)
@@ -253,16 +258,6 @@ def _filtered_from(fit: Fitted, history: tuple[Table, ...], row: int, checks_jum
             known.append(_checkpoint(fit, history, max(total - _RUN, 0), sorted(known, key=lambda each: each.row)))
             emit(*_run_warnings(later, known[-1], count))
     return later.knowing(checkpoints=_thinned(known))
-
-
-def _advanced(origin: Origin, sample: Sample) -> tuple[Origin, float, Bool[np.ndarray, " T"]]:
-    """Do as `Origin.after` does, and mark the returns that may lie in a tail, which is quicker than finding out."""
-    gain, state, marks = 0.0, origin.state, []
-    for steps, count, state in origin.blocks(sample):  # noqa: B007
-        gain += np.sum(np.asarray(steps.loglik))
-        scores, residuals = (np.asarray(each)[:count] for each in (steps.log_score, steps.known.residual))
-        marks.append(np.abs(residuals) * np.exp(scores) < _IN_A_TAIL)
-    return origin._replace(state=state), float(gain), np.concatenate(marks)
 
 
 def _standardised(distributions: Mixture, returns: Values) -> Values:
@@ -286,7 +281,7 @@ def _run_warnings(fit: Fitted, start: Checkpoint, count: int) -> Iterator[Messag
     table = last_rows(fit.history, fit.length - start.row)
     with captured(mute=True):
         sample = fit.terms.prepare(table, start.states)[0].scored(fit.estimate.zeros.policy)
-    distributions, returns = past_distributions(start.origin, sample)[0], sample.returns[-_RUN:]
+    distributions, returns = Predictions.of(start.origin, sample)[0].mixture(fit.model), sample.returns[-_RUN:]
     is_seen = ~np.isnan(returns)
     breaches = _breaches(at_dates(distributions, slice(-_RUN, None)), returns)[:, is_seen]
     return run_warnings(breaches[:, -count:], table.index[-_RUN:][is_seen][-count:])

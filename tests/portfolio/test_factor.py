@@ -16,7 +16,7 @@ from jaxmsm.errors import DataWarning, InputError, captured
 from jaxmsm.portfolio import market as factor_density
 from jaxmsm.portfolio.copula import normalised
 from jaxmsm.portfolio.joint import Extras
-from jaxmsm.portfolio.market import Dispersion, Jumps, Market
+from jaxmsm.portfolio.market import Dispersion, Jumps, Market, dispersion_news
 from jaxmsm.portfolio.pair import view_of
 from jaxmsm.portfolio.result import parts_of
 
@@ -65,9 +65,9 @@ def test_the_market_keeps_its_variance_before_late_assets_start_and_closes_with_
 def test_a_common_scale_is_found_only_where_there_is_one():
     rng = np.random.default_rng(0)
     scores, truth = rng.normal(size=(3000, 20)), 0.5 * np.sin(np.arange(3000) / 10)
-    assert Dispersion.fit(stats.norm.cdf(scores)).levels(stats.norm.cdf(scores)).std() < 0.02
+    assert Dispersion.fit(stats.norm.cdf(scores)).levels(dispersion_news(stats.norm.cdf(scores))).std() < 0.02
     pits = stats.norm.cdf(scores * np.exp(truth / 2)[:, None])
-    assert np.corrcoef(Dispersion.fit(pits).levels(pits)[:-1], truth)[0, 1] > 0.8
+    assert np.corrcoef(Dispersion.fit(pits).levels(dispersion_news(pits))[:-1], truth)[0, 1] > 0.8
 
 
 def brute_force(portfolio, count):
