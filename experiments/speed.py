@@ -18,7 +18,7 @@ from common import Experiment
 from speed_panels import panels
 from speed_paths import fits, precisions
 from speed_probes import POINT, Target, binomial_loglik, compiled, in_own_process, interleaved
-from speed_release import jobs, updates
+from speed_release import jobs, mornings, updates
 
 import jaxmsm
 
@@ -243,6 +243,7 @@ def main() -> None:
             precisions,
             jobs,
             updates,
+            mornings,
             panels,
             forecasting,
             gradients,
@@ -257,6 +258,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=sections, default=sections, help="the sections to run")
     parser.add_argument("--release", default="40613ff", help="the commit to compare whole jobs with")
     parser.add_argument("--jobs", default="", help="run only the whole jobs whose names match this pattern")
+    parser.add_argument("--seeds", type=int, default=0, help="compare the mornings' errors over this many seeds")
     parser.add_argument("--yardstick", type=Path, help="a script that times bare vector loops of the filters")
     run = Experiment(__doc__, parser)
     print(f"JAX {jax.__version__} on {jax.devices()}, backend {jaxmsm.backend()}")

@@ -5,12 +5,14 @@ import itertools
 import json
 import os
 import resource
+import runpy
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from copy import copy
 from functools import partial
 from pathlib import Path
@@ -239,6 +241,77 @@ def portfolio(count: int, k: int, structure: str | None) -> dict[str, float]:
     if structure is None:
         return {"seconds": seconds(lambda: len(jaxmsm.fit_many(data, k, preset="forecast")))}
     return {"seconds": seconds(lambda: jaxmsm.fit_portfolio(data, k, structure=structure).risk(weights).size)}
+
+
+def morning_panel(count: int, prices: str | None, length: int | None = None) -> pd.DataFrame:
+    """Take a file's stocks, and for more of them mix pairs, or else simulate some. All end on the same dates."""
+    if prices is None:
+        values = correlated_panel(count, 8)
+        return pd.DataFrame(values, pd.bdate_range("2015-01-05", periods=len(values))).add_prefix("s")[-(length or 0) :]
+    stocks = (100 * np.log(pd.read_csv(prices, index_col=0, parse_dates=True)).diff())[1:].dropna(axis=1)
+    stocks, size = stocks[-(length or 0) :], stocks.shape[1]
+    # An earlier stretch of another stock gives each mixture a risk of its own.
+    own = [np.roll(stocks, (100 * turn, turn), (0, 1)) for turn in range(1, -(-count // size))]
+    values = np.hstack([stocks, *(0.8 * stocks.to_numpy() + 0.6 * each for each in own)])[:, :count]
+    return pd.DataFrame(values, stocks.index).add_prefix("s")
+
+
+def save_portfolio(
+    folder: str, structure: str, panel: list[Any], unseen: int, calendars: list[str] | None = None
+) -> dict[str, float]:
+    """Fit all but the last returns of a `morning_panel`. Write the files of a morning job, with a month's prices."""
+    returns, options = morning_panel(*panel), {}
+    if calendars:
+        import exchange_calendars
+
+        options["data"] = {"calendar": dict(zip(returns, itertools.cycle(calendars)))}
+        for number, code in enumerate(calendars):
+            sessions = exchange_calendars.get_calendar(code, start=returns.index[0], end=returns.index[-1]).sessions
+            returns.loc[~returns.index.isin(sessions), returns.columns[number :: len(calendars)]] = np.nan
+    with warnings.catch_warnings(action="ignore"):
+        fitted = jaxmsm.fit_portfolio(returns[:-unseen], structure=structure, units="percent", **options)
+    fitted.save(Path(folder, "saved.json"))
+    returns[-unseen:].to_pickle(Path(folder, "unseen.pickle"))
+    Path(folder, "prices").mkdir(exist_ok=True)
+    for name, own in np.exp(returns[-20:].cumsum() / 100).items():
+        (100 * own.dropna()).rename("close").to_csv(Path(folder, "prices", f"{name}.csv"), index_label="date")
+    pd.Series(1e6, returns.columns, name="value").to_csv(Path(folder, "values.csv"), index_label="asset")
+    return {}
+
+
+def mornings(folder: str, horizon: int) -> dict[str, float]:
+    """Update a saved portfolio a day at a time, and give the CPU-seconds of that and its risk after two mornings."""
+    result, unseen = jaxmsm.load(Path(folder, "saved.json")), pd.read_pickle(Path(folder, "unseen.pickle"))
+    weights, times = np.full(unseen.shape[1], 1 / unseen.shape[1]), []
+    with warnings.catch_warnings(action="ignore"):
+        for day in range(len(unseen)):
+            start, result = time.process_time(), result.update(unseen[day : day + 1])
+            risk = result.risk(weights, horizon=horizon).iloc[-1]
+            times.append(time.process_time() - start)
+    return {"seconds": float(np.mean(times[2:])), **risk}
+
+
+def risk_by_seed(folder: str, seeds: int) -> dict[str, float]:
+    """Give the mean and the standard deviation over seeds of the 10-day risk of three holdings."""
+    result, rows = jaxmsm.load(Path(folder, "saved.json")), []
+    size = len(result.assets)
+    holdings = {"long": np.full(size, 1 / size), "hedged": np.resize([2, -2], size) / size, "one": np.eye(size)[1]}
+    for names in (("long", "hedged"), ("one",)):
+        for seed, name in itertools.product(range(seeds if len(names) > 1 else 8 * seeds), names):
+            rows.append(result.risk(holdings[name], horizon=10, seed=seed).iloc[-1].rename(name))
+    table = pd.DataFrame(rows).groupby(level=0).agg(["mean", "std", "sem"])
+    return {f"{name}, {measure}: {kind}": x for (measure, kind), own in table.items() for name, x in own.items()}
+
+
+def morning_job(folder: str) -> dict[str, float]:
+    """Run the whole command in this process, whose peak memory is then the job's."""
+    files = {"--update": "prices", "--values": "values.csv", "--save": "next.json", "--report": "risk.html"}
+    flags = [text for flag, name in files.items() for text in (flag, str(Path(folder, name)))]
+    sys.argv = ["jaxmsm", "portfolio", str(Path(folder, "saved.json")), "--horizon", "10", "--json", *flags]
+    with redirect_stdout(io.StringIO()) as output, redirect_stderr(io.StringIO()) as errors, suppress(SystemExit):
+        runpy.run_module("jaxmsm", run_name="__main__")
+    assert output.getvalue().startswith("{"), errors.getvalue()
+    return {"seconds": time.process_time()}
 
 
 def past_risk(count: int, k: int, structure: str) -> dict[str, float]:

@@ -8,9 +8,11 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import speed_probes as probes
 from common import Experiment
@@ -130,3 +132,41 @@ def updates(run: Experiment) -> Iterator[Target]:
             )
         yield Target(f"{count} updates, {kind}: late / early", table["late over early"][kind, "now"], "<=", SLOWEST)
         yield Target(f"{count} updates, {kind}: peak memory, end / early", table.growth[kind, "now"], "<=", SLOWEST)
+
+
+def mornings(run: Experiment) -> Iterator[Target]:
+    """Time a portfolio's update and risk beside the release's, compare their errors, and weigh a large morning job."""
+    prices = str(run.args.data[0].resolve()) if run.args.data else None
+    small, large, unseen = (
+        ([3, prices, 300], [3, prices, 300], 3) if run.quick else ([100, prices], [500, prices, 2500], 8)
+    )
+    structures, horizons = (["copula"], [10]) if run.quick else (["copula", "factor"], [10, 1])
+    times, errors, sizes = {}, {}, {}
+    with versions_of(None if run.quick else run.args.release) as versions, tempfile.TemporaryDirectory() as folder:
+        for structure in structures:
+            # Both versions open the earlier one's file, so they have the same parameters.
+            in_own_process(probes.save_portfolio, folder, structure, small, unseen, root=versions.get("release"))
+            for horizon, (version, root) in product(horizons, versions.items()):
+                times[structure, horizon, version] = in_own_process(probes.mornings, folder, horizon, root=root)
+            for version, root in versions.items() if run.args.seeds else ():
+                errors[structure, version] = in_own_process(probes.risk_by_seed, folder, run.args.seeds, root=root)
+            for calendars in [None] if run.quick else [None, ["XTKS", "XLON", "XNYS"]]:
+                if not run.quick:
+                    in_own_process(probes.save_portfolio, folder, structure, large, 1, calendars, root=ROOT)
+                sizes[structure, len(calendars or ())] = in_own_process(probes.morning_job, folder, root=ROOT)
+
+    run.table("speed_mornings", pd.DataFrame(times).T.rename_axis(["structure", "horizon", "version"]))
+    run.table("speed_morning_jobs", pd.DataFrame(sizes).T.rename_axis(["structure", "regions"]))
+    for (structure, regions), used in sizes.items():
+        yield Target(f"a morning job on {large[0]} assets, {structure}, {regions} regions, GB", used["gb"], "<=", 1.5)
+    for structure, horizon in product(structures, horizons) if "release" in versions else ():
+        before, now = (times[structure, horizon, version]["seconds"] for version in ("release", "now"))
+        yield Target(f"a morning, {structure}, horizon {horizon}: release / now", before / now, ">=", 5)
+    for structure in structures if errors and "release" in versions else ():
+        table = pd.DataFrame({version: errors[structure, version] for version in versions}).drop("gb")
+        run.table(f"speed_morning_errors_{structure}", table.rename_axis("figure"))
+        means, deviations, noise = (table[table.index.str.endswith(kind)].to_numpy() for kind in ("mean", "std", "sem"))
+        ratio = np.exp(np.log(deviations[:, 0] / deviations[:, 1]).mean())
+        yield Target(f"10-day risk, {structure}: geometric mean of the errors, now / release", ratio, "<=", 1)
+        gap = np.max(np.abs(means[:, 0] - means[:, 1]) / np.hypot(*noise.T))
+        yield Target(f"10-day risk, {structure}: largest gap in the means, in standard errors", gap, "<=", 3)

@@ -174,7 +174,7 @@ class Predictions:
         return sum(map(len, self.pieces))
 
     def between(self, first: int, stop: int | None = None) -> Self:
-        """Keep a range of the rows, which must not be empty."""
+        """Keep a range of the rows."""
         stop, kept = len(self) if stop is None else stop, []
         for piece in self.pieces:
             if first < len(piece) and stop > 0:
@@ -183,9 +183,9 @@ class Predictions:
         return type(self)(tuple(kept))
 
     def followed_by(self, later: "Predictions") -> Self:
-        *kept, last = self.pieces
-        rest = (np.concatenate([last, *later.pieces]),) if len(last) < _PIECE else (last, *later.pieces)
-        return type(self)((*kept, *rest))
+        if self.pieces and len(self.pieces[-1]) < _PIECE:
+            return type(self)((*self.pieces[:-1], np.concatenate([self.pieces[-1], *later.pieces])))
+        return type(self)((*self.pieces, *later.pieces))
 
     def shared_with(self, other: "Predictions") -> int:
         """Count the leading rows that the two have in common."""

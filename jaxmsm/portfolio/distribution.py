@@ -173,9 +173,8 @@ class JointDistribution:
 
     def margin(self, position: int, dates: Dates) -> Margin:
         """Return a source's distribution on some dates. On its holidays, use that of its next return."""
-        return self._own_margin(
-            position, np.searchsorted(self.rows[position], dates), self._multiplier(position, dates)
-        )
+        rows = np.searchsorted(self.rows[position], dates)
+        return self._own_margin(position, rows, self._multiplier(position, dates))
 
     def _own_margin(self, position: int, rows: Int[np.ndarray, " n"], multipliers: Any = 1.0) -> Margin:
         following = None

@@ -68,12 +68,8 @@ class History:
         nothing = np.zeros((0, len(margins)))
         found = Findings(margins, predictions, self.rows, self.holidays, nothing, np.zeros(0), nothing)
         if old is not None and margins == old.margins and (count := self._shared_dates(old)):
-            found.plain_pits, found.news, found.scaled_pits = (
-                old.plain_pits[:count],
-                old.news[:count],
-                old.scaled_pits[:count],
-            )
-            found.dispersion, found.copula = old.dispersion, old.copula
+            found.plain_pits, found.scaled_pits = old.plain_pits[:count], old.scaled_pits[:count]
+            found.news, found.dispersion, found.copula = old.news[:count], old.dispersion, old.copula
             found.states = {date: state for date, state in old.states.items() if date <= count}
         return found
 
@@ -115,9 +111,8 @@ class History:
             fit, row = self.fits[position], int(self.rows[position].searchsorted(first))
             if len(dates := self.rows[position][row:] - first):
                 margin = self.margin(position, row + np.arange(len(dates)), scales[dates, position])
-                later[dates, position] = integral_transform(
-                    margin.cdf, fit.model, fit.predictions.between(row).returns, row
-                )
+                returns = fit.predictions.between(row).returns
+                later[dates, position] = integral_transform(margin.cdf, fit.model, returns, row)
 
         if not len(later):
             return pits

@@ -37,8 +37,8 @@ _TINY = 1e-15
 _LOGITS, _LOGIT_STEP = np.linspace(-17, 17, 1361, retstep=True)
 # The steps whose innovations are quasi-random. Beyond them that gains little.
 _QUASI_STEPS = 32
-# The most numbers in the states of one batch of paths, so that a step works within the cache.
-_BATCH_NUMBERS = 2**19
+# The most numbers in the states of one batch of paths, which bounds the memory of a step.
+_BATCH_NUMBERS = 2**21
 
 
 def _logit(probs: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ def _arcsinh(innovations: np.ndarray) -> np.ndarray:
 class Margin:
     """A margin holds the distribution of one series' shocks (its returns less their means) at many dates.
 
-    They differ only in their sectors' weights and in their unit of scale. A new margin has no dates; `at` gives it some.
+    They differ only in their sectors' weights and in their unit of scale. A new one has no dates until `at`.
     """
 
     means: Float[np.ndarray, " n"]
@@ -130,12 +130,13 @@ class Margin:
         model, observed, ahead, innovations = cast_floats(
             in_numpy((model, state.observation_state, ahead, self.innovations)), dtype
         )
+        count = model.k + len(observed.factors)
         observed = jax.tree.map(lambda leaf: np.repeat(leaf[None], size, 0), observed)
         futures = [_Futures(tuple(own), observed, np.zeros(size, dtype)) for own in np.split(values, batches, 1)]
         for step in range(horizon):
             row, shift = jax.tree.map(lambda leaf, step=step: leaf[step], ahead), rng.integers(2**32, dtype=np.uint32)
             points = _sobol(size * batches)[step] if step < _QUASI_STEPS else rng.integers(2**32, size=size * batches)
-            keys = rng.integers(2**32, size=(batches, model.k + len(model.factors)), dtype=np.uint32)
+            keys = rng.integers(2**32, size=(batches, count), dtype=np.uint32)
             bits = (points.astype(np.uint32, copy=False) ^ shift).reshape(batches, size)
             with jax.enable_x64(dtype == np.float64):
                 futures = [_step(size, model, innovations, row, *own) for own in zip(futures, bits, keys, strict=True)]
@@ -192,7 +193,7 @@ def _step(
         for choice in reversed(range(model.D)):
             value = jnp.where(uniform < bounds[choice], np.int8(choice), value)
         values.append(value)
-        multiplier *= jnp.select([value == choice for choice in range(model.D - 1)], list(model.m[:-1]), model.m[-1])
+        multiplier *= sum(jnp.where(value == choice, model.m[choice], 0) for choice in range(model.D))
 
     uniform = _uniform(bits, 23)
     place = (jnp.log(uniform / (1 - uniform)) - float(_LOGITS[0])) / float(_LOGIT_STEP)

@@ -215,7 +215,7 @@ class PairModel(JointModel):
     ) -> Iterator[Scenarios]:
         path = self.path if dates == len(self.table) else track_pair(self.model, self.table.to_numpy()[:dates])
         steps = pair_scenarios(path, self._gains(weights), alpha, options.paths, options.seed)
-        return steps if weights.all() else (step._replace(gains=step.gains[:, weights != 0]) for step in steps)
+        return steps if weights.all() else (Scenarios(step.gains[:, weights != 0], step.probs) for step in steps)
 
     def sums(self, horizon: int, paths: int, seed: int, data: Data) -> Iterator[Float[np.ndarray, "paths 2"]]:
         return pair_sums(self.path.ending, paths, seed)

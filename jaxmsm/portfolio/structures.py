@@ -66,7 +66,7 @@ class CopulaModel(JointModel):
     rate_fits: Mapping[str, Fitted] = field(default_factory=dict)  # of the currencies, on the portfolio's dates
     # With a lead, the last regressor of each asset and currency is its known mean, whose slope is held at one.
     lead: Lead | None = None
-    earlier: Earlier = Earlier()
+    earlier: Earlier = field(default_factory=Earlier)
 
     structure: ClassVar[str] = "copula"
     market_count: ClassVar[int] = 0

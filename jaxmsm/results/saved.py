@@ -8,8 +8,9 @@ import hashlib
 import json
 import re
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -45,6 +46,7 @@ from jaxmsm.writing import PathLike, Provenance, as_path, atomic, json_text
 
 FORMAT, VERSION = "jaxmsm-fit", 4
 
+_SHARED_INDEXES = 16  # the latest that a fit may share, as those of one exchange do
 _BLANK = b"\xef\xbb\xbf \t\r\n\0"
 _SEQUENCES = {"tuple": tuple, "list": list}
 _KINDS = {"f": float, "i": int, "u": int, "b": bool}
@@ -334,6 +336,25 @@ def is_saved_fit(path: PathLike) -> bool:
     return start.startswith(b"{") or (not start and Path(path).suffix.lower() == ".json")
 
 
+def _compactor() -> Callable[[dict[str, Any]], dict[str, Any]]:
+    """Make the hook that shrinks each fit as it is parsed. As Python's objects, a large file would fill the memory."""
+    indexes: deque[dict[str, Any]] = deque(maxlen=_SHARED_INDEXES)
+
+    def compacted(entry: dict[str, Any]) -> dict[str, Any]:
+        if not entry.keys() >= {"index", "returns", "params", "method"}:
+            return entry
+        if entry["index"] not in indexes:
+            indexes.append(entry["index"])
+        entry["index"] = indexes[indexes.index(entry["index"])]
+        for key in ("returns", "x"):
+            # Whatever is wrong with them is reported when the fit is decoded.
+            with suppress(KeyError, TypeError, ValueError, OverflowError):
+                entry[key] = entry[key] and np.array(entry[key], float)
+        return entry
+
+    return compacted
+
+
 def read_file(path: PathLike) -> SavedFile:
     source = as_path(path)
     try:
@@ -343,7 +364,7 @@ def read_file(path: PathLike) -> SavedFile:
     if not content[:200].lstrip(_BLANK) and not content.strip(_BLANK):
         raise InputError(f"{path} is damaged: it is empty. Restore it from a copy, or fit again.")
     try:
-        document = json.loads(content)
+        document = json.loads(content, object_hook=_compactor())
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is damaged, or is not a saved fit: its JSON cannot be read ({error}).") from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:

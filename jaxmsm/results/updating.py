@@ -234,9 +234,7 @@ def _filtered_from(fit: Fitted, history: tuple[Table, ...], row: int, checks_jum
     estimate = replace(estimate, loglikelihood=loglikelihood, nobs=estimate.nobs + change, added=added)
     later = Fitted(fit.spec, estimate, history).knowing(model=fit.model, ending=(origin, loglikelihood), states=states)
     if fit.has_predictions:
-        later.knowing(
-            predictions=fit.predictions.between(0, start.row).followed_by(predictions) if start.row else predictions
-        )
+        later.knowing(predictions=fit.predictions.between(0, start.row).followed_by(predictions))
 
     known.append(start)
     is_new = is_seen & ~np.isin(sample.returns, old_returns)
