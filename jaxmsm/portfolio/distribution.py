@@ -30,7 +30,7 @@ from jaxmsm.portfolio.scenarios import (
     Spillover,
     TailDraws,
     cumulated,
-    dates_at_once,
+    in_batches,
     joint_sums,
     tails_by_date,
 )
@@ -47,6 +47,7 @@ Table = Float[np.ndarray, "m K"]  # their returns, at the knots
 
 # Quasi-random draws in the tail gain nothing beyond the maximum. A large portfolio gets fewer, to bound its memory.
 _MIN_SCENARIOS, _MAX_SCENARIOS, _SCENARIO_NUMBERS = 2**13, 2**18, 2**22
+_FACTOR_NUMBERS = 2**23  # in the Cholesky factors of one batch of dates
 _MIN_TABULATED_PATHS = 20_000
 # Sources that are this closely correlated share their random numbers, or their jumps on the date of an event.
 _SAME_DRAWS, _SAME_JUMPS = 0.98, 0.95
@@ -403,8 +404,11 @@ class FactorDistribution(JointDistribution):
 
     @cached_property
     def _jumps(self) -> Jumps:
+        if not any(self._own_events):
+            ones = np.broadcast_to(1.0, (self.dates, len(self.fits)))
+            return Jumps(ones, ones)
         effects = np.zeros((self.dates, len(self.fits)))
-        for position in self.assets if any(self._own_events) else ():
+        for position in self.assets:
             fit = self.fits[position]
             effects[self.rows[position], position] = self._effects(fit, fit.sample.covariates)
         return Jumps.of(effects, self._market_shares)
@@ -419,12 +423,9 @@ class FactorDistribution(JointDistribution):
 
         return self._remembered("jumps", horizon, work)
 
-    @cached_property
-    def _multipliers(self) -> Float[np.ndarray, "T M"]:
-        return self._common_scales(self._levels[:-1]) * self._jumps.multipliers * self._holidays[:-1]
-
     def _multiplier(self, position: int, dates: Dates) -> Float[np.ndarray, " n"]:
-        return self._multipliers[dates, position]
+        common = np.exp(self._levels[dates] / 2) if position in self.assets else 1
+        return common * self._jumps.multipliers[dates, position] * self._holidays[dates, position]
 
     def _multipliers_ahead(self, horizon: int) -> Float[np.ndarray, "horizon M"]:
         levels = self.dispersion.ahead(self._levels[-1], horizon)
@@ -453,11 +454,8 @@ class FactorDistribution(JointDistribution):
         # Where the market was closed, the assets' means took it as zero.
         shocks[:, 0] = np.nan_to_num(shocks[:, 0], nan=-self._means[0])
 
-        states = self._states()
-        size = dates_at_once(len(self.fits))
-        parts = []
-        for dates in np.split(np.arange(self.dates), range(size, self.dates, size)):
+        states, parts = self._states(), []
+        for dates in in_batches(np.arange(self.dates), len(self.fits) ** 2 / _FACTOR_NUMBERS):
             margins = [self.margin(position, dates) for position in range(len(self.fits))]
-            matrices = np.array(list(islice(states, len(dates))))
-            parts.append(log_densities(self.copula, matrices, margins, shocks[dates], self.betas))
+            parts.append(log_densities(self.copula, islice(states, len(dates)), margins, shocks[dates], self.betas))
         return np.concatenate(parts)

@@ -29,7 +29,7 @@ Bits = UInt32[Array, " paths"]
 # A t's simple return has no mean, so each margin's tails are cut at this probability.
 TAIL_CUTOFF = 1e-7
 # The inverse hyperbolic sines of the innovations at which a density is tabulated.
-_GRID = np.linspace(-7, 7, 561)
+_GRID, _SPACING = np.linspace(-7, 7, 561, retstep=True)
 # The number of returns at which a distribution is tabulated, for many dates and for one.
 _RETURNS, _FINE_RETURNS = 161, 961
 _TINY = 1e-15
@@ -46,12 +46,6 @@ def _logit(probs: np.ndarray) -> np.ndarray:
     return np.log(probs / (1 - probs))
 
 
-def _arcsinh(innovations: np.ndarray) -> np.ndarray:
-    """Compute arcsinh, clipped to the grid. NumPy's own takes three times as long."""
-    sizes = np.abs(innovations)
-    return np.copysign(np.minimum(np.log(sizes + np.sqrt(1 + sizes**2)), _GRID[-1]), innovations)
-
-
 class Margin:
     """A margin holds the distribution of one series' shocks (its returns less their means) at many dates.
 
@@ -65,7 +59,7 @@ class Margin:
     def __init__(self, model: MSM) -> None:
         self.model, self._scales = model, relative_scales(model)
         logits = np.maximum.accumulate(_logit(np.asarray(in_numpy(model.density).cdf(np.sinh(_GRID)))))
-        self._logit_at = scipy.interpolate.CubicSpline(_GRID, logits)
+        self._cubics = scipy.interpolate.CubicSpline(_GRID, logits).c
         self.innovations = np.sinh(np.interp(_LOGITS, logits, _GRID))
         ends = np.sinh(np.interp(_logit(np.array([TAIL_CUTOFF, 1 - TAIL_CUTOFF])), logits, _GRID))
         self._ends = np.arcsinh(ends * self._scales.max())
@@ -84,8 +78,17 @@ class Margin:
     def volatility(self) -> Float[np.ndarray, " n"]:
         return self.units * np.sqrt(self.weights @ self._scales**2)
 
+    def _pieces(self, innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "4 *shape"]]:
+        """Place innovations on the spline of the logits: give sqrt(1 + z^2), the offset in a piece, and its cubic."""
+        roots = np.sqrt(1 + innovations**2)
+        # NumPy's own arcsinh takes three times as long.
+        places = np.copysign(np.minimum(np.log(np.abs(innovations) + roots), _GRID[-1]), innovations)
+        pieces = np.fmin((places - _GRID[0]) / _SPACING, len(_GRID) - 2).astype(np.intp)
+        return roots, places - _GRID.take(pieces, mode="clip"), self._cubics.take(pieces, 1, mode="clip")
+
     def _innovation_cdf(self, innovations: np.ndarray) -> np.ndarray:
-        return scipy.special.expit(self._logit_at(_arcsinh(innovations)))
+        _, x, (a, b, c, d) = self._pieces(innovations)
+        return 1 / (1 + np.exp(-(((a * x + b) * x + c) * x + d)))
 
     def cdf(self, returns: Values) -> Values:
         """Compute the CDF at the returns, which include their means."""
@@ -94,11 +97,11 @@ class Margin:
 
     def cdf_and_log_pdf(self, shocks: Values) -> tuple[Values, Values]:
         scales = self.units[:, None] * self._scales
-        innovations = shocks[..., None] / scales
-        positions = _arcsinh(innovations)
-        below = scipy.special.expit(self._logit_at(positions))
-        densities = below * (1 - below) * self._logit_at(positions, 1) / np.sqrt(1 + innovations**2) / scales
-        return (self.weights * below).sum(-1), np.log(np.maximum((self.weights * densities).sum(-1), _TINY**2))
+        roots, x, (a, b, c, d) = self._pieces(shocks[..., None] / scales)
+        below = 1 / (1 + np.exp(-(((a * x + b) * x + c) * x + d)))
+        densities = below * (1 - below) * ((3 * a * x + 2 * b) * x + c) / roots
+        heights = np.einsum("...s,...s", self.weights / scales, densities)
+        return np.einsum("...s,...s", self.weights, below), np.log(np.maximum(heights, _TINY**2))
 
     def shocks(self, probs: Float[np.ndarray, " K"], is_fine: bool = False) -> Float[np.ndarray, "n K"]:
         """Compute the shocks' quantiles at the given probabilities. A single date can afford a fine table."""

@@ -1,6 +1,6 @@
 """Define the factor structure's mathematics: the market, the residuals' common scale, jumps, and the joint density."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -166,9 +166,13 @@ def diluted(matrix: Square, shares: Float[np.ndarray, " M"], together: Bool[np.n
 class _Whitener:
     """This whitens each date's observed sources, with the Cholesky factor of their correlations."""
 
-    def __init__(self, states: Float[np.ndarray, "n M M"], seen: Bool[np.ndarray, "n M"]) -> None:
-        correlations = np.where(seen[:, :, None] & seen[:, None], normalised(states), np.eye(seen.shape[1]))
-        self._seen, self._factors = seen, np.linalg.cholesky(correlations)
+    def __init__(self, states: Iterable[Square], seen: Bool[np.ndarray, "n M"]) -> None:
+        self._seen, self._factors, unit = seen, np.empty(seen.shape + seen.shape[1:]), np.eye(seen.shape[1])
+        for factor, state, own in zip(self._factors, states, seen, strict=True):
+            correlations = normalised(state)
+            factor[:] = np.linalg.cholesky(
+                correlations if own.all() else np.where(np.outer(own, own), correlations, unit)
+            )
 
     def __call__(self, values: Float[np.ndarray, "n nodes M"]) -> Float[np.ndarray, "n nodes M"]:
         pairs = zip(self._factors, np.where(self._seen[:, None], values, 0), strict=True)
@@ -184,7 +188,7 @@ class _Whitener:
 
 def log_densities(
     copula: Copula,
-    states: Float[np.ndarray, "n M M"],
+    states: Iterable[Square],
     margins: Sequence[Margin],
     shocks: Float[np.ndarray, "n M"],
     betas: Float[np.ndarray, " M"],

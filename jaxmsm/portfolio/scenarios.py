@@ -34,7 +34,7 @@ _FAR, _WIDENING = 3.5, 0.8
 
 # Past dates are many, so each gets fewer draws and knots than today does.
 _PAST_PATHS, _PAST_KNOTS, _KNOTS = 1024, 33, 161
-_BATCH_NUMBERS, _MATRIX_NUMBERS, _MAX_DATES = 2**18, 2**21, 256
+_BATCH_NUMBERS, _MATRIX_NUMBERS, _MAX_DATES = 2**18, 2**19, 256
 # The degrees of freedom of a step's size, which give later steps about the tails of the first.
 _STEP_TAILS = 6
 _RIDGE = 1e-6
@@ -298,8 +298,10 @@ class Knots:
         return exposure.whole * weighted_tails(np.concatenate(totals)[: len(tables)], draws.probs, levels)
 
 
-def dates_at_once(sources: int) -> int:
-    return int(np.clip(_MATRIX_NUMBERS // sources**2, 1, _MAX_DATES))
+def in_batches(dates: Int[np.ndarray, " T"], share: float) -> list[Int[np.ndarray, " n"]]:
+    """Split dates into batches, when each one takes this share of the memory that a batch may use."""
+    size = int(np.clip(1 / share, 1, _MAX_DATES))
+    return np.split(dates, range(size, len(dates), size))
 
 
 def tails_by_date(
@@ -316,17 +318,24 @@ def tails_by_date(
     `states` are the copula's at each date. All dates share the draws, which are tuned to the first of the `levels`.
     `is_open` says which holdings trade on each date, from date 0. By default all do.
     """
-    knots = Knots(nu, _PAST_KNOTS)
-    size = dates_at_once(len(exposure.weights))
-    draws = TailDraws.of(len(exposure.weights), nu, _PAST_PATHS, levels[0], 0)
+    knots, size = Knots(nu, _PAST_KNOTS), len(exposure.weights)
+    draws = TailDraws.of(size, nu, _PAST_PATHS, levels[0], 0)
 
-    def tails(part: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        quantiles = tables(part[0], knots.probabilities)
-        trading = np.ones(quantiles.shape[:2], bool) if is_open is None else is_open[part[0]]
-        return knots.tails(quantiles, normalised(part[1]), exposure, trading, draws, np.array(levels))
+    def tails(part: tuple[np.ndarray, np.ndarray, np.ndarray]) -> np.ndarray:
+        own, quantiles, matrices = part
+        trading = np.ones(quantiles.shape[:2], bool) if is_open is None else is_open[own]
+        return knots.tails(quantiles, normalised(matrices), exposure, trading, draws, np.array(levels))
 
-    parts = ((own, np.array(list(islice(states, len(own))))) for own in np.split(dates, range(size, len(dates), size)))
-    while few := list(islice(parts, cores())):
+    def parts() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        # A table takes a call for each source, so it has more dates than the matrices of many sources can.
+        stretches = iter(in_batches(dates, size * knots.count / (2 * _MATRIX_NUMBERS)))
+        while few := list(islice(stretches, cores())):
+            for own, table in zip(few, on_every_core(lambda own: tables(own, knots.probabilities), few), strict=True):
+                for rows in in_batches(np.arange(len(own)), size**2 / _MATRIX_NUMBERS):
+                    yield own[rows], table[rows], np.array(list(islice(states, len(rows))))
+
+    remaining = parts()
+    while few := list(islice(remaining, cores())):
         yield from on_every_core(tails, few)
 
 

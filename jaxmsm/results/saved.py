@@ -260,13 +260,13 @@ def _decode_zeros(entry: dict[str, Any]) -> Zeros:
 
 def _decode_table(entry: dict[str, Any], estimate: Estimate) -> Table:
     returns = pd.Series(
-        np.array(entry["returns"], float), decode_index(entry["index"]), name=decode_name(entry["name"])
+        np.asarray(entry["returns"], float), decode_index(entry["index"]), name=decode_name(entry["name"]), copy=False
     )
     if not estimate.is_usable:
         return Table.of(returns)
     columns, pending = {INPUTS: _decode_inputs(entry["inputs"], len(returns))}, {}
     if regressors := estimate.structure.regression.regressors:
-        columns[REGRESSORS] = np.array(entry["x"], float).reshape(len(regressors), len(returns)).T
+        columns[REGRESSORS] = np.asarray(entry["x"], float).reshape(len(regressors), len(returns)).T
     if len(entry["measure"] or ()) != len(returns) * entry["realized"]:
         raise ValueError("its realised measure does not match its returns")
     if entry["realized"]:
