@@ -76,13 +76,19 @@ def last_rows(pieces: Sequence[Table], count: int) -> Table:
     return joined(parts)
 
 
+def first_rows(pieces: Sequence[Table], count: int) -> tuple[Table, ...]:
+    """Give the start of a history, still in its pieces."""
+    kept = []
+    for piece in pieces:
+        if count > 0:
+            kept.append(piece if len(piece) <= count else piece.rows(slice(count)))
+        count -= len(piece)
+    return tuple(kept)
+
+
 def rewritten(pieces: Sequence[Table], first: int, later: Table) -> tuple[Table, ...]:
     """Replace a history's rows from `first` on. The first piece, which was fitted, stays apart unless it changes."""
-    kept, count = [], 0
-    for piece in pieces:
-        if count < first:
-            kept.append(piece if count + len(piece) <= first else piece.rows(slice(first - count)))
-        count += len(piece)
+    kept = first_rows(pieces, first)
     if not kept or first < len(pieces[0]):
         return (joined([*kept, later]),)
     if not len(later):

@@ -4,10 +4,11 @@ import math
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Hashable, Iterable, MutableMapping, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, MutableMapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from itertools import islice
 from queue import SimpleQueue
 from threading import Event, Thread
 from typing import Any, NamedTuple, TypeVar
@@ -377,3 +378,13 @@ def on_every_core(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]
     """Map a function over the items in a pool of threads. This suits work that releases the GIL."""
     with ThreadPoolExecutor(cores()) as pool:
         return list(pool.map(_on(jax.default_device.value, function), items))
+
+
+def a_few_at_once(function: Callable[[Any], T], items: Iterator[Any]) -> Iterator[T]:
+    """Do as `on_every_core` does, with only one item for each core in memory.
+
+    One pool serves them all, since each new thread may take a heap of its own, which it does not give back.
+    """
+    with ThreadPoolExecutor(cores()) as pool:
+        while few := list(islice(items, cores())):
+            yield from pool.map(_on(jax.default_device.value, function), few)

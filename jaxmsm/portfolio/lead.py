@@ -36,7 +36,7 @@ class Course(NamedTuple):
     """This is what was known before each date, and after the last."""
 
     means: Float[np.ndarray, "T+1 S"]  # of each series' next return, beyond its constant
-    missed: Float[np.ndarray, "T+1 S"]  # the weekdays that it has been closed
+    missed: Int[np.ndarray, "T+1 S"]  # the weekdays that it has been closed
     news: Float[np.ndarray, "T K"]
     is_open: Bool[np.ndarray, "T S"]
     # What it follows from.
@@ -188,7 +188,7 @@ class Lead:
 
         local = dates_of(returns.index)
         weekdays = np.cumsum(np.ones(len(values)) if local is None else local.day_of_week < 5)
-        missed = is_waiting * (weekdays[:, None] - weekdays[last.clip(0)])
+        missed = (is_waiting * (weekdays[:, None] - weekdays[last.clip(0)])).astype(np.int8)
         return Course(means, np.vstack([0 * missed[:1], missed]), news, is_open, self, given)
 
     def _with_factors(self, innovations: Table) -> Self:
@@ -254,7 +254,7 @@ class Lead:
         change = np.sum(weights * carried * np.nan_to_num(innovations)) + (1 - self.catch_up) / _REGION_PRIOR**2
         return replace(self, slopes=slopes, catch_up=float(np.clip(self.catch_up + change / information, 1e-3, 1.2)))
 
-    def with_holiday_variance(self, pits: Table, missed: Float[np.ndarray, "T S"]) -> Self:
+    def with_holiday_variance(self, pits: Table, missed: Int[np.ndarray, "T S"]) -> Self:
         """Estimate it by the normal likelihood of the scores after holidays, given the transforms without it."""
         squares = scipy.special.ndtri(pits.clip(1e-9, 1 - 1e-9)) ** 2
         is_after = np.isfinite(squares) & (missed > 0)

@@ -26,7 +26,7 @@ from jaxmsm.portfolio.structures import CopulaModel, FactorModel
 from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.labels import decode_index, decode_name, encode_index, encode_name
 from jaxmsm.results.panel import Panel
-from jaxmsm.results.saved import LacksCode, decode_fit, messages_from_text, read_file, reading, write_fits
+from jaxmsm.results.saved import LacksCode, decode_fits, messages_from_text, read_file, reading, write_fits
 from jaxmsm.writing import PathLike
 
 
@@ -61,7 +61,7 @@ def open_saved(path: PathLike, factors: Sequence[Factor]) -> tuple[Fitted | Pane
     entries, document, source = read_file(path)
     factors = check_factors(factors)
     with reading(path):
-        fits = [decode_fit(entry, factors) for entry in entries]
+        fits = decode_fits(entries, factors)
     for fit in (fit for fit in fits if fit.is_usable):
         with reading(path):
             if "portfolio" in document:

@@ -17,11 +17,10 @@ import scipy
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.backends.compiling import quick_jit
-from jaxmsm.fitting.scheduler import on_every_core
+from jaxmsm.fitting.scheduler import a_few_at_once
 from jaxmsm.inference.risk import weighted_tails
 from jaxmsm.portfolio.copula import Square, normalised
 from jaxmsm.portfolio.margins import TAIL_CUTOFF
-from jaxmsm.threads import cores
 
 Gains = Float[np.ndarray, "paths N"]  # from each asset's own price, and from each currency
 
@@ -83,12 +82,15 @@ class TailDraws(NamedTuple):
     def of(cls, size: int, nu: float, paths: int, alpha: float, seed: int) -> Self:
         """Make the draws, with `paths` rounded up to a power of two. An infinite `nu` gives the normal."""
         sobol = scipy.stats.qmc.Sobol(size + 2, seed=seed).random_base2((paths - 1).bit_length())
-        uniform = sobol[np.argsort(sobol[:, 0]), 1:].clip(1e-12)
+        uniform = sobol[np.argsort(sobol[:, 0]), 1:]
+        # The arrays are large, so they are worked on in place.
+        del sobol
+        uniform.clip(1e-12, out=uniform)
         power = max(np.log(alpha) / np.log(_TAIL_SHARE), 1)
         edges = np.linspace(0, 1, len(uniform) + 1) ** power
         middles, probs = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
         lead = scipy.stats.t.ppf(middles, nu)
-        rest = scipy.special.ndtri(uniform[:, 1:])
+        rest = scipy.special.ndtri(uniform[:, 1:], out=uniform[:, 1:])
         if nu == np.inf:
             return cls(np.vstack([lead, rest.T]), probs)
 
@@ -97,9 +99,11 @@ class TailDraws(NamedTuple):
         # draws are widened and reweighted, which gives many such jumps, each with a small weight.
         distance = (np.log(middles / alpha) / np.log(_FAR) - 1).clip(0, 1)
         widths = 1 + _WIDENING * np.sqrt(1 / size + 1 / (nu + 1)) * distance
-        squares = (rest**2).sum(1)
+        squares = np.einsum("ij,ij->i", rest, rest)
         probs *= widths**size * ((1 + widths**2 * squares) / (1 + squares)) ** (-(nu + 1 + size) / 2)
-        return cls(np.vstack([lead, widths * np.sqrt(nu + lead**2) * rest.T]), probs)
+        rest *= (widths * np.sqrt(nu + lead**2))[:, None]
+        uniform[:, 0] = lead
+        return cls(uniform.T, probs)
 
     @staticmethod
     def mixing(
@@ -328,15 +332,13 @@ def tails_by_date(
 
     def parts() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         # A table takes a call for each source, so it has more dates than the matrices of many sources can.
-        stretches = iter(in_batches(dates, size * knots.count / (2 * _MATRIX_NUMBERS)))
-        while few := list(islice(stretches, cores())):
-            for own, table in zip(few, on_every_core(lambda own: tables(own, knots.probabilities), few), strict=True):
-                for rows in in_batches(np.arange(len(own)), size**2 / _MATRIX_NUMBERS):
-                    yield own[rows], table[rows], np.array(list(islice(states, len(rows))))
+        stretches = in_batches(dates, size * knots.count / (2 * _MATRIX_NUMBERS))
+        found = a_few_at_once(lambda own: tables(own, knots.probabilities), iter(stretches))
+        for own, table in zip(stretches, found, strict=True):
+            for rows in in_batches(np.arange(len(own)), size**2 / _MATRIX_NUMBERS):
+                yield own[rows], table[rows], np.array(list(islice(states, len(rows))))
 
-    remaining = parts()
-    while few := list(islice(remaining, cores())):
-        yield from on_every_core(tails, few)
+    return a_few_at_once(tails, parts())
 
 
 def _rounded_up(count: int) -> int:

@@ -36,6 +36,7 @@ from jaxmsm.results.panel import STALE, Panel
 from jaxmsm.terms.regression import FILLED_LATER
 
 _MAX_PLOTTED = 500
+_OF_THE_RETURNS = ("members", "aligned", "table", "series_table", "course")  # which filtering leaves as they are
 # A difference is rounding if it is below this share of the largest of so many recent values.
 _ROUNDING, _RECENT = 1e-13, 250
 Regressors = Mapping[Hashable, Float[np.ndarray, "own P"]]  # by asset
@@ -308,10 +309,14 @@ class CopulaModel(JointModel):
                 stored = fit.table.columns[REGRESSORS]
                 values = _as_stored(regressors[name], stored)
                 first = int(np.flatnonzero(values != stored).min(initial=first * values.shape[1])) // values.shape[1]
-                table = fit.table.with_columns({REGRESSORS: values}).rows(slice(first, None))
+                # The revision's rows are copies, which do not keep all the others in memory.
+                table = table if first == found[name].first else fit.table.rows(slice(first, None))
+                table = table.with_columns({REGRESSORS: values[first:].copy()})
             found[name] = found[name]._replace(first=first, table=table, is_repeat=found[name].is_repeat and is_same)
         margins = self.margins.filtered(found)
-        return merged.replaced(margins=margins, rate_fits=merged.rates_filtered(), **parts)
+        later = merged.replaced(margins=margins, rate_fits=merged.rates_filtered(), **parts)
+        vars(later).update({name: x for name, x in vars(merged).items() if name in _OF_THE_RETURNS})
+        return later
 
     def _with_market(
         self, merged: Self, regressors: Regressors, data: Data, revisions: str

@@ -107,7 +107,8 @@ class Fitted:
 
     @property
     def returns(self) -> pd.Series:
-        return self.table.series
+        # A large portfolio asks every fit for these, and does not need its other columns joined.
+        return joined([replace(piece, columns={}) for piece in self.history]).series
 
     @cached_property
     def units(self) -> str | None:
@@ -218,9 +219,9 @@ class Fitted:
 
     @property
     def log_scores(self) -> Float[np.ndarray, " T"]:
-        is_known = self.has_predictions and not self.calibrator
-        scores = self.predictions.log_scores if is_known else self.filtered["log_score"]
-        return np.where(np.isnan(self.sample.returns), np.nan, scores)
+        if self.has_predictions and not self.calibrator:
+            return np.where(np.isnan(self.predictions.returns), np.nan, self.predictions.log_scores)
+        return np.where(np.isnan(self.sample.returns), np.nan, self.filtered["log_score"])
 
     def gives_its_likelihood(self) -> bool:
         """Say whether its data and parameters give the log-likelihood that it holds, as a saved fit's must."""
@@ -256,7 +257,8 @@ class Fitted:
 
     def old_faults(self) -> Iterator[Message]:
         """Find what an earlier release may have saved without a word, and `fit` now refuses or warns of."""
-        dates = dates_of(self.table.index)
+        returns = self.returns
+        dates = dates_of(returns.index)
         if dates is not None and not dates.dropna().is_monotonic_increasing:
             message = "Its dates are out of order, so its forecasts are wrong; sort them, and fit again."
             yield Message("dates_unordered", DataWarning, message)
@@ -267,7 +269,8 @@ class Fitted:
                 "It was fitted with one time-of-day factor for the openings of all the day's sessions, so its risk at "
                 "each is wrong; fit again.",
             )
-        if stale := stale_prices(self.sample.returns, only_at_end=True):
+        scored = Sample(returns.to_numpy()).scored(self.estimate.zeros.policy)
+        if stale := stale_prices(scored.returns, only_at_end=True):
             yield stale
         yield from messages_of(self.terms.checks(self.estimate.params))
 

@@ -14,6 +14,7 @@ from jaxmsm.arguments import check_choice, check_flag
 from jaxmsm.backends.devices import in_float64
 from jaxmsm.data.adapters import Data, in_windows
 from jaxmsm.data.calendar import position_of
+from jaxmsm.data.table import first_rows, last_rows
 from jaxmsm.data.units import WHOLE, settle_units
 from jaxmsm.errors import InputError, captured
 from jaxmsm.inference.risk import SIDES, Position, Predictions, check_alpha
@@ -29,7 +30,7 @@ from jaxmsm.inference.variance import (
     moments_ahead,
 )
 from jaxmsm.limits import UNITS
-from jaxmsm.model.covariates import Covariates, Sample
+from jaxmsm.model.covariates import MEASURE, REGRESSORS, Covariates, Sample
 from jaxmsm.model.simulation import as_key
 from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.summary import View
@@ -191,20 +192,26 @@ class Earlier(Fitted):
         """Keep the first rows of a fit. With none, it has one missing return."""
         if rows >= whole.length:
             return whole
-        table = whole.table.rows(slice(max(rows, 1)))
-        table = table if rows else replace(table, returns=np.full(1, np.nan))
-        earlier = cls(whole.spec, whole.estimate, (table,), whole).knowing(model=whole.model, start=whole.start)
         if not rows:
-            return earlier
+            table = replace(whole.table.rows(slice(1)), returns=np.full(1, np.nan))
+            return cls(whole.spec, whole.estimate, (table,), whole)
         predictions = whole.predictions.between(0, rows)
-        row, origin, *_ = next((each for each in reversed(whole.checkpoints) if each.row <= rows), (0, whole.start))
-        origin = Predictions.of(origin, earlier.sample[row:])[1] if row < rows else origin
-        return earlier.knowing(predictions=predictions, ending=(origin, predictions.loglikelihood))
+        history = first_rows(whole.history, rows)
+        start = next((each for each in reversed(whole.checkpoints) if each.row <= rows), None)
+        row, origin, _, states = start or (0, whole.start, 0.0, None)
+        if row < rows:
+            with captured(mute=True):
+                sample = whole.terms.prepare(last_rows(history, rows - row), states)[0]
+            origin = Predictions.of(origin, sample.scored(whole.estimate.zeros.policy))[1]
+        known = {"model": whole.model, "predictions": predictions, "ending": (origin, predictions.loglikelihood)}
+        return cls(whole.spec, whole.estimate, history, whole).knowing(**known)
 
     def ahead(self, horizon: int, data: Data, may_guess: bool = False) -> Covariates:
         """Give what the terms knew of the next steps. A user's inputs are held at their next row, as in a backtest."""
         with captured(mute=True):
             today = self.whole.ahead(horizon, data, may_guess=True)
+        if self.terms.adapters.keys() <= {REGRESSORS, MEASURE}:
+            return today
         known = known_from(self.whole, self.length - 1, ForecastOptions(horizon, 2000, 0), today)[0]
         inputs = jax.tree.map(lambda rows: np.repeat(rows[0, :1], horizon, 0), known.inputs)
         return today._replace(inputs=inputs, drivers={**today.drivers, **{k: x[0] for k, x in known.drivers.items()}})

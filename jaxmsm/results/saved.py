@@ -21,7 +21,7 @@ from jaxtyping import PyTree
 
 from jaxmsm.arguments import check_choice, check_count
 from jaxmsm.data.clock import MAX_OPENINGS
-from jaxmsm.data.table import Table
+from jaxmsm.data.table import Table, joined
 from jaxmsm.data.trading_days import Exchange
 from jaxmsm.errors import InputError, Message
 from jaxmsm.fitting.estimates import Estimate, Reference
@@ -89,7 +89,7 @@ def headline(fitted: Fitted) -> dict[str, Any]:
 
 
 def _encode(fitted: Fitted) -> dict[str, Any]:
-    fit, table, terms = fitted.estimate, fitted.table, fitted.terms
+    fit, table, terms = fitted.estimate, joined(fitted.history), fitted.terms
     columns, seasonal = dict(table.columns), terms.find(TimeOfDay)
     measure, x, inputs = (columns.pop(key, None) for key in (MEASURE, REGRESSORS, INPUTS))
     reference = {"reference": {"params": fit.reference.params, **fit.reference.zeros.keywords}} if fit.reference else {}
@@ -258,10 +258,8 @@ def _decode_zeros(entry: dict[str, Any]) -> Zeros:
     return Zeros(check_choice("zeros", entry["zeros"], ZERO_POLICIES), tick)
 
 
-def _decode_table(entry: dict[str, Any], estimate: Estimate) -> Table:
-    returns = pd.Series(
-        np.asarray(entry["returns"], float), decode_index(entry["index"]), name=decode_name(entry["name"]), copy=False
-    )
+def _decode_table(entry: dict[str, Any], estimate: Estimate, index: pd.Index) -> Table:
+    returns = pd.Series(np.asarray(entry["returns"], float), index, name=decode_name(entry["name"]), copy=False)
     if not estimate.is_usable:
         return Table.of(returns)
     columns, pending = {INPUTS: _decode_inputs(entry["inputs"], len(returns))}, {}
@@ -286,9 +284,16 @@ def _decode_table(entry: dict[str, Any], estimate: Estimate) -> Table:
     )
 
 
-def decode_fit(entry: dict[str, Any], factors: Sequence[Factor]) -> Fitted:
+def decode_fits(entries: Sequence[dict[str, Any]], factors: Sequence[Factor]) -> list[Fitted]:
+    """Decode a file's fits. Those that share their dates get one index."""
+    saved = {id(entry["index"]): entry["index"] for entry in entries}
+    indexes = {key: decode_index(each) for key, each in saved.items()}
+    return [_decode_fit(entry, factors, indexes[id(entry["index"])]) for entry in entries]
+
+
+def _decode_fit(entry: dict[str, Any], factors: Sequence[Factor], index: pd.Index) -> Fitted:
     estimate = decode_estimate(entry, factors)
-    table = _decode_table(entry, estimate)
+    table = _decode_table(entry, estimate, index)
     if (options := entry["spec"]) is None:
         return Fitted(inferred_spec(estimate, table), estimate, (table,))
     if "factors" in options:
