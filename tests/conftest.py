@@ -103,6 +103,28 @@ def factor_panel(n=1200):
     return np.outer(simulated(0, 1200)[:n], BETAS) + 0.6 * residuals
 
 
+WORLD_CALENDARS = {"tokyo": "15:00 Asia/Tokyo", "london": "16:30 Europe/London"}
+WORLD_CALENDARS |= dict.fromkeys(["boston", "ny"], "16:00 America/New_York")
+
+
+def world_panel(n, holidays=True):
+    """Four markets see one stream of news up to their closes. Tokyo and London have holidays, which a return spans."""
+    rng = np.random.default_rng(8)
+    news = (rng.standard_t(8, (n + 1, 3)) * [0.4, 0.55, 0.6]).cumsum().reshape(-1, 3)
+    prices = news[:, [0, 1, 2, 2]] + 0.45 * np.random.default_rng(9).standard_t(8, (n + 1, 4)).cumsum(0)
+    prices = pd.DataFrame(prices, pd.bdate_range("2015-01-01", periods=n + 1), list(WORLD_CALENDARS))
+    if holidays:
+        prices.iloc[13::23, 0] = prices.iloc[17::41, 1] = np.nan
+    return prices.apply(lambda own: own.dropna().diff()).iloc[1:]
+
+
+def world_rates(dates):
+    """Dollars for a yen, a pound and a franc, from a week before the dates to a week after."""
+    dates = pd.bdate_range(dates[0] - pd.Timedelta(days=7), dates[-1] + pd.Timedelta(days=7))
+    steps = np.random.default_rng(10).standard_t(8, (len(dates), 3)) * [0.007, 0.003, 0.003]
+    return pd.DataFrame(np.exp((steps - steps.mean(0)).cumsum(0)) * [0.009, 1.45, 1.02], dates, ["JPY", "GBP", "CHF"])
+
+
 @pytest.fixture(scope="session")
 def returns():
     return simulated(0)

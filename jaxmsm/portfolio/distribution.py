@@ -19,6 +19,7 @@ from jaxmsm.limits import MAX_ASSET_STEPS
 from jaxmsm.model.covariates import REGRESSORS, Covariates
 from jaxmsm.model.mixture import Mixture
 from jaxmsm.portfolio.copula import Copula, Square, fit_copula, leaders, normalised
+from jaxmsm.portfolio.lead import INTERVAL
 from jaxmsm.portfolio.market import Dispersion, Jumps, Market, diluted, log_densities
 from jaxmsm.portfolio.scenarios import (
     Exposure,
@@ -58,7 +59,14 @@ class Closings(NamedTuple):
     scales: Float[np.ndarray, "T+1 M"]  # of the shock, which is larger after a holiday
     markets: Int[np.ndarray, " M"]  # sources with one number share their holidays
     weights: Float[np.ndarray, "M K"]  # as in a `Spillover`
-    slopes: Float[np.ndarray, "K M"]
+    by_interval: Float[np.ndarray, "intervals K M"]  # its slopes, which are estimated again at intervals
+
+    def slopes_before(self, date: int) -> Float[np.ndarray, "K M"]:
+        return self.by_interval[date % len(self.means) // INTERVAL]
+
+    @property
+    def slopes(self) -> Float[np.ndarray, "K M"]:
+        return self.slopes_before(-1)
 
 
 @dataclass(eq=False)
@@ -129,7 +137,8 @@ class JointDistribution:
 
     def spillover(self, date: int = -1) -> Spillover | None:
         """Give the lead as it stands before a date, by default the next."""
-        return self.closings and Spillover(self.closings.means[date], self.closings.weights, self.closings.slopes)
+        closings = self.closings
+        return closings and Spillover(closings.means[date], closings.weights, closings.slopes_before(date))
 
     @cached_property
     def _holidays(self) -> Float[np.ndarray, "T+1 M"]:

@@ -2,12 +2,14 @@
 
 Series that close at about the same time form a region, with one factor. A date's *news* is the estimate of those
 factors from its innovations e, and each series' next return has the extra mean news @ slopes. That is Burns, Engle and
-Mezrich's (1998) moving average r_t = e_t + e_(t-1) M, with an M of low rank.
+Mezrich's (1998) moving average r_t = e_t + e_(t-1) M, with an M of low rank. The slopes drift over the years,
+so they are estimated again at intervals from the recent past, around those of the fit.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -28,8 +30,10 @@ SAME_CLOSE = 1.6  # hours
 _LATEST_FIXING = 19.5
 _MAX_LOADING, _MAX_RADIUS, _ROUNDS = 0.97, 0.9, 5
 _DECAY, _CLIP = 0.94, 4.0  # of the variances that weigh the dates, and in their standard deviations
-# The prior standard deviations of a region's slope, and the least of a series' own about it. Both are standardised.
-_REGION_PRIOR, _LEAST_OWN_PRIOR = 0.3, 0.01
+# Prior standard deviations, in standardised units: of a region's slope, of its drift, and the least of a series' own.
+_REGION_PRIOR, _DRIFT_PRIOR, _LEAST_OWN_PRIOR = 0.3, 0.08, 0.01
+_SCALE_PRIOR = 0.4  # of a drift in all the slopes at once, as a share of them
+INTERVAL, _MEMORY = 10, 300  # in dates: between estimates of the slopes, and the mean age of the dates that they use
 
 
 class Course(NamedTuple):
@@ -37,8 +41,20 @@ class Course(NamedTuple):
 
     means: Float[np.ndarray, "T+1 S"]  # of each series' next return, beyond its constant
     missed: Float[np.ndarray, "T+1 S"]  # the weekdays that it has been closed
+    slopes: Float[np.ndarray, "intervals S K"]  # those for the news of date t are in row t // INTERVAL
     news: Float[np.ndarray, "T K"]
     is_open: Bool[np.ndarray, "T S"]
+
+
+class _Sums(NamedTuple):
+    """These are the weighted sums of squares and products that regress each standardised return on earlier news."""
+
+    squares: Float[np.ndarray, "S K K"]
+    products: Float[np.ndarray, "S K"]
+
+    @classmethod
+    def of(cls, news: Float[np.ndarray, "T K"], scores: Table, weights: Table) -> Self:
+        return cls(np.tensordot(weights.T, news[:, :, None] * news[:, None], 1), (weights * scores).T @ news)
 
 
 def closing_hour(calendar: Exchange | str | None) -> float:
@@ -93,11 +109,9 @@ class Lead:
         markets = np.where([calendar == CURRENCIES for calendar in calendars], -1, _markets(calendars))
         zeros = np.zeros(len(regions))
         lead = cls(regions, markets, zeros + 1, zeros, zeros, np.outer(zeros, closes > 0), closes, np.eye(len(closes)))
-        course = lead.course(returns)
         for _ in range(_ROUNDS):
-            lead = lead._with_factors(_innovations(returns, course))
-            lead = lead._with_slopes(returns, lead.course(returns))
-            course = lead.course(returns)
+            lead = lead._with_factors(_innovations(returns, lead.course(returns, drifts=False)))
+            lead = lead._with_slopes(returns, lead.course(returns, drifts=False))
         return lead
 
     def picked(self, series: Any) -> Self:
@@ -157,28 +171,36 @@ class Lead:
         has_moved = (is_seen & (returns != 0)).astype(np.float32) @ markets > 0
         return is_seen & (has_moved[:, markets.argmax(1)] | (self.markets < 0))
 
-    def course(self, returns: pd.DataFrame) -> Course:
+    def course(self, returns: pd.DataFrame, drifts: bool = True) -> Course:
         """Run through the dates. A closed series' mean gathers the lead, and its own share of each date's news."""
         values = returns.to_numpy()
         is_open, values = self._is_open(values), np.nan_to_num(values)
         dates = np.arange(len(values))[:, None]
         last = np.maximum.accumulate(np.where(is_open, dates, -LONGEST_CLOSURE - 1))
-        is_waiting = ~is_open & (dates - last <= LONGEST_CLOSURE)
+        is_waiting, is_usual = ~is_open & (dates - last <= LONGEST_CLOSURE), np.atleast_1d(is_open.all(1))
 
-        means, news = np.zeros((len(values) + 1, len(self.regions))), np.zeros((len(values), len(self.closes)))
-        posteriors, scores = self._posteriors(is_open), self._scores
-        own = self.catch_up * self.sizes * self.loadings
-        for date, is_usual in enumerate(np.atleast_1d(is_open.all(1))):
-            mean = means[date]
-            news[date] = today = posteriors[date] @ (((values[date] - mean) * is_open[date]) @ scores)
-            means[date + 1] = self.slopes @ today
-            if not is_usual:
-                means[date + 1] += is_waiting[date] * (mean + own * today[self.regions])
+        # The first row of the news is that before any date.
+        means, news = np.zeros((len(values) + 1, len(self.regions))), np.zeros((len(values) + 1, len(self.closes)))
+        posteriors, scores, to_news = self._posteriors(is_open), self._scores, self.weights
+        own, weights = self.catch_up * self.sizes * self.loadings, self._date_weights(values, is_open)
+        slopes, sums = [self.slopes], _Sums.of(news[:0], values[:0], values[:0])
+        for first in range(0, len(values), INTERVAL):
+            for date in range(first, min(first + INTERVAL, len(values))):
+                mean = means[date]
+                news[date + 1] = today = posteriors[date] @ (((values[date] - mean) * is_open[date]) @ scores)
+                means[date + 1] = slopes[-1] @ today
+                if not is_usual[date]:
+                    means[date + 1] += is_waiting[date] * (mean + own * today[self.regions])
+            if drifts and first + INTERVAL <= len(values):
+                rows = slice(first, first + INTERVAL)
+                latest = _Sums.of(news[rows], values[rows] / self.sizes, weights[rows])
+                sums = _Sums(*((1 - INTERVAL / _MEMORY) * old + new for old, new in zip(sums, latest, strict=True)))
+                slopes.append(_stable(self._regressed(sums, self.slopes, _DRIFT_PRIOR), to_news))
 
         local = dates_of(returns.index)
         weekdays = np.cumsum(np.ones(len(values)) if local is None else local.day_of_week < 5)
         missed = is_waiting * (weekdays[:, None] - weekdays[last.clip(0)])
-        return Course(means, np.vstack([0 * missed[:1], missed]), news, is_open)
+        return Course(means, np.vstack([0 * missed[:1], missed]), np.array(slopes), news[1:], is_open)
 
     def _with_factors(self, innovations: Table) -> Self:
         """Take each region's first principal component for its factor."""
@@ -194,47 +216,49 @@ class Lead:
         precisions, sizes = 1 / (1 - loadings**2), _sizes(innovations)
         return replace(self, sizes=sizes, loadings=loadings, precisions=precisions, correlations=correlations)
 
-    def _slopes(self, returns: pd.DataFrame, course: Course) -> Float[np.ndarray, "S K"]:
-        """Regress each innovation on the last date's news, and shrink the slopes towards those of its region."""
-        innovations = _innovations(returns, course)
-        weights = (_weights(innovations / self.sizes) * (course.missed[:-1] == 0))[1:]
-        news = course.news[:-1] - course.news.mean(0)
-        targets = np.nan_to_num(innovations - np.nanmean(innovations, 0))[1:] + news @ self.slopes.T
-        squares = (weights.T @ (news[:, :, None] * news[:, None]).reshape(len(news), -1)).reshape(
-            -1, *self.correlations.shape
-        )
-        products = (weights * targets / self.sizes).T @ news
+    def _date_weights(self, returns: Table, is_open: Bool[np.ndarray, "T S"]) -> Table:
+        """Weigh the returns that span one date."""
+        return _weights(np.where(is_open, returns / self.sizes, np.nan)) * np.pad(is_open[:-1], ((1, 0), (0, 0)))
 
-        slopes, unit = np.zeros(self.slopes.shape), np.eye(len(self.closes))
-        for members in self._members.T[self._follows & self._members.any(0)]:
-            loadings, own, given = self.loadings[members], squares[members], products[members]
+    def _slopes(self, returns: pd.DataFrame, course: Course) -> Float[np.ndarray, "S K"]:
+        values = np.nan_to_num(returns.to_numpy())
+        sums = _Sums.of(course.news[:-1], values[1:] / self.sizes, self._date_weights(values, course.is_open)[1:])
+        return self._regressed(sums, 0 * self.slopes, _REGION_PRIOR)
+
+    def _regressed(self, sums: _Sums, centres: Float[np.ndarray, "S K"], prior: float) -> Float[np.ndarray, "S K"]:
+        """Estimate the slopes as some centres, plus a change that a region shares, plus one of each series' own."""
+        slopes, unit = centres / self.sizes[:, None], np.eye(len(self.closes))
+        for members in self._followers:
+            centre, loadings, squares = slopes[members], self.loadings[members], sums.squares[members]
+            left = sums.products[members] - (squares @ centre[..., None])[..., 0]
             # The members share their factor's noise, so together they know little more than one would.
-            share = 1 / max(loadings @ loadings, 1)
-            pooled = share * np.tensordot(loadings**2, own, 1) + unit / _REGION_PRIOR**2
-            centres = np.outer(loadings, np.linalg.solve(pooled, share * loadings @ given))
-            left = given - np.einsum("skl,sl->sk", own, centres)
-            noise = np.diagonal(own, 0, 1, 2) * (1 - loadings[:, None] ** 2) + 1e-9
-            variances = np.maximum(
-                (left**2 - noise).sum(0) / (np.diagonal(own, 0, 1, 2) ** 2 + 1e-9).sum(0), _LEAST_OWN_PRIOR**2
+            votes = loadings * (self.precisions[members] > 0)
+            votes /= max(votes @ votes, 1)
+            common = prior**2 * unit + _SCALE_PRIOR**2 * np.outer(votes @ centre, votes @ centre)
+            information = np.tensordot(votes * loadings, squares, 1) + np.linalg.inv(common)
+            shared = np.outer(loadings, np.linalg.solve(information, votes @ left))
+
+            left -= (squares @ shared[..., None])[..., 0]
+            counts, noise = np.diagonal(squares, 0, 1, 2), 1 - loadings[:, None] ** 2
+            variances = (left**2 - counts * noise).sum(0) / ((counts**2).sum(0) + 1)
+            own = np.diag(np.maximum(variances, _LEAST_OWN_PRIOR**2)) + (_SCALE_PRIOR / 2) ** 2 * (
+                centre[:, :, None] * centre[:, None]
             )
-            ridge = (1 - loadings[:, None, None] ** 2) * np.diag(1 / variances)
-            slopes[members] = centres + np.linalg.solve(own + ridge, left[..., None])[..., 0]
+            change = np.linalg.solve(own @ squares + noise[..., None] * unit, own @ left[..., None])[..., 0]
+            slopes[members] = centre + shared + change
         return slopes * self.sizes[:, None]
 
-    @property
-    def _follows(self) -> Bool[np.ndarray, " K"]:
-        """Which regions close before some other does, or may."""
+    @cached_property
+    def _followers(self) -> list[Int[np.ndarray, " members"]]:
+        """The members of each region that closes before some other does, or may."""
         latest = np.nanmax(np.r_[self.closes, _LATEST_FIXING if np.isnan(self.closes).any() else -np.inf])
-        return ~(self.closes >= latest) & np.isfinite(self.closes).any()
+        follows = ~(self.closes >= latest) & np.isfinite(self.closes).any()
+        return [np.flatnonzero(members) for members in self._members.T[follows] if members.any()]
 
     def _with_slopes(self, returns: pd.DataFrame, course: Course) -> Self:
-        slopes = self._slopes(returns, course)
-        # The recursion for the innovations must be stable.
-        radius = np.abs(np.linalg.eigvals(slopes.T @ self.weights)).max()
-        slopes *= _MAX_RADIUS / max(radius, _MAX_RADIUS)
-
+        slopes = _stable(self._slopes(returns, course), self.weights)
         innovations = _innovations(returns, course) / self.sizes
-        carried = (course.means - replace(self, catch_up=0.0).course(returns).means)[:-1] / self.sizes
+        carried = (course.means - replace(self, catch_up=0.0).course(returns, drifts=False).means)[:-1] / self.sizes
         weights = _weights(innovations) * (course.missed[:-1] > 0) / (1 + course.missed[:-1])
         # One market's members share a holiday's news, so they count as one. The prior is that all of it shows.
         weights /= (self.markets[:, None] == self.markets).sum(1)
@@ -255,6 +279,11 @@ class Lead:
             return weights @ (np.log(variances) + squares / variances) + ((share - 0.4) / _REGION_PRIOR) ** 2
 
         return replace(self, holiday_variance=float(scipy.optimize.minimize_scalar(loss, bounds=(0, 1)).x))
+
+
+def _stable(slopes: Float[np.ndarray, "S K"], weights: Float[np.ndarray, "S K"]) -> Float[np.ndarray, "S K"]:
+    """Shrink the slopes, if that is needed for the recursion that finds the innovations to be stable."""
+    return slopes * _MAX_RADIUS / max(np.abs(np.linalg.eigvals(slopes.T @ weights)).max(), _MAX_RADIUS)
 
 
 def _innovations(returns: pd.DataFrame, course: Course) -> Table:

@@ -158,7 +158,7 @@ class CopulaModel(JointModel):
             scales=np.sqrt(1 + self.lead.holiday_variance * np.pad(self.course.missed, columns)),
             markets=np.pad(self.lead.markets, columns[1], constant_values=-2),
             weights=weights,
-            slopes=np.pad(self.lead.slopes.T, columns),
+            by_interval=np.pad(self.course.slopes.swapaxes(1, 2), ((0, 0), *columns)),
         )
 
     def _joined(self, *markets: tuple[Fitted, Int[np.ndarray, " own"]]) -> dict[str, Any]:
