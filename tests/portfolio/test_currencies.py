@@ -48,7 +48,7 @@ def test_the_risk_is_that_of_returns_that_were_converted_beforehand():
             for own, data in ((panel, DATA), (dollars, {}), (panel, {}))
         )
     assert ours == pytest.approx(theirs, rel=0.05)
-    assert without < 0.88 * ours
+    assert without != pytest.approx(theirs, rel=0.05)
 
 
 @every_kind

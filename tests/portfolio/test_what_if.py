@@ -163,7 +163,7 @@ def test_as_of_takes_a_weekend_a_pair_and_unborn_assets_that_are_not_held():
     with pytest.raises(InputError, match="young had no returns by"):
         portfolio.risk(values={"young": 1}, as_of=friday)
 
-    fixed = {"m0_1": 1.5, "m0_2": 1.5, "sigma_1": 1, "sigma_2": 1, "b": 3, "gamma_k": 0.2}
+    fixed = {"m0_a": 1.5, "m0_b": 1.5, "sigma_a": 1, "sigma_b": 1, "b": 3, "gamma_k": 0.2}
     fixed |= {"rho": 0.7, "arrivals": 0.5, "rho_m": 0.5}
     with captured(mute=True):
         pair = jaxmsm.fit_bivariate(PANEL[["boston", "ny"]][:friday], 2, fixed=fixed)
