@@ -1,4 +1,4 @@
-"""Interpret column titles, and names of assets, currencies and months, in the common European and East Asian languages."""
+"""Interpret column titles, assets, currencies and months, in the common European and East Asian languages."""
 
 import re
 import unicodedata

@@ -1,20 +1,23 @@
 """Read a portfolio's weights or values from a fund's or a broker's export, or from a line of text.
 
-Cash is left out because it has no risk, totals are skipped, and short positions are negative. A derivative, a trade or
-another fund's row is never added to a position in silence.
+Cash in the base currency is left out because it has no risk, totals are skipped, and short positions are negative. A
+derivative, a trade or another fund's row is never added to a position in silence.
 """
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxmsm.data.currencies import Quotes
 from jaxmsm.data.numbers import looks_like_number, parse_numbers, sample_numbers
-from jaxmsm.data.vocabulary import CURRENCIES, fold
+from jaxmsm.data.vocabulary import CURRENCIES, currencies_in, fold
 from jaxmsm.errors import DataWarning, InputError, warn
+from jaxmsm.readers.holdings_currencies import APART, FOREIGN_CASH, Converter, warn_of_quotes
 from jaxmsm.readers.holdings_layout import (
     SHAPE,
     Amount,
@@ -42,8 +45,6 @@ from jaxmsm.text import listing, printable
 
 # Positions that net to less than this share of their sizes say nothing of the capital behind them.
 _LEAST_NET = 0.2
-# A broker's price and a file's that differ by more than this ratio are seldom of one asset in one currency.
-_APART = 1.25
 # An index fund keeps about this share in futures, to invest its cash.
 _SMALL_NOTIONAL = 0.02
 _SIGNS = {"$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY"}
@@ -61,6 +62,7 @@ class _Reader:
     last_prices: Mapping[str, float]
     accounts: Sequence[str]
     leave_out: Sequence[str]
+    quotes: Quotes | None
     notes: dict[str, str] = field(default_factory=dict)  # by subject, since a file may be added up twice
 
     @property
@@ -125,8 +127,8 @@ class _Reader:
             rows = rows[~date.is_earlier]
             self.notes["dates"] = f"took the last of its dates, {date.text}"
         rows = self._without_derivatives(rows)
-        parts = [self._valued(own, rows[rows.index.isin(own.assets.index)]) for own in self.sections]
-        return pd.concat(parts)
+        value = self._valued if self.quotes is None else partial(self._converted, basis)
+        return pd.concat([value(own, rows[rows.index.isin(own.assets.index)]) for own in self.sections])
 
     def _without_derivatives(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Refuse an instrument whose amount is not an exposure to the asset, unless the user leaves it out."""
@@ -181,8 +183,28 @@ class _Reader:
         amounts = _at_last_prices(quantity, rows, self.last_prices)
         return rows.assign(amount=amounts, source=f"{quantity.label!r} at the last prices")
 
+    def _converted(self, basis: Amount, section: Section, rows: pd.DataFrame) -> pd.DataFrame:
+        """Turn a table's numbers of shares and its local money into the base currency."""
+        assert self.quotes is not None
+        if rows.are_shares.any() and (quantity := section.column(Amount.QUANTITY)):
+            prices = rows.label.map(self.last_prices).astype(float).fillna(rows.price)
+            # Weights need only the ratios of the values, so the file's own prices serve for contracts too.
+            _check_priced(quantity, rows, prices, section.in_money or not section.column(Amount.PRICE))
+            rows = rows.assign(source=f"{quantity.label!r} at the last prices")
+        unwanted = frozenset(map(fold, self.leave_out))
+        found = Converter(section, rows, self.quotes, self.last_prices, unwanted).converted(basis)
+        if cash := list(found.label[found.kind != rows.kind][found.kind == "left out"].unique()):
+            self.notes[f"cash of {section.label}"] = f"left out {listing(cash)} as asked, with its risk"
+        return found
+
     def in_one_currency(self, rows: pd.DataFrame, basis: Amount) -> pd.DataFrame:
         """Convert values by the file's own rates, or refuse those that do not add up. Warn of the currency risk."""
+        if self.quotes is not None:
+            if units := sorted(set(rows.unit) - {""}):
+                self.notes["rates"] = f"converted {listing(units)} to the base currency at the last rates"
+            elif basis is Amount.VALUE:
+                self.notes["rates"] = "took every amount to be in the base currency"
+            return rows
         held = rows[rows.kind.isin(HELD) & (rows.amount != 0)]
         found = sorted(set(held.currency) - {""})
         column = self.first.column(basis)
@@ -201,7 +223,7 @@ class _Reader:
                 "currency_left_out",
                 DataWarning,
                 "The holdings are in the currencies {currencies}, and the risk leaves out their exchange rates. To "
-                "include it, convert each asset's prices to your base currency.",
+                "include them, give each asset's currency with --assets, and the rates with --fx.",
                 currencies=currencies,
             )
         return rows
@@ -315,20 +337,25 @@ def _reader(
     decimal: str | None,
     last_prices: Mapping[str, float],
     in_money: bool,
+    quotes: Quotes | None,
     *,
     accounts: Sequence[str] = (),
     leave_out: Sequence[str] = (),
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> _Reader:
-    sections, skipped = find_sections(read_grid(source, encoding, sheet), names, decimal, in_money)
+    sections, skipped = find_sections(read_grid(source, encoding, sheet), names, decimal, in_money, quotes is not None)
     notes = {"tables": f"skipped tables that hold no positions ({listing(skipped)})"} if skipped else {}
-    return _Reader(sections, last_prices, accounts, leave_out, notes)
+    return _Reader(sections, last_prices, accounts, leave_out, quotes, notes)
+
+
+def _without_currencies(names: Sequence[str], quotes: Quotes | None) -> list[str]:
+    return [name for name in names if quotes is None or name not in quotes.rates]
 
 
 def _holdings(origin: str, rows: pd.DataFrame, basis: Amount, note: str, style: str) -> tuple[pd.Series, list[str]]:
     """Sum the amounts by label, and describe what was read and skipped. `style` formats an amount."""
-    held = rows[(rows.kind == "asset") | ((rows.kind == "unknown") & (rows.amount != 0))]
+    held = rows[rows.kind.isin(["asset", FOREIGN_CASH]) | ((rows.kind == "unknown") & (rows.amount != 0))]
     if len(blank := held[held.amount.isna()]):
         row, label = blank.index[0], blank.label.iloc[0]
         raise InputError(f"{origin}: Row {row}: {label} has no {basis.name.lower()}; fill it in, or remove it.")
@@ -342,6 +369,8 @@ def _holdings(origin: str, rows: pd.DataFrame, basis: Amount, note: str, style: 
         parts.append(f"added up {len(held) - len(amounts):,} rows that repeat a name")
     if shorts := int((amounts < 0).sum()):
         parts.append(f"{shorts:,} are short")
+    if codes := list(held.label[held.kind == FOREIGN_CASH].unique()):
+        parts.append(f"kept the cash in {listing(codes)}, which has the risk of its exchange rate")
     if len(cash):
         parts.append(f"left out {cash.amount.sum():{style}} in cash, which has no risk ({listing(list(cash.label))})")
     if totals := list(rows.label[rows.kind == "total"]):
@@ -358,6 +387,7 @@ def read_weights(
     decimal: str | None = None,
     last_prices: Mapping[str, float] = {},
     *,
+    quotes: Quotes | None = None,
     quiet: bool = False,
     **options: Any,
 ) -> pd.Series:
@@ -365,11 +395,12 @@ def read_weights(
 
     The weights come from a column so titled, or else are market values, or quantities times prices, over their sum.
     An asset is labelled as in `names`, and any other holding as in the file. The `options` are the `accounts` to take,
-    the holdings to `leave_out`, and the file's `encoding` and `sheet`.
+    the holdings to `leave_out`, and the file's `encoding` and `sheet`. With `quotes`, local money is converted to the
+    base currency, and foreign cash is a holding that is labelled with its code.
     """
-    origin = origin_of(source)
+    origin, names = origin_of(source), _without_currencies(names, quotes)
     with blaming(origin):
-        reader = _reader(source, names, decimal, last_prices, False, **options)
+        reader = _reader(source, names, decimal, last_prices, False, quotes, **options)
         basis = reader.basis()
         rows = reader.rows(basis)
         owners, are_funds = owners_of(reader.sections, rows, basis is Amount.WEIGHT)
@@ -380,6 +411,10 @@ def read_weights(
                     "one portfolio. Choose one with --account, or add a column of market values."
                 )
             basis = Amount.VALUE
+            rows = reader.rows(basis)
+        # A statement gives its cash no weight.
+        if basis is Amount.WEIGHT and rows.amount[rows.kind == FOREIGN_CASH].hasnans:
+            basis = Amount.VALUE if reader.first.candidates(Amount.VALUE) else basis
             rows = reader.rows(basis)
         rows = reader.in_one_currency(rows, basis)
         whole, note = _whole(rows, basis, reader.first)
@@ -408,13 +443,14 @@ def read_values(
     decimal: str | None = None,
     last_prices: Mapping[str, float] = {},
     *,
+    quotes: Quotes | None = None,
     quiet: bool = False,
     **options: Any,
 ) -> pd.Series:
     """Read holdings in money, like `read_weights`: the market values, or else shares times the `last_prices`."""
-    origin = origin_of(source)
+    origin, names = origin_of(source), _without_currencies(names, quotes)
     with blaming(origin):
-        reader = _reader(source, names, decimal, last_prices, True, **options)
+        reader = _reader(source, names, decimal, last_prices, True, quotes, **options)
         basis = reader.basis()
         rows = reader.in_one_currency(reader.rows(basis), basis)
     reader.warn_of_sums(rows, owners_of(reader.sections, rows, False)[0])
@@ -427,40 +463,38 @@ def read_values(
     return values
 
 
+def _check_priced(quantity: Column, rows: pd.DataFrame, prices: pd.Series, needs_shares: bool = True) -> None:
+    """Refuse quantities that no price can value."""
+    if needs_shares and counts_other_units(quantity):
+        raise InputError(
+            f"{quantity.label!r} is not a number of shares, so no price gives its value. Add a column of market values."
+        )
+    is_held = (rows.kind == "asset") & (rows.amount.groupby(rows.label).transform("sum", min_count=1) != 0)
+    if len(unpriced := rows.label[is_held & prices.isna()]):
+        raise InputError(
+            f"{quantity.label!r} holds numbers of shares, and there is no last price for "
+            f"{listing(list(unpriced.unique()))}. Give its prices, as with --update, or add a column of market values."
+        )
+
+
 def _at_last_prices(quantity: Column, rows: pd.DataFrame, last_prices: Mapping[str, float]) -> pd.Series:
     """Value each row's shares at its last price, or else at the price beside it in the file."""
-    title, counts, quoted, assets = quantity.label, rows.amount, rows.price, rows.label.where(rows.kind == "asset")
-    if counts_other_units(quantity):
-        raise InputError(
-            f"{title!r} is not a number of shares, so no price gives its value. Add a column of market values."
-        )
-    prices = assets.map(last_prices).astype(float)
-    if quoted.count():
-        if len(apart := assets[np.abs(np.log(prices / quoted.where(quoted > 0))) > np.log(_APART)]):
-            row = apart.index[0]
-            warn(
-                "quoted_price",
-                DataWarning,
-                "The holdings quote {assets} far from the last price in the data, as {quoted:g} against {price:g}, and "
-                "the last price was used. Check the currency, pence and splits, or give market values.",
-                assets=list(apart.unique()),
-                quoted=quoted[row],
-                price=prices[row],
-            )
-        prices = prices.fillna(quoted)
-    if len(
-        unpriced := assets[prices.isna() & (counts.groupby(rows.label).transform("sum", min_count=1) != 0)].dropna()
-    ):
-        raise InputError(
-            f"{title!r} holds numbers of shares, and there is no last price for {listing(list(unpriced.unique()))}. "
-            "Give its prices, as with --update, or add a column of market values."
-        )
+    quoted, assets = rows.price, rows.label.where(rows.kind == "asset")
+    last = assets.map(last_prices).astype(float)
+    _check_priced(quantity, rows, prices := last.fillna(quoted))
+    warn_of_quotes(assets[np.abs(np.log(last / quoted.where(quoted > 0))) > np.log(APART)], quoted, last)
     # Any other row is cash, which counts money, or is refused later by its name.
-    return counts * prices.fillna(1)
+    return rows.amount * prices.fillna(1)
 
 
-def amounts_in_text(text: str, names: Sequence[str], kind: str = "weight") -> pd.Series:
-    """Parse "A=0.6,B=40%", or bare numbers in the order of `names`. The `kind` is "weight" or "value"."""
+def amounts_in_text(
+    text: str, names: Sequence[str], kind: str = "weight", currencies: Collection[str] = ()
+) -> pd.Series:
+    """Parse "A=0.6,B=40%", or bare numbers in the order of `names`. The `kind` is "weight" or "value".
+
+    Any label is let through, and money is in the base currency. Bare numbers skip the `currencies` among the names.
+    """
+    names = [name for name in names if name not in currencies]
     # A name may hold "=", as EURUSD=X does.
     items = [item.strip().rpartition("=") for item in text.split(",") if item.strip()]
     named = {bool(sign) for _, sign, _ in items}
@@ -468,6 +502,8 @@ def amounts_in_text(text: str, names: Sequence[str], kind: str = "weight") -> pd
         raise InputError(f"--{kind}s takes {_FORMS[kind]}; got {text!r}.")
     if kind == "value" and any("%" in cell for *_, cell in items):
         raise InputError("--values takes money. For shares of the capital, use --weights.")
+    if currencies and (marked := [cell.strip() for *_, cell in items if currencies_in(cell)[0] not in ([], ["$"])]):
+        raise InputError(f"--{kind}s takes amounts in the base currency, with no code or sign; got {marked[0]!r}.")
     if named == {False} and len(items) != len(names):
         raise InputError(f"--{kind}s has {len(items)} numbers, for the {len(names)} assets {listing(names)}.")
     labels = [name.strip() for name, *_ in items] if named == {True} else names

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -457,8 +458,34 @@ def _statement_cash(blocks: list[_Block]) -> _Block | None:
     return None
 
 
+def _cash_by_currency(blocks: list[_Block]) -> _Block | None:
+    """Make a table of a statement's cash in each currency, from its cash report or else its balances of currencies."""
+    rows = [row for block in blocks for row in block.cells.to_numpy().tolist()]
+    base = next((code for row in rows for title, code in pairwise(row) if fold(title) == "base currency"), "")
+    # The cash of each account and currency, by the table that gives it.
+    report: dict[tuple[str, str], tuple[int, str]] = {}
+    balances, summary = report.copy(), report.copy()
+    for block in blocks:
+        titles = [fold(title).replace(" ", "") for title in block.cells.iloc[0]]
+        for row, cells in block.cells.iloc[1:].iterrows():
+            own = dict(zip(titles, cells, strict=True))
+            code, account = own.get("currency", own.get("currencyprimary", "")), own.get("clientaccountid", "")
+            amount = own.get("total" if "ending cash" in map(fold, cells) else "endingcash", "")
+            found = summary if fold(code).startswith("base") else report
+            if fold(block.heading) == "forex balances":
+                found, code, amount = balances, own.get("description", ""), own.get("quantity", "")
+            code = base if found is summary else code
+            if re.fullmatch("[A-Z]{3}", code) and looks_like_number(amount):
+                found[account, code] = row, amount
+    if not (found := report or balances or summary):
+        return None
+    table = {row: ["Cash", code, amount, account] for (account, code), (row, amount) in found.items()}
+    table = {-1: ["Name", "Currency", "Local value", "ClientAccountID"], **table}
+    return _Block(pd.DataFrame(table.values(), list(table)), True, "Cash")
+
+
 def find_sections(
-    grid: Grid, names: Sequence[str], decimal: str | None, in_money: bool
+    grid: Grid, names: Sequence[str], decimal: str | None, in_money: bool, with_foreign_cash: bool
 ) -> tuple[list[Section], list[str]]:
     """Find the tables of positions and cash, and return them with the labels of the others that name an asset."""
     grid = _names_down(grid, names)
@@ -485,7 +512,9 @@ def find_sections(
         # A statement gives the same positions in several of its tables.
         chosen = {own.heading for own, count in votes.items() if count == best}
         kept = [own for own in sections if own.heading in chosen and (own.heading or election.votes[own] == best)]
-        if (cash := _statement_cash(tagged)) and not in_money and not any(own.column(Amount.WEIGHT) for own in kept):
+        if (with_foreign_cash and (cash := _cash_by_currency(tagged))) or (
+            (cash := _statement_cash(tagged)) and not in_money and not any(own.column(Amount.WEIGHT) for own in kept)
+        ):
             kept.append(section(cash))
     else:
         kept = [own for own, count in election.votes.items() if count >= min(best, 0)]

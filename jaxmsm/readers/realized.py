@@ -16,9 +16,8 @@ from jaxmsm.data.vocabulary import Role, edge_of, fold, measure_power, subject_o
 from jaxmsm.errors import InputError, keeping_filters
 from jaxmsm.readers.columns import ticker_column
 from jaxmsm.readers.evidence import MOST_BAR_COLUMNS, find_bars, is_measure
-from jaxmsm.readers.folders import Contents, read_each
 from jaxmsm.readers.layout import Column, Table
-from jaxmsm.readers.returns import Opened, Returns, assemble, last_prices, open_table, returns_of
+from jaxmsm.readers.returns import Contents, Opened, Returns, assemble, last_prices, open_table, read_each, returns_of
 from jaxmsm.readers.sources import Source, blaming
 from jaxmsm.readers.values import in_date_order
 from jaxmsm.text import listing, printable

@@ -10,7 +10,7 @@ import sys
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from itertools import islice
@@ -22,8 +22,7 @@ from jaxmsm.data.dates import looks_like_date
 from jaxmsm.data.numbers import looks_like_number
 from jaxmsm.data.vocabulary import Role, role_of
 from jaxmsm.errors import InputError, keeping_filters
-from jaxmsm.readers.delimited import decode, split_text
-from jaxmsm.readers.grid import Grid, cell_text, check_cells, check_size
+from jaxmsm.readers.grid import Grid, cell_text, check_cells, check_size, decode, split_text
 
 Source = str | os.PathLike[str] | IO[Any]
 
@@ -76,19 +75,24 @@ def blaming(origin: str) -> Iterator[None]:
         raise InputError(f"{origin}: {error}") from error
 
 
-def read_grid(source: Source, encoding: str | None, sheet: str | None) -> Grid:
-    """Read the cells of a text table, a workbook or a Parquet file, which may be compressed."""
-    return _grid_of(_unpack(_read_bytes(source)), encoding, sheet)
+def read_grid(
+    source: Source, encoding: str | None, sheet: str | None, is_known: Callable[[str], bool] | None = None
+) -> Grid:
+    """Read the cells of a text table, a workbook or a Parquet file, which may be compressed.
+
+    A table that has no numbers or dates needs `is_known`, which recognises some of its cells.
+    """
+    return _grid_of(_unpack(_read_bytes(source)), encoding, sheet, is_known)
 
 
 @keeping_filters()
-def _grid_of(content: bytes, encoding: str | None, sheet: str | None) -> Grid:
+def _grid_of(content: bytes, encoding: str | None, sheet: str | None, is_known: Callable[[str], bool] | None) -> Grid:
     if content.startswith(b"PAR1"):
         return _parquet(content)
     if content.startswith(b"PK\x03\x04"):
-        return _read_workbook(content, sheet)
+        return _read_workbook(content, sheet, is_known)
     _check_not_foreign(content)
-    return Grid(*split_text(decode(content, encoding)))
+    return Grid(*split_text(decode(content, encoding), is_known))
 
 
 def _bounded(stream: IO[Any]) -> bytes:
@@ -179,13 +183,13 @@ def _check_not_foreign(content: bytes) -> None:
             raise _refuse(what)
 
 
-def _read_workbook(content: bytes, sheet: str | None) -> Grid:
+def _read_workbook(content: bytes, sheet: str | None, is_known: Callable[[str], bool] | None) -> Grid:
     """Read one sheet with openpyxl. pandas would turn an error such as #DIV/0! into a missing value."""
     _require("openpyxl", "excel")
     with _sheets(content, values=True) as pages:
         if sheet is not None and sheet not in pages:
             raise InputError(f"There is no sheet {sheet!r}; the workbook has {', '.join(pages)}.")
-        sheet = sheet or _likeliest_sheet(pages)
+        sheet = sheet or _likeliest_sheet(pages, is_known)
         cells, fractions = _read_sheet(pages[sheet])
     uncomputed: set[int] = set()
     if (cells == "").to_numpy().any() or cells.empty:
@@ -218,12 +222,15 @@ def _sheets(content: bytes, values: bool) -> Iterator[dict[str, Any]]:
         raise InputError(f"The workbook cannot be read ({error}).") from error
 
 
-def _likeliest_sheet(pages: dict[str, Any]) -> str:
-    """Choose a sheet: prefer visible ones, then dates and numbers, then a price's or return's title, then length."""
+def _likeliest_sheet(pages: dict[str, Any], is_known: Callable[[str], bool] | None) -> str:
+    """Choose a sheet: prefer visible ones, then known cells or else dated and titled numbers, then length."""
 
     def score(name: str) -> tuple[bool, bool, bool]:
         rows = islice(pages[name].iter_rows(max_col=_PREVIEW_COLUMNS, values_only=True), _PREVIEW_ROWS)
         texts = [cell_text(value) for row in rows for value in row if value is not None]
+        if is_known is not None:
+            known = sum(map(is_known, texts))
+            return pages[name].sheet_state == "visible", known > 1, 5 * known > len(texts)
         has_numbers = sum(map(looks_like_number, texts)) > 2
         dated = has_numbers and sum(map(looks_like_date, texts)) > 2
         titled = has_numbers and any(len(text) < 40 and role_of(text) < Role.UNKNOWN for text in texts)
