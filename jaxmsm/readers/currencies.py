@@ -152,7 +152,7 @@ def read_assets(
         for row, label in labels.cells.items():
             own = {"calendar": " ".join(calendar.text[row].split()) if calendar else ""}
             own["currency"] = _currency_cell(currency.text[row], row) if currency else ""
-            if label:
+            if re.search(r"\w", label):
                 _add_asset(found.setdefault(name := matches[labels].get(label, label), {}), own, f"Row {row}: {name}")
             elif any(own.values()):
                 raise InputError(f"Row {row} has no name under {labels.label!r}; fill it in, or remove the row.")
@@ -177,7 +177,8 @@ def _rate_title(text: str) -> str | None:
     if lone := re.search(r"(?<![A-Z])(?<![A-Z]{3}[/_.\- ])([A-Z]{3})(=X|=$|[ _](?:BGN )?CURNCY)", name):
         return f"{lone[1]}USD" if lone[1] in _QUOTED_IN_DOLLARS and lone[2] != "=X" else f"USD{lone[1]}"
     if _is_code(text) or re.fullmatch("[A-Z]{3}", text):
-        return None if text.lower() in _BESIDE_RATE | {"vol", "adj", "val"} else text
+        code = currencies_in(text)[0] or [name]
+        return None if text.lower() in _BESIDE_RATE | {"vol", "adj", "val"} else code[0]
     words = [word.upper() for word in ticker_in(text).split("-") if word not in _BESIDE_RATE]
     codes = re.fullmatch(r"(?:FX)?([A-Z]{3})(?: ?(PER |IN )?([A-Z]{3}))?", " ".join(words))
     if not codes or not any(map(_is_code, filter(None, (codes[1], codes[3])))):

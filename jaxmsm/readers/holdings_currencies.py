@@ -6,6 +6,7 @@ has no name.
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -94,6 +95,13 @@ class Converter:
 
     def _constant(self, unit: str) -> pd.Series:
         return pd.Series(unit, self.rows.index, object)
+
+    def _evidence(self, amount: Amount) -> pd.Series:
+        """Parse an amount that only bears on the others' units. It is NaN if it is absent or cannot be read."""
+        for column in self.section.candidates(amount)[:1]:
+            with suppress(InputError):
+                return self.section.numbers(column)[self.rows.index]
+        return pd.Series(np.nan, self.rows.index)
 
     def _rates(self, units: pd.Series) -> pd.Series:
         """Give the price of each unit as evidence, so NaN if it has no rate."""
@@ -211,12 +219,13 @@ class Converter:
     def _worth(self) -> pd.Series:
         """What each row's shares are worth in the base currency, as evidence of the unit of its value."""
         units = self._price_units
-        own = self.section.sizes(Amount.PRICE)[units.index].where(units != "") * self._rates(units)
+        own = self._evidence(Amount.PRICE).where(units != "") * self._rates(units)
         last = self._last * self._rates(self.quoted)
         # The file's price is of the same moment as its value, so it is the sharper evidence.
         prices = own.mask(_log_distance(own / last) > np.log(APART)).fillna(last)
         prices = prices.where(self.rows.kind.isin(HELD) & (self.rows.instrument == ""))
-        return self.rows.quantity * prices.mask(self._is_money, self._rates(_either(self.quoted, self.local)))
+        prices = prices.mask(self._is_money, self._rates(_either(self.quoted, self.local)))
+        return self._evidence(Amount.QUANTITY) * prices
 
     @cached_property
     def _is_money(self) -> pd.Series:
@@ -250,7 +259,7 @@ class Converter:
 
     def _by_weights(self, readings: list[pd.Series]) -> list[pd.Series]:
         """Keep the readings under which the values are in proportion to any weights beside them."""
-        weights = self.section.sizes(Amount.WEIGHT)[self.rows.index].abs()
+        weights = self._evidence(Amount.WEIGHT).abs()
         # A small weight is mostly rounding.
         weights = weights.where(self.rows.amount.notna()).groupby(self.local).sum()
         weights = weights[weights > 0.01 * weights.sum()]
@@ -266,7 +275,7 @@ class Converter:
         for own in self._columns:
             if own.words & _OF_THE_ACCOUNT and len(units := set(self._units_under(own)) - {""}) == 1:
                 return units.pop()
-        sizes = self.section.sizes
+        sizes = self._evidence
         ratios = [self.section.numbers(own) / self.rows.amount for own in self._local_values if own is not column]
         ratios += [sizes(Amount.RATE), sizes(Amount.QUANTITY) * sizes(Amount.PRICE) / self.rows.amount]
         for ratio in ratios:
@@ -335,7 +344,7 @@ class Converter:
         units = self._marks(column, self.local)
         if (units == "").any():
             units = _either(units, self._unmarked_units(column, units))
-        is_foreign = (units != self.base) | (self.quoted != self.base)
+        is_foreign = (units != self.base) | (_either(self.quoted, self.base) != self.base)
         if len(far := self.rows.label[is_foreign & (self._misfit(units) > np.log(_FAR))]):
             warn(
                 "value_far_from_shares",

@@ -88,6 +88,7 @@ def test_a_bad_list_of_assets_is_refused_by_name(text, cause):
         "date,EURJPY,eurusd\n2024-01-02,156.25,1.25",
         "date,EXR.D.JPY.EUR.SP00.A,EXR.D.USD.EUR.SP00.A\n2024-01-02,156.25,1.25",
         "date,currency,rate\n2024-01-02,JPY,0.008\n2024-01-02,EUR,1.25",
+        "date,ccy,rate\n2024-01-02,JPY,0.007\n2024-01-03,jpy,0.008\n2024-01-03,Eur,1.25",
         "date,currency,units per USD\n2024-01-02,JPY,125\n2024-01-02,EUR,0.8",
         "date,pair,open,close\n2024-01-02,USDJPY,1,125\n2024-01-02,EURUSD=X,1,1.25",
         "date,to,from,rate\n2024-01-02,JPY,USD,125\n2024-01-02,USD,EUR,1.25",

@@ -97,6 +97,7 @@ def test_a_label_of_cash_names_its_currency(code, labels):
         "asset,shares,price,value,currency\nAAA,10,50,400,USD\nSONY,100,2000,1600,JPY\nBP,200,400,800,GBX",
         "asset,shares,price,value,currency\nAAA,10,50,500,USD\nSONY,100,2000,200000,JPY\nBP,200,400,800,GBX",
         "asset,shares,price,value\nAAA,10,50,500\nSONY,100,2000,200000\nBP,200,4,800",
+        "asset;shares;value\nAAA;10;500,00\nSONY;100;200.000,00\nBP;200;800,00\nCash USD;5.000;5.000,00",
         "asset,shares,value\nAAA,10,500\nSONY,100,2000\nBP,200,1000",
     ],
     ids=short,
