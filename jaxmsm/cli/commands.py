@@ -27,6 +27,7 @@ from jaxmsm.cli.options import (
     Side,
     Simple,
     Update,
+    WhatIf,
     grouped,
     levels,
     steps_a_year,
@@ -207,6 +208,7 @@ def walk_forward(
 def portfolio(
     data: Files,
     holdings: Holdings,
+    what_if: WhatIf,
     joining: Joining,
     model: Margins,
     out: Output,
@@ -224,9 +226,9 @@ def portfolio(
     from jaxmsm.cli.job import Job
     from jaxmsm.cli.portfolios import run_portfolio
 
-    reads, writes = [holdings.weights, holdings.values], {"--margins": joining.margins}
+    reads, writes = holdings.paths, {"--margins": joining.margins}
     with Job(data, model, out, update, save, report, reads, writes, revisions) as job:
-        run_portfolio(job, holdings, joining, k, levels(alpha), horizon=horizon, paths=paths, seed=seed)
+        run_portfolio(job, holdings, what_if, joining, k, levels(alpha), horizon=horizon, paths=paths, seed=seed)
 
 
 @app.command(cls=_Command)
@@ -292,7 +294,7 @@ def backtest(
     from jaxmsm.cli.job import Job
     from jaxmsm.cli.portfolios import run_backtest
 
-    with Job(data, model, out, reads=[holdings.weights, holdings.values]) as job:
+    with Job(data, model, out, reads=holdings.paths) as job:
         run_backtest(
             job,
             holdings,

@@ -28,6 +28,7 @@ from jaxmsm.cli.options import Files, Model, Output, one_or_list
 from jaxmsm.cli.specs import Imported, from_flags, specs_named
 from jaxmsm.cli.terminal import configure_cache, tell
 from jaxmsm.data.adapters import Data
+from jaxmsm.data.currencies import without_currencies
 from jaxmsm.data.revisions import REVISIONS, TAKE
 from jaxmsm.data.table import Table
 from jaxmsm.data.trading_days import CALENDAR
@@ -183,9 +184,17 @@ class Job:
         return from_flags(self.model, self.own and self.own.spec, k, defaults)
 
     @cached_property
-    def _tables(self) -> Data:
+    def _tables(self) -> dict[str, Any]:
         with self.reading():
-            return read_extra_data(self.data, self.update)
+            return dict(read_extra_data(self.data, self.update))
+
+    def include(self, data: Data) -> None:
+        """Add a command's own data to the flags' tables, before any is used. --calendar overrides its calendars."""
+        flagged = self._tables.get(CALENDAR)
+        self._tables = {**self._tables, **data}
+        if CALENDAR in data and flagged is not None:
+            by_name = flagged if isinstance(flagged, Mapping) else {None: flagged}
+            self._tables[CALENDAR] = {**data[CALENDAR], **by_name}
 
     def data_for(self, imported: Imported | None) -> Data:
         """Join the flags' dated tables to any data that came with a Spec."""
@@ -203,8 +212,10 @@ class Job:
 
     @property
     def ahead(self) -> Data:
-        """The data for updates and forecasts. The calendars were taken when the fit was made or loaded."""
-        return {key: table for key, table in self.extra_data.items() if key not in (Events.keyword, CALENDAR)}
+        """The data for updates and forecasts. Calendars and rates were taken when the fit was made or loaded."""
+        return {
+            key: x for key, x in without_currencies(self.extra_data).items() if key not in (Events.keyword, CALENDAR)
+        }
 
     def fit(self, contents: Contents, k: int | None) -> Fitted:
         series = chosen_series(contents)

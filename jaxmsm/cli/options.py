@@ -245,8 +245,43 @@ class Holdings:
             metavar="NAME|derivatives", help="Go without these rows of that file, and their risk. Repeatable."
         ),
     ] = None
+    assets: Annotated[
+        str | None, _data("A table of each asset's calendar and currency, for a global portfolio.", metavar="FILE")
+    ] = None
+    fx: Annotated[
+        str | None, _data("Exchange rates: a dated table, or a folder with a file for each currency.", metavar="FILE")
+    ] = None
+    base: Annotated[str | None, _data("The currency of the holdings and the risk, such as USD.", metavar="CODE")] = None
     structure: Annotated[
         str | None, _model("What joins a portfolio's assets: copula, by default, or factor, for portfolios of shares.")
+    ] = None
+
+    @property
+    def paths(self) -> list[str | None]:
+        """Whatever may name a file to read."""
+        return [self.weights, self.values, self.assets, self.fx]
+
+    @property
+    def market_flags(self) -> list[str]:
+        return [f"--{name}" for name in ("assets", "fx", "base") if getattr(self, name) is not None]
+
+
+@dataclass
+class WhatIf:
+    stress: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[TITLE: ]SHOCKS",
+            help="Shock assets or currencies over the horizon, by log returns or changes in price: spy=-10,JPY=5%. "
+            "Repeatable.",
+        ),
+    ] = None
+    replay: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[TITLE: ]FIRST:LAST", help="Apply those dates' returns to the holdings. Repeatable."),
+    ] = None
+    as_of: Annotated[
+        str | None, typer.Option(metavar="DATE", help="Give the holdings' risk on that evening, and not today's.")
     ] = None
 
 

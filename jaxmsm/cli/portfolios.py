@@ -4,16 +4,26 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxmsm
+from jaxmsm.backends.devices import in_float64
 from jaxmsm.cli.data import chosen_series, converted, measure_of
-from jaxmsm.cli.holdings import check_one_kind, holdings_to_fit, read_holdings
+from jaxmsm.cli.holdings import (
+    check_one_kind,
+    currencies_to_fit,
+    holdings_to_fit,
+    include_markets,
+    periods_in,
+    read_holdings,
+    shocks_in,
+)
 from jaxmsm.cli.job import Job, suggest_preset, working
-from jaxmsm.cli.options import Holdings, Joining
+from jaxmsm.cli.options import Holdings, Joining, WhatIf
 from jaxmsm.cli.reports import alpha_entry, cluster_client, labelled_rows, percentages, side_by_side
 from jaxmsm.cli.specs import from_flags
 from jaxmsm.cli.terminal import tell
@@ -24,12 +34,13 @@ from jaxmsm.data.series import about
 from jaxmsm.data.table import Table
 from jaxmsm.data.units import WHOLE
 from jaxmsm.data.updates import NothingNew
-from jaxmsm.errors import DataWarning, InputError, emit, warn
+from jaxmsm.errors import DataWarning, InputError, captured, emit, warn
 from jaxmsm.fitting.spec import Spec, as_data
 from jaxmsm.inference.risk import check_alpha, check_tail_paths
 from jaxmsm.inference.variance import ForecastOptions
 from jaxmsm.limits import check_simulation
 from jaxmsm.model.covariates import MEASURE
+from jaxmsm.portfolio.assets import rows_before
 from jaxmsm.portfolio.estimating import default_options, fit_joint
 from jaxmsm.portfolio.holdings import VALUE, as_keyword
 from jaxmsm.portfolio.joint import Extras, JointModel, update_joint
@@ -39,28 +50,40 @@ from jaxmsm.portfolio.pair_model import PairModel
 from jaxmsm.portfolio.result import FactorPortfolio, PortfolioResult, parts_of
 from jaxmsm.portfolio.saved import write_joint
 from jaxmsm.portfolio.structures import CopulaModel
-from jaxmsm.readers import Contents
+from jaxmsm.portfolio.what_if import named_shocks
+from jaxmsm.readers import Contents, preview
 from jaxmsm.results.summary import note_lines, table_text
 from jaxmsm.terms.registry import INPUTS
-from jaxmsm.text import listing, number
+from jaxmsm.text import listing, number, printable
 
 _RESCALED = 0.15  # in the log of a price: more than a dividend explains
 
 
 def run_portfolio(
-    job: Job, holdings: Holdings, joining: Joining, k: int | None, levels: list[float], **options: Any
+    job: Job, holdings: Holdings, what_if: WhatIf, joining: Joining, k: int | None, levels: list[float], **options: Any
 ) -> None:
     check_one_kind(holdings)
     for level in levels:
         check_tail_paths(check_alpha(level), ForecastOptions(**options).paths)
     check_simulation(options["paths"], options["horizon"])
+    shocks, periods = shocks_in(what_if.stress or (), 1), periods_in(what_if.replay or ())
+    if what_if.as_of is not None and (job.report or job.out.plot):
+        raise InputError("A report and a picture show today's risk; leave them out, or else --as-of.")
     if job.has_saved_fit:
         (model, extras), given = _saved(job, holdings, joining, k), None
     else:
         if joining.add or joining.remove:
             raise InputError("--add and --remove change a saved portfolio. For a new one, choose with --column.")
         contents = job.contents()
+        if joining.bivariate and (holdings.market_flags or shocks or periods):
+            raise InputError("The bivariate model has no calendars, currencies or scenarios; leave out --bivariate.")
+        include_markets(job, holdings, list(contents.returns))
         given = holdings_to_fit(job, holdings, contents)
+        # A wrong name or date must not cost a whole fit.
+        for own in shocks.values():
+            named_shocks(own, list(contents.returns), currencies_to_fit(job, contents))
+        for date in filter(None, chain([what_if.as_of], *periods.values())):
+            rows_before(contents.returns.index, date, "A date of --as-of or --replay", inclusive=True)
         model, extras = _fit(job, contents, holdings.structure, joining, k)
         extras = extras._replace(last_prices=contents.last_prices)
     for name in joining.remove or ():
@@ -73,12 +96,15 @@ def run_portfolio(
     else:
         emit(*model.late_warnings)
         if job.has_saved_fit:
-            given = read_holdings(job, holdings, model.assets, extras.last_prices)
+            given = read_holdings(job, holdings, model.assets, extras.last_prices, model.quotes)
     amounts = _held(job, model, extras.held, given, holdings.weights)
     if holdings.weights is not None or holdings.values is not None:
         extras = extras._replace(held=amounts)
     job.save_last(partial(write_joint, model=model, extras=extras))
-    _deliver(job, view_of(model, extras), amounts, levels, options | {"data": job.ahead})
+    scenarios = {"stress": shocks_in(what_if.stress or (), WHOLE[model.units]), "replay": periods}
+    if (shocks or periods) and isinstance(model, PairModel):
+        raise InputError("The bivariate model has no --stress or --replay; fit the pair without --bivariate.")
+    _deliver(job, view_of(model, extras), amounts, levels, options | {"data": job.ahead}, scenarios, what_if.as_of)
 
 
 def _changeable(model: JointModel) -> CopulaModel:
@@ -88,17 +114,33 @@ def _changeable(model: JointModel) -> CopulaModel:
 
 
 def _asset_table(
-    portfolio: PortfolioResult | BivariateResult, amounts: pd.Series, parts: pd.DataFrame, covariance: np.ndarray
+    portfolio: PortfolioResult | BivariateResult, amounts: pd.Series, parts: pd.DataFrame, variances: np.ndarray
 ) -> pd.DataFrame:
-    """Tabulate each asset's part of the risk, with any cash last."""
+    """Tabulate each asset's part of the risk, with any currencies and cash last."""
     columns = {
         str(amounts.name): amounts.reindex(parts.index).to_numpy(),
-        "volatility": np.pad(np.sqrt(np.diag(covariance)), (0, len(parts) - len(covariance))),
+        "volatility": np.pad(np.sqrt(variances), (0, len(parts) - len(variances))),
     }
     table = pd.concat([pd.DataFrame(columns, parts.index), parts], axis=1)
     if isinstance(portfolio, FactorPortfolio):
         table["beta"] = portfolio.betas.reindex(table.index, fill_value=0.0).to_numpy()
     return table
+
+
+def _outcomes(
+    portfolio: PortfolioResult, scenarios: Mapping[str, Any], held: Any, options: Mapping[str, Any], as_of: str | None
+) -> dict[str, list[dict[str, Any]]]:
+    """Run the stress tests and the replays, and give them as the JSON does."""
+    with working("Running the scenarios"):
+        stress = [
+            {"title": title, "shocks": shocks, "table": portfolio.stress(shocks, as_of=as_of, **held, **options)}
+            for title, shocks in scenarios["stress"].items()
+        ]
+        replay = [
+            {"title": title, "start": start, "end": end, "table": portfolio.replay(start, end, **held)}
+            for title, (start, end) in scenarios["replay"].items()
+        ]
+    return {"stress": stress, "replay": replay}
 
 
 def _deliver(
@@ -107,15 +149,20 @@ def _deliver(
     amounts: pd.Series,
     levels: list[float],
     options: dict[str, Any],
+    scenarios: dict[str, Any],
+    as_of: str | None,
 ) -> None:
-    held, horizon = as_keyword(amounts), options["horizon"]
+    held, horizon, model = as_keyword(amounts), options["horizon"], parts_of(portfolio)[0]
+    dates = model.dates_until(as_of, None)
     with working("Finding the risk"):
-        risk = side_by_side(portfolio.risk(alpha=levels, **held, **options), levels)
-        parts = side_by_side(portfolio.contributions(alpha=levels, **held, **options), levels)
-        covariance = portfolio.covariance(horizon, data=options["data"]).to_numpy()
+        risk = side_by_side(portfolio.risk(alpha=levels, as_of=as_of, **held, **options), levels)
+        parts = side_by_side(portfolio.contributions(alpha=levels, as_of=as_of, **held, **options), levels)
+        of_series = in_float64(model.covariance)(horizon, True, options["data"], dates)
+        covariance, count = model.in_base(of_series), len(model.members)
         # The log-likelihood is slow for a large portfolio, and only JSON shows it.
         loglikelihood = portfolio.loglikelihood if job.wants_json else None
-    assets = _asset_table(portfolio, amounts, parts, covariance)
+    assets = _asset_table(portfolio, amounts, parts, np.r_[np.diag(covariance), np.diag(of_series)[count:]])
+    outcomes = _outcomes(portfolio, scenarios, held, options, as_of) if isinstance(portfolio, PortfolioResult) else {}
 
     document = {"model": "portfolio", "params": portfolio.params.to_dict(), "loglikelihood": loglikelihood}
     if isinstance(portfolio, BivariateResult):
@@ -128,18 +175,27 @@ def _deliver(
         }
     else:
         document["structure"] = portfolio.structure
-    document |= {"origin": portfolio.returns.index[-1], "alpha": alpha_entry(levels), "units": portfolio.units}
+    document |= {"origin": model.table.index[dates - 1], "alpha": alpha_entry(levels), "units": portfolio.units}
     document |= {"in_money": amounts.name == VALUE, "risk": risk, "assets": assets, "covariance": covariance}
     document["failures"] = [{"name": name, "message": message} for name, message in portfolio.failed.items()]
 
-    losses = "money" if amounts.name == VALUE else f"{portfolio.units} units of the capital"
+    document |= {"base": model.currencies.base, "rates": dict(model.quotes.rates), **outcomes}
+
+    losses = (model.currencies.base or "money") if amounts.name == VALUE else f"{portfolio.units} units of the capital"
     meaning = (
         f"From {number(document['origin'])}. VaR and expected shortfall, at {percentages(levels)}, are losses in "
         f"{losses}, from buying now and holding. The assets' figures are for horizon {horizon}, and their parts add up "
         f"to its risk. The {amounts.name}s add up to {amounts.sum():{',.2f' if amounts.name == VALUE else '.4g'}}."
     )
-    lines = [portfolio.summary(), "", table_text(risk), "", table_text(assets), *note_lines([meaning])]
-    job.write_report(partial(portfolio.report, alpha=levels, **held, **options))
+    notes = [meaning, *["A currency's row has its rate's part in the risk, and any cash in it."] * bool(model.codes)]
+    is_shown = ~assets.index.isin(model.codes) | parts.any(axis=1)
+    lines = [portfolio.summary(), "", table_text(risk), "", table_text(assets[is_shown]), *note_lines(notes)]
+    for kind, heading in {"stress": f"Stress test at horizon {horizon}", "replay": "Replay"}.items():
+        for outcome in outcomes.get(kind, ()):
+            shown = outcome["table"].drop(assets.index[~is_shown])
+            lines += ["", f"{heading}: {printable(outcome['title'])}", table_text(shown)]
+    chosen = scenarios if outcomes else {}
+    job.write_report(partial(portfolio.report, alpha=levels, **held, **options, **chosen))
     job.deliver(
         lambda: "\n".join(lines),
         document,
@@ -179,9 +235,12 @@ def _saved(job: Job, holdings: Holdings, joining: Joining, k: int | None) -> tup
         or job.data.x
     ):
         raise InputError("A saved portfolio brings its own assets and model, so give only --weights or --values.")
-    if isinstance(model, PairModel) and job.data.others:
-        raise InputError(f"The bivariate model uses the returns alone; leave out {' and '.join(job.data.others)}.")
-    return model.rescheduled(job.extra_data, job.revisions), extras
+    if isinstance(model, PairModel) and (flags := [*job.data.others, *holdings.market_flags]):
+        raise InputError(f"The bivariate model uses the returns alone; leave out {' and '.join(flags)}.")
+    others = preview(job.update, job.data.layout, None).names if job.update and holdings.assets else []
+    include_markets(job, holdings, list(dict.fromkeys([*map(str, model.assets), *others])), model.currencies.base)
+    with job.reading():
+        return model.rescheduled(job.extra_data, job.revisions), extras
 
 
 def _fit(
@@ -231,7 +290,11 @@ def _advanced(
     prices = _last_prices(job, earlier, model, prices, later)
 
     may_join = [name for name in others if name not in (joining.remove or ()) and isinstance(model, CopulaModel)]
-    given = read_holdings(job, holdings, [*model.assets, *may_join], prices)
+    with captured(mute=True):
+        currencies = (
+            model.currencies.joined_by(job.extra_data, may_join, model.assets) if may_join else model.currencies
+        )
+    given = read_holdings(job, holdings, [*model.assets, *may_join], prices, currencies.quotes(model.table.index))
     held = () if given is None else given.index[given != 0]
     if lacking := [name for name in joining.add or () if name not in later.returns]:
         raise InputError(f"--add names {listing(lacking)}, with no prices among those of --update.")
@@ -304,6 +367,9 @@ def run_backtest(job: Job, holdings: Holdings, k: int | None, **plan: Any) -> No
     is_portfolio = holdings.weights is not None or holdings.values is not None
     advice = " For a portfolio of them, give --weights or --values."
     series = None if is_portfolio else chosen_series(contents, advice=advice)
+    if holdings.market_flags and not is_portfolio:
+        raise InputError(f"{holdings.market_flags[0]} is a portfolio's; give its --weights or --values too.")
+    include_markets(job, holdings, list(contents.returns))
     plan |= {"structure": holdings.structure, "data": as_data(None, realized=measure_of(contents, series))}
     if len(job.imported) > 1:
         plan["k"] = _named_specs(job, k, plan.pop("data"))

@@ -81,6 +81,10 @@ class Quotes(NamedTuple):
             raise no_rate(str(code), self.base, self.rates)
         return size * self.rates.get(str(code), 1.0)
 
+    def if_any(self) -> Self | None:
+        """Give None if no currency was named at all, as the readers of holdings expect."""
+        return self if self.base or self.rates else None
+
 
 def no_rate(code: str, base: str | None, known: Collection[str], assets: Collection[Hashable] = ()) -> InputError:
     whose = f", the currency of {listing(list(assets))}" if assets else ""

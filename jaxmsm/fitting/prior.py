@@ -39,7 +39,7 @@ def default_prior(structure: Structure, block: Sample) -> Prior:
     """Give the default prior of each series of a block. One that has no prior on mu gets an infinitely wide one."""
     returns, has_inputs = block.returns, block.covariates.inputs is not None
     prior: dict[str, Any] = dict(typical_prior(structure, scale_of(returns, estimating=True), block.days, has_inputs))
-    if "mu" in prior and structure.regression.regressors:
+    if "mu" in prior and structure.regression.regressors and not structure.regression.is_offset:
         del prior["mu"]
     elif "mu" in prior:
         error = np.nanvar(returns, -1) / np.isfinite(returns).sum(-1)

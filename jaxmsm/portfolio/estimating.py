@@ -27,7 +27,7 @@ from jaxmsm.portfolio.assets import align, check_overlap
 from jaxmsm.portfolio.distribution import MARKET
 from jaxmsm.portfolio.holdings import without_constant_models
 from jaxmsm.portfolio.joint import Extras, beside
-from jaxmsm.portfolio.lead import CURRENCIES, LEAD, Lead, has_lead
+from jaxmsm.portfolio.lead import CURRENCIES, Lead, has_lead
 from jaxmsm.portfolio.market import Market
 from jaxmsm.portfolio.structures import (
     CopulaModel,
@@ -43,7 +43,7 @@ from jaxmsm.results.estimating import fit_panel, fit_series
 from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.panel import Panel
 from jaxmsm.terms.implied import Implied
-from jaxmsm.terms.regression import BySeries
+from jaxmsm.terms.regression import OFFSET, BySeries
 from jaxmsm.text import describe_date, listing
 
 STRUCTURES = ("copula", "factor")
@@ -93,7 +93,7 @@ def fit_joint(panel: Any, spec: Spec, data: Data, structure: str, **panel_option
         message = "{names} could not be fitted, and cannot be held; see `failed`."
         warn("assets_failed", DataWarning, message, names=list(model.failed))
     emit(*model.calendar_warnings)
-    kept = model.kept_by_fits(raised)
+    kept = model.kept_by_fits(raised) | {*model.rate_warnings}
     own = (message for message in (*raised, *reading_warnings(panel)) if message not in kept)
     return model, Extras(warnings=tuple(dict.fromkeys(own)))
 
@@ -215,7 +215,7 @@ def moving_rates(currencies: Currencies, index: pd.Index, units: str) -> tuple[C
 
 def with_lead(spec: Spec, mean: str) -> Spec:
     """Hold the slope on the known mean at one. That regressor must not change what "auto" makes of the constant."""
-    return spec.replace(fixed={**(spec.fixed or {}), LEAD: 1.0}, mean=mean)
+    return spec.replace(fixed={**(spec.fixed or {}), OFFSET: 1.0}, mean=mean)
 
 
 def fit_rates(returns: Mapping[str, pd.Series], means: Mapping[Hashable, Any] | None, spec: Spec) -> dict[str, Fitted]:
@@ -224,7 +224,7 @@ def fit_rates(returns: Mapping[str, pd.Series], means: Mapping[Hashable, Any] | 
         return {}
     spec, data = spec.replace(factors=(), fixed=None, prior=None, starts=None, tick=None, calibrate=False), {}
     if means is not None:
-        spec, data = with_lead(spec, settle(spec, {}).structure.mean), {REGRESSORS: BySeries((LEAD,), means)}
+        spec, data = with_lead(spec, settle(spec, {}).structure.mean), {REGRESSORS: BySeries((OFFSET,), means)}
     fits = fit_panel(returns, spec, data, progress=False)
     for code in returns:
         if not fits[code].is_usable:
@@ -243,7 +243,7 @@ class _Shared(NamedTuple):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (MARKET,) * (self.market is not None) + (LEAD,) * (self.lead is not None)
+        return (MARKET,) * (self.market is not None) + (OFFSET,) * (self.lead is not None)
 
 
 def _shared(

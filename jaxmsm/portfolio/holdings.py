@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxmsm.data.calendar import trading_days_of
 from jaxmsm.data.checks import CONSTANT
-from jaxmsm.data.currencies import NO_CURRENCIES, Currencies, no_rate
+from jaxmsm.data.currencies import NO_CURRENCIES, Currencies, Quotes, no_rate
 from jaxmsm.data.series import as_series
 from jaxmsm.data.units import WHOLE
 from jaxmsm.data.vocabulary import match_labels
@@ -28,7 +28,7 @@ WEIGHT, VALUE = "weight", "value"
 _HIGHEST_YEARLY_RATE = 0.6  # of interest on cash
 
 
-def _of_table(table: pd.DataFrame, names: Sequence[Hashable], kind: str) -> pd.Series:
+def _of_table(table: pd.DataFrame, names: Sequence[Hashable], kind: str, quotes: Quotes | None) -> pd.Series:
     """Take a table's only column or row of amounts, or else read it as the same table in a file is read."""
     if table.shape[1] == 1 or (len(table) == 1 and not any(isinstance(cell, str) for cell in table.iloc[0])):
         return table.squeeze(axis=int(table.shape[1] == 1))
@@ -36,15 +36,21 @@ def _of_table(table: pd.DataFrame, names: Sequence[Hashable], kind: str) -> pd.S
         raise InputError(f"The {kind}s have a row for each of {len(table):,} dates; give one, as table.iloc[-1] does.")
     has_labels = table.index.name is not None or table.index.dtype.kind not in "iu"
     read = read_values if kind == VALUE else read_weights
-    return read(io.StringIO(table.to_csv(index=has_labels)), list(map(str, names)), ".", quiet=True)
+    return read(
+        io.StringIO(table.to_csv(index=has_labels)),
+        list(map(str, names)),
+        ".",
+        quiet=True,
+        quotes=quotes and quotes.if_any(),
+    )
 
 
-def _named(amounts: Any, names: Sequence[Hashable], kind: str) -> list[tuple[Hashable, Any]]:
+def _named(amounts: Any, names: Sequence[Hashable], kind: str, quotes: Quotes | None) -> list[tuple[Hashable, Any]]:
     table = as_pandas(amounts)
     # Another library's column has no labels, and so is a list.
     amounts = table.to_numpy() if isinstance(table, pd.Series) and table is not amounts else table
     if isinstance(amounts, pd.DataFrame):
-        amounts = _of_table(amounts, names, kind)
+        amounts = _of_table(amounts, names, kind, quotes)
     if hasattr(amounts, "items"):
         return list(amounts.items())
     if np.shape(amounts) != (len(names),):
@@ -84,6 +90,7 @@ def matched(
     failed: Mapping[Any, str],
     cash: Collection[Hashable] = (),
     currencies: Currencies = NO_CURRENCIES,
+    quotes: Quotes | None = None,
 ) -> pd.Series:
     """Validate the holdings, and return an amount for each usable asset, in a Series named "weight" or "value".
 
@@ -92,7 +99,7 @@ def matched(
     """
     amounts, kind = _only_one(weights, values)
     labels = set(map(str, names))
-    items = _named(amounts, names, kind)
+    items = _named(amounts, names, kind, quotes)
     if strays := [str(label) for label, _ in items if str(label) not in labels]:
         found = match_labels(strays, labels)
         items = [(found.get(str(label), label), amount) for label, amount in items]

@@ -72,8 +72,8 @@ class JointModel(ABC):
         """The warnings about the joint model, without those of the individual fits."""
 
     @abstractmethod
-    def covariance(self, horizon: int, cumulative: bool, data: Data) -> Square:
-        """Give the covariance of the series' sums over some steps, or of the last of them alone."""
+    def covariance(self, horizon: int, cumulative: bool, data: Data, dates: int) -> Square:
+        """Give the covariance of the series' sums over the steps after some dates, or of the last step alone."""
 
     @abstractmethod
     def scenarios(
@@ -219,7 +219,7 @@ class JointModel(ABC):
             )
 
     def matched(self, weights: Any = None, values: Any = None) -> pd.Series:
-        return matched(weights, values, self.assets, self.failed, self.interest, self.currencies)
+        return matched(weights, values, self.assets, self.failed, self.interest, self.currencies, self.quotes)
 
     def equal_weights(self) -> pd.Series:
         return self.matched(pd.Series(1 / len(self.members), self.table.columns))
@@ -246,12 +246,17 @@ class JointModel(ABC):
         rates = np.array([self.interest[name] for name in holding.cash])
         return simple_returns(steps * rates, self.units) * list(holding.cash.values())
 
-    def dates_until(self, as_of: Any, holding: Holding) -> int:
-        """Count the dates up to `as_of`, by default all, and check that whatever is held had begun by then."""
-        if as_of is None:
-            return len(self.table)
-        dates = rows_before(self.table.index, as_of, "as_of", inclusive=True)
-        is_new = self.series_table.iloc[:dates].isna().all().to_numpy() & self.exposure(holding.risky).is_exposed
+    def dates_until(self, as_of: Any, is_needed: Bool[np.ndarray, " S"] | None) -> int:
+        """Count the dates up to `as_of`, by default all, and check that the needed series have a state on the last."""
+        dates = len(self.table) if as_of is None else rows_before(self.table.index, as_of, "as_of", inclusive=True)
+        if not dates:
+            raise InputError(f"The portfolio has no returns by {describe_date(as_of)}; choose a later date.")
+        if is_needed is None:
+            return dates
+        if dates == len(self.table):
+            self.warn_if_stale(is_needed)
+            return dates
+        is_new = self.series_table.iloc[:dates].isna().all().to_numpy() & is_needed
         if is_new.any():
             raise InputError(
                 f"{listing(list(self.series_table.columns[is_new]))} had no returns by {describe_date(as_of)}, and so "
@@ -265,8 +270,7 @@ class JointModel(ABC):
         """Give the scenarios of some holdings at each horizon, from the last date or from `as_of`."""
         check_tail_paths(alpha, options.paths)
         check_simulation(options.paths, options.horizon)
-        if (dates := self.dates_until(as_of, holding)) == len(self.table):
-            self.warn_if_stale(self.exposure(holding.risky).is_exposed)
+        dates = self.dates_until(as_of, self.exposure(holding.risky).is_exposed)
         return islice(self.scenarios(holding.risky, alpha, options, data, dates), options.horizon)
 
     def realised(self, holding: Holding) -> Float[np.ndarray, " T"]:
@@ -309,7 +313,9 @@ def update_joint(
         later = model.updated(new_rows, data, revisions)
         emit(*later.late_warnings)
     kept = later.kept_by_fits(raised)
-    own = [message for message in (*raised, *reading_warnings(new_rows)) if message not in kept]
+    own = [
+        message for message in (*raised, *reading_warnings(new_rows)) if message not in (*kept, *later.rate_warnings)
+    ]
     # Dates that cannot be matched are refused here.
     emit(*later.calendar_warnings)
     # A last price is that of the last return.
@@ -317,7 +323,7 @@ def update_joint(
     prices = (
         {name: extras.last_prices[name] for name in same if name in extras.last_prices} if extras.last_prices else {}
     )
-    earlier = [message for message in extras.warnings if message.code not in ("returns_late", "rate_stale")]
+    earlier = [message for message in extras.warnings if message.code != "returns_late"]
     return later, extras._replace(warnings=with_update(earlier, own, later.table.index[-1]), last_prices=prices)
 
 

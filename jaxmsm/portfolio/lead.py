@@ -21,7 +21,6 @@ from jaxmsm.data.calendar import dates_of, trading_days_of
 from jaxmsm.data.trading_days import Exchange
 from jaxmsm.portfolio.copula import Table, normalised, pairwise
 
-LEAD = "lead"  # the name of the regressor that holds a return's known mean
 LONGEST_CLOSURE = 10  # dates; a longer gap is a halt, whose news is not carried
 CURRENCIES = "currencies"  # stands for the calendar of exchange rates
 

@@ -203,8 +203,11 @@ class PairModel(JointModel):
             )
         return self
 
-    def covariance(self, horizon: int, cumulative: bool, data: Data) -> Square:
-        steps = covariances_ahead(self.path.ending, horizon)
+    def _path_until(self, dates: int) -> PairPath:
+        return self.path if dates == len(self.table) else track_pair(self.model, self.table.to_numpy()[:dates])
+
+    def covariance(self, horizon: int, cumulative: bool, data: Data, dates: int) -> Square:
+        steps = covariances_ahead(self._path_until(dates).ending, horizon)
         return steps.sum(0) if cumulative else steps[-1]
 
     def _gains(self, weights: Weights) -> Gains:
@@ -213,8 +216,7 @@ class PairModel(JointModel):
     def scenarios(
         self, weights: Weights, alpha: float, options: ForecastOptions, data: Data, dates: int
     ) -> Iterator[Scenarios]:
-        path = self.path if dates == len(self.table) else track_pair(self.model, self.table.to_numpy()[:dates])
-        steps = pair_scenarios(path, self._gains(weights), alpha, options.paths, options.seed)
+        steps = pair_scenarios(self._path_until(dates), self._gains(weights), alpha, options.paths, options.seed)
         return steps if weights.all() else (step._replace(gains=step.gains[:, weights != 0]) for step in steps)
 
     def sums(self, horizon: int, paths: int, seed: int, data: Data) -> Iterator[Float[np.ndarray, "paths 2"]]:

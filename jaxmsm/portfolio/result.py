@@ -117,7 +117,7 @@ class JointResult(Summarised):
         """
         model, data = self._for_forecast(data, variance_x)
         horizon, cumulative = check_count("horizon", horizon, 1, MAX_HORIZON), check_flag("cumulative", cumulative)
-        matrix = model.in_base(model.covariance(horizon, cumulative, data))
+        matrix = model.in_base(model.covariance(horizon, cumulative, data, len(model.table)))
         return pd.DataFrame(matrix, model.table.columns, model.table.columns, copy=True)
 
     @checks_keywords
@@ -489,6 +489,7 @@ class PortfolioResult(JointResult):
         paths: int = 100_000,
         seed: int = 0,
         data: Data | None = None,
+        as_of: Any = None,
     ) -> pd.DataFrame:
         """Shock some assets or currencies, and move the others by their distribution given those shocks.
 
@@ -500,7 +501,7 @@ class PortfolioResult(JointResult):
         shocks : mapping
             Log returns over the whole horizon, in the portfolio's `units`: of an asset in its own currency, or of a
             currency in the base.
-        weights, horizon, values, paths, seed, data
+        weights, horizon, values, paths, seed, data, as_of
             As in `risk`.
 
         Returns
@@ -513,7 +514,7 @@ class PortfolioResult(JointResult):
         """
         model, data = self._for_forecast(data, None)
         options = ForecastOptions(horizon, paths, seed)
-        return what_if.stress(cast(CopulaModel, model), shocks, self._amounts(weights, values), options, data)
+        return what_if.stress(cast(CopulaModel, model), shocks, self._amounts(weights, values), options, data, as_of)
 
     @checks_keywords
     def replay(self, start: Any, end: Any, weights: Any = None, *, values: Any = None) -> pd.DataFrame:

@@ -26,13 +26,13 @@ from jaxmsm.portfolio.copula import Copula, Square, normalised
 from jaxmsm.portfolio.distribution import MARKET, Closings, FactorDistribution, JointDistribution
 from jaxmsm.portfolio.holdings import interest_rates, without_moved_cash
 from jaxmsm.portfolio.joint import JointModel, Weights
-from jaxmsm.portfolio.lead import CURRENCIES, LEAD, Course, Lead
+from jaxmsm.portfolio.lead import CURRENCIES, Course, Lead
 from jaxmsm.portfolio.market import Dispersion, Market
 from jaxmsm.portfolio.scenarios import Exposure, Scenarios
 from jaxmsm.results import updating
 from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.panel import STALE, Panel
-from jaxmsm.terms.regression import FILLED_LATER
+from jaxmsm.terms.regression import FILLED_LATER, OFFSET
 
 _MAX_PLOTTED = 500
 Regressors = Mapping[Hashable, Float[np.ndarray, "own P"]]  # by asset
@@ -197,8 +197,8 @@ class CopulaModel(JointModel):
     def _of_series(self, sources: Float[np.ndarray, "n M"]) -> Float[np.ndarray, "n S"]:
         return (sources + self.betas * sources[:, :1])[:, self.market_count :]
 
-    def covariance(self, horizon: int, cumulative: bool, data: Data) -> Square:
-        return self._of_series(self._of_series(self.distribution.covariance(horizon, cumulative, data)).T)
+    def covariance(self, horizon: int, cumulative: bool, data: Data, dates: int) -> Square:
+        return self._of_series(self._of_series(self.distribution.until(dates).covariance(horizon, cumulative, data)).T)
 
     def typical_covariance(self, steps: int) -> Square:
         return self._of_series(self._of_series(self.distribution.typical_covariance(steps)).T)
@@ -237,7 +237,7 @@ class CopulaModel(JointModel):
             f"{fit.name} ({fit.estimate.status})" for fit in self.sources if fit.estimate.status != "converged"
         ]:
             notes.append(Message("margins_short", None, "These margins are not at a maximum: {names}.", names=others))
-        return [*notes, *self.calendar_warnings]
+        return [*notes, *self.calendar_warnings, *self.rate_warnings]
 
     def check_consistent(self) -> None:
         """Check that what a saved file holds twice, as data and as a result of other data, agrees."""
@@ -332,7 +332,7 @@ def _with_former(values: np.ndarray, dates: pd.Index, former: Sequence[Table], k
 
 def innovations(fit: Fitted) -> pd.Series:
     """Give an asset's returns less the means that a lead had settled. The market is made of these."""
-    has_lead = LEAD in fit.structure.regression.regressors
+    has_lead = OFFSET in fit.structure.regression.regressors
     return fit.returns - fit.table.columns[REGRESSORS][:, -1] if has_lead else fit.returns
 
 

@@ -1,7 +1,7 @@
 """Answer "what if": move a portfolio by some shocks and their conditional effects, or by the returns of past dates."""
 
 from collections import deque
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmsm.backends.devices import in_float64
 from jaxmsm.data.adapters import Data
+from jaxmsm.data.currencies import Currencies
 from jaxmsm.data.units import WHOLE, simple_returns
 from jaxmsm.data.vocabulary import match_labels
 from jaxmsm.errors import ApproximationWarning, DataWarning, InputError, warn
@@ -100,13 +101,13 @@ def _with_the_rest(known: Places, draws: Draws, correlations: Square, nu: float,
 
 
 def _conditional_returns(
-    model: CopulaModel, shocks: Mapping[Hashable, float], options: ForecastOptions, data: Data
+    model: CopulaModel, shocks: Mapping[Hashable, float], options: ForecastOptions, data: Data, dates: int
 ) -> Float[np.ndarray, "paths S"]:
     """Draw the series' sums from the distribution that `risk` uses, given those of the shocked series.
 
     A shocked series is its own source plus shared ones: the market, and the news. Those are drawn first.
     """
-    distribution, count, rng = model.distribution, len(model.sources), np.random.default_rng(options.seed)
+    distribution, count, rng = model.distribution.until(dates), len(model.sources), np.random.default_rng(options.seed)
     knots, mapping = Knots(model.copula.nu), model.source_exposure(np.ones(model.series_table.shape[1]))
     mapping = mapping.with_news(distribution.closings.slopes) if distribution.closings else mapping
     ((table, correlations),) = deque(distribution.joined(np.arange(count), knots, options, data), 1)
@@ -147,21 +148,19 @@ def _conditional_returns(
     return returns[:, model.market_count : count]
 
 
-def checked_shocks(model: CopulaModel, shocks: Any) -> dict[Hashable, float]:
-    """Validate the shocks, and key them by the series' names."""
+def named_shocks(shocks: Any, assets: Sequence[Hashable], currencies: Currencies) -> dict[Hashable, float]:
+    """Validate the shocks, and key them by the assets' names and the currencies' codes."""
     if not hasattr(shocks, "items") or not len(shocks):
         raise InputError("shocks must map at least one asset or currency to its log return, as in {'spy': -10.0}.")
-    names = [*model.assets, *model.currencies.rates]
+    names = [*assets, *currencies.rates]
     found = match_labels([str(label) for label, _ in shocks.items()], set(map(str, names)))
     labelled = [(x if str(x) in map(str, names) else found.get(str(x), x), size) for x, size in shocks.items()]
-    if any(str(label).upper() == model.currencies.base and label not in names for label, _ in labelled):
-        raise InputError(f"{model.currencies.base} is the base currency. To move it, shock the others the other way.")
+    if any(str(label).upper() == currencies.base and label not in names for label, _ in labelled):
+        raise InputError(f"{currencies.base} is the base currency. To move it, shock the others the other way.")
     given = match_names("shocks", labelled, names, "no place in this portfolio")
     for name, size in given.items():
         if not isinstance(size, Real) or isinstance(size, bool) or not np.isfinite(float(size)):
             raise InputError(f"The shock to {name} must be a finite number; got {size!r}.")
-        if name not in model.series_table:
-            raise InputError(f"{name} has no model, since it never moves or could not be fitted, so it takes no shock.")
     return {name: float(size) for name, size in given.items()}
 
 
@@ -184,11 +183,16 @@ def _table(
 
 
 @in_float64
-def stress(model: CopulaModel, shocks: Any, amounts: pd.Series, options: ForecastOptions, data: Data) -> pd.DataFrame:
+def stress(
+    model: CopulaModel, shocks: Any, amounts: pd.Series, options: ForecastOptions, data: Data, as_of: Any = None
+) -> pd.DataFrame:
     check_simulation(options.paths, options.horizon)
-    shocks, holding = checked_shocks(model, shocks), model.holding(amounts)
-    model.warn_if_stale(model.exposure(holding.risky).is_exposed)
-    table = _table(model, amounts, holding, _conditional_returns(model, shocks, options, data), options.horizon)
+    shocks, holding = named_shocks(shocks, model.assets, model.currencies), model.holding(amounts)
+    for name in shocks.keys() - set(model.series_table):
+        raise InputError(f"{name} has no model, since it never moves or could not be fitted, so it takes no shock.")
+    is_needed = model.exposure(holding.risky).is_exposed | [name in shocks for name in model.series_table]
+    dates = model.dates_until(as_of, is_needed)
+    table = _table(model, amounts, holding, _conditional_returns(model, shocks, options, data, dates), options.horizon)
     # A mean of equal numbers differs from them in the last digit.
     table.iloc[[list(table.index).index(name) for name in shocks], 0] = list(shocks.values())
     return table

@@ -14,7 +14,7 @@ from jaxmsm.fitting.estimates import Estimate
 from jaxmsm.inference.variance import limit_of_forecasts
 from jaxmsm.model.factors import Factor
 from jaxmsm.terms.linear import LinearFactor
-from jaxmsm.terms.regression import Regression
+from jaxmsm.terms.regression import OFFSET, Regression
 from jaxmsm.text import number, printable
 
 _MAX_ROWS, _MAX_COLUMNS = 60, 24
@@ -117,7 +117,7 @@ def model_name(fit: Estimate) -> str:
     ]
     traits += [
         f"{structure.mean} mean".replace("ar ", "AR "),
-        *(["regressors"] if structure.regression.regressors else []),
+        *(["regressors"] if set(structure.regression.regressors) - {OFFSET} else []),
     ]
     ours = (term for term in structure.terms.built_in if not isinstance(term, Regression))
     traits += [term.label for term in sorted(ours, key=lambda term: not isinstance(term, LinearFactor))]

@@ -22,6 +22,8 @@ from jaxmsm.text import listing
 
 # Given as the regressors of an update whose caller works them out from the merged returns, as a portfolio's market is.
 FILLED_LATER = object()
+# The name of a portfolio's regressor whose slope is held at one. It is too small to upset the priors of the others.
+OFFSET = "known_mean"
 _SLOPE = Parameter(typical_error=0.012)
 # An estimate of a unit root falls a little short of one.
 _UNIT_ROOT = 0.99
@@ -57,6 +59,10 @@ class Regression(NamedTerm):
         return {"lags": self.lags, "regressors": self.regressors}
 
     @property
+    def is_offset(self) -> bool:
+        return self.regressors == (OFFSET,) and not self.lags
+
+    @property
     def ar_names(self) -> tuple[str, ...]:
         return tuple(f"ar_{lag}" for lag in self.lags)
 
@@ -82,7 +88,7 @@ class Regression(NamedTerm):
 
     def default_prior(self, scales: PriorScales) -> Mapping[str, None]:
         """Drop the prior of sigma, since the mean explains part of the returns' size."""
-        return {"sigma": None}
+        return {} if self.is_offset else {"sigma": None}
 
     def check_estimates(self, params: Mapping[str, Any]) -> Iterable[Check]:
         if not self.lags:

@@ -107,7 +107,7 @@ def test_rates_after_the_last_date_are_kept_and_change_nothing():
     assert var(ahead, **HELD) == var(early, **HELD)
     assert ahead.rates.equals(early.rates)
     with captured(mute=True):
-        assert ahead.update(PANEL[790:]).rates.JPY == RATES.JPY[PANEL.index[-1]]
+        assert RATES.JPY[PANEL.index[-1]] == ahead.update(PANEL[790:]).rates.JPY
 
 
 @pytest.mark.parametrize(
