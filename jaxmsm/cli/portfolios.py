@@ -131,15 +131,14 @@ def _outcomes(
     portfolio: PortfolioResult, scenarios: Mapping[str, Any], held: Any, options: Mapping[str, Any], as_of: str | None
 ) -> dict[str, list[dict[str, Any]]]:
     """Run the stress tests and the replays, and give them as the JSON does."""
-    with working("Running the scenarios"):
-        stress = [
-            {"title": title, "shocks": shocks, "table": portfolio.stress(shocks, as_of=as_of, **held, **options)}
-            for title, shocks in scenarios["stress"].items()
-        ]
-        replay = [
-            {"title": title, "start": start, "end": end, "table": portfolio.replay(start, end, **held)}
-            for title, (start, end) in scenarios["replay"].items()
-        ]
+    stress = [
+        {"title": title, "shocks": shocks, "table": portfolio.stress(shocks, as_of=as_of, **held, **options)}
+        for title, shocks in scenarios["stress"].items()
+    ]
+    replay = [
+        {"title": title, "start": start, "end": end, "table": portfolio.replay(start, end, **held)}
+        for title, (start, end) in scenarios["replay"].items()
+    ]
     return {"stress": stress, "replay": replay}
 
 
@@ -154,15 +153,19 @@ def _deliver(
 ) -> None:
     held, horizon, model = as_keyword(amounts), options["horizon"], parts_of(portfolio)[0]
     dates = model.dates_until(as_of, None)
-    with working("Finding the risk"):
+    with working("Finding the risk"), captured(mute=True) as raised:
         risk = side_by_side(portfolio.risk(alpha=levels, as_of=as_of, **held, **options), levels)
         parts = side_by_side(portfolio.contributions(alpha=levels, as_of=as_of, **held, **options), levels)
         of_series = in_float64(model.covariance)(horizon, True, options["data"], dates)
         covariance, count = model.in_base(of_series), len(model.members)
         # The log-likelihood is slow for a large portfolio, and only JSON shows it.
         loglikelihood = portfolio.loglikelihood if job.wants_json else None
+        outcomes = (
+            _outcomes(portfolio, scenarios, held, options, as_of) if isinstance(portfolio, PortfolioResult) else {}
+        )
+    # Each result raises the warnings about the holdings again.
+    emit(*dict.fromkeys(raised))
     assets = _asset_table(portfolio, amounts, parts, np.r_[np.diag(covariance), np.diag(of_series)[count:]])
-    outcomes = _outcomes(portfolio, scenarios, held, options, as_of) if isinstance(portfolio, PortfolioResult) else {}
 
     document = {"model": "portfolio", "params": portfolio.params.to_dict(), "loglikelihood": loglikelihood}
     if isinstance(portfolio, BivariateResult):

@@ -220,6 +220,19 @@ class JointDistribution:
         states = islice(self._states(), 0, None, stride)
         return (normalised(state) * np.outer(own, own) for state, own in zip(states, np.transpose(scales), strict=True))
 
+    def step_covariances(self, horizon: int, data: Data) -> Iterator[Square]:
+        """Give the covariance of the sources' shocks at each step ahead. Their last rows stand in for missing data."""
+        options, chosen = ForecastOptions(horizon, 2000, 0), np.arange(len(self.fits))
+        own = (
+            forecast_from_end(self.sources[n], options, self._ahead(n, horizon, data, True)) for n in chosen.tolist()
+        )
+        return self._covariances(chosen, np.array([each.volatility.iloc[0] for each in own]).T)
+
+    def standard_quantiles(self, probabilities: Float[np.ndarray, " K"]) -> Float[np.ndarray, "M K"]:
+        """Give the quantiles of each source's shock on the last date, in standard deviations."""
+        margins = (self.margin(position, np.array([self.dates - 1])) for position in range(len(self.fits)))
+        return np.vstack([each.shocks(probabilities) / each.volatility for each in margins])
+
     def _live_multipliers(self, position: int, first: int) -> Float[np.ndarray, " T"]:
         """Compute the multiplier that makes a source's shock, from date `first` on, the one that was forecast live."""
         fit, rows, multipliers = self.sources[position], self.rows[position], np.ones(self.dates)

@@ -222,14 +222,27 @@ def fit_rates(returns: Mapping[str, pd.Series], means: Mapping[Hashable, Any] | 
     """Fit some currencies with the assets' Spec, less all that is particular to those. `means` are a lead's."""
     if not returns:
         return {}
-    spec, data = spec.replace(factors=(), fixed=None, prior=None, starts=None, tick=None, calibrate=False), {}
+    spec, data = (
+        spec.replace(factors=(), fixed=None, prior=None, starts=None, tick=None, calibrate=False, cov_type=None),
+        {},
+    )
     if means is not None:
         spec, data = with_lead(spec, settle(spec, {}).structure.mean), {REGRESSORS: BySeries((OFFSET,), means)}
-    fits = fit_panel(returns, spec, data, progress=False)
+    with captured(mute=True) as raised:
+        fits = fit_panel(returns, spec, data, progress=False)
+    emit(*filter(_bears_on_a_rate, raised))
     for code in returns:
         if not fits[code].is_usable:
             raise InputError(f"The rate of {code} could not be fitted: {fits[code].estimate.message}")
-    return {code: fits[code] for code in returns}
+    notes = {code: tuple(filter(_bears_on_a_rate, fits[code].estimate.notes)) for code in returns}
+    return {
+        code: fits[code].with_same_state(estimate=replace(fits[code].estimate, notes=notes[code])) for code in returns
+    }
+
+
+def _bears_on_a_rate(message: Message) -> bool:
+    """Say whether a fit's warning applies to a currency. Its past runs of zeros are pegs, and not halts."""
+    return message.code != "stale_prices"
 
 
 class _Shared(NamedTuple):

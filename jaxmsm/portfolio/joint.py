@@ -1,6 +1,7 @@
 """Define `JointModel`, the interface of a pair and of both portfolio structures, and the risk computed from it."""
 
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import islice
@@ -26,6 +27,7 @@ from jaxmsm.portfolio.copula import Square
 from jaxmsm.portfolio.holdings import WEIGHT, factors_of, matched
 from jaxmsm.portfolio.scenarios import Exposure, Scenarios
 from jaxmsm.results.fitted import Fitted
+from jaxmsm.results.forecasts import MEASURES
 from jaxmsm.results.panel import STALE
 from jaxmsm.results.updating import late_warnings, missed_dates
 from jaxmsm.text import describe_date, listing
@@ -273,6 +275,23 @@ class JointModel(ABC):
         dates = self.dates_until(as_of, self.exposure(holding.risky).is_exposed)
         return islice(self.scenarios(holding.risky, alpha, options, data, dates), options.horizon)
 
+    def risk(
+        self, holding: Holding, alpha: float, options: ForecastOptions, data: Data, as_of: Any = None
+    ) -> pd.DataFrame:
+        steps = enumerate(self.ahead(holding, alpha, options, data, as_of), 1)
+        rows = [scenarios.risk(alpha) - self.cash_gains(holding, step).sum() for step, scenarios in steps]
+        return pd.DataFrame(rows, pd.RangeIndex(1, options.horizon + 1, name="horizon"), MEASURES)
+
+    def contributions(
+        self, holding: Holding, alpha: float, options: ForecastOptions, data: Data, as_of: Any = None
+    ) -> pd.DataFrame:
+        parts = np.zeros((len(holding.risky), len(MEASURES)))
+        (last,) = deque(self.ahead(holding, alpha, options, data, as_of), 1)
+        parts[self.exposure(holding.risky).is_exposed] = last.contributions(alpha)
+        of_cash = np.outer(-self.cash_gains(holding, options.horizon), np.ones(len(MEASURES)))
+        names = pd.Index([*self.series_table, *holding.cash], name="asset", tupleize_cols=False)
+        return pd.DataFrame(np.vstack([parts, of_cash]) + 0.0, names, MEASURES)
+
     def realised(self, holding: Holding) -> Float[np.ndarray, " T"]:
         """Give the gain of some holdings on each date, or NaN if one of them, or its currency, has no return."""
         chosen, exposure = self.exposure(holding.risky).used()
@@ -300,6 +319,7 @@ class Extras(NamedTuple):
     warnings: tuple[Message, ...] = ()  # from its fit and its updates
     last_prices: Mapping[str, float] = {}  # those that a command read with its latest returns
     source: Provenance | None = None
+    held_before: pd.Series | None = None  # what was held when the last date came
 
 
 Joint = TypeVar("Joint", bound=JointModel)
@@ -324,6 +344,8 @@ def update_joint(
         {name: extras.last_prices[name] for name in same if name in extras.last_prices} if extras.last_prices else {}
     )
     earlier = [message for message in extras.warnings if message.code != "returns_late"]
+    if len(later.table) > len(model.table):
+        extras = extras._replace(held_before=extras.held)
     return later, extras._replace(warnings=with_update(earlier, own, later.table.index[-1]), last_prices=prices)
 
 

@@ -1,9 +1,8 @@
 """Define the public results of joint models, which give covariances and the risk of any holdings."""
 
 from abc import abstractmethod
-from collections import deque
 from collections.abc import Hashable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any, Self, cast
 
@@ -18,7 +17,7 @@ from jaxmsm.data.adapters import Data
 from jaxmsm.data.currencies import without_currencies
 from jaxmsm.errors import Message, captured
 from jaxmsm.fitting.spec import as_data
-from jaxmsm.inference.risk import check_alpha, levels_for
+from jaxmsm.inference.risk import check_alpha
 from jaxmsm.inference.variance import ForecastOptions
 from jaxmsm.limits import MAX_HORIZON, MAX_PATHS, check_result_size
 from jaxmsm.portfolio import what_if
@@ -26,11 +25,11 @@ from jaxmsm.portfolio.copula import normalised
 from jaxmsm.portfolio.holdings import VALUE, WEIGHT, as_keyword
 from jaxmsm.portfolio.joint import Extras, JointModel, update_joint
 from jaxmsm.portfolio.membership import with_assets, without_assets
+from jaxmsm.portfolio.report import Request, portfolio_page
 from jaxmsm.portfolio.saved import write_joint
 from jaxmsm.portfolio.structures import CopulaModel, FactorModel
-from jaxmsm.results import reporting
 from jaxmsm.results.fit import FitResult
-from jaxmsm.results.forecasts import MEASURES, Levels, as_levels, by_level, with_breaches
+from jaxmsm.results.forecasts import Levels, as_levels, by_level, with_breaches
 from jaxmsm.results.panel import PanelResult
 from jaxmsm.results.summary import Summarised, Summary, model_name, report
 from jaxmsm.text import listing
@@ -184,13 +183,7 @@ class JointResult(Summarised):
         """
         model, data = self._for_forecast(data, variance_x)
         holding, options = model.holding(self._amounts(weights, values)), ForecastOptions(horizon, paths, seed)
-
-        def table(alpha: float) -> pd.DataFrame:
-            steps = enumerate(model.ahead(holding, alpha, options, data, as_of), 1)
-            rows = [scenarios.risk(alpha) - model.cash_gains(holding, step).sum() for step, scenarios in steps]
-            return pd.DataFrame(rows, pd.RangeIndex(1, horizon + 1, name="horizon"), MEASURES)
-
-        return by_level(alpha, table)
+        return by_level(alpha, partial(model.risk, holding, options=options, data=data, as_of=as_of))
 
     @checks_keywords
     @in_float64
@@ -224,16 +217,7 @@ class JointResult(Summarised):
         """
         model, data = self._for_forecast(data, variance_x)
         holding, options = model.holding(self._amounts(weights, values)), ForecastOptions(horizon, paths, seed)
-        names = pd.Index([*model.series_table, *holding.cash], name="asset", tupleize_cols=False)
-
-        def table(alpha: float) -> pd.DataFrame:
-            parts = np.zeros((len(holding.risky), len(MEASURES)))
-            (last,) = deque(model.ahead(holding, alpha, options, data, as_of), 1)
-            parts[model.exposure(holding.risky).is_exposed] = last.contributions(alpha)
-            of_cash = np.outer(-model.cash_gains(holding, horizon), np.ones(len(MEASURES)))
-            return pd.DataFrame(np.vstack([parts, of_cash]) + 0.0, names, MEASURES)
-
-        return by_level(alpha, table)
+        return by_level(alpha, partial(model.contributions, holding, options=options, data=data, as_of=as_of))
 
     @checks_keywords
     @in_float64
@@ -366,8 +350,10 @@ class JointResult(Summarised):
         data: Data | None = None,
         variance_x: Any = None,
         notes: Sequence[str] = (),
+        stress: Any = None,
+        replay: Any = None,
     ) -> None:
-        """Write one self-contained HTML page: today's risk, its parts, events ahead, its history, tests and warnings.
+        """Write one self-contained HTML page: warnings, today's risk, its change and parts, scenarios, and its record.
 
         Parameters
         ----------
@@ -377,38 +363,20 @@ class JointResult(Summarised):
             As in `risk`. The parts, the history and the tests are at the first `alpha`.
         notes : list of str
             Your own notes, which are listed with the warnings.
+        stress : mapping or list, optional
+            The shocks of a stress test at this horizon, as in `stress`; a list of them; or a mapping of titles to them.
+        replay : pair of dates, list or mapping, optional
+            Likewise, the first and last dates of each period to replay.
         """
-        from jaxmsm.results.page import Page, write_report
+        from jaxmsm.results.page import write_report
 
         check_writable(path)
         levels, amounts = as_levels(alpha), self._amounts(weights, values)
         with captured() as raised:
             model, data = self._for_forecast(data, variance_x)
-            view = type(self)(model, self._extras)
-            options = {"horizon": horizon, "paths": paths, "seed": seed, "data": data, **as_keyword(amounts)}
-            risk, parts = view.risk(alpha=levels, **options), view.contributions(alpha=levels[0], **options)
-            holding = model.holding(amounts)
-            tails = model.past_risk(holding, list(levels_for(levels[0])), max(len(model.table) - reporting.HISTORY, 0))
-        gains = pd.Series(model.realised(holding), model.table.index)
-        history, tests = reporting.history_and_tests(gains, tails, levels[0], seed)
-
-        in_money, fits = amounts.name == VALUE, model.underlying_fits(amounts)
-        parts.insert(0, "held", amounts.reindex(parts.index).to_numpy())
-        page = Page(
-            title="Portfolio risk",
-            model=model.title,
-            units="money" if in_money else self.units,
-            meaning=f"Losses from buying now and holding, {'in money' if in_money else 'as shares of the capital'}.",
-            risk=risk,
-            parts=parts[np.asarray(parts["held"] != 0)],
-            events=reporting.events_ahead(fits),
-            history=history,
-            unfitted_dates=model.added,
-            tests=tests,
-            warnings=reporting.warnings_of(fits, notes, [*self._notes, *raised]),
-            params=self.params,
-        )
-        write_report(page, path)
+        asked = Request(amounts, levels, ForecastOptions(horizon, paths, seed), data, stress, replay, notes)
+        warnings = [*model.notes, *model.late_warnings, *self._extras.warnings, *raised]
+        write_report(portfolio_page(model, self._extras, asked, self.params, warnings), path)
 
 
 class PortfolioResult(JointResult):

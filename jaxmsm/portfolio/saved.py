@@ -32,6 +32,7 @@ from jaxmsm.writing import PathLike
 
 def write_joint(path: PathLike, model: JointModel, extras: Extras) -> None:
     entry = _encode_holdings(extras.held) | {"units": model.units, "last_prices": extras.last_prices}
+    entry |= {} if extras.held_before is None else {"held_before": _encode_holdings(extras.held_before)}
     entry |= {"warnings": list(map(str, extras.warnings)), "messages": [each.encode() for each in extras.warnings]}
     if isinstance(model, PairModel):
         write_fits(path, [], True, {"pair": _encode_pair(model) | entry}, extras.source)
@@ -81,7 +82,8 @@ def open_saved(path: PathLike, factors: Sequence[Factor]) -> tuple[Fitted | Pane
         model = _decode_pair(entry, units) if "pair" in document else _decode_portfolio(entry, fits, units)
         messages = entry["messages"] if "messages" in entry else messages_from_text(entry.get("warnings", ()))
         prices = {name: float(price) for name, price in entry.get("last_prices", {}).items()}
-        extras = Extras(_decode_holdings(entry), tuple(map(Message.decode, messages)), prices, source)
+        before = _decode_holdings(entry.get("held_before", {}))
+        extras = Extras(_decode_holdings(entry), tuple(map(Message.decode, messages)), prices, source, before)
     emit(*model.calendar_warnings)
     return model, extras
 

@@ -197,11 +197,15 @@ class CopulaModel(JointModel):
     def _of_series(self, sources: Float[np.ndarray, "n M"]) -> Float[np.ndarray, "n S"]:
         return (sources + self.betas * sources[:, :1])[:, self.market_count :]
 
+    def of_series(self, covariance: Square) -> Square:
+        """Turn the sources' covariance into the series'."""
+        return self._of_series(self._of_series(covariance).T)
+
     def covariance(self, horizon: int, cumulative: bool, data: Data, dates: int) -> Square:
-        return self._of_series(self._of_series(self.distribution.until(dates).covariance(horizon, cumulative, data)).T)
+        return self.of_series(self.distribution.until(dates).covariance(horizon, cumulative, data))
 
     def typical_covariance(self, steps: int) -> Square:
-        return self._of_series(self._of_series(self.distribution.typical_covariance(steps)).T)
+        return self.of_series(self.distribution.typical_covariance(steps))
 
     def scenarios(
         self, weights: Weights, alpha: float, options: ForecastOptions, data: Data, dates: int
@@ -218,8 +222,7 @@ class CopulaModel(JointModel):
         size = len(self.fits)
         stride = max(1, size * len(self.table) // _MAX_PLOTTED**2)
         means = [
-            (normalised(self.in_base(self._of_series(self._of_series(covariance).T))).sum() - size)
-            / max(size * (size - 1), 1)
+            (normalised(self.in_base(self.of_series(covariance))).sum() - size) / max(size * (size - 1), 1)
             for covariance in self.distribution.past_covariances(stride)
         ]
         return {"Mean correlation": pd.DataFrame({"correlation": means}, self.table.index[::stride])}
@@ -301,7 +304,8 @@ class CopulaModel(JointModel):
             origins[rows_among(self.table.index, fit.table)] = np.arange(fit.length)
             returns = self.series_table.iloc[:, position].rename(code)
             columns = {REGRESSORS: self.known_means(position)} if self.lead else {}
-            with about(code):
+            # The fit keeps its warnings, which matter today only if some asset is in the currency.
+            with captured(mute=code not in self.currencies.needed), about(code):
                 fits[code] = updating.filtered(fit, updating.replaced(fit, returns, origins[:-1], columns, {}, TAKE))
         pegged = self.currencies.with_only(self.currencies.rates.keys() - fits.keys())
         for code, returns in pegged.returns(self.table.index, self.units).items():

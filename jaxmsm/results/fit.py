@@ -860,7 +860,7 @@ class FitResult(Parameters, Summarised):
         notes : list of str, optional
             Your own, to stand among the warnings.
         """
-        from jaxmsm.results.page import Page, write_report
+        from jaxmsm.results.page import write_report
 
         check_writable(path)
         levels, data = as_levels(alpha), as_data(data, x=x, inputs=inputs, variance_x=variance_x)
@@ -884,18 +884,18 @@ class FitResult(Parameters, Summarised):
         gains = pd.Series(-position.loss(fitted.sample.returns), fitted.table.index)
         history, tests = reporting.history_and_tests(gains, tails, levels[0], seed)
 
-        page = Page(
+        page = reporting.Page(
             title="Risk" if self.name is None else f"Risk of {self.name}",
             model=model_name(self._estimate),
             units=units or self.units,
             meaning=f"Losses of a {side} position, as {'simple' if simple else 'log'} returns.",
             risk=risk,
-            parts=None,
+            period=reporting.period_ahead([fitted.table], horizon),
             events=reporting.events_ahead(fits),
             history=history,
             unfitted_dates=self._estimate.added,
             tests=tests,
-            warnings=reporting.warnings_of(fits, notes, raised),
+            warnings=reporting.warnings_of(fits, notes, raised, fitted.table.index[-1]),
             params=self.params,
         )
         write_report(page, path)

@@ -2,8 +2,6 @@
 
 import base64
 import io
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 from importlib.resources import files
 from typing import Any
@@ -19,6 +17,7 @@ from matplotlib.ticker import EngFormatter, PercentFormatter
 from jaxmsm import __version__
 from jaxmsm.data.units import WHOLE
 from jaxmsm.results.plots import draw_breaches, style, time_axis
+from jaxmsm.results.reporting import Change, Page, Scenario
 from jaxmsm.text import describe_date, printable
 from jaxmsm.writing import PathLike, write_text
 
@@ -38,44 +37,24 @@ _VERDICT_CLASSES = {
     "fail": "bad",
 }
 _TIMINGS = {"before": "on the day", "after": "after the close", "unknown": "time unknown"}
-_MOST_PARTS, _MOST_BREACHES, _MOST_NAMED = 20, 10, 12
+_MOST_PARTS, _MOST_BREACHES, _MOST_EVENTS, _MOST_CAUSES, _MOST_LOSERS = 20, 10, 15, 6, 3
 _SIZES = {"wide": (8.6, 3.2), "narrow": (3.7, 2.9)}  # in inches
 
 
-@dataclass(frozen=True, eq=False)
-class Page:
-    title: str
-    model: str
-    units: str | None  # "money", "percent" or "fraction"; None if they are unknown
-    meaning: str  # a sentence that says what the losses measure
-    risk: pd.DataFrame  # by level and horizon. The rest of the page uses the first level.
-    parts: pd.DataFrame | None  # by asset: what is held, and its part of the risk at the last horizon
-    events: pd.DataFrame | None
-    history: pd.DataFrame
-    unfitted_dates: int  # the latest dates, which came after the fit
-    tests: pd.DataFrame
-    warnings: Sequence[str]
-    params: pd.Series
-
-    @property
-    def alpha(self) -> float:
-        return self.risk.index[0][0]
-
-
-def _amount(page: Page, value: float) -> str:
+def _amount(page: Page, value: float, sign: str = "-") -> str:
     largest = page.risk.abs().max(axis=None)
     if page.units in WHOLE:
         value, largest = (100 * x / WHOLE[str(page.units)] for x in (value, largest))
     decimals = max(0 if page.units == "money" else 2, 2 - int(np.floor(np.log10(largest or 1))))
-    return f"{value:z,.{decimals}f}".replace("-", "\N{MINUS SIGN}") + ("%" if page.units in WHOLE else "")
+    return f"{value:{sign}z,.{decimals}f}".replace("-", "\N{MINUS SIGN}") + ("%" if page.units in WHOLE else "")
 
 
 def _held(page: Page, amount: float) -> str:
     return _amount(page, amount) if page.units == "money" else _share(amount)
 
 
-def _share(value: float) -> str:
-    return f"{value:z.1%}".replace("-", "\N{MINUS SIGN}")
+def _share(value: float, sign: str = "-") -> str:
+    return f"{value:{sign}z.1%}".replace("-", "\N{MINUS SIGN}")
 
 
 def _figure(value: float) -> str:
@@ -103,6 +82,11 @@ def _chart(page: Page, size: tuple[float, float]) -> str:
         return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
 
 
+def _shown(count: int, most: int) -> int:
+    """Count the rows to list. One more is as short as a line for the rest."""
+    return most if count > most + 1 else count
+
+
 def _parts(parts: pd.DataFrame) -> dict[str, Any]:
     """Sort the contributions, largest first, and place their bars. Hedges extend to the left of the zero line."""
     parts = parts.iloc[np.argsort(-parts["expected_shortfall"].abs().to_numpy(), kind="stable")]
@@ -111,18 +95,35 @@ def _parts(parts: pd.DataFrame) -> dict[str, Any]:
     span = max(shares.max(), 0) - min(shares.min(), 0)
     parts = parts.assign(share=shares, left=100 * (shares.clip(upper=0) - low) / span, width=100 * shares.abs() / span)
     rows = list(parts.itertuples())
-    shown = _MOST_PARTS if len(parts) > _MOST_PARTS + 1 else len(parts)
+    shown = _shown(len(parts), _MOST_PARTS)
     return {"largest": rows[:shown], "others": rows[shown:], "rest": parts.iloc[shown:].sum(), "total": parts.sum()}
 
 
-def _events(events: pd.DataFrame) -> list[dict[str, Any]]:
-    rows = []
-    for (date, kind, timing), own in events.groupby(["date", "event", "timing"]):
-        own = own.sort_values("multiple", ascending=False, kind="stable")
-        named = list(own.iloc[:_MOST_NAMED].itertuples())
-        others = list(own["asset"].iloc[_MOST_NAMED:])
-        rows.append({"date": date, "kind": kind, "timing": _TIMINGS[timing], "named": named, "others": others})
-    return rows
+def _change(change: Change) -> dict[str, Any]:
+    """Pick the assets whose part in the VaR changed most."""
+    parts = change.parts.assign(change=change.parts["now"] - change.parts["before"])
+    parts = parts.iloc[np.argsort(-parts["change"].abs().to_numpy(), kind="stable")]
+    shown = _shown(len(parts), _MOST_CAUSES)
+    rows = {"largest": list(parts.iloc[:shown].itertuples()), "others": len(parts) - shown}
+    return change._asdict() | rows | {"rest": parts.iloc[shown:].sum(), "total": parts.sum()}
+
+
+def _scenario(scenario: Scenario) -> dict[str, Any]:
+    profits = scenario.table["profit"].iloc[:-1]
+    losers = profits[profits < 0].sort_values(kind="stable").iloc[:_MOST_LOSERS]
+    return scenario._asdict() | {"total": scenario.table.iloc[-1], "losers": list(losers.items())}
+
+
+def _events(events: pd.DataFrame) -> dict[str, Any]:
+    """List the events by date. Of many, those with the least at risk are set apart."""
+    events = events.assign(timing=events["timing"].map(_TIMINGS)).reset_index(drop=True)
+    size = events["at_risk" if "at_risk" in events else "multiple"]
+    events = events.loc[size.sort_values(ascending=False, kind="stable").index]
+    shown = _shown(len(events), _MOST_EVENTS)
+    largest, others = (
+        list(own.sort_values("date", kind="stable").itertuples()) for own in (events[:shown], events[shown:])
+    )
+    return {"largest": largest, "others": others, "has_money": "at_risk" in events}
 
 
 def _tests(tests: pd.DataFrame) -> list[dict[str, Any]]:
@@ -141,6 +142,7 @@ def write_report(page: Page, path: PathLike) -> None:
     )
     environment.filters |= {
         "amount": partial(_amount, page),
+        "signed": partial(_amount, page, sign="+"),
         "held": partial(_held, page),
         "share": _share,
         "figure": _figure,
@@ -148,14 +150,16 @@ def write_report(page: Page, path: PathLike) -> None:
         "level": lambda alpha: f"{100 * (1 - alpha):g}%",
         "text": lambda name: printable(str(name)).encode(errors="replace").decode(),
     }
-    history, horizons = page.history, page.risk.index.get_level_values(1)
+    holdings, history, horizons = page.holdings, page.history, page.risk.index.get_level_values(1)
     breaches = history[history["return"] < -history["value_at_risk"]]
     text = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8")).render(
         page=page,
         version=__version__,
         horizon=horizons.max(),
         risk=list(page.risk[horizons.isin([1, horizons.max()])].itertuples()),
-        parts=None if page.parts is None else _parts(page.parts),
+        parts=holdings and _parts(holdings.parts),
+        change=holdings and holdings.change and _change(holdings.change),
+        scenarios=list(map(_scenario, holdings.scenarios)) if holdings else [],
         events=None if page.events is None else _events(page.events),
         charts={name: _chart(page, size) for name, size in _SIZES.items()},
         breaches=list(breaches.iloc[::-1].iloc[:_MOST_BREACHES].itertuples(name=None)),

@@ -6,10 +6,10 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import STEADY, factor_panel, prices_of
+from conftest import STEADY, WORLD_CALENDARS, factor_panel, prices_of, world_panel, world_rates
 
 import jaxmsm
-from jaxmsm.errors import DataWarning, InputError
+from jaxmsm.errors import DataWarning, InputError, captured
 
 HOSTILE = ["<script>document.title='run'</script>", '"><img src="/x.png" onerror="alert(1)">', "{{ 7 * 7 }}&amp;"]
 PANEL = factor_panel(600).set_axis([*HOSTILE, "W" * 80, "plain"], axis=1)
@@ -71,7 +71,10 @@ def money(text):
 def test_a_portfolios_page_shows_its_own_numbers_and_names_as_text(written, opened):
     portfolio, path = written
     page = opened(path)
-    assert (page.title(), page.locator("script, #contributions img, li b").count()) == ("Portfolio risk, 2002-04-19", 0)
+    assert (page.title(), page.locator("script, #contributions img, li b").count()) == (
+        "Portfolio risk for 2002-04-22",
+        0,
+    )
     risk = portfolio.risk(values=VALUES, alpha=[0.01, 0.025])
     np.testing.assert_allclose([list(map(money, row[2:])) for row in cells(page, "risk")], risk, atol=0.5)
 
@@ -84,7 +87,7 @@ def test_a_portfolios_page_shows_its_own_numbers_and_names_as_text(written, open
     breaches = history.index[history.breach.fillna(False)].strftime("%Y-%m-%d")
     assert [row[0] for row in cells(page, "history")] == list(breaches[::-1][:10])
     assert f"{len(breaches)} breaches" in cells(page, "tests")[1][1]
-    assert [row[0] for row in cells(page, "events")] == ["2002-04-26"]
+    assert {row[0] for row in cells(page, "events")} == {"2002-04-26"}
     warnings = page.inner_text("#warnings")
     assert ("<b>Signed</b>" in warnings, "No new returns for plain" in warnings) == (True, True)
 
@@ -101,7 +104,62 @@ def test_it_fits_a_phone_and_a_printed_page(written, opened, width, media, chart
         "[...document.images].filter(image => image.offsetWidth && image.naturalWidth).map(image => image.className)"
     )
     assert page.evaluate(drawn) == [chart]
+    page.emulate_media(media="print")
     assert 1 < page.pdf(format="A4").count(b"/Type /Page\n") <= 3
+
+
+@pytest.mark.slow
+def test_a_global_page_has_todays_warnings_first_and_its_change_currencies_scenarios_and_events(opened, tmp_path):
+    panel, held = world_panel(700), {"tokyo": 3e6, "london": 2e6, "ny": -1e6, "JPY": -1e6}
+    days, report_day = panel.index, panel.index[-1] + pd.offsets.BDay(3)
+    events = pd.DataFrame({"ticker": "ny", "date": days[5::40].append(pd.Index([report_day])), "timing": "before"})
+    events = pd.concat([events, *(events[:-1].assign(ticker=name) for name in panel.columns[:3])])
+    data = {"calendar": WORLD_CALENDARS, "currency": {"tokyo": "JPY", "london": "GBX"}, "base": "USD", "events": events}
+    fixed = STEADY["fixed"] | {"earnings": np.log(9), "earnings_after": 0.0}
+    with captured(mute=True):
+        data["fx"] = world_rates(days).assign(GBP=lambda rates: rates.GBP[: days[-4]])
+        old = jaxmsm.fit_portfolio(panel[:-9], data=data, **STEADY | {"fixed": fixed})
+        old = old.update(panel[-10:-1].assign(ny=lambda new: new.ny + 0.3 * (new.index == days[-10])))
+        old.save(tmp_path / "old.json", values=held | {"london": 1e6})
+        new = jaxmsm.load(tmp_path / "old.json").update(panel[-1:])
+        period, shocks = (days[50], days[60]), {"ny": -10.0, "JPY": 2.0}
+        new.report(tmp_path / "risk.html", values=held, horizon=2, stress={HOSTILE[0]: shocks}, replay=period)
+        then, now = old.risk(values=held | {"london": 1e6}).iloc[0, 0], new.risk(values=held).iloc[0, 0]
+        kept = new.risk(values=held | {"london": 1e6}).iloc[0, 0]
+        parts = new.contributions(values=held, horizon=2).value_at_risk
+        profits = [
+            new.stress(shocks, values=held, horizon=2).profit["total"],
+            new.replay(*period, values=held).profit["total"],
+        ]
+        alone = new.risk(values={"ny": -1e6}).iloc[0, 0]
+
+    page = opened(tmp_path / "risk.html")
+    assert page.locator("section").first.get_attribute("id") == "warnings"
+    assert "rate of GBP is stale" in page.inner_text("#warnings")
+    assert ("revised" in page.inner_text("#warnings"), "revised" in page.inner_text("#notes")) == (False, True)
+    assert f"{days[-1] + pd.offsets.BDay(1):%Y-%m-%d}" in page.inner_text("h1")
+    cards = page.locator(".card").all_inner_texts()
+    assert ("USD, 1 day" in cards[0], "USD, 2 days" in cards[2], "step" in page.inner_text("body")) == (
+        True,
+        True,
+        False,
+    )
+    assert [money(card.split("\n")[1]) for card in cards[3:]] == [6e6, 4e6]
+
+    *causes, total = cells(page, "change")
+    np.testing.assert_allclose([money(total[n]) for n in (1, 2, 5)], [then, now, now - then], atol=1)
+    assert money(total[3]) == pytest.approx(kept - then, abs=1)
+    assert max(causes, key=lambda row: money(row[4]))[0] == "london"
+    assert "expected gain of" in page.inner_text("#expected")
+    yen = next(row for row in cells(page, "currencies") if row[0] == "JPY")
+    np.testing.assert_allclose(list(map(money, yen[2:5])), [2e6, parts["tokyo"], parts["JPY"]], atol=0.5)
+    shown = list(map(money, page.locator("#stress td b").all_inner_texts()))
+    np.testing.assert_allclose(shown, profits, atol=0.5)
+    assert (HOSTILE[0] in page.inner_text("#stress"), page.locator("script").count()) == (True, 0)
+    ((date, _, _, multiple, at_risk),) = cells(page, "events")
+    assert (date, multiple) == (f"{report_day:%Y-%m-%d}", "3.0")
+    assert money(at_risk) == pytest.approx(3 * alone, rel=0.15)
+    assert opened(tmp_path / "risk.html", 320).evaluate("document.documentElement.scrollWidth") <= 320
 
 
 @pytest.mark.slow
