@@ -14,6 +14,7 @@ theme:
   features: [content.code.copy, navigation.sections]
 
 markdown_extensions:
+  - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true }
 
@@ -50,6 +51,7 @@ nav:
       - how-to/volatility-targeting.md
       - how-to/gpu.md
       - how-to/morning-job.md
+      - how-to/global.md
       - how-to/optimise.md
       - how-to/train.md
       - how-to/extend.md

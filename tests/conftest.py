@@ -1,5 +1,6 @@
 import gc
 import os
+import shlex
 import sys
 import warnings
 from pathlib import Path
@@ -147,7 +148,7 @@ def run(monkeypatch, capsys, tmp_path):
     monkeypatch.setattr(job, "configure_cache", lambda wanted: None)
 
     def invoke(line, code=0):
-        monkeypatch.setattr(sys, "argv", ["jaxmsm", *line.split()])
+        monkeypatch.setattr(sys, "argv", ["jaxmsm", *(shlex.split(line) if '"' in line else line.split())])
         with warnings.catch_warnings():
             warnings.simplefilter("always")
             with pytest.raises(SystemExit) as ending:

@@ -137,6 +137,8 @@ def oracle(case, result, market=None):
     p, returns = result.params, np.append(result.returns, np.nan)
     beside = case.table[: len(returns)].copy()
     mean = p.get("mu", 0) + p.get("ar_1", 0) * np.r_[0, returns[:-1]] + p.get("load", 0) * beside.load.to_numpy()
+    if "known_mean" in p:
+        mean = mean + np.append(result.inputs.regressors[:, -1], 0)
     residuals = returns - mean - (0 if market is None else p["market"] * np.append(market, 0))
     if case.term == "seasonal":
         alone = jaxmsm.fit(pd.Series(returns, beside.index), 2, seasonal=True, fixed=CASCADE | {"sigma": 1})
@@ -218,6 +220,18 @@ def portfolio(structure):
     return lambda case: jaxmsm.fit_portfolio(case.panel[:TRAIN], case.spec, data=case.data, structure=structure)
 
 
+def global_portfolio(case):
+    """One asset closes early and is foreign. The rates run past the updates, which so need no more."""
+    rates = pd.DataFrame(
+        {"JPY": 0.009 * np.exp(np.random.default_rng(1).normal(0, 0.002, ROWS).cumsum())}, case.table.index
+    )
+    calendars = {"a": "15:00 Asia/Tokyo", None: "16:00 America/New_York"}
+    data = {"calendar": calendars, "currency": {"a": "JPY"}, "base": "USD", "fx": rates, **case.data}
+    result = jaxmsm.fit_portfolio(case.panel[:TRAIN], case.spec, data=data, structure="factor")
+    assert ("catch_up" in result.params) == (case.term != "seasonal")
+    return result
+
+
 WORKFLOWS = {
     "fit": fit_one,
     "panel": fit_panel,
@@ -225,8 +239,9 @@ WORKFLOWS = {
     "backtest": backtest,
     "copula": portfolio("copula"),
     "factor": portfolio("factor"),
+    "global": global_portfolio,
 }
-REFUSED = {("regression", structure): "take no lags or regressors" for structure in ("copula", "factor")}
+REFUSED = {("regression", structure): "take no lags or regressors" for structure in ("copula", "factor", "global")}
 
 
 def is_portfolio(result):
@@ -262,7 +277,9 @@ def forecast(case, result, tmp_path):
     variances = []
     for fit, market in single_fits(result):
         data = {key: x for key, x in case.data.items() if key != "realized"}
-        made = fit.forecast(2, start=-3, data=data | ({} if market is None else {"x": {"market": [0, 0]}})).variance
+        made = fit.forecast(
+            2, start=-3, data=data | ({} if market is None else {"x": {"market": [0, 0], "known_mean": [0, 0]}})
+        ).variance
         np.testing.assert_allclose(made["h.1"], oracle(case, fit, market).variances[-3:], rtol=1e-7)
         variances.append(made["h.1"].iloc[-1])
     if is_portfolio(result):
@@ -291,7 +308,21 @@ def report(case, result, tmp_path):
     assert f"{risk_of(case, result).value_at_risk[1]:.2f}%" in (tmp_path / "risk.html").read_text("utf-8")
 
 
-FOLLOWING = {each.__name__: each for each in (update, save_and_load, forecast, simulate, report)}
+def what_if(case, result, tmp_path):
+    """Look back from after an update. A portfolio also takes a stress test and a replay."""
+    if not is_portfolio(result):
+        return update(case, result, tmp_path)
+    later, dates = result.update(case.panel, data=case.data), case.panel.index
+    past = later.risk(WEIGHTS, as_of=dates[TRAIN - 1], data=case.data)
+    pd.testing.assert_frame_equal(past, risk_of(case, result), rtol=1e-6)
+    moves = [later.stress({"b": size}, WEIGHTS, 2, paths=10_000, data=case.data)["return"]["c"] for size in (-2, 2)]
+    assert 0.3 < moves[1] - moves[0] < 4
+    replayed = later.replay(dates[10], dates[20], WEIGHTS)["return"]
+    np.testing.assert_allclose(replayed[NAMES], case.panel[10:21].sum())
+    return None
+
+
+FOLLOWING = {each.__name__: each for each in (update, save_and_load, forecast, simulate, report, what_if)}
 AXES = [list(table) for table in (TERMS, DENSITIES, FILTERS, WORKFLOWS, FOLLOWING)]
 
 

@@ -116,7 +116,9 @@ def _scenarios(model: JointModel, asked: Request) -> list[Scenario]:
         table = what_if.stress(model, own, asked.amounts, asked.options, asked.data)
         named = what_if.named_shocks(own, model.assets, model.currencies)
         changes = {name: float(np.expm1(size / WHOLE[model.units])) for name, size in named.items()}
-        found.append(Scenario(None if "=" in (title or "") else title, changes, None, table))
+        # The command line titles a scenario by its shocks, unless it is given a title.
+        is_titled = title is not None and title.partition("=")[0].strip() not in map(str, own.keys())
+        found.append(Scenario(title if is_titled or "=" not in str(title) else None, changes, None, table))
     for title, period in periods:
         if np.shape(period) != (2,):
             raise InputError(f"Each replay is a first and a last date; got {period!r}.")

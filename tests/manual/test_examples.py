@@ -78,8 +78,12 @@ def run_console(code, run):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda x: x.stem)
-def test_a_page_shows_what_its_examples_give(page, run, tmp_path):
+def test_a_page_shows_what_its_examples_give(page, run, tmp_path, request):
     text, namespace = page.read_text(), {"__name__": page.stem}
+    for name, content in re.findall(r'^```csv title="(.*?)"\n(.*?)^```', text, re.MULTILINE | re.DOTALL):
+        (tmp_path / name).write_text(content)
+    if page.stem == "global":
+        copy_the_world(request.getfixturevalue("shared") / "data/world", tmp_path)
 
     def rerun(example):
         language, code, _ = example.groups()
@@ -97,6 +101,13 @@ def test_a_page_shows_what_its_examples_give(page, run, tmp_path):
             shutil.copy(tmp_path / name, ROOT / "docs" / "images")
     if page.stem == "train":
         check_the_optimisers_agree(**{name: namespace[name] for name in ("net", "mode", "draws", "found", "returns")})
+
+
+def copy_the_world(source, target):
+    for folder, files in {"world": source.glob("*.csv"), "fx": source.glob("fx/*.csv")}.items():
+        (target / folder).mkdir()
+        for path in files:
+            pd.read_csv(path, index_col=0).loc["2010":"2022-12-28"].to_csv(target / folder / path.name)
 
 
 def check_the_optimisers_agree(net, mode, draws, found, returns):
