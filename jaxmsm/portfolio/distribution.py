@@ -21,6 +21,7 @@ from jaxmsm.model.covariates import REGRESSORS, Covariates, Sample
 from jaxmsm.model.observation import to_come
 from jaxmsm.portfolio.copula import Copula, Square, fit_copula, leaders, normalised
 from jaxmsm.portfolio.history import Findings, History, common_scales
+from jaxmsm.portfolio.lead import INTERVAL
 from jaxmsm.portfolio.margins import Margin
 from jaxmsm.portfolio.market import Dispersion, Jumps, Market, diluted, log_densities
 from jaxmsm.portfolio.scenarios import (
@@ -62,7 +63,14 @@ class Closings(NamedTuple):
     scales: Float[np.ndarray, "T+1 M"]  # of the shock, which is larger after a holiday
     markets: Int[np.ndarray, " M"]  # sources with one number share their holidays
     weights: Float[np.ndarray, "M K"]  # as in a `Spillover`
-    slopes: Float[np.ndarray, "K M"]
+    by_interval: Float[np.ndarray, "intervals K M"]  # its slopes, which are estimated again at intervals
+
+    def slopes_before(self, date: int) -> Float[np.ndarray, "K M"]:
+        return self.by_interval[date % len(self.means) // INTERVAL]
+
+    @property
+    def slopes(self) -> Float[np.ndarray, "K M"]:
+        return self.slopes_before(-1)
 
 
 def _content(tree: Any) -> Hashable:
@@ -143,7 +151,8 @@ class JointDistribution:
 
     def spillover(self, date: int = -1) -> Spillover | None:
         """Give the lead as it stands before a date, by default the next."""
-        return self.closings and Spillover(self.closings.means[date], self.closings.weights, self.closings.slopes)
+        closings = self.closings
+        return closings and Spillover(closings.means[date], closings.weights, closings.slopes_before(date))
 
     @cached_property
     def _holidays(self) -> Float[np.ndarray, "T+1 M"]:
@@ -210,6 +219,16 @@ class JointDistribution:
         scales = [self.margin(position, dates).volatility for position in range(len(self.fits))]
         states = islice(self._states(), 0, None, stride)
         return (normalised(state) * np.outer(own, own) for state, own in zip(states, np.transpose(scales), strict=True))
+
+    def step_covariances(self, horizon: int, data: Data) -> Iterator[Square]:
+        """Give the covariance of the sources' shocks at each step ahead. Their last rows stand in for missing data."""
+        own = [self._volatility(n, horizon, self._ahead(n, horizon, data, True)) for n in range(len(self.fits))]
+        return self._covariances(np.arange(len(self.fits)), np.transpose(own))
+
+    def standard_quantiles(self, probabilities: Float[np.ndarray, " K"]) -> Float[np.ndarray, "M K"]:
+        """Give the quantiles of each source's shock on the last date, in standard deviations."""
+        margins = (self.margin(position, np.array([self.dates - 1])) for position in range(len(self.fits)))
+        return np.vstack([each.shocks(probabilities) / each.volatility for each in margins])
 
     def _live_multipliers(self, position: int, first: int) -> Float[np.ndarray, " T"]:
         """Compute the multiplier that makes a source's shock, from date `first` on, the one that was forecast live."""

@@ -1,6 +1,7 @@
 """Define `JointModel`, the interface of a pair and of both portfolio structures, and the risk computed from it."""
 
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import islice
@@ -26,6 +27,7 @@ from jaxmsm.portfolio.copula import Square
 from jaxmsm.portfolio.holdings import WEIGHT, factors_of, matched
 from jaxmsm.portfolio.scenarios import Exposure, Scenarios
 from jaxmsm.results.fitted import Fitted
+from jaxmsm.results.forecasts import MEASURES
 from jaxmsm.results.panel import STALE
 from jaxmsm.results.updating import late_warnings, missed_dates
 from jaxmsm.text import describe_date, listing
@@ -72,8 +74,8 @@ class JointModel(ABC):
         """The warnings about the joint model, without those of the individual fits."""
 
     @abstractmethod
-    def covariance(self, horizon: int, cumulative: bool, data: Data) -> Square:
-        """Give the covariance of the series' sums over some steps, or of the last of them alone."""
+    def covariance(self, horizon: int, cumulative: bool, data: Data, dates: int) -> Square:
+        """Give the covariance of the series' sums over the steps after some dates, or of the last step alone."""
 
     @abstractmethod
     def scenarios(
@@ -219,7 +221,7 @@ class JointModel(ABC):
             )
 
     def matched(self, weights: Any = None, values: Any = None) -> pd.Series:
-        return matched(weights, values, self.assets, self.failed, self.interest, self.currencies)
+        return matched(weights, values, self.assets, self.failed, self.interest, self.currencies, self.quotes)
 
     def equal_weights(self) -> pd.Series:
         return self.matched(pd.Series(1 / len(self.members), self.table.columns))
@@ -246,12 +248,17 @@ class JointModel(ABC):
         rates = np.array([self.interest[name] for name in holding.cash])
         return simple_returns(steps * rates, self.units) * list(holding.cash.values())
 
-    def dates_until(self, as_of: Any, holding: Holding) -> int:
-        """Count the dates up to `as_of`, by default all, and check that whatever is held had begun by then."""
-        if as_of is None:
-            return len(self.table)
-        dates = rows_before(self.table.index, as_of, "as_of", inclusive=True)
-        is_new = self.series_table.iloc[:dates].isna().all().to_numpy() & self.exposure(holding.risky).is_exposed
+    def dates_until(self, as_of: Any, is_needed: Bool[np.ndarray, " S"] | None) -> int:
+        """Count the dates up to `as_of`, by default all, and check that the needed series have a state on the last."""
+        dates = len(self.table) if as_of is None else rows_before(self.table.index, as_of, "as_of", inclusive=True)
+        if not dates:
+            raise InputError(f"The portfolio has no returns by {describe_date(as_of)}; choose a later date.")
+        if is_needed is None:
+            return dates
+        if dates == len(self.table):
+            self.warn_if_stale(is_needed)
+            return dates
+        is_new = self.series_table.iloc[:dates].isna().all().to_numpy() & is_needed
         if is_new.any():
             raise InputError(
                 f"{listing(list(self.series_table.columns[is_new]))} had no returns by {describe_date(as_of)}, and so "
@@ -265,9 +272,25 @@ class JointModel(ABC):
         """Give the scenarios of some holdings at each horizon, from the last date or from `as_of`."""
         check_tail_paths(alpha, options.paths)
         check_simulation(options.paths, options.horizon)
-        if (dates := self.dates_until(as_of, holding)) == len(self.table):
-            self.warn_if_stale(self.exposure(holding.risky).is_exposed)
+        dates = self.dates_until(as_of, self.exposure(holding.risky).is_exposed)
         return islice(self.scenarios(holding.risky, alpha, options, data, dates), options.horizon)
+
+    def risk(
+        self, holding: Holding, alpha: float, options: ForecastOptions, data: Data, as_of: Any = None
+    ) -> pd.DataFrame:
+        steps = enumerate(self.ahead(holding, alpha, options, data, as_of), 1)
+        rows = [scenarios.risk(alpha) - self.cash_gains(holding, step).sum() for step, scenarios in steps]
+        return pd.DataFrame(rows, pd.RangeIndex(1, options.horizon + 1, name="horizon"), MEASURES)
+
+    def contributions(
+        self, holding: Holding, alpha: float, options: ForecastOptions, data: Data, as_of: Any = None
+    ) -> pd.DataFrame:
+        parts = np.zeros((len(holding.risky), len(MEASURES)))
+        (last,) = deque(self.ahead(holding, alpha, options, data, as_of), 1)
+        parts[self.exposure(holding.risky).is_exposed] = last.contributions(alpha)
+        of_cash = np.outer(-self.cash_gains(holding, options.horizon), np.ones(len(MEASURES)))
+        names = pd.Index([*self.series_table, *holding.cash], name="asset", tupleize_cols=False)
+        return pd.DataFrame(np.vstack([parts, of_cash]) + 0.0, names, MEASURES)
 
     def realised(self, holding: Holding) -> Float[np.ndarray, " T"]:
         """Give the gain of some holdings on each date, or NaN if one of them, or its currency, has no return."""
@@ -296,6 +319,7 @@ class Extras(NamedTuple):
     warnings: tuple[Message, ...] = ()  # from its fit and its updates
     last_prices: Mapping[str, float] = {}  # those that a command read with its latest returns
     source: Provenance | None = None
+    held_before: pd.Series | None = None  # what was held when the last date came
 
 
 Joint = TypeVar("Joint", bound=JointModel)
@@ -309,7 +333,9 @@ def update_joint(
         later = model.updated(new_rows, data, revisions)
         emit(*later.late_warnings)
     kept = later.kept_by_fits(raised)
-    own = [message for message in (*raised, *reading_warnings(new_rows)) if message not in kept]
+    own = [
+        message for message in (*raised, *reading_warnings(new_rows)) if message not in (*kept, *later.rate_warnings)
+    ]
     # Dates that cannot be matched are refused here.
     emit(*later.calendar_warnings)
     # A last price is that of the last return.
@@ -317,7 +343,9 @@ def update_joint(
     prices = (
         {name: extras.last_prices[name] for name in same if name in extras.last_prices} if extras.last_prices else {}
     )
-    earlier = [message for message in extras.warnings if message.code not in ("returns_late", "rate_stale")]
+    earlier = [message for message in extras.warnings if message.code != "returns_late"]
+    if len(later.table) > len(model.table):
+        extras = extras._replace(held_before=extras.held)
     return later, extras._replace(warnings=with_update(earlier, own, later.table.index[-1]), last_prices=prices)
 
 

@@ -15,7 +15,7 @@ from jaxmsm.data.adapters import Data
 from jaxmsm.data.currencies import NO_CURRENCIES, Currencies, without_currencies
 from jaxmsm.data.revisions import REVISIONS, TAKE
 from jaxmsm.data.series import about
-from jaxmsm.data.table import Table
+from jaxmsm.data.table import Table, joined
 from jaxmsm.errors import DataWarning, InputError, Message, captured, warn
 from jaxmsm.fitting.spec import Spec
 from jaxmsm.inference.risk import Tails
@@ -27,13 +27,13 @@ from jaxmsm.portfolio.distribution import MARKET, Closings, FactorDistribution, 
 from jaxmsm.portfolio.history import Findings
 from jaxmsm.portfolio.holdings import interest_rates, without_moved_cash
 from jaxmsm.portfolio.joint import JointModel, Weights
-from jaxmsm.portfolio.lead import CURRENCIES, LEAD, Course, Lead
+from jaxmsm.portfolio.lead import CURRENCIES, Course, Lead
 from jaxmsm.portfolio.market import Dispersion, Market
 from jaxmsm.portfolio.scenarios import Exposure, Scenarios
 from jaxmsm.results import updating
 from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.panel import STALE, Panel
-from jaxmsm.terms.regression import FILLED_LATER
+from jaxmsm.terms.regression import FILLED_LATER, OFFSET
 
 _MAX_PLOTTED = 500
 _OF_THE_RETURNS = ("members", "aligned", "table", "series_table", "course")  # which filtering leaves as they are
@@ -108,7 +108,7 @@ class CopulaModel(JointModel):
 
     @cached_property
     def course(self) -> Course | None:
-        return self.lead.course(self.series_table, self.earlier.course) if self.lead else None
+        return self.lead.course(self.series_table, earlier=self.earlier.course) if self.lead else None
 
     def known_means(self, position: int) -> Float[np.ndarray, "T P"]:
         """Give the regressor that the lead adds to one of the series, on the portfolio's dates, or else no column."""
@@ -179,7 +179,7 @@ class CopulaModel(JointModel):
             scales=np.sqrt(1 + self.lead.holiday_variance * np.pad(self.course.missed, columns)),
             markets=np.pad(self.lead.markets, columns[1], constant_values=-2),
             weights=weights,
-            slopes=np.pad(self.lead.slopes.T, columns),
+            by_interval=np.pad(self.course.slopes.swapaxes(1, 2), ((0, 0), *columns)),
         )
 
     def _joined(self, *markets: tuple[Fitted, Int[np.ndarray, " own"]]) -> dict[str, Any]:
@@ -219,11 +219,15 @@ class CopulaModel(JointModel):
     def _of_series(self, sources: Float[np.ndarray, "n M"]) -> Float[np.ndarray, "n S"]:
         return (sources + self.betas * sources[:, :1])[:, self.market_count :]
 
-    def covariance(self, horizon: int, cumulative: bool, data: Data) -> Square:
-        return self._of_series(self._of_series(self.distribution.covariance(horizon, cumulative, data)).T)
+    def of_series(self, covariance: Square) -> Square:
+        """Turn the sources' covariance into the series'."""
+        return self._of_series(self._of_series(covariance).T)
+
+    def covariance(self, horizon: int, cumulative: bool, data: Data, dates: int) -> Square:
+        return self.of_series(self.distribution.until(dates).covariance(horizon, cumulative, data))
 
     def typical_covariance(self, steps: int) -> Square:
-        return self._of_series(self._of_series(self.distribution.typical_covariance(steps)).T)
+        return self.of_series(self.distribution.typical_covariance(steps))
 
     def scenarios(
         self, weights: Weights, alpha: float, options: ForecastOptions, data: Data, dates: int
@@ -240,8 +244,7 @@ class CopulaModel(JointModel):
         size = len(self.fits)
         stride = max(1, size * len(self.table) // _MAX_PLOTTED**2)
         means = [
-            (normalised(self.in_base(self._of_series(self._of_series(covariance).T))).sum() - size)
-            / max(size * (size - 1), 1)
+            (normalised(self.in_base(self.of_series(covariance))).sum() - size) / max(size * (size - 1), 1)
             for covariance in self.distribution.past_covariances(stride)
         ]
         return {"Mean correlation": pd.DataFrame({"correlation": means}, self.table.index[::stride])}
@@ -259,7 +262,7 @@ class CopulaModel(JointModel):
             f"{fit.name} ({fit.estimate.status})" for fit in self.sources if fit.estimate.status != "converged"
         ]:
             notes.append(Message("margins_short", None, "These margins are not at a maximum: {names}.", names=others))
-        return [*notes, *self.calendar_warnings]
+        return [*notes, *self.calendar_warnings, *self.rate_warnings]
 
     def check_consistent(self) -> None:
         """Check that what a saved file holds twice, as data and as a result of other data, agrees."""
@@ -332,7 +335,8 @@ class CopulaModel(JointModel):
             origins[rows_among(self.table.index, fit.table)] = np.arange(fit.length)
             returns = self.series_table.iloc[:, position].rename(code)
             columns = {REGRESSORS: self.known_means(position)} if self.lead else {}
-            with about(code):
+            # The fit keeps its warnings, which matter today only if some asset is in the currency.
+            with captured(mute=code not in self.currencies.needed), about(code):
                 fits[code] = updating.filtered(fit, updating.replaced(fit, returns, origins[:-1], columns, {}, TAKE))
         pegged = self.currencies.with_only(self.currencies.rates.keys() - fits.keys())
         for code, returns in pegged.returns(self.table.index, self.units).items():
@@ -363,8 +367,8 @@ def _with_former(values: np.ndarray, dates: pd.Index, former: Sequence[Table], k
 
 def innovations(fit: Fitted) -> pd.Series:
     """Give an asset's returns less the means that a lead had settled. The market is made of these."""
-    has_lead = LEAD in fit.structure.regression.regressors
-    return fit.returns - fit.table.columns[REGRESSORS][:, -1] if has_lead else fit.returns
+    has_lead = OFFSET in fit.structure.regression.regressors
+    return fit.returns - joined(fit.history).columns[REGRESSORS][:, -1] if has_lead else fit.returns
 
 
 def market_returns(index: Market, members: Mapping[Hashable, pd.Series], former: Sequence[Table] = ()) -> pd.Series:
@@ -436,9 +440,9 @@ class FactorModel(CopulaModel):
         counts = np.bincount(np.concatenate([own[:0], *self.missed.values()]), minlength=len(self.table))
         counts += self.table.notna().to_numpy().sum(1)
         missed = np.flatnonzero(2 * counts > len(self.fits))
-        joined = self._joined(self._carry(self.market, own, missed[missed > seen]))
+        parts = self._joined(self._carry(self.market, own, missed[missed > seen]))
         index = self.index.picked(slice(len(self.fits)))
-        return FactorDistribution(**joined, index=index, given_dispersion=self.given_dispersion)
+        return FactorDistribution(**parts, index=index, given_dispersion=self.given_dispersion)
 
     @property
     def _market_rows(self) -> Int[np.ndarray, " own"]:

@@ -9,12 +9,13 @@ from scipy import stats
 
 import jaxmsm
 from jaxmsm.inference.risk import Predictions
+from jaxmsm.model.covariates import NO_COVARIATES
 from jaxmsm.portfolio.copula import Copula
 from jaxmsm.portfolio.margins import Margin
 from jaxmsm.portfolio.result import parts_of
 from jaxmsm.portfolio.scenarios import Knots
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxmsm.JaxmsmWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmsm.errors.JaxmsmWarning")
 
 FITTED, WEIGHTS = 1300, [0.7, 0.6, -0.3]
 KINDS = [("copula", False), ("factor", True)]
@@ -44,7 +45,7 @@ def afresh(portfolio):
 
 
 def figures(portfolio, **options):
-    return np.r_[portfolio.risk(WEIGHTS, horizon=2, paths=2000, **options).to_numpy().ravel()]
+    return portfolio.risk(WEIGHTS, horizon=2, paths=2000, **options).to_numpy()
 
 
 @pytest.mark.parametrize(("structure", "has_calendars"), KINDS)
@@ -113,7 +114,7 @@ def test_simulated_sums_have_the_models_distribution_and_err_less_than_independe
     with jax.enable_x64(True):
         model = jaxmsm.MSM.binomial(2, 1.6, 1.2, 4.0, 0.3, **options)
         state, margin = jaxmsm.initial_state(model, method), Margin(model)
-        ahead, paths, levels = jaxmsm.model.covariates.NO_COVARIATES, 10_000, np.array([0.01, 0.1, 0.5, 0.9, 0.99])
+        ahead, paths, levels = NO_COVARIATES, 10_000, np.array([0.01, 0.1, 0.5, 0.9, 0.99])
         runs = np.array([list(margin.sums(state, ahead, 5, paths, seed, dtype))[-1] for seed in range(40)])
         # Beyond the quasi-random steps, the variance is that of other steps.
         long = np.array(list(margin.sums(state, ahead, 40, paths, 0, dtype)))
