@@ -258,7 +258,7 @@ def integral_transform(
     The returns are those of a series from its row `first` on.
     """
     if model.tick is None or not (returns == 0).any():
-        return cdf(returns).clip(0, 1)
+        return cdf(returns[None])[0].clip(0, 1)
     low, high = cdf(returns + np.outer([-1, 1], np.where(returns == 0, float(model.tick) / 2, 0)))
     # Seeded, and by position, so that an update leaves the earlier values as they were.
     return (low + np.random.default_rng(0).random(first + len(returns))[first:] * (high - low)).clip(0, 1)

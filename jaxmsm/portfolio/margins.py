@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from copy import copy
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -37,8 +38,8 @@ _TINY = 1e-15
 _LOGITS, _LOGIT_STEP = np.linspace(-17, 17, 1361, retstep=True)
 # The steps whose innovations are quasi-random. Beyond them that gains little.
 _QUASI_STEPS = 32
-# The most numbers in the states of one batch of paths, which bounds the memory of a step.
-_BATCH_NUMBERS = 2**21
+# The most paths in one batch, and the most numbers in their states.
+_BATCH_PATHS, _BATCH_NUMBERS = 2**17, 2**21
 
 
 def _logit(probs: np.ndarray) -> np.ndarray:
@@ -106,7 +107,7 @@ class Margin:
     def shocks(self, probs: Float[np.ndarray, " K"], is_fine: bool = False) -> Float[np.ndarray, "n K"]:
         """Compute the shocks' quantiles at the given probabilities. A single date can afford a fine table."""
         if (size := _FINE_RETURNS if is_fine else _RETURNS) not in self._tables:
-            grid = np.linspace(*self._ends, size)
+            grid = np.linspace(self._ends[0], self._ends[1], size)
             self._tables[size] = grid, self._innovation_cdf(np.sinh(grid) / self._scales[:, None])
         grid, by_sector = self._tables[size]
         logits = _logit(self.weights @ by_sector)
@@ -127,7 +128,8 @@ class Margin:
         random digital shift. So each path is a fair draw, and together they err less than independent ones.
         """
         rng, model = np.random.default_rng(seed), self.model
-        batches = math.ceil(paths * check_paths(Origin(model, state), paths, horizon) / _BATCH_NUMBERS)
+        numbers = check_paths(Origin(model, state), paths, horizon)
+        batches = math.ceil(paths / min(_BATCH_PATHS, _BATCH_NUMBERS / numbers))
         size = math.ceil(paths / batches)
         values = _first_values(state, size * batches, rng)
         model, observed, ahead, innovations = cast_floats(
@@ -137,10 +139,10 @@ class Margin:
         observed = jax.tree.map(lambda leaf: np.repeat(leaf[None], size, 0), observed)
         futures = [_Futures(tuple(own), observed, np.zeros(size, dtype)) for own in np.split(values, batches, 1)]
         for step in range(horizon):
-            row, shift = jax.tree.map(lambda leaf, step=step: leaf[step], ahead), rng.integers(2**32, dtype=np.uint32)
-            points = _sobol(size * batches)[step] if step < _QUASI_STEPS else rng.integers(2**32, size=size * batches)
+            row = jax.tree.map(itemgetter(step), ahead)
+            points = _sobol(size)[step] if step < _QUASI_STEPS else rng.integers(2**32, size=size, dtype=np.uint32)
+            bits = points ^ rng.integers(2**32, size=(batches, 1), dtype=np.uint32)
             keys = rng.integers(2**32, size=(batches, count), dtype=np.uint32)
-            bits = (points.astype(np.uint32, copy=False) ^ shift).reshape(batches, size)
             with jax.enable_x64(dtype == np.float64):
                 futures = [_step(size, model, innovations, row, *own) for own in zip(futures, bits, keys, strict=True)]
             yield np.concatenate([own.sums for own in futures])[:paths]
