@@ -93,6 +93,8 @@ def run_portfolio(
         tell(f"{name} left the portfolio." if is_member else f"The portfolio has no {name} to remove.")
     if job.update is not None:
         model, extras, given = _advanced(job, holdings, joining, model, extras)
+        # A job that is run again starts from the saved file, and must write the same bytes.
+        model = model.as_loaded() if isinstance(model, CopulaModel) else model
     else:
         emit(*model.late_warnings)
         if job.has_saved_fit:

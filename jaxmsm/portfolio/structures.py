@@ -83,6 +83,12 @@ class CopulaModel(JointModel):
         earlier = Earlier(findings, known.get("course", self.earlier.course))
         return replace(self, given_copula=copula, **{"earlier": earlier, **parts})
 
+    def as_loaded(self, **parts: Any) -> Self:
+        """Give the model as `load` would from a saved copy, to the last digit."""
+        margins = Panel.of(fit.as_loaded() for fit in self.margins.values())
+        rate_fits = {code: fit.as_loaded() for code, fit in self.rate_fits.items()}
+        return self.replaced(margins=margins, rate_fits=rate_fits, earlier=Earlier(), **parts)
+
     @cached_property
     def fits(self) -> dict[Hashable, Fitted]:
         return self.margins.usable
@@ -410,6 +416,9 @@ class FactorModel(CopulaModel):
 
     def replaced(self, **parts: Any) -> Self:
         return super().replaced(given_dispersion=self.dispersion, **parts)
+
+    def as_loaded(self, **parts: Any) -> Self:
+        return super().as_loaded(market=self.market.as_loaded(), **parts)
 
     @property
     @in_float64

@@ -16,7 +16,7 @@ from jaxmsm.data.calendar import dates_of
 from jaxmsm.data.checks import stale_prices
 from jaxmsm.data.clock import MAX_OPENINGS
 from jaxmsm.data.rows import FutureRows
-from jaxmsm.data.table import Table, joined, last_rows
+from jaxmsm.data.table import Table, first_rows, joined, last_rows
 from jaxmsm.data.trading_days import YEARS_OF_ROWS
 from jaxmsm.data.units import evident_units
 from jaxmsm.errors import DataWarning, InputError, Message, captured
@@ -24,6 +24,7 @@ from jaxmsm.fitting.estimates import Estimate
 from jaxmsm.fitting.solvers.descent import Optimizer
 from jaxmsm.fitting.spec import Spec
 from jaxmsm.fitting.structure import Structure
+from jaxmsm.inference.beliefs import block_length
 from jaxmsm.inference.results import filtered_paths, smoothed_paths
 from jaxmsm.inference.risk import Predictions, log_scores, past_distributions, predictive_blocks, rescaled
 from jaxmsm.inference.variance import Origin
@@ -40,8 +41,8 @@ from jaxmsm.terms.time_of_day import TimeOfDay
 _OF_THE_FILTER = ("model", "start", "states", "ending", "checkpoints", "predictions", "calibrator", "_prepared")
 # A day has one or two openings among dozens of returns.
 _OTHER_FACTOR, _NOTABLE_SHARE = 0.2, 0.005
-# A pass over a long history leaves a checkpoint this many rows before its end.
-_LONG, _RECENT = 1250, 250
+# A pass over a long history leaves a checkpoint at least this many rows before its end.
+_LONG, _RECENT = 1400, 100
 
 
 class Checkpoint(NamedTuple):
@@ -161,16 +162,45 @@ class Fitted:
     @in_float64
     def predictions(self) -> Predictions:
         """Each return's predictive distribution, before any calibration. Once they are known, updates extend them."""
-        row = self.length - _RECENT if self.length >= _LONG else 0
-        found, origin = Predictions.of(self.start, self.sample[: row or None])
-        if row:
-            with captured(mute=True):
-                states = self.terms.prepare(self.table.rows(slice(row)))[1]
-            self.knowing(checkpoints=self.checkpoints or (Checkpoint(row, origin, found.loglikelihood, states),))
-            later, origin = Predictions.of(origin, self.sample[row:])
-            found = found.followed_by(later)
-        vars(self).setdefault("ending", (origin, found.loglikelihood))
+        found, ending, checkpoints = self._passed(self.sample, None)
+        self.knowing(checkpoints=self.checkpoints or checkpoints)
+        vars(self).setdefault("ending", ending)
         return found
+
+    @property
+    def _recent_row(self) -> int:
+        """The row at which a pass leaves a checkpoint. It starts a block, so stopping there changes no digit."""
+        size = block_length(self.estimate.filter)
+        return (self.length - _RECENT) // size * size if self.length >= _LONG else 0
+
+    def _passed(
+        self, sample: Sample, start: Checkpoint | None
+    ) -> tuple[Predictions, tuple[Origin, float], tuple[Checkpoint, ...]]:
+        """Filter the history, from any checkpoint that an earlier pass left."""
+        first, origin, row = *(start[:2] if start else (0, self.start)), self._recent_row
+        found = self.predictions.between(0, first) if start else Predictions(())
+        if first < row:
+            earlier, origin = Predictions.of(origin, sample[first:row])
+            found = found.followed_by(earlier)
+            with captured(mute=True):
+                states = self.terms.prepare(joined(first_rows(self.history, row)))[1]
+            start = Checkpoint(row, origin, found.loglikelihood, states)
+        later, origin = Predictions.of(origin, sample[row:])
+        found = found.followed_by(later)
+        return found, (origin, found.loglikelihood), (start,) if start else ()
+
+    @in_float64
+    def as_loaded(self) -> "Fitted":
+        """Give the fit as `load` would from a saved copy. An update's state differs from that in the last digits."""
+        fresh = Fitted(self.spec, self.estimate, self.history)
+        if not (self.is_usable and self.has_predictions):
+            return fresh
+        size, row = block_length(self.estimate.filter), self._recent_row
+        start = next((each for each in reversed(self.checkpoints) if each.row <= row and not each.row % size), None)
+        with captured(mute=True):
+            sample, states = self.terms.prepare(joined(self.history))
+        found, ending, checkpoints = self._passed(sample.scored(self.estimate.zeros.policy), start)
+        return fresh.knowing(model=self.model, states=states, predictions=found, ending=ending, checkpoints=checkpoints)
 
     @property
     def has_predictions(self) -> bool:

@@ -17,7 +17,7 @@ from jaxmsm.portfolio.scenarios import Knots
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmsm.errors.JaxmsmWarning")
 
-FITTED, WEIGHTS = 1300, [0.7, 0.6, -0.3]
+FITTED, WEIGHTS = 1560, [0.7, 0.6, -0.3]
 KINDS = [("copula", False), ("factor", True)]
 
 
@@ -69,6 +69,8 @@ def test_mornings_with_late_and_revised_returns_end_as_if_those_had_always_been_
     for other in (right, jaxmsm.load(tmp_path / "saved.json")):
         np.testing.assert_allclose(figures(portfolio), figures(other), rtol=1e-9)
         np.testing.assert_allclose(portfolio.covariance(2), other.covariance(2), rtol=1e-9)
+    copies = parts_of(portfolio)[0].as_loaded(), parts_of(jaxmsm.load(tmp_path / "saved.json"))[0]
+    np.testing.assert_array_equal(*(figures(type(portfolio)(each, parts_of(portfolio)[1])) for each in copies))
     for stop in (FITTED + 44, FITTED + 5):
         then = afresh(fitted(structure, has_calendars).update(returns[FITTED:stop]))
         np.testing.assert_allclose(figures(portfolio, as_of=returns.index[stop - 1]), figures(then), rtol=1e-9)
