@@ -222,10 +222,10 @@ def fit_rates(returns: Mapping[str, pd.Series], means: Mapping[Hashable, Any] | 
     """Fit some currencies with the assets' Spec, less all that is particular to those. `means` are a lead's."""
     if not returns:
         return {}
-    spec, data = (
-        spec.replace(factors=(), fixed=None, prior=None, starts=None, tick=None, calibrate=False, cov_type=None),
-        {},
-    )
+    fixed = {name: value for name, value in (spec.fixed or {}).items() if name in ("b", "gamma_k", "gamma_1")}
+    prior = "auto" if isinstance(spec.prior, Mapping) else spec.prior
+    without: Any = {"factors": (), "starts": None, "tick": None, "calibrate": False, "cov_type": None}
+    spec, data = spec.replace(fixed=fixed or None, prior=prior, **without), {}
     if means is not None:
         spec, data = with_lead(spec, settle(spec, {}).structure.mean), {REGRESSORS: BySeries((OFFSET,), means)}
     with captured(mute=True) as raised:

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import jaxmsm
 from jaxmsm.data.currencies import Currencies
 from jaxmsm.errors import InputError, captured
+from jaxmsm.portfolio.result import parts_of
 
 PANEL = world_panel(800).drop(columns="boston")
 RATES = world_rates(PANEL.index)
@@ -67,7 +68,8 @@ def test_each_currency_has_its_part_and_negative_cash_removes_it(kind):
 
 def test_foreign_cash_alone_has_the_risk_of_its_rate():
     alone = jaxmsm.fit(
-        100 * np.log(RATES.CHF[: PANEL.index[789]]).diff().reindex(PANEL.index[:790]), **OPTIONS | {"fixed": None}
+        100 * np.log(RATES.CHF[: PANEL.index[789]]).diff().reindex(PANEL.index[:790]),
+        **OPTIONS | {"fixed": {name: STEADY["fixed"][name] for name in ("b", "gamma_k")}},
     )
     assert var(fitted("copula"), chf=1e6) == pytest.approx(1e4 * alone.risk(simple=True).value_at_risk[1], rel=0.01)
     cash, _ = fit(PANEL[:790].assign(deposit=0.0), currency=DATA["currency"] | {"deposit": "CHF"})
@@ -192,3 +194,12 @@ def test_returns_add_up_to_the_change_in_the_rate_whatever_dates_are_missing(no_
     dates = rates.index.delete(sorted(no_date))
     returns = Currencies("USD", {}, {"JPY": rates.drop(rates.index[sorted(no_rate)])}).returns(dates, "fraction")["JPY"]
     assert returns.sum() == pytest.approx(np.log(rates.iloc[-1] / rates.iloc[0]))
+
+
+def test_a_currency_gets_the_presets_model_and_prior_and_an_early_market_keeps_its_own():
+    data = DATA | {"calendar": {name: WORLD_CALENDARS[name] for name in PANEL}}
+    with captured(mute=True):
+        portfolio = jaxmsm.fit_portfolio(PANEL, 3, data=data, cov_type=None)
+        alone = jaxmsm.fit(PANEL.tokyo, 3, preset="forecast", cov_type=None)
+    for fit in (portfolio.margins["tokyo"], jaxmsm.FitResult(parts_of(portfolio)[0].rate_fits["JPY"])):
+        assert (fit.prior.keys(), {*fit.params.index} - {*alone.params.index}) == (alone.prior.keys(), {"known_mean"})
