@@ -39,10 +39,14 @@ class Course(NamedTuple):
     """This is what was known before each date, and after the last."""
 
     means: Float[np.ndarray, "T+1 S"]  # of each series' next return, beyond its constant
-    missed: Float[np.ndarray, "T+1 S"]  # the weekdays that it has been closed
+    missed: Int[np.ndarray, "T+1 S"]  # the weekdays that it has been closed
     slopes: Float[np.ndarray, "intervals S K"]  # those for the news of date t are in row t // INTERVAL
     news: Float[np.ndarray, "T K"]
     is_open: Bool[np.ndarray, "T S"]
+    # A later course can go on from these, where its lead and its returns are the same.
+    lead: "Lead"
+    returns: Table
+    sums: list["_Sums"]  # that gave each row of the slopes
 
 
 class _Sums(NamedTuple):
@@ -170,36 +174,47 @@ class Lead:
         has_moved = (is_seen & (returns != 0)).astype(np.float32) @ markets > 0
         return is_seen & (has_moved[:, markets.argmax(1)] | (self.markets < 0))
 
-    def course(self, returns: pd.DataFrame, drifts: bool = True) -> Course:
-        """Run through the dates. A closed series' mean gathers the lead, and its own share of each date's news."""
-        values = returns.to_numpy()
-        is_open, values = self._is_open(values), np.nan_to_num(values)
+    def course(self, returns: pd.DataFrame, drifts: bool = True, earlier: Course | None = None) -> Course:
+        """Run through the dates. A closed series' mean gathers the lead, and its own share of each date's news.
+
+        An `earlier` course of the same lead is kept up to the interval in which the returns first differ.
+        """
+        given = returns.to_numpy()
+        is_open, values = self._is_open(given), np.nan_to_num(given)
         dates = np.arange(len(values))[:, None]
         last = np.maximum.accumulate(np.where(is_open, dates, -LONGEST_CLOSURE - 1))
         is_waiting, is_usual = ~is_open & (dates - last <= LONGEST_CLOSURE), np.atleast_1d(is_open.all(1))
 
         # The first row of the news is that before any date.
         means, news = np.zeros((len(values) + 1, len(self.regions))), np.zeros((len(values) + 1, len(self.closes)))
-        posteriors, scores, to_news = self._posteriors(is_open), self._scores, self.weights
+        start, slopes, sums = 0, [self.slopes], [_Sums.of(news[:0], values[:0], values[:0])]
+        if earlier is not None and earlier.lead is self:
+            new, old = given[: len(earlier.returns)], earlier.returns[: len(given)]
+            kept = int(np.append(((new != old) & ((new == new) | (old == old))).any(1), True).argmax()) // INTERVAL
+            start, slopes, sums = kept * INTERVAL, list(earlier.slopes[: kept + 1]), earlier.sums[: kept + 1]
+            means[: start + 1], news[1 : start + 1] = earlier.means[: start + 1], earlier.news[:start]
+        posteriors, scores, to_news = self._posteriors(is_open[start:]), self._scores, self.weights
         own, weights = self.catch_up * self.sizes * self.loadings, self._date_weights(values, is_open)
-        slopes, sums = [self.slopes], _Sums.of(news[:0], values[:0], values[:0])
-        for first in range(0, len(values), INTERVAL):
+        for first in range(start, len(values), INTERVAL):
             for date in range(first, min(first + INTERVAL, len(values))):
                 mean = means[date]
-                news[date + 1] = today = posteriors[date] @ (((values[date] - mean) * is_open[date]) @ scores)
+                news[date + 1] = today = posteriors[date - start] @ (((values[date] - mean) * is_open[date]) @ scores)
                 means[date + 1] = slopes[-1] @ today
                 if not is_usual[date]:
                     means[date + 1] += is_waiting[date] * (mean + own * today[self.regions])
             if drifts and first + INTERVAL <= len(values):
                 rows = slice(first, first + INTERVAL)
                 latest = _Sums.of(news[rows], values[rows] / self.sizes, weights[rows])
-                sums = _Sums(*((1 - INTERVAL / _MEMORY) * old + new for old, new in zip(sums, latest, strict=True)))
-                slopes.append(_stable(self._regressed(sums, self.slopes, _DRIFT_PRIOR), to_news))
+                pairs = zip(sums[-1], latest, strict=True)
+                sums.append(_Sums(*((1 - INTERVAL / _MEMORY) * before + added for before, added in pairs)))
+                slopes.append(_stable(self._regressed(sums[-1], self.slopes, _DRIFT_PRIOR), to_news))
 
         local = dates_of(returns.index)
         weekdays = np.cumsum(np.ones(len(values)) if local is None else local.day_of_week < 5)
-        missed = is_waiting * (weekdays[:, None] - weekdays[last.clip(0)])
-        return Course(means, np.vstack([0 * missed[:1], missed]), np.array(slopes), news[1:], is_open)
+        missed = (is_waiting * (weekdays[:, None] - weekdays[last.clip(0)])).astype(np.int8)
+        return Course(
+            means, np.vstack([0 * missed[:1], missed]), np.array(slopes), news[1:], is_open, self, given, sums
+        )
 
     def _with_factors(self, innovations: Table) -> Self:
         """Take each region's first principal component for its factor."""
@@ -266,7 +281,7 @@ class Lead:
         change = np.sum(weights * carried * np.nan_to_num(innovations)) + (1 - self.catch_up) / _REGION_PRIOR**2
         return replace(self, slopes=slopes, catch_up=float(np.clip(self.catch_up + change / information, 1e-3, 1.2)))
 
-    def with_holiday_variance(self, pits: Table, missed: Float[np.ndarray, "T S"]) -> Self:
+    def with_holiday_variance(self, pits: Table, missed: Int[np.ndarray, "T S"]) -> Self:
         """Estimate it by the normal likelihood of the scores after holidays, given the transforms without it."""
         squares = scipy.special.ndtri(pits.clip(1e-9, 1 - 1e-9)) ** 2
         is_after = np.isfinite(squares) & (missed > 0)

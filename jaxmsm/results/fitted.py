@@ -25,7 +25,7 @@ from jaxmsm.fitting.solvers.descent import Optimizer
 from jaxmsm.fitting.spec import Spec
 from jaxmsm.fitting.structure import Structure
 from jaxmsm.inference.results import filtered_paths, smoothed_paths
-from jaxmsm.inference.risk import log_scores, past_distributions, predictive_blocks, rescaled
+from jaxmsm.inference.risk import Predictions, log_scores, past_distributions, predictive_blocks, rescaled
 from jaxmsm.inference.variance import Origin
 from jaxmsm.limits import MAX_LAG
 from jaxmsm.model.covariates import Covariates, Sample
@@ -37,9 +37,11 @@ from jaxmsm.terms.implied import Calibration
 from jaxmsm.terms.registry import States, Terms
 from jaxmsm.terms.time_of_day import TimeOfDay
 
-_OF_THE_FILTER = ("model", "start", "states", "ending", "checkpoints", "calibrator", "_prepared")
+_OF_THE_FILTER = ("model", "start", "states", "ending", "checkpoints", "predictions", "calibrator", "_prepared")
 # A day has one or two openings among dozens of returns.
 _OTHER_FACTOR, _NOTABLE_SHARE = 0.2, 0.005
+# A pass over a long history leaves a checkpoint this many rows before its end.
+_LONG, _RECENT = 1250, 250
 
 
 class Checkpoint(NamedTuple):
@@ -105,7 +107,8 @@ class Fitted:
 
     @property
     def returns(self) -> pd.Series:
-        return self.table.series
+        # A large portfolio asks every fit for these, and does not need its other columns joined.
+        return joined([replace(piece, columns={}) for piece in self.history]).series
 
     @cached_property
     def units(self) -> str | None:
@@ -154,6 +157,25 @@ class Fitted:
         """The filter's state at a few earlier rows, which updates leave so that a revision need not go far back."""
         return ()
 
+    @cached_property
+    @in_float64
+    def predictions(self) -> Predictions:
+        """Each return's predictive distribution, before any calibration. Once they are known, updates extend them."""
+        row = self.length - _RECENT if self.length >= _LONG else 0
+        found, origin = Predictions.of(self.start, self.sample[: row or None])
+        if row:
+            with captured(mute=True):
+                states = self.terms.prepare(self.table.rows(slice(row)))[1]
+            self.knowing(checkpoints=self.checkpoints or (Checkpoint(row, origin, found.loglikelihood, states),))
+            later, origin = Predictions.of(origin, self.sample[row:])
+            found = found.followed_by(later)
+        vars(self).setdefault("ending", (origin, found.loglikelihood))
+        return found
+
+    @property
+    def has_predictions(self) -> bool:
+        return "predictions" in vars(self)
+
     @property
     def has_ending(self) -> bool:
         """Whether `ending` is known already, as it is after an update, so that the history need not be filtered."""
@@ -184,7 +206,7 @@ class Fitted:
         paths = self.start.table(filtered_paths, self.sample)
         if self.calibrator:
             paths["predicted_variance"] = paths["predicted_variance"] * self.calibrator.past_scales**2
-            paths["log_score"] = log_scores(self.refiltered()[0], self.model, self.sample.returns)
+            paths["log_score"] = log_scores(self.refiltered(), self.model, self.sample.returns)
         return paths
 
     @cached_property
@@ -197,6 +219,8 @@ class Fitted:
 
     @property
     def log_scores(self) -> Float[np.ndarray, " T"]:
+        if self.has_predictions and not self.calibrator:
+            return np.where(np.isnan(self.predictions.returns), np.nan, self.predictions.log_scores)
         return np.where(np.isnan(self.sample.returns), np.nan, self.filtered["log_score"])
 
     def gives_its_likelihood(self) -> bool:
@@ -204,15 +228,10 @@ class Fitted:
         return bool(np.isclose(self.ending[1], self.estimate.loglikelihood, rtol=1e-8, atol=1e-4))
 
     @in_float64
-    def refiltered(self) -> tuple[Mixture, "Fitted"]:
-        """Give each return's predictive distribution, and the fit with the state from that same pass.
-
-        An update's state differs from it in the last digits, and a portfolio must agree with its saved copy.
-        """
-        distributions, ending = past_distributions(self.start, self.sample)
-        if self.calibrator:
-            distributions = rescaled(distributions, self.calibrator.past_scales)
-        return distributions, self.with_same_state().knowing(ending=ending)
+    def refiltered(self) -> Mixture:
+        """Give each return's predictive distribution, with any calibration."""
+        distributions = past_distributions(self.start, self.sample)[0]
+        return rescaled(distributions, self.calibrator.past_scales) if self.calibrator else distributions
 
     @cached_property
     def fitted_rows(self) -> int:
@@ -238,7 +257,8 @@ class Fitted:
 
     def old_faults(self) -> Iterator[Message]:
         """Find what an earlier release may have saved without a word, and `fit` now refuses or warns of."""
-        dates = dates_of(self.table.index)
+        returns = self.returns
+        dates = dates_of(returns.index)
         if dates is not None and not dates.dropna().is_monotonic_increasing:
             message = "Its dates are out of order, so its forecasts are wrong; sort them, and fit again."
             yield Message("dates_unordered", DataWarning, message)
@@ -249,7 +269,8 @@ class Fitted:
                 "It was fitted with one time-of-day factor for the openings of all the day's sessions, so its risk at "
                 "each is wrong; fit again.",
             )
-        if stale := stale_prices(self.sample.returns, only_at_end=True):
+        scored = Sample(returns.to_numpy()).scored(self.estimate.zeros.policy)
+        if stale := stale_prices(scored.returns, only_at_end=True):
             yield stale
         yield from messages_of(self.terms.checks(self.estimate.params))
 

@@ -8,8 +8,9 @@ import hashlib
 import json
 import re
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -20,7 +21,7 @@ from jaxtyping import PyTree
 
 from jaxmsm.arguments import check_choice, check_count
 from jaxmsm.data.clock import MAX_OPENINGS
-from jaxmsm.data.table import Table
+from jaxmsm.data.table import Table, joined
 from jaxmsm.data.trading_days import Exchange
 from jaxmsm.errors import InputError, Message
 from jaxmsm.fitting.estimates import Estimate, Reference
@@ -45,6 +46,7 @@ from jaxmsm.writing import PathLike, Provenance, as_path, atomic, json_text
 
 FORMAT, VERSION = "jaxmsm-fit", 4
 
+_SHARED_INDEXES = 16  # the latest that a fit may share, as those of one exchange do
 _BLANK = b"\xef\xbb\xbf \t\r\n\0"
 _SEQUENCES = {"tuple": tuple, "list": list}
 _KINDS = {"f": float, "i": int, "u": int, "b": bool}
@@ -87,7 +89,7 @@ def headline(fitted: Fitted) -> dict[str, Any]:
 
 
 def _encode(fitted: Fitted) -> dict[str, Any]:
-    fit, table, terms = fitted.estimate, fitted.table, fitted.terms
+    fit, table, terms = fitted.estimate, joined(fitted.history), fitted.terms
     columns, seasonal = dict(table.columns), terms.find(TimeOfDay)
     measure, x, inputs = (columns.pop(key, None) for key in (MEASURE, REGRESSORS, INPUTS))
     reference = {"reference": {"params": fit.reference.params, **fit.reference.zeros.keywords}} if fit.reference else {}
@@ -256,15 +258,13 @@ def _decode_zeros(entry: dict[str, Any]) -> Zeros:
     return Zeros(check_choice("zeros", entry["zeros"], ZERO_POLICIES), tick)
 
 
-def _decode_table(entry: dict[str, Any], estimate: Estimate) -> Table:
-    returns = pd.Series(
-        np.array(entry["returns"], float), decode_index(entry["index"]), name=decode_name(entry["name"])
-    )
+def _decode_table(entry: dict[str, Any], estimate: Estimate, index: pd.Index) -> Table:
+    returns = pd.Series(np.asarray(entry["returns"], float), index, name=decode_name(entry["name"]), copy=False)
     if not estimate.is_usable:
         return Table.of(returns)
     columns, pending = {INPUTS: _decode_inputs(entry["inputs"], len(returns))}, {}
     if regressors := estimate.structure.regression.regressors:
-        columns[REGRESSORS] = np.array(entry["x"], float).reshape(len(regressors), len(returns)).T
+        columns[REGRESSORS] = np.asarray(entry["x"], float).reshape(len(regressors), len(returns)).T
     if len(entry["measure"] or ()) != len(returns) * entry["realized"]:
         raise ValueError("its realised measure does not match its returns")
     if entry["realized"]:
@@ -284,9 +284,16 @@ def _decode_table(entry: dict[str, Any], estimate: Estimate) -> Table:
     )
 
 
-def decode_fit(entry: dict[str, Any], factors: Sequence[Factor]) -> Fitted:
+def decode_fits(entries: Sequence[dict[str, Any]], factors: Sequence[Factor]) -> list[Fitted]:
+    """Decode a file's fits. Those that share their dates get one index."""
+    saved = {id(entry["index"]): entry["index"] for entry in entries}
+    indexes = {key: decode_index(each) for key, each in saved.items()}
+    return [_decode_fit(entry, factors, indexes[id(entry["index"])]) for entry in entries]
+
+
+def _decode_fit(entry: dict[str, Any], factors: Sequence[Factor], index: pd.Index) -> Fitted:
     estimate = decode_estimate(entry, factors)
-    table = _decode_table(entry, estimate)
+    table = _decode_table(entry, estimate, index)
     if (options := entry["spec"]) is None:
         return Fitted(inferred_spec(estimate, table), estimate, (table,))
     if "factors" in options:
@@ -334,6 +341,25 @@ def is_saved_fit(path: PathLike) -> bool:
     return start.startswith(b"{") or (not start and Path(path).suffix.lower() == ".json")
 
 
+def _compactor() -> Callable[[dict[str, Any]], dict[str, Any]]:
+    """Make the hook that shrinks each fit as it is parsed. As Python's objects, a large file would fill the memory."""
+    indexes: deque[dict[str, Any]] = deque(maxlen=_SHARED_INDEXES)
+
+    def compacted(entry: dict[str, Any]) -> dict[str, Any]:
+        if not entry.keys() >= {"index", "returns", "params", "method"}:
+            return entry
+        if entry["index"] not in indexes:
+            indexes.append(entry["index"])
+        entry["index"] = indexes[indexes.index(entry["index"])]
+        for key in ("returns", "x"):
+            # Whatever is wrong with them is reported when the fit is decoded.
+            with suppress(KeyError, TypeError, ValueError, OverflowError):
+                entry[key] = entry[key] and np.array(entry[key], float)
+        return entry
+
+    return compacted
+
+
 def read_file(path: PathLike) -> SavedFile:
     source = as_path(path)
     try:
@@ -343,7 +369,7 @@ def read_file(path: PathLike) -> SavedFile:
     if not content[:200].lstrip(_BLANK) and not content.strip(_BLANK):
         raise InputError(f"{path} is damaged: it is empty. Restore it from a copy, or fit again.")
     try:
-        document = json.loads(content)
+        document = json.loads(content, object_hook=_compactor())
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is damaged, or is not a saved fit: its JSON cannot be read ({error}).") from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
