@@ -21,7 +21,7 @@ from jaxmsm.model.covariates import REGRESSORS, Covariates, Sample
 from jaxmsm.model.observation import to_come
 from jaxmsm.portfolio.copula import Copula, Square, fit_copula, leaders, normalised
 from jaxmsm.portfolio.history import Findings, History, common_scales
-from jaxmsm.portfolio.lead import INTERVAL
+from jaxmsm.portfolio.lead import INTERVAL, SPILLOVER_DECAY
 from jaxmsm.portfolio.margins import Margin
 from jaxmsm.portfolio.market import Dispersion, Jumps, Market, diluted, log_densities
 from jaxmsm.portfolio.scenarios import (
@@ -60,10 +60,20 @@ class Closings(NamedTuple):
     """This is what closing times and holidays do to each source, before each date and after the last."""
 
     means: Float[np.ndarray, "T+1 M"]
-    scales: Float[np.ndarray, "T+1 M"]  # of the shock, which is larger after a holiday
+    holidays: Float[np.ndarray, "T+1 M"]  # the multiplier of the shock for the dates that it has missed
+    scales: Float[np.ndarray, "T+1 M"]  # that, times the one for the volatility that spills over from later markets
     markets: Int[np.ndarray, " M"]  # sources with one number share their holidays
     weights: Float[np.ndarray, "M K"]  # as in a `Spillover`
     by_interval: Float[np.ndarray, "intervals K M"]  # its slopes, which are estimated again at intervals
+
+    def until(self, dates: int) -> Self:
+        rows = slice(dates + 1)
+        return self._replace(means=self.means[rows], holidays=self.holidays[rows], scales=self.scales[rows])
+
+    def scales_ahead(self, date: int, horizon: int) -> Float[np.ndarray, "horizon M"]:
+        """Forecast the multipliers from before a date. A holiday's lasts one step, and a spillover fades."""
+        later = (self.scales[date] / self.holidays[date]) ** (SPILLOVER_DECAY ** np.arange(1, horizon))[:, None]
+        return np.vstack([self.scales[date], later])
 
     def slopes_before(self, date: int) -> Float[np.ndarray, "K M"]:
         return self.by_interval[date % len(self.means) // INTERVAL]
@@ -108,9 +118,7 @@ class JointDistribution:
 
     def _until(self, dates: int) -> Self:
         counts = [int(np.searchsorted(own, dates)) for own in self.rows]
-        closings = self.closings and self.closings._replace(
-            means=self.closings.means[: dates + 1], scales=self.closings.scales[: dates + 1]
-        )
+        closings = self.closings and self.closings.until(dates)
         return replace(
             self,
             fits=list(map(Earlier.of, self.fits, counts)),
@@ -155,19 +163,21 @@ class JointDistribution:
         return closings and Spillover(closings.means[date], closings.weights, closings.slopes_before(date))
 
     @cached_property
-    def _holidays(self) -> Float[np.ndarray, "T+1 M"]:
-        """The multiplier of each source's shock for the dates that it has missed."""
+    def _scales(self) -> Float[np.ndarray, "T+1 M"]:
+        """The multiplier of each source's shock for its closing time and its holidays."""
         return self.closings.scales if self.closings else np.broadcast_to(1.0, (self.dates + 1, len(self.fits)))
 
     def _after_holidays(self, date: int, matrix: Square) -> Square:
         """Dilute the sources' correlations for the news that some have missed, which the others have seen already."""
-        if self.closings is None or self._holidays[date].max() == 1:
+        if self.closings is None or self.closings.holidays[date].max() == 1:
             return matrix
-        return diluted(matrix, 1 / self._holidays[date], self.closings.markets[:, None] == self.closings.markets)
+        return diluted(
+            matrix, 1 / self.closings.holidays[date], self.closings.markets[:, None] == self.closings.markets
+        )
 
     def _multipliers_ahead(self, horizon: int) -> Float[np.ndarray, "horizon M"]:
         """Compute the multiplier of each source's shock at each step ahead."""
-        return np.vstack([self._holidays[-1], np.ones((horizon - 1, len(self.fits)))])
+        return self.closings.scales_ahead(-1, horizon) if self.closings else np.ones((horizon, len(self.fits)))
 
     def _states(self, first: int = 0) -> Iterator[Square]:
         """Give the copula's matrix at each date from `first` on."""
@@ -179,7 +189,7 @@ class JointDistribution:
 
     def _multiplier(self, position: int, dates: Dates) -> Float[np.ndarray, " n"]:
         """Compute the multiplier of a source's shock on the given dates."""
-        return self._holidays[dates, position]
+        return self._scales[dates, position]
 
     def margin(self, position: int, dates: Dates) -> Margin:
         """Return a source's distribution on some dates. On its holidays, use that of its next return."""
@@ -208,8 +218,8 @@ class JointDistribution:
 
     def log_scores(self) -> Float[np.ndarray, " T"]:
         shocks, own = self._shocks(), self._by_date([fit.log_scores for fit in self.fits])
-        for position in np.flatnonzero((self._holidays > 1).any(0)).tolist():
-            if len(dates := np.flatnonzero((self._holidays[:-1, position] > 1) & np.isfinite(own[:, position]))):
+        for position in np.flatnonzero((self._scales != 1).any(0)).tolist():
+            if len(dates := np.flatnonzero((self._scales[:-1, position] != 1) & np.isfinite(own[:, position]))):
                 own[dates, position] = self.margin(position, dates).cdf_and_log_pdf(shocks[dates, position])[1]
         return np.nansum(own, 1) + self.copula.log_densities(self.pits, self._states())
 
@@ -444,7 +454,7 @@ class FactorDistribution(JointDistribution):
 
     def _multiplier(self, position: int, dates: Dates) -> Float[np.ndarray, " n"]:
         common = np.exp(self._levels[dates] / 2) if position in self.assets else 1
-        return common * self._jumps.multipliers[dates, position] * self._holidays[dates, position]
+        return common * self._jumps.multipliers[dates, position] * self._scales[dates, position]
 
     def _multipliers_ahead(self, horizon: int) -> Float[np.ndarray, "horizon M"]:
         levels = self.dispersion.ahead(self._levels[-1], horizon)

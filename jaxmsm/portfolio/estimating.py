@@ -316,12 +316,12 @@ def _with_regressors(
     if shared.market is not None:
         market = _market_fit(shared.market, margins.usable, spec, data)
         model = FactorModel(margins, units, None, market, shared.market, None, **parts)
-    return _with_holiday_variance(model)
+    return _with_lead_variances(model)
 
 
 @in_float64
-def _with_holiday_variance(model: CopulaModel) -> CopulaModel:
+def _with_lead_variances(model: CopulaModel) -> CopulaModel:
     if model.lead is None or model.course is None:
         return model
     pits = model.distribution.pits[:, model.market_count :]
-    return replace(model, lead=model.lead.with_holiday_variance(pits, model.course.missed[:-1]))
+    return replace(model, lead=model.lead.with_variances(pits, model.course))

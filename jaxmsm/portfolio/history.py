@@ -34,7 +34,7 @@ class Findings:
     margins: Sequence[Margin]
     predictions: Sequence[Predictions]
     rows: Sequence[Rows]
-    holidays: Float[np.ndarray, "T+1 M"] | None
+    closings: Float[np.ndarray, "T+1 M"] | None
     plain_pits: Table
     news: Float[np.ndarray, " T"]
     scaled_pits: Table
@@ -50,7 +50,9 @@ class History:
     fits: Sequence[Fitted]
     rows: Sequence[Rows]  # where each source's returns lie among the dates
     dates: int
-    holidays: Float[np.ndarray, "T+1 M"] | None  # the multiplier of each source's shock for the dates that it missed
+    closings: (
+        Float[np.ndarray, "T+1 M"] | None
+    )  # the multiplier of each source's shock for its closing time and holidays
     earlier: Findings | None  # of any other history
 
     @property
@@ -66,7 +68,7 @@ class History:
         known = {id(margin.model): margin for margin in old.margins} if old else {}
         margins = [known.get(id(fit.model)) or Margin(fit.model) for fit in self.fits]
         nothing = np.zeros((0, len(margins)))
-        found = Findings(margins, predictions, self.rows, self.holidays, nothing, np.zeros(0), nothing)
+        found = Findings(margins, predictions, self.rows, self.closings, nothing, np.zeros(0), nothing)
         if old is not None and margins == old.margins and (count := self._shared_dates(old)):
             found.plain_pits, found.scaled_pits = old.plain_pits[:count], old.scaled_pits[:count]
             found.news, found.dispersion, found.copula = old.news[:count], old.dispersion, old.copula
@@ -76,11 +78,11 @@ class History:
     def _shared_dates(self, old: Findings) -> int:
         """Count the leading dates on which every source has the return and the distribution that it had."""
         # A calibration follows from more than the predictions show.
-        if (old.holidays is None) != (self.holidays is None) or any(fit.structure.is_calibrated for fit in self.fits):
+        if (old.closings is None) != (self.closings is None) or any(fit.structure.is_calibrated for fit in self.fits):
             return 0
         count = min(self.dates, len(old.plain_pits))
-        if self.holidays is not None and old.holidays is not None:
-            count = _leading((self.holidays[:count] == old.holidays[:count]).all(1))
+        if self.closings is not None and old.closings is not None:
+            count = _leading((self.closings[:count] == old.closings[:count]).all(1))
         for fit, rows, old_predictions, old_rows in zip(self.fits, self.rows, old.predictions, old.rows, strict=True):
             same = fit.predictions.shared_with(old_predictions)
             same = _leading(rows[:same] == old_rows[:same])
@@ -105,7 +107,7 @@ class History:
         first = len(pits)
         later = np.full((self.dates - first, len(self.fits)), np.nan)
         scales = np.ones(later.shape) if scales is None else scales
-        scales = scales if self.holidays is None else scales * self.holidays[first:-1]
+        scales = scales if self.closings is None else scales * self.closings[first:-1]
 
         def fill(position: int) -> None:
             fit, row = self.fits[position], int(self.rows[position].searchsorted(first))

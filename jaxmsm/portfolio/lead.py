@@ -33,6 +33,9 @@ _DECAY, _CLIP = 0.94, 4.0  # of the variances that weigh the dates, and in their
 _REGION_PRIOR, _DRIFT_PRIOR, _LEAST_OWN_PRIOR = 0.3, 0.08, 0.01
 _SCALE_PRIOR = 0.4  # of a drift in all the slopes at once, as a share of them
 INTERVAL, _MEMORY = 10, 300  # in dates: between estimates of the slopes, and the mean age of the dates that they use
+SPILLOVER_DECAY = 0.85
+_VARIANCE_CENTRES, _VARIANCE_PRIORS = np.array([0.3, 0, 0]), np.array([0.3, 0.1, 0.1])  # of the last three below
+PARAMETERS = "catch_up", "holiday_variance", "spillover_sign", "spillover_size"
 
 
 class Course(NamedTuple):
@@ -104,6 +107,9 @@ class Lead:
     correlations: Float[np.ndarray, "K K"]  # of the factors
     catch_up: float = 1.0  # the share of a holiday's estimated news that the next return shows
     holiday_variance: float = 0.0  # what each missed date adds to that return's variance, as a share of it
+    # The slopes of the log variance on the recent known means, and on their sizes.
+    spillover_sign: float = 0.0
+    spillover_size: float = 0.0
 
     @classmethod
     def fit(cls, returns: pd.DataFrame, calendars: Sequence[Any]) -> Self:
@@ -281,18 +287,41 @@ class Lead:
         change = np.sum(weights * carried * np.nan_to_num(innovations)) + (1 - self.catch_up) / _REGION_PRIOR**2
         return replace(self, slopes=slopes, catch_up=float(np.clip(self.catch_up + change / information, 1e-3, 1.2)))
 
-    def with_holiday_variance(self, pits: Table, missed: Int[np.ndarray, "T S"]) -> Self:
-        """Estimate it by the normal likelihood of the scores after holidays, given the transforms without it."""
+    def log_variances(self, course: Course) -> Float[np.ndarray, "T+1 S"]:
+        """Give what the recent known means add to each series' log variance, which its own model does not see."""
+        signs, sizes = _spillovers(course)
+        return self.spillover_sign * signs + self.spillover_size * sizes
+
+    def with_variances(self, pits: Table, course: Course) -> Self:
+        """Estimate the effects on the variances by the normal likelihood of the scores, given those without them."""
         squares = scipy.special.ndtri(pits.clip(1e-9, 1 - 1e-9)) ** 2
-        is_after = np.isfinite(squares) & (missed > 0)
-        weights = np.broadcast_to(1 / (self.markets[:, None] == self.markets).sum(1), missed.shape)[is_after]
-        squares, missed = squares[is_after], missed[is_after]
+        # One market's members move together, so they count as one.
+        weights = np.isfinite(squares) / (self.markets[:, None] == self.markets).sum(1)
+        squares, missed, parts = np.nan_to_num(squares), course.missed[:-1], np.array(_spillovers(course))[:, :-1]
 
-        def loss(share: float) -> float:
-            variances = 1 + share * missed
-            return weights @ (np.log(variances) + squares / variances) + ((share - 0.4) / _REGION_PRIOR) ** 2
+        def loss(point: Float[np.ndarray, "3"]) -> tuple[float, Float[np.ndarray, "3"]]:
+            after_holidays = 1 + point[0] * missed
+            logs = np.log(after_holidays) + np.tensordot(point[1:], parts, 1)
+            ratios, gaps = squares * np.exp(-logs), (point - _VARIANCE_CENTRES) / _VARIANCE_PRIORS
+            slopes = weights * (1 - ratios)
+            gradient = np.r_[np.sum(slopes * missed / after_holidays), np.tensordot(parts, slopes)]
+            return np.sum(weights * (logs + ratios)) + gaps @ gaps, gradient + 2 * gaps / _VARIANCE_PRIORS
 
-        return replace(self, holiday_variance=float(scipy.optimize.minimize_scalar(loss, bounds=(0, 1)).x))
+        best = scipy.optimize.minimize(loss, _VARIANCE_CENTRES, jac=True, bounds=[(0, 1), (-0.5, 0.5), (0, 0.5)]).x
+        return replace(self, **dict(zip(PARAMETERS[1:], best.tolist(), strict=True)))
+
+
+def _spillovers(course: Course) -> tuple[Float[np.ndarray, "T+1 S"], Float[np.ndarray, "T+1 S"]]:
+    """Sum the recent changes in the known means, in standard deviations, and their sizes beyond the usual."""
+    returns = np.where(course.is_open, course.returns, np.nan)
+    usual = pd.DataFrame(returns**2).ewm(alpha=1 - _DECAY, ignore_na=True, min_periods=INTERVAL).mean().to_numpy()
+    changes = course.means[1:] - course.means[:-1] * (course.missed[1:] > 0)
+    scores = np.nan_to_num(changes / np.sqrt(np.where(usual > 0, usual, np.nan))).clip(-_CLIP, _CLIP)
+    sizes = np.abs(scores) - pd.DataFrame(np.abs(scores)).ewm(alpha=1 / _MEMORY).mean().to_numpy()
+    signs, sizes = (
+        scipy.signal.lfilter([1], [1, -SPILLOVER_DECAY], np.pad(x, ((1, 0), (0, 0))), 0) for x in (scores, sizes)
+    )
+    return signs, sizes
 
 
 def _stable(slopes: Float[np.ndarray, "S K"], weights: Float[np.ndarray, "S K"]) -> Float[np.ndarray, "S K"]:

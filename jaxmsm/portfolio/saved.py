@@ -18,7 +18,7 @@ from jaxmsm.model.factors import Factor
 from jaxmsm.model.leaves import check_factors
 from jaxmsm.portfolio.copula import Copula
 from jaxmsm.portfolio.joint import Extras, JointModel
-from jaxmsm.portfolio.lead import Lead
+from jaxmsm.portfolio.lead import PARAMETERS, Lead
 from jaxmsm.portfolio.market import Dispersion, Market
 from jaxmsm.portfolio.pair_fit import NAMES, PairEstimate
 from jaxmsm.portfolio.pair_model import PairModel
@@ -131,7 +131,7 @@ def _decode_lead(entry: dict[str, Any], series: int) -> Lead:
         name: np.array(entry[name], int if name in ("regions", "markets") else float).reshape(cast(Any, shape))
         for name, shape in shapes.items()
     }
-    lead = Lead(**arrays, catch_up=float(entry["catch_up"]), holiday_variance=float(entry["holiday_variance"]))
+    lead = Lead(**arrays | {name: float(entry[name]) for name in PARAMETERS})
     if not (0 <= lead.holiday_variance <= 1 and set(lead.regions) <= set(range(count))):
         raise ValueError("its lead's parameters are out of range")
     return lead

@@ -27,7 +27,7 @@ from jaxmsm.portfolio.distribution import MARKET, Closings, FactorDistribution, 
 from jaxmsm.portfolio.history import Findings
 from jaxmsm.portfolio.holdings import interest_rates, without_moved_cash
 from jaxmsm.portfolio.joint import JointModel, Weights
-from jaxmsm.portfolio.lead import CURRENCIES, Course, Lead
+from jaxmsm.portfolio.lead import CURRENCIES, PARAMETERS, Course, Lead
 from jaxmsm.portfolio.market import Dispersion, Market
 from jaxmsm.portfolio.scenarios import Exposure, Scenarios
 from jaxmsm.results import updating
@@ -174,9 +174,11 @@ class CopulaModel(JointModel):
             return None
         columns, weights = ((0, 0), (self.market_count, 0)), np.pad(self.lead.weights, ((self.market_count, 0), (0, 0)))
         weights[0] += self.betas @ weights
+        holidays = np.sqrt(1 + self.lead.holiday_variance * np.pad(self.course.missed, columns))
         return Closings(
             means=np.pad(self.course.means, columns),
-            scales=np.sqrt(1 + self.lead.holiday_variance * np.pad(self.course.missed, columns)),
+            holidays=holidays,
+            scales=holidays * np.exp(np.pad(self.lead.log_variances(self.course), columns) / 2),
             markets=np.pad(self.lead.markets, columns[1], constant_values=-2),
             weights=weights,
             by_interval=np.pad(self.course.slopes.swapaxes(1, 2), ((0, 0), *columns)),
@@ -201,7 +203,7 @@ class CopulaModel(JointModel):
 
     @property
     def params(self) -> dict[str, float]:
-        of_lead = {name: getattr(self.lead, name) for name in ("catch_up", "holiday_variance") if self.lead}
+        of_lead = {name: getattr(self.lead, name) for name in PARAMETERS if self.lead}
         return {name: getattr(self.copula, name) for name in ("a", "b", "nu")} | of_lead
 
     @cached_property
