@@ -10,7 +10,7 @@ from common import Experiment
 from scipy.signal import lfilter
 
 import jaxmsm
-from jaxmsm.backtesting import scoring
+from jaxmsm.backtesting.result import losses_of
 from jaxmsm.backtesting.windows import Predictions
 from jaxmsm.results import statistics
 
@@ -32,7 +32,7 @@ def main() -> None:
         for seed in range(10 if run.quick else 2000):
             returns = np.asarray(jaxmsm.simulate(model, seed, dates).returns)
             variance = np.asarray(jaxmsm.filter(model, returns).variance)
-            losses = scoring.losses_of({name: forecast(variance, returns, rng) for name in "ab"}, returns, HORIZONS)
+            losses = losses_of({name: forecast(variance, returns, rng) for name in "ab"}, returns, HORIZONS)
             gaps = {key: (table.a - table.b).to_numpy() for key, table in losses.items()}
             noise = rng.normal(size=dates)
             gaps |= {("overlap", h): np.convolve(noise, np.ones(h), "valid") for h in HORIZONS if h < dates}

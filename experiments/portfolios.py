@@ -15,7 +15,7 @@ from common import Experiment
 from scipy import stats
 
 import jaxmsm
-from jaxmsm.backtesting.baselines import DCC, PORTFOLIO_BASELINES, PortfolioTask
+from jaxmsm.backtesting.portfolio_baselines import DCC, PORTFOLIO_BASELINES, PortfolioTask
 from jaxmsm.inference.risk import levels_for
 from jaxmsm.portfolio.result import parts_of
 from jaxmsm.portfolio.scenarios import Exposure

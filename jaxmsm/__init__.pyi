@@ -11,7 +11,7 @@ from .api import load as load
 from .api import select_k as select_k
 from .api import walk_forward as walk_forward
 from .backends.dispatch import backend as backend
-from .backtesting.scoring import compare as compare
+from .backtesting.result import compare as compare
 from .data.measures import range_variance as range_variance
 from .data.measures import realized_variance as realized_variance
 from .fitting.maximize import maximize as maximize

@@ -9,13 +9,15 @@ from jaxtyping import PyTree
 
 from jaxmsm.arguments import check_count, check_type, checks_keywords
 from jaxmsm.backends.devices import in_float64
-from jaxmsm.backtesting.baselines import BASELINES, PORTFOLIO_BASELINES
+from jaxmsm.backtesting.baselines import BASELINES
+from jaxmsm.backtesting.portfolio_baselines import PORTFOLIO_BASELINES
 from jaxmsm.backtesting.portfolios import backtest_portfolio
 from jaxmsm.backtesting.result import Backtest, named_entries
 from jaxmsm.backtesting.series import backtest_series
 from jaxmsm.backtesting.walk import Schedule, walk
-from jaxmsm.backtesting.windows import Plan
+from jaxmsm.backtesting.windows import Plan, check_risk_horizons
 from jaxmsm.data.adapters import Data
+from jaxmsm.data.currencies import KEYS as CURRENCY_KEYS
 from jaxmsm.errors import InputError
 from jaxmsm.fitting.spec import Shorthand, Spec, as_data, from_shorthand, shows_shorthand
 from jaxmsm.fitting.trainable import Trainable
@@ -354,6 +356,7 @@ def backtest(
     scheme: str = "expanding",
     refit_every: int = 21,
     horizons: Sequence[int] = _HORIZONS,
+    risk_horizons: Sequence[int] | None = None,
     alpha: float = 0.01,
     baselines: Sequence[str] | None = None,
     paths: int = 2000,
@@ -367,14 +370,16 @@ def backtest(
     ----------
     returns : Series or panel
         Log returns, in any units. Missing ones are dropped for every model, since the baselines cannot skip them.
-        A portfolio is scored on the dates that all its held assets have.
+        A portfolio is scored on every date on which a holding trades.
     k : int, Spec or mapping, default 8
         As in `fit`, or for a portfolio as in `fit_portfolio`. A mapping of names to Specs tests them all, against the
         first. A pair of a Spec and its data, in place of a Spec, gives it that data and no other.
     data : mapping, optional
-        As in `fit`. Ahead of each date, `variance_x` and `inputs` are held at their next row.
+        As in `fit`. Ahead of each date, `variance_x` and `inputs` are held at their next row. A portfolio's may
+        have `calendar`, `currency`, `base` and `fx`, as in `fit_portfolio`. Named Specs must agree on the last three.
     weights, values : mapping or list, optional
-        Holdings of a panel's assets, as shares of the capital or in money. They are restored at every step.
+        Holdings of a panel's assets, as shares of the capital or in money. They are restored at every step. A
+        foreign currency's code names cash in it, and gains are in the base currency.
     structure : "copula" or "factor", optional
         A portfolio's, as in `fit_portfolio`.
     window : int, optional
@@ -384,16 +389,20 @@ def backtest(
     refit_every : int, default 21
         The steps between fits. A large portfolio is quicker with 250.
     horizons : list of int
-        Those of a series' variance forecasts, in steps. A portfolio is scored one step ahead.
+        Those of a series' variance forecasts, in steps. A portfolio has none.
+    risk_horizons : list of int, optional
+        Also score the value at risk and the expected shortfall over each of these numbers of steps, from every date, in
+        `risk_by_horizon`. A portfolio is bought at the start of each such window and held.
     alpha : float, default 0.01
         The tail probability of the value at risk.
     baselines : list of str or "all", optional
         For a series they are "GARCH", "GARCH-t", "GJR-t" and "FIGARCH", and with `realized` also "HAR",
         "log-HAR" and "Realized-EGARCH". "GJR-skewt", "FIGARCH-t" and "MF2-GARCH-t" may be named too, and so may
         "rolling-HAR", which is refitted every day, and "PDV", path-dependent volatility. Those two use `realized` if it
-        is given. For a portfolio they are "HS", "EWMA" and "DCC".
+        is given. For a portfolio they are "HS", "EWMA" and "DCC", and "CM-IEWMA" may be named too.
     paths, seed : int
-        For the forecasts that have no closed form. The seed also serves the tests' simulated p-values.
+        For the forecasts that have no closed form. The risk beyond one step takes at least 4,096 paths from each date.
+        The seed also serves the tests' simulated p-values.
     progress : bool, optional
         Whether to show progress on stderr. By default, only on a terminal or in a notebook.
     preset, D, probs, mean, lags, dist, leverage, seasonal, factors, prior, fixed, units, zeros, tick, method, optimizer
@@ -415,7 +424,17 @@ def backtest(
     """
     check_type("baselines", baselines, Iterable | None, "a list of names, or 'all'")
     seed = check_count("seed", seed, 0, 2**31 - 1)
-    plan = Plan(window, scheme, refit_every, check_alpha(alpha), baselines, seed, progress)
+    plan = Plan(
+        window,
+        scheme,
+        refit_every,
+        check_alpha(alpha),
+        baselines,
+        seed,
+        progress,
+        paths,
+        check_risk_horizons(risk_horizons),
+    )
     if isinstance(k, list | tuple):
         raise InputError("To test several models, name them: backtest(returns, {'plain': Spec(), 'mine': spec}).")
     is_portfolio, is_named = weights is not None or values is not None, isinstance(k, Mapping)
@@ -423,13 +442,17 @@ def backtest(
         raise InputError("structure is a portfolio's; give its weights or values too.")
     defaults = default_options(structure or "copula") if is_portfolio else {}
     if isinstance(k, Mapping):
-        entries = named_entries(k, data, shorthand, [*BASELINES, *PORTFOLIO_BASELINES])
+        entries = named_entries(
+            k, data, shorthand, [*BASELINES, *PORTFOLIO_BASELINES], CURRENCY_KEYS if is_portfolio else ()
+        )
     else:
         entries = {"MSM": from_shorthand(_no_trainable(k), data, shorthand, defaults)}
     if not is_portfolio:
-        return backtest_series(returns, entries, is_named, plan, horizons, paths)
+        return backtest_series(returns, entries, is_named, plan, horizons)
     if tuple(np.atleast_1d(horizons)) not in (_HORIZONS, (1,)):
-        raise InputError("A portfolio is scored one step ahead, so leave out horizons.")
+        raise InputError(
+            "A portfolio is scored one step ahead, so leave out horizons. For its risk over more, give risk_horizons."
+        )
     return backtest_portfolio(returns, weights, values, entries, is_named, plan, structure or "copula")
 
 

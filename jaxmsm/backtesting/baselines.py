@@ -1,4 +1,8 @@
-"""Define a backtest's baselines by name: the GARCH family from `arch`, and for portfolios HS, EWMA and DCC."""
+"""Define one series' baselines by name, and among them the GARCH family.
+
+Most of that family comes from `arch`. MF2-GARCH (Conrad and Engle, 2025) is our own, with Student-t innovations. Its
+variance is h tau: a GJR factor of mean one, times a slow one that follows the recent errors r^2 / h.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -6,29 +10,46 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmsm.arguments import check_choice
 from jaxmsm.backtesting.measured import predict_har, predict_realized_egarch, predict_rolling_har
-from jaxmsm.backtesting.mf2 import predict_mf2
 from jaxmsm.backtesting.path_dependent import predict_path_dependent
-from jaxmsm.backtesting.windows import BaselineTask, Predictions
+from jaxmsm.backtesting.windows import (
+    BaselineTask,
+    LaterTails,
+    Periods,
+    Predictions,
+    best_of,
+    from_normal_scores,
+    scored,
+)
 from jaxmsm.errors import InputError, silenced
-from jaxmsm.inference.risk import Tails, historical_tails, levels_for, scaled_tails
+from jaxmsm.inference.risk import levels_for, scaled_tails
 from jaxmsm.model.covariates import Sample
-from jaxmsm.portfolio.copula import Copula, fit_copula
-from jaxmsm.portfolio.scenarios import Exposure, tails_by_date
+from jaxmsm.model.densities import StudentT
+from jaxmsm.model.state_space import in_numpy
 
 # (omega, phi, d, beta). FIGARCH's likelihood has a mode of short memory and one of long.
 _FIGARCH_STARTS = ((0.03, 0.2, 0.4, 0.5), (0.02, 0.05, 0.8, 0.8))
-_VARIANCE_BOUNDS = (1e-12, 1e12)
-_DECAY = 0.94  # of RiskMetrics' EWMA
+VARIANCE_BOUNDS = (1e-12, 1e12)
 _DEFAULTS = ("GARCH", "GARCH-t", "GJR-t", "FIGARCH")
 
+_MEMORY = 63
+_PADDING = 32 * _MEMORY
+# In the optimiser's coordinates: see `_decode`.
+_MF2_BOUNDS = ((-1, 1), (0.05, 0.999), (1e-4, 1), (0, 1), (-4, 3), (0.05, 0.9995), (1e-4, 1), (0.005, 0.48))
+_MF2_STARTS = (
+    (0, 0.93, 0.09, 0.8, 0, 0.98, 0.1, 0.13),
+    (0, 0.75, 0.15, 0.6, 0, 0.93, 0.9, 0.13),
+    (0, 0.97, 0.05, 0.5, 0, 0.997, 0.01, 0.13),
+)
 
-def _best_fit(model: Any) -> Any:
+
+def best_fit(model: Any) -> Any:
     """Fit from arch's own start, and again from other starts if that fails or there may be a better mode."""
 
     def run(start: Any) -> Any:
@@ -54,14 +75,14 @@ def predict_garch(task: BaselineTask, **specification: Any) -> Predictions:
     kind: Any = mean.capitalize()
     with silenced():  # The convergence flag is checked instead.
         model = arch_model(scaled[:split], mean=kind, rescale=False, **specification)
-        fitted = _best_fit(model)
+        fitted = best_fit(model)
     drift, dynamics, shape = np.split(
         fitted.params.to_numpy(), np.cumsum([model.num_params, model.volatility.num_params])
     )
     residuals = scaled - drift.sum()
     # arch would take its start-up value and variance bounds from all the data, which looks ahead.
     backcast = model.volatility.backcast(residuals[:split])
-    bounds = np.tile(_VARIANCE_BOUNDS, (len(residuals) - 1, 1))
+    bounds = np.tile(VARIANCE_BOUNDS, (len(residuals) - 1, 1))
     variance = model.volatility.forecast(dynamics, residuals[:-1], backcast, bounds, split - 1, horizon).forecasts
     assert variance is not None
     variance = variance[-(len(residuals) - split) :]
@@ -71,109 +92,182 @@ def predict_garch(task: BaselineTask, **specification: Any) -> Predictions:
     quantiles = np.asarray(model.distribution.ppf(levels, shape))
     means = np.array([model.distribution.partial_moment(1, z, shape) for z in quantiles]) / levels
     standard = -np.column_stack([quantiles, means])
-    return Predictions(np.asarray(log_score), scaled_tails(standard, drift.sum(), np.sqrt(variance[:, 0])), variance)
+    tails = scaled_tails(standard, drift.sum(), np.sqrt(variance[:, 0]))
+
+    def later(periods: Periods) -> LaterTails:
+        responses = _responses(model.volatility, dynamics, periods.longest)
+        quantile = from_normal_scores(partial(model.distribution.cdf, parameters=shape))
+        return _simulated(partial(_garch_sums, variance, responses), len(variance), quantile, drift.sum(), periods)
+
+    return Predictions(np.asarray(log_score), tails, variance, later)
 
 
-def gjr_t(returns: Float[np.ndarray, " T"], split: int) -> tuple[float, Float[np.ndarray, " T"], float]:
-    """Fit GJR-GARCH-t before `split`. Return the mean, the scale of each date's standard t, and its `nu`."""
-    from arch import arch_model
-
-    # The optimiser needs returns of order one.
-    size = np.sqrt(np.mean(returns[:split] ** 2))
-    if not size > 0:
-        raise ValueError("An asset's returns are all zero in this window.")
-    with silenced():
-        model = arch_model(returns[:split] / size, o=1, dist="t", rescale=False)
-        mean, *dynamics, nu = _best_fit(model).params
-
-    residuals, variance = returns / size - mean, np.zeros(len(returns))
-    backcast = model.volatility.backcast(residuals[:split])
-    bounds = np.tile(_VARIANCE_BOUNDS, (len(returns), 1))
-    model.volatility.compute_variance(np.array(dynamics), residuals, variance, backcast, bounds)
-    return size * mean, size * np.sqrt(variance * (1 - 2 / nu)), nu
+def _responses(volatility: Any, dynamics: Float[np.ndarray, " P"], steps: int) -> Float[np.ndarray, "2 steps"]:
+    """Find what a squared residual of one adds to each later variance: if it is a gain, and if it is a loss."""
+    variances, bounds = np.zeros((3, steps + 1)), np.tile(VARIANCE_BOUNDS, (steps + 1, 1))
+    for own, residual in zip(variances, (0, 1, -1), strict=True):
+        volatility.compute_variance(dynamics, residual * np.eye(steps + 1)[0], own, 1.0, bounds)
+    return (variances[1:] - variances[0])[:, 1:]
 
 
-class PortfolioTask(NamedTuple):
-    """The input of a portfolio's baseline. A missing return marks an asset that is closed, and gains nothing."""
+def _garch_sums(
+    variance: Float[np.ndarray, "all horizon"],
+    responses: Float[np.ndarray, "2 steps"],
+    origins: slice,
+    innovations: Float[np.ndarray, "steps paths"],
+    loadings: Float[np.ndarray, "horizons steps"],
+) -> Float[np.ndarray, "n horizons paths"]:
+    """Simulate a model whose variance is linear in past squares, as its forecast plus its responses to surprises."""
+    steps, paths = innovations.shape
+    squares = np.stack([innovations.clip(0), innovations.clip(None, 0)], 1) ** 2
+    sums, weights = [], responses.T[::-1].ravel()
+    for forecasts in variance[origins]:
+        surprises, residuals = np.empty((2 * steps, paths)), np.empty((steps, paths))
+        for step in range(steps):
+            own = np.maximum(forecasts[step] + weights[2 * (steps - step) :] @ surprises[: 2 * step], 0)
+            # The forecast takes half of each square to come from a loss.
+            surprises[2 * step : 2 * step + 2] = own * squares[step] - forecasts[step] / 2
+            residuals[step] = np.sqrt(own) * innovations[step]
+        sums.append(loadings @ residuals)
+    return np.array(sums)
 
-    returns: Float[np.ndarray, "T N"]
-    split: int
-    exposure: Exposure
-    levels: Float[np.ndarray, " levels"]
-    is_workday: Bool[np.ndarray, " T"] | bool = True  # whether a closure is a holiday, and not a weekend or a night
+
+def _simulated(
+    sums: Callable[..., np.ndarray], count: int, quantile: Callable[..., np.ndarray], mean: float, periods: Periods
+) -> LaterTails:
+    """Give the risk from so many origins. `sums` maps some of them, innovations and loadings to sums of residuals."""
+    loadings = periods.loadings
+    parts = [
+        own.tails_of(sums(origins, own.innovations(quantile), loadings)) for origins, own in periods.batches(count)
+    ]
+    return np.concatenate(parts) - mean * loadings.sum(1)[:, None, None]
+
+
+class MF2(NamedTuple):
+    mu: float
+    alpha: float
+    gamma: float
+    beta: float
+    lambda_0: float
+    lambda_1: float
+    lambda_2: float
 
     @property
-    def gains(self) -> Float[np.ndarray, " T"]:
-        return self.exposure.gains(np.nan_to_num(self.returns)).sum(1)
+    def persistence(self) -> float:
+        return self.alpha + self.gamma / 2 + self.beta
+
+    @property
+    def level(self) -> float:
+        return self.lambda_0 / (1 - self.lambda_1 - self.lambda_2)
 
 
-def _for_open_assets(baseline: Callable[[PortfolioTask], Tails], task: PortfolioTask) -> Tails:
-    """Predict each date from the past gains of the assets that trade on it.
-
-    Those gains leave out the dates on which none of them traded, and the weekends on which only some did.
-    """
-    is_open, (weights, betas, whole, *_) = ~np.isnan(task.returns), task.exposure
-    tails = np.full((len(is_open), len(task.levels), 2), np.nan)
-    for assets in np.unique(is_open[task.split :], axis=0):
-        wanted = task.split + np.flatnonzero((is_open[task.split :] == assets).all(1))
-        counts = is_open[:, assets].all(1) | (is_open[:, assets].any(1) & task.is_workday)
-        rows = np.flatnonzero(counts[: wanted[-1] + 1])
-        split, exposure = int(np.searchsorted(rows, task.split)), Exposure(weights[assets], betas[assets], whole)
-        made = baseline(PortfolioTask(task.returns[np.ix_(rows, assets)], split, exposure, task.levels))
-        tails[wanted] = made[np.searchsorted(rows, wanted) - split]
-    return tails[task.split :]
+def _decode(point: Any) -> tuple[MF2, StudentT]:
+    """Convert each factor's persistence and share of news to parameters. In these, all constraints are bounds."""
+    mu, fast, fast_news, of_losses, log_level, slow, slow_news, inverse_nu = point
+    news = 2 * fast * fast_news
+    short = news * (1 - of_losses), news * (2 * of_losses - 1), fast * (1 - fast_news)
+    long = jnp.exp(log_level) * (1 - slow), slow * slow_news, slow * (1 - slow_news)
+    return MF2(mu, *short, *long), StudentT(1 / inverse_nu)
 
 
-def _historical(task: PortfolioTask) -> Tails:
-    return historical_tails(task.gains, task.split, task.levels)
+@jax.jit
+def _factors(p: MF2, returns: Float[Array, " T"]) -> tuple[Float[Array, " T"], Float[Array, " T"]]:
+    """Compute the short-run factor h and the long-run factor tau before each return."""
+
+    def step(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, Any]:
+        (h, tau, total), (shock, leaving) = carry, inputs
+        error = shock**2 / h
+        total = total + error - leaving
+        next_h = 1 - p.persistence + (p.alpha + p.gamma * (shock < 0)) * shock**2 / tau + p.beta * h
+        return (next_h, p.lambda_0 + p.lambda_1 * total / _MEMORY + p.lambda_2 * tau, total), (h, tau, error)
+
+    # In blocks as long as the memory, the errors that leave it are those of the block before.
+    def block(carry: tuple[tuple[Array, ...], Array], shocks: Array) -> tuple[tuple, tuple[Array, Array]]:
+        state, (h, tau, errors) = jax.lax.scan(step, carry[0], (shocks, carry[1]))
+        return (state, errors), (h, tau)
+
+    shocks = jnp.pad(returns - p.mu, (0, -len(returns) % _MEMORY)).reshape(-1, _MEMORY)
+    level = jnp.asarray(p.level, float)
+    h, tau = jax.lax.scan(block, ((jnp.ones(()), level, _MEMORY * level), jnp.full(_MEMORY, level)), shocks)[1]
+    return h.ravel()[: len(returns)], tau.ravel()[: len(returns)]
 
 
-def _ewma(task: PortfolioTask) -> Tails:
-    """Estimate the tails by RiskMetrics, which with fixed holdings is an EWMA of the portfolio's squared gains."""
-    squares = task.gains**2
-    start = np.mean(squares[: task.split])
-    variances = scipy.signal.lfilter([0, 1 - _DECAY], [1, -_DECAY], squares, zi=[start])[0]
-    quantiles = scipy.special.ndtri(task.levels)
-    standard = np.column_stack([-quantiles, scipy.stats.norm.pdf(quantiles) / task.levels])
-    return scaled_tails(standard, 0.0, np.sqrt(variances[task.split :]))
+def _log_scores(point: Float[Array, "8"], returns: Float[Array, " T"]) -> Float[Array, " T"]:
+    p, density = _decode(point)
+    variance = jnp.multiply(*_factors(p, returns))
+    return density.log_pdf((returns - p.mu) / jnp.sqrt(variance)) - jnp.log(variance) / 2
 
 
-class DCC(NamedTuple):
-    """A baseline that joins each asset's GJR-GARCH-t by the same DCC t copula as the MSM portfolio uses."""
-
-    means: Float[np.ndarray, " N"]
-    scales: Float[np.ndarray, "T N"]
-    nus: Float[np.ndarray, " N"]
-    pits: Float[np.ndarray, "T N"]
-    copula: Copula
-
-    @classmethod
-    def fit(cls, returns: Float[np.ndarray, "T N"], split: int) -> "DCC":
-        means, nus, scales = *np.zeros((2, returns.shape[1])), np.zeros(returns.shape)
-        for asset, is_open in enumerate(~np.isnan(returns.T)):
-            means[asset], scales[is_open, asset], nus[asset] = gjr_t(returns[is_open, asset], is_open[:split].sum())
-        pits = scipy.special.stdtr(nus, (returns - means) / scales)
-        return cls(means, scales, nus, pits, fit_copula(pits[:split])[0])
-
-    def tails(self, split: int, exposure: Exposure, levels: Float[np.ndarray, " levels"]) -> Tails:
-        def tables(dates: Int[np.ndarray, " n"], probs: Float[np.ndarray, " K"]) -> Float[np.ndarray, "n N K"]:
-            return self.means[:, None] + self.scales[dates, :, None] * scipy.special.stdtrit(self.nus[:, None], probs)
-
-        dates = np.arange(split, len(self.pits))
-        states = self.copula.states(self.pits, split)
-        parts = tails_by_date(self.copula.nu, dates, tables, states, exposure, list(levels), ~np.isnan(self.pits))
-        return np.concatenate(list(parts))
+@jax.jit
+@jax.value_and_grad
+def _mf2_loss(point: Float[Array, "8"], returns: Float[Array, " T"], count: int) -> Float[Array, ""]:
+    return -jnp.where(jnp.arange(len(returns)) < count, _log_scores(point, returns), 0).sum() / count
 
 
-def _dcc(task: PortfolioTask) -> Tails:
-    return DCC.fit(task.returns, task.split).tails(task.split, task.exposure, task.levels)
+def _states(p: MF2, returns: Float[np.ndarray, " T"], first: int) -> tuple[np.ndarray, ...]:
+    """Give h, tau and the errors in memory, newest first, before each return from `first` on."""
+    h, tau = (np.asarray(x)[: len(returns)] for x in _factors(p, _padded(returns)))
+    past = np.r_[np.full(_MEMORY, p.level), (returns - p.mu) ** 2 / h]
+    return h[first:], tau[first:], sliding_window_view(past, _MEMORY)[first : len(returns), ::-1].T
 
 
-PORTFOLIO_BASELINES: dict[str, Callable[[PortfolioTask], Tails]] = {
-    "HS": partial(_for_open_assets, _historical),
-    "EWMA": partial(_for_open_assets, _ewma),
-    "DCC": _dcc,
-}
+def _mf2_sums(
+    p: MF2,
+    states: Sequence[np.ndarray],
+    origins: slice,
+    innovations: Float[np.ndarray, "steps paths"],
+    loadings: Float[np.ndarray, "horizons steps"],
+) -> Float[np.ndarray, "n horizons paths"]:
+    """Simulate MF2-GARCH from some origins' `_states`."""
+    h, tau, errors = (own[..., origins, None] for own in states)
+    memory, total = list(errors[::-1]), errors.sum(0)
+    sums = np.zeros((len(h), len(loadings), innovations.shape[1]))
+    for z, weights in zip(innovations, loadings.T, strict=True):
+        sums += (np.sqrt(h * tau) * z)[:, None] * weights[:, None]
+        memory.append(tau * z**2)
+        total = total + memory[-1] - memory.pop(0)
+        h = 1 - p.persistence + ((p.alpha + p.gamma * (z < 0)) * z**2 + p.beta) * h
+        tau = p.lambda_0 + p.lambda_1 * total / _MEMORY + p.lambda_2 * tau
+    return sums
+
+
+def mf2_forecast(
+    p: MF2, returns: Float[np.ndarray, " T"], first: int, kurtosis: float, horizon: int
+) -> Float[np.ndarray, "origins horizon"]:
+    """Forecast the variance of returns[t], returns[t + 1], ... from those before t, for each t from `first` on."""
+    h, tau, errors = _states(p, returns, first)
+    phi = p.persistence
+    variances = [h * tau]
+    products = h * errors
+    for _ in range(horizon - 1):
+        newest = (1 - phi) * tau + ((p.alpha + p.gamma / 2) * kurtosis + p.beta) * variances[-1]
+        products = np.vstack([newest, (1 - phi) * errors[:-1] + phi * products[:-1]])
+        errors = np.vstack([tau, errors[:-1]])
+        h = 1 - phi + phi * h
+        carried = (1 - phi) * tau + phi * variances[-1]
+        variances.append(p.lambda_0 * h + p.lambda_1 * products.mean(0) + p.lambda_2 * carried)
+        tau = p.lambda_0 + p.lambda_1 * errors.mean(0) + p.lambda_2 * tau
+    return np.column_stack(variances)
+
+
+def _padded(returns: Float[np.ndarray, " T"]) -> Float[np.ndarray, " longer"]:
+    return np.pad(returns, (0, -len(returns) % _PADDING), constant_values=1)
+
+
+def predict_mf2(task: BaselineTask) -> Predictions:
+    returns = task.returns
+    split = task.split
+    sample = _padded(returns[:split])
+    best = best_of("MF2-GARCH", lambda point: _mf2_loss(point, sample, split), _MF2_STARTS, _MF2_BOUNDS, task.mean)
+    p, density = _decode(best)
+    p = MF2._make(map(float, p))
+    kurtosis = np.mean((returns[:split] - p.mu) ** 4 / mf2_forecast(p, returns[:split], 0, 3.0, 1)[:, 0] ** 2)
+
+    def later(periods: Periods) -> LaterTails:
+        sums, quantile = partial(_mf2_sums, p, _states(p, returns, split)), from_normal_scores(in_numpy(density).cdf)
+        return _simulated(sums, len(returns) - split, quantile, p.mu, periods)
+
+    return scored(task, p.mu, density, mf2_forecast(p, returns, split, kurtosis, task.horizon))._replace(later=later)
 
 
 REALIZED_BASELINES: dict[str, Callable[[BaselineTask], Predictions]] = {
@@ -215,7 +309,7 @@ def predict_baseline(
     name: str, sample: Sample, split: int, shifts: Float[np.ndarray, " T"], mean: str, horizon: int, alpha: float
 ) -> Predictions:
     """Fit a baseline on the returns before `split`, and predict the rest. `shifts` are known parts of their means."""
-    sample = replace(sample, returns=sample.returns - shifts)
+    returns, sample = sample.returns, replace(sample, returns=sample.returns - shifts)
     scale = np.sqrt(np.mean(sample.returns[:split] ** 2))
     if not scale > 0:
         raise ValueError("The window's returns are all zero.")
@@ -223,4 +317,19 @@ def predict_baseline(
     measure = jax.tree.map(lambda logs: np.exp(logs - 2 * np.log(scale)), sample.covariates.log_measure)
     made = BASELINES[name](BaselineTask(sample.returns / scale, split, mean, horizon, alpha, measure))
     tails = made.tails * scale - shifts[split:, None, None]
-    return Predictions(made.log_score - np.log(scale), tails, made.variance * scale**2)
+
+    def later(periods: Periods) -> LaterTails:
+        assert made.later is not None
+        return made.later(periods) * scale - _known_means(returns, shifts, split, periods)[..., None, None]
+
+    return Predictions(made.log_score - np.log(scale), tails, made.variance * scale**2, later)
+
+
+def _known_means(
+    returns: Float[np.ndarray, " T"], shifts: Float[np.ndarray, " T"], split: int, periods: Periods
+) -> Float[np.ndarray, "n horizons"]:
+    """Give what the lags before each origin, and the regressors held at their next row, add to each period's sum."""
+    lags = len(periods.ar)
+    recent = sliding_window_view(np.pad(returns, (lags, 0)), lags)[split:-1, ::-1]
+    of_lags = np.column_stack([recent[:, : max(lags - n, 0)] @ periods.ar[n:] for n in range(periods.longest)])
+    return (shifts[split:, None] - of_lags[:, :1] + of_lags) @ periods.loadings.T

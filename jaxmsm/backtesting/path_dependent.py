@@ -105,5 +105,7 @@ def fitted(task: BaselineTask) -> tuple[Point, Features]:
 def predict_path_dependent(task: BaselineTask) -> Predictions:
     point, table = fitted(task)
     next_variance = _volatility(point[_BETAS], table[task.split :])[:, None] ** 2
-    made = scored(task, point[0], SkewedT(1 / point[10], point[11]), next_variance)
-    return made._replace(variance=_variances(task, table, point[_BETAS]))
+    density = SkewedT(1 / point[10], point[11])
+    made = scored(task, point[0], density, next_variance)
+    variances = _variances(task, table, point[_BETAS])
+    return made._replace(variance=variances, later=scored(task, point[0], density, variances).later)

@@ -3,27 +3,35 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from operator import itemgetter
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jaxmsm.backtesting import scoring
 from jaxmsm.backtesting.baselines import choose_baselines, predict_baseline
+from jaxmsm.backtesting.origins import sums_from_every_origin
 from jaxmsm.backtesting.result import (
     Backtest,
     Entries,
     Failure,
+    LaterRecord,
+    comparison_table,
+    coverage_table,
     failure_table,
+    gain_notes,
+    losses_of,
     params_table,
     refit_label,
+    score_table,
     shortfall_columns,
+    untested_horizons,
 )
-from jaxmsm.backtesting.windows import Plan, Predictions, Window, check_horizons
-from jaxmsm.data.adapters import Data
+from jaxmsm.backtesting.windows import LaterTails, Periods, Plan, Predictions, Window, check_horizons
+from jaxmsm.data.adapters import Data, in_windows
 from jaxmsm.data.checks import usable_scale
 from jaxmsm.data.series import about, as_series
 from jaxmsm.data.table import Table
@@ -31,7 +39,8 @@ from jaxmsm.errors import InputError, Message, emit_once_each
 from jaxmsm.fitting.blocks import estimate_locally, one_by_one
 from jaxmsm.fitting.estimates import Estimate
 from jaxmsm.fitting.settings import Settings, settle
-from jaxmsm.fitting.starts import least_squares
+from jaxmsm.fitting.starts import Line, least_squares
+from jaxmsm.fitting.structure import Structure
 from jaxmsm.frames import as_pandas
 from jaxmsm.inference import variance
 from jaxmsm.inference.risk import levels_for, log_scores, past_distributions, rescaled, tails_of
@@ -53,6 +62,7 @@ _SLOPES_NOTE = (
     "The baselines take their lags and regressors from least squares in each window, and every model's variances "
     "are scored against those residuals."
 )
+_HELD_NOTE = "In the risk beyond one step, every model holds the regressors at their next row."
 
 
 def refit(taken: Taken, windows: Sequence[Window], settings: Settings) -> Iterator[tuple[Window, Estimate | Exception]]:
@@ -85,7 +95,7 @@ def predict(
 ) -> Predictions:
     if isinstance(fitted, Exception):
         raise fitted
-    before = Origin.start(fitted.filter, fitted.model()).after(sample[window.first : window.split - 1])[0]
+    before = _before_last_row(fitted, sample, window)
     origin = before.after(sample[window.split - 1 : window.split])[0]
     later = sample[window.split : window.stop]
     scores = np.array(origin.table(lambda _filter, _model, steps: steps.log_score, later))
@@ -102,6 +112,37 @@ def predict(
         mixtures = rescaled(mixtures, ratios)
         scores = np.where(ratios == 1, scores, log_scores(mixtures, origin.model, later.returns))
     return Predictions(scores, tails_of(mixtures, levels_for(alpha)), variances)
+
+
+def _before_last_row(fitted: Estimate, sample: Sample, window: Window) -> Origin:
+    return Origin.start(fitted.filter, fitted.model()).after(sample[window.first : window.split - 1])[0]
+
+
+def predict_later(fitted: Estimate, sample: Sample, window: Window, ahead: Covariates, periods: Periods) -> LaterTails:
+    """Simulate the risk over several steps from the evening before each of a window's later dates."""
+    if calibrator := Calibrator.of(fitted, sample[window.first : window.stop - 1]):
+        ahead = calibrator.applied(ahead, window.split - 1 - window.first, periods.longest)
+    if (regressors := sample[window.split : window.stop].covariates.regressors) is not None:
+        ahead = ahead.with_data(REGRESSORS, np.repeat(regressors[:, None], periods.longest, 1))
+    origins = sample[window.split - 1 : window.stop - 1]
+    batches = sums_from_every_origin(_before_last_row(fitted, sample, window), origins, ahead, periods)
+    return np.concatenate(list(map(periods.tails_of, batches)))
+
+
+class _BaselineWindow:
+    """This is one baseline in one window, whose mean takes the lags and regressors of our reference."""
+
+    def __init__(self, name: str, structure: Structure, seen: Sample, split: int, line: Line, plan: Plan) -> None:
+        mean, regression = "zero" if structure.mean == "zero" else "constant", structure.regression
+        self.predict = cache(partial(predict_baseline, name, seen, split, line.shifts, mean, alpha=plan.alpha))
+        self.ar = np.zeros(len(regression.ar))
+        self.ar[[lag - 1 for lag in regression.lags]] = [line.params[own] for own in regression.ar_names]
+
+    def later(self, horizon: int, periods: Periods) -> LaterTails:
+        """Give the risk over several steps. The fit for the variances' `horizon` serves, unless that is too short."""
+        later = self.predict(max(horizon, periods.longest)).later
+        assert later is not None
+        return later(periods._replace(ar=self.ar))
 
 
 class _Model(NamedTuple):
@@ -130,22 +171,23 @@ class _Record:
     def __init__(self, names: Sequence[str], dates: pd.Index, first: int, horizon: int, alpha: float) -> None:
         count = len(dates) - first
         check_result_size("The forecasts", len(names) * count * horizon, "Use shorter horizons.")
-        shapes = count, (count, len(levels_for(alpha)), 2), (count, horizon)
-        self.predictions = {name: Predictions._make(np.full(shape, np.nan) for shape in shapes) for name in names}
+        empty = Predictions(np.empty(count), np.empty((count, len(levels_for(alpha)), 2)), np.empty((count, horizon)))
+        self.predictions = {name: jax.tree.map(partial(np.full_like, fill_value=np.nan), empty) for name in names}
         self.failures: list[Failure] = []
         self.dates, self.first = dates, first
 
-    def attempt(self, name: str, window: Window, predict: Callable[[], Predictions]) -> None:
+    def attempt(self, name: str, window: Window, predict: Callable[[], Predictions]) -> bool:
+        """Record one window's predictions or its failure, and say whether it succeeded."""
         try:
-            for whole, part in zip(self.predictions[name], predict(), strict=True):
+            for whole, part in zip(self.predictions[name][:3], predict()[:3], strict=True):
                 whole[window.split - self.first : window.stop - self.first] = part
         except Exception as error:
             self.failures.append((name, self.dates[window.split], str(error)))
+            return False
+        return True
 
 
-def backtest_series(
-    returns: Any, entries: Entries, is_named: bool, plan: Plan, horizons: Sequence[int], paths: int
-) -> Backtest:
+def backtest_series(returns: Any, entries: Entries, is_named: bool, plan: Plan, horizons: Sequence[int]) -> Backtest:
     returns, alpha = as_pandas(returns), plan.alpha
     if isinstance(returns, Mapping) or np.shape(returns)[1:] not in ((), (1,)):
         raise InputError("returns must be one series. To backtest a portfolio, give its weights or values too.")
@@ -167,26 +209,30 @@ def backtest_series(
     series, values, windows = table.series, sample.returns, plan.windows(len(sample))
 
     horizons = check_horizons(horizons)
-    options, first = ForecastOptions(horizons[-1], paths, plan.seed), windows[0].split
+    options, first = ForecastOptions(horizons[-1], plan.paths, plan.seed), windows[0].split
     record = _Record([*ours, *baselines], series.index, first, options.horizon, alpha)
     estimates: dict[str, dict[int, Estimate]] = {name: {} for name in ours}
-    residuals, mean = values.copy(), "zero" if settings.structure.mean == "zero" else "constant"
+    residuals, later = values.copy(), LaterRecord(plan, series.index, first)
 
     with progress_display("Backtesting", len(windows) * len(ours), plan.progress) as advance:
         for name, model in ours.items():
             known = model.known_ahead(first, options.horizon)
+            known_later = later.periods and model.known_ahead(first, later.periods.longest)
             for window, outcome in refit(Taken(model.table, model.sample, model.warnings), windows, model.settings):
-                ahead = jax.tree.map(itemgetter(slice(window.split - first, window.stop - first)), known)
-                record.attempt(name, window, partial(predict, outcome, model.sample, window, options, alpha, ahead))
+                rows = itemgetter(slice(window.split - first, window.stop - first))
+                (ahead, further), given = jax.tree.map(rows, (known, known_later)), (outcome, model.sample, window)
+                if record.attempt(name, window, partial(predict, *given, options, alpha, ahead)):
+                    later.attempt(name, window, partial(predict_later, cast(Estimate, outcome), *given[1:], further))
                 estimates[name] |= {window.split: outcome} if isinstance(outcome, Estimate) else {}
                 # The baselines are fitted while our next refits run.
                 if name == reference:
                     seen, split = sample[window.first : window.stop], window.split - window.first
-                    shifts = least_squares(settings.structure, seen, split).shifts
-                    residuals[window.split : window.stop] -= shifts[split:]
+                    line = least_squares(settings.structure, seen, split)
+                    residuals[window.split : window.stop] -= line.shifts[split:]
                     for baseline in baselines:
-                        task = baseline, seen, split, shifts, mean, options.horizon, alpha
-                        record.attempt(baseline, window, partial(predict_baseline, *task))
+                        own = _BaselineWindow(baseline, settings.structure, seen, split, line, plan)
+                        if record.attempt(baseline, window, partial(own.predict, options.horizon)):
+                            later.attempt(baseline, window, partial(own.later, options.horizon))
                 advance()
     emit_once_each(
         note.about(refit_label(name, series.index[split]))
@@ -199,22 +245,28 @@ def backtest_series(
     scorable = {name: made for name, made in record.predictions.items() if np.isfinite(made.log_score).any()}
     failed = failure_table(record.failures, ours, scorable)
     tails = {name: made.tails for name, made in scorable.items()}
-    losses = scoring.losses_of(scorable, residuals[first:], horizons)
+    losses = losses_of(scorable, residuals[first:], horizons)
     forecasts = {name: _dated(made, series.iloc[first:], horizons) for name, made in scorable.items()}
     notes = [_SLOPES_NOTE] * bool(settings.structure.slopes) + [_DRIVERS_NOTE] * any(map(_has_drivers, ours.values()))
+    notes += [_HELD_NOTE] * bool(later.periods and any(REGRESSORS in model.table.columns for model in ours.values()))
     untested = "Too few dates were scored to test the losses at horizon {}, so they have no p-values."
-    return Backtest(
-        scores=scoring.score_table(losses),
-        tests=scoring.comparison_table(losses, reference, plan.seed),
-        coverage=scoring.coverage_table(tails, values[first:], alpha),
+    test = Backtest(
+        scores=score_table(losses),
+        tests=comparison_table(losses, reference, plan.seed),
+        coverage=coverage_table(tails, values[first:], alpha),
         risk_tests=risk_test_table(tails, values[first:], alpha, plan.seed),
         forecasts=pd.concat(forecasts, names=["model"]),
         params=params_table({name: _params(found, series.index) for name, found in estimates.items()}, is_named),
         failures=failed,
         name=series.name,
         alpha=alpha,
-        notes=(*notes, *map(untested.format, scoring.untested_horizons(losses))),
+        notes=(*notes, *map(untested.format, untested_horizons(losses)), *gain_notes(tails)),
     )
+    return later.added_to(test, tails, partial(_sums_ahead, values[first:]))
+
+
+def _sums_ahead(returns: Float[np.ndarray, " n"], horizon: int) -> Float[np.ndarray, " n"]:
+    return in_windows(np.pad(returns, (0, horizon - 1), constant_values=np.nan), horizon).sum(1)
 
 
 def _has_drivers(model: _Model) -> bool:

@@ -283,6 +283,9 @@ def backtest(
     scheme: Scheme = "expanding",
     refit_every: Annotated[int, typer.Option(help="Steps between refits.")] = 21,
     horizons: Annotated[str, typer.Option(help="Horizons of the variance losses.")] = "1,5,20,50",
+    risk_horizons: Annotated[
+        str | None, typer.Option(help="Also test the VaR and the shortfall over these horizons, such as 1,10.")
+    ] = None,
     baselines: Annotated[
         str | None, typer.Option(help="Models to compare with, such as GJR-t,MF2-GARCH-t or HS,DCC; all, or none.")
     ] = None,
@@ -303,6 +306,7 @@ def backtest(
             scheme=scheme,
             refit_every=refit_every,
             horizons=whole_numbers("--horizons", horizons),
+            risk_horizons=None if risk_horizons is None else whole_numbers("--risk-horizons", risk_horizons),
             baselines=baselines
             if baselines in (None, "all")
             else []

@@ -389,7 +389,7 @@ def run_backtest(job: Job, holdings: Holdings, k: int | None, **plan: Any) -> No
         test = jaxmsm.backtest(contents.returns, **as_keyword(equal if amounts is None else amounts), **plan)
 
     document = {"name": test.name, "alpha": test.alpha}
-    document |= {name: getattr(test, name) for name in ("scores", "tests", "coverage", "risk_tests")}
+    document |= {name: getattr(test, name) for name in ("scores", "tests", "coverage", "risk_tests", "risk_by_horizon")}
     document |= {
         "params": labelled_rows(test.params),
         "failures": test.failures.set_index("model"),

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import islice, starmap
+from itertools import compress, islice, starmap
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -42,6 +42,8 @@ from jaxmsm.terms.time_of_day import TimeOfDay, expected_over_actual
 Chosen = Int[np.ndarray, " m"]  # positions among the sources
 Dates = Int[np.ndarray, " n"]  # and among the portfolio's dates
 Table = Float[np.ndarray, "m K"]  # their returns, at the knots
+# At each step ahead: the multiplier of each source's shock, and their correlations.
+Ahead = tuple[Float[np.ndarray, "horizon M"], Float[np.ndarray, "horizon M M"]]
 
 # Quasi-random draws in the tail gain nothing beyond the maximum. A large portfolio gets fewer, to bound its memory.
 _MIN_SCENARIOS, _MAX_SCENARIOS, _SCENARIO_NUMBERS = 2**13, 2**18, 2**22
@@ -162,6 +164,14 @@ class JointDistribution:
     def _correlations_ahead(self, horizon: int) -> Iterator[Square]:
         yield self._after_holidays(-1, self.copula.ahead(self._ending, 0))
         yield from (self.copula.ahead(self._ending, step) for step in range(1, horizon))
+
+    def steps_from(self, dates: Dates, horizon: int, known: Sequence[Covariates]) -> Iterator[Ahead]:
+        """Yield the steps ahead as they stood before some dates. `known` has each source's covariates, by date."""
+        states = compress(self.copula.states(self.pits, dates[0]), np.isin(range(dates[0], dates[-1] + 1), dates))
+        for date, state in zip(dates, states, strict=True):
+            correlations = np.array([self.copula.ahead(state, step) for step in range(horizon)])
+            correlations[0] = self._after_holidays(date, correlations[0])
+            yield np.vstack([self._holidays[date], np.ones((horizon - 1, len(self.fits)))]), correlations
 
     @cached_property
     def _own_margins(self) -> list[Margin]:
@@ -472,6 +482,16 @@ class FactorDistribution(JointDistribution):
     def _correlations_ahead(self, horizon: int) -> Iterator[Square]:
         steps = enumerate(super()._correlations_ahead(horizon))
         return starmap(partial(self._with_jumps, self._jumps_ahead(horizon)), steps)
+
+    def steps_from(self, dates: Dates, horizon: int, known: Sequence[Covariates]) -> Iterator[Ahead]:
+        effects = np.zeros((len(dates), horizon, len(self.fits)))
+        for position in self.assets if any(self._own_events) else ():
+            effects[..., position] = self._effects(self.fits[position], known[position])
+        plain = super().steps_from(dates, horizon, known)
+        for level, own, (multipliers, correlations) in zip(self._levels[dates], effects, plain, strict=True):
+            jumps = Jumps.of(own, self._market_shares)
+            multipliers = multipliers * self._common_scales(self.dispersion.ahead(level, horizon)) * jumps.multipliers
+            yield multipliers, np.array([self._with_jumps(jumps, *step) for step in enumerate(correlations)])
 
     def log_scores(self) -> Float[np.ndarray, " T"]:
         shocks = self._shocks.copy()

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxmsm.arguments import check_count
 from jaxmsm.errors import InputError
@@ -91,6 +91,9 @@ _LAGS = 4
 _TOO_CAUTIOUS = "so the VaR is too cautious"
 # The number of histories simulated under the model for a p-value. A very long sample gets fewer.
 _FEWEST_COPIES, _MOST_COPIES, _MOST_BREACHES = 199, 1999, 2**20
+# The reference for overlapping sums: a random walk's length, its steps' degrees of freedom, and the longest piece read.
+_WALK, _WALK_TAILS, _LONGEST_PIECE = 2**21, 4, 2**13
+_FEWEST_PERIODS = 10
 
 
 class Outcome(NamedTuple):
@@ -194,26 +197,81 @@ def _monte_carlo_pvalue(statistic: float, copies: Series) -> float:
     return float((1 + np.sum(copies >= statistic - 1e-9 * abs(statistic))) / (1 + len(copies)))
 
 
-def acerbi_szekely(returns: Series, tails: Tails, seed: int) -> Outcome:
-    """Run Acerbi and Székely's Z2 test. Z2's mean is 0 for a correct model, and negative if ES is understated."""
+def is_long_enough(count: int, horizon: int) -> bool:
+    """Say whether so many overlapping periods of `horizon` steps can test a value at risk and a shortfall."""
+    return count >= max(MIN_DATES, _FEWEST_PERIODS * horizon)
+
+
+@lru_cache(4)
+def _worst_periods(horizon: int, seed: int, largest: float) -> Int[np.ndarray, " worst"]:
+    """List the starts of the worst sums of `horizon` steps in a long random walk, the very worst first."""
+    walk = np.random.default_rng(seed).standard_t(_WALK_TAILS, _WALK + horizon).cumsum()
+    sums, count = walk[horizon:] - walk[:-horizon], round(largest * _WALK)
+    worst = np.argpartition(sums, count)[:count]
+    return worst[np.argsort(sums[worst])]
+
+
+@lru_cache(64)
+def _overlapping_breaches(
+    dates: int, horizon: int, levels: tuple[float, ...], seed: int
+) -> Int[np.ndarray, "copies levels"]:
+    """Count the breaches at each level in histories of overlapping periods, under a correct model.
+
+    They come in runs, since one bad step is in many periods. Each history is made of pieces of one random walk.
+    """
+    lengths = np.diff(np.linspace(0, dates, math.ceil(dates / max(_LONGEST_PIECE, 40 * horizon)) + 1).astype(int))
+    starts = np.random.default_rng(seed).integers(_WALK - lengths, size=(_MOST_COPIES, len(lengths)))
+    worst = _worst_periods(horizon, seed, max(*levels, SHORTFALL_LEVEL))
+    breaches = (np.sort(worst[: round(level * _WALK)]) for level in levels)
+    return np.column_stack([(own.searchsorted(starts + lengths) - own.searchsorted(starts)).sum(1) for own in breaches])
+
+
+def coverage_pvalue(returns: Series, value_at_risk: Series, alpha: float, horizon: int, seed: int) -> float:
+    """Run Kupiec's two-sided test on overlapping periods, by the rank of its statistic among simulated histories."""
+    dates = len(returns)
+    if horizon == 1:
+        copies = np.random.default_rng(seed).binomial(dates, alpha, _MOST_COPIES)
+    else:
+        copies = _overlapping_breaches(dates, horizon, (alpha,), seed)[:, 0]
+    rates = np.r_[_breached(returns, value_at_risk).sum(), copies] / dates
+    statistics = scipy.special.rel_entr(rates, alpha) + scipy.special.rel_entr(1 - rates, 1 - alpha)
+    return _monte_carlo_pvalue(statistics[0], statistics[1:])
+
+
+def acerbi_szekely(returns: Series, tails: Tails, seed: int, horizon: int = 1) -> Outcome:
+    """Run Acerbi and Székely's Z2 test. Z2's mean is 0 for a correct model, and negative if ES is understated.
+
+    It divides by the shortfall, and so leaves out the dates on which that is a gain.
+    """
+    is_loss = tails[:, 1, 1] > 0
+    if not is_loss.all() and not is_long_enough(is_loss.sum(), horizon):
+        return Outcome(np.nan, np.nan, "untested: the shortfall is a gain")
+    returns, tails = returns[is_loss], tails[is_loss]
     limits, shortfalls = tails[:, 1].T
     expected = len(returns) * SHORTFALL_LEVEL
     statistic = 1 + np.sum(_breached(returns, limits) * returns / shortfalls) / expected
 
     # A simulated breach falls between two of the levels, and loses the model's own mean for that slice of its tail.
     widths = -np.diff(SHORTFALL_LEVELS, append=0)
-    losses = -np.diff(tails[:, 1:, 1] * SHORTFALL_LEVELS, append=0) / widths
-    rng = np.random.default_rng(seed)
-    count, copy, date = _random_breaches(rng, len(returns), SHORTFALL_LEVEL)
-    segment = rng.choice(len(widths), len(date), p=widths / SHORTFALL_LEVEL)
-    copies = 1 - np.bincount(copy, losses[date, segment] / shortfalls[date], count) / expected
+    shares = -np.diff(tails[:, 1:, 1] * SHORTFALL_LEVELS, append=0) / widths / shortfalls[:, None]
+    if horizon == 1:
+        rng = np.random.default_rng(seed)
+        count, copy, date = _random_breaches(rng, len(returns), SHORTFALL_LEVEL)
+        segment = rng.choice(len(widths), len(date), p=widths / SHORTFALL_LEVEL)
+        totals = np.bincount(copy, shares[date, segment], count)
+    else:
+        totals = -np.diff(
+            _overlapping_breaches(len(returns), horizon, tuple(SHORTFALL_LEVELS), seed), append=0
+        ) @ shares.mean(0)
+    copies = 1 - totals / expected
 
     pvalue = _monte_carlo_pvalue(-statistic, -copies)
     size = f"the losses beyond the {100 * (1 - SHORTFALL_LEVEL):g}% VaR came to {1 - statistic:.0%} of their forecast"
     verdict = f"pass: {size}" if pvalue >= LEVEL else f"fail: {size}, so the shortfall is understated"
     if _monte_carlo_pvalue(statistic, copies) < LEVEL:
         verdict = f"cautious: {size}, so the shortfall is too cautious"
-    return Outcome(statistic, pvalue, verdict)
+    left_out = f"; dates left out, whose shortfall is a gain: {(~is_loss).sum():,}" * (not is_loss.all())
+    return Outcome(statistic, pvalue, verdict + left_out)
 
 
 def _dq_statistics(breaches: "scipy.sparse.csc_array", value_at_risk: Series, alpha: float) -> Series:
@@ -263,6 +321,18 @@ def fz0(returns: Series, tails: Tails) -> Series:
     return (excess / SHORTFALL_LEVEL + limits) / shortfalls + np.log(shortfalls) - 1
 
 
+def expects_gain(forecasts: Mapping[str, Tails]) -> Bool[np.ndarray, " n"]:
+    """Mark the dates on which some model's shortfall is a gain. No model's FZ0 loss is counted on those."""
+    return np.any([tails[:, 1, 1] <= 0 for tails in forecasts.values()], axis=0)
+
+
+def _scored(forecasts: Mapping[str, Tails], returns: Series) -> tuple[dict[str, Tails], Series, pd.DataFrame]:
+    """Keep the dates that have a return and all the forecasts. Also give the FZ0 losses, where every model has one."""
+    scored = np.isfinite(returns) & np.isfinite(list(forecasts.values())).all((0, 2, 3))
+    kept, returns = {model: tails[scored] for model, tails in forecasts.items()}, returns[scored]
+    return kept, returns, pd.DataFrame({model: fz0(returns, tails) for model, tails in kept.items()}).dropna()
+
+
 def _ranking(losses: pd.DataFrame, model: str) -> Outcome:
     """Rank a model by its mean loss, and compare it with the first model by Diebold and Mariano's test."""
     first, means = losses.columns[0], losses.mean()
@@ -279,23 +349,36 @@ def _ranking(losses: pd.DataFrame, model: str) -> Outcome:
 
 def risk_test_table(forecasts: Mapping[str, Tails], returns: Series, alpha: float, seed: int) -> pd.DataFrame:
     """Run each model's tests, on the dates that have a return and all the forecasts."""
-    scored = np.isfinite(returns) & np.isfinite(list(forecasts.values())).all((0, 2, 3))
-    returns = returns[scored]
-    forecasts = {model: tails[scored] for model, tails in forecasts.items()}
-    losses = pd.DataFrame({model: fz0(returns, tails) for model, tails in forecasts.items()}).dropna()
+    forecasts, returns, losses = _scored(forecasts, returns)
 
     def outcomes(model: str, tails: Tails) -> list[Outcome]:
         if len(returns) < MIN_DATES:
             return [Outcome(np.nan, np.nan, f"untested: {len(returns)} dates are too few")] * len(TESTS)
         limits = tails[:, 0, 0]
-        no_loss = Outcome(np.nan, np.nan, "untested: the shortfall is a gain")
         return [
             traffic_light(returns, limits, alpha),
             traffic_light(returns[-_BASEL_DATES:], limits[-_BASEL_DATES:], alpha),
-            acerbi_szekely(returns, tails, seed) if (tails[:, 1, 1] > 0).all() else no_loss,
+            acerbi_szekely(returns, tails, seed),
             dynamic_quantile(returns, limits, alpha, seed),
             _ranking(losses, model),
         ]
 
     rows = [outcome for model, tails in forecasts.items() for outcome in outcomes(model, tails)]
     return pd.DataFrame(rows, pd.MultiIndex.from_product([list(forecasts), TESTS], names=["model", "test"]))
+
+
+def period_test_table(
+    forecasts: Mapping[str, Tails], returns: Series, alpha: float, horizon: int, seed: int
+) -> pd.DataFrame:
+    """Score and test each model's risk over `horizon` steps. Successive `returns` overlap in all but one of those."""
+    forecasts, returns, losses = _scored(forecasts, returns)
+    count, rows = len(returns), {}
+    for model, tails in forecasts.items():
+        breaches, tests = int(_breached(returns, tails[:, 0, 0]).sum()), (np.nan,) * 3
+        if is_long_enough(count, horizon):
+            coverage = coverage_pvalue(returns, tails[:, 0, 0], alpha, horizon, seed)
+            tests = coverage, *acerbi_szekely(returns, tails, seed, horizon)[:2]
+        comparison = mean_difference((losses[model] - losses.iloc[:, 0]).to_numpy(), horizon)
+        rows[model] = count, breaches, breaches / count if count else np.nan, *tests, losses[model].mean(), *comparison
+    columns = ["windows", "breaches", "rate", "coverage_pvalue", "z2", "z2_pvalue", "fz0", "dm_statistic", "dm_pvalue"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("model")

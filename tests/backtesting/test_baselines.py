@@ -8,13 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxmsm
-from jaxmsm.backtesting import measured, mf2
-from jaxmsm.backtesting.baselines import BASELINES, choose_baselines
+from jaxmsm.backtesting import measured
+from jaxmsm.backtesting.baselines import BASELINES, MF2, choose_baselines, mf2_forecast
 from jaxmsm.backtesting.windows import BaselineTask
 from jaxmsm.readers.returns import example_table
 
 pytestmark = pytest.mark.usefixtures("x64")
-POINT = mf2.Parameters(0.03, 0.005, 0.16, 0.84, 0.02, 0.11, 0.87)
+POINT = MF2(0.03, 0.005, 0.16, 0.84, 0.02, 0.11, 0.87)
 
 
 def simulate_mf2(p, h, tau, errors, innovations):
@@ -32,7 +32,7 @@ def simulate_mf2(p, h, tau, errors, innovations):
 
 def test_mf2_gives_the_reference_likelihood_and_forecasts(sp500):
     returns = np.append(sp500, 0.0)
-    variances = mf2.forecast(POINT, returns, 0, 3.0, 126)
+    variances = mf2_forecast(POINT, returns, 0, 3.0, 126)
     loglik = -0.5 * (np.log(2 * np.pi * variances[:-1, 0]) + (sp500 - 0.03) ** 2 / variances[:-1, 0])
     assert (loglik.sum(), loglik[504:].sum()) == pytest.approx((-6831.204523, -6004.521420), abs=1e-5)
     np.testing.assert_allclose(

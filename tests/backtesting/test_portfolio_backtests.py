@@ -7,7 +7,7 @@ from conftest import STEADY, factor_panel
 from scipy import stats
 
 import jaxmsm
-from jaxmsm.backtesting.baselines import DCC
+from jaxmsm.backtesting.portfolio_baselines import DCC
 from jaxmsm.errors import InputError, JaxmsmWarning
 from jaxmsm.portfolio.scenarios import Exposure
 
