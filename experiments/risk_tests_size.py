@@ -19,7 +19,7 @@ import jaxmsm
 from jaxmsm.inference.risk import Tails, levels_for, scaled_tails, tails_of
 from jaxmsm.model.mixture import Mixture
 from jaxmsm.model.state_space import in_numpy
-from jaxmsm.results.statistics import LEVEL, acerbi_szekely, coverage_pvalue, fz0, period_test_table, risk_test_table
+from jaxmsm.results.statistics import LEVEL, acerbi_szekely, coverage_pvalue, fz0, fz0_difference, risk_test_table
 
 ALPHA = 0.01
 LEVELS = levels_for(ALPHA)
@@ -141,8 +141,7 @@ def overlap_pvalues(sums: np.ndarray, right: Tails, horizon: int, high: float, n
         found[f"{name}: Z2"] = acerbi_szekely(sums, tails, 0, horizon).pvalue
     pairs = {"alike": noise[..., None, None], "low and high": (0.85, high), "right and 40% too low": (1, 0.6)}
     for name, (first, second) in pairs.items():
-        table = period_test_table({"a": first * right, "b": second * right}, sums, ALPHA, horizon, 0)
-        found[f"FZ0: {name}"] = table.dm_pvalue["b"]
+        found[f"FZ0: {name}"] = fz0_difference(sums, first * right, second * right, horizon, 0)[1]
     return found
 
 

@@ -93,7 +93,8 @@ _TOO_CAUTIOUS = "so the VaR is too cautious"
 _FEWEST_COPIES, _MOST_COPIES, _MOST_BREACHES = 199, 1999, 2**20
 # The reference for overlapping sums: a random walk's length, its steps' degrees of freedom, and the longest piece read.
 _WALK, _WALK_TAILS, _LONGEST_PIECE = 2**21, 4, 2**13
-_FEWEST_PERIODS = 10
+_FEWEST_PERIODS = 10  # that do not overlap
+_WIDEST_TAIL = 0.06  # the share of the walk's periods that may breach the lower of two forecasts
 
 
 class Outcome(NamedTuple):
@@ -367,18 +368,47 @@ def risk_test_table(forecasts: Mapping[str, Tails], returns: Series, alpha: floa
     return pd.DataFrame(rows, pd.MultiIndex.from_product([list(forecasts), TESTS], names=["model", "test"]))
 
 
+def _luck_in_fz0(first: Tails, second: Tails, horizon: int, seed: int) -> float:
+    """Compute the standard deviation that the breaches alone give to the mean difference of two models' FZ0 losses.
+
+    The losses come in the random walk's runs, from an exponential tail with the models' mean VaR and shortfall.
+    """
+    count, worst = len(first), _worst_periods(horizon, seed, _WIDEST_TAIL)
+    length = min(count, max(_LONGEST_PIECE, 40 * horizon))
+    copy, date = np.divmod(worst, length)
+    limits, shortfalls = np.stack([first[:, 1], second[:, 1]]).take(date * count // length, 1).transpose(2, 0, 1)
+    depths = np.log(SHORTFALL_LEVEL * _WALK / (np.arange(len(worst)) + 0.5))
+    losses = limits.mean(0) + (shortfalls - limits).mean(0) * depths
+    penalties = np.maximum(losses - limits, 0) / shortfalls / SHORTFALL_LEVEL
+    totals = np.bincount(copy, penalties[1] - penalties[0], _WALK // length)[: _WALK // length]
+    return float(totals.std() / math.sqrt(length * count))
+
+
+def fz0_difference(returns: Series, first: Tails, second: Tails, horizon: int, seed: int) -> Test:
+    """Run Diebold and Mariano's test on two models' FZ0 losses over `horizon` steps. Positive favours the first.
+
+    Overlapping periods may hold few runs of breaches or none, and the lower forecast then wins steadily by luck. So the
+    difference must also be large beside the luck that the forecasts themselves imply.
+    """
+    differences = fz0(returns, second) - fz0(returns, first)
+    statistic, pvalue = mean_difference(differences, horizon)
+    if horizon == 1 or np.isnan(pvalue) or not (luck := _luck_in_fz0(first, second, horizon, seed)):
+        return statistic, pvalue
+    return statistic, max(pvalue, math.erfc(abs(differences.mean()) / luck / math.sqrt(2)))
+
+
 def period_test_table(
     forecasts: Mapping[str, Tails], returns: Series, alpha: float, horizon: int, seed: int
 ) -> pd.DataFrame:
     """Score and test each model's risk over `horizon` steps. Successive `returns` overlap in all but one of those."""
     forecasts, returns, losses = _scored(forecasts, returns)
-    count, rows = len(returns), {}
+    count, reference, kept, rows = len(returns), next(iter(forecasts.values())), losses.index.to_numpy(), {}
     for model, tails in forecasts.items():
         breaches, tests = int(_breached(returns, tails[:, 0, 0]).sum()), (np.nan,) * 3
         if is_long_enough(count, horizon):
             coverage = coverage_pvalue(returns, tails[:, 0, 0], alpha, horizon, seed)
             tests = coverage, *acerbi_szekely(returns, tails, seed, horizon)[:2]
-        comparison = mean_difference((losses[model] - losses.iloc[:, 0]).to_numpy(), horizon)
+        comparison = fz0_difference(returns[kept], reference[kept], tails[kept], horizon, seed)
         rows[model] = count, breaches, breaches / count if count else np.nan, *tests, losses[model].mean(), *comparison
     columns = ["windows", "breaches", "rate", "coverage_pvalue", "z2", "z2_pvalue", "fz0", "dm_statistic", "dm_pvalue"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("model")
