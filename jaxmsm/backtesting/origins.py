@@ -27,7 +27,7 @@ from jaxmsm.model.covariates import REGRESSORS, Covariates, Sample
 from jaxmsm.model.msm import MSM
 from jaxmsm.model.observation import Draw, ObservationState, drift, next_return, switch
 from jaxmsm.model.state_space import in_numpy
-from jaxmsm.portfolio.copula import Square, leaders
+from jaxmsm.portfolio.copula import Square
 from jaxmsm.portfolio.distribution import JointDistribution
 from jaxmsm.portfolio.scenarios import Exposure, Knots, TailDraws, cumulated
 from jaxmsm.portfolio.structures import CopulaModel
@@ -38,8 +38,6 @@ from jaxmsm.terms.registry import BUILT_IN
 Dates = Int[np.ndarray, " n"]  # rising positions; each origin is the evening before one
 
 KNOT_COUNT, _JOINT_PATHS = 65, 2048
-# Sources that are this closely correlated share their random numbers, since in a hedge only equal errors cancel.
-_SAME_DRAWS = 0.98
 
 
 @quick_jit(0, one_thread=True)
@@ -208,7 +206,7 @@ def portfolio_tails(model: CopulaModel, weights: Float[np.ndarray, " S"], dates:
     steps = sorted({horizon - back for horizon in periods.horizons for back in (0, has_lead)})
 
     sources, wanted = _sources(distribution, dates, periods.longest), periods._replace(horizons=tuple(steps))
-    streams = leaders(model.copula.target, _SAME_DRAWS)
+    streams = distribution.streams
     tables = np.stack(on_every_core(lambda n: sources[n].quantiles(wanted.reseeded(streams[n])), chosen), 2)
     drifts = np.outer(steps, _constants(distribution)[chosen])[..., None]
 

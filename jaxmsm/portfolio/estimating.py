@@ -222,10 +222,10 @@ def fit_rates(returns: Mapping[str, pd.Series], means: Mapping[Hashable, Any] | 
     """Fit some currencies with the assets' Spec, less all that is particular to those. `means` are a lead's."""
     if not returns:
         return {}
-    spec, data = (
-        spec.replace(factors=(), fixed=None, prior=None, starts=None, tick=None, calibrate=False, cov_type=None),
-        {},
-    )
+    fixed = {name: value for name, value in (spec.fixed or {}).items() if name in ("b", "gamma_k", "gamma_1")}
+    prior = "auto" if isinstance(spec.prior, Mapping) else spec.prior
+    without: Any = {"factors": (), "starts": None, "tick": None, "calibrate": False, "cov_type": None}
+    spec, data = spec.replace(fixed=fixed or None, prior=prior, **without), {}
     if means is not None:
         spec, data = with_lead(spec, settle(spec, {}).structure.mean), {REGRESSORS: BySeries((OFFSET,), means)}
     with captured(mute=True) as raised:
@@ -316,12 +316,12 @@ def _with_regressors(
     if shared.market is not None:
         market = _market_fit(shared.market, margins.usable, spec, data)
         model = FactorModel(margins, units, None, market, shared.market, None, **parts)
-    return _with_holiday_variance(model)
+    return _with_lead_variances(model)
 
 
 @in_float64
-def _with_holiday_variance(model: CopulaModel) -> CopulaModel:
+def _with_lead_variances(model: CopulaModel) -> CopulaModel:
     if model.lead is None or model.course is None:
         return model
     pits = model.distribution.pits[:, model.market_count :]
-    return replace(model, lead=model.lead.with_holiday_variance(pits, model.course.missed[:-1]))
+    return replace(model, lead=model.lead.with_variances(pits, model.course))

@@ -1,6 +1,6 @@
 """Define the factor structure's mathematics: the market, the residuals' common scale, jumps, and the joint density."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -11,7 +11,7 @@ import scipy
 from jaxtyping import Bool, Float
 
 from jaxmsm.portfolio.copula import Copula, Square, Table, log_t, normalised, pairwise, t_scores
-from jaxmsm.portfolio.scenarios import Margin
+from jaxmsm.portfolio.margins import Margin
 
 PerAsset = Float[np.ndarray, " N"]
 
@@ -95,9 +95,9 @@ def _normal_scores(pits: Table) -> Table:
     return scipy.special.ndtri(pits.clip(1e-9, 1 - 1e-9))
 
 
-def _news(scores: Table) -> Float[np.ndarray, " T"]:
+def dispersion_news(pits: Table) -> Float[np.ndarray, " T"]:
     """Compute each date's mean excess of |z|. Absolute values, unlike squares, let one firm's jump move it little."""
-    return np.nansum(np.abs(scores) - _MEAN_ABS, 1) / scores.shape[1]
+    return np.nansum(np.abs(_normal_scores(pits)) - _MEAN_ABS, 1) / pits.shape[1]
 
 
 class Dispersion(NamedTuple):
@@ -112,24 +112,20 @@ class Dispersion(NamedTuple):
     @classmethod
     def fit(cls, pits: Table) -> Self:
         """Fit the slope and the decay by the normal likelihood of the scores."""
-        scores = _normal_scores(pits)
-        news = _news(scores)
+        scores, news = _normal_scores(pits), dispersion_news(pits)
         squares = np.nansum(scores**2, 1)
         counts = np.isfinite(scores).sum(1)
 
         def loss(point: np.ndarray) -> float:
-            levels = cls(*point).recursion(news)[:-1]
+            levels = cls(*point).levels(news)[:-1]
             return (counts @ levels + squares @ np.exp(-levels)) / counts.sum()
 
         best = scipy.optimize.minimize(loss, _START, method="L-BFGS-B", bounds=_BOUNDS, options={"gtol": 1e-7})
         return cls(*map(float, best.x))
 
-    def recursion(self, news: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
-        return scipy.signal.lfilter([0, self.slope], [1, -self.decay], np.r_[news, 0])
-
-    def levels(self, pits: Table) -> Float[np.ndarray, " T+1"]:
+    def levels(self, news: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
         """Compute h before each date, and after the last."""
-        return self.recursion(_news(_normal_scores(pits)))
+        return scipy.signal.lfilter([0, self.slope], [1, -self.decay], np.r_[news, 0])
 
     def ahead(self, level: float, horizon: int) -> Float[np.ndarray, " horizon"]:
         """Forecast h. A raised h also raises the expected news, and so lasts longer than `decay` alone implies."""
@@ -170,9 +166,13 @@ def diluted(matrix: Square, shares: Float[np.ndarray, " M"], together: Bool[np.n
 class _Whitener:
     """This whitens each date's observed sources, with the Cholesky factor of their correlations."""
 
-    def __init__(self, states: Float[np.ndarray, "n M M"], seen: Bool[np.ndarray, "n M"]) -> None:
-        correlations = np.where(seen[:, :, None] & seen[:, None], normalised(states), np.eye(seen.shape[1]))
-        self._seen, self._factors = seen, np.linalg.cholesky(correlations)
+    def __init__(self, states: Iterable[Square], seen: Bool[np.ndarray, "n M"]) -> None:
+        self._seen, self._factors, unit = seen, np.empty(seen.shape + seen.shape[1:]), np.eye(seen.shape[1])
+        for factor, state, own in zip(self._factors, states, seen, strict=True):
+            correlations = normalised(state)
+            factor[:] = np.linalg.cholesky(
+                correlations if own.all() else np.where(np.outer(own, own), correlations, unit)
+            )
 
     def __call__(self, values: Float[np.ndarray, "n nodes M"]) -> Float[np.ndarray, "n nodes M"]:
         pairs = zip(self._factors, np.where(self._seen[:, None], values, 0), strict=True)
@@ -188,7 +188,7 @@ class _Whitener:
 
 def log_densities(
     copula: Copula,
-    states: Float[np.ndarray, "n M M"],
+    states: Iterable[Square],
     margins: Sequence[Margin],
     shocks: Float[np.ndarray, "n M"],
     betas: Float[np.ndarray, " M"],

@@ -217,7 +217,7 @@ class PairModel(JointModel):
         self, weights: Weights, alpha: float, options: ForecastOptions, data: Data, dates: int
     ) -> Iterator[Scenarios]:
         steps = pair_scenarios(self._path_until(dates), self._gains(weights), alpha, options.paths, options.seed)
-        return steps if weights.all() else (step._replace(gains=step.gains[:, weights != 0]) for step in steps)
+        return steps if weights.all() else (Scenarios(step.gains[:, weights != 0], step.probs) for step in steps)
 
     def sums(self, horizon: int, paths: int, seed: int, data: Data) -> Iterator[Float[np.ndarray, "paths 2"]]:
         return pair_sums(self.path.ending, paths, seed)

@@ -18,7 +18,7 @@ from jaxmsm.model.factors import Factor
 from jaxmsm.model.leaves import check_factors
 from jaxmsm.portfolio.copula import Copula
 from jaxmsm.portfolio.joint import Extras, JointModel
-from jaxmsm.portfolio.lead import Lead
+from jaxmsm.portfolio.lead import PARAMETERS, Lead
 from jaxmsm.portfolio.market import Dispersion, Market
 from jaxmsm.portfolio.pair_fit import NAMES, PairEstimate
 from jaxmsm.portfolio.pair_model import PairModel
@@ -26,7 +26,7 @@ from jaxmsm.portfolio.structures import CopulaModel, FactorModel
 from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.labels import decode_index, decode_name, encode_index, encode_name
 from jaxmsm.results.panel import Panel
-from jaxmsm.results.saved import LacksCode, decode_fit, messages_from_text, read_file, reading, write_fits
+from jaxmsm.results.saved import LacksCode, decode_fits, messages_from_text, read_file, reading, write_fits
 from jaxmsm.writing import PathLike
 
 
@@ -62,9 +62,11 @@ def open_saved(path: PathLike, factors: Sequence[Factor]) -> tuple[Fitted | Pane
     entries, document, source = read_file(path)
     factors = check_factors(factors)
     with reading(path):
-        fits = [decode_fit(entry, factors) for entry in entries]
+        fits = decode_fits(entries, factors)
     for fit in (fit for fit in fits if fit.is_usable):
         with reading(path):
+            if "portfolio" in document:
+                fit.predictions  # noqa: B018  The pass that checks the fit then serves its portfolio too.
             is_same = fit.gives_its_likelihood()
             if factors and not is_same:
                 raise LacksCode(
@@ -129,7 +131,7 @@ def _decode_lead(entry: dict[str, Any], series: int) -> Lead:
         name: np.array(entry[name], int if name in ("regions", "markets") else float).reshape(cast(Any, shape))
         for name, shape in shapes.items()
     }
-    lead = Lead(**arrays, catch_up=float(entry["catch_up"]), holiday_variance=float(entry["holiday_variance"]))
+    lead = Lead(**arrays | {name: float(entry[name]) for name in PARAMETERS})
     if not (0 <= lead.holiday_variance <= 1 and set(lead.regions) <= set(range(count))):
         raise ValueError("its lead's parameters are out of range")
     return lead

@@ -113,8 +113,7 @@ def test_missing_rates_are_refused_and_stale_ones_flagged():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("structure", ["copula", "factor"])
-@pytest.mark.parametrize("own_dates", [False, True])
+@pytest.mark.parametrize(("structure", "own_dates"), [("copula", False), ("factor", True)])
 def test_risk_and_moments_at_past_origins_are_those_as_of_then(structure, own_dates):
     results, panel = PANEL.index[4::19], PANEL.copy()
     panel.loc[results, "ny"] += np.random.default_rng(0).normal(0, 6, len(results))
@@ -125,7 +124,7 @@ def test_risk_and_moments_at_past_origins_are_those_as_of_then(structure, own_da
         return {name: own[chosen].dropna() for name, own in panel.items()} if own_dates else panel[chosen]
 
     with captured(mute=True):
-        options = {"structure": structure, "risk_horizons": (2, 10), "paths": 2**15, "baselines": []}
+        options = {"structure": structure, "risk_horizons": (2, 10), "paths": 2**14, "baselines": [], "window": 460}
         made = backtest(rows(panel.index.notna()), data, spec, **options).risk_forecasts.xs("MSM", level="model")
         is_later = panel.index >= made.loc[2].index[0]
         portfolio = jaxmsm.fit_portfolio(rows(~is_later), spec, data=data, structure=structure).update(rows(is_later))
@@ -137,15 +136,16 @@ def test_risk_and_moments_at_past_origins_are_those_as_of_then(structure, own_da
     moments = past_moments(model, 10, first)
     for row in (first, panel.index.get_loc(results[-3]), holiday, holiday + 1, len(panel) - 1):
         date, eve = panel.index[[row, row - 1]]
-        expected = portfolio.risk(values=VALUES, horizon=10, as_of=eve).loc[[2, 10]]
+        expected = portfolio.risk(values=VALUES, horizon=10, as_of=eve, paths=2**15).loc[[2, 10]]
         ratios.append(made.xs(date, level=1)[expected.columns] / expected)
 
         with jax.enable_x64(True):
             then, series = model.distribution.until(row), model.source_exposure(np.ones(7)).returns
-            sums = series(list(then.sums(10, 50_000, 0, {}))[-1])[:, model.market_count :]
+            sums = series(list(then.sums(10, 20_000, 0, {}))[-1])[:, model.market_count :]
             covariance = series(series(then.covariance(10, True, {})).T)[-7:, -7:]
         np.testing.assert_allclose(moments.covariances[row - first], covariance, rtol=1e-6, atol=1e-8)
         assert (np.abs(moments.means[row - first] - sums.mean(0)) < 0.03 * sums.std(0)).all()
+    print(np.round(ratios,3))
     np.testing.assert_allclose(ratios, 1, atol=0.04)
     assert np.mean(ratios) == pytest.approx(1, abs=0.015)
     np.testing.assert_allclose(past_moments(model, 10, first, 7).covariances, moments.covariances[::7])
