@@ -22,7 +22,7 @@ from jaxmsm.backtesting.windows import LaterTails, Periods, from_normal_scores
 from jaxmsm.errors import silenced
 from jaxmsm.inference.risk import Tails, historical_tails, scaled_tails
 from jaxmsm.portfolio.copula import Copula, fit_copula, normalised
-from jaxmsm.portfolio.scenarios import Exposure, dates_at_once, tails_by_date
+from jaxmsm.portfolio.scenarios import Exposure, tails_by_date
 
 Table = Float[np.ndarray, "T N"]
 
@@ -33,6 +33,7 @@ _WINSOR, _LOOK_BACK = 4.2, 10
 # What each one's diagonal is multiplied by. The slower ones get just enough to keep an asset and its copy invertible.
 _DIAGONALS = np.array([1.05, *[1 + 1e-8] * 4])
 _NEWTON_STEPS = 30
+_NUMBERS_AT_ONCE = 2**17  # in each one's covariances, for a batch of dates
 _ALL_ZERO = "An asset's returns are all zero in this window."
 
 
@@ -261,7 +262,7 @@ def combined_variances(returns: Table, split: int, weights: Float[np.ndarray, " 
 
     The likelihood of a date is that of the series that are open on it.
     """
-    size, first = dates_at_once(3 * returns.shape[1]), split - _LOOK_BACK
+    size, first = max(_NUMBERS_AT_ONCE // returns.shape[1] ** 2, 1), split - _LOOK_BACK
     forecasts = islice(_iterated_ewmas(returns, split), first, None)
     recent, parts = np.zeros((0, 2, 5, returns.shape[1])), []
     for rows in np.split(returns[first:], range(_LOOK_BACK, len(returns) - first, size)):

@@ -229,10 +229,11 @@ class LaterRecord:
         ]
         scores, dated = {}, {}
         for horizon in self.plan.risk_horizons:
-            returns, forecasts = pd.Series(outcomes(horizon), self.dates), one_step
+            whole = slice(len(self.dates) - horizon + 1)
+            returns, forecasts = pd.Series(outcomes(horizon), self.dates).iloc[whole], one_step
             if self.periods and horizon > 1:
                 place = self.periods.horizons.index(horizon)
-                forecasts = {name: self.tails[name][:, place] for name in one_step if name in self.tails}
+                forecasts = {name: self.tails[name][whole, place] for name in one_step if name in self.tails}
                 notes += gain_notes(forecasts, f" at horizon {horizon}")
             table = statistics.period_test_table(
                 forecasts, returns.to_numpy(), self.plan.alpha, horizon, self.plan.seed

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxmsm
-from jaxmsm.backtesting import measured
+from jaxmsm.backtesting import baselines, measured
 from jaxmsm.backtesting.baselines import BASELINES, MF2, choose_baselines, mf2_forecast
 from jaxmsm.backtesting.windows import BaselineTask
 from jaxmsm.readers.returns import example_table
@@ -38,6 +38,15 @@ def test_mf2_gives_the_reference_likelihood_and_forecasts(sp500):
     np.testing.assert_allclose(
         variances[-1, [0, 1, 4, 20, 125]], [2.437715, 2.361381, 2.161697, 1.370858, 1.081708], atol=1e-6
     )
+
+
+def test_mf2s_sums_are_those_of_a_plain_simulation():
+    rng = np.random.default_rng(0)
+    innovations, errors = rng.normal(size=(70, 5)), rng.uniform(0.5, 2, 63)
+    states = np.array([1.3]), np.array([0.8]), errors[::-1, None]
+    returns = simulate_mf2(POINT, np.full(5, 1.3), 0.8, errors, innovations)[0]
+    sums = baselines._mf2_sums(POINT, states, slice(1), innovations, np.ones((1, 70)))
+    np.testing.assert_allclose(sums[0, 0], (returns - POINT.mu).sum(0))
 
 
 def test_a_fitted_mf2_forecasts_its_own_simulation():

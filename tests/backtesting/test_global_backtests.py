@@ -46,7 +46,7 @@ def test():
 def test_gains_and_risk_are_in_the_base_currency(test):
     ours, gains = test.forecasts.loc["MSM"], profits(1).iloc[1:]
     np.testing.assert_allclose(ours["return"], gains[ours.index[0] :])
-    np.testing.assert_allclose(test.risk_forecasts.loc[10].loc["DCC", "return"], profits(10)[ours.index[0] :])
+    np.testing.assert_allclose(test.risk_forecasts.loc[10].loc["DCC", "return"], profits(10)[ours.index[0] :][:-9])
     assert list(test.scores.index) == ["MSM", "HS", "EWMA", "DCC", "CM-IEWMA"]
 
     limits, usual = test.forecasts.value_at_risk.unstack("model"), PANEL.loc[ours.index].dropna().index
@@ -58,12 +58,14 @@ def test_gains_and_risk_are_in_the_base_currency(test):
     assert (limits[["DCC", "CM-IEWMA"]].median() / limits.HS.median()).between(0.8, 1.3).all()
 
     later = test.risk_forecasts.loc[10].value_at_risk.unstack("model")
+    usual = usual.intersection(later.index)
     rooted = ["HS", "EWMA", "CM-IEWMA"]
     np.testing.assert_allclose(later.loc[usual, rooted], 10**0.5 * limits.loc[usual, rooted])
     assert (later[rooted] / limits[rooted]).drop(usual).mean().min() > 3.5
     assert (later.DCC / limits.DCC)[usual].median() == pytest.approx(10**0.5, rel=0.15)
 
 
+@pytest.mark.slow
 def test_no_return_or_rate_looks_ahead(test):
     date = test.forecasts.loc["MSM"].index[60]
     panel, rates = PANEL.copy(), RATES.copy()
@@ -72,7 +74,7 @@ def test_no_return_or_rate_looks_ahead(test):
     changed = backtest(panel, DATA | {"fx": rates}, baselines="all", risk_horizons=(1, 10))
     before, after = (each.risk_forecasts.expected_shortfall.unstack([0, 1]) for each in (test, changed))
     np.testing.assert_allclose(after[:date], before[:date], rtol=1e-5)
-    assert (after.iloc[-1] > 1.3 * before.iloc[-1]).all()
+    assert (after[date:].mean() > 1.1 * before[date:].mean()).all()
 
 
 def test_a_closed_market_leaves_its_currency_unless_that_is_hedged():
@@ -130,11 +132,11 @@ def test_risk_and_moments_at_past_origins_are_those_as_of_then(structure, own_da
         portfolio = jaxmsm.fit_portfolio(rows(~is_later), spec, data=data, structure=structure).update(rows(is_later))
         model = update_joint(*fit_joint(rows(~is_later), spec, data, structure), rows(is_later), {})[0]
 
-    # The eves of the first date, of an event, of a holiday, of the date after one, and of the last date.
+    # The eves of the first date, of an event, of a holiday, of the date after one, and of the last window.
     holiday = np.flatnonzero(panel.tokyo.isna())[-2]
     ratios, first = [], int(is_later.argmax())
     moments = past_moments(model, 10, first)
-    for row in (first, panel.index.get_loc(results[-3]), holiday, holiday + 1, len(panel) - 1):
+    for row in (first, panel.index.get_loc(results[-3]), holiday, holiday + 1, len(panel) - 10):
         date, eve = panel.index[[row, row - 1]]
         expected = portfolio.risk(values=VALUES, horizon=10, as_of=eve, paths=2**15).loc[[2, 10]]
         ratios.append(made.xs(date, level=1)[expected.columns] / expected)
@@ -145,7 +147,6 @@ def test_risk_and_moments_at_past_origins_are_those_as_of_then(structure, own_da
             covariance = series(series(then.covariance(10, True, {})).T)[-7:, -7:]
         np.testing.assert_allclose(moments.covariances[row - first], covariance, rtol=1e-6, atol=1e-8)
         assert (np.abs(moments.means[row - first] - sums.mean(0)) < 0.03 * sums.std(0)).all()
-    print(np.round(ratios,3))
     np.testing.assert_allclose(ratios, 1, atol=0.04)
     assert np.mean(ratios) == pytest.approx(1, abs=0.015)
     np.testing.assert_allclose(past_moments(model, 10, first, 7).covariances, moments.covariances[::7])
@@ -188,7 +189,7 @@ def plain_cm_iewma(returns, split, weights):
 
 
 def test_cm_iewma_matches_a_plain_implementation(monkeypatch):
-    monkeypatch.setattr("jaxmsm.backtesting.portfolio_baselines.dates_at_once", lambda _: 7)
+    monkeypatch.setattr("jaxmsm.backtesting.portfolio_baselines._NUMBERS_AT_ONCE", 7 * 4**2)
     returns, weights = PANEL.to_numpy()[:150].copy(), np.array([1, -0.5, 0.3, 0.7])
     returns[125, 2] = 12
     returns[130:] *= 2

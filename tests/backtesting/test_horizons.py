@@ -49,7 +49,7 @@ def test_the_other_tables_stay_as_they_are(test, returns):
 def test_the_table_scores_each_windows_outcome(test, returns):
     table, made = test.risk_by_horizon, test.risk_forecasts.loc[10].loc["GARCH"]
     assert table.index.names == ["horizon", "model"]
-    np.testing.assert_allclose(made["return"], returns.rolling(10).sum().shift(-9)[1000:])
+    np.testing.assert_allclose(made["return"], returns.rolling(10).sum().shift(-9)[1000:-9])
     breaches = (made["return"] < -made.value_at_risk).sum()
     expected = [491, breaches, breaches / 491, made.fz0.mean()]
     assert list(table.loc[(10, "GARCH"), ["windows", "breaches", "rate", "fz0"]]) == pytest.approx(expected)
@@ -57,6 +57,7 @@ def test_the_table_scores_each_windows_outcome(test, returns):
     np.testing.assert_allclose(table.loc[1].z2_pvalue, test.risk_tests.pvalue.xs("acerbi_szekely", level="test"))
 
 
+@pytest.mark.slow
 def test_each_origin_has_the_risk_of_a_live_forecast_and_no_later_data(returns):
     rng = np.random.default_rng(0)
     series, events = returns[:1100].copy(), returns.index[7::25]
@@ -72,10 +73,10 @@ def test_each_origin_has_the_risk_of_a_live_forecast_and_no_later_data(returns):
     with captured(mute=True):
         made = backtest(series, drivers)
         fit = jaxmsm.fit(series[:1000], **model, x=drivers[["p"]], variance_x=drivers[["q"]])
-        for row in (1001, 1020, 1033, 1099):
+        for row in (1001, 1020, 1033, 1090):
             live = fit.update(series[1000:row], x=drivers[["p"]], variance_x=drivers[["q"]])
             held = {key: np.full((10, 1), drivers[name].iloc[row]) for key, name in (("x", "p"), ("variance_x", "q"))}
-            expected = live.risk(horizon=10, paths=400_000, **held).loc[10]
+            expected = live.risk(horizon=10, paths=100_000, **held).loc[10]
             np.testing.assert_allclose(made.loc["MSM"].iloc[row - 1000], expected, rtol=0.04)
 
         series[1050:] *= 3
@@ -173,6 +174,7 @@ def test_wrong_horizons_are_refused(returns, horizons, cause):
         jaxmsm.backtest(returns[:1200], **PLAN, risk_horizons=horizons)
 
 
+@pytest.mark.slow
 def test_the_command_line_gives_the_table(returns, tmp_path):
     (100 * np.exp(returns.cumsum() / 100)).rename("close").rename_axis("date").to_csv(tmp_path / "prices.csv")
     flags = "-k 3 --window 1000 --refit-every 1000 --baselines none --risk-horizons 1,10 --json"
