@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import islice, starmap
+from itertools import compress, islice, starmap
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import jax
@@ -45,6 +45,8 @@ T = TypeVar("T")
 Chosen = Int[np.ndarray, " m"]  # positions among the sources
 Dates = Int[np.ndarray, " n"]  # and among the portfolio's dates
 Table = Float[np.ndarray, "m K"]  # their returns, at the knots
+# At each step ahead: the multiplier of each source's shock, and their correlations.
+Ahead = tuple[Float[np.ndarray, "horizon M"], Float[np.ndarray, "horizon M M"]]
 
 # Quasi-random draws in the tail gain nothing beyond the maximum. A large portfolio gets fewer, to bound its memory.
 _MIN_SCENARIOS, _MAX_SCENARIOS, _SCENARIO_NUMBERS = 2**13, 2**18, 2**22
@@ -187,6 +189,15 @@ class JointDistribution:
         yield self._after_holidays(-1, self.copula.ahead(self._ending, 0))
         yield from (self.copula.ahead(self._ending, step) for step in range(1, horizon))
 
+    def steps_from(self, dates: Dates, horizon: int, known: Sequence[Covariates]) -> Iterator[Ahead]:
+        """Yield the steps ahead as they stood before some dates. `known` has each source's covariates, by date."""
+        states = compress(self.copula.states(self.pits, dates[0]), np.isin(range(dates[0], dates[-1] + 1), dates))
+        for date, state in zip(dates, states, strict=True):
+            correlations = np.array([self.copula.ahead(state, step) for step in range(horizon)])
+            correlations[0] = self._after_holidays(date, correlations[0])
+            scales = self.closings.scales_ahead(date, horizon) if self.closings else np.ones((horizon, len(self.fits)))
+            yield scales, correlations
+
     def _multiplier(self, position: int, dates: Dates) -> Float[np.ndarray, " n"]:
         """Compute the multiplier of a source's shock on the given dates."""
         return self._scales[dates, position]
@@ -315,7 +326,7 @@ class JointDistribution:
         return step + (steps - 1) * self._spilled(step, True) + self._spilled(step, False)
 
     @cached_property
-    def _streams(self) -> list[int]:
+    def streams(self) -> list[int]:
         """Each source's stream of random numbers. Independent errors average out, but in a hedge equal ones cancel."""
         return list(map(int, leaders(self.copula.target, _SAME_DRAWS)))
 
@@ -327,7 +338,7 @@ class JointDistribution:
         fit, ranks = self.fits[position], (knots.probabilities * options.paths).astype(int)
 
         def work() -> np.ndarray:
-            seed = int(np.random.SeedSequence([options.seed, self._streams[position]]).generate_state(1)[0])
+            seed = int(np.random.SeedSequence([options.seed, self.streams[position]]).generate_state(1)[0])
             # Float32 is far finer than a simulated quantile, but a user's factor may need more.
             given = options.horizon, options.paths, seed, np.float64 if fit.terms.own else np.float32
             sums = self.history.margins[position].sums(fit.ending[0].state, ahead, *given)
@@ -477,6 +488,16 @@ class FactorDistribution(JointDistribution):
     def _correlations_ahead(self, horizon: int) -> Iterator[Square]:
         steps = enumerate(super()._correlations_ahead(horizon))
         return starmap(partial(self._with_jumps, self._jumps_ahead(horizon)), steps)
+
+    def steps_from(self, dates: Dates, horizon: int, known: Sequence[Covariates]) -> Iterator[Ahead]:
+        effects = np.zeros((len(dates), horizon, len(self.fits)))
+        for position in self.assets if any(self._own_events) else ():
+            effects[..., position] = self._effects(self.fits[position], known[position])
+        plain = super().steps_from(dates, horizon, known)
+        for level, own, (multipliers, correlations) in zip(self._levels[dates], effects, plain, strict=True):
+            jumps = Jumps.of(own, self._market_shares)
+            multipliers = multipliers * self._common_scales(self.dispersion.ahead(level, horizon)) * jumps.multipliers
+            yield multipliers, np.array([self._with_jumps(jumps, *step) for step in enumerate(correlations)])
 
     def log_scores(self) -> Float[np.ndarray, " T"]:
         shocks = self._shocks()
