@@ -11,11 +11,11 @@ from jaxmsm.data.adapters import Data
 from jaxmsm.data.table import Table
 from jaxmsm.data.units import WHOLE, simple_returns
 from jaxmsm.errors import InputError, Message, captured
-from jaxmsm.inference.risk import levels_for
+from jaxmsm.inference.risk import Tails, levels_for
 from jaxmsm.inference.variance import ForecastOptions
 from jaxmsm.portfolio import what_if
 from jaxmsm.portfolio.holdings import VALUE, factors_of
-from jaxmsm.portfolio.joint import Extras, JointModel
+from jaxmsm.portfolio.joint import Extras, Holding, JointModel
 from jaxmsm.portfolio.structures import CopulaModel
 from jaxmsm.results import reporting
 from jaxmsm.results.reporting import Change, Holdings, Page, Scenario
@@ -47,8 +47,7 @@ def portfolio_page(
         scenarios = _scenarios(model, asked)
         risk = pd.concat([model.risk(holding, x, options, data) for x in levels], keys=levels, names=["alpha"])
         parts = model.contributions(holding, levels[0], options, data)
-        tails = model.past_risk(holding, list(levels_for(levels[0])), max(len(model.table) - reporting.HISTORY, 0))
-    gains = pd.Series(model.realised(holding), model.table.index)
+        gains, tails = _record(model, holding, list(levels_for(levels[0])))
     history, tests = reporting.history_and_tests(gains, tails, levels[0], options.seed)
 
     fits, in_money = model.underlying_fits(amounts), amounts.name == VALUE
@@ -88,6 +87,19 @@ def portfolio_page(
         warnings=reporting.warnings_of(fits, asked.notes, [*earlier, *raised], model.table.index[-1]),
         params=params,
     )
+
+
+def _record(model: JointModel, holding: Holding, levels: list[float]) -> tuple[pd.Series, Tails]:
+    """Give the holdings' past gains, and the risk of the latest. With a lead, a date counts despite any holidays."""
+    first = max(len(model.table) - reporting.HISTORY, 0)
+    if not isinstance(model, CopulaModel) or model.course is None:
+        return pd.Series(model.realised(holding), model.table.index), model.past_risk(holding, levels, first)
+    gains, tails = model.open_risk(holding.risky, levels, first)
+    is_known = model.series_table.notna().to_numpy() | (model.course.missed[1:] > 0)
+    is_whole = is_known[:, model.exposure(holding.risky).is_exposed].all(1) & ~np.isnan(gains)
+    interest = model.cash_gains(holding, 1).sum()
+    gains = pd.Series(np.where(is_whole, gains + interest, np.nan), model.table.index)
+    return gains, np.where(is_whole[first:, None, None], tails - interest, np.nan)
 
 
 def _titled(given: Any, what: str, is_one: bool) -> list[tuple[str | None, Any]]:
