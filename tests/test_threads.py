@@ -4,9 +4,12 @@ import os
 import subprocess
 import sys
 
+import jax
+import jax.numpy as jnp
 import pytest
 
 from jaxmsm import threads
+from jaxmsm.fitting.scheduler import a_few_at_once, on_every_core
 
 
 @pytest.mark.parametrize(
@@ -114,3 +117,10 @@ print(sum("XLAEigen" in name for name in names), "PJRT_NPROC" in os.environ)
 def test_xlas_own_pool_keeps_to_the_limit(limit, tmp_path):
     (tmp_path / "cpu.max").write_text("100000 100000")
     assert subprocess.check_output([sys.executable, "-c", POOL.format(limit=limit)], cwd=tmp_path) == b"1 False\n"
+
+
+@pytest.mark.parametrize("spread", [on_every_core, a_few_at_once])
+@pytest.mark.parametrize("is_double", [True, False])
+def test_work_on_other_threads_keeps_the_callers_precision(spread, is_double):
+    with jax.enable_x64(is_double):
+        assert set(spread(lambda n: jnp.zeros(n).dtype.itemsize, iter(range(3)))) == {8 if is_double else 4}

@@ -311,10 +311,11 @@ class _Workers:
 
 
 def _on(device: Any, function: Callable[..., T]) -> Callable[..., T]:
-    """Wrap a function to run on `device`, since another thread does not inherit `jax.default_device`."""
+    """Wrap a function to run on `device`, in this thread's precision. Another thread inherits neither."""
+    is_double = bool(jax.enable_x64.value)
 
     def wrapped(*arguments: Any) -> T:
-        with jax.default_device(device):
+        with jax.default_device(device), jax.enable_x64(is_double):
             return function(*arguments)
 
     return wrapped

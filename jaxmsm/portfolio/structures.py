@@ -253,7 +253,7 @@ class CopulaModel(JointModel):
         """Give each date's gain on the holdings that trade on it, or NaN if none does, and its risk from `first` on."""
         exposure, returns = self.exposure(weights), self.series_table.to_numpy()
         is_open = ~np.isnan(returns)
-        is_scored = exposure.slopes(is_open).any(1)
+        is_scored = np.abs(exposure.slopes(is_open)).sum(1) > 0
         gains = np.where(is_scored, exposure.gains(np.nan_to_num(returns)).sum(1), np.nan)
         is_open = np.pad(is_open | ~is_scored[:, None], ((0, 0), (self.market_count, 0)))
         return gains, self.distribution.tails(self.source_exposure(weights), levels, first, is_open)
