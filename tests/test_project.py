@@ -65,3 +65,7 @@ def test_objects_leave_each_others_private_attributes_alone():
     trees = [(path.name, ast.parse(path.read_text())) for path in ROOT.glob("jaxmsm/**/*.py")]
     uses = [f"{name}: {ast.unparse(node)}" for name, tree in trees for node in ast.walk(tree) if is_foreign(node)]
     assert 0 < len(uses) <= 30, uses
+
+
+def test_the_package_keeps_to_its_number_of_files():
+    assert 100 < len(list(ROOT.glob("jaxmsm/**/*.py"))) <= 205

@@ -371,6 +371,13 @@ def shows_shorthand(only: Collection[str] = (), **defaults: Any) -> Callable[[Ca
     return decorate
 
 
+def for_another_kind(spec: Spec) -> Spec:
+    """Keep a model's form, for series of another kind and size. Of any fixed values, only the switching rates apply."""
+    fixed = {name: value for name, value in (spec.fixed or {}).items() if name in ("b", "gamma_k", "gamma_1")}
+    prior = "auto" if isinstance(spec.prior, Mapping) else spec.prior
+    return spec.replace(fixed=fixed or None, prior=prior, factors=(), starts=None, tick=None, calibrate=False)
+
+
 def as_data(data: Any, **keywords: Any) -> Data:
     """Join `data` and the keywords that are shorthand for its keys. A value of None is one that was not given."""
     if data is not None and not isinstance(data, Mapping):

@@ -21,7 +21,7 @@ from jaxmsm.data.trading_days import CALENDAR, as_calendars, own_calendar
 from jaxmsm.data.units import settle_units
 from jaxmsm.errors import DataWarning, InputError, Message, captured, emit, warn
 from jaxmsm.fitting.settings import settle
-from jaxmsm.fitting.spec import Spec
+from jaxmsm.fitting.spec import Spec, for_another_kind
 from jaxmsm.model.covariates import REGRESSORS
 from jaxmsm.portfolio.assets import align, check_overlap
 from jaxmsm.portfolio.distribution import MARKET
@@ -222,10 +222,7 @@ def fit_rates(returns: Mapping[str, pd.Series], means: Mapping[Hashable, Any] | 
     """Fit some currencies with the assets' Spec, less all that is particular to those. `means` are a lead's."""
     if not returns:
         return {}
-    fixed = {name: value for name, value in (spec.fixed or {}).items() if name in ("b", "gamma_k", "gamma_1")}
-    prior = "auto" if isinstance(spec.prior, Mapping) else spec.prior
-    without: Any = {"factors": (), "starts": None, "tick": None, "calibrate": False, "cov_type": None}
-    spec, data = spec.replace(fixed=fixed or None, prior=prior, **without), {}
+    spec, data = for_another_kind(spec).replace(cov_type=None), {}
     if means is not None:
         spec, data = with_lead(spec, settle(spec, {}).structure.mean), {REGRESSORS: BySeries((OFFSET,), means)}
     with captured(mute=True) as raised:
