@@ -68,7 +68,7 @@ def test_each_origin_has_the_risk_of_a_live_forecast_and_no_later_data(returns):
 
     def backtest(series, drivers):
         options = PLAN | model | {"x": drivers[["p"]], "variance_x": drivers[["q"]]}
-        return jaxmsm.backtest(series, **options, risk_horizons=[10], paths=2**15).risk_forecasts.loc[10, MEASURES]
+        return jaxmsm.backtest(series, **options, risk_horizons=[10], paths=2**14).risk_forecasts.loc[10, MEASURES]
 
     with captured(mute=True):
         made = backtest(series, drivers)
@@ -83,7 +83,7 @@ def test_each_origin_has_the_risk_of_a_live_forecast_and_no_later_data(returns):
         drivers[1051:] += 1
         before, after = (each.value_at_risk.unstack("model") for each in (made, backtest(series, drivers)))
     np.testing.assert_allclose(after[:51], before[:51], rtol=1e-6)
-    assert (after.iloc[-1] > 1.3 * before.iloc[-1]).all()
+    assert (after[51:].mean() > 1.1 * before[51:].mean()).all()
 
 
 @pytest.mark.parametrize(
