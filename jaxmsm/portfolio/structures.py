@@ -83,6 +83,12 @@ class CopulaModel(JointModel):
         earlier = Earlier(findings, known.get("course", self.earlier.course))
         return replace(self, given_copula=copula, **{"earlier": earlier, **parts})
 
+    def as_loaded(self, **parts: Any) -> Self:
+        """Give the model as `load` would from a saved copy, to the last digit."""
+        margins = Panel.of(fit.as_loaded() for fit in self.margins.values())
+        rate_fits = {code: fit.as_loaded() for code, fit in self.rate_fits.items()}
+        return self.replaced(margins=margins, rate_fits=rate_fits, earlier=Earlier(), **parts)
+
     @cached_property
     def fits(self) -> dict[Hashable, Fitted]:
         return self.margins.usable
@@ -241,6 +247,16 @@ class CopulaModel(JointModel):
 
     def tails(self, weights: Weights, levels: Sequence[float], first: int) -> Tails:
         return self.distribution.tails(self.source_exposure(weights), levels, first)
+
+    @in_float64
+    def open_risk(self, weights: Weights, levels: Sequence[float], first: int) -> tuple[Float[np.ndarray, " T"], Tails]:
+        """Give each date's gain on the holdings that trade on it, or NaN if none does, and its risk from `first` on."""
+        exposure, returns = self.exposure(weights), self.series_table.to_numpy()
+        is_open = ~np.isnan(returns)
+        is_scored = exposure.slopes(is_open).any(1)
+        gains = np.where(is_scored, exposure.gains(np.nan_to_num(returns)).sum(1), np.nan)
+        is_open = np.pad(is_open | ~is_scored[:, None], ((0, 0), (self.market_count, 0)))
+        return gains, self.distribution.tails(self.source_exposure(weights), levels, first, is_open)
 
     def paths(self) -> dict[str, pd.DataFrame]:
         size = len(self.fits)
@@ -412,6 +428,9 @@ class FactorModel(CopulaModel):
 
     def replaced(self, **parts: Any) -> Self:
         return super().replaced(given_dispersion=self.dispersion, **parts)
+
+    def as_loaded(self, **parts: Any) -> Self:
+        return super().as_loaded(market=self.market.as_loaded(), **parts)
 
     @property
     @in_float64
