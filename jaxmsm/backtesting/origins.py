@@ -242,7 +242,7 @@ def past_moments(model: CopulaModel, horizon: int, first: int, stride: int = 1) 
 
     means, covariances = [], []
     found = _summed_covariances(distribution, _sources(distribution, dates, horizon), chosen, dates, horizon)
-    for date, (_, totals) in zip(dates, found, strict=True):
+    for date, (_, totals) in zip(dates.tolist(), found, strict=True):
         spillover, before = distribution.spillover(date), totals[-2] if horizon > 1 else 0 * unit
         known, effect = (
             (0, unit) if spillover is None else (spillover.means, unit + spillover.weights @ spillover.slopes)
