@@ -207,6 +207,7 @@ class JointDistribution:
         rows = np.searchsorted(self.rows[position], dates)
         return self._own_margin(position, rows, self._multiplier(position, dates))
 
+    @in_float64
     def _own_margin(self, position: int, rows: Int[np.ndarray, " n"], multipliers: Any = 1.0) -> Margin:
         following = None
         if rows.max() == len(self.rows[position]):
