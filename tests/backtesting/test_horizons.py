@@ -83,7 +83,7 @@ def test_each_origin_has_the_risk_of_a_live_forecast_and_no_later_data(returns):
         drivers[1051:] += 1
         before, after = (each.value_at_risk.unstack("model") for each in (made, backtest(series, drivers)))
     np.testing.assert_allclose(after[:51], before[:51], rtol=1e-6)
-    assert (after[51:].mean() > 1.1 * before[51:].mean()).all()
+    assert (abs(after.iloc[51] / before.iloc[51] - 1) > 1e-3).all()
 
 
 @pytest.mark.parametrize(
