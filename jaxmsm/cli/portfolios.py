@@ -53,8 +53,9 @@ from jaxmsm.portfolio.structures import CopulaModel
 from jaxmsm.portfolio.what_if import named_shocks
 from jaxmsm.readers import Contents, preview
 from jaxmsm.results.summary import note_lines, table_text
+from jaxmsm.results.updating import standing_jumps
 from jaxmsm.terms.registry import INPUTS
-from jaxmsm.text import listing, number, printable
+from jaxmsm.text import describe_date, listing, number, printable
 
 _RESCALED = 0.15  # in the log of a price: more than a dividend explains
 
@@ -291,6 +292,11 @@ def _advanced(
         model, extras = update_joint(earlier, extras, own if own.shape[1] else {}, data, job.revisions)
     if model is earlier:
         emit(*model.late_warnings)
+    # A job that is run again must not pass where the first run did not.
+    last = describe_date(model.table.index[-1])
+    for name, fit in model.fits.items():
+        old = standing_jumps(earlier.fits[name])
+        emit(*(note.about(name) for note in standing_jumps(fit) if note in old and note.arguments["date"] == last))
     tell(f"Advanced over {len(model.table) - len(earlier.table):,} new dates.")
     prices = _last_prices(job, earlier, model, prices, later)
 

@@ -344,6 +344,14 @@ class Calendar:
             warn("date_too_soon", DataWarning, message, **ends)
 
 
+def step_ends(index: pd.Index, dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Find the local time at which each step of an index ends, given its dates."""
+    ends = (
+        index.end_time if isinstance(index, pd.PeriodIndex) else Calendar(dates[-1000:]).ends(dates.tz_localize(None))
+    )
+    return ends.as_unit("ns")
+
+
 @once_per_index
 def trading_days_of(index: pd.Index) -> float:
     """Count the trading days in one step of an index. A series without dates counts as daily."""

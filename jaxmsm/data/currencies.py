@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxmsm.data.adapters import Data
-from jaxmsm.data.calendar import Calendar, dates_of
+from jaxmsm.data.calendar import Calendar, dates_of, step_ends
 from jaxmsm.data.checks import UnusableSeries
 from jaxmsm.data.revisions import TAKE, report
 from jaxmsm.data.series import as_series
@@ -56,6 +56,8 @@ _UNUSUAL = 0.15
 # A run of equal rates is stale if it is this long, and this improbable for a rate that has moved as often as it has.
 _REPEATS, _IMPROBABLE = 3, 1e-4
 _LONGEST_GAP = 10  # dates
+# A move is suspect at this many mean sizes, if it is over 2% and among the last dates, or undone at once, or over 40%.
+_WILD, _SMALLEST_WILD, _LAST_DATES, _HUGE = 14, 0.02, 5, 0.4
 _ROUNDING = 2e-4  # in the log of a rate
 
 
@@ -249,7 +251,7 @@ class Currencies:
         if spacing.period is None:
             ends, own = dates.as_unit("ns"), spacing.in_own_zone(own)
         else:
-            ends, own = spacing.ends(dates.tz_localize(None)).as_unit("ns"), own.tz_localize(None)
+            ends, own = step_ends(index, dates), own.tz_localize(None)
         before = ends[0] - pd.Timedelta(days=spacing.typical_days)
         return own.searchsorted(ends.insert(0, before.as_unit("ns")), "right") - 1
 
@@ -294,6 +296,25 @@ class Currencies:
                 date=describe_date(date),
                 latest=describe_date(index[-1]),
             )
+
+    def jump_warnings(self, index: pd.Index, codes: Collection[str]) -> Iterator[Message]:
+        """Yield a warning for each of some currencies whose rates hold a likely bad tick, for as long as they do."""
+        for code, returns in self.with_only(codes).returns(index, "fraction").items():
+            moves = returns.dropna()
+            sizes = moves.abs()
+            is_wild = sizes > np.maximum(_WILD * sizes.ewm(span=100, min_periods=10).mean().shift(), _SMALLEST_WILD)
+            is_undone = (moves + moves.shift(-1)).abs() < sizes / 5
+            suspect = moves[(is_wild & (is_undone | moves.index.isin(index[-_LAST_DATES:]))) | (sizes > _HUGE)]
+            if len(suspect):
+                yield Message(
+                    "rate_jump",
+                    DataWarning,
+                    "The rate of {currency} moves by {change:+.1%} on {date}, which looks like a bad tick. It was "
+                    "taken, for the risk and any holdings that it converts. Unless it was real, correct it (--fx).",
+                    currency=code,
+                    change=np.expm1(suspect.iloc[0]),
+                    date=describe_date(suspect.index[0]),
+                )
 
     def gap_warnings(self, index: pd.Index) -> Iterator[Message]:
         """Yield a warning for each currency whose rates resume after a long gap."""
@@ -344,19 +365,24 @@ def _merged(stored: pd.Series, given: pd.Series, revisions: str) -> pd.Series:
 
 
 def _inverted(code: str, base: str | None, rates: pd.Series) -> Iterator[Message]:
-    """Yield a warning if a familiar currency's rates are near the inverse of what it was worth at the time."""
+    """Yield a warning if a familiar currency's rates are near the inverse of its worth at the time, or 100 times it."""
     if code not in _PER_DOLLAR or (base is not None and base not in _PER_DOLLAR):
         return
     years, logs = rates.index.year + rates.index.day_of_year / 366, np.log(rates.to_numpy())
 
-    def distance(other: str, power: int) -> float:
+    def distance(other: str, power: int, units: int = 1) -> float:
         usual = np.interp(years, _YEARS, np.log(np.divide(_PER_DOLLAR[other], _PER_DOLLAR[code])))
-        return float(np.mean(np.abs(power * logs - usual)))
+        return float(np.mean(np.abs(power * logs - usual - np.log(units))))
 
     # An unnamed base is one of the few that portfolios usually have.
     bases = [base] if base else [each for each in ("USD", "EUR", "GBP") if each != code]
     direct, inverse = (min(distance(other, power) for other in bases) for power in (1, -1))
-    if direct > _UNUSUAL and inverse < direct / 2:
+    if base is not None and distance(base, 1, 100) < min(2 * _UNUSUAL, inverse):
+        message = (
+            "The rates of {currency} look to be for 100 units: the last is {rate:.5g}. Divide them, and fit again."
+        )
+        yield Message("rate_per_hundred", DataWarning, message, currency=code, rate=rates.iloc[-1])
+    elif direct > _UNUSUAL and inverse < direct / 2:
         yield Message(
             "rate_inverted",
             DataWarning,

@@ -1,5 +1,6 @@
 """Put several assets' returns on one calendar, and check that their rows can be compared."""
 
+import re
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import pandas as pd
 import scipy
 from jaxtyping import Float, Int
 
-from jaxmsm.data.calendar import Calendar, dates_of, is_ordinal
+from jaxmsm.data.calendar import Calendar, dates_of, is_ordinal, step_ends
 from jaxmsm.data.checks import sparse_spacing
 from jaxmsm.data.series import panel_members
 from jaxmsm.data.table import Table
@@ -77,6 +78,16 @@ def rows_among(dates: pd.Index, series: Table) -> Int[np.ndarray, " own"]:
     return places[aligned.rows["The market"]]
 
 
+def _edge_of(label: Any, days: pd.DatetimeIndex, is_last: bool) -> Any:
+    """Turn a month or a year into the first or the last of its days that some dates cover. Leave any other label."""
+    if isinstance(label, str) and re.fullmatch(r"(19|20)\d\d(-0[1-9]|-1[0-2]|Q[1-4])?", label):
+        label = pd.Period(label)
+    if not isinstance(label, pd.Period):
+        return label
+    first, last = max(label.start_time, days[0]), min(label.end_time.normalize(), days[-1])
+    return label.start_time if first > last else last if is_last else first
+
+
 def rows_before(index: pd.Index, label: Any, what: str, inclusive: bool) -> int:
     """Count a portfolio's rows before a date, or up to and including it. One well outside them is refused."""
     dates = dates_of(index)
@@ -85,13 +96,17 @@ def rows_before(index: pd.Index, label: Any, what: str, inclusive: bool) -> int:
             raise InputError(f"The returns have no dates, so {what} must be one of their labels; got {label!r}.")
         return int(index.get_loc(label)) + inclusive
 
+    label = _edge_of(label, dates.tz_localize(None).normalize(), inclusive)
     given = dates_of(pd.Index([label])) if np.ndim(label) == 0 else None
     if given is None or given.hasnans:
         raise InputError(f"{what} must be a date such as '2020-03-16'; got {label!r}.")
     spacing = Calendar(dates[-1000:])
     is_instant = spacing.period is None and given[0] != given[0].normalize()
     moment = (spacing.in_own_zone(given) if is_instant and given.tz else given).tz_localize(None)[0]
-    ends = spacing.ends(dates.tz_localize(None))
+    ends = step_ends(index, dates)
+    if spacing.period == "W":
+        # A week's last return is Friday's.
+        ends -= pd.to_timedelta((ends.day_of_week.to_numpy() - 4).clip(0), "D")
     slack = pd.Timedelta(days=max(_SLACK_DAYS, spacing.typical_days))
     if not ends[0] - slack <= moment <= ends[-1].normalize() + slack:
         raise InputError(

@@ -319,10 +319,10 @@ class JointDistribution:
         effect = self.closings.weights @ self.closings.slopes + with_own * np.eye(len(covariance))
         return effect.T @ covariance @ effect
 
-    def typical_covariance(self, steps: int) -> Square:
-        """Give the covariance of past sums of some steps, from long-run correlations and a year's volatilities."""
-        recent = (np.arange(len(own) + (own[-1] < self.dates - 1))[-_YEAR:] for own in self.rows)
-        scales = np.array([np.median(self._own_margin(*each).volatility) for each in enumerate(recent)])
+    def typical_covariance(self, steps: int, last: int) -> Square:
+        """Give the covariance of sums of some steps, from long-run correlations and a year's volatilities to a date."""
+        year = np.arange(last + 1)[-_YEAR:]
+        scales = np.array([np.median(self.margin(position, year).volatility) for position in range(len(self.fits))])
         step = self.copula.target * np.outer(scales, scales)
         return step + (steps - 1) * self._spilled(step, True) + self._spilled(step, False)
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,6 +52,7 @@ _IDENTICAL = 1 - 1e-9
 _LEAD_CORRELATION, _LEAD_STATISTIC = 0.12, 5.0
 # In mean absolute returns. Clipping keeps a crash and its rebound from passing for a lead.
 _CLIP = 1.5
+_NO_MARKET = "Add another asset, or use structure='copula'."
 
 FitEach = Callable[[Spec, Data], Panel]
 
@@ -86,7 +86,7 @@ def fit_joint(panel: Any, spec: Spec, data: Data, structure: str, **panel_option
                 names=still,
             )
         check_overlap(model.table)
-        emit(*(lead_warnings(model.table) if model.lead is None else ()))
+        emit(*lead_warnings(model.table, model.lead))
         emit(*model.currencies.gap_warnings(model.table.index), *model.rate_warnings)
         model.copula  # noqa: B018  It is estimated on first use, and may warn.
     if model.failed:
@@ -98,8 +98,8 @@ def fit_joint(panel: Any, spec: Spec, data: Data, structure: str, **panel_option
     return model, Extras(warnings=tuple(dict.fromkeys(own)))
 
 
-def lead_warnings(returns: pd.DataFrame) -> Iterator[Message]:
-    """Yield a warning if one asset's daily return clearly predicts another's on the next day."""
+def lead_warnings(returns: pd.DataFrame, lead: Lead | None = None) -> Iterator[Message]:
+    """Yield a warning if one asset's daily return clearly predicts another's on the next day, and no `lead` says so."""
     if returns.shape[1] < 2 or trading_days_of(returns.index) != 1:
         return
     centred = returns - returns.mean()
@@ -113,6 +113,9 @@ def lead_warnings(returns: pd.DataFrame) -> Iterator[Message]:
     statistics = products / np.sqrt(squares[:-1].T @ squares[1:] + 1e-9)
     # Shares that close together do rebound on the next day, so a negative correlation is no sign of a late close.
     is_clear = (correlations > np.maximum(_LEAD_CORRELATION, 2 * correlations.T)) & (statistics > _LEAD_STATISTIC)
+    if lead is not None:
+        regions, is_last = lead.regions[: len(is_clear)], lead.is_last[: len(is_clear)]
+        is_clear &= is_last & (regions[:, None] != regions)
     if is_clear.any():
         leader, follower = np.unravel_index(np.argmax(correlations * is_clear), is_clear.shape)
         yield Message(
@@ -120,8 +123,10 @@ def lead_warnings(returns: pd.DataFrame) -> Iterator[Message]:
             DataWarning,
             "The return of {leader} predicts that of {follower} on the next day (correlation {correlation:.2f}), as "
             "when markets close at different hours. The correlations of {names} are then understated, so over several "
-            "days a long portfolio's risk is too low, and a hedge's too high. Fit with each asset's calendar "
-            "(--assets), which gives its closing time.",
+            "days a long portfolio's risk is too low, and a hedge's too high. {advice}",
+            advice="Fit with each asset's calendar (--assets), which gives its closing time."
+            if lead is None
+            else "Their calendars say that they close last; check those, and the prices' dates.",
             leader=returns.columns[leader],
             follower=returns.columns[follower],
             correlation=correlations[leader, follower],
@@ -152,20 +157,23 @@ def _has_risk(series: pd.Series) -> bool:
         return False
 
 
-def _market_of(assets: Mapping[Hashable, pd.Series], failures: Mapping[Hashable, Fitted]) -> Market:
-    advice = "Add another asset, or use structure='copula'."
+def _check_market_has_assets(assets: Mapping[Hashable, pd.Series], failures: Mapping[Hashable, Fitted]) -> None:
     if len(assets) < 2:
         causes = "".join(f" {name}: {own.estimate.message}" for name, own in list(failures.items())[:3])
         found = listing(list(assets)) or "none"
-        raise InputError(f"The factor structure needs two assets that can be fitted, and has {found}.{causes} {advice}")
+        raise InputError(
+            f"The factor structure needs two assets that can be fitted, and has {found}.{causes} {_NO_MARKET}"
+        )
 
+
+def _market_of(assets: Mapping[Hashable, pd.Series]) -> Market:
     table = pd.DataFrame(align(assets).table(assets), columns=list(map(str, assets)))
     check_overlap(table)
     index = Market.of(table.to_numpy())
     correlations = table.corrwith(pd.Series(index.returns(table.to_numpy()))).abs()
     if (correlations > _IDENTICAL).all():
         raise InputError(
-            f"{listing(list(assets))} move as one, which leaves the factor structure no residual. {advice}"
+            f"{listing(list(assets))} move as one, which leaves the factor structure no residual. {_NO_MARKET}"
         )
     return index
 
@@ -257,7 +265,7 @@ class _Shared(NamedTuple):
 
 
 def _shared(
-    assets: Mapping[Hashable, pd.Series], spec: Spec, data: Data, currencies: Currencies, market_of: Any
+    assets: Mapping[Hashable, pd.Series], spec: Spec, data: Data, currencies: Currencies, has_market: bool
 ) -> _Shared:
     """Estimate any lead, and then any market from the innovations that it leaves."""
     aligned = align(assets)
@@ -275,11 +283,11 @@ def _shared(
         means = lead.course(table).means[:-1, :, None]
     rows = dict(aligned.rows) | {code: np.arange(len(table)) for code in rates}
     regressors = {name: means[own, position] for position, (name, own) in enumerate(rows.items())}
-    if market_of is None:
+    if not has_market:
         return _Shared(currencies, rates, lead, None, regressors)
 
     assets = {name: own - regressors[name].sum(1) for name, own in assets.items()}
-    market = market_returns(index := market_of(assets), assets).fillna(0).to_numpy()
+    market = market_returns(index := _market_of(assets), assets).fillna(0).to_numpy()
     regressors |= {name: np.column_stack([market[rows[name]], regressors[name]]) for name in assets}
     return _Shared(currencies, rates, lead, index, regressors)
 
@@ -292,9 +300,11 @@ def _with_regressors(
     assets = {name: series for name, series in members.items() if _has_risk(series)}
     failures: dict[Hashable, Fitted] = {}
     while True:
-        if len(assets) <= has_market:
-            _market_of(assets, failures) if has_market else _in_one_unit(fit_each(spec, data), spec.units)
-        shared = _shared(assets, spec, data, currencies, partial(_market_of, failures=failures) if has_market else None)
+        if has_market:
+            _check_market_has_assets(assets, failures)
+        elif not assets:
+            return CopulaModel(*_in_one_unit(fit_each(spec, data).with_fits(failures), spec.units), None)
+        shared = _shared(assets, spec, data, currencies, has_market)
         zeros = {name: np.zeros((len(series), len(shared.names))) for name, series in members.items()}
         own = {**data, REGRESSORS: BySeries(shared.names, zeros | shared.regressors)} if shared.names else data
         mean = settle(spec, own if has_market else data, is_remote=True).structure.mean if shared.lead else None
@@ -305,6 +315,8 @@ def _with_regressors(
         failures |= {name: margins[name] for name in assets if not margins[name].is_usable}
         assets = {name: series for name, series in assets.items() if name not in failures}
 
+    if shared.names and (short := [name for name in margins.usable if name not in assets]):
+        raise InputError(f"{listing(short)} has too few returns to follow a market or a lead; leave it out.")
     margins, units = _in_one_unit(margins, spec.units)
     spec = spec.replace(units=units)
     rate_fits = fit_rates(shared.rates, shared.regressors if shared.lead else None, spec)

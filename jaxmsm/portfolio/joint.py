@@ -171,9 +171,9 @@ class JointModel(ABC):
         return self.currencies.quotes(self.table.index)
 
     @cached_property
-    def stale_rates(self) -> dict[str, Message]:
-        found = self.currencies.stale_warnings(self.table.index, self.codes)
-        return {message.arguments["currency"]: message for message in found}
+    def _suspect_rates(self) -> list[Message]:
+        rates, index = self.currencies, self.table.index
+        return [*rates.stale_warnings(index, self.codes), *rates.jump_warnings(index, self.codes)]
 
     @cached_property
     def calendar_warnings(self) -> list[Message]:
@@ -204,11 +204,12 @@ class JointModel(ABC):
 
     @property
     def rate_warnings(self) -> list[Message]:
-        """The warnings about stale rates of the assets' currencies."""
-        return [message for code, message in self.stale_rates.items() if code in self.currencies.needed]
+        """The warnings about stale or suspect rates of the assets' currencies, as they stand now."""
+        return [message for message in self._suspect_rates if message.arguments["currency"] in self.currencies.needed]
 
     def warn_if_stale(self, is_exposed: Bool[np.ndarray, " S"]) -> None:
-        emit(*(self.stale_rates[name] for name in self.series_table.columns[is_exposed] if name in self.stale_rates))
+        exposed = list(self.series_table.columns[is_exposed])
+        emit(*(message for message in self._suspect_rates if message.arguments["currency"] in exposed))
         stale = self.table.iloc[-STALE - 1 :].isna().all().to_numpy() & is_exposed[: len(self.members)]
         if stale.any():
             warn(

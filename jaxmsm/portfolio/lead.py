@@ -29,6 +29,9 @@ SAME_CLOSE = 1.6  # hours
 _LATEST_FIXING = 19.5
 _MAX_LOADING, _MAX_RADIUS, _ROUNDS = 0.97, 0.9, 5
 _DECAY, _CLIP = 0.94, 4.0  # of the variances that weigh the dates, and in their standard deviations
+# An innovation counts as news up to this multiple of its region's median size that day, within these standard
+# deviations. Those are recent ones, but at least this share of the long-run one.
+_OVER_TYPICAL, _LIMITS, _QUIETEST = 2.5, (3.0, 8.0), 0.4
 # Prior standard deviations, in standardised units: of a region's slope, of its drift, and the least of a series' own.
 _REGION_PRIOR, _DRIFT_PRIOR, _LEAST_OWN_PRIOR = 0.3, 0.08, 0.01
 _SCALE_PRIOR = 0.4  # of a drift in all the slopes at once, as a share of them
@@ -180,6 +183,19 @@ class Lead:
         has_moved = (is_seen & (returns != 0)).astype(np.float32) @ markets > 0
         return is_seen & (has_moved[:, markets.argmax(1)] | (self.markets < 0))
 
+    def _limits(self, returns: Table, is_open: Bool[np.ndarray, "T S"], first: int) -> Table:
+        """Limit each innovation that counts as news, from a date on. One series' own jump, or a bad tick, is none."""
+        sizes = pd.DataFrame(np.where(is_open, np.abs(returns), np.nan)).ewm(alpha=1 - _DECAY, ignore_na=True).mean()
+        usual = np.fmax(np.sqrt(np.pi / 2) * sizes.shift().to_numpy()[first:], _QUIETEST * self.sizes)
+        is_open = is_open[first:] & (self.precisions > 0)
+        scores, limits = np.where(is_open, np.abs(returns[first:]) / usual, np.inf), np.zeros(usual.shape)
+        for members in self._members.T[self._members.any(0)]:
+            # Of two series, the calmer one decides.
+            middles = (is_open[:, members].sum(1, keepdims=True) - 1).clip(0) // 2
+            typical = np.take_along_axis(np.sort(scores[:, members]), middles, 1)
+            limits[:, members] = (_OVER_TYPICAL * typical).clip(*_LIMITS)
+        return limits * usual * is_open
+
     def course(self, returns: pd.DataFrame, drifts: bool = True, earlier: Course | None = None) -> Course:
         """Run through the dates. A closed series' mean gathers the lead, and its own share of each date's news.
 
@@ -201,10 +217,12 @@ class Lead:
             means[: start + 1], news[1 : start + 1] = earlier.means[: start + 1], earlier.news[:start]
         posteriors, scores, to_news = self._posteriors(is_open[start:]), self._scores, self.weights
         own, weights = self.catch_up * self.sizes * self.loadings, self._date_weights(values, is_open)
+        limits = self._limits(values, is_open, start)
         for first in range(start, len(values), INTERVAL):
             for date in range(first, min(first + INTERVAL, len(values))):
                 mean = means[date]
-                news[date + 1] = today = posteriors[date - start] @ (((values[date] - mean) * is_open[date]) @ scores)
+                shocks = np.minimum(np.maximum(values[date] - mean, -limits[date - start]), limits[date - start])
+                news[date + 1] = today = posteriors[date - start] @ (shocks @ scores)
                 means[date + 1] = slopes[-1] @ today
                 if not is_usual[date]:
                     means[date + 1] += is_waiting[date] * (mean + own * today[self.regions])
@@ -267,6 +285,11 @@ class Lead:
             change = np.linalg.solve(own @ squares + noise[..., None] * unit, own @ left[..., None])[..., 0]
             slopes[members] = centre + shared + change
         return slopes * self.sizes[:, None]
+
+    @property
+    def is_last(self) -> Bool[np.ndarray, " S"]:
+        """Which series close last, and so follow no news."""
+        return ~np.isin(range(len(self.regions)), np.concatenate([self.regions[:0], *self._followers]))
 
     @cached_property
     def _followers(self) -> list[Int[np.ndarray, " members"]]:

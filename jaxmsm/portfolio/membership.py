@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxmsm.backends.devices import in_float64
 from jaxmsm.data.adapters import Data
-from jaxmsm.data.currencies import FX, Currencies, without_currencies
+from jaxmsm.data.currencies import CURRENCY, FX, Currencies, without_currencies
 from jaxmsm.data.series import about, as_series, panel_members
 from jaxmsm.data.trading_days import CALENDAR, own_calendar
 from jaxmsm.data.units import evident_units
@@ -29,7 +29,7 @@ from jaxmsm.portfolio.structures import CopulaModel, FactorModel, check_has_no_r
 from jaxmsm.results.estimating import fit_series
 from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.panel import Panel
-from jaxmsm.results.updating import JUMPS
+from jaxmsm.results.updating import standing_jumps
 from jaxmsm.text import listing
 
 
@@ -47,6 +47,16 @@ def with_assets(model: CopulaModel, extras: Extras, returns: Any, data: Data) ->
 
     with captured() as raised:
         model = model.rescheduled({key: data[key] for key in data.keys() & {FX} if model.currencies.rates})
+        needs = {CURRENCY: model.currencies.needed, CALENDAR: model.lead}
+        if lacking := [key for key, is_needed in needs.items() if is_needed and key not in data]:
+            warn(
+                "assets_unlisted",
+                DataWarning,
+                "{names} joins a global portfolio with no {keys} (--assets). An asset with no currency is taken to be "
+                "in the base currency. If that is wrong, drop it (--remove), and add it again.",
+                names=list(members),
+                keys=" and no ".join(lacking),
+            )
         currencies, data = model.currencies.joined_by(data, list(members), model.assets), without_currencies(data)
         series = {}
         for name, given in members.items():
@@ -199,7 +209,6 @@ def without_assets(model: CopulaModel, extras: Extras, names: Any) -> tuple[Copu
 
 def _warn_of_jumps(fit: Fitted) -> None:
     """Warn if an asset leaves with a suspect return, which the market then keeps."""
-    for note in fit.estimate.notes:
-        if note.code in JUMPS and note.arguments["value"] in fit.table.returns:
-            message = "Its suspect return of {date} stays in the market's past. If it is wrong, correct it first."
-            warn("jump_stays", DataWarning, message, date=note.arguments["date"])
+    for note in standing_jumps(fit):
+        message = "Its suspect return of {date} stays in the market's past. If it is wrong, correct it first."
+        warn("jump_stays", DataWarning, message, date=note.arguments["date"])

@@ -234,8 +234,8 @@ class CopulaModel(JointModel):
     def covariance(self, horizon: int, cumulative: bool, data: Data, dates: int) -> Square:
         return self.of_series(self.distribution.until(dates).covariance(horizon, cumulative, data))
 
-    def typical_covariance(self, steps: int) -> Square:
-        return self.of_series(self.distribution.typical_covariance(steps))
+    def typical_covariance(self, steps: int, last: int) -> Square:
+        return self.of_series(self.distribution.typical_covariance(steps, last))
 
     def scenarios(
         self, weights: Weights, alpha: float, options: ForecastOptions, data: Data, dates: int
@@ -355,7 +355,9 @@ class CopulaModel(JointModel):
             columns = {REGRESSORS: self.known_means(position)} if self.lead else {}
             # The fit keeps its warnings, which matter today only if some asset is in the currency.
             with captured(mute=code not in self.currencies.needed), about(code):
-                fits[code] = updating.filtered(fit, updating.replaced(fit, returns, origins[:-1], columns, {}, TAKE))
+                fits[code] = updating.filtered(
+                    fit, updating.replaced(fit, returns, origins[:-1], columns, {}, TAKE), checks_jumps=False
+                )
         pegged = self.currencies.with_only(self.currencies.rates.keys() - fits.keys())
         for code, returns in pegged.returns(self.table.index, self.units).items():
             if returns.abs().max() > 0:

@@ -138,7 +138,8 @@ def _conditional_returns(
             "shock_extrapolated",
             ApproximationWarning,
             "The shock to {names} is beyond any move that the model draws today, so the others' moves are scaled up "
-            "in proportion. Check that it is a log return, in {units} units.",
+            "in proportion, and may be absurd, as for a currency's peg. Give those a shock too. A shock is a log "
+            "return, in {units} units.",
             names=list(shocks),
             units=model.units,
         )
@@ -230,7 +231,9 @@ def replay(model: CopulaModel, start: Any, end: Any, amounts: pd.Series) -> pd.D
                 f"{listing(list(table.columns[lacking]))} has no history on some of those dates, and no other series "
                 "has one for all of them. Choose a shorter period."
             )
-        covariance = model.typical_covariance(min(rows.sum(), _LONGEST_LEAD))
+        # Volatilities are comparable only over dates that the series share.
+        last = len(table) - 1 - is_seen[::-1, lacking].argmax(0).max()
+        covariance = model.typical_covariance(min(rows.sum(), _LONGEST_LEAD), last)
         scaled = scipy.linalg.solve(
             covariance[np.ix_(known, known)], np.nansum(returns[rows], 0)[known], assume_a="sym"
         )
@@ -239,8 +242,8 @@ def replay(model: CopulaModel, start: Any, end: Any, amounts: pd.Series) -> pd.D
         warn(
             "replay_estimated",
             DataWarning,
-            "{names} has no history on some or all of the dates from {start} to {end}. There its return is the mean "
-            "given the others', which leaves out any move of its own.",
+            "{names} has no history, or was closed, on some or all of the dates from {start} to {end}. There its "
+            "return is the mean given the others', which leaves out any move of its own.",
             names=list(table.columns[is_lacking.any(0)]),
             start=describe_date(table.index[first]),
             end=describe_date(table.index[stop - 1]),

@@ -16,7 +16,7 @@ from jaxmsm.errors import Message, ShortSampleWarning, ZeroReturnsWarning, by_co
 from jaxmsm.inference.risk import Tails, historical_tails, levels_for
 from jaxmsm.results.fitted import Fitted
 from jaxmsm.results.statistics import MIN_DATES, risk_test_table
-from jaxmsm.results.updating import JUMPS
+from jaxmsm.results.updating import JUMPS, standing_jumps
 from jaxmsm.terms.events import Events
 from jaxmsm.text import describe_date
 
@@ -199,7 +199,8 @@ def _grouped(own: Iterable[Message], fits: int) -> list[str]:
 
 def _own_warnings(fitted: Fitted) -> list[Message]:
     fit = fitted.estimate
-    notes = [note for note in fit.notes if note.code not in _OF_STANDARD_ERRORS]
+    standing = standing_jumps(fitted)
+    notes = [note for note in fit.notes if note.code not in (*_OF_STANDARD_ERRORS, *JUMPS) or note in standing]
     stopped = (
         [Message(fit.status, None, "{text}", text=fit.message)] if fit.status not in ("converged", "evaluated") else []
     )

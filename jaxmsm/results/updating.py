@@ -326,6 +326,11 @@ def jump_warnings(returns: pd.Series, sizes: Values, earlier: pd.Series, units: 
             )
 
 
+def standing_jumps(fit: Fitted) -> list[Message]:
+    """List a fit's warnings of suspect returns that have not been corrected since."""
+    return [note for note in fit.estimate.notes if note.code in JUMPS and note.arguments["value"] in fit.table.returns]
+
+
 def missed_dates(recent: Table, later: pd.Index) -> Bool[np.ndarray, " n"]:
     """Mark those of other series' later labels on which a series should have had a return too."""
     seen = np.flatnonzero(~np.isnan(recent.returns))

@@ -271,5 +271,6 @@ def _check_against_returns(returns: Float[np.ndarray, " T"], quoted: Pairs) -> N
             "implied_misdated",
             DataWarning,
             "implied moves with the returns of the step after its own, so it seems to be dated too early, and the fit "
-            "looks ahead. Date each value as it was published; if it closes hours after the returns do, shift it.",
+            "looks ahead. Date each value as it was published; if it closes hours after the returns do, shift it. If "
+            "it closes before their next session opens, as New York's does before Tokyo's, it is right as it is.",
         )

@@ -97,3 +97,17 @@ def test_scenarios_are_read_as_people_type_them():
     assert shocks_in(typed, 1.0) == expected
     for text in ("2020-02-20:2020-03-23", "2020-02-20..2020-03-23", "Covid 19: 2020-02-20 to 2020-03-23"):
         assert list(periods_in([text]).values()) == [("2020-02-20", "2020-03-23")]
+
+
+def test_a_bad_tick_fails_every_strict_run_and_leaves_the_report_once_it_is_corrected(run, folder, tmp_path):
+    folder(690)
+    run(f"portfolio prices {MODEL} {MARKETS} --save p.json")
+    morning = f"portfolio p.json --update prices {MARKETS} --save p.json --strict"
+    folder(692)
+    prices = pd.read_csv(tmp_path / "prices/ny.csv", index_col=0)
+    prices.iloc[-1] *= 7.3
+    prices.to_csv(tmp_path / "prices/ny.csv")
+    assert ["standard deviations" in run(morning, 3).err for _ in range(2)] == [True, True]
+    folder(693)
+    run(f"{morning} --report risk.html", 3)
+    assert "standard deviations" not in (tmp_path / "risk.html").read_text("utf-8")

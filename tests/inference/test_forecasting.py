@@ -129,10 +129,12 @@ def test_updating_equals_filtering_the_whole_series(returns, extras, cuts):
 
 
 def test_an_update_filters_only_the_new_returns(returns, monkeypatch):
-    from jaxmsm.inference import variance as origin
+    from jaxmsm.inference import risk, variance
 
-    result, steps, advance = evaluated(returns).update([0.1]), [], origin._filter_block
-    monkeypatch.setattr(origin, "_filter_block", lambda *args: steps.append(args[-1]) or advance(*args))
+    result, steps = evaluated(returns).update([0.1]), []
+    for module, name in ((variance, "_filter_block"), (risk, "_predicted")):
+        run = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *args, run=run: steps.append(args[-1]) or run(*args))
     result.update([0.3, -0.2]).update(0.5).forecast()
     assert steps == [2, 1]
 

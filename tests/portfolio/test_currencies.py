@@ -203,3 +203,26 @@ def test_a_currency_gets_the_presets_model_and_prior_and_an_early_market_keeps_i
         alone = jaxmsm.fit(PANEL.tokyo, 3, preset="forecast", cov_type=None)
     for fit in (portfolio.margins["tokyo"], jaxmsm.FitResult(parts_of(portfolio)[0].rate_fits["JPY"])):
         assert (fit.prior.keys(), {*fit.params.index} - {*alone.params.index}) == (alone.prior.keys(), {"known_mean"})
+
+
+@pytest.mark.parametrize(("row", "factor"), [(789, 10), (787, 1.2), (400, 1.2), (400, 0.01)])
+def test_a_bad_tick_in_a_rate_is_flagged_until_it_is_corrected(row, factor):
+    wrong = RATES.assign(JPY=RATES.JPY * np.where(RATES.index == PANEL.index[row], factor, 1))
+    portfolio, raised = fit(fx=wrong)
+    assert raised["rate_jump"].arguments["date"] == str(PANEL.index[row].date())
+    with captured(mute=True):
+        assert "bad tick" not in portfolio.update([], data={"fx": RATES}).summary()
+    assert warnings_of(100 * RATES[["JPY"]]) == ["rate_per_hundred"]
+
+
+@pytest.mark.parametrize("frequency", ["W-FRI", "W-WED", "W-SUN", "M", "Q"])
+def test_a_periods_return_runs_to_its_own_last_rate(frequency):
+    lasts = np.log(RATES.JPY).groupby(RATES.index.to_period(frequency)).last()
+    returns = Currencies("USD", {}, {"JPY": RATES.JPY}).returns(lasts.index, "fraction")["JPY"]
+    np.testing.assert_allclose(returns[1:], lasts.diff()[1:], atol=1e-12)
+
+
+def test_an_asset_that_joins_with_no_currency_is_flagged():
+    with captured(mute=True) as raised:
+        fitted("copula").add(world_panel(800).boston[:790])
+    assert "assets_unlisted" in [each.code for each in raised]

@@ -157,3 +157,26 @@ def test_the_slopes_follow_a_lead_that_fades():
     means = lead.course(panel).means[:, 0]
     assert means[2500:].std() < 0.25 * means[:1000].std()
     np.testing.assert_array_equal(lead.course(panel[:1234]).means, lead.course(panel).means[:1235])
+
+
+@pytest.mark.parametrize("members", [1, 2, 3, 20])
+@pytest.mark.parametrize("jump", [-70.0, 230.0])
+def test_one_series_own_jump_is_little_news_and_a_crash_of_all_is_much(members, jump):
+    noise = np.random.default_rng(3).standard_normal((len(PANEL), members))
+    panel = pd.concat([PANEL.tokyo, pd.DataFrame(PANEL[["ny"]].to_numpy() + 0.5 * noise, PANEL.index)], axis=1)
+    lead = Lead.fit(panel, [Exchange.of(WORLD_CALENDARS[name]) for name in ["tokyo"] + ["ny"] * members])
+
+    def expected(*late):
+        panel.iloc[-1] = [0.01, *late]
+        return lead.course(panel).means[-1, 0]
+
+    calm = expected(*[0.01] * members)
+    assert expected(*[-6.0] * members) - calm < -3
+    assert abs(expected(jump, *[0.01] * (members - 1)) - calm) < (8 if members == 1 else 3 / members + 0.1)
+
+
+def test_calendars_the_wrong_way_round_are_flagged():
+    swapped = {"tokyo": WORLD_CALENDARS["ny"], "ny": WORLD_CALENDARS["tokyo"]}
+    with captured(mute=True) as raised:
+        jaxmsm.fit_portfolio(PANEL[["tokyo", "ny"]], data={"calendar": swapped}, **OPTIONS)
+    assert ["check those" in str(each) for each in raised if each.code == "closes_differ"] == [True]

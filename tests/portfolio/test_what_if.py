@@ -169,3 +169,21 @@ def test_as_of_takes_a_weekend_a_pair_and_unborn_assets_that_are_not_held():
         pair = jaxmsm.fit_bivariate(PANEL[["boston", "ny"]][:friday], 2, fixed=fixed)
         later = pair.update(PANEL[["boston", "ny"]][friday:])
     np.testing.assert_allclose(later.risk([1, -1], as_of=friday), pair.risk([1, -1]))
+
+
+def test_a_month_stands_for_all_its_dates():
+    portfolio = fitted()
+    by_dates = portfolio.replay("2016-03-01", "2016-03-31", values=HELD)
+    pd.testing.assert_frame_equal(portfolio.replay("2016-03", pd.Period("2016-03"), values=HELD), by_dates)
+    assert portfolio.risk(values=HELD, as_of="2016-03").equals(portfolio.risk(values=HELD, as_of="2016-03-31"))
+    assert portfolio.risk(values=HELD, as_of=str(DAYS[-1].year)).equals(portfolio.risk(values=HELD))
+
+
+def test_an_asset_that_ended_in_calm_times_keeps_its_beta_in_wild_ones():
+    panel = PANEL[["boston", "ny"]].mul(np.where(np.arange(800) < 500, 1, 3), axis=0)
+    panel.iloc[700:720] -= 2
+    truth = panel.ny[700:720].sum()
+    panel.iloc[500:, 1] = np.nan
+    with captured(mute=True):
+        table = jaxmsm.fit_portfolio(panel, **OPTIONS).replay(DAYS[700], DAYS[719], values={"ny": 1})
+    assert table["return"]["ny"] == pytest.approx(truth, rel=0.35)
