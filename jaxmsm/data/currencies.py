@@ -298,7 +298,7 @@ class Currencies:
             )
 
     def jump_warnings(self, index: pd.Index, codes: Collection[str]) -> Iterator[Message]:
-        """Yield a warning for each of some currencies whose rates hold a likely bad tick, for as long as they do."""
+        """Yield a warning for each of some currencies whose rates hold a likely wrong quote, for as long as they do."""
         for code, returns in self.with_only(codes).returns(index, "fraction").items():
             moves = returns.dropna()
             sizes = moves.abs()
@@ -309,8 +309,8 @@ class Currencies:
                 yield Message(
                     "rate_jump",
                     DataWarning,
-                    "The rate of {currency} moves by {change:+.1%} on {date}, which looks like a bad tick. It was "
-                    "taken, for the risk and any holdings that it converts. Unless it was real, correct it (--fx).",
+                    "The rate of {currency} moves by {change:+.1%} on {date}, which looks like a wrong quote. It "
+                    "was taken, for the risk and any holdings that it converts. Unless it was real, correct it (--fx).",
                     currency=code,
                     change=np.expm1(suspect.iloc[0]),
                     date=describe_date(suspect.index[0]),

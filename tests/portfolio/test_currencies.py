@@ -211,7 +211,8 @@ def test_a_bad_tick_in_a_rate_is_flagged_until_it_is_corrected(row, factor):
     portfolio, raised = fit(fx=wrong)
     assert raised["rate_jump"].arguments["date"] == str(PANEL.index[row].date())
     with captured(mute=True):
-        assert "bad tick" not in portfolio.update([], data={"fx": RATES}).summary()
+        assert "wrong quote" in portfolio.summary()
+        assert "wrong quote" not in portfolio.update([], data={"fx": RATES}).summary()
     assert warnings_of(100 * RATES[["JPY"]]) == ["rate_per_hundred"]
 
 
