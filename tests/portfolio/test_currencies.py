@@ -211,8 +211,8 @@ def test_a_bad_tick_in_a_rate_is_flagged_until_it_is_corrected(row, factor):
     portfolio, raised = fit(fx=wrong)
     assert raised["rate_jump"].arguments["date"] == str(PANEL.index[row].date())
     with captured(mute=True):
-        assert "wrong quote" in portfolio.summary()
-        assert "wrong quote" not in portfolio.update([], data={"fx": RATES}).summary()
+        assert "quote" in portfolio.summary()
+        assert "quote" not in portfolio.update([], data={"fx": RATES}).summary()
     assert warnings_of(100 * RATES[["JPY"]]) == ["rate_per_hundred"]
 
 
