@@ -32,6 +32,15 @@ if jax.__version_info__ < (0, 11) and os.environ.get("JAXMSM_BACKEND") != "jax":
 gc.set_threshold(100_000)
 
 
+def pytest_runtest_teardown(item, nextitem):
+    """Each compiled program holds memory mappings, and XLA crashes at Linux's usual limit of 65,530 for a process."""
+    maps = Path("/proc/self/maps")
+    is_due = item.get_closest_marker("slow") or (nextitem is not None and nextitem.path != item.path)
+    if is_due and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):
