@@ -26,7 +26,7 @@ CURRENCY, BASE, FX = KEYS = "currency", "base", "fx"
 # Pence, South African cents and agorot. The case matters in Yahoo's and Bloomberg's "GBp".
 _HUNDREDTHS = {"GBp": "GBP", "GBX": "GBP", "ZAc": "ZAR", "ZAC": "ZAR", "ZAX": "ZAR", "ILa": "ILS", "ILA": "ILS"}
 _PAIR = re.compile(r"([A-Z]{3})[/_.\- ]?([A-Z]{3})(?:=X|[ _]CURNCY)?")
-# The rough number of each currency to a dollar in these years, from the Federal Reserve's yearly averages.
+# The rough number of each currency to a dollar in these years. It only has to tell a rate from its inverse.
 _YEARS = (2000, 2005, 2010, 2015, 2020, 2025)
 _PER_DOLLAR = {
     "USD": (1.0,) * 6,
