@@ -191,10 +191,6 @@ def _summed_covariances(
         yield np.sqrt((scaled**2).cumsum(0) / (own**2).cumsum(0)), steps.cumsum(0)
 
 
-def _constants(distribution: JointDistribution) -> Float[np.ndarray, " M"]:
-    return np.array([fit.estimate.params.get("mu", 0.0) for fit in distribution.fits])
-
-
 @in_float64
 def portfolio_tails(model: CopulaModel, weights: Float[np.ndarray, " S"], dates: Dates, periods: Periods) -> LaterTails:
     """Compute the risk of buying some holdings of the series on the evening before each date, and holding them."""
@@ -208,7 +204,7 @@ def portfolio_tails(model: CopulaModel, weights: Float[np.ndarray, " S"], dates:
     sources, wanted = _sources(distribution, dates, periods.longest), periods._replace(horizons=tuple(steps))
     streams = distribution.streams
     tables = np.stack(on_every_core(lambda n: sources[n].quantiles(wanted.reseeded(streams[n])), chosen), 2)
-    drifts = np.outer(steps, _constants(distribution)[chosen])[..., None]
+    drifts = np.outer(steps, distribution.constants[chosen])[..., None]
 
     def origins() -> Iterator[list[Sources]]:
         covariances = _summed_covariances(distribution, sources, chosen, dates, periods.longest)
@@ -236,7 +232,7 @@ class PastMoments(NamedTuple):
 def past_moments(model: CopulaModel, horizon: int, first: int, stride: int = 1) -> PastMoments:
     """Forecast the sums over `horizon` steps from the evening before the row `first`, and before every `stride` on."""
     distribution, dates = model.distribution, np.arange(first, len(model.table), stride)
-    chosen, constants = np.arange(len(distribution.fits)), _constants(distribution)
+    chosen, constants = np.arange(len(distribution.fits)), distribution.constants
     unit = np.eye(len(chosen))
     to_series = model.source_exposure(np.ones(model.series_table.shape[1])).returns(unit)[:, model.market_count :]
 

@@ -99,7 +99,7 @@ def predict(
     origin = before.after(sample[window.split - 1 : window.split])[0]
     later = sample[window.split : window.stop]
     scores = np.array(origin.table(lambda _filter, _model, steps: steps.log_score, later))
-    mixtures, ratios = past_distributions(origin, later)[0], np.ones(len(later))
+    mixtures, ratios = past_distributions(origin, later), np.ones(len(later))
     if calibrator := Calibrator.of(fitted, sample[window.first : window.stop - 1]):
         first = window.split - 1 - window.first
         ahead = calibrator.applied(ahead, first, options.horizon)

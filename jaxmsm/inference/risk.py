@@ -116,15 +116,11 @@ def next_distribution(origin: Origin, ahead: Covariates) -> Mixture:
     return next(predictive_blocks(origin, Sample(np.full(1, np.nan), to_come(origin.model, ahead, 1))[:1]))
 
 
-def past_distributions(start: Origin, sample: Sample) -> tuple[Mixture, tuple[Origin, float]]:
-    """Compute each return's predictive distribution, and in the same pass the result of `start.after(sample)`."""
+def past_distributions(start: Origin, sample: Sample) -> Mixture:
+    """Compute each return's predictive distribution."""
     # Nothing is read until every block is under way, so XLA works while Python prepares the next.
-    parts, state = [], start.state
-    for steps, _, state in start.blocks(sample):
-        parts.append((_block_mixture(state.filter, start.model, steps), steps.loglik))
-    mixtures, logliks = zip(*parts, strict=True)
-    total = sum(np.sum(np.asarray(own)) for own in logliks)
-    return at_dates(in_turn(mixtures), slice(len(sample))), (start._replace(state=state), float(total))
+    mixtures = [_block_mixture(state.filter, start.model, steps) for steps, _, state in start.blocks(sample)]
+    return at_dates(in_turn(mixtures), slice(len(sample)))
 
 
 def in_turn(mixtures: Sequence[Mixture]) -> Mixture:

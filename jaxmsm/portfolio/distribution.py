@@ -104,7 +104,7 @@ class JointDistribution:
     earlier: Findings | None  # of the distribution before an update, or of any other
 
     def __post_init__(self) -> None:
-        self._means = np.array([fit.estimate.params.get("mu", 0.0) for fit in self.fits])
+        self.constants = np.array([fit.estimate.params.get("mu", 0.0) for fit in self.fits])
         self.history = History(self.fits, self.rows, self.dates, self.closings and self.closings.scales, self.earlier)
         self._latest: dict[Hashable, tuple[Hashable, Any]] = {}
 
@@ -276,7 +276,7 @@ class JointDistribution:
 
         def tables(dates: Dates, probabilities: Float[np.ndarray, " K"]) -> Float[np.ndarray, "n m K"]:
             shocks = [self.margin(position, dates).shocks(probabilities) for position in chosen]
-            means = self._means[chosen] + (self.closings.means[np.ix_(dates, chosen)] if self.closings else 0)
+            means = self.constants[chosen] + (self.closings.means[np.ix_(dates, chosen)] if self.closings else 0)
             return np.stack(shocks, 1) * multipliers[dates, :, None] + means[..., None]
 
         states = (state[block] for state in self._states(first))
@@ -357,7 +357,7 @@ class JointDistribution:
                 f"The limit for {len(chosen):,} held assets is a horizon of {MAX_ASSET_STEPS // len(chosen):,}; got "
                 f"{horizon:,}."
             )
-        margins, means = self.history.margins, self._means[chosen, None]
+        margins, means = self.history.margins, self.constants[chosen, None]
         aheads = {n: self._ahead(n, horizon, data) for n in chosen.tolist()}
         following = [margins[n].at(self._next(n, ahead)) for n, ahead in aheads.items()]
         tables = [means + np.vstack([each.shocks(knots.probabilities, is_fine=True) for each in following])]
@@ -503,7 +503,7 @@ class FactorDistribution(JointDistribution):
     def log_scores(self) -> Float[np.ndarray, " T"]:
         shocks = self._shocks()
         # Where the market was closed, the assets' means took it as zero.
-        shocks[:, 0] = np.nan_to_num(shocks[:, 0], nan=-self._means[0])
+        shocks[:, 0] = np.nan_to_num(shocks[:, 0], nan=-self.constants[0])
 
         states, parts = self._states(), []
         for dates in in_batches(np.arange(self.dates), len(self.fits) ** 2 / _FACTOR_NUMBERS):

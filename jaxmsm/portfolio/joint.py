@@ -333,10 +333,8 @@ def update_joint(
     with captured() as raised:
         later = model.updated(new_rows, data, revisions)
         emit(*later.late_warnings)
-    kept = later.kept_by_fits(raised)
-    own = [
-        message for message in (*raised, *reading_warnings(new_rows)) if message not in (*kept, *later.rate_warnings)
-    ]
+    kept = later.kept_by_fits(raised) | {*later.rate_warnings}
+    own = [message for message in (*raised, *reading_warnings(new_rows)) if message not in kept]
     # Dates that cannot be matched are refused here.
     emit(*later.calendar_warnings)
     # A last price is that of the last return.

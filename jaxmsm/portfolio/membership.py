@@ -73,7 +73,8 @@ def with_assets(model: CopulaModel, extras: Extras, returns: Any, data: Data) ->
         emit(*_closing_warnings(later, series))
         emit(*later.late_warnings)
     emit(*later.calendar_warnings)
-    own = [message for message in raised if message not in {*later.kept_by_fits(raised), *later.rate_warnings}]
+    kept = later.kept_by_fits(raised) | {*later.rate_warnings}
+    own = [message for message in raised if message not in kept]
     held = extras.held if extras.held is None else extras.held.reindex(_names(later), fill_value=0.0)
     return later, extras._replace(held=held, warnings=with_update(extras.warnings, own, later.table.index[-1]))
 

@@ -88,8 +88,8 @@ def _asset_columns(cells: pd.DataFrame, header: list[str] | None) -> list[Profil
 
 def _only_column(columns: list[Profile], rules: list[Rule[Profile]], what: str) -> Profile | None:
     found = elect(columns, rules).winners
-    if rivals := [other for other in found[1:] if not other.text.equals(found[0].text)]:
-        raise InputError(f"Either {found[0].label!r} or {rivals[0].label!r} could be the {what}; title one {what!r}.")
+    if unlike := [other for other in found[1:] if not other.text.equals(found[0].text)]:
+        raise InputError(f"Either {found[0].label!r} or {unlike[0].label!r} could be the {what}; title one {what!r}.")
     return next(iter(found), None)
 
 

@@ -260,7 +260,7 @@ class Fitted:
     @in_float64
     def refiltered(self) -> Mixture:
         """Give each return's predictive distribution, with any calibration."""
-        distributions = past_distributions(self.start, self.sample)[0]
+        distributions = past_distributions(self.start, self.sample)
         return rescaled(distributions, self.calibrator.past_scales) if self.calibrator else distributions
 
     @cached_property
